@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A disc on the spindle, with the head, the write buffer and the read cache that serve it.
+
+mod cache;
+mod info;
+mod read;
+mod structure;
+mod write;
+
+use crate::{
+    image::Disc,
+    media::Family,
+    timing::{Mechanics, Rate},
+    units::{Lba, Nanos},
+    Config, Stats, Store,
+};
+use cache::ReadCache;
+
+/// What the drive holds in memory about the disc in it. An eject or a reset loses it.
+#[derive(Clone, Default)]
+pub(crate) struct Volatile {
+    /// The sector that comes under the head next.
+    head: Lba,
+    /// The number of sectors in the write buffer. They belong from [`Disc::next`] on.
+    buffered: u32,
+    /// Whether anything was recorded since the last flush.
+    recording: bool,
+    pub(crate) cache: ReadCache,
+    pub(crate) limits: SpeedLimits,
+}
+
+/// The speeds that the host has asked for, in bytes per second.
+#[derive(Clone, Copy)]
+pub(crate) struct SpeedLimits {
+    pub(crate) read: u32,
+    pub(crate) write: u32,
+}
+
+impl Default for SpeedLimits {
+    fn default() -> SpeedLimits {
+        SpeedLimits {
+            read: u32::MAX,
+            write: u32::MAX,
+        }
+    }
+}
+
+/// The parts of a loaded drive that a command on the disc works with.
+///
+/// # Invariants
+///
+/// `memory` is at least [`Config::memory_bytes`] long.
+pub(crate) struct Deck<'a, S> {
+    pub(crate) disc: &'a mut Disc<S>,
+    pub(crate) state: &'a mut Volatile,
+    pub(crate) memory: &'a mut [u8],
+    pub(crate) config: &'a Config,
+    pub(crate) stats: &'a mut Stats,
+}
+
+impl<S: Store> Deck<'_, S> {
+    pub(crate) fn family(&self) -> Family {
+        self.disc.spec().family
+    }
+
+    pub(crate) fn mechanics(&self) -> &Mechanics {
+        self.config.timing.of(self.family())
+    }
+
+    pub(crate) fn read_rate(&self) -> Rate {
+        let limit = self.state.limits.read;
+
+        self.mechanics().read.limited(self.family(), limit)
+    }
+
+    pub(crate) fn write_rate(&self) -> Rate {
+        let limit = self.state.limits.write;
+
+        self.mechanics().write.limited(self.family(), limit)
+    }
+
+    /// The address at which the host must write next.
+    fn next_writable(&self) -> Lba {
+        self.disc.next() + self.state.buffered
+    }
+
+    fn seek_time(&self, to: Lba) -> Nanos {
+        self.mechanics().seek(self.family(), self.state.head, to)
+    }
+
+    fn seek(&mut self, to: Lba) {
+        self.stats.drive_time += self.seek_time(to);
+        self.stats.seeks += 1;
+        self.state.head = to;
+    }
+
+    /// Brings the head to `start` by the quicker way, and lets `sectors` pass at `rate`.
+    fn travel(&mut self, start: Lba, sectors: u32, rate: Rate) {
+        let (family, head) = (self.family(), self.state.head);
+
+        if start != head {
+            let wait = self.read_rate().pass(family, head, start.since(head));
+
+            if start > head && wait <= self.seek_time(start) {
+                self.stats.drive_time += wait;
+            } else {
+                self.seek(start);
+            }
+        }
+        self.stats.drive_time += rate.pass(family, start, sectors);
+        self.state.head = start + sectors;
+    }
+}

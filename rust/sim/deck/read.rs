@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading: from the write buffer, the read cache or the disc.
+
+use super::Deck;
+use crate::{
+    scsi::{Data, Outcome},
+    units::{self, Lba},
+    Sense, Store,
+};
+use core::ops::Range;
+
+/// How far one step of a read got, and why it stopped if it failed.
+struct Progress {
+    end: Lba,
+    failure: Option<Sense>,
+}
+
+impl<S: Store> Deck<'_, S> {
+    /// READ(10) and READ(12).
+    pub(crate) fn read(
+        &mut self,
+        start: Lba,
+        count: u32,
+        fua: bool,
+        data: &mut Data<'_>,
+    ) -> Outcome {
+        let end = start + count;
+
+        if end > self.disc.end() {
+            return Err(Sense::OUT_OF_RANGE);
+        }
+        let buf = data.to_host.get_mut(..units::bytes(count));
+        let buf = buf.ok_or(Sense::INVALID_FIELD)?;
+
+        if fua && start.max(self.disc.next()) < end.min(self.next_writable()) {
+            self.finish_recording()?;
+        }
+
+        let mut lba = start;
+
+        while lba < end {
+            let rest = &mut buf[data.transferred..];
+            let progress = self.read_some(lba..end, fua, rest)?;
+
+            self.stats.sectors_read += u64::from(progress.end.since(lba));
+            lba = progress.end;
+            data.transferred = units::bytes(lba.since(start));
+            if let Some(sense) = progress.failure {
+                return Err(sense);
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads the leading sectors of `wanted` that have one source, into `buf` of its size.
+    fn read_some(
+        &mut self,
+        wanted: Range<Lba>,
+        fua: bool,
+        buf: &mut [u8],
+    ) -> Result<Progress, Sense> {
+        let start = wanted.start;
+        let up_to = |limit: Lba| {
+            let end = limit.min(wanted.end);
+
+            (end, ..units::bytes(end.since(start)))
+        };
+        let cache = self.state.cache.clone();
+
+        if (self.disc.next()..self.next_writable()).contains(&start) {
+            let (end, part) = up_to(start + 1);
+
+            buf[part].copy_from_slice(self.buffer(start, 1));
+            return Ok(Progress { end, failure: None });
+        }
+        if !fua && cache.written.contains(&start) {
+            let (end, part) = up_to(cache.written.end);
+
+            self.disc.read_as_written(start, &mut buf[part])?;
+            return Ok(Progress { end, failure: None });
+        }
+
+        let cached = !fua && cache.read.contains(&start);
+        let limit = if cached {
+            cache.read.end
+        } else {
+            // There is one head, and it ends the recording before it leaves.
+            self.drain()?;
+            self.disc.track_at(start)?.ok_or(Sense::OUT_OF_RANGE)?.end
+        };
+        let (end, part) = up_to(limit);
+        let bad = self.disc.read(start..end, &mut buf[part])?;
+        let good = bad.unwrap_or(end);
+
+        if !cached {
+            let passed = bad.map_or(end, |bad| bad + 1).since(start);
+            let capacity = self.config.read_cache_sectors;
+
+            self.travel(start, passed, self.read_rate());
+            self.state.cache.add_read(start..good, capacity);
+        }
+        Ok(Progress {
+            end: good,
+            failure: bad.map(|bad| Sense::UNRECOVERED_READ.at(bad)),
+        })
+    }
+}

@@ -1,0 +1,157 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands that describe the medium itself: its make and its speeds.
+
+use super::{Deck, SpeedLimits};
+use crate::{
+    media::Family,
+    scsi::{Cdb, Data, Outcome, Response},
+    units::{Lba, SECTOR_BYTES_U32},
+    Sense, Store,
+};
+
+/// MMC counts speeds in units of 1000 bytes per second.
+const KILO: u32 = 1000;
+
+/// The physical sector number of a DVD's first data sector.
+const DVD_DATA_START: u32 = 0x3_0000;
+
+impl<S: Store> Deck<'_, S> {
+    /// READ DISC STRUCTURE.
+    pub(crate) fn read_disc_structure(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
+        const PHYSICAL: u8 = 0x00;
+        const COPYRIGHT: u8 = 0x01;
+        const ADIP: u8 = 0x11;
+
+        let family = match cdb.0[1] & 0x0f {
+            0 => Family::Dvd,
+            1 => Family::Bd,
+            _ => return Err(Sense::INVALID_FIELD),
+        };
+        let recordable = self.disc.media().is_some();
+
+        if family != self.family() {
+            return Err(Sense::CANNOT_READ_FORMAT);
+        }
+        data.respond(cdb.u16(8), |out| {
+            out.u32(0);
+            match (family, cdb.0[7]) {
+                (Family::Dvd, PHYSICAL) => self.dvd_format(out).pad_to(4 + 2048),
+                (Family::Dvd, ADIP) if recordable => self.dvd_format(out).pad_to(4 + 256),
+                (Family::Dvd, COPYRIGHT) => out.u32(0),
+                (Family::Bd, PHYSICAL) => {
+                    out.bytes(b"DI\x01").pad_to(4 + 8);
+                    out.bytes(if recordable { b"BDR" } else { b"BDO" });
+                    out.pad_to(4 + 100).bytes(b"OPTNULSIM").pad_to(4 + 4096)
+                }
+                _ => return Err(Sense::INVALID_FIELD),
+            };
+            out.finish(2)
+        })
+    }
+
+    fn dvd_format<'r, 'b>(&self, out: &'r mut Response<'b>) -> &'r mut Response<'b> {
+        let last = self.disc.end().back(1) + DVD_DATA_START;
+
+        if self.disc.media().is_some() {
+            out.bytes(&[0xa1, 0x0f, 0x02, 0]);
+            out.u32(DVD_DATA_START).u32(last.0);
+            out.pad_to(4 + 19).bytes(b"OPTINULLSIM")
+        } else {
+            out.bytes(&[0x01, 0x02, 0x01, 0]);
+            out.u32(DVD_DATA_START).u32(last.0)
+        }
+    }
+
+    /// GET PERFORMANCE.
+    pub(crate) fn get_performance(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
+        const PERFORMANCE: u8 = 0;
+        const WRITE_SPEED: u8 = 3;
+
+        let (family, last) = (self.family(), self.disc.end().back(1));
+        let (write, exceptions) = (cdb.flag(1, 0x04), cdb.flag(1, 0x03));
+        let wanted = cdb.u16(8) > 0;
+
+        data.respond(u16::MAX, |out| {
+            out.u32(0);
+            match cdb.0[10] {
+                PERFORMANCE => {
+                    let rate = if write {
+                        self.write_rate()
+                    } else {
+                        self.read_rate()
+                    };
+
+                    out.bytes(&[u8::from(write) << 1 | u8::from(exceptions), 0, 0, 0]);
+                    if wanted && !exceptions {
+                        out.u32(0).u32(rate.at(family, Lba(0)) / KILO);
+                        out.u32(last.0).u32(rate.at(family, last) / KILO);
+                    }
+                }
+                WRITE_SPEED => {
+                    let top = self.mechanics();
+
+                    out.u32(0);
+                    if wanted && self.disc.media().is_some() {
+                        out.u32(0).u32(last.0);
+                        out.u32(top.read.outer / KILO).u32(top.write.outer / KILO);
+                    }
+                }
+                _ => return Err(Sense::INVALID_FIELD),
+            }
+            out.finish(4)
+        })
+    }
+
+    /// SET CD SPEED.
+    pub(crate) fn set_cd_speed(&mut self, cdb: &Cdb) -> Outcome {
+        self.state.limits = SpeedLimits {
+            read: u32::from(cdb.u16(2)) * KILO,
+            write: u32::from(cdb.u16(4)) * KILO,
+        };
+        Ok(())
+    }
+
+    /// SET STREAMING.
+    pub(crate) fn set_streaming(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
+        const RESTORE_DEFAULTS: u8 = 0x04;
+
+        if cdb.0[8] != 0 {
+            return Err(Sense::INVALID_FIELD);
+        }
+        let list = data.parameters(cdb.u16(9))?.first_chunk::<28>();
+        let list = list.ok_or(Sense::PARAMETER_LIST_LENGTH)?;
+        let field = |at: usize| u32::from_be_bytes(core::array::from_fn(|i| list[at + i]));
+        // Each speed is given as so many kilobytes in so many milliseconds.
+        let limit = |at: usize| {
+            let rate = (u64::from(field(at)) * 1_000_000).checked_div(u64::from(field(at + 4)));
+
+            rate.map_or(u32::MAX, |rate| u32::try_from(rate).unwrap_or(u32::MAX))
+        };
+
+        self.state.limits = if list[0] & RESTORE_DEFAULTS != 0 {
+            SpeedLimits::default()
+        } else {
+            SpeedLimits {
+                read: limit(12),
+                write: limit(20),
+            }
+        };
+        Ok(())
+    }
+
+    /// READ BUFFER CAPACITY.
+    pub(crate) fn read_buffer_capacity(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
+        let (size, room) = (self.buffer_sectors(), self.buffer_room());
+
+        data.respond(cdb.u16(7), |out| {
+            if cdb.flag(1, 0x01) {
+                out.u32(1).u32(0).u32(room);
+            } else {
+                out.u32(0).u32(size.saturating_mul(SECTOR_BYTES_U32));
+                out.u32(room.saturating_mul(SECTOR_BYTES_U32));
+            }
+            out.finish(2)
+        })
+    }
+}

@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Faults of the drive, as opposed to damage to the disc.
+
+use super::Drive;
+use crate::{random, Error, Sense, Store};
+use core::{fmt, str::FromStr};
+
+/// Something that goes wrong with a drive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// A seeded part of the write buffer reaches the disc, and the block after it may be torn.
+    /// Every command then fails with 4/08/00 until the next load.
+    PowerCut,
+    /// The write buffer, the read cache, the settings and the door lock are lost, and the next
+    /// command gets 6/29/00.
+    Reset,
+    /// The write buffer runs dry, and the drive has to find the end of the recording again.
+    Underrun,
+    /// One command never completes.
+    Hang,
+}
+
+impl Fault {
+    /// Every fault.
+    pub const ALL: [Fault; 4] = [Fault::PowerCut, Fault::Reset, Fault::Underrun, Fault::Hang];
+
+    /// The name on the command line.
+    pub fn name(self) -> &'static str {
+        match self {
+            Fault::PowerCut => "power-cut",
+            Fault::Reset => "reset",
+            Fault::Underrun => "underrun",
+            Fault::Hang => "hang",
+        }
+    }
+}
+
+impl FromStr for Fault {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Fault, Error> {
+        let found = Fault::ALL.into_iter().find(|fault| fault.name() == name);
+
+        found.ok_or(Error::UnknownFault)
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+/// For each fault that is armed, the number of commands that are still to run before it.
+#[derive(Clone, Default)]
+pub(super) struct Schedule([Option<u64>; Fault::ALL.len()]);
+
+impl Schedule {
+    fn slot(&mut self, fault: Fault) -> &mut Option<u64> {
+        &mut self.0[fault as usize]
+    }
+
+    pub(super) fn count_command(&mut self) {
+        for left in self.0.iter_mut().flatten() {
+            *left = left.saturating_sub(1);
+        }
+    }
+
+    /// Whether the time of `fault` has come. If so, it is disarmed.
+    pub(super) fn take_due(&mut self, fault: Fault) -> bool {
+        self.slot(fault).take_if(|left| *left == 0).is_some()
+    }
+}
+
+impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
+    /// Lets `after_commands` more commands run, and then `fault` happen; with zero, at once.
+    ///
+    /// One fault of each kind can be armed, and it stays so when the disc is changed. GET EVENT
+    /// STATUS NOTIFICATION is not counted and never hangs.
+    pub fn inject(&mut self, fault: Fault, after_commands: u64) {
+        *self.faults.slot(fault) = Some(after_commands);
+        self.fire_due_faults();
+    }
+
+    /// Disarms every fault that has not happened yet.
+    pub fn clear_faults(&mut self) {
+        self.faults = Schedule::default();
+    }
+
+    /// False from a power cut until the next load.
+    pub fn is_powered(&self) -> bool {
+        self.powered
+    }
+
+    pub(super) fn fire_due_faults(&mut self) {
+        if self.faults.take_due(Fault::Underrun) {
+            if let Ok(Err(sense)) = self.deck().map(|mut deck| deck.underrun()) {
+                self.pending.late_error = Some(sense);
+            }
+        }
+        if self.faults.take_due(Fault::PowerCut) {
+            let moment = random::draw(self.config.seed, self.stats.commands);
+
+            if let Ok(mut deck) = self.deck() {
+                // A drive without power has nobody to tell of an error.
+                let _ = deck.cut_power(random::draw(deck.disc.seed(), moment));
+            }
+            self.reset();
+            self.powered = false;
+        }
+        if self.faults.take_due(Fault::Reset) {
+            self.reset();
+        }
+    }
+
+    /// Resets the drive now, as the host's error handling does. An armed reset stays armed.
+    pub fn reset(&mut self) {
+        self.volatile = Default::default();
+        self.pages = Default::default();
+        self.tray.locked = false;
+        self.pending.late_error = None;
+        self.pending.reset = Some(Sense::RESET);
+    }
+}

@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the drive says that it is and can do.
+
+use super::Drive;
+use crate::{
+    media::{Family, PROFILES},
+    scsi::{low, Cdb, Data, Outcome, Response},
+    Media, Sense, Store,
+};
+
+/// INQUIRY. There are no pages of vital product data, as on most optical drives.
+pub(super) fn inquiry(cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
+    const MMC_DEVICE: u8 = 0x05;
+    const REMOVABLE: u8 = 0x80;
+    const SPC_3: u8 = 0x05;
+
+    if cdb.flag(1, 0x03) || cdb.0[2] != 0 {
+        return Err(Sense::INVALID_FIELD);
+    }
+    data.respond(cdb.u16(3), |out| {
+        out.bytes(&[MMC_DEVICE, REMOVABLE, SPC_3, 0x02, 31, 0, 0, 0]);
+        out.bytes(b"optiblk ").bytes(b"Null drive      ");
+        out.bytes(b"0001");
+        Ok(())
+    })
+}
+
+/// Writes the feature descriptors that a GET CONFIGURATION asks for.
+struct Features<'r, 'b> {
+    out: &'r mut Response<'b>,
+    first: u16,
+    only_current: bool,
+    only_first: bool,
+}
+
+impl Features<'_, '_> {
+    const PERSISTENT: u8 = 0x02;
+    const CURRENT: u8 = 0x01;
+
+    fn add(&mut self, code: u16, flags: u8, body: &[u8]) {
+        let skipped = code < self.first
+            || (self.only_first && code != self.first)
+            || (self.only_current && flags & Self::CURRENT == 0);
+
+        if !skipped {
+            let len = u8::try_from(body.len()).unwrap_or(u8::MAX);
+
+            self.out.u16(code).bytes(&[flags, len]).bytes(body);
+        }
+    }
+
+    fn always(&mut self, code: u16, body: &[u8]) {
+        self.add(code, Self::PERSISTENT | Self::CURRENT, body);
+    }
+
+    fn when(&mut self, current: bool, code: u16, body: &[u8]) {
+        self.add(code, u8::from(current), body);
+    }
+}
+
+mod feature {
+    pub(super) const PROFILE_LIST: u16 = 0x0000;
+    pub(super) const CORE: u16 = 0x0001;
+    pub(super) const MORPHING: u16 = 0x0002;
+    pub(super) const REMOVABLE_MEDIUM: u16 = 0x0003;
+    pub(super) const RANDOM_READABLE: u16 = 0x0010;
+    pub(super) const CD_READ: u16 = 0x001e;
+    pub(super) const DVD_READ: u16 = 0x001f;
+    pub(super) const INCREMENTAL_WRITABLE: u16 = 0x0021;
+    pub(super) const DVD_PLUS_R: u16 = 0x002b;
+    pub(super) const BD_READ: u16 = 0x0040;
+    pub(super) const BD_WRITE: u16 = 0x0041;
+    pub(super) const REAL_TIME_STREAMING: u16 = 0x0107;
+}
+
+impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
+    /// GET CONFIGURATION.
+    pub(super) fn get_configuration(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
+        const SCSI_INTERFACE: u8 = 1;
+        const TRAY_EJECT_LOCK: u8 = 0x29;
+        // Version 1 of class 0, for each of BD-RE, BD-R and BD-ROM that the drive handles.
+        const BD_READS: [u8; 28] = *b"\0\0\0\0\0\0\0\0\0\0\0\0\0\x02\0\0\0\0\0\0\0\x02\0\0\0\0\0\0";
+        const BD_WRITES: [u8; 20] = *b"\0\0\0\0\0\0\0\0\0\0\0\0\0\x02\0\0\0\0\0\0";
+
+        let kind = cdb.0[1] & 3;
+
+        if kind == 3 {
+            return Err(Sense::INVALID_FIELD);
+        }
+        let spinning = !self.tray.open && self.tray.spin_up == 0;
+        let disc = self.disc.as_ref().filter(|_| spinning);
+        let profile = disc.map_or(0, |disc| disc.spec().profile);
+        let family = disc.map(|disc| disc.spec().family);
+        let media = disc.and_then(|disc| disc.media());
+        let appendable = disc.is_some_and(|disc| disc.open_track().is_some());
+        let writes_bd = appendable && media == Some(Media::BdR);
+        let blocking = low(family.map_or(0, Family::block_sectors));
+        let mut profiles = [0; 4 * PROFILES.len()];
+
+        for (entry, spec) in profiles.chunks_exact_mut(4).zip(PROFILES) {
+            entry[..2].copy_from_slice(&spec.profile.to_be_bytes());
+            entry[2] = u8::from(spec.profile == profile);
+        }
+
+        data.respond(cdb.u16(7), |out| {
+            out.u32(0).u16(0).u16(profile);
+
+            let mut list = Features {
+                out,
+                first: cdb.u16(2),
+                only_current: kind == 1,
+                only_first: kind == 2,
+            };
+            let (loaded, readable) = (disc.is_some(), [0, 0, 8, 0, 0, blocking, 1, 0]);
+
+            list.always(feature::PROFILE_LIST, &profiles);
+            list.always(feature::CORE, &[0, 0, 0, SCSI_INTERFACE]);
+            list.always(feature::MORPHING, &[0; 4]);
+            list.always(feature::REMOVABLE_MEDIUM, &[TRAY_EJECT_LOCK, 0, 0, 0]);
+            list.when(loaded, feature::RANDOM_READABLE, &readable);
+            list.when(family == Some(Family::Cd), feature::CD_READ, &[0; 4]);
+            list.when(family == Some(Family::Dvd), feature::DVD_READ, &[0; 4]);
+            list.when(
+                writes_bd,
+                feature::INCREMENTAL_WRITABLE,
+                &[1, 0, 1, 1, 0, 0, 0, 0],
+            );
+            list.when(
+                media == Some(Media::DvdPlusR),
+                feature::DVD_PLUS_R,
+                &[1, 0, 0, 0],
+            );
+            list.when(family == Some(Family::Bd), feature::BD_READ, &BD_READS);
+            list.when(writes_bd, feature::BD_WRITE, &BD_WRITES);
+            list.when(loaded, feature::REAL_TIME_STREAMING, &[0x1e, 0, 0, 0]);
+            list.out.finish(4)
+        })
+    }
+}

@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mode pages.
+
+use super::{opcode, Drive};
+use crate::{
+    scsi::{Cdb, Data, Outcome, Response},
+    Sense, Store,
+};
+
+const ERROR_RECOVERY: u8 = 0x01;
+const WRITE_PARAMETERS: u8 = 0x05;
+const CAPABILITIES: u8 = 0x2a;
+const ALL_PAGES: u8 = 0x3f;
+
+const CAPABILITIES_BYTES: usize = 36;
+
+/// The pages that the host can change, without their two-byte headers.
+///
+/// They are kept and reported. DVD+R and BD-R are recorded the same whatever they say.
+#[derive(Clone)]
+pub(super) struct Pages {
+    error_recovery: [u8; 10],
+    write_parameters: [u8; 50],
+}
+
+impl Default for Pages {
+    fn default() -> Pages {
+        let mut pages = Pages::filled(0);
+
+        // Underrun protection, incremental writing, a data track of mode 1, links of 16 sectors.
+        pages.write_parameters[..4].copy_from_slice(&[0x40, 0x05, 0x08, 16]);
+        pages
+    }
+}
+
+impl Pages {
+    fn filled(byte: u8) -> Pages {
+        Pages {
+            error_recovery: [byte; 10],
+            write_parameters: [byte; 50],
+        }
+    }
+
+    /// MODE SELECT(10). A list with a bad page changes nothing.
+    pub(super) fn select(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
+        const TEST_WRITE: u8 = 0x10;
+
+        if !cdb.flag(1, 0x10) || cdb.flag(1, 0x01) {
+            return Err(Sense::INVALID_FIELD);
+        }
+        let list = data.parameters(cdb.u16(7))?;
+
+        if list.is_empty() {
+            return Ok(());
+        }
+        let split = list.split_first_chunk::<8>();
+        let (header, mut rest) = split.ok_or(Sense::PARAMETER_LIST_LENGTH)?;
+        let mut changed = self.clone();
+
+        if header[6..] != [0, 0] {
+            return Err(Sense::INVALID_PARAMETER);
+        }
+        while let [code, len, tail @ ..] = rest {
+            let split = tail.split_at_checked(usize::from(*len));
+            let (body, after) = split.ok_or(Sense::PARAMETER_LIST_LENGTH)?;
+            let page: &mut [u8] = match code & 0x3f {
+                ERROR_RECOVERY => &mut changed.error_recovery,
+                WRITE_PARAMETERS => &mut changed.write_parameters,
+                _ => return Err(Sense::INVALID_PARAMETER),
+            };
+
+            if page.len() != body.len() {
+                return Err(Sense::INVALID_PARAMETER);
+            }
+            page.copy_from_slice(body);
+            rest = after;
+        }
+        if !rest.is_empty() {
+            return Err(Sense::PARAMETER_LIST_LENGTH);
+        }
+        // To accept a test write and then record would spoil the host's disc.
+        if changed.write_parameters[0] & TEST_WRITE != 0 {
+            return Err(Sense::INVALID_PARAMETER);
+        }
+        *self = changed;
+        Ok(())
+    }
+}
+
+fn page(out: &mut Response<'_>, code: u8, body: &[u8]) {
+    let len = u8::try_from(body.len()).unwrap_or(u8::MAX);
+
+    out.bytes(&[code, len]).bytes(body);
+}
+
+impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
+    /// MODE SENSE(6) and MODE SENSE(10).
+    pub(super) fn mode_sense(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
+        let (pages, capabilities) = match cdb.0[2] >> 6 {
+            0 => (self.pages.clone(), self.capabilities()),
+            1 => (Pages::filled(0xff), [0; CAPABILITIES_BYTES]),
+            2 => (Pages::default(), self.capabilities()),
+            _ => return Err(Sense::SAVING_NOT_SUPPORTED),
+        };
+        let (allocation, header, length_bytes) = match cdb.opcode() {
+            opcode::MODE_SENSE_6 => (cdb.0[4].into(), 4, 1),
+            _ => (cdb.u16(7), 8, 2),
+        };
+        let all: [(u8, &[u8]); 3] = [
+            (ERROR_RECOVERY, &pages.error_recovery),
+            (WRITE_PARAMETERS, &pages.write_parameters),
+            (CAPABILITIES, &capabilities[2..]),
+        ];
+        let wanted = |code: u8| [code, ALL_PAGES].contains(&(cdb.0[2] & 0x3f));
+
+        if cdb.0[3] != 0 || !all.iter().any(|(code, _)| wanted(*code)) {
+            return Err(Sense::INVALID_FIELD);
+        }
+        data.respond(allocation, |out| {
+            out.pad_to(header);
+            for (code, body) in all.into_iter().filter(|(code, _)| wanted(*code)) {
+                page(out, code, body);
+            }
+            out.finish(length_bytes)
+        })
+    }
+
+    /// Page 2Ah, with room for its header so that the offsets are those of MMC.
+    ///
+    /// It claims what a common burner does, CD-RW and DVD-RAM included: the cdrom layer marks a
+    /// drive read-only unless it writes some rewritable medium.
+    fn capabilities(&mut self) -> [u8; CAPABILITIES_BYTES] {
+        const READS_AND_WRITES: [u8; 2] = [0x3b, 0x33];
+        const MULTI_SESSION_UNDERRUN_FREE: u8 = 0xc0;
+        const TRAY_EJECT_LOCK: u8 = 0x29;
+
+        let idle = self.config.timing.dvd;
+        let (top, read, write) = self.deck().map_or((idle, idle.read, idle.write), |deck| {
+            (*deck.mechanics(), deck.read_rate(), deck.write_rate())
+        });
+        let mut page = [0; CAPABILITIES_BYTES];
+
+        page[2..4].copy_from_slice(&READS_AND_WRITES);
+        page[4] = MULTI_SESSION_UNDERRUN_FREE;
+        page[6] = TRAY_EJECT_LOCK | u8::from(self.tray.locked) << 1;
+        // Speeds are in units of 1000 bytes per second, and the buffer's size in KiB.
+        for (at, value) in [
+            (8, top.read.outer / 1000),
+            (12, self.config.write_buffer_sectors.saturating_mul(2)),
+            (14, read.outer / 1000),
+            (18, top.write.outer / 1000),
+            (20, write.outer / 1000),
+            (28, write.outer / 1000),
+            (30, 1),
+            (34, top.write.outer / 1000),
+        ] {
+            let value = u16::try_from(value).unwrap_or(u16::MAX);
+
+            page[at..at + 2].copy_from_slice(&value.to_be_bytes());
+        }
+        page
+    }
+}

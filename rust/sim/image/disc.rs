@@ -1,0 +1,315 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A medium and what can physically happen to it. It knows no commands and no time.
+
+use super::{footer::Footer, marks, tracks, Damage, Track};
+use crate::{
+    media::{Spec, MAX_SECTORS},
+    random,
+    units::{self, Lba, SECTOR_BYTES, SECTOR_BYTES_U64},
+    Error, Media, Store,
+};
+use core::ops::{Range, RangeInclusive};
+
+/// An open image.
+#[derive(Clone)]
+pub(crate) struct Disc<S> {
+    pub(crate) store: S,
+    footer: Footer,
+    /// The length of a pressed disc's file that has no trailer, and may end within a sector.
+    bare_bytes: Option<u64>,
+}
+
+/// Whether the file is made of whole CD frames, the first of which starts with a sync pattern.
+fn holds_raw_sectors<S: Store>(store: &mut S) -> Result<bool, Error> {
+    const FRAME_BYTES: u64 = 2352;
+    const SYNC: [u8; 12] = *b"\0\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\0";
+
+    if store.size() % FRAME_BYTES != 0 {
+        return Ok(false);
+    }
+    let mut start = [0; SYNC.len()];
+
+    store.read_at(0, &mut start)?;
+    Ok(start == SYNC)
+}
+
+impl<S: Store> Disc<S> {
+    pub(crate) fn open(mut store: S) -> Result<Disc<S>, Error> {
+        if let Some(footer) = Footer::read(&mut store)? {
+            tracks::check(&mut store, &footer)?;
+            return Ok(Disc {
+                store,
+                footer,
+                bare_bytes: None,
+            });
+        }
+
+        let size = store.size();
+        let sectors = match u32::try_from(size.div_ceil(SECTOR_BYTES_U64)) {
+            Ok(0) => return Err(Error::Empty),
+            Ok(sectors) if sectors <= MAX_SECTORS => sectors,
+            _ => return Err(Error::TooLarge),
+        };
+
+        if holds_raw_sectors(&mut store)? {
+            return Err(Error::RawSectors);
+        }
+        Ok(Disc {
+            store,
+            footer: Footer::pressed(sectors),
+            bare_bytes: Some(size),
+        })
+    }
+
+    pub(crate) fn spec(&self) -> &'static Spec {
+        self.footer.spec
+    }
+
+    /// The medium, or `None` for a pressed disc.
+    pub(crate) fn media(&self) -> Option<Media> {
+        self.footer.media()
+    }
+
+    pub(crate) fn block_sectors(&self) -> u32 {
+        self.spec().family.block_sectors()
+    }
+
+    pub(crate) fn seed(&self) -> u64 {
+        self.footer.seed
+    }
+
+    /// The first address past the disc.
+    pub(crate) fn end(&self) -> Lba {
+        self.footer.end
+    }
+
+    /// Where the next block will be recorded.
+    pub(crate) fn next(&self) -> Lba {
+        self.footer.next
+    }
+
+    pub(crate) fn closed_tracks(&self) -> u32 {
+        self.footer.tracks
+    }
+
+    pub(crate) fn closed_sessions(&self) -> u32 {
+        self.footer.sessions
+    }
+
+    /// The number of tracks in closed sessions, which is all that a read-only drive sees.
+    pub(crate) fn complete_tracks(&self) -> u32 {
+        self.footer.session_tracks
+    }
+
+    /// The track that takes the next write, unless the disc is finalized.
+    pub(crate) fn open_track(&self) -> Option<Track> {
+        (!self.footer.finalized).then_some(Track {
+            number: self.footer.tracks + 1,
+            session: self.footer.sessions + 1,
+            start: self.footer.open_start,
+            end: self.footer.next,
+        })
+    }
+
+    /// The track with this number, open or closed.
+    pub(crate) fn track(&mut self, number: u32) -> Result<Option<Track>, Error> {
+        if !(1..=self.footer.tracks).contains(&number) {
+            Ok(self.open_track().filter(|open| open.number == number))
+        } else if self.bare_bytes.is_some() {
+            Ok(Some(self.only_track()))
+        } else {
+            Track::read(&mut self.store, &self.footer, number).map(Some)
+        }
+    }
+
+    fn only_track(&self) -> Track {
+        Track {
+            number: 1,
+            session: 1,
+            start: Lba(0),
+            end: self.end(),
+        }
+    }
+
+    /// The first track, open or closed, that is `reached`. Every later one must be so too.
+    pub(crate) fn first_track(
+        &mut self,
+        reached: impl Fn(&Track) -> bool,
+    ) -> Result<Option<Track>, Error> {
+        let mut found = self.open_track().filter(&reached);
+        let (mut low, mut high) = (1, self.footer.tracks + 1);
+
+        while low < high {
+            let middle = low + (high - low) / 2;
+
+            match self.track(middle)?.filter(&reached) {
+                Some(track) => (found, high) = (Some(track), middle),
+                None => low = middle + 1,
+            }
+        }
+        Ok(found)
+    }
+
+    /// The track in which `lba` is recorded.
+    pub(crate) fn track_at(&mut self, lba: Lba) -> Result<Option<Track>, Error> {
+        let track = match self.open_track() {
+            Some(open) if open.start <= lba => Some(open),
+            _ => self.first_track(|track| lba < track.end)?,
+        };
+
+        Ok(track.filter(|track| (track.start..track.end).contains(&lba)))
+    }
+
+    /// Fills `buf` with the bytes that were given to the laser, whatever became of them.
+    pub(crate) fn read_as_written(&mut self, start: Lba, buf: &mut [u8]) -> Result<(), Error> {
+        let left = self.bare_bytes.map(|n| n.saturating_sub(start.offset()));
+        let left = left.and_then(|n| usize::try_from(n).ok());
+        let (stored, padding) = buf.split_at_mut(left.unwrap_or(usize::MAX).min(buf.len()));
+
+        padding.fill(0);
+        Ok(self.store.read_at(start.offset(), stored)?)
+    }
+
+    /// Reads recorded `sectors` into `buf`, of their size, up to the first unreadable one.
+    ///
+    /// Returns that one's address, if there is one.
+    pub(crate) fn read(
+        &mut self,
+        sectors: Range<Lba>,
+        buf: &mut [u8],
+    ) -> Result<Option<Lba>, Error> {
+        let start = sectors.start;
+
+        self.read_as_written(start, buf)?;
+        if self.bare_bytes.is_some() {
+            return Ok(None);
+        }
+
+        let mut data = buf.chunks_exact_mut(SECTOR_BYTES);
+        let seed = self.footer.seed;
+        let bad = marks::find(&mut self.store, &self.footer, sectors, |lba, mark| {
+            if let Some(sector) = data.next().filter(|_| mark.has(Damage::Corrupt)) {
+                corrupt(sector, random::draw(seed, u64::from(lba.0)));
+            }
+            mark.has(Damage::Weak) || mark.has(Damage::Unreadable)
+        })?;
+
+        // A host that ignores the status must not find the right bytes all the same.
+        if let Some(rest) = bad.and_then(|bad| buf.get_mut(units::bytes(bad.since(start))..)) {
+            rest.fill(0);
+        }
+        Ok(bad)
+    }
+
+    fn next_block(&self) -> Range<Lba> {
+        self.next()..self.next() + self.block_sectors()
+    }
+
+    /// Records one block at [`Disc::next`], and returns false if it was unwritable and is lost.
+    ///
+    /// The image knows of it after [`Disc::commit`].
+    pub(crate) fn burn(&mut self, block: &[u8]) -> Result<bool, Error> {
+        let sectors = self.next_block();
+        let unwritable = |_, mark: marks::Mark| mark.has(Damage::Unwritable);
+
+        if marks::find(&mut self.store, &self.footer, sectors.clone(), unwritable)?.is_some() {
+            self.spoil()?;
+            return Ok(false);
+        }
+        self.store.write_at(sectors.start.offset(), block)?;
+        self.footer.next = sectors.end;
+        Ok(true)
+    }
+
+    /// Leaves the block at [`Disc::next`] recorded but unreadable.
+    pub(crate) fn spoil(&mut self) -> Result<(), Error> {
+        let sectors = self.next_block();
+        let end = sectors.end;
+
+        marks::add(&mut self.store, &self.footer, sectors, Damage::Unreadable)?;
+        self.footer.next = end;
+        Ok(())
+    }
+
+    /// Stores how far the disc is recorded.
+    pub(crate) fn commit(&mut self) -> Result<(), Error> {
+        self.footer.write(&mut self.store)
+    }
+
+    /// Starts the open track at `start`, or with no room if it cannot be there.
+    fn reopen(&mut self, start: Lba) {
+        let footer = &mut self.footer;
+
+        footer.open_start = if footer.tracks < footer.track_slots {
+            start.min(footer.end)
+        } else {
+            footer.end
+        };
+        footer.next = footer.open_start;
+    }
+
+    /// Closes the open track, unless it is blank.
+    pub(crate) fn close_track(&mut self) -> Result<(), Error> {
+        let Some(track) = self.open_track().filter(|open| open.start < open.end) else {
+            return Ok(());
+        };
+
+        track.write(&mut self.store, &self.footer)?;
+        self.footer.tracks += 1;
+        self.reopen(track.end + self.spec().track_gap);
+        self.commit()
+    }
+
+    /// Closes the session, unless it is empty, and starts the next after `gap` sectors.
+    ///
+    /// The open track must be blank. A disc that cannot take another session is finalized.
+    pub(crate) fn close_session(&mut self, gap: u32, finalize: bool) -> Result<(), Error> {
+        if self.footer.tracks > self.footer.session_tracks {
+            let last = Track::read(&mut self.store, &self.footer, self.footer.tracks)?;
+            let gap = gap.min(MAX_SECTORS).next_multiple_of(self.block_sectors());
+
+            self.footer.sessions += 1;
+            self.footer.session_tracks = self.footer.tracks;
+            self.reopen(last.end + gap);
+        }
+        let full = self.next() == self.end() || self.footer.sessions >= self.spec().max_sessions;
+
+        self.footer.finalized = self.footer.sessions > 0 && (finalize || full);
+        self.commit()
+    }
+
+    pub(crate) fn damage(
+        &mut self,
+        sectors: RangeInclusive<u32>,
+        damage: Damage,
+    ) -> Result<(), Error> {
+        let (first, last) = sectors.into_inner();
+
+        if first > last || Lba(last) >= self.end() {
+            return Err(Error::Range {
+                first,
+                last,
+                sectors: self.end().0,
+            });
+        }
+        if self.bare_bytes.is_some() {
+            self.only_track().write(&mut self.store, &self.footer)?;
+            self.commit()?;
+            self.bare_bytes = None;
+        }
+        let sectors = Lba(first)..Lba(last) + 1;
+
+        marks::add(&mut self.store, &self.footer, sectors, damage)
+    }
+}
+
+/// Flips one bit of `sector`: the least damage, and so the hardest to notice.
+fn corrupt(sector: &mut [u8], draw: u64) {
+    let [low, high, bit, ..] = draw.to_le_bytes();
+    let index = usize::from(u16::from_le_bytes([low, high])) % SECTOR_BYTES;
+
+    if let Some(byte) = sector.get_mut(index) {
+        *byte ^= 1 << (bit % 8);
+    }
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What is wrong with each sector: marks stored in the image, and defects drawn from its seed.
+
+use super::footer::{ensure, Footer};
+use crate::{random, units::Lba, Error, Store};
+use core::{fmt, ops::Range, str::FromStr};
+
+pub(super) const MILLION: u32 = 1_000_000;
+pub(super) const ENTRY_BYTES: u64 = 4;
+
+/// The number of marks that are read or written at once.
+const BATCH: u32 = 64;
+
+/// A kind of damage to a sector.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Damage {
+    /// The write of its block fails, and the whole block is lost.
+    Unwritable,
+    /// The write succeeds and leaves it unreadable.
+    Weak,
+    /// It has rotted since it was recorded.
+    Unreadable,
+    /// It reads with good status and wrong bytes.
+    Corrupt,
+}
+
+impl Damage {
+    /// Every kind.
+    pub const ALL: [Damage; 4] = [
+        Damage::Unwritable,
+        Damage::Weak,
+        Damage::Unreadable,
+        Damage::Corrupt,
+    ];
+
+    /// The name on the command line.
+    pub fn name(self) -> &'static str {
+        match self {
+            Damage::Unwritable => "unwritable",
+            Damage::Weak => "weak",
+            Damage::Unreadable => "unreadable",
+            Damage::Corrupt => "corrupt",
+        }
+    }
+
+    fn bit(self) -> u8 {
+        match self {
+            Damage::Unwritable => 0x01,
+            Damage::Weak => 0x02,
+            Damage::Unreadable => 0x04,
+            Damage::Corrupt => 0x08,
+        }
+    }
+}
+
+impl FromStr for Damage {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Damage, Error> {
+        let found = Damage::ALL.into_iter().find(|kind| kind.name() == name);
+
+        found.ok_or(Error::UnknownDamage)
+    }
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+/// All the damage of one sector.
+#[derive(Clone, Copy)]
+pub(super) struct Mark(u8);
+
+impl Mark {
+    pub(super) fn has(self, damage: Damage) -> bool {
+        self.0 & damage.bit() != 0
+    }
+}
+
+/// Room for the stored marks of a batch of sectors.
+struct Batch([u8; 256]);
+
+impl Batch {
+    /// Reads and checks the entries from `first`, up to `end` or as many as fit.
+    fn read<S: Store>(
+        &mut self,
+        store: &mut S,
+        footer: &Footer,
+        first: Lba,
+        end: Lba,
+    ) -> Result<&mut [u8], Error> {
+        let count = usize::try_from(end.since(first).min(BATCH)).unwrap_or(0);
+        let entries = &mut self.0[..count * 4];
+
+        store.read_at(footer.mark_offset(first), entries)?;
+        let sound = entries.chunks_exact(4).all(|e| e[0] ^ e[1] ^ e[2] == e[3]);
+
+        ensure(sound, "a sector's mark fails its check")?;
+        Ok(entries)
+    }
+}
+
+/// The defect that the seed gives to the block around `lba`.
+fn seeded(footer: &Footer, lba: Lba) -> u8 {
+    let block = lba.0 / footer.spec.family.block_sectors();
+    let draw = random::draw(footer.seed, u64::from(block));
+
+    if (draw >> 1) % u64::from(MILLION) >= u64::from(footer.defects_per_million) {
+        0
+    } else if draw & 1 == 0 {
+        Damage::Unwritable.bit()
+    } else {
+        Damage::Weak.bit()
+    }
+}
+
+/// Shows `stop` each of `sectors` in turn, and returns the first at which it says true.
+pub(super) fn find<S: Store>(
+    store: &mut S,
+    footer: &Footer,
+    sectors: Range<Lba>,
+    mut stop: impl FnMut(Lba, Mark) -> bool,
+) -> Result<Option<Lba>, Error> {
+    let mut batch = Batch([0; 256]);
+    let mut lba = sectors.start;
+
+    while lba < sectors.end {
+        for entry in batch.read(store, footer, lba, sectors.end)?.chunks_exact(4) {
+            if stop(lba, Mark(entry[0] | seeded(footer, lba))) {
+                return Ok(Some(lba));
+            }
+            lba = lba + 1;
+        }
+    }
+    Ok(None)
+}
+
+/// Adds `damage` to the marks of `sectors`.
+pub(super) fn add<S: Store>(
+    store: &mut S,
+    footer: &Footer,
+    sectors: Range<Lba>,
+    damage: Damage,
+) -> Result<(), Error> {
+    let mut batch = Batch([0; 256]);
+    let mut lba = sectors.start;
+
+    while lba < sectors.end {
+        let entries = batch.read(store, footer, lba, sectors.end)?;
+
+        for entry in entries.chunks_exact_mut(4) {
+            entry[0] |= damage.bit();
+            entry[3] = entry[0] ^ entry[1] ^ entry[2];
+        }
+        store.write_at(footer.mark_offset(lba), entries)?;
+        lba = lba + BATCH;
+    }
+    Ok(())
+}

@@ -1,0 +1,11 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The simulator as a host sees it. One binary, so that the tests share a rig and one link.
+
+mod describing;
+mod faults;
+mod hostile;
+mod images;
+mod recording;
+mod rig;
+mod timing;
