@@ -1,0 +1,28 @@
+# SPDX-License-Identifier: GPL-2.0
+
+obj-m := optiblk.o
+
+sys-objects := rust/sys/lib.o rust/sys/worker_helpers.o
+
+optiblk-y := rust/optiblk/optiblk.o rust/core/lib.o $(sys-objects)
+
+# On top of the kernel's lints; Cargo.toml has the same.
+rustflags-y := -Wclippy::cast_possible_truncation -Wclippy::needless_continue $(OPTIBLK_RUSTFLAGS)
+
+# $(call library,FOLDER,FLAGS) builds rust/FOLDER/lib.rs as the crate optiblk_FOLDER.
+define library
+RUSTFLAGS_rust/$1/lib.o := --crate-name optiblk_$1 --emit=metadata=$(obj)/liboptiblk_$1.rmeta $2
+endef
+
+# $(call driver,NAME,FOLDERS) lets the module NAME use the libraries in FOLDERS.
+define driver
+RUSTFLAGS_rust/$1/$1.o := -Dunsafe_code -L $(obj) $(2:%=--extern optiblk_%)
+$(obj)/rust/$1/$1.o: $(2:%=$(obj)/rust/%/lib.o)
+endef
+
+# Kbuild injects the `no_std` that these crates also declare for Cargo.
+portable := -Funsafe_code -Aunused_attributes
+
+$(eval $(call library,core,$(portable)))
+$(eval $(call library,sys))
+$(eval $(call driver,optiblk,core sys))

@@ -1,0 +1,57 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# With KDIR set, targets use that kernel and the tools on PATH. Without it, they set up the build
+# root and run again inside it, where KDIR is set.
+
+MAKEFLAGS += --no-print-directory
+JOBS := $(shell nproc)
+BUILD := $(CURDIR)/build
+export CARGO_TARGET_DIR := $(BUILD)/cargo
+
+.PHONY: modules tool all setup lint format test demo bench clean help
+
+ifdef KDIR
+
+# $(call kbuild,FOLDER) runs Kbuild with its output in build/FOLDER.
+kbuild = mkdir -p $(BUILD)/$1 && $(MAKE) -s -j$(JOBS) -C $(KDIR) M=$(CURDIR) MO=$(BUILD)/$1 \
+	$(if $(wildcard $(KDIR)/vmlinux),,CONFIG_DEBUG_INFO_BTF_MODULES=)
+KERNEL_CRATES = rust/sys/lib.rs $(wildcard rust/opti*/opti*.rs)
+SCRIPTS = $(shell grep -rlE '^\#(!/bin/(ba)?sh| shellcheck shell=)' $(wildcard .ci samples tools))
+
+modules: ## Build the kernel modules into build/modules (the default)
+	@$(call kbuild,modules) modules
+
+tool: ## Build the optiblk tool into build/cargo/debug
+	@cargo build --quiet --locked --package optiblk
+
+all: modules tool ## Build both
+
+lint: ## Run rustfmt, clippy, shellcheck and ruff
+	cargo fmt --all --check
+	rustfmt --edition 2021 --check $(KERNEL_CRATES)
+	cargo clippy --quiet --locked --workspace --all-targets -- -D warnings
+	$(call kbuild,clippy) CLIPPY=1 OPTIBLK_RUSTFLAGS=-Dwarnings KCFLAGS=-Werror modules
+	shellcheck -x $(SCRIPTS)
+	ruff check --no-cache tools
+
+format: ## Format the Rust sources
+	cargo fmt --all
+	rustfmt --edition 2021 $(KERNEL_CRATES)
+
+else
+
+modules tool all lint format: setup
+	@tools/env/run make $@
+
+endif
+
+setup: ## Create the build root (needs root or sudo; cached outside the checkout)
+	@tools/env/setup
+
+clean: ## Remove build/
+	rm -rf $(BUILD)
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 10 | sed 's/^/  make /'
+	@echo
+	@echo '  make KDIR=DIR builds the modules against the prepared kernel in DIR, with no build root.'

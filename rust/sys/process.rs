@@ -1,0 +1,36 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Privileges and allocation context of the calling task.
+
+use kernel::{bindings, prelude::*, types::NotThreadSafe};
+
+extern "C" {
+    fn optiblk_enter_io_path() -> c_uint;
+    fn optiblk_leave_io_path(saved: c_uint);
+}
+
+/// Fails with `EPERM` unless the calling task has `CAP_SYS_ADMIN`.
+pub fn require_admin() -> Result {
+    // SAFETY: `capable` takes any valid capability number.
+    let allowed = unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) };
+    allowed.then_some(()).ok_or(EPERM)
+}
+
+/// While this lives, the task's allocations start no I/O, and it is throttled only by the device
+/// that it writes to. Otherwise reclaim could wait for the very requests that the task serves.
+pub struct IoPath(c_uint, NotThreadSafe);
+
+impl IoPath {
+    /// Enters the scope.
+    pub fn enter() -> Self {
+        // SAFETY: This only changes the flags of the calling task.
+        Self(unsafe { optiblk_enter_io_path() }, NotThreadSafe)
+    }
+}
+
+impl Drop for IoPath {
+    fn drop(&mut self) {
+        // SAFETY: The type is not `Send`, so this is the task whose flags were saved.
+        unsafe { optiblk_leave_io_path(self.0) }
+    }
+}

@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A worker that makes progress when memory is short.
+
+use crate::process::IoPath;
+use core::{ops::Deref, ptr::NonNull};
+use kernel::{bindings, container_of, prelude::*, types::Opaque};
+
+extern "C" {
+    fn optiblk_alloc_reclaim_queue(name: *const c_char) -> *mut c_void;
+    fn optiblk_init_delayed_work(work: *mut c_void, run: unsafe extern "C" fn(*mut c_void));
+    fn optiblk_run_work_now(queue: *mut c_void, work: *mut c_void);
+    fn optiblk_run_work_after(queue: *mut c_void, work: *mut c_void, msecs: c_uint);
+}
+
+/// What a [`Worker`] does.
+pub trait Job: Send + Sync {
+    /// Does the work at hand, inside an [`IoPath`] scope. Calls never overlap.
+    ///
+    /// Returns the milliseconds after which to run again, unless woken sooner.
+    fn run(&self) -> Option<u32>;
+}
+
+/// An ordered `WQ_MEM_RECLAIM` workqueue.
+///
+/// # Invariants
+///
+/// The pointer is a live workqueue that this value owns.
+struct Queue(NonNull<c_void>);
+
+impl Drop for Queue {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the workqueue is live and ours.
+        unsafe { bindings::destroy_workqueue(self.0.as_ptr().cast()) }
+    }
+}
+
+/// Runs a [`Job`] on a workqueue of its own. It must not be dropped by that job.
+///
+/// # Invariants
+///
+/// `work` is initialised with [`Self::run`] as its function, and is only queued on `queue`.
+#[pin_data(PinnedDrop)]
+pub struct Worker<T: Job> {
+    #[pin]
+    work: Opaque<bindings::delayed_work>,
+    queue: Queue,
+    #[pin]
+    job: T,
+}
+
+// SAFETY: Workqueues may be used and destroyed from any task, and `T` is `Send`.
+unsafe impl<T: Job> Send for Worker<T> {}
+// SAFETY: The workqueue functions do their own locking, and `T` is `Sync`.
+unsafe impl<T: Job> Sync for Worker<T> {}
+
+impl<T: Job> Worker<T> {
+    /// Creates a worker that sleeps until [`Self::wake`].
+    pub fn new(name: &'static CStr, job: impl PinInit<T, Error>) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            work <- Opaque::ffi_init(|work: *mut bindings::delayed_work| {
+                // SAFETY: `work` is valid for writing and stays pinned.
+                unsafe { optiblk_init_delayed_work(work.cast(), Self::run) }
+            }),
+            queue: {
+                // SAFETY: `name` is a C string, which the workqueue copies.
+                let queue = unsafe { optiblk_alloc_reclaim_queue(name.as_char_ptr()) };
+                Queue(NonNull::new(queue).ok_or(ENOMEM)?)
+            },
+            job <- job,
+        })
+    }
+
+    /// Has the job run (again) as soon as possible. Safe in any context.
+    pub fn wake(&self) {
+        // SAFETY: By the invariants, both are valid and belong together.
+        unsafe { optiblk_run_work_now(self.queue.0.as_ptr(), self.work.get().cast()) }
+    }
+
+    /// # Safety
+    ///
+    /// `work` must point to the `work_struct` in the `work` field of a live `Self`.
+    unsafe extern "C" fn run(work: *mut c_void) {
+        let work = work.cast::<bindings::work_struct>();
+        // SAFETY: The caller says where `work` is embedded; `drop` waits for this call to end.
+        let this = unsafe {
+            let delayed = container_of!(work, bindings::delayed_work, work);
+            &*container_of!(Opaque::cast_from(delayed), Self, work)
+        };
+        let _scope = IoPath::enter();
+        if let Some(msecs) = this.job.run() {
+            // SAFETY: By the invariants, both are valid and belong together.
+            unsafe { optiblk_run_work_after(this.queue.0.as_ptr(), this.work.get().cast(), msecs) }
+        }
+    }
+}
+
+impl<T: Job> Deref for Worker<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.job
+    }
+}
+
+#[pinned_drop]
+impl<T: Job> PinnedDrop for Worker<T> {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: By the invariant, `work` is initialised. Once disabled, it cannot queue itself.
+        unsafe { bindings::disable_delayed_work_sync(self.work.get()) };
+    }
+}

@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Macros and inline functions for worker.rs and process.rs. */
+
+#include <linux/sched/mm.h>
+#include <linux/workqueue.h>
+
+#include "forward.h"
+
+#define IO_PATH_FLAGS (PF_MEMALLOC_NOIO | PF_LOCAL_THROTTLE)
+
+FORWARD(unsigned int, enter_io_path, void)
+{
+	return memalloc_flags_save(IO_PATH_FLAGS);
+}
+
+FORWARD(void, leave_io_path, unsigned int saved)
+{
+	memalloc_flags_restore(saved);
+}
+
+FORWARD(struct workqueue_struct *, alloc_reclaim_queue, const char *name)
+{
+	return alloc_ordered_workqueue("%s", WQ_MEM_RECLAIM, name);
+}
+
+FORWARD(void, init_delayed_work, struct delayed_work *work, work_func_t run)
+{
+	INIT_DELAYED_WORK(work, run);
+}
+
+FORWARD(void, run_work_now, struct workqueue_struct *queue, struct delayed_work *work)
+{
+	mod_delayed_work(queue, work, 0);
+}
+
+FORWARD(void, run_work_after, struct workqueue_struct *queue, struct delayed_work *work,
+	unsigned int msecs)
+{
+	queue_delayed_work(queue, work, msecs_to_jiffies(msecs));
+}

@@ -1,0 +1,23 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash disable=SC2034
+# Paths and helpers that the scripts around the build root share.
+
+TOP=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
+ENV_DIR=${OPTIBLK_ENV:-${XDG_CACHE_HOME:-$HOME/.cache}/optiblk}
+ROOT=$ENV_DIR/root
+
+say() { printf '%s\n' "$*" >&2; }
+
+die() {
+	say "${0##*/}: $*"
+	exit 1
+}
+
+as_root() {
+	if ((EUID == 0)); then
+		"$@"
+	else
+		command -v sudo >/dev/null || die "this needs root: install sudo, or run it as root"
+		sudo -- "$@"
+	fi
+}
