@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sizes as people type and read them.
+
+const UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];
+
+/// Parses bytes with an optional binary suffix: `4096`, `64M`, `1.5G`, `700 MiB`.
+pub(crate) fn parse(text: &str) -> Result<u64, String> {
+    let text = text.trim();
+    let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.');
+    let (number, suffix) = text.split_at(digits.unwrap_or(text.len()));
+    let shift = match suffix.trim().to_ascii_uppercase().as_str() {
+        "" | "B" => 0,
+        "K" | "KB" | "KIB" => 10,
+        "M" | "MB" | "MIB" => 20,
+        "G" | "GB" | "GIB" => 30,
+        "T" | "TB" | "TIB" => 40,
+        _ => return Err("expected a number with K, M or G, such as 700M".into()),
+    };
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let scaled: u64 = format!("{whole}{fraction}")
+        .parse()
+        .map_err(|error| format!("expected a size such as 700M: {error}"))?;
+    u32::try_from(fraction.len())
+        .ok()
+        .and_then(|places| 10u128.checked_pow(places))
+        .and_then(|scale| u64::try_from((u128::from(scaled) << shift) / scale).ok())
+        .ok_or_else(|| "the size is too large".into())
+}
+
+/// Formats bytes to one decimal, such as `4.4 GiB`.
+pub(crate) fn human(bytes: u64) -> String {
+    let unit = (1..UNITS.len()).rev().find(|unit| bytes >> (10 * unit) > 0);
+    match unit {
+        None => format!("{bytes} B"),
+        Some(unit) => {
+            let value = bytes as f64 / (1u64 << (10 * unit)) as f64;
+            format!("{value:.1} {}", UNITS[unit])
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parses_what_people_type() {
+        assert_eq!(parse("4096"), Ok(4096));
+        assert_eq!(parse("64m"), Ok(64 << 20));
+        assert_eq!(parse("1.5G"), Ok(3 << 29));
+        assert_eq!(parse(" 700 MiB "), Ok(700 << 20));
+    }
+
+    #[test]
+    fn refuses_what_is_no_size() {
+        for text in ["", "M", "-1", "1X", "1.2.3", "99999999999T"] {
+            assert!(parse(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn prints_the_largest_unit() {
+        assert_eq!(human(1023), "1023 B");
+        assert_eq!(human(4_700_372_992), "4.4 GiB");
+    }
+}
