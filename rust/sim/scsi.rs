@@ -70,7 +70,7 @@ impl Cdb {
     }
 
     pub(crate) fn u32(&self, at: usize) -> u32 {
-        u32::from(self.u16(at)) << 16 | u32::from(self.u16(at + 2))
+        (u32::from(self.u16(at)) << 16) | u32::from(self.u16(at + 2))
     }
 }
 

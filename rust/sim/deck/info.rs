@@ -123,7 +123,7 @@ impl<S: Store> Deck<'_, S> {
         let numbers = [sessions, first.number, last];
 
         data.respond(cdb.u16(7), |out| {
-            out.u16(0).bytes(&[session << 2 | disc, 1]);
+            out.u16(0).bytes(&[(session << 2) | disc, 1]);
             out.bytes(&numbers.map(low)).bytes(&[UNRESTRICTED_USE, 0]);
             out.bytes(&numbers.map(high)).u32(0);
             out.u32(lead_in).u32(lead_out).pad_to(34).finish(2)

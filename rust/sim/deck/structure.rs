@@ -82,7 +82,7 @@ impl<S: Store> Deck<'_, S> {
                         self.read_rate()
                     };
 
-                    out.bytes(&[u8::from(write) << 1 | u8::from(exceptions), 0, 0, 0]);
+                    out.bytes(&[(u8::from(write) << 1) | u8::from(exceptions), 0, 0, 0]);
                     if wanted && !exceptions {
                         out.u32(0).u32(rate.at(family, Lba(0)) / KILO);
                         out.u32(last.0).u32(rate.at(family, last) / KILO);

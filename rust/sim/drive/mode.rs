@@ -143,7 +143,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
 
         page[2..4].copy_from_slice(&READS_AND_WRITES);
         page[4] = MULTI_SESSION_UNDERRUN_FREE;
-        page[6] = TRAY_EJECT_LOCK | u8::from(self.tray.locked) << 1;
+        page[6] = TRAY_EJECT_LOCK | (u8::from(self.tray.locked) << 1);
         // Speeds are in units of 1000 bytes per second, and the buffer's size in KiB.
         for (at, value) in [
             (8, top.read.outer / 1000),

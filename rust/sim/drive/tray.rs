@@ -99,7 +99,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             } else {
                 0
             };
-            let status = u8::from(present) << 1 | u8::from(tray.open);
+            let status = (u8::from(present) << 1) | u8::from(tray.open);
 
             out.bytes(&[0, 0, MEDIA_CLASS, MEDIA_MASK, event, status, 0, 0]);
             out.finish(2)
