@@ -1,0 +1,281 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The configfs interface: `mkdir` plugs a drive in, and `rmdir` pulls its plug.
+
+use crate::{drive::Drive, image::Image, refusal::Refusal};
+use core::fmt::{Arguments, Write as _};
+use kernel::{
+    configfs::{AttributeOperations, Group, GroupOperations, Subsystem},
+    configfs_attrs, new_mutex,
+    page::PAGE_SIZE,
+    prelude::*,
+    str::{kstrtobool_bytes, Formatter},
+    sync::Mutex,
+};
+use optiblk_sys::{process::require_admin, scsi_host::Host};
+
+type Page = [u8; PAGE_SIZE];
+
+pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
+    let item_type = configfs_attrs! {
+        container: Subsystem<Root>,
+        data: Root,
+        child: Folder,
+        attributes: [],
+    };
+
+    Subsystem::new(c"optinull", item_type, try_pin_init!(Root {}))
+}
+
+#[pin_data]
+pub(crate) struct Root {}
+
+#[vtable]
+impl GroupOperations for Root {
+    type Child = Folder;
+
+    fn make_group(&self, name: &CStr) -> Result<impl PinInit<Group<Folder>, Error>> {
+        let item_type = configfs_attrs! {
+            container: Group<Folder>,
+            data: Folder,
+            attributes: [
+                address: 0,
+                image: 1,
+                eject: 2,
+                timing: 3,
+                fault: 4,
+                damage: 5,
+                stats: 6,
+                error: 7,
+            ],
+        };
+
+        require_admin()?;
+        let name = name.try_into()?;
+        let host = Host::new(c"optinull", Drive::new())?;
+        let folder = try_pin_init!(Folder {
+            host,
+            refusal <- new_mutex!(None),
+        });
+
+        Ok(Group::new(name, item_type, folder))
+    }
+}
+
+/// One drive.
+#[pin_data]
+pub(crate) struct Folder {
+    host: Host<Drive>,
+    /// Why the latest write to an attribute failed, if it did.
+    #[pin]
+    refusal: Mutex<Option<Refusal>>,
+}
+
+impl Folder {
+    fn drive(&self) -> &Drive {
+        self.host.target()
+    }
+
+    /// Lets an administrator make `change`, and keeps its outcome for `error`.
+    fn change(&self, change: impl FnOnce(&Drive) -> Result<(), Refusal>) -> Result {
+        let allowed = require_admin().map_err(|_| Refusal::NotAdmin);
+        let outcome = allowed.and_then(|()| change(self.drive()));
+
+        *self.refusal.lock() = outcome.err();
+        outcome.map_err(Refusal::errno)
+    }
+}
+
+fn print(page: &mut Page, text: Arguments<'_>) -> Result<usize> {
+    let mut writer = Formatter::new(page);
+
+    writer.write_fmt(text)?;
+    Ok(writer.bytes_written())
+}
+
+/// Splits a line into its first word and the rest. What is not UTF-8 counts as empty.
+fn words(page: &[u8]) -> (&str, &str) {
+    let line = core::str::from_utf8(page).unwrap_or("").trim();
+    let (first, rest) = line.split_once(' ').unwrap_or((line, ""));
+
+    (first, rest.trim_start())
+}
+
+/// `address`
+#[vtable]
+impl AttributeOperations<0> for Folder {
+    type Data = Folder;
+
+    fn show(this: &Folder, page: &mut Page) -> Result<usize> {
+        print(page, format_args!("{}:0:0:0\n", this.host.number()))
+    }
+}
+
+/// `image`
+#[vtable]
+impl AttributeOperations<1> for Folder {
+    type Data = Folder;
+
+    fn show(this: &Folder, page: &mut Page) -> Result<usize> {
+        let len = this.drive().with(|state| {
+            let image = state.simulator.store_mut();
+
+            image.map_or(Ok(0), |image| image.file.path(page))
+        })?;
+
+        *page.get_mut(len).ok_or(EINVAL)? = b'\n';
+        Ok(len + 1)
+    }
+
+    fn store(this: &Folder, page: &[u8]) -> Result {
+        let line = page.strip_suffix(b"\n").unwrap_or(page);
+        let mut path = KVec::with_capacity(line.len() + 1, GFP_KERNEL)?;
+
+        path.extend_from_slice(line, GFP_KERNEL)?;
+        path.push(0, GFP_KERNEL)?;
+        this.change(|drive| {
+            let path = CStr::from_bytes_with_nul(&path).map_err(|_| Refusal::Syntax("a path"))?;
+            let image = Image::open(path)?;
+
+            drive.with(|state| {
+                state.simulator.load(image)?;
+                // A fault that was meant for the last disc would hit the probing of this one.
+                state.simulator.clear_faults();
+                Ok(())
+            })
+        })
+    }
+}
+
+/// `eject`
+#[vtable]
+impl AttributeOperations<2> for Folder {
+    type Data = Folder;
+
+    fn show(_this: &Folder, _page: &mut Page) -> Result<usize> {
+        Ok(0)
+    }
+
+    fn store(this: &Folder, page: &[u8]) -> Result {
+        this.change(|drive| {
+            if kstrtobool_bytes(page) != Ok(true) {
+                return Err(Refusal::Syntax("1"));
+            }
+            drive.with(|state| state.simulator.eject());
+            Ok(())
+        })
+    }
+}
+
+/// `timing`
+#[vtable]
+impl AttributeOperations<3> for Folder {
+    type Data = Folder;
+
+    fn show(this: &Folder, page: &mut Page) -> Result<usize> {
+        let timing = this.drive().with(|state| state.timing);
+
+        print(page, format_args!("{timing}\n"))
+    }
+
+    fn store(this: &Folder, page: &[u8]) -> Result {
+        this.change(|drive| {
+            let timing = core::str::from_utf8(page).unwrap_or("").trim().parse()?;
+
+            drive.with(|state| state.timing = timing);
+            Ok(())
+        })
+    }
+}
+
+/// `fault`
+#[vtable]
+impl AttributeOperations<4> for Folder {
+    type Data = Folder;
+
+    fn show(_this: &Folder, _page: &mut Page) -> Result<usize> {
+        Ok(0)
+    }
+
+    fn store(this: &Folder, page: &[u8]) -> Result {
+        const FORM: Refusal = Refusal::Syntax("a fault and, optionally, a number of commands");
+
+        this.change(|drive| {
+            let (fault, after) = words(page);
+            let fault = fault.parse()?;
+            let after = match after {
+                "" => 0,
+                after => after.parse().map_err(|_| FORM)?,
+            };
+
+            drive.with(|state| state.simulator.inject(fault, after));
+            Ok(())
+        })
+    }
+}
+
+/// `damage`
+#[vtable]
+impl AttributeOperations<5> for Folder {
+    type Data = Folder;
+
+    fn show(_this: &Folder, _page: &mut Page) -> Result<usize> {
+        Ok(0)
+    }
+
+    fn store(this: &Folder, page: &[u8]) -> Result {
+        const FORM: Refusal = Refusal::Syntax("a kind of damage and sectors as A or A-B");
+
+        this.change(|drive| {
+            let (damage, sectors) = words(page);
+            let damage = damage.parse()?;
+            let (first, last) = sectors.split_once('-').unwrap_or((sectors, sectors));
+            let (Ok(first), Ok(last)) = (first.parse(), last.parse()) else {
+                return Err(FORM);
+            };
+
+            drive.with(|state| {
+                let outcome = state.simulator.damage(first..=last, damage);
+                let image = state.simulator.store_mut();
+
+                outcome.map_err(|error| image.map_or(error.into(), |image| image.explain(error)))
+            })
+        })
+    }
+}
+
+/// `stats`
+#[vtable]
+impl AttributeOperations<6> for Folder {
+    type Data = Folder;
+
+    fn show(this: &Folder, page: &mut Page) -> Result<usize> {
+        let stats = this.drive().with(|state| state.simulator.stats());
+        let mut writer = Formatter::new(page);
+
+        for (name, value) in [
+            ("drive_nanoseconds", stats.drive_time.0),
+            ("seeks", stats.seeks),
+            ("sectors_read", stats.sectors_read),
+            ("sectors_written", stats.sectors_written),
+            ("flushes", stats.flushes),
+            ("violations", stats.violations),
+            ("commands", stats.commands),
+        ] {
+            writeln!(writer, "{name} {value}")?;
+        }
+        Ok(writer.bytes_written())
+    }
+}
+
+/// `error`
+#[vtable]
+impl AttributeOperations<7> for Folder {
+    type Data = Folder;
+
+    fn show(this: &Folder, page: &mut Page) -> Result<usize> {
+        let refusal = *this.refusal.lock();
+
+        refusal.map_or(Ok(0), |refusal| print(page, format_args!("{refusal}\n")))
+    }
+}
