@@ -42,6 +42,11 @@ impl Item {
         Ok(paths.filter(|path| path.is_dir()).map(Self).collect())
     }
 
+    /// Whether the item is still there.
+    pub(crate) fn exists(&self) -> bool {
+        self.0.is_dir()
+    }
+
     /// Reads an attribute, without its line end.
     pub(crate) fn get(&self, attribute: &str) -> Result<String> {
         let path = self.0.join(attribute);

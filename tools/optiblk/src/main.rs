@@ -3,6 +3,7 @@
 //! The `optiblk` command.
 
 mod configfs;
+mod null;
 mod size;
 
 use clap::{Parser, Subcommand};
@@ -17,11 +18,17 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Simulated drives and their discs
+    #[command(subcommand)]
+    Null(null::Command),
+}
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
-        match self {}
+        match self {
+            Self::Null(command) => command.run(),
+        }
     }
 }
 

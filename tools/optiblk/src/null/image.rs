@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The subcommands that work on an image, which may be in a drive.
+
+use super::{Drive, FileStore};
+use crate::size;
+use anyhow::{bail, ensure, Context, Result};
+use optiblk_sim::{
+    image::{self, Summary},
+    Damage, Error, Media, SECTOR_BYTES,
+};
+use std::{
+    fs::{self, File},
+    ops::RangeInclusive,
+    os::unix::fs::MetadataExt,
+    path::Path,
+};
+
+fn bytes(sectors: u32) -> u64 {
+    u64::from(sectors) * SECTOR_BYTES as u64
+}
+
+fn inspect(path: &Path) -> Result<Summary> {
+    let mut store = FileStore::open(path, false)?;
+    let summary = image::inspect(&mut store).map_err(|error| store.explain(error));
+    summary.with_context(|| path.display().to_string())
+}
+
+/// The number of sectors in `size` bytes, if `media` can be that large.
+fn sectors_in(size: u64, media: Media) -> Result<u32> {
+    let (least, most) = (bytes(media.block_sectors()), bytes(media.sectors()));
+
+    ensure!(
+        (least..=most).contains(&size),
+        "a {media} holds from {} to {} ({most} bytes), not {}; without --size it has its full size",
+        size::human(least),
+        size::human(most),
+        size::human(size),
+    );
+    Ok((size / bytes(1)).try_into()?)
+}
+
+pub(super) fn blank(
+    path: &Path,
+    media: Media,
+    size: Option<u64>,
+    defects_per_million: u32,
+    seed: u64,
+    force: bool,
+) -> Result<()> {
+    let name = path.display();
+    let sectors = size.map(|size| sectors_in(size, media)).transpose()?;
+
+    if let Ok(existing) = fs::metadata(path) {
+        ensure!(existing.is_file(), "{name} is not a regular file");
+        ensure!(force, "{name} exists; use --force to replace it");
+        if let Some(drive) = Drive::holding(path)?.first() {
+            bail!("{name} is loaded in {drive}; run 'optiblk null eject {drive}' first");
+        }
+    }
+    let mut options = File::options();
+    options.read(true).write(true);
+    options.create(true).truncate(true).create_new(!force);
+    let store = options.open(path).and_then(FileStore::new);
+    let mut store = store.with_context(|| format!("cannot create {name}"))?;
+
+    image::blank(&mut store, media, sectors, defects_per_million, seed).map_err(|error| {
+        // Without its footer the file is of no use, and would be in the way of the next try.
+        let _ = fs::remove_file(path);
+        store.explain(error).context(name.to_string())
+    })
+}
+
+pub(super) fn load(drive: &Drive, path: &Path) -> Result<()> {
+    let name = path.display();
+
+    if inspect(path)?.media.is_some() {
+        if let Some(other) = Drive::holding(path)?.iter().find(|other| *other != drive) {
+            bail!("{name} is loaded in {other}; run 'optiblk null eject {other}' first");
+        }
+    }
+    ensure!(
+        fs::metadata(path)?.dev() != drive.number(),
+        "{name} is on the disc in {drive} itself; copy it elsewhere first"
+    );
+    drive.load(path).with_context(|| name.to_string())
+}
+
+pub(super) fn damage(path: &Path, ranges: &[RangeInclusive<u32>], kind: Damage) -> Result<()> {
+    let name = path.display();
+    let sectors = inspect(path)?.sectors;
+
+    // Damage cannot be undone, so a bad range must be found before any is applied.
+    if let Some(range) = ranges.iter().find(|range| *range.end() >= sectors) {
+        let (first, last) = range.clone().into_inner();
+        let error = Error::Range {
+            first,
+            last,
+            sectors,
+        };
+        bail!("{name}: {error}");
+    }
+
+    let mut store = FileStore::open(path, true)?;
+    let drives = Drive::holding(path)?;
+
+    for range in ranges {
+        // A drive has its own view of the trailer and a cache to drop, so it must do the work.
+        for drive in &drives {
+            drive.damage(range, kind)?;
+        }
+        if drives.is_empty() {
+            image::damage(&mut store, range.clone(), kind)
+                .map_err(|error| store.explain(error).context(name.to_string()))?;
+        }
+    }
+    Ok(())
+}

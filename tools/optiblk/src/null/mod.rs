@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `optiblk null`: simulated drives and their discs.
+
+mod drive;
+mod image;
+mod store;
+mod values;
+
+pub(crate) use store::FileStore;
+
+use crate::size;
+use anyhow::Result;
+use clap::Subcommand;
+use drive::Drive;
+use optiblk_sim::{Damage, Fault, Media};
+use std::{ops::RangeInclusive, path::PathBuf};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Add an empty drive and print its device
+    Add {
+        /// How long commands take: off, real, or a factor on the modelled time (0.1 is faster)
+        #[arg(long, value_name = "off|real|FACTOR", default_value = "off")]
+        timing: String,
+    },
+    /// Remove a drive, as if its plug were pulled
+    Remove {
+        /// The drive, /dev/srN
+        drive: PathBuf,
+    },
+    /// Make the image of a blank disc
+    Blank {
+        /// The file to create
+        image: PathBuf,
+        /// The medium: dvd+r or bd-r
+        #[arg(long, value_name = "NAME")]
+        media: Media,
+        /// Make the disc smaller than a real one, such as 64M
+        #[arg(long, value_parser = size::parse)]
+        size: Option<u64>,
+        /// The share of blocks that are unwritable or weak, such as 0.003 or 0.3%
+        #[arg(long, value_name = "FRACTION", default_value = "0", value_parser = values::per_million)]
+        defect_rate: u32,
+        /// Decides which blocks those are
+        #[arg(long, value_name = "N", default_value_t = 0)]
+        seed: u64,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Put a disc in a drive, and restore the drive's power
+    Load {
+        /// The drive, /dev/srN
+        drive: PathBuf,
+        /// An image made by 'null blank'; any other file loads as a pressed disc
+        image: PathBuf,
+    },
+    /// Take the disc out at once, like a paper clip; what the drive has buffered is lost
+    Eject {
+        /// The drive, /dev/srN
+        drive: PathBuf,
+    },
+    /// Damage sectors of a disc, in a drive or not
+    Damage {
+        /// The image; the file of a pressed disc grows by a trailer that records the damage
+        image: PathBuf,
+        /// The sectors, such as 150,200-215
+        #[arg(
+            long,
+            required = true,
+            value_name = "A[-B],...",
+            value_delimiter = ',',
+            value_parser = values::sectors
+        )]
+        sectors: Vec<RangeInclusive<u32>>,
+        /// unwritable fails the write, weak fails the read-back, unreadable rots a recorded
+        /// sector, and corrupt returns wrong bytes with good status
+        #[arg(long)]
+        kind: Damage,
+    },
+    /// Make a drive fail
+    Fault {
+        /// The drive, /dev/srN
+        drive: PathBuf,
+        /// power-cut, reset, underrun or hang
+        fault: Fault,
+        /// Let this many commands run first
+        #[arg(long, value_name = "COMMANDS", default_value_t = 0)]
+        after: u64,
+    },
+    /// Show what a drive has done since it was added
+    Stats {
+        /// The drive, /dev/srN
+        drive: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+impl Command {
+    pub(crate) fn run(self) -> Result<()> {
+        match self {
+            Self::Add { timing } => Drive::add(&timing).map(|node| println!("{}", node.display())),
+            Self::Remove { drive } => Drive::at(&drive)?.remove(),
+            Self::Blank {
+                image,
+                media,
+                size,
+                defect_rate,
+                seed,
+                force,
+            } => image::blank(&image, media, size, defect_rate, seed, force),
+            Self::Load { drive, image } => image::load(&Drive::at(&drive)?, &image),
+            Self::Eject { drive } => Drive::at(&drive)?.eject(),
+            Self::Damage {
+                image,
+                sectors,
+                kind,
+            } => image::damage(&image, &sectors, kind),
+            Self::Fault {
+                drive,
+                fault,
+                after,
+            } => Drive::at(&drive)?.inject(fault, after),
+            Self::Stats { drive, json } => {
+                let stats = Drive::at(&drive)?.stats()?;
+                if json {
+                    println!("{:#}", serde_json::Value::from(stats));
+                } else {
+                    for (name, value) in stats {
+                        println!("{name:16} {value}");
+                    }
+                }
+                Ok(())
+            }
+        }
+    }
+}
