@@ -35,6 +35,11 @@ impl Lba {
         Lba(self.0.saturating_sub(sectors))
     }
 
+    /// Whether a block of `sectors` starts here.
+    pub(crate) fn is_aligned(self, sectors: u32) -> bool {
+        self.0.checked_rem(sectors) == Some(0)
+    }
+
     /// Where the sector lies in an image.
     pub(crate) fn offset(self) -> u64 {
         u64::from(self.0) * SECTOR_BYTES_U64

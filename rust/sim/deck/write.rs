@@ -28,7 +28,7 @@ impl<S: Store> Deck<'_, S> {
 
     /// Where `sectors` of one block lie in memory: a ring, indexed by address.
     fn ring(&self, start: Lba, sectors: u32) -> Range<usize> {
-        let slot = start.0 % self.buffer_sectors();
+        let slot = start.0.checked_rem(self.buffer_sectors()).unwrap_or(0);
 
         units::bytes(slot)..units::bytes(slot + sectors)
     }

@@ -190,7 +190,7 @@ impl Footer {
             "the defect rate is out of range",
         )?;
         ensure(
-            addresses.is_sorted() && addresses.iter().all(|lba| lba.0 % block == 0),
+            addresses.is_sorted() && addresses.iter().all(|lba| lba.is_aligned(block)),
             "the open track is out of place",
         )?;
         ensure(

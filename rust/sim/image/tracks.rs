@@ -51,7 +51,7 @@ impl Track {
         ensure(entry.is_sound(), "a track's checksum is wrong")?;
         ensure(track.number == number, "a track has the wrong number")?;
         ensure(
-            placed && track.end.0 % block == 0,
+            placed && track.end.is_aligned(block),
             "a track is out of place",
         )?;
         Ok(track)
