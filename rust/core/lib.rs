@@ -1,5 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Disc layouts and drive logic.
+//! Disc layouts and drive logic, shared by the driver, the tool and the tests.
+//!
+//! The crate knows no host. Memory, time, randomness, checksums and locks come from [`host`], and
+//! the hardware from [`drive`].
 
 #![no_std]
+
+pub mod drive;
+pub mod error;
+pub mod format;
+pub mod host;
+pub mod log;
+pub mod skip;
+pub mod superblock;
+pub mod units;
+
+mod codec;
+mod list;
+mod notice;
+mod record;

@@ -1,0 +1,178 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a layout needs from the hardware below it.
+
+pub mod mmc;
+pub mod sense;
+
+use crate::units::{DiscSector, MAX_SECTORS, SECTOR_BYTES};
+use core::fmt;
+use sense::Sense;
+
+/// Reads and writes are aligned to this many sectors, so that disks with 4 KiB blocks work.
+pub const PAIR: u32 = 2;
+
+/// Why a command failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DriveError {
+    /// The drive said why.
+    Sense(Sense),
+    /// A block device failed with this errno.
+    Io(i32),
+    /// The drive was reset, and has lost its buffer.
+    Reset,
+    /// The drive is empty.
+    NoDisc,
+    /// The disc may have been swapped since it was opened.
+    Changed,
+    /// The drive is gone, or the command timed out.
+    NoAnswer,
+    /// The drive sent too little, or something impossible, for this command.
+    BadReply(&'static str),
+}
+
+impl DriveError {
+    /// Whether the fault may lie in the sectors that were addressed, so that others could work.
+    pub fn is_local(self) -> bool {
+        match self {
+            Self::Sense(sense) => sense.is_local(),
+            Self::Io(_) => true,
+            _ => false,
+        }
+    }
+
+    /// Whether writing may work again after a wait.
+    pub fn may_clear(self) -> bool {
+        match self {
+            Self::Sense(sense) => sense.may_clear(),
+            Self::Io(_) | Self::Reset => true,
+            _ => false,
+        }
+    }
+}
+
+impl fmt::Display for DriveError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Sense(sense) => write!(f, "the drive reports {sense}"),
+            Self::Io(errno) => write!(f, "the device reports an I/O error (errno {errno})"),
+            Self::Reset => f.write_str("the drive was reset"),
+            Self::NoDisc => f.write_str("there is no disc in the drive"),
+            Self::Changed => {
+                f.write_str("the disc was removed or swapped; detach and attach again")
+            }
+            Self::NoAnswer => f.write_str("the drive does not answer"),
+            Self::BadReply(command) => write!(f, "the drive's reply to {command} makes no sense"),
+        }
+    }
+}
+
+impl core::error::Error for DriveError {}
+
+/// How a medium can be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Only at the next writable address.
+    Sequential,
+    /// Anywhere and again: a block device or a file.
+    Random,
+    /// Not by us: it is closed, or of a kind that no layout writes.
+    Closed,
+    /// Not at all.
+    Pressed,
+}
+
+/// What is in the drive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Medium {
+    /// Its kind, such as `DVD+R`.
+    pub name: &'static str,
+    /// How it can be written.
+    pub access: Access,
+    /// Sectors that it writes, and loses, at once.
+    pub unit: u32,
+    /// The end of its room.
+    pub capacity: DiscSector,
+    /// The start of the last track that holds data.
+    pub last_track: DiscSector,
+    /// The end of what can be read.
+    pub recorded: DiscSector,
+    /// The next writable address, on sequential media.
+    pub next: Option<DiscSector>,
+}
+
+impl Medium {
+    /// A block device or file of `bytes` bytes. What lies past [`MAX_SECTORS`] goes unused.
+    pub fn block(bytes: u64) -> Self {
+        let sectors = u32::try_from(bytes / SECTOR_BYTES as u64).unwrap_or(MAX_SECTORS);
+        let capacity = DiscSector(sectors.min(MAX_SECTORS)).floor(PAIR);
+        Self {
+            name: "block device",
+            access: Access::Random,
+            unit: 16,
+            capacity,
+            last_track: DiscSector(0),
+            recorded: capacity,
+            next: None,
+        }
+    }
+
+    /// Whether nothing is recorded.
+    pub fn is_blank(&self) -> bool {
+        self.recorded == DiscSector(0)
+    }
+}
+
+/// The result of a command.
+pub type Result<T = ()> = core::result::Result<T, DriveError>;
+
+/// An optical drive or a block device. Addresses and lengths are multiples of [`PAIR`].
+pub trait Drive {
+    /// Describes the medium.
+    fn medium(&mut self) -> Result<Medium>;
+
+    /// Reads sectors; with `fresh`, from the medium itself and not from a cache.
+    fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result;
+
+    /// Writes whole units. A failure may belong to any write since the last good flush.
+    fn write(&mut self, at: DiscSector, data: &[u8]) -> Result;
+
+    /// Puts all earlier writes on the medium.
+    fn flush(&mut self) -> Result;
+
+    /// Where the next write must go. `None` on a medium that takes writes anywhere.
+    fn next_writable(&mut self) -> Result<Option<DiscSector>> {
+        Ok(None)
+    }
+
+    /// Closes the open session and leaves the disc appendable. Only sequential media have any.
+    fn close_session(&mut self) -> Result {
+        Ok(())
+    }
+}
+
+impl<D: Drive + ?Sized> Drive for &mut D {
+    fn medium(&mut self) -> Result<Medium> {
+        (**self).medium()
+    }
+
+    fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
+        (**self).read(at, buffer, fresh)
+    }
+
+    fn write(&mut self, at: DiscSector, data: &[u8]) -> Result {
+        (**self).write(at, data)
+    }
+
+    fn flush(&mut self) -> Result {
+        (**self).flush()
+    }
+
+    fn next_writable(&mut self) -> Result<Option<DiscSector>> {
+        (**self).next_writable()
+    }
+
+    fn close_session(&mut self) -> Result {
+        (**self).close_session()
+    }
+}

@@ -1,0 +1,197 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An optical drive, spoken to in MMC commands.
+
+mod medium;
+
+use super::{
+    sense::{Sense, NOT_READY, RECOVERED, UNIT_ATTENTION},
+    Drive, DriveError, Medium, Result,
+};
+use crate::{
+    host::Host,
+    superblock::MAX_UNIT,
+    units::{bytes, sectors_in, DiscSector},
+};
+use core::marker::PhantomData;
+
+/// Seconds allowed for a query, for a transfer, and for emptying the buffer or closing a session.
+const QUERY_SECONDS: u32 = 30;
+const TRANSFER_SECONDS: u32 = 200;
+const FINISH_SECONDS: u32 = 3600;
+
+/// The pause before asking a busy drive again: 32 KiB take 6 ms at 4x on a DVD.
+const BUSY_MILLISECONDS: u32 = 10;
+
+/// The data phase of a command.
+pub enum Data<'a> {
+    /// There is none.
+    None,
+    /// From the drive.
+    In(&'a mut [u8]),
+    /// To the drive.
+    Out(&'a [u8]),
+}
+
+/// Carries commands to a drive, with no retries of its own.
+pub trait Transport {
+    /// Runs one command, and returns the bytes that it moved.
+    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, seconds: u32) -> Result<usize>;
+
+    /// The most sectors in one command.
+    fn max_sectors(&self) -> u32;
+}
+
+/// The `mmc` drive. It serves the disc that it first finds, and no other.
+pub struct Mmc<H, T> {
+    transport: T,
+    /// The medium's write unit, once a disc has been seen.
+    unit: Option<u32>,
+    changed: bool,
+    /// Whether a reset would lose data.
+    unflushed: bool,
+    host: PhantomData<fn() -> H>,
+}
+
+/// A ten-byte command with an address in bytes 2 to 5 and a length in bytes 7 and 8.
+fn cdb(opcode: u8, flags: u8, address: u32, length: u32) -> [u8; 10] {
+    let [a, b, c, d] = address.to_be_bytes();
+    let [_, _, high, low] = length.to_be_bytes();
+    [opcode, flags, a, b, c, d, 0, high, low, 0]
+}
+
+impl<H: Host, T: Transport> Mmc<H, T> {
+    /// Wraps a transport, and sends nothing yet.
+    pub fn new(transport: T) -> Self {
+        Self {
+            transport,
+            unit: None,
+            changed: false,
+            unflushed: false,
+            host: PhantomData,
+        }
+    }
+
+    /// Locks or unlocks the drive's door.
+    pub fn lock_door(&mut self, locked: bool) -> Result {
+        let cdb = [0x1e, 0, 0, 0, locked.into(), 0];
+        self.command(&cdb, Data::None, QUERY_SECONDS).map(drop)
+    }
+
+    /// Runs a command, and repeats it while the drive only asks for patience.
+    fn command(&mut self, cdb: &[u8], mut data: Data<'_>, seconds: u32) -> Result<usize> {
+        let mut error = DriveError::Changed;
+        for _ in 0..seconds * 1000 / BUSY_MILLISECONDS {
+            if self.changed {
+                return Err(DriveError::Changed);
+            }
+            error = match self.transport.execute(cdb, &mut data, seconds) {
+                Ok(moved) => return Ok(moved),
+                Err(error) => error,
+            };
+            let event = match error {
+                DriveError::Sense(Sense { key, asc, ascq }) => match (key, asc, ascq) {
+                    (RECOVERED, ..) => return Ok(data.len()),
+                    (NOT_READY, 0x3a, _) => Some(DriveError::NoDisc),
+                    (UNIT_ATTENTION, 0x28, _) => Some(DriveError::Changed),
+                    (UNIT_ATTENTION, 0x29, _) => Some(DriveError::Reset),
+                    (NOT_READY, 0x04, 1 | 4 | 7 | 8) | (UNIT_ATTENTION, ..) => None,
+                    _ => return Err(error),
+                },
+                _ => Some(error),
+            };
+            match event {
+                Some(DriveError::Changed | DriveError::NoDisc) if self.unit.is_some() => {
+                    self.changed = true;
+                }
+                Some(DriveError::Reset) if self.unflushed => return Err(DriveError::Reset),
+                Some(DriveError::Changed | DriveError::Reset) | None => H::sleep(BUSY_MILLISECONDS),
+                Some(error) => return Err(error),
+            }
+        }
+        Err(error)
+    }
+
+    /// Runs a command that must move all of its data.
+    fn transfer(&mut self, name: &'static str, cdb: &[u8], data: Data<'_>) -> Result {
+        let wanted = data.len();
+        let moved = self.command(cdb, data, TRANSFER_SECONDS)?;
+        (moved == wanted)
+            .then_some(())
+            .ok_or(DriveError::BadReply(name))
+    }
+
+    /// Bytes per command: whole units, where the transport takes as much as one.
+    fn chunk(&self) -> usize {
+        let limit = self.transport.max_sectors().clamp(1, u16::MAX.into());
+        let unit = self.unit.unwrap_or(MAX_UNIT).min(limit);
+        bytes(limit - limit % unit)
+    }
+}
+
+impl Data<'_> {
+    fn len(&self) -> usize {
+        match self {
+            Self::None => 0,
+            Self::In(buffer) => buffer.len(),
+            Self::Out(data) => data.len(),
+        }
+    }
+}
+
+impl<H: Host, T: Transport> Drive for Mmc<H, T> {
+    fn medium(&mut self) -> Result<Medium> {
+        let medium = self.describe()?;
+        self.unit = Some(medium.unit);
+        Ok(medium)
+    }
+
+    fn read(&mut self, mut at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
+        const FORCE_UNIT_ACCESS: u8 = 8;
+        for piece in buffer.chunks_mut(self.chunk()) {
+            let sectors = sectors_in(piece);
+            let flags = if fresh { FORCE_UNIT_ACCESS } else { 0 };
+            self.transfer("READ", &cdb(0x28, flags, at.0, sectors), Data::In(piece))?;
+            at = at + sectors;
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, mut at: DiscSector, data: &[u8]) -> Result {
+        for piece in data.chunks(self.chunk()) {
+            let sectors = sectors_in(piece);
+            let sent = self.transfer("WRITE", &cdb(0x2a, 0, at.0, sectors), Data::Out(piece));
+            self.unflushed = true;
+            sent?;
+            at = at + sectors;
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result {
+        self.command(&cdb(0x35, 0, 0, 0), Data::None, FINISH_SECONDS)?;
+        self.unflushed = false;
+        Ok(())
+    }
+
+    fn next_writable(&mut self) -> Result<Option<DiscSector>> {
+        let number = self.disc()?.last_track;
+        let track = self.track(number)?;
+        // The drive closes a track that has reached the end of the disc.
+        Ok(Some(track.next.unwrap_or(track.end)))
+    }
+
+    fn close_session(&mut self) -> Result {
+        const TRACK: u32 = 1 << 24;
+        const SESSION: u32 = 2 << 24;
+        let disc = self.disc()?;
+        if self.track(disc.last_track)?.holds_data() {
+            let close = cdb(0x5b, 0, TRACK | u32::from(disc.last_track), 0);
+            self.command(&close, Data::None, FINISH_SECONDS)?;
+        }
+        if disc.session_open {
+            self.command(&cdb(0x5b, 0, SESSION, 0), Data::None, FINISH_SECONDS)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The queries that describe a disc, and their replies.
+
+use super::{cdb, Data, Mmc, Transport, QUERY_SECONDS};
+use crate::{
+    codec::Decoder,
+    drive::{Access, DriveError, Medium, Result},
+    host::Host,
+    units::{count, DiscSector, MAX_SECTORS},
+};
+
+/// From READ DISC INFORMATION.
+pub(super) struct Disc {
+    blank: bool,
+    appendable: bool,
+    pub(super) session_open: bool,
+    pub(super) last_track: u16,
+}
+
+/// From READ TRACK INFORMATION.
+pub(super) struct Track {
+    start: DiscSector,
+    pub(super) end: DiscSector,
+    pub(super) next: Option<DiscSector>,
+    free: u32,
+    last_recorded: Option<DiscSector>,
+}
+
+impl Track {
+    pub(super) fn holds_data(&self) -> bool {
+        self.next != Some(self.start)
+    }
+
+    fn recorded(&self) -> DiscSector {
+        let closed = self.last_recorded.map_or(self.end, |last| last + 1);
+        self.next.unwrap_or(closed)
+    }
+}
+
+/// The name of a profile, how it is written, and its write unit.
+fn profile(number: u16) -> (&'static str, Access, u32) {
+    let (name, access) = match number {
+        0x1b => ("DVD+R", Access::Sequential),
+        0x41 => ("BD-R", Access::Sequential),
+        0x09 => ("CD-R", Access::Closed),
+        0x0a => ("CD-RW", Access::Closed),
+        0x11 | 0x15 | 0x16 => ("DVD-R", Access::Closed),
+        0x12 => ("DVD-RAM", Access::Closed),
+        0x13 | 0x14 => ("DVD-RW", Access::Closed),
+        0x1a => ("DVD+RW", Access::Closed),
+        0x2b => ("DVD+R DL", Access::Closed),
+        0x42 => ("BD-R RRM", Access::Closed),
+        0x43 => ("BD-RE", Access::Closed),
+        _ => ("pressed disc", Access::Pressed),
+    };
+    (name, access, if number & 0xf0 == 0x40 { 32 } else { 16 })
+}
+
+fn be32(reply: &[u8], offset: usize) -> u32 {
+    u32::from_be_bytes(Decoder(&reply[offset..]).bytes())
+}
+
+/// Checks an address or a length in the reply to `command`.
+fn bounded(value: u32, command: &'static str) -> Result<u32> {
+    (value <= MAX_SECTORS / 2)
+        .then_some(value)
+        .ok_or(DriveError::BadReply(command))
+}
+
+impl<H: Host, T: Transport> Mmc<H, T> {
+    /// Asks for `N` bytes, of which the drive must send `needed`.
+    fn query<const N: usize>(
+        &mut self,
+        name: &'static str,
+        cdb: &[u8],
+        needed: usize,
+    ) -> Result<[u8; N]> {
+        let mut reply = [0; N];
+        let moved = self.command(cdb, Data::In(&mut reply), QUERY_SECONDS)?;
+        (moved >= needed)
+            .then_some(reply)
+            .ok_or(DriveError::BadReply(name))
+    }
+
+    pub(super) fn disc(&mut self) -> Result<Disc> {
+        let reply: [u8; 32] = self.query("READ DISC INFORMATION", &cdb(0x51, 0, 0, 32), 12)?;
+        let (disc_state, session_state) = (reply[2] & 3, reply[2] >> 2 & 3);
+        Ok(Disc {
+            blank: disc_state == 0,
+            appendable: disc_state <= 1,
+            session_open: session_state == 1,
+            last_track: u16::from_be_bytes([reply[11], reply[6]]),
+        })
+    }
+
+    pub(super) fn track(&mut self, number: u16) -> Result<Track> {
+        const NAME: &str = "READ TRACK INFORMATION";
+        const LEN: usize = 32;
+        let reply: [u8; LEN] = self.query(NAME, &cdb(0x52, 1, number.into(), count(LEN)), 28)?;
+        let address = |offset| bounded(be32(&reply, offset), NAME).map(DiscSector);
+        let valid = |bit: u8, offset| (reply[7] & bit != 0).then(|| address(offset)).transpose();
+        let start = address(8)?;
+        Ok(Track {
+            start,
+            end: start + bounded(be32(&reply, 24), NAME)?,
+            next: valid(1, 12)?,
+            free: bounded(be32(&reply, 16), NAME)?,
+            last_recorded: valid(2, 28)?,
+        })
+    }
+
+    /// Drives that only read may know no track command, so this asks the oldest questions.
+    fn describe_closed(&mut self, mut medium: Medium) -> Result<Medium> {
+        let reply: [u8; 8] = self.query("READ CAPACITY", &cdb(0x25, 0, 0, 0), 8)?;
+        medium.recorded = DiscSector(bounded(be32(&reply, 0), "READ CAPACITY")?) + 1;
+        medium.capacity = medium.recorded;
+        const SESSION_FORMAT: u32 = 1 << 24;
+        match self.query::<12>("READ TOC", &cdb(0x43, 0, SESSION_FORMAT, 12), 12) {
+            Ok(reply) => medium.last_track = DiscSector(bounded(be32(&reply, 8), "READ TOC")?),
+            Err(DriveError::Sense(_)) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(medium)
+    }
+
+    pub(super) fn describe(&mut self) -> Result<Medium> {
+        self.command(&[0; 6], Data::None, QUERY_SECONDS)?;
+        let number = match self.query::<8>("GET CONFIGURATION", &cdb(0x46, 1, 0, 8), 8) {
+            Ok(reply) => u16::from_be_bytes([reply[6], reply[7]]),
+            // Drives from before profiles.
+            Err(DriveError::Sense(_)) => 0,
+            Err(error) => return Err(error),
+        };
+        let (name, access, unit) = profile(number);
+        let zero = DiscSector(0);
+        let mut medium = Medium {
+            name,
+            access,
+            unit,
+            capacity: zero,
+            last_track: zero,
+            recorded: zero,
+            next: None,
+        };
+        if access == Access::Pressed {
+            return self.describe_closed(medium);
+        }
+
+        let disc = self.disc()?;
+        let mut track = self.track(disc.last_track)?;
+        medium.next = track
+            .next
+            .filter(|_| disc.appendable && access == Access::Sequential);
+        medium.capacity = track.next.map_or(track.end, |next| next + track.free);
+        if medium.next.is_none() {
+            medium.access = Access::Closed;
+        }
+        if !disc.blank {
+            if !track.holds_data() && disc.last_track > 1 {
+                track = self.track(disc.last_track - 1)?;
+            }
+            (medium.last_track, medium.recorded) = (track.start, track.recorded());
+        }
+        Ok(medium)
+    }
+}

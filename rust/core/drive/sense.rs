@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! SCSI sense codes: what they mean for the driver, and in words.
+
+use core::fmt;
+
+pub(super) const RECOVERED: u8 = 1;
+pub(super) const NOT_READY: u8 = 2;
+const MEDIUM_ERROR: u8 = 3;
+const HARDWARE_ERROR: u8 = 4;
+const ILLEGAL_REQUEST: u8 = 5;
+pub(super) const UNIT_ATTENTION: u8 = 6;
+const BLANK_CHECK: u8 = 8;
+const ABORTED: u8 = 0xb;
+
+/// A drive's reason for failing a command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sense {
+    /// The class of the fault.
+    pub key: u8,
+    /// The additional sense code.
+    pub asc: u8,
+    /// Its qualifier.
+    pub ascq: u8,
+}
+
+impl Sense {
+    /// Parses sense data in fixed or descriptor format.
+    pub fn parse(data: &[u8]) -> Option<Self> {
+        let [key, asc, ascq] = match data.first()? & 0x7f {
+            0x70 | 0x71 => [2, 12, 13],
+            0x72 | 0x73 => [1, 2, 3],
+            _ => return None,
+        };
+        let byte = |index: usize| data.get(index).copied().unwrap_or(0);
+        Some(Self {
+            key: byte(key) & 0xf,
+            asc: byte(asc),
+            ascq: byte(ascq),
+        })
+    }
+
+    /// Drives disagree on how a blank or torn sector fails; these are the known answers.
+    pub(super) fn is_local(self) -> bool {
+        matches!(
+            (self.key, self.asc),
+            (MEDIUM_ERROR | BLANK_CHECK, _) | (ILLEGAL_REQUEST, 0x21 | 0x63 | 0x64)
+        )
+    }
+
+    pub(super) fn may_clear(self) -> bool {
+        self.is_local() || matches!((self.key, self.asc), (ABORTED, _) | (HARDWARE_ERROR, 0x09))
+    }
+
+    fn words(self) -> &'static str {
+        match (self.key, self.asc, self.ascq) {
+            (_, 0x02, _) => "a failed seek",
+            (_, 0x04, _) => "that it is not ready",
+            (_, 0x09, _) => "a tracking or focus error",
+            (_, 0x0c, 0x09) => "a buffer underrun",
+            (_, 0x0c, _) => "a write error",
+            (_, 0x11, _) => "an unreadable sector",
+            (_, 0x20, _) => "an unknown command",
+            (_, 0x21, 0x02) => "a write at the wrong address",
+            (_, 0x21, _) => "an address out of range",
+            (_, 0x24 | 0x26, _) => "an invalid parameter",
+            (_, 0x27, _) => "that the disc is write-protected",
+            (_, 0x2c, _) => "a command out of sequence",
+            (_, 0x30, _) => "an incompatible disc",
+            (_, 0x63, _) => "the end of the track",
+            (_, 0x64, _) => "a wrong mode for the track",
+            (_, 0x72, _) => "that it cannot close the session",
+            (_, 0x73, _) => "a laser calibration error",
+            (MEDIUM_ERROR, ..) => "a disc error",
+            (HARDWARE_ERROR, ..) => "a hardware error",
+            (BLANK_CHECK, ..) => "a blank sector",
+            _ => "an error",
+        }
+    }
+}
+
+impl fmt::Display for Sense {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { key, asc, ascq } = self;
+        write!(f, "{} (sense {key:X}/{asc:02X}/{ascq:02X})", self.words())
+    }
+}

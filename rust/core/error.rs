@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Everything that can go wrong, in the words that the user sees.
+
+use crate::{
+    drive::DriveError,
+    host::NoMemory,
+    record::VERSION,
+    units::{size, DiscSector, LogicalSector, Span},
+};
+use core::fmt;
+
+/// The result of most operations.
+pub type Result<T = ()> = core::result::Result<T, Error>;
+
+/// Why an operation failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Error {
+    /// An allocation failed. Nothing is lost, and the call can be repeated.
+    NoMemory,
+    /// The drive failed.
+    Drive(DriveError),
+    /// Nothing is recorded on the disc.
+    Blank,
+    /// The disc holds something else than a volume of ours.
+    Foreign,
+    /// Formatting stopped half way.
+    Unfinished,
+    /// Every copy of the superblock is damaged.
+    SuperblockLost,
+    /// The medium is shorter than the disc that was formatted.
+    Truncated {
+        /// Sectors at formatting.
+        wanted: u32,
+        /// Sectors now.
+        found: u32,
+    },
+    /// A record has a later format version.
+    NewerVersion(u16),
+    /// A record uses a feature that came later.
+    NewerFeature(&'static str, u32),
+    /// A record has a good checksum and an impossible field.
+    Invalid {
+        /// Where the record lies.
+        at: DiscSector,
+        /// What the field is.
+        field: &'static str,
+        /// What it holds.
+        found: u32,
+    },
+    /// Nothing readable says what was written to these sectors.
+    RecordsLost(Span<DiscSector>),
+    /// The sector's data, or both copies of its checksum, cannot be read correctly.
+    Damaged(LogicalSector),
+    /// A request lies outside the volume or is too long.
+    OutOfRange,
+    /// The write buffer's size is out of range.
+    BadBuffer,
+    /// The write buffer is full until the next commit.
+    Busy,
+    /// The disc has no room left.
+    Full,
+    /// A volatile volume has used all of its buffer.
+    VolatileFull,
+    /// The volume was attached read-only.
+    ReadOnly,
+    /// The medium or the drive takes no more writes.
+    NotWritable,
+    /// So much of the log's end is unreadable that it may be dirt, not a power cut.
+    DamagedEnd,
+    /// The retries ran out.
+    WriteFailed {
+        /// Where the last try ended.
+        at: DiscSector,
+        /// What the drive last said, if it said anything.
+        cause: Option<DriveError>,
+    },
+    /// The medium has too little room for a volume.
+    TooSmall {
+        /// The least number of free sectors.
+        wanted: u32,
+        /// Those that there are.
+        found: u32,
+    },
+    /// The size asked for is zero or more than the disc holds.
+    BadSize {
+        /// The most sectors.
+        limit: u32,
+    },
+}
+
+impl From<NoMemory> for Error {
+    fn from(_: NoMemory) -> Self {
+        Self::NoMemory
+    }
+}
+
+impl From<DriveError> for Error {
+    fn from(error: DriveError) -> Self {
+        Self::Drive(error)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::NoMemory => f.write_str("out of memory"),
+            Self::Drive(error) => error.fmt(f),
+            Self::Blank => f.write_str("the disc is blank; run 'optiblk format' on it first"),
+            Self::Foreign => f.write_str("the disc is foreign: optiblk did not format it"),
+            Self::Unfinished => {
+                f.write_str("formatting was interrupted; run 'optiblk format --force' to finish")
+            }
+            Self::SuperblockLost => f.write_str("every copy of the superblock is damaged"),
+            Self::Truncated { wanted, found } => write!(
+                f,
+                "the disc is truncated: it was formatted with {} bytes and has {}",
+                size(wanted),
+                size(found)
+            ),
+            Self::NewerVersion(found) => write!(
+                f,
+                "the disc has the newer format version {found}, and this optiblk reads version \
+                 {VERSION}; upgrade optiblk"
+            ),
+            Self::NewerFeature(what, found) => write!(
+                f,
+                "the disc has a newer format, with the unknown {what} {found:#x}; upgrade optiblk"
+            ),
+            Self::Invalid { at, field, found } => {
+                write!(
+                    f,
+                    "the record at disc sector {at} has an impossible {field}: {found}"
+                )
+            }
+            Self::RecordsLost(Span { start, end }) => write!(
+                f,
+                "no readable record says what disc sectors {start} to {} hold; clean the disc, or \
+                 attach it with --salvage and accept that some sectors may be out of date",
+                end.back(1)
+            ),
+            Self::Damaged(sector) => write!(f, "sector {sector} is damaged on the disc"),
+            Self::OutOfRange => f.write_str("the request lies outside the volume"),
+            Self::BadBuffer => f.write_str("the write buffer must be between 1 MiB and 256 MiB"),
+            Self::Busy => f.write_str("the write buffer is full"),
+            Self::Full => f.write_str("the disc is full"),
+            Self::VolatileFull => f.write_str("the volatile writes have filled their buffer"),
+            Self::ReadOnly => f.write_str("it was attached read-only"),
+            Self::NotWritable => f.write_str("this medium cannot be written, or not by this drive"),
+            Self::DamagedEnd => f.write_str(
+                "much of the log's end is unreadable; clean the disc and attach it again",
+            ),
+            Self::WriteFailed { at, cause } => {
+                write!(f, "writing kept failing up to disc sector {at}: ")?;
+                match cause {
+                    Some(cause) => cause.fmt(f),
+                    None => f.write_str("the data did not read back"),
+                }
+            }
+            Self::TooSmall { wanted, found } => write!(
+                f,
+                "too small: a volume needs {} KiB, and {} KiB are free",
+                size(wanted) >> 10,
+                size(found) >> 10
+            ),
+            Self::BadSize { limit } => write!(
+                f,
+                "the size must be between 4 KiB and the disc's free {} KiB",
+                size(limit) >> 10
+            ),
+        }
+    }
+}
+
+impl core::error::Error for Error {}
+
+/// Fails with [`Error::Invalid`] unless `valid`.
+pub(crate) fn check(valid: bool, at: DiscSector, field: &'static str, found: u32) -> Result {
+    valid
+        .then_some(())
+        .ok_or(Error::Invalid { at, field, found })
+}

@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A vector that allocates only when told to.
+
+use crate::host::{Host, NoMemory};
+use core::ops::{Deref, DerefMut, Range};
+
+/// Only [`List::reserve`] and [`List::trim`] allocate. What needs more room than was reserved
+/// fails and changes nothing.
+pub(crate) struct List<H: Host, T: Send + 'static> {
+    items: Option<H::Array<T>>,
+    len: usize,
+}
+
+impl<H: Host, T: Copy + Default + Send> List<H, T> {
+    pub(crate) const fn new() -> Self {
+        Self {
+            items: None,
+            len: 0,
+        }
+    }
+
+    pub(crate) fn with_capacity(capacity: usize) -> Result<Self, NoMemory> {
+        let items = Some(H::array(capacity, T::default)?);
+        Ok(Self { items, len: 0 })
+    }
+
+    pub(crate) fn capacity(&self) -> usize {
+        self.items.as_deref().map_or(0, <[T]>::len)
+    }
+
+    pub(crate) fn spare(&self) -> usize {
+        self.capacity() - self.len
+    }
+
+    /// Makes room for `more` items.
+    pub(crate) fn reserve(&mut self, more: usize) -> Result<(), NoMemory> {
+        if self.spare() >= more {
+            return Ok(());
+        }
+        self.reallocate(self.len + more)
+    }
+
+    /// Gives memory back if most of it is unused and a smaller array can be had.
+    pub(crate) fn trim(&mut self) {
+        if self.len < self.capacity() / 4 {
+            let _ = self.reallocate(self.len);
+        }
+    }
+
+    fn reallocate(&mut self, needed: usize) -> Result<(), NoMemory> {
+        let mut larger = Self::with_capacity(needed.next_power_of_two())?;
+        larger.extend(self)?;
+        *self = larger;
+        Ok(())
+    }
+
+    /// Replaces the items in `range` with `items`.
+    pub(crate) fn splice(&mut self, range: Range<usize>, items: &[T]) -> Result<(), NoMemory> {
+        let len = self.len - range.len() + items.len();
+        let all = self.items.as_deref_mut().unwrap_or_default();
+        if len > all.len() {
+            return Err(NoMemory);
+        }
+        all.copy_within(range.end..self.len, range.start + items.len());
+        all[range.start..][..items.len()].copy_from_slice(items);
+        self.len = len;
+        Ok(())
+    }
+
+    pub(crate) fn extend(&mut self, items: &[T]) -> Result<(), NoMemory> {
+        self.splice(self.len..self.len, items)
+    }
+
+    pub(crate) fn push(&mut self, item: T) -> Result<(), NoMemory> {
+        self.extend(&[item])
+    }
+
+    pub(crate) fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
+    }
+}
+
+impl<H: Host, T: Send> Deref for List<H, T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.items.as_deref().unwrap_or_default()[..self.len]
+    }
+}
+
+impl<H: Host, T: Send> DerefMut for List<H, T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.items.as_deref_mut().unwrap_or_default()[..self.len]
+    }
+}

@@ -1,0 +1,217 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `log` layout: a rewritable volume on a medium that can only be appended to.
+//!
+//! A volume has two halves. [`State`] is what requests can use without the drive: the write buffer
+//! and the map. It lives behind the host's [`Lock`]. [`Log`] owns the drive, and belongs to one
+//! worker, which alone changes the map. `Documentation/design.md` gives the reasons for the method,
+//! and `Documentation/format.md` the bytes.
+
+pub(crate) mod anchor;
+mod buffer;
+mod commit;
+mod disc;
+mod load;
+mod map;
+mod mapping;
+mod pass;
+mod read;
+mod state;
+mod status;
+mod summary;
+
+pub use state::{State, MAX_REQUEST};
+pub use status::{Point, Recovery, Status};
+
+use crate::{
+    drive::{Access, Drive},
+    error::{Error, Result},
+    host::{Host, Lock, Sink, Source},
+    skip::PENDING,
+    superblock::Superblock,
+    units::{DiscSector, LogicalSector, Span},
+};
+use anchor::Anchor;
+use commit::{Goal, Writer};
+use disc::Disc;
+use read::Tables;
+
+/// The smallest and the largest write buffer, in sectors: 1 MiB and 256 MiB.
+pub const BUFFER_SECTORS: core::ops::RangeInclusive<u32> = 2 * MAX_REQUEST..=128 * 1024;
+
+/// How to open a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Options {
+    /// Refuse writes.
+    pub read_only: bool,
+    /// Keep writes in the buffer, and never write the disc.
+    pub volatile: bool,
+    /// Read back what was written before it counts as written.
+    pub verify: bool,
+    /// Open a log that has lost records. The disc is then never written.
+    pub salvage: bool,
+    /// The size of the write buffer, within [`BUFFER_SECTORS`].
+    pub buffer_sectors: u32,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            read_only: false,
+            volatile: false,
+            verify: true,
+            salvage: false,
+            buffer_sectors: 16 * 1024,
+        }
+    }
+}
+
+/// The half of a volume that owns the drive.
+pub struct Log<H: Host, D> {
+    disc: Disc<H, D>,
+    tables: Tables<H>,
+    /// Absent when the disc is never to be written.
+    writer: Option<Writer<H>>,
+}
+
+impl<H: Host, D: Drive> Log<H, D> {
+    /// Finds the volume on the medium in `drive` and rebuilds its map. Writes nothing.
+    pub fn open(mut drive: D, options: &Options) -> Result<(Self, State<H>)> {
+        if !BUFFER_SECTORS.contains(&options.buffer_sectors) {
+            return Err(Error::BadBuffer);
+        }
+        let medium = drive.medium()?;
+        let superblock = Superblock::find::<H>(&mut drive, &medium)?;
+        let anchor = Anchor::read::<H>(&mut drive, &superblock)?;
+        let end = anchor
+            .map_or(medium.recorded, Anchor::end)
+            .clamp(superblock.log_start, superblock.log_end);
+        let mut disc = Disc::new(drive, superblock, medium.access != Access::Random)?;
+        let mut loaded = load::load(&mut disc, end, options.salvage)?;
+
+        let appendable = if superblock.anchored {
+            Access::Random
+        } else {
+            Access::Sequential
+        };
+        let read_only = if options.read_only || options.salvage {
+            Some(Error::ReadOnly)
+        } else if medium.access != appendable {
+            Some(Error::NotWritable)
+        } else {
+            loaded.findings.damaged_end.then_some(Error::DamagedEnd)
+        };
+        let mut tables = Tables::new(&superblock)?;
+        tables.learn(&loaded.tip);
+        let map = core::mem::take(&mut loaded.map);
+        let status = Status::new(superblock, medium.name, options, &loaded.findings);
+        let mut state = State::new(map, status, options, read_only)?;
+        let writer = match read_only {
+            None if !options.volatile => {
+                Some(Writer::new(&mut disc, loaded, anchor, end, options)?)
+            }
+            _ => None,
+        };
+        state.note_disc(&disc.skips, end);
+        Ok((
+            Self {
+                disc,
+                tables,
+                writer,
+            },
+            state,
+        ))
+    }
+
+    /// Reads sectors, from wherever they are.
+    pub fn read(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        read::read(&mut self.disc, &mut self.tables, state, span, sink)
+    }
+
+    /// Like [`State::write`], but empties the buffer when that is in the way.
+    pub fn write(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<LogicalSector>,
+        source: &mut impl Source,
+    ) -> Result {
+        self.admit(state, |state| state.write(span, source))
+    }
+
+    /// Like [`State::zero`], but empties the buffer when that is in the way.
+    pub fn zero(&mut self, state: &impl Lock<State<H>>, span: Span<LogicalSector>) -> Result {
+        self.admit(state, |state| state.zero(span))
+    }
+
+    fn admit(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        mut request: impl FnMut(&mut State<H>) -> Result,
+    ) -> Result {
+        match state.with(&mut request) {
+            Err(Error::Busy) => self.drain(state).and_then(|()| state.with(request)),
+            done => done,
+        }
+    }
+
+    /// Moves the buffer to the disc, without making a flush point.
+    pub fn drain(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.commit(state, Goal::Drain)
+    }
+
+    /// Makes every write so far survive a power cut.
+    pub fn flush(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.commit(state, Goal::Flush)
+    }
+
+    /// Flushes, and ends the log with a record that vouches for all before it.
+    pub fn close(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.flush(state)?;
+        while self
+            .writer
+            .as_ref()
+            .is_some_and(|writer| !writer.is_closed())
+        {
+            match self.commit(state, Goal::Close) {
+                // Defects took the room that was held back. The data is safe without the record.
+                Err(Error::Full) => return Ok(()),
+                result => result?,
+            }
+        }
+        match &mut self.writer {
+            Some(writer) => writer.lower_anchor(&mut self.disc),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether [`Self::flush`] has work to do even when the buffer is empty.
+    pub fn wants_flush(&self) -> bool {
+        self.writer.as_ref().is_some_and(Writer::wants_flush)
+    }
+
+    /// Keeps data away from the write units that `flaw` touches, as far as they are still blank.
+    pub(crate) fn avoid(&mut self, flaw: Span<DiscSector>) -> Result {
+        let writer = self.writer.as_ref().ok_or(Error::NotWritable)?;
+        let Superblock { unit, log_end, .. } = self.disc.superblock;
+        let units = Span::new(flaw.start.floor(unit), flaw.end.ceil(unit));
+        let ahead = units.intersect(Span::new(writer.next().ceil(unit), log_end));
+        Ok(self.disc.skips.insert(ahead, PENDING)?)
+    }
+
+    /// The drive, for commands that leave the disc as it is.
+    pub fn drive(&mut self) -> &mut D {
+        &mut self.disc.drive
+    }
+
+    fn commit(&mut self, state: &impl Lock<State<H>>, goal: Goal) -> Result {
+        match &mut self.writer {
+            Some(writer) => writer.commit(&mut self.disc, &mut self.tables, state, goal),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,271 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The write buffer: private copies of the sectors that are not yet known to be on the disc.
+//!
+//! Writes enter the open batch. A commit freezes that batch, which then stays unchanged and
+//! readable until it is released. A batch holds a sector at most once, and its data counts as newer
+//! than its zeroed ranges. Nothing here allocates after [`Buffer::new`].
+
+use crate::{
+    host::{Host, NoMemory, Source},
+    list::List,
+    units::{bytes, count, LogicalSector, Span, SECTOR_BYTES},
+};
+
+/// The most zeroed ranges in a batch.
+pub(super) const MAX_ZEROED: usize = 4096;
+
+/// A sector of the buffer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Slot(u32);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Batch {
+    Open,
+    Frozen,
+}
+
+#[derive(Clone, Copy)]
+struct Header {
+    logical: LogicalSector,
+    /// `None` while the slot is free.
+    batch: Option<Batch>,
+    /// The next slot in the same hash bucket, or in the free list.
+    next: Option<Slot>,
+}
+
+/// What the buffer knows about a sector.
+pub(super) enum Buffered<'a> {
+    Data(&'a [u8]),
+    Zeroed,
+}
+
+/// Sorted ranges that neither overlap nor touch.
+struct Ranges<H: Host>(List<H, Span<LogicalSector>>);
+
+impl<H: Host> Ranges<H> {
+    fn contains(&self, sector: LogicalSector) -> bool {
+        let index = self.0.partition_point(|range| range.end <= sector);
+        self.0
+            .get(index)
+            .is_some_and(|range| range.contains(sector))
+    }
+
+    fn insert(&mut self, span: Span<LogicalSector>) -> Result<(), NoMemory> {
+        let first = self.0.partition_point(|range| range.end < span.start);
+        let last = self.0.partition_point(|range| range.start <= span.end);
+        let joined = self.0[first..last].iter().fold(span, |all, range| {
+            Span::new(all.start.min(range.start), all.end.max(range.end))
+        });
+        self.0.splice(first..last, &[joined])
+    }
+}
+
+pub(super) struct Buffer<H: Host> {
+    data: H::Array<u8>,
+    headers: H::Array<Header>,
+    buckets: H::Array<Option<Slot>>,
+    free: Option<Slot>,
+    open: u32,
+    frozen: u32,
+    open_zeroed: Ranges<H>,
+    frozen_zeroed: Ranges<H>,
+}
+
+impl<H: Host> Buffer<H> {
+    pub(super) fn new(sectors: u32) -> Result<Self, NoMemory> {
+        let mut following = (1..sectors).map(Slot);
+        let header = || Header {
+            logical: LogicalSector(0),
+            batch: None,
+            next: following.next(),
+        };
+        Ok(Self {
+            data: H::zeros(bytes(sectors))?,
+            headers: H::array(sectors as usize, header)?,
+            buckets: H::array((sectors as usize).next_power_of_two(), || None)?,
+            free: (sectors > 0).then_some(Slot(0)),
+            open: 0,
+            frozen: 0,
+            open_zeroed: Ranges(List::with_capacity(MAX_ZEROED)?),
+            frozen_zeroed: Ranges(List::with_capacity(MAX_ZEROED)?),
+        })
+    }
+
+    pub(super) fn capacity(&self) -> u32 {
+        count(self.headers.len())
+    }
+
+    /// Sectors of data in both batches.
+    pub(super) fn sectors(&self) -> u32 {
+        self.open + self.frozen
+    }
+
+    /// Zeroed ranges in both batches.
+    pub(super) fn ranges(&self) -> u32 {
+        count(self.open_zeroed.0.len() + self.frozen_zeroed.0.len())
+    }
+
+    /// Whether the open batch can take this many more sectors and zeroed ranges.
+    pub(super) fn fits(&self, sectors: u32, ranges: u32) -> bool {
+        sectors <= self.capacity() - self.sectors() && ranges as usize <= self.open_zeroed.0.spare()
+    }
+
+    /// Whether the open batch is large enough to be worth a commit of its own.
+    pub(super) fn is_ripe(&self) -> bool {
+        self.open >= self.capacity() - self.capacity() / 4
+    }
+
+    pub(super) fn data(&self, slot: Slot) -> &[u8] {
+        &self.data[bytes(slot.0)..][..SECTOR_BYTES]
+    }
+
+    fn header(&mut self, slot: Slot) -> &mut Header {
+        &mut self.headers[slot.0 as usize]
+    }
+
+    fn bucket(&self, sector: LogicalSector) -> usize {
+        // Fibonacci hashing, so that strided writes do not share a bucket.
+        let mixed = u64::from(sector.0.wrapping_mul(0x9e37_79b9)) * self.buckets.len() as u64;
+        usize::try_from(mixed >> 32).unwrap_or(0)
+    }
+
+    fn find(&self, sector: LogicalSector, batch: Batch) -> Option<Slot> {
+        let header = |slot: &Slot| &self.headers[slot.0 as usize];
+        core::iter::successors(self.buckets[self.bucket(sector)], |slot| header(slot).next)
+            .find(|slot| header(slot).logical == sector && header(slot).batch == Some(batch))
+    }
+
+    /// The sectors that `batch` holds, with their slots.
+    fn members(&self, batch: Batch) -> impl Iterator<Item = (LogicalSector, Slot)> + '_ {
+        let all = self.headers.iter().zip(0..);
+        all.filter(move |(header, _)| header.batch == Some(batch))
+            .map(|(header, slot)| (header.logical, Slot(slot)))
+    }
+
+    pub(super) fn get(&self, sector: LogicalSector) -> Option<Buffered<'_>> {
+        let batches = [
+            (Batch::Open, &self.open_zeroed),
+            (Batch::Frozen, &self.frozen_zeroed),
+        ];
+        batches.into_iter().find_map(|(batch, zeroed)| {
+            let data = self
+                .find(sector, batch)
+                .map(|slot| Buffered::Data(self.data(slot)));
+            data.or(zeroed.contains(sector).then_some(Buffered::Zeroed))
+        })
+    }
+
+    /// Whether the frozen batch has data in `span`.
+    pub(super) fn frozen_in(&self, span: Span<LogicalSector>) -> bool {
+        if span.len() < self.capacity() {
+            span.iter()
+                .any(|sector| self.find(sector, Batch::Frozen).is_some())
+        } else {
+            self.members(Batch::Frozen)
+                .any(|(sector, _)| span.contains(sector))
+        }
+    }
+
+    /// Frees a slot that is in use.
+    pub(super) fn remove(&mut self, slot: Slot) {
+        let Header {
+            logical,
+            batch,
+            next,
+        } = *self.header(slot);
+        let bucket = self.bucket(logical);
+        let mut cursor = self.buckets[bucket];
+        if cursor == Some(slot) {
+            self.buckets[bucket] = next;
+        }
+        while let Some(earlier) = cursor.filter(|&earlier| earlier != slot) {
+            cursor = self.header(earlier).next;
+            if cursor == Some(slot) {
+                self.header(earlier).next = next;
+            }
+        }
+        *self.header(slot) = Header {
+            logical,
+            batch: None,
+            next: self.free,
+        };
+        self.free = Some(slot);
+        self.open -= u32::from(batch == Some(Batch::Open));
+        self.frozen -= u32::from(batch == Some(Batch::Frozen));
+    }
+
+    /// Drops the open batch's data in `span`.
+    pub(super) fn forget(&mut self, span: Span<LogicalSector>) {
+        if span.len() < self.capacity() {
+            for sector in span.iter() {
+                if let Some(slot) = self.find(sector, Batch::Open) {
+                    self.remove(slot);
+                }
+            }
+        } else {
+            for slot in (0..self.capacity()).map(Slot) {
+                let header = *self.header(slot);
+                if header.batch == Some(Batch::Open) && span.contains(header.logical) {
+                    self.remove(slot);
+                }
+            }
+        }
+    }
+
+    /// Replaces `sector` in the open batch with the next one of `source`. Returns `false`, and
+    /// keeps nothing, if that is all zeros.
+    pub(super) fn write(
+        &mut self,
+        sector: LogicalSector,
+        source: &mut impl Source,
+    ) -> Result<bool, NoMemory> {
+        self.forget(Span::at(sector, 1));
+        let slot = self.free.ok_or(NoMemory)?;
+        let data = &mut self.data[bytes(slot.0)..][..SECTOR_BYTES];
+        source.take(data);
+        if *data == super::state::ZEROS {
+            return Ok(false);
+        }
+        let bucket = self.bucket(sector);
+        let next = self.buckets[bucket].replace(slot);
+        self.free = self.header(slot).next;
+        *self.header(slot) = Header {
+            logical: sector,
+            batch: Some(Batch::Open),
+            next,
+        };
+        self.open += 1;
+        Ok(true)
+    }
+
+    /// Hides older data in `span`.
+    pub(super) fn zero(&mut self, span: Span<LogicalSector>) -> Result<(), NoMemory> {
+        self.open_zeroed.insert(span)
+    }
+
+    /// Freezes the open batch, once the last has been released. Calls `f` on each of its sectors,
+    /// and returns its zeroed ranges.
+    pub(super) fn freeze(
+        &mut self,
+        mut f: impl FnMut(LogicalSector, Slot),
+    ) -> &[Span<LogicalSector>] {
+        let open = self
+            .headers
+            .iter_mut()
+            .zip(0..)
+            .filter(|(header, _)| header.batch.is_some());
+        for (header, slot) in open.take(self.open as usize) {
+            header.batch = Some(Batch::Frozen);
+            f(header.logical, Slot(slot));
+        }
+        self.frozen = core::mem::take(&mut self.open);
+        core::mem::swap(&mut self.open_zeroed, &mut self.frozen_zeroed);
+        &self.frozen_zeroed.0
+    }
+
+    /// Drops the zeroed ranges of the frozen batch. Its slots go through [`Self::remove`].
+    pub(super) fn release_zeroed(&mut self) {
+        self.frozen_zeroed.0.truncate(0);
+    }
+}

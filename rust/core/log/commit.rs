@@ -1,0 +1,441 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commits: moving a frozen batch to the disc, however many passes that takes, and into the map.
+
+use super::{
+    anchor::Anchor,
+    buffer::{Slot, MAX_ZEROED},
+    disc::Disc,
+    load::Loaded,
+    map::Place,
+    mapping::{self, Draft, Link},
+    pass::{Mark, Pass, STAGING},
+    read::Tables,
+    summary::{Entry, Footer, Summary, CLOSED, ENDS_COMMIT, POINT},
+    Options, Point, State,
+};
+use crate::{
+    drive::{Drive, PAIR},
+    error::{Error, Result},
+    host::{Host, Lock},
+    list::List,
+    skip::PENDING,
+    superblock::FRAME,
+    units::{bytes, count, DiscSector, LogicalSector, Span},
+};
+
+/// Passes in a row that may achieve nothing, and the disc that they may waste: 64 MiB.
+pub(super) const RETRIES: u32 = 24;
+const MAX_WASTE: u32 = 32 * 1024;
+
+/// Sectors that the map takes in for each hold of the lock.
+const PUBLISH_STEP: usize = 1024;
+
+/// Waits before retry number `attempt`: 10 ms at first, and half a second from the seventh on.
+pub(super) fn back_off<H: Host>(attempt: u32) {
+    H::sleep((10 << attempt.min(6)).min(500));
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Goal {
+    Drain,
+    Flush,
+    Close,
+}
+
+/// A data sector of the frozen batch.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Item {
+    pub(super) logical: LogicalSector,
+    pub(super) slot: Slot,
+    /// Its place on the disc, or [`PENDING`].
+    pub(super) at: DiscSector,
+    pub(super) checksum: [u8; 4],
+}
+
+/// Everything that a commit has to get onto the disc, apart from new skip runs.
+pub(super) struct Batch<H: Host> {
+    /// In logical order.
+    pub(super) items: List<H, Item>,
+    /// Zeroed ranges, each with where it was noted, or [`PENDING`].
+    pub(super) zeroed: List<H, (Span<LogicalSector>, DiscSector)>,
+    pub(super) mapping: Option<Draft<H>>,
+    /// Where the commit began.
+    pub(super) start: DiscSector,
+}
+
+/// Calls `f` on the runs of `items` that are consecutive both in the volume and on the disc.
+pub(super) fn extents<'a>(items: impl Iterator<Item = &'a Item>, mut f: impl FnMut(Entry)) {
+    let mut open: Option<(Span<LogicalSector>, DiscSector)> = None;
+    for item in items {
+        match &mut open {
+            Some((span, at)) if span.end == item.logical && *at + span.len() == item.at => {
+                span.end = span.end + 1
+            }
+            _ => {
+                if let Some((span, at)) = open.replace((Span::at(item.logical, 1), item.at)) {
+                    f(Entry::Data(span, at));
+                }
+            }
+        }
+    }
+    if let Some((span, at)) = open {
+        f(Entry::Data(span, at));
+    }
+}
+
+/// The state of writing. Apart from mapping records, which can wait, a commit needs no memory
+/// beyond this until its data is safe.
+pub(super) struct Writer<H: Host> {
+    pub(super) batch: Batch<H>,
+    /// The last summary of the last commit, and the one being built.
+    pub(super) tip: Summary<H>,
+    pub(super) draft: Summary<H>,
+    /// Checksums that the batch no longer has, if this is newer than the tip.
+    pub(super) retained: Summary<H>,
+    /// The footer of the current commit's last summary, as far as it is known in advance.
+    pub(super) footer: Footer,
+    /// The last summary that is known to be good, and those of the current pass.
+    pub(super) marks: List<H, Mark>,
+    /// The hash of each unit of the current pass.
+    pub(super) hashes: List<H, u64>,
+    pub(super) staging: H::Array<u8>,
+    pub(super) anchor: Option<Anchor>,
+    pub(super) anchor_scratch: H::Array<u8>,
+    /// The end of what has been dealt with, and the next writable address, which may lie beyond.
+    pub(super) head: DiscSector,
+    pub(super) next: DiscSector,
+    pub(super) verify: bool,
+    pub(super) wants_mapping: bool,
+    chain: List<H, Link>,
+    /// The number of the newest mapping record, which may be a lost one.
+    mapping_number: u32,
+    /// The batch is on the disc, and this many of its items are in the map.
+    published: Option<usize>,
+    /// Data has been drained since the last flush point.
+    drained: bool,
+    /// The disc needs no closing record.
+    closed: bool,
+    /// The disc is worth a commit even if the buffer is empty.
+    repair: bool,
+    failed: Option<Error>,
+}
+
+impl<H: Host> Writer<H> {
+    pub(super) fn new<D>(
+        disc: &mut Disc<H, D>,
+        loaded: Loaded<H>,
+        anchor: Option<Anchor>,
+        end: DiscSector,
+        options: &Options,
+    ) -> Result<Self> {
+        let Loaded {
+            tip,
+            chain,
+            findings,
+            ..
+        } = loaded;
+        let units = ((options.buffer_sectors + options.buffer_sectors / 8 + FRAME)
+            / disc.superblock.unit) as usize;
+        disc.skips.reserve(2 * units)?;
+        // Cleaning the disc may bring back what was dropped, so only new data overwrites that verdict.
+        let leave_alone = findings.recovery.dropped > 0;
+        let repair = findings.wants_mapping && !leave_alone;
+        Ok(Self {
+            batch: Batch {
+                items: List::with_capacity(options.buffer_sectors as usize)?,
+                zeroed: List::with_capacity(MAX_ZEROED)?,
+                mapping: None,
+                start: end,
+            },
+            draft: Summary::empty(&disc.superblock)?,
+            retained: Summary::empty(&disc.superblock)?,
+            footer: Footer {
+                writer: H::random(),
+                ..tip.footer
+            },
+            marks: List::with_capacity(units + 1)?,
+            hashes: List::with_capacity(units)?,
+            staging: H::zeros(bytes(STAGING))?,
+            anchor,
+            anchor_scratch: H::zeros(bytes(2 * PAIR))?,
+            head: end,
+            next: end,
+            verify: options.verify,
+            wants_mapping: findings.wants_mapping,
+            chain,
+            mapping_number: tip.footer.link.map_or(0, |link| link.number),
+            published: None,
+            drained: false,
+            closed: leave_alone || !findings.recovery.unclean,
+            repair,
+            failed: None,
+            tip,
+        })
+    }
+
+    pub(super) fn next(&self) -> DiscSector {
+        self.next
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    pub(super) fn wants_flush(&self) -> bool {
+        self.failed.is_none() && (self.drained || self.repair || self.published.is_some())
+    }
+
+    /// Gives back the room that the anchor had claimed ahead.
+    pub(super) fn lower_anchor<D: Drive>(&mut self, disc: &mut Disc<H, D>) -> Result {
+        if let Some(anchor) = self
+            .anchor
+            .as_mut()
+            .filter(|anchor| anchor.end() > self.next)
+        {
+            anchor.store::<H>(
+                &mut disc.drive,
+                &disc.superblock,
+                self.next,
+                &mut self.anchor_scratch,
+            )?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn commit<D: Drive>(
+        &mut self,
+        disc: &mut Disc<H, D>,
+        tables: &mut Tables<H>,
+        state: &impl Lock<State<H>>,
+        goal: Goal,
+    ) -> Result {
+        self.failed.map_or(Ok(()), Err)?;
+        self.publish(disc, state)?;
+        let fresh = self.freeze(state);
+        let point = goal != Goal::Drain && (fresh || self.drained);
+        if !(fresh || point || goal == Goal::Close || (goal == Goal::Flush && self.repair)) {
+            return Ok(());
+        }
+
+        let start = self.head.ceil(disc.superblock.unit);
+        // The first commit after a crash cannot vouch for the one before: it may be cut short too.
+        let closes = goal == Goal::Close && !fresh && self.footer.settled == start;
+        self.batch.start = start;
+        self.footer.flags =
+            ENDS_COMMIT | if point { POINT } else { 0 } | if closes { CLOSED } else { 0 };
+        if point {
+            self.footer.point = Point {
+                number: self.tip.footer.point.number.saturating_add(1),
+                time: H::now(),
+            };
+        }
+        self.footer.link = self.chain.last().copied();
+        let covered = self
+            .footer
+            .link
+            .map_or(disc.superblock.log_start, |link| link.to);
+        self.wants_mapping |= start - covered >= mapping::INTERVAL;
+
+        if let Err(error) = self.write_batch(disc, state, goal) {
+            self.failed = Some(error);
+            state.with(|state| {
+                state.status.read_only = Some(error);
+                state.note_disc(&disc.skips, self.next);
+            });
+            return Err(error);
+        }
+
+        core::mem::swap(&mut self.tip, &mut self.draft);
+        tables.learn(&self.tip);
+        self.footer.settled = self.head;
+        (self.drained, self.closed, self.repair) = (goal == Goal::Drain, closes, false);
+        if let Some(draft) = self.batch.mapping.take() {
+            let kept = self
+                .chain
+                .iter()
+                .position(|&link| Some(link) == draft.header.parent);
+            self.chain.truncate(kept.map_or(0, |index| index + 1));
+            self.chain.extend(draft.link().as_slice())?;
+            (self.mapping_number, self.wants_mapping) = (draft.header.number, false);
+        }
+        self.published = Some(0);
+        self.publish(disc, state)
+    }
+
+    /// Takes the open batch from the buffer, and returns whether it holds anything.
+    fn freeze(&mut self, state: &impl Lock<State<H>>) -> bool {
+        let Batch { items, zeroed, .. } = &mut self.batch;
+        // Both lists are as large as the buffer, so every push succeeds.
+        self.footer.written = state.with(|state| {
+            let ranges = state.buffer.freeze(|logical, slot| {
+                let _ = items.push(Item {
+                    logical,
+                    slot,
+                    at: PENDING,
+                    checksum: [0; 4],
+                });
+            });
+            for &span in ranges {
+                let _ = zeroed.push((span, PENDING));
+            }
+            state.status.written
+        });
+        items.sort_unstable_by_key(|item| item.logical);
+        items.len() + zeroed.len() > 0
+    }
+
+    /// Adds a mapping record to the batch, if there is the memory and the room. Failing that, the
+    /// next attach only takes longer.
+    fn draft_mapping<D>(&mut self, disc: &Disc<H, D>, state: &impl Lock<State<H>>, goal: Goal) {
+        let (superblock, to) = (&disc.superblock, self.batch.start);
+        let newest = self.chain.last().copied();
+        let Some(number) = self.mapping_number.checked_add(1) else {
+            return;
+        };
+        if to <= newest.map_or(superblock.log_start, |link| link.to) {
+            return;
+        }
+        let room = match goal {
+            Goal::Close => disc
+                .skips
+                .usable(Span::new(to, superblock.log_end))
+                .saturating_sub(8 * superblock.unit),
+            _ => state.with(|state| state.room_after(0, 0)).unwrap_or(0),
+        };
+        // A full chain starts again from a checkpoint. A merge that is too large can wait.
+        let (kept, plain) = match self.chain.spare() {
+            0 => (0, None),
+            _ => (mapping::merges_down_to(number), Some(newest)),
+        };
+        let merged = self.chain.iter().copied().rfind(|link| link.number <= kept);
+        let parents = [Some(merged), plain.filter(|&parent| parent != merged)];
+        self.batch.mapping = parents.into_iter().flatten().find_map(|parent| {
+            Draft::new(state, &disc.skips, (number, parent, to), room - room / 16)
+                .ok()
+                .flatten()
+        });
+        if let Some(draft) = &self.batch.mapping {
+            let sectors = draft.header.sectors;
+            state.with(|state| {
+                state.status.room = state.status.room.saturating_sub(sectors + sectors / 16)
+            });
+        }
+    }
+
+    /// Runs passes until all of the batch is on the disc and described there.
+    fn write_batch<D: Drive>(
+        &mut self,
+        disc: &mut Disc<H, D>,
+        state: &impl Lock<State<H>>,
+        goal: Goal,
+    ) -> Result {
+        let unit = disc.superblock.unit;
+        // One unit stays blank, or the drive would close the track; two more are for closing.
+        let limit = disc
+            .superblock
+            .log_end
+            .back(if goal == Goal::Close { unit } else { 3 * unit });
+        self.marks.truncate(0);
+        self.marks.push(Mark::of(&self.tip.footer))?;
+        let (mut fewest, mut retries, mut wasted_from) = (u32::MAX, 0, self.head);
+        let mut mapping_tried = false;
+        loop {
+            if self.wants_mapping && !core::mem::replace(&mut mapping_tried, true) {
+                self.draft_mapping(disc, state, goal);
+                fewest = u32::MAX;
+            }
+            fewest = fewest.min(self.batch.pending());
+            let in_flaw = disc.skips.next_usable(self.next) > self.next;
+            let from = self.next;
+            let outcome = Pass::new(self, disc, limit).run(state)?;
+            if outcome.done {
+                return Ok(());
+            }
+            if self.batch.pending() < fewest || (in_flaw && self.next > from) {
+                (retries, wasted_from) = (0, self.next);
+            } else {
+                retries += 1;
+            }
+            if retries > RETRIES || self.next - wasted_from > MAX_WASTE {
+                return Err(Error::WriteFailed {
+                    at: self.next,
+                    cause: outcome.error,
+                });
+            }
+            if retries > 0 || outcome.error.is_some() {
+                back_off::<H>(retries);
+            }
+        }
+    }
+
+    /// Moves a batch that is on the disc from the buffer into the map. If memory runs out, the
+    /// rest stays readable in the buffer, and the next call goes on.
+    fn publish<D>(&mut self, disc: &Disc<H, D>, state: &impl Lock<State<H>>) -> Result {
+        let Some(done) = &mut self.published else {
+            return Ok(());
+        };
+        let Batch {
+            items,
+            zeroed,
+            start,
+            ..
+        } = &mut self.batch;
+        // The frozen data stays in the buffer until its ranges are gone, since it is newer.
+        while let Some(&(span, _)) = zeroed.last() {
+            state.with(|state| state.map.update(span, Place::Zeroed(*start)))?;
+            zeroed.truncate(zeroed.len() - 1);
+        }
+        state.with(|state| state.buffer.release_zeroed());
+        for step in items[*done..].chunks(PUBLISH_STEP) {
+            state.with(|state| -> Result {
+                let mut result = Ok(());
+                extents(step.iter(), |entry| {
+                    if let Entry::Data(span, at) = entry {
+                        result = result.and_then(|()| state.map.update(span, Place::Data(at)));
+                    }
+                });
+                result?;
+                step.iter().for_each(|item| state.buffer.remove(item.slot));
+                // The room shrinks before the buffer's claim on it does.
+                state.note_disc(&disc.skips, self.next);
+                Ok(())
+            })?;
+            *done += step.len();
+        }
+        items.truncate(0);
+        self.published = None;
+        state.with(|state| {
+            state.status.point = self.tip.footer.point;
+            state.note_disc(&disc.skips, self.next);
+        });
+        Ok(())
+    }
+}
+
+impl<H: Host> Batch<H> {
+    /// The places of the mapping record's sectors.
+    pub(super) fn mapping_places(&self) -> &[DiscSector] {
+        self.mapping.as_ref().map_or(&[], |draft| &draft.places)
+    }
+
+    /// Sectors of data and of the mapping record that have no place yet.
+    pub(super) fn unplaced(&self) -> u32 {
+        let places = self
+            .items
+            .iter()
+            .map(|item| &item.at)
+            .chain(self.mapping_places());
+        count(places.filter(|&&at| at == PENDING).count())
+    }
+
+    fn pending(&self) -> u32 {
+        self.unplaced()
+            + count(
+                self.zeroed
+                    .iter()
+                    .filter(|(_, noted)| *noted == PENDING)
+                    .count(),
+            )
+    }
+}

@@ -1,0 +1,224 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the log: a window on one frame, filled around the skip list's runs.
+//!
+//! A sector of the log never changes once it is written, so the window is never out of date.
+
+use super::summary::Summary;
+use crate::{
+    drive::{self, Drive, PAIR},
+    error::Result,
+    host::Host,
+    record::{Kind, Tag},
+    skip::SkipList,
+    superblock::{Superblock, COPIES, FRAME},
+    units::{bytes, DiscSector, Span},
+};
+
+/// How often a sector is read before it counts as lost.
+pub(super) const READ_TRIES: u32 = 3;
+
+/// What a write unit ends with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Found {
+    Summary,
+    /// Data or padding, or a summary too damaged to tell.
+    Other,
+    Unreadable,
+}
+
+pub(super) struct Disc<H: Host, D> {
+    pub(super) drive: D,
+    pub(super) superblock: Superblock,
+    pub(super) skips: SkipList<H>,
+    /// Whether reading on to the end of a frame is cheaper than coming back for it.
+    pub(super) seeks: bool,
+    window: H::Array<u8>,
+    frame: DiscSector,
+    present: H::Array<bool>,
+}
+
+/// The indices of `span` in its frame.
+fn indices(span: Span<DiscSector>) -> core::ops::Range<usize> {
+    let first = (span.start.0 % FRAME) as usize;
+    first..first + span.len() as usize
+}
+
+impl<H: Host, D: Drive> Disc<H, D> {
+    pub(super) fn new(drive: D, superblock: Superblock, seeks: bool) -> Result<Self> {
+        Ok(Self {
+            drive,
+            superblock,
+            skips: SkipList::default(),
+            seeks,
+            window: H::zeros(bytes(FRAME))?,
+            frame: DiscSector(0),
+            present: H::array(FRAME as usize, || false)?,
+        })
+    }
+
+    /// The part of the log that shares a frame with `sector`.
+    pub(super) fn frame_of(&self, sector: DiscSector) -> Span<DiscSector> {
+        let log = Span::new(self.superblock.log_start, self.superblock.log_end);
+        Span::at(sector.floor(FRAME), FRAME).intersect(log)
+    }
+
+    /// Reads what the window lacks of `span`, which lies in one frame. Sectors that cannot be read
+    /// stay absent; only a fault of the drive is an error.
+    pub(super) fn load(&mut self, span: Span<DiscSector>, fresh: bool) -> drive::Result {
+        let span = span.intersect(self.frame_of(span.start));
+        if span.start.floor(FRAME) != self.frame {
+            self.frame = span.start.floor(FRAME);
+            self.present.fill(false);
+        }
+        let Self {
+            drive,
+            skips,
+            window,
+            present,
+            superblock,
+            ..
+        } = self;
+        for piece in skips.splice(span) {
+            let absent = |sector: &DiscSector| !present[(sector.0 % FRAME) as usize];
+            let Some((first, last)) = piece
+                .iter()
+                .find(absent)
+                .zip(piece.iter().filter(absent).last())
+            else {
+                continue;
+            };
+            let mut read = |span: Span<DiscSector>| {
+                let buffer = &mut window[bytes(span.start.0 % FRAME)..][..bytes(span.len())];
+                let result = drive.read(span.start, buffer, fresh);
+                present[indices(span)].fill(result.is_ok());
+                match result {
+                    Err(error) if !error.is_local() => Err(error),
+                    _ => Ok(result.is_ok()),
+                }
+            };
+            let wanted = Span::new(first.floor(PAIR), (last + 1).ceil(PAIR));
+            if !read(wanted)? && wanted.split(superblock.unit).nth(1).is_some() {
+                for unit in wanted.split(superblock.unit) {
+                    read(unit)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The bytes of `span`, if the window has them all.
+    pub(super) fn get(&self, span: Span<DiscSector>) -> Option<&[u8]> {
+        let present = self
+            .present
+            .get(indices(span))
+            .filter(|_| span.start.floor(FRAME) == self.frame)?;
+        let data = &self.window[bytes(span.start.0 % FRAME)..][..bytes(span.len())];
+        present.iter().all(|&present| present).then_some(data)
+    }
+
+    /// Reads `span` once more, from the medium itself.
+    pub(super) fn reload(&mut self, span: Span<DiscSector>) -> drive::Result {
+        if span.start.floor(FRAME) == self.frame {
+            self.present[indices(span)].fill(false);
+        }
+        self.load(span, true)
+    }
+
+    /// Whether the sector at `at`, which [`Self::load`] has tried, is or can be made `right`.
+    pub(super) fn confirm(
+        &mut self,
+        at: DiscSector,
+        right: impl Fn(&[u8]) -> bool,
+    ) -> drive::Result<bool> {
+        let sector = Span::at(at, 1);
+        for _ in 1..READ_TRIES {
+            if self.get(sector).is_some_and(&right) {
+                return Ok(true);
+            }
+            self.reload(sector)?;
+        }
+        Ok(self.get(sector).is_some_and(right))
+    }
+
+    /// Fails if not even a superblock can be read, so that a drive's bad moment is not taken for
+    /// damage to the disc.
+    pub(super) fn check_drive(&mut self) -> drive::Result {
+        self.present.fill(false);
+        let mut result = Ok(());
+        for offset in COPIES {
+            result = self.drive.read(
+                self.superblock.head + offset,
+                &mut self.window[..bytes(PAIR)],
+                true,
+            );
+            if result.is_ok() {
+                break;
+            }
+        }
+        result
+    }
+
+    /// Looks at the unit that ends at `end`, and decodes its summary, if any, `into`. With
+    /// `expected`, a unit that reads well and has none is tried again too.
+    pub(super) fn summary_at(
+        &mut self,
+        end: DiscSector,
+        expected: bool,
+        into: &mut Summary<H>,
+    ) -> Result<Found> {
+        let unit = Span::new(end.back(self.superblock.unit), end);
+        let mut found = Found::Unreadable;
+        self.load(unit, false)?;
+        for attempt in 0..READ_TRIES {
+            if attempt > 0 {
+                self.reload(unit)?;
+            }
+            // Sectors before the summary may be absent, where a skip run covers a part of the unit.
+            let Some(data) = unit
+                .iter()
+                .find_map(|start| self.get(Span::new(start, end)))
+            else {
+                continue;
+            };
+            if let Some(body) = self.superblock.owner.open::<H>(data, Kind::Summary, end)? {
+                into.decode(body, end, &self.superblock)?;
+                return Ok(Found::Summary);
+            }
+            found = Found::Other;
+            if !expected && Tag::find(data, Kind::Summary, end).is_none() {
+                break;
+            }
+        }
+        Ok(found)
+    }
+
+    /// Searches from `start` up to `limit` for a summary that is `wanted`. The copy of a summary
+    /// lies in the next frame that is in use, or sooner, so the search ends there.
+    pub(super) fn summary_after(
+        &mut self,
+        start: DiscSector,
+        limit: DiscSector,
+        into: &mut Summary<H>,
+        wanted: impl Fn(&Summary<H>) -> bool,
+    ) -> Result<bool> {
+        let unit = self.superblock.unit;
+        let mut at = start.floor(unit);
+        for _ in 0..2 {
+            at = self.skips.next_usable(at).floor(unit);
+            let rest = Span::new(at, self.frame_of(at).end.min(limit));
+            self.load(rest, false)?;
+            for piece in rest.split(unit) {
+                let usable = self.skips.usable_end(piece.end) == piece.end;
+                if usable
+                    && self.summary_at(piece.end, false, into)? == Found::Summary
+                    && wanted(into)
+                {
+                    return Ok(true);
+                }
+            }
+            at = rest.end;
+        }
+        Ok(false)
+    }
+}

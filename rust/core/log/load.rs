@@ -1,0 +1,380 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Rebuilding the map and the skip list from the disc, newest record first.
+//!
+//! The walk follows summaries back to the newest mapping record, and mapping records from there.
+//! Where one of those is lost, it goes back to summaries until it meets the one before. Going
+//! backwards, it always learns that a run is skipped before it meets what was written there.
+
+use super::{
+    disc::{Disc, Found},
+    map::{Map, Place},
+    mapping::{Header, Link, Sector, MAX_CHAIN},
+    summary::{checksum, table_slot, Entry, Summary, CLOSED},
+    Point, Recovery,
+};
+use crate::{
+    drive::Drive,
+    error::{check, Error, Result},
+    host::Host,
+    list::List,
+    record::{Kind, Tag},
+    skip::{SkipList, PENDING},
+    superblock::FRAME,
+    units::{DiscSector, Span},
+};
+
+/// More unreadable units than this at the log's end are not what a failed write leaves behind.
+const MAX_TORN_UNITS: u32 = 32;
+
+/// Summaries that cover less than this lie so close that reading their frame beats seeking.
+const DENSE: u32 = FRAME / 4;
+
+/// What the walk learned about the volume as a whole.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Findings {
+    pub(super) recovery: Recovery,
+    pub(super) point: Point,
+    pub(super) written: u64,
+    pub(super) damaged_end: bool,
+    /// The log holds something only once, or not at all, that a mapping record would restore.
+    pub(super) wants_mapping: bool,
+}
+
+pub(super) struct Loaded<H: Host> {
+    pub(super) map: Map<H>,
+    /// The newest summary.
+    pub(super) tip: Summary<H>,
+    /// Mapping records that are whole, along with all their ancestors; oldest first.
+    pub(super) chain: List<H, Link>,
+    pub(super) findings: Findings,
+}
+
+struct Walk<'a, H: Host, D> {
+    disc: &'a mut Disc<H, D>,
+    map: Map<H>,
+    chain: List<H, Link>,
+    findings: Findings,
+    salvage: bool,
+    /// The end of the newest summary.
+    end: DiscSector,
+    /// Data from here on may be torn.
+    settled: DiscSector,
+    /// The log from here on has been applied.
+    done: DiscSector,
+    /// The end of the summary before the last one applied, which repeated it.
+    stepped_over: DiscSector,
+}
+
+/// Loads the log that ends, at the latest, at `end`.
+pub(super) fn load<H: Host, D: Drive>(
+    disc: &mut Disc<H, D>,
+    end: DiscSector,
+    salvage: bool,
+) -> Result<Loaded<H>> {
+    let mut tip = Summary::empty(&disc.superblock)?;
+    let mut scratch = Summary::empty(&disc.superblock)?;
+    let map = Map::new(disc.superblock.sectors)?;
+    let chain = List::with_capacity(MAX_CHAIN)?;
+    let findings = Findings::default();
+    let mut walk = Walk {
+        disc,
+        map,
+        chain,
+        findings,
+        salvage,
+        end,
+        settled: end,
+        done: end,
+        stepped_over: end,
+    };
+
+    walk.find_tip(end, &mut tip)?;
+    let footer = tip.footer;
+    (walk.end, walk.settled, walk.done) = (footer.end, footer.settled, footer.end);
+    walk.disc
+        .skips
+        .insert(Span::new(footer.end, end), PENDING)?;
+    walk.apply(&tip)?;
+    walk.follow(footer.link, &mut scratch)?;
+
+    let Walk {
+        map,
+        mut chain,
+        mut findings,
+        ..
+    } = walk;
+    chain.reverse();
+    findings.recovery.unclean = footer.flags & CLOSED == 0;
+    (findings.point, findings.written) = (footer.point, footer.written);
+    Ok(Loaded {
+        map,
+        tip,
+        chain,
+        findings,
+    })
+}
+
+impl<H: Host, D: Drive> Walk<'_, H, D> {
+    /// Like [`Disc::summary_at`], but an unreadable unit gets another chance on a proven drive.
+    fn probe(&mut self, end: DiscSector, expected: bool, into: &mut Summary<H>) -> Result<Found> {
+        match self.disc.summary_at(end, expected, into)? {
+            Found::Unreadable => {
+                self.disc.check_drive()?;
+                self.disc.summary_at(end, expected, into)
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// Searches back from `end` for the newest summary. `tip` stays empty if there is none.
+    fn find_tip(&mut self, end: DiscSector, tip: &mut Summary<H>) -> Result {
+        let unit = self.disc.superblock.unit;
+        let last = end.floor(unit);
+        let (mut at, mut unreadable) = (last, 0);
+        while at > self.disc.superblock.log_start {
+            let start = at.back(unit);
+            if at < last && unreadable == 0 {
+                self.disc
+                    .load(Span::new(self.disc.frame_of(start).start, at), false)?;
+            }
+            match self.probe(at, at == last, tip)? {
+                Found::Summary => break,
+                Found::Unreadable => unreadable += 1,
+                Found::Other => {}
+            }
+            let data = self.disc.get(Span::new(start, at));
+            if data.is_none_or(|data| data.iter().any(|&byte| byte != 0)) {
+                self.findings.recovery.dropped += unit;
+            }
+            at = start;
+        }
+        self.findings.damaged_end = unreadable > MAX_TORN_UNITS;
+        Ok(())
+    }
+
+    /// Applies all that lies before `self.done`, given the link in the newest summary.
+    fn follow(&mut self, mut link: Option<Link>, summary: &mut Summary<H>) -> Result {
+        let mut lost = u32::MAX;
+        let mut dense = false;
+        loop {
+            while let Some(record) = link.take_if(|link| link.to >= self.done) {
+                let Some(header) = self.apply_mapping(record)? else {
+                    lost = record.number;
+                    self.findings.recovery.rebuilt += 1;
+                    self.findings.wants_mapping = true;
+                    self.chain.truncate(0);
+                    break;
+                };
+                if self.chain.spare() == 0 {
+                    self.chain.truncate(0);
+                }
+                self.chain.push(record)?;
+                self.done = self.done.min(header.from(&self.disc.superblock));
+                link = header.parent;
+            }
+            if self.done <= self.disc.superblock.log_start {
+                return Ok(());
+            }
+            if dense && self.disc.seeks {
+                let frame = self.disc.frame_of(self.done.back(1));
+                self.disc.load(Span::new(frame.start, self.done), false)?;
+            }
+            if self.find_previous(link, summary)? {
+                self.apply(summary)?;
+                dense = summary.footer.end - summary.footer.from < DENSE;
+                link = link.or(summary.footer.link.filter(|link| link.number < lost));
+            }
+        }
+    }
+
+    /// Finds a summary that says what lies just before `self.done`, or else moves that back.
+    fn find_previous(&mut self, link: Option<Link>, summary: &mut Summary<H>) -> Result<bool> {
+        let (unit, log_start) = (self.disc.superblock.unit, self.disc.superblock.log_start);
+        let floor = link.map_or(log_start, |link| link.to);
+        // The zeroed ranges of a skipped summary count if its copy is readable. They did when that
+        // copy was the newest summary, and what one attach has shown, the next must show too.
+        let (end, copy) = (self.done, self.stepped_over);
+        let skipped = |end| self.disc.skips.usable_end(end) < end;
+        if copy > end
+            && skipped(end)
+            && !skipped(copy)
+            && self.disc.summary_at(copy, true, summary)? == Found::Summary
+            && summary.footer.from < end
+        {
+            return Ok(true);
+        }
+        let done = self.disc.skips.usable_end(self.done).ceil(unit).max(floor);
+        self.done = done;
+        if done == floor {
+            return Ok(false);
+        }
+        if self.probe(done, true, summary)? == Found::Summary {
+            return Ok(true);
+        }
+        self.findings.wants_mapping = true;
+        if self
+            .disc
+            .summary_after(done, self.end, summary, |next| next.footer.from < done)?
+        {
+            return Ok(true);
+        }
+
+        // Both copies are gone. A commit that was cut short may leave that; otherwise it is damage.
+        let mut at = done.back(unit);
+        while at > floor {
+            let usable = self.disc.skips.usable_end(at) == at;
+            if usable && self.disc.summary_at(at, false, summary)? == Found::Summary {
+                break;
+            }
+            at = at.back(unit);
+        }
+        let gap = Span::new(at, done);
+        let settled = Span::new(at, done.min(self.settled));
+        match self.disc.skips.usable(settled) {
+            0 => self.drop_run(gap)?,
+            lost if self.salvage => self.findings.recovery.lost += lost,
+            _ => return Err(Error::RecordsLost(gap)),
+        }
+        self.done = at;
+        Ok(false)
+    }
+
+    /// Leaves out a part of the last commit that did not reach the disc whole.
+    fn drop_run(&mut self, run: Span<DiscSector>) -> Result {
+        self.findings.recovery.dropped += self.disc.skips.usable(run);
+        self.findings.wants_mapping = true;
+        Ok(self.disc.skips.insert(run, PENDING)?)
+    }
+
+    /// The data of `summary` that is still to be applied.
+    fn data<'s>(
+        &self,
+        summary: &'s Summary<H>,
+    ) -> impl Iterator<Item = (crate::units::LogicalSector, Span<DiscSector>)> + 's {
+        let done = self.done;
+        summary.entries().filter_map(move |entry| match entry {
+            Entry::Data(span, at) if at < done => Some((span.start, Span::at(at, span.len()))),
+            _ => None,
+        })
+    }
+
+    fn apply(&mut self, summary: &Summary<H>) -> Result {
+        for entry in summary.entries() {
+            match entry {
+                Entry::Skip(run) => self.disc.skips.insert(run, summary.footer.end.back(1))?,
+                Entry::Zeroed(span, at) => self.map.update(span, Place::Zeroed(at))?,
+                Entry::Data(..) => {}
+            }
+        }
+        self.check_unsettled(summary)?;
+        for (logical, place) in self.data(summary) {
+            for piece in self.disc.skips.splice(place) {
+                let span = Span::at(logical + (piece.start - place.start), piece.len());
+                self.map.update(span, Place::Data(piece.start))?;
+            }
+        }
+        self.done = self.done.min(summary.footer.from);
+        self.stepped_over = summary.footer.previous;
+        Ok(())
+    }
+
+    /// Reads the data that nothing vouches for yet, and skips what is not right.
+    fn check_unsettled(&mut self, summary: &Summary<H>) -> Result {
+        let superblock = self.disc.superblock;
+        let unsettled = Span::new(self.settled.max(summary.footer.from), summary.footer.end);
+        for (logical, place) in self.data(summary) {
+            let Some(table) = summary.table(place.start.floor(FRAME)) else {
+                continue;
+            };
+            let doubtful = place.intersect(unsettled);
+            if self.disc.skips.usable(doubtful) > 0 && self.disc.get(doubtful).is_none() {
+                self.disc
+                    .load(self.disc.frame_of(place.start).intersect(unsettled), false)?;
+            }
+            for at in doubtful.iter() {
+                let logical = logical + (at - place.start);
+                let right = |data: &[u8]| {
+                    checksum::<H>(&superblock, data, logical, at) == table[table_slot(at)]
+                };
+                if self.disc.skips.next_usable(at) != at || self.disc.confirm(at, right)? {
+                    continue;
+                }
+                self.disc.check_drive()?;
+                if !self.disc.confirm(at, right)? {
+                    let readable = self.disc.get(Span::at(at, 1)).is_some();
+                    let run = if readable {
+                        Span::at(at, 1)
+                    } else {
+                        Span::at(at.floor(superblock.unit), superblock.unit)
+                    };
+                    self.drop_run(run)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Applies the sectors of a mapping record that can be read, and returns its header if that is
+    /// all of them. What it applies is true either way.
+    fn apply_mapping(&mut self, link: Link) -> Result<Option<Header>> {
+        let superblock = self.disc.superblock;
+        let mut runs = SkipList::<H>::default();
+        let mut record: Option<(Header, H::Array<bool>)> = None;
+        let mut missing = 1;
+        for piece in link.place.split(FRAME) {
+            if missing == 0 {
+                break;
+            }
+            self.disc.load(piece, false)?;
+            for at in piece.iter() {
+                let tagged = |data: &[u8]| Tag::find(data, Kind::Mapping, at + 1).is_some();
+                let whole = |data: &[u8]| {
+                    !matches!(
+                        superblock.owner.open::<H>(data, Kind::Mapping, at + 1),
+                        Ok(None)
+                    )
+                };
+                let skipped = self.disc.skips.next_usable(at) != at;
+                // Summaries and data lie between the sectors of a record, and get no second try.
+                if skipped
+                    || !self.disc.get(Span::at(at, 1)).is_some_and(tagged)
+                    || !self.disc.confirm(at, whole)?
+                {
+                    continue;
+                }
+                let data = self.disc.get(Span::at(at, 1)).unwrap_or_default();
+                let body = superblock
+                    .owner
+                    .open::<H>(data, Kind::Mapping, at + 1)?
+                    .unwrap_or_default();
+                let Some(sector) = Sector::decode(body, at, link, &superblock)? else {
+                    continue;
+                };
+                let (header, seen) = match &mut record {
+                    Some(record) => record,
+                    None => {
+                        missing = sector.header.sectors;
+                        record.insert((sector.header, H::array(missing as usize, || false)?))
+                    }
+                };
+                check(
+                    sector.header == *header,
+                    at,
+                    "length",
+                    sector.header.sectors,
+                )?;
+                missing -= u32::from(!core::mem::replace(&mut seen[sector.index as usize], true));
+                sector.entries(&superblock, |entry| {
+                    Ok(match entry {
+                        Entry::Data(span, at) => self.map.update(span, Place::Data(at)),
+                        Entry::Zeroed(span, at) => self.map.update(span, Place::Zeroed(at)),
+                        Entry::Skip(run) => runs.insert(run, link.to.back(1)),
+                    }?)
+                })?;
+            }
+        }
+        self.disc.skips.absorb(&runs)?;
+        Ok(record.filter(|_| missing == 0).map(|(header, _)| header))
+    }
+}

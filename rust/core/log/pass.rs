@@ -1,0 +1,355 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One pass of a commit: send what has no place yet, flush, and find out what became of it.
+//!
+//! Summaries are built from the places in the batch as they are at that moment. Taking a place
+//! away is therefore all that it takes to have something written and described again.
+
+mod fill;
+
+use super::{
+    commit::{back_off, Writer, RETRIES},
+    disc::Disc,
+    summary::Footer,
+    State,
+};
+use crate::{
+    drive::{Drive, DriveError},
+    error::{Error, Result},
+    host::{Host, Lock},
+    skip::PENDING,
+    superblock::FRAME,
+    units::{bytes, DiscSector, Span},
+};
+
+/// Sectors sent or read back at a time: 256 KiB.
+pub(super) const STAGING: u32 = 128;
+
+/// The skip runs that a pass can add besides one for each unit.
+const EXTRA_RUNS: usize = 4;
+
+/// A summary that has been sent.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Mark {
+    /// Its own segment.
+    segment: Span<DiscSector>,
+    /// The frame of its first table.
+    earlier: DiscSector,
+    /// It ends the commit, unless something turns out bad.
+    last: bool,
+    /// Its unit did not read back.
+    bad: bool,
+}
+
+impl Mark {
+    pub(super) fn of(footer: &Footer) -> Self {
+        Self {
+            segment: Span::new(footer.previous, footer.end),
+            earlier: footer.earlier,
+            last: false,
+            bad: false,
+        }
+    }
+}
+
+pub(super) struct Outcome {
+    pub(super) done: bool,
+    /// The fault that ended the pass early, and that may have cleared since.
+    pub(super) error: Option<DriveError>,
+}
+
+pub(super) struct Pass<'a, H: Host, D> {
+    writer: &'a mut Writer<H>,
+    disc: &'a mut Disc<H, D>,
+    unit: u32,
+    /// Nothing may be written from here on.
+    limit: DiscSector,
+    /// Sectors without a place, and where the search for the next one resumes.
+    unplaced: u32,
+    next_item: usize,
+    next_mapping: usize,
+    /// A part of the mapping record is on the disc, and the rest is not.
+    mapping_begun: bool,
+    /// The open segment has sectors in units before the current one.
+    wide: bool,
+}
+
+/// Passes on a fault that waiting cannot cure.
+fn survivable(result: crate::drive::Result) -> Result<Option<DriveError>> {
+    match result {
+        Err(error) if !error.may_clear() => Err(error.into()),
+        _ => Ok(result.err()),
+    }
+}
+
+impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
+    pub(super) fn new(
+        writer: &'a mut Writer<H>,
+        disc: &'a mut Disc<H, D>,
+        limit: DiscSector,
+    ) -> Self {
+        let unit = disc.superblock.unit;
+        Self {
+            writer,
+            disc,
+            unit,
+            limit,
+            unplaced: 0,
+            next_item: 0,
+            next_mapping: 0,
+            mapping_begun: false,
+            wide: false,
+        }
+    }
+
+    pub(super) fn run(mut self, state: &impl Lock<State<H>>) -> Result<Outcome> {
+        // A pass is no longer than the skip list has room for, should all of it fail.
+        let most = self.writer.hashes.capacity();
+        let _ = self.disc.skips.reserve(most + EXTRA_RUNS);
+        let units = most.min(self.disc.skips.spare().saturating_sub(EXTRA_RUNS));
+        if units == 0 {
+            return Ok(Outcome {
+                done: false,
+                error: None,
+            });
+        }
+        let start = self.resume()?;
+        let (sent, mut error) = self.send(state, start, units)?;
+        error = error.or(self.settle()?);
+
+        let next = self.disc.drive.next_writable()?.unwrap_or(sent);
+        if next < self.writer.next {
+            return Err(DriveError::BadReply("READ TRACK INFORMATION").into());
+        }
+        let burned = Span::new(start, next.min(sent).floor(self.unit));
+        if self.writer.verify || error.is_some() || next != sent {
+            self.read_back(burned)?;
+        }
+        (self.writer.head, self.writer.next) = (burned.end, next);
+        self.take_back()?;
+
+        let noted = self
+            .disc
+            .skips
+            .runs()
+            .iter()
+            .all(|run| run.noted != PENDING);
+        let done = self.mark().last && noted && self.writer.batch.unplaced() == 0;
+        Ok(Outcome { done, error })
+    }
+
+    /// The newest summary.
+    fn mark(&self) -> Mark {
+        self.writer.marks.last().copied().unwrap_or_default()
+    }
+
+    fn skip(&mut self, run: Span<DiscSector>) -> Result {
+        if self.disc.skips.usable(run) > 0 {
+            self.disc.skips.insert(run, PENDING)?;
+        }
+        Ok(())
+    }
+
+    /// Skips the link, if the drive has left one, and returns where the pass starts.
+    fn resume(&mut self) -> Result<DiscSector> {
+        let start = self.writer.next.ceil(self.unit);
+        if start >= self.limit {
+            return Err(Error::Full);
+        }
+        self.skip(Span::new(self.writer.head.floor(self.unit), start))?;
+        // A segment cannot go on in another frame, since its summary would lack the checksums.
+        let open = Span::new(self.mark().segment.end, start);
+        let first = self.disc.skips.next_usable(open.start);
+        if first < start && first.floor(FRAME) != self.disc.skips.next_usable(start).floor(FRAME) {
+            self.skip(open)?;
+            self.forget(|at| open.contains(at));
+        }
+        self.wide = self.disc.skips.usable(open) > 0;
+        self.unplaced = self.writer.batch.unplaced();
+        let places = self.writer.batch.mapping_places();
+        self.mapping_begun = places.contains(&PENDING) && places.iter().any(|&at| at != PENDING);
+        Ok(start)
+    }
+
+    /// Sends at most `units` units. Returns the end of what the drive may have received.
+    fn send(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        start: DiscSector,
+        units: usize,
+    ) -> Result<(DiscSector, Option<DriveError>)> {
+        self.writer.hashes.truncate(0);
+        let gap = Span::new(self.writer.next, start);
+        if !gap.is_empty() {
+            let padding = &mut self.writer.staging[..bytes(gap.len())];
+            padding.fill(0);
+            if let Some(error) = survivable(self.disc.drive.write(gap.start, padding))? {
+                return Ok((start, Some(error)));
+            }
+        }
+        let (mut sent, mut finished) = (start, false);
+        while !finished {
+            let mut len = 0;
+            while len < STAGING && !finished {
+                let last = self.fill(state, sent + len, len);
+                let hash = H::xxh64(&self.writer.staging[bytes(len)..][..bytes(self.unit)], 0);
+                self.writer.hashes.push(hash)?;
+                len += self.unit;
+                finished = last || self.writer.hashes.len() == units || sent + len >= self.limit;
+            }
+            if let Some(error) = survivable(self.raise_anchor(sent + len))? {
+                return Ok((sent, Some(error)));
+            }
+            let result = self
+                .disc
+                .drive
+                .write(sent, &self.writer.staging[..bytes(len)]);
+            sent = sent + len;
+            if let Some(error) = survivable(result)? {
+                return Ok((sent, Some(error)));
+            }
+        }
+        Ok((sent, None))
+    }
+
+    fn raise_anchor(&mut self, end: DiscSector) -> crate::drive::Result {
+        let (
+            Writer {
+                anchor,
+                anchor_scratch,
+                ..
+            },
+            Disc {
+                drive, superblock, ..
+            },
+        ) = (&mut *self.writer, &mut *self.disc);
+        match anchor
+            .as_mut()
+            .and_then(|anchor| anchor.needed(superblock, end).zip(Some(anchor)))
+        {
+            Some((end, anchor)) => anchor.store::<H>(drive, superblock, end, anchor_scratch),
+            None => Ok(()),
+        }
+    }
+
+    /// Flushes until the drive has nothing more to complain of, and returns its last complaint.
+    fn settle(&mut self) -> Result<Option<DriveError>> {
+        let mut complaint = None;
+        for attempt in 0..=RETRIES {
+            match survivable(self.disc.drive.flush())? {
+                None => return Ok(complaint),
+                error => complaint = error,
+            }
+            back_off::<H>(attempt);
+        }
+        Err(Error::WriteFailed {
+            at: self.writer.next,
+            cause: complaint,
+        })
+    }
+
+    /// Skips each unit in `burned` that the medium does not return as it was sent.
+    fn read_back(&mut self, burned: Span<DiscSector>) -> Result {
+        let mut rest = burned;
+        loop {
+            let Some(usable) = self.disc.skips.splice(rest).next() else {
+                return Ok(());
+            };
+            let piece = Span::at(usable.start, usable.len().min(STAGING));
+            let whole = self.read_fresh(piece, 0)?;
+            for unit in piece.split(self.unit) {
+                let offset = unit.start - piece.start;
+                let read = whole || (unit != piece && self.read_fresh(unit, offset)?);
+                let sent = self
+                    .writer
+                    .hashes
+                    .get(((unit.start - burned.start) / self.unit) as usize);
+                let data = &self.writer.staging[bytes(offset)..][..bytes(unit.len())];
+                if !read || sent != Some(&H::xxh64(data, 0)) {
+                    self.skip(unit)?;
+                    let marks = self.writer.marks.iter_mut();
+                    marks
+                        .filter(|mark| mark.segment.end == unit.end)
+                        .for_each(|mark| mark.bad = true);
+                }
+            }
+            rest.start = piece.end;
+        }
+    }
+
+    fn read_fresh(&mut self, span: Span<DiscSector>, offset: u32) -> Result<bool> {
+        let buffer = &mut self.writer.staging[bytes(offset)..][..bytes(span.len())];
+        Ok(survivable(self.disc.drive.read(span.start, buffer, true))?.is_none())
+    }
+
+    /// Has everything whose place or note is `lost` written again.
+    fn forget(&mut self, lost: impl Fn(DiscSector) -> bool) {
+        let batch = &mut self.writer.batch;
+        let data = batch.items.iter_mut().map(|item| &mut item.at);
+        let mapping = batch
+            .mapping
+            .iter_mut()
+            .flat_map(|draft| draft.places.iter_mut());
+        let zeroed = batch.zeroed.iter_mut().map(|(_, noted)| noted);
+        for at in data
+            .chain(mapping)
+            .chain(zeroed)
+            .chain(self.disc.skips.noted_mut())
+        {
+            if *at != PENDING && lost(*at) {
+                *at = PENDING;
+            }
+        }
+    }
+
+    /// Takes back the places that the pass gave out and the disc did not honour.
+    fn take_back(&mut self) -> Result {
+        let head = self.writer.head;
+        // Summaries at the end that failed were never written, as far as the next one knows.
+        while self.writer.marks.len() > 1 && (self.mark().bad || self.mark().segment.end > head) {
+            let Mark { segment, bad, .. } = self.mark();
+            self.writer.marks.truncate(self.writer.marks.len() - 1);
+            if bad {
+                self.skip(segment)?;
+            }
+        }
+        // One that failed further back leaves the segment before it with a single summary.
+        if self.writer.marks.iter().any(|mark| mark.bad) {
+            self.retain_tables();
+        }
+        for index in 1..self.writer.marks.len() {
+            let (before, mark) = (
+                self.writer.marks[index - 1].segment,
+                self.writer.marks[index],
+            );
+            if !mark.bad {
+                continue;
+            }
+            self.skip(mark.segment)?;
+            if before.end <= self.writer.batch.start {
+                self.writer.wants_mapping = true;
+            } else {
+                self.forget(|at| before.contains(at));
+            }
+        }
+        let last = self.mark();
+        self.writer.marks.truncate(0);
+        self.writer.marks.push(last)?;
+
+        // The list cannot be searched while `forget` changes it, so it goes run by run.
+        self.forget(|at| at >= head);
+        let start = self.writer.batch.start;
+        let first = self
+            .disc
+            .skips
+            .runs()
+            .partition_point(|run| run.span.end <= start);
+        for index in first..self.disc.skips.runs().len() {
+            let run = self.disc.skips.runs()[index];
+            if run.noted == PENDING && run.span.start < head {
+                self.forget(|at| at >= start && run.span.contains(at));
+            }
+        }
+        Ok(())
+    }
+}

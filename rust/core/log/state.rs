@@ -1,0 +1,187 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The half of a volume that needs no drive: it accepts writes, and plans reads.
+
+use super::{
+    buffer::{Buffer, Buffered},
+    map::{Map, Place},
+    Options, Status,
+};
+use crate::{
+    error::{Error, Result},
+    host::{Host, Sink, Source},
+    skip::SkipList,
+    superblock::Superblock,
+    units::{DiscSector, LogicalSector, Span, SECTOR_BYTES},
+};
+
+/// The most sectors in one write: 512 KiB.
+pub const MAX_REQUEST: u32 = 256;
+
+pub(super) static ZEROS: [u8; SECTOR_BYTES] = [0; SECTOR_BYTES];
+
+/// The write buffer and the map.
+pub struct State<H: Host> {
+    pub(super) buffer: Buffer<H>,
+    pub(super) map: Map<H>,
+    pub(super) status: Status,
+}
+
+/// The room that writes may not use: for the last record, and for retries past the estimate.
+fn held_back(superblock: &Superblock) -> u32 {
+    (superblock.log_end.0 / 128).clamp(16 * superblock.unit, 4096)
+}
+
+impl<H: Host> State<H> {
+    pub(super) fn new(
+        map: Map<H>,
+        mut status: Status,
+        options: &Options,
+        read_only: Option<Error>,
+    ) -> Result<Self> {
+        status.read_only = read_only.filter(|_| !options.volatile);
+        let sectors = if status.read_only.is_some() {
+            0
+        } else {
+            options.buffer_sectors
+        };
+        Ok(Self {
+            buffer: Buffer::new(sectors)?,
+            map,
+            status,
+        })
+    }
+
+    /// The volume's figures at this moment.
+    pub fn status(&self) -> Status {
+        Status {
+            live: self.map.live(),
+            buffered: self.buffer.sectors(),
+            ..self.status
+        }
+    }
+
+    /// Whether the buffer holds anything that is meant for the disc.
+    pub fn is_dirty(&self) -> bool {
+        !self.status.volatile && self.buffer.sectors() + self.buffer.ranges() > 0
+    }
+
+    /// Whether it is time for [`Log::drain`](super::Log::drain).
+    pub fn wants_drain(&self) -> bool {
+        self.is_dirty() && self.buffer.is_ripe()
+    }
+
+    /// A generous estimate of the disc that a commit takes. The sixteenth is half for the largest
+    /// summaries and half for defects.
+    fn cost(&self, sectors: u32, ranges: u32) -> u32 {
+        sectors + sectors / 16 + ranges / 8 + 4 * self.status.superblock.unit
+    }
+
+    /// The room that remains once the buffer, and this much more, is written.
+    pub(super) fn room_after(&self, sectors: u32, ranges: u32) -> Option<u32> {
+        let cost = self.cost(
+            self.buffer.sectors() + sectors,
+            self.buffer.ranges() + ranges,
+        );
+        self.status.room.checked_sub(cost)
+    }
+
+    /// Takes note that the log now ends at `end`.
+    pub(super) fn note_disc(&mut self, skips: &SkipList<H>, end: DiscSector) {
+        let superblock = &self.status.superblock;
+        let free = skips.usable(Span::new(end, superblock.log_end));
+        self.status.room = free.saturating_sub(held_back(superblock));
+        self.status.end = end;
+        self.status.note_skips(skips);
+        // Small writes stop with the large ones, so that the volume ends on a consistent prefix.
+        if self.status.room < self.cost(MAX_REQUEST, MAX_REQUEST) && !self.status.volatile {
+            self.status.read_only.get_or_insert(Error::Full);
+        }
+    }
+
+    pub(super) fn check_range(&self, span: Span<LogicalSector>) -> Result {
+        let inside = span.end.0 <= self.status.superblock.sectors;
+        inside.then_some(()).ok_or(Error::OutOfRange)
+    }
+
+    /// Checks that a request can be accepted, so that nothing fails half way.
+    fn admit(&self, span: Span<LogicalSector>, sectors: u32, ranges: u32) -> Result {
+        self.check_range(span)?;
+        if let Some(reason) = self.status.read_only {
+            return Err(reason);
+        }
+        match (self.buffer.fits(sectors, ranges), self.status.volatile) {
+            (true, true) => Ok(()),
+            (false, true) => Err(Error::VolatileFull),
+            (true, false) if self.room_after(sectors, ranges).is_some() => Ok(()),
+            (_, false) => Err(Error::Busy),
+        }
+    }
+
+    /// Copies a write into the buffer. After [`Error::Busy`], `source` is untouched.
+    pub fn write(&mut self, span: Span<LogicalSector>, source: &mut impl Source) -> Result {
+        if span.len() > MAX_REQUEST {
+            return Err(Error::OutOfRange);
+        }
+        self.admit(span, span.len(), span.len())?;
+        for sector in span.iter() {
+            if !self.buffer.write(sector, source)? {
+                self.hide(Span::at(sector, 1))?;
+            }
+        }
+        self.status.written = self.status.written.saturating_add(span.len().into());
+        Ok(())
+    }
+
+    /// Makes sectors read as zeros.
+    pub fn zero(&mut self, span: Span<LogicalSector>) -> Result {
+        self.admit(span, 0, 1)?;
+        self.buffer.forget(span);
+        self.hide(span)
+    }
+
+    /// Hides the data below the open batch. Where there is none, zeros take no room at all.
+    fn hide(&mut self, span: Span<LogicalSector>) -> Result {
+        let data = if self.buffer.frozen_in(span) {
+            Some(span)
+        } else {
+            self.map.data_in(span)
+        };
+        Ok(data.map_or(Ok(()), |span| self.buffer.zero(span))?)
+    }
+
+    /// Serves a read if no part of it needs the drive. Otherwise `sink` is untouched.
+    pub fn read(&self, mut span: Span<LogicalSector>, sink: &mut impl Sink) -> bool {
+        let at_hand = |sector| {
+            self.buffer.get(sector).is_some()
+                || !matches!(self.map.find(Span::at(sector, 1)).0, Place::Data(_))
+        };
+        self.check_range(span).is_ok()
+            && span.iter().all(at_hand)
+            && self.serve(&mut span, sink).is_none()
+    }
+
+    /// Serves sectors from the start of `span` until one is on the disc, and returns the run of
+    /// disc sectors that holds it and those after it.
+    pub(super) fn serve(
+        &self,
+        span: &mut Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Option<Span<DiscSector>> {
+        while !span.is_empty() {
+            match (self.buffer.get(span.start), self.map.find(*span)) {
+                (Some(Buffered::Data(data)), _) => sink.put(data),
+                (None, (Place::Data(at), len)) => {
+                    let extent = Span::at(span.start, len);
+                    let buffered = extent
+                        .iter()
+                        .find(|&sector| self.buffer.get(sector).is_some());
+                    return Some(Span::at(at, buffered.unwrap_or(extent.end) - extent.start));
+                }
+                _ => sink.put(&ZEROS),
+            }
+            span.start = span.start + 1;
+        }
+        None
+    }
+}

@@ -1,0 +1,227 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume's figures, and their text form.
+
+use super::Options;
+use crate::{
+    error::Error,
+    host::Host,
+    skip::SkipList,
+    superblock::Superblock,
+    units::{count, size, DiscSector, Span},
+};
+use core::fmt;
+
+/// How many of the last skip runs a status names.
+const LISTED_RUNS: usize = 16;
+
+/// A completed flush.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Point {
+    /// Counts from 1. Zero before the first flush.
+    pub number: u64,
+    /// Nanoseconds since 1970.
+    pub time: u64,
+}
+
+/// What attaching found amiss.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Recovery {
+    /// The log does not end with a closing record.
+    pub unclean: bool,
+    /// Sectors at the log's end that are unreadable, or that no readable record describes.
+    pub dropped: u32,
+    /// Mapping records that had to be rebuilt.
+    pub rebuilt: u32,
+    /// Sectors inside the log that no readable record describes. Only a salvage goes on past any.
+    pub lost: u32,
+}
+
+impl fmt::Display for Recovery {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut separator = "";
+        let mut say = |words: fmt::Arguments<'_>| {
+            write!(f, "{}{words}", core::mem::replace(&mut separator, "; "))
+        };
+        if self.dropped > 0 {
+            say(format_args!(
+                "the newest {} KiB of the log are torn or unreadable and were left out: after a \
+                 power cut they held nothing flushed, but if the disc was damaged, its newest \
+                 writes are lost and those sectors read as they were before",
+                size(self.dropped) >> 10
+            ))?;
+        } else if self.unclean {
+            say(format_args!(
+                "the disc was not detached, and was recovered to its newest record"
+            ))?;
+        }
+        if self.rebuilt > 0 {
+            say(format_args!(
+                "{} lost mapping record(s) rebuilt",
+                self.rebuilt
+            ))?;
+        }
+        if self.lost > 0 {
+            let lost = size(self.lost) >> 10;
+            say(format_args!(
+                "{lost} KiB of the log have no record, so some sectors may be out of date"
+            ))?;
+        }
+        Ok(())
+    }
+}
+
+/// A volume's figures. Sizes are in sectors.
+#[derive(Clone, Copy, Debug)]
+pub struct Status {
+    /// Identity and geometry.
+    pub superblock: Superblock,
+    /// The kind of medium.
+    pub medium: &'static str,
+    /// Why writes are refused, if they are.
+    pub read_only: Option<Error>,
+    /// Writes stay in memory.
+    pub volatile: bool,
+    /// Writes are read back.
+    pub verify: bool,
+    /// What attaching found amiss.
+    pub recovery: Recovery,
+    /// The newest flush.
+    pub point: Point,
+    /// Logical sectors that have data on the disc.
+    pub live: u32,
+    /// Sectors in the write buffer.
+    pub buffered: u32,
+    /// Sectors written to the volume in its life.
+    pub written: u64,
+    /// The end of the log.
+    pub end: DiscSector,
+    /// The disc that writes can still use.
+    pub room: u32,
+    /// Runs in the skip list.
+    pub skip_runs: u32,
+    /// Sectors in them.
+    pub skipped: u32,
+    /// The last runs; the rest of the array is empty spans.
+    pub last_runs: [Span<DiscSector>; LISTED_RUNS],
+}
+
+impl Status {
+    pub(super) fn new(
+        superblock: Superblock,
+        medium: &'static str,
+        options: &Options,
+        loaded: &super::load::Findings,
+    ) -> Self {
+        Self {
+            superblock,
+            medium,
+            read_only: None,
+            volatile: options.volatile,
+            verify: options.verify,
+            recovery: loaded.recovery,
+            point: loaded.point,
+            live: 0,
+            buffered: 0,
+            written: loaded.written,
+            end: superblock.log_start,
+            room: 0,
+            skip_runs: 0,
+            skipped: 0,
+            last_runs: Default::default(),
+        }
+    }
+
+    pub(super) fn note_skips<H: Host>(&mut self, skips: &SkipList<H>) {
+        let runs = skips.runs();
+        self.skip_runs = count(runs.len());
+        self.skipped = skips.skipped_before(self.superblock.log_end);
+        let mut last = runs[runs.len().saturating_sub(LISTED_RUNS)..].iter();
+        self.last_runs
+            .fill_with(|| last.next().map_or(Span::default(), |run| run.span));
+    }
+
+    /// Whether less than a tenth of the disc is left.
+    pub fn is_low(&self) -> bool {
+        self.room < (self.superblock.log_end - self.superblock.log_start) / 10
+    }
+
+    /// One word for the volume's condition.
+    pub fn state(&self) -> &'static str {
+        match self.read_only {
+            Some(Error::Full) => "full",
+            Some(_) => "read-only",
+            None if self.volatile => "volatile",
+            None if self.is_low() => "low",
+            None => "writable",
+        }
+    }
+}
+
+/// One `name=value` line for each field, as the `status` attribute shows them.
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let superblock = &self.superblock;
+        write!(f, "layout=log\nid=")?;
+        for (index, byte) in superblock.id().iter().enumerate() {
+            let dash = if matches!(index, 4 | 6 | 8 | 10) {
+                "-"
+            } else {
+                ""
+            };
+            write!(f, "{dash}{byte:02x}")?;
+        }
+        writeln!(
+            f,
+            "\nlabel={}\nmedium={}",
+            superblock.label.as_str(),
+            self.medium
+        )?;
+        write!(f, "state={}\nreason=", self.state())?;
+        self.read_only.iter().try_for_each(|reason| reason.fmt(f))?;
+        writeln!(
+            f,
+            "\nnotice={}\nverify={}",
+            self.recovery,
+            u8::from(self.verify)
+        )?;
+        let sizes = [
+            ("size", superblock.sectors),
+            ("live", self.live),
+            ("buffered", self.buffered),
+            ("disc", superblock.log_end.0),
+            ("used", self.end.0),
+            ("free", self.room),
+            ("unit", superblock.unit),
+            ("skipped", self.skipped),
+        ];
+        for (name, sectors) in sizes {
+            writeln!(f, "{name}_bytes={}", size(sectors))?;
+        }
+        writeln!(f, "written_bytes={}", self.written.saturating_mul(size(1)))?;
+        let seconds = |nanoseconds: u64| nanoseconds / 1_000_000_000;
+        writeln!(f, "created_time={}", seconds(superblock.created))?;
+        writeln!(
+            f,
+            "flushes={}\nflush_time={}",
+            self.point.number,
+            seconds(self.point.time)
+        )?;
+        write!(f, "skip_runs={}\nlast_skips=", self.skip_runs)?;
+        for (index, run) in self
+            .last_runs
+            .iter()
+            .filter(|run| !run.is_empty())
+            .enumerate()
+        {
+            write!(
+                f,
+                "{}{}-{}",
+                if index > 0 { "," } else { "" },
+                run.start,
+                run.end.back(1)
+            )?;
+        }
+        writeln!(f)
+    }
+}

@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Addresses and ranges of sectors.
+//!
+//! Every address that comes from a disc, a drive or a user is checked against [`MAX_SECTORS`]
+//! where it enters, so the sum of an address and a length cannot overflow.
+
+use core::{
+    fmt,
+    ops::{Add, Sub},
+};
+
+/// Bytes in a sector.
+pub const SECTOR_BYTES: usize = 2048;
+
+/// The most sectors that a disc or a volume may have: 2 TiB.
+pub const MAX_SECTORS: u32 = 1 << 30;
+
+/// The bytes in `sectors` sectors, which also is the offset of that sector in a buffer.
+pub const fn bytes(sectors: u32) -> usize {
+    sectors as usize * SECTOR_BYTES
+}
+
+/// The size of `sectors` sectors, for offsets in a device and for people.
+pub const fn size(sectors: u32) -> u64 {
+    sectors as u64 * SECTOR_BYTES as u64
+}
+
+/// The whole sectors in a buffer.
+pub fn sectors_in(buffer: &[u8]) -> u32 {
+    count(buffer.len() / SECTOR_BYTES)
+}
+
+/// A length as a 32-bit count. The collections here are all far shorter than the bound.
+pub(crate) fn count(len: usize) -> u32 {
+    u32::try_from(len).unwrap_or(u32::MAX)
+}
+
+/// A kind of sector address.
+pub trait Address: Copy + Ord + Add<u32, Output = Self> + Sub<Output = u32> {}
+
+macro_rules! address {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+        pub struct $name(pub u32);
+
+        impl Address for $name {}
+
+        impl Add<u32> for $name {
+            type Output = Self;
+
+            fn add(self, sectors: u32) -> Self {
+                Self(self.0.saturating_add(sectors))
+            }
+        }
+
+        /// The distance forward from `earlier`, which is zero if that lies later.
+        impl Sub for $name {
+            type Output = u32;
+
+            fn sub(self, earlier: Self) -> u32 {
+                self.0.saturating_sub(earlier.0)
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    };
+}
+
+address! {
+    /// A sector of the volume, as a file system sees it.
+    LogicalSector
+}
+
+address! {
+    /// A sector of the medium, as the drive sees it.
+    DiscSector
+}
+
+impl DiscSector {
+    /// Rounds down to a multiple of `sectors`.
+    pub fn floor(self, sectors: u32) -> Self {
+        Self(self.0 - self.0 % sectors)
+    }
+
+    /// Rounds up to a multiple of `sectors`.
+    pub fn ceil(self, sectors: u32) -> Self {
+        (self + (sectors - 1)).floor(sectors)
+    }
+
+    /// The address `sectors` earlier, stopping at the disc's start.
+    pub fn back(self, sectors: u32) -> Self {
+        Self(self.0.saturating_sub(sectors))
+    }
+}
+
+/// The sectors from `start` up to, and not including, `end`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Span<A> {
+    /// The first sector.
+    pub start: A,
+    /// The sector after the last.
+    pub end: A,
+}
+
+impl<A: Address> Span<A> {
+    /// The span between two addresses, which is empty if they are not in order.
+    pub fn new(start: A, end: A) -> Self {
+        let end = end.max(start);
+        Self { start, end }
+    }
+
+    /// The `len` sectors from `start`.
+    pub fn at(start: A, len: u32) -> Self {
+        Self::new(start, start + len)
+    }
+
+    /// The number of sectors.
+    pub fn len(self) -> u32 {
+        self.end - self.start
+    }
+
+    /// Whether there are no sectors.
+    pub fn is_empty(self) -> bool {
+        self.end <= self.start
+    }
+
+    /// Whether `sector` is one of them.
+    pub fn contains(self, sector: A) -> bool {
+        self.start <= sector && sector < self.end
+    }
+
+    /// The sectors that are also in `other`.
+    pub fn intersect(self, other: Self) -> Self {
+        Self::new(self.start.max(other.start), self.end.min(other.end))
+    }
+
+    /// Each sector in turn.
+    pub fn iter(self) -> impl Iterator<Item = A> {
+        (0..self.len()).map(move |offset| self.start + offset)
+    }
+}
+
+impl Span<DiscSector> {
+    /// Cuts the span at every multiple of `sectors`.
+    pub fn split(self, sectors: u32) -> impl Iterator<Item = Self> {
+        let mut rest = self;
+        core::iter::from_fn(move || {
+            let piece = rest.intersect(Span::at(rest.start.floor(sectors), sectors));
+            rest.start = piece.end;
+            (!piece.is_empty()).then_some(piece)
+        })
+    }
+}

@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A host with a made-up clock, predictable randomness and allocations that fail on request.
+
+use optiblk::Process;
+use optiblk_core::host::{Host, NoMemory};
+use std::{cell::Cell, ops::Range};
+
+thread_local! {
+    static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
+    static FAILING: Cell<(u64, u64)> = const { Cell::new((0, 0)) };
+    static CLOCK: Cell<u64> = const { Cell::new(0) };
+    static RANDOM: Cell<u64> = const { Cell::new(0) };
+}
+
+/// The host. Its state is per thread.
+pub struct TestHost;
+
+impl TestHost {
+    /// Restarts the clock and the random numbers, which count up from fixed values.
+    pub fn reset() {
+        CLOCK.set(1_700_000_000_000_000_000);
+        RANDOM.set(0x0807_0605_0403_0201);
+    }
+
+    /// Makes these allocations fail, counted from now.
+    pub fn fail_allocations(range: Range<u64>) {
+        ALLOCATIONS.set(0);
+        FAILING.set((range.start, range.end));
+    }
+
+    /// Allocations asked for since [`Self::fail_allocations`].
+    pub fn allocations() -> u64 {
+        ALLOCATIONS.get()
+    }
+
+    fn allocate() -> Result<(), NoMemory> {
+        let (start, end) = FAILING.get();
+        let number = ALLOCATIONS.replace(ALLOCATIONS.get() + 1);
+        (!(start..end).contains(&number))
+            .then_some(())
+            .ok_or(NoMemory)
+    }
+}
+
+impl Host for TestHost {
+    type Array<T: Send + 'static> = Vec<T>;
+
+    fn array<T: Send + 'static>(len: usize, fill: impl FnMut() -> T) -> Result<Vec<T>, NoMemory> {
+        Self::allocate().and_then(|()| Process::array(len, fill))
+    }
+
+    fn zeros(len: usize) -> Result<Vec<u8>, NoMemory> {
+        Self::allocate().map(|()| vec![0; len])
+    }
+
+    fn xxh64(data: &[u8], seed: u64) -> u64 {
+        Process::xxh64(data, seed)
+    }
+
+    fn now() -> u64 {
+        CLOCK.replace(CLOCK.get() + 1_000_000_000)
+    }
+
+    fn random() -> u64 {
+        RANDOM.replace(RANDOM.get().wrapping_add(0x1010_1010_1010_1010))
+    }
+
+    fn sleep(_milliseconds: u32) {}
+}

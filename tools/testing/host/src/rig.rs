@@ -1,0 +1,297 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A simulated drive or disk that a test can reach while a volume is using it.
+
+use crate::{disk::Disk, store::Memory, TestHost, Volume};
+use optiblk_core::{
+    drive::{
+        mmc::{Data, Mmc, Transport},
+        Drive, Medium, Result,
+    },
+    error,
+    format::{format, Plan},
+    log::Options,
+    units::{bytes, size, DiscSector, Span},
+};
+use optiblk_sim::{image, Config, Damage, Fault, Media, Stats, Store};
+use std::{cell::RefCell, ops::Range, rc::Rc};
+
+/// What a volume can live on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A DVD+R in the simulator.
+    Dvd,
+    /// A BD-R in the simulator.
+    BluRay,
+    /// A hard disk.
+    Disk,
+}
+
+impl Kind {
+    /// Every kind.
+    pub const ALL: [Self; 3] = [Self::Dvd, Self::BluRay, Self::Disk];
+
+    /// Sectors in a write unit.
+    pub fn unit(self) -> u32 {
+        if self == Self::BluRay {
+            32
+        } else {
+            16
+        }
+    }
+}
+
+type Burner = optiblk_sim::Drive<Memory, Vec<u8>>;
+
+#[derive(Clone)]
+enum Hardware {
+    Optical(Box<Burner>),
+    Disk(Box<Disk>),
+}
+
+/// The hardware. [`Rig::copy`] makes another one; a clone is the same one.
+#[derive(Clone)]
+pub struct Rig(Rc<RefCell<Hardware>>);
+
+impl Rig {
+    /// A blank medium of real size in a drive of the default build.
+    pub fn full_size(kind: Kind, defects_per_million: u32) -> Self {
+        Self::optical(kind, None, defects_per_million, Config::default())
+    }
+
+    /// A small blank medium, in a drive with a small buffer. `seed` places the defects, and picks
+    /// between the drive's variations.
+    pub fn blank(kind: Kind, sectors: u32, defects_per_million: u32, seed: u64) -> Self {
+        if kind != Kind::Disk {
+            let config = Config {
+                write_buffer_sectors: 96,
+                flow_control: seed % 2 == 1,
+                spin_up_commands: u32::from(seed % 3 == 1),
+                session_gap: Some(32),
+                seed,
+                ..Config::default()
+            };
+            return Self::optical(kind, Some(sectors), defects_per_million, config);
+        }
+        TestHost::reset();
+        let mut disk = Disk::new(sectors);
+        let mut random = fastrand::Rng::with_seed(seed);
+        // A disk whose head or last sectors cannot be written is refused, so the defects spare those.
+        for unit in (352..sectors - 640).step_by(16) {
+            if random.u32(..1_000_000) < defects_per_million {
+                let damage = if random.bool() {
+                    Damage::Weak
+                } else {
+                    Damage::Unwritable
+                };
+                disk.damage.push((Span::at(DiscSector(unit), 16), damage));
+            }
+        }
+        Self(Rc::new(RefCell::new(Hardware::Disk(disk.into()))))
+    }
+
+    fn optical(kind: Kind, sectors: Option<u32>, defects_per_million: u32, config: Config) -> Self {
+        TestHost::reset();
+        let media = if kind == Kind::Dvd {
+            Media::DvdPlusR
+        } else {
+            Media::BdR
+        };
+        let mut store = Memory::default();
+        image::blank(&mut store, media, sectors, defects_per_million, config.seed).unwrap();
+        let mut burner = Burner::new(config, vec![0; config.memory_bytes()]);
+        burner.load(store).unwrap();
+        Self(Rc::new(RefCell::new(Hardware::Optical(burner.into()))))
+    }
+
+    /// A blank medium without defects, formatted with a volume of `volume` sectors.
+    pub fn formatted(kind: Kind, sectors: u32, volume: u32) -> Self {
+        Self::blank(kind, sectors, 0, 0).format(Some(volume))
+    }
+
+    /// Formats the medium.
+    pub fn format(self, sectors: Option<u32>) -> Self {
+        format::<TestHost>(
+            &mut self.device(),
+            &Plan {
+                sectors,
+                ..Plan::default()
+            },
+        )
+        .unwrap();
+        self
+    }
+
+    /// Separate hardware in the same state.
+    pub fn copy(&self) -> Self {
+        Self(Rc::new(RefCell::new(self.0.borrow().clone())))
+    }
+
+    fn either<R>(
+        &self,
+        optical: impl FnOnce(&mut Burner) -> R,
+        disk: impl FnOnce(&mut Disk) -> R,
+    ) -> R {
+        match &mut *self.0.borrow_mut() {
+            Hardware::Optical(burner) => optical(burner),
+            Hardware::Disk(hardware) => disk(hardware),
+        }
+    }
+
+    /// The core's view of the hardware.
+    pub fn device(&self) -> Device {
+        let optical = self.either(|_| true, |_| false);
+        Device {
+            rig: self.clone(),
+            mmc: optical.then(|| Mmc::new(self.clone())),
+        }
+    }
+
+    /// Attaches with a buffer of 2 MiB.
+    pub fn attach(&self) -> error::Result<Volume> {
+        Volume::open(
+            self,
+            &Options {
+                buffer_sectors: 1024,
+                ..Options::default()
+            },
+        )
+    }
+
+    /// The drive's counters. A disk counts only commands and sectors written.
+    pub fn stats(&self) -> Stats {
+        let of_disk = |disk: &mut Disk| Stats {
+            commands: disk.commands,
+            sectors_written: disk.written,
+            ..Stats::default()
+        };
+        self.either(|burner| burner.stats(), of_disk)
+    }
+
+    /// Cuts the power after `commands` more commands.
+    pub fn cut_power(&self, commands: u64) {
+        self.either(
+            |burner| burner.inject(Fault::PowerCut, commands),
+            |disk| disk.cut_at = disk.commands + commands,
+        );
+    }
+
+    /// Cuts the power if it is still on, and turns it on again.
+    pub fn power_cycle(&self) {
+        let reload = |burner: &mut Burner| {
+            burner.inject(Fault::PowerCut, 0);
+            let store = burner.eject().unwrap();
+            burner.load(store).unwrap();
+        };
+        self.either(reload, Disk::power_cycle);
+    }
+
+    /// Arms a fault of an optical drive.
+    pub fn inject(&self, fault: Fault, commands: u64) {
+        self.either(
+            |burner| burner.inject(fault, commands),
+            |_| panic!("a disk has no {fault:?}"),
+        );
+    }
+
+    /// Makes these commands of a disk fail, counted from now.
+    pub fn outage(&self, commands: Range<u64>) {
+        let arm = |disk: &mut Disk| {
+            disk.outage = disk.commands + commands.start..disk.commands + commands.end
+        };
+        self.either(|_| panic!("an optical drive has no outage"), arm);
+    }
+
+    /// Damages `len` sectors.
+    pub fn damage(&self, start: u32, len: u32, damage: Damage) {
+        let span = Span::at(DiscSector(start), len);
+        self.either(
+            |burner| burner.damage(start..=start + len - 1, damage).unwrap(),
+            |disk| disk.damage.push((span, damage)),
+        );
+    }
+
+    /// Changes the size of a disk.
+    pub fn resize(&self, sectors: u32) {
+        self.either(
+            |_| panic!("a disc keeps its size"),
+            |disk| disk.sectors = sectors,
+        );
+    }
+
+    /// What is stored in `len` sectors, without a command.
+    pub fn peek(&self, start: u32, len: u32) -> Vec<u8> {
+        let read = |store: &mut Memory| {
+            let mut data = vec![0; bytes(len)];
+            store.read_at(size(start), &mut data).unwrap();
+            data
+        };
+        self.either(
+            |burner| read(burner.store_mut().unwrap()),
+            |disk| read(&mut disk.visible),
+        )
+    }
+
+    /// Changes what is stored, without a command.
+    pub fn poke(&self, start: u32, data: &[u8]) {
+        let write = |store: &mut Memory| store.write_at(size(start), data).unwrap();
+        self.either(
+            |burner| write(burner.store_mut().unwrap()),
+            |disk| write(&mut disk.visible),
+        );
+    }
+}
+
+impl Transport for Rig {
+    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, _seconds: u32) -> Result<usize> {
+        self.either(
+            |burner| optiblk::simulate(burner, cdb, data),
+            |_| unreachable!(),
+        )
+    }
+
+    fn max_sectors(&self) -> u32 {
+        64
+    }
+}
+
+/// A [`Rig`] as the core's drive.
+pub struct Device {
+    rig: Rig,
+    mmc: Option<Mmc<TestHost, Rig>>,
+}
+
+impl Device {
+    fn with<R>(&mut self, f: impl FnOnce(&mut dyn Drive) -> R) -> R {
+        match &mut self.mmc {
+            Some(mmc) => f(mmc),
+            None => self.rig.either(|_| unreachable!(), |disk| f(disk)),
+        }
+    }
+}
+
+impl Drive for Device {
+    fn medium(&mut self) -> Result<Medium> {
+        self.with(|drive| drive.medium())
+    }
+
+    fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
+        self.with(|drive| drive.read(at, buffer, fresh))
+    }
+
+    fn write(&mut self, at: DiscSector, data: &[u8]) -> Result {
+        self.with(|drive| drive.write(at, data))
+    }
+
+    fn flush(&mut self) -> Result {
+        self.with(|drive| drive.flush())
+    }
+
+    fn next_writable(&mut self) -> Result<Option<DiscSector>> {
+        self.with(|drive| drive.next_writable())
+    }
+
+    fn close_session(&mut self) -> Result {
+        self.with(|drive| drive.close_session())
+    }
+}

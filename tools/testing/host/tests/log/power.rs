@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A power cut at every command of a workload, and again at every command of the recovery.
+
+use crate::{fill_to, reattach};
+use optiblk_core::log::Options;
+use optiblk_testing::{workload, Kind, Model, Op, Rig, Volume, MIB};
+
+const SECTORS: u32 = 600;
+
+/// `OPTIBLK_SEED` moves all seeds here, to try other workloads and defects.
+fn first_seed() -> u64 {
+    std::env::var("OPTIBLK_SEED").map_or(0, |seed| seed.parse().expect("OPTIBLK_SEED is a number"))
+}
+
+/// Attaches, works and detaches until the power fails. Returns whether it got to the end.
+fn survives(rig: &Rig, model: &mut Model, ops: &[Op], verify: bool, commands: u64) -> bool {
+    rig.cut_power(commands);
+    let options = Options {
+        buffer_sectors: 512,
+        verify,
+        ..Options::default()
+    };
+    let finished = Volume::open(rig, &options).and_then(|mut volume| {
+        model.run(&mut volume, ops)?;
+        volume.close()
+    });
+    if finished.is_ok() {
+        model.flushed();
+    }
+    rig.power_cycle();
+    finished.is_ok()
+}
+
+/// Starts with a log that is just short of `start`, so that the workload writes a mapping record.
+fn cut_everywhere(kind: Kind, defects: u32, verify: bool, start: u32, seed: u64) {
+    let seed = seed + first_seed();
+    let base = Rig::blank(kind, start + 64 * MIB, defects, seed).format(Some(SECTORS));
+    let (mut volume, mut flushed) = (base.attach().unwrap(), Model::new(SECTORS));
+    fill_to(&mut volume, &mut flushed, start);
+    volume.close().unwrap();
+    let ops = workload(seed, SECTORS, 60);
+    let repair = [Op::Write(7, 30), Op::Discard(100, 50), Op::Flush];
+
+    let mut cases = 0;
+    for first in 0.. {
+        let (rig, mut model) = (base.copy(), flushed.clone());
+        let finished = survives(&rig, &mut model, &ops, verify, first);
+        let before = rig.stats().commands;
+        let mut volume = rig
+            .attach()
+            .unwrap_or_else(|error| panic!("cut {first}: {error}"));
+        let attach_commands = rig.stats().commands - before;
+        model.check_recovered(&mut volume);
+        // Attaching only reads, so a sample of its commands stands for the rest.
+        let cuts = (0..attach_commands).step_by(16).chain(attach_commands..);
+        for second in
+            cuts.take_while(|_| rig.stats().sectors_written > base.stats().sectors_written)
+        {
+            let (rig, mut model) = (rig.copy(), model.clone());
+            let repaired = survives(&rig, &mut model, &repair, verify, second);
+            let mut volume = rig
+                .attach()
+                .unwrap_or_else(|error| panic!("cuts {first}, {second}: {error}"));
+            model.check_recovered(&mut volume);
+            cases += 1;
+            if repaired {
+                model.run(&mut volume, &[Op::Write(300, 3)]).unwrap();
+                reattach(&rig, volume, &model);
+                break;
+            }
+        }
+        if finished {
+            assert!(
+                first > 60 && cases > 4 * first,
+                "{first} cuts, {cases} cases"
+            );
+            println!("{kind:?}: {first} cuts, and {cases} more during recovery");
+            return;
+        }
+    }
+}
+
+#[test]
+fn dvd_with_defects() {
+    cut_everywhere(Kind::Dvd, 50_000, true, 9 * MIB, 1);
+}
+
+#[test]
+fn dvd_without_verification() {
+    cut_everywhere(Kind::Dvd, 0, false, 9 * MIB, 2);
+}
+
+#[test]
+fn blu_ray_with_defects() {
+    cut_everywhere(Kind::BluRay, 50_000, true, 9 * MIB, 4);
+}
+
+#[test]
+fn disk_that_reorders_writes() {
+    cut_everywhere(Kind::Disk, 0, false, 8 * MIB, 5);
+}
+
+#[test]
+fn disk_with_defects() {
+    cut_everywhere(Kind::Disk, 30_000, true, 8 * MIB, 6);
+}
+
+/// One long life per seed, in which every attach ends in a cut and mapping records get merged.
+#[test]
+fn cut_after_cut() {
+    for (kind, seed) in Kind::ALL.into_iter().cycle().zip(first_seed()..).take(9) {
+        let rig = Rig::blank(kind, 1000 * MIB, 40_000, seed).format(Some(SECTORS));
+        let mut model = Model::new(SECTORS);
+        let mut random = fastrand::Rng::with_seed(seed);
+        for life in 0..100 {
+            let before = rig.stats().commands;
+            let mut volume = rig
+                .attach()
+                .unwrap_or_else(|error| panic!("{kind:?} {seed} {life}: {error}"));
+            let cut = rig.stats().commands - before + random.u64(..300);
+            model.check_recovered(&mut volume);
+            survives(
+                &rig,
+                &mut model,
+                &workload(random.u64(..), SECTORS, 80),
+                true,
+                cut,
+            );
+        }
+        assert!(rig.attach().unwrap().status().end.0 > 70 * MIB);
+        assert_eq!(rig.stats().violations, 0);
+    }
+}
+
+#[test]
+fn a_cut_during_format_leaves_a_disc_that_can_be_formatted() {
+    use optiblk_core::format::{format, Plan};
+    for kind in Kind::ALL {
+        for commands in 0.. {
+            let rig = Rig::blank(kind, 16 * MIB, 0, commands);
+            rig.cut_power(commands);
+            let finished =
+                format::<optiblk_testing::TestHost>(&mut rig.device(), &Plan::default()).is_ok();
+            rig.power_cycle();
+            assert!(!finished || rig.attach().is_ok());
+            let rig = rig.format(Some(SECTORS));
+            let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(SECTORS));
+            model.run(&mut volume, &[Op::Write(5, 40)]).unwrap();
+            reattach(&rig, volume, &model);
+            if finished {
+                break;
+            }
+        }
+    }
+}
