@@ -6,7 +6,7 @@ pub mod mmc;
 pub mod sense;
 
 use crate::units::{DiscSector, MAX_SECTORS, SECTOR_BYTES};
-use core::fmt;
+use core::{fmt, ops::DerefMut};
 use sense::Sense;
 
 /// Reads and writes are aligned to this many sectors, so that disks with 4 KiB blocks work.
@@ -21,6 +21,8 @@ pub enum DriveError {
     Io(i32),
     /// The drive was reset, and has lost its buffer.
     Reset,
+    /// The command did not reach the drive, or found it busy.
+    Busy,
     /// The drive is empty.
     NoDisc,
     /// The disc may have been swapped since it was opened.
@@ -57,6 +59,7 @@ impl fmt::Display for DriveError {
             Self::Sense(sense) => write!(f, "the drive reports {sense}"),
             Self::Io(errno) => write!(f, "the device reports an I/O error (errno {errno})"),
             Self::Reset => f.write_str("the drive was reset"),
+            Self::Busy => f.write_str("the drive stays busy"),
             Self::NoDisc => f.write_str("there is no disc in the drive"),
             Self::Changed => {
                 f.write_str("the disc was removed or swapped; detach and attach again")
@@ -149,9 +152,15 @@ pub trait Drive {
     fn close_session(&mut self) -> Result {
         Ok(())
     }
+
+    /// Locks or unlocks the door, if there is one.
+    fn lock_door(&mut self, _locked: bool) -> Result {
+        Ok(())
+    }
 }
 
-impl<D: Drive + ?Sized> Drive for &mut D {
+/// A reference or a box.
+impl<P: DerefMut<Target: Drive>> Drive for P {
     fn medium(&mut self) -> Result<Medium> {
         (**self).medium()
     }
@@ -174,5 +183,9 @@ impl<D: Drive + ?Sized> Drive for &mut D {
 
     fn close_session(&mut self) -> Result {
         (**self).close_session()
+    }
+
+    fn lock_door(&mut self, locked: bool) -> Result {
+        (**self).lock_door(locked)
     }
 }

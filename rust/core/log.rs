@@ -44,6 +44,8 @@ pub const BUFFER_SECTORS: core::ops::RangeInclusive<u32> = 2 * MAX_REQUEST..=128
 pub struct Options {
     /// Refuse writes.
     pub read_only: bool,
+    /// The drive cannot write, whatever the medium allows.
+    pub write_protected: bool,
     /// Keep writes in the buffer, and never write the disc.
     pub volatile: bool,
     /// Read back what was written before it counts as written.
@@ -58,6 +60,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             read_only: false,
+            write_protected: false,
             volatile: false,
             verify: true,
             salvage: false,
@@ -96,7 +99,7 @@ impl<H: Host, D: Drive> Log<H, D> {
         };
         let read_only = if options.read_only || options.salvage {
             Some(Error::ReadOnly)
-        } else if medium.access != appendable {
+        } else if options.write_protected || medium.access != appendable {
             Some(Error::NotWritable)
         } else {
             loaded.findings.damaged_end.then_some(Error::DamagedEnd)

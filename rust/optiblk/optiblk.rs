@@ -1,8 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! A block driver that turns an optical disc into an ordinary disk.
+//!
+//! Each folder in `/sys/kernel/config/optiblk` can attach one target as `/dev/optiblkN`.
+//! `Documentation/configfs.md` describes the attributes.
+//!
+//! Lock order: a folder's `inner`, the disk's `open_mutex`, a volume's `log`, its `shared`.
 
-use kernel::prelude::*;
+mod attachment;
+mod control;
+mod drive;
+mod host;
+mod refusal;
+mod volume;
+
+use kernel::{configfs::Subsystem, prelude::*};
 
 module! {
     type: Optiblk,
@@ -11,11 +23,16 @@ module! {
     license: "GPL v2",
 }
 
-struct Optiblk;
+#[pin_data]
+struct Optiblk {
+    #[pin]
+    subsystem: Subsystem<control::Root>,
+}
 
-impl kernel::Module for Optiblk {
-    fn init(_module: &'static ThisModule) -> Result<Self> {
-        optiblk_sys::process::require_admin()?;
-        Ok(Self)
+impl kernel::InPlaceModule for Optiblk {
+    fn init(_module: &'static ThisModule) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            subsystem <- control::subsystem(),
+        })
     }
 }

@@ -3,18 +3,19 @@
 //! The configfs interface: `mkdir` plugs a drive in, and `rmdir` pulls its plug.
 
 use crate::{drive::Drive, image::Image, refusal::Refusal};
-use core::fmt::{Arguments, Write as _};
+use core::fmt::Write as _;
 use kernel::{
     configfs::{AttributeOperations, Group, GroupOperations, Subsystem},
     configfs_attrs, new_mutex,
-    page::PAGE_SIZE,
     prelude::*,
     str::{kstrtobool_bytes, Formatter},
     sync::Mutex,
 };
-use optiblk_sys::{process::require_admin, scsi_host::Host};
-
-type Page = [u8; PAGE_SIZE];
+use optiblk_sys::{
+    configfs::{print, Page},
+    process::require_admin,
+    scsi_host::Host,
+};
 
 pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
     let item_type = configfs_attrs! {
@@ -84,13 +85,6 @@ impl Folder {
         *self.refusal.lock() = outcome.err();
         outcome.map_err(Refusal::errno)
     }
-}
-
-fn print(page: &mut Page, text: Arguments<'_>) -> Result<usize> {
-    let mut writer = Formatter::new(page);
-
-    writer.write_fmt(text)?;
-    Ok(writer.bytes_written())
 }
 
 /// Splits a line into its first word and the rest. What is not UTF-8 counts as empty.

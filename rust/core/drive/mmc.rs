@@ -42,6 +42,25 @@ pub trait Transport {
     fn max_sectors(&self) -> u32;
 }
 
+/// Interprets the end of a command as Linux reports it: the host adapter's `DID_*` code, the
+/// drive's status byte, and any sense data.
+pub fn outcome(host: u8, status: u8, sense: &[u8]) -> Result {
+    const DID_BUS_BUSY: u8 = 2;
+    const DID_RESET: u8 = 8;
+    const CHECK_CONDITION: u8 = 2;
+    const BUSY: u8 = 8;
+    // The mid-layer adds a host code of its own to some sense data.
+    match (host, status) {
+        (0, 0) => Ok(()),
+        (_, CHECK_CONDITION) => {
+            Err(Sense::parse(sense).map_or(DriveError::NoAnswer, DriveError::Sense))
+        }
+        (DID_BUS_BUSY, _) | (0, BUSY) => Err(DriveError::Busy),
+        (DID_RESET, _) => Err(DriveError::Reset),
+        _ => Err(DriveError::NoAnswer),
+    }
+}
+
 /// The `mmc` drive. It serves the disc that it first finds, and no other.
 pub struct Mmc<H, T> {
     transport: T,
@@ -72,12 +91,6 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         }
     }
 
-    /// Locks or unlocks the drive's door.
-    pub fn lock_door(&mut self, locked: bool) -> Result {
-        let cdb = [0x1e, 0, 0, 0, locked.into(), 0];
-        self.command(&cdb, Data::None, QUERY_SECONDS).map(drop)
-    }
-
     /// Runs a command, and repeats it while the drive only asks for patience.
     fn command(&mut self, cdb: &[u8], mut data: Data<'_>, seconds: u32) -> Result<usize> {
         let mut error = DriveError::Changed;
@@ -105,7 +118,9 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                     self.changed = true;
                 }
                 Some(DriveError::Reset) if self.unflushed => return Err(DriveError::Reset),
-                Some(DriveError::Changed | DriveError::Reset) | None => H::sleep(BUSY_MILLISECONDS),
+                Some(DriveError::Changed | DriveError::Reset | DriveError::Busy) | None => {
+                    H::sleep(BUSY_MILLISECONDS)
+                }
                 Some(error) => return Err(error),
             }
         }
@@ -179,6 +194,11 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
         let track = self.track(number)?;
         // The drive closes a track that has reached the end of the disc.
         Ok(Some(track.next.unwrap_or(track.end)))
+    }
+
+    fn lock_door(&mut self, locked: bool) -> Result {
+        let cdb = [0x1e, 0, 0, 0, locked.into(), 0];
+        self.command(&cdb, Data::None, QUERY_SECONDS).map(drop)
     }
 
     fn close_session(&mut self) -> Result {

@@ -2,6 +2,7 @@
 
 //! The modules' configfs folders.
 
+use crate::system::{patiently, run};
 use anyhow::{anyhow, bail, Context, Result};
 use std::{
     fs,
@@ -57,7 +58,7 @@ impl Item {
     /// Writes an attribute. A refusal is reported in the words of the item's `error` attribute.
     pub(crate) fn set(&self, attribute: &str, value: impl AsRef<[u8]>) -> Result<()> {
         let path = self.0.join(attribute);
-        fs::write(&path, value).map_err(|error| match self.get("error") {
+        patiently(|| fs::write(&path, &value)).map_err(|error| match self.get("error") {
             Ok(cause) if !cause.is_empty() => anyhow!(cause),
             _ => explain(error, &path),
         })
@@ -81,16 +82,9 @@ fn explain(error: io::Error, path: &Path) -> anyhow::Error {
 fn load(module: &str) -> Result<PathBuf> {
     let folder = Path::new(MOUNT).join(module);
     if !Path::new("/sys/module").join(module).exists() {
-        let output = Command::new("modprobe").arg(module).output().with_context(|| {
-            format!("the {module} module is not loaded, and modprobe did not start; run this as root")
+        run(Command::new("modprobe").arg(module)).with_context(|| {
+            format!("cannot load the {module} module; install it, or insmod {module}.ko as root")
         })?;
-        if !output.status.success() {
-            let cause = String::from_utf8_lossy(&output.stderr);
-            bail!(
-                "cannot load the {module} module ({}); install it, or insmod {module}.ko as root",
-                cause.trim()
-            );
-        }
     }
     if !folder.is_dir() {
         bail!("configfs is not mounted: run 'mount -t configfs configfs {MOUNT}'");

@@ -2,12 +2,20 @@
 
 //! The `optiblk` command.
 
+mod attach;
 mod configfs;
+mod device;
+mod format;
+mod loop_device;
 mod null;
+mod output;
 mod size;
+mod status;
+mod system;
+mod target;
 
 use clap::{Parser, Subcommand};
-use std::process::ExitCode;
+use std::{path::PathBuf, process::ExitCode};
 
 /// Use an optical disc as an ordinary disk.
 #[derive(Parser)]
@@ -19,6 +27,17 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Make an empty volume on a disc, a block device or an image file
+    Format(format::Command),
+    /// Present a volume as /dev/optiblkN, and print that name
+    Attach(attach::Command),
+    /// Write out what is buffered, and remove the device
+    Detach {
+        /// The device, /dev/optiblkN, or what it was attached from
+        device: PathBuf,
+    },
+    /// Show the state of a volume, or of all that are attached
+    Status(status::Command),
     /// Simulated drives and their discs
     #[command(subcommand)]
     Null(null::Command),
@@ -27,6 +46,10 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Format(command) => command.run(),
+            Self::Attach(command) => command.run(),
+            Self::Detach { device } => device::Device::at(&device)?.detach(),
+            Self::Status(command) => command.run(),
             Self::Null(command) => command.run(),
         }
     }
@@ -36,7 +59,7 @@ fn main() -> ExitCode {
     match Cli::parse().command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("optiblk: {error:#}");
+            output::tell(format_args!("{error:#}"));
             ExitCode::FAILURE
         }
     }

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sizes as people type and read them.
+//! Sizes and sector ranges as people type and read them.
+
+use std::ops::RangeInclusive;
 
 const UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];
 
@@ -26,6 +28,17 @@ pub(crate) fn parse(text: &str) -> Result<u64, String> {
         .and_then(|places| 10u128.checked_pow(places))
         .and_then(|scale| u64::try_from((u128::from(scaled) << shift) / scale).ok())
         .ok_or_else(|| "the size is too large".into())
+}
+
+/// Parses `A` or `A-B`.
+pub(crate) fn sectors(text: &str) -> Result<RangeInclusive<u32>, String> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+
+    match (first.trim().parse(), last.trim().parse()) {
+        (Ok(first), Ok(last)) if first <= last => Ok(first..=last),
+        (Ok(_), Ok(_)) => Err("the range runs backwards".into()),
+        _ => Err("expected a sector or a range, such as 150 or 200-215".into()),
+    }
 }
 
 /// Formats bytes to one decimal, such as `4.4 GiB`.
@@ -63,5 +76,14 @@ mod tests {
     fn prints_the_largest_unit() {
         assert_eq!(human(1023), "1023 B");
         assert_eq!(human(4_700_372_992), "4.4 GiB");
+    }
+
+    #[test]
+    fn sectors_are_single_or_ranges() {
+        assert_eq!(sectors("7"), Ok(7..=7));
+        assert_eq!(sectors("7-9"), Ok(7..=9));
+        for text in ["", "9-7", "-1", "1-", "1-2-3", "4294967296"] {
+            assert!(sectors(text).is_err(), "{text}");
+        }
     }
 }

@@ -2,17 +2,20 @@
 
 //! A null drive, through its configfs folder and its device.
 
-use crate::configfs::Item;
+use crate::{
+    configfs::Item,
+    system::{nodes_in, same},
+};
 use anyhow::{bail, Context, Result};
 use optiblk_sim::{Damage, Fault};
+use rustix::fs::{Mode, OFlags};
 use serde_json::{Map, Value};
 use std::{
-    fmt,
-    fs::{self, File},
+    fmt, fs,
     ops::RangeInclusive,
     os::unix::{
         ffi::OsStrExt,
-        fs::{FileTypeExt, MetadataExt, OpenOptionsExt},
+        fs::{FileTypeExt, MetadataExt},
     },
     path::{Path, PathBuf},
     process::Command,
@@ -25,7 +28,7 @@ const MODULE: &str = "optinull";
 /// How long sr may take to bind to a new drive.
 const PROBE_TIME: Duration = Duration::from_secs(20);
 
-pub(super) struct Drive {
+pub(crate) struct Drive {
     item: Item,
     node: PathBuf,
     number: u64,
@@ -34,10 +37,8 @@ pub(super) struct Drive {
 /// The device node and number of `item`, once sr has bound to it.
 fn device_of(item: &Item) -> Result<Option<(PathBuf, u64)>> {
     let folder = format!("/sys/bus/scsi/devices/{}/block", item.get("address")?);
-    let mut disks = fs::read_dir(folder).into_iter().flatten().flatten();
 
-    Ok(disks.next().and_then(|disk| {
-        let node = Path::new("/dev").join(disk.file_name());
+    Ok(nodes_in(folder).next().and_then(|node| {
         let number = fs::metadata(&node).ok()?.rdev();
         Some((node, number))
     }))
@@ -65,8 +66,7 @@ fn wait_for_device(item: &Item) -> Result<PathBuf> {
 fn settle(node: &Path) {
     // Each open fetches one event, and a swap makes two.
     for _ in 0..2 {
-        let mut options = File::options();
-        let _ = options.read(true).custom_flags(libc::O_NONBLOCK).open(node);
+        let _ = rustix::fs::open(node, OFlags::RDONLY | OFlags::NONBLOCK, Mode::empty());
     }
     if Path::new("/run/udev/control").exists() {
         let _ = Command::new("udevadm")
@@ -118,14 +118,12 @@ impl Drive {
     }
 
     /// The drives in which the file at `path` is loaded, under any name.
-    pub(super) fn holding(path: &Path) -> Result<Vec<Self>> {
-        let identity = |path: &Path| fs::metadata(path).map(|file| (file.dev(), file.ino()));
-        let wanted = identity(path)?;
+    pub(crate) fn holding(path: &Path) -> Result<Vec<Self>> {
         let mut drives = Self::all()?;
 
         drives.retain(|drive| {
             let loaded = drive.item.get("image").unwrap_or_default();
-            identity(Path::new(&loaded)).is_ok_and(|found| found == wanted)
+            same(Path::new(&loaded), path)
         });
         Ok(drives)
     }

@@ -7,12 +7,12 @@ mod image;
 mod store;
 mod values;
 
+pub(crate) use drive::Drive;
 pub(crate) use store::FileStore;
 
-use crate::size;
+use crate::{output, size};
 use anyhow::Result;
 use clap::Subcommand;
-use drive::Drive;
 use optiblk_sim::{Damage, Fault, Media};
 use std::{ops::RangeInclusive, path::PathBuf};
 
@@ -71,7 +71,7 @@ pub(crate) enum Command {
             required = true,
             value_name = "A[-B],...",
             value_delimiter = ',',
-            value_parser = values::sectors
+            value_parser = size::sectors
         )]
         sectors: Vec<RangeInclusive<u32>>,
         /// unwritable fails the write, weak fails the read-back, unreadable rots a recorded
@@ -102,7 +102,7 @@ pub(crate) enum Command {
 impl Command {
     pub(crate) fn run(self) -> Result<()> {
         match self {
-            Self::Add { timing } => Drive::add(&timing).map(|node| println!("{}", node.display())),
+            Self::Add { timing } => output::print(Drive::add(&timing)?.display()),
             Self::Remove { drive } => Drive::at(&drive)?.remove(),
             Self::Blank {
                 image,
@@ -127,13 +127,11 @@ impl Command {
             Self::Stats { drive, json } => {
                 let stats = Drive::at(&drive)?.stats()?;
                 if json {
-                    println!("{:#}", serde_json::Value::from(stats));
-                } else {
-                    for (name, value) in stats {
-                        println!("{name:16} {value}");
-                    }
+                    return output::print(format_args!("{:#}", serde_json::Value::from(stats)));
                 }
-                Ok(())
+                stats
+                    .iter()
+                    .try_for_each(|(name, value)| output::print(format_args!("{name:16} {value}")))
             }
         }
     }

@@ -2,8 +2,6 @@
 
 //! Values on the command line.
 
-use std::ops::RangeInclusive;
-
 /// Parses a fraction such as `0.003` or `0.3%` into parts per million.
 pub(super) fn per_million(text: &str) -> Result<u32, String> {
     let (number, scale) = text.strip_suffix('%').map_or((text, 1e6), |n| (n, 1e4));
@@ -19,17 +17,6 @@ pub(super) fn per_million(text: &str) -> Result<u32, String> {
     Ok(parts.round() as u32)
 }
 
-/// Parses `A` or `A-B`.
-pub(super) fn sectors(text: &str) -> Result<RangeInclusive<u32>, String> {
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-
-    match (first.trim().parse(), last.trim().parse()) {
-        (Ok(first), Ok(last)) if first <= last => Ok(first..=last),
-        (Ok(_), Ok(_)) => Err("the range runs backwards".into()),
-        _ => Err("expected a sector or a range, such as 150 or 200-215".into()),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -41,15 +28,6 @@ mod tests {
         }
         for text in ["", "-0.1", "1.1", "101%", "NaN", "1e-9", "some"] {
             assert!(per_million(text).is_err(), "{text}");
-        }
-    }
-
-    #[test]
-    fn sectors_are_single_or_ranges() {
-        assert_eq!(sectors("7"), Ok(7..=7));
-        assert_eq!(sectors("7-9"), Ok(7..=9));
-        for text in ["", "9-7", "-1", "1-", "1-2-3", "4294967296"] {
-            assert!(sectors(text).is_err(), "{text}");
         }
     }
 }

@@ -39,7 +39,7 @@ fn cut_everywhere(kind: Kind, defects: u32, verify: bool, start: u32, seed: u64)
     let (mut volume, mut flushed) = (base.attach().unwrap(), Model::new(SECTORS));
     fill_to(&mut volume, &mut flushed, start);
     volume.close().unwrap();
-    let ops = workload(seed, SECTORS, 60);
+    let ops = workload(seed, SECTORS, 70);
     let repair = [Op::Write(7, 30), Op::Discard(100, 50), Op::Flush];
 
     let mut cases = 0;

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The two drives: `mmc` for an optical drive, and `block` for any other block device.
+
+use crate::{host::Kernel, refusal::Refusal};
+use kernel::{prelude::*, sync::Arc};
+use optiblk_core::{
+    drive::{
+        self,
+        mmc::{self, Data, Mmc, Transport},
+        Drive, DriveError, Medium, PAIR,
+    },
+    units::{size, DiscSector, SECTOR_BYTES},
+};
+use optiblk_sys::block::{BioPort, Lower, Phase, ScsiPort};
+
+pub(crate) struct Scsi {
+    port: ScsiPort,
+    /// The port's counts of new discs and resets, as far as they have been reported.
+    seen: (i32, i32),
+}
+
+impl Transport for Scsi {
+    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, seconds: u32) -> drive::Result<usize> {
+        // A drive tells of an event once, perhaps to another program that has opened it.
+        let (changes, resets) = self.port.attentions();
+        if core::mem::replace(&mut self.seen.0, changes) != changes {
+            return Err(DriveError::Changed);
+        }
+        if core::mem::replace(&mut self.seen.1, resets) != resets {
+            return Err(DriveError::Reset);
+        }
+        let phase = match data {
+            Data::None => Phase::In(&mut []),
+            Data::In(buffer) => Phase::In(buffer),
+            Data::Out(data) => Phase::Out(data),
+        };
+        match self.port.execute(cdb, phase, seconds) {
+            Ok(done) => mmc::outcome(done.host, done.status, &done.sense).map(|()| done.moved),
+            Err(error) if error == ENOMEM => Err(DriveError::Busy),
+            Err(_) => Err(DriveError::NoAnswer),
+        }
+    }
+
+    fn max_sectors(&self) -> u32 {
+        u32::try_from(self.port.max_bytes() / SECTOR_BYTES).unwrap_or(u32::MAX)
+    }
+}
+
+pub(crate) struct Block(BioPort);
+
+fn io_error(error: Error) -> DriveError {
+    DriveError::Io(-error.to_errno())
+}
+
+impl Drive for Block {
+    fn medium(&mut self) -> drive::Result<Medium> {
+        Ok(Medium::block(self.0.lower().bytes()))
+    }
+
+    fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> drive::Result {
+        self.0.read(size(at.0), buffer).map_err(io_error)
+    }
+
+    fn write(&mut self, at: DiscSector, data: &[u8]) -> drive::Result {
+        self.0.write(size(at.0), data).map_err(io_error)
+    }
+
+    fn flush(&mut self) -> drive::Result {
+        self.0.flush().map_err(io_error)
+    }
+}
+
+/// Picks the drive for `lower`.
+pub(crate) fn open(lower: &Arc<Lower>) -> Result<KBox<dyn Drive + Send>, Refusal> {
+    if let Some(port) = ScsiPort::new(lower.clone()).map_err(Refusal::Open)? {
+        let seen = port.attentions();
+        return Ok(
+            KBox::new(Mmc::<Kernel, _>::new(Scsi { port, seen }), GFP_KERNEL)
+                .map_err(Error::from)?,
+        );
+    }
+    if u64::from(lower.block_bytes()) > size(PAIR) {
+        return Err(Refusal::BlockSize(lower.block_bytes()));
+    }
+    Ok(KBox::new(Block(BioPort::new(lower.clone())?), GFP_KERNEL).map_err(Error::from)?)
+}

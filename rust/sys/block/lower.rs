@@ -1,0 +1,212 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The block device below a disk, and plain I/O to it past its page cache.
+
+use core::{mem::MaybeUninit, ptr::NonNull};
+use kernel::{
+    bindings,
+    error::{from_err_ptr, to_result},
+    page::PAGE_SIZE,
+    prelude::*,
+    sync::Arc,
+};
+
+extern "C" {
+    static optiblk_open_read: bindings::blk_mode_t;
+    static optiblk_open_write: bindings::blk_mode_t;
+    fn optiblk_bdev_bytes(bdev: *mut c_void) -> i64;
+    fn optiblk_bdev_read_only(bdev: *mut c_void) -> bool;
+    fn optiblk_invalidate_vmap(address: *mut c_void, len: c_int);
+}
+
+/// A block device that is held exclusively. An optical drive may be empty.
+///
+/// # Invariants
+///
+/// `file` is an open block device, claimed with the address of `holder`.
+pub struct Lower {
+    file: NonNull<bindings::file>,
+    writable: bool,
+    _holder: KBox<u8>,
+}
+
+// SAFETY: An open block device may be used and closed from any task.
+unsafe impl Send for Lower {}
+// SAFETY: The methods only read, or call functions that do their own locking.
+unsafe impl Sync for Lower {}
+
+impl Lower {
+    /// Opens `path`, for writing too if that is wanted and the device allows it.
+    pub fn open(path: &CStr, write: bool) -> Result<Self> {
+        let mut holder = KBox::new(0, GFP_KERNEL)?;
+        let address = (&raw mut *holder).cast();
+        let open = |write: bool| {
+            // SAFETY: The modes are constants, `path` is a C string, and the holder is only a name.
+            from_err_ptr(unsafe {
+                let mode = optiblk_open_read | if write { optiblk_open_write } else { 0 };
+                bindings::bdev_file_open_by_path(
+                    path.as_char_ptr(),
+                    mode,
+                    address,
+                    core::ptr::null(),
+                )
+            })
+        };
+        let (file, writable) = match open(write) {
+            Err(error) if write && (error == EACCES || error == EROFS) => (open(false)?, false),
+            file => (file?, write),
+        };
+        let lower = Self {
+            file: NonNull::new(file).ok_or(EINVAL)?,
+            writable,
+            _holder: holder,
+        };
+        // SAFETY: The device is open. What was written through its page cache must be below it.
+        to_result(unsafe { bindings::sync_blockdev(lower.bdev()) })?;
+        Ok(lower)
+    }
+
+    pub(super) fn bdev(&self) -> *mut bindings::block_device {
+        // SAFETY: By the invariant, the file is an open block device.
+        unsafe { bindings::file_bdev(self.file.as_ptr()) }
+    }
+
+    /// A snapshot of its queue's limits.
+    pub(super) fn limits(&self) -> bindings::queue_limits {
+        // SAFETY: An open device has a queue. The kernel too reads its limits without a lock.
+        unsafe { (&raw const (*(*self.bdev()).bd_queue).limits).read_volatile() }
+    }
+
+    /// Whether it can be written.
+    pub fn is_writable(&self) -> bool {
+        // SAFETY: The device is open.
+        self.writable && !unsafe { optiblk_bdev_read_only(self.bdev().cast()) }
+    }
+
+    /// Its size.
+    pub fn bytes(&self) -> u64 {
+        // SAFETY: The device is open.
+        unsafe { optiblk_bdev_bytes(self.bdev().cast()) }.unsigned_abs()
+    }
+
+    /// The size of its smallest transfer.
+    pub fn block_bytes(&self) -> u32 {
+        self.limits().logical_block_size
+    }
+
+    /// Whether seeks cost time.
+    pub fn is_rotational(&self) -> bool {
+        self.limits().features & bindings::BLK_FEAT_ROTATIONAL != 0
+    }
+}
+
+impl Drop for Lower {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the file is ours to close. Pages that others have cached miss
+        // what was written past them. `bdev_fput` gives up the claim before it returns.
+        unsafe {
+            bindings::invalidate_bdev(self.bdev());
+            bindings::bdev_fput(self.file.as_ptr());
+        }
+    }
+}
+
+/// The most bytes in one bio.
+const BIO_BYTES: usize = 512 * 1024;
+const BIO_VECS: usize = BIO_BYTES / PAGE_SIZE + 1;
+
+/// Reads and writes a [`Lower`] one bio at a time. It owns that bio's memory, so it never waits
+/// for a pool that the requests above have emptied.
+pub struct BioPort {
+    lower: Arc<Lower>,
+    table: KVec<bindings::bio_vec>,
+}
+
+// SAFETY: The table's page pointers mean nothing between calls.
+unsafe impl Send for BioPort {}
+
+impl BioPort {
+    /// Makes a port.
+    pub fn new(lower: Arc<Lower>) -> Result<Self> {
+        Ok(Self {
+            lower,
+            table: KVec::from_elem(Default::default(), BIO_VECS, GFP_KERNEL)?,
+        })
+    }
+
+    /// The device.
+    pub fn lower(&self) -> &Lower {
+        &self.lower
+    }
+
+    /// Fills `buffer`, which must be on the heap, from the byte `offset`.
+    pub fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result {
+        // SAFETY: The device may write all of `buffer`, which is borrowed until it is done.
+        unsafe {
+            self.transfer(
+                bindings::req_op_REQ_OP_READ,
+                offset,
+                buffer.as_mut_ptr(),
+                buffer.len(),
+            )
+        }
+    }
+
+    /// Writes `data`, which must be on the heap, at the byte `offset`.
+    pub fn write(&mut self, offset: u64, data: &[u8]) -> Result {
+        if !self.lower.writable {
+            return Err(EROFS);
+        }
+        let flags = bindings::req_op_REQ_OP_WRITE | 1 << bindings::req_flag_bits___REQ_SYNC;
+        // SAFETY: The device only reads `data`, which is borrowed until it is done.
+        unsafe { self.transfer(flags, offset, data.as_ptr().cast_mut(), data.len()) }
+    }
+
+    /// Empties the device's write cache.
+    pub fn flush(&mut self) -> Result {
+        // SAFETY: The device is open.
+        to_result(unsafe { bindings::blkdev_issue_flush(self.lower.bdev()) })
+    }
+
+    /// # Safety
+    ///
+    /// `address` must be valid for `len` bytes of what the operation in `flags` does to memory.
+    unsafe fn transfer(
+        &mut self,
+        flags: bindings::blk_opf_t,
+        offset: u64,
+        address: *mut u8,
+        len: usize,
+    ) -> Result {
+        for done in (0..len).step_by(BIO_BYTES) {
+            let piece = u32::try_from(BIO_BYTES.min(len - done))?;
+            let vecs = u16::try_from(self.table.len())?;
+            let mut bio = MaybeUninit::<bindings::bio>::uninit();
+            let bio = bio.as_mut_ptr();
+            // SAFETY: The bio and its table outlive the I/O, which `submit_bio_wait` waits for. The
+            // table has room for every page of the piece, and the caller vouches for the memory.
+            let status = unsafe {
+                let start = address.add(done).cast();
+                bindings::bio_init(bio, self.lower.bdev(), self.table.as_mut_ptr(), vecs, flags);
+                (*bio).bi_iter.bi_sector = (offset + done as u64) >> 9;
+                let mapped = bindings::is_vmalloc_addr(start);
+                if !mapped {
+                    bindings::bio_add_virt_nofail(bio, start, piece);
+                }
+                let added = !mapped || bindings::bio_add_vmalloc(bio, start, piece);
+                let status = if added {
+                    bindings::submit_bio_wait(bio)
+                } else {
+                    EINVAL.to_errno()
+                };
+                if mapped && flags == bindings::req_op_REQ_OP_READ {
+                    optiblk_invalidate_vmap(start, piece as c_int);
+                }
+                bindings::bio_uninit(bio);
+                status
+            };
+            to_result(status)?;
+        }
+        Ok(())
+    }
+}

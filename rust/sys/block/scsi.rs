@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! SCSI commands to the optical drive behind a block device.
+
+use super::Lower;
+use core::ptr::NonNull;
+use kernel::{bindings, error::to_result, page::PAGE_SIZE, prelude::*, sync::Arc};
+
+extern "C" {
+    fn scsi_is_sdev_device(device: *const c_void) -> c_int;
+    fn scsi_device_get(device: *mut c_void) -> c_int;
+    fn scsi_device_put(device: *mut c_void);
+    fn optiblk_bdev_parent(bdev: *mut c_void) -> *mut c_void;
+    fn optiblk_to_scsi_device(device: *mut c_void) -> *mut c_void;
+    fn optiblk_scsi_type(device: *mut c_void) -> u8;
+    fn optiblk_scsi_media_changes(device: *mut c_void) -> c_int;
+    fn optiblk_scsi_resets(device: *mut c_void) -> c_int;
+    fn optiblk_scsi_execute(
+        device: *mut c_void,
+        cdb: *const u8,
+        direction: bindings::blk_opf_t,
+        buffer: *mut u8,
+        len: c_uint,
+        seconds: c_uint,
+        sense: *mut u8,
+        residue: *mut c_int,
+    ) -> c_int;
+}
+
+const TYPE_WORM: u8 = 4;
+const TYPE_ROM: u8 = 5;
+const SENSE_BYTES: usize = 96;
+const MAX_BYTES: usize = 256 * 1024;
+
+/// The data phase of a command.
+pub enum Phase<'a> {
+    /// From the drive, into a buffer that may be empty.
+    In(&'a mut [u8]),
+    /// To the drive.
+    Out(&'a [u8]),
+}
+
+/// How a command ended.
+pub struct Completion {
+    /// The host adapter's verdict: one of the kernel's `DID_*` codes.
+    pub host: u8,
+    /// The drive's status byte.
+    pub status: u8,
+    /// The bytes that were moved.
+    pub moved: usize,
+    /// The sense data, or zeros.
+    pub sense: [u8; SENSE_BYTES],
+}
+
+/// Sends commands that the mid-layer neither retries nor interprets.
+///
+/// # Invariants
+///
+/// `device` is a `scsi_device` on which this value holds a reference.
+pub struct ScsiPort {
+    device: NonNull<c_void>,
+    /// The kernel zeroes what a command did not move, even in the data of a write.
+    bounce: KVVec<u8>,
+    lower: Arc<Lower>,
+}
+
+// SAFETY: A SCSI device may be used and released from any task.
+unsafe impl Send for ScsiPort {}
+
+impl ScsiPort {
+    /// Returns `None` if `lower` is no optical drive.
+    pub fn new(lower: Arc<Lower>) -> Result<Option<Self>> {
+        let bounce = KVVec::zeroed(MAX_BYTES, GFP_KERNEL)?;
+        // SAFETY: The device is open. `sr` adds its disk with the SCSI device as parent, and keeps
+        // that alive while the disk is open; `to_scsi_device` only follows the check of its type.
+        let device = unsafe {
+            let parent = optiblk_bdev_parent(lower.bdev().cast());
+            if parent.is_null() || scsi_is_sdev_device(parent) == 0 {
+                return Ok(None);
+            }
+            let device = optiblk_to_scsi_device(parent);
+            if !matches!(optiblk_scsi_type(device), TYPE_WORM | TYPE_ROM) {
+                return Ok(None);
+            }
+            to_result(scsi_device_get(device))?;
+            NonNull::new_unchecked(device)
+        };
+        Ok(Some(Self {
+            device,
+            bounce,
+            lower,
+        }))
+    }
+
+    /// How often the drive has reported a new disc, and a reset, to anyone.
+    pub fn attentions(&self) -> (i32, i32) {
+        let device = self.device.as_ptr();
+        // SAFETY: By the invariant the device is valid, and the counters are atomic.
+        unsafe {
+            (
+                optiblk_scsi_media_changes(device),
+                optiblk_scsi_resets(device),
+            )
+        }
+    }
+
+    /// The most bytes in one command, even if no two of its pages are neighbours.
+    pub fn max_bytes(&self) -> usize {
+        let limits = self.lower.limits();
+        let pages = usize::from(limits.max_segments).saturating_sub(1).max(1);
+        (limits.max_hw_sectors as usize * 512)
+            .min(pages * PAGE_SIZE)
+            .min(MAX_BYTES)
+    }
+
+    /// Runs a command. An error means that it never reached the drive.
+    pub fn execute(&mut self, cdb: &[u8], data: Phase<'_>, seconds: u32) -> Result<Completion> {
+        // The kernel takes the length of a command from its opcode.
+        let mut padded = [0; 16];
+        padded
+            .get_mut(..cdb.len())
+            .ok_or(EINVAL)?
+            .copy_from_slice(cdb);
+        let (direction, buffer) = match data {
+            Phase::In(buffer) => (bindings::req_op_REQ_OP_DRV_IN, buffer),
+            Phase::Out(data) => {
+                let copy = self.bounce.get_mut(..data.len()).ok_or(EINVAL)?;
+                copy.copy_from_slice(data);
+                (bindings::req_op_REQ_OP_DRV_OUT, copy)
+            }
+        };
+        let (buffer, len) = (buffer.as_mut_ptr(), buffer.len());
+        let (mut sense, mut residue) = ([0; SENSE_BYTES], 0);
+        // SAFETY: By the invariant the device is valid. All buffers outlive the call, which waits
+        // for the command, and the block layer bounces one that is on the stack.
+        let result = unsafe {
+            optiblk_scsi_execute(
+                self.device.as_ptr(),
+                padded.as_ptr(),
+                direction,
+                buffer,
+                len.try_into()?,
+                seconds,
+                sense.as_mut_ptr(),
+                &mut residue,
+            )
+        };
+        to_result(result)?;
+        let [status, _, host, _] = result.to_le_bytes();
+        Ok(Completion {
+            host,
+            status,
+            moved: len.saturating_sub(residue.unsigned_abs() as usize),
+            sense,
+        })
+    }
+}
+
+impl Drop for ScsiPort {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the reference is ours.
+        unsafe { scsi_device_put(self.device.as_ptr()) }
+    }
+}

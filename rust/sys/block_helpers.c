@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Macros, inline functions and SCSI structures for the block module. */
+
+#include <linux/blk-mq.h>
+#include <linux/highmem.h>
+#include <linux/idr.h>
+#include <scsi/scsi_cmnd.h>
+#include <scsi/scsi_device.h>
+
+#include "forward.h"
+
+const blk_mode_t optiblk_open_read = BLK_OPEN_READ | BLK_OPEN_NDELAY | BLK_OPEN_RESTRICT_WRITES;
+const blk_mode_t optiblk_open_write = BLK_OPEN_WRITE;
+const blk_features_t optiblk_feature_write_cache = BLK_FEAT_WRITE_CACHE | BLK_FEAT_FUA;
+
+static DEFINE_IDA(disk_numbers);
+
+FORWARD(struct ida *, disk_numbers, void)
+{
+	return &disk_numbers;
+}
+
+FORWARD(unsigned int, disk_openers, struct gendisk *disk)
+{
+	return disk_openers(disk);
+}
+
+FORWARD(void, bio_next_page, struct bio *bio, const struct bvec_iter *iter, struct bio_vec *page)
+{
+	*page = bio_iter_iovec(bio, *iter);
+}
+
+FORWARD(void, bio_advance, struct bio *bio, struct bvec_iter *iter, unsigned int bytes)
+{
+	bio_advance_iter_single(bio, iter, bytes);
+}
+
+FORWARD(void, copy_from_bvec, void *to, struct bio_vec *from)
+{
+	memcpy_from_bvec(to, from);
+}
+
+FORWARD(void, copy_to_bvec, struct bio_vec *to, const void *from)
+{
+	memcpy_to_bvec(to, from);
+}
+
+FORWARD(void, invalidate_vmap, void *address, int len)
+{
+	invalidate_kernel_vmap_range(address, len);
+}
+
+FORWARD(loff_t, bdev_bytes, struct block_device *bdev)
+{
+	return bdev_nr_bytes(bdev);
+}
+
+FORWARD(bool, bdev_read_only, struct block_device *bdev)
+{
+	return bdev_read_only(bdev);
+}
+
+FORWARD(struct device *, bdev_parent, struct block_device *bdev)
+{
+	return disk_to_dev(bdev->bd_disk)->parent;
+}
+
+FORWARD(struct scsi_device *, to_scsi_device, struct device *device)
+{
+	return to_scsi_device(device);
+}
+
+FORWARD(unsigned char, scsi_type, struct scsi_device *device)
+{
+	return device->type;
+}
+
+FORWARD(int, scsi_media_changes, struct scsi_device *device)
+{
+	return scsi_get_ua_new_media_ctr(device);
+}
+
+FORWARD(int, scsi_resets, struct scsi_device *device)
+{
+	return scsi_get_ua_por_ctr(device);
+}
+
+static_assert(SCSI_SENSE_BUFFERSIZE == 96);
+
+FORWARD(int, scsi_execute, struct scsi_device *device, const u8 *cdb, blk_opf_t direction,
+	void *buffer, unsigned int len, unsigned int seconds, u8 *sense, int *residue)
+{
+	const struct scsi_exec_args args = {
+		.sense = sense,
+		.sense_len = SCSI_SENSE_BUFFERSIZE,
+		.resid = residue,
+	};
+
+	return scsi_execute_cmd(device, cdb, direction, buffer, len, seconds * HZ, 0, &args);
+}

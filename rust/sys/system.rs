@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The kernel's hash, clock and random numbers.
+
+use kernel::{bindings, prelude::*};
+
+extern "C" {
+    #[link_name = "xxh64"]
+    fn kernel_xxh64(input: *const c_void, length: usize, seed: u64) -> u64;
+}
+
+/// The XXH64 hash of `data`.
+pub fn xxh64(data: &[u8], seed: u64) -> u64 {
+    // SAFETY: The function reads exactly the slice.
+    unsafe { kernel_xxh64(data.as_ptr().cast(), data.len(), seed) }
+}
+
+/// Nanoseconds since the start of 1970.
+pub fn wall_clock() -> u64 {
+    // SAFETY: It can be called in any context.
+    u64::try_from(unsafe { bindings::ktime_get_real() }).unwrap_or(0)
+}
+
+/// A random number.
+pub fn random() -> u64 {
+    // SAFETY: It can be called in any context.
+    unsafe { bindings::get_random_u64() }
+}

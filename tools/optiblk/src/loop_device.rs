@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Loop devices, through which the driver reaches an image file.
+
+use crate::system::{nodes_in, run, same};
+use anyhow::{Context, Result};
+use std::{
+    ffi::OsStr,
+    fs,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+/// A loop device that goes away once this value and the device's last user have.
+pub(crate) struct LoopDevice(pub(crate) PathBuf);
+
+impl LoopDevice {
+    pub(crate) fn new(image: &Path, read_only: bool) -> Result<Self> {
+        if !Path::new("/dev/loop-control").exists() {
+            // If this fails, losetup says what is missing.
+            let _ = run(Command::new("modprobe").arg("loop"));
+        }
+        let mut losetup = Command::new("losetup");
+        losetup.args(read_only.then_some("--read-only"));
+        let node = run(losetup.args(["--find", "--show", "--"]).arg(image));
+        Ok(Self(node.context("cannot set up a loop device")?.into()))
+    }
+}
+
+impl Drop for LoopDevice {
+    fn drop(&mut self) {
+        let _ = run(Command::new("losetup").arg("--detach").arg(&self.0));
+    }
+}
+
+/// The file behind `node`, if that is a loop device.
+pub(crate) fn backing_file(node: &Path) -> Option<PathBuf> {
+    let folder = Path::new("/sys/block").join(node.file_name()?);
+    let line = fs::read(folder.join("loop/backing_file")).ok()?;
+    Some(OsStr::from_bytes(line.strip_suffix(b"\n")?).into())
+}
+
+/// A loop device on the file at `image`.
+pub(crate) fn find(image: &Path) -> Option<PathBuf> {
+    nodes_in("/sys/block").find(|node| backing_file(node).is_some_and(|file| same(&file, image)))
+}

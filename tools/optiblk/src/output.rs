@@ -1,0 +1,36 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Results on standard output; messages and progress on standard error.
+
+use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressStyle};
+use std::{
+    fmt::Display,
+    io::{self, ErrorKind, Write},
+    time::Duration,
+};
+
+/// Prints a result and a line end. A reader that has left is no error.
+pub(crate) fn print(text: impl Display) -> Result<()> {
+    match writeln!(io::stdout(), "{text}") {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        result => result.context("cannot write to standard output"),
+    }
+}
+
+/// Prints a message for the user.
+pub(crate) fn tell(text: impl Display) {
+    let _ = writeln!(io::stderr(), "optiblk: {text}");
+}
+
+/// Does `work`, whose length nobody knows, behind a spinner if there is a terminal.
+pub(crate) fn spin<T>(message: String, work: impl FnOnce() -> T) -> T {
+    let spinner = ProgressBar::new_spinner().with_message(message);
+    if let Ok(style) = ProgressStyle::with_template("{spinner} {msg} ({elapsed})") {
+        spinner.set_style(style);
+    }
+    spinner.enable_steady_tick(Duration::from_millis(120));
+    let result = work();
+    spinner.finish_and_clear();
+    result
+}

@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Other programs, and what sysfs says about block devices.
+
+use anyhow::{ensure, Context, Result};
+use rustix::fs::{major, minor};
+use std::{
+    fs,
+    io::{self, ErrorKind},
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    process::Command,
+    thread,
+    time::Duration,
+};
+
+/// Runs a program, and returns its output or fails with its complaint.
+pub(crate) fn run(command: &mut Command) -> Result<String> {
+    let name = command.get_program().to_string_lossy().into_owned();
+    let output = command
+        .output()
+        .with_context(|| format!("cannot start {name}; is it installed, and are you root?"))?;
+    ensure!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr).trim()
+    );
+    Ok(String::from_utf8_lossy(&output.stdout).trim().into())
+}
+
+/// Repeats `attempt` for two seconds while it finds a device busy, as udev's probes make it.
+pub(crate) fn patiently<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    for _ in 0..20 {
+        match attempt() {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::ResourceBusy | ErrorKind::WouldBlock
+                ) =>
+            {
+                thread::sleep(Duration::from_millis(100));
+            }
+            result => return result,
+        }
+    }
+    attempt()
+}
+
+/// The sysfs folder of the block device with this number.
+pub(crate) fn block_folder(number: u64) -> PathBuf {
+    format!("/sys/dev/block/{}:{}", major(number), minor(number)).into()
+}
+
+/// The device nodes that the entries of a sysfs folder stand for.
+pub(crate) fn nodes_in(folder: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.map(|entry| Path::new("/dev").join(entry.file_name()))
+}
+
+/// Whether two paths name the same file or the same device.
+pub(crate) fn same(one: &Path, other: &Path) -> bool {
+    let identity = |path| {
+        fs::metadata(path).ok().map(|file| match file.rdev() {
+            0 => (None, file.dev(), file.ino()),
+            number => (Some(file.mode() >> 12), number, 0),
+        })
+    };
+    identity(one).is_some_and(|one| Some(one) == identity(other))
+}

@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a volume lives on, opened without the driver.
+
+pub(crate) mod contents;
+mod drives;
+
+use crate::{
+    device::Device,
+    loop_device,
+    null::{self, FileStore},
+    system::{block_folder, patiently, same},
+};
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use optiblk_core::drive::Drive;
+use rustix::fs::{flock, FlockOperation, OFlags};
+use std::{
+    fs::{self, File},
+    io::{self, ErrorKind},
+    os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Optical,
+    Block,
+    /// A file that stands for a block device.
+    Image,
+    /// A file made by `null blank`.
+    NullImage,
+}
+
+pub(crate) struct Target {
+    pub(crate) path: PathBuf,
+    pub(crate) kind: Kind,
+    /// The sysfs folder, of a device.
+    folder: PathBuf,
+}
+
+fn explain(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        ErrorKind::ResourceBusy | ErrorKind::WouldBlock | ErrorKind::ExecutableFileBusy => {
+            anyhow!("it is in use: mounted, or held by another device or program")
+        }
+        ErrorKind::PermissionDenied => anyhow!("permission denied; run this as root"),
+        _ => anyhow!(error).context("cannot open it"),
+    }
+}
+
+impl Target {
+    pub(crate) fn new(path: &Path) -> Result<Self> {
+        let metadata = fs::metadata(path).map_err(|error| match error.kind() {
+            ErrorKind::NotFound => anyhow!("no such file or device"),
+            _ => explain(error),
+        })?;
+        let folder = block_folder(metadata.rdev());
+        let kind = if metadata.file_type().is_block_device() {
+            // SCSI's codes for write-once and for CD-ROM devices.
+            let optical = fs::read_to_string(folder.join("device/type"))
+                .is_ok_and(|code| matches!(code.trim(), "4" | "5"));
+            if optical {
+                Kind::Optical
+            } else {
+                Kind::Block
+            }
+        } else {
+            ensure!(
+                metadata.is_file(),
+                "it is no drive, block device or image file"
+            );
+            let mut store = FileStore::new(File::open(path).map_err(explain)?)?;
+            let null =
+                optiblk_sim::image::is_image(&mut store).map_err(|error| store.explain(error))?;
+            if null {
+                Kind::NullImage
+            } else {
+                Kind::Image
+            }
+        };
+        Ok(Self {
+            path: path.into(),
+            kind,
+            folder,
+        })
+    }
+
+    /// Fails if the target has a user that can be named.
+    pub(crate) fn check_unused(&self) -> Result<()> {
+        if let Some(device) =
+            Device::find(&self.path)?.filter(|device| !same(&device.node, &self.path))
+        {
+            bail!("it is in use: attached as {}", device.node.display());
+        }
+        if let Some(node) = loop_device::find(&self.path) {
+            bail!("it is in use by {}", node.display());
+        }
+        if let Some(drive) = null::Drive::holding(&self.path)?.first() {
+            bail!("it is in use: loaded in {drive}; name the drive instead");
+        }
+        Ok(())
+    }
+
+    fn open_file(&self, write: bool, exclusive: bool) -> io::Result<File> {
+        let mut flags = match self.kind {
+            // An empty drive, or a blank disc, opens only this way.
+            Kind::Optical => OFlags::NONBLOCK,
+            Kind::Block => OFlags::DIRECT,
+            Kind::Image | Kind::NullImage => OFlags::empty(),
+        };
+        flags.set(OFlags::EXCL, exclusive && !flags.is_empty());
+        let flags = flags.bits().try_into().map_err(io::Error::other)?;
+        File::options()
+            .read(true)
+            .write(write)
+            .custom_flags(flags)
+            .open(&self.path)
+    }
+
+    /// Opens the target, and keeps mounts, udev and other runs of this tool away from it.
+    pub(crate) fn claim(&self, write: bool) -> Result<File> {
+        self.check_unused()?;
+        let file = patiently(|| self.open_file(write, true)).map_err(explain)?;
+        patiently(|| Ok(flock(&file, FlockOperation::NonBlockingLockExclusive)?))
+            .map_err(explain)?;
+        // A user may have come while this waited for the lock.
+        self.check_unused()?;
+        Ok(file)
+    }
+
+    fn attribute(&self, name: &str) -> Option<u32> {
+        fs::read_to_string(self.folder.join(name))
+            .ok()?
+            .trim()
+            .parse()
+            .ok()
+    }
+
+    /// Opens the target as the core's drive.
+    pub(crate) fn open(&self, write: bool) -> Result<Box<dyn Drive>> {
+        let file = if write {
+            self.claim(true)?
+        } else {
+            self.open_file(false, false).map_err(explain)?
+        };
+        Ok(match self.kind {
+            Kind::Optical => drives::optical(
+                file,
+                self.attribute("queue/max_sectors_kb").unwrap_or(64) / 2,
+            ),
+            Kind::NullImage => drives::simulated(file)?,
+            Kind::Block | Kind::Image => {
+                ensure!(
+                    !write || self.attribute("ro") != Some(1),
+                    "the device is read-only"
+                );
+                let block = self.attribute("queue/logical_block_size").unwrap_or(0);
+                ensure!(
+                    block <= 4096,
+                    "it has blocks of {block} bytes, and the most is 4096"
+                );
+                drives::block(file).context("cannot find its size")?
+            }
+        })
+    }
+}

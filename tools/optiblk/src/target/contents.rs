@@ -1,0 +1,85 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whether a target holds data that formatting would cost.
+
+use super::{Kind, Target};
+use crate::system::run;
+use anyhow::{Context, Result};
+use optiblk::Process;
+use optiblk_core::{
+    drive::{Access, Drive, Medium},
+    superblock::Superblock,
+    units::{bytes, DiscSector, Span},
+};
+use std::process::Command;
+
+/// Sectors in one sample: 64 KiB.
+const SAMPLE: u32 = 32;
+
+/// Sectors that are read whole at each end, where signatures lie: 8 MiB.
+const EDGE: u32 = 4096;
+
+/// Samples in between.
+const SAMPLES: u32 = 256;
+
+/// Whether all that was looked at is zeros.
+fn looks_empty(drive: &mut impl Drive, medium: &Medium) -> Result<bool> {
+    let all = Span::new(DiscSector(0), medium.capacity);
+    let edges = [
+        Span::at(all.start, EDGE),
+        Span::new(all.end.back(EDGE), all.end),
+    ];
+    let between = (0..SAMPLES).map(|index| {
+        Span::at(
+            DiscSector(all.len() / SAMPLES * index).floor(SAMPLE),
+            SAMPLE,
+        )
+    });
+    let mut buffer = vec![0; bytes(SAMPLE)];
+    let mut empty = true;
+    // Every sample is read, since a target that cannot be probed is refused even with --force.
+    for span in edges
+        .into_iter()
+        .chain(between)
+        .flat_map(|span| span.intersect(all).split(SAMPLE))
+    {
+        let buffer = &mut buffer[..bytes(span.len())];
+        drive
+            .read(span.start, buffer, true)
+            .with_context(|| format!("it cannot be probed for data at sector {}", span.start))?;
+        empty &= buffer.iter().all(|&byte| byte == 0);
+    }
+    Ok(empty)
+}
+
+/// What blkid makes of the target.
+fn signature(target: &Target) -> Option<String> {
+    let probe = |tag: &str| {
+        let mut blkid = Command::new("blkid");
+        blkid.args(["--probe", "--output=value", "--match-tag", tag, "--"]);
+        run(blkid.arg(&target.path))
+            .ok()
+            .filter(|value| !value.is_empty())
+    };
+    probe("TYPE").or_else(|| probe("PTTYPE").map(|table| format!("a {table} partition table")))
+}
+
+/// Says what the target holds, if anything.
+pub(crate) fn describe(
+    target: &Target,
+    drive: &mut impl Drive,
+    medium: &Medium,
+) -> Result<Option<String>> {
+    if medium.is_blank() || (medium.access == Access::Random && looks_empty(drive, medium)?) {
+        return Ok(None);
+    }
+    Ok(Some(
+        if Superblock::find::<Process>(drive, medium).is_ok() {
+            "an optiblk volume".into()
+        } else if matches!(target.kind, Kind::Block | Kind::Image) {
+            signature(target).unwrap_or("of an unknown kind".into())
+        } else {
+            "an earlier recording".into()
+        },
+    ))
+}

@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The core's drives, in a process.
+
+use crate::null::FileStore;
+use anyhow::Result;
+use optiblk::Process;
+use optiblk_core::{
+    drive::{
+        self,
+        mmc::{self, Data, Mmc, Transport},
+        Drive, DriveError, Medium,
+    },
+    units::{size, DiscSector},
+};
+use optiblk_sg::Phase;
+use optiblk_sim::Config;
+use std::{
+    fs::File,
+    io::{self, Seek, SeekFrom},
+    os::unix::fs::FileExt,
+};
+
+/// The sectors in a command that every adapter takes: 64 KiB.
+const MAX_SECTORS: u32 = 32;
+
+fn io_error(error: io::Error) -> DriveError {
+    DriveError::Io(
+        error
+            .raw_os_error()
+            .unwrap_or(rustix::io::Errno::IO.raw_os_error()),
+    )
+}
+
+struct Ioctl {
+    file: File,
+    max_sectors: u32,
+}
+
+impl Transport for Ioctl {
+    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, seconds: u32) -> drive::Result<usize> {
+        let phase = match data {
+            Data::None => Phase::In(&mut []),
+            Data::In(buffer) => Phase::In(buffer),
+            Data::Out(data) => Phase::Out(data),
+        };
+        let done = optiblk_sg::execute(&self.file, cdb, phase, seconds).map_err(io_error)?;
+        mmc::outcome(done.host, done.status, &done.sense).map(|()| done.moved)
+    }
+
+    fn max_sectors(&self) -> u32 {
+        self.max_sectors.min(MAX_SECTORS)
+    }
+}
+
+pub(super) fn optical(file: File, max_sectors: u32) -> Box<dyn Drive> {
+    Box::new(Mmc::<Process, _>::new(Ioctl { file, max_sectors }))
+}
+
+struct Simulator(optiblk_sim::Drive<FileStore, Vec<u8>>);
+
+impl Transport for Simulator {
+    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, _seconds: u32) -> drive::Result<usize> {
+        optiblk::simulate(&mut self.0, cdb, data)
+    }
+
+    fn max_sectors(&self) -> u32 {
+        MAX_SECTORS
+    }
+}
+
+/// A null image in a drive of its own, so that its medium's rules hold.
+pub(super) fn simulated(file: File) -> Result<Box<dyn Drive>> {
+    let config = Config::default();
+    let mut drive = optiblk_sim::Drive::new(config, vec![0; config.memory_bytes()]);
+    drive.load(FileStore::new(file)?)?;
+    Ok(Box::new(Mmc::<Process, _>::new(Simulator(drive))))
+}
+
+struct Block {
+    file: File,
+    bytes: u64,
+    bounce: Vec<u8>,
+}
+
+/// `len` bytes of `bounce` that are aligned for direct I/O.
+fn aligned(bounce: &mut Vec<u8>, len: usize) -> &mut [u8] {
+    const ALIGNMENT: usize = 4096;
+    bounce.resize(bounce.len().max(len + ALIGNMENT), 0);
+    let start = bounce.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+    &mut bounce[start..][..len]
+}
+
+impl Drive for Block {
+    fn medium(&mut self) -> drive::Result<Medium> {
+        Ok(Medium::block(self.bytes))
+    }
+
+    fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> drive::Result {
+        let bounce = aligned(&mut self.bounce, buffer.len());
+        self.file
+            .read_exact_at(bounce, size(at.0))
+            .map_err(io_error)?;
+        buffer.copy_from_slice(bounce);
+        Ok(())
+    }
+
+    fn write(&mut self, at: DiscSector, data: &[u8]) -> drive::Result {
+        let bounce = aligned(&mut self.bounce, data.len());
+        bounce.copy_from_slice(data);
+        self.file.write_all_at(bounce, size(at.0)).map_err(io_error)
+    }
+
+    fn flush(&mut self) -> drive::Result {
+        self.file.sync_data().map_err(io_error)
+    }
+}
+
+pub(super) fn block(mut file: File) -> io::Result<Box<dyn Drive>> {
+    let bytes = file.seek(SeekFrom::End(0))?;
+    Ok(Box::new(Block {
+        file,
+        bytes,
+        bounce: Vec::new(),
+    }))
+}
