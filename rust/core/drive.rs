@@ -5,7 +5,7 @@
 pub mod mmc;
 pub mod sense;
 
-use crate::units::{DiscSector, MAX_SECTORS, SECTOR_BYTES};
+use crate::units::{DiscSector, Span, MAX_SECTORS, SECTOR_BYTES};
 use core::{fmt, ops::DerefMut};
 use sense::Sense;
 
@@ -27,6 +27,8 @@ pub enum DriveError {
     NoDisc,
     /// The disc may have been swapped since it was opened.
     Changed,
+    /// The track that was being written is closed, and the drive has opened another.
+    TrackClosed,
     /// The drive is gone, or the command timed out.
     NoAnswer,
     /// The drive sent too little, or something impossible, for this command.
@@ -64,6 +66,7 @@ impl fmt::Display for DriveError {
             Self::Changed => {
                 f.write_str("the disc was removed or swapped; detach and attach again")
             }
+            Self::TrackClosed => f.write_str("the track that holds the log was closed"),
             Self::NoAnswer => f.write_str("the drive does not answer"),
             Self::BadReply(command) => write!(f, "the drive's reply to {command} makes no sense"),
         }
@@ -96,6 +99,8 @@ pub struct Medium {
     pub unit: u32,
     /// The end of its room.
     pub capacity: DiscSector,
+    /// The number of the last track that holds data, or 1 where that is not known.
+    pub tracks: u16,
     /// The start of the last track that holds data.
     pub last_track: DiscSector,
     /// The end of what can be read.
@@ -114,6 +119,7 @@ impl Medium {
             access: Access::Random,
             unit: 16,
             capacity,
+            tracks: 1,
             last_track: DiscSector(0),
             recorded: capacity,
             next: None,
@@ -148,6 +154,11 @@ pub trait Drive {
         Ok(None)
     }
 
+    /// What is recorded in a track before the last. Only a disc has any.
+    fn recorded_track(&mut self, _number: u16) -> Result<Span<DiscSector>> {
+        Ok(Span::default())
+    }
+
     /// Closes the open session and leaves the disc appendable. Only sequential media have any.
     fn close_session(&mut self) -> Result {
         Ok(())
@@ -179,6 +190,10 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
 
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {
         (**self).next_writable()
+    }
+
+    fn recorded_track(&mut self, number: u16) -> Result<Span<DiscSector>> {
+        (**self).recorded_track(number)
     }
 
     fn close_session(&mut self) -> Result {

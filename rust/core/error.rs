@@ -4,7 +4,7 @@
 
 use crate::{
     drive::DriveError,
-    host::NoMemory,
+    host::{Host, NoMemory},
     record::VERSION,
     units::{size, DiscSector, LogicalSector, Span},
 };
@@ -18,6 +18,8 @@ pub type Result<T = ()> = core::result::Result<T, Error>;
 pub enum Error {
     /// An allocation failed. Nothing is lost, and the call can be repeated.
     NoMemory,
+    /// The task was killed.
+    Interrupted,
     /// The drive failed.
     Drive(DriveError),
     /// Nothing is recorded on the disc.
@@ -105,6 +107,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::NoMemory => f.write_str("out of memory"),
+            Self::Interrupted => f.write_str("interrupted"),
             Self::Drive(error) => error.fmt(f),
             Self::Blank => f.write_str("the disc is blank; run 'optiblk format' on it first"),
             Self::Foreign => f.write_str("the disc is foreign: optiblk did not format it"),
@@ -179,4 +182,11 @@ pub(crate) fn check(valid: bool, at: DiscSector, field: &'static str, found: u32
     valid
         .then_some(())
         .ok_or(Error::Invalid { at, field, found })
+}
+
+/// Lets a search whose length the disc decides end early.
+pub(crate) fn check_interrupt<H: Host>() -> Result {
+    (!H::is_interrupted())
+        .then_some(())
+        .ok_or(Error::Interrupted)
 }

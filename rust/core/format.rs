@@ -56,7 +56,7 @@ pub fn format<H: Host>(drive: &mut impl Drive, plan: &Plan<'_>) -> Result<Superb
         return Err(Error::BadSize { limit: room });
     }
 
-    let mut id = (u128::from(H::random()) << 64 | u128::from(H::random())).to_be_bytes();
+    let mut id = ((u128::from(H::random()) << 64) | u128::from(H::random())).to_be_bytes();
     (id[6], id[8]) = (id[6] & 0x0f | 0x40, id[8] & 0x3f | 0x80);
     let mut superblock = Superblock {
         owner: Owner {

@@ -28,11 +28,19 @@ pub trait Host: 'static {
     /// Nanoseconds since the start of 1970, in UTC.
     fn now() -> u64;
 
+    /// Milliseconds on a clock that is never set, and that runs on during suspend.
+    fn uptime() -> u64;
+
     /// A number that nobody can guess.
     fn random() -> u64;
 
     /// Waits.
     fn sleep(milliseconds: u32);
+
+    /// Whether the calling task has been killed, and waits only for this call to return.
+    fn is_interrupted() -> bool {
+        false
+    }
 }
 
 /// Guards what the worker shares with the tasks that submit requests.

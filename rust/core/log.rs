@@ -24,7 +24,7 @@ pub use state::{State, MAX_REQUEST};
 pub use status::{Point, Recovery, Status};
 
 use crate::{
-    drive::{Access, Drive},
+    drive::{Access, Drive, Medium},
     error::{Error, Result},
     host::{Host, Lock, Sink, Source},
     skip::PENDING,
@@ -34,6 +34,7 @@ use crate::{
 use anchor::Anchor;
 use commit::{Goal, Writer};
 use disc::Disc;
+use load::Loaded;
 use read::Tables;
 
 /// The smallest and the largest write buffer, in sectors: 1 MiB and 256 MiB.
@@ -77,37 +78,69 @@ pub struct Log<H: Host, D> {
     writer: Option<Writer<H>>,
 }
 
-impl<H: Host, D: Drive> Log<H, D> {
-    /// Finds the volume on the medium in `drive` and rebuilds its map. Writes nothing.
-    pub fn open(mut drive: D, options: &Options) -> Result<(Self, State<H>)> {
+/// A log that has been read. The two steps of [`Log::open`] are apart so that the drive's deep
+/// calls do not come on top of the volume's large values on the kernel's stack.
+pub struct Scan<H: Host, D> {
+    disc: Disc<H, D>,
+    medium: Medium,
+    anchor: Option<Anchor>,
+    end: DiscSector,
+    appendable: bool,
+    loaded: Loaded<H>,
+}
+
+impl<H: Host, D: Drive> Scan<H, D> {
+    /// Sends all the commands that opening takes.
+    #[inline(never)]
+    pub fn new(mut drive: D, options: &Options) -> Result<Self> {
         if !BUFFER_SECTORS.contains(&options.buffer_sectors) {
             return Err(Error::BadBuffer);
         }
         let medium = drive.medium()?;
-        let superblock = Superblock::find::<H>(&mut drive, &medium)?;
+        let (superblock, recorded) = Superblock::find::<H>(&mut drive, &medium)?;
         let anchor = Anchor::read::<H>(&mut drive, &superblock)?;
         let end = anchor
-            .map_or(medium.recorded, Anchor::end)
+            .map_or(recorded, Anchor::end)
             .clamp(superblock.log_start, superblock.log_end);
-        let mut disc = Disc::new(drive, superblock, medium.access != Access::Random)?;
-        let mut loaded = load::load(&mut disc, end, options.salvage)?;
-
         let appendable = if superblock.anchored {
-            Access::Random
+            medium.access == Access::Random
         } else {
-            Access::Sequential
+            medium.next == Some(recorded)
         };
+        let mut disc = Disc::new(drive, superblock, medium.access != Access::Random)?;
+        let loaded = load::load(&mut disc, end, options.salvage)?;
+        Ok(Self {
+            disc,
+            medium,
+            anchor,
+            end,
+            appendable,
+            loaded,
+        })
+    }
+
+    /// Makes both halves of the volume.
+    #[inline(never)]
+    pub fn finish(self, options: &Options) -> Result<(Log<H, D>, State<H>)> {
+        let Self {
+            mut disc,
+            medium,
+            anchor,
+            end,
+            appendable,
+            mut loaded,
+        } = self;
         let read_only = if options.read_only || options.salvage {
             Some(Error::ReadOnly)
-        } else if options.write_protected || medium.access != appendable {
+        } else if options.write_protected || !appendable {
             Some(Error::NotWritable)
         } else {
             loaded.findings.damaged_end.then_some(Error::DamagedEnd)
         };
-        let mut tables = Tables::new(&superblock)?;
+        let mut tables = Tables::new(&disc.superblock)?;
         tables.learn(&loaded.tip);
         let map = core::mem::take(&mut loaded.map);
-        let status = Status::new(superblock, medium.name, options, &loaded.findings);
+        let status = Status::new(disc.superblock, medium.name, options, &loaded.findings);
         let mut state = State::new(map, status, options, read_only)?;
         let writer = match read_only {
             None if !options.volatile => {
@@ -117,13 +150,20 @@ impl<H: Host, D: Drive> Log<H, D> {
         };
         state.note_disc(&disc.skips, end);
         Ok((
-            Self {
+            Log {
                 disc,
                 tables,
                 writer,
             },
             state,
         ))
+    }
+}
+
+impl<H: Host, D: Drive> Log<H, D> {
+    /// Finds the volume on the medium in `drive` and rebuilds its map. Writes nothing.
+    pub fn open(drive: D, options: &Options) -> Result<(Self, State<H>)> {
+        Scan::new(drive, options)?.finish(options)
     }
 
     /// Reads sectors, from wherever they are.

@@ -8,7 +8,7 @@ use crate::{
     error::{check, Error, Result},
     host::Host,
     record::{Kind, Owner, Tag, VERSION},
-    units::{bytes, DiscSector, MAX_SECTORS, SECTOR_BYTES},
+    units::{bytes, DiscSector, Span, MAX_SECTORS, SECTOR_BYTES},
 };
 
 /// Sectors in the head: the notice volume, the superblocks and the anchors.
@@ -16,6 +16,9 @@ pub(crate) const HEAD_SECTORS: u32 = 320;
 
 /// Where the copies lie in the head, each in a Blu-ray cluster of its own.
 pub(crate) const COPIES: [u32; 7] = [32, 64, 96, 128, 160, 192, 224];
+
+/// Every head lies before this sector, with room for the gaps between four sessions.
+const HEADS_END: u32 = 64 * 1024;
 
 /// Sectors in a frame of the log. One sector holds the checksums of a frame.
 pub(crate) const FRAME: u32 = 512;
@@ -127,12 +130,9 @@ impl Superblock {
         check(unit == 16 || unit == MAX_UNIT, at, "write unit", unit)?;
         check(frame == FRAME, at, "frame size", frame)?;
         check(COPIES.contains(&(at - head)), at, "head position", head.0)?;
-        if log_start == DiscSector(0) {
-            return Err(Error::Unfinished);
-        }
-        let start_fits = log_start >= head + HEAD_SECTORS && log_start.0 % unit == 0;
-        check(start_fits, at, "log start", log_start.0)?;
-        let end_fits = log_start < log_end && log_end.0 <= MAX_SECTORS && log_end.0 % unit == 0;
+        let start_fits = log_start >= head + HEAD_SECTORS && log_start.is_multiple(unit);
+        check(start_fits || log_start.0 == 0, at, "log start", log_start.0)?;
+        let end_fits = log_start < log_end && log_end.0 <= MAX_SECTORS && log_end.is_multiple(unit);
         check(end_fits, at, "log end", log_end.0)?;
         check(
             (1..=log_end.0).contains(&sectors),
@@ -154,12 +154,29 @@ impl Superblock {
         })
     }
 
-    /// Finds the volume on a medium, or says what is there instead. Writes nothing.
-    pub fn find<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<Self> {
+    /// Finds the volume on a medium, and the end of what is recorded in its track, or says what is
+    /// there instead. Writes nothing.
+    #[inline(never)]
+    pub fn find<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<(Self, DiscSector)> {
         if medium.is_blank() {
             return Err(Error::Blank);
         }
-        let found = match Self::read_head::<H>(drive, medium, medium.last_track) {
+        let mut track = Span::new(medium.last_track, medium.recorded);
+        let mut found = Self::read_head::<H>(drive, track);
+        // Another program may have added sessions to a disc of ours.
+        if matches!(found, Err(Error::Blank | Error::Foreign))
+            && medium.tracks > 1
+            && Self::read_head::<H>(drive, Span::new(DiscSector(0), track.end)).is_ok()
+        {
+            for number in (1..medium.tracks).rev() {
+                track = drive.recorded_track(number)?;
+                found = Self::read_head::<H>(drive, track);
+                if !matches!(found, Err(Error::Blank | Error::Foreign)) {
+                    break;
+                }
+            }
+        }
+        let found = match found {
             Err(Error::Blank) if medium.access != Access::Random => Err(Error::Foreign),
             found => found,
         }?;
@@ -171,22 +188,74 @@ impl Superblock {
                 found: medium.capacity.0,
             });
         }
-        Ok(found)
+        match found.log_start {
+            DiscSector(0) if sized => found.find_last::<H>(drive, medium),
+            DiscSector(0) => Err(Error::Unfinished),
+            _ => Ok(found),
+        }
+        .map(|found| (found, track.end))
     }
 
-    fn read_head<H: Host>(
-        drive: &mut impl Drive,
-        medium: &Medium,
-        head: DiscSector,
-    ) -> Result<Self> {
+    /// Whether the medium in `drive` still has this superblock.
+    pub(crate) fn is_on<H: Host>(&self, drive: &mut impl Drive, pair: &mut [u8]) -> Result<bool> {
+        let owner = Owner {
+            key: 0,
+            ..self.owner
+        };
+        for at in COPIES.map(|offset| self.head + offset) {
+            match drive.read(at, &mut pair[..bytes(PAIR)], true) {
+                Err(error) if error.is_local() => continue,
+                result => result?,
+            }
+            if owner
+                .open::<H>(&pair[..SECTOR_BYTES], Kind::Superblock, at + 1)?
+                .is_some()
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Finds the head that this one announces, on a copy of the disc that has no track table.
+    fn find_last<H: Host>(&self, drive: &mut impl Drive, medium: &Medium) -> Result<Self> {
+        let mut pair = H::zeros(bytes(PAIR))?;
+        let mut last = Err(Error::Unfinished);
+        // Heads begin at multiples of 16, so this stride meets two or three copies of each.
+        for at in (HEAD_SECTORS..HEADS_END).step_by(48).map(DiscSector) {
+            if at + PAIR > medium.recorded {
+                break;
+            }
+            match drive.read(at, &mut pair, true) {
+                Err(error) if error.is_local() => continue,
+                result => result?,
+            }
+            let owner = Owner {
+                key: 0,
+                ..self.owner
+            };
+            if let Some(body) = owner.open::<H>(&pair[..SECTOR_BYTES], Kind::Superblock, at + 1)? {
+                // A file in the volume can look like a superblock, but cannot know the key.
+                match Self::decode(body, owner.id, at) {
+                    Ok(found) if found.owner == self.owner && found.log_start.0 > 0 => {
+                        last = Ok(found)
+                    }
+                    _ => {}
+                }
+            }
+        }
+        last
+    }
+
+    fn read_head<H: Host>(drive: &mut impl Drive, track: Span<DiscSector>) -> Result<Self> {
         let mut pair = H::zeros(bytes(PAIR))?;
         let (mut newer, mut damaged, mut unreadable, mut used) = (None, false, None, false);
         // The sectors after the copies, where other formats begin, tell blank from foreign.
         let places = COPIES
             .into_iter()
             .chain([0, 2, 16])
-            .map(|offset| head + offset);
-        for at in places.filter(|&at| at + PAIR <= medium.recorded) {
+            .map(|offset| track.start + offset);
+        for at in places.filter(|&at| at + PAIR <= track.end) {
             match drive.read(at, &mut pair, true) {
                 Ok(()) => used |= pair.iter().any(|&byte| byte != 0),
                 Err(error) if error.is_local() => {

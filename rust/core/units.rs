@@ -85,7 +85,12 @@ address! {
 impl DiscSector {
     /// Rounds down to a multiple of `sectors`.
     pub fn floor(self, sectors: u32) -> Self {
-        Self(self.0 - self.0 % sectors)
+        Self(self.0 - self.0 % sectors.max(1))
+    }
+
+    /// Whether it is a multiple of `sectors`.
+    pub fn is_multiple(self, sectors: u32) -> bool {
+        self.floor(sectors) == self
     }
 
     /// Rounds up to a multiple of `sectors`.

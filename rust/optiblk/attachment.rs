@@ -4,12 +4,14 @@
 
 use crate::{
     drive,
+    host::Kernel,
     refusal::Refusal,
-    volume::{Driver, Log, Volume, Words},
+    volume::{Driver, Volume, Words},
 };
 use kernel::{prelude::*, sync::Arc};
 use optiblk_core::{
-    log::{Options, Recovery, Status, MAX_REQUEST},
+    drive::Drive,
+    log::{Options, Recovery, Scan, Status, MAX_REQUEST},
     units::SECTOR_BYTES,
 };
 use optiblk_sys::block::{Disk, DiskConfig, DiskNumber, Lower};
@@ -24,10 +26,14 @@ pub(crate) struct Attachment {
     number: DiskNumber,
 }
 
-/// Not inlined, so that the volume's halves are off the stack again when the disk is added.
+/// Not inlined, so that the volume's halves are on the stack only while this runs.
 #[inline(never)]
-fn open_volume(lower: &Arc<Lower>, options: &Options, number: u32) -> Result<Arc<Driver>, Refusal> {
-    let (mut log, state) = Log::open(drive::open(lower)?, options).map_err(Refusal::Volume)?;
+fn start(
+    scan: Scan<Kernel, KBox<dyn Drive + Send>>,
+    options: &Options,
+    number: u32,
+) -> Result<Arc<Driver>, Refusal> {
+    let (mut log, state) = scan.finish(options).map_err(Refusal::Volume)?;
     // Some drives cannot lock. A swap is noticed either way.
     let _ = log.drive().lock_door(true);
     Ok(Arc::pin_init(
@@ -46,7 +52,8 @@ impl Attachment {
         .map_err(Error::from)?;
         options.write_protected = write && !lower.is_writable();
         let number = DiskNumber::new()?;
-        let driver = open_volume(&lower, &options, number.get())?;
+        let scan = Scan::new(drive::open(&lower)?, &options).map_err(Refusal::Volume)?;
+        let driver = start(scan, &options, number.get())?;
 
         let status = driver.worker.status();
         let block_bytes = 1 << SECTOR_BYTES.ilog2();

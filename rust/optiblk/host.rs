@@ -3,18 +3,31 @@
 //! The kernel as the core's host.
 
 use kernel::{
-    alloc::{flags::__GFP_NOWARN, Flags},
+    alloc::{
+        flags::{GFP_NOWAIT, __GFP_NOWARN},
+        Flags,
+    },
     prelude::*,
     time::{delay::fsleep, Delta},
 };
 use optiblk_core::host::{Host, NoMemory, Sink, Source};
-use optiblk_sys::{block::Cursor, system};
+use optiblk_sys::{
+    block::Cursor,
+    process::{self, IoPath},
+    system,
+};
 
 pub(crate) struct Kernel;
 
-/// The core copes with every failure. On the worker, its scope turns this into `GFP_NOIO`.
+/// The core copes with every failure. The worker must not wait for memory, since the page
+/// allocator would keep it until the very writes that it serves have finished.
 fn flags() -> Flags {
-    GFP_KERNEL | __GFP_NOWARN
+    __GFP_NOWARN
+        | if IoPath::is_entered() {
+            GFP_NOWAIT
+        } else {
+            GFP_KERNEL
+        }
 }
 
 impl Host for Kernel {
@@ -41,6 +54,14 @@ impl Host for Kernel {
 
     fn now() -> u64 {
         system::wall_clock()
+    }
+
+    fn uptime() -> u64 {
+        system::uptime()
+    }
+
+    fn is_interrupted() -> bool {
+        process::is_killed()
     }
 
     fn random() -> u64 {

@@ -10,6 +10,7 @@ use optiblk_core::{drive::DriveError, error::Error as Fault};
 pub(crate) fn errno(fault: Fault) -> Error {
     match fault {
         Fault::NoMemory => ENOMEM,
+        Fault::Interrupted => EINTR,
         Fault::Full | Fault::VolatileFull => ENOSPC,
         Fault::Drive(DriveError::NoDisc) => ENOMEDIUM,
         Fault::Blank | Fault::Foreign | Fault::Unfinished => EMEDIUMTYPE,

@@ -217,9 +217,8 @@ impl Volume {
             shared.flushes.0.len()
         };
         let result = log.flush(self);
-        if result == Err(Fault::NoMemory) {
-            self.shared.lock().unflushed = true;
-        } else {
+        self.shared.lock().unflushed |= log.wants_flush();
+        if result != Err(Fault::NoMemory) {
             for request in (0..waiting).filter_map(|_| self.shared.lock().flushes.pop()) {
                 request.end(result.map_err(errno));
             }

@@ -103,8 +103,9 @@ impl Latch {
         if subsystem.is_null() {
             return Err(ENOENT);
         }
-        // SAFETY: The function looks both up among what is registered before it trusts them.
-        to_result(unsafe { bindings::configfs_depend_item(subsystem, item) })?;
+        // SAFETY: As above, the item is linked into this subsystem. The other form of the call locks
+        // configfs's root, which a lookup may hold while it waits for the folder.
+        to_result(unsafe { bindings::configfs_depend_item_unlocked(subsystem, item) })?;
         if self.closed.swap(true, Ordering::AcqRel) {
             // SAFETY: This gives back the second dependency, which was taken just above.
             unsafe { bindings::configfs_undepend_item(item) };

@@ -7,6 +7,8 @@ use kernel::{bindings, prelude::*, types::NotThreadSafe};
 extern "C" {
     fn optiblk_enter_io_path() -> c_uint;
     fn optiblk_leave_io_path(saved: c_uint);
+    fn optiblk_in_io_path() -> bool;
+    fn optiblk_is_killed() -> bool;
 }
 
 /// Fails with `EPERM` unless the calling task has `CAP_SYS_ADMIN`.
@@ -14,6 +16,12 @@ pub fn require_admin() -> Result {
     // SAFETY: `capable` takes any valid capability number.
     let allowed = unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) };
     allowed.then_some(()).ok_or(EPERM)
+}
+
+/// Whether the calling task has a fatal signal pending.
+pub fn is_killed() -> bool {
+    // SAFETY: This only reads the state of the calling task.
+    unsafe { optiblk_is_killed() }
 }
 
 /// While this lives, the task's allocations start no I/O, and it is throttled only by the device
@@ -25,6 +33,12 @@ impl IoPath {
     pub fn enter() -> Self {
         // SAFETY: This only changes the flags of the calling task.
         Self(unsafe { optiblk_enter_io_path() }, NotThreadSafe)
+    }
+
+    /// Whether the calling task is inside such a scope.
+    pub fn is_entered() -> bool {
+        // SAFETY: This only reads the flags of the calling task.
+        unsafe { optiblk_in_io_path() }
     }
 }
 

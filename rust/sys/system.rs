@@ -21,6 +21,13 @@ pub fn wall_clock() -> u64 {
     u64::try_from(unsafe { bindings::ktime_get_real() }).unwrap_or(0)
 }
 
+/// Milliseconds since boot, suspend included.
+pub fn uptime() -> u64 {
+    // SAFETY: It can be called in any context.
+    let nanoseconds = unsafe { bindings::ktime_get_with_offset(bindings::tk_offsets_TK_OFFS_BOOT) };
+    nanoseconds.unsigned_abs() / 1_000_000
+}
+
 /// A random number.
 pub fn random() -> u64 {
     // SAFETY: It can be called in any context.

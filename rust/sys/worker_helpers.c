@@ -2,6 +2,7 @@
 /* Macros and inline functions for worker.rs and process.rs. */
 
 #include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
 #include <linux/workqueue.h>
 
 #include "forward.h"
@@ -16,6 +17,16 @@ FORWARD(unsigned int, enter_io_path, void)
 FORWARD(void, leave_io_path, unsigned int saved)
 {
 	memalloc_flags_restore(saved);
+}
+
+FORWARD(bool, in_io_path, void)
+{
+	return (current->flags & IO_PATH_FLAGS) == IO_PATH_FLAGS;
+}
+
+FORWARD(bool, is_killed, void)
+{
+	return fatal_signal_pending(current);
 }
 
 FORWARD(struct workqueue_struct *, alloc_reclaim_queue, const char *name)

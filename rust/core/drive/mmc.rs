@@ -11,7 +11,7 @@ use super::{
 use crate::{
     host::Host,
     superblock::MAX_UNIT,
-    units::{bytes, sectors_in, DiscSector},
+    units::{bytes, sectors_in, DiscSector, Span},
 };
 use core::marker::PhantomData;
 
@@ -22,6 +22,9 @@ const FINISH_SECONDS: u32 = 3600;
 
 /// The pause before asking a busy drive again: 32 KiB take 6 ms at 4x on a DVD.
 const BUSY_MILLISECONDS: u32 = 10;
+
+/// How often one command is repeated after a reset that cost nothing.
+const MAX_RESETS: u32 = 4;
 
 /// The data phase of a command.
 pub enum Data<'a> {
@@ -46,7 +49,10 @@ pub trait Transport {
 /// drive's status byte, and any sense data.
 pub fn outcome(host: u8, status: u8, sense: &[u8]) -> Result {
     const DID_BUS_BUSY: u8 = 2;
+    const DID_ERROR: u8 = 7;
     const DID_RESET: u8 = 8;
+    const DID_SOFT_ERROR: u8 = 0xb;
+    const DID_TRANSPORT_DISRUPTED: u8 = 0xe;
     const CHECK_CONDITION: u8 = 2;
     const BUSY: u8 = 8;
     // The mid-layer adds a host code of its own to some sense data.
@@ -56,7 +62,10 @@ pub fn outcome(host: u8, status: u8, sense: &[u8]) -> Result {
             Err(Sense::parse(sense).map_or(DriveError::NoAnswer, DriveError::Sense))
         }
         (DID_BUS_BUSY, _) | (0, BUSY) => Err(DriveError::Busy),
-        (DID_RESET, _) => Err(DriveError::Reset),
+        // A USB bridge resets the drive after any of these.
+        (DID_ERROR | DID_RESET | DID_SOFT_ERROR | DID_TRANSPORT_DISRUPTED, _) => {
+            Err(DriveError::Reset)
+        }
         _ => Err(DriveError::NoAnswer),
     }
 }
@@ -67,6 +76,8 @@ pub struct Mmc<H, T> {
     /// The medium's write unit, once a disc has been seen.
     unit: Option<u32>,
     changed: bool,
+    /// The number of the track that is being written.
+    track: Option<u16>,
     /// Whether a reset would lose data.
     unflushed: bool,
     host: PhantomData<fn() -> H>,
@@ -86,6 +97,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             transport,
             unit: None,
             changed: false,
+            track: None,
             unflushed: false,
             host: PhantomData,
         }
@@ -93,7 +105,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
 
     /// Runs a command, and repeats it while the drive only asks for patience.
     fn command(&mut self, cdb: &[u8], mut data: Data<'_>, seconds: u32) -> Result<usize> {
-        let mut error = DriveError::Changed;
+        let (mut error, mut resets) = (DriveError::Changed, 0);
         for _ in 0..seconds * 1000 / BUSY_MILLISECONDS {
             if self.changed {
                 return Err(DriveError::Changed);
@@ -117,10 +129,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 Some(DriveError::Changed | DriveError::NoDisc) if self.unit.is_some() => {
                     self.changed = true;
                 }
-                Some(DriveError::Reset) if self.unflushed => return Err(DriveError::Reset),
-                Some(DriveError::Changed | DriveError::Reset | DriveError::Busy) | None => {
-                    H::sleep(BUSY_MILLISECONDS)
-                }
+                Some(DriveError::Reset) if !self.unflushed && resets < MAX_RESETS => resets += 1,
+                Some(DriveError::Changed | DriveError::Busy) | None => H::sleep(BUSY_MILLISECONDS),
                 Some(error) => return Err(error),
             }
         }
@@ -140,7 +150,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     fn chunk(&self) -> usize {
         let limit = self.transport.max_sectors().clamp(1, u16::MAX.into());
         let unit = self.unit.unwrap_or(MAX_UNIT).min(limit);
-        bytes(limit - limit % unit)
+        bytes(limit - limit % unit.max(1))
     }
 }
 
@@ -175,9 +185,8 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
     fn write(&mut self, mut at: DiscSector, data: &[u8]) -> Result {
         for piece in data.chunks(self.chunk()) {
             let sectors = sectors_in(piece);
-            let sent = self.transfer("WRITE", &cdb(0x2a, 0, at.0, sectors), Data::Out(piece));
             self.unflushed = true;
-            sent?;
+            self.transfer("WRITE", &cdb(0x2a, 0, at.0, sectors), Data::Out(piece))?;
             at = at + sectors;
         }
         Ok(())
@@ -191,9 +200,16 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
 
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {
         let number = self.disc()?.last_track;
+        if *self.track.get_or_insert(number) != number {
+            return Err(DriveError::TrackClosed);
+        }
         let track = self.track(number)?;
         // The drive closes a track that has reached the end of the disc.
         Ok(Some(track.next.unwrap_or(track.end)))
+    }
+
+    fn recorded_track(&mut self, number: u16) -> Result<Span<DiscSector>> {
+        self.track(number).map(|track| track.recorded())
     }
 
     fn lock_door(&mut self, locked: bool) -> Result {
@@ -205,6 +221,7 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
         const TRACK: u32 = 1 << 24;
         const SESSION: u32 = 2 << 24;
         let disc = self.disc()?;
+        self.track = None;
         if self.track(disc.last_track)?.holds_data() {
             let close = cdb(0x5b, 0, TRACK | u32::from(disc.last_track), 0);
             self.command(&close, Data::None, FINISH_SECONDS)?;

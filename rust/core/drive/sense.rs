@@ -40,16 +40,18 @@ impl Sense {
         })
     }
 
-    /// Drives disagree on how a blank or torn sector fails; these are the known answers.
+    /// Drives disagree on how a blank, torn or scratched sector fails; these are the known answers.
     pub(super) fn is_local(self) -> bool {
         matches!(
             (self.key, self.asc),
-            (MEDIUM_ERROR | BLANK_CHECK, _) | (ILLEGAL_REQUEST, 0x21 | 0x63 | 0x64)
+            (MEDIUM_ERROR | BLANK_CHECK, _)
+                | (HARDWARE_ERROR, 0x09)
+                | (ILLEGAL_REQUEST, 0x21 | 0x63 | 0x64)
         )
     }
 
     pub(super) fn may_clear(self) -> bool {
-        self.is_local() || matches!((self.key, self.asc), (ABORTED, _) | (HARDWARE_ERROR, 0x09))
+        self.is_local() || self.key == ABORTED
     }
 
     fn words(self) -> &'static str {

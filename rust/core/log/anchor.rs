@@ -63,7 +63,7 @@ impl Anchor {
                 let end = Decoder(body).disc();
                 let inside = (superblock.log_start..=superblock.log_end).contains(&end);
                 check(
-                    inside && end.0 % superblock.unit == 0,
+                    inside && end.is_multiple(superblock.unit),
                     at,
                     "anchored position",
                     end.0,

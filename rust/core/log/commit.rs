@@ -5,7 +5,7 @@
 use super::{
     anchor::Anchor,
     buffer::{Slot, MAX_ZEROED},
-    disc::Disc,
+    disc::{Disc, Found},
     load::Loaded,
     map::Place,
     mapping::{self, Draft, Link},
@@ -15,7 +15,7 @@ use super::{
     Options, Point, State,
 };
 use crate::{
-    drive::{Drive, PAIR},
+    drive::{Drive, DriveError, PAIR},
     error::{Error, Result},
     host::{Host, Lock},
     list::List,
@@ -27,6 +27,9 @@ use crate::{
 /// Passes in a row that may achieve nothing, and the disc that they may waste: 64 MiB.
 pub(super) const RETRIES: u32 = 24;
 const MAX_WASTE: u32 = 32 * 1024;
+
+/// No disc can be swapped and spun up in this many milliseconds.
+const SWAP_MILLISECONDS: u64 = 1000;
 
 /// Sectors that the map takes in for each hold of the lock.
 const PUBLISH_STEP: usize = 1024;
@@ -118,10 +121,13 @@ pub(super) struct Writer<H: Host> {
     closed: bool,
     /// The disc is worth a commit even if the buffer is empty.
     repair: bool,
+    /// When the last pass ended, if the drive did as it was told.
+    seen: Option<u64>,
     failed: Option<Error>,
 }
 
 impl<H: Host> Writer<H> {
+    #[inline(never)]
     pub(super) fn new<D>(
         disc: &mut Disc<H, D>,
         loaded: Loaded<H>,
@@ -136,7 +142,7 @@ impl<H: Host> Writer<H> {
             ..
         } = loaded;
         let units = ((options.buffer_sectors + options.buffer_sectors / 8 + FRAME)
-            / disc.superblock.unit) as usize;
+            / disc.superblock.unit.max(1)) as usize;
         disc.skips.reserve(2 * units)?;
         // Cleaning the disc may bring back what was dropped, so only new data overwrites that verdict.
         let leave_alone = findings.recovery.dropped > 0;
@@ -169,6 +175,7 @@ impl<H: Host> Writer<H> {
             drained: false,
             closed: leave_alone || !findings.recovery.unclean,
             repair,
+            seen: Some(H::uptime()),
             failed: None,
             tip,
         })
@@ -260,7 +267,38 @@ impl<H: Host> Writer<H> {
             (self.mapping_number, self.wants_mapping) = (draft.header.number, false);
         }
         self.published = Some(0);
-        self.publish(disc, state)
+        state.with(|state| {
+            state.status.point = self.tip.footer.point;
+            state.end_in_doubt = false;
+        });
+        match self.publish(disc, state) {
+            // The data is safe, and those who wait for that may be the ones to free memory.
+            Err(Error::NoMemory) if goal != Goal::Drain => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Makes sure that a drive still holds the same disc, as we left it: not all report a swap.
+    fn check_disc<D: Drive>(&mut self, disc: &mut Disc<H, D>) -> Result {
+        let recent = |seen: u64| H::uptime().saturating_sub(seen) < SWAP_MILLISECONDS;
+        if disc.superblock.anchored || self.seen.is_some_and(recent) {
+            return Ok(());
+        }
+        let Footer { end, writer, .. } = self.tip.footer;
+        let last = Span::new(end.back(disc.superblock.unit), end);
+        let same = if end > disc.superblock.log_start
+            && disc.is_readable(last)?
+            && disc.summary_at(end, true, &mut self.draft)? == Found::Summary
+        {
+            self.draft.footer.writer == writer
+        } else {
+            disc.superblock
+                .is_on::<H>(&mut disc.drive, &mut self.staging)?
+        };
+        if !same || disc.drive.next_writable()? != Some(self.next) {
+            return Err(DriveError::Changed.into());
+        }
+        Ok(())
     }
 
     /// Takes the open batch from the buffer, and returns whether it holds anything.
@@ -281,7 +319,7 @@ impl<H: Host> Writer<H> {
             }
             state.status.written
         });
-        items.sort_unstable_by_key(|item| item.logical);
+        items.sort_by_key(|item| item.logical);
         items.len() + zeroed.len() > 0
     }
 
@@ -348,7 +386,9 @@ impl<H: Host> Writer<H> {
             fewest = fewest.min(self.batch.pending());
             let in_flaw = disc.skips.next_usable(self.next) > self.next;
             let from = self.next;
+            self.check_disc(disc)?;
             let outcome = Pass::new(self, disc, limit).run(state)?;
+            self.seen = outcome.error.is_none().then(H::uptime);
             if outcome.done {
                 return Ok(());
             }
@@ -405,10 +445,7 @@ impl<H: Host> Writer<H> {
         }
         items.truncate(0);
         self.published = None;
-        state.with(|state| {
-            state.status.point = self.tip.footer.point;
-            state.note_disc(&disc.skips, self.next);
-        });
+        state.with(|state| state.note_disc(&disc.skips, self.next));
         Ok(())
     }
 }

@@ -125,6 +125,11 @@ impl<H: Host, D: Drive> Disc<H, D> {
         self.load(span, true)
     }
 
+    /// Whether the medium itself returns `span`.
+    pub(super) fn is_readable(&mut self, span: Span<DiscSector>) -> drive::Result<bool> {
+        self.reload(span).map(|()| self.get(span).is_some())
+    }
+
     /// Whether the sector at `at`, which [`Self::load`] has tried, is or can be made `right`.
     pub(super) fn confirm(
         &mut self,

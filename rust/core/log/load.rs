@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     drive::Drive,
-    error::{check, Error, Result},
+    error::{check, check_interrupt, Error, Result},
     host::Host,
     list::List,
     record::{Kind, Tag},
@@ -67,6 +67,7 @@ struct Walk<'a, H: Host, D> {
 }
 
 /// Loads the log that ends, at the latest, at `end`.
+#[inline(never)]
 pub(super) fn load<H: Host, D: Drive>(
     disc: &mut Disc<H, D>,
     end: DiscSector,
@@ -118,6 +119,7 @@ pub(super) fn load<H: Host, D: Drive>(
 impl<H: Host, D: Drive> Walk<'_, H, D> {
     /// Like [`Disc::summary_at`], but an unreadable unit gets another chance on a proven drive.
     fn probe(&mut self, end: DiscSector, expected: bool, into: &mut Summary<H>) -> Result<Found> {
+        check_interrupt::<H>()?;
         match self.disc.summary_at(end, expected, into)? {
             Found::Unreadable => {
                 self.disc.check_drive()?;
@@ -131,7 +133,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
     fn find_tip(&mut self, end: DiscSector, tip: &mut Summary<H>) -> Result {
         let unit = self.disc.superblock.unit;
         let last = end.floor(unit);
-        let (mut at, mut unreadable) = (last, 0);
+        let (mut at, mut unreadable, mut bisected) = (last, 0, false);
         while at > self.disc.superblock.log_start {
             let start = at.back(unit);
             if at < last && unreadable == 0 {
@@ -148,9 +150,35 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
                 self.findings.recovery.dropped += unit;
             }
             at = start;
+            if unreadable > MAX_TORN_UNITS && !core::mem::replace(&mut bisected, true) {
+                at = self.readable_end(start)?;
+                self.findings.recovery.dropped += start - at;
+            }
         }
         self.findings.damaged_end = unreadable > MAX_TORN_UNITS;
         Ok(())
+    }
+
+    /// Bisects for where the log stops being readable before `end`. A drive that has lost track of
+    /// that claims the whole disc, and each failed read takes its time.
+    fn readable_end(&mut self, end: DiscSector) -> Result<DiscSector> {
+        let unit = self.disc.superblock.unit;
+        let mut unknown = Span::new(self.disc.superblock.log_start, end);
+        while unknown.len() > MAX_TORN_UNITS * unit {
+            let middle = (unknown.start + unknown.len() / 2).floor(unit);
+            // Looking on, in ever longer strides, tells a defect from the end.
+            let mut at = middle;
+            while at < unknown.end && !self.disc.is_readable(Span::at(at, unit))? {
+                check_interrupt::<H>()?;
+                at = at + (at - middle).max(unit);
+            }
+            if at < unknown.end {
+                unknown.start = at + unit;
+            } else {
+                unknown.end = middle;
+            }
+        }
+        Ok(unknown.end)
     }
 
     /// Applies all that lies before `self.done`, given the link in the newest summary.
@@ -223,6 +251,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
         // Both copies are gone. A commit that was cut short may leave that; otherwise it is damage.
         let mut at = done.back(unit);
         while at > floor {
+            check_interrupt::<H>()?;
             let usable = self.disc.skips.usable_end(at) == at;
             if usable && self.disc.summary_at(at, false, summary)? == Found::Summary {
                 break;
@@ -326,6 +355,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             if missing == 0 {
                 break;
             }
+            check_interrupt::<H>()?;
             self.disc.load(piece, false)?;
             for at in piece.iter() {
                 let tagged = |data: &[u8]| Tag::find(data, Kind::Mapping, at + 1).is_some();

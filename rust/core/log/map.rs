@@ -54,7 +54,7 @@ impl Bound {
         let (at, kind) = place.age();
         let [low, high, ..] = offset.to_le_bytes();
         let [a, b, c, d] = at.0.to_le_bytes();
-        Self([low, high | kind << 6, a, b, c, d])
+        Self([low, high | (kind << 6), a, b, c, d])
     }
 
     fn offset(self) -> u32 {

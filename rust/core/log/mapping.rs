@@ -61,7 +61,7 @@ impl Link {
         let (number, to, start, end) = (raw.u32(), raw.disc(), raw.disc(), raw.disc());
         let ordered = superblock.log_start < to && to <= start && start < end && end <= at;
         check(
-            number == 0 || (ordered && to.0 % superblock.unit == 0),
+            number == 0 || (ordered && to.is_multiple(superblock.unit)),
             at,
             "link position",
             start.0,
@@ -124,20 +124,20 @@ impl Packer<'_> {
                 let step = if at >= cursor.data {
                     (at - cursor.data) << 1
                 } else {
-                    (cursor.data - at) << 1 | 1
+                    ((cursor.data - at) << 1) | 1
                 };
-                out.varint(span.len() << 2 | DATA)
+                out.varint((span.len() << 2) | DATA)
                     .varint(span.start - cursor.logical)
                     .varint(step);
                 (cursor.logical, cursor.data) = (span.end, at + span.len());
             }
             Entry::Zeroed(span, _) => {
-                out.varint(span.len() << 2 | ZEROED)
+                out.varint((span.len() << 2) | ZEROED)
                     .varint(span.start - cursor.logical);
                 cursor.logical = span.end;
             }
             Entry::Skip(run) => {
-                out.varint(run.len() << 2 | SKIP)
+                out.varint((run.len() << 2) | SKIP)
                     .varint(run.start - cursor.run);
                 cursor.run = run.end;
             }

@@ -263,7 +263,7 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
                 let sent = self
                     .writer
                     .hashes
-                    .get(((unit.start - burned.start) / self.unit) as usize);
+                    .get(((unit.start - burned.start) / self.unit.max(1)) as usize);
                 let data = &self.writer.staging[bytes(offset)..][..bytes(unit.len())];
                 if !read || sent != Some(&H::xxh64(data, 0)) {
                     self.skip(unit)?;

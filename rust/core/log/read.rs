@@ -81,7 +81,7 @@ impl<H: Host> Tables<H> {
             };
             let scratch = &mut self.scratch;
             let at_end = last > span.end
-                && last == last.floor(disc.superblock.unit)
+                && last.is_multiple(disc.superblock.unit)
                 && disc.summary_at(last, true, scratch)? == Found::Summary;
             if !at_end && !disc.summary_after(span.end, self.end, scratch, covers)? {
                 return Ok(None);

@@ -25,6 +25,8 @@ pub struct State<H: Host> {
     pub(super) buffer: Buffer<H>,
     pub(super) map: Map<H>,
     pub(super) status: Status,
+    /// Attach left out the log's end, which may become readable again until a commit rules on it.
+    pub(super) end_in_doubt: bool,
 }
 
 /// The room that writes may not use: for the last record, and for retries past the estimate.
@@ -33,6 +35,7 @@ fn held_back(superblock: &Superblock) -> u32 {
 }
 
 impl<H: Host> State<H> {
+    #[inline(never)]
     pub(super) fn new(
         map: Map<H>,
         mut status: Status,
@@ -48,6 +51,7 @@ impl<H: Host> State<H> {
         Ok(Self {
             buffer: Buffer::new(sectors)?,
             map,
+            end_in_doubt: status.recovery.dropped > 0 && !options.volatile,
             status,
         })
     }
@@ -142,7 +146,7 @@ impl<H: Host> State<H> {
 
     /// Hides the data below the open batch. Where there is none, zeros take no room at all.
     fn hide(&mut self, span: Span<LogicalSector>) -> Result {
-        let data = if self.buffer.frozen_in(span) {
+        let data = if self.end_in_doubt || self.buffer.frozen_in(span) {
             Some(span)
         } else {
             self.map.data_in(span)

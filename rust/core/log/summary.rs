@@ -55,7 +55,7 @@ pub(super) fn checksum<H: Host>(
     logical: LogicalSector,
     at: DiscSector,
 ) -> [u8; 4] {
-    let seed = superblock.owner.key ^ (u64::from(logical.0) << 32 | u64::from(at.0));
+    let seed = superblock.owner.key ^ ((u64::from(logical.0) << 32) | u64::from(at.0));
     let [a, b, c, d, ..] = H::xxh64(data, seed).to_le_bytes();
     [a, b, c, d]
 }
@@ -257,7 +257,7 @@ impl<H: Host> Summary<H> {
         let own = u32::from(footer.own);
         check(own <= FRAME + MAX_NOTES, at, "entry count", own)?;
         let between = |value: DiscSector, limit| {
-            (superblock.log_start..=limit).contains(&value) && value.0 % superblock.unit == 0
+            (superblock.log_start..=limit).contains(&value) && value.is_multiple(superblock.unit)
         };
         check(
             between(footer.previous, at),

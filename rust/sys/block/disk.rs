@@ -193,8 +193,13 @@ impl<T: Operations> Callbacks<T> {
     /// `disk` must belong to a `Disk<T>`, and its `open_mutex` must be held.
     unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
         // SAFETY: By the invariant of `Disk`, the field is null or a live `T` while the lock is held.
-        let driver = unsafe { (*disk).private_data.cast::<T>().as_ref() };
-        if driver.is_some_and(T::wants_flush) {
+        let (driver, openers) = unsafe {
+            (
+                (*disk).private_data.cast::<T>().as_ref(),
+                optiblk_disk_openers(disk.cast()),
+            )
+        };
+        if openers == 0 && driver.is_some_and(T::wants_flush) {
             // SAFETY: The disk is valid. A close cannot fail, and the driver keeps the error.
             unsafe { bindings::blkdev_issue_flush((*disk).part0) };
         }

@@ -134,7 +134,8 @@ impl Cursor<'_> {
         while self.iter.bi_size == 0 {
             self.bio = NonNull::new(self.next)?.as_ptr();
             // SAFETY: By the invariant, this is a bio of a request in flight.
-            (self.iter, self.next) = unsafe { ((*self.bio).bi_iter, (*self.bio).bi_next) };
+            let (iter, next) = unsafe { ((*self.bio).bi_iter, (*self.bio).bi_next) };
+            (self.iter, self.next) = (iter, next);
         }
         let mut page = bindings::bio_vec::default();
         // SAFETY: By the invariant, `iter` is a position in `bio`, and it has bytes left.

@@ -7,6 +7,7 @@ use optiblk_core::{
     host::{Host, NoMemory},
 };
 use optiblk_sim::{Status, Store, Transfer};
+use rustix::time::{clock_gettime, ClockId};
 use std::time::{Duration, SystemTime};
 
 /// The standard library as the core's host.
@@ -33,6 +34,11 @@ impl Host for Process {
     fn now() -> u64 {
         let elapsed = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         u64::try_from(elapsed.as_nanos()).unwrap_or(u64::MAX)
+    }
+
+    fn uptime() -> u64 {
+        let time = clock_gettime(ClockId::Boottime);
+        (time.tv_sec * 1000 + time.tv_nsec / 1_000_000).unsigned_abs()
     }
 
     fn random() -> u64 {

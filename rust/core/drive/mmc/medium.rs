@@ -7,7 +7,7 @@ use crate::{
     codec::Decoder,
     drive::{Access, DriveError, Medium, Result},
     host::Host,
-    units::{count, DiscSector, MAX_SECTORS},
+    units::{count, DiscSector, Span, MAX_SECTORS},
 };
 
 /// From READ DISC INFORMATION.
@@ -32,9 +32,9 @@ impl Track {
         self.next != Some(self.start)
     }
 
-    fn recorded(&self) -> DiscSector {
+    pub(super) fn recorded(&self) -> Span<DiscSector> {
         let closed = self.last_recorded.map_or(self.end, |last| last + 1);
-        self.next.unwrap_or(closed)
+        Span::new(self.start, self.next.unwrap_or(closed))
     }
 }
 
@@ -85,7 +85,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
 
     pub(super) fn disc(&mut self) -> Result<Disc> {
         let reply: [u8; 32] = self.query("READ DISC INFORMATION", &cdb(0x51, 0, 0, 32), 12)?;
-        let (disc_state, session_state) = (reply[2] & 3, reply[2] >> 2 & 3);
+        let (disc_state, session_state) = (reply[2] & 3, (reply[2] >> 2) & 3);
         Ok(Disc {
             blank: disc_state == 0,
             appendable: disc_state <= 1,
@@ -139,6 +139,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             access,
             unit,
             capacity: zero,
+            tracks: 1,
             last_track: zero,
             recorded: zero,
             next: None,
@@ -149,6 +150,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
 
         let disc = self.disc()?;
         let mut track = self.track(disc.last_track)?;
+        self.track = Some(disc.last_track);
         medium.next = track
             .next
             .filter(|_| disc.appendable && access == Access::Sequential);
@@ -157,10 +159,12 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             medium.access = Access::Closed;
         }
         if !disc.blank {
+            medium.tracks = disc.last_track;
             if !track.holds_data() && disc.last_track > 1 {
-                track = self.track(disc.last_track - 1)?;
+                medium.tracks -= 1;
+                track = self.track(medium.tracks)?;
             }
-            (medium.last_track, medium.recorded) = (track.start, track.recorded());
+            (medium.last_track, medium.recorded) = (track.start, track.recorded().end);
         }
         Ok(medium)
     }

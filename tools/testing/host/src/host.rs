@@ -10,6 +10,8 @@ thread_local! {
     static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
     static FAILING: Cell<(u64, u64)> = const { Cell::new((0, 0)) };
     static CLOCK: Cell<u64> = const { Cell::new(0) };
+    static UPTIME: Cell<u64> = const { Cell::new(0) };
+    static INTERRUPTED: Cell<bool> = const { Cell::new(false) };
     static RANDOM: Cell<u64> = const { Cell::new(0) };
 }
 
@@ -21,6 +23,12 @@ impl TestHost {
     pub fn reset() {
         CLOCK.set(1_700_000_000_000_000_000);
         RANDOM.set(0x0807_0605_0403_0201);
+        INTERRUPTED.set(false);
+    }
+
+    /// Acts as a task that has been killed, until the next reset.
+    pub fn interrupt() {
+        INTERRUPTED.set(true);
     }
 
     /// Makes these allocations fail, counted from now.
@@ -66,5 +74,16 @@ impl Host for TestHost {
         RANDOM.replace(RANDOM.get().wrapping_add(0x1010_1010_1010_1010))
     }
 
-    fn sleep(_milliseconds: u32) {}
+    /// Only sleeping takes time.
+    fn uptime() -> u64 {
+        UPTIME.get()
+    }
+
+    fn sleep(milliseconds: u32) {
+        UPTIME.set(UPTIME.get() + u64::from(milliseconds));
+    }
+
+    fn is_interrupted() -> bool {
+        INTERRUPTED.get()
+    }
 }

@@ -14,7 +14,7 @@ pub fn pattern(start: u32, len: u32, version: u32) -> Vec<u8> {
         if version == 0 {
             0
         } else {
-            u64::from(sector) << 32 | u64::from(version)
+            (u64::from(sector) << 32) | u64::from(version)
         }
     };
     (start..start + len)

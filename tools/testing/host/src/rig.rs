@@ -51,9 +51,22 @@ enum Hardware {
 
 /// The hardware. [`Rig::copy`] makes another one; a clone is the same one.
 #[derive(Clone)]
-pub struct Rig(Rc<RefCell<Hardware>>);
+pub struct Rig {
+    hardware: Rc<RefCell<Hardware>>,
+    quirk: Rc<RefCell<Option<Box<Quirk>>>>,
+}
+
+/// Changes the end of a command, given its bytes, its data and how it ended.
+type Quirk = dyn FnMut(&[u8], &mut Data<'_>, Result<usize>) -> Result<usize>;
 
 impl Rig {
+    fn new(hardware: Hardware) -> Self {
+        Self {
+            hardware: Rc::new(RefCell::new(hardware)),
+            quirk: Rc::default(),
+        }
+    }
+
     /// A blank medium of real size in a drive of the default build.
     pub fn full_size(kind: Kind, defects_per_million: u32) -> Self {
         Self::optical(kind, None, defects_per_million, Config::default())
@@ -87,7 +100,7 @@ impl Rig {
                 disk.damage.push((Span::at(DiscSector(unit), 16), damage));
             }
         }
-        Self(Rc::new(RefCell::new(Hardware::Disk(disk.into()))))
+        Self::new(Hardware::Disk(disk.into()))
     }
 
     fn optical(kind: Kind, sectors: Option<u32>, defects_per_million: u32, config: Config) -> Self {
@@ -101,7 +114,7 @@ impl Rig {
         image::blank(&mut store, media, sectors, defects_per_million, config.seed).unwrap();
         let mut burner = Burner::new(config, vec![0; config.memory_bytes()]);
         burner.load(store).unwrap();
-        Self(Rc::new(RefCell::new(Hardware::Optical(burner.into()))))
+        Self::new(Hardware::Optical(burner.into()))
     }
 
     /// A blank medium without defects, formatted with a volume of `volume` sectors.
@@ -124,7 +137,20 @@ impl Rig {
 
     /// Separate hardware in the same state.
     pub fn copy(&self) -> Self {
-        Self(Rc::new(RefCell::new(self.0.borrow().clone())))
+        Self::new(self.hardware.borrow().clone())
+    }
+
+    /// Trades discs with `other`, and neither drive reports it.
+    pub fn swap_silently(&self, other: &Self) {
+        self.hardware.swap(&other.hardware);
+    }
+
+    /// Passes the end of every command of an optical drive through `quirk`.
+    pub fn set_quirk(
+        &self,
+        quirk: impl FnMut(&[u8], &mut Data<'_>, Result<usize>) -> Result<usize> + 'static,
+    ) {
+        *self.quirk.borrow_mut() = Some(Box::new(quirk));
     }
 
     fn either<R>(
@@ -132,7 +158,7 @@ impl Rig {
         optical: impl FnOnce(&mut Burner) -> R,
         disk: impl FnOnce(&mut Disk) -> R,
     ) -> R {
-        match &mut *self.0.borrow_mut() {
+        match &mut *self.hardware.borrow_mut() {
             Hardware::Optical(burner) => optical(burner),
             Hardware::Disk(hardware) => disk(hardware),
         }
@@ -244,10 +270,14 @@ impl Rig {
 
 impl Transport for Rig {
     fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, _seconds: u32) -> Result<usize> {
-        self.either(
+        let result = self.either(
             |burner| optiblk::simulate(burner, cdb, data),
             |_| unreachable!(),
-        )
+        );
+        match &mut *self.quirk.borrow_mut() {
+            Some(quirk) => quirk(cdb, data, result),
+            None => result,
+        }
     }
 
     fn max_sectors(&self) -> u32 {
@@ -289,6 +319,10 @@ impl Drive for Device {
 
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {
         self.with(|drive| drive.next_writable())
+    }
+
+    fn recorded_track(&mut self, number: u16) -> Result<Span<DiscSector>> {
+        self.with(|drive| drive.recorded_track(number))
     }
 
     fn close_session(&mut self) -> Result {

@@ -221,3 +221,28 @@ fn a_new_volume_shows_nothing_of_the_old_one() {
         model.check(&mut rig.attach().unwrap());
     }
 }
+
+/// A copy has no track table to say where the log's session begins.
+#[test]
+fn a_copy_of_a_disc_opens_read_only() {
+    let disc = Rig::formatted(Kind::Dvd, 16 * MIB, 1000);
+    let (mut volume, mut model) = (disc.attach().unwrap(), Model::new(1000));
+    model.run(&mut volume, &[Op::Write(5, 300)]).unwrap();
+    volume.close().unwrap();
+
+    let copy = Rig::blank(Kind::Disk, 16 * MIB, 0, 0);
+    copy.poke(0, &disc.peek(0, 16 * MIB));
+    let mut volume = copy.attach().unwrap();
+    model.check(&mut volume);
+    assert_eq!(volume.status().read_only, Some(Error::NotWritable));
+    for found in [8 * MIB, 200] {
+        copy.resize(found);
+        assert_eq!(
+            refusal(&copy),
+            Error::Truncated {
+                wanted: 16 * MIB,
+                found
+            }
+        );
+    }
+}

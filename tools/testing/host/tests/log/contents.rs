@@ -72,7 +72,7 @@ fn the_patents_writes_give_its_pointer_map() {
 #[test]
 fn random_workloads_match_the_model() {
     for (kind, seed) in Kind::ALL.into_iter().cycle().zip(0..18) {
-        let defects = [0, 3_000, 60_000][seed as usize / 3 % 3];
+        let defects = [0, 3_000, 60_000][(seed / 3 % 3) as usize];
         let rig = Rig::blank(kind, 400 * MIB, defects, seed).format(Some(5000));
         let mut model = Model::new(5000);
         let mut volume = rig.attach().unwrap();

@@ -216,3 +216,24 @@ fn a_dirty_end_is_not_written_over() {
         assert_eq!(rig.stats().sectors_written, written);
     }
 }
+
+/// The dirt is gone by the third attach, and what the second one wrote must still win.
+#[test]
+fn zeros_over_a_dropped_end_are_recorded() {
+    let rig = Rig::formatted(Kind::Disk, 16 * MIB, 100);
+    let mut volume = rig.attach().unwrap();
+    volume
+        .write(0, &pattern(0, 4, 1))
+        .and_then(|()| volume.flush())
+        .unwrap();
+    let last = volume.status().end.0 - 1;
+    let clean = rig.peek(last, 1);
+    rig.poke(last, &pattern(0, 1, 7));
+
+    let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(100));
+    model
+        .run(&mut volume, &[Op::WriteZeros(0, 4), Op::Flush])
+        .unwrap();
+    rig.poke(last, &clean);
+    reattach(&rig, volume, &model);
+}

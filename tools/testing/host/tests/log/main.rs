@@ -7,6 +7,7 @@ mod bytes;
 mod contents;
 mod damage;
 mod defects;
+mod drives;
 mod memory;
 mod power;
 mod room;

@@ -61,7 +61,7 @@ fn data_reaches_the_disc_and_stays_readable_with_no_memory_at_all() {
         &mut volume,
         &[Op::Write(2000, 600), Op::Write(9, 3), Op::Flush],
     );
-    assert_eq!(flushed, Err(Error::NoMemory));
+    assert_eq!(flushed, Ok(()));
     model.check(&mut volume);
     TestHost::fail_allocations(0..0);
 
