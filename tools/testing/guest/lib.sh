@@ -48,3 +48,50 @@ drive_with() {
 
 # drive_stat FIELD: prints one of the counters of $drive.
 drive_stat() { optiblk null stats "$drive" --json | jq -r ".$1"; }
+
+# volume_on MEDIA [OPTION]...: a formatted disc in $drive, attached as $dev.
+volume_on() {
+	drive_with "$@"
+	optiblk format "$drive" >/dev/null
+	dev=$(optiblk attach "$drive")
+}
+
+# Empties the scratch disk, /dev/vda.
+blank_disk() {
+	[[ -b /dev/vda ]] || skip "the guest has no scratch disk"
+	blkdiscard --quiet --force --zeroout /dev/vda 2>/dev/null
+}
+
+# field NAME: prints a field of the status of $dev.
+field() { optiblk status "$dev" --json | jq -r ".$1"; }
+
+# reattach [OPTION]...: detaches $dev, takes its disc out and puts it back, and attaches it again.
+# shellcheck disable=SC2120 # not every suite passes options
+reattach() {
+	optiblk detach "$dev"
+	optiblk null load "$drive" disc.img
+	dev=$(optiblk attach "$drive" "$@")
+}
+
+# Like reattach, after a power cut.
+crash() {
+	optiblk null fault "$drive" power-cut
+	reattach
+}
+
+# noise SIZE FILE
+noise() { head -c "$1" /dev/urandom >"$2"; }
+
+# store FILE [OPERAND]...: writes the file to $dev, past the page cache. After a last block that
+# is short, dd also flushes.
+store() { dd if="$1" of="$dev" bs=1M oflag=direct status=none "${@:2}"; }
+
+# stored FILE [OFFSET]: $dev has the file's bytes at that offset.
+stored() {
+	dd if="$dev" bs=1M iflag=direct,skip_bytes,count_bytes skip="${2-0}" count="$(stat -c %s "$1")" status=none | cmp - "$1"
+}
+
+# logged PATTERN: the kernel has logged it during this test.
+logged() { dmesg | tac | sed '/\] test [a-z]*::/,$d' | grep -E -- "$1" >/dev/null; }
+
+no_loops() { [[ -z $(losetup) ]]; }
