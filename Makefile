@@ -34,14 +34,23 @@ lint: ## Run rustfmt, clippy, shellcheck and ruff
 	shellcheck -x $(SCRIPTS)
 	ruff check --no-cache tools
 
+test: lint all ## Run lint, the host tests and the guest tests; T=PATTERN picks tests
+	@tools/testing/run $(if $(T),'$(T)')
+
+demo: all ## Make a DVD+R with defects into an ext4 disk in a guest, and cut its power
+	@tools/env/demo
+
+bench: all ## Print the table of Documentation/performance.md; T=TEXT picks rows
+	@tools/bench/run $(if $(T),'$(T)')
+
 format: ## Format the Rust sources
 	cargo fmt --all
 	rustfmt --edition 2021 $(KERNEL_CRATES)
 
 else
 
-modules tool all lint format: setup
-	@tools/env/run make $@
+modules tool all lint format test demo bench: setup
+	@tools/env/run make $@ T='$(T)'
 
 endif
 

@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the `log` layout costs in room, and in time to attach.
+
+use crate::row;
+use optiblk_core::{
+    error::{Error, Result},
+    log::{Options, BUFFER_SECTORS},
+    units::bytes,
+};
+use optiblk_testing::{Kind, Rig, Volume, MIB};
+
+/// A way to write a volume.
+#[derive(Clone, Copy)]
+struct Habit {
+    /// Sectors in a write.
+    len: u32,
+    random: bool,
+    /// Writes between flushes.
+    flush_every: u32,
+    buffer_sectors: u32,
+}
+
+impl Habit {
+    fn new(len: u32, random: bool, flush_every: u32) -> Self {
+        let buffer_sectors = Options::default().buffer_sectors;
+        Self {
+            len,
+            random,
+            flush_every,
+            buffer_sectors,
+        }
+    }
+
+    fn open(self, rig: &Rig) -> Volume {
+        let options = Options {
+            buffer_sectors: self.buffer_sectors,
+            ..Options::default()
+        };
+        Volume::open(rig, &options).unwrap()
+    }
+
+    fn write(self, volume: &mut Volume, writes: u32) -> Result {
+        let slots = volume.status().superblock.sectors / self.len;
+        let data = vec![1; bytes(self.len)];
+        let mut random = fastrand::Rng::with_seed(1);
+        for index in 1..=writes {
+            let slot = if self.random {
+                random.u32(..slots)
+            } else {
+                index % slots
+            };
+            volume.write(slot * self.len, &data)?;
+            if index % self.flush_every == 0 {
+                volume.flush()?;
+            }
+        }
+        volume.flush()
+    }
+
+    /// The disc sectors that each write takes, detach included.
+    fn cost(self, kind: Kind, writes: u32) -> f64 {
+        let rig = Rig::full_size(kind, 0).format(None);
+        let before = rig.stats().sectors_written;
+        let mut volume = self.open(&rig);
+        self.write(&mut volume, writes)
+            .and_then(|()| volume.close())
+            .unwrap();
+        (rig.stats().sectors_written - before) as f64 / f64::from(writes)
+    }
+
+    /// Fills a DVD that has defects, and returns the seconds of the slower attach: after a power
+    /// cut, or after a detach.
+    fn attach_seconds(self) -> f64 {
+        let rig = Rig::full_size(Kind::Dvd, 3_000).format(None);
+        let mut volume = self.open(&rig);
+        assert_eq!(self.write(&mut volume, u32::MAX), Err(Error::Full));
+        volume.flush().unwrap();
+        let cut = rig.copy();
+        volume.close().unwrap();
+        let seconds = |rig: Rig| {
+            rig.power_cycle();
+            let before = rig.stats().drive_time;
+            assert_eq!(rig.attach().unwrap().status().state(), "full");
+            rig.stats().drive_time.since(before).0 as f64 / 1e9
+        };
+        seconds(cut).max(seconds(rig))
+    }
+}
+
+pub(crate) fn room() {
+    for (kind, name) in [(Kind::Dvd, "DVD+R"), (Kind::BluRay, "BD-R")] {
+        row(
+            &format!("Disc beyond the data, 2 GiB in 1 MiB writes, {name}"),
+            "%",
+            1.0,
+            || (Habit::new(MIB, false, u32::MAX).cost(kind, 2048) / f64::from(MIB) - 1.0) * 100.0,
+        );
+        row(
+            &format!("Disc for a random 4 KiB write and flush, mean of 20,000, {name}"),
+            "write units",
+            1.25,
+            || Habit::new(2, true, 1).cost(kind, 20_000) / f64::from(kind.unit()),
+        );
+    }
+}
+
+pub(crate) fn attach() {
+    let large = Habit::new(MIB, false, u32::MAX);
+    let with_buffer = |buffer_sectors, habit| Habit {
+        buffer_sectors,
+        ..habit
+    };
+    let habits = [
+        ("1 MiB writes in order", large),
+        (
+            "the same through a 256 MiB buffer",
+            with_buffer(*BUFFER_SECTORS.end(), large),
+        ),
+        ("random 4 KiB writes", Habit::new(2, true, u32::MAX)),
+        (
+            "random 2 KiB writes through a 1 MiB buffer",
+            with_buffer(*BUFFER_SECTORS.start(), Habit::new(1, true, u32::MAX)),
+        ),
+        ("random 4 KiB writes, each flushed", Habit::new(2, true, 1)),
+        (
+            "random 4 KiB writes, every 60th flushed",
+            Habit::new(2, true, 60),
+        ),
+    ];
+    for (name, habit) in habits {
+        row(&format!("Attach a full DVD+R: {name}"), "s", 10.0, || {
+            habit.attach_seconds()
+        });
+    }
+}
