@@ -48,6 +48,8 @@ pub enum Error {
         /// The number of sectors on the disc.
         sectors: u32,
     },
+    /// Sessions that cannot be made, for the reason named here.
+    Sessions(&'static str),
     /// The drive is empty.
     NoDisc,
     /// The drive was given less memory than its configuration needs.
@@ -103,6 +105,7 @@ impl fmt::Display for Error {
                 "sector {last} is not on the disc, whose last sector is {}",
                 sectors.saturating_sub(1),
             ),
+            Error::Sessions(why) => f.write_str(why),
             Error::NoDisc => f.write_str("there is no disc in the drive"),
             Error::Memory => f.write_str("the drive has too little memory for its write buffer"),
         }

@@ -56,6 +56,12 @@ pub fn damage<S: Store>(
     Disc::open(store)?.damage(sectors, damage)
 }
 
+/// Makes the plain file `store` a pressed disc with further sessions, of one track each, that begin
+/// at `starts`. It gains a trailer.
+pub fn divide<S: Store>(store: &mut S, starts: &[u32]) -> Result<(), Error> {
+    Disc::open(store)?.divide(starts)
+}
+
 /// Whether `store` ends in a footer, be it sound, damaged or of a newer version.
 pub fn is_image<S: Store>(store: &mut S) -> Result<bool, Error> {
     Ok(footer::find(store)?.is_some())

@@ -279,6 +279,51 @@ impl<S: Store> Disc<S> {
         self.commit()
     }
 
+    pub(crate) fn divide(&mut self, starts: &[u32]) -> Result<(), Error> {
+        let ends = || starts.iter().copied().chain([self.footer.end.0]);
+        let bounds = || [0].into_iter().chain(ends()).zip(ends());
+        let count = u32::try_from(starts.len() + 1).unwrap_or(u32::MAX);
+        let refuse = |wrong: bool, why| {
+            if wrong {
+                Err(Error::Sessions(why))
+            } else {
+                Ok(())
+            }
+        };
+
+        refuse(
+            self.bare_bytes.is_none(),
+            "the file has a trailer already; only a plain image can be given sessions",
+        )?;
+        refuse(
+            count > self.spec().max_sessions,
+            "a pressed disc has at most 99 sessions",
+        )?;
+        refuse(
+            bounds().any(|(start, end)| start >= end),
+            "the sessions must begin in order, within the disc",
+        )?;
+
+        let footer = Footer {
+            track_slots: count,
+            tracks: count,
+            sessions: count,
+            session_tracks: count,
+            ..self.footer
+        };
+
+        for ((start, end), number) in bounds().zip(1..) {
+            Track {
+                number,
+                session: number,
+                start: Lba(start),
+                end: Lba(end),
+            }
+            .write(&mut self.store, &footer)?;
+        }
+        footer.write(&mut self.store)
+    }
+
     pub(crate) fn damage(
         &mut self,
         sectors: RangeInclusive<u32>,

@@ -40,6 +40,15 @@ fn sectors_in(size: u64, media: Media) -> Result<u32> {
     Ok((size / bytes(1)).try_into()?)
 }
 
+fn check_unloaded(path: &Path) -> Result<()> {
+    let name = path.display();
+
+    if let Some(drive) = Drive::holding(path)?.first() {
+        bail!("{name} is loaded in {drive}; run 'optiblk null eject {drive}' first");
+    }
+    Ok(())
+}
+
 pub(super) fn blank(
     path: &Path,
     media: Media,
@@ -54,9 +63,7 @@ pub(super) fn blank(
     if let Ok(existing) = fs::metadata(path) {
         ensure!(existing.is_file(), "{name} is not a regular file");
         ensure!(force, "{name} exists; use --force to replace it");
-        if let Some(drive) = Drive::holding(path)?.first() {
-            bail!("{name} is loaded in {drive}; run 'optiblk null eject {drive}' first");
-        }
+        check_unloaded(path)?;
     }
     let mut options = File::options();
     options.read(true).write(true);
@@ -115,4 +122,12 @@ pub(super) fn damage(path: &Path, ranges: &[RangeInclusive<u32>], kind: Damage) 
         }
     }
     Ok(())
+}
+
+pub(super) fn divide(path: &Path, starts: &[u32]) -> Result<()> {
+    check_unloaded(path)?;
+    let mut store = FileStore::open(path, true)?;
+
+    image::divide(&mut store, starts.strip_prefix(&[0]).unwrap_or(starts))
+        .map_err(|error| store.explain(error).context(path.display().to_string()))
 }

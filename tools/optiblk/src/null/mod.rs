@@ -79,6 +79,14 @@ pub(crate) enum Command {
         #[arg(long)]
         kind: Damage,
     },
+    /// Make a plain image a pressed disc of several sessions
+    Sessions {
+        /// The image; it grows by a trailer that records the sessions
+        image: PathBuf,
+        /// The first sector of each, such as 0,174,348
+        #[arg(long, required = true, value_name = "A,...", value_delimiter = ',')]
+        starts: Vec<u32>,
+    },
     /// Make a drive fail
     Fault {
         /// The drive, /dev/srN
@@ -119,6 +127,7 @@ impl Command {
                 sectors,
                 kind,
             } => image::damage(&image, &sectors, kind),
+            Self::Sessions { image, starts } => image::divide(&image, &starts),
             Self::Fault {
                 drive,
                 fault,
