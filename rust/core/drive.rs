@@ -5,11 +5,12 @@
 pub mod mmc;
 pub mod sense;
 
-use crate::units::{DiscSector, Span, MAX_SECTORS, SECTOR_BYTES};
+use crate::superblock::Label;
+use crate::units::{DiscSector, Id, Span, MAX_SECTORS, SECTOR_BYTES};
 use core::{fmt, ops::DerefMut};
 use sense::Sense;
 
-/// Reads and writes are aligned to this many sectors, so that disks with 4 KiB blocks work.
+/// Layouts align their reads and writes to this many sectors, so that disks with 4 KiB blocks work.
 pub const PAIR: u32 = 2;
 
 /// Why a command failed.
@@ -31,6 +32,8 @@ pub enum DriveError {
     TrackClosed,
     /// The drive is gone, or the command timed out.
     NoAnswer,
+    /// Only the cache was asked, and it lacks some of the sectors.
+    NotCached,
     /// The drive sent too little, or something impossible, for this command.
     BadReply(&'static str),
 }
@@ -63,11 +66,10 @@ impl fmt::Display for DriveError {
             Self::Reset => f.write_str("the drive was reset"),
             Self::Busy => f.write_str("the drive stays busy"),
             Self::NoDisc => f.write_str("there is no disc in the drive"),
-            Self::Changed => {
-                f.write_str("the disc was removed or swapped; detach and attach again")
-            }
+            Self::Changed => f.write_str("the disc was removed or swapped"),
             Self::TrackClosed => f.write_str("the track that holds the log was closed"),
             Self::NoAnswer => f.write_str("the drive does not answer"),
+            Self::NotCached => f.write_str("the sectors are not in the cache"),
             Self::BadReply(command) => write!(f, "the drive's reply to {command} makes no sense"),
         }
     }
@@ -95,6 +97,12 @@ pub struct Medium {
     pub name: &'static str,
     /// How it can be written.
     pub access: Access,
+    /// Whether what is recorded on it can change.
+    pub rewritable: bool,
+    /// Whether its tracks may end in two sectors that cannot be read, as on a recorded CD.
+    pub run_out: bool,
+    /// Sectors in the smallest read: 1 or [`PAIR`].
+    pub grain: u32,
     /// Sectors that it writes, and loses, at once.
     pub unit: u32,
     /// The end of its room.
@@ -103,6 +111,8 @@ pub struct Medium {
     pub tracks: u16,
     /// The start of the last track that holds data.
     pub last_track: DiscSector,
+    /// The start of the last closed session, where a file system is looked for.
+    pub last_session: DiscSector,
     /// The end of what can be read.
     pub recorded: DiscSector,
     /// The next writable address, on sequential media.
@@ -110,18 +120,28 @@ pub struct Medium {
 }
 
 impl Medium {
-    /// A block device or file of `bytes` bytes. What lies past [`MAX_SECTORS`] goes unused.
-    pub fn block(bytes: u64) -> Self {
-        let sectors = u32::try_from(bytes / SECTOR_BYTES as u64).unwrap_or(MAX_SECTORS);
-        let capacity = DiscSector(sectors.min(MAX_SECTORS)).floor(PAIR);
+    /// A block device or file of `bytes` bytes, with blocks of `block_bytes`. What lies past
+    /// [`MAX_SECTORS`] goes unused, and a last sector that is short reads as padded with zeros.
+    pub fn block(bytes: u64, block_bytes: u32) -> Self {
+        let sector =
+            |sectors: u64| DiscSector(sectors.try_into().unwrap_or(u32::MAX).min(MAX_SECTORS));
+        let capacity = sector(bytes / SECTOR_BYTES as u64).floor(PAIR);
         Self {
             name: "block device",
             access: Access::Random,
+            rewritable: true,
+            run_out: false,
+            grain: if block_bytes as usize > SECTOR_BYTES {
+                PAIR
+            } else {
+                1
+            },
             unit: 16,
             capacity,
             tracks: 1,
             last_track: DiscSector(0),
-            recorded: capacity,
+            last_session: DiscSector(0),
+            recorded: sector(bytes.div_ceil(SECTOR_BYTES as u64)),
             next: None,
         }
     }
@@ -132,10 +152,26 @@ impl Medium {
     }
 }
 
+/// What a layout has found out about the disc, for a cache below it.
+#[derive(Clone, Copy)]
+pub enum Known {
+    /// Nothing: it is foreign.
+    Foreign(Medium),
+    /// It holds a volume of ours that only grows.
+    Appended {
+        /// The volume's identity.
+        id: Id,
+        /// Its name.
+        label: Label,
+        /// Sectors that will never change. Their last pair is unique to all that went before.
+        fixed: Span<DiscSector>,
+    },
+}
+
 /// The result of a command.
 pub type Result<T = ()> = core::result::Result<T, DriveError>;
 
-/// An optical drive or a block device. Addresses and lengths are multiples of [`PAIR`].
+/// An optical drive or a block device. Addresses and lengths are multiples of [`Medium::grain`].
 pub trait Drive {
     /// Describes the medium.
     fn medium(&mut self) -> Result<Medium>;
@@ -164,8 +200,16 @@ pub trait Drive {
         Ok(())
     }
 
-    /// Locks or unlocks the door, if there is one.
-    fn lock_door(&mut self, _locked: bool) -> Result {
+    /// Tells a cache what the disc is, and again when that has grown. Returns whether there is one.
+    fn announce(&mut self, _known: &Known) -> bool {
+        false
+    }
+
+    /// Tells a cache that what was read from `span` was wrong.
+    fn distrust(&mut self, _span: Span<DiscSector>) {}
+
+    /// Has a cache fetch as much of `span` as can be read.
+    fn warm(&mut self, _span: Span<DiscSector>) -> Result {
         Ok(())
     }
 }
@@ -200,7 +244,15 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
         (**self).close_session()
     }
 
-    fn lock_door(&mut self, locked: bool) -> Result {
-        (**self).lock_door(locked)
+    fn announce(&mut self, known: &Known) -> bool {
+        (**self).announce(known)
+    }
+
+    fn distrust(&mut self, span: Span<DiscSector>) {
+        (**self).distrust(span)
+    }
+
+    fn warm(&mut self, span: Span<DiscSector>) -> Result {
+        (**self).warm(span)
     }
 }

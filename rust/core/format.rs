@@ -6,6 +6,7 @@ use crate::{
     drive::{Access, Drive, Medium},
     error::{Error, Result},
     host::Host,
+    layout::Layout,
     log::{anchor, Log, Options, BUFFER_SECTORS},
     notice,
     record::Owner,
@@ -56,13 +57,8 @@ pub fn format<H: Host>(drive: &mut impl Drive, plan: &Plan<'_>) -> Result<Superb
         return Err(Error::BadSize { limit: room });
     }
 
-    let mut id = ((u128::from(H::random()) << 64) | u128::from(H::random())).to_be_bytes();
-    (id[6], id[8]) = (id[6] & 0x0f | 0x40, id[8] & 0x3f | 0x80);
     let mut superblock = Superblock {
-        owner: Owner {
-            id,
-            key: H::random(),
-        },
+        owner: Owner::random::<H>(),
         anchored: !sequential,
         unit: medium.unit,
         head: DiscSector(0),

@@ -13,6 +13,12 @@ pub trait Host: 'static {
     /// An owned slice on the heap.
     type Array<T: Send + 'static>: DerefMut<Target = [T]> + Send;
 
+    /// An owned value on the heap.
+    type Boxed<T: Send + 'static>: DerefMut<Target = T> + Send + Unpin;
+
+    /// Moves a value to the heap, where it is not copied from one stack frame to the next.
+    fn boxed<T: Send + 'static>(value: T) -> Result<Self::Boxed<T>, NoMemory>;
+
     /// Allocates `len` values made by `fill`.
     fn array<T: Send + 'static>(
         len: usize,
@@ -22,13 +28,20 @@ pub trait Host: 'static {
     /// Allocates `len` zero bytes.
     fn zeros(len: usize) -> Result<Self::Array<u8>, NoMemory>;
 
+    /// Allocates a copy of `data`.
+    fn copy(data: &[u8]) -> Result<Self::Array<u8>, NoMemory> {
+        let mut copy = Self::zeros(data.len())?;
+        copy.copy_from_slice(data);
+        Ok(copy)
+    }
+
     /// The XXH64 hash of `data`.
     fn xxh64(data: &[u8], seed: u64) -> u64;
 
     /// Nanoseconds since the start of 1970, in UTC.
     fn now() -> u64;
 
-    /// Milliseconds on a clock that is never set, and that runs on during suspend.
+    /// Microseconds on a clock that is never set, and that runs on during suspend.
     fn uptime() -> u64;
 
     /// A number that nobody can guess.

@@ -7,11 +7,14 @@
 
 #![no_std]
 
+pub mod cache;
 pub mod drive;
 pub mod error;
 pub mod format;
 pub mod host;
+pub mod layout;
 pub mod log;
+pub mod plain;
 pub mod skip;
 pub mod superblock;
 pub mod units;

@@ -2,10 +2,9 @@
 
 //! The `log` layout: a rewritable volume on a medium that can only be appended to.
 //!
-//! A volume has two halves. [`State`] is what requests can use without the drive: the write buffer
-//! and the map. It lives behind the host's [`Lock`]. [`Log`] owns the drive, and belongs to one
-//! worker, which alone changes the map. `Documentation/design.md` gives the reasons for the method,
-//! and `Documentation/format.md` the bytes.
+//! [`State`] has the write buffer and the map. [`Log`] owns the drive, and alone changes the map.
+//! `Documentation/design.md` gives the reasons for the method, and `Documentation/format.md` the
+//! bytes.
 
 pub(crate) mod anchor;
 mod buffer;
@@ -20,13 +19,15 @@ mod state;
 mod status;
 mod summary;
 
-pub use state::{State, MAX_REQUEST};
+pub use read::Reader;
+pub use state::State;
 pub use status::{Point, Recovery, Status};
 
 use crate::{
     drive::{Access, Drive, Medium},
     error::{Error, Result},
     host::{Host, Lock, Sink, Source},
+    layout::{Front, Layout, Reads, MAX_REQUEST},
     skip::PENDING,
     superblock::Superblock,
     units::{DiscSector, LogicalSector, Span},
@@ -73,9 +74,9 @@ impl Default for Options {
 /// The half of a volume that owns the drive.
 pub struct Log<H: Host, D> {
     disc: Disc<H, D>,
-    tables: Tables<H>,
+    tables: H::Boxed<Tables<H>>,
     /// Absent when the disc is never to be written.
-    writer: Option<Writer<H>>,
+    writer: Option<H::Boxed<Writer<H>>>,
 }
 
 /// A log that has been read. The two steps of [`Log::open`] are apart so that the drive's deep
@@ -86,18 +87,21 @@ pub struct Scan<H: Host, D> {
     anchor: Option<Anchor>,
     end: DiscSector,
     appendable: bool,
-    loaded: Loaded<H>,
+    loaded: H::Boxed<Loaded<H>>,
 }
 
 impl<H: Host, D: Drive> Scan<H, D> {
-    /// Sends all the commands that opening takes.
+    /// Reads the log that [`Superblock::find`] has found.
     #[inline(never)]
-    pub fn new(mut drive: D, options: &Options) -> Result<Self> {
+    pub fn new(
+        mut drive: D,
+        medium: Medium,
+        (superblock, recorded): (Superblock, DiscSector),
+        options: &Options,
+    ) -> Result<Self> {
         if !BUFFER_SECTORS.contains(&options.buffer_sectors) {
             return Err(Error::BadBuffer);
         }
-        let medium = drive.medium()?;
-        let (superblock, recorded) = Superblock::find::<H>(&mut drive, &medium)?;
         let anchor = Anchor::read::<H>(&mut drive, &superblock)?;
         let end = anchor
             .map_or(recorded, Anchor::end)
@@ -137,14 +141,12 @@ impl<H: Host, D: Drive> Scan<H, D> {
         } else {
             loaded.findings.damaged_end.then_some(Error::DamagedEnd)
         };
-        let mut tables = Tables::new(&disc.superblock)?;
-        tables.learn(&loaded.tip);
-        let map = core::mem::take(&mut loaded.map);
-        let status = Status::new(disc.superblock, medium.name, options, &loaded.findings);
-        let mut state = State::new(map, status, options, read_only)?;
+        let mut tables = H::boxed(Tables::new(&disc.superblock)?)?;
+        tables.learn(&disc, &loaded.tip);
+        let mut state = State::new(&mut loaded, (&disc, medium.name), options, read_only)?;
         let writer = match read_only {
             None if !options.volatile => {
-                Some(Writer::new(&mut disc, loaded, anchor, end, options)?)
+                Some(Writer::new(&mut disc, &mut loaded, anchor, end, options)?)
             }
             _ => None,
         };
@@ -162,21 +164,13 @@ impl<H: Host, D: Drive> Scan<H, D> {
 
 impl<H: Host, D: Drive> Log<H, D> {
     /// Finds the volume on the medium in `drive` and rebuilds its map. Writes nothing.
-    pub fn open(drive: D, options: &Options) -> Result<(Self, State<H>)> {
-        Scan::new(drive, options)?.finish(options)
+    pub fn open(mut drive: D, options: &Options) -> Result<(Self, State<H>)> {
+        let medium = drive.medium()?;
+        let found = Superblock::find::<H>(&mut drive, &medium)?;
+        Scan::new(drive, medium, found, options)?.finish(options)
     }
 
-    /// Reads sectors, from wherever they are.
-    pub fn read(
-        &mut self,
-        state: &impl Lock<State<H>>,
-        span: Span<LogicalSector>,
-        sink: &mut impl Sink,
-    ) -> Result {
-        read::read(&mut self.disc, &mut self.tables, state, span, sink)
-    }
-
-    /// Like [`State::write`], but empties the buffer when that is in the way.
+    /// Like [`Front::write`], but empties the buffer when that is in the way.
     pub fn write(
         &mut self,
         state: &impl Lock<State<H>>,
@@ -186,7 +180,7 @@ impl<H: Host, D: Drive> Log<H, D> {
         self.admit(state, |state| state.write(span, source))
     }
 
-    /// Like [`State::zero`], but empties the buffer when that is in the way.
+    /// Like [`Front::zero`], but empties the buffer when that is in the way.
     pub fn zero(&mut self, state: &impl Lock<State<H>>, span: Span<LogicalSector>) -> Result {
         self.admit(state, |state| state.zero(span))
     }
@@ -202,18 +196,63 @@ impl<H: Host, D: Drive> Log<H, D> {
         }
     }
 
-    /// Moves the buffer to the disc, without making a flush point.
-    pub fn drain(&mut self, state: &impl Lock<State<H>>) -> Result {
+    /// Keeps data away from the write units that `flaw` touches, as far as they are still blank.
+    pub(crate) fn avoid(&mut self, flaw: Span<DiscSector>) -> Result {
+        let writer = self.writer.as_ref().ok_or(Error::NotWritable)?;
+        let Superblock { unit, log_end, .. } = self.disc.superblock;
+        let units = Span::new(flaw.start.floor(unit), flaw.end.ceil(unit));
+        let ahead = units.intersect(Span::new(writer.next().ceil(unit), log_end));
+        Ok(self.disc.skips.insert(ahead, PENDING)?)
+    }
+
+    fn commit(&mut self, state: &impl Lock<State<H>>, goal: Goal) -> Result {
+        match &mut self.writer {
+            Some(writer) => writer.commit(&mut self.disc, &mut self.tables, state, goal),
+            None => Ok(()),
+        }
+    }
+}
+
+impl<H: Host, D: Drive> Reads for Log<H, D> {
+    type Front = State<H>;
+    type Drive = D;
+
+    fn read(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        read::read(&mut self.disc, &mut self.tables, state, span, sink)
+    }
+
+    fn drive(&mut self) -> &mut D {
+        &mut self.disc.drive
+    }
+}
+
+impl<H: Host, D: Drive> Layout for Log<H, D> {
+    type Reader<E: Drive> = Reader<H, E>;
+
+    fn reader<E: Drive>(&self, drive: E) -> Result<Reader<H, E>> {
+        Reader::new(drive, self.disc.superblock)
+    }
+
+    fn warm(&mut self, span: Span<DiscSector>) -> Result {
+        let Disc { drive, skips, .. } = &mut self.disc;
+        Ok(skips.splice(span).try_for_each(|piece| drive.warm(piece))?)
+    }
+
+    fn drain(&mut self, state: &impl Lock<State<H>>) -> Result {
         self.commit(state, Goal::Drain)
     }
 
-    /// Makes every write so far survive a power cut.
-    pub fn flush(&mut self, state: &impl Lock<State<H>>) -> Result {
+    fn flush(&mut self, state: &impl Lock<State<H>>) -> Result {
         self.commit(state, Goal::Flush)
     }
 
-    /// Flushes, and ends the log with a record that vouches for all before it.
-    pub fn close(&mut self, state: &impl Lock<State<H>>) -> Result {
+    /// Ends the log with a record that vouches for all before it.
+    fn close(&mut self, state: &impl Lock<State<H>>) -> Result {
         self.flush(state)?;
         while self
             .writer
@@ -232,29 +271,9 @@ impl<H: Host, D: Drive> Log<H, D> {
         }
     }
 
-    /// Whether [`Self::flush`] has work to do even when the buffer is empty.
-    pub fn wants_flush(&self) -> bool {
-        self.writer.as_ref().is_some_and(Writer::wants_flush)
-    }
-
-    /// Keeps data away from the write units that `flaw` touches, as far as they are still blank.
-    pub(crate) fn avoid(&mut self, flaw: Span<DiscSector>) -> Result {
-        let writer = self.writer.as_ref().ok_or(Error::NotWritable)?;
-        let Superblock { unit, log_end, .. } = self.disc.superblock;
-        let units = Span::new(flaw.start.floor(unit), flaw.end.ceil(unit));
-        let ahead = units.intersect(Span::new(writer.next().ceil(unit), log_end));
-        Ok(self.disc.skips.insert(ahead, PENDING)?)
-    }
-
-    /// The drive, for commands that leave the disc as it is.
-    pub fn drive(&mut self) -> &mut D {
-        &mut self.disc.drive
-    }
-
-    fn commit(&mut self, state: &impl Lock<State<H>>, goal: Goal) -> Result {
-        match &mut self.writer {
-            Some(writer) => writer.commit(&mut self.disc, &mut self.tables, state, goal),
-            None => Ok(()),
-        }
+    fn wants_flush(&self) -> bool {
+        self.writer
+            .as_ref()
+            .is_some_and(|writer| writer.wants_flush())
     }
 }

@@ -28,6 +28,16 @@ const ROOT: u32 = 20;
 const FILE: u32 = 21;
 const PATH_TABLE_BYTES: u32 = 10;
 
+/// The name of the volume, as it stands in the descriptor from offset 40.
+const NAME: &[u8] = b"OPTIBLK                         ";
+/// Its publisher, at offset 318. A user may give any disc the name.
+const PUBLISHER: &[u8] = b"OPTIBLK NOTICE VOLUME";
+
+/// Whether `sector` is the descriptor of a notice volume.
+pub(crate) fn is_descriptor(sector: &[u8]) -> bool {
+    sector[40..].starts_with(NAME) && sector[318..].starts_with(PUBLISHER)
+}
+
 /// Stores a number in both byte orders.
 fn both32(out: &mut Encoder<'_>, value: u32) {
     out.u32(value).u32(value.swap_bytes());
@@ -61,7 +71,8 @@ fn descriptor(sector: &mut [u8], head: DiscSector) {
     }
     sector[881] = 1;
     Encoder(sector).bytes(b"\x01CD001\x01");
-    Encoder(&mut sector[40..]).bytes(b"OPTIBLK");
+    Encoder(&mut sector[40..]).bytes(NAME);
+    Encoder(&mut sector[318..]).bytes(PUBLISHER);
     both32(&mut Encoder(&mut sector[80..]), (head + HEAD_SECTORS).0);
     let out = &mut Encoder(&mut sector[120..]);
     both16(out, 1);

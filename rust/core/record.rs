@@ -23,9 +23,12 @@ pub(crate) enum Kind {
     Anchor = b'A',
     Summary = b'S',
     Mapping = b'M',
+    CacheHeader = b'C',
+    DiscTable = b'T',
+    Directory = b'D',
 }
 
-/// The volume that a record belongs to.
+/// The volume or cache that a record belongs to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Owner {
     pub(crate) id: [u8; 16],
@@ -68,6 +71,16 @@ impl Tag {
 }
 
 impl Owner {
+    /// Draws a new owner, whose id is a version 4 UUID.
+    pub(crate) fn random<H: Host>() -> Self {
+        let mut id = ((u128::from(H::random()) << 64) | u128::from(H::random())).to_be_bytes();
+        (id[6], id[8]) = (id[6] & 0x0f | 0x40, id[8] & 0x3f | 0x80);
+        Self {
+            id,
+            key: H::random(),
+        }
+    }
+
     /// Writes the tag into the end of `record`, which will lie at `at`.
     pub(crate) fn seal<H: Host>(&self, record: &mut [u8], kind: Kind, at: DiscSector) {
         let sectors = u16::try_from(sectors_in(record)).unwrap_or(0);

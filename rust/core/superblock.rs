@@ -7,8 +7,9 @@ use crate::{
     drive::{Access, Drive, Medium, PAIR},
     error::{check, Error, Result},
     host::Host,
+    notice,
     record::{Kind, Owner, Tag, VERSION},
-    units::{bytes, DiscSector, Span, MAX_SECTORS, SECTOR_BYTES},
+    units::{bytes, DiscSector, Id, Span, MAX_SECTORS, SECTOR_BYTES},
 };
 
 /// Sectors in the head: the notice volume, the superblocks and the anchors.
@@ -36,7 +37,7 @@ pub(crate) const REQUIRED_FLAGS: u32 = 0xffff;
 
 /// A volume's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Label([u8; LABEL_BYTES]);
+pub struct Label(pub(crate) [u8; LABEL_BYTES]);
 
 impl Default for Label {
     fn default() -> Self {
@@ -90,8 +91,8 @@ pub struct Superblock {
 
 impl Superblock {
     /// The volume's random identity.
-    pub fn id(&self) -> [u8; 16] {
-        self.owner.id
+    pub fn id(&self) -> Id {
+        Id(self.owner.id)
     }
 
     /// Writes the copy for `at` into the zeroed `sector`.
@@ -249,11 +250,12 @@ impl Superblock {
 
     fn read_head<H: Host>(drive: &mut impl Drive, track: Span<DiscSector>) -> Result<Self> {
         let mut pair = H::zeros(bytes(PAIR))?;
-        let (mut newer, mut damaged, mut unreadable, mut used) = (None, false, None, false);
-        // The sectors after the copies, where other formats begin, tell blank from foreign.
-        let places = COPIES
+        let (mut newer, mut ours, mut unreadable) = (None, false, None);
+        let (mut used, mut readable) = (false, false);
+        // The sectors before the copies, where other formats begin, tell blank from foreign.
+        let places = [0, 2, notice::DESCRIPTOR]
             .into_iter()
-            .chain([0, 2, 16])
+            .chain(COPIES)
             .map(|offset| track.start + offset);
         for at in places.filter(|&at| at + PAIR <= track.end) {
             match drive.read(at, &mut pair, true) {
@@ -265,6 +267,8 @@ impl Superblock {
                 Err(error) => return Err(error.into()),
             }
             let sector = &pair[..SECTOR_BYTES];
+            readable = true;
+            ours |= notice::is_descriptor(sector);
             let Some(tag) = Tag::find(sector, Kind::Superblock, at + 1) else {
                 continue;
             };
@@ -273,10 +277,14 @@ impl Superblock {
             } else if let Some(body) = tag.verify::<H>(sector, 0) {
                 return Self::decode(body, tag.id, at);
             }
-            damaged = true;
+            ours = true;
         }
-        let damaged = damaged.then_some(Error::SuperblockLost);
-        let other = if used { Error::Foreign } else { Error::Blank };
-        Err(newer.or(damaged).or(unreadable).unwrap_or(other))
+        Err(match (newer, unreadable) {
+            (Some(newer), _) => newer,
+            (_, Some(error)) if !readable => error,
+            _ if ours => Error::SuperblockLost,
+            _ if used => Error::Foreign,
+            _ => Error::Blank,
+        })
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Addresses and ranges of sectors.
+//! Addresses, ranges of sectors, and identities.
 //!
 //! Every address that comes from a disc, a drive or a user is checked against [`MAX_SECTORS`]
 //! where it enters, so the sum of an address and a length cannot overflow.
@@ -159,6 +159,34 @@ impl Span<DiscSector> {
             let piece = rest.intersect(Span::at(rest.start.floor(sectors), sectors));
             rest.start = piece.end;
             (!piece.is_empty()).then_some(piece)
+        })
+    }
+}
+
+/// An identity, which is shown as a UUID.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Id(pub [u8; 16]);
+
+impl Id {
+    /// Reads what `Display` shows, with or without its dashes.
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut digits = text.chars().filter(|&digit| digit != '-');
+        let value = (0..32).try_fold(0u128, |value, _| {
+            Some((value << 4) | u128::from(digits.next()?.to_digit(16)?))
+        })?;
+        digits.next().is_none().then_some(Self(value.to_be_bytes()))
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().enumerate().try_for_each(|(index, byte)| {
+            let dash = if matches!(index, 4 | 6 | 8 | 10) {
+                "-"
+            } else {
+                ""
+            };
+            write!(f, "{dash}{byte:02x}")
         })
     }
 }

@@ -3,6 +3,9 @@
 //! An optical drive, spoken to in MMC commands.
 
 mod medium;
+mod tray;
+
+pub use tray::{Sighting, Tray};
 
 use super::{
     sense::{Sense, NOT_READY, RECOVERED, UNIT_ATTENTION},
@@ -75,12 +78,27 @@ pub struct Mmc<H, T> {
     transport: T,
     /// The medium's write unit, once a disc has been seen.
     unit: Option<u32>,
+    /// The drive has told of another disc, or of none, since then; before then, at any time.
     changed: bool,
     /// The number of the track that is being written.
     track: Option<u16>,
     /// Whether a reset would lose data.
     unflushed: bool,
     host: PhantomData<fn() -> H>,
+}
+
+/// Picks out the sense codes that tell of the drive's state, and not of the command.
+fn event(error: DriveError) -> DriveError {
+    let DriveError::Sense(Sense { key, asc, ascq }) = error else {
+        return error;
+    };
+    match (key, asc, ascq) {
+        (NOT_READY, 0x3a, _) => DriveError::NoDisc,
+        (UNIT_ATTENTION, 0x28, _) => DriveError::Changed,
+        (UNIT_ATTENTION, 0x29, _) => DriveError::Reset,
+        (NOT_READY, 0x04, 1 | 4 | 7 | 8) | (UNIT_ATTENTION, ..) => DriveError::Busy,
+        _ => error,
+    }
 }
 
 /// A ten-byte command with an address in bytes 2 to 5 and a length in bytes 7 and 8.
@@ -107,31 +125,20 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     fn command(&mut self, cdb: &[u8], mut data: Data<'_>, seconds: u32) -> Result<usize> {
         let (mut error, mut resets) = (DriveError::Changed, 0);
         for _ in 0..seconds * 1000 / BUSY_MILLISECONDS {
-            if self.changed {
+            if self.changed && self.unit.is_some() {
                 return Err(DriveError::Changed);
             }
             error = match self.transport.execute(cdb, &mut data, seconds) {
                 Ok(moved) => return Ok(moved),
+                Err(DriveError::Sense(Sense { key: RECOVERED, .. })) => return Ok(data.len()),
                 Err(error) => error,
             };
-            let event = match error {
-                DriveError::Sense(Sense { key, asc, ascq }) => match (key, asc, ascq) {
-                    (RECOVERED, ..) => return Ok(data.len()),
-                    (NOT_READY, 0x3a, _) => Some(DriveError::NoDisc),
-                    (UNIT_ATTENTION, 0x28, _) => Some(DriveError::Changed),
-                    (UNIT_ATTENTION, 0x29, _) => Some(DriveError::Reset),
-                    (NOT_READY, 0x04, 1 | 4 | 7 | 8) | (UNIT_ATTENTION, ..) => None,
-                    _ => return Err(error),
-                },
-                _ => Some(error),
-            };
-            match event {
-                Some(DriveError::Changed | DriveError::NoDisc) if self.unit.is_some() => {
-                    self.changed = true;
-                }
-                Some(DriveError::Reset) if !self.unflushed && resets < MAX_RESETS => resets += 1,
-                Some(DriveError::Changed | DriveError::Busy) | None => H::sleep(BUSY_MILLISECONDS),
-                Some(error) => return Err(error),
+            match event(error) {
+                DriveError::Changed => self.changed = true,
+                DriveError::NoDisc if self.unit.is_some() => self.changed = true,
+                DriveError::Reset if !self.unflushed && resets < MAX_RESETS => resets += 1,
+                DriveError::Busy => H::sleep(BUSY_MILLISECONDS),
+                error => return Err(error),
             }
         }
         Err(error)
@@ -166,9 +173,16 @@ impl Data<'_> {
 
 impl<H: Host, T: Transport> Drive for Mmc<H, T> {
     fn medium(&mut self) -> Result<Medium> {
-        let medium = self.describe()?;
-        self.unit = Some(medium.unit);
-        Ok(medium)
+        // The answers must all be about one disc.
+        for _ in 0..MAX_RESETS {
+            self.changed &= self.unit.is_some();
+            let medium = self.describe()?;
+            if !self.changed {
+                self.unit = Some(medium.unit);
+                return Ok(medium);
+            }
+        }
+        Err(DriveError::Changed)
     }
 
     fn read(&mut self, mut at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
@@ -210,11 +224,6 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
 
     fn recorded_track(&mut self, number: u16) -> Result<Span<DiscSector>> {
         self.track(number).map(|track| track.recorded())
-    }
-
-    fn lock_door(&mut self, locked: bool) -> Result {
-        let cdb = [0x1e, 0, 0, 0, locked.into(), 0];
-        self.command(&cdb, Data::None, QUERY_SECONDS).map(drop)
     }
 
     fn close_session(&mut self) -> Result {

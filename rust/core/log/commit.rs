@@ -28,8 +28,8 @@ use crate::{
 pub(super) const RETRIES: u32 = 24;
 const MAX_WASTE: u32 = 32 * 1024;
 
-/// No disc can be swapped and spun up in this many milliseconds.
-const SWAP_MILLISECONDS: u64 = 1000;
+/// No disc can be swapped and spun up in this many microseconds.
+const SWAP_MICROSECONDS: u64 = 1_000_000;
 
 /// Sectors that the map takes in for each hold of the lock.
 const PUBLISH_STEP: usize = 1024;
@@ -130,24 +130,23 @@ impl<H: Host> Writer<H> {
     #[inline(never)]
     pub(super) fn new<D>(
         disc: &mut Disc<H, D>,
-        loaded: Loaded<H>,
+        loaded: &mut Loaded<H>,
         anchor: Option<Anchor>,
         end: DiscSector,
         options: &Options,
-    ) -> Result<Self> {
-        let Loaded {
-            tip,
-            chain,
-            findings,
-            ..
-        } = loaded;
+    ) -> Result<H::Boxed<Self>> {
+        let tip = core::mem::replace(&mut loaded.tip, Summary::empty(&disc.superblock)?);
+        let (chain, findings) = (
+            core::mem::replace(&mut loaded.chain, List::new()),
+            loaded.findings,
+        );
         let units = ((options.buffer_sectors + options.buffer_sectors / 8 + FRAME)
             / disc.superblock.unit.max(1)) as usize;
         disc.skips.reserve(2 * units)?;
         // Cleaning the disc may bring back what was dropped, so only new data overwrites that verdict.
         let leave_alone = findings.recovery.dropped > 0;
         let repair = findings.wants_mapping && !leave_alone;
-        Ok(Self {
+        Ok(H::boxed(Self {
             batch: Batch {
                 items: List::with_capacity(options.buffer_sectors as usize)?,
                 zeroed: List::with_capacity(MAX_ZEROED)?,
@@ -178,7 +177,7 @@ impl<H: Host> Writer<H> {
             seen: Some(H::uptime()),
             failed: None,
             tip,
-        })
+        })?)
     }
 
     pub(super) fn next(&self) -> DiscSector {
@@ -254,7 +253,8 @@ impl<H: Host> Writer<H> {
         }
 
         core::mem::swap(&mut self.tip, &mut self.draft);
-        tables.learn(&self.tip);
+        disc.announce(self.tip.footer.end);
+        tables.learn(disc, &self.tip);
         self.footer.settled = self.head;
         (self.drained, self.closed, self.repair) = (goal == Goal::Drain, closes, false);
         if let Some(draft) = self.batch.mapping.take() {
@@ -269,7 +269,7 @@ impl<H: Host> Writer<H> {
         self.published = Some(0);
         state.with(|state| {
             state.status.point = self.tip.footer.point;
-            state.end_in_doubt = false;
+            (state.described, state.end_in_doubt) = (self.tip.footer.end, false);
         });
         match self.publish(disc, state) {
             // The data is safe, and those who wait for that may be the ones to free memory.
@@ -280,7 +280,7 @@ impl<H: Host> Writer<H> {
 
     /// Makes sure that a drive still holds the same disc, as we left it: not all report a swap.
     fn check_disc<D: Drive>(&mut self, disc: &mut Disc<H, D>) -> Result {
-        let recent = |seen: u64| H::uptime().saturating_sub(seen) < SWAP_MILLISECONDS;
+        let recent = |seen: u64| H::uptime().saturating_sub(seen) < SWAP_MICROSECONDS;
         if disc.superblock.anchored || self.seen.is_some_and(recent) {
             return Ok(());
         }

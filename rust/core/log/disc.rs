@@ -6,17 +6,15 @@
 
 use super::summary::Summary;
 use crate::{
-    drive::{self, Drive, PAIR},
+    drive::{self, Drive, Known, PAIR},
     error::Result,
     host::Host,
+    layout::READ_TRIES,
     record::{Kind, Tag},
     skip::SkipList,
     superblock::{Superblock, COPIES, FRAME},
     units::{bytes, DiscSector, Span},
 };
-
-/// How often a sector is read before it counts as lost.
-pub(super) const READ_TRIES: u32 = 3;
 
 /// What a write unit ends with.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,6 +31,8 @@ pub(super) struct Disc<H: Host, D> {
     pub(super) skips: SkipList<H>,
     /// Whether reading on to the end of a frame is cheaper than coming back for it.
     pub(super) seeks: bool,
+    /// Whether the drive has a cache, which learns only what is read through it.
+    pub(super) cached: bool,
     window: H::Array<u8>,
     frame: DiscSector,
     present: H::Array<bool>,
@@ -51,10 +51,25 @@ impl<H: Host, D: Drive> Disc<H, D> {
             superblock,
             skips: SkipList::default(),
             seeks,
+            cached: false,
             window: H::zeros(bytes(FRAME))?,
             frame: DiscSector(0),
             present: H::array(FRAME as usize, || false)?,
         })
+    }
+
+    /// Tells the drive that the log has reached `end`, where a summary ends.
+    pub(super) fn announce(&mut self, end: DiscSector) {
+        let (id, label) = (self.superblock.id(), self.superblock.label);
+        let fixed = Span::new(self.superblock.log_start, end);
+        self.cached = self.drive.announce(&Known::Appended { id, label, fixed });
+        if self.cached {
+            self.empty_window();
+        }
+    }
+
+    pub(super) fn empty_window(&mut self) {
+        self.present.fill(false);
     }
 
     /// The part of the log that shares a frame with `sector`.
@@ -117,17 +132,18 @@ impl<H: Host, D: Drive> Disc<H, D> {
         present.iter().all(|&present| present).then_some(data)
     }
 
-    /// Reads `span` once more, from the medium itself.
-    pub(super) fn reload(&mut self, span: Span<DiscSector>) -> drive::Result {
+    /// Reads `span` from the medium itself, and returns whether that worked.
+    pub(super) fn is_readable(&mut self, span: Span<DiscSector>) -> drive::Result<bool> {
         if span.start.floor(FRAME) == self.frame {
             self.present[indices(span)].fill(false);
         }
-        self.load(span, true)
+        self.load(span, true).map(|()| self.get(span).is_some())
     }
 
-    /// Whether the medium itself returns `span`.
-    pub(super) fn is_readable(&mut self, span: Span<DiscSector>) -> drive::Result<bool> {
-        self.reload(span).map(|()| self.get(span).is_some())
+    /// Reads `span` once more, since it was wrong.
+    fn reload(&mut self, span: Span<DiscSector>) -> drive::Result {
+        self.drive.distrust(span);
+        self.is_readable(span).map(drop)
     }
 
     /// Whether the sector at `at`, which [`Self::load`] has tried, is or can be made `right`.
@@ -149,7 +165,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
     /// Fails if not even a superblock can be read, so that a drive's bad moment is not taken for
     /// damage to the disc.
     pub(super) fn check_drive(&mut self) -> drive::Result {
-        self.present.fill(false);
+        self.empty_window();
         let mut result = Ok(());
         for offset in COPIES {
             result = self.drive.read(

@@ -72,7 +72,7 @@ pub(super) fn load<H: Host, D: Drive>(
     disc: &mut Disc<H, D>,
     end: DiscSector,
     salvage: bool,
-) -> Result<Loaded<H>> {
+) -> Result<H::Boxed<Loaded<H>>> {
     let mut tip = Summary::empty(&disc.superblock)?;
     let mut scratch = Summary::empty(&disc.superblock)?;
     let map = Map::new(disc.superblock.sectors)?;
@@ -92,6 +92,13 @@ pub(super) fn load<H: Host, D: Drive>(
 
     walk.find_tip(end, &mut tip)?;
     let footer = tip.footer;
+    walk.disc.announce(footer.end);
+    // Reads will want the newest tables, and the drive has them at hand now.
+    if walk.disc.cached {
+        let unit = walk.disc.superblock.unit;
+        walk.disc
+            .load(Span::new(footer.end.back(unit), footer.end), false)?;
+    }
     (walk.end, walk.settled, walk.done) = (footer.end, footer.settled, footer.end);
     walk.disc
         .skips
@@ -108,12 +115,12 @@ pub(super) fn load<H: Host, D: Drive>(
     chain.reverse();
     findings.recovery.unclean = footer.flags & CLOSED == 0;
     (findings.point, findings.written) = (footer.point, footer.written);
-    Ok(Loaded {
+    Ok(H::boxed(Loaded {
         map,
         tip,
         chain,
         findings,
-    })
+    })?)
 }
 
 impl<H: Host, D: Drive> Walk<'_, H, D> {

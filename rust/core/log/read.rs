@@ -11,6 +11,7 @@ use crate::{
     drive::Drive,
     error::{Error, Result},
     host::{Host, Lock, Sink},
+    layout::Reads,
     superblock::{Superblock, FRAME},
     units::{bytes, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
@@ -54,9 +55,12 @@ impl<H: Host> Tables<H> {
         }
     }
 
-    /// Takes the tables of the newest summary.
-    pub(super) fn learn(&mut self, tip: &Summary<H>) {
+    /// Takes the tables of the newest summary, unless a cache would then never see it.
+    pub(super) fn learn<D>(&mut self, disc: &Disc<H, D>, tip: &Summary<H>) {
         self.end = tip.footer.end;
+        if disc.cached {
+            return;
+        }
         for frame in [tip.footer.earlier, tip.footer.frame()] {
             Self::keep(&mut self.tables, &mut self.covered, tip, frame);
         }
@@ -117,4 +121,42 @@ pub(super) fn read<H: Host, D: Drive>(
         }
     }
     Ok(())
+}
+
+/// Reads the log through a cache alone. It knows no skip run, so it looks for a frame's table only
+/// at the frame's end.
+pub struct Reader<H: Host, E> {
+    disc: Disc<H, E>,
+    tables: Tables<H>,
+}
+
+impl<H: Host, E: Drive> Reader<H, E> {
+    pub(super) fn new(drive: E, superblock: Superblock) -> Result<Self> {
+        let tables = Tables::new(&superblock)?;
+        Ok(Self {
+            disc: Disc::new(drive, superblock, false)?,
+            tables,
+        })
+    }
+}
+
+impl<H: Host, E: Drive> Reads for Reader<H, E> {
+    type Front = State<H>;
+    type Drive = E;
+
+    fn read(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        self.tables.end = state.with(|state| state.described);
+        // The cache must see each use, or it would give up what is used most.
+        self.disc.empty_window();
+        read(&mut self.disc, &mut self.tables, state, span, sink)
+    }
+
+    fn drive(&mut self) -> &mut E {
+        &mut self.disc.drive
+    }
 }

@@ -4,19 +4,19 @@
 
 use super::{
     buffer::{Buffer, Buffered},
+    disc::Disc,
+    load::Loaded,
     map::{Map, Place},
     Options, Status,
 };
 use crate::{
     error::{Error, Result},
     host::{Host, Sink, Source},
+    layout::{self, Front, MAX_REQUEST},
     skip::SkipList,
     superblock::Superblock,
     units::{DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
-
-/// The most sectors in one write: 512 KiB.
-pub const MAX_REQUEST: u32 = 256;
 
 pub(super) static ZEROS: [u8; SECTOR_BYTES] = [0; SECTOR_BYTES];
 
@@ -24,9 +24,11 @@ pub(super) static ZEROS: [u8; SECTOR_BYTES] = [0; SECTOR_BYTES];
 pub struct State<H: Host> {
     pub(super) buffer: Buffer<H>,
     pub(super) map: Map<H>,
-    pub(super) status: Status,
+    pub(super) status: H::Boxed<Status>,
     /// Attach left out the log's end, which may become readable again until a commit rules on it.
     pub(super) end_in_doubt: bool,
+    /// The end of the newest summary.
+    pub(super) described: DiscSector,
 }
 
 /// The room that writes may not use: for the last record, and for retries past the estimate.
@@ -36,12 +38,18 @@ fn held_back(superblock: &Superblock) -> u32 {
 
 impl<H: Host> State<H> {
     #[inline(never)]
-    pub(super) fn new(
-        map: Map<H>,
-        mut status: Status,
+    pub(super) fn new<D>(
+        loaded: &mut Loaded<H>,
+        (disc, medium): (&Disc<H, D>, &'static str),
         options: &Options,
         read_only: Option<Error>,
     ) -> Result<Self> {
+        let mut status = H::boxed(Status::new(
+            disc.superblock,
+            medium,
+            options,
+            &loaded.findings,
+        ))?;
         status.read_only = read_only.filter(|_| !options.volatile);
         let sectors = if status.read_only.is_some() {
             0
@@ -50,8 +58,9 @@ impl<H: Host> State<H> {
         };
         Ok(Self {
             buffer: Buffer::new(sectors)?,
-            map,
+            map: core::mem::take(&mut loaded.map),
             end_in_doubt: status.recovery.dropped > 0 && !options.volatile,
+            described: loaded.tip.footer.end,
             status,
         })
     }
@@ -61,18 +70,8 @@ impl<H: Host> State<H> {
         Status {
             live: self.map.live(),
             buffered: self.buffer.sectors(),
-            ..self.status
+            ..*self.status
         }
-    }
-
-    /// Whether the buffer holds anything that is meant for the disc.
-    pub fn is_dirty(&self) -> bool {
-        !self.status.volatile && self.buffer.sectors() + self.buffer.ranges() > 0
-    }
-
-    /// Whether it is time for [`Log::drain`](super::Log::drain).
-    pub fn wants_drain(&self) -> bool {
-        self.is_dirty() && self.buffer.is_ripe()
     }
 
     /// A generous estimate of the disc that a commit takes. The sixteenth is half for the largest
@@ -122,28 +121,6 @@ impl<H: Host> State<H> {
         }
     }
 
-    /// Copies a write into the buffer. After [`Error::Busy`], `source` is untouched.
-    pub fn write(&mut self, span: Span<LogicalSector>, source: &mut impl Source) -> Result {
-        if span.len() > MAX_REQUEST {
-            return Err(Error::OutOfRange);
-        }
-        self.admit(span, span.len(), span.len())?;
-        for sector in span.iter() {
-            if !self.buffer.write(sector, source)? {
-                self.hide(Span::at(sector, 1))?;
-            }
-        }
-        self.status.written = self.status.written.saturating_add(span.len().into());
-        Ok(())
-    }
-
-    /// Makes sectors read as zeros.
-    pub fn zero(&mut self, span: Span<LogicalSector>) -> Result {
-        self.admit(span, 0, 1)?;
-        self.buffer.forget(span);
-        self.hide(span)
-    }
-
     /// Hides the data below the open batch. Where there is none, zeros take no room at all.
     fn hide(&mut self, span: Span<LogicalSector>) -> Result {
         let data = if self.end_in_doubt || self.buffer.frozen_in(span) {
@@ -152,17 +129,6 @@ impl<H: Host> State<H> {
             self.map.data_in(span)
         };
         Ok(data.map_or(Ok(()), |span| self.buffer.zero(span))?)
-    }
-
-    /// Serves a read if no part of it needs the drive. Otherwise `sink` is untouched.
-    pub fn read(&self, mut span: Span<LogicalSector>, sink: &mut impl Sink) -> bool {
-        let at_hand = |sector| {
-            self.buffer.get(sector).is_some()
-                || !matches!(self.map.find(Span::at(sector, 1)).0, Place::Data(_))
-        };
-        self.check_range(span).is_ok()
-            && span.iter().all(at_hand)
-            && self.serve(&mut span, sink).is_none()
     }
 
     /// Serves sectors from the start of `span` until one is on the disc, and returns the run of
@@ -187,5 +153,49 @@ impl<H: Host> State<H> {
             span.start = span.start + 1;
         }
         None
+    }
+}
+
+impl<H: Host> Front for State<H> {
+    fn describe(&self) -> layout::Status {
+        layout::Status::Log(self.status())
+    }
+
+    fn read(&self, mut span: Span<LogicalSector>, sink: &mut impl Sink) -> bool {
+        let at_hand = |sector| {
+            self.buffer.get(sector).is_some()
+                || !matches!(self.map.find(Span::at(sector, 1)).0, Place::Data(_))
+        };
+        self.check_range(span).is_ok()
+            && span.iter().all(at_hand)
+            && self.serve(&mut span, sink).is_none()
+    }
+
+    fn write(&mut self, span: Span<LogicalSector>, source: &mut impl Source) -> Result {
+        if span.len() > MAX_REQUEST {
+            return Err(Error::OutOfRange);
+        }
+        self.admit(span, span.len(), span.len())?;
+        for sector in span.iter() {
+            if !self.buffer.write(sector, source)? {
+                self.hide(Span::at(sector, 1))?;
+            }
+        }
+        self.status.written = self.status.written.saturating_add(span.len().into());
+        Ok(())
+    }
+
+    fn zero(&mut self, span: Span<LogicalSector>) -> Result {
+        self.admit(span, 0, 1)?;
+        self.buffer.forget(span);
+        self.hide(span)
+    }
+
+    fn is_dirty(&self) -> bool {
+        !self.status.volatile && self.buffer.sectors() + self.buffer.ranges() > 0
+    }
+
+    fn wants_drain(&self) -> bool {
+        self.is_dirty() && self.buffer.is_ripe()
     }
 }

@@ -162,15 +162,7 @@ impl Status {
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let superblock = &self.superblock;
-        write!(f, "layout=log\nid=")?;
-        for (index, byte) in superblock.id().iter().enumerate() {
-            let dash = if matches!(index, 4 | 6 | 8 | 10) {
-                "-"
-            } else {
-                ""
-            };
-            write!(f, "{dash}{byte:02x}")?;
-        }
+        write!(f, "layout=log\nid={}", superblock.id())?;
         writeln!(
             f,
             "\nlabel={}\nmedium={}",

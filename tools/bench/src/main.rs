@@ -3,6 +3,7 @@
 //! Benchmarks of the core on the simulator. They count sectors and modelled time, so every run
 //! gives the same figures. An argument picks the rows whose names contain it.
 
+mod cache;
 mod log;
 
 /// Prints a row of the table, if its name is wanted. The figure must not exceed `target`.
@@ -20,4 +21,5 @@ fn row(name: &str, unit: &str, target: f64, measure: impl FnOnce() -> f64) {
 fn main() {
     log::room();
     log::attach();
+    cache::opening();
 }

@@ -15,6 +15,11 @@ pub struct Process;
 
 impl Host for Process {
     type Array<T: Send + 'static> = Vec<T>;
+    type Boxed<T: Send + 'static> = Box<T>;
+
+    fn boxed<T: Send + 'static>(value: T) -> Result<Box<T>, NoMemory> {
+        Ok(Box::new(value))
+    }
 
     fn array<T: Send + 'static>(len: usize, fill: impl FnMut() -> T) -> Result<Vec<T>, NoMemory> {
         let mut array = Vec::new();
@@ -38,7 +43,7 @@ impl Host for Process {
 
     fn uptime() -> u64 {
         let time = clock_gettime(ClockId::Boottime);
-        (time.tv_sec * 1000 + time.tv_nsec / 1_000_000).unsigned_abs()
+        (time.tv_sec * 1_000_000 + time.tv_nsec / 1000).unsigned_abs()
     }
 
     fn random() -> u64 {

@@ -70,7 +70,7 @@ fn bounded(value: u32, command: &'static str) -> Result<u32> {
 
 impl<H: Host, T: Transport> Mmc<H, T> {
     /// Asks for `N` bytes, of which the drive must send `needed`.
-    fn query<const N: usize>(
+    pub(super) fn query<const N: usize>(
         &mut self,
         name: &'static str,
         cdb: &[u8],
@@ -110,18 +110,20 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         })
     }
 
-    /// Drives that only read may know no track command, so this asks the oldest questions.
-    fn describe_closed(&mut self, mut medium: Medium) -> Result<Medium> {
+    /// The end of the closed sessions, as the oldest command tells it.
+    fn closed_end(&mut self) -> Result<DiscSector> {
         let reply: [u8; 8] = self.query("READ CAPACITY", &cdb(0x25, 0, 0, 0), 8)?;
-        medium.recorded = DiscSector(bounded(be32(&reply, 0), "READ CAPACITY")?) + 1;
-        medium.capacity = medium.recorded;
+        Ok(DiscSector(bounded(be32(&reply, 0), "READ CAPACITY")?) + 1)
+    }
+
+    fn last_session(&mut self) -> Result<DiscSector> {
         const SESSION_FORMAT: u32 = 1 << 24;
         match self.query::<12>("READ TOC", &cdb(0x43, 0, SESSION_FORMAT, 12), 12) {
-            Ok(reply) => medium.last_track = DiscSector(bounded(be32(&reply, 8), "READ TOC")?),
-            Err(DriveError::Sense(_)) => {}
-            Err(error) => return Err(error),
+            // Some drives give a first track the address of its gap.
+            Ok(reply) if reply[6] > 1 => bounded(be32(&reply, 8), "READ TOC").map(DiscSector),
+            Ok(_) | Err(DriveError::Sense(_) | DriveError::BadReply(_)) => Ok(DiscSector(0)),
+            Err(error) => Err(error),
         }
-        Ok(medium)
     }
 
     pub(super) fn describe(&mut self) -> Result<Medium> {
@@ -137,15 +139,25 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         let mut medium = Medium {
             name,
             access,
+            rewritable: matches!(
+                number,
+                0x02 | 0x03 | 0x05 | 0x0a | 0x12..=0x14 | 0x17 | 0x1a | 0x2a | 0x42 | 0x43
+            ),
+            run_out: number <= 0x0a,
+            grain: 1,
             unit,
             capacity: zero,
             tracks: 1,
             last_track: zero,
+            last_session: self.last_session()?,
             recorded: zero,
             next: None,
         };
+        // Drives that only read may know no track command.
         if access == Access::Pressed {
-            return self.describe_closed(medium);
+            medium.recorded = self.closed_end()?;
+            (medium.capacity, medium.last_track) = (medium.recorded, medium.last_session);
+            return Ok(medium);
         }
 
         let disc = self.disc()?;
@@ -165,6 +177,9 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 track = self.track(medium.tracks)?;
             }
             (medium.last_track, medium.recorded) = (track.start, track.recorded().end);
+            if medium.rewritable {
+                medium.recorded = medium.recorded.max(self.closed_end()?);
+            }
         }
         Ok(medium)
     }

@@ -89,7 +89,7 @@ impl Disk {
 
 impl Drive for Disk {
     fn medium(&mut self) -> Result<Medium> {
-        Ok(Medium::block(size(self.sectors)))
+        Ok(Medium::block(size(self.sectors), 4096))
     }
 
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> Result {

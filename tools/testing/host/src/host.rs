@@ -8,6 +8,7 @@ use std::{cell::Cell, ops::Range};
 
 thread_local! {
     static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
+    static ALLOCATED: Cell<usize> = const { Cell::new(0) };
     static FAILING: Cell<(u64, u64)> = const { Cell::new((0, 0)) };
     static CLOCK: Cell<u64> = const { Cell::new(0) };
     static UPTIME: Cell<u64> = const { Cell::new(0) };
@@ -42,7 +43,17 @@ impl TestHost {
         ALLOCATIONS.get()
     }
 
-    fn allocate() -> Result<(), NoMemory> {
+    /// The bytes that have been asked for, whether or not they have been freed since.
+    pub fn allocated() -> usize {
+        ALLOCATED.get()
+    }
+
+    pub(crate) fn spend(microseconds: u64) {
+        UPTIME.set(UPTIME.get() + microseconds);
+    }
+
+    fn allocate(bytes: usize) -> Result<(), NoMemory> {
+        ALLOCATED.set(ALLOCATED.get() + bytes);
         let (start, end) = FAILING.get();
         let number = ALLOCATIONS.replace(ALLOCATIONS.get() + 1);
         (!(start..end).contains(&number))
@@ -53,13 +64,18 @@ impl TestHost {
 
 impl Host for TestHost {
     type Array<T: Send + 'static> = Vec<T>;
+    type Boxed<T: Send + 'static> = Box<T>;
+
+    fn boxed<T: Send + 'static>(value: T) -> Result<Box<T>, NoMemory> {
+        Self::allocate(size_of::<T>()).map(|()| Box::new(value))
+    }
 
     fn array<T: Send + 'static>(len: usize, fill: impl FnMut() -> T) -> Result<Vec<T>, NoMemory> {
-        Self::allocate().and_then(|()| Process::array(len, fill))
+        Self::allocate(len * size_of::<T>()).and_then(|()| Process::array(len, fill))
     }
 
     fn zeros(len: usize) -> Result<Vec<u8>, NoMemory> {
-        Self::allocate().map(|()| vec![0; len])
+        Self::allocate(len).map(|()| vec![0; len])
     }
 
     fn xxh64(data: &[u8], seed: u64) -> u64 {
@@ -74,13 +90,13 @@ impl Host for TestHost {
         RANDOM.replace(RANDOM.get().wrapping_add(0x1010_1010_1010_1010))
     }
 
-    /// Only sleeping takes time.
+    /// Only sleeping and the hardware take time.
     fn uptime() -> u64 {
         UPTIME.get()
     }
 
     fn sleep(milliseconds: u32) {
-        UPTIME.set(UPTIME.get() + u64::from(milliseconds));
+        Self::spend(u64::from(milliseconds) * 1000);
     }
 
     fn is_interrupted() -> bool {

@@ -79,6 +79,11 @@ impl Model {
         }
     }
 
+    /// Makes the data of later writes differ from that of a clone's.
+    pub fn skip_versions(&mut self, thousands: u32) {
+        self.writes += 1000 * thousands;
+    }
+
     fn set(&mut self, start: u32, len: u32, version: u32) {
         for versions in &mut self.versions[start as usize..][..len as usize] {
             versions.push(version);

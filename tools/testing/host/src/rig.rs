@@ -11,7 +11,7 @@ use optiblk_core::{
     error,
     format::{format, Plan},
     log::Options,
-    units::{bytes, size, DiscSector, Span},
+    units::{bytes, sectors_in, size, DiscSector, Span},
 };
 use optiblk_sim::{image, Config, Damage, Fault, Media, Stats, Store};
 use std::{cell::RefCell, ops::Range, rc::Rc};
@@ -112,6 +112,33 @@ impl Rig {
         };
         let mut store = Memory::default();
         image::blank(&mut store, media, sectors, defects_per_million, config.seed).unwrap();
+        Self::loaded(store, config)
+    }
+
+    /// A pressed disc with `data`, whose later sessions begin at `sessions`. Making it leaves the
+    /// host's clock and random numbers as they are.
+    pub fn pressed(data: &[u8], sessions: &[u32]) -> Self {
+        let mut store = Memory::default();
+        store.write_at(0, data).unwrap();
+        image::divide(&mut store, sessions).unwrap();
+        Self::loaded(store, Config::default())
+    }
+
+    /// A pressed disc of `sectors` equal sectors, which take next to no memory.
+    pub fn filler(sectors: u32) -> Self {
+        let mut store = Memory::default();
+        (0..sectors).for_each(|at| store.write_at(size(at), &[1; bytes(1)]).unwrap());
+        Self::loaded(store, Config::default())
+    }
+
+    /// A disk with `data`, made likewise.
+    pub fn disk(data: &[u8]) -> Self {
+        let rig = Self::new(Hardware::Disk(Disk::new(sectors_in(data)).into()));
+        rig.poke(0, data);
+        rig
+    }
+
+    fn loaded(store: Memory, config: Config) -> Self {
         let mut burner = Burner::new(config, vec![0; config.memory_bytes()]);
         burner.load(store).unwrap();
         Self::new(Hardware::Optical(burner.into()))
@@ -271,7 +298,12 @@ impl Rig {
 impl Transport for Rig {
     fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, _seconds: u32) -> Result<usize> {
         let result = self.either(
-            |burner| optiblk::simulate(burner, cdb, data),
+            |burner| {
+                let before = burner.stats().drive_time;
+                let result = optiblk::simulate(burner, cdb, data);
+                TestHost::spend(burner.stats().drive_time.since(before).0 / 1000);
+                result
+            },
             |_| unreachable!(),
         );
         match &mut *self.quirk.borrow_mut() {

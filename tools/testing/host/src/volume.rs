@@ -2,44 +2,43 @@
 
 //! Both halves of a volume, driven as the module's worker drives them.
 
-use crate::{Device, Rig, TestHost};
+use crate::{player::TestDrive, Player, Rig, TestCache, TestHost};
 use optiblk_core::{
+    cache::{Cached, Settings},
     error::Result,
-    log::{Log, Options, State, Status, MAX_REQUEST},
+    layout::{Front, Layout, MAX_REQUEST},
+    log::{Log, Options, Status},
     units::{bytes, sectors_in, LogicalSector, Span},
 };
-use std::cell::RefCell;
+use std::rc::Rc;
 
 /// The `len` logical sectors from `start`.
 pub fn logical(start: u32, len: u32) -> Span<LogicalSector> {
     Span::at(LogicalSector(start), len)
 }
 
-/// An attached volume. Dropping it is a crash of the host.
-pub struct Volume {
-    /// The half that owns the drive.
-    pub log: Log<TestHost, Device>,
-    /// The other half.
-    pub state: RefCell<State<TestHost>>,
-}
+/// An attached `log` volume.
+pub type Volume = Player<Log<TestHost, TestDrive>>;
 
 impl Volume {
     /// Attaches.
     pub fn open(rig: &Rig, options: &Options) -> Result<Self> {
-        let (log, state) = Log::open(rig.device(), options)?;
-        Ok(Self {
-            log,
-            state: RefCell::new(state),
-        })
+        Self::behind(rig, options, None)
+    }
+
+    /// Attaches behind a cache, if there is one.
+    pub fn behind(rig: &Rig, options: &Options, cache: Option<&Rc<TestCache>>) -> Result<Self> {
+        let drive = Cached::new(rig.device(), cache.cloned(), Settings::default())?;
+        Self::new(Log::open(drive, options)?, cache)
     }
 
     /// Writes any amount.
     pub fn write(&mut self, mut start: u32, data: &[u8]) -> Result {
         for mut request in data.chunks(bytes(MAX_REQUEST)) {
             let span = logical(start, sectors_in(request));
-            self.log.write(&self.state, span, &mut request)?;
+            self.layout.write(&self.state, span, &mut request)?;
             if self.state.borrow().wants_drain() {
-                self.log.drain(&self.state)?;
+                self.layout.drain(&self.state)?;
             }
             start = span.end.0;
         }
@@ -48,31 +47,17 @@ impl Volume {
 
     /// Discards.
     pub fn zero(&mut self, start: u32, len: u32) -> Result {
-        self.log.zero(&self.state, logical(start, len))
-    }
-
-    /// Reads, without the drive where that is possible.
-    pub fn read(&mut self, start: u32, len: u32) -> Result<Vec<u8>> {
-        let mut data = vec![0xee; bytes(len)];
-        if !self
-            .state
-            .borrow()
-            .read(logical(start, len), &mut &mut data[..])
-        {
-            self.log
-                .read(&self.state, logical(start, len), &mut &mut data[..])?;
-        }
-        Ok(data)
+        self.layout.zero(&self.state, logical(start, len))
     }
 
     /// Flushes.
     pub fn flush(&mut self) -> Result {
-        self.log.flush(&self.state)
+        self.layout.flush(&self.state)
     }
 
     /// Detaches.
     pub fn close(mut self) -> Result {
-        self.log.close(&self.state)
+        self.layout.close(&self.state)
     }
 
     /// The volume's figures.

@@ -21,21 +21,8 @@ pub(crate) fn reseal(rig: &Rig, at: u32, len: u32, change: impl FnOnce(&mut [u8]
     rig.poke(at, &record);
 }
 
-/// The lines of 16 bytes that are not all zeros, each with its offset.
 fn dump(rig: &Rig, at: u32, len: u32) -> String {
-    let data = rig.peek(at, len);
-    let lines = data
-        .chunks(16)
-        .enumerate()
-        .filter(|(_, line)| line.iter().any(|&byte| byte != 0));
-    let mut text = String::new();
-    for (index, line) in lines {
-        text += &format!("\n{:04x}", index * 16);
-        for word in line.chunks(4) {
-            text += &format!(" {:08x}", u32::from_be_bytes(word.try_into().unwrap()));
-        }
-    }
-    text
+    optiblk_testing::dump(&rig.peek(at, len))
 }
 
 fn labelled(kind: Kind) -> Rig {

@@ -7,6 +7,7 @@ use optiblk_core::{
     error::Error,
     format::{format, Plan},
     host::{Lock, Source},
+    layout::{Front, Layout},
     log::{Options, State},
     units::{DiscSector, Span},
 };
@@ -166,7 +167,7 @@ fn a_source_that_keeps_changing_causes_no_false_defect() {
     let rig = Rig::formatted(Kind::Dvd, 16 * MIB, 1000);
     let mut volume = rig.attach().unwrap();
     volume
-        .log
+        .layout
         .write(
             &volume.state,
             logical(0, 200),
@@ -218,7 +219,7 @@ impl Lock<State<TestHost>> for Contended<'_> {
 #[test]
 fn requests_during_a_commit_win_over_it() {
     let rig = Rig::blank(Kind::Dvd, 64 * MIB, 30_000, 2).format(Some(300));
-    let Volume { mut log, state } = Volume::open(
+    let mut volume = Volume::open(
         &rig,
         &Options {
             buffer_sectors: 512,
@@ -227,14 +228,13 @@ fn requests_during_a_commit_win_over_it() {
     )
     .unwrap();
     let lock = Contended {
-        state: &state,
+        state: &volume.state,
         others: RefCell::new((fastrand::Rng::with_seed(5), vec![0; 300])),
     };
     for _ in 0..60 {
-        log.flush(&lock).unwrap();
+        volume.layout.flush(&lock).unwrap();
     }
     let wanted: Vec<_> = lock.others.into_inner().1.into_iter().map(Some).collect();
-    let mut volume = Volume { log, state };
     assert_eq!(Model::new(300).survey(&mut volume), wanted);
     volume.close().unwrap();
     assert_eq!(Model::new(300).survey(&mut rig.attach().unwrap()), wanted);

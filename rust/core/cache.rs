@@ -1,0 +1,218 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cache: blocks of many discs, on a partition and in that partition's page cache.
+//!
+//! [`Cache`] is what all users share, behind the host's lock, which is never held across I/O. Each
+//! drive reads through a [`Cached`], and queues what it has fetched. [`Hits`] reads the cache
+//! alone. One [`Filler`] moves the queue to the partition, and [`sync`] makes that durable.
+//!
+//! Nothing on the partition is trusted, so no reader holds a block against the filler: what was
+//! overwritten meanwhile fails its checksum. `Documentation/design.md` gives the reasons for the
+//! method, and `Documentation/cache-format.md` the bytes.
+
+mod cached;
+mod directory;
+mod discs;
+mod error;
+mod fill;
+mod header;
+mod hit;
+pub(crate) mod identity;
+mod index;
+mod load;
+mod policy;
+mod queue;
+mod seat;
+
+pub use cached::{Cached, Level};
+pub use discs::Disc;
+pub use error::{CacheError, Result};
+pub use fill::{sync, Filler, Progress};
+pub use header::{init, Header};
+pub use hit::{Hits, Patience};
+pub use policy::{Rule, Settings, When};
+pub use seat::{Seat, Status};
+
+use crate::{
+    drive::{self, PAIR},
+    host::{Host, Lock},
+    list::List,
+    units::{bytes, DiscSector, Id, Span},
+};
+use directory::Twin;
+use discs::{Discs, Shelf};
+use index::Index;
+use policy::Speed;
+use queue::Queue;
+use seat::Occupant;
+
+/// Sectors in a block, which is what the cache places and replaces: 32 KiB.
+const BLOCK: u32 = 16;
+const BLOCK_BYTES: usize = bytes(BLOCK);
+const PAIR_BYTES: usize = bytes(PAIR);
+
+/// The most blocks that are fetched, and stored, in one piece: 1 MiB.
+const MAX_RUN: u32 = 32;
+
+/// A block of a disc.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Key {
+    shelf: Shelf,
+    /// The block's first sector.
+    at: DiscSector,
+}
+
+/// One bit for each pair of sectors in a block.
+type Pairs = u8;
+
+/// The pairs that `span`, which lies in one block, touches.
+fn pairs(span: Span<DiscSector>) -> Pairs {
+    span.iter()
+        .fold(0, |pairs, at| pairs | (1 << (at.0 % BLOCK / PAIR)))
+}
+
+/// The device below the cache, as seen through its page cache. [`drive::DriveError::Busy`] stands
+/// for a failure that is not the device's.
+pub trait Partition {
+    /// Its size.
+    fn bytes(&self) -> u64;
+
+    /// Reads what is in memory, and returns whether that was all. It neither waits nor starts I/O.
+    fn peek(&self, _offset: u64, _buffer: &mut [u8]) -> bool {
+        false
+    }
+
+    /// Starts to bring bytes into memory.
+    fn prefetch(&self, _offset: u64, _len: usize) {}
+
+    /// Reads.
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> drive::Result;
+
+    /// Writes into memory. The device gets the pages at any time and in any order.
+    fn write(&self, offset: u64, data: &[u8]) -> drive::Result;
+
+    /// Makes all earlier writes durable.
+    fn sync(&self) -> drive::Result;
+}
+
+/// A cache and its partition, as the host shares them.
+pub trait Store<H: Host>: Lock<Cache<H>> {
+    /// The kind of partition.
+    type Partition: Partition;
+
+    /// The partition.
+    fn partition(&self) -> &Self::Partition;
+
+    /// Has [`Filler::step`] called soon. The filler's own view of the store needs none.
+    fn wake(&self) {}
+}
+
+/// What is in a cache, and what is on its way there.
+pub struct Cache<H: Host> {
+    header: Header,
+    discs: Discs<H>,
+    index: Index<H>,
+    queue: Queue<H>,
+    seats: List<H, Option<Occupant>>,
+    /// The state of each directory record, and of the disc table.
+    records: H::Array<Twin>,
+    table: Twin,
+    /// No record before this one lists a block that has been dropped.
+    stale_from: usize,
+    /// The highest marker, and the highest revision of any record.
+    marker: u64,
+    revision: u64,
+    /// Syncs that have begun, and that have ended.
+    syncs: (u32, u32),
+    /// Bytes that no finished sync has covered.
+    unsynced: usize,
+    speed: Speed,
+    failed: Option<CacheError>,
+}
+
+impl<H: Host> Cache<H> {
+    /// Identity and geometry.
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    /// The discs that it knows, each with the bytes that it holds of it.
+    pub fn discs(&self) -> impl Iterator<Item = (&Disc, u64)> {
+        self.discs
+            .iter()
+            .map(|(shelf, disc)| (disc, self.index.bytes_of(shelf)))
+    }
+
+    /// Whether storing a block now costs another.
+    pub fn is_full(&self) -> bool {
+        self.index.is_full()
+    }
+
+    /// Why it is out of use, if it is.
+    pub fn failure(&self) -> Option<CacheError> {
+        self.failed
+    }
+
+    /// Blocks that wait for the filler.
+    pub fn backlog(&self) -> usize {
+        self.queue.len()
+    }
+
+    /// Bytes that [`sync`] has yet to make durable.
+    pub fn unsynced(&self) -> usize {
+        self.unsynced
+    }
+
+    /// Drops the discs with this identity, or all. Returns whether there was any.
+    pub fn forget(&mut self, id: Option<Id>) -> bool {
+        let mut found = false;
+        for shelf in Shelf::all() {
+            if self
+                .discs
+                .get(shelf)
+                .is_some_and(|disc| id.is_none_or(|id| id == disc.id))
+            {
+                self.clear(shelf);
+                found = true;
+            }
+        }
+        found
+    }
+
+    /// Drops a disc's blocks, and the disc too unless it is in a drive.
+    fn clear(&mut self, shelf: Shelf) {
+        self.index.remove_all(shelf);
+        self.queue.cancel(|key| key.shelf == shelf);
+        if self.is_seated(shelf) {
+            self.discs.renew(shelf);
+        } else {
+            self.discs.remove(shelf);
+        }
+    }
+
+    /// Drops the blocks that `span` touches.
+    fn drop_blocks(&mut self, shelf: Shelf, span: Span<DiscSector>) {
+        for at in span.split(BLOCK).map(|block| block.start.floor(BLOCK)) {
+            let key = Key { shelf, at };
+            self.queue.cancel(|queued| queued == key);
+            while let Some(slot) = self.index.fullest(key) {
+                self.drop_slot(slot);
+            }
+        }
+    }
+
+    fn drop_slot(&mut self, slot: index::Slot) {
+        self.index.remove(slot);
+        let group = directory::group_of(slot);
+        self.records[group].stale = true;
+        self.stale_from = self.stale_from.min(group);
+    }
+
+    /// Takes the cache out of use if `error` is its device's fault.
+    fn fail(&mut self, error: drive::DriveError) {
+        if error != drive::DriveError::Busy {
+            self.failed.get_or_insert(CacheError::Device(error));
+            self.queue.clear();
+        }
+    }
+}

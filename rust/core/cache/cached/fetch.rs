@@ -1,0 +1,281 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Serving a request from the cache and the drive together, and queueing what was fetched.
+
+use super::{Level, Tenant};
+use crate::{
+    cache::{
+        index::Usage, pairs, queue::Waiting, Key, Pairs, Patience, Store, When, BLOCK, BLOCK_BYTES,
+        MAX_RUN,
+    },
+    drive::{Drive, Result, PAIR},
+    host::{Host, Lock},
+    units::{bytes, DiscSector, Span},
+};
+use core::ops::Deref;
+
+pub(super) enum Purpose<'a> {
+    /// Someone waits for these bytes.
+    Read(&'a mut [u8]),
+    /// All that can be read is to be cached.
+    Warm,
+}
+
+/// What has become of a block of the request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    /// It is not in the cache, and will not be.
+    Passed,
+    Hit,
+    Fetched {
+        valid: Pairs,
+        optional: bool,
+    },
+}
+
+struct Request<'a> {
+    span: Span<DiscSector>,
+    purpose: Purpose<'a>,
+    fates: [Fate; MAX_RUN as usize],
+}
+
+impl Request<'_> {
+    /// Where `span` lies among the request's blocks, in bytes.
+    fn range(&self, span: Span<DiscSector>) -> core::ops::Range<usize> {
+        let first = self.span.start.floor(BLOCK);
+        bytes(span.start - first)..bytes(span.end - first)
+    }
+
+    /// The reader's memory for `span`, if there is a reader.
+    fn out(&mut self, span: Span<DiscSector>) -> Option<&mut [u8]> {
+        match &mut self.purpose {
+            Purpose::Read(out) => {
+                Some(&mut out[bytes(span.start - self.span.start)..][..bytes(span.len())])
+            }
+            Purpose::Warm => None,
+        }
+    }
+
+    fn set_fates(&mut self, span: Span<DiscSector>, fate: impl Fn(Span<DiscSector>) -> Fate) {
+        for part in span.split(BLOCK) {
+            self.fates[self.range(part).start / BLOCK_BYTES] = fate(part);
+        }
+    }
+}
+
+impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
+    /// Serves a span of at most [`MAX_RUN`] blocks. Only the missing ones come from the drive.
+    pub(super) fn serve(
+        &mut self,
+        drive: &mut impl Drive,
+        span: Span<DiscSector>,
+        purpose: Purpose<'_>,
+    ) -> Result {
+        let mut request = Request {
+            span,
+            purpose,
+            fates: [Fate::Passed; MAX_RUN as usize],
+        };
+        let (mut rest, mut result, mut scattered) = (span, Ok(()), false);
+        while !rest.is_empty() && result.is_ok() {
+            let (run, cached) = self.leading_run(rest);
+            if cached && self.read_cached(run, &mut request) {
+                scattered = self.store.with(|cache| cache.touch(self.seat, run)) && run == span;
+                request.set_fates(run, |_| Fate::Hit);
+            } else {
+                result = self.fetch(drive, run, &mut request);
+            }
+            rest.start = run.end;
+        }
+        if scattered && matches!(request.purpose, Purpose::Read(_)) {
+            self.store.with(|cache| cache.gather(self.seat, span));
+        }
+        self.enqueue(&request);
+        self.store.wake();
+        result
+    }
+
+    /// The start of `span` that is all cached, or all missing, and which of the two.
+    fn leading_run(&self, span: Span<DiscSector>) -> (Span<DiscSector>, bool) {
+        self.store.with(|cache| match cache.held(self.seat, span) {
+            end if end > span.start => (Span::new(span.start, end), true),
+            _ => {
+                let next = span
+                    .split(BLOCK)
+                    .find(|&part| cache.held(self.seat, part) == part.end);
+                (
+                    Span::new(span.start, next.map_or(span.end, |part| part.start)),
+                    false,
+                )
+            }
+        })
+    }
+
+    fn read_cached(&mut self, run: Span<DiscSector>, request: &mut Request<'_>) -> bool {
+        let Some(out) = request.out(run) else {
+            return true;
+        };
+        let level = self
+            .lookup
+            .read(&*self.store, self.seat, run.start, out, Patience::Wait);
+        level
+            .map(|level| self.level = self.level.max(level))
+            .is_ok()
+    }
+
+    fn timed_read(
+        judge: &mut super::Judge,
+        drive: &mut impl Drive,
+        at: DiscSector,
+        buffer: &mut [u8],
+    ) -> Result {
+        let start = H::uptime();
+        drive.read(at, buffer, false)?;
+        judge.note(
+            Span::at(at, crate::units::sectors_in(buffer)),
+            H::uptime().saturating_sub(start),
+        );
+        Ok(())
+    }
+
+    fn fetch(
+        &mut self,
+        drive: &mut impl Drive,
+        run: Span<DiscSector>,
+        request: &mut Request<'_>,
+    ) -> Result {
+        self.level = Level::Drive;
+        let (when, reading) = (
+            self.judge.settings.when,
+            matches!(request.purpose, Purpose::Read(_)),
+        );
+        let (rule, bypass) = self.store.with(|cache| {
+            let rule = self
+                .judge
+                .rule(run, cache.speed)
+                .filter(|_| reading && when != When::Never);
+            let bypass = rule.filter(|_| when == When::Always || cache.is_full());
+            cache.note(self.seat, |occupant| {
+                let status = &mut occupant.status;
+                (status.rate, status.distance) =
+                    (self.judge.rate().unwrap_or(0), self.judge.distance());
+                bypass
+                    .into_iter()
+                    .for_each(|rule| status.bypasses[rule as usize] += 1);
+            });
+            (rule, bypass)
+        });
+        if let Some(out) = request.out(run).filter(|_| bypass.is_some()) {
+            return Self::timed_read(&mut self.judge, drive, run.start, out);
+        }
+
+        let whole =
+            Span::new(run.start.floor(BLOCK), run.end.ceil(BLOCK)).intersect(self.disc.fixed);
+        match self.fetch_span(drive, whole, request, rule.is_some()) {
+            Err(error) if error.is_local() && !reading => whole.split(BLOCK).try_for_each(|part| {
+                let fetched = self.fetch_span(drive, part, request, false);
+                fetched.or_else(|error| error.is_local().then_some(()).ok_or(error))
+            }),
+            // The fault may lie in sectors that nobody asked for.
+            Err(error) if error.is_local() && whole != run => {
+                self.fetch_span(drive, run, request, rule.is_some())
+            }
+            result => result,
+        }?;
+        let range = request.range(run);
+        request
+            .out(run)
+            .into_iter()
+            .for_each(|out| out.copy_from_slice(&self.blocks[range.clone()]));
+        Ok(())
+    }
+
+    fn fetch_span(
+        &mut self,
+        drive: &mut impl Drive,
+        span: Span<DiscSector>,
+        request: &mut Request<'_>,
+        optional: bool,
+    ) -> Result {
+        Self::timed_read(
+            &mut self.judge,
+            drive,
+            span.start,
+            &mut self.blocks[request.range(span)],
+        )?;
+        // The rest of a block may have been another disc's. The disc's last sector is paired with
+        // zeros if need be; any other needs its partner.
+        self.blocks[request.range(Span::new(span.start.floor(BLOCK), span.start))].fill(0);
+        self.blocks[request.range(Span::new(span.end, span.end.ceil(BLOCK)))].fill(0);
+        let end = if span.end == self.disc.fixed.end {
+            span.end
+        } else {
+            span.end.floor(PAIR)
+        };
+        let paired = Span::new(span.start.ceil(PAIR), end);
+        request.set_fates(paired, |part| Fate::Fetched {
+            valid: pairs(part),
+            optional,
+        });
+        Ok(())
+    }
+
+    /// Queues each run of the request's blocks in which something was fetched, hits included, so
+    /// that it will lie in one piece.
+    fn enqueue(&mut self, request: &Request<'_>) {
+        let mut first = 0;
+        for run in request.fates.split(|&fate| fate == Fate::Passed) {
+            if run.iter().any(|&fate| fate != Fate::Hit) {
+                self.enqueue_run(request, first, run);
+            }
+            first += run.len() + 1;
+        }
+    }
+
+    fn enqueue_run(&mut self, request: &Request<'_>, first: usize, run: &[Fate]) {
+        let parts = request
+            .span
+            .split(BLOCK)
+            .zip(self.blocks.chunks(BLOCK_BYTES))
+            .skip(first);
+        let reading = matches!(request.purpose, Purpose::Read(_));
+        // One hold of the lock keeps the run together, and the filler from taking half of it.
+        self.store.with(|cache| {
+            let Some((shelf, _)) = cache.shelf(self.seat) else {
+                return;
+            };
+            let (fits, mut joined, mut dropped) = (cache.queue.fits(run.len()), false, 0);
+            for (&fate, (part, block)) in run.iter().zip(parts) {
+                let (valid, optional, data) = match fate {
+                    Fate::Fetched { valid, optional } => match fits.then(|| H::copy(block)) {
+                        Some(Ok(data)) => (valid, optional, Some(data)),
+                        _ => {
+                            (joined, dropped) = (false, dropped + 1);
+                            continue;
+                        }
+                    },
+                    _ if fits && reading => (!0, true, None),
+                    _ => continue,
+                };
+                let key = Key {
+                    shelf,
+                    at: part.start.floor(BLOCK),
+                };
+                let usage = Usage {
+                    valid,
+                    seen: pairs(part),
+                    reused: false,
+                };
+                cache.queue.push(Waiting {
+                    key,
+                    usage,
+                    data,
+                    joined,
+                    optional,
+                });
+                joined = true;
+            }
+            cache.note(self.seat, |occupant| occupant.status.dropped += dropped);
+        });
+    }
+}

@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Directory records: what the slots of one group hold, and the checksums of it.
+
+use super::{discs::Disc, index::Slot, Header, Pairs, BLOCK, PAIR_BYTES};
+use crate::{
+    codec::{Decoder, Encoder},
+    drive::PAIR,
+    host::Host,
+    record::Kind,
+    units::{sectors_in, size, DiscSector},
+};
+
+/// Slots in a group, and sectors in its record.
+pub(super) const GROUP: u32 = 96;
+pub(super) const RECORD: u32 = 2;
+
+pub(super) const ENTRY_BYTES: usize = 40;
+const ENTRIES_OFFSET: usize = 32;
+
+/// A record that has two places. A write goes to the one that a power cut can tear without loss.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Twin {
+    /// The place of the newest version.
+    pub(super) copy: bool,
+    /// The sync that will cover that version.
+    pub(super) sync: u32,
+    /// It lists a block that has been dropped.
+    pub(super) stale: bool,
+}
+
+impl Twin {
+    /// The place for the next version, once `synced` syncs have ended.
+    pub(super) fn next(self, synced: u32) -> bool {
+        self.copy ^ (self.sync <= synced)
+    }
+}
+
+pub(super) fn group_of(slot: Slot) -> usize {
+    (slot.0 / GROUP) as usize
+}
+
+/// Where a slot's entry lies in its group's record.
+pub(super) fn entry_offset(slot: Slot) -> usize {
+    ENTRIES_OFFSET + (slot.0 % GROUP) as usize * ENTRY_BYTES
+}
+
+/// The checksum of a pair of sectors. It fails for another disc or address, and is never zero.
+pub(super) fn checksum<H: Host>(pair: &[u8], seed: u64, at: DiscSector) -> u32 {
+    Decoder(&H::xxh64(pair, seed ^ u64::from(at.0)).to_le_bytes())
+        .u32()
+        .max(1)
+}
+
+/// What a slot holds.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Entry {
+    pub(super) serial: u32,
+    pub(super) at: DiscSector,
+    /// Zero for a pair that is absent.
+    pub(super) checksums: [u32; (BLOCK / PAIR) as usize],
+}
+
+impl Entry {
+    pub(super) fn new<H: Host>(disc: &Disc, at: DiscSector, block: &[u8], valid: Pairs) -> Self {
+        let mut entry = Self {
+            serial: disc.serial,
+            at,
+            ..Self::default()
+        };
+        for (pair, index) in block.chunks(PAIR_BYTES).zip(0..) {
+            if valid & (1 << index) != 0 {
+                entry.checksums[index as usize] = checksum::<H>(pair, disc.seed, at + index * PAIR);
+            }
+        }
+        entry
+    }
+
+    pub(super) fn decode(raw: &[u8]) -> Self {
+        let mut raw = Decoder(raw);
+        Self {
+            serial: raw.u32(),
+            at: raw.disc(),
+            checksums: core::array::from_fn(|_| raw.u32()),
+        }
+    }
+
+    pub(super) fn encode(&self, raw: &mut [u8]) {
+        let out = &mut Encoder(raw);
+        out.u32(self.serial).u32(self.at.0);
+        for checksum in self.checksums {
+            out.u32(checksum);
+        }
+    }
+
+    pub(super) fn valid(&self) -> Pairs {
+        self.checksums
+            .iter()
+            .rfold(0, |pairs, &checksum| (pairs << 1) | u8::from(checksum != 0))
+    }
+}
+
+/// The start of a directory record, and of the disc table.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Stamp {
+    /// Tells the newer of two places.
+    pub(super) revision: u64,
+    /// Counts the groups that the write position has entered. The highest shows where it is.
+    pub(super) marker: u64,
+    /// The write position.
+    pub(super) next: Slot,
+}
+
+impl Stamp {
+    /// Completes `record`, which will lie at `at`, and returns its byte offset.
+    pub(super) fn seal<H: Host>(
+        self,
+        header: &Header,
+        record: &mut [u8],
+        kind: Kind,
+        at: DiscSector,
+    ) -> u64 {
+        Encoder(record)
+            .u64(self.revision)
+            .u64(self.marker)
+            .u32(self.next.0);
+        header.owner.seal::<H>(record, kind, at);
+        size(at.0)
+    }
+
+    /// The stamp of `record`, which was read at `at`, if it is whole.
+    pub(super) fn open<H: Host>(
+        header: &Header,
+        record: &[u8],
+        kind: Kind,
+        at: DiscSector,
+    ) -> Option<Self> {
+        let body = header
+            .owner
+            .open::<H>(record, kind, at + sectors_in(record))
+            .ok()??;
+        let mut raw = Decoder(body);
+        let stamp = Self {
+            revision: raw.u64(),
+            marker: raw.u64(),
+            next: Slot(raw.u32()),
+        };
+        let whole = body.len() + crate::record::TAG_BYTES == record.len();
+        // No counter can get this far by counting.
+        let sane = (stamp.revision | stamp.marker) < 1 << 62 && stamp.next.0 <= header.slots;
+        (whole && sane).then_some(stamp)
+    }
+}

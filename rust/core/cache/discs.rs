@@ -1,0 +1,187 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The disc table: the discs that a cache knows.
+
+use crate::{
+    codec::{Decoder, Encoder},
+    host::{Host, NoMemory},
+    superblock::Label,
+    units::{DiscSector, Id},
+};
+
+/// The discs in a table, and its sectors.
+pub(super) const MAX_DISCS: u16 = 500;
+pub(super) const TABLE: u32 = 32;
+
+const ROWS_OFFSET: usize = 32;
+const ROW_BYTES: usize = 128;
+
+/// A volume of ours that only grows.
+pub(super) const APPENDED: u32 = 1;
+/// Another disc has had the same identity, so this one always starts cold.
+pub(super) const AMBIGUOUS: u32 = 2;
+
+/// A row of the table.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Shelf(pub(super) u16);
+
+impl Shelf {
+    pub(super) fn all() -> impl Iterator<Item = Self> {
+        (0..MAX_DISCS).map(Self)
+    }
+}
+
+/// A disc that the cache knows.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Disc {
+    /// A volume's identity, or the hash of a foreign disc's samples.
+    pub id: Id,
+    /// Its name, if it has one.
+    pub label: Label,
+    /// No cached block begins at or after this.
+    pub end: DiscSector,
+    /// When it was last put in a drive or taken out, in nanoseconds since 1970.
+    pub used: u64,
+    pub(super) flags: u32,
+    /// The hash of the pair before `end`, on an appended volume.
+    pub(super) history: u64,
+    /// Names it in the directory, and seeds its checksums. Both change when its blocks are dropped.
+    pub(super) serial: u32,
+    pub(super) seed: u64,
+}
+
+impl Disc {
+    /// Whether optiblk formatted it.
+    pub fn is_ours(&self) -> bool {
+        self.flags & APPENDED != 0
+    }
+}
+
+/// What the partition's copy of the table lacks.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Due {
+    Nothing,
+    /// Something that a power cut may lose.
+    Write,
+    /// Something that must be durable before another block is stored.
+    Sync,
+    /// Something that must not come back even if one place of the table rots.
+    Both,
+}
+
+pub(super) struct Discs<H: Host> {
+    rows: H::Array<Option<Disc>>,
+    pub(super) due: Due,
+}
+
+impl<H: Host> Discs<H> {
+    pub(super) fn new() -> Result<Self, NoMemory> {
+        Ok(Self {
+            rows: H::array(MAX_DISCS.into(), || None)?,
+            due: Due::Nothing,
+        })
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Shelf, &Disc)> {
+        Shelf::all().filter_map(|shelf| Some((shelf, self.get(shelf)?)))
+    }
+
+    pub(super) fn get(&self, shelf: Shelf) -> Option<&Disc> {
+        self.rows.get(usize::from(shelf.0))?.as_ref()
+    }
+
+    fn row(&mut self, shelf: Shelf, due: Due) -> &mut Option<Disc> {
+        self.due = self.due.max(due);
+        &mut self.rows[usize::from(shelf.0)]
+    }
+
+    pub(super) fn change(&mut self, shelf: Shelf, due: Due, change: impl FnOnce(&mut Disc)) {
+        self.row(shelf, due).as_mut().map(change);
+    }
+
+    pub(super) fn remove(&mut self, shelf: Shelf) {
+        *self.row(shelf, Due::Both) = None;
+    }
+
+    /// Puts a disc with no blocks on `shelf`.
+    pub(super) fn add(&mut self, shelf: Shelf, disc: Disc) {
+        let seed = H::random();
+        let mut serial = Decoder(&H::random().to_le_bytes()).u32();
+        while serial == 0 || self.iter().any(|(_, other)| other.serial == serial) {
+            serial = serial.wrapping_add(1);
+        }
+        *self.row(shelf, Due::Write) = Some(Disc {
+            serial,
+            seed,
+            ..disc
+        });
+        self.touch(shelf);
+    }
+
+    /// Disowns all that the directory lists for a disc.
+    pub(super) fn renew(&mut self, shelf: Shelf) {
+        if let Some(disc) = *self.row(shelf, Due::Both) {
+            self.add(
+                shelf,
+                Disc {
+                    flags: disc.flags & !AMBIGUOUS,
+                    ..disc
+                },
+            );
+        }
+    }
+
+    /// Makes a disc the most recently used, whatever has happened to the clock.
+    pub(super) fn touch(&mut self, shelf: Shelf) {
+        let newest = self.iter().map(|(_, disc)| disc.used).max().unwrap_or(0);
+        self.change(shelf, Due::Write, |disc| {
+            disc.used = H::now().max(newest.saturating_add(1))
+        });
+    }
+
+    pub(super) fn encode(&self, record: &mut [u8]) {
+        record.fill(0);
+        for (raw, disc) in record[ROWS_OFFSET..]
+            .chunks_mut(ROW_BYTES)
+            .zip(self.rows.iter())
+        {
+            if let Some(disc) = disc {
+                let out = &mut Encoder(raw);
+                out.u32(disc.serial)
+                    .u32(disc.flags)
+                    .u64(disc.seed)
+                    .bytes(&disc.id.0);
+                out.u32(disc.end.0)
+                    .u32(0)
+                    .u64(disc.history)
+                    .u64(disc.used)
+                    .u64(0);
+                out.bytes(&disc.label.0);
+            }
+        }
+    }
+
+    /// Takes the rows of `record`, but for those with flags that came later.
+    pub(super) fn decode(&mut self, record: &[u8]) {
+        for (raw, row) in record[ROWS_OFFSET..]
+            .chunks(ROW_BYTES)
+            .zip(self.rows.iter_mut())
+        {
+            let mut raw = Decoder(raw);
+            let (serial, flags, seed, id) = (raw.u32(), raw.u32(), raw.u64(), Id(raw.bytes()));
+            let (end, _, history, used, _) =
+                (raw.disc(), raw.u32(), raw.u64(), raw.u64(), raw.u64());
+            let known = serial != 0 && flags & !(APPENDED | AMBIGUOUS) == 0;
+            *row = known.then(|| Disc {
+                id,
+                label: Label(raw.bytes()),
+                end,
+                used,
+                flags,
+                history,
+                serial,
+                seed,
+            });
+        }
+    }
+}

@@ -1,0 +1,353 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing the partition: queued blocks, their directory records and the disc table.
+
+use super::{
+    directory::{entry_offset, group_of, Entry, Stamp, Twin, ENTRY_BYTES, GROUP, RECORD},
+    discs::{Disc, Due, TABLE},
+    index::{Slot, Usage},
+    Cache, Header, Key, Partition, Store, BLOCK_BYTES, MAX_RUN,
+};
+use crate::{
+    drive::Result,
+    host::{Host, NoMemory},
+    list::List,
+    record::Kind,
+    units::{bytes, count, size},
+};
+
+/// The filler waits while this many bytes are not known to be durable.
+const MAX_UNSYNCED: usize = 64 << 20;
+
+/// What a step of the filler came to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    /// It did something, and there may be more to do.
+    Made,
+    /// It has to wait for a [`sync`].
+    Paused,
+    /// There is nothing to do.
+    Idle,
+}
+
+/// Makes durable all that the filler has written so far. Calls must not overlap.
+pub fn sync<H: Host>(store: &impl Store<H>) {
+    let (number, covered) = store.with(|cache| {
+        cache.syncs.0 = cache.syncs.0.saturating_add(1);
+        (cache.syncs.0, cache.unsynced)
+    });
+    let result = store.partition().sync();
+    store.with(|cache| match result {
+        Ok(()) => {
+            (cache.syncs.1, cache.unsynced) = (number, cache.unsynced.saturating_sub(covered))
+        }
+        Err(error) => cache.fail(error),
+    });
+}
+
+/// A block of the piece that is being stored.
+#[derive(Clone, Copy, Default)]
+struct Block {
+    key: Key,
+    valid: u8,
+    /// The slot that it is copied from, and the byte at which that slot's entry lies.
+    source: Option<(Slot, u64)>,
+    entry: Entry,
+}
+
+enum Task {
+    Table(Due),
+    Record(usize),
+    Piece { disc: Disc, optional: bool },
+    Rest(Progress),
+}
+
+/// The only writer of a partition.
+pub struct Filler<H: Host> {
+    header: Header,
+    blocks: List<H, Block>,
+    data: H::Array<u8>,
+    record: H::Array<u8>,
+    /// The group that has the highest marker, once this has written it.
+    marked: Option<usize>,
+}
+
+impl<H: Host> Filler<H> {
+    /// Makes the filler for `cache`.
+    pub fn new(cache: &Cache<H>) -> core::result::Result<Self, NoMemory> {
+        Ok(Self {
+            header: cache.header,
+            blocks: List::with_capacity(MAX_RUN as usize)?,
+            data: H::zeros(MAX_RUN as usize * BLOCK_BYTES)?,
+            record: H::zeros(bytes(RECORD))?,
+            marked: None,
+        })
+    }
+
+    /// Does one piece of the work.
+    pub fn step(&mut self, store: &impl Store<H>) -> Progress {
+        let result = match store.with(|cache| self.next_task(cache)) {
+            Task::Rest(progress) => return progress,
+            Task::Table(due) => self.write_table(store, due),
+            Task::Record(group) => self.write_record(store, group, None),
+            Task::Piece { disc, optional } => {
+                let stored = self.store_piece(store, &disc, optional);
+                store.with(|cache| self.publish(cache, stored.ok().flatten()));
+                stored.map(drop)
+            }
+        };
+        match result {
+            Ok(()) => Progress::Made,
+            Err(error) => {
+                store.with(|cache| cache.fail(error));
+                Progress::Paused
+            }
+        }
+    }
+
+    /// Does all the work there is, and makes it durable. No other [`sync`] may run meanwhile.
+    pub fn finish(&mut self, store: &impl Store<H>) {
+        // Two pauses in a row mean that the sync between them did not help.
+        let mut paused = false;
+        loop {
+            match self.step(store) {
+                Progress::Made => paused = false,
+                Progress::Paused if !core::mem::replace(&mut paused, true) => sync(store),
+                _ => return sync(store),
+            }
+        }
+    }
+
+    /// The table comes first, since the directory relies on it.
+    fn next_task(&mut self, cache: &mut Cache<H>) -> Task {
+        if cache.failed.is_some() {
+            return Task::Rest(Progress::Idle);
+        }
+        if cache.discs.due > Due::Nothing {
+            cache.discs.encode(&mut self.data[..bytes(TABLE)]);
+            return Task::Table(core::mem::replace(&mut cache.discs.due, Due::Nothing));
+        }
+        if cache.unsynced >= MAX_UNSYNCED {
+            return Task::Rest(Progress::Paused);
+        }
+        cache.stale_from += cache.records[cache.stale_from..]
+            .iter()
+            .take_while(|twin| !twin.stale)
+            .count();
+        if cache.stale_from < cache.records.len() {
+            return Task::Record(cache.stale_from);
+        }
+        self.take_piece(cache)
+    }
+
+    /// Copies the oldest piece out of the queue, where it stays readable until it is published.
+    fn take_piece(&mut self, cache: &mut Cache<H>) -> Task {
+        // Blocks at its start that lie just before the write position are where they should be.
+        let cached = cache.queue.iter().enumerate();
+        let cached = cached
+            .take_while(|(index, block)| block.data.is_none() && (*index == 0 || block.joined));
+        let cached = count(cached.count());
+        let in_place = cache.index.head.0.checked_sub(cached).is_some_and(|first| {
+            let mut slots = cache.queue.iter().zip(first..first + cached);
+            slots.all(|(block, slot)| {
+                cache
+                    .index
+                    .get(Slot(slot))
+                    .is_some_and(|(key, _)| key == block.key)
+            })
+        });
+        if cached > 0 && in_place {
+            (0..cached).for_each(|_| drop(cache.queue.pop()));
+            return Task::Rest(Progress::Made);
+        }
+
+        self.blocks.truncate(0);
+        let mut optional = true;
+        for (waiting, data) in cache.queue.iter().zip(self.data.chunks_mut(BLOCK_BYTES)) {
+            if !self.blocks.is_empty() && !waiting.joined {
+                break;
+            }
+            let mut block = Block {
+                key: waiting.key,
+                valid: waiting.usage.valid,
+                ..Block::default()
+            };
+            match (&waiting.data, cache.index.fullest(waiting.key)) {
+                (Some(fetched), _) => data.copy_from_slice(fetched),
+                (None, Some(slot)) => block.source = Some((slot, cache.entry_position(slot))),
+                (None, None) => block.valid = 0,
+            }
+            optional &= waiting.optional;
+            // There is room for as many as `data` holds.
+            let _ = self.blocks.push(block);
+        }
+        let Some(first) = self.blocks.first() else {
+            return Task::Rest(Progress::Idle);
+        };
+        match cache.discs.get(first.key.shelf) {
+            Some(&disc) if self.blocks.iter().any(|block| block.valid != 0) => {
+                Task::Piece { disc, optional }
+            }
+            _ => {
+                self.publish(cache, None);
+                Task::Rest(Progress::Made)
+            }
+        }
+    }
+
+    /// Writes the piece and its records, and returns its first slot if it was given one.
+    fn store_piece(
+        &mut self,
+        store: &impl Store<H>,
+        disc: &Disc,
+        optional: bool,
+    ) -> Result<Option<Slot>> {
+        let partition = store.partition();
+        for (block, data) in self
+            .blocks
+            .iter_mut()
+            .zip(self.data.chunks_mut(BLOCK_BYTES))
+        {
+            block.entry = match block.source {
+                // Checksums name no slot, so they move with the data, right or wrong.
+                Some((slot, position)) if block.valid != 0 => {
+                    let raw = &mut self.record[..ENTRY_BYTES];
+                    partition.read(position, raw)?;
+                    partition.read(self.header.data(slot), data)?;
+                    Entry {
+                        serial: disc.serial,
+                        at: block.key.at,
+                        ..Entry::decode(raw)
+                    }
+                }
+                _ => Entry::new::<H>(disc, block.key.at, data, block.valid),
+            };
+        }
+        let len = count(self.blocks.len());
+        let Some(first) = store.with(|cache| cache.index.take(len, !optional)) else {
+            return Ok(None);
+        };
+        let data = &self.data[..self.blocks.len() * BLOCK_BYTES];
+        partition.write(self.header.data(first), data)?;
+        store.with(|cache| cache.unsynced += data.len());
+        for group in group_of(first)..=group_of(Slot(first.0 + len - 1)) {
+            self.write_record(store, group, Some(first))?;
+        }
+        Ok(Some(first))
+    }
+
+    /// Moves the piece from the queue to the index, or without a slot to nowhere.
+    fn publish(&self, cache: &mut Cache<H>, first: Option<Slot>) {
+        for (block, index) in self.blocks.iter().zip(0..) {
+            let usage = cache
+                .queue
+                .pop()
+                .map_or(Usage::default(), |waiting| waiting.usage);
+            match first.map(|first| Slot(first.0 + index)) {
+                Some(slot) if usage.valid == 0 => cache.drop_slot(slot),
+                Some(slot) => cache.index.insert(
+                    slot,
+                    block.key,
+                    Usage {
+                        valid: block.entry.valid(),
+                        ..usage
+                    },
+                ),
+                None => {}
+            }
+        }
+    }
+
+    /// Writes a new version of a group's record: what the index still has of the old one, and the
+    /// piece, if that has been stored from `first` on.
+    fn write_record(&mut self, store: &impl Store<H>, group: usize, first: Option<Slot>) -> Result {
+        let (header, record) = (&self.header, &mut self.record[..]);
+        let old = header.record(group, store.with(|cache| cache.records[group].copy));
+        store.partition().read(size(old.0), record)?;
+        let found = Stamp::open::<H>(header, record, Kind::Directory, old);
+        if found.is_none() {
+            record.fill(0);
+        }
+        let mut stamp = found.unwrap_or_default();
+        let copy = store.with(|cache| {
+            let start = count(group) * GROUP;
+            for slot in (start..header.slots.min(start + GROUP)).map(Slot) {
+                let raw = &mut record[entry_offset(slot)..][..ENTRY_BYTES];
+                let new =
+                    first.and_then(|first| self.blocks.get(slot.0.checked_sub(first.0)? as usize));
+                match new {
+                    Some(block) => block.entry.encode(raw),
+                    None if found.is_none() => cache.index.remove(slot),
+                    None if cache.index.get(slot).is_none() => raw.fill(0),
+                    None => {}
+                }
+            }
+            if first.is_some() {
+                cache.marker += u64::from(self.marked.replace(group) != Some(group));
+                (stamp.marker, stamp.next) = (cache.marker, cache.index.head);
+            }
+            cache.revision += 1;
+            stamp.revision = cache.revision;
+            cache.records[group].stale = false;
+            cache.records[group].next(cache.syncs.1)
+        });
+        let offset = stamp.seal::<H>(header, record, Kind::Directory, header.record(group, copy));
+        store.partition().write(offset, record)?;
+        store.with(|cache| {
+            let stale = cache.records[group].stale;
+            cache.records[group] = Twin {
+                stale,
+                ..cache.written(copy, record.len())
+            };
+        });
+        Ok(())
+    }
+
+    /// Writes the table that [`Self::next_task`] has encoded.
+    fn write_table(&mut self, store: &impl Store<H>, due: Due) -> Result {
+        let record = &mut self.data[..bytes(TABLE)];
+        let mut write = || {
+            let (revision, copy) = store.with(|cache| {
+                cache.revision += 1;
+                (cache.revision, cache.table.next(cache.syncs.1))
+            });
+            let stamp = Stamp {
+                revision,
+                ..Stamp::default()
+            };
+            let offset = stamp.seal::<H>(
+                &self.header,
+                record,
+                Kind::DiscTable,
+                self.header.table(copy),
+            );
+            store.partition().write(offset, record)?;
+            store.with(|cache| cache.table = cache.written(copy, record.len()));
+            if due >= Due::Sync {
+                store.partition().sync()?;
+                store.with(|cache| cache.table.sync = 0);
+            }
+            Ok(())
+        };
+        let result = write().and_then(|()| if due == Due::Both { write() } else { Ok(()) });
+        result.inspect_err(|_| store.with(|cache| cache.discs.due = cache.discs.due.max(due)))
+    }
+}
+
+impl<H: Host> Cache<H> {
+    /// The state of a record of `len` bytes that has just been written to the place `copy`.
+    fn written(&mut self, copy: bool, len: usize) -> Twin {
+        self.unsynced += len;
+        Twin {
+            copy,
+            sync: self.syncs.0.saturating_add(1),
+            stale: false,
+        }
+    }
+
+    /// The byte at which a slot's entry lies.
+    pub(super) fn entry_position(&self, slot: Slot) -> u64 {
+        let group = group_of(slot);
+        size(self.header.record(group, self.records[group].copy).0) + entry_offset(slot) as u64
+    }
+}

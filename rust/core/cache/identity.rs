@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Recognising a foreign disc by its size, its tracks and samples of its contents.
+
+use crate::{
+    codec::Encoder,
+    drive::{Drive, Medium},
+    error::Result,
+    host::Host,
+    superblock::Label,
+    units::{bytes, DiscSector, Id, Span},
+};
+
+/// Sectors in a sample: 64 KiB.
+const SAMPLE: u32 = 32;
+
+/// Samples between the descriptors and the end. With those two, and the search for a superblock in
+/// the first and the last track, that makes eight seeks.
+const BETWEEN: u32 = 4;
+
+/// Sectors at the end of a CD's track that may have been left unreadable.
+const RUN_OUT: u32 = 2;
+
+pub(crate) struct Identity {
+    pub(crate) id: Id,
+    /// The name of its ISO 9660 volume.
+    pub(crate) label: Label,
+    /// Every sample was zeros.
+    pub(crate) zeros: bool,
+}
+
+/// Where the samples lie, in disc order. They keep to the last track, since the gaps between tracks
+/// cannot be read, and its descriptors tell of all sessions.
+fn places(medium: &Medium) -> impl Iterator<Item = Span<DiscSector>> {
+    let (track, grain) = (Span::new(medium.last_track, medium.recorded), medium.grain);
+    // The boot area, the volume descriptors, UDF's descriptors and its anchor.
+    let descriptors = [0, 32, 256].map(|offset| track.start + offset);
+    let between = (1..=BETWEEN)
+        .map(move |index| (track.start + track.len() / (BETWEEN + 1) * index).floor(grain));
+    let starts = descriptors
+        .into_iter()
+        .chain(between)
+        .chain([track.end.back(SAMPLE)]);
+    let mut done = track.start;
+    starts.filter_map(move |start| {
+        let span = Span::at(start, SAMPLE).intersect(Span::new(done, track.end));
+        done = done.max(span.end.min(track.end));
+        (!span.is_empty()).then_some(span)
+    })
+}
+
+fn volume_name(descriptor: &[u8]) -> Option<Label> {
+    let name = descriptor
+        .get(40..72)
+        .filter(|_| descriptor.starts_with(b"\x01CD001"))?;
+    Label::new(
+        core::str::from_utf8(name)
+            .ok()?
+            .trim_end_matches([' ', '\0']),
+    )
+}
+
+/// Samples the medium. Fails if a sample cannot be read.
+pub(crate) fn sample<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<Identity> {
+    let mut buffer = H::zeros(bytes(SAMPLE))?;
+    let mut hashes = [0, 1];
+    let mut mix = |data: &[u8]| hashes = hashes.map(|seed| H::xxh64(data, seed));
+    Encoder(&mut buffer)
+        .u32(medium.recorded.0)
+        .u32(medium.last_track.0)
+        .u32(medium.last_session.0)
+        .u16(medium.tracks);
+    mix(&buffer[..16]);
+
+    let (mut label, mut zeros) = (None, true);
+    for span in places(medium) {
+        let mut data = &mut buffer[..bytes(span.len())];
+        match drive.read(span.start, data, false) {
+            Err(error)
+                if error.is_local()
+                    && span.end == medium.recorded
+                    && medium.run_out
+                    && span.len() > RUN_OUT =>
+            {
+                data = &mut data[..bytes(span.len() - RUN_OUT)];
+                drive.read(span.start, data, false)?;
+            }
+            result => result?,
+        }
+        mix(data);
+        zeros &= data.iter().all(|&byte| byte == 0);
+        if span.start == medium.last_track {
+            label = data.get(bytes(16)..).and_then(volume_name);
+        }
+    }
+    let id = Id(((u128::from(hashes[0]) << 64) | u128::from(hashes[1])).to_be_bytes());
+    Ok(Identity {
+        id,
+        label: label.unwrap_or_default(),
+        zeros,
+    })
+}

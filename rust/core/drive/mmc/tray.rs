@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands that concern the drive, whatever disc is in it.
+
+use super::{cdb, event, Data, Mmc, Transport, MAX_RESETS, QUERY_SECONDS};
+use crate::{
+    codec::Decoder,
+    drive::{DriveError, Result},
+    host::Host,
+};
+
+/// What a look at the drive has shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sighting {
+    /// It is empty, or open.
+    Empty,
+    /// It has the disc that it had at the last look, or does not say.
+    Same,
+    /// It has had a disc put in.
+    New,
+}
+
+/// A drive's tray.
+pub struct Tray<H, T> {
+    mmc: Mmc<H, T>,
+    loaded: bool,
+}
+
+impl<H: Host, T: Transport> Tray<H, T> {
+    /// Wraps a transport, and sends nothing yet.
+    pub fn new(transport: T) -> Self {
+        Self {
+            mmc: Mmc::new(transport),
+            loaded: false,
+        }
+    }
+
+    /// Looks at the drive, without waiting for it to become ready.
+    pub fn look(&mut self) -> Result<Sighting> {
+        self.loaded &= !core::mem::take(&mut self.mmc.changed);
+        // Each attention that is pending takes one command.
+        for _ in 0..=MAX_RESETS {
+            let tested = self
+                .mmc
+                .transport
+                .execute(&[0; 6], &mut Data::None, QUERY_SECONDS);
+            match tested.map_err(event) {
+                Err(DriveError::Changed) => self.loaded = false,
+                Err(DriveError::Reset) => {}
+                Err(DriveError::NoDisc) => {
+                    self.loaded = false;
+                    return Ok(Sighting::Empty);
+                }
+                Err(DriveError::NoAnswer) => return Err(DriveError::NoAnswer),
+                // Whatever else ails the drive, opening the disc will meet it and name it.
+                _ if core::mem::replace(&mut self.loaded, true) => return Ok(Sighting::Same),
+                _ => return Ok(Sighting::New),
+            }
+        }
+        Err(DriveError::Reset)
+    }
+
+    fn short(&mut self, opcode: u8, flags: u8) -> Result {
+        let cdb = [opcode, 0, 0, 0, flags, 0];
+        self.mmc.command(&cdb, Data::None, QUERY_SECONDS).map(drop)
+    }
+
+    /// Locks or unlocks the door.
+    pub fn lock(&mut self, locked: bool) -> Result {
+        self.short(0x1e, locked.into())
+    }
+
+    /// Opens the tray, or closes it.
+    pub fn set_open(&mut self, open: bool) -> Result {
+        const LOAD_OR_EJECT: u8 = 2;
+        self.loaded &= !open;
+        self.short(0x1b, LOAD_OR_EJECT | u8::from(!open))
+    }
+
+    /// The control bits and the first sector of a track in the table of contents.
+    pub fn track(&mut self, number: u8) -> Result<(u8, u32)> {
+        let mut cdb = cdb(0x43, 0, 0, 12);
+        cdb[6] = number;
+        let reply: [u8; 12] = self.mmc.query("READ TOC", &cdb, 12)?;
+        Ok((reply[5], u32::from_be_bytes(Decoder(&reply[8..]).bytes())))
+    }
+}

@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `plain` layout: a disc that optiblk did not format, read-only and sector for sector.
+
+use crate::{
+    drive::{Drive, Known, Medium},
+    error::{Error, Result},
+    host::{Host, Lock, Sink},
+    layout::{self, Front, Layout, Reads, MAX_REQUEST, READ_TRIES},
+    units::{bytes, size, DiscSector, LogicalSector, Span},
+};
+use core::fmt;
+
+/// All that there is to say of a plain volume.
+#[derive(Clone, Copy, Debug)]
+pub struct Status(pub Medium);
+
+impl Front for Status {
+    fn describe(&self) -> layout::Status {
+        layout::Status::Plain(*self)
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Medium {
+            name,
+            recorded,
+            last_session,
+            ..
+        } = self.0;
+        writeln!(f, "layout=plain\nmedium={name}\nstate=read-only")?;
+        writeln!(f, "reason={}", Error::Foreign)?;
+        writeln!(f, "size_bytes={0}\nused_bytes={0}", size(recorded.0))?;
+        writeln!(f, "last_session={last_session}")
+    }
+}
+
+/// A plain volume.
+pub struct Plain<H: Host, D> {
+    drive: D,
+    medium: Medium,
+    buffer: H::Array<u8>,
+}
+
+impl<H: Host, D: Drive> Plain<H, D> {
+    /// Opens the medium as it is.
+    pub fn open(mut drive: D, medium: Medium) -> Result<(Self, Status)> {
+        drive.announce(&Known::Foreign(medium));
+        Ok((Self::new(drive, medium)?, Status(medium)))
+    }
+
+    fn new(drive: D, medium: Medium) -> Result<Self> {
+        let buffer = H::zeros(bytes(MAX_REQUEST + medium.grain))?;
+        Ok(Self {
+            drive,
+            medium,
+            buffer,
+        })
+    }
+}
+
+impl<H: Host, D: Drive> Reads for Plain<H, D> {
+    type Front = Status;
+    type Drive = D;
+
+    fn read(
+        &mut self,
+        _: &impl Lock<Status>,
+        span: Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        let wanted = Span::at(DiscSector(span.start.0), span.len());
+        let Medium {
+            grain, recorded, ..
+        } = self.medium;
+        if wanted.end > recorded || wanted.len() > MAX_REQUEST {
+            return Err(Error::OutOfRange);
+        }
+        let aligned = Span::new(wanted.start.floor(grain), wanted.end.ceil(grain));
+        let buffer = &mut self.buffer[..bytes(aligned.len())];
+        for attempt in 1.. {
+            match self.drive.read(aligned.start, buffer, false) {
+                Err(error) if error.is_local() && attempt < READ_TRIES => {}
+                Err(error) => return Err(error.into()),
+                Ok(()) => break,
+            }
+        }
+        sink.put(&buffer[bytes(wanted.start - aligned.start)..][..bytes(wanted.len())]);
+        Ok(())
+    }
+
+    fn drive(&mut self) -> &mut D {
+        &mut self.drive
+    }
+}
+
+impl<H: Host, D: Drive> Layout for Plain<H, D> {
+    type Reader<E: Drive> = Plain<H, E>;
+
+    fn reader<E: Drive>(&self, drive: E) -> Result<Plain<H, E>> {
+        Plain::new(drive, self.medium)
+    }
+}
