@@ -1,101 +1,169 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An attached device: the lower device, the volume on it and the disk that shows it.
+//! An attached device: its target, its cache, and the disk that shows them.
 
 use crate::{
-    drive,
-    host::Kernel,
+    cache::{Caches, Claim},
+    device::{Device, Watcher},
+    disc::Source,
+    host::{Kernel, Words},
     refusal::Refusal,
-    volume::{Driver, Volume, Words},
 };
-use kernel::{prelude::*, sync::Arc};
+use core::fmt;
+use kernel::{prelude::*, str::CString, sync::Arc};
 use optiblk_core::{
-    drive::Drive,
-    log::{Options, Recovery, Scan, Status, MAX_REQUEST},
-    units::SECTOR_BYTES,
+    cache::{CacheError, Settings},
+    error::Error as Fault,
+    host::{Host, Lock},
+    layout::MAX_REQUEST,
+    log::Options,
+    units::{DiscSector, Id, Span, SECTOR_BYTES},
 };
-use optiblk_sys::block::{Disk, DiskConfig, DiskNumber, Lower};
+use optiblk_sys::{
+    block::{Disk, DiskConfig, DiskNumber, Lower},
+    worker::Worker,
+};
 
 /// A discard walks the map under its lock, which bounds its length.
 const MAX_ZERO_BYTES: u32 = 1 << 30;
 
-/// Fields drop in order: the disk goes before its driver, and its number last.
+/// Warming reads this many sectors between two of the worker's rounds, and lets this many blocks
+/// wait for the partition.
+const WARM_STEP: u32 = 512;
+const WARM_BACKLOG: usize = 128;
+
+/// What the user chooses.
+#[derive(Default)]
+pub(crate) struct Choices {
+    pub(crate) target: Option<CString>,
+    pub(crate) cache: Option<CString>,
+    pub(crate) options: Options,
+    pub(crate) settings: Settings,
+}
+
+type Watching = Pin<KBox<Worker<Watcher>>>;
+
+/// Fields drop in order: each goes before what it uses, and the number last.
 pub(crate) struct Attachment {
-    disk: Disk<Driver>,
-    driver: Arc<Driver>,
+    watcher: Watching,
+    disk: Disk<Device>,
+    device: Arc<Device>,
+    /// The cache, or why the device does without the one that was asked for.
+    cache: Option<Result<Claim, CacheError>>,
     number: DiskNumber,
 }
 
-/// Not inlined, so that the volume's halves are on the stack only while this runs.
-#[inline(never)]
-fn start(
-    scan: Scan<Kernel, KBox<dyn Drive + Send>>,
-    options: &Options,
-    number: u32,
-) -> Result<Arc<Driver>, Refusal> {
-    let (mut log, state) = scan.finish(options).map_err(Refusal::Volume)?;
-    // Some drives cannot lock. A swap is noticed either way.
-    let _ = log.drive().lock_door(true);
-    Ok(Arc::pin_init(
-        Driver::new(Volume::new(number, log, state)?),
-        GFP_KERNEL,
-    )?)
-}
-
 impl Attachment {
-    pub(crate) fn new(target: &CStr, mut options: Options) -> Result<Self, Refusal> {
+    pub(crate) fn new(choices: &Choices, caches: &Arc<Caches>) -> Result<Self, Refusal> {
+        let Choices {
+            mut options,
+            settings,
+            ..
+        } = *choices;
         let write = !(options.read_only || options.volatile || options.salvage);
-        let lower = Arc::new(
-            Lower::open(target, write).map_err(Refusal::Open)?,
-            GFP_KERNEL,
-        )
-        .map_err(Error::from)?;
+        let target = choices.target.as_ref().ok_or(Refusal::NoTarget)?;
+        let lower = Lower::open(target, write).map_err(Refusal::Open)?;
+        let lower = Arc::new(lower, GFP_KERNEL).map_err(Error::from)?;
         options.write_protected = write && !lower.is_writable();
         let number = DiskNumber::new()?;
-        let scan = Scan::new(drive::open(&lower)?, &options).map_err(Refusal::Volume)?;
-        let driver = start(scan, &options, number.get())?;
+        let cache = match choices.cache.as_ref().map(|path| Claim::new(caches, path)) {
+            // The disc does not need a cache that has broken.
+            Some(Err(Refusal::Cache(
+                error @ (CacheError::Device(_) | CacheError::Shrunk { .. }),
+            ))) => {
+                pr_warn!("optiblk{}: {}\n", number.get(), Words(error));
+                Some(Err(error))
+            }
+            claim => claim.transpose()?.map(Ok),
+        };
 
-        let status = driver.worker.status();
+        let shared = cache
+            .iter()
+            .flatten()
+            .next()
+            .map(|claim| claim.cache.clone());
+        let device = Device::new(Source {
+            number: number.get(),
+            lower,
+            cache: shared,
+            options,
+            settings,
+        })?;
+        match Self::add_disk(&device) {
+            Ok((disk, watcher)) => Ok(Self {
+                watcher,
+                disk,
+                device,
+                cache,
+                number,
+            }),
+            Err(error) => {
+                device.close();
+                Err(error.into())
+            }
+        }
+    }
+
+    fn add_disk(device: &Arc<Device>) -> Result<(Disk<Device>, Watching)> {
+        let Source {
+            number,
+            lower,
+            cache,
+            ..
+        } = &device.source;
         let block_bytes = 1 << SECTOR_BYTES.ilog2();
         let config = DiskConfig {
-            bytes: optiblk_core::units::size(status.superblock.sectors),
+            shape: device.shape(),
             block_bytes,
             max_transfer_bytes: MAX_REQUEST * block_bytes,
             max_zero_bytes: MAX_ZERO_BYTES,
             rotational: lower.is_rotational(),
-            read_only: status.read_only.is_some(),
+            removable: device.has_tray(),
         };
-        let disk = Disk::new(
-            fmt!("optiblk{}", number.get()),
-            &config,
-            driver.clone(),
-            lower,
-        )?;
-        pr_info!(
-            "optiblk{}: {} MiB on {} ({})\n",
-            number.get(),
-            config.bytes >> 20,
-            target,
-            status.medium
-        );
-        if status.recovery != Recovery::default() {
-            pr_notice!("optiblk{}: {}\n", number.get(), Words(status.recovery));
+        let lowers = [Some(lower), cache.as_ref().map(|cache| cache.lower())];
+        let disk = Disk::new(fmt!("optiblk{number}"), &config, device.clone(), &lowers)?;
+        let watcher = Worker::new(c"optiblk-watch", Ok(Watcher(disk.handle())));
+        let watcher = KBox::pin_init(watcher, GFP_KERNEL)?;
+        if config.removable || cache.is_some() {
+            watcher.wake();
         }
-        // For the first report of its state, and for any repair.
-        driver.worker.wake();
-        Ok(Self {
-            disk,
-            driver,
-            number,
-        })
+        Ok((disk, watcher))
     }
 
     pub(crate) fn number(&self) -> u32 {
         self.number.get()
     }
 
-    pub(crate) fn status(&self) -> Status {
-        self.driver.worker.status()
+    /// Takes the disc out, and returns what went wrong on the way.
+    pub(crate) fn eject(&self) -> Result<Option<Refusal>, Refusal> {
+        self.device.eject(self.watcher.0.get().0, 0)
+    }
+
+    fn claim(&self) -> Result<&Claim, Refusal> {
+        let cache = self.cache.as_ref().ok_or(Refusal::NoCache)?;
+        cache.as_ref().map_err(|error| Refusal::Cache(*error))
+    }
+
+    pub(crate) fn forget(&self, id: Option<Id>) -> Result<(), Refusal> {
+        self.claim()?.cache.forget(id)
+    }
+
+    /// Caches these sectors of the disc, at the pace of the slower of drive and partition.
+    pub(crate) fn warm(&self, span: Span<DiscSector>) -> Result<(), Refusal> {
+        let (cache, disc) = (&self.claim()?.cache, self.device.disc()?);
+        let keep_pace = |backlog: usize| loop {
+            match cache.with(|state| (state.failure(), state.backlog())) {
+                (Some(failure), _) => return Err(Refusal::Cache(failure)),
+                _ if Kernel::is_interrupted() => return Err(Fault::Interrupted.into()),
+                (None, waiting) if waiting <= backlog => return Ok(()),
+                _ => Kernel::sleep(2),
+            }
+        };
+        for step in span.split(WARM_STEP) {
+            keep_pace(WARM_BACKLOG)?;
+            disc.warm(step)?;
+        }
+        keep_pace(0)
     }
 
     /// Detaches what is in `slot`, unless it is open. Returns what went wrong on the way.
@@ -104,18 +172,41 @@ impl Attachment {
             .try_for_each(|this| this.disk.retire())
             .map_err(|_| Refusal::InUse)?;
         let Some(Self {
+            watcher,
             disk,
-            driver,
+            device,
+            cache,
             number,
         }) = slot.take()
         else {
             return Ok(None);
         };
-        drop(disk);
-        let unsaved = driver.worker.close().err().map(Refusal::Unsaved);
-        if let Some(unsaved) = unsaved {
-            pr_err!("optiblk{}: {}\n", number.get(), Words(unsaved));
-        }
+        drop((watcher, disk));
+        let unsaved = device.close();
+        drop((device, cache, number));
         Ok(unsaved)
+    }
+}
+
+/// The `status` attribute.
+impl fmt::Display for Attachment {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.device.poll(self.watcher.0.get().0);
+        let found = self
+            .device
+            .inspect(|disc| disc.map(|disc| (disc.status(), disc.cache_status())));
+        match found {
+            Ok((status, _)) => status.fmt(f)?,
+            Err(reason) => writeln!(
+                f,
+                "layout=\nmedium=\nstate=empty\nreason={reason}\nsize_bytes=0"
+            )?,
+        }
+        match (found, &self.cache) {
+            (Ok((_, Some(status))), _) => status.fmt(f),
+            (_, Some(Err(error))) => writeln!(f, "cache_state=failed\ncache_reason={error}"),
+            (_, Some(Ok(_))) => writeln!(f, "cache_state=idle\ncache_reason="),
+            (_, None) => Ok(()),
+        }
     }
 }

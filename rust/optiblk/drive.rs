@@ -49,17 +49,25 @@ impl Transport for Scsi {
 
 pub(crate) struct Block(BioPort);
 
-fn io_error(error: Error) -> DriveError {
+pub(crate) fn io_error(error: Error) -> DriveError {
     DriveError::Io(-error.to_errno())
 }
 
 impl Drive for Block {
     fn medium(&mut self) -> drive::Result<Medium> {
-        Ok(Medium::block(self.0.lower().bytes()))
+        let lower = self.0.lower();
+        Ok(Medium::block(lower.bytes(), lower.block_bytes()))
     }
 
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> drive::Result {
-        self.0.read(size(at.0), buffer).map_err(io_error)
+        // Only the device's last sector may be short.
+        let left = self.0.lower().bytes().saturating_sub(size(at.0));
+        let short = usize::try_from(left)
+            .ok()
+            .filter(|&left| left < buffer.len() && buffer.len() - left < SECTOR_BYTES);
+        let (stored, padding) = buffer.split_at_mut(short.unwrap_or(buffer.len()));
+        padding.fill(0);
+        self.0.read(size(at.0), stored).map_err(io_error)
     }
 
     fn write(&mut self, at: DiscSector, data: &[u8]) -> drive::Result {
@@ -71,14 +79,19 @@ impl Drive for Block {
     }
 }
 
-/// Picks the drive for `lower`.
+/// The way to an optical drive, if `lower` is one.
+pub(crate) fn transport(lower: &Arc<Lower>) -> Result<Option<Scsi>, Refusal> {
+    let port = ScsiPort::new(lower.clone()).map_err(Refusal::Open)?;
+    Ok(port.map(|port| Scsi {
+        seen: port.attentions(),
+        port,
+    }))
+}
+
+/// Picks the drive for `lower`. It serves the disc that is there now.
 pub(crate) fn open(lower: &Arc<Lower>) -> Result<KBox<dyn Drive + Send>, Refusal> {
-    if let Some(port) = ScsiPort::new(lower.clone()).map_err(Refusal::Open)? {
-        let seen = port.attentions();
-        return Ok(
-            KBox::new(Mmc::<Kernel, _>::new(Scsi { port, seen }), GFP_KERNEL)
-                .map_err(Error::from)?,
-        );
+    if let Some(scsi) = transport(lower)? {
+        return Ok(KBox::new(Mmc::<Kernel, _>::new(scsi), GFP_KERNEL).map_err(Error::from)?);
     }
     if u64::from(lower.block_bytes()) > size(PAIR) {
         return Err(Refusal::BlockSize(lower.block_bytes()));

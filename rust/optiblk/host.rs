@@ -32,6 +32,11 @@ fn flags() -> Flags {
 
 impl Host for Kernel {
     type Array<T: Send + 'static> = KVVec<T>;
+    type Boxed<T: Send + 'static> = KBox<T>;
+
+    fn boxed<T: Send + 'static>(value: T) -> Result<KBox<T>, NoMemory> {
+        KBox::new(value, flags()).map_err(|_| NoMemory)
+    }
 
     fn array<T: Send + 'static>(
         len: usize,
@@ -46,6 +51,13 @@ impl Host for Kernel {
 
     fn zeros(len: usize) -> Result<KVVec<u8>, NoMemory> {
         KVVec::zeroed(len, flags()).map_err(|_| NoMemory)
+    }
+
+    fn copy(data: &[u8]) -> Result<KVVec<u8>, NoMemory> {
+        let mut copy = KVVec::new();
+        copy.extend_from_slice(data, flags())
+            .map_err(|_| NoMemory)?;
+        Ok(copy)
     }
 
     fn xxh64(data: &[u8], seed: u64) -> u64 {
@@ -85,5 +97,14 @@ impl Source for Pages<'_> {
 impl Sink for Pages<'_> {
     fn put(&mut self, data: &[u8]) {
         self.0.put(data);
+    }
+}
+
+/// Lets the kernel's print macros show a value of the core.
+pub(crate) struct Words<T>(pub(crate) T);
+
+impl<T: core::fmt::Display> kernel::fmt::Display for Words<T> {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        self.0.fmt(f)
     }
 }

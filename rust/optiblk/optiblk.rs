@@ -5,12 +5,20 @@
 //! Each folder in `/sys/kernel/config/optiblk` can attach one target as `/dev/optiblkN`.
 //! `Documentation/configfs.md` describes the attributes.
 //!
-//! Lock order: a folder's `inner`, the disk's `open_mutex`, a volume's `log`, its `shared`.
+//! Lock order: a folder's `inner`; the list of caches; the disk's `open_mutex`; a device's `bay`; a
+//! volume's `owned`; the device's `current`; a reader of hits; the volume's `shared`; a cache's
+//! `filler`, `turn` and `state`. Only the last of these, `shared`, `current` and the quick reader are
+//! taken by a task that submits a request, and none of them is held across I/O.
 
 mod attachment;
+mod cache;
 mod control;
+mod device;
+mod disc;
 mod drive;
+mod hits;
 mod host;
+mod queue;
 mod refusal;
 mod volume;
 

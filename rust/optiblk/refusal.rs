@@ -4,7 +4,7 @@
 
 use core::fmt;
 use kernel::prelude::*;
-use optiblk_core::{drive::DriveError, error::Error as Fault};
+use optiblk_core::{cache::CacheError, drive::DriveError, error::Error as Fault};
 
 /// The errno for an error of the core.
 pub(crate) fn errno(fault: Fault) -> Error {
@@ -24,18 +24,26 @@ pub(crate) fn errno(fault: Fault) -> Error {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Refusal {
     NotAdmin,
     /// An attribute was given something else than this.
     Expected(&'static str),
     Attached,
+    Detached,
     NoTarget,
+    NoCache,
+    NoTray,
+    UnknownDisc,
     InUse,
+    /// The drive has a new disc, which waits for the users of the old one to leave.
+    Swapped,
     Open(Error),
+    OpenCache(Error),
+    Cache(CacheError),
     BlockSize(u32),
     Volume(Fault),
-    /// The device is detached, but its last writes did not reach the disc.
+    /// The disc has been let go, but the last writes did not reach it.
     Unsaved(Fault),
     Kernel(Error),
 }
@@ -46,15 +54,54 @@ impl From<Error> for Refusal {
     }
 }
 
+impl From<Fault> for Refusal {
+    fn from(fault: Fault) -> Self {
+        Self::Volume(fault)
+    }
+}
+
 impl Refusal {
+    /// Whether opening the same disc again may work.
+    pub(crate) fn may_pass(self) -> bool {
+        match self {
+            Self::Volume(Fault::Drive(error)) => error != DriveError::NoDisc,
+            Self::Volume(fault) => fault == Fault::NoMemory,
+            _ => matches!(self, Self::Kernel(_) | Self::Open(_)),
+        }
+    }
+
     pub(crate) fn errno(self) -> Error {
         match self {
             Self::NotAdmin => EPERM,
             Self::Expected(_) | Self::NoTarget | Self::BlockSize(_) => EINVAL,
             Self::Attached | Self::InUse => EBUSY,
-            Self::Open(error) | Self::Kernel(error) => error,
+            Self::Detached | Self::NoCache => EINVAL,
+            Self::NoTray => ENOTTY,
+            Self::UnknownDisc => ENOENT,
+            Self::Swapped => ENOMEDIUM,
+            Self::Cache(CacheError::NoMemory | CacheError::TooLarge { .. }) => ENOMEM,
+            Self::Cache(CacheError::Foreign) => EMEDIUMTYPE,
+            Self::Cache(CacheError::NewerVersion(_) | CacheError::NewerFeature) => EOPNOTSUPP,
+            Self::Cache(_) => EIO,
+            Self::Open(error) | Self::OpenCache(error) | Self::Kernel(error) => error,
             Self::Volume(fault) | Self::Unsaved(fault) => errno(fault),
         }
+    }
+}
+
+fn cannot_open(f: &mut fmt::Formatter<'_>, what: &str, error: Error) -> fmt::Result {
+    let known = [
+        (
+            EBUSY,
+            "is in use: it is mounted, attached or held by another program",
+        ),
+        (ENOTBLK, "is no block device"),
+        (ENOENT, "does not exist"),
+        (EROFS, "is read-only"),
+    ];
+    match known.iter().find(|(known, _)| *known == error) {
+        Some((_, words)) => write!(f, "the {what} {words}"),
+        None => write!(f, "the {what} cannot be opened ({error:?})"),
     }
 }
 
@@ -68,12 +115,16 @@ impl fmt::Display for Refusal {
             Self::InUse => {
                 f.write_str("the device is busy: unmount it, and close what has it open")
             }
-            Self::Open(error) if error == EBUSY => f.write_str(
-                "the target is in use: it is mounted, attached or held by another program",
+            Self::Detached => f.write_str("the device is not attached"),
+            Self::NoCache => f.write_str("the device has no cache; attach it with --cache"),
+            Self::NoTray => f.write_str("the target is no optical drive, and has nothing to eject"),
+            Self::UnknownDisc => f.write_str("the cache knows no such disc"),
+            Self::Swapped => f.write_str(
+                "the disc was swapped while in use; unmount the device, and close what has it open",
             ),
-            Self::Open(error) if error == ENOTBLK => f.write_str("the target is no block device"),
-            Self::Open(error) if error == ENOENT => f.write_str("the target does not exist"),
-            Self::Open(error) => write!(f, "the target cannot be opened ({error:?})"),
+            Self::Open(error) => cannot_open(f, "target", error),
+            Self::OpenCache(error) => cannot_open(f, "cache", error),
+            Self::Cache(error) => error.fmt(f),
             Self::BlockSize(bytes) => write!(
                 f,
                 "the target has blocks of {bytes} bytes, and the most is 4096"

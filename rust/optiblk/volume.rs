@@ -1,33 +1,49 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The request path.
+//! The request path of a volume.
 //!
 //! The submitting task serves what the buffer can: most writes, and reads of buffered or unwritten
-//! sectors. The rest waits in a queue for the worker, which owns the drive.
+//! sectors. What the cache cannot serve either waits in a queue for the worker, which owns the drive.
 
 use crate::{
-    host::{Kernel, Pages},
+    cache::Cache,
+    host::{Kernel, Pages, Words},
+    queue::{span_of, Queue},
     refusal::errno,
 };
+use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::{
     new_mutex,
     prelude::*,
-    sync::Mutex,
+    sync::{Arc, Mutex},
     time::{Instant, Monotonic},
 };
 use optiblk_core::{
-    drive::Drive,
+    cache::Cached,
+    drive::{self, DriveError},
     error::{self, Error as Fault},
     host::Lock,
-    log::{self, State, Status},
-    units::{LogicalSector, Span, SECTOR_BYTES},
+    layout::{self, Front, Status},
+    units::{size, DiscSector, Span},
 };
 use optiblk_sys::{
-    block::{Operation, Operations, Request, QUEUE_DEPTH},
-    worker::{Job, Worker},
+    block::{Operation, Request},
+    process::IoPath,
+    worker::Job,
 };
 
-pub(crate) type Log = log::Log<Kernel, KBox<dyn Drive + Send>>;
+pub(crate) type Drive = KBox<Cached<Kernel, KBox<dyn drive::Drive + Send>, Arc<Cache>>>;
+
+/// A layout on the module's drive.
+pub(crate) trait Layout:
+    layout::Layout<Drive = Drive, Front: Send + Unpin> + Send + 'static
+{
+}
+
+impl<L: layout::Layout<Drive = Drive, Front: Send + Unpin> + Send + 'static> Layout for L {}
+
+/// The drive counts as idle after this long without a request.
+const QUIET_MILLISECONDS: i64 = 1000;
 
 /// Buffered writes go out after this long without a new one.
 const IDLE_MILLISECONDS: u32 = 5000;
@@ -35,35 +51,8 @@ const IDLE_MILLISECONDS: u32 = 5000;
 /// The wait before a commit that lacked memory goes on.
 const MEMORY_MILLISECONDS: u32 = 100;
 
-/// Requests that wait for the worker, oldest first.
-struct Queue(KVec<Request>);
-
-impl Queue {
-    fn new() -> Result<Self> {
-        Ok(Self(KVec::with_capacity(
-            QUEUE_DEPTH as usize + 1,
-            GFP_KERNEL,
-        )?))
-    }
-
-    /// There is room for every request that can be in flight.
-    fn push(&mut self, request: Request) {
-        let _ = self.0.push_within_capacity(request);
-    }
-
-    fn pop(&mut self) -> Option<Request> {
-        self.0.remove(0).ok()
-    }
-}
-
-fn span_of(request: &Request) -> Span<LogicalSector> {
-    let (start, bytes) = request.extent();
-    let start = u32::try_from(start / (SECTOR_BYTES as u64 / 512)).unwrap_or(u32::MAX);
-    Span::at(LogicalSector(start), bytes >> SECTOR_BYTES.ilog2())
-}
-
-struct Shared {
-    state: State<Kernel>,
+struct Shared<F> {
+    state: F,
     reads: Queue,
     /// Writes that found the buffer full.
     writes: Queue,
@@ -74,7 +63,7 @@ struct Shared {
     unflushed: bool,
 }
 
-impl Shared {
+impl<F: Front> Shared<F> {
     /// Puts a write into the buffer, or hands it back if it has to wait.
     fn accept(&mut self, mut request: Request) -> Option<Request> {
         let span = span_of(&request);
@@ -101,14 +90,13 @@ impl Shared {
     fn accept_waiting(&mut self) {
         while let Some(request) = self.writes.pop() {
             if let Some(request) = self.accept(request) {
-                let _ = self.writes.0.insert_within_capacity(0, request);
-                return;
+                return self.writes.put_back(request);
             }
         }
     }
 
     fn wants_drain(&self) -> bool {
-        !self.writes.0.is_empty() || self.state.wants_drain()
+        !self.writes.is_empty() || self.state.wants_drain()
     }
 
     /// The milliseconds until buffered writes are due.
@@ -120,66 +108,90 @@ impl Shared {
 }
 
 /// The worker's own.
-struct Owned {
-    log: Log,
+struct Owned<L> {
+    layout: KBox<L>,
+    last_read: Instant<Monotonic>,
     /// What the kernel log was last told: the volume's state, and when it heard of a failed read.
     state: &'static str,
     complained: Option<Instant<Monotonic>>,
 }
 
 #[pin_data]
-pub(crate) struct Volume {
+pub(crate) struct Volume<L: Layout> {
     number: u32,
-    /// Only the worker takes this, until [`Volume::close`].
+    /// Whoever sends the drive a command holds this. It is empty once the volume is closed.
     #[pin]
-    log: Mutex<Option<KBox<Owned>>>,
+    owned: Mutex<Option<Owned<L>>>,
     #[pin]
-    shared: Mutex<Shared>,
+    shared: Mutex<Shared<L::Front>>,
+    /// The drive no longer has the disc.
+    lost: AtomicBool,
 }
 
-impl Lock<State<Kernel>> for Volume {
-    fn with<R>(&self, f: impl FnOnce(&mut State<Kernel>) -> R) -> R {
+impl<L: Layout> Lock<L::Front> for Volume<L> {
+    fn with<R>(&self, f: impl FnOnce(&mut L::Front) -> R) -> R {
         f(&mut self.shared.lock().state)
     }
 }
 
-impl Volume {
+impl<L: Layout> Volume<L> {
     pub(crate) fn new(
         number: u32,
-        log: Log,
-        state: State<Kernel>,
+        layout: KBox<L>,
+        state: L::Front,
     ) -> Result<impl PinInit<Self, Error>> {
-        let unflushed = log.wants_flush();
-        let owned = KBox::new(
-            Owned {
-                log,
-                state: "writable",
-                complained: None,
-            },
-            GFP_KERNEL,
-        )?;
+        let (now, unflushed) = (Instant::now(), layout.wants_flush());
+        let owned = Owned {
+            layout,
+            last_read: now,
+            state: "writable",
+            complained: None,
+        };
         let (reads, writes, flushes) = (Queue::new()?, Queue::new()?, Queue::new()?);
+        let shared = Shared {
+            state,
+            reads,
+            writes,
+            flushes,
+            last_write: now,
+            unflushed,
+        };
         Ok(try_pin_init!(Self {
             number,
-            log <- new_mutex!(Some(owned)),
-            shared <- new_mutex!(Shared { state, reads, writes, flushes, last_write: Instant::now(), unflushed }),
+            owned <- new_mutex!(Some(owned)),
+            shared <- new_mutex!(shared),
+            lost: AtomicBool::new(false),
         }))
     }
 
     pub(crate) fn status(&self) -> Status {
-        self.shared.lock().state.status()
+        self.shared.lock().state.describe()
     }
 
-    /// Ends the log and lets go of the drive. No request may be in flight.
-    pub(crate) fn close(&self) -> error::Result {
-        let Some(mut owned) = self.log.lock().take() else {
-            return Ok(());
+    pub(crate) fn is_lost(&self) -> bool {
+        self.lost.load(Ordering::Relaxed)
+    }
+
+    fn watch(&self, result: error::Result) -> error::Result {
+        self.lost.fetch_or(
+            result == Err(Fault::Drive(DriveError::Changed)),
+            Ordering::Relaxed,
+        );
+        result
+    }
+
+    /// Lets go of the drive, and fails the requests that wait. With `save`, it first leaves the disc
+    /// ready to be taken out. Fails if writes are lost.
+    pub(crate) fn close(&self, save: bool) -> error::Result {
+        let result = match self.owned.lock().take() {
+            Some(mut owned) if save => owned.layout.close(self),
+            _ => Err(DriveError::Changed.into()),
         };
-        let result = owned.log.close(self);
-        // The drive may be gone, and closing the last file on it unlocks the door too.
-        let _ = owned.log.drive().lock_door(false);
+        let shared = &mut *self.shared.lock();
+        for queue in [&mut shared.reads, &mut shared.writes, &mut shared.flushes] {
+            queue.clear();
+        }
         // With nothing left to save, a failure costs only the closing record.
-        let shared = self.shared.lock();
         result.or_else(|fault| {
             if shared.state.is_dirty() {
                 Err(fault)
@@ -189,13 +201,49 @@ impl Volume {
         })
     }
 
+    /// Calls `f` between two of the worker's rounds. Without `wait`, only if that is now.
+    pub(crate) fn between_rounds(&self, wait: bool, f: &mut dyn FnMut()) {
+        let guard = if wait {
+            Some(self.owned.lock())
+        } else {
+            self.owned.try_lock()
+        };
+        if guard.is_some() {
+            let _scope = IoPath::enter();
+            f();
+        }
+    }
+
+    pub(crate) fn warm(&self, span: Span<DiscSector>) -> error::Result {
+        let mut guard = self.owned.lock();
+        let _scope = IoPath::enter();
+        let owned = (*guard).as_mut().ok_or(DriveError::Changed)?;
+        owned.last_read = Instant::now();
+        self.watch(owned.layout.warm(span))
+    }
+
+    /// Has the cache check a block if the drive is idle, and returns whether that was wrong.
+    pub(crate) fn spot_check(&self) -> bool {
+        let mut guard = self.owned.try_lock();
+        let _scope = IoPath::enter();
+        let owned = guard.as_mut().and_then(|guard| (**guard).as_mut());
+        let idle =
+            owned.filter(|owned| owned.last_read.elapsed().as_millis() >= QUIET_MILLISECONDS);
+        idle.map(|owned| owned.layout.drive())
+            .is_some_and(|drive| drive.wants_spot_check() && !drive.spot_check())
+    }
+
     /// Serves the reads that are waiting now, so that a stream of them cannot hold up a commit.
-    fn serve_reads(&self, owned: &mut Owned) {
-        let waiting = self.shared.lock().reads.0.len();
+    fn serve_reads(&self, owned: &mut Owned<L>) {
+        let waiting = self.shared.lock().reads.len();
         for mut request in (0..waiting).filter_map(|_| self.shared.lock().reads.pop()) {
+            owned.layout.drive().begin();
             let result = owned
-                .log
+                .layout
                 .read(self, span_of(&request), &mut Pages(request.data()));
+            let result = self.watch(result);
+            owned.layout.drive().count();
+            owned.last_read = Instant::now();
             if let Err(fault) = result {
                 if owned
                     .complained
@@ -210,14 +258,14 @@ impl Volume {
     }
 
     /// Flushes, and ends the flushes that were waiting when it began.
-    fn flush(&self, log: &mut Log) -> error::Result {
+    fn flush(&self, layout: &mut L) -> error::Result {
         let waiting = {
             let mut shared = self.shared.lock();
             shared.unflushed = false;
-            shared.flushes.0.len()
+            shared.flushes.len()
         };
-        let result = log.flush(self);
-        self.shared.lock().unflushed |= log.wants_flush();
+        let result = self.watch(layout.flush(self));
+        self.shared.lock().unflushed |= layout.wants_flush();
         if result != Err(Fault::NoMemory) {
             for request in (0..waiting).filter_map(|_| self.shared.lock().flushes.pop()) {
                 request.end(result.map_err(errno));
@@ -226,8 +274,10 @@ impl Volume {
         result
     }
 
-    fn report(&self, owned: &mut Owned) {
-        let status = self.status();
+    fn report(&self, owned: &mut Owned<L>) {
+        let Status::Log(status) = self.status() else {
+            return;
+        };
         if core::mem::replace(&mut owned.state, status.state()) == status.state() {
             return;
         }
@@ -242,7 +292,7 @@ impl Volume {
                 pr_warn!(
                     "optiblk{}: the disc is nearly full: {} MiB left\n",
                     self.number,
-                    optiblk_core::units::size(status.room) >> 20
+                    size(status.room) >> 20
                 );
             }
             None => {}
@@ -250,19 +300,10 @@ impl Volume {
     }
 }
 
-/// Lets the kernel's print macros show a value of the core.
-pub(crate) struct Words<T>(pub(crate) T);
-
-impl<T: core::fmt::Display> kernel::fmt::Display for Words<T> {
-    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-impl Job for Volume {
+impl<L: Layout> Job for Volume<L> {
     /// One round: reads, then at most one commit.
     fn run(&self) -> Option<u32> {
-        let mut guard = self.log.lock();
+        let mut guard = self.owned.lock();
         let owned = (*guard).as_mut()?;
         self.serve_reads(owned);
 
@@ -270,11 +311,11 @@ impl Job for Volume {
             let mut shared = self.shared.lock();
             shared.accept_waiting();
             let idle = shared.unflushed && shared.idle_left() == 0;
-            (idle || !shared.flushes.0.is_empty(), shared.wants_drain())
+            (idle || !shared.flushes.is_empty(), shared.wants_drain())
         };
         let result = match (flush, drain) {
-            (true, _) => self.flush(&mut owned.log),
-            (false, true) => owned.log.drain(self),
+            (true, _) => self.flush(&mut owned.layout),
+            (false, true) => self.watch(owned.layout.drain(self)),
             (false, false) => Ok(()),
         };
         self.report(owned);
@@ -283,42 +324,37 @@ impl Job for Volume {
         match result {
             Err(Fault::NoMemory) => Some(MEMORY_MILLISECONDS),
             // A failed volume refuses the waiting writes in the next round, and then drains no more.
-            _ if !shared.writes.0.is_empty() || (result.is_ok() && shared.wants_drain()) => Some(0),
-            _ if !shared.flushes.0.is_empty() => Some(0),
+            _ if !shared.writes.is_empty() || (result.is_ok() && shared.wants_drain()) => Some(0),
+            _ if !shared.flushes.is_empty() => Some(0),
             _ => shared.unflushed.then(|| shared.idle_left()),
         }
     }
 }
 
-/// A volume and its worker, as the block layer's driver.
-#[pin_data]
-pub(crate) struct Driver {
-    #[pin]
-    pub(crate) worker: Worker<Volume>,
+/// What is left of a request once its submitter has done what it can.
+pub(crate) enum Rest {
+    Nothing,
+    /// The worker has to be woken.
+    Work,
+    /// A read that needs the disc's data.
+    Read(Request),
 }
 
-impl Driver {
-    pub(crate) fn new(volume: impl PinInit<Volume, Error>) -> impl PinInit<Self, Error> {
-        try_pin_init!(Self { worker <- Worker::new(c"optiblk", volume) })
-    }
-}
-
-#[vtable]
-impl Operations for Driver {
-    fn queue(&self, mut request: Request) {
-        let mut shared = self.worker.shared.lock();
+impl<L: Layout> Volume<L> {
+    pub(crate) fn submit(&self, mut request: Request) -> Rest {
+        let mut shared = self.shared.lock();
         match request.operation() {
-            Operation::Read => {
+            Operation::Read
                 if shared
                     .state
-                    .read(span_of(&request), &mut Pages(request.data()))
-                {
-                    drop(shared);
-                    return request.end(Ok(()));
-                }
-                shared.reads.push(request);
+                    .read(span_of(&request), &mut Pages(request.data())) =>
+            {
+                drop(shared);
+                request.end(Ok(()));
+                return Rest::Nothing;
             }
-            Operation::Write | Operation::Zero if !shared.writes.0.is_empty() => {
+            Operation::Read => return Rest::Read(request),
+            Operation::Write | Operation::Zero if !shared.writes.is_empty() => {
                 shared.writes.push(request)
             }
             Operation::Write | Operation::Zero => {
@@ -326,19 +362,26 @@ impl Operations for Driver {
                 if let Some(request) = shared.accept(request) {
                     shared.writes.push(request);
                 }
-                if timer_runs && !shared.wants_drain() && shared.flushes.0.is_empty() {
-                    return;
+                if timer_runs && !shared.wants_drain() && shared.flushes.is_empty() {
+                    return Rest::Nothing;
                 }
             }
             Operation::Flush => shared.flushes.push(request),
-            Operation::Other => return request.end(Err(EOPNOTSUPP)),
+            Operation::Other => {
+                request.end(Err(EOPNOTSUPP));
+                return Rest::Nothing;
+            }
         }
-        drop(shared);
-        self.worker.wake();
+        Rest::Work
     }
 
-    fn wants_flush(&self) -> bool {
-        let shared = self.worker.shared.lock();
+    /// Leaves a read to the worker, which the caller wakes.
+    pub(crate) fn push_read(&self, request: Request) {
+        self.shared.lock().reads.push(request);
+    }
+
+    pub(crate) fn wants_flush(&self) -> bool {
+        let shared = self.shared.lock();
         shared.unflushed || shared.state.is_dirty()
     }
 }

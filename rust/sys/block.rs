@@ -5,12 +5,20 @@
 //! `kernel::block::mq` gives a driver neither a request's operation nor its data, so this wraps
 //! `bindings` in the same style.
 
+mod cdrom;
 mod disk;
+mod gendisk;
 mod lower;
+mod number;
+mod page_cache;
 mod request;
 mod scsi;
 
-pub use disk::{Disk, DiskConfig, DiskNumber, Operations, QUEUE_DEPTH};
+pub use cdrom::TrayCommand;
+pub use disk::{Disk, DiskConfig, DiskHandle, Opening, Operations, MAX_REQUESTS};
+pub use gendisk::{Gendisk, Shape};
 pub use lower::{BioPort, Lower};
+pub use number::DiskNumber;
+pub use page_cache::PageCache;
 pub use request::{Cursor, Operation, Request};
 pub use scsi::{Completion, Phase, ScsiPort};

@@ -2,8 +2,10 @@
 /* Macros, inline functions and SCSI structures for the block module. */
 
 #include <linux/blk-mq.h>
+#include <linux/fadvise.h>
 #include <linux/highmem.h>
 #include <linux/idr.h>
+#include <linux/uio.h>
 #include <scsi/scsi_cmnd.h>
 #include <scsi/scsi_device.h>
 
@@ -12,6 +14,10 @@
 const blk_mode_t optiblk_open_read = BLK_OPEN_READ | BLK_OPEN_NDELAY | BLK_OPEN_RESTRICT_WRITES;
 const blk_mode_t optiblk_open_write = BLK_OPEN_WRITE;
 const blk_features_t optiblk_feature_write_cache = BLK_FEAT_WRITE_CACHE | BLK_FEAT_FUA;
+const blk_mode_t optiblk_open_nonblocking = BLK_OPEN_NDELAY;
+const int optiblk_read_memory_only = IOCB_NOWAIT | IOCB_NOIO;
+const int optiblk_advice_random = POSIX_FADV_RANDOM;
+const int optiblk_advice_will_need = POSIX_FADV_WILLNEED;
 
 static DEFINE_IDA(disk_numbers);
 
@@ -23,6 +29,30 @@ FORWARD(struct ida *, disk_numbers, void)
 FORWARD(unsigned int, disk_openers, struct gendisk *disk)
 {
 	return disk_openers(disk);
+}
+
+FORWARD(void, suppress_partitions, struct gendisk *disk, bool suppress)
+{
+	assign_bit(GD_SUPPRESS_PART_SCAN, &disk->state, suppress);
+}
+
+FORWARD(void, get_disk, struct gendisk *disk)
+{
+	get_device(disk_to_dev(disk));
+}
+
+FORWARD(ssize_t, filemap_read, struct file *file, loff_t offset, void *buffer, size_t len,
+	int flags)
+{
+	struct kvec vector = { .iov_base = buffer, .iov_len = len };
+	struct iov_iter iter;
+	struct kiocb iocb;
+
+	init_sync_kiocb(&iocb, file);
+	iocb.ki_pos = offset;
+	iocb.ki_flags |= flags;
+	iov_iter_kvec(&iter, ITER_DEST, &vector, 1, len);
+	return filemap_read(&iocb, &iter, 0);
 }
 
 FORWARD(void, bio_next_page, struct bio *bio, const struct bvec_iter *iter, struct bio_vec *page)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kernel's hash, clock and random numbers.
+//! The kernel's hash, clocks, random numbers and count of memory.
 
 use kernel::{bindings, prelude::*};
 
@@ -21,15 +21,23 @@ pub fn wall_clock() -> u64 {
     u64::try_from(unsafe { bindings::ktime_get_real() }).unwrap_or(0)
 }
 
-/// Milliseconds since boot, suspend included.
+/// Microseconds since boot, suspend included.
 pub fn uptime() -> u64 {
     // SAFETY: It can be called in any context.
     let nanoseconds = unsafe { bindings::ktime_get_with_offset(bindings::tk_offsets_TK_OFFS_BOOT) };
-    nanoseconds.unsigned_abs() / 1_000_000
+    nanoseconds.unsigned_abs() / 1000
 }
 
 /// A random number.
 pub fn random() -> u64 {
     // SAFETY: It can be called in any context.
     unsafe { bindings::get_random_u64() }
+}
+
+/// The machine's memory, in bytes.
+pub fn memory() -> u64 {
+    let mut info = bindings::sysinfo::default();
+    // SAFETY: It fills the structure that it is given.
+    unsafe { bindings::si_meminfo(&mut info) };
+    (info.totalram as u64).saturating_mul(info.mem_unit.into())
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A worker that makes progress when memory is short.
+//! Workers: those on the I/O path, which make progress when memory is short, and others.
 
 use crate::process::IoPath;
 use core::{ops::Deref, ptr::NonNull};
@@ -8,6 +8,7 @@ use kernel::{bindings, container_of, prelude::*, types::Opaque};
 
 extern "C" {
     fn optiblk_alloc_reclaim_queue(name: *const c_char) -> *mut c_void;
+    fn optiblk_alloc_freezable_queue(name: *const c_char) -> *mut c_void;
     fn optiblk_init_delayed_work(work: *mut c_void, run: unsafe extern "C" fn(*mut c_void));
     fn optiblk_run_work_now(queue: *mut c_void, work: *mut c_void);
     fn optiblk_run_work_after(queue: *mut c_void, work: *mut c_void, msecs: c_uint);
@@ -15,13 +16,17 @@ extern "C" {
 
 /// What a [`Worker`] does.
 pub trait Job: Send + Sync {
-    /// Does the work at hand, inside an [`IoPath`] scope. Calls never overlap.
+    /// Whether requests wait for it. It then runs inside an [`IoPath`] scope, and has a thread in
+    /// reserve. Any other job is frozen for suspend.
+    const IO_PATH: bool = true;
+
+    /// Does the work at hand. Calls never overlap.
     ///
     /// Returns the milliseconds after which to run again, unless woken sooner.
     fn run(&self) -> Option<u32>;
 }
 
-/// An ordered `WQ_MEM_RECLAIM` workqueue.
+/// An ordered workqueue.
 ///
 /// # Invariants
 ///
@@ -63,8 +68,13 @@ impl<T: Job> Worker<T> {
                 unsafe { optiblk_init_delayed_work(work.cast(), Self::run) }
             }),
             queue: {
+                let allocate = if T::IO_PATH {
+                    optiblk_alloc_reclaim_queue
+                } else {
+                    optiblk_alloc_freezable_queue
+                };
                 // SAFETY: `name` is a C string, which the workqueue copies.
-                let queue = unsafe { optiblk_alloc_reclaim_queue(name.as_char_ptr()) };
+                let queue = unsafe { allocate(name.as_char_ptr()) };
                 Queue(NonNull::new(queue).ok_or(ENOMEM)?)
             },
             job <- job,
@@ -77,6 +87,12 @@ impl<T: Job> Worker<T> {
         unsafe { optiblk_run_work_now(self.queue.0.as_ptr(), self.work.get().cast()) }
     }
 
+    /// Has the job run after `msecs`, unless it is due already.
+    pub fn wake_after(&self, msecs: u32) {
+        // SAFETY: By the invariants, both are valid and belong together.
+        unsafe { optiblk_run_work_after(self.queue.0.as_ptr(), self.work.get().cast(), msecs) }
+    }
+
     /// # Safety
     ///
     /// `work` must point to the `work_struct` in the `work` field of a live `Self`.
@@ -87,10 +103,9 @@ impl<T: Job> Worker<T> {
             let delayed = container_of!(work, bindings::delayed_work, work);
             &*container_of!(Opaque::cast_from(delayed), Self, work)
         };
-        let _scope = IoPath::enter();
+        let _scope = T::IO_PATH.then(IoPath::enter);
         if let Some(msecs) = this.job.run() {
-            // SAFETY: By the invariants, both are valid and belong together.
-            unsafe { optiblk_run_work_after(this.queue.0.as_ptr(), this.work.get().cast(), msecs) }
+            this.wake_after(msecs);
         }
     }
 }

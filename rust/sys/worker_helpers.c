@@ -34,6 +34,11 @@ FORWARD(struct workqueue_struct *, alloc_reclaim_queue, const char *name)
 	return alloc_ordered_workqueue("%s", WQ_MEM_RECLAIM, name);
 }
 
+FORWARD(struct workqueue_struct *, alloc_freezable_queue, const char *name)
+{
+	return alloc_ordered_workqueue("%s", WQ_FREEZABLE, name);
+}
+
 FORWARD(void, init_delayed_work, struct delayed_work *work, work_func_t run)
 {
 	INIT_DELAYED_WORK(work, run);

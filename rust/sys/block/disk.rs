@@ -1,29 +1,48 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A blk-mq disk with one blocking queue, stacked on another block device.
+//! A blk-mq disk with blocking queues, stacked on other block devices.
 
-use super::{Lower, Request};
+use super::{
+    cdrom::{self, Cdrom},
+    Gendisk, Lower, Request, Shape, TrayCommand,
+};
 use core::{marker::PhantomData, ptr::NonNull};
 use kernel::{
     bindings,
-    error::{from_err_ptr, to_result},
+    error::{from_err_ptr, from_result, to_result},
     fmt::{self, Write as _},
     module::this_module,
     prelude::*,
     static_lock_class,
     str::NullTerminatedFormatter,
     sync::Arc,
+    time::{delay::fsleep, Delta},
     types::Opaque,
 };
 
 extern "C" {
     static optiblk_feature_write_cache: bindings::blk_features_t;
-    fn optiblk_disk_numbers() -> *mut c_void;
-    fn optiblk_disk_openers(disk: *mut c_void) -> c_uint;
+    static optiblk_open_write: bindings::blk_mode_t;
+    static optiblk_open_nonblocking: bindings::blk_mode_t;
+    fn optiblk_get_disk(disk: *mut c_void);
 }
 
-/// The most requests that a driver holds at once, not counting the block layer's one flush.
-pub const QUEUE_DEPTH: u32 = 128;
+/// Reads have a queue of their own, so that writes cannot use up their tags. Both are deep, so that
+/// a read which needs no drive seldom waits for the tag of one that does.
+const QUEUES: u32 = 2;
+const QUEUE_DEPTH: u32 = 1024;
+
+/// The most requests that a driver holds at once, the block layer's own flushes included.
+pub const MAX_REQUESTS: usize = (QUEUES * (QUEUE_DEPTH + 1)) as usize;
+
+/// How a disk is being opened.
+#[derive(Clone, Copy)]
+pub struct Opening {
+    /// For writing.
+    pub write: bool,
+    /// Whether or not it has a medium.
+    pub nonblocking: bool,
+}
 
 /// What a driver does for its disk.
 #[vtable]
@@ -31,51 +50,32 @@ pub trait Operations: Send + Sync {
     /// Takes a request, to end it now or later. It may sleep, but must not wait for other requests.
     fn queue(&self, request: Request);
 
-    /// Whether the disk should be flushed now that its last user has closed it.
-    fn wants_flush(&self) -> bool;
+    /// Lets someone open the disk, or not. Calls to this and [`Self::release`] never overlap.
+    fn open(&self, disk: &Gendisk, how: Opening) -> Result;
+
+    /// The disk's last user has closed it.
+    fn release(&self, disk: &Gendisk);
+
+    /// Whether the medium has changed since the last call.
+    fn take_media_change(&self) -> bool;
+
+    /// Whether there is a medium. Fails with `ENOTTY` if there is no tray.
+    fn has_medium(&self, disk: &Gendisk) -> Result<bool>;
+
+    /// Works the tray, for someone who has the disk open.
+    fn move_tray(&self, disk: &Gendisk, command: TrayCommand) -> Result;
+
+    /// Where the last session begins, if the disk shows a disc as it is.
+    fn last_session(&self) -> Option<u32>;
+
+    /// The ADR and control byte, and the start, of a track of such a disc.
+    fn track(&self, number: u8) -> Result<(u8, u32)>;
 }
 
-/// The lowest number that no other disk of this module has.
-///
-/// # Invariants
-///
-/// The number is allocated in the module's IDA.
-pub struct DiskNumber(c_uint);
-
-impl DiskNumber {
-    /// Takes a number.
-    pub fn new() -> Result<Self> {
-        // SAFETY: The IDA is a static, and locks itself.
-        let number = unsafe {
-            bindings::ida_alloc_range(
-                optiblk_disk_numbers().cast(),
-                0,
-                0xffff,
-                bindings::GFP_KERNEL,
-            )
-        };
-        c_uint::try_from(number)
-            .map(Self)
-            .map_err(|_| Error::from_errno(number))
-    }
-
-    /// The number.
-    pub fn get(&self) -> u32 {
-        self.0
-    }
-}
-
-impl Drop for DiskNumber {
-    fn drop(&mut self) {
-        // SAFETY: By the invariant, the number is allocated.
-        unsafe { bindings::ida_free(optiblk_disk_numbers().cast(), self.0) }
-    }
-}
-
-/// The shape of a disk.
+/// What a disk is like.
 pub struct DiskConfig {
-    /// Its size.
-    pub bytes: u64,
+    /// Its first medium.
+    pub shape: Shape,
     /// The size of a sector.
     pub block_bytes: u32,
     /// The longest read or write.
@@ -84,8 +84,8 @@ pub struct DiskConfig {
     pub max_zero_bytes: u32,
     /// Whether seeks cost time.
     pub rotational: bool,
-    /// Whether it refuses to be opened for writing.
-    pub read_only: bool,
+    /// Whether it has a tray.
+    pub removable: bool,
 }
 
 /// # Invariants
@@ -97,8 +97,8 @@ impl TagSet {
     fn new(ops: &'static bindings::blk_mq_ops) -> Result<Self> {
         let set = bindings::blk_mq_tag_set {
             ops,
-            nr_hw_queues: 1,
-            nr_maps: 1,
+            nr_hw_queues: QUEUES,
+            nr_maps: QUEUES,
             queue_depth: QUEUE_DEPTH,
             numa_node: bindings::NUMA_NO_NODE,
             flags: bindings::BLK_MQ_F_BLOCKING | bindings::BLK_MQ_F_STACKING,
@@ -118,24 +118,63 @@ impl Drop for TagSet {
     }
 }
 
-/// A disk that users can see. Dropping it waits for the requests in flight.
+/// A disk that users can see. Dropping it waits for its users, and for the requests in flight.
 ///
 /// # Invariants
 ///
-/// `disk` is a counted reference. Its queue's `queuedata` points to `driver` for as long as the
-/// queue takes requests. Its `private_data` is guarded by its `open_mutex`, and points to `driver`
-/// until the disk is retired; then it is null. `added` and `linked` say what has to be undone.
+/// `disk` is a counted reference. Its queue's `queuedata` points to `driver`, which lives for as
+/// long as the disk is open, takes requests or has a [`DiskHandle`]. Its `private_data` is guarded
+/// by its `open_mutex`, and is null once it is retired. `added` and `linked` say what to undo.
 pub struct Disk<T: Operations> {
     disk: NonNull<bindings::gendisk>,
     added: bool,
-    linked: bool,
-    lower: Arc<Lower>,
+    linked: KVec<Arc<Lower>>,
+    cdrom: Option<Cdrom>,
     tags: TagSet,
-    _driver: Arc<T>,
+    driver: Arc<T>,
 }
 
 // SAFETY: A disk and its tag set may be removed from any task, and `T` is `Send` and `Sync`.
 unsafe impl<T: Operations> Send for Disk<T> {}
+
+/// # Safety
+///
+/// `disk` must belong to a `Disk<T>`, whose driver lives throughout `'a`: see its invariant.
+pub(super) unsafe fn driver_of<'a, T: Operations>(disk: *mut bindings::gendisk) -> &'a T {
+    // SAFETY: By the invariant of `Disk`, the field points to its driver.
+    unsafe { &*(*(*disk).queue).queuedata.cast() }
+}
+
+/// A disk and its driver, for work that no request or open has asked for.
+///
+/// # Invariants
+///
+/// `disk` is a counted reference to a disk that has been added, and `driver` is its driver.
+pub struct DiskHandle<T> {
+    disk: NonNull<bindings::gendisk>,
+    driver: Arc<T>,
+}
+
+// SAFETY: The methods of `Gendisk`, and dropping a reference, work from any task.
+unsafe impl<T: Operations> Send for DiskHandle<T> {}
+// SAFETY: As above, and they do their own locking.
+unsafe impl<T: Operations> Sync for DiskHandle<T> {}
+
+impl<T> DiskHandle<T> {
+    /// Both.
+    pub fn get(&self) -> (&Gendisk, &T) {
+        // SAFETY: By the invariant, the disk is allocated and its driver is alive.
+        let disk = unsafe { Gendisk::from_raw(self.disk.as_ptr()) };
+        (disk, &self.driver)
+    }
+}
+
+impl<T> Drop for DiskHandle<T> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the reference is ours.
+        unsafe { bindings::put_disk(self.disk.as_ptr()) }
+    }
+}
 
 struct Callbacks<T>(PhantomData<T>);
 
@@ -143,12 +182,15 @@ impl<T: Operations> Callbacks<T> {
     const QUEUE: bindings::blk_mq_ops = bindings::blk_mq_ops {
         queue_rq: Some(Self::queue_rq),
         timeout: Some(Self::timeout),
+        map_queues: Some(Self::map_queues),
         ..pin_init::zeroed()
     };
 
     const DISK: bindings::block_device_operations = bindings::block_device_operations {
         open: Some(Self::open),
         release: Some(Self::release),
+        ioctl: Some(cdrom::Callbacks::<T>::ioctl),
+        check_events: Some(Self::check_events),
         owner: this_module::<T::OwnerModule>().as_ptr(),
         ..pin_init::zeroed()
     };
@@ -177,43 +219,85 @@ impl<T: Operations> Callbacks<T> {
 
     /// # Safety
     ///
-    /// `disk` must belong to a `Disk<T>`, and its `open_mutex` must be held.
-    unsafe extern "C" fn open(disk: *mut bindings::gendisk, _mode: bindings::blk_mode_t) -> c_int {
-        // SAFETY: The caller holds the lock that guards the field.
-        let retired = unsafe { (*disk).private_data.is_null() };
-        if retired {
-            ENXIO.to_errno()
-        } else {
-            0
+    /// Only the block layer may call this, for a tag set that it is setting up.
+    unsafe extern "C" fn map_queues(set: *mut bindings::blk_mq_tag_set) {
+        // SAFETY: The caller has the set to itself, and has allocated `nr_maps` of its maps.
+        unsafe {
+            for index in 0..(*set).nr_maps.min(QUEUES) {
+                let map = &raw mut (*set).map[index as usize];
+                (*map).nr_queues = 1;
+                (*map).queue_offset = index.min((*set).nr_hw_queues.saturating_sub(1));
+                bindings::blk_mq_map_queues(map);
+            }
+        }
+    }
+
+    /// The disk and its driver, unless it is retired.
+    ///
+    /// # Safety
+    ///
+    /// `disk` must belong to a `Disk<T>`, and its `open_mutex` must be held throughout `'a`.
+    unsafe fn serving<'a>(disk: *mut bindings::gendisk) -> Option<(&'a Gendisk, &'a T)> {
+        // SAFETY: The lock guards the field, and `Disk` takes it to retire before it lets go.
+        unsafe {
+            (!(*disk).private_data.is_null()).then(|| (Gendisk::from_raw(disk), driver_of(disk)))
         }
     }
 
     /// # Safety
     ///
     /// `disk` must belong to a `Disk<T>`, and its `open_mutex` must be held.
-    unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
-        // SAFETY: By the invariant of `Disk`, the field is null or a live `T` while the lock is held.
-        let (driver, openers) = unsafe {
+    unsafe extern "C" fn open(disk: *mut bindings::gendisk, mode: bindings::blk_mode_t) -> c_int {
+        // SAFETY: The caller vouches for the disk, and the modes are constants.
+        let (serving, write, nonblocking) = unsafe {
             (
-                (*disk).private_data.cast::<T>().as_ref(),
-                optiblk_disk_openers(disk.cast()),
+                Self::serving(disk),
+                mode & optiblk_open_write != 0,
+                mode & optiblk_open_nonblocking != 0,
             )
         };
-        if openers == 0 && driver.is_some_and(T::wants_flush) {
-            // SAFETY: The disk is valid. A close cannot fail, and the driver keeps the error.
-            unsafe { bindings::blkdev_issue_flush((*disk).part0) };
+        from_result(|| {
+            let (disk, driver) = serving.ok_or(ENXIO)?;
+            driver
+                .open(disk, Opening { write, nonblocking })
+                .map(|()| 0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// `disk` must belong to a `Disk<T>`, and its `open_mutex` must be held.
+    unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
+        // SAFETY: The caller vouches for the disk.
+        let serving = unsafe { Self::serving(disk) };
+        if let Some((disk, driver)) = serving.filter(|(disk, _)| disk.openers() == 0) {
+            driver.release(disk);
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `disk` must belong to a `Disk<T>`, and not be deleted unless a [`DiskHandle`] asks.
+    unsafe extern "C" fn check_events(disk: *mut bindings::gendisk, _clearing: c_uint) -> c_uint {
+        // SAFETY: `del_gendisk` waits for the block layer's own calls, and a handle has the driver.
+        let changed = unsafe { driver_of::<T>(disk) }.take_media_change();
+        if changed {
+            bindings::DISK_EVENT_MEDIA_CHANGE
+        } else {
+            0
         }
     }
 }
 
 impl<T: Operations> Disk<T> {
-    /// Adds the disk, as the holder of `lower`. Requests can arrive before this returns.
+    /// Adds the disk, as the holder of `lowers`. Requests can arrive before this returns.
     pub fn new(
         name: fmt::Arguments<'_>,
         config: &DiskConfig,
         driver: Arc<T>,
-        lower: Arc<Lower>,
+        lowers: &[Option<&Arc<Lower>>],
     ) -> Result<Self> {
+        let linked = KVec::with_capacity(lowers.len(), GFP_KERNEL)?;
         let tags = TagSet::new(&Callbacks::<T>::QUEUE)?;
         let rotational = if config.rotational {
             bindings::BLK_FEAT_ROTATIONAL
@@ -246,18 +330,23 @@ impl<T: Operations> Disk<T> {
         let mut this = Self {
             disk: NonNull::new(disk).ok_or(ENOMEM)?,
             added: false,
-            linked: false,
-            lower,
+            linked,
+            cdrom: None,
             tags,
-            _driver: driver,
+            driver,
         };
 
         // SAFETY: The disk is valid, and nobody else knows of it yet.
         let disk_name = unsafe {
             (*disk).fops = &Callbacks::<T>::DISK;
             (*disk).private_data = data;
-            bindings::set_capacity(disk, config.bytes >> 9);
-            bindings::set_disk_ro(disk, config.read_only);
+            Gendisk::from_raw(disk).set_shape(config.shape);
+            if config.removable {
+                (*disk).flags |= bindings::GENHD_FL_REMOVABLE as c_int;
+                (*disk).events = bindings::DISK_EVENT_MEDIA_CHANGE.try_into()?;
+                (*disk).event_flags = bindings::DISK_EVENT_FLAG_UEVENT.try_into()?;
+                this.cdrom = Some(Cdrom::new::<T>(disk)?);
+            }
             &mut (*disk).disk_name
         };
         NullTerminatedFormatter::new(disk_name)
@@ -268,10 +357,29 @@ impl<T: Operations> Disk<T> {
             bindings::device_add_disk(core::ptr::null_mut(), disk, core::ptr::null_mut())
         })?;
         this.added = true;
-        // SAFETY: The disk has been added, and `Lower` holds its device exclusively.
-        to_result(unsafe { bindings::bd_link_disk_holder(this.lower.bdev(), disk) })?;
-        this.linked = true;
+        for &lower in lowers.iter().flatten() {
+            // SAFETY: The disk has been added, and `Lower` holds its device exclusively.
+            to_result(unsafe { bindings::bd_link_disk_holder(lower.bdev(), disk) })?;
+            // There is room for them all.
+            let _ = this.linked.push_within_capacity(lower.clone());
+        }
         Ok(this)
+    }
+
+    /// Makes a handle.
+    pub fn handle(&self) -> DiskHandle<T> {
+        // SAFETY: By the invariant, the disk is valid.
+        unsafe { optiblk_get_disk(self.disk.as_ptr().cast()) };
+        // INVARIANT: `new` has added the disk, and the reference was just taken.
+        DiskHandle {
+            disk: self.disk,
+            driver: self.driver.clone(),
+        }
+    }
+
+    fn is_open(&self) -> bool {
+        // SAFETY: By the invariant, the disk is valid and its driver is alive.
+        unsafe { Gendisk::from_raw(self.disk.as_ptr()) }.openers() > 0
     }
 
     /// Refuses all further opens, unless the disk is open and `only_if_closed`.
@@ -280,7 +388,7 @@ impl<T: Operations> Disk<T> {
         // SAFETY: By the invariant the disk is valid, and its lock guards the field and the count.
         unsafe {
             bindings::mutex_lock(&raw mut (*disk).open_mutex);
-            let stop = !only_if_closed || optiblk_disk_openers(disk.cast()) == 0;
+            let stop = !only_if_closed || !self.is_open();
             if stop {
                 (*disk).private_data = core::ptr::null_mut();
             }
@@ -298,14 +406,18 @@ impl<T: Operations> Disk<T> {
 impl<T: Operations> Drop for Disk<T> {
     fn drop(&mut self) {
         self.stop_opens(false);
+        // Only a disk whose setting up has failed half way can be open here.
+        while self.is_open() {
+            fsleep(Delta::from_millis(10));
+        }
         let disk = self.disk.as_ptr();
         // SAFETY: By the invariant, each step undoes one that succeeded. `del_gendisk` freezes the
         // queue for good and detaches it from the tag set, and `put_disk` does the latter for a
         // disk that was never added. The wait covers a `queue_rq` that has ended its request and
         // not yet returned. Neither the tag set nor the driver is used after this.
         unsafe {
-            if self.linked {
-                bindings::bd_unlink_disk_holder(self.lower.bdev(), disk);
+            for lower in &self.linked {
+                bindings::bd_unlink_disk_holder(lower.bdev(), disk);
             }
             if self.added {
                 bindings::del_gendisk(disk);

@@ -66,6 +66,20 @@ impl Lower {
         Ok(lower)
     }
 
+    /// Whether `path` names this device.
+    pub fn is_at(&self, path: &CStr) -> bool {
+        let mut number = 0;
+        // SAFETY: `path` is a C string, and the device is open, so its number does not change.
+        unsafe {
+            bindings::lookup_bdev(path.as_char_ptr(), &mut number) == 0
+                && number == (*self.bdev()).bd_dev
+        }
+    }
+
+    pub(super) fn file(&self) -> *mut bindings::file {
+        self.file.as_ptr()
+    }
+
     pub(super) fn bdev(&self) -> *mut bindings::block_device {
         // SAFETY: By the invariant, the file is an open block device.
         unsafe { bindings::file_bdev(self.file.as_ptr()) }

@@ -3,6 +3,7 @@
 //! `optiblk attach`.
 
 use crate::{
+    cache,
     configfs::Item,
     device::{Device, MODULE},
     loop_device::LoopDevice,
@@ -12,6 +13,7 @@ use crate::{
 };
 use anyhow::{bail, Context, Result};
 use clap::{builder::BoolishValueParser, ArgAction, Args};
+use optiblk_core::cache::When;
 use std::{
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
@@ -36,6 +38,58 @@ pub(crate) struct Command {
     /// The size of the write buffer, from 1M to 256M [default: 32M]
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     buffer: Option<u64>,
+    /// A partition or file, made by 'optiblk cache init', that keeps what is read
+    #[arg(long, value_name = "PARTITION")]
+    cache: Option<PathBuf>,
+    #[command(flatten, next_help_heading = "Cache options")]
+    caching: Caching,
+}
+
+#[derive(Args)]
+#[group(requires = "cache", multiple = true)]
+struct Caching {
+    /// Recognise a foreign rewritable disc or block device by samples, as if it could not change
+    #[arg(long)]
+    trust_rewritable: bool,
+    /// When reads that gain little are left out of the cache [default: full]
+    #[arg(long, value_name = "WHEN", value_parser = When::ALL.map(When::name), ignore_case = true)]
+    bypass: Option<String>,
+    /// The bytes a second at which contiguous or nearby reads are fast enough [default: measured]
+    #[arg(long, value_name = "SIZE", value_parser = kibibytes)]
+    bypass_rate: Option<u32>,
+    /// How far from the last read a nearby one is [default: measured]
+    #[arg(long, value_name = "SIZE", value_parser = kibibytes)]
+    bypass_distance: Option<u32>,
+    /// How much slower than the partition the drive may be, and count as no slower [default: 25]
+    #[arg(long, value_name = "PERCENT")]
+    bypass_margin: Option<u32>,
+}
+
+fn kibibytes(text: &str) -> Result<u32, String> {
+    let kib = size::parse(text).map_err(|error| error.to_string())? >> 10;
+    u32::try_from(kib)
+        .ok()
+        .filter(|&kib| kib >= 2)
+        .ok_or("it must be from 2K to 4095G".into())
+}
+
+impl Caching {
+    fn configure(&self, item: &Item) -> Result<()> {
+        let number = |value: Option<u32>| value.map(|value| value.to_string());
+        let settings = [
+            (
+                "trust_rewritable",
+                number(Some(self.trust_rewritable.into())),
+            ),
+            ("bypass", self.bypass.as_deref().map(str::to_lowercase)),
+            ("bypass_rate_kib", number(self.bypass_rate)),
+            ("bypass_distance_kib", number(self.bypass_distance)),
+            ("bypass_margin", number(self.bypass_margin)),
+        ];
+        settings
+            .into_iter()
+            .try_for_each(|(name, value)| value.map_or(Ok(()), |value| item.set(name, value)))
+    }
 }
 
 impl Command {
@@ -91,6 +145,17 @@ impl Command {
         if let Some(bytes) = self.buffer {
             item.set("buffer_kib", (bytes >> 10).to_string())?;
         }
+        // A loop device lasts only until the driver has it.
+        let _loop_device = match &self.cache {
+            Some(path) => {
+                let (node, loop_device) =
+                    cache::node(path).with_context(|| format!("the cache {}", path.display()))?;
+                item.set("cache", node.as_os_str().as_bytes())?;
+                self.caching.configure(item)?;
+                loop_device
+            }
+            None => None,
+        };
         item.set("attached", "1")
     }
 }

@@ -2,11 +2,7 @@
 
 //! An attached device, through its configfs folder.
 
-use crate::{
-    configfs::Item,
-    loop_device, output,
-    system::{nodes_in, same},
-};
+use crate::{configfs::Item, loop_device, output, system::same};
 use anyhow::{Context, Result};
 use std::{
     fs,
@@ -21,18 +17,28 @@ pub(crate) struct Device {
     pub(crate) node: PathBuf,
     /// The block device below it.
     lower: PathBuf,
+    /// The block device that holds its cache.
+    cache: Option<PathBuf>,
 }
 
 impl Device {
     /// The device of `item`, if that is attached.
     pub(crate) fn of(item: Item) -> Result<Option<Self>> {
-        let name = match item.get("device") {
+        let read = || anyhow::Ok((item.get("device")?, item.get("target")?, item.get("cache")?));
+        let (name, lower, cache) = match read() {
             Err(_) if !item.exists() => return Ok(None),
-            name => name?,
+            attributes => attributes?,
         };
-        let lower = nodes_in(format!("/sys/block/{name}/slaves")).next();
-        let node = Path::new("/dev").join(name);
-        Ok(lower.map(|lower| Self { item, node, lower }))
+        let (node, cache) = (
+            Path::new("/dev").join(&name),
+            (!cache.is_empty()).then(|| cache.into()),
+        );
+        Ok((!name.is_empty()).then(|| Self {
+            item,
+            node,
+            lower: lower.into(),
+            cache,
+        }))
     }
 
     /// All of them, in the order of their numbers.
@@ -52,6 +58,19 @@ impl Device {
         Ok(devices.find(|device| names(device).iter().any(|name| same(name, path))))
     }
 
+    /// The devices whose cache is on the partition or file at `path`.
+    pub(crate) fn caching_on(path: &Path) -> Result<Vec<Self>> {
+        let mut devices = Self::all()?;
+        devices.retain(|device| {
+            device
+                .cache
+                .iter()
+                .chain(&device.cache())
+                .any(|name| same(name, path))
+        });
+        Ok(devices)
+    }
+
     /// Like [`Self::find`], for a device that must be there.
     pub(crate) fn at(path: &Path) -> Result<Self> {
         let (name, advice) = (path.display(), "'optiblk status' lists what is attached");
@@ -61,19 +80,39 @@ impl Device {
 
     /// The drive, block device or image file that it was attached from.
     pub(crate) fn target(&self) -> PathBuf {
-        loop_device::backing_file(&self.lower).unwrap_or_else(|| self.lower.clone())
+        behind(&self.lower)
     }
 
-    pub(crate) fn detach(self) -> Result<()> {
+    /// The partition or file that holds its cache.
+    pub(crate) fn cache(&self) -> Option<PathBuf> {
+        self.cache.as_deref().map(behind)
+    }
+
+    /// Has the driver let go of the disc, and passes on what it could not save.
+    fn let_go(&self, attribute: &str, value: &str, [doing, done]: [&str; 2]) -> Result<()> {
         let name = self.node.display().to_string();
-        output::spin(format!("detaching {name}"), || {
-            self.item.set("attached", "0")
+        output::spin(format!("{doing} {name}"), || {
+            self.item.set(attribute, value)
         })
         .context(name.clone())?;
         let warning = self.item.get("error")?;
         if !warning.is_empty() {
-            output::tell(format_args!("{name} is detached, but {warning}"));
+            output::tell(format_args!("{name} is {done}, but {warning}"));
         }
+        Ok(())
+    }
+
+    pub(crate) fn eject(&self) -> Result<()> {
+        self.let_go("eject", "1", ["ejecting", "ejected"])
+    }
+
+    pub(crate) fn detach(self) -> Result<()> {
+        self.let_go("attached", "0", ["detaching", "detached"])?;
         self.item.remove()
     }
+}
+
+/// The file behind a loop device, or any other device itself.
+fn behind(node: &Path) -> PathBuf {
+    loop_device::backing_file(node).unwrap_or_else(|| node.into())
 }

@@ -69,12 +69,7 @@ impl Command {
             "this {} cannot be written; optiblk writes DVD+R and BD-R discs that are not closed",
             medium.name
         );
-        if let (Some(found), false) = (
-            contents::describe(&target, &mut drive, &medium)?,
-            self.force,
-        ) {
-            bail!("it holds data ({found}); use --force to give that up");
-        }
+        contents::check_empty(&target, &mut drive, &medium, self.force)?;
         if let Some(range) = self
             .avoid
             .iter()

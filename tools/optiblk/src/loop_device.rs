@@ -2,11 +2,12 @@
 
 //! Loop devices, through which the driver reaches an image file.
 
-use crate::system::{nodes_in, run, same};
+use crate::system::{nodes_in, patiently, run, same};
 use anyhow::{Context, Result};
 use std::{
     ffi::OsStr,
     fs,
+    io::ErrorKind,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     process::Command,
@@ -41,7 +42,22 @@ pub(crate) fn backing_file(node: &Path) -> Option<PathBuf> {
     Some(OsStr::from_bytes(line.strip_suffix(b"\n")?).into())
 }
 
+/// Whether a loop device that nothing holds will go once udev has closed it.
+fn is_leaving(node: &Path) -> bool {
+    let folder = Path::new("/sys/block").join(node.file_name().unwrap_or_default());
+    fs::read(folder.join("loop/autoclear")).is_ok_and(|flag| flag.starts_with(b"1"))
+        && nodes_in(folder.join("holders")).next().is_none()
+}
+
 /// A loop device on the file at `image`.
 pub(crate) fn find(image: &Path) -> Option<PathBuf> {
-    nodes_in("/sys/block").find(|node| backing_file(node).is_some_and(|file| same(&file, image)))
+    let look = || {
+        nodes_in("/sys/block")
+            .find(|node| backing_file(node).is_some_and(|file| same(&file, image)))
+    };
+    let settled = patiently(|| match look() {
+        Some(node) if is_leaving(&node) => Err(ErrorKind::ResourceBusy.into()),
+        found => Ok(found),
+    });
+    settled.unwrap_or_else(|_| look())
 }

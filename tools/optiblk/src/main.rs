@@ -3,6 +3,7 @@
 //! The `optiblk` command.
 
 mod attach;
+mod cache;
 mod configfs;
 mod device;
 mod format;
@@ -29,15 +30,23 @@ struct Cli {
 enum Command {
     /// Make an empty volume on a disc, a block device or an image file
     Format(format::Command),
-    /// Present a volume as /dev/optiblkN, and print that name
+    /// Present a disc as /dev/optiblkN, and print that name
     Attach(attach::Command),
     /// Write out what is buffered, and remove the device
     Detach {
         /// The device, /dev/optiblkN, or what it was attached from
         device: PathBuf,
     },
+    /// Write out what is buffered, and open the tray; the device stays for the next disc
+    Eject {
+        /// The device, /dev/optiblkN, or its drive
+        device: PathBuf,
+    },
     /// Show the state of a volume, or of all that are attached
     Status(status::Command),
+    /// Partitions that remember what was read from discs
+    #[command(subcommand)]
+    Cache(cache::Command),
     /// Simulated drives and their discs
     #[command(subcommand)]
     Null(null::Command),
@@ -49,6 +58,8 @@ impl Command {
             Self::Format(command) => command.run(),
             Self::Attach(command) => command.run(),
             Self::Detach { device } => device::Device::at(&device)?.detach(),
+            Self::Eject { device } => device::Device::at(&device)?.eject(),
+            Self::Cache(command) => command.run(),
             Self::Status(command) => command.run(),
             Self::Null(command) => command.run(),
         }

@@ -3,7 +3,8 @@
 //! Results on standard output; messages and progress on standard error.
 
 use anyhow::{Context, Result};
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use jiff::{tz::TimeZone, Timestamp};
 use std::{
     fmt::Display,
     io::{self, ErrorKind, Write},
@@ -33,4 +34,30 @@ pub(crate) fn spin<T>(message: String, work: impl FnOnce() -> T) -> T {
     let result = work();
     spinner.finish_and_clear();
     result
+}
+
+/// A bar for work on `bytes` bytes, if there is a terminal. It vanishes when it is dropped.
+pub(crate) fn bar(message: String, bytes: u64) -> ProgressBar {
+    let bar = ProgressBar::new(bytes)
+        .with_message(message)
+        .with_finish(ProgressFinish::AndClear);
+    if let Ok(style) =
+        ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} ({eta} left)")
+    {
+        bar.set_style(style);
+    }
+    bar.enable_steady_tick(Duration::from_millis(500));
+    bar
+}
+
+/// Seconds since 1970, as a local time.
+pub(crate) fn time(seconds: u64) -> String {
+    let time = i64::try_from(seconds)
+        .ok()
+        .and_then(|seconds| Timestamp::from_second(seconds).ok());
+    time.map_or("an unknown time".into(), |time| {
+        time.to_zoned(TimeZone::system())
+            .strftime("%F %T %Z")
+            .to_string()
+    })
 }

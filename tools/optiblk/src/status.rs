@@ -2,17 +2,19 @@
 
 //! `optiblk status`. The driver and the core give the same `name=value` lines.
 
+mod text;
+
 use crate::{device::Device, output, size, target::Target};
 use anyhow::{Context, Result};
 use clap::Args;
-use jiff::{tz::TimeZone, Timestamp};
 use optiblk::Process;
-use optiblk_core::log::{Log, Options, Status};
-use serde_json::{json, Map, Value};
-use std::{
-    fmt,
-    path::{Path, PathBuf},
+use optiblk_core::{
+    layout::{Contents, Front, Status},
+    log::{Options, Scan},
+    plain,
 };
+use serde_json::{json, Map, Value};
+use std::path::{Path, PathBuf};
 
 #[derive(Args)]
 pub(crate) struct Command {
@@ -89,11 +91,16 @@ impl Report {
     }
 
     pub(crate) fn of_device(device: &Device) -> Result<Self> {
-        Ok(Self::new(
+        let mut report = Self::new(
             Some(&device.node),
             &device.target(),
             &device.item.get("status")?,
-        ))
+        );
+        report.0.insert(
+            "cache".into(),
+            device.cache().as_deref().map(Path::to_string_lossy).into(),
+        );
+        Ok(report)
     }
 
     fn of_path(path: &Path) -> Result<Self> {
@@ -102,19 +109,26 @@ impl Report {
         }
         let read = || -> Result<Status> {
             // Opening writes nothing, and the state is the one that an attach would find.
-            let (_, state) =
-                Log::<Process, _>::open(Target::new(path)?.open(false)?, &Options::default())?;
-            Ok(state.status())
+            let (mut drive, options) = (Target::new(path)?.open(false)?, Options::default());
+            let medium = drive.medium()?;
+            Ok(match Contents::probe::<Process>(&mut drive, &medium)? {
+                Contents::Log(superblock, recorded) => {
+                    let scan =
+                        Scan::<Process, _>::new(drive, medium, (superblock, recorded), &options)?;
+                    scan.finish(&options)?.1.describe()
+                }
+                Contents::Plain => plain::Status(medium).describe(),
+            })
         };
         let status = output::spin(format!("reading {}", path.display()), read)?;
-        Ok(Self::new(None, path, &status.to_string()))
+        Ok(Self::new(None, path, &format!("{status}cache=")))
     }
 
-    fn text(&self, name: &str) -> Option<&str> {
+    pub(crate) fn text(&self, name: &str) -> Option<&str> {
         self.0.get(name)?.as_str().filter(|text| !text.is_empty())
     }
 
-    fn number(&self, name: &str) -> u64 {
+    pub(crate) fn number(&self, name: &str) -> u64 {
         self.0.get(name).and_then(Value::as_u64).unwrap_or(0)
     }
 
@@ -123,20 +137,14 @@ impl Report {
     }
 
     fn time(&self, name: &str) -> String {
-        let time = i64::try_from(self.number(name))
-            .ok()
-            .and_then(|seconds| Timestamp::from_second(seconds).ok());
-        time.map_or("an unknown time".into(), |time| {
-            time.to_zoned(TimeZone::system())
-                .strftime("%F %T %Z")
-                .to_string()
-        })
+        output::time(self.number(name))
     }
 
     /// What someone who has just attached the volume should know.
     pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
         const ADVICE: &str = "attach it with --volatile if its file system has a journal to replay";
         let state = match (self.text("state"), self.text("reason")) {
+            _ if self.text("layout") != Some("log") => None,
             (Some("low"), _) => Some(format!(
                 "the disc is nearly full: {} left",
                 self.size("free_bytes")
@@ -146,96 +154,8 @@ impl Report {
             }
             _ => None,
         };
-        self.text("notice")
-            .map(String::from)
-            .into_iter()
-            .chain(state)
-    }
-
-    fn skips(&self) -> String {
-        let runs = self
-            .0
-            .get("last_skips")
-            .and_then(Value::as_array)
-            .into_iter()
-            .flatten();
-        let runs: Vec<_> = runs
-            .map(|run| format!("{}-{}", run["first"], run["last"]))
-            .collect();
-        let count = self.number("skip_runs");
-        let mut text = format!("{} in {count} run(s)", self.size("skipped_bytes"));
-        if count > runs.len() as u64 {
-            text += &format!("; the last {}", runs.len());
-        }
-        for (index, line) in runs.chunks(4).enumerate() {
-            text += &format!(
-                "{}\n{:11}{}",
-                if index == 0 { ", at disc sectors" } else { "" },
-                "",
-                line.join(" ")
-            );
-        }
-        text
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let text = |name| self.text(name).unwrap_or_default();
-        let state = self.text("reason").map_or(text("state").into(), |reason| {
-            format!("{}: {reason}", text("state"))
-        });
-        let flushes = match self.number("flushes") {
-            0 => "none".into(),
-            count => format!("{count}, the last at {}", self.time("flush_time")),
-        };
-        let verify = if self.0.get("verify") == Some(&Value::Bool(true)) {
-            "on"
-        } else {
-            "off"
-        };
-        let attached = |text: String| self.text("device").map(|_| text).unwrap_or_default();
-        let lines = [
-            ("label", text("label").into()),
-            ("id", text("id").into()),
-            (
-                "layout",
-                format!(
-                    "{}, formatted at {}",
-                    text("layout"),
-                    self.time("created_time")
-                ),
-            ),
-            ("state", state),
-            ("notice", text("notice").into()),
-            (
-                "volume",
-                format!(
-                    "{}, of which {} hold data",
-                    self.size("size_bytes"),
-                    self.size("live_bytes")
-                ),
-            ),
-            (
-                "disc",
-                format!(
-                    "{}, of which {} are used and {} free",
-                    self.size("disc_bytes"),
-                    self.size("used_bytes"),
-                    self.size("free_bytes")
-                ),
-            ),
-            ("written", self.size("written_bytes")),
-            ("buffered", attached(self.size("buffered_bytes"))),
-            ("verify", attached(verify.into())),
-            ("flushes", flushes),
-            ("skipped", self.skips()),
-        ];
-        match self.text("device") {
-            Some(device) => write!(f, "{device} on {} ({})", text("target"), text("medium"))?,
-            None => write!(f, "{} ({}), not attached", text("target"), text("medium"))?,
-        }
-        let mut lines = lines.iter().filter(|(_, text)| !text.is_empty());
-        lines.try_for_each(|(name, text)| write!(f, "\n  {name:9}{text}"))
+        let [notice, cache] =
+            ["notice", "cache_reason"].map(|name| self.text(name).map(String::from));
+        [notice, state, cache].into_iter().flatten()
     }
 }

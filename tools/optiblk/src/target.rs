@@ -92,6 +92,9 @@ impl Target {
         {
             bail!("it is in use: attached as {}", device.node.display());
         }
+        if let Some(device) = Device::caching_on(&self.path)?.first() {
+            bail!("it is in use: the cache of {}", device.node.display());
+        }
         if let Some(node) = loop_device::find(&self.path) {
             bail!("it is in use by {}", node.display());
         }
@@ -128,6 +131,14 @@ impl Target {
         Ok(file)
     }
 
+    /// Keeps other runs of this tool from setting up a loop device on an image, and waits for them.
+    pub(crate) fn lock(&self) -> Result<File> {
+        let file = self.open_file(false, false).map_err(explain)?;
+        patiently(|| Ok(flock(&file, FlockOperation::NonBlockingLockExclusive)?))
+            .map_err(explain)?;
+        Ok(file)
+    }
+
     fn attribute(&self, name: &str) -> Option<u32> {
         fs::read_to_string(self.folder.join(name))
             .ok()?
@@ -159,7 +170,7 @@ impl Target {
                     block <= 4096,
                     "it has blocks of {block} bytes, and the most is 4096"
                 );
-                drives::block(file).context("cannot find its size")?
+                drives::block(file, block).context("cannot find its size")?
             }
         })
     }

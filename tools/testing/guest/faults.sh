@@ -120,7 +120,14 @@ test_a_swapped_disc_is_left_alone() {
 	store data bs=64k
 	optiblk null load "$drive" other.img
 	refused 'error' sync "$dev"
+	equal "$(field state)" empty
+	field reason | grep 'swapped while in use'
+	logged 'writes since the last flush may be lost'
+	refused 'No medium' store data
+	refused 'Input/output error' dd of=/dev/null count=1 <&3
 	exec 3<&-
+	truncate -s 64K zeros
+	stored zeros
 	optiblk detach "$dev"
 	cmp other.img before.img
 }

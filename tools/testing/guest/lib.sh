@@ -66,7 +66,7 @@ blank_disk() {
 field() { optiblk status "$dev" --json | jq -r ".$1"; }
 
 # reattach [OPTION]...: detaches $dev, takes its disc out and puts it back, and attaches it again.
-# shellcheck disable=SC2120 # not every suite passes options
+# shellcheck disable=SC2120
 reattach() {
 	optiblk detach "$dev"
 	optiblk null load "$drive" disc.img
@@ -88,10 +88,49 @@ store() { dd if="$1" of="$dev" bs=1M oflag=direct status=none "${@:2}"; }
 
 # stored FILE [OFFSET]: $dev has the file's bytes at that offset.
 stored() {
-	dd if="$dev" bs=1M iflag=direct,skip_bytes,count_bytes skip="${2-0}" count="$(stat -c %s "$1")" status=none | cmp - "$1"
+	local size
+	size=$(stat -c %s "$1")
+	dd if="$dev" bs=1M iflag=direct,skip_bytes,count_bytes skip="${2-0}" count=$(((size + 2047) & ~2047)) status=none | cmp -n "$size" - "$1"
 }
 
 # logged PATTERN: the kernel has logged it during this test.
 logged() { dmesg | tac | sed '/\] test [a-z]*::/,$d' | grep -E -- "$1" >/dev/null; }
 
 no_loops() { [[ -z $(losetup) ]]; }
+
+# player [OPTION]...: ./data as a pressed disc of 4 MiB in $drive.
+# shellcheck disable=SC2120
+player() {
+	head -c 4M /dev/urandom >data
+	drive=$(optiblk null add "$@")
+	optiblk null load "$drive" data
+}
+
+# contents [OPTION]... DEVICE: prints the name and checksum of every file on a disc.
+contents() {
+	mkdir -p mnt
+	mount -r "$@" mnt || return
+	(cd mnt && find . -type f -exec cksum {} + | sort && find . | sort)
+	umount mnt
+}
+
+# fields NAME...: prints fields of the status of $dev on one line.
+fields() { optiblk status "$dev" --json | jq -r "[$(printf '.%s,' "$@") empty] | map(tostring) | join(\" \")"; }
+
+# is NAME VALUE: a field of the status of $dev has that value.
+is() { [[ $(field "$1") == "$2" ]]; }
+
+# new_cache [SIZE]: an empty cache on /dev/vda.
+# shellcheck disable=SC2120
+new_cache() {
+	blank_disk
+	optiblk cache init /dev/vda --size "${1-64M}" >/dev/null
+}
+
+# fetched FILE [OFFSET]: like stored, and prints how many requests needed the drive.
+fetched() {
+	local before
+	before=$(field misses)
+	stored "$@"
+	echo $(($(field misses) - before))
+}

@@ -47,13 +47,6 @@ burner() {
 	head -c 4M /dev/urandom >data
 }
 
-# player [OPTION]...: ./data as a pressed disc of 4 MiB in $drive.
-player() {
-	head -c 4M /dev/urandom >data
-	drive=$(optiblk null add "$@")
-	optiblk null load "$drive" data
-}
-
 # milliseconds COMMAND...: prints how long the command takes.
 milliseconds() {
 	local started=${EPOCHREALTIME/./}
@@ -62,38 +55,6 @@ milliseconds() {
 }
 
 modelled_milliseconds() { drive_stat 'drive_seconds * 1000 | floor'; }
-
-# Prints the checksum of every file on a disc.
-contents() {
-	mkdir -p mnt
-	mount -r "$@" mnt
-	(cd mnt && find . -type f -exec cksum {} + | sort && find . | sort)
-	umount mnt
-}
-
-test_corpus_discs_read_exactly_and_mount() {
-	[[ -n ${OPTIBLK_CORPUS-} ]] || skip "OPTIBLK_CORPUS is not set"
-	local packed count=0
-	modprobe loop
-	drive=$(optiblk null add)
-	while read -r packed; do
-		rm -f disc
-		xz -dc "$packed" >disc
-		if [[ $packed == *.bin.xz ]]; then
-			refused 'raw 2352-byte' optiblk null load "$drive" disc
-			continue
-		fi
-		optiblk null load "$drive" disc
-		cmp disc "$drive"
-		# The hard-disk images have another sector size, and no optical drive could mount them.
-		if [[ $packed != *-hdd-* && $packed != *udf-multi* ]]; then
-			contents "$drive" >found
-			contents "$(losetup -rfb 2048 --show disc)" | cmp - found
-		fi
-		count=$((count + 1))
-	done < <(find "$OPTIBLK_CORPUS/" -name '*.img.xz' -o -name '*.iso.xz' -o -name '*.bin.xz')
-	holds "$count > 0"
-}
 
 test_udev_sees_a_burner_and_its_disc() {
 	burner bd-r
@@ -118,7 +79,7 @@ test_mediainfo_describes_both_media() {
 	grep -E 'Free Blocks: +12219392\*2KB' report
 }
 
-test_xorriso_burns_two_sessions_that_sr_mounts() {
+test_xorriso_burns_two_sessions_that_sr_and_plain_mount() {
 	local media name
 	for media in dvd+r bd-r; do
 		burner "$media"
@@ -131,6 +92,10 @@ test_xorriso_burns_two_sessions_that_sr_mounts() {
 		cmp data mnt/first
 		cmp data mnt/second
 		umount mnt
+		contents "$drive" >wanted
+		dev=$(optiblk attach "$drive")
+		contents "$dev" | cmp - wanted
+		optiblk detach "$dev"
 		equal "$(drive_stat violations)" 0
 		optiblk null remove "$drive"
 		rm disc.img
@@ -340,6 +305,9 @@ test_the_tool_names_each_mistake() {
 	refused "loaded in $drive" optiblk null load "$other" disc.img
 	refused 'last sector is 32767' optiblk null damage disc.img --sectors 1,32768 --kind weak
 	cmp disc.img before.img
+	refused 'loaded in' optiblk null sessions disc.img --starts 0,16
+	refused 'has a trailer already' optiblk null sessions before.img --starts 0,16
+	refused 'in order, within the disc' optiblk null sessions data --starts 0,2048
 	refused 'cd-rw is not supported' optiblk null blank new.img --media CD-RW
 	refused 'holds from 32.0 KiB to 4.4 GiB' optiblk null blank new.img --media dvd+r --size 5G
 	refused 'not a null drive' optiblk null load disc.img "$drive"

@@ -71,17 +71,19 @@ test_format_checks_discs_and_options() {
 	equal "$(drive_stat violations)" 0
 }
 
-test_attach_names_blank_foreign_truncated_and_newer_discs() {
+test_attach_names_blank_truncated_and_newer_discs_and_writes_none() {
 	local sector
-	drive=$(optiblk null add)
-	refused 'no disc' optiblk attach "$drive"
 	drive_with dvd+r --size 16M
 	untouched disc.img 'is blank' optiblk attach "$drive"
 	truncate -s 16M image
 	untouched image 'is blank' optiblk attach image
 	cp image foreign
 	mkfs.ext4 -q foreign
-	untouched foreign 'is foreign' optiblk attach foreign
+	cp foreign before
+	dev=$(optiblk attach foreign)
+	refused 'read-only' store image
+	optiblk detach "$dev"
+	cmp foreign before
 
 	optiblk format image
 	head -c 15M image >short

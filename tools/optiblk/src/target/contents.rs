@@ -3,10 +3,11 @@
 //! Whether a target holds data that formatting would cost.
 
 use super::{Kind, Target};
-use crate::system::run;
-use anyhow::{Context, Result};
+use crate::{cache::Direct, system::run};
+use anyhow::{bail, Context, Result};
 use optiblk::Process;
 use optiblk_core::{
+    cache::{CacheError, Header},
     drive::{Access, Drive, Medium},
     superblock::Superblock,
     units::{bytes, DiscSector, Span},
@@ -64,18 +65,34 @@ fn signature(target: &Target) -> Option<String> {
     probe("TYPE").or_else(|| probe("PTTYPE").map(|table| format!("a {table} partition table")))
 }
 
-/// Says what the target holds, if anything.
-pub(crate) fn describe(
+fn is_cache(drive: &mut impl Drive, medium: &Medium) -> bool {
+    let header = Header::read::<Process>(&Direct::new(drive, medium));
+    !matches!(header, Err(CacheError::Foreign | CacheError::Device(_)))
+}
+
+/// Fails if the target holds data, unless the user has said to `force` it.
+pub(crate) fn check_empty(
     target: &Target,
     drive: &mut impl Drive,
     medium: &Medium,
-) -> Result<Option<String>> {
+    force: bool,
+) -> Result<()> {
+    match describe(target, drive, medium)? {
+        Some(found) if !force => bail!("it holds data ({found}); use --force to give that up"),
+        _ => Ok(()),
+    }
+}
+
+/// Says what the target holds, if anything.
+fn describe(target: &Target, drive: &mut impl Drive, medium: &Medium) -> Result<Option<String>> {
     if medium.is_blank() || (medium.access == Access::Random && looks_empty(drive, medium)?) {
         return Ok(None);
     }
     Ok(Some(
         if Superblock::find::<Process>(drive, medium).is_ok() {
             "an optiblk volume".into()
+        } else if medium.access == Access::Random && is_cache(drive, medium) {
+            "an optiblk cache".into()
         } else if matches!(target.kind, Kind::Block | Kind::Image) {
             signature(target).unwrap_or("of an unknown kind".into())
         } else {

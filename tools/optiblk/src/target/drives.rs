@@ -11,7 +11,7 @@ use optiblk_core::{
         mmc::{self, Data, Mmc, Transport},
         Drive, DriveError, Medium,
     },
-    units::{size, DiscSector},
+    units::{size, DiscSector, SECTOR_BYTES},
 };
 use optiblk_sg::Phase;
 use optiblk_sim::Config;
@@ -80,6 +80,7 @@ pub(super) fn simulated(file: File) -> Result<Box<dyn Drive>> {
 struct Block {
     file: File,
     bytes: u64,
+    block_bytes: u32,
     bounce: Vec<u8>,
 }
 
@@ -93,13 +94,18 @@ fn aligned(bounce: &mut Vec<u8>, len: usize) -> &mut [u8] {
 
 impl Drive for Block {
     fn medium(&mut self) -> drive::Result<Medium> {
-        Ok(Medium::block(self.bytes))
+        Ok(Medium::block(self.bytes, self.block_bytes))
     }
 
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> drive::Result {
         let bounce = aligned(&mut self.bounce, buffer.len());
+        // Only the last sector may be short.
+        let left = usize::try_from(self.bytes.saturating_sub(size(at.0))).unwrap_or(usize::MAX);
+        let short = (1..SECTOR_BYTES).contains(&buffer.len().saturating_sub(left));
+        let (stored, padding) = bounce.split_at_mut(if short { left } else { buffer.len() });
+        padding.fill(0);
         self.file
-            .read_exact_at(bounce, size(at.0))
+            .read_exact_at(stored, size(at.0))
             .map_err(io_error)?;
         buffer.copy_from_slice(bounce);
         Ok(())
@@ -116,11 +122,12 @@ impl Drive for Block {
     }
 }
 
-pub(super) fn block(mut file: File) -> io::Result<Box<dyn Drive>> {
+pub(super) fn block(mut file: File, block_bytes: u32) -> io::Result<Box<dyn Drive>> {
     let bytes = file.seek(SeekFrom::End(0))?;
     Ok(Box::new(Block {
         file,
         bytes,
+        block_bytes,
         bounce: Vec::new(),
     }))
 }

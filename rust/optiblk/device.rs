@@ -1,0 +1,377 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A device as the block layer's driver: which disc it serves, and how that changes.
+//!
+//! A drive tells nobody of a swap, so it is looked at on each open and by the [`Watcher`]. A new disc
+//! then takes the place of the old. Those who had the device open must not write to it, and if the
+//! old one was ours they must not read it either, since they were promised no other disc's bytes.
+
+use crate::{
+    disc::{Disc, Source},
+    drive::{self, Scsi},
+    host::{Kernel, Words},
+    refusal::Refusal,
+};
+use core::sync::atomic::{AtomicBool, Ordering};
+use kernel::{
+    new_mutex,
+    prelude::*,
+    sync::{Arc, Mutex},
+};
+use optiblk_core::{
+    drive::{
+        mmc::{Sighting, Tray},
+        DriveError,
+    },
+    error::Error as Fault,
+    layout::Status,
+    log::Recovery,
+    units::size,
+};
+use optiblk_sys::{
+    block::{DiskHandle, Gendisk, Opening, Operation, Operations, Request, Shape, TrayCommand},
+    worker::Job,
+};
+
+const POLL_MILLISECONDS: u32 = 1000;
+
+const EMPTY: Refusal = Refusal::Volume(Fault::Drive(DriveError::NoDisc));
+
+/// What requests need to know.
+struct Current {
+    /// The disc, or why there is none.
+    disc: Result<Arc<dyn Disc>, Refusal>,
+    /// Someone who knew another disc still has the device open.
+    fenced: bool,
+}
+
+/// What a change of disc needs to know. Its lock is held throughout one.
+struct Bay {
+    /// Only an optical drive has one.
+    tray: Option<Tray<Kernel, Scsi>>,
+    open: bool,
+    locked: bool,
+    /// The drive has a disc that has yet to be opened.
+    due: bool,
+    /// That has to wait for the last close.
+    held: bool,
+}
+
+#[pin_data]
+pub(crate) struct Device {
+    pub(crate) source: Source,
+    #[pin]
+    bay: Mutex<Bay>,
+    #[pin]
+    current: Mutex<Current>,
+    changed: AtomicBool,
+}
+
+impl Device {
+    /// Opens the disc that is there. Only an empty drive is no reason to fail.
+    pub(crate) fn new(source: Source) -> Result<Arc<Self>, Refusal> {
+        let mut tray = drive::transport(&source.lower)?.map(Tray::new);
+        // From here on, the tray knows of any swap. What fails here fails again below.
+        let _ = tray.as_mut().map(Tray::look);
+        let disc = match source.open() {
+            Err(refusal) if refusal != EMPTY => return Err(refusal),
+            disc => disc,
+        };
+        let bay = Bay {
+            tray,
+            open: false,
+            locked: false,
+            due: false,
+            held: false,
+        };
+        let device = try_pin_init!(Self {
+            source,
+            bay <- new_mutex!(bay),
+            current <- new_mutex!(Current { disc, fenced: false }),
+            changed: AtomicBool::new(false),
+        });
+        let device = Arc::pin_init(device, GFP_KERNEL)?;
+        device.set_door(&mut device.bay.lock());
+        device.announce();
+        Ok(device)
+    }
+
+    pub(crate) fn has_tray(&self) -> bool {
+        self.bay.lock().tray.is_some()
+    }
+
+    pub(crate) fn disc(&self) -> Result<Arc<dyn Disc>, Refusal> {
+        self.current.lock().disc.clone()
+    }
+
+    /// Calls `f` on the disc, which is not closed meanwhile. Requests wait for it.
+    pub(crate) fn inspect<R>(&self, f: impl FnOnce(Result<&dyn Disc, Refusal>) -> R) -> R {
+        f(self
+            .current
+            .lock()
+            .disc
+            .as_deref()
+            .map_err(|refusal| *refusal))
+    }
+
+    fn status(&self) -> Option<Status> {
+        self.inspect(|disc| disc.ok().map(Disc::status))
+    }
+
+    pub(crate) fn shape(&self) -> Shape {
+        match self.status() {
+            Some(Status::Log(status)) => Shape {
+                bytes: size(status.superblock.sectors),
+                writable: status.read_only.is_none() && !self.current.lock().fenced,
+                partitioned: true,
+            },
+            Some(Status::Plain(status)) => Shape {
+                bytes: size(status.0.recorded.0),
+                ..Shape::default()
+            },
+            None => Shape::default(),
+        }
+    }
+
+    /// Tells the kernel log what is in the device.
+    fn announce(&self) {
+        let (number, mib) = (self.source.number, self.shape().bytes >> 20);
+        match self.inspect(|disc| disc.map(Disc::status)) {
+            Ok(Status::Log(status)) => {
+                pr_info!("optiblk{number}: {mib} MiB, log on {}\n", status.medium);
+                if status.recovery != Recovery::default() {
+                    pr_notice!("optiblk{number}: {}\n", Words(status.recovery));
+                }
+            }
+            Ok(Status::Plain(status)) => {
+                pr_info!("optiblk{number}: {mib} MiB, plain on {}\n", status.0.name)
+            }
+            Err(refusal) => pr_info!("optiblk{number}: {}\n", Words(refusal)),
+        }
+    }
+
+    /// Uses the tray, if there is one, when that cannot come between a write and its late error.
+    /// Without `wait`, only if the drive is free now.
+    fn with_tray<R>(
+        &self,
+        bay: &mut Bay,
+        wait: bool,
+        f: impl FnOnce(&mut Tray<Kernel, Scsi>) -> R,
+    ) -> Option<R> {
+        let (mut call, mut result) = (Some((f, bay.tray.as_mut()?)), None);
+        let mut call = || result = call.take().map(|(f, tray)| f(tray));
+        match self.disc() {
+            Ok(disc) => disc.between_rounds(wait, &mut call),
+            Err(_) => call(),
+        }
+        result
+    }
+
+    /// Whether the disc has yet to get its closing record.
+    fn is_pinned(&self) -> bool {
+        matches!(self.status(), Some(Status::Log(status))
+            if !status.volatile && matches!(status.read_only, None | Some(Fault::Full)))
+    }
+
+    /// Locks the door while a disc is in use.
+    fn set_door(&self, bay: &mut Bay) {
+        let wanted = self.is_pinned() || (bay.open && self.disc().is_ok());
+        if core::mem::replace(&mut bay.locked, wanted) != wanted {
+            // Some drives cannot lock. A swap is noticed either way.
+            self.with_tray(bay, true, |tray| tray.lock(wanted));
+        }
+    }
+
+    /// Stops serving the disc, for this `reason`. Returns what could not be saved.
+    fn unload(&self, bay: &mut Bay, save: bool, reason: Refusal) -> Option<Refusal> {
+        let disc = core::mem::replace(&mut self.current.lock().disc, Err(reason)).ok()?;
+        bay.held = bay.open && matches!(disc.status(), Status::Log(_));
+        self.changed.store(true, Ordering::Release);
+        let unsaved = disc.close(save).err().map(Refusal::Unsaved);
+        unsaved.inspect(|unsaved| pr_err!("optiblk{}: {}\n", self.source.number, Words(unsaved)))
+    }
+
+    /// Brings the disk and the door into line with the disc. Without one, an open disk keeps its size,
+    /// so that its readers meet an error and not its end.
+    fn reshape(&self, bay: &mut Bay, disk: &Gendisk) {
+        if !bay.open || self.disc().is_ok() {
+            disk.set_shape(self.shape());
+        }
+        self.set_door(bay);
+    }
+
+    /// Looks at the drive, and follows what has happened there.
+    fn refresh(&self, bay: &mut Bay, disk: &Gendisk, wait: bool) {
+        let sighting = self.with_tray(bay, wait, Tray::look).and_then(Result::ok);
+        let lost = self.inspect(|disc| disc.is_ok_and(Disc::is_lost));
+        let reason = match sighting {
+            Some(Sighting::Empty) => Some(EMPTY),
+            Some(Sighting::New) => Some(Refusal::Swapped),
+            _ => lost.then_some(Refusal::Swapped),
+        };
+        if let Some(reason) =
+            reason.filter(|&reason| reason != EMPTY || self.disc().err() != Some(EMPTY))
+        {
+            self.unload(bay, false, reason);
+            disk.drop_pages();
+            bay.due = reason != EMPTY;
+            self.reshape(bay, disk);
+        }
+        if bay.due && !bay.held {
+            let disc = self.source.open();
+            bay.due = matches!(disc, Err(Refusal::Volume(Fault::Interrupted)));
+            self.changed.fetch_or(disc.is_ok(), Ordering::Release);
+            *self.current.lock() = Current {
+                disc,
+                fenced: bay.open,
+            };
+            self.announce();
+            self.reshape(bay, disk);
+        }
+    }
+
+    /// Follows the drive if it is free now, and tells the system of a change.
+    pub(crate) fn poll(&self, disk: &Gendisk) {
+        self.refresh(&mut self.bay.lock(), disk, false);
+        if self.changed.load(Ordering::Relaxed) {
+            disk.check_media_change();
+        }
+    }
+
+    /// Takes the disc out, unless more than `openers` have the device open. Returns what could not
+    /// be saved.
+    pub(crate) fn eject(&self, disk: &Gendisk, openers: u32) -> Result<Option<Refusal>, Refusal> {
+        let bay = &mut *self.bay.lock();
+        if bay.tray.is_none() {
+            return Err(Refusal::NoTray);
+        }
+        if disk.openers() > openers {
+            return Err(Refusal::InUse);
+        }
+        self.refresh(bay, disk, true);
+        disk.write_pages()?;
+        let unsaved = self.unload(bay, true, EMPTY);
+        disk.drop_pages();
+        self.reshape(bay, disk);
+        // Another program may have locked the door too.
+        let opened = self.with_tray(bay, true, |tray| {
+            tray.lock(false).and_then(|()| tray.set_open(true))
+        });
+        bay.due = false;
+        disk.check_media_change();
+        opened.transpose().map_err(Fault::from)?;
+        Ok(unsaved)
+    }
+
+    /// Lets go of the disc for good. Returns what could not be saved.
+    pub(crate) fn close(&self) -> Option<Refusal> {
+        let bay = &mut *self.bay.lock();
+        let unsaved = self.unload(bay, true, EMPTY);
+        self.set_door(bay);
+        unsaved
+    }
+}
+
+#[vtable]
+impl Operations for Device {
+    fn queue(&self, request: Request) {
+        let current = self.current.lock();
+        let writes = matches!(request.operation(), Operation::Write | Operation::Zero);
+        match &current.disc {
+            Ok(disc) if !(writes && current.fenced) => disc.queue(request),
+            _ => request.end(Err(EIO)),
+        }
+    }
+
+    fn open(&self, disk: &Gendisk, how: Opening) -> Result {
+        let bay = &mut *self.bay.lock();
+        // A disc that the drive or a lack of memory made us refuse gets another chance.
+        bay.due |= self.disc().is_err_and(Refusal::may_pass);
+        // While the door is locked and the drive is at work, its own commands would meet a swap.
+        self.refresh(bay, disk, !bay.open);
+        disk.check_media_change();
+        if !how.nonblocking {
+            self.disc().map_err(|_| ENOMEDIUM)?;
+            if how.write && matches!(self.status(), Some(Status::Plain(_))) {
+                return Err(EROFS);
+            }
+        }
+        bay.open = true;
+        self.set_door(bay);
+        Ok(())
+    }
+
+    fn release(&self, disk: &Gendisk) {
+        if self.inspect(|disc| disc.is_ok_and(Disc::wants_flush)) {
+            // A close cannot fail, and the volume keeps the error.
+            let _ = disk.flush();
+        }
+        let bay = &mut *self.bay.lock();
+        (bay.open, bay.held) = (false, false);
+        let fenced = core::mem::take(&mut self.current.lock().fenced);
+        if fenced || self.disc().is_err() {
+            disk.set_shape(self.shape());
+        }
+        self.set_door(bay);
+    }
+
+    fn take_media_change(&self) -> bool {
+        self.changed.swap(false, Ordering::Acquire)
+    }
+
+    fn has_medium(&self, disk: &Gendisk) -> Result<bool> {
+        self.has_tray().then(|| self.poll(disk)).ok_or(ENOTTY)?;
+        Ok(self.disc().is_ok())
+    }
+
+    fn move_tray(&self, disk: &Gendisk, command: TrayCommand) -> Result {
+        match command {
+            TrayCommand::Eject => match self.eject(disk, 1) {
+                Ok(None) => Ok(()),
+                Ok(Some(refusal)) | Err(refusal) => Err(refusal.errno()),
+            },
+            TrayCommand::Close => {
+                let closed =
+                    self.with_tray(&mut self.bay.lock(), true, |tray| tray.set_open(false));
+                closed.ok_or(ENOTTY)?.map_err(|_| EIO)
+            }
+            TrayCommand::Lock(false) if disk.openers() > 1 => Err(EBUSY),
+            // The door follows the use of the disc; `eject` only asks before it ejects.
+            TrayCommand::Lock(_) => self.has_tray().then_some(()).ok_or(ENOTTY),
+        }
+    }
+
+    fn last_session(&self) -> Option<u32> {
+        match self.status()? {
+            Status::Plain(status) => Some(status.0.last_session.0),
+            Status::Log(_) => None,
+        }
+    }
+
+    fn track(&self, number: u8) -> Result<(u8, u32)> {
+        self.last_session().ok_or(EINVAL)?;
+        let entry = self.with_tray(&mut self.bay.lock(), true, |tray| tray.track(number));
+        entry.ok_or(ENOTTY)?.map_err(|_| EIO)
+    }
+}
+
+/// What a device does unasked: it follows the drive, and checks the cache against the disc.
+pub(crate) struct Watcher(pub(crate) DiskHandle<Device>);
+
+impl Job for Watcher {
+    const IO_PATH: bool = false;
+
+    fn run(&self) -> Option<u32> {
+        let (disk, device) = self.0.get();
+        device.poll(disk);
+        if device.disc().is_ok_and(|disc| disc.spot_check()) {
+            pr_warn!(
+                "optiblk{}: the cache held other data than the disc, and has dropped it; earlier reads \
+                 may have been wrong\n",
+                device.source.number
+            );
+            disk.drop_pages();
+        }
+        Some(POLL_MILLISECONDS)
+    }
+}

@@ -1,0 +1,170 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a disk answers as a CD-ROM drive: to `eject`, and to file systems that look for a session.
+//!
+//! The disk is not registered with the kernel's CD-ROM layer, which would refuse to let a write-once
+//! disc be opened for writing, and would pass a user's commands on to the drive.
+
+use super::{disk::driver_of, Gendisk, Operations};
+use core::{marker::PhantomData, ptr::NonNull};
+use kernel::{
+    bindings,
+    error::from_result,
+    prelude::*,
+    uaccess::{UserPtr, UserSlice},
+};
+
+/// From `<uapi/linux/cdrom.h>`.
+const CDROMREADTOCENTRY: c_uint = 0x5306;
+const CDROMEJECT: c_uint = 0x5309;
+const CDROMMULTISESSION: c_uint = 0x5310;
+const CDROMCLOSETRAY: c_uint = 0x5319;
+const CDROM_DRIVE_STATUS: c_uint = 0x5326;
+const CDROM_LOCKDOOR: c_uint = 0x5329;
+const CDROM_LBA: u8 = 1;
+const CDS_NO_DISC: c_int = 1;
+const CDS_DISC_OK: c_int = 4;
+
+type SessionCallback = unsafe extern "C" fn(*mut c_void, *mut c_void) -> c_int;
+type TrackCallback = unsafe extern "C" fn(*mut c_void, c_uint, *mut c_void) -> c_int;
+
+extern "C" {
+    fn optiblk_cdrom_alloc() -> *mut c_void;
+    fn optiblk_cdrom_init(
+        cdrom: *mut c_void,
+        disk: *mut c_void,
+        session: SessionCallback,
+        track: TrackCallback,
+    );
+    fn optiblk_cdrom_disk(cdrom: *mut c_void) -> *mut c_void;
+    fn optiblk_cdrom_set_session(session: *mut c_void, start: u32);
+    fn optiblk_cdrom_track_number(entry: *mut c_void) -> u8;
+    fn optiblk_cdrom_set_track(entry: *mut c_void, adr_control: u8, start: u32);
+}
+
+/// What a user asks of the tray.
+#[derive(Clone, Copy)]
+pub enum TrayCommand {
+    /// Take the disc out.
+    Eject,
+    /// Pull the tray in.
+    Close,
+    /// Lock or unlock the door.
+    Lock(bool),
+}
+
+/// The `cdrom_device_info` of a disk.
+///
+/// # Invariants
+///
+/// The pointer is from `optiblk_cdrom_alloc`, and this value owns it.
+pub(super) struct Cdrom(NonNull<c_void>);
+
+impl Cdrom {
+    /// # Safety
+    ///
+    /// `disk` must belong to a `Disk<T>`, and not be added yet. It must not be open when the result
+    /// is dropped, nor afterwards.
+    pub(super) unsafe fn new<T: Operations>(disk: *mut bindings::gendisk) -> Result<Self> {
+        // SAFETY: It only allocates.
+        let cdrom = NonNull::new(unsafe { optiblk_cdrom_alloc() }).ok_or(ENOMEM)?;
+        // SAFETY: Nobody else knows of either yet. Only those who have the disk open follow the link.
+        unsafe {
+            optiblk_cdrom_init(
+                cdrom.as_ptr(),
+                disk.cast(),
+                Callbacks::<T>::session,
+                Callbacks::<T>::track,
+            )
+        };
+        Ok(Self(cdrom))
+    }
+}
+
+impl Drop for Cdrom {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the memory is ours.
+        unsafe { bindings::kfree(self.0.as_ptr()) }
+    }
+}
+
+pub(super) struct Callbacks<T>(PhantomData<T>);
+
+impl<T: Operations> Callbacks<T> {
+    /// # Safety
+    ///
+    /// `cdrom` must belong to a `Disk<T>` that is open, and `session` be a `cdrom_multisession`.
+    unsafe extern "C" fn session(cdrom: *mut c_void, session: *mut c_void) -> c_int {
+        // SAFETY: The caller vouches for both.
+        unsafe {
+            let start = driver_of::<T>(optiblk_cdrom_disk(cdrom).cast()).last_session();
+            optiblk_cdrom_set_session(session, start.unwrap_or(0));
+        }
+        0
+    }
+
+    /// # Safety
+    ///
+    /// `cdrom` must belong to a `Disk<T>` that is open, and `argument` be what `command` takes.
+    unsafe extern "C" fn track(
+        cdrom: *mut c_void,
+        command: c_uint,
+        argument: *mut c_void,
+    ) -> c_int {
+        from_result(|| {
+            if command != CDROMREADTOCENTRY {
+                return Err(ENOTTY);
+            }
+            // SAFETY: The caller vouches for both, and this command takes a `cdrom_tocentry`.
+            unsafe {
+                let driver = driver_of::<T>(optiblk_cdrom_disk(cdrom).cast());
+                let (adr_control, start) = driver.track(optiblk_cdrom_track_number(argument))?;
+                optiblk_cdrom_set_track(argument, adr_control, start);
+            }
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// `device` must be open, and its disk belong to a `Disk<T>`.
+    pub(super) unsafe extern "C" fn ioctl(
+        device: *mut bindings::block_device,
+        _mode: bindings::blk_mode_t,
+        command: c_uint,
+        argument: c_ulong,
+    ) -> c_int {
+        // SAFETY: The caller vouches for the device, which keeps its disk open for this call.
+        let (driver, disk) = unsafe {
+            let disk = (*device).bd_disk;
+            (driver_of::<T>(disk), Gendisk::from_raw(disk))
+        };
+        let tray = |command| driver.move_tray(disk, command).map(|()| 0);
+        from_result(|| match command {
+            CDROMEJECT => tray(TrayCommand::Eject),
+            CDROMCLOSETRAY => tray(TrayCommand::Close),
+            CDROM_LOCKDOOR => tray(TrayCommand::Lock(argument != 0)),
+            CDROM_DRIVE_STATUS => Ok(if driver.has_medium(disk)? {
+                CDS_DISC_OK
+            } else {
+                CDS_NO_DISC
+            }),
+            CDROMMULTISESSION => report_session(driver.last_session().ok_or(ENOTTY)?, argument),
+            _ => Err(ENOTTY),
+        })
+    }
+}
+
+/// Fills a user's `cdrom_multisession`: an address, a flag that it is valid, and its format.
+fn report_session(start: u32, address: c_ulong) -> Result<c_int> {
+    let mut session = [0; 6];
+    let (mut reader, mut writer) =
+        UserSlice::new(UserPtr::from_addr(address), session.len()).reader_writer();
+    reader.read_slice(&mut session)?;
+    if session[5] != CDROM_LBA {
+        return Err(EINVAL);
+    }
+    session[..4].copy_from_slice(&start.to_ne_bytes());
+    session[4] = 1;
+    writer.write_slice(&session).map(|()| 0)
+}

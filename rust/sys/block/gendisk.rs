@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a driver can do to its own disk when the medium changes.
+
+use kernel::{bindings, error::to_result, prelude::*, types::Opaque};
+
+extern "C" {
+    fn optiblk_disk_openers(disk: *mut c_void) -> c_uint;
+    fn optiblk_suppress_partitions(disk: *mut c_void, suppress: bool);
+}
+
+/// What a medium makes of a disk.
+#[derive(Clone, Copy, Default)]
+pub struct Shape {
+    /// Its size.
+    pub bytes: u64,
+    /// Whether it takes writes.
+    pub writable: bool,
+    /// Whether a partition table on it counts.
+    pub partitioned: bool,
+}
+
+/// A disk.
+///
+/// # Invariants
+///
+/// It is allocated, and its operations may be called.
+#[repr(transparent)]
+pub struct Gendisk(Opaque<bindings::gendisk>);
+
+impl Gendisk {
+    /// # Safety
+    ///
+    /// The invariant must hold for `disk` throughout `'a`.
+    pub(super) unsafe fn from_raw<'a>(disk: *mut bindings::gendisk) -> &'a Self {
+        // SAFETY: The type is transparent, and the caller vouches for the pointer.
+        unsafe { &*disk.cast() }
+    }
+
+    fn whole(&self) -> *mut bindings::block_device {
+        // SAFETY: By the invariant the disk is valid, and this field never changes.
+        unsafe { (*self.0.get()).part0 }
+    }
+
+    /// How many have it open, not counting one who is just opening or closing it.
+    pub fn openers(&self) -> u32 {
+        // SAFETY: By the invariant the disk is valid, and the count is atomic.
+        unsafe { optiblk_disk_openers(self.0.get().cast()) }
+    }
+
+    /// Gives it the shape of a new medium.
+    pub fn set_shape(&self, shape: Shape) {
+        // SAFETY: By the invariant the disk is valid, and each call does its own locking.
+        unsafe {
+            bindings::set_capacity(self.0.get(), shape.bytes >> 9);
+            bindings::set_disk_ro(self.0.get(), !shape.writable);
+            optiblk_suppress_partitions(self.0.get().cast(), !shape.partitioned);
+        }
+    }
+
+    /// Drops its clean pages, also those that are mapped. It waits for reads in flight.
+    pub fn drop_pages(&self) {
+        // SAFETY: A valid disk has a block device, and that has a mapping.
+        unsafe {
+            bindings::invalidate_bdev(self.whole());
+            bindings::invalidate_inode_pages2((*self.whole()).bd_mapping);
+        }
+    }
+
+    /// Asks the driver whether the medium has changed, and if so tells the system.
+    pub fn check_media_change(&self) {
+        // SAFETY: By the invariant, the disk is valid and its operations may be called.
+        unsafe { bindings::disk_check_media_change(self.0.get()) };
+    }
+
+    /// Writes out its dirty pages.
+    pub fn write_pages(&self) -> Result {
+        // SAFETY: A valid disk has a block device.
+        to_result(unsafe { bindings::sync_blockdev(self.whole()) })
+    }
+
+    /// Sends it a flush.
+    pub fn flush(&self) -> Result {
+        // SAFETY: A valid disk has a block device.
+        to_result(unsafe { bindings::blkdev_issue_flush(self.whole()) })
+    }
+}

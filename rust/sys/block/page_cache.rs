@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A block device through its page cache.
+
+use super::Lower;
+use kernel::{bindings, error::to_result, prelude::*, sync::Arc};
+
+extern "C" {
+    static optiblk_read_memory_only: c_int;
+    static optiblk_advice_random: c_int;
+    static optiblk_advice_will_need: c_int;
+    fn optiblk_filemap_read(
+        file: *mut c_void,
+        offset: i64,
+        buffer: *mut u8,
+        len: usize,
+        flags: c_int,
+    ) -> isize;
+}
+
+/// The size of the device's buffers. With smaller ones, each page would carry several.
+const BLOCK_BYTES: c_int = 4096;
+
+/// Reads and writes a [`Lower`] through its page cache, with no read-ahead but what is asked for.
+pub struct PageCache(Arc<Lower>);
+
+/// Turns the result of a read or write of `len` bytes into success or failure.
+fn whole(done: isize, len: usize) -> Result {
+    match usize::try_from(done) {
+        Ok(done) => (done == len).then_some(()).ok_or(ENOSPC),
+        Err(_) => Err(Error::from_errno(done.try_into()?)),
+    }
+}
+
+impl PageCache {
+    /// Fails with `EROFS` unless `lower` can be written.
+    pub fn new(lower: Arc<Lower>) -> Result<Self> {
+        if !lower.is_writable() {
+            return Err(EROFS);
+        }
+        // SAFETY: The file is an open block device that is held exclusively, and the advice is a
+        // constant. Nothing else can change the size of its buffers while it is held.
+        unsafe {
+            to_result(bindings::set_blocksize(lower.file(), BLOCK_BYTES))?;
+            to_result(bindings::vfs_fadvise(
+                lower.file(),
+                0,
+                0,
+                optiblk_advice_random,
+            ))?;
+        }
+        Ok(Self(lower))
+    }
+
+    /// The device.
+    pub fn lower(&self) -> &Arc<Lower> {
+        &self.0
+    }
+
+    fn transfer(&self, offset: u64, buffer: &mut [u8], flags: c_int) -> Result<isize> {
+        let offset = offset.try_into()?;
+        // SAFETY: The file is open, and at most `buffer.len()` bytes are written. The lock that the
+        // device's own `read_iter` takes guards only against a change of the buffers' size.
+        Ok(unsafe {
+            optiblk_filemap_read(
+                self.0.file().cast(),
+                offset,
+                buffer.as_mut_ptr(),
+                buffer.len(),
+                flags,
+            )
+        })
+    }
+
+    /// Fills `buffer` if that takes no I/O, and no wait for any.
+    pub fn peek(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        // SAFETY: It is a constant.
+        let flags = unsafe { optiblk_read_memory_only };
+        self.transfer(offset, buffer, flags)
+            .and_then(|done| whole(done, buffer.len()))
+            .is_ok()
+    }
+
+    /// Starts to read `len` bytes into memory.
+    pub fn prefetch(&self, offset: u64, len: usize) {
+        if let (Ok(offset), Ok(len @ 1..)) = (offset.try_into(), len.try_into()) {
+            // SAFETY: The file is open, and the advice is a constant.
+            unsafe { bindings::vfs_fadvise(self.0.file(), offset, len, optiblk_advice_will_need) };
+        }
+    }
+
+    /// Fills `buffer`. Fails with `ENOSPC` if the device ends before that.
+    pub fn read(&self, mut offset: u64, mut buffer: &mut [u8]) -> Result {
+        // An error is reported only by a call that reads nothing.
+        loop {
+            match self.transfer(offset, buffer, 0)? {
+                done @ 1.. if done.unsigned_abs() < buffer.len() => {
+                    buffer = &mut buffer[done.unsigned_abs()..];
+                    offset += done.unsigned_abs() as u64;
+                }
+                done => return whole(done, buffer.len()),
+            }
+        }
+    }
+
+    /// Writes `data` into memory. Fails with `ENOSPC` if the device ends before that.
+    pub fn write(&self, offset: u64, mut data: &[u8]) -> Result {
+        let mut position = offset.try_into()?;
+        loop {
+            // SAFETY: The file is open for writing, and at most `data.len()` bytes are read.
+            match unsafe {
+                bindings::kernel_write(
+                    self.0.file(),
+                    data.as_ptr().cast(),
+                    data.len(),
+                    &mut position,
+                )
+            } {
+                done @ 1.. if done.unsigned_abs() < data.len() => {
+                    data = &data[done.unsigned_abs()..]
+                }
+                done => return whole(done, data.len()),
+            }
+        }
+    }
+
+    /// Makes all earlier writes durable, or says that one has failed.
+    pub fn sync(&self) -> Result {
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::vfs_fsync(self.0.file(), 1) })
+    }
+}

@@ -1,0 +1,213 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `optiblk cache`.
+
+mod partition;
+mod status;
+
+pub(crate) use partition::Direct;
+
+use crate::{
+    device::Device,
+    loop_device::{self, LoopDevice},
+    output, size,
+    status::Report,
+    target::{contents, Kind, Target},
+};
+use anyhow::{ensure, Context, Result};
+use clap::Subcommand;
+use optiblk::Process;
+use optiblk_core::{
+    cache::{self, Filler},
+    error::Error,
+    host::Lock,
+    units::{self, Id},
+};
+use partition::Opened;
+use std::path::{Path, PathBuf};
+
+/// Sectors that are warmed with one call: 16 MiB.
+const WARM_STEP: u64 = 8192;
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Make an empty cache
+    Init {
+        /// A partition, another block device or a file
+        partition: PathBuf,
+        /// Use only this much of it, such as 20G
+        #[arg(long, value_parser = size::parse)]
+        size: Option<u64>,
+        /// Use a partition that holds data, which is then lost
+        #[arg(long)]
+        force: bool,
+    },
+    /// List the discs in a cache, in use or not
+    Status {
+        /// The cache's partition or file
+        partition: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Read a whole disc into its cache, in one pass
+    Warm {
+        /// The device, /dev/optiblkN, or what it was attached from
+        device: PathBuf,
+    },
+    /// Drop one disc from a cache, or all
+    Forget {
+        /// The cache's partition or file
+        partition: PathBuf,
+        /// The disc's id as 'optiblk cache status' shows it, or the start of that
+        #[arg(long, value_name = "ID")]
+        disc: Option<String>,
+    },
+}
+
+impl Command {
+    pub(crate) fn run(self) -> Result<()> {
+        let (path, result) = match &self {
+            Self::Init {
+                partition,
+                size,
+                force,
+            } => (partition, init(partition, *size, *force)),
+            Self::Status { partition, json } => (partition, status::show(partition, *json)),
+            Self::Warm { device } => return warm(&Device::at(device)?),
+            Self::Forget { partition, disc } => (partition, forget(partition, disc.as_deref())),
+        };
+        result.with_context(|| path.display().to_string())
+    }
+}
+
+fn target(path: &Path) -> Result<Target> {
+    let target = Target::new(path)?;
+    ensure!(
+        matches!(target.kind, Kind::Block | Kind::Image),
+        "a cache belongs on a hard disk or in a file, not on a disc"
+    );
+    Ok(target)
+}
+
+/// The block device through which the driver reaches the cache at `path`, and its loop device if
+/// that is new.
+pub(crate) fn node(path: &Path) -> Result<(PathBuf, Option<LoopDevice>)> {
+    let target = target(path)?;
+    if target.kind == Kind::Block {
+        return Ok((path.canonicalize()?, None));
+    }
+    // Two loop devices on one file would be two writers of one cache.
+    let _lock = target.lock()?;
+    if let Some(node) = loop_device::find(path) {
+        return Ok((node, None));
+    }
+    let loop_device = LoopDevice::new(path, false)?;
+    Ok((loop_device.0.clone(), Some(loop_device)))
+}
+
+fn init(path: &Path, limit: Option<u64>, force: bool) -> Result<()> {
+    let target = target(path)?;
+    let header = output::spin(format!("making a cache on {}", path.display()), || {
+        let mut drive = target.open(true)?;
+        let medium = drive.medium()?;
+        let room = units::size(medium.capacity.0);
+        ensure!(
+            limit.is_none_or(|limit| limit <= room),
+            "it has only {}",
+            size::human(room)
+        );
+        contents::check_empty(&target, &mut drive, &medium, force)?;
+        Ok(cache::init::<Process>(
+            &Direct::new(drive, &medium),
+            limit.unwrap_or(room),
+        )?)
+    })?;
+    output::print(format_args!(
+        "{}: made a cache of {}",
+        path.display(),
+        size::human(header.capacity())
+    ))
+}
+
+fn warm(device: &Device) -> Result<()> {
+    let name = device.node.display().to_string();
+    let run = || {
+        let before = Report::of_device(device)?;
+        let partition = device
+            .cache()
+            .context("it has no cache; attach it with --cache")?;
+        ensure!(
+            before.text("cache_state") == Some("active"),
+            "{}",
+            before
+                .text("cache_reason")
+                .or(before.text("reason"))
+                .unwrap_or_default()
+        );
+        let (wanted, room) = (
+            before.number("used_bytes"),
+            partition::capacity(&partition)?,
+        );
+        if wanted > room {
+            output::tell(format_args!(
+                "{name}: the disc has {}, and only the first {} fit",
+                size::human(wanted),
+                size::human(room)
+            ));
+        }
+        let sectors = wanted.min(room) / units::size(1);
+        let bar = output::bar(format!("warming {name}"), wanted.min(room));
+        for first in (0..sectors).step_by(WARM_STEP.try_into()?) {
+            let end = sectors.min(first + WARM_STEP);
+            device.item.set("warm", format!("{first}-{}", end - 1))?;
+            bar.set_position(end * units::size(1));
+        }
+        let cached = Report::of_device(device)?
+            .number("cached_bytes")
+            .min(wanted);
+        Ok(format!(
+            "{name}: {} of the disc's {} are cached",
+            size::human(cached),
+            size::human(wanted)
+        ))
+    };
+    output::print(run().context(name.clone())?)
+}
+
+/// The one disc whose id begins with `start`.
+fn find_disc(opened: &Opened, start: &str) -> Result<Id> {
+    let digits = |text: &str| text.trim().replace('-', "").to_lowercase();
+    let mut ids: Vec<Id> = opened.with(|cache| cache.discs().map(|(disc, _)| disc.id).collect());
+    ids.retain(|id| {
+        !digits(start).is_empty() && digits(&id.to_string()).starts_with(&digits(start))
+    });
+    let advice = "'optiblk cache status' lists the discs";
+    let first = *ids
+        .first()
+        .with_context(|| format!("the cache knows no disc '{start}'; {advice}"))?;
+    ensure!(
+        ids.iter().all(|&id| id == first),
+        "several ids begin with '{start}'; {advice}"
+    );
+    Ok(first)
+}
+
+fn forget(path: &Path, disc: Option<&str>) -> Result<()> {
+    let users = Device::caching_on(path)?;
+    let opened = Opened::new(path, users.is_empty())?;
+    let id = disc.map(|start| find_disc(&opened, start)).transpose()?;
+    if let Some(device) = users.first() {
+        return device
+            .item
+            .set("forget", id.map_or("all".into(), |id| id.to_string()));
+    }
+    let mut filler = opened.with(|cache| {
+        cache.forget(id);
+        Filler::new(cache).map_err(Error::from)
+    })?;
+    filler.finish(&opened);
+    opened
+        .with(|cache| cache.failure())
+        .map_or(Ok(()), |failure| Err(failure.into()))
+}

@@ -1,0 +1,91 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `optiblk cache status`.
+
+use super::partition::Opened;
+use crate::{device::Device, output, size};
+use anyhow::Result;
+use optiblk_core::{cache::Disc, host::Lock, units};
+use serde_json::json;
+use std::path::Path;
+
+fn seconds(nanoseconds: u64) -> u64 {
+    nanoseconds / 1_000_000_000
+}
+
+fn layout(disc: &Disc) -> &'static str {
+    if disc.is_ours() {
+        "log"
+    } else {
+        "plain"
+    }
+}
+
+pub(super) fn show(path: &Path, json: bool) -> Result<()> {
+    let (header, full, mut discs) = Opened::new(path, false)?.with(|cache| {
+        let discs: Vec<_> = cache
+            .discs()
+            .map(|(&disc, cached)| (disc, cached))
+            .collect();
+        (*cache.header(), cache.is_full(), discs)
+    });
+    discs.sort_by_key(|(disc, _)| std::cmp::Reverse(disc.used));
+    let used: u64 = discs.iter().map(|(_, cached)| cached).sum();
+    let devices: Vec<_> = Device::caching_on(path)?
+        .iter()
+        .map(|device| device.node.display().to_string())
+        .collect();
+
+    if json {
+        let disc = |(disc, cached): &(Disc, u64)| {
+            json!({
+                "id": disc.id.to_string(),
+                "label": disc.label.as_str(),
+                "layout": layout(disc),
+                "size_bytes": units::size(disc.end.0),
+                "cached_bytes": cached,
+                "used_time": seconds(disc.used),
+            })
+        };
+        let report = json!({
+            "partition": path.to_string_lossy(),
+            "id": header.id().to_string(),
+            "created_time": seconds(header.created),
+            "size_bytes": header.capacity(),
+            "used_bytes": used,
+            "full": full,
+            "devices": devices,
+            "discs": discs.iter().map(disc).collect::<Vec<_>>(),
+        });
+        return output::print(format_args!("{report:#}"));
+    }
+
+    let (name, count) = (path.display(), discs.len());
+    output::print(format_args!(
+        "{name}: {} of {} hold {count} disc(s)",
+        size::human(used),
+        size::human(header.capacity())
+    ))?;
+    if !devices.is_empty() {
+        output::print(format_args!("in use by {}", devices.join(", ")))?;
+    }
+    let row = |[id, layout, cached, size, used, label]: [&str; 6]| {
+        output::print(
+            format!("{id:36}  {layout:6}  {cached:>10}  {size:>10}  {used:23}  {label}").trim_end(),
+        )
+    };
+    if count > 0 {
+        row(["ID", "LAYOUT", "CACHED", "DISC", "LAST USED", "LABEL"])?;
+    }
+    discs.iter().try_for_each(|(disc, cached)| {
+        let (cached, size) = (size::human(*cached), size::human(units::size(disc.end.0)));
+        row([
+            &disc.id.to_string(),
+            layout(disc),
+            &cached,
+            &size,
+            &output::time(seconds(disc.used)),
+            disc.label.as_str(),
+        ])
+    })
+}

@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A status for people.
+
+use super::{Report, Value};
+use std::fmt;
+
+type Lines = Vec<(&'static str, String)>;
+
+impl Report {
+    fn skips(&self) -> String {
+        let runs = self
+            .0
+            .get("last_skips")
+            .and_then(Value::as_array)
+            .into_iter()
+            .flatten();
+        let runs: Vec<_> = runs
+            .map(|run| format!("{}-{}", run["first"], run["last"]))
+            .collect();
+        let count = self.number("skip_runs");
+        let mut text = format!("{} in {count} run(s)", self.size("skipped_bytes"));
+        if count > runs.len() as u64 {
+            text += &format!("; the last {}", runs.len());
+        }
+        for (index, line) in runs.chunks(4).enumerate() {
+            text += &format!(
+                "{}\n{:11}{}",
+                if index == 0 { ", at disc sectors" } else { "" },
+                "",
+                line.join(" ")
+            );
+        }
+        text
+    }
+
+    fn word(&self, name: &str) -> &str {
+        self.text(name).unwrap_or_default()
+    }
+
+    /// The field `name`, with its `reason` if it has one.
+    fn explained(&self, name: &str, reason: &str) -> String {
+        self.text(reason).map_or(self.word(name).into(), |reason| {
+            format!("{}: {reason}", self.word(name))
+        })
+    }
+
+    fn log_lines(&self) -> Lines {
+        let flushes = match self.number("flushes") {
+            0 => "none".into(),
+            count => format!("{count}, the last at {}", self.time("flush_time")),
+        };
+        let verify = if self.0.get("verify") == Some(&Value::Bool(true)) {
+            "on"
+        } else {
+            "off"
+        };
+        let attached = |text: String| self.text("device").map(|_| text).unwrap_or_default();
+        let [size, live, disc, used, free] = ["size", "live", "disc", "used", "free"]
+            .map(|name| self.size(&format!("{name}_bytes")));
+        vec![
+            ("label", self.word("label").into()),
+            ("id", self.word("id").into()),
+            (
+                "layout",
+                format!("log, formatted at {}", self.time("created_time")),
+            ),
+            ("state", self.explained("state", "reason")),
+            ("notice", self.word("notice").into()),
+            ("volume", format!("{size}, of which {live} hold data")),
+            (
+                "disc",
+                format!("{disc}, of which {used} are used and {free} free"),
+            ),
+            ("written", self.size("written_bytes")),
+            ("buffered", attached(self.size("buffered_bytes"))),
+            ("verify", attached(verify.into())),
+            ("flushes", flushes),
+            ("skipped", self.skips()),
+        ]
+    }
+
+    fn plain_lines(&self) -> Lines {
+        let session = match self.number("last_session") {
+            0 => String::new(),
+            start => format!("the last begins at sector {start}"),
+        };
+        vec![
+            ("layout", "plain".into()),
+            ("state", self.explained("state", "reason")),
+            ("disc", self.size("size_bytes")),
+            ("sessions", session),
+        ]
+    }
+
+    fn cache_lines(&self) -> Lines {
+        let Some(cache) = self.text("cache") else {
+            return vec![];
+        };
+        let mut lines = vec![(
+            "cache",
+            format!("{cache}, {}", self.explained("cache_state", "cache_reason")),
+        )];
+        let Some(disc) = self.text("cache_disc") else {
+            return lines;
+        };
+        let count = |name| self.number(name);
+        let [stream, nearby, quick] =
+            ["stream_bypasses", "nearby_bypasses", "quick_bypasses"].map(count);
+        let unless_zero = |name, text: String| {
+            if count(name) == 0 {
+                String::new()
+            } else {
+                text
+            }
+        };
+        lines.extend([
+            (
+                "cached",
+                format!("{} of disc {disc}", self.size("cached_bytes")),
+            ),
+            (
+                "hits",
+                format!(
+                    "{} in memory, {} on the partition",
+                    count("ram_hits"),
+                    count("partition_hits")
+                ),
+            ),
+            ("misses", count("misses").to_string()),
+            (
+                "bypasses",
+                format!("{stream} streaming, {nearby} nearby, {quick} as quick as the partition"),
+            ),
+            (
+                "checked",
+                unless_zero(
+                    "spot_checks",
+                    format!(
+                        "{} block(s) against the disc, {} different",
+                        count("spot_checks"),
+                        count("spot_mismatches")
+                    ),
+                ),
+            ),
+            (
+                "damaged",
+                unless_zero(
+                    "damaged_blocks",
+                    format!(
+                        "{} block(s) on the partition, read from the disc instead",
+                        count("damaged_blocks")
+                    ),
+                ),
+            ),
+            (
+                "dropped",
+                unless_zero(
+                    "dropped_blocks",
+                    format!(
+                        "{} block(s) that the partition was too slow for",
+                        count("dropped_blocks")
+                    ),
+                ),
+            ),
+        ]);
+        lines
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (target, medium) = (
+            self.word("target"),
+            self.text("medium").unwrap_or("no disc"),
+        );
+        match self.text("device") {
+            Some(device) => write!(f, "{device} on {target} ({medium})")?,
+            None => write!(f, "{target} ({medium}), not attached")?,
+        }
+        let lines = match self.text("layout") {
+            Some("log") => self.log_lines(),
+            Some(_) => self.plain_lines(),
+            None => vec![("state", self.explained("state", "reason"))],
+        };
+        let mut lines = lines
+            .into_iter()
+            .chain(self.cache_lines())
+            .filter(|(_, text)| !text.is_empty());
+        lines.try_for_each(|(name, text)| write!(f, "\n  {name:9}{text}"))
+    }
+}

@@ -1,0 +1,89 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# A guest with the cache that `before` has left as its last disk, and with each image of
+# /run/share/images as a disk and as a CD-ROM of QEMU's.
+# shellcheck source=tools/testing/guest/lib.sh
+. "${BASH_SOURCE%/*}/../lib.sh"
+
+disks=(/dev/vd?)
+cache=${disks[-1]}
+
+test_c11_the_cache_is_warm_after_a_power_cut_and_under_another_name() {
+	local name before
+	[[ $cache != /dev/vda ]]
+	drive=$(optiblk null add)
+	dev=$(optiblk attach "$drive" --cache "$cache")
+	# udev's own reads of each new disc would count too.
+	echo 'KERNEL=="sr*", ENV{UDEV_DISABLE_PERSISTENT_STORAGE_RULES_FLAG}="1"' >/run/udev/rules.d/10-quiet.rules
+	udevadm control --reload
+	for name in a:a disc.img:ours b:b; do
+		before=$(optiblk null stats "$drive" --json)
+		optiblk null load "$drive" "/run/share/${name%:*}"
+		stored "/run/share/${name#*:}"
+		equal "$(field misses)" 0
+		optiblk null stats "$drive" --json | jq -e --argjson before "$before" --argjson checks "$(field spot_checks)" \
+			'.seeks - $before.seeks <= 8 + $checks + 1 and .sectors_read - $before.sectors_read <= 300 + 16 * ($checks + 1)'
+	done
+}
+
+files() { contents "$@" 2>/dev/null || echo "does not mount"; }
+
+# exact IMAGE: $dev has the image's bytes, from the drive and then from the cache alone.
+exact() {
+	local misses
+	stored "$1"
+	misses=$(field misses)
+	stored "$1"
+	equal "$(fields layout misses)" "plain $misses"
+}
+
+test_images_on_the_null_drive() {
+	local image starts mounted=0
+	drive=$(optiblk null add)
+	for image in /run/share/images/*; do
+		cp "$image" disc
+		if [[ $image == *.bin ]]; then
+			refused 'raw 2352-byte' optiblk null load "$drive" disc
+			continue
+		fi
+		starts=$(sed -n 's/.*-multi-\([0-9-]*\)-.*/\1/p' <<<"$image" | tr - ,)
+		[[ -z $starts ]] || optiblk null sessions disc --starts "$starts"
+		optiblk null load "$drive" disc
+		files "$drive" >wanted
+		[[ -z $starts ]] || files "$drive" -t iso9660 -o session=2 >second
+
+		dev=$(optiblk attach "$drive" --cache "$cache")
+		exact "$image"
+		files "$dev" | diff wanted -
+		if [[ -n $starts ]]; then
+			equal "$(field last_session)" "${starts##*,}"
+			grep -x . wanted
+			files "$dev" -t iso9660 -o session=2 | diff second -
+		fi
+		optiblk detach "$dev"
+		rm disc
+		[[ $(<wanted) == "does not mount" ]] || mounted=$((mounted + 1))
+	done
+	# The images of hard disks have other sectors, and an optical drive cannot mount them all.
+	holds "$mounted >= $(find /run/share/images -type f ! -name '*-hdd-*' ! -name '*.bin' | wc -l)"
+}
+
+test_images_on_qemus_cdrom_and_on_virtio() {
+	local images=(/run/share/images/*) index image cdrom
+	for index in "${!images[@]}"; do
+		image=${images[index]}
+		cdrom=/dev/$(basename /sys/bus/virtio/drivers/virtio_scsi/virtio*/host*/target*:0:"$index"/*/block/*)
+		files "$cdrom" >wanted
+		# QEMU leaves out a last sector that is short.
+		head -c "$(($(stat -c %s "$image") & ~2047))" "$image" >sectors
+		dev=$(optiblk attach "$cdrom" --cache "$cache")
+		exact sectors
+		files "$dev" | diff wanted -
+		optiblk detach "$dev"
+
+		dev=$(optiblk attach "${disks[index]}" --cache "$cache")
+		exact "$image"
+		files "$dev" | diff wanted -
+		optiblk detach "$dev"
+	done
+}
