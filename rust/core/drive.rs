@@ -4,6 +4,7 @@
 
 pub mod mmc;
 pub mod sense;
+pub(crate) mod witness;
 
 use crate::superblock::Label;
 use crate::units::{DiscSector, Id, Span, MAX_SECTORS, SECTOR_BYTES};
@@ -200,6 +201,11 @@ pub trait Drive {
         Ok(())
     }
 
+    /// Counts the resets that commands have met, those that cost nothing too.
+    fn resets(&self) -> u32 {
+        0
+    }
+
     /// Tells a cache what the disc is, and again when that has grown. Returns whether there is one.
     fn announce(&mut self, _known: &Known) -> bool {
         false
@@ -242,6 +248,10 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
 
     fn close_session(&mut self) -> Result {
         (**self).close_session()
+    }
+
+    fn resets(&self) -> u32 {
+        (**self).resets()
     }
 
     fn announce(&mut self, known: &Known) -> bool {

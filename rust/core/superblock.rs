@@ -4,7 +4,7 @@
 
 use crate::{
     codec::{Decoder, Encoder},
-    drive::{Access, Drive, Medium, PAIR},
+    drive::{Access, Drive, DriveError, Medium, PAIR},
     error::{check, Error, Result},
     host::Host,
     notice,
@@ -281,6 +281,9 @@ impl Superblock {
         }
         Err(match (newer, unreadable) {
             (Some(newer), _) => newer,
+            (_, Some(Error::Drive(DriveError::Sense(sense)))) if !readable && sense.is_audio() => {
+                Error::Foreign
+            }
             (_, Some(error)) if !readable => error,
             _ if ours => Error::SuperblockLost,
             _ if used => Error::Foreign,

@@ -22,6 +22,7 @@ use optiblk_core::{
 };
 use optiblk_sys::{
     block::{Lower, PageCache},
+    process::IoPath,
     system,
     worker::{Job, Worker},
 };
@@ -102,6 +103,8 @@ impl Syncing {
 
 impl Lock<State> for Syncing {
     fn with<R>(&self, f: impl FnOnce(&mut State) -> R) -> R {
+        // Requests take this lock, so an allocation under it must not wait for them.
+        let _scope = IoPath::enter();
         f(&mut self.state.lock())
     }
 }

@@ -72,7 +72,7 @@ impl Device {
     pub(crate) fn new(source: Source) -> Result<Arc<Self>, Refusal> {
         let mut tray = drive::transport(&source.lower)?.map(Tray::new);
         // From here on, the tray knows of any swap. What fails here fails again below.
-        let _ = tray.as_mut().map(Tray::look);
+        let _ = tray.as_mut().map(|tray| tray.look(true));
         let disc = match source.open() {
             Err(refusal) if refusal != EMPTY => return Err(refusal),
             disc => disc,
@@ -200,12 +200,20 @@ impl Device {
         self.set_door(bay);
     }
 
-    /// Looks at the drive, and follows what has happened there.
-    fn refresh(&self, bay: &mut Bay, disk: &Gendisk, wait: bool) {
-        let sighting = self.with_tray(bay, wait, Tray::look).and_then(Result::ok);
+    /// Looks at the drive, and follows what has happened there. It may `wait` for the worker to let
+    /// go of the drive, and for a new disc to `spin_up`.
+    fn refresh(&self, bay: &mut Bay, disk: &Gendisk, wait: bool, spin_up: bool) {
+        let sighting = self
+            .with_tray(bay, wait, |tray| tray.look(spin_up))
+            .and_then(Result::ok);
+        if sighting == Some(Sighting::Reset) {
+            self.disc().iter().for_each(|disc| disc.confirm());
+            bay.locked = false;
+            self.set_door(bay);
+        }
         let lost = self.inspect(|disc| disc.is_ok_and(Disc::is_lost));
         let reason = match sighting {
-            Some(Sighting::Empty) => Some(EMPTY),
+            Some(Sighting::Empty | Sighting::Loading) => Some(EMPTY),
             Some(Sighting::New) => Some(Refusal::Swapped),
             _ => lost.then_some(Refusal::Swapped),
         };
@@ -232,7 +240,7 @@ impl Device {
 
     /// Follows the drive if it is free now, and tells the system of a change.
     pub(crate) fn poll(&self, disk: &Gendisk) {
-        self.refresh(&mut self.bay.lock(), disk, false);
+        self.refresh(&mut self.bay.lock(), disk, false, false);
         if self.changed.load(Ordering::Relaxed) {
             disk.check_media_change();
         }
@@ -248,14 +256,15 @@ impl Device {
         if disk.openers() > openers {
             return Err(Refusal::InUse);
         }
-        self.refresh(bay, disk, true);
+        self.refresh(bay, disk, true, false);
         disk.write_pages()?;
         let unsaved = self.unload(bay, true, EMPTY);
         disk.drop_pages();
         self.reshape(bay, disk);
         // Another program may have locked the door too.
         let opened = self.with_tray(bay, true, |tray| {
-            tray.lock(false).and_then(|()| tray.set_open(true))
+            let _ = tray.lock(false);
+            tray.set_open(true)
         });
         bay.due = false;
         disk.check_media_change();
@@ -288,14 +297,17 @@ impl Operations for Device {
         // A disc that the drive or a lack of memory made us refuse gets another chance.
         bay.due |= self.disc().is_err_and(Refusal::may_pass);
         // While the door is locked and the drive is at work, its own commands would meet a swap.
-        self.refresh(bay, disk, !bay.open);
+        self.refresh(bay, disk, !bay.open, !how.nonblocking);
         disk.check_media_change();
         if !how.nonblocking {
-            self.disc().map_err(|_| ENOMEDIUM)?;
+            // For ENOMEDIUM, the kernel sets the size to zero, and a reader would take that for the end.
+            self.disc()
+                .map_err(|_| if bay.open { EIO } else { ENOMEDIUM })?;
             if how.write && matches!(self.status(), Some(Status::Plain(_))) {
                 return Err(EROFS);
             }
         }
+        self.reshape(bay, disk);
         bay.open = true;
         self.set_door(bay);
         Ok(())

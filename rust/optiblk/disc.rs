@@ -46,6 +46,7 @@ pub(crate) trait Disc: Send + Sync {
     fn is_lost(&self) -> bool;
     fn between_rounds(&self, wait: bool, f: &mut dyn FnMut());
     fn warm(&self, span: Span<DiscSector>) -> error::Result;
+    fn confirm(&self);
     fn spot_check(&self) -> bool;
     /// No request may be queued during or after this.
     fn close(&self, save: bool) -> error::Result;
@@ -106,6 +107,10 @@ where
 
     fn warm(&self, span: Span<DiscSector>) -> error::Result {
         self.volume.warm(span)
+    }
+
+    fn confirm(&self) {
+        self.volume.confirm();
     }
 
     fn spot_check(&self) -> bool {

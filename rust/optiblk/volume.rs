@@ -214,12 +214,23 @@ impl<L: Layout> Volume<L> {
         }
     }
 
-    pub(crate) fn warm(&self, span: Span<DiscSector>) -> error::Result {
+    /// Has the layout use the drive between two of the worker's rounds.
+    fn borrow(&self, f: impl FnOnce(&mut L) -> error::Result) -> error::Result {
         let mut guard = self.owned.lock();
         let _scope = IoPath::enter();
         let owned = (*guard).as_mut().ok_or(DriveError::Changed)?;
         owned.last_read = Instant::now();
-        self.watch(owned.layout.warm(span))
+        self.watch(f(&mut owned.layout))
+    }
+
+    pub(crate) fn warm(&self, span: Span<DiscSector>) -> error::Result {
+        self.borrow(|layout| layout.warm(span))
+    }
+
+    /// Finds out whether the volume [is lost](Self::is_lost). If the drive cannot tell now, the
+    /// next read asks again.
+    pub(crate) fn confirm(&self) {
+        let _ = self.borrow(|layout| Ok(layout.drive().confirm()?));
     }
 
     /// Has the cache check a block if the drive is idle, and returns whether that was wrong.

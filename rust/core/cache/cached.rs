@@ -9,7 +9,7 @@ use super::{
     hit::Lookup, policy::Judge, Cache, Seat, Settings, Store, BLOCK, BLOCK_BYTES, MAX_RUN,
 };
 use crate::{
-    drive::{Drive, Known, Medium, Result},
+    drive::{witness::Witness, Drive, Known, Medium, Result},
     host::{Host, Lock, NoMemory},
     units::{bytes, sectors_in, DiscSector, Span},
 };
@@ -61,7 +61,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Drop for Tenant<H, S> {
 /// A drive with one disc, and perhaps a cache. Reads use the cache once a layout has announced the
 /// disc, unless they are fresh. Writes go past it, to sectors that it has never been told of.
 pub struct Cached<H: Host, D, S: Deref<Target: Store<H> + Sized>> {
-    drive: D,
+    drive: Witness<H, D>,
     tenant: Option<Tenant<H, S>>,
 }
 
@@ -88,7 +88,7 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Cached<H, D, S> {
             })
         };
         Ok(Self {
-            drive,
+            drive: Witness::new(drive)?,
             tenant: store.map(tenant).transpose()?,
         })
     }
@@ -112,6 +112,11 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Cached<H, D, S> {
                 .store
                 .with(|cache| cache.count(tenant.seat, tenant.level));
         }
+    }
+
+    /// Makes sure, after a reset, that the drive still has the same disc. Reads do that unasked.
+    pub fn confirm(&mut self) -> Result {
+        self.drive.confirm()
     }
 
     /// Whether [`Self::spot_check`] has work to do.
@@ -174,6 +179,7 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Drive for Cached<H, 
     }
 
     fn announce(&mut self, known: &Known) -> bool {
+        self.drive.announce(known);
         self.tenant
             .as_mut()
             .map(|tenant| tenant.recognise(&mut self.drive, known))

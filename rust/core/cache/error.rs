@@ -50,7 +50,10 @@ impl From<NoMemory> for CacheError {
 
 impl From<DriveError> for CacheError {
     fn from(error: DriveError) -> Self {
-        Self::Device(error)
+        match error {
+            DriveError::Busy => Self::NoMemory,
+            _ => Self::Device(error),
+        }
     }
 }
 

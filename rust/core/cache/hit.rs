@@ -17,6 +17,10 @@ use crate::{
 };
 use core::ops::Deref;
 
+/// The milliseconds that [`Patience::Brief`] lasts, and the most between two looks.
+const BRIEF: u32 = 500;
+const MAX_NAP: u32 = 8;
+
 /// What a read does about blocks that are on the partition and not in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Patience {
@@ -24,6 +28,9 @@ pub enum Patience {
     None,
     /// It starts to read them, and fails likewise.
     Start,
+    /// It starts to read them, and fails likewise unless they soon come. It waits neither for
+    /// memory nor for a partition that hangs, which suits the worker that flushes depend on.
+    Brief,
     /// It waits.
     Wait,
 }
@@ -142,6 +149,20 @@ struct Piece {
     data: u64,
 }
 
+/// Whether `done` comes true within [`BRIEF`].
+fn soon<H: Host>(mut done: impl FnMut() -> bool) -> bool {
+    let mut waited = 0;
+    while !done() {
+        if waited >= BRIEF {
+            return false;
+        }
+        let nap = waited.clamp(1, MAX_NAP);
+        H::sleep(nap);
+        waited += nap;
+    }
+    true
+}
+
 /// The memory that a reader needs.
 pub(super) struct Lookup<H: Host> {
     entries: H::Array<u8>,
@@ -251,25 +272,34 @@ impl<H: Host> Lookup<H> {
         patience: Patience,
     ) -> Result<Level> {
         let partition = store.partition();
-        let entries = &mut entries[..piece.span.split(BLOCK).count() * ENTRY_BYTES];
-        let mut level = Level::Ram;
-        if !(partition.peek(piece.entries, entries) && partition.peek(piece.data, data)) {
+        let entries_len = piece.span.split(BLOCK).count() * ENTRY_BYTES;
+        let entries = &mut entries[..entries_len];
+        let mut lacking = (true, true);
+        let mut peek = || {
+            lacking.0 = lacking.0 && !partition.peek(piece.entries, entries);
+            lacking.1 = lacking.1 && !partition.peek(piece.data, data);
+            lacking == (false, false)
+        };
+        let level = if peek() { Level::Ram } else { Level::Partition };
+        if level == Level::Partition {
             if patience != Patience::None {
-                partition.prefetch(piece.entries, entries.len());
-                partition.prefetch(piece.data, data.len());
+                partition.prefetch(piece.entries, entries_len);
+                partition.prefetch(piece.data, bytes(piece.span.len()));
             }
-            if patience != Patience::Wait {
-                return Err(DriveError::Busy);
+            match patience {
+                Patience::Brief if soon::<H>(peek) => {}
+                Patience::Wait => {
+                    let read = partition
+                        .read(piece.entries, entries)
+                        .and_then(|()| partition.read(piece.data, data));
+                    read.map_err(|error| {
+                        store.with(|cache| cache.fail(error));
+                        store.wake();
+                        DriveError::NotCached
+                    })?;
+                }
+                _ => return Err(DriveError::Busy),
             }
-            if let Err(error) = partition
-                .read(piece.entries, entries)
-                .and_then(|()| partition.read(piece.data, data))
-            {
-                store.with(|cache| cache.fail(error));
-                store.wake();
-                return Err(DriveError::NotCached);
-            }
-            level = Level::Partition;
         }
 
         let blocks = piece

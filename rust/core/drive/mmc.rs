@@ -82,6 +82,7 @@ pub struct Mmc<H, T> {
     changed: bool,
     /// The number of the track that is being written.
     track: Option<u16>,
+    resets: u32,
     /// Whether a reset would lose data.
     unflushed: bool,
     host: PhantomData<fn() -> H>,
@@ -116,6 +117,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             unit: None,
             changed: false,
             track: None,
+            resets: 0,
             unflushed: false,
             host: PhantomData,
         }
@@ -133,6 +135,9 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 Err(DriveError::Sense(Sense { key: RECOVERED, .. })) => return Ok(data.len()),
                 Err(error) => error,
             };
+            self.resets = self
+                .resets
+                .wrapping_add(u32::from(event(error) == DriveError::Reset));
             match event(error) {
                 DriveError::Changed => self.changed = true,
                 DriveError::NoDisc if self.unit.is_some() => self.changed = true,
@@ -220,6 +225,10 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
         let track = self.track(number)?;
         // The drive closes a track that has reached the end of the disc.
         Ok(Some(track.next.unwrap_or(track.end)))
+    }
+
+    fn resets(&self) -> u32 {
+        self.resets
     }
 
     fn recorded_track(&mut self, number: u16) -> Result<Span<DiscSector>> {

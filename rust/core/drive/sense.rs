@@ -50,6 +50,11 @@ impl Sense {
         )
     }
 
+    /// Whether the sector is one of an audio track.
+    pub(crate) fn is_audio(self) -> bool {
+        (self.key, self.asc) == (ILLEGAL_REQUEST, 0x64)
+    }
+
     pub(super) fn may_clear(self) -> bool {
         self.is_local() || self.key == ABORTED
     }

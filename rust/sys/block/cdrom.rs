@@ -135,12 +135,17 @@ impl<T: Operations> Callbacks<T> {
         argument: c_ulong,
     ) -> c_int {
         // SAFETY: The caller vouches for the device, which keeps its disk open for this call.
-        let (driver, disk) = unsafe {
+        let (driver, disk, whole) = unsafe {
             let disk = (*device).bd_disk;
-            (driver_of::<T>(disk), Gendisk::from_raw(disk))
+            (
+                driver_of::<T>(disk),
+                Gendisk::from_raw(disk),
+                (*disk).part0 == device,
+            )
         };
         let tray = |command| driver.move_tray(disk, command).map(|()| 0);
         from_result(|| match command {
+            _ if !whole => Err(ENOTTY),
             CDROMEJECT => tray(TrayCommand::Eject),
             CDROMCLOSETRAY => tray(TrayCommand::Close),
             CDROM_LOCKDOOR => tray(TrayCommand::Lock(argument != 0)),

@@ -2,7 +2,11 @@
 
 //! An attached device, through its configfs folder.
 
-use crate::{configfs::Item, loop_device, output, system::same};
+use crate::{
+    configfs::Item,
+    loop_device, output,
+    system::{nodes_in, same},
+};
 use anyhow::{Context, Result};
 use std::{
     fs,
@@ -63,10 +67,8 @@ impl Device {
         let mut devices = Self::all()?;
         devices.retain(|device| {
             device
-                .cache
-                .iter()
-                .chain(&device.cache())
-                .any(|name| same(name, path))
+                .held_cache()
+                .is_some_and(|node| same(node, path) || same(&behind(node), path))
         });
         Ok(devices)
     }
@@ -85,7 +87,17 @@ impl Device {
 
     /// The partition or file that holds its cache.
     pub(crate) fn cache(&self) -> Option<PathBuf> {
-        self.cache.as_deref().map(behind)
+        self.held_cache().map(behind).or(self.cache.clone())
+    }
+
+    /// A cache that was broken at attach is not held, and its name may now be another's.
+    fn held_cache(&self) -> Option<&Path> {
+        let below = Path::new("/sys/block")
+            .join(self.node.file_name()?)
+            .join("slaves");
+        self.cache
+            .as_deref()
+            .filter(|cache| nodes_in(below).any(|node| same(&node, cache)))
     }
 
     /// Has the driver let go of the disc, and passes on what it could not save.

@@ -213,7 +213,7 @@ test_c9_each_command_of_attach_fails_in_turn() {
 	optiblk detach "$dev"
 	equal "$(</sys/module/optiblk/refcnt)" 0
 	equal "$(grep -c '\[optiblk\]' /proc/vmallocinfo)" 0
-	equal "$(pgrep -c 'optiblk')" 0
+	equal "$(pgrep -c 'kworker/R-optib')" 0
 	rmmod optiblk
 }
 

@@ -123,7 +123,7 @@ test_a_swapped_disc_is_left_alone() {
 	equal "$(field state)" empty
 	field reason | grep 'swapped while in use'
 	logged 'writes since the last flush may be lost'
-	refused 'No medium' store data
+	refused 'Input/output error' store data
 	refused 'Input/output error' dd of=/dev/null count=1 <&3
 	exec 3<&-
 	truncate -s 64K zeros

@@ -146,3 +146,19 @@ test_c10_any_sector_sizes_and_a_disc_that_ends_anywhere() {
 		eventually 10 no_loops
 	done
 }
+
+test_a_reset_keeps_the_disc_and_locks_the_door_again() {
+	local before
+	new_cache
+	player
+	dev=$(optiblk attach "$drive" --cache /dev/vda)
+	udevadm settle
+	udevadm control --stop-exec-queue
+	trap 'udevadm control --start-exec-queue' EXIT
+	exec 3<"$dev"
+	before=$(sequence)
+	optiblk null fault "$drive" reset
+	stored data
+	is_locked
+	equal "$(sequence)" "$before"
+}

@@ -117,7 +117,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
         };
         let level = self
             .lookup
-            .read(&*self.store, self.seat, run.start, out, Patience::Wait);
+            .read(&*self.store, self.seat, run.start, out, Patience::Brief);
         level
             .map(|level| self.level = self.level.max(level))
             .is_ok()

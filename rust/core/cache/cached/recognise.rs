@@ -9,7 +9,7 @@ use crate::{
         identity, Patience, Store, BLOCK, BLOCK_BYTES, PAIR_BYTES,
     },
     codec::Decoder,
-    drive::{Drive, Known, Medium, PAIR},
+    drive::{witness::Witness, Drive, Known, Medium, PAIR},
     host::{Host, Lock},
     units::{bytes, DiscSector, Span},
 };
@@ -35,7 +35,7 @@ pub(super) struct Recognised {
 }
 
 impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
-    pub(super) fn recognise(&mut self, drive: &mut impl Drive, known: &Known) {
+    pub(super) fn recognise(&mut self, drive: &mut Witness<H, impl Drive>, known: &Known) {
         match *known {
             Known::Foreign(medium) => self.recognise_foreign(drive, &medium),
             Known::Appended { id, label, fixed } => {
@@ -54,7 +54,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
         self.store.wake();
     }
 
-    fn recognise_foreign(&mut self, drive: &mut impl Drive, medium: &Medium) {
+    fn recognise_foreign(&mut self, drive: &mut Witness<H, impl Drive>, medium: &Medium) {
         let Ok(found) = identity::sample::<H>(drive, medium) else {
             return;
         };
@@ -64,6 +64,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
             end: medium.recorded,
             ..Disc::default()
         };
+        drive.identified(found.id);
         let trusted = !medium.rewritable || self.judge.settings.trust_rewritable;
         self.disc.fixed = Span::new(DiscSector(0), disc.end);
         self.store.with(|cache| {
@@ -175,7 +176,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
         );
         let read = self
             .lookup
-            .read(&*self.store, self.seat, span.start, cached, Patience::Wait);
+            .read(&*self.store, self.seat, span.start, cached, Patience::Brief);
         if read.is_err() || drive.read(span.start, disc, true).is_err() {
             return true;
         }

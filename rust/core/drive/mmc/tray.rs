@@ -9,6 +9,9 @@ use crate::{
     host::Host,
 };
 
+/// The pause between two looks at a disc that is spinning up.
+const LOADING_MILLISECONDS: u32 = 100;
+
 /// What a look at the drive has shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sighting {
@@ -16,6 +19,10 @@ pub enum Sighting {
     Empty,
     /// It has the disc that it had at the last look, or does not say.
     Same,
+    /// It has been reset, so its door is unlocked and its disc in doubt.
+    Reset,
+    /// A disc is spinning up. The drive may tell of it only afterwards.
+    Loading,
     /// It has had a disc put in.
     New,
 }
@@ -35,8 +42,22 @@ impl<H: Host, T: Transport> Tray<H, T> {
         }
     }
 
-    /// Looks at the drive, without waiting for it to become ready.
-    pub fn look(&mut self) -> Result<Sighting> {
+    /// Looks at the drive. With `wait`, a disc that is spinning up gets its time.
+    pub fn look(&mut self, wait: bool) -> Result<Sighting> {
+        for _ in 0..if wait {
+            QUERY_SECONDS * 1000 / LOADING_MILLISECONDS
+        } else {
+            0
+        } {
+            match self.glance()? {
+                Sighting::Loading if !H::is_interrupted() => H::sleep(LOADING_MILLISECONDS),
+                sighting => return Ok(sighting),
+            }
+        }
+        self.glance()
+    }
+
+    fn glance(&mut self) -> Result<Sighting> {
         self.loaded &= !core::mem::take(&mut self.mmc.changed);
         // Each attention that is pending takes one command.
         for _ in 0..=MAX_RESETS {
@@ -46,15 +67,22 @@ impl<H: Host, T: Transport> Tray<H, T> {
                 .execute(&[0; 6], &mut Data::None, QUERY_SECONDS);
             match tested.map_err(event) {
                 Err(DriveError::Changed) => self.loaded = false,
-                Err(DriveError::Reset) => {}
+                Err(DriveError::Reset) => self.mmc.resets = 1,
                 Err(DriveError::NoDisc) => {
                     self.loaded = false;
                     return Ok(Sighting::Empty);
                 }
+                Err(DriveError::Busy) if !self.loaded => return Ok(Sighting::Loading),
                 Err(DriveError::NoAnswer) => return Err(DriveError::NoAnswer),
                 // Whatever else ails the drive, opening the disc will meet it and name it.
-                _ if core::mem::replace(&mut self.loaded, true) => return Ok(Sighting::Same),
-                _ => return Ok(Sighting::New),
+                _ => {
+                    let reset = core::mem::take(&mut self.mmc.resets) > 0;
+                    return Ok(match core::mem::replace(&mut self.loaded, true) {
+                        false => Sighting::New,
+                        true if reset => Sighting::Reset,
+                        true => Sighting::Same,
+                    });
+                }
             }
         }
         Err(DriveError::Reset)

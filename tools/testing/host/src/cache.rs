@@ -6,7 +6,7 @@ use crate::{disk::Disk, TestHost};
 use optiblk_core::{
     cache::{self, Cache, Filler, Partition, Progress, Store},
     drive::{self, Drive, DriveError},
-    host::Lock,
+    host::{Host, Lock},
     units::{size, DiscSector},
 };
 use optiblk_sim::Store as _;
@@ -15,7 +15,7 @@ use std::{
     rc::Rc,
 };
 
-/// A partition with nothing in memory. A power cut keeps an arbitrary part of what was not synced.
+/// A partition whose pages stay in memory only until they are read. A power cut keeps an arbitrary part of what was not synced.
 #[derive(Clone)]
 pub struct Platter {
     disk: RefCell<Disk>,
@@ -23,6 +23,8 @@ pub struct Platter {
     pub reads: RefCell<Vec<(u64, usize)>>,
     /// The microseconds before each read's first byte. The bytes then come at 100 MB/s.
     pub latency: Cell<u64>,
+    /// The last two prefetches, each with the time when it is done.
+    started: RefCell<Vec<((u64, usize), u64)>>,
 }
 
 fn sector(offset: u64) -> DiscSector {
@@ -37,9 +39,18 @@ impl Platter {
             disk: Disk::new(sectors).into(),
             reads: RefCell::default(),
             latency: 8000.into(),
+            started: RefCell::default(),
         };
         cache::init::<TestHost>(&platter, u64::MAX).unwrap();
         platter
+    }
+
+    fn done(&self, wanted: (u64, usize)) -> Option<u64> {
+        self.started
+            .borrow()
+            .iter()
+            .find(|(range, _)| *range == wanted)
+            .map(|&(_, done)| done)
     }
 
     /// Cuts the power after this many more writes and syncs.
@@ -66,12 +77,33 @@ impl Partition for Platter {
         size(self.disk.borrow().sectors)
     }
 
+    fn peek(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let ready = self
+            .done((offset, buffer.len()))
+            .is_some_and(|done| done <= TestHost::uptime());
+        ready && self.read(offset, buffer).is_ok()
+    }
+
+    fn prefetch(&self, offset: u64, len: usize) {
+        if self.done((offset, len)).is_none() {
+            self.reads.borrow_mut().push((offset, len));
+            let done = TestHost::uptime() + self.latency.get() + len as u64 / 100;
+            let mut started = self.started.borrow_mut();
+            started.insert(0, ((offset, len), done));
+            started.truncate(2);
+        }
+    }
+
     fn read(&self, offset: u64, buffer: &mut [u8]) -> drive::Result {
         if offset + buffer.len() as u64 > self.bytes() {
             return Err(DriveError::Io(28));
         }
-        self.reads.borrow_mut().push((offset, buffer.len()));
-        TestHost::spend(self.latency.get() + buffer.len() as u64 / 100);
+        self.prefetch(offset, buffer.len());
+        let done = self.done((offset, buffer.len())).unwrap();
+        self.started
+            .borrow_mut()
+            .retain(|&(range, _)| range != (offset, buffer.len()));
+        TestHost::spend(done.saturating_sub(TestHost::uptime()));
         self.disk
             .borrow_mut()
             .visible

@@ -357,6 +357,10 @@ impl Drive for Device {
         self.with(|drive| drive.recorded_track(number))
     }
 
+    fn resets(&self) -> u32 {
+        self.mmc.as_ref().map_or(0, Drive::resets)
+    }
+
     fn close_session(&mut self) -> Result {
         self.with(|drive| drive.close_session())
     }

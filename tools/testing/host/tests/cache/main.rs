@@ -9,6 +9,7 @@ mod placement;
 mod reading;
 mod recovery;
 mod rules;
+mod swaps;
 
 use optiblk_core::cache::{Settings, When};
 use optiblk_testing::{pattern, Player, Rig, TestCache};

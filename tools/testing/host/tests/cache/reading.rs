@@ -205,3 +205,15 @@ fn a_disk_with_data_anywhere_that_is_sampled_is_not_blank() {
         99,
     );
 }
+
+#[test]
+fn the_drive_does_not_wait_long_for_a_partition_that_hangs() {
+    use optiblk_core::host::Host;
+    let (rig, cache) = (disc(1, 4000), TestCache::new(16 * MIB));
+    let mut player = play(&rig, &cache);
+    read_and_fill(&rig, &mut player, &cache, 0, 32);
+    cache.platter.latency.set(60_000_000);
+    let before = TestHost::uptime();
+    assert_eq!(read(&rig, &mut player, 0, 64), 64);
+    assert!(TestHost::uptime() - before < 1_000_000);
+}

@@ -53,7 +53,7 @@ fn cut_everywhere(kind: Kind, defects: u32, verify: bool, start: u32, seed: u64)
         let attach_commands = rig.stats().commands - before;
         model.check_recovered(&mut volume);
         // Attaching only reads, so a sample of its commands stands for the rest.
-        let cuts = (0..attach_commands).step_by(16).chain(attach_commands..);
+        let cuts = (0..attach_commands).step_by(8).chain(attach_commands..);
         for second in
             cuts.take_while(|_| rig.stats().sectors_written > base.stats().sectors_written)
         {
