@@ -49,6 +49,8 @@ struct Current {
 struct Bay {
     /// Only an optical drive has one.
     tray: Option<Tray<Kernel, Scsi>>,
+    /// What the disk was last given. A volume that turns read-only later fails writes with its reason.
+    shape: Shape,
     open: bool,
     locked: bool,
     /// The drive has a disc that has yet to be opened.
@@ -79,6 +81,7 @@ impl Device {
         };
         let bay = Bay {
             tray,
+            shape: Shape::default(),
             open: false,
             locked: false,
             due: false,
@@ -91,6 +94,8 @@ impl Device {
             changed: AtomicBool::new(false),
         });
         let device = Arc::pin_init(device, GFP_KERNEL)?;
+        let shape = device.shape();
+        device.bay.lock().shape = shape;
         device.set_door(&mut device.bay.lock());
         device.announce();
         Ok(device)
@@ -195,7 +200,8 @@ impl Device {
     /// so that its readers meet an error and not its end.
     fn reshape(&self, bay: &mut Bay, disk: &Gendisk) {
         if !bay.open || self.disc().is_ok() {
-            disk.set_shape(self.shape());
+            bay.shape = self.shape();
+            disk.set_shape(bay.shape);
         }
         self.set_door(bay);
     }
@@ -307,7 +313,8 @@ impl Operations for Device {
                 return Err(EROFS);
             }
         }
-        self.reshape(bay, disk);
+        // An open that met ENOMEDIUM may have zeroed the size after the disc had come.
+        disk.set_shape(bay.shape);
         bay.open = true;
         self.set_door(bay);
         Ok(())
@@ -322,7 +329,7 @@ impl Operations for Device {
         (bay.open, bay.held) = (false, false);
         let fenced = core::mem::take(&mut self.current.lock().fenced);
         if fenced || self.disc().is_err() {
-            disk.set_shape(self.shape());
+            self.reshape(bay, disk);
         }
         self.set_door(bay);
     }
