@@ -218,18 +218,23 @@ impl AttributeOperations<5> for Folder {
     }
 
     fn store(this: &Folder, page: &[u8]) -> Result {
-        const FORM: Refusal = Refusal::Syntax("a kind of damage and sectors as A or A-B");
+        const FORM: Refusal =
+            Refusal::Syntax("a kind of damage and sectors as A or A-B, or scratch and micrometres");
 
         this.change(|drive| {
-            let (damage, sectors) = words(page);
-            let damage = damage.parse()?;
-            let (first, last) = sectors.split_once('-').unwrap_or((sectors, sectors));
+            let (kind, place) = words(page);
+            let damage = (kind != "scratch").then(|| kind.parse()).transpose()?;
+            let range = place.split_once('-').filter(|_| damage.is_some());
+            let (first, last) = range.unwrap_or((place, place));
             let (Ok(first), Ok(last)) = (first.parse(), last.parse()) else {
                 return Err(FORM);
             };
 
             drive.with(|state| {
-                let outcome = state.simulator.damage(first..=last, damage);
+                let outcome = match damage {
+                    Some(damage) => state.simulator.damage(first..=last, damage),
+                    None => state.simulator.scratch(first).map(drop),
+                };
                 let image = state.simulator.store_mut();
 
                 outcome.map_err(|error| image.map_or(error.into(), |image| image.explain(error)))

@@ -3,7 +3,9 @@
 //! A disc on the spindle, with the head, the write buffer and the read cache that serve it.
 
 mod cache;
+mod format;
 mod info;
+mod overwrite;
 mod read;
 mod structure;
 mod write;
@@ -22,8 +24,14 @@ use cache::ReadCache;
 pub(crate) struct Volatile {
     /// The sector that comes under the head next.
     head: Lba,
-    /// The number of sectors in the write buffer. They belong from [`Disc::next`] on.
+    /// The number of sectors in the write buffer. They belong from [`Deck::buffer_start`] on.
     buffered: u32,
+    /// That address, on a formatted disc.
+    run: Lba,
+    /// A format or blanking that keeps the drive busy.
+    job: Option<format::Job>,
+    /// Whether a format is going on in the background.
+    background: bool,
     /// Whether anything was recorded since the last flush.
     recording: bool,
     pub(crate) cache: ReadCache,
@@ -57,6 +65,8 @@ pub(crate) struct Deck<'a, S> {
     pub(crate) memory: &'a mut [u8],
     pub(crate) config: &'a Config,
     pub(crate) stats: &'a mut Stats,
+    /// Whether the write parameters ask for the packets of a formatted CD-RW.
+    pub(crate) fixed_packets: bool,
 }
 
 impl<S: Store> Deck<'_, S> {
@@ -80,9 +90,18 @@ impl<S: Store> Deck<'_, S> {
         self.mechanics().write.limited(self.family(), limit)
     }
 
-    /// The address at which the host must write next.
+    /// The start of the block that will be recorded next.
+    fn buffer_start(&self) -> Lba {
+        if self.disc.is_formatted() {
+            self.state.run
+        } else {
+            self.disc.next()
+        }
+    }
+
+    /// The address of the write that would continue what is in the buffer.
     fn next_writable(&self) -> Lba {
-        self.disc.next() + self.state.buffered
+        self.buffer_start() + self.state.buffered
     }
 
     fn seek_time(&self, to: Lba) -> Nanos {

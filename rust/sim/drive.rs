@@ -21,6 +21,7 @@ use core::ops::RangeInclusive;
 mod opcode {
     pub(super) const TEST_UNIT_READY: u8 = 0x00;
     pub(super) const REQUEST_SENSE: u8 = 0x03;
+    pub(super) const FORMAT_UNIT: u8 = 0x04;
     pub(super) const INQUIRY: u8 = 0x12;
     pub(super) const MODE_SENSE_6: u8 = 0x1a;
     pub(super) const START_STOP_UNIT: u8 = 0x1b;
@@ -39,6 +40,7 @@ mod opcode {
     pub(super) const MODE_SENSE_10: u8 = 0x5a;
     pub(super) const CLOSE_TRACK_SESSION: u8 = 0x5b;
     pub(super) const READ_BUFFER_CAPACITY: u8 = 0x5c;
+    pub(super) const BLANK: u8 = 0xa1;
     pub(super) const READ_12: u8 = 0xa8;
     pub(super) const WRITE_12: u8 = 0xaa;
     pub(super) const GET_PERFORMANCE: u8 = 0xac;
@@ -151,6 +153,15 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         disc.damage(sectors, damage)
     }
 
+    /// Like [`Drive::damage`], for [a scratch](crate::image::scratch).
+    pub fn scratch(&mut self, micrometres: u32) -> Result<u32, Error> {
+        self.volatile.cache = Default::default();
+        self.disc
+            .as_mut()
+            .ok_or(Error::NoDisc)?
+            .scratch(micrometres)
+    }
+
     /// The counters.
     pub fn stats(&self) -> Stats {
         self.stats
@@ -196,16 +207,19 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             memory: self.memory.as_mut(),
             config: &self.config,
             stats: &mut self.stats,
+            fixed_packets: self.pages.has_fixed_packets(),
         })
     }
 
-    /// As [`Drive::deck`], once the disc is up to speed.
+    /// As [`Drive::deck`], once the disc is up to speed and the drive is free.
     fn ready(&mut self) -> Result<Deck<'_, S>, Sense> {
         if let Some(left) = self.tray.spin_up.checked_sub(1) {
             self.tray.spin_up = left;
             return Err(Sense::BECOMING_READY);
         }
-        self.deck()
+        let mut deck = self.deck()?;
+
+        deck.check_free().map(|()| deck)
     }
 
     fn dispatch(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
@@ -228,7 +242,9 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             opcode::MODE_SELECT_10 => self.pages.select(cdb, data),
             opcode::START_STOP_UNIT => self.start_stop_unit(cdb),
             opcode::PREVENT_ALLOW_REMOVAL => self.prevent_allow_removal(cdb),
-            opcode::TEST_UNIT_READY => self.ready().map(drop),
+            opcode::TEST_UNIT_READY => self.ready()?.idle(),
+            opcode::FORMAT_UNIT => self.ready()?.format_unit(cdb, data),
+            opcode::BLANK => self.ready()?.blank(cdb),
             opcode::READ_10 => self.ready()?.read(lba, cdb.u16(7).into(), fua, data),
             opcode::READ_12 => self.ready()?.read(lba, cdb.u32(6), fua, data),
             opcode::WRITE_10 => self.ready()?.write(lba, cdb.u16(7).into(), fua, data),

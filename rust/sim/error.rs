@@ -27,6 +27,10 @@ pub enum Error {
     },
     /// More than a million defects per million.
     DefectRate,
+    /// An endurance for a medium that is written once, or one of zero.
+    Endurance,
+    /// A scratch with no length, or longer than the disc's radius.
+    Scratch,
     /// A blank disc needs an empty store.
     NotEmpty,
     /// An empty file is no disc.
@@ -64,7 +68,7 @@ impl From<StoreError> for Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const MEDIA: &str = "use dvd+r or bd-r";
+        const MEDIA: &str = "use dvd+r, bd-r, cd-rw, dvd-rw, dvd+rw, dvd-ram or bd-re";
 
         match *self {
             Error::Store => f.write_str("the image file cannot be read or written"),
@@ -83,6 +87,10 @@ impl fmt::Display for Error {
                 media.sectors(),
             ),
             Error::DefectRate => f.write_str("the defect rate must lie between 0 and 1"),
+            Error::Endurance => {
+                f.write_str("only rewritable media have an endurance, of 1 to 50000 writes")
+            }
+            Error::Scratch => f.write_str("a scratch is from 0.001 to 60 millimetres long"),
             Error::NotEmpty => f.write_str("a blank disc needs an empty file"),
             Error::Empty => f.write_str("the file is empty, and so is no disc"),
             Error::TooLarge => f.write_str("the file is larger than any disc"),

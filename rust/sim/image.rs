@@ -12,6 +12,7 @@ mod record;
 mod tracks;
 
 pub(crate) use disc::Disc;
+pub use footer::ENDURANCES;
 pub(crate) use footer::VERSION;
 pub use marks::Damage;
 pub(crate) use tracks::Track;
@@ -20,7 +21,7 @@ use crate::{Error, Media, Store};
 use core::ops::RangeInclusive;
 use footer::Footer;
 
-/// Makes the empty `store` a blank disc.
+/// Makes the empty `store` a blank disc, as it is sold.
 ///
 /// `sectors` is rounded down to whole blocks and defaults to the real medium's size. Of every
 /// million blocks, about `defects_per_million` are unwritable or weak; `seed` decides which.
@@ -44,7 +45,22 @@ pub fn blank<S: Store>(
     }
     let sectors = sectors - sectors % media.block_sectors();
 
-    Footer::blank(media, sectors, defects_per_million, seed).write(store)
+    Footer::blank(media, sectors, defects_per_million, seed).write(store)?;
+    if media == Media::DvdRam {
+        Disc::open(store)?.format(sectors, crate::units::Lba(sectors))?;
+    }
+    Ok(())
+}
+
+/// Has the blocks of a rewritable disc wear out after about this many `writes`.
+pub fn set_endurance<S: Store>(store: &mut S, writes: u32) -> Result<(), Error> {
+    Disc::open(store)?.set_endurance(writes)
+}
+
+/// Scratches a disc that is in no drive, outward from its first track, and returns how many sectors
+/// that makes weak. A pressed disc gains a trailer.
+pub fn scratch<S: Store>(store: &mut S, micrometres: u32) -> Result<u32, Error> {
+    Disc::open(store)?.scratch(micrometres)
 }
 
 /// Damages `sectors` of a disc that is in no drive. A pressed disc gains a trailer.

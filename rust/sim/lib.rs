@@ -20,6 +20,7 @@ mod media;
 mod random;
 mod scsi;
 mod sense;
+mod spiral;
 mod store;
 mod timing;
 mod units;

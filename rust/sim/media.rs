@@ -12,40 +12,91 @@ pub enum Media {
     DvdPlusR,
     /// Single-layer BD-R in sequential recording mode, without spares.
     BdR,
+    /// CD-RW, which is formatted into fixed packets.
+    CdRw,
+    /// DVD-RW, which is formatted for restricted overwrite.
+    DvdRw,
+    /// DVD+RW, which is formatted in the background.
+    DvdPlusRw,
+    /// DVD-RAM, which is sold formatted.
+    DvdRam,
+    /// Single-layer BD-RE.
+    BdRe,
 }
 
 /// Media that exist but are not simulated, told apart from typing errors.
-const UNSUPPORTED: [&str; 12] = [
-    "cd-r", "cd-rw", "dvd-r", "dvd-rw", "dvd+r-dl", "dvd+rw", "dvd-ram", "bd-r-dl", "bd-r-xl",
-    "bd-re", "bd-r-rrm", "worm",
+const UNSUPPORTED: [&str; 7] = [
+    "cd-r", "dvd-r", "dvd+r-dl", "bd-r-dl", "bd-r-xl", "bd-r-rrm", "worm",
 ];
 
 impl Media {
     /// Every simulated medium.
-    pub const ALL: [Media; 2] = [Media::DvdPlusR, Media::BdR];
+    pub const ALL: [Media; 7] = [
+        Media::DvdPlusR,
+        Media::BdR,
+        Media::CdRw,
+        Media::DvdRw,
+        Media::DvdPlusRw,
+        Media::DvdRam,
+        Media::BdRe,
+    ];
 
     /// The name on the command line.
     pub fn name(self) -> &'static str {
         match self {
             Media::DvdPlusR => "dvd+r",
             Media::BdR => "bd-r",
+            Media::CdRw => "cd-rw",
+            Media::DvdRw => "dvd-rw",
+            Media::DvdPlusRw => "dvd+rw",
+            Media::DvdRam => "dvd-ram",
+            Media::BdRe => "bd-re",
         }
     }
 
     /// The number of sectors on a full-sized disc.
     pub fn sectors(self) -> u32 {
-        self.spec().family.layer_sectors()
+        match self {
+            Media::CdRw => 295_264,
+            Media::DvdRam => 2_236_704,
+            _ => self.spec().family.layer_sectors(),
+        }
     }
 
     /// The number of sectors that are recorded, and lost, together.
     pub fn block_sectors(self) -> u32 {
-        self.spec().family.block_sectors()
+        match self {
+            Media::CdRw => CD_PACKET,
+            _ => self.spec().family.block_sectors(),
+        }
+    }
+
+    /// About how often a block can be written, if that is more than once.
+    pub fn endurance(self) -> Option<u16> {
+        match self {
+            Media::DvdPlusR | Media::BdR => None,
+            Media::DvdRam => Some(50_000),
+            Media::CdRw | Media::DvdRw | Media::DvdPlusRw | Media::BdRe => Some(1000),
+        }
+    }
+
+    /// Whether it takes tracks and sessions while it is not formatted.
+    pub(crate) fn is_sequential(self) -> bool {
+        matches!(
+            self,
+            Media::DvdPlusR | Media::BdR | Media::CdRw | Media::DvdRw
+        )
     }
 
     pub(crate) fn spec(self) -> &'static Spec {
         match self {
             Media::DvdPlusR => &DVD_PLUS_R,
             Media::BdR => &BD_R,
+            Media::CdRw => &CD_RW,
+            Media::DvdRw => &DVD_RW,
+            Media::DvdPlusRw => &DVD_PLUS_RW,
+            Media::DvdRam => &DVD_RAM,
+            Media::BdRe => &BD_RE,
         }
     }
 }
@@ -78,7 +129,11 @@ pub(crate) enum Family {
     Bd,
 }
 
-/// The largest block of any family.
+/// Sectors in a packet of a CD-RW, and those that link it to the next and have no address.
+pub(crate) const CD_PACKET: u32 = 32;
+pub(crate) const CD_LINK: u32 = 7;
+
+/// The largest block of any medium.
 pub(crate) const MAX_BLOCK_SECTORS: u32 = 32;
 
 impl Family {
@@ -143,8 +198,35 @@ pub(crate) const BD_R: Spec = Spec {
     session_gap: 0,
 };
 
-/// Every profile of the drive, in the descending order in which MMC lists them.
-pub(crate) const PROFILES: [&Spec; 5] = [&BD_R, &BD_ROM, &DVD_PLUS_R, &DVD_ROM, &CD_ROM];
+const CD_RW: Spec = Spec {
+    track_gap: 160,
+    session_gap: 11_424,
+    ..pressed(0x0a, Family::Cd)
+};
+const DVD_RW: Spec = Spec {
+    profile: 0x14,
+    ..DVD_PLUS_R
+};
+const DVD_PLUS_RW: Spec = overwritable(0x1a, Family::Dvd);
+const DVD_RAM: Spec = overwritable(0x12, Family::Dvd);
+const BD_RE: Spec = overwritable(0x43, Family::Bd);
+
+/// The profile of a DVD-RW once it is formatted.
+pub(crate) const RESTRICTED_OVERWRITE: u16 = 0x13;
+
+/// Every profile that an image can have.
+pub(crate) const PROFILES: [&Spec; 10] = [
+    &BD_RE,
+    &BD_R,
+    &BD_ROM,
+    &DVD_PLUS_R,
+    &DVD_PLUS_RW,
+    &DVD_RW,
+    &DVD_RAM,
+    &DVD_ROM,
+    &CD_RW,
+    &CD_ROM,
+];
 
 /// The size of a four-layer BD, the largest disc made.
 pub(crate) const MAX_SECTORS: u32 = 62_500_864;
@@ -157,6 +239,14 @@ const fn pressed(profile: u16, family: Family) -> Spec {
         max_sessions: 99,
         track_gap: 0,
         session_gap: 0,
+    }
+}
+
+const fn overwritable(profile: u16, family: Family) -> Spec {
+    Spec {
+        max_tracks: 1,
+        max_sessions: 1,
+        ..pressed(profile, family)
     }
 }
 

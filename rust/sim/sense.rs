@@ -15,11 +15,15 @@ pub struct Sense {
     pub ascq: u8,
     /// The sector at fault, for a medium error.
     pub information: Option<u32>,
+    /// How far a format or blanking has got, in 65,536ths.
+    pub progress: Option<u16>,
 }
 
 impl Sense {
     pub(crate) const NONE: Sense = Sense::new(0, 0x00, 0x00);
     pub(crate) const BECOMING_READY: Sense = Sense::new(2, 0x04, 0x01);
+    pub(crate) const FORMAT_IN_PROGRESS: Sense = Sense::new(2, 0x04, 0x04);
+    pub(crate) const OPERATION_IN_PROGRESS: Sense = Sense::new(2, 0x04, 0x07);
     pub(crate) const LONG_WRITE_IN_PROGRESS: Sense = Sense::new(2, 0x04, 0x08);
     pub(crate) const NO_MEDIUM: Sense = Sense::new(2, 0x3a, 0x01);
     pub(crate) const TRAY_OPEN: Sense = Sense::new(2, 0x3a, 0x02);
@@ -36,8 +40,11 @@ impl Sense {
     pub(crate) const SEQUENCE_ERROR: Sense = Sense::new(5, 0x2c, 0x00);
     pub(crate) const CANNOT_READ_FORMAT: Sense = Sense::new(5, 0x30, 0x02);
     pub(crate) const CANNOT_WRITE_FORMAT: Sense = Sense::new(5, 0x30, 0x05);
+    pub(crate) const CANNOT_FORMAT: Sense = Sense::new(5, 0x30, 0x06);
+    pub(crate) const NOT_FORMATTED: Sense = Sense::new(5, 0x30, 0x10);
     pub(crate) const SAVING_NOT_SUPPORTED: Sense = Sense::new(5, 0x39, 0x00);
     pub(crate) const REMOVAL_PREVENTED: Sense = Sense::new(5, 0x53, 0x02);
+    pub(crate) const ILLEGAL_MODE: Sense = Sense::new(5, 0x64, 0x00);
     pub(crate) const INCOMPLETE_TRACK: Sense = Sense::new(5, 0x72, 0x03);
     pub(crate) const MEDIUM_CHANGED: Sense = Sense::new(6, 0x28, 0x00);
     pub(crate) const RESET: Sense = Sense::new(6, 0x29, 0x00);
@@ -48,6 +55,7 @@ impl Sense {
             asc,
             ascq,
             information: None,
+            progress: None,
         }
     }
 
@@ -80,6 +88,10 @@ impl Sense {
         data[7] = 10;
         data[12] = self.asc;
         data[13] = self.ascq;
+        if let Some(progress) = self.progress {
+            data[15] = 0x80;
+            data[16..].copy_from_slice(&progress.to_be_bytes());
+        }
         data
     }
 }

@@ -4,12 +4,10 @@
 
 use crate::{
     media::Family,
+    spiral::{radius, INNER, OUTER},
     units::{Lba, Nanos, SECTOR_BYTES_U64},
 };
 
-/// The data area's radii in micrometres.
-const INNER: u64 = 24_000;
-const OUTER: u64 = 58_000;
 const MILLIMETRE: u64 = 1000;
 
 /// The time for one kind of move of the head.
@@ -107,23 +105,6 @@ impl Timing {
             Family::Bd => &self.bd,
         }
     }
-}
-
-/// The radius of `lba` in micrometres.
-///
-/// The area swept is proportional to the address, and every second layer runs back inward. A
-/// small disc takes the inner part of a full one, as a short recording does.
-fn radius(family: Family, lba: Lba) -> u64 {
-    let layer = family.layer_sectors();
-    let along = lba.0 % layer;
-    let from_hub = if (lba.0 / layer) % 2 == 0 {
-        along
-    } else {
-        layer - along
-    };
-    let swept = (OUTER * OUTER - INNER * INNER) * u64::from(from_hub) / u64::from(layer);
-
-    (INNER * INNER + swept).isqrt()
 }
 
 impl Mechanics {

@@ -15,6 +15,10 @@ pub(crate) struct ReadCache {
 }
 
 impl ReadCache {
+    pub(super) fn has_read(&self, sectors: Range<Lba>) -> bool {
+        self.read.start.max(sectors.start) < self.read.end.min(sectors.end)
+    }
+
     pub(super) fn add_written(&mut self, sectors: Range<Lba>, capacity: u32) {
         add(&mut self.written, &mut self.read, sectors, capacity);
     }

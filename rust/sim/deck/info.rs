@@ -8,7 +8,7 @@ use crate::{
     media::Family,
     scsi::{high, low, Cdb, Data, Outcome, Response},
     units::{Lba, SECTOR_BYTES_U32},
-    Sense, Store,
+    Media, Sense, Store,
 };
 
 /// The track number that stands for the open track.
@@ -42,17 +42,6 @@ impl<S: Store> Deck<'_, S> {
 
         data.respond(8, |out| {
             out.u32(last.0).u32(SECTOR_BYTES_U32);
-            Ok(())
-        })
-    }
-
-    /// READ FORMAT CAPACITIES. No format is on offer.
-    pub(crate) fn read_format_capacities(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
-        const FORMATTED: u32 = 2 << 24;
-
-        data.respond(cdb.u16(7), |out| {
-            out.u32(8).u32(self.disc.end().0);
-            out.u32(FORMATTED | SECTOR_BYTES_U32);
             Ok(())
         })
     }
@@ -100,6 +89,8 @@ impl<S: Store> Deck<'_, S> {
         const EMPTY: u8 = 0;
         const INCOMPLETE: u8 = 1;
         const COMPLETE: u8 = 2;
+        const RANDOM_ACCESS: u8 = 3;
+        const ERASABLE: u8 = 0x10;
         const SESSION_COMPLETE: u8 = 3;
         const UNRESTRICTED_USE: u8 = 0x20;
 
@@ -111,6 +102,7 @@ impl<S: Store> Deck<'_, S> {
         let last = open.map_or(self.disc.closed_tracks(), |open| open.number);
         let first = self.first_of_session(sessions)?;
         let (disc, session) = match open {
+            None if self.disc.media() == Some(Media::DvdRam) => (RANDOM_ACCESS, SESSION_COMPLETE),
             None => (COMPLETE, SESSION_COMPLETE),
             Some(_) if self.next_writable() > first.start => (INCOMPLETE, INCOMPLETE),
             Some(_) if sessions == 1 => (EMPTY, EMPTY),
@@ -120,11 +112,17 @@ impl<S: Store> Deck<'_, S> {
             Some(_) => (0, self.disc.end().0),
             None => (u32::MAX, u32::MAX),
         };
+        let erasable = if self.disc.is_rewritable() {
+            ERASABLE
+        } else {
+            0
+        };
         let numbers = [sessions, first.number, last];
 
         data.respond(cdb.u16(7), |out| {
-            out.u16(0).bytes(&[(session << 2) | disc, 1]);
-            out.bytes(&numbers.map(low)).bytes(&[UNRESTRICTED_USE, 0]);
+            out.u16(0).bytes(&[erasable | (session << 2) | disc, 1]);
+            out.bytes(&numbers.map(low))
+                .bytes(&[UNRESTRICTED_USE | self.background_status(), 0]);
             out.bytes(&numbers.map(high)).u32(0);
             out.u32(lead_in).u32(lead_out).pad_to(34).finish(2)
         })
@@ -155,6 +153,7 @@ impl<S: Store> Deck<'_, S> {
     pub(crate) fn read_track_information(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
         const BLANK: u8 = 0x40;
         const INCREMENTAL: u8 = 0x20;
+        const FIXED_PACKETS: u8 = 0x10;
         const MODE_1: u8 = 0x01;
         const LAST_RECORDED_VALID: u8 = 0x02;
         const NEXT_WRITABLE_VALID: u8 = 0x01;
@@ -169,14 +168,18 @@ impl<S: Store> Deck<'_, S> {
         let free = limit.since(used);
         let recorded = track.end > track.start && self.family() != Family::Cd;
         let bit = |set: bool, bit: u8| if set { bit } else { 0 };
+        let packets = self.disc.media() == Some(Media::CdRw) && self.disc.is_formatted();
         let (track_mode, incremental) = match self.disc.media() {
-            Some(crate::Media::DvdPlusR) => (7, false),
-            Some(crate::Media::BdR) => (4, true),
-            None => (4, false),
+            Some(Media::DvdPlusR) => (7, false),
+            Some(Media::BdR) => (4, true),
+            Some(Media::DvdRw) => (4, !self.disc.is_formatted()),
+            _ if packets => (7, true),
+            _ => (4, false),
         };
-        let blocking = match self.family() {
-            Family::Cd => 0,
-            family => family.block_sectors(),
+        let blocking = if self.family() != Family::Cd || packets {
+            self.disc.block_sectors()
+        } else {
+            0
         };
 
         data.respond(cdb.u16(7), |out| {
@@ -185,7 +188,10 @@ impl<S: Store> Deck<'_, S> {
                 low(track.session),
                 0,
                 track_mode,
-                bit(used == track.start, BLANK) | bit(incremental, INCREMENTAL) | MODE_1,
+                bit(used == track.start, BLANK)
+                    | bit(incremental, INCREMENTAL)
+                    | bit(packets, FIXED_PACKETS)
+                    | MODE_1,
                 bit(recorded, LAST_RECORDED_VALID) | bit(free > 0, NEXT_WRITABLE_VALID),
             ]);
             out.u32(track.start.0);

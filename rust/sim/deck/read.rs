@@ -27,14 +27,21 @@ impl<S: Store> Deck<'_, S> {
     ) -> Outcome {
         let end = start + count;
 
+        if self.needs_format() {
+            return Err(Sense::NOT_FORMATTED);
+        }
         if end > self.disc.end() {
             return Err(Sense::OUT_OF_RANGE);
         }
         let buf = data.to_host.get_mut(..units::bytes(count));
         let buf = buf.ok_or(Sense::INVALID_FIELD)?;
 
-        if fua && start.max(self.disc.next()) < end.min(self.next_writable()) {
-            self.finish_recording()?;
+        if start.max(self.buffer_start()) < end.min(self.next_writable()) {
+            if fua {
+                self.finish_recording()?;
+            } else if self.disc.is_formatted() && start < self.buffer_start() {
+                self.empty_buffer()?;
+            }
         }
 
         let mut lba = start;
@@ -68,7 +75,7 @@ impl<S: Store> Deck<'_, S> {
         };
         let cache = self.state.cache.clone();
 
-        if (self.disc.next()..self.next_writable()).contains(&start) {
+        if (self.buffer_start()..self.next_writable()).contains(&start) {
             let (end, part) = up_to(start + 1);
 
             buf[part].copy_from_slice(self.buffer(start, 1));

@@ -7,7 +7,7 @@ use crate::{
     media::Family,
     scsi::{Cdb, Data, Outcome, Response},
     units::{Lba, SECTOR_BYTES_U32},
-    Sense, Store,
+    Media, Sense, Store,
 };
 
 /// MMC counts speeds in units of 1000 bytes per second.
@@ -41,7 +41,11 @@ impl<S: Store> Deck<'_, S> {
                 (Family::Dvd, COPYRIGHT) => out.u32(0),
                 (Family::Bd, PHYSICAL) => {
                     out.bytes(b"DI\x01").pad_to(4 + 8);
-                    out.bytes(if recordable { b"BDR" } else { b"BDO" });
+                    out.bytes(match self.disc.media() {
+                        Some(Media::BdRe) => b"BDW",
+                        Some(_) => b"BDR",
+                        None => b"BDO",
+                    });
                     out.pad_to(4 + 100).bytes(b"OPTNULSIM").pad_to(4 + 4096)
                 }
                 _ => return Err(Sense::INVALID_FIELD),
@@ -53,8 +57,15 @@ impl<S: Store> Deck<'_, S> {
     fn dvd_format<'r, 'b>(&self, out: &'r mut Response<'b>) -> &'r mut Response<'b> {
         let last = self.disc.end().back(1) + DVD_DATA_START;
 
-        if self.disc.media().is_some() {
-            out.bytes(&[0xa1, 0x0f, 0x02, 0]);
+        if let Some(media) = self.disc.media() {
+            let (book, layer) = match media {
+                Media::DvdRam => (0x16, 0x04),
+                Media::DvdRw => (0x32, 0x04),
+                Media::DvdPlusRw => (0x92, 0x04),
+                _ => (0xa1, 0x02),
+            };
+
+            out.bytes(&[book, 0x0f, layer, 0]);
             out.u32(DVD_DATA_START).u32(last.0);
             out.pad_to(4 + 19).bytes(b"OPTINULLSIM")
         } else {

@@ -27,7 +27,7 @@ impl<S: Store> Deck<'_, S> {
     }
 
     /// Where `sectors` of one block lie in memory: a ring, indexed by address.
-    fn ring(&self, start: Lba, sectors: u32) -> Range<usize> {
+    pub(super) fn ring(&self, start: Lba, sectors: u32) -> Range<usize> {
         let slot = start.0.checked_rem(self.buffer_sectors()).unwrap_or(0);
 
         units::bytes(slot)..units::bytes(slot + sectors)
@@ -59,6 +59,10 @@ impl<S: Store> Deck<'_, S> {
             return Err(refusal);
         }
 
+        if self.disc.is_formatted() && count > 0 {
+            self.begin_run(start)?;
+        }
+
         // Room is made first, so that an earlier write's error leaves this one undone.
         let block = self.disc.block_sectors();
         let lacking = count.saturating_sub(self.buffer_room()).div_ceil(block);
@@ -84,11 +88,15 @@ impl<S: Store> Deck<'_, S> {
     }
 
     /// Why the medium forbids this write, if it does.
-    fn refusal(&self, start: Lba, count: u32) -> Option<Sense> {
+    fn refusal(&mut self, start: Lba, count: u32) -> Option<Sense> {
         if self.disc.media().is_none() {
             Some(Sense::CANNOT_WRITE_FORMAT)
+        } else if self.needs_format() {
+            Some(Sense::NOT_FORMATTED)
         } else if count == 0 {
             None
+        } else if self.disc.is_formatted() {
+            self.overwrite_refusal(start, count)
         } else if start + count > self.disc.end() {
             Some(Sense::OUT_OF_RANGE)
         } else if self.disc.open_track().is_none() || start != self.next_writable() {
@@ -112,14 +120,20 @@ impl<S: Store> Deck<'_, S> {
     }
 
     fn burn_block(&mut self) -> Outcome {
-        let (start, block) = (self.disc.next(), self.disc.block_sectors());
+        let (start, block) = (self.buffer_start(), self.disc.block_sectors());
         let range = self.ring(start, block);
-        let recorded = self.disc.burn(&self.memory[range])?;
+        let recorded = self.disc.burn(start, &self.memory[range])?;
 
         self.travel(start, block, self.write_rate());
         self.stats.sectors_written += u64::from(block);
         self.state.buffered -= block;
+        self.state.run = start + block;
         self.state.recording = true;
+        if self.disc.is_formatted()
+            && (!recorded || self.state.cache.has_read(start..start + block))
+        {
+            self.state.cache = Default::default();
+        }
         if !recorded {
             return Err(Sense::WRITE_ERROR.at(start));
         }
@@ -134,14 +148,24 @@ impl<S: Store> Deck<'_, S> {
         self.burn(self.whole_blocks())
     }
 
-    /// Pads the buffer to a whole block with zeros and records all of it.
-    pub(crate) fn finish_recording(&mut self) -> Outcome {
+    /// Completes the buffer's last block and records all of it.
+    pub(super) fn empty_buffer(&mut self) -> Outcome {
         let buffered = self.state.buffered;
         let padding = buffered.next_multiple_of(self.disc.block_sectors()) - buffered;
 
-        self.buffer(self.next_writable(), padding).fill(0);
-        self.state.buffered += padding;
-        self.drain()?;
+        if self.disc.is_formatted() {
+            self.drain()?;
+            self.read_into_buffer(padding)?;
+        } else {
+            self.buffer(self.next_writable(), padding).fill(0);
+            self.state.buffered += padding;
+        }
+        self.drain()
+    }
+
+    /// Empties the buffer, and ends the recording.
+    pub(crate) fn finish_recording(&mut self) -> Outcome {
+        self.empty_buffer()?;
         if core::mem::take(&mut self.state.recording) {
             self.stats.drive_time += self.config.timing.flush;
         }
@@ -162,6 +186,14 @@ impl<S: Store> Deck<'_, S> {
         const FINALIZE: u8 = 6;
 
         self.disc.media().ok_or(Sense::CANNOT_WRITE_FORMAT)?;
+        if self.disc.is_formatted() {
+            // There is nothing to close, but closing the session stops a format in the background.
+            self.state.background &= cdb.0[2] & 7 != SESSION;
+            return self.finish_recording();
+        }
+        if self.needs_format() {
+            return Err(Sense::NOT_FORMATTED);
+        }
         let open = self.disc.open_track().ok_or(Sense::SEQUENCE_ERROR)?;
         let finalize = match cdb.0[2] & 7 {
             TRACK => return self.close_track(u32::from(cdb.u16(4)), open.number),
@@ -208,7 +240,7 @@ impl<S: Store> Deck<'_, S> {
         let drained = self.drain();
 
         if self.state.recording {
-            self.seek(self.disc.next());
+            self.seek(self.buffer_start());
         }
         drained
     }
@@ -219,7 +251,7 @@ impl<S: Store> Deck<'_, S> {
 
         self.burn(u32::from_le_bytes([a, b, c, d]) % (self.whole_blocks() + 1))?;
         if self.state.buffered > 0 && tear & 1 != 0 {
-            self.disc.spoil()?;
+            self.disc.spoil(self.buffer_start())?;
             self.disc.commit()?;
             self.stats.sectors_written += u64::from(self.disc.block_sectors());
         }

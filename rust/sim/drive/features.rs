@@ -4,7 +4,7 @@
 
 use super::Drive;
 use crate::{
-    media::{Family, PROFILES},
+    media::{Family, PROFILES, RESTRICTED_OVERWRITE},
     scsi::{low, Cdb, Data, Outcome, Response},
     Media, Sense, Store,
 };
@@ -67,8 +67,13 @@ mod feature {
     pub(super) const RANDOM_READABLE: u16 = 0x0010;
     pub(super) const CD_READ: u16 = 0x001e;
     pub(super) const DVD_READ: u16 = 0x001f;
+    pub(super) const RANDOM_WRITABLE: u16 = 0x0020;
     pub(super) const INCREMENTAL_WRITABLE: u16 = 0x0021;
+    pub(super) const FORMATTABLE: u16 = 0x0023;
+    pub(super) const RESTRICTED_OVERWRITE: u16 = 0x0026;
+    pub(super) const DVD_PLUS_RW: u16 = 0x002a;
     pub(super) const DVD_PLUS_R: u16 = 0x002b;
+    pub(super) const RIGID_RESTRICTED_OVERWRITE: u16 = 0x002c;
     pub(super) const BD_READ: u16 = 0x0040;
     pub(super) const BD_WRITE: u16 = 0x0041;
     pub(super) const REAL_TIME_STREAMING: u16 = 0x0107;
@@ -79,9 +84,10 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
     pub(super) fn get_configuration(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
         const SCSI_INTERFACE: u8 = 1;
         const TRAY_EJECT_LOCK: u8 = 0x29;
-        // Version 1 of class 0, for each of BD-RE, BD-R and BD-ROM that the drive handles.
-        const BD_READS: [u8; 28] = *b"\0\0\0\0\0\0\0\0\0\0\0\0\0\x02\0\0\0\0\0\0\0\x02\0\0\0\0\0\0";
-        const BD_WRITES: [u8; 20] = *b"\0\0\0\0\0\0\0\0\0\0\0\0\0\x02\0\0\0\0\0\0";
+        // The versions of class 0 that the drive handles: 2 of BD-RE, and 1 of BD-R and BD-ROM.
+        const BD_READS: [u8; 28] =
+            *b"\0\0\0\0\0\x04\0\0\0\0\0\0\0\x02\0\0\0\0\0\0\0\x02\0\0\0\0\0\0";
+        const BD_WRITES: [u8; 20] = *b"\0\0\0\0\0\x04\0\0\0\0\0\0\0\x02\0\0\0\0\0\0";
 
         let kind = cdb.0[1] & 3;
 
@@ -90,17 +96,31 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         }
         let spinning = !self.tray.open && self.tray.spin_up == 0;
         let disc = self.disc.as_ref().filter(|_| spinning);
-        let profile = disc.map_or(0, |disc| disc.spec().profile);
+        let profile = disc.map_or(0, |disc| disc.profile());
         let family = disc.map(|disc| disc.spec().family);
         let media = disc.and_then(|disc| disc.media());
         let appendable = disc.is_some_and(|disc| disc.open_track().is_some());
-        let writes_bd = appendable && media == Some(Media::BdR);
+        let formatted = |wanted: &[Media]| {
+            disc.is_some_and(|disc| disc.is_formatted())
+                && media.is_some_and(|media| wanted.contains(&media))
+        };
+        let incremental =
+            appendable && matches!(media, Some(Media::BdR | Media::CdRw | Media::DvdRw));
+        let writes_bd = (appendable && media == Some(Media::BdR)) || media == Some(Media::BdRe);
         let blocking = low(family.map_or(0, Family::block_sectors));
-        let mut profiles = [0; 4 * PROFILES.len()];
+        let [a, b, c, d] = disc
+            .map_or(0, |disc| disc.prepared().back(1).0)
+            .to_be_bytes();
+        let mut profiles = [0; 4 * (PROFILES.len() + 1)];
+        // In descending order, as MMC lists them.
+        let known = |number: &u16| {
+            *number == RESTRICTED_OVERWRITE || PROFILES.iter().any(|spec| spec.profile == *number)
+        };
+        let numbers = (0..=0xff).rev().filter(known);
 
-        for (entry, spec) in profiles.chunks_exact_mut(4).zip(PROFILES) {
-            entry[..2].copy_from_slice(&spec.profile.to_be_bytes());
-            entry[2] = u8::from(spec.profile == profile);
+        for (entry, number) in profiles.chunks_exact_mut(4).zip(numbers) {
+            entry[..2].copy_from_slice(&number.to_be_bytes());
+            entry[2] = u8::from(number == profile);
         }
 
         data.respond(cdb.u16(7), |out| {
@@ -122,14 +142,39 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             list.when(family == Some(Family::Cd), feature::CD_READ, &[0; 4]);
             list.when(family == Some(Family::Dvd), feature::DVD_READ, &[0; 4]);
             list.when(
-                writes_bd,
+                formatted(&[Media::DvdPlusRw, Media::DvdRam, Media::BdRe]),
+                feature::RANDOM_WRITABLE,
+                &[a, b, c, d, 0, 0, 8, 0, 0, blocking, 1, 0],
+            );
+            list.when(
+                incremental,
                 feature::INCREMENTAL_WRITABLE,
                 &[1, 0, 1, 1, 0, 0, 0, 0],
+            );
+            list.when(
+                disc.is_some_and(|disc| disc.is_rewritable()),
+                feature::FORMATTABLE,
+                &[0x08, 0, 0, 0, 0, 0, 0, 0],
+            );
+            list.when(
+                formatted(&[Media::CdRw]),
+                feature::RESTRICTED_OVERWRITE,
+                &[],
+            );
+            list.when(
+                media == Some(Media::DvdPlusRw),
+                feature::DVD_PLUS_RW,
+                &[1, 0, 0, 0],
             );
             list.when(
                 media == Some(Media::DvdPlusR),
                 feature::DVD_PLUS_R,
                 &[1, 0, 0, 0],
+            );
+            list.when(
+                formatted(&[Media::DvdRw]),
+                feature::RIGID_RESTRICTED_OVERWRITE,
+                &[0x01, 0, 0, 0],
             );
             list.when(family == Some(Family::Bd), feature::BD_READ, &BD_READS);
             list.when(writes_bd, feature::BD_WRITE, &BD_WRITES);

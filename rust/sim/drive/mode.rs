@@ -4,6 +4,7 @@
 
 use super::{opcode, Drive};
 use crate::{
+    media::CD_PACKET,
     scsi::{Cdb, Data, Outcome, Response},
     Sense, Store,
 };
@@ -17,7 +18,7 @@ const CAPABILITIES_BYTES: usize = 36;
 
 /// The pages that the host can change, without their two-byte headers.
 ///
-/// They are kept and reported. DVD+R and BD-R are recorded the same whatever they say.
+/// They are kept and reported. Only a CD-RW in packets depends on what they say.
 #[derive(Clone)]
 pub(super) struct Pages {
     error_recovery: [u8; 10],
@@ -40,6 +41,14 @@ impl Pages {
             error_recovery: [byte; 10],
             write_parameters: [byte; 50],
         }
+    }
+
+    /// Whether they ask for fixed packets of a CD-RW's size.
+    pub(super) fn has_fixed_packets(&self) -> bool {
+        const FIXED: u8 = 0x20;
+        let page = &self.write_parameters;
+
+        page[0] & 0x0f == 0 && page[1] & FIXED != 0 && page[8..12] == CD_PACKET.to_be_bytes()
     }
 
     /// MODE SELECT(10). A list with a bad page changes nothing.
@@ -127,9 +136,6 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
     }
 
     /// Page 2Ah, with room for its header so that the offsets are those of MMC.
-    ///
-    /// It claims what a common burner does, CD-RW and DVD-RAM included: the cdrom layer marks a
-    /// drive read-only unless it writes some rewritable medium.
     fn capabilities(&mut self) -> [u8; CAPABILITIES_BYTES] {
         const READS_AND_WRITES: [u8; 2] = [0x3b, 0x33];
         const MULTI_SESSION_UNDERRUN_FREE: u8 = 0xc0;

@@ -52,6 +52,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             (false, true) if self.tray.locked => return Err(Sense::REMOVAL_PREVENTED),
             (false, _) => {
                 if let Ok(mut deck) = self.deck() {
+                    deck.check_removable()?;
                     deck.finish_recording()?;
                 }
                 if move_tray {

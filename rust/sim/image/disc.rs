@@ -2,10 +2,12 @@
 
 //! A medium and what can physically happen to it. It knows no commands and no time.
 
+mod rewritable;
+
 use super::{footer::Footer, marks, tracks, Damage, Track};
 use crate::{
     media::{Spec, MAX_SECTORS},
-    random,
+    random, spiral,
     units::{self, Lba, SECTOR_BYTES, SECTOR_BYTES_U64},
     Error, Media, Store,
 };
@@ -72,7 +74,9 @@ impl<S: Store> Disc<S> {
     }
 
     pub(crate) fn block_sectors(&self) -> u32 {
-        self.spec().family.block_sectors()
+        self.media()
+            .map_or(self.spec().family.block_sectors(), Media::block_sectors)
+            .max(1)
     }
 
     pub(crate) fn seed(&self) -> u64 {
@@ -202,33 +206,33 @@ impl<S: Store> Disc<S> {
         Ok(bad)
     }
 
-    fn next_block(&self) -> Range<Lba> {
-        self.next()..self.next() + self.block_sectors()
-    }
-
-    /// Records one block at [`Disc::next`], and returns false if it was unwritable and is lost.
-    ///
-    /// The image knows of it after [`Disc::commit`].
-    pub(crate) fn burn(&mut self, block: &[u8]) -> Result<bool, Error> {
-        let sectors = self.next_block();
+    /// Records the block at `start`, and returns false if it was unwritable and is lost. Unless the
+    /// disc is formatted, that is at [`Disc::next`], and the image knows after [`Disc::commit`].
+    pub(crate) fn burn(&mut self, start: Lba, block: &[u8]) -> Result<bool, Error> {
+        let sectors = start..start + self.block_sectors();
         let unwritable = |_, mark: marks::Mark| mark.has(Damage::Unwritable);
 
         if marks::find(&mut self.store, &self.footer, sectors.clone(), unwritable)?.is_some() {
-            self.spoil()?;
+            self.spoil(start)?;
             return Ok(false);
         }
-        self.store.write_at(sectors.start.offset(), block)?;
-        self.footer.next = sectors.end;
-        Ok(true)
+        self.store.write_at(start.offset(), block)?;
+        self.use_up(sectors).map(|()| true)
     }
 
-    /// Leaves the block at [`Disc::next`] recorded but unreadable.
-    pub(crate) fn spoil(&mut self) -> Result<(), Error> {
-        let sectors = self.next_block();
-        let end = sectors.end;
+    /// Leaves the block at `start` recorded but unreadable.
+    pub(crate) fn spoil(&mut self, start: Lba) -> Result<(), Error> {
+        let sectors = start..start + self.block_sectors();
 
-        marks::add(&mut self.store, &self.footer, sectors, Damage::Unreadable)?;
-        self.footer.next = end;
+        self.use_up(sectors.clone())?;
+        marks::add(&mut self.store, &self.footer, sectors, Damage::Unreadable)
+    }
+
+    fn use_up(&mut self, sectors: Range<Lba>) -> Result<(), Error> {
+        self.footer.next = self.footer.next.max(sectors.end);
+        if self.is_rewritable() {
+            marks::overwrite(&mut self.store, &self.footer, sectors)?;
+        }
         Ok(())
     }
 
@@ -324,6 +328,30 @@ impl<S: Store> Disc<S> {
         footer.write(&mut self.store)
     }
 
+    fn add_trailer(&mut self) -> Result<(), Error> {
+        if self.bare_bytes.is_some() {
+            self.only_track().write(&mut self.store, &self.footer)?;
+            self.commit()?;
+            self.bare_bytes = None;
+        }
+        Ok(())
+    }
+
+    /// Scratches the disc outward from its first track, and returns how many sectors that hits.
+    pub(crate) fn scratch(&mut self, micrometres: u32) -> Result<u32, Error> {
+        let (end, mut count) = (self.end(), 0);
+        let linked = self.media() == Some(Media::CdRw);
+        let sectors =
+            spiral::scratch(self.spec().family, linked, micrometres).ok_or(Error::Scratch)?;
+
+        self.add_trailer()?;
+        for lba in sectors.take_while(|&lba| lba < end) {
+            marks::add(&mut self.store, &self.footer, lba..lba + 1, Damage::Weak)?;
+            count += 1;
+        }
+        Ok(count)
+    }
+
     pub(crate) fn damage(
         &mut self,
         sectors: RangeInclusive<u32>,
@@ -338,11 +366,7 @@ impl<S: Store> Disc<S> {
                 sectors: self.end().0,
             });
         }
-        if self.bare_bytes.is_some() {
-            self.only_track().write(&mut self.store, &self.footer)?;
-            self.commit()?;
-            self.bare_bytes = None;
-        }
+        self.add_trailer()?;
         let sectors = Lba(first)..Lba(last) + 1;
 
         marks::add(&mut self.store, &self.footer, sectors, damage)

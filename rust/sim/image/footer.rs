@@ -16,6 +16,10 @@ const MAGIC: &[u8; 8] = b"optinull";
 const BYTES: usize = 256;
 const BYTES_U64: u64 = 256;
 const FINALIZED: u32 = 1;
+const FORMATTED: u32 = 2;
+
+/// What a rewritable disc's endurance can be. A block may outlast it by a fifth, and wear has 16 bits.
+pub const ENDURANCES: core::ops::RangeInclusive<u32> = 1..=50_000;
 
 /// Byte offsets of the fields. The magic and the version keep their place in every version.
 mod at {
@@ -32,6 +36,8 @@ mod at {
     pub(super) const OPEN_START: usize = 56;
     pub(super) const NEXT: usize = 60;
     pub(super) const FLAGS: usize = 64;
+    pub(super) const ENDURANCE: usize = 68;
+    pub(super) const PREPARED: usize = 72;
 }
 
 /// The state of a medium.
@@ -41,6 +47,7 @@ mod at {
 /// - `open_start <= next <= end`; on recordable media all three are on block boundaries.
 /// - `sessions <= session_tracks <= tracks <= track_slots`.
 /// - Unless `finalized`, the open track has a slot to be closed into or starts at `end`.
+/// - A disc that is `formatted` is rewritable, and `finalized` with one track.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Footer {
     pub(super) spec: &'static Spec,
@@ -58,6 +65,12 @@ pub(super) struct Footer {
     /// The first sector of the open track that is not recorded.
     pub(super) next: Lba,
     pub(super) finalized: bool,
+    /// Its track can be overwritten anywhere.
+    pub(super) formatted: bool,
+    /// The end of what a format in the background has reached.
+    pub(super) prepared: Lba,
+    /// About how often a block can be written; zero unless the medium is rewritable.
+    pub(super) endurance: u32,
 }
 
 /// The unchecked footer of `store` and its position, if there is one.
@@ -87,6 +100,9 @@ impl Footer {
             open_start: Lba(0),
             next: Lba(0),
             finalized: false,
+            formatted: false,
+            prepared: Lba(0),
+            endurance: media.endurance().map_or(0, u32::from),
         }
     }
 
@@ -104,6 +120,9 @@ impl Footer {
             open_start: Lba(sectors),
             next: Lba(sectors),
             finalized: true,
+            formatted: false,
+            prepared: Lba(0),
+            endurance: 0,
         }
     }
 
@@ -141,7 +160,7 @@ impl Footer {
         ensure(record.is_sound(), "the footer's checksum is wrong")?;
         ensure(version == VERSION, "the version is zero")?;
         ensure(
-            record.u32(at::FLAGS) & !FINALIZED == 0,
+            record.u32(at::FLAGS) & !(FINALIZED | FORMATTED) == 0,
             "an unknown flag is set",
         )?;
 
@@ -160,6 +179,9 @@ impl Footer {
             open_start: Lba(record.u32(at::OPEN_START)),
             next: Lba(record.u32(at::NEXT)),
             finalized: record.u32(at::FLAGS) & FINALIZED != 0,
+            formatted: record.u32(at::FLAGS) & FORMATTED != 0,
+            prepared: Lba(record.u32(at::PREPARED)),
+            endurance: record.u32(at::ENDURANCE),
         };
 
         footer.check()?;
@@ -197,6 +219,21 @@ impl Footer {
             counts.is_sorted() && (self.sessions == 0) == (self.session_tracks == 0),
             "the numbers of tracks and sessions disagree",
         )?;
+        let rewritable = self.media().and_then(Media::endurance).is_some();
+        let one_track = self.finalized && self.tracks == 1;
+
+        ensure(
+            rewritable == (self.endurance > 0) && self.endurance <= *ENDURANCES.end(),
+            "the endurance is out of range",
+        )?;
+        ensure(
+            !self.formatted || (rewritable && one_track),
+            "a formatted disc has the wrong tracks",
+        )?;
+        ensure(
+            self.prepared <= self.end,
+            "the format has got past the disc's end",
+        )?;
         if self.finalized {
             let closed = self.sessions > 0 && self.tracks == self.session_tracks;
 
@@ -225,7 +262,12 @@ impl Footer {
         record.set_u32(at::SESSION_TRACKS, self.session_tracks);
         record.set_u32(at::OPEN_START, self.open_start.0);
         record.set_u32(at::NEXT, self.next.0);
-        record.set_u32(at::FLAGS, if self.finalized { FINALIZED } else { 0 });
+        record.set_u32(
+            at::FLAGS,
+            (u32::from(self.finalized) * FINALIZED) | (u32::from(self.formatted) * FORMATTED),
+        );
+        record.set_u32(at::ENDURANCE, self.endurance);
+        record.set_u32(at::PREPARED, self.prepared.0);
         Ok(store.write_at(self.position(), record.seal())?)
     }
 }

@@ -70,11 +70,20 @@ impl fmt::Display for Damage {
     }
 }
 
-/// All the damage of one sector.
+/// All the damage of one sector, and its wear.
 #[derive(Clone, Copy)]
-pub(super) struct Mark(u8);
+pub(super) struct Mark(u8, u16);
 
 impl Mark {
+    fn decode(entry: &[u8]) -> Mark {
+        Mark(entry[0], u16::from_le_bytes([entry[1], entry[2]]))
+    }
+
+    /// How often the sector has been written, if the medium is rewritable.
+    pub(super) fn wear(self) -> u16 {
+        self.1
+    }
+
     pub(super) fn has(self, damage: Damage) -> bool {
         self.0 & damage.bit() != 0
     }
@@ -117,6 +126,25 @@ fn seeded(footer: &Footer, lba: Lba) -> u8 {
     }
 }
 
+/// What `wear` has done to the block around `lba`. Blocks last from 80% to 120% of the endurance.
+fn worn(footer: &Footer, lba: Lba, wear: u16) -> u8 {
+    let Some(media) = footer.media().filter(|_| wear > 0) else {
+        return 0;
+    };
+    let percent = 80
+        + random::draw(
+            !footer.seed,
+            u64::from(lba.0 / media.block_sectors().max(1)),
+        ) % 41;
+    let limit = (u64::from(footer.endurance) * percent / 100).max(1);
+
+    if u64::from(wear) > limit {
+        Damage::Weak.bit()
+    } else {
+        0
+    }
+}
+
 /// Shows `stop` each of `sectors` in turn, and returns the first at which it says true.
 pub(super) fn find<S: Store>(
     store: &mut S,
@@ -129,7 +157,12 @@ pub(super) fn find<S: Store>(
 
     while lba < sectors.end {
         for entry in batch.read(store, footer, lba, sectors.end)?.chunks_exact(4) {
-            if stop(lba, Mark(entry[0] | seeded(footer, lba))) {
+            let Mark(damage, wear) = Mark::decode(entry);
+
+            if stop(
+                lba,
+                Mark(damage | seeded(footer, lba) | worn(footer, lba, wear), wear),
+            ) {
                 return Ok(Some(lba));
             }
             lba = lba + 1;
@@ -145,6 +178,28 @@ pub(super) fn add<S: Store>(
     sectors: Range<Lba>,
     damage: Damage,
 ) -> Result<(), Error> {
+    change(store, footer, sectors, |Mark(bits, wear)| {
+        Mark(bits | damage.bit(), wear)
+    })
+}
+
+/// Takes note that `sectors` of a rewritable disc have been written. What had rotted is new again.
+pub(super) fn overwrite<S: Store>(
+    store: &mut S,
+    footer: &Footer,
+    sectors: Range<Lba>,
+) -> Result<(), Error> {
+    change(store, footer, sectors, |Mark(bits, wear)| {
+        Mark(bits & !Damage::Unreadable.bit(), wear.saturating_add(1))
+    })
+}
+
+fn change<S: Store>(
+    store: &mut S,
+    footer: &Footer,
+    sectors: Range<Lba>,
+    change: impl Fn(Mark) -> Mark,
+) -> Result<(), Error> {
     let mut batch = Batch([0; 256]);
     let mut lba = sectors.start;
 
@@ -152,8 +207,10 @@ pub(super) fn add<S: Store>(
         let entries = batch.read(store, footer, lba, sectors.end)?;
 
         for entry in entries.chunks_exact_mut(4) {
-            entry[0] |= damage.bit();
-            entry[3] = entry[0] ^ entry[1] ^ entry[2];
+            let Mark(bits, wear) = change(Mark::decode(entry));
+            let [low, high] = wear.to_le_bytes();
+
+            entry.copy_from_slice(&[bits, low, high, bits ^ low ^ high]);
         }
         store.write_at(footer.mark_offset(lba), entries)?;
         lba = lba + BATCH;

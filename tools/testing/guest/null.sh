@@ -308,7 +308,7 @@ test_the_tool_names_each_mistake() {
 	refused 'loaded in' optiblk null sessions disc.img --starts 0,16
 	refused 'has a trailer already' optiblk null sessions before.img --starts 0,16
 	refused 'in order, within the disc' optiblk null sessions data --starts 0,2048
-	refused 'cd-rw is not supported' optiblk null blank new.img --media CD-RW
+	refused 'cd-r is not supported' optiblk null blank new.img --media CD-R
 	refused 'holds from 32.0 KiB to 4.4 GiB' optiblk null blank new.img --media dvd+r --size 5G
 	refused 'not a null drive' optiblk null load disc.img "$drive"
 	refused 'no such file' optiblk null load "$other" new.img

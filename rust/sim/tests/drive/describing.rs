@@ -37,7 +37,7 @@ fn an_empty_drive_is_a_burner() {
         rig.ask(&[0x1a, 0, 0x2a, 0, 255, 0]).unwrap()[4..],
         page[8..]
     );
-    assert_eq!(rig.order(&[0x04, 0, 0, 0, 0, 0]), Err((5, 0x20, 0)));
+    assert_eq!(rig.order(&[0x0b, 0, 0, 0, 0, 0]), Err((5, 0x20, 0)));
 }
 
 #[test]

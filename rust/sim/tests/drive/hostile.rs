@@ -4,13 +4,14 @@
 
 use crate::{
     images::{sample, FOOTER, TRACKS},
+    rewriting::format,
     rig::*,
 };
 use optiblk_sim::{image, Fault, Media, Status, Store, Transfer};
 
-const OPCODES: [u8; 27] = [
-    0x00, 0x03, 0x12, 0x1a, 0x1b, 0x1e, 0x23, 0x25, 0x28, 0x2a, 0x35, 0x43, 0x46, 0x4a, 0x51, 0x52,
-    0x55, 0x5a, 0x5b, 0x5c, 0xa8, 0xaa, 0xac, 0xad, 0xb6, 0xbb, 0xff,
+const OPCODES: [u8; 29] = [
+    0x04, 0xa1, 0x00, 0x03, 0x12, 0x1a, 0x1b, 0x1e, 0x23, 0x25, 0x28, 0x2a, 0x35, 0x43, 0x46, 0x4a,
+    0x51, 0x52, 0x55, 0x5a, 0x5b, 0x5c, 0xa8, 0xaa, 0xac, 0xad, 0xb6, 0xbb, 0xff,
 ];
 
 struct Dice(u64);
@@ -46,7 +47,9 @@ fn batter(rig: &mut Rig, dice: &mut Dice, commands: usize) -> usize {
         let size = [0, 3, 60, 4096, room.len()][dice.below(5)];
 
         cdb[0] = OPCODES[dice.below(OPCODES.len())];
-        if cdb[0] == 0x2a {
+        if cdb[0] == 0x2a && dice.below(4) == 0 {
+            cdb[2..4].fill(0);
+        } else if cdb[0] == 0x2a {
             let mut track = [0; 16];
             rig.0
                 .execute(&cdb10(0x52, 1, 0xff, 16), Transfer::In(&mut track));
@@ -74,7 +77,7 @@ fn random_commands_leave_a_sound_image() {
         let mut dice = Dice(seed);
         let mut store = Sparse::default();
 
-        match Media::ALL.get(dice.below(3)) {
+        match Media::ALL.get(dice.below(Media::ALL.len() + 2)) {
             Some(&media) => {
                 let sectors = [32, 256, 9000][dice.below(3)];
                 image::blank(&mut store, media, Some(sectors), 100_000, seed).unwrap();
@@ -82,6 +85,11 @@ fn random_commands_leave_a_sound_image() {
             None => store.write_at(0, &pattern(0..9)[7..]).unwrap(),
         }
         let mut rig = Rig::with(Rig::config(), store);
+        if let Some(media) = image::inspect(rig.0.store_mut().unwrap()).unwrap().media {
+            if media.endurance().is_some() && dice.below(4) > 0 {
+                format(&mut rig, media, false).unwrap();
+            }
+        }
         let after = dice.below(3000) as u64;
 
         rig.0.inject(Fault::ALL[dice.below(4)], after);
@@ -124,7 +132,7 @@ fn a_good_checksum_does_not_excuse_a_range_check() {
 
         for _ in 0..=dice.below(2) {
             let (offset, len, fields) =
-                [(FOOTER, 256, 2..17), (TRACKS, 32, 0..4)][dice.below(2)].clone();
+                [(FOOTER, 256, 2..19), (TRACKS, 32, 0..4)][dice.below(2)].clone();
             let mut record = store.bytes(offset, len - 4);
             let at = 4 * (fields.start + dice.below(fields.len()));
 

@@ -119,8 +119,8 @@ fn bad_requests_are_named() {
 
     assert_eq!("DVD+r".parse(), Ok(Media::DvdPlusR));
     assert_eq!(
-        "CD-RW".parse::<Media>(),
-        Err(Error::UnsupportedMedia("cd-rw"))
+        "CD-R".parse::<Media>(),
+        Err(Error::UnsupportedMedia("cd-r"))
     );
     assert_eq!("tape".parse::<Media>(), Err(Error::UnknownMedia));
     let mut starved = Drive::new(Config::default(), [0; 16]);

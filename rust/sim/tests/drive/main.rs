@@ -7,5 +7,6 @@ mod faults;
 mod hostile;
 mod images;
 mod recording;
+mod rewriting;
 mod rig;
 mod timing;

@@ -7,7 +7,7 @@ use optiblk_sim::{Config, Damage, Media, Status, Transfer};
 
 #[test]
 fn any_run_of_writes_reads_back_and_is_padded() {
-    for media in Media::ALL {
+    for media in [Media::DvdPlusR, Media::BdR] {
         for write_buffer_sectors in [0, 32, 48, 512] {
             let config = Config {
                 write_buffer_sectors,

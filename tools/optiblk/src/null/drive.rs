@@ -155,6 +155,10 @@ impl Drive {
         self.item.set("damage", line)
     }
 
+    pub(super) fn scratch(&self, micrometres: u32) -> Result<()> {
+        self.item.set("damage", format!("scratch {micrometres}"))
+    }
+
     pub(super) fn inject(&self, fault: Fault, after: u64) -> Result<()> {
         self.item.set("fault", format!("{fault} {after}"))
     }

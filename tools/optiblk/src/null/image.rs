@@ -53,13 +53,17 @@ pub(super) fn blank(
     path: &Path,
     media: Media,
     size: Option<u64>,
-    defects_per_million: u32,
-    seed: u64,
+    (defects_per_million, seed): (u32, u64),
+    endurance: Option<u32>,
     force: bool,
 ) -> Result<()> {
     let name = path.display();
     let sectors = size.map(|size| sectors_in(size, media)).transpose()?;
 
+    ensure!(
+        endurance.is_none_or(|writes| media.endurance().is_some() && image::ENDURANCES.contains(&writes)),
+        Error::Endurance
+    );
     if let Ok(existing) = fs::metadata(path) {
         ensure!(existing.is_file(), "{name} is not a regular file");
         ensure!(force, "{name} exists; use --force to replace it");
@@ -71,7 +75,11 @@ pub(super) fn blank(
     let store = options.open(path).and_then(FileStore::new);
     let mut store = store.with_context(|| format!("cannot create {name}"))?;
 
-    image::blank(&mut store, media, sectors, defects_per_million, seed).map_err(|error| {
+    let made = image::blank(&mut store, media, sectors, defects_per_million, seed);
+    let made = made
+        .and_then(|()| endurance.map_or(Ok(()), |writes| image::set_endurance(&mut store, writes)));
+
+    made.map_err(|error| {
         // Without its footer the file is of no use, and would be in the way of the next try.
         let _ = fs::remove_file(path);
         store.explain(error).context(name.to_string())
@@ -108,20 +116,37 @@ pub(super) fn damage(path: &Path, ranges: &[RangeInclusive<u32>], kind: Damage) 
         bail!("{name}: {error}");
     }
 
-    let mut store = FileStore::open(path, true)?;
-    let drives = Drive::holding(path)?;
+    ranges.iter().try_for_each(|range| {
+        harm(
+            path,
+            |drive| drive.damage(range, kind),
+            |store| image::damage(store, range.clone(), kind),
+        )
+    })
+}
 
-    for range in ranges {
-        // A drive has its own view of the trailer and a cache to drop, so it must do the work.
-        for drive in &drives {
-            drive.damage(range, kind)?;
-        }
-        if drives.is_empty() {
-            image::damage(&mut store, range.clone(), kind)
-                .map_err(|error| store.explain(error).context(name.to_string()))?;
-        }
+pub(super) fn scratch(path: &Path, micrometres: u32) -> Result<()> {
+    inspect(path)?;
+    harm(
+        path,
+        |drive| drive.scratch(micrometres),
+        |store| image::scratch(store, micrometres).map(drop),
+    )
+}
+
+/// A drive has its own view of the trailer and a cache to drop, so it must do the work if it has the disc.
+fn harm(
+    path: &Path,
+    loaded: impl Fn(&Drive) -> Result<()>,
+    loose: impl FnOnce(&mut FileStore) -> Result<(), Error>,
+) -> Result<()> {
+    let mut store = FileStore::open(path, true)?;
+
+    match &Drive::holding(path)?[..] {
+        [] => loose(&mut store)
+            .map_err(|error| store.explain(error).context(path.display().to_string())),
+        drives => drives.iter().try_for_each(loaded),
     }
-    Ok(())
 }
 
 pub(super) fn divide(path: &Path, starts: &[u32]) -> Result<()> {

@@ -33,7 +33,7 @@ pub(crate) enum Command {
     Blank {
         /// The file to create
         image: PathBuf,
-        /// The medium: dvd+r or bd-r
+        /// The medium: dvd+r, bd-r, cd-rw, dvd-rw, dvd+rw, dvd-ram or bd-re
         #[arg(long, value_name = "NAME")]
         media: Media,
         /// Make the disc smaller than a real one, such as 64M
@@ -45,6 +45,9 @@ pub(crate) enum Command {
         /// Decides which blocks those are
         #[arg(long, value_name = "N", default_value_t = 0)]
         seed: u64,
+        /// About how often a block of a rewritable disc can be written [default: by the medium]
+        #[arg(long, value_name = "WRITES")]
+        endurance: Option<u32>,
         /// Replace the file if it exists
         #[arg(long)]
         force: bool,
@@ -68,7 +71,8 @@ pub(crate) enum Command {
         /// The sectors, such as 150,200-215
         #[arg(
             long,
-            required = true,
+            required_unless_present = "scratch",
+            requires = "kind",
             value_name = "A[-B],...",
             value_delimiter = ',',
             value_parser = size::sectors
@@ -76,8 +80,11 @@ pub(crate) enum Command {
         sectors: Vec<RangeInclusive<u32>>,
         /// unwritable fails the write, weak fails the read-back, unreadable rots a recorded
         /// sector, and corrupt returns wrong bytes with good status
-        #[arg(long)]
-        kind: Damage,
+        #[arg(long, requires = "sectors")]
+        kind: Option<Damage>,
+        /// A radial scratch of this length, outward from the first track, that makes sectors weak
+        #[arg(long, value_name = "MILLIMETRES", conflicts_with_all = ["sectors", "kind"], value_parser = values::micrometres)]
+        scratch: Option<u32>,
     },
     /// Make a plain image a pressed disc of several sessions
     Sessions {
@@ -118,15 +125,20 @@ impl Command {
                 size,
                 defect_rate,
                 seed,
+                endurance,
                 force,
-            } => image::blank(&image, media, size, defect_rate, seed, force),
+            } => image::blank(&image, media, size, (defect_rate, seed), endurance, force),
             Self::Load { drive, image } => image::load(&Drive::at(&drive)?, &image),
             Self::Eject { drive } => Drive::at(&drive)?.eject(),
             Self::Damage {
                 image,
                 sectors,
                 kind,
-            } => image::damage(&image, &sectors, kind),
+                scratch,
+            } => match kind {
+                Some(kind) => image::damage(&image, &sectors, kind),
+                None => image::scratch(&image, scratch.unwrap_or(0)),
+            },
             Self::Sessions { image, starts } => image::divide(&image, &starts),
             Self::Fault {
                 drive,

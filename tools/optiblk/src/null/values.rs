@@ -17,6 +17,18 @@ pub(super) fn per_million(text: &str) -> Result<u32, String> {
     Ok(parts.round() as u32)
 }
 
+/// Parses millimetres, such as `35` or `0.5`, into micrometres.
+pub(super) fn micrometres(text: &str) -> Result<u32, String> {
+    let number = text.trim().trim_end_matches("mm").trim();
+    let length = (number.parse::<f64>().unwrap_or(f64::NAN) * 1000.0).round();
+
+    if !(1.0..=60_000.0).contains(&length) {
+        return Err(optiblk_sim::Error::Scratch.to_string());
+    }
+    #[expect(clippy::cast_possible_truncation, reason = "the range is checked")]
+    Ok(length as u32)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
