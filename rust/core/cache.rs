@@ -62,6 +62,14 @@ struct Key {
     at: DiscSector,
 }
 
+impl Key {
+    /// The block that `sector` lies in.
+    fn of(shelf: Shelf, sector: DiscSector) -> Self {
+        let at = sector.floor(BLOCK);
+        Self { shelf, at }
+    }
+}
+
 /// One bit for each pair of sectors in a block.
 type Pairs = u8;
 
@@ -192,8 +200,7 @@ impl<H: Host> Cache<H> {
 
     /// Drops the blocks that `span` touches.
     fn drop_blocks(&mut self, shelf: Shelf, span: Span<DiscSector>) {
-        for at in span.split(BLOCK).map(|block| block.start.floor(BLOCK)) {
-            let key = Key { shelf, at };
+        for key in span.split(BLOCK).map(|part| Key::of(shelf, part.start)) {
             self.queue.cancel(|queued| queued == key);
             while let Some(slot) = self.index.fullest(key) {
                 self.drop_slot(slot);

@@ -7,7 +7,7 @@ pub mod sense;
 pub(crate) mod witness;
 
 use crate::superblock::Label;
-use crate::units::{DiscSector, Id, Span, MAX_SECTORS, SECTOR_BYTES};
+use crate::units::{size, DiscSector, Id, Span, MAX_SECTORS, SECTOR_BYTES};
 use core::{fmt, ops::DerefMut};
 use sense::Sense;
 
@@ -265,4 +265,14 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
     fn warm(&mut self, span: Span<DiscSector>) -> Result {
         (**self).warm(span)
     }
+}
+
+/// Prepares a read at `at` from a block device of `bytes` bytes, whose last sector may be short.
+/// Zeros what that sector lacks, and returns the part of `buffer` that the device has to fill.
+pub fn pad_last_sector(bytes: u64, at: DiscSector, buffer: &mut [u8]) -> &mut [u8] {
+    let left = usize::try_from(bytes.saturating_sub(size(at.0))).unwrap_or(usize::MAX);
+    let short = (1..SECTOR_BYTES).contains(&buffer.len().saturating_sub(left));
+    let (stored, padding) = buffer.split_at_mut(if short { left } else { buffer.len() });
+    padding.fill(0);
+    stored
 }

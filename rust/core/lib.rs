@@ -20,6 +20,7 @@ pub mod superblock;
 pub mod units;
 
 mod codec;
+mod hash;
 mod list;
 mod notice;
 mod record;

@@ -71,6 +71,11 @@ impl Tag {
 }
 
 impl Owner {
+    /// The owner of the record that holds the key, which cannot be sealed with it.
+    pub(crate) fn keyless(self) -> Self {
+        Self { key: 0, ..self }
+    }
+
     /// Draws a new owner, whose id is a version 4 UUID.
     pub(crate) fn random<H: Host>() -> Self {
         let mut id = ((u128::from(H::random()) << 64) | u128::from(H::random())).to_be_bytes();

@@ -109,11 +109,7 @@ impl Superblock {
             .u64(self.owner.key)
             .u64(self.created)
             .bytes(&self.label.0);
-        Owner {
-            key: 0,
-            ..self.owner
-        }
-        .seal::<H>(sector, Kind::Superblock, at);
+        self.owner.keyless().seal::<H>(sector, Kind::Superblock, at);
     }
 
     fn decode(body: &[u8], id: [u8; 16], at: DiscSector) -> Result<Self> {
@@ -197,21 +193,25 @@ impl Superblock {
         .map(|found| (found, track.end))
     }
 
+    /// The body of this volume's superblock at `at`, if one can be read there.
+    fn copy_at<'a, H: Host>(
+        &self,
+        drive: &mut impl Drive,
+        at: DiscSector,
+        pair: &'a mut [u8],
+    ) -> Result<Option<&'a [u8]>> {
+        match drive.read(at, &mut pair[..bytes(PAIR)], true) {
+            Err(error) if error.is_local() => return Ok(None),
+            result => result?,
+        }
+        let owner = self.owner.keyless();
+        owner.open::<H>(&pair[..SECTOR_BYTES], Kind::Superblock, at + 1)
+    }
+
     /// Whether the medium in `drive` still has this superblock.
     pub(crate) fn is_on<H: Host>(&self, drive: &mut impl Drive, pair: &mut [u8]) -> Result<bool> {
-        let owner = Owner {
-            key: 0,
-            ..self.owner
-        };
         for at in COPIES.map(|offset| self.head + offset) {
-            match drive.read(at, &mut pair[..bytes(PAIR)], true) {
-                Err(error) if error.is_local() => continue,
-                result => result?,
-            }
-            if owner
-                .open::<H>(&pair[..SECTOR_BYTES], Kind::Superblock, at + 1)?
-                .is_some()
-            {
+            if self.copy_at::<H>(drive, at, pair)?.is_some() {
                 return Ok(true);
             }
         }
@@ -227,17 +227,9 @@ impl Superblock {
             if at + PAIR > medium.recorded {
                 break;
             }
-            match drive.read(at, &mut pair, true) {
-                Err(error) if error.is_local() => continue,
-                result => result?,
-            }
-            let owner = Owner {
-                key: 0,
-                ..self.owner
-            };
-            if let Some(body) = owner.open::<H>(&pair[..SECTOR_BYTES], Kind::Superblock, at + 1)? {
+            if let Some(body) = self.copy_at::<H>(drive, at, &mut pair)? {
                 // A file in the volume can look like a superblock, but cannot know the key.
-                match Self::decode(body, owner.id, at) {
+                match Self::decode(body, self.owner.id, at) {
                     Ok(found) if found.owner == self.owner && found.log_start.0 > 0 => {
                         last = Ok(found)
                     }

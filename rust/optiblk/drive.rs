@@ -60,13 +60,7 @@ impl Drive for Block {
     }
 
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> drive::Result {
-        // Only the device's last sector may be short.
-        let left = self.0.lower().bytes().saturating_sub(size(at.0));
-        let short = usize::try_from(left)
-            .ok()
-            .filter(|&left| left < buffer.len() && buffer.len() - left < SECTOR_BYTES);
-        let (stored, padding) = buffer.split_at_mut(short.unwrap_or(buffer.len()));
-        padding.fill(0);
+        let stored = drive::pad_last_sector(self.0.lower().bytes(), at, buffer);
         self.0.read(size(at.0), stored).map_err(io_error)
     }
 

@@ -8,7 +8,7 @@ use crate::{
     drive::PAIR,
     host::Host,
     record::Kind,
-    units::{sectors_in, size, DiscSector},
+    units::{count, sectors_in, size, DiscSector},
 };
 
 /// Slots in a group, and sectors in its record.
@@ -38,6 +38,12 @@ impl Twin {
 
 pub(super) fn group_of(slot: Slot) -> usize {
     (slot.0 / GROUP) as usize
+}
+
+/// The slots of a group. The last group may be short.
+pub(super) fn slots_of(header: &Header, group: usize) -> impl Iterator<Item = Slot> {
+    let start = count(group) * GROUP;
+    (start..header.slots.min(start + GROUP)).map(Slot)
 }
 
 /// Where a slot's entry lies in its group's record.

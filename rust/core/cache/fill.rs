@@ -3,7 +3,7 @@
 //! Writing the partition: queued blocks, their directory records and the disc table.
 
 use super::{
-    directory::{entry_offset, group_of, Entry, Stamp, Twin, ENTRY_BYTES, GROUP, RECORD},
+    directory::{entry_offset, group_of, slots_of, Entry, Stamp, Twin, ENTRY_BYTES, RECORD},
     discs::{Disc, Due, TABLE},
     index::{Slot, Usage},
     Cache, Header, Key, Partition, Store, BLOCK_BYTES, MAX_RUN,
@@ -270,8 +270,7 @@ impl<H: Host> Filler<H> {
         }
         let mut stamp = found.unwrap_or_default();
         let copy = store.with(|cache| {
-            let start = count(group) * GROUP;
-            for slot in (start..header.slots.min(start + GROUP)).map(Slot) {
+            for slot in slots_of(header, group) {
                 let raw = &mut record[entry_offset(slot)..][..ENTRY_BYTES];
                 let new =
                     first.and_then(|first| self.blocks.get(slot.0.checked_sub(first.0)? as usize));

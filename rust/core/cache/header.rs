@@ -136,11 +136,10 @@ pub fn init<H: Host>(partition: &impl Partition, limit: u64) -> Result<Header> {
         .u32(0)
         .u64(header.owner.key)
         .u64(header.created);
-    Owner {
-        key: 0,
-        ..header.owner
-    }
-    .seal::<H>(record, Kind::CacheHeader, DiscSector(0));
+    header
+        .owner
+        .keyless()
+        .seal::<H>(record, Kind::CacheHeader, DiscSector(0));
     partition.write(0, record)?;
     partition.sync()?;
     Ok(header)

@@ -55,10 +55,7 @@ impl<H: Host> Cache<H> {
             return Some(Source::Slots(slot, held));
         }
         let part = span.split(BLOCK).next()?;
-        let key = Key {
-            shelf,
-            at: part.start.floor(BLOCK),
-        };
+        let key = Key::of(shelf, part.start);
         self.queue
             .find(key, pairs(part))
             .map(|_| Source::Queue(part))
@@ -93,10 +90,7 @@ impl<H: Host> Cache<H> {
             match source {
                 Source::Slots(slot, held) => self.index.touch(slot, held),
                 Source::Queue(part) => {
-                    let key = Key {
-                        shelf,
-                        at: part.start.floor(BLOCK),
-                    };
+                    let key = Key::of(shelf, part.start);
                     self.queue
                         .find(key, pairs(part))
                         .into_iter()
@@ -115,10 +109,7 @@ impl<H: Host> Cache<H> {
         let Some((shelf, _)) = self.shelf(seat).filter(|_| blocks <= MAX_RUN as usize) else {
             return;
         };
-        let key = |part: Span<DiscSector>| Key {
-            shelf,
-            at: part.start.floor(BLOCK),
-        };
+        let key = |part: Span<DiscSector>| Key::of(shelf, part.start);
         if self.queue.fits(blocks) && !self.queue.iter().any(|block| block.key == key(span)) {
             for part in span.split(BLOCK) {
                 let usage = Usage {
@@ -315,10 +306,7 @@ impl<H: Host> Lookup<H> {
                     == wanted[(pair.start.0 % BLOCK / PAIR) as usize]
             });
             if !right {
-                let key = Key {
-                    shelf: piece.shelf,
-                    at: part.start.floor(BLOCK),
-                };
+                let key = Key::of(piece.shelf, part.start);
                 store.with(|cache| {
                     // Otherwise the filler has only just given the slot to another block.
                     if cache

@@ -10,6 +10,7 @@ use super::{
     pairs, Key, Pairs, BLOCK, MAX_RUN, PAIR_BYTES,
 };
 use crate::{
+    hash,
     host::{Host, NoMemory},
     units::{count, DiscSector, Span},
 };
@@ -106,8 +107,7 @@ impl<H: Host> Index<H> {
 
     fn bucket(&self, key: Key) -> usize {
         let number = (key.at.0 / BLOCK) ^ u32::from(key.shelf.0).reverse_bits();
-        let mixed = u64::from(number.wrapping_mul(0x9e37_79b9)) * self.buckets.len() as u64;
-        usize::try_from(mixed >> 32).unwrap_or(0)
+        hash::bucket(number, self.buckets.len())
     }
 
     pub(super) fn get(&self, slot: Slot) -> Option<(Key, Usage)> {
@@ -149,19 +149,13 @@ impl<H: Host> Index<H> {
                 .split(BLOCK)
                 .zip(first.0..)
                 .take_while(|&(part, slot)| {
-                    let key = Key {
-                        shelf,
-                        at: part.start.floor(BLOCK),
-                    };
+                    let key = Key::of(shelf, part.start);
                     self.get(Slot(slot))
                         .is_some_and(|(found, usage)| found == key && usage.has(pairs(part)))
                 });
             Some((first, Span::new(span.start, held.last()?.0.end)))
         };
-        let copies = self.copies(Key {
-            shelf,
-            at: span.start.floor(BLOCK),
-        });
+        let copies = self.copies(Key::of(shelf, span.start));
         copies
             .filter_map(|(slot, _)| from(slot))
             .min_by_key(|(_, held)| span.end - held.end)

@@ -3,7 +3,7 @@
 //! Opening a cache: the index is rebuilt from the directory, and no data is read.
 
 use super::{
-    directory::{entry_offset, Entry, Stamp, Twin, GROUP, RECORD},
+    directory::{entry_offset, slots_of, Entry, Stamp, Twin, RECORD},
     discs::{Discs, Shelf, MAX_DISCS, TABLE},
     index::{Index, Slot, Usage},
     policy::Speed,
@@ -15,7 +15,7 @@ use crate::{
     host::Host,
     list::List,
     record::Kind,
-    units::{bytes, count, size, DiscSector},
+    units::{bytes, size, DiscSector},
 };
 
 /// Groups whose records are read at a time: 1 MiB.
@@ -108,8 +108,7 @@ impl<H: Host> Cache<H> {
                 if stamp.marker > self.marker {
                     (self.marker, self.index.head) = (stamp.marker, stamp.next);
                 }
-                let start = count(group) * GROUP;
-                for slot in (start..header.slots.min(start + GROUP)).map(Slot) {
+                for slot in slots_of(&header, group) {
                     let entry = Entry::decode(&record[entry_offset(slot)..]);
                     if let Ok(found) =
                         serials.binary_search_by_key(&entry.serial, |&(serial, _)| serial)

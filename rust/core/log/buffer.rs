@@ -7,6 +7,7 @@
 //! than its zeroed ranges. Nothing here allocates after [`Buffer::new`].
 
 use crate::{
+    hash,
     host::{Host, NoMemory, Source},
     list::List,
     units::{bytes, count, LogicalSector, Span, SECTOR_BYTES},
@@ -125,9 +126,7 @@ impl<H: Host> Buffer<H> {
     }
 
     fn bucket(&self, sector: LogicalSector) -> usize {
-        // Fibonacci hashing, so that strided writes do not share a bucket.
-        let mixed = u64::from(sector.0.wrapping_mul(0x9e37_79b9)) * self.buckets.len() as u64;
-        usize::try_from(mixed >> 32).unwrap_or(0)
+        hash::bucket(sector.0, self.buckets.len())
     }
 
     fn find(&self, sector: LogicalSector, batch: Batch) -> Option<Slot> {

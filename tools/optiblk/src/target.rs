@@ -48,6 +48,10 @@ fn explain(error: io::Error) -> anyhow::Error {
     }
 }
 
+fn lock(file: &File) -> Result<()> {
+    patiently(|| Ok(flock(file, FlockOperation::NonBlockingLockExclusive)?)).map_err(explain)
+}
+
 impl Target {
     pub(crate) fn new(path: &Path) -> Result<Self> {
         let metadata = fs::metadata(path).map_err(|error| match error.kind() {
@@ -124,8 +128,7 @@ impl Target {
     pub(crate) fn claim(&self, write: bool) -> Result<File> {
         self.check_unused()?;
         let file = patiently(|| self.open_file(write, true)).map_err(explain)?;
-        patiently(|| Ok(flock(&file, FlockOperation::NonBlockingLockExclusive)?))
-            .map_err(explain)?;
+        lock(&file)?;
         // A user may have come while this waited for the lock.
         self.check_unused()?;
         Ok(file)
@@ -134,8 +137,7 @@ impl Target {
     /// Keeps other runs of this tool from setting up a loop device on an image, and waits for them.
     pub(crate) fn lock(&self) -> Result<File> {
         let file = self.open_file(false, false).map_err(explain)?;
-        patiently(|| Ok(flock(&file, FlockOperation::NonBlockingLockExclusive)?))
-            .map_err(explain)?;
+        lock(&file)?;
         Ok(file)
     }
 

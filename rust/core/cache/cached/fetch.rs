@@ -257,10 +257,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
                     _ if fits && reading => (!0, true, None),
                     _ => continue,
                 };
-                let key = Key {
-                    shelf,
-                    at: part.start.floor(BLOCK),
-                };
+                let key = Key::of(shelf, part.start);
                 let usage = Usage {
                     valid,
                     seen: pairs(part),

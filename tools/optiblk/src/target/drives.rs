@@ -11,7 +11,7 @@ use optiblk_core::{
         mmc::{self, Data, Mmc, Transport},
         Drive, DriveError, Medium,
     },
-    units::{size, DiscSector, SECTOR_BYTES},
+    units::{size, DiscSector},
 };
 use optiblk_sg::Phase;
 use optiblk_sim::Config;
@@ -99,11 +99,7 @@ impl Drive for Block {
 
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> drive::Result {
         let bounce = aligned(&mut self.bounce, buffer.len());
-        // Only the last sector may be short.
-        let left = usize::try_from(self.bytes.saturating_sub(size(at.0))).unwrap_or(usize::MAX);
-        let short = (1..SECTOR_BYTES).contains(&buffer.len().saturating_sub(left));
-        let (stored, padding) = bounce.split_at_mut(if short { left } else { buffer.len() });
-        padding.fill(0);
+        let stored = drive::pad_last_sector(self.bytes, at, bounce);
         self.file
             .read_exact_at(stored, size(at.0))
             .map_err(io_error)?;
