@@ -72,6 +72,45 @@ test_damaged_data_is_an_error_and_never_wrong() {
 	stored data
 }
 
+test_a_lost_mapping_record_is_rebuilt_and_recorded_again() {
+	local records
+	volume_on dvd+r --size 64M
+	noise 12M data
+	# A commit writes the mapping record for those before it.
+	store data oflag=dsync
+	records=$(head -c "$(field used_bytes)" disc.img | LC_ALL=C grep -aob OPTIBLKM |
+		awk -F: '{ print int($1 / 2048) }' | paste -sd,)
+	optiblk null damage disc.img --sectors "$records" --kind corrupt
+	reattach
+	equal "$(field notice)" '1 lost mapping record(s) rebuilt'
+	stored data
+	reattach
+	equal "$(field notice)" null
+	stored data
+	equal "$(drive_stat violations)" 0
+}
+
+test_lost_summaries_need_salvage() {
+	local start sector
+	volume_on dvd+r --size 64M
+	start=$(log_end)
+	noise 20K data
+	# Each flush takes one unit of 16 sectors. Three are lost, and the next copies the last summary.
+	store data bs=2k oflag=dsync
+	optiblk detach "$dev"
+	optiblk null damage disc.img --sectors $((start + 48))-$((start + 95)) --kind unreadable
+	refused 'no readable record .* --salvage' optiblk attach "$drive"
+	dev=$(optiblk attach "$drive" --salvage)
+	equal "$(fields state notice)" \
+		'read-only 64 KiB of the log have no record, so some sectors may be out of date'
+	for sector in 0 1 2 6 7 8 9; do
+		dd if=data of=one bs=2k skip=$sector count=1 status=none
+		stored one $((sector * 2048))
+	done
+	refused 'Input/output error' dd if="$dev" of=/dev/null bs=2k skip=5 count=1 iflag=direct
+	equal "$(drive_stat violations)" 0
+}
+
 test_a_power_cut_loses_no_synced_file() {
 	local round
 	volume_on dvd+r --size 256M --defect-rate 0.003
