@@ -36,13 +36,18 @@ impl Decoder<'_> {
 
     /// Reads an unsigned LEB128 number of at most 32 bits.
     pub(crate) fn varint(&mut self) -> Option<u32> {
+        self.long_varint()?.try_into().ok()
+    }
+
+    /// Likewise, of at most 64.
+    pub(crate) fn long_varint(&mut self) -> Option<u64> {
         let mut value = 0;
-        for shift in [0, 7, 14, 21, 28] {
+        for shift in (0..64).step_by(7) {
             let (&byte, rest) = self.0.split_first()?;
             self.0 = rest;
-            value |= u64::from(byte & 0x7f) << shift;
+            value |= u64::from(byte & 0x7f).checked_mul(1 << shift)?;
             if byte < 0x80 {
-                return u32::try_from(value).ok();
+                return Some(value);
             }
         }
         None
@@ -70,7 +75,8 @@ impl Encoder<'_> {
         self.bytes(&value.to_le_bytes())
     }
 
-    pub(crate) fn varint(&mut self, mut value: u32) -> &mut Self {
+    pub(crate) fn varint(&mut self, value: impl Into<u64>) -> &mut Self {
+        let mut value = value.into();
         while value >= 0x80 {
             self.bytes(&[value.to_le_bytes()[0] | 0x80]);
             value >>= 7;

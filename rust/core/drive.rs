@@ -14,6 +14,9 @@ use sense::Sense;
 /// Layouts align their reads and writes to this many sectors, so that disks with 4 KiB blocks work.
 pub const PAIR: u32 = 2;
 
+/// No disc can be swapped and spun up in this many microseconds.
+pub(crate) const SWAP_MICROSECONDS: u64 = 1_000_000;
+
 /// Why a command failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DriveError {
@@ -33,6 +36,8 @@ pub enum DriveError {
     TrackClosed,
     /// The drive is gone, or the command timed out.
     NoAnswer,
+    /// The drive offers no way to format the disc.
+    NoFormat,
     /// Only the cache was asked, and it lacks some of the sectors.
     NotCached,
     /// The drive sent too little, or something impossible, for this command.
@@ -46,6 +51,14 @@ impl DriveError {
             Self::Sense(sense) => sense.is_local(),
             Self::Io(_) => true,
             _ => false,
+        }
+    }
+
+    /// The sector that failed, if the drive names it.
+    pub(crate) fn sector(self) -> Option<DiscSector> {
+        match self {
+            Self::Sense(sense) => sense.sector(),
+            _ => None,
         }
     }
 
@@ -70,6 +83,7 @@ impl fmt::Display for DriveError {
             Self::Changed => f.write_str("the disc was removed or swapped"),
             Self::TrackClosed => f.write_str("the track that holds the log was closed"),
             Self::NoAnswer => f.write_str("the drive does not answer"),
+            Self::NoFormat => f.write_str("the drive cannot format this disc"),
             Self::NotCached => f.write_str("the sectors are not in the cache"),
             Self::BadReply(command) => write!(f, "the drive's reply to {command} makes no sense"),
         }
@@ -85,10 +99,21 @@ pub enum Access {
     Sequential,
     /// Anywhere and again: a block device or a file.
     Random,
+    /// Anywhere and again, in whole units that wear and that a power cut can tear.
+    Overwrite,
+    /// Likewise, after [`Drive::format_medium`].
+    Unformatted,
     /// Not by us: it is closed, or of a kind that no layout writes.
     Closed,
     /// Not at all.
     Pressed,
+}
+
+impl Access {
+    /// Whether the medium takes writes anywhere, and so can be read anywhere.
+    pub fn is_anywhere(self) -> bool {
+        matches!(self, Self::Random | Self::Overwrite)
+    }
 }
 
 /// What is in the drive.
@@ -167,10 +192,30 @@ pub enum Known {
         /// Sectors that will never change. Their last pair is unique to all that went before.
         fixed: Span<DiscSector>,
     },
+    /// It holds a volume of ours that changes in place. The layout checks all that a cache returns.
+    Rewritten {
+        /// The volume's identity.
+        id: Id,
+        /// Its name.
+        label: Label,
+        /// The sectors that hold its data.
+        data: Span<DiscSector>,
+    },
 }
 
 /// The result of a command.
 pub type Result<T = ()> = core::result::Result<T, DriveError>;
+
+/// Reads sectors.
+pub type Fetch<'a> = dyn FnMut(DiscSector, &mut [u8]) -> Result + 'a;
+
+/// Reads the sectors that belong at an address, from wherever they have been moved to.
+pub type Detour<'a> = dyn FnMut(&mut Fetch<'_>, DiscSector, &mut [u8]) -> Result + 'a;
+
+/// The [`Detour`] for sectors that lie where they belong.
+pub fn straight(fetch: &mut Fetch<'_>, at: DiscSector, buffer: &mut [u8]) -> Result {
+    fetch(at, buffer)
+}
 
 /// An optical drive or a block device. Addresses and lengths are multiples of [`Medium::grain`].
 pub trait Drive {
@@ -179,6 +224,11 @@ pub trait Drive {
 
     /// Reads sectors; with `fresh`, from the medium itself and not from a cache.
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result;
+
+    /// Reads through `detour`. A cache keeps the result under `at`.
+    fn read_via(&mut self, detour: &mut Detour<'_>, at: DiscSector, buffer: &mut [u8]) -> Result {
+        detour(&mut |at, buffer| self.read(at, buffer, false), at, buffer)
+    }
 
     /// Writes whole units. A failure may belong to any write since the last good flush.
     fn write(&mut self, at: DiscSector, data: &[u8]) -> Result;
@@ -201,6 +251,17 @@ pub trait Drive {
         Ok(())
     }
 
+    /// Makes a rewritable disc take writes anywhere, unless all of it does. What it holds may be
+    /// lost. `progress` gets the work's name, and how far it is in 65,536ths.
+    fn format_medium(&mut self, _progress: &mut dyn FnMut(&'static str, u16)) -> Result {
+        Ok(())
+    }
+
+    /// Resumes or stops an unfinished format in the background. Returns whether there is one.
+    fn set_formatting(&mut self, _run: bool) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Counts the resets that commands have met, those that cost nothing too.
     fn resets(&self) -> u32 {
         0
@@ -215,7 +276,7 @@ pub trait Drive {
     fn distrust(&mut self, _span: Span<DiscSector>) {}
 
     /// Has a cache fetch as much of `span` as can be read.
-    fn warm(&mut self, _span: Span<DiscSector>) -> Result {
+    fn warm(&mut self, _detour: &mut Detour<'_>, _span: Span<DiscSector>) -> Result {
         Ok(())
     }
 }
@@ -262,8 +323,20 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
         (**self).distrust(span)
     }
 
-    fn warm(&mut self, span: Span<DiscSector>) -> Result {
-        (**self).warm(span)
+    fn warm(&mut self, detour: &mut Detour<'_>, span: Span<DiscSector>) -> Result {
+        (**self).warm(detour, span)
+    }
+
+    fn read_via(&mut self, detour: &mut Detour<'_>, at: DiscSector, buffer: &mut [u8]) -> Result {
+        (**self).read_via(detour, at, buffer)
+    }
+
+    fn format_medium(&mut self, progress: &mut dyn FnMut(&'static str, u16)) -> Result {
+        (**self).format_medium(progress)
+    }
+
+    fn set_formatting(&mut self, run: bool) -> Result<bool> {
+        (**self).set_formatting(run)
     }
 }
 

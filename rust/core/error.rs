@@ -77,6 +77,25 @@ pub enum Error {
         /// What the drive last said, if it said anything.
         cause: Option<DriveError>,
     },
+    /// No whole copy of this can be read, on an `mdt` volume.
+    TableLost(&'static str),
+    /// This info packet has no readable copy.
+    InfoLost(&'static str),
+    /// The spares are used up.
+    NoSpares,
+    /// The defect table has grown as far as it can.
+    TableFull,
+    /// The layout does not suit the medium.
+    WrongLayout,
+    /// What was asked of `format` cannot be had, for this reason.
+    BadPlan(&'static str),
+    /// The files are larger than the notice volume's room.
+    NoticeFull {
+        /// Sectors that they take.
+        wanted: u32,
+        /// Those that there are.
+        found: u32,
+    },
     /// The medium has too little room for a volume.
     TooSmall {
         /// The least number of free sectors.
@@ -160,6 +179,33 @@ impl fmt::Display for Error {
                     None => f.write_str("the data did not read back"),
                 }
             }
+            Self::TableLost(what) => write!(
+                f,
+                "no copy of {what} can be read; clean the disc, or attach it with --salvage and \
+                 accept that some sectors may be out of date or wrong"
+            ),
+            Self::InfoLost(which) => write!(
+                f,
+                "{which} cannot be read; clean the disc, or copy its files to another"
+            ),
+            Self::NoSpares => {
+                f.write_str("the spares have run out; copy the files to another disc")
+            }
+            Self::TableFull => {
+                f.write_str("the defect table is full; copy the files to another disc")
+            }
+            Self::WrongLayout => f.write_str(
+                "that layout does not suit this medium: log is for write-once discs, and mdt for \
+                 rewritable ones",
+            ),
+            Self::BadPlan(why) => f.write_str(why),
+            Self::NoticeFull { wanted, found } => write!(
+                f,
+                "the notice volume's files take {} KiB, and it has room for {} KiB; \
+                 'optiblk format --notice-size' sets that",
+                size(wanted) >> 10,
+                size(found) >> 10
+            ),
             Self::TooSmall { wanted, found } => write!(
                 f,
                 "too small: a volume needs {} KiB, and {} KiB are free",

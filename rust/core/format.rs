@@ -1,151 +1,138 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Formatting: the head, and an empty log behind it.
+//! Formatting: what the user can choose, and the head that every layout begins with.
 
 use crate::{
-    drive::{Access, Drive, Medium},
+    drive::{Access, Drive, Medium, PAIR},
     error::{Error, Result},
     host::Host,
-    layout::Layout,
-    log::{anchor, Log, Options, BUFFER_SECTORS},
-    notice,
+    log, mdt,
+    notice::{self, Extras},
     record::Owner,
-    superblock::{Label, Superblock, COPIES, HEAD_SECTORS},
+    superblock::{Label, Method, Superblock, COPIES, HEAD_SECTORS, PLACES_BYTES},
     units::{bytes, DiscSector, Span, SECTOR_BYTES},
 };
-use core::cell::RefCell;
 
-/// The least room for a log, in sectors: 2 MiB.
-const MIN_LOG: u32 = 1024;
-
-/// Sessions that are tried for a head whose notice volume and two superblocks read back.
-const HEAD_TRIES: u32 = 3;
+/// What the user should hear of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The drive is at this work, and has done this many 65,536ths of it.
+    Progress(&'static str, u16),
+    /// Part of the notice volume, which cannot be spared, does not read back.
+    NoticeDamaged,
+}
 
 /// What the user chooses.
 #[derive(Clone, Copy, Default)]
 pub struct Plan<'a> {
-    /// The volume's size; by default 95% of the free disc.
+    /// The layout; by default [`Method::of`] the medium.
+    pub method: Option<Method>,
+    /// The volume's size; by default 95% of the free disc for `log`, and all that `mdt` leaves.
     pub sectors: Option<u32>,
     /// The volume's name.
     pub label: Label,
     /// Known flaws, which will never receive data.
     pub flaws: &'a [Span<DiscSector>],
+    /// What the notice volume has besides its text.
+    pub extras: Extras<'a>,
+    /// For `mdt`: the sectors for those, if more are to fit later.
+    pub notice: Option<u32>,
+    /// For `mdt`: the size of the spare area.
+    pub spares: Option<mdt::Share>,
+    /// For `mdt`: whether idle time goes to certification; by default only on a disc.
+    pub certify: Option<bool>,
+    /// Hears of each event.
+    pub watch: Option<&'a dyn Fn(Event)>,
 }
 
-fn check_room(found: u32, heads: u32) -> Result {
-    let wanted = heads * HEAD_SECTORS + MIN_LOG;
-    (found >= wanted)
-        .then_some(())
-        .ok_or(Error::TooSmall { wanted, found })
+impl Method {
+    /// The layout that suits a medium best.
+    pub fn of(medium: &Medium) -> Self {
+        match medium.access {
+            Access::Overwrite | Access::Unformatted => Self::Mdt,
+            _ => Self::Log,
+        }
+    }
+}
+
+impl Plan<'_> {
+    pub(crate) fn tell(&self, event: Event) {
+        self.watch.inspect(|watch| watch(event));
+    }
+
+    /// A new superblock, whose places and size the layout has yet to fill in.
+    pub(crate) fn superblock<H: Host>(&self, method: Method, medium: &Medium) -> Superblock {
+        Superblock {
+            owner: Owner::random::<H>(),
+            method,
+            anchored: false,
+            unit: medium.unit,
+            head: DiscSector(0),
+            notice: 0,
+            start: DiscSector(0),
+            end: medium.capacity.floor(medium.unit),
+            sectors: 0,
+            created: H::now(),
+            label: self.label,
+            places: [0; PLACES_BYTES],
+        }
+    }
 }
 
 /// Makes an empty volume. The caller has decided that what the medium holds may be given up: on a
 /// sequential one, the volume takes the room that is left.
 pub fn format<H: Host>(drive: &mut impl Drive, plan: &Plan<'_>) -> Result<Superblock> {
     let medium = drive.medium()?;
-    let sequential = match medium.access {
-        Access::Sequential => true,
-        Access::Random => false,
-        Access::Closed | Access::Pressed => return Err(Error::NotWritable),
-    };
-    let log_end = medium.capacity.floor(medium.unit);
-    let room = log_end - medium.next.unwrap_or_default();
-    check_room(room, if sequential { 2 } else { 1 })?;
-    // An even size lets a file system with 4 KiB blocks use all of it.
-    let sectors = plan.sectors.unwrap_or(room - room / 20) & !1;
-    if !(1..=room).contains(&sectors) {
-        return Err(Error::BadSize { limit: room });
+    let mdt_options = plan.notice.is_some() || plan.spares.is_some() || plan.certify.is_some();
+    match (plan.method.unwrap_or(Method::of(&medium)), medium.access) {
+        (_, Access::Closed | Access::Pressed) => Err(Error::NotWritable),
+        (Method::Log, Access::Overwrite | Access::Unformatted)
+        | (Method::Mdt, Access::Sequential) => Err(Error::WrongLayout),
+        (Method::Log, _) if mdt_options => Err(Error::BadPlan(
+            "--spares, --certify and --notice-size apply only to the mdt layout",
+        )),
+        (Method::Log, _) => log::format::<H>(drive, &medium, plan),
+        (Method::Mdt, _) => mdt::format::<H>(drive, &medium, plan),
     }
-
-    let mut superblock = Superblock {
-        owner: Owner::random::<H>(),
-        anchored: !sequential,
-        unit: medium.unit,
-        head: DiscSector(0),
-        log_start: DiscSector(0),
-        log_end,
-        sectors,
-        created: H::now(),
-        label: plan.label,
-    };
-    let mut image = H::zeros(bytes(2 * HEAD_SECTORS))?;
-    if sequential && medium.is_blank() {
-        // A defect here cannot be worked around, and costs only the first session's notice.
-        write_head::<H>(drive, &medium, &superblock, &mut image)?;
-    }
-    for tries_left in (0..HEAD_TRIES).rev() {
-        drive.close_session()?;
-        superblock.head = drive.next_writable()?.unwrap_or_default();
-        superblock.log_start = (superblock.head + HEAD_SECTORS).ceil(medium.unit);
-        check_room(log_end - superblock.head, 1)?;
-        if write_head::<H>(drive, &medium, &superblock, &mut image)? {
-            break;
-        } else if tries_left == 0 {
-            return Err(Error::WriteFailed {
-                at: superblock.log_start,
-                cause: None,
-            });
-        }
-    }
-    if !sequential {
-        // An old partition table or RAID signature at the end would still be recognised.
-        image.fill(0);
-        drive.write(medium.capacity.back(2 * HEAD_SECTORS), &image)?;
-    }
-
-    let options = Options {
-        buffer_sectors: *BUFFER_SECTORS.start(),
-        ..Options::default()
-    };
-    let (mut log, state) = Log::<H, _>::open(drive, &options)?;
-    plan.flaws.iter().try_for_each(|&flaw| log.avoid(flaw))?;
-    log.close(&RefCell::new(state))?;
-    Ok(superblock)
 }
 
-/// Writes a head, straight through any defect, and returns whether enough of it reads back.
-fn write_head<H: Host>(
-    drive: &mut impl Drive,
-    medium: &Medium,
-    superblock: &Superblock,
-    buffer: &mut [u8],
-) -> Result<bool> {
-    let head = superblock.head;
-    buffer.fill(0);
-    let (image, read_back) = buffer.split_at_mut(bytes(HEAD_SECTORS));
-    notice::encode(image, head);
+/// A head and the notice volume's files, as they are to lie at `superblock.head`.
+pub(crate) fn head<H: Host>(superblock: &Superblock, extras: Extras<'_>) -> Result<H::Array<u8>> {
+    let mut image = H::zeros(bytes(HEAD_SECTORS + superblock.notice))?;
+    extras.encode(&notice::OUTER, &mut image, superblock.head, HEAD_SECTORS);
     for offset in COPIES {
-        superblock.encode::<H>(&mut image[bytes(offset)..][..SECTOR_BYTES], head + offset);
-    }
-    for offset in anchor::COPIES.into_iter().filter(|_| superblock.anchored) {
         let sector = &mut image[bytes(offset)..][..SECTOR_BYTES];
-        anchor::encode::<H>(sector, superblock, head + offset, superblock.log_start);
+        superblock.encode::<H>(sector, superblock.head + offset);
     }
+    Ok(image)
+}
 
-    let (mut at, mut cause) = (head, None);
-    for _ in 0..=HEAD_SECTORS / medium.unit {
-        let rest = image.get(bytes(at - head)..).unwrap_or_default();
-        cause = drive.write(at, rest).and_then(|()| drive.flush()).err();
-        match cause {
-            Some(error) if error.may_clear() && !superblock.anchored => {
-                // The flush may report the same fault again; the next round finds out.
-                let _ = drive.flush();
-                at = drive.next_writable()?.unwrap_or(at);
-            }
-            _ => break,
+/// Whether these sectors of the `image` that was written at `head` read back.
+pub(crate) fn reads_back<H: Host>(
+    drive: &mut impl Drive,
+    (head, image): (DiscSector, &[u8]),
+    (first, sectors): (u32, u32),
+) -> Result<bool> {
+    const STEP: u32 = 256;
+    let mut buffer = H::zeros(bytes(STEP))?;
+    for span in Span::at(head + first, sectors).split(STEP) {
+        let buffer = &mut buffer[..bytes(span.len())];
+        match drive.read(span.start, buffer, true) {
+            Err(error) if !error.is_local() => return Err(error.into()),
+            Ok(()) if image[bytes(span.start - head)..].starts_with(buffer) => {}
+            _ => return Ok(false),
         }
     }
-    if cause.is_some() {
-        return Err(Error::WriteFailed { at, cause });
-    }
+    Ok(true)
+}
 
-    let mut intact = |offset: u32| {
-        let range = bytes(offset)..bytes(offset + 16);
-        drive
-            .read(head + offset, &mut read_back[range.clone()], true)
-            .is_ok()
-            && read_back[range.clone()] == image[range]
-    };
-    Ok(intact(notice::DESCRIPTOR)
-        && COPIES.into_iter().filter(|&offset| intact(offset)).count() >= 2)
+/// Whether enough of the superblocks in that image read back.
+pub(crate) fn has_superblocks<H: Host>(
+    drive: &mut impl Drive,
+    written: (DiscSector, &[u8]),
+) -> Result<bool> {
+    let count = COPIES.into_iter().try_fold(0, |count, offset| {
+        reads_back::<H>(drive, written, (offset, PAIR)).map(|good| count + u32::from(good))
+    })?;
+    Ok(count >= 2)
 }

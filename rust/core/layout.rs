@@ -7,14 +7,14 @@
 
 use crate::{
     cache::identity,
-    drive::{Access, Drive, Medium},
+    drive::{straight, Drive, Medium},
     error::{Error, Result},
     host::{Host, Lock, Sink, Source},
-    log, plain,
     superblock::Superblock,
     units::{DiscSector, LogicalSector, Span},
 };
-use core::fmt;
+
+pub use crate::status::{Outline, Status};
 
 /// The most sectors in one request: 512 KiB.
 pub const MAX_REQUEST: u32 = 256;
@@ -22,11 +22,62 @@ pub const MAX_REQUEST: u32 = 256;
 /// How often a sector is read before it counts as lost.
 pub(crate) const READ_TRIES: u32 = 3;
 
+/// The smallest and the largest write buffer, in sectors: 1 MiB and 256 MiB.
+pub const BUFFER_SECTORS: core::ops::RangeInclusive<u32> = 2 * MAX_REQUEST..=128 * 1024;
+
+/// How to open a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Options {
+    /// Refuse writes.
+    pub read_only: bool,
+    /// The drive cannot write, whatever the medium allows.
+    pub write_protected: bool,
+    /// Keep writes in the buffer, and never write the disc.
+    pub volatile: bool,
+    /// Read back what was written before it counts as written.
+    pub verify: bool,
+    /// Open a volume that has lost records. The disc is then never written.
+    pub salvage: bool,
+    /// The size of the write buffer, within [`BUFFER_SECTORS`].
+    pub buffer_sectors: u32,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            read_only: false,
+            write_protected: false,
+            volatile: false,
+            verify: true,
+            salvage: false,
+            buffer_sectors: 16 * 1024,
+        }
+    }
+}
+
+impl Options {
+    pub(crate) fn check(&self) -> Result {
+        BUFFER_SECTORS
+            .contains(&self.buffer_sectors)
+            .then_some(())
+            .ok_or(Error::BadBuffer)
+    }
+
+    /// Why a volume is not to be written, on a medium that is `writable` or not.
+    pub(crate) fn read_only(&self, writable: bool) -> Option<Error> {
+        if self.read_only || self.salvage {
+            Some(Error::ReadOnly)
+        } else {
+            (self.write_protected || !writable).then_some(Error::NotWritable)
+        }
+    }
+}
+
 /// What is on a medium.
 #[derive(Clone, Copy)]
 pub enum Contents {
     /// A volume of ours, and the end of what is recorded in its track.
-    Log(Superblock, DiscSector),
+    Ours(Superblock, DiscSector),
     /// Something that optiblk did not format.
     Plain,
 }
@@ -35,33 +86,13 @@ impl Contents {
     /// Looks at the medium. Fails if it is blank, or has a volume of ours that cannot be used.
     pub fn probe<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<Self> {
         match Superblock::find::<H>(drive, medium) {
-            Ok((superblock, recorded)) => Ok(Self::Log(superblock, recorded)),
+            Ok((superblock, recorded)) => Ok(Self::Ours(superblock, recorded)),
             Err(Error::Foreign) => Ok(Self::Plain),
-            Err(Error::Blank) if medium.access == Access::Random && !medium.is_blank() => {
+            Err(Error::Blank) if medium.access.is_anywhere() && !medium.is_blank() => {
                 let blank = identity::sample::<H>(drive, medium).is_ok_and(|found| found.zeros);
                 (!blank).then_some(Self::Plain).ok_or(Error::Blank)
             }
             Err(error) => Err(error),
-        }
-    }
-}
-
-/// A volume's figures.
-#[derive(Clone, Copy)]
-#[allow(clippy::large_enum_variant)] // There is no box here, and it lives only for a call.
-pub enum Status {
-    /// Those of a `log` volume.
-    Log(log::Status),
-    /// Those of a `plain` one.
-    Plain(plain::Status),
-}
-
-/// One `name=value` line for each field.
-impl fmt::Display for Status {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Log(status) => status.fmt(f),
-            Self::Plain(status) => status.fmt(f),
         }
     }
 }
@@ -97,6 +128,15 @@ pub trait Front {
     }
 }
 
+/// When work that nobody waits for is due.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Chore {
+    /// Once the drive is idle.
+    Idle,
+    /// Between two requests.
+    Urgent,
+}
+
 /// Reads a volume through a drive.
 pub trait Reads {
     /// The volume's other half.
@@ -125,8 +165,20 @@ pub trait Layout: Reads {
     fn reader<E: Drive>(&self, drive: E) -> Result<Self::Reader<E>>;
 
     /// Has the cache fetch what is worth having of `span`.
-    fn warm(&mut self, span: Span<DiscSector>) -> Result {
-        Ok(self.drive().warm(span)?)
+    fn warm(&mut self, _front: &impl Lock<Self::Front>, span: Span<DiscSector>) -> Result {
+        Ok(self.drive().warm(&mut straight, span)?)
+    }
+
+    /// Makes a request of the front, and empties the buffer when that is in the way.
+    fn admit(
+        &mut self,
+        front: &impl Lock<Self::Front>,
+        mut request: impl FnMut(&mut Self::Front) -> Result,
+    ) -> Result {
+        match front.with(&mut request) {
+            Err(Error::Busy) => self.drain(front).and_then(|()| front.with(request)),
+            done => done,
+        }
     }
 
     /// Moves the buffer to the disc, without making a flush point.
@@ -141,6 +193,16 @@ pub trait Layout: Reads {
 
     /// Flushes, and leaves the disc ready to be taken out.
     fn close(&mut self, _front: &impl Lock<Self::Front>) -> Result {
+        Ok(())
+    }
+
+    /// The work that [`Self::tend`] has to do.
+    fn chore(&self) -> Option<Chore> {
+        None
+    }
+
+    /// Does a short step of the work that nobody waits for.
+    fn tend(&mut self, _front: &impl Lock<Self::Front>) -> Result {
         Ok(())
     }
 

@@ -14,13 +14,16 @@ pub mod format;
 pub mod host;
 pub mod layout;
 pub mod log;
+pub mod mdt;
+pub mod notice;
 pub mod plain;
 pub mod skip;
 pub mod superblock;
 pub mod units;
 
+mod buffer;
 mod codec;
 mod hash;
 mod list;
-mod notice;
 mod record;
+mod status;

@@ -80,28 +80,8 @@ impl<H: Host, T: Copy + Default + Send> List<H, T> {
         self.len = self.len.min(len);
     }
 
-    /// A heapsort. The slice's own sort recurses, which the kernel's stack cannot afford.
     pub(crate) fn sort_by_key<K: Ord>(&mut self, key: impl Fn(&T) -> K) {
-        if self.is_sorted_by_key(&key) {
-            return;
-        }
-        let sift = |heap: &mut [T], mut parent: usize| loop {
-            let children = 2 * parent + 1..heap.len().min(2 * parent + 3);
-            match children.max_by_key(|&child| key(&heap[child])) {
-                Some(child) if key(&heap[child]) > key(&heap[parent]) => {
-                    heap.swap(parent, child);
-                    parent = child;
-                }
-                _ => return,
-            }
-        };
-        for parent in (0..self.len / 2).rev() {
-            sift(self, parent);
-        }
-        for end in (1..self.len).rev() {
-            self.swap(0, end);
-            sift(&mut self[..end], 0);
-        }
+        sort_by_key(self, key);
     }
 }
 
@@ -116,5 +96,29 @@ impl<H: Host, T: Send> Deref for List<H, T> {
 impl<H: Host, T: Send> DerefMut for List<H, T> {
     fn deref_mut(&mut self) -> &mut [T] {
         &mut self.items.as_deref_mut().unwrap_or_default()[..self.len]
+    }
+}
+
+/// A heapsort. The slice's own sort recurses, which the kernel's stack cannot afford.
+pub(crate) fn sort_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
+    if items.is_sorted_by_key(&key) {
+        return;
+    }
+    let sift = |heap: &mut [T], mut parent: usize| loop {
+        let children = 2 * parent + 1..heap.len().min(2 * parent + 3);
+        match children.max_by_key(|&child| key(&heap[child])) {
+            Some(child) if key(&heap[child]) > key(&heap[parent]) => {
+                heap.swap(parent, child);
+                parent = child;
+            }
+            _ => return,
+        }
+    };
+    for parent in (0..items.len() / 2).rev() {
+        sift(items, parent);
+    }
+    for end in (1..items.len()).rev() {
+        items.swap(0, end);
+        sift(&mut items[..end], 0);
     }
 }

@@ -6,10 +6,10 @@
 //! `Documentation/design.md` gives the reasons for the method, and `Documentation/format.md` the
 //! bytes.
 
-pub(crate) mod anchor;
-mod buffer;
+mod anchor;
 mod commit;
 mod disc;
+mod format;
 mod load;
 mod map;
 mod mapping;
@@ -19,15 +19,16 @@ mod state;
 mod status;
 mod summary;
 
+pub(crate) use format::format;
 pub use read::Reader;
 pub use state::State;
 pub use status::{Point, Recovery, Status};
 
 use crate::{
-    drive::{Access, Drive, Medium},
+    drive::{straight, Access, Drive, Medium},
     error::{Error, Result},
-    host::{Host, Lock, Sink, Source},
-    layout::{Front, Layout, Reads, MAX_REQUEST},
+    host::{Host, Lock, Sink},
+    layout::{Layout, Options, Reads},
     skip::PENDING,
     superblock::Superblock,
     units::{DiscSector, LogicalSector, Span},
@@ -37,39 +38,6 @@ use commit::{Goal, Writer};
 use disc::Disc;
 use load::Loaded;
 use read::Tables;
-
-/// The smallest and the largest write buffer, in sectors: 1 MiB and 256 MiB.
-pub const BUFFER_SECTORS: core::ops::RangeInclusive<u32> = 2 * MAX_REQUEST..=128 * 1024;
-
-/// How to open a volume.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Options {
-    /// Refuse writes.
-    pub read_only: bool,
-    /// The drive cannot write, whatever the medium allows.
-    pub write_protected: bool,
-    /// Keep writes in the buffer, and never write the disc.
-    pub volatile: bool,
-    /// Read back what was written before it counts as written.
-    pub verify: bool,
-    /// Open a log that has lost records. The disc is then never written.
-    pub salvage: bool,
-    /// The size of the write buffer, within [`BUFFER_SECTORS`].
-    pub buffer_sectors: u32,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            read_only: false,
-            write_protected: false,
-            volatile: false,
-            verify: true,
-            salvage: false,
-            buffer_sectors: 16 * 1024,
-        }
-    }
-}
 
 /// The half of a volume that owns the drive.
 pub struct Log<H: Host, D> {
@@ -99,13 +67,11 @@ impl<H: Host, D: Drive> Scan<H, D> {
         (superblock, recorded): (Superblock, DiscSector),
         options: &Options,
     ) -> Result<Self> {
-        if !BUFFER_SECTORS.contains(&options.buffer_sectors) {
-            return Err(Error::BadBuffer);
-        }
+        options.check()?;
         let anchor = Anchor::read::<H>(&mut drive, &superblock)?;
         let end = anchor
             .map_or(recorded, Anchor::end)
-            .clamp(superblock.log_start, superblock.log_end);
+            .clamp(superblock.start, superblock.end);
         let appendable = if superblock.anchored {
             medium.access == Access::Random
         } else {
@@ -134,13 +100,9 @@ impl<H: Host, D: Drive> Scan<H, D> {
             appendable,
             mut loaded,
         } = self;
-        let read_only = if options.read_only || options.salvage {
-            Some(Error::ReadOnly)
-        } else if options.write_protected || !appendable {
-            Some(Error::NotWritable)
-        } else {
-            loaded.findings.damaged_end.then_some(Error::DamagedEnd)
-        };
+        let read_only = options
+            .read_only(appendable)
+            .or(loaded.findings.damaged_end.then_some(Error::DamagedEnd));
         let mut tables = H::boxed(Tables::new(&disc.superblock)?)?;
         tables.learn(&disc, &loaded.tip);
         let mut state = State::new(&mut loaded, (&disc, medium.name), options, read_only)?;
@@ -170,38 +132,12 @@ impl<H: Host, D: Drive> Log<H, D> {
         Scan::new(drive, medium, found, options)?.finish(options)
     }
 
-    /// Like [`Front::write`], but empties the buffer when that is in the way.
-    pub fn write(
-        &mut self,
-        state: &impl Lock<State<H>>,
-        span: Span<LogicalSector>,
-        source: &mut impl Source,
-    ) -> Result {
-        self.admit(state, |state| state.write(span, source))
-    }
-
-    /// Like [`Front::zero`], but empties the buffer when that is in the way.
-    pub fn zero(&mut self, state: &impl Lock<State<H>>, span: Span<LogicalSector>) -> Result {
-        self.admit(state, |state| state.zero(span))
-    }
-
-    fn admit(
-        &mut self,
-        state: &impl Lock<State<H>>,
-        mut request: impl FnMut(&mut State<H>) -> Result,
-    ) -> Result {
-        match state.with(&mut request) {
-            Err(Error::Busy) => self.drain(state).and_then(|()| state.with(request)),
-            done => done,
-        }
-    }
-
     /// Keeps data away from the write units that `flaw` touches, as far as they are still blank.
-    pub(crate) fn avoid(&mut self, flaw: Span<DiscSector>) -> Result {
+    fn avoid(&mut self, flaw: Span<DiscSector>) -> Result {
         let writer = self.writer.as_ref().ok_or(Error::NotWritable)?;
-        let Superblock { unit, log_end, .. } = self.disc.superblock;
+        let Superblock { unit, end, .. } = self.disc.superblock;
         let units = Span::new(flaw.start.floor(unit), flaw.end.ceil(unit));
-        let ahead = units.intersect(Span::new(writer.next().ceil(unit), log_end));
+        let ahead = units.intersect(Span::new(writer.next().ceil(unit), end));
         Ok(self.disc.skips.insert(ahead, PENDING)?)
     }
 
@@ -238,9 +174,11 @@ impl<H: Host, D: Drive> Layout for Log<H, D> {
         Reader::new(drive, self.disc.superblock)
     }
 
-    fn warm(&mut self, span: Span<DiscSector>) -> Result {
+    fn warm(&mut self, _: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result {
         let Disc { drive, skips, .. } = &mut self.disc;
-        Ok(skips.splice(span).try_for_each(|piece| drive.warm(piece))?)
+        Ok(skips
+            .splice(span)
+            .try_for_each(|piece| drive.warm(&mut straight, piece))?)
     }
 
     fn drain(&mut self, state: &impl Lock<State<H>>) -> Result {

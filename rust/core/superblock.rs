@@ -18,7 +18,7 @@ pub(crate) const HEAD_SECTORS: u32 = 320;
 /// Where the copies lie in the head, each in a Blu-ray cluster of its own.
 pub(crate) const COPIES: [u32; 7] = [32, 64, 96, 128, 160, 192, 224];
 
-/// Every head lies before this sector, with room for the gaps between four sessions.
+/// Without files in the notice volume, every head lies before this sector, with room for the gaps between four sessions.
 const HEADS_END: u32 = 64 * 1024;
 
 /// Sectors in a frame of the log. One sector holds the checksums of a frame.
@@ -30,10 +30,30 @@ pub(crate) const MAX_UNIT: u32 = 32;
 /// The longest label, in bytes of UTF-8.
 pub const LABEL_BYTES: usize = 64;
 
-const LAYOUT_LOG: u32 = 1;
+pub(crate) const PLACES_BYTES: usize = 36;
+
 const ANCHORED: u32 = 1;
 /// Flags that a reader must know. The other half it may ignore.
 pub(crate) const REQUIRED_FLAGS: u32 = 0xffff;
+
+/// The layouts that `format` makes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    /// See [`crate::log`].
+    Log = 1,
+    /// See [`crate::mdt`].
+    Mdt = 2,
+}
+
+impl Method {
+    /// As users know it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Log => "log",
+            Self::Mdt => "mdt",
+        }
+    }
+}
 
 /// A volume's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,22 +91,28 @@ impl Label {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Superblock {
     pub(crate) owner: Owner,
+    /// The volume's layout.
+    pub method: Method,
     /// Whether anchors stand in for the drive's next writable address.
     pub(crate) anchored: bool,
     /// Sectors that the medium writes, and loses, at once.
     pub unit: u32,
     /// The start of the head that this superblock was read from.
     pub head: DiscSector,
-    /// The start of the log. Zero in a first session, which only says that a log follows.
-    pub log_start: DiscSector,
-    /// The end of the room for the log.
-    pub log_end: DiscSector,
+    /// Sectors behind the head for the notice volume's files.
+    pub notice: u32,
+    /// The start of the layout's room. Zero in a first session, which only says that a log follows.
+    pub start: DiscSector,
+    /// The end of that room.
+    pub end: DiscSector,
     /// Sectors in the volume.
     pub sectors: u32,
     /// When it was formatted, in nanoseconds since 1970.
     pub created: u64,
     /// Its name.
     pub label: Label,
+    /// The layout's own fields.
+    pub(crate) places: [u8; PLACES_BYTES],
 }
 
 impl Superblock {
@@ -98,56 +124,63 @@ impl Superblock {
     /// Writes the copy for `at` into the zeroed `sector`.
     pub(crate) fn encode<H: Host>(&self, sector: &mut [u8], at: DiscSector) {
         Encoder(sector)
-            .u32(LAYOUT_LOG)
+            .u32(self.method as u32)
             .u32(if self.anchored { ANCHORED } else { 0 })
             .u32(self.unit)
             .u32(FRAME)
             .u32(self.head.0)
-            .u32(self.log_start.0)
-            .u32(self.log_end.0)
+            .u32(self.start.0)
+            .u32(self.end.0)
             .u32(self.sectors)
             .u64(self.owner.key)
             .u64(self.created)
-            .bytes(&self.label.0);
+            .bytes(&self.label.0)
+            .u32(self.notice)
+            .bytes(&self.places);
         self.owner.keyless().seal::<H>(sector, Kind::Superblock, at);
     }
 
     fn decode(body: &[u8], id: [u8; 16], at: DiscSector) -> Result<Self> {
         let mut body = Decoder(body);
         let (layout, flags, unit, frame) = (body.u32(), body.u32(), body.u32(), body.u32());
-        let (head, log_start, log_end, sectors) =
-            (body.disc(), body.disc(), body.disc(), body.u32());
+        let (head, start, end, sectors) = (body.disc(), body.disc(), body.disc(), body.u32());
         let (key, created, label) = (body.u64(), body.u64(), Label(body.bytes()));
-        if layout != LAYOUT_LOG {
-            return Err(Error::NewerFeature("layout", layout));
-        }
+        let (notice, places) = (body.u32(), body.bytes());
+        let method = [Method::Log, Method::Mdt]
+            .into_iter()
+            .find(|&method| method as u32 == layout);
+        let method = method.ok_or(Error::NewerFeature("layout", layout))?;
         if flags & REQUIRED_FLAGS & !ANCHORED != 0 {
             return Err(Error::NewerFeature("superblock flags", flags));
         }
         check(unit == 16 || unit == MAX_UNIT, at, "write unit", unit)?;
         check(frame == FRAME, at, "frame size", frame)?;
         check(COPIES.contains(&(at - head)), at, "head position", head.0)?;
-        let start_fits = log_start >= head + HEAD_SECTORS && log_start.is_multiple(unit);
-        check(start_fits || log_start.0 == 0, at, "log start", log_start.0)?;
-        let end_fits = log_start < log_end && log_end.0 <= MAX_SECTORS && log_end.is_multiple(unit);
-        check(end_fits, at, "log end", log_end.0)?;
+        check(notice <= notice::MAX_SECTORS, at, "notice size", notice)?;
+        let start_fits = start >= head + HEAD_SECTORS + notice && start.is_multiple(unit);
         check(
-            (1..=log_end.0).contains(&sectors),
+            start_fits || (start.0 == 0 && method == Method::Log),
             at,
-            "volume size",
-            sectors,
+            "log start",
+            start.0,
         )?;
+        let end_fits = start < end && end.0 <= MAX_SECTORS && end.is_multiple(unit);
+        check(end_fits, at, "log end", end.0)?;
+        check((1..=end.0).contains(&sectors), at, "volume size", sectors)?;
         let (owner, anchored) = (Owner { id, key }, flags & ANCHORED != 0);
         Ok(Self {
             owner,
+            method,
             anchored,
             unit,
             head,
-            log_start,
-            log_end,
+            notice,
+            start,
+            end,
             sectors,
             created,
             label,
+            places,
         })
     }
 
@@ -174,18 +207,18 @@ impl Superblock {
             }
         }
         let found = match found {
-            Err(Error::Blank) if medium.access != Access::Random => Err(Error::Foreign),
+            Err(Error::Blank) if !medium.access.is_anywhere() => Err(Error::Foreign),
             found => found,
         }?;
         // A closed disc reports only what was recorded, but a copy must be whole.
-        let sized = matches!(medium.access, Access::Random | Access::Pressed);
-        if sized && medium.capacity < found.log_end {
+        let sized = medium.access.is_anywhere() || medium.access == Access::Pressed;
+        if sized && medium.capacity < found.end {
             return Err(Error::Truncated {
-                wanted: found.log_end.0,
+                wanted: found.end.0,
                 found: medium.capacity.0,
             });
         }
-        match found.log_start {
+        match found.start {
             DiscSector(0) if sized => found.find_last::<H>(drive, medium),
             DiscSector(0) => Err(Error::Unfinished),
             _ => Ok(found),
@@ -223,16 +256,17 @@ impl Superblock {
         let mut pair = H::zeros(bytes(PAIR))?;
         let mut last = Err(Error::Unfinished);
         // Heads begin at multiples of 16, so this stride meets two or three copies of each.
-        for at in (HEAD_SECTORS..HEADS_END).step_by(48).map(DiscSector) {
+        for at in (HEAD_SECTORS + self.notice..HEADS_END + 4 * self.notice)
+            .step_by(48)
+            .map(DiscSector)
+        {
             if at + PAIR > medium.recorded {
                 break;
             }
             if let Some(body) = self.copy_at::<H>(drive, at, &mut pair)? {
                 // A file in the volume can look like a superblock, but cannot know the key.
                 match Self::decode(body, self.owner.id, at) {
-                    Ok(found) if found.owner == self.owner && found.log_start.0 > 0 => {
-                        last = Ok(found)
-                    }
+                    Ok(found) if found.owner == self.owner && found.start.0 > 0 => last = Ok(found),
                     _ => {}
                 }
             }
@@ -260,7 +294,7 @@ impl Superblock {
             }
             let sector = &pair[..SECTOR_BYTES];
             readable = true;
-            ours |= notice::is_descriptor(sector);
+            ours |= notice::OUTER.is_in(sector);
             let Some(tag) = Tag::find(sector, Kind::Superblock, at + 1) else {
                 continue;
             };

@@ -15,8 +15,7 @@ use optiblk_core::{
     cache::{CacheError, Settings},
     error::Error as Fault,
     host::{Host, Lock},
-    layout::MAX_REQUEST,
-    log::Options,
+    layout::{Options, MAX_REQUEST},
     units::{DiscSector, Id, Span, SECTOR_BYTES},
 };
 use optiblk_sys::{

@@ -25,7 +25,6 @@ use optiblk_core::{
     },
     error::Error as Fault,
     layout::Status,
-    log::Recovery,
     units::size,
 };
 use optiblk_sys::{
@@ -124,17 +123,18 @@ impl Device {
     }
 
     pub(crate) fn shape(&self) -> Shape {
-        match self.status() {
-            Some(Status::Log(status)) => Shape {
-                bytes: size(status.superblock.sectors),
-                writable: status.read_only.is_none() && !self.current.lock().fenced,
+        let status = self.status();
+        match (status.as_ref().and_then(Status::outline), &status) {
+            (Some(volume), _) => Shape {
+                bytes: size(volume.superblock.sectors),
+                writable: volume.read_only.is_none() && !self.current.lock().fenced,
                 partitioned: true,
             },
-            Some(Status::Plain(status)) => Shape {
+            (None, Some(Status::Plain(status))) => Shape {
                 bytes: size(status.0.recorded.0),
                 ..Shape::default()
             },
-            None => Shape::default(),
+            (None, _) => Shape::default(),
         }
     }
 
@@ -142,15 +142,19 @@ impl Device {
     fn announce(&self) {
         let (number, mib) = (self.source.number, self.shape().bytes >> 20);
         match self.inspect(|disc| disc.map(Disc::status)) {
-            Ok(Status::Log(status)) => {
-                pr_info!("optiblk{number}: {mib} MiB, log on {}\n", status.medium);
-                if status.recovery != Recovery::default() {
-                    pr_notice!("optiblk{number}: {}\n", Words(status.recovery));
-                }
-            }
             Ok(Status::Plain(status)) => {
                 pr_info!("optiblk{number}: {mib} MiB, plain on {}\n", status.0.name)
             }
+            Ok(status) => status.outline().into_iter().for_each(|volume| {
+                let layout = volume.superblock.method.name();
+                pr_info!(
+                    "optiblk{number}: {mib} MiB, {layout} on {}\n",
+                    volume.medium
+                );
+                if let Some(notice) = volume.notice {
+                    pr_notice!("optiblk{number}: {}\n", Words(notice));
+                }
+            }),
             Err(refusal) => pr_info!("optiblk{number}: {}\n", Words(refusal)),
         }
     }
@@ -172,10 +176,13 @@ impl Device {
         result
     }
 
-    /// Whether the disc has yet to get its closing record.
+    /// Whether the disc may still be written, if only to close it.
     fn is_pinned(&self) -> bool {
-        matches!(self.status(), Some(Status::Log(status))
-            if !status.volatile && matches!(status.read_only, None | Some(Fault::Full)))
+        let status = self.status();
+        let volume = status.as_ref().and_then(Status::outline);
+        volume.is_some_and(|volume| {
+            !volume.volatile && matches!(volume.read_only, None | Some(Fault::Full))
+        })
     }
 
     /// Locks the door while a disc is in use.
@@ -190,7 +197,7 @@ impl Device {
     /// Stops serving the disc, for this `reason`. Returns what could not be saved.
     fn unload(&self, bay: &mut Bay, save: bool, reason: Refusal) -> Option<Refusal> {
         let disc = core::mem::replace(&mut self.current.lock().disc, Err(reason)).ok()?;
-        bay.held = bay.open && matches!(disc.status(), Status::Log(_));
+        bay.held = bay.open && !matches!(disc.status(), Status::Plain(_));
         self.changed.store(true, Ordering::Release);
         let unsaved = disc.close(save).err().map(Refusal::Unsaved);
         unsaved.inspect(|unsaved| pr_err!("optiblk{}: {}\n", self.source.number, Words(unsaved)))
@@ -363,7 +370,7 @@ impl Operations for Device {
     fn last_session(&self) -> Option<u32> {
         match self.status()? {
             Status::Plain(status) => Some(status.0.last_session.0),
-            Status::Log(_) => None,
+            _ => None,
         }
     }
 

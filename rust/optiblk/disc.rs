@@ -16,10 +16,10 @@ use optiblk_core::{
     drive::{Drive as _, Medium},
     error::{self, Error as Fault},
     host::Lock,
-    layout::{Contents, Status},
-    log::{Options, Scan},
+    layout::{Contents, Options, Status},
+    log, mdt,
     plain::Plain,
-    superblock::Superblock,
+    superblock::{Method, Superblock},
     units::{DiscSector, Span},
 };
 use optiblk_sys::{
@@ -132,9 +132,10 @@ impl Source {
         let mut drive = self.drive()?;
         let medium = drive.medium().map_err(Fault::from)?;
         match Contents::probe::<Kernel>(&mut drive, &medium)? {
-            Contents::Log(superblock, recorded) => {
-                self.open_log(drive, medium, (superblock, recorded))
-            }
+            Contents::Ours(superblock, recorded) => match superblock.method {
+                Method::Log => self.open_log(drive, medium, (superblock, recorded)),
+                Method::Mdt => self.open_mdt(drive, &medium, &superblock),
+            },
             Contents::Plain => self.open_plain(drive, medium),
         }
     }
@@ -159,13 +160,31 @@ impl Source {
         medium: Medium,
         found: (Superblock, DiscSector),
     ) -> Result<Arc<dyn Disc>, Refusal> {
-        self.start_log(Scan::new(drive, medium, found, &self.options)?)
+        self.start_log(log::Scan::new(drive, medium, found, &self.options)?)
     }
 
     #[inline(never)]
-    fn start_log(&self, scan: Scan<Kernel, Drive>) -> Result<Arc<dyn Disc>, Refusal> {
+    fn start_log(&self, scan: log::Scan<Kernel, Drive>) -> Result<Arc<dyn Disc>, Refusal> {
         let (log, state) = scan.finish(&self.options)?;
         self.serve(KBox::new(log, GFP_KERNEL).map_err(Error::from)?, state)
+    }
+
+    #[inline(never)]
+    fn open_mdt(
+        &self,
+        drive: Drive,
+        medium: &Medium,
+        superblock: &Superblock,
+    ) -> Result<Arc<dyn Disc>, Refusal> {
+        let mut scan = mdt::Scan::new(drive, medium, superblock, &self.options)?;
+        scan.load(&self.options)?;
+        self.start_mdt(scan)
+    }
+
+    #[inline(never)]
+    fn start_mdt(&self, scan: mdt::Scan<Kernel, Drive>) -> Result<Arc<dyn Disc>, Refusal> {
+        let (mdt, state) = scan.finish(&self.options)?;
+        self.serve(KBox::new(mdt, GFP_KERNEL).map_err(Error::from)?, state)
     }
 
     #[inline(never)]

@@ -18,7 +18,8 @@ pub(crate) fn errno(fault: Fault) -> Error {
         Fault::Truncated { .. }
         | Fault::Invalid { .. }
         | Fault::SuperblockLost
-        | Fault::RecordsLost(_) => EUCLEAN,
+        | Fault::RecordsLost(_)
+        | Fault::TableLost(_) => EUCLEAN,
         Fault::BadBuffer => EINVAL,
         _ => EIO,
     }

@@ -23,7 +23,8 @@ use optiblk_core::{
     drive::{self, DriveError},
     error::{self, Error as Fault},
     host::Lock,
-    layout::{self, Front, Status},
+    layout::{self, Chore, Front, Status},
+    superblock::Method,
     units::{size, DiscSector, Span},
 };
 use optiblk_sys::{
@@ -43,7 +44,7 @@ pub(crate) trait Layout:
 impl<L: layout::Layout<Drive = Drive, Front: Send + Unpin> + Send + 'static> Layout for L {}
 
 /// The drive counts as idle after this long without a request.
-const QUIET_MILLISECONDS: i64 = 1000;
+const QUIET_MILLISECONDS: u32 = 1000;
 
 /// Buffered writes go out after this long without a new one.
 const IDLE_MILLISECONDS: u32 = 5000;
@@ -101,16 +102,20 @@ impl<F: Front> Shared<F> {
 
     /// The milliseconds until buffered writes are due.
     fn idle_left(&self) -> u32 {
-        IDLE_MILLISECONDS.saturating_sub(
-            u32::try_from(self.last_write.elapsed().as_millis()).unwrap_or(u32::MAX),
-        )
+        left(IDLE_MILLISECONDS, self.last_write)
     }
+}
+
+/// What is left of a wait that began at `start`.
+fn left(milliseconds: u32, start: Instant<Monotonic>) -> u32 {
+    milliseconds.saturating_sub(u32::try_from(start.elapsed().as_millis()).unwrap_or(u32::MAX))
 }
 
 /// The worker's own.
 struct Owned<L> {
     layout: KBox<L>,
-    last_read: Instant<Monotonic>,
+    /// When the drive last worked for a request.
+    last_use: Instant<Monotonic>,
     /// What the kernel log was last told: the volume's state, and when it heard of a failed read.
     state: &'static str,
     complained: Option<Instant<Monotonic>>,
@@ -143,7 +148,7 @@ impl<L: Layout> Volume<L> {
         let (now, unflushed) = (Instant::now(), layout.wants_flush());
         let owned = Owned {
             layout,
-            last_read: now,
+            last_use: now,
             state: "writable",
             complained: None,
         };
@@ -219,12 +224,12 @@ impl<L: Layout> Volume<L> {
         let mut guard = self.owned.lock();
         let _scope = IoPath::enter();
         let owned = (*guard).as_mut().ok_or(DriveError::Changed)?;
-        owned.last_read = Instant::now();
+        owned.last_use = Instant::now();
         self.watch(f(&mut owned.layout))
     }
 
     pub(crate) fn warm(&self, span: Span<DiscSector>) -> error::Result {
-        self.borrow(|layout| layout.warm(span))
+        self.borrow(|layout| layout.warm(self, span))
     }
 
     /// Finds out whether the volume [is lost](Self::is_lost). If the drive cannot tell now, the
@@ -238,8 +243,7 @@ impl<L: Layout> Volume<L> {
         let mut guard = self.owned.try_lock();
         let _scope = IoPath::enter();
         let owned = guard.as_mut().and_then(|guard| (**guard).as_mut());
-        let idle =
-            owned.filter(|owned| owned.last_read.elapsed().as_millis() >= QUIET_MILLISECONDS);
+        let idle = owned.filter(|owned| left(QUIET_MILLISECONDS, owned.last_use) == 0);
         idle.map(|owned| owned.layout.drive())
             .is_some_and(|drive| drive.wants_spot_check() && !drive.spot_check())
     }
@@ -254,7 +258,7 @@ impl<L: Layout> Volume<L> {
                 .read(self, span_of(&request), &mut Pages(request.data()));
             let result = self.watch(result);
             owned.layout.drive().count();
-            owned.last_read = Instant::now();
+            owned.last_use = Instant::now();
             if let Err(fault) = result {
                 if owned
                     .complained
@@ -285,8 +289,20 @@ impl<L: Layout> Volume<L> {
         result
     }
 
+    /// The milliseconds until the layout's next chore is due.
+    fn chore_left(&self, owned: &Owned<L>) -> Option<u32> {
+        let last_write = self.shared.lock().last_write;
+        Some(match owned.layout.chore().filter(|_| !self.is_lost())? {
+            Chore::Urgent => 0,
+            Chore::Idle => {
+                left(QUIET_MILLISECONDS, owned.last_use).max(left(QUIET_MILLISECONDS, last_write))
+            }
+        })
+    }
+
     fn report(&self, owned: &mut Owned<L>) {
-        let Status::Log(status) = self.status() else {
+        let status = self.status();
+        let Some(status) = status.outline() else {
             return;
         };
         if core::mem::replace(&mut owned.state, status.state()) == status.state() {
@@ -300,10 +316,14 @@ impl<L: Layout> Volume<L> {
                 Words(reason)
             ),
             None if status.state() == "low" => {
+                let (words, shift, unit) = match status.superblock.method {
+                    Method::Log => ("the disc is nearly full", 20, "MiB"),
+                    Method::Mdt => ("the spares are running out", 10, "KiB"),
+                };
                 pr_warn!(
-                    "optiblk{}: the disc is nearly full: {} MiB left\n",
+                    "optiblk{}: {words}: {} {unit} left\n",
                     self.number,
-                    size(status.room) >> 20
+                    size(status.room) >> shift
                 );
             }
             None => {}
@@ -312,7 +332,7 @@ impl<L: Layout> Volume<L> {
 }
 
 impl<L: Layout> Job for Volume<L> {
-    /// One round: reads, then at most one commit.
+    /// One round: reads, then at most one commit or one step of a chore.
     fn run(&self) -> Option<u32> {
         let mut guard = self.owned.lock();
         let owned = (*guard).as_mut()?;
@@ -327,17 +347,27 @@ impl<L: Layout> Job for Volume<L> {
         let result = match (flush, drain) {
             (true, _) => self.flush(&mut owned.layout),
             (false, true) => self.watch(owned.layout.drain(self)),
+            (false, false) if self.chore_left(owned) == Some(0) => {
+                self.watch(owned.layout.tend(self))
+            }
             (false, false) => Ok(()),
         };
+        if flush || drain {
+            owned.last_use = Instant::now();
+        }
         self.report(owned);
 
+        let chore = self.chore_left(owned);
         let shared = self.shared.lock();
         match result {
             Err(Fault::NoMemory) => Some(MEMORY_MILLISECONDS),
             // A failed volume refuses the waiting writes in the next round, and then drains no more.
             _ if !shared.writes.is_empty() || (result.is_ok() && shared.wants_drain()) => Some(0),
             _ if !shared.flushes.is_empty() => Some(0),
-            _ => shared.unflushed.then(|| shared.idle_left()),
+            _ => {
+                let flush = shared.unflushed.then(|| shared.idle_left());
+                [flush, chore].into_iter().flatten().min()
+            }
         }
     }
 }

@@ -30,6 +30,8 @@ pub(crate) struct Volatile {
     run: Lba,
     /// A format or blanking that keeps the drive busy.
     job: Option<format::Job>,
+    /// Where the last read of the disc failed, if it did.
+    stumbled: Option<Lba>,
     /// Whether a format is going on in the background.
     background: bool,
     /// Whether anything was recorded since the last flush.

@@ -75,7 +75,7 @@ impl fmt::Display for Error {
             Error::UnknownMedia => write!(f, "unknown medium; {MEDIA}"),
             Error::UnsupportedMedia(name) => write!(f, "{name} is not supported; {MEDIA}"),
             Error::UnknownDamage => {
-                f.write_str("unknown damage; use unwritable, weak, unreadable or corrupt")
+                f.write_str("unknown damage; use unwritable, weak, unreadable, corrupt or marginal")
             }
             Error::UnknownFault => {
                 f.write_str("unknown fault; use power-cut, reset, underrun or hang")

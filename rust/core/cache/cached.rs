@@ -9,7 +9,7 @@ use super::{
     hit::Lookup, policy::Judge, Cache, Seat, Settings, Store, BLOCK, BLOCK_BYTES, MAX_RUN,
 };
 use crate::{
-    drive::{witness::Witness, Drive, Known, Medium, Result},
+    drive::{straight, witness::Witness, Detour, Drive, Known, Medium, Result},
     host::{Host, Lock, NoMemory},
     units::{bytes, sectors_in, DiscSector, Span},
 };
@@ -59,7 +59,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Drop for Tenant<H, S> {
 }
 
 /// A drive with one disc, and perhaps a cache. Reads use the cache once a layout has announced the
-/// disc, unless they are fresh. Writes go past it, to sectors that it has never been told of.
+/// disc, unless they are fresh. Writes go past it: a layout that overwrites must [`Drive::distrust`].
 pub struct Cached<H: Host, D, S: Deref<Target: Store<H> + Sized>> {
     drive: Witness<H, D>,
     tenant: Option<Tenant<H, S>>,
@@ -148,17 +148,28 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Drive for Cached<H, 
     }
 
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
-        let span = Span::at(at, sectors_in(buffer));
-        let Some(tenant) = &mut self.tenant else {
-            return self.drive.read(at, buffer, fresh);
-        };
-        if fresh || !tenant.covers(&mut self.drive, span) {
-            tenant.level = Level::Drive;
-            return self.drive.read(at, buffer, fresh);
+        if !fresh {
+            return self.read_via(&mut straight, at, buffer);
         }
+        self.tenant
+            .iter_mut()
+            .for_each(|tenant| tenant.level = Level::Drive);
+        self.drive.read(at, buffer, true)
+    }
+
+    fn read_via(&mut self, detour: &mut Detour<'_>, at: DiscSector, buffer: &mut [u8]) -> Result {
+        let (span, drive) = (Span::at(at, sectors_in(buffer)), &mut self.drive);
+        let Some(tenant) = &mut self.tenant else {
+            return drive.read_via(detour, at, buffer);
+        };
+        if !tenant.covers(drive, span) {
+            tenant.level = Level::Drive;
+            return drive.read_via(detour, at, buffer);
+        }
+        let fetch = &mut |at, buffer: &mut [u8]| drive.read_via(detour, at, buffer);
         requests(span).try_for_each(|request| {
             let out = &mut buffer[bytes(request.start - at)..][..bytes(request.len())];
-            tenant.serve(&mut self.drive, request, Purpose::Read(out))
+            tenant.serve(fetch, request, Purpose::Read(out))
         })
     }
 
@@ -176,6 +187,10 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Drive for Cached<H, 
 
     fn recorded_track(&mut self, number: u16) -> Result<Span<DiscSector>> {
         self.drive.recorded_track(number)
+    }
+
+    fn set_formatting(&mut self, run: bool) -> Result<bool> {
+        self.drive.set_formatting(run)
     }
 
     fn announce(&mut self, known: &Known) -> bool {
@@ -197,7 +212,7 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Drive for Cached<H, 
         }
     }
 
-    fn warm(&mut self, span: Span<DiscSector>) -> Result {
+    fn warm(&mut self, detour: &mut Detour<'_>, span: Span<DiscSector>) -> Result {
         let Some(tenant) = &mut self.tenant else {
             return Ok(());
         };
@@ -205,6 +220,7 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Drive for Cached<H, 
         if !tenant.covers(&mut self.drive, span) {
             return Ok(());
         }
-        requests(span).try_for_each(|request| tenant.serve(&mut self.drive, request, Purpose::Warm))
+        let fetch = &mut |at, buffer: &mut [u8]| self.drive.read_via(detour, at, buffer);
+        requests(span).try_for_each(|request| tenant.serve(fetch, request, Purpose::Warm))
     }
 }

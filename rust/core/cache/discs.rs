@@ -20,6 +20,8 @@ const ROW_BYTES: usize = 128;
 pub(super) const APPENDED: u32 = 1;
 /// Another disc has had the same identity, so this one always starts cold.
 pub(super) const AMBIGUOUS: u32 = 2;
+/// A volume of ours that changes in place. All of its copies and states share one row.
+pub(super) const REWRITTEN: u32 = 4;
 
 /// A row of the table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,9 +53,13 @@ pub struct Disc {
 }
 
 impl Disc {
-    /// Whether optiblk formatted it.
-    pub fn is_ours(&self) -> bool {
-        self.flags & APPENDED != 0
+    /// The name of its layout.
+    pub fn layout(&self) -> &'static str {
+        match self.flags & !AMBIGUOUS {
+            APPENDED => "log",
+            REWRITTEN => "mdt",
+            _ => "plain",
+        }
     }
 }
 
@@ -171,7 +177,7 @@ impl<H: Host> Discs<H> {
             let (serial, flags, seed, id) = (raw.u32(), raw.u32(), raw.u64(), Id(raw.bytes()));
             let (end, _, history, used, _) =
                 (raw.disc(), raw.u32(), raw.u64(), raw.u64(), raw.u64());
-            let known = serial != 0 && flags & !(APPENDED | AMBIGUOUS) == 0;
+            let known = serial != 0 && flags & !(APPENDED | AMBIGUOUS | REWRITTEN) == 0;
             *row = known.then(|| Disc {
                 id,
                 label: Label(raw.bytes()),

@@ -11,7 +11,7 @@ use super::{
     Cache, Key, Level, Partition, Seat, Store, BLOCK, MAX_RUN, PAIR_BYTES,
 };
 use crate::{
-    drive::{Drive, DriveError, Medium, Result, PAIR},
+    drive::{Detour, Drive, DriveError, Medium, Result, PAIR},
     host::{Host, Lock, NoMemory},
     units::{bytes, sectors_in, size, DiscSector, Span},
 };
@@ -370,6 +370,10 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Drive for Hits<H, S> {
             store.wake();
         }
         Ok(())
+    }
+
+    fn read_via(&mut self, _: &mut Detour<'_>, at: DiscSector, buffer: &mut [u8]) -> Result {
+        self.read(at, buffer, false)
     }
 
     fn write(&mut self, _: DiscSector, _: &[u8]) -> Result {

@@ -3,6 +3,7 @@
 //! An optical drive, spoken to in MMC commands.
 
 mod medium;
+mod rewritable;
 mod tray;
 
 pub use tray::{Sighting, Tray};
@@ -82,7 +83,11 @@ pub struct Mmc<H, T> {
     changed: bool,
     /// The number of the track that is being written.
     track: Option<u16>,
+    /// The disc's profile, once one has been seen.
+    profile: u16,
     resets: u32,
+    /// The count of resets when the drive was last set up for writing this disc.
+    prepared: Option<u32>,
     /// Whether a reset would lose data.
     unflushed: bool,
     host: PhantomData<fn() -> H>,
@@ -90,7 +95,7 @@ pub struct Mmc<H, T> {
 
 /// Picks out the sense codes that tell of the drive's state, and not of the command.
 fn event(error: DriveError) -> DriveError {
-    let DriveError::Sense(Sense { key, asc, ascq }) = error else {
+    let DriveError::Sense(Sense { key, asc, ascq, .. }) = error else {
         return error;
     };
     match (key, asc, ascq) {
@@ -117,7 +122,9 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             unit: None,
             changed: false,
             track: None,
+            profile: 0,
             resets: 0,
+            prepared: None,
             unflushed: false,
             host: PhantomData,
         }
@@ -202,6 +209,7 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
     }
 
     fn write(&mut self, mut at: DiscSector, data: &[u8]) -> Result {
+        self.prepare()?;
         for piece in data.chunks(self.chunk()) {
             let sectors = sectors_in(piece);
             self.unflushed = true;
@@ -225,6 +233,14 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
         let track = self.track(number)?;
         // The drive closes a track that has reached the end of the disc.
         Ok(Some(track.next.unwrap_or(track.end)))
+    }
+
+    fn format_medium(&mut self, progress: &mut dyn FnMut(&'static str, u16)) -> Result {
+        self.format(progress)
+    }
+
+    fn set_formatting(&mut self, run: bool) -> Result<bool> {
+        self.steer_background(run)
     }
 
     fn resets(&self) -> u32 {

@@ -2,6 +2,7 @@
 
 //! SCSI sense codes: what they mean for the driver, and in words.
 
+use crate::{codec::Decoder, units::DiscSector};
 use core::fmt;
 
 pub(super) const RECOVERED: u8 = 1;
@@ -13,6 +14,14 @@ pub(super) const UNIT_ATTENTION: u8 = 6;
 const BLANK_CHECK: u8 = 8;
 const ABORTED: u8 = 0xb;
 
+/// What a drive adds to a sense code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Detail {
+    None,
+    Sector(DiscSector),
+    Progress(u16),
+}
+
 /// A drive's reason for failing a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sense {
@@ -22,9 +31,20 @@ pub struct Sense {
     pub asc: u8,
     /// Its qualifier.
     pub ascq: u8,
+    detail: Detail,
 }
 
 impl Sense {
+    /// A code with no detail.
+    pub fn new(key: u8, asc: u8, ascq: u8) -> Self {
+        Self {
+            key,
+            asc,
+            ascq,
+            detail: Detail::None,
+        }
+    }
+
     /// Parses sense data in fixed or descriptor format.
     pub fn parse(data: &[u8]) -> Option<Self> {
         let [key, asc, ascq] = match data.first()? & 0x7f {
@@ -33,11 +53,31 @@ impl Sense {
             _ => return None,
         };
         let byte = |index: usize| data.get(index).copied().unwrap_or(0);
-        Some(Self {
-            key: byte(key) & 0xf,
-            asc: byte(asc),
-            ascq: byte(ascq),
-        })
+        let field = |index: usize| Decoder(data.get(index..).unwrap_or_default());
+        let mut sense = Self::new(byte(key) & 0xf, byte(asc), byte(ascq));
+        const VALID: u8 = 0x80;
+        if key == 2 && sense.key == NOT_READY && byte(15) & VALID != 0 {
+            sense.detail = Detail::Progress(u16::from_be_bytes(field(16).bytes()));
+        } else if key == 2 && byte(0) & VALID != 0 {
+            sense.detail = Detail::Sector(DiscSector(u32::from_be_bytes(field(3).bytes())));
+        }
+        Some(sense)
+    }
+
+    /// The sector that failed, if the drive names it.
+    pub(crate) fn sector(self) -> Option<DiscSector> {
+        match self.detail {
+            Detail::Sector(sector) => Some(sector),
+            _ => None,
+        }
+    }
+
+    /// How far a long operation has got, in 65,536ths.
+    pub(super) fn progress(self) -> Option<u16> {
+        match self.detail {
+            Detail::Progress(progress) => Some(progress),
+            _ => None,
+        }
     }
 
     /// Drives disagree on how a blank, torn or scratched sector fails; these are the known answers.
@@ -73,7 +113,9 @@ impl Sense {
             (_, 0x24 | 0x26, _) => "an invalid parameter",
             (_, 0x27, _) => "that the disc is write-protected",
             (_, 0x2c, _) => "a command out of sequence",
+            (_, 0x30, 0x10) => "that the disc is not formatted",
             (_, 0x30, _) => "an incompatible disc",
+            (_, 0x31, _) => "that formatting has failed",
             (_, 0x63, _) => "the end of the track",
             (_, 0x64, _) => "a wrong mode for the track",
             (_, 0x72, _) => "that it cannot close the session",
@@ -88,7 +130,7 @@ impl Sense {
 
 impl fmt::Display for Sense {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { key, asc, ascq } = self;
+        let Self { key, asc, ascq, .. } = self;
         write!(f, "{} (sense {key:X}/{asc:02X}/{ascq:02X})", self.words())
     }
 }

@@ -9,6 +9,7 @@ use crate::{
     cache::identity,
     error::Error,
     host::{Host, NoMemory},
+    superblock::COPIES,
     units::{bytes, sectors_in, DiscSector, Id, Span},
 };
 
@@ -22,8 +23,8 @@ enum Evidence {
     None,
     /// Its description, and the hash of its samples if those have been taken.
     Foreign(Medium, Option<Id>),
-    /// The end of its newest record.
-    Appended(Mark),
+    /// The end of its newest record, or of a superblock.
+    Ours(Mark),
 }
 
 /// Returns no data that the drive has read after a reset, until it has seen the same disc again.
@@ -66,7 +67,7 @@ impl<H: Host, D: Drive> Witness<H, D> {
     fn is_same(&mut self) -> Result<bool> {
         match self.evidence {
             Evidence::None => Ok(true),
-            Evidence::Appended(mark) => Ok(self.mark(mark.0)? == mark),
+            Evidence::Ours(mark) => Ok(self.mark(mark.0)? == mark),
             Evidence::Foreign(medium, _) if self.drive.medium()? != medium => Ok(false),
             Evidence::Foreign(_, None) => Ok(true),
             Evidence::Foreign(medium, Some(id)) => {
@@ -132,6 +133,13 @@ impl<H: Host, D: Drive> Drive for Witness<H, D> {
         self.drive.recorded_track(number)
     }
 
+    fn set_formatting(&mut self, run: bool) -> Result<bool> {
+        if self.changed {
+            return Err(DriveError::Changed);
+        }
+        self.drive.set_formatting(run)
+    }
+
     fn announce(&mut self, known: &Known) -> bool {
         let evidence = match *known {
             Known::Foreign(medium) => Some(Evidence::Foreign(medium, None)),
@@ -140,8 +148,12 @@ impl<H: Host, D: Drive> Drive for Witness<H, D> {
                 let written = self.written.filter(|&(end, _)| end == fixed.end);
                 written
                     .or_else(|| self.mark(fixed.end).ok())
-                    .map(Evidence::Appended)
+                    .map(Evidence::Ours)
             }
+            Known::Rewritten { .. } => COPIES
+                .into_iter()
+                .find_map(|at| self.mark(DiscSector(at) + PAIR).ok())
+                .map(Evidence::Ours),
         };
         // What the earlier evidence says is still true.
         if let Some(evidence) = evidence {

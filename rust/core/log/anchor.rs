@@ -61,7 +61,7 @@ impl Anchor {
                     .open::<H>(&pair[..SECTOR_BYTES], Kind::Anchor, at + 1)?
             {
                 let end = Decoder(body).disc();
-                let inside = (superblock.log_start..=superblock.log_end).contains(&end);
+                let inside = (superblock.start..=superblock.end).contains(&end);
                 check(
                     inside && end.is_multiple(superblock.unit),
                     at,
@@ -71,7 +71,7 @@ impl Anchor {
                 latest = latest.max(Some(end));
             }
         }
-        Ok(Some(Self(latest.unwrap_or(superblock.log_end))))
+        Ok(Some(Self(latest.unwrap_or(superblock.end))))
     }
 
     pub(super) fn end(self) -> DiscSector {
@@ -80,8 +80,8 @@ impl Anchor {
 
     /// Where to move the anchor before writing up to `end`, if it is not far enough already.
     pub(super) fn needed(self, superblock: &Superblock, end: DiscSector) -> Option<DiscSector> {
-        let step = MAX_STEP.min(superblock.log_end.0 / 128);
-        (end > self.0).then(|| (end + step).floor(superblock.unit).min(superblock.log_end))
+        let step = MAX_STEP.min(superblock.end.0 / 128);
+        (end > self.0).then(|| (end + step).floor(superblock.unit).min(superblock.end))
     }
 
     /// Stores `end` in both copies, one after the other so that a power cut tears at most one.

@@ -4,7 +4,6 @@
 
 use super::{
     anchor::Anchor,
-    buffer::{Slot, MAX_ZEROED},
     disc::{Disc, Found},
     load::Loaded,
     map::Place,
@@ -12,12 +11,14 @@ use super::{
     pass::{Mark, Pass, STAGING},
     read::Tables,
     summary::{Entry, Footer, Summary, CLOSED, ENDS_COMMIT, POINT},
-    Options, Point, State,
+    Point, State,
 };
 use crate::{
-    drive::{Drive, DriveError, PAIR},
+    buffer::{Slot, MAX_ZEROED},
+    drive::{Drive, DriveError, PAIR, SWAP_MICROSECONDS},
     error::{Error, Result},
     host::{Host, Lock},
+    layout::Options,
     list::List,
     skip::PENDING,
     superblock::FRAME,
@@ -27,9 +28,6 @@ use crate::{
 /// Passes in a row that may achieve nothing, and the disc that they may waste: 64 MiB.
 pub(super) const RETRIES: u32 = 24;
 const MAX_WASTE: u32 = 32 * 1024;
-
-/// No disc can be swapped and spun up in this many microseconds.
-const SWAP_MICROSECONDS: u64 = 1_000_000;
 
 /// Sectors that the map takes in for each hold of the lock.
 const PUBLISH_STEP: usize = 1024;
@@ -240,7 +238,7 @@ impl<H: Host> Writer<H> {
         let covered = self
             .footer
             .link
-            .map_or(disc.superblock.log_start, |link| link.to);
+            .map_or(disc.superblock.start, |link| link.to);
         self.wants_mapping |= start - covered >= mapping::INTERVAL;
 
         if let Err(error) = self.write_batch(disc, state, goal) {
@@ -286,7 +284,7 @@ impl<H: Host> Writer<H> {
         }
         let Footer { end, writer, .. } = self.tip.footer;
         let last = Span::new(end.back(disc.superblock.unit), end);
-        let same = if end > disc.superblock.log_start
+        let same = if end > disc.superblock.start
             && disc.is_readable(last)?
             && disc.summary_at(end, true, &mut self.draft)? == Found::Summary
         {
@@ -331,13 +329,13 @@ impl<H: Host> Writer<H> {
         let Some(number) = self.mapping_number.checked_add(1) else {
             return;
         };
-        if to <= newest.map_or(superblock.log_start, |link| link.to) {
+        if to <= newest.map_or(superblock.start, |link| link.to) {
             return;
         }
         let room = match goal {
             Goal::Close => disc
                 .skips
-                .usable(Span::new(to, superblock.log_end))
+                .usable(Span::new(to, superblock.end))
                 .saturating_sub(8 * superblock.unit),
             _ => state.with(|state| state.room_after(0, 0)).unwrap_or(0),
         };
@@ -372,7 +370,7 @@ impl<H: Host> Writer<H> {
         // One unit stays blank, or the drive would close the track; two more are for closing.
         let limit = disc
             .superblock
-            .log_end
+            .end
             .back(if goal == Goal::Close { unit } else { 3 * unit });
         self.marks.truncate(0);
         self.marks.push(Mark::of(&self.tip.footer))?;

@@ -61,7 +61,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
     /// Tells the drive that the log has reached `end`, where a summary ends.
     pub(super) fn announce(&mut self, end: DiscSector) {
         let (id, label) = (self.superblock.id(), self.superblock.label);
-        let fixed = Span::new(self.superblock.log_start, end);
+        let fixed = Span::new(self.superblock.start, end);
         self.cached = self.drive.announce(&Known::Appended { id, label, fixed });
         if self.cached {
             self.empty_window();
@@ -74,7 +74,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
 
     /// The part of the log that shares a frame with `sector`.
     pub(super) fn frame_of(&self, sector: DiscSector) -> Span<DiscSector> {
-        let log = Span::new(self.superblock.log_start, self.superblock.log_end);
+        let log = Span::new(self.superblock.start, self.superblock.end);
         Span::at(sector.floor(FRAME), FRAME).intersect(log)
     }
 

@@ -141,7 +141,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
         let unit = self.disc.superblock.unit;
         let last = end.floor(unit);
         let (mut at, mut unreadable, mut bisected) = (last, 0, false);
-        while at > self.disc.superblock.log_start {
+        while at > self.disc.superblock.start {
             let start = at.back(unit);
             if at < last && unreadable == 0 {
                 self.disc
@@ -170,7 +170,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
     /// that claims the whole disc, and each failed read takes its time.
     fn readable_end(&mut self, end: DiscSector) -> Result<DiscSector> {
         let unit = self.disc.superblock.unit;
-        let mut unknown = Span::new(self.disc.superblock.log_start, end);
+        let mut unknown = Span::new(self.disc.superblock.start, end);
         while unknown.len() > MAX_TORN_UNITS * unit {
             let middle = (unknown.start + unknown.len() / 2).floor(unit);
             // Looking on, in ever longer strides, tells a defect from the end.
@@ -208,7 +208,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
                 self.done = self.done.min(header.from(&self.disc.superblock));
                 link = header.parent;
             }
-            if self.done <= self.disc.superblock.log_start {
+            if self.done <= self.disc.superblock.start {
                 return Ok(());
             }
             if dense && self.disc.seeks {
@@ -225,7 +225,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
 
     /// Finds a summary that says what lies just before `self.done`, or else moves that back.
     fn find_previous(&mut self, link: Option<Link>, summary: &mut Summary<H>) -> Result<bool> {
-        let (unit, log_start) = (self.disc.superblock.unit, self.disc.superblock.log_start);
+        let (unit, log_start) = (self.disc.superblock.unit, self.disc.superblock.start);
         let floor = link.map_or(log_start, |link| link.to);
         // The zeroed ranges of a skipped summary count if its copy is readable. They did when that
         // copy was the newest summary, and what one attach has shown, the next must show too.

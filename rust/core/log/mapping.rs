@@ -59,7 +59,7 @@ impl Link {
         superblock: &Superblock,
     ) -> Result<Option<Self>> {
         let (number, to, start, end) = (raw.u32(), raw.disc(), raw.disc(), raw.disc());
-        let ordered = superblock.log_start < to && to <= start && start < end && end <= at;
+        let ordered = superblock.start < to && to <= start && start < end && end <= at;
         check(
             number == 0 || (ordered && to.is_multiple(superblock.unit)),
             at,
@@ -91,7 +91,7 @@ pub(super) struct Header {
 impl Header {
     /// The start of the log that the record covers.
     pub(super) fn from(&self, superblock: &Superblock) -> DiscSector {
-        self.parent.map_or(superblock.log_start, |parent| parent.to)
+        self.parent.map_or(superblock.start, |parent| parent.to)
     }
 }
 

@@ -38,7 +38,7 @@ impl<H: Host> Tables<H> {
         Ok(Self {
             tables: H::zeros(bytes(CACHED))?,
             covered: H::array(CACHED as usize, Span::default)?,
-            end: superblock.log_start,
+            end: superblock.start,
             scratch: Summary::empty(superblock)?,
         })
     }

@@ -3,22 +3,20 @@
 //! The half of a volume that needs no drive: it accepts writes, and plans reads.
 
 use super::{
-    buffer::{Buffer, Buffered},
     disc::Disc,
     load::Loaded,
     map::{Map, Place},
-    Options, Status,
+    Status,
 };
 use crate::{
+    buffer::{Buffer, Buffered, ZEROS},
     error::{Error, Result},
     host::{Host, Sink, Source},
-    layout::{self, Front, MAX_REQUEST},
+    layout::{self, Front, Options, MAX_REQUEST},
     skip::SkipList,
     superblock::Superblock,
-    units::{DiscSector, LogicalSector, Span, SECTOR_BYTES},
+    units::{DiscSector, LogicalSector, Span},
 };
-
-pub(super) static ZEROS: [u8; SECTOR_BYTES] = [0; SECTOR_BYTES];
 
 /// The write buffer and the map.
 pub struct State<H: Host> {
@@ -33,7 +31,7 @@ pub struct State<H: Host> {
 
 /// The room that writes may not use: for the last record, and for retries past the estimate.
 fn held_back(superblock: &Superblock) -> u32 {
-    (superblock.log_end.0 / 128).clamp(16 * superblock.unit, 4096)
+    (superblock.end.0 / 128).clamp(16 * superblock.unit, 4096)
 }
 
 impl<H: Host> State<H> {
@@ -92,7 +90,7 @@ impl<H: Host> State<H> {
     /// Takes note that the log now ends at `end`.
     pub(super) fn note_disc(&mut self, skips: &SkipList<H>, end: DiscSector) {
         let superblock = &self.status.superblock;
-        let free = skips.usable(Span::new(end, superblock.log_end));
+        let free = skips.usable(Span::new(end, superblock.end));
         self.status.room = free.saturating_sub(held_back(superblock));
         self.status.end = end;
         self.status.note_skips(skips);

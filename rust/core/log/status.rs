@@ -2,11 +2,12 @@
 
 //! A volume's figures, and their text form.
 
-use super::Options;
 use crate::{
     error::Error,
     host::Host,
+    layout::Options,
     skip::SkipList,
+    status::{write_notice, write_sizes, Outline},
     superblock::Superblock,
     units::{count, size, DiscSector, Span},
 };
@@ -39,35 +40,36 @@ pub struct Recovery {
 
 impl fmt::Display for Recovery {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut separator = "";
-        let mut say = |words: fmt::Arguments<'_>| {
-            write!(f, "{}{words}", core::mem::replace(&mut separator, "; "))
-        };
-        if self.dropped > 0 {
-            say(format_args!(
-                "the newest {} KiB of the log are torn or unreadable and were left out: after a \
-                 power cut they held nothing flushed, but if the disc was damaged, its newest \
-                 writes are lost and those sectors read as they were before",
-                size(self.dropped) >> 10
-            ))?;
-        } else if self.unclean {
-            say(format_args!(
-                "the disc was not detached, and was recovered to its newest record"
-            ))?;
-        }
-        if self.rebuilt > 0 {
-            say(format_args!(
-                "{} lost mapping record(s) rebuilt",
-                self.rebuilt
-            ))?;
-        }
-        if self.lost > 0 {
-            let lost = size(self.lost) >> 10;
-            say(format_args!(
-                "{lost} KiB of the log have no record, so some sectors may be out of date"
-            ))?;
-        }
-        Ok(())
+        let (dropped, lost) = (size(self.dropped) >> 10, size(self.lost) >> 10);
+        write_notice(
+            f,
+            &[
+                (
+                    dropped > 0,
+                    format_args!(
+                "the newest {dropped} KiB of the log are torn or unreadable and were left out: \
+                 after a power cut they held nothing flushed, but if the disc was damaged, its \
+                 newest writes are lost and those sectors read as they were before"
+            ),
+                ),
+                (
+                    dropped == 0 && self.unclean,
+                    format_args!(
+                        "the disc was not detached, and was recovered to its newest record"
+                    ),
+                ),
+                (
+                    self.rebuilt > 0,
+                    format_args!("{} lost mapping record(s) rebuilt", self.rebuilt),
+                ),
+                (
+                    lost > 0,
+                    format_args!(
+                        "{lost} KiB of the log have no record, so some sectors may be out of date"
+                    ),
+                ),
+            ],
+        )
     }
 }
 
@@ -124,7 +126,7 @@ impl Status {
             live: 0,
             buffered: 0,
             written: loaded.written,
-            end: superblock.log_start,
+            end: superblock.start,
             room: 0,
             skip_runs: 0,
             skipped: 0,
@@ -135,70 +137,43 @@ impl Status {
     pub(super) fn note_skips<H: Host>(&mut self, skips: &SkipList<H>) {
         let runs = skips.runs();
         self.skip_runs = count(runs.len());
-        self.skipped = skips.skipped_before(self.superblock.log_end);
+        self.skipped = skips.skipped_before(self.superblock.end);
         let mut last = runs[runs.len().saturating_sub(LISTED_RUNS)..].iter();
         self.last_runs
             .fill_with(|| last.next().map_or(Span::default(), |run| run.span));
     }
 
-    /// Whether less than a tenth of the disc is left.
-    pub fn is_low(&self) -> bool {
-        self.room < (self.superblock.log_end - self.superblock.log_start) / 10
-    }
-
-    /// One word for the volume's condition.
-    pub fn state(&self) -> &'static str {
-        match self.read_only {
-            Some(Error::Full) => "full",
-            Some(_) => "read-only",
-            None if self.volatile => "volatile",
-            None if self.is_low() => "low",
-            None => "writable",
+    /// What it has in common with other layouts. It is low with less than a tenth of the disc left.
+    pub fn outline(&self) -> Outline<'_> {
+        Outline {
+            superblock: &self.superblock,
+            medium: self.medium,
+            read_only: self.read_only,
+            volatile: self.volatile,
+            low: self.room < (self.superblock.end - self.superblock.start) / 10,
+            room: self.room,
+            notice: (self.recovery != Recovery::default()).then_some(&self.recovery),
+            verify: self.verify,
+            live: self.live,
+            buffered: self.buffered,
+            written: self.written,
         }
     }
 }
 
-/// One `name=value` line for each field, as the `status` attribute shows them.
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let superblock = &self.superblock;
-        write!(f, "layout=log\nid={}", superblock.id())?;
-        writeln!(
+        self.outline().fmt(f)?;
+        write_sizes(
             f,
-            "\nlabel={}\nmedium={}",
-            superblock.label.as_str(),
-            self.medium
+            &[
+                ("used", self.end.0),
+                ("free", self.room),
+                ("skipped", self.skipped),
+            ],
         )?;
-        write!(f, "state={}\nreason=", self.state())?;
-        self.read_only.iter().try_for_each(|reason| reason.fmt(f))?;
-        writeln!(
-            f,
-            "\nnotice={}\nverify={}",
-            self.recovery,
-            u8::from(self.verify)
-        )?;
-        let sizes = [
-            ("size", superblock.sectors),
-            ("live", self.live),
-            ("buffered", self.buffered),
-            ("disc", superblock.log_end.0),
-            ("used", self.end.0),
-            ("free", self.room),
-            ("unit", superblock.unit),
-            ("skipped", self.skipped),
-        ];
-        for (name, sectors) in sizes {
-            writeln!(f, "{name}_bytes={}", size(sectors))?;
-        }
-        writeln!(f, "written_bytes={}", self.written.saturating_mul(size(1)))?;
-        let seconds = |nanoseconds: u64| nanoseconds / 1_000_000_000;
-        writeln!(f, "created_time={}", seconds(superblock.created))?;
-        writeln!(
-            f,
-            "flushes={}\nflush_time={}",
-            self.point.number,
-            seconds(self.point.time)
-        )?;
+        let Point { number, time } = self.point;
+        writeln!(f, "flushes={number}\nflush_time={}", time / 1_000_000_000)?;
         write!(f, "skip_runs={}\nlast_skips=", self.skip_runs)?;
         for (index, run) in self
             .last_runs

@@ -111,7 +111,7 @@ pub(super) struct Summary<H: Host> {
 impl<H: Host> Summary<H> {
     /// The summary of an empty log.
     pub(super) fn empty(superblock: &Superblock) -> core::result::Result<Self, NoMemory> {
-        let start = superblock.log_start;
+        let start = superblock.start;
         let mut footer = Footer {
             from: start,
             previous: start,
@@ -257,7 +257,7 @@ impl<H: Host> Summary<H> {
         let own = u32::from(footer.own);
         check(own <= FRAME + MAX_NOTES, at, "entry count", own)?;
         let between = |value: DiscSector, limit| {
-            (superblock.log_start..=limit).contains(&value) && value.is_multiple(superblock.unit)
+            (superblock.start..=limit).contains(&value) && value.is_multiple(superblock.unit)
         };
         check(
             between(footer.previous, at),
@@ -302,7 +302,7 @@ impl<H: Host> Summary<H> {
             let has_table = self.table(frame).is_some() && position + span.len() <= frame + FRAME;
             check(has_table, at, "data position", position.0)?;
         }
-        entry.check(Span::new(superblock.log_start, at), at, superblock)
+        entry.check(Span::new(superblock.start, at), at, superblock)
     }
 }
 
@@ -318,7 +318,7 @@ impl Entry {
             Self::Data(span, position) => (span, position, span.len()),
             Self::Zeroed(span, position) => (span, position, 0),
             Self::Skip(run) => {
-                let inside = superblock.log_start <= run.start && run.end <= superblock.log_end;
+                let inside = superblock.start <= run.start && run.end <= superblock.end;
                 return check(inside, at, "skip run", run.start.0);
             }
         };

@@ -12,7 +12,7 @@ use kernel::{
 use optiblk_core::{
     cache::When,
     error::Error as Fault,
-    log::BUFFER_SECTORS,
+    layout::BUFFER_SECTORS,
     units::{DiscSector, Id, Span, MAX_SECTORS},
 };
 use optiblk_sys::configfs::{print, Page};

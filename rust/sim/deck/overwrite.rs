@@ -59,10 +59,11 @@ impl<S: Store> Deck<'_, S> {
         let buffered = core::mem::take(&mut self.state.buffered);
 
         self.travel(start, sectors, self.read_rate());
-        if let Some(bad) = self
-            .disc
-            .read(start..start + sectors, &mut self.memory[range])?
-        {
+        if let Some(bad) = self.disc.read(
+            start..start + sectors,
+            &mut self.memory[range],
+            &mut self.state.stumbled,
+        )? {
             return Err(Sense::UNRECOVERED_READ.at(bad));
         }
         self.state.buffered = buffered + sectors;

@@ -97,7 +97,9 @@ impl<S: Store> Deck<'_, S> {
             self.disc.track_at(start)?.ok_or(Sense::OUT_OF_RANGE)?.end
         };
         let (end, part) = up_to(limit);
-        let bad = self.disc.read(start..end, &mut buf[part])?;
+        let bad = self
+            .disc
+            .read(start..end, &mut buf[part], &mut self.state.stumbled)?;
         let good = bad.unwrap_or(end);
 
         if !cached {

@@ -180,6 +180,7 @@ impl<S: Store> Deck<'_, S> {
 
     /// CLOSE TRACK/SESSION.
     pub(crate) fn close(&mut self, cdb: &Cdb) -> Outcome {
+        const QUICK_STOP: u8 = 0;
         const TRACK: u8 = 1;
         const SESSION: u8 = 2;
         const FINALIZE_DVD: u8 = 5;
@@ -187,8 +188,8 @@ impl<S: Store> Deck<'_, S> {
 
         self.disc.media().ok_or(Sense::CANNOT_WRITE_FORMAT)?;
         if self.disc.is_formatted() {
-            // There is nothing to close, but closing the session stops a format in the background.
-            self.state.background &= cdb.0[2] & 7 != SESSION;
+            // There is nothing to close, but two of the functions stop a format in the background.
+            self.state.background &= !matches!(cdb.0[2] & 7, QUICK_STOP | SESSION);
             return self.finish_recording();
         }
         if self.needs_format() {

@@ -13,6 +13,8 @@ use crate::{
 };
 use core::ops::{Range, RangeInclusive};
 
+static ZEROS: [u8; SECTOR_BYTES] = [0; SECTOR_BYTES];
+
 /// An open image.
 #[derive(Clone)]
 pub(crate) struct Disc<S> {
@@ -177,11 +179,12 @@ impl<S: Store> Disc<S> {
 
     /// Reads recorded `sectors` into `buf`, of their size, up to the first unreadable one.
     ///
-    /// Returns that one's address, if there is one.
+    /// Returns that one's address, if there is one. `stumbled` is where the last read failed.
     pub(crate) fn read(
         &mut self,
         sectors: Range<Lba>,
         buf: &mut [u8],
+        stumbled: &mut Option<Lba>,
     ) -> Result<Option<Lba>, Error> {
         let start = sectors.start;
 
@@ -196,8 +199,12 @@ impl<S: Store> Disc<S> {
             if let Some(sector) = data.next().filter(|_| mark.has(Damage::Corrupt)) {
                 corrupt(sector, random::draw(seed, u64::from(lba.0)));
             }
-            mark.has(Damage::Weak) || mark.has(Damage::Unreadable)
+            mark.has(Damage::Weak)
+                || mark.has(Damage::Unreadable)
+                || (mark.has(Damage::Marginal) && *stumbled != Some(lba))
         })?;
+
+        *stumbled = bad;
 
         // A host that ignores the status must not find the right bytes all the same.
         if let Some(rest) = bad.and_then(|bad| buf.get_mut(units::bytes(bad.since(start))..)) {
@@ -216,7 +223,15 @@ impl<S: Store> Disc<S> {
             self.spoil(start)?;
             return Ok(false);
         }
-        self.store.write_at(start.offset(), block)?;
+        // Zeros in a block that was never written are there already, and the image stays sparse.
+        let written = |_, mark: marks::Mark| mark.wear() > 0;
+        let hole = self.is_rewritable()
+            && block.chunks(SECTOR_BYTES).all(|sector| sector == ZEROS)
+            && marks::find(&mut self.store, &self.footer, sectors.clone(), written)?.is_none();
+
+        if !hole {
+            self.store.write_at(start.offset(), block)?;
+        }
         self.use_up(sectors).map(|()| true)
     }
 

@@ -23,15 +23,18 @@ pub enum Damage {
     Unreadable,
     /// It reads with good status and wrong bytes.
     Corrupt,
+    /// It reads only when it is tried again at once.
+    Marginal,
 }
 
 impl Damage {
     /// Every kind.
-    pub const ALL: [Damage; 4] = [
+    pub const ALL: [Damage; 5] = [
         Damage::Unwritable,
         Damage::Weak,
         Damage::Unreadable,
         Damage::Corrupt,
+        Damage::Marginal,
     ];
 
     /// The name on the command line.
@@ -41,6 +44,7 @@ impl Damage {
             Damage::Weak => "weak",
             Damage::Unreadable => "unreadable",
             Damage::Corrupt => "corrupt",
+            Damage::Marginal => "marginal",
         }
     }
 
@@ -50,6 +54,7 @@ impl Damage {
             Damage::Weak => 0x02,
             Damage::Unreadable => 0x04,
             Damage::Corrupt => 0x08,
+            Damage::Marginal => 0x10,
         }
     }
 }

@@ -24,7 +24,7 @@ fn open_full() -> (f64, f64) {
         for start in (0..4 * GIB).step_by(MIB as usize) {
             player
                 .layout
-                .warm(Span::at(DiscSector(start), MIB))
+                .warm(&player.state, Span::at(DiscSector(start), MIB))
                 .unwrap();
             cache.fill();
         }

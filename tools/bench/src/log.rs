@@ -5,7 +5,7 @@
 use crate::row;
 use optiblk_core::{
     error::{Error, Result},
-    log::{Options, BUFFER_SECTORS},
+    layout::{Options, BUFFER_SECTORS},
     units::bytes,
 };
 use optiblk_testing::{Kind, Rig, Volume, MIB};
@@ -81,7 +81,7 @@ impl Habit {
         let seconds = |rig: Rig| {
             rig.power_cycle();
             let before = rig.stats().drive_time;
-            assert_eq!(rig.attach().unwrap().status().state(), "full");
+            assert_eq!(rig.attach().unwrap().status().outline().state(), "full");
             rig.stats().drive_time.since(before).0 as f64 / 1e9
         };
         seconds(cut).max(seconds(rig))

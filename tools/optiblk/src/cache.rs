@@ -145,10 +145,13 @@ fn warm(device: &Device) -> Result<()> {
                 .or(before.text("reason"))
                 .unwrap_or_default()
         );
-        let (wanted, room) = (
-            before.number("used_bytes"),
-            partition::capacity(&partition)?,
-        );
+        // An mdt volume has its data anywhere on the disc, and the driver leaves out the rest.
+        let (wanted, end) = match before.text("layout") {
+            Some("mdt") => ("live_bytes", "disc_bytes"),
+            _ => ("used_bytes", "used_bytes"),
+        };
+        let (wanted, end) = (before.number(wanted), before.number(end));
+        let room = partition::capacity(&partition)?;
         if wanted > room {
             output::tell(format_args!(
                 "{name}: the disc has {}, and only the first {} fit",
@@ -156,8 +159,9 @@ fn warm(device: &Device) -> Result<()> {
                 size::human(room)
             ));
         }
-        let sectors = wanted.min(room) / units::size(1);
-        let bar = output::bar(format!("warming {name}"), wanted.min(room));
+        let end = if wanted > room { room } else { end };
+        let sectors = end / units::size(1);
+        let bar = output::bar(format!("warming {name}"), end);
         for first in (0..sectors).step_by(WARM_STEP.try_into()?) {
             let end = sectors.min(first + WARM_STEP);
             device.item.set("warm", format!("{first}-{}", end - 1))?;

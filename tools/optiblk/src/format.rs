@@ -3,16 +3,17 @@
 //! `optiblk format`.
 
 use crate::{
-    output, size,
+    notice, output, size,
     target::{contents, Target},
 };
 use anyhow::{bail, ensure, Context, Result};
-use clap::{Args, ValueEnum};
+use clap::{builder::BoolishValueParser, Args, ValueEnum};
 use optiblk::Process;
 use optiblk_core::{
     drive::Access,
     format::{format, Plan},
-    superblock::{Label, LABEL_BYTES},
+    mdt::Share,
+    superblock::{Label, Method, LABEL_BYTES},
     units::{self, DiscSector, Span},
 };
 use std::{ops::RangeInclusive, path::PathBuf};
@@ -21,6 +22,8 @@ use std::{ops::RangeInclusive, path::PathBuf};
 enum Layout {
     /// An append-only log, for write-once discs
     Log,
+    /// Packets, spares and a defect table, for rewritable discs
+    Mdt,
 }
 
 #[derive(Args)]
@@ -30,7 +33,7 @@ pub(crate) struct Command {
     /// How sectors are placed [default: by the medium]
     #[arg(long, ignore_case = true)]
     layout: Option<Layout>,
-    /// The size of the volume, such as 4G [default: 95% of the disc]
+    /// The size of the volume, such as 4G [default: 95% of the disc for log, all that is left for mdt]
     #[arg(long, value_parser = size::parse)]
     size: Option<u64>,
     /// A name for the volume
@@ -42,6 +45,17 @@ pub(crate) struct Command {
     /// Format a target that holds data, which is then lost
     #[arg(long)]
     force: bool,
+    #[command(flatten, next_help_heading = "Notice volume")]
+    files: notice::Files,
+    /// The room for those files, if more are to fit later [default: their size and 0.1% of the disc]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, help_heading = "mdt options")]
+    notice_size: Option<u64>,
+    /// The size of the spare area, such as 48M or 10% [default: 6%]
+    #[arg(long, value_name = "SIZE|PERCENT", value_parser = size::share, help_heading = "mdt options")]
+    spares: Option<Share>,
+    /// Test the unwritten packets while the drive is idle [default: on for a disc]
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true, help_heading = "mdt options")]
+    certify: Option<bool>,
 }
 
 fn label(text: &str) -> Result<Label, String> {
@@ -53,20 +67,22 @@ fn label(text: &str) -> Result<Label, String> {
 impl Command {
     pub(crate) fn run(self) -> Result<()> {
         let name = self.target.display();
-        let outcome = output::spin(format!("formatting {name}"), || self.format());
+        let outcome = output::watch(format!("formatting {name}"), |spinner| {
+            self.files.plan(spinner, |plan| self.format(plan))
+        });
         output::print(format_args!(
             "{name}: {}",
             outcome.with_context(|| name.to_string())?
         ))
     }
 
-    fn format(&self) -> Result<String> {
+    fn format(&self, plan: Plan<'_>) -> Result<String> {
         let target = Target::new(&self.target)?;
         let mut drive = target.open(true)?;
         let medium = drive.medium()?;
         ensure!(
-            matches!(medium.access, Access::Sequential | Access::Random),
-            "this {} cannot be written; optiblk writes DVD+R and BD-R discs that are not closed",
+            !matches!(medium.access, Access::Closed | Access::Pressed),
+            "this {} cannot be written; optiblk writes rewritable discs, and DVD+R and BD-R discs that are not closed",
             medium.name
         );
         contents::check_empty(&target, &mut drive, &medium, self.force)?;
@@ -86,18 +102,26 @@ impl Command {
             Span::new(DiscSector(*range.start()), DiscSector(*range.end()) + 1)
         };
         let plan = Plan {
-            sectors: self
-                .size
-                .map(|bytes| (bytes / units::size(1)).try_into().unwrap_or(u32::MAX)),
+            method: self.layout.map(|layout| match layout {
+                Layout::Log => Method::Log,
+                Layout::Mdt => Method::Mdt,
+            }),
+            sectors: self.size.map(size::in_sectors),
             label: self.label.unwrap_or_default(),
             flaws: &self.avoid.iter().map(span).collect::<Vec<_>>(),
+            notice: self.notice_size.map(size::in_sectors),
+            spares: self.spares,
+            certify: self.certify,
+            ..plan
         };
-        let superblock = match self.layout.unwrap_or(Layout::Log) {
-            Layout::Log => format::<Process>(&mut drive, &plan)?,
-        };
+        let superblock = format::<Process>(&mut drive, &plan)?;
         let size = size::human(units::size(superblock.sectors));
         Ok(format!(
-            "made a log volume of {size} on this {}",
+            "made {} volume of {size} on this {}",
+            match superblock.method {
+                Method::Log => "a log",
+                Method::Mdt => "an mdt",
+            },
             medium.name
         ))
     }

@@ -8,6 +8,7 @@ mod configfs;
 mod device;
 mod format;
 mod loop_device;
+mod notice;
 mod null;
 mod output;
 mod size;
@@ -30,6 +31,8 @@ struct Cli {
 enum Command {
     /// Make an empty volume on a disc, a block device or an image file
     Format(format::Command),
+    /// Replace the boot image and the files that computers without optiblk see on an mdt disc
+    Notice(notice::Command),
     /// Present a disc as /dev/optiblkN, and print that name
     Attach(attach::Command),
     /// Write out what is buffered, and remove the device
@@ -56,6 +59,7 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Format(command) => command.run(),
+            Self::Notice(command) => command.run(),
             Self::Attach(command) => command.run(),
             Self::Detach { device } => device::Device::at(&device)?.detach(),
             Self::Eject { device } => device::Device::at(&device)?.eject(),

@@ -26,14 +26,38 @@ pub(crate) fn tell(text: impl Display) {
 
 /// Does `work`, whose length nobody knows, behind a spinner if there is a terminal.
 pub(crate) fn spin<T>(message: String, work: impl FnOnce() -> T) -> T {
-    let spinner = ProgressBar::new_spinner().with_message(message);
-    if let Ok(style) = ProgressStyle::with_template("{spinner} {msg} ({elapsed})") {
-        spinner.set_style(style);
-    }
-    spinner.enable_steady_tick(Duration::from_millis(120));
-    let result = work();
-    spinner.finish_and_clear();
+    watch(message, |_| work())
+}
+
+/// Likewise, for work that may have a stage whose progress is known.
+pub(crate) fn watch<T>(message: String, work: impl FnOnce(&Spinner) -> T) -> T {
+    let spinner = Spinner(ProgressBar::new(u16::MAX.into()).with_message(message));
+    spinner.style("{spinner} {msg} ({elapsed})");
+    spinner.0.enable_steady_tick(Duration::from_millis(120));
+    let result = work(&spinner);
+    spinner.0.finish_and_clear();
     result
+}
+
+pub(crate) struct Spinner(ProgressBar);
+
+impl Spinner {
+    fn style(&self, template: &str) {
+        if let Ok(style) = ProgressStyle::with_template(template) {
+            self.0.set_style(style);
+        }
+    }
+
+    /// Becomes a bar for this `stage`, of which this many 65,536ths are `done`.
+    pub(crate) fn advance(&self, stage: &'static str, done: u16) {
+        self.0.set_prefix(stage);
+        self.0.set_position(done.into());
+        self.style("{msg}: the drive is {prefix} {wide_bar} {percent}% ({elapsed})");
+    }
+
+    pub(crate) fn tell(&self, text: impl Display) {
+        self.0.suspend(|| tell(text));
+    }
 }
 
 /// A bar for work on `bytes` bytes, if there is a terminal. It vanishes when it is dropped.

@@ -2,6 +2,7 @@
 
 //! Sizes and sector ranges as people type and read them.
 
+use optiblk_core::{mdt::Share, units};
 use std::ops::RangeInclusive;
 
 const UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];
@@ -28,6 +29,27 @@ pub(crate) fn parse(text: &str) -> Result<u64, String> {
         .and_then(|places| 10u128.checked_pow(places))
         .and_then(|scale| u64::try_from((u128::from(scaled) << shift) / scale).ok())
         .ok_or_else(|| "the size is too large".into())
+}
+
+/// The sectors that `bytes` bytes fill.
+pub(crate) fn in_sectors(bytes: u64) -> u32 {
+    (bytes / units::size(1)).try_into().unwrap_or(u32::MAX)
+}
+
+/// Parses a size, or a percentage with at most one decimal: `48M`, `6%`, `2.5 %`.
+pub(crate) fn share(text: &str) -> Result<Share, String> {
+    let Some(percent) = text.trim().strip_suffix('%') else {
+        return parse(text).map(|bytes| Share::Sectors(in_sectors(bytes)));
+    };
+    let (whole, tenth) = percent
+        .trim()
+        .split_once('.')
+        .unwrap_or((percent.trim(), "0"));
+    let permille = format!("{whole}{tenth}").parse().ok();
+    let permille = permille.filter(|permille| tenth.len() == 1 && (1..1000).contains(permille));
+    permille
+        .map(Share::Permille)
+        .ok_or("expected a percentage from 0.1% to 99.9%".into())
 }
 
 /// Parses `A` or `A-B`.
@@ -69,6 +91,16 @@ mod tests {
     fn refuses_what_is_no_size() {
         for text in ["", "M", "-1", "1X", "1.2.3", "99999999999T"] {
             assert!(parse(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_share_is_a_size_or_a_percentage() {
+        assert_eq!(share("48M"), Ok(Share::Sectors(24_576)));
+        assert_eq!(share("6%"), Ok(Share::Permille(60)));
+        assert_eq!(share(" 2.5 % "), Ok(Share::Permille(25)));
+        for text in ["%", "0%", "100%", "-5%", "1.25%", "6,5%", "6%%"] {
+            assert!(share(text).is_err(), "{text}");
         }
     }
 

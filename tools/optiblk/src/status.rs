@@ -9,9 +9,9 @@ use anyhow::{Context, Result};
 use clap::Args;
 use optiblk::Process;
 use optiblk_core::{
-    layout::{Contents, Front, Status},
-    log::{Options, Scan},
-    plain,
+    layout::{Contents, Front, Options, Status},
+    log, mdt, plain,
+    superblock::Method,
 };
 use serde_json::{json, Map, Value};
 use std::path::{Path, PathBuf};
@@ -112,11 +112,18 @@ impl Report {
             let (mut drive, options) = (Target::new(path)?.open(false)?, Options::default());
             let medium = drive.medium()?;
             Ok(match Contents::probe::<Process>(&mut drive, &medium)? {
-                Contents::Log(superblock, recorded) => {
-                    let scan =
-                        Scan::<Process, _>::new(drive, medium, (superblock, recorded), &options)?;
-                    scan.finish(&options)?.1.describe()
-                }
+                Contents::Ours(superblock, recorded) => match superblock.method {
+                    Method::Log => {
+                        let scan = log::Scan::<Process, _>::new(
+                            drive,
+                            medium,
+                            (superblock, recorded),
+                            &options,
+                        )?;
+                        scan.finish(&options)?.1.describe()
+                    }
+                    Method::Mdt => mdt::Mdt::<Process, _>::open(drive, &options)?.1.describe(),
+                },
                 Contents::Plain => plain::Status(medium).describe(),
             })
         };
@@ -144,7 +151,11 @@ impl Report {
     pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
         const ADVICE: &str = "attach it with --volatile if its file system has a journal to replay";
         let state = match (self.text("state"), self.text("reason")) {
-            _ if self.text("layout") != Some("log") => None,
+            _ if matches!(self.text("layout"), None | Some("plain")) => None,
+            (Some("low"), _) if self.text("layout") == Some("mdt") => Some(format!(
+                "the spares are running out: {} left; copy the files to another disc",
+                self.size("spare_free_bytes")
+            )),
             (Some("low"), _) => Some(format!(
                 "the disc is nearly full: {} left",
                 self.size("free_bytes")

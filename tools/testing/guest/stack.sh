@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
-# File systems and other drivers, above and below a log volume.
+# File systems and other drivers, above and below a volume.
 # shellcheck source=tools/testing/guest/lib.sh
 . "${BASH_SOURCE%/*}/lib.sh"
 
@@ -12,6 +12,7 @@ exercise() {
 	ext4) mkfs.ext4 -qF "$dev" ;;
 	xfs) mkfs.xfs -qf "$dev" ;;
 	udf) mkudffs --media-type=hd "$dev" >/dev/null ;;
+	vfat) mkfs.vfat -I "$dev" >/dev/null ;;
 	esac
 	mount -t "$1" "$dev" mnt
 	cp -r tree/. mnt/
@@ -25,20 +26,27 @@ exercise() {
 	case $1 in
 	ext4) e2fsck -fn "$dev" ;;
 	xfs) xfs_repair -n "$dev" ;;
+	vfat) fsck.vfat -n "$dev" ;;
 	esac
+	equal "$(blkid --probe --output=value --match-tag TYPE "$dev")" "$1"
 	mount -r -t "$1" "$dev" mnt
 	diff -r -x lost+found changed mnt
 	umount mnt
 }
 
-exercise_all() {
+# make_tree SIZE: the files that exercise writes and expects, with a large one of that size.
+make_tree() {
 	mkdir -p mnt tree/small
-	noise 12M tree/large
+	noise "$1" tree/large
 	head -c 500000 /dev/urandom | split -a 2 -d -b 7001 - tree/small/
 	mv tree/small/02 tree/small/2
 	cp -r tree changed
 	rm changed/small/1*
 	dd if=tree/small/2 of=changed/large seek=3333 conv=notrunc status=none
+}
+
+exercise_all() {
+	make_tree 12M
 	exercise ext4
 	exercise xfs
 	exercise udf
@@ -60,6 +68,40 @@ test_file_systems_on_virtio() {
 	optiblk format /dev/vda
 	dev=$(optiblk attach /dev/vda)
 	exercise_all
+}
+
+# Each file system goes on a fresh volume, over the notice that it begins with.
+exercise_rewritable() {
+	local type
+	make_tree 5M
+	drive_with "$1" --size 96M --defect-rate "$2"
+	for type in udf ext4 vfat; do
+		optiblk format --force "$drive" --spares 12%
+		dev=$(optiblk attach "$drive")
+		exercise "$type"
+		equal "$(fields layout state marked_sectors)" "mdt writable 0"
+		holds "$(field replaced_packets) > 0"
+		optiblk detach "$dev"
+	done
+	equal "$(drive_stat violations)" 0
+}
+
+test_file_systems_on_cd_rw() { exercise_rewritable cd-rw 0.002; }
+
+test_file_systems_on_dvd_rw() { exercise_rewritable dvd-rw 0.03; }
+
+test_file_systems_on_dvd_plus_rw() { exercise_rewritable dvd+rw 0.03; }
+
+test_file_systems_on_dvd_ram() { exercise_rewritable dvd-ram 0.03; }
+
+test_file_systems_on_bd_re() { exercise_rewritable bd-re 0.03; }
+
+test_file_systems_on_mdt_on_virtio() {
+	blank_disk
+	optiblk format /dev/vda --layout mdt
+	dev=$(optiblk attach /dev/vda)
+	exercise_all
+	is layout mdt
 }
 
 test_fio_verifies_mixed_sizes_at_depth_32() {

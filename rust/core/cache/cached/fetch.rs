@@ -8,7 +8,7 @@ use crate::{
         index::Usage, pairs, queue::Waiting, Key, Pairs, Patience, Store, When, BLOCK, BLOCK_BYTES,
         MAX_RUN,
     },
-    drive::{Drive, Result, PAIR},
+    drive::{Fetch, Result, PAIR},
     host::{Host, Lock},
     units::{bytes, DiscSector, Span},
 };
@@ -67,7 +67,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
     /// Serves a span of at most [`MAX_RUN`] blocks. Only the missing ones come from the drive.
     pub(super) fn serve(
         &mut self,
-        drive: &mut impl Drive,
+        drive: &mut Fetch<'_>,
         span: Span<DiscSector>,
         purpose: Purpose<'_>,
     ) -> Result {
@@ -125,12 +125,12 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
 
     fn timed_read(
         judge: &mut super::Judge,
-        drive: &mut impl Drive,
+        drive: &mut Fetch<'_>,
         at: DiscSector,
         buffer: &mut [u8],
     ) -> Result {
         let start = H::uptime();
-        drive.read(at, buffer, false)?;
+        drive(at, buffer)?;
         judge.note(
             Span::at(at, crate::units::sectors_in(buffer)),
             H::uptime().saturating_sub(start),
@@ -140,7 +140,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
 
     fn fetch(
         &mut self,
-        drive: &mut impl Drive,
+        drive: &mut Fetch<'_>,
         run: Span<DiscSector>,
         request: &mut Request<'_>,
     ) -> Result {
@@ -192,7 +192,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
 
     fn fetch_span(
         &mut self,
-        drive: &mut impl Drive,
+        drive: &mut Fetch<'_>,
         span: Span<DiscSector>,
         request: &mut Request<'_>,
         optional: bool,

@@ -5,7 +5,7 @@
 use super::Tenant;
 use crate::{
     cache::{
-        discs::{Disc, APPENDED},
+        discs::{Disc, APPENDED, REWRITTEN},
         identity, Patience, Store, BLOCK, BLOCK_BYTES, PAIR_BYTES,
     },
     codec::Decoder,
@@ -38,6 +38,21 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
     pub(super) fn recognise(&mut self, drive: &mut Witness<H, impl Drive>, known: &Known) {
         match *known {
             Known::Foreign(medium) => self.recognise_foreign(drive, &medium),
+            Known::Rewritten { id, label, data } => {
+                self.disc.fixed = data;
+                let disc = Disc {
+                    id,
+                    label,
+                    end: data.end,
+                    flags: REWRITTEN,
+                    ..Disc::default()
+                };
+                self.store.with(|cache| {
+                    if !cache.join(self.seat, &disc, data.start) {
+                        cache.start_cold(self.seat, disc, data.start);
+                    }
+                });
+            }
             Known::Appended { id, label, fixed } => {
                 self.disc.fixed = fixed;
                 if self.disc.appended.is_none() {

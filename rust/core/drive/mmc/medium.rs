@@ -2,7 +2,11 @@
 
 //! The queries that describe a disc, and their replies.
 
-use super::{cdb, Data, Mmc, Transport, QUERY_SECONDS};
+use super::{
+    cdb,
+    rewritable::{Background, CD_RW, DVD_RW_SEQUENTIAL},
+    Data, Mmc, Transport, QUERY_SECONDS,
+};
 use crate::{
     codec::Decoder,
     drive::{Access, DriveError, Medium, Result},
@@ -12,10 +16,11 @@ use crate::{
 
 /// From READ DISC INFORMATION.
 pub(super) struct Disc {
-    blank: bool,
+    pub(super) blank: bool,
     appendable: bool,
     pub(super) session_open: bool,
     pub(super) last_track: u16,
+    pub(super) background: Background,
 }
 
 /// From READ TRACK INFORMATION.
@@ -25,6 +30,10 @@ pub(super) struct Track {
     pub(super) next: Option<DiscSector>,
     free: u32,
     last_recorded: Option<DiscSector>,
+    /// The size of its packets, if that is fixed.
+    packet: Option<u32>,
+    /// Whether its sectors are in mode 2, on a CD.
+    pub(super) mode_2: bool,
 }
 
 impl Track {
@@ -44,20 +53,21 @@ fn profile(number: u16) -> (&'static str, Access, u32) {
         0x1b => ("DVD+R", Access::Sequential),
         0x41 => ("BD-R", Access::Sequential),
         0x09 => ("CD-R", Access::Closed),
-        0x0a => ("CD-RW", Access::Closed),
+        0x0a => ("CD-RW", Access::Unformatted),
         0x11 | 0x15 | 0x16 => ("DVD-R", Access::Closed),
-        0x12 => ("DVD-RAM", Access::Closed),
-        0x13 | 0x14 => ("DVD-RW", Access::Closed),
-        0x1a => ("DVD+RW", Access::Closed),
+        0x12 => ("DVD-RAM", Access::Unformatted),
+        0x13 | 0x14 => ("DVD-RW", Access::Unformatted),
+        0x1a => ("DVD+RW", Access::Unformatted),
         0x2b => ("DVD+R DL", Access::Closed),
         0x42 => ("BD-R RRM", Access::Closed),
-        0x43 => ("BD-RE", Access::Closed),
+        0x43 => ("BD-RE", Access::Unformatted),
         _ => ("pressed disc", Access::Pressed),
     };
-    (name, access, if number & 0xf0 == 0x40 { 32 } else { 16 })
+    let large = number == CD_RW || number & 0xf0 == 0x40;
+    (name, access, if large { 32 } else { 16 })
 }
 
-fn be32(reply: &[u8], offset: usize) -> u32 {
+pub(super) fn be32(reply: &[u8], offset: usize) -> u32 {
     u32::from_be_bytes(Decoder(&reply[offset..]).bytes())
 }
 
@@ -91,12 +101,14 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             appendable: disc_state <= 1,
             session_open: session_state == 1,
             last_track: u16::from_be_bytes([reply[11], reply[6]]),
+            background: Background::of(reply[7]),
         })
     }
 
     pub(super) fn track(&mut self, number: u16) -> Result<Track> {
         const NAME: &str = "READ TRACK INFORMATION";
         const LEN: usize = 32;
+        const FIXED_PACKETS: u8 = 0x30;
         let reply: [u8; LEN] = self.query(NAME, &cdb(0x52, 1, number.into(), count(LEN)), 28)?;
         let address = |offset| bounded(be32(&reply, offset), NAME).map(DiscSector);
         let valid = |bit: u8, offset| (reply[7] & bit != 0).then(|| address(offset)).transpose();
@@ -107,6 +119,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             next: valid(1, 12)?,
             free: bounded(be32(&reply, 16), NAME)?,
             last_recorded: valid(2, 28)?,
+            packet: (reply[6] & FIXED_PACKETS == FIXED_PACKETS).then(|| be32(&reply, 20)),
+            mode_2: reply[6] & 0x0f == 2,
         })
     }
 
@@ -135,6 +149,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             Err(error) => return Err(error),
         };
         let (name, access, unit) = profile(number);
+        self.profile = number;
         let zero = DiscSector(0);
         let mut medium = Medium {
             name,
@@ -167,8 +182,19 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             .next
             .filter(|_| disc.appendable && access == Access::Sequential);
         medium.capacity = track.next.map_or(track.end, |next| next + track.free);
-        if medium.next.is_none() {
+        if medium.next.is_none() && access == Access::Sequential {
             medium.access = Access::Closed;
+        }
+        let formatted = match number {
+            CD_RW => disc.last_track == 1 && track.packet == Some(unit),
+            DVD_RW_SEQUENTIAL => false,
+            _ => true,
+        };
+        if access == Access::Unformatted && formatted && !disc.blank {
+            medium.recorded = self.closed_end()?;
+            (medium.access, medium.capacity) = (Access::Overwrite, medium.recorded);
+            medium.run_out = false;
+            return Ok(medium);
         }
         if !disc.blank {
             medium.tracks = disc.last_track;

@@ -2,14 +2,14 @@
 
 //! What only a rewritable disc can undergo: formatting and blanking.
 
-use super::Disc;
+use super::{Disc, ZEROS};
 use crate::{
     image::{
         footer::{Footer, ENDURANCES},
         marks, Damage, Track,
     },
     media::RESTRICTED_OVERWRITE,
-    units::{Lba, SECTOR_BYTES},
+    units::Lba,
     Error, Media, Store,
 };
 
@@ -95,7 +95,6 @@ impl<S: Store> Disc<S> {
     /// Writes zeros over every sector that has ever been written or has rotted. The others are
     /// zeros already, and the image stays sparse there.
     pub(crate) fn erase(&mut self) -> Result<(), Error> {
-        static ZEROS: [u8; SECTOR_BYTES] = [0; SECTOR_BYTES];
         let used = |_, mark: marks::Mark| mark.wear() > 0 || mark.has(Damage::Unreadable);
         let mut rest = Lba(0)..self.end();
 

@@ -13,14 +13,6 @@ fn seconds(nanoseconds: u64) -> u64 {
     nanoseconds / 1_000_000_000
 }
 
-fn layout(disc: &Disc) -> &'static str {
-    if disc.is_ours() {
-        "log"
-    } else {
-        "plain"
-    }
-}
-
 pub(super) fn show(path: &Path, json: bool) -> Result<()> {
     let (header, full, mut discs) = Opened::new(path, false)?.with(|cache| {
         let discs: Vec<_> = cache
@@ -41,7 +33,7 @@ pub(super) fn show(path: &Path, json: bool) -> Result<()> {
             json!({
                 "id": disc.id.to_string(),
                 "label": disc.label.as_str(),
-                "layout": layout(disc),
+                "layout": disc.layout(),
                 "size_bytes": units::size(disc.end.0),
                 "cached_bytes": cached,
                 "used_time": seconds(disc.used),
@@ -81,7 +73,7 @@ pub(super) fn show(path: &Path, json: bool) -> Result<()> {
         let (cached, size) = (size::human(*cached), size::human(units::size(disc.end.0)));
         row([
             &disc.id.to_string(),
-            layout(disc),
+            disc.layout(),
             &cached,
             &size,
             &output::time(seconds(disc.used)),

@@ -79,7 +79,7 @@ pub(crate) enum Command {
         )]
         sectors: Vec<RangeInclusive<u32>>,
         /// unwritable fails the write, weak fails the read-back, unreadable rots a recorded
-        /// sector, and corrupt returns wrong bytes with good status
+        /// sector, corrupt returns wrong bytes with good status, and marginal reads only on a retry
         #[arg(long, requires = "sectors")]
         kind: Option<Damage>,
         /// A radial scratch of this length, outward from the first track, that makes sectors weak

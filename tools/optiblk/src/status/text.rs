@@ -45,39 +45,104 @@ impl Report {
         })
     }
 
-    fn log_lines(&self) -> Lines {
-        let flushes = match self.number("flushes") {
-            0 => "none".into(),
-            count => format!("{count}, the last at {}", self.time("flush_time")),
-        };
+    /// Those of any volume of ours, around the line for its `disc`.
+    fn volume_lines(&self, disc: (&'static str, String)) -> Lines {
         let verify = if self.0.get("verify") == Some(&Value::Bool(true)) {
             "on"
         } else {
             "off"
         };
         let attached = |text: String| self.text("device").map(|_| text).unwrap_or_default();
-        let [size, live, disc, used, free] = ["size", "live", "disc", "used", "free"]
-            .map(|name| self.size(&format!("{name}_bytes")));
+        let [size, live] = ["size_bytes", "live_bytes"].map(|name| self.size(name));
         vec![
             ("label", self.word("label").into()),
             ("id", self.word("id").into()),
             (
                 "layout",
-                format!("log, formatted at {}", self.time("created_time")),
+                format!(
+                    "{}, formatted at {}",
+                    self.word("layout"),
+                    self.time("created_time")
+                ),
             ),
             ("state", self.explained("state", "reason")),
             ("notice", self.word("notice").into()),
             ("volume", format!("{size}, of which {live} hold data")),
-            (
-                "disc",
-                format!("{disc}, of which {used} are used and {free} free"),
-            ),
+            disc,
             ("written", self.size("written_bytes")),
             ("buffered", attached(self.size("buffered_bytes"))),
             ("verify", attached(verify.into())),
-            ("flushes", flushes),
-            ("skipped", self.skips()),
         ]
+    }
+
+    fn log_lines(&self) -> Lines {
+        let flushes = match self.number("flushes") {
+            0 => "none".into(),
+            count => format!("{count}, the last at {}", self.time("flush_time")),
+        };
+        let [disc, used, free] =
+            ["disc_bytes", "used_bytes", "free_bytes"].map(|name| self.size(name));
+        let mut lines = self.volume_lines((
+            "disc",
+            format!("{disc}, of which {used} are used and {free} free"),
+        ));
+        lines.extend([("flushes", flushes), ("skipped", self.skips())]);
+        lines
+    }
+
+    fn mdt_lines(&self) -> Lines {
+        let count = |name| self.number(name);
+        let [spares, free, unusable] =
+            ["spare_bytes", "spare_free_bytes", "spare_unusable_bytes"].map(|name| self.size(name));
+        let mut disc = self.size("disc_bytes");
+        if count("certified_bytes") < count("size_bytes") {
+            disc += &format!(
+                ", {}% certified",
+                count("certified_bytes") * 100 / count("size_bytes")
+            );
+        }
+        let mut lines = self.volume_lines(("disc", disc));
+        lines.extend([
+            (
+                "spares",
+                format!("{spares}, of which {free} are free and {unusable} unusable"),
+            ),
+            (
+                "replaced",
+                format!(
+                    "{} sector(s) and {} packet(s)",
+                    count("replaced_sectors"),
+                    count("replaced_packets")
+                ),
+            ),
+            (
+                "lost",
+                self.unless_zero(
+                    "marked_sectors",
+                    format!(
+                        "{} sector(s), which fail reads until they are written",
+                        count("marked_sectors")
+                    ),
+                ),
+            ),
+            (
+                "table",
+                format!(
+                    "{} packet(s), update {}",
+                    count("table_packets"),
+                    count("table_updates")
+                ),
+            ),
+        ]);
+        lines
+    }
+
+    fn unless_zero(&self, name: &str, text: String) -> String {
+        if self.number(name) == 0 {
+            String::new()
+        } else {
+            text
+        }
     }
 
     fn plain_lines(&self) -> Lines {
@@ -107,13 +172,6 @@ impl Report {
         let count = |name| self.number(name);
         let [stream, nearby, quick] =
             ["stream_bypasses", "nearby_bypasses", "quick_bypasses"].map(count);
-        let unless_zero = |name, text: String| {
-            if count(name) == 0 {
-                String::new()
-            } else {
-                text
-            }
-        };
         lines.extend([
             (
                 "cached",
@@ -134,7 +192,7 @@ impl Report {
             ),
             (
                 "checked",
-                unless_zero(
+                self.unless_zero(
                     "spot_checks",
                     format!(
                         "{} block(s) against the disc, {} different",
@@ -145,7 +203,7 @@ impl Report {
             ),
             (
                 "damaged",
-                unless_zero(
+                self.unless_zero(
                     "damaged_blocks",
                     format!(
                         "{} block(s) on the partition, read from the disc instead",
@@ -155,7 +213,7 @@ impl Report {
             ),
             (
                 "dropped",
-                unless_zero(
+                self.unless_zero(
                     "dropped_blocks",
                     format!(
                         "{} block(s) that the partition was too slow for",
@@ -180,6 +238,7 @@ impl fmt::Display for Report {
         }
         let lines = match self.text("layout") {
             Some("log") => self.log_lines(),
+            Some("mdt") => self.mdt_lines(),
             Some(_) => self.plain_lines(),
             None => vec![("state", self.explained("state", "reason"))],
         };

@@ -17,27 +17,29 @@ use std::process::Command;
 /// Sectors in one sample: 64 KiB.
 const SAMPLE: u32 = 32;
 
-/// Sectors that are read whole at each end, where signatures lie: 8 MiB.
-const EDGE: u32 = 4096;
+/// Sectors that are read whole at each end, where signatures lie, and the samples in between.
+const DISK: (u32, u32) = (4096, 256);
 
-/// Samples in between.
-const SAMPLES: u32 = 256;
+/// The same for a disc, on which each sample costs a seek.
+const DISC: (u32, u32) = (1024, 32);
 
 /// Whether all that was looked at is zeros.
 fn looks_empty(drive: &mut impl Drive, medium: &Medium) -> Result<bool> {
+    let disc = medium.access == Access::Overwrite;
+    let (edge, samples) = if disc { DISC } else { DISK };
     let all = Span::new(DiscSector(0), medium.capacity);
     let edges = [
-        Span::at(all.start, EDGE),
-        Span::new(all.end.back(EDGE), all.end),
+        Span::at(all.start, edge),
+        Span::new(all.end.back(edge), all.end),
     ];
-    let between = (0..SAMPLES).map(|index| {
+    let between = (0..samples).map(|index| {
         Span::at(
-            DiscSector(all.len() / SAMPLES * index).floor(SAMPLE),
+            DiscSector(all.len() / samples * index).floor(SAMPLE),
             SAMPLE,
         )
     });
     let mut buffer = vec![0; bytes(SAMPLE)];
-    let mut empty = true;
+    let mut empty = None;
     // Every sample is read, since a target that cannot be probed is refused even with --force.
     for span in edges
         .into_iter()
@@ -45,12 +47,16 @@ fn looks_empty(drive: &mut impl Drive, medium: &Medium) -> Result<bool> {
         .flat_map(|span| span.intersect(all).split(SAMPLE))
     {
         let buffer = &mut buffer[..bytes(span.len())];
-        drive
-            .read(span.start, buffer, true)
-            .with_context(|| format!("it cannot be probed for data at sector {}", span.start))?;
-        empty &= buffer.iter().all(|&byte| byte == 0);
+        match drive.read(span.start, buffer, true) {
+            // A rewritable disc has defects, and places that were never written.
+            Err(error) if disc && error.is_local() => continue,
+            read => read.with_context(|| {
+                format!("it cannot be probed for data at sector {}", span.start)
+            })?,
+        }
+        empty = Some(empty.unwrap_or(true) && buffer.iter().all(|&byte| byte == 0));
     }
-    Ok(empty)
+    empty.context("it cannot be probed for data: no part of it can be read")
 }
 
 /// What blkid makes of the target.
@@ -85,7 +91,7 @@ pub(crate) fn check_empty(
 
 /// Says what the target holds, if anything.
 fn describe(target: &Target, drive: &mut impl Drive, medium: &Medium) -> Result<Option<String>> {
-    if medium.is_blank() || (medium.access == Access::Random && looks_empty(drive, medium)?) {
+    if medium.is_blank() || (medium.access.is_anywhere() && looks_empty(drive, medium)?) {
         return Ok(None);
     }
     Ok(Some(

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
 # A guest with the cache that `before` has left as its last disk, and with each image of
-# /run/share/images as a disk and as a CD-ROM of QEMU's.
+# /run/share/images as a disk and as a CD-ROM of QEMU's. The last CD-ROM has its mdt disc.
 # shellcheck source=tools/testing/guest/lib.sh
 . "${BASH_SOURCE%/*}/../lib.sh"
 
@@ -24,6 +24,16 @@ test_c11_the_cache_is_warm_after_a_power_cut_and_under_another_name() {
 		optiblk null stats "$drive" --json | jq -e --argjson before "$before" --argjson checks "$(field spot_checks)" \
 			'.seeks - $before.seeks <= 8 + $checks + 1 and .sectors_read - $before.sectors_read <= 300 + 16 * ($checks + 1)'
 	done
+}
+
+# qemu_drive INDEX
+qemu_drive() { echo "/dev/$(basename /sys/bus/virtio/drivers/virtio_scsi/virtio*/host*/target*:0:"$1"/*/block/*)"; }
+
+test_an_mdt_disc_is_read_only_in_a_drive_that_cannot_write() {
+	local images=(/run/share/images/*)
+	dev=$(optiblk attach "$(qemu_drive ${#images[@]})")
+	equal "$(fields layout state replaced_sectors) $(blockdev --getro "$dev")" "mdt read-only 1 1"
+	stored /run/share/ours
 }
 
 files() { contents "$@" 2>/dev/null || echo "does not mount"; }
@@ -72,7 +82,7 @@ test_images_on_qemus_cdrom_and_on_virtio() {
 	local images=(/run/share/images/*) index image cdrom
 	for index in "${!images[@]}"; do
 		image=${images[index]}
-		cdrom=/dev/$(basename /sys/bus/virtio/drivers/virtio_scsi/virtio*/host*/target*:0:"$index"/*/block/*)
+		cdrom=$(qemu_drive "$index")
 		files "$cdrom" >wanted
 		# QEMU leaves out a last sector that is short.
 		head -c "$(($(stat -c %s "$image") & ~2047))" "$image" >sectors

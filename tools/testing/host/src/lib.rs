@@ -16,10 +16,15 @@ pub use host::TestHost;
 pub use model::{pattern, workload, Model, Op};
 pub use player::Player;
 pub use rig::{Device, Kind, Rig};
-pub use volume::{logical, Volume};
+pub use volume::{logical, MdtVolume, Volume, Writable};
 
 /// Sectors in a mebibyte.
 pub const MIB: u32 = 512;
+
+/// `OPTIBLK_SEED` moves the seeds of the crash tests, to try other workloads and defects.
+pub fn first_seed() -> u64 {
+    std::env::var("OPTIBLK_SEED").map_or(0, |seed| seed.parse().expect("OPTIBLK_SEED is a number"))
+}
 
 /// The lines of 16 bytes that are not all zeros, each with its offset.
 pub fn dump(data: &[u8]) -> String {

@@ -2,7 +2,7 @@
 
 //! A plain model of a disk, and random workloads to hold a volume against it.
 
-use crate::Volume;
+use crate::{Player, Writable};
 use optiblk_core::{
     error::{Error, Result},
     units::{bytes, SECTOR_BYTES},
@@ -44,6 +44,8 @@ pub enum Op {
     Discard(u32, u32),
     /// A flush.
     Flush,
+    /// The drive is left alone for this many steps.
+    Idle(u32),
 }
 
 /// `len` requests of mixed kinds and sizes for a volume of `sectors` sectors.
@@ -98,7 +100,7 @@ impl Model {
     }
 
     /// Makes requests of both the volume and the model, up to the first that fails.
-    pub fn run(&mut self, volume: &mut Volume, ops: &[Op]) -> Result {
+    pub fn run(&mut self, volume: &mut Player<impl Writable>, ops: &[Op]) -> Result {
         for &op in ops {
             match op {
                 Op::Write(start, len) | Op::WriteZeros(start, len) => {
@@ -115,6 +117,7 @@ impl Model {
                     self.set(start, len, 0);
                     volume.zero(start, len)?;
                 }
+                Op::Idle(steps) => volume.idle(steps)?,
                 Op::Flush => {
                     volume.flush()?;
                     self.flushed();
@@ -125,7 +128,7 @@ impl Model {
     }
 
     /// The version of each sector of the volume, or `None` where it reads as damaged.
-    pub fn survey(&self, volume: &mut Volume) -> Vec<Option<u32>> {
+    pub fn survey(&self, volume: &mut Player<impl Writable>) -> Vec<Option<u32>> {
         const STEP: u32 = 100;
         let sectors = u32::try_from(self.versions.len()).unwrap();
         let mut found = Vec::new();
@@ -159,7 +162,7 @@ impl Model {
     }
 
     /// Asserts that the volume holds the current version of every sector.
-    pub fn check(&self, volume: &mut Volume) {
+    pub fn check(&self, volume: &mut Player<impl Writable>) {
         for (sector, (found, wanted)) in self.survey(volume).iter().zip(self.current()).enumerate()
         {
             assert_eq!(*found, wanted, "sector {sector}");
@@ -167,7 +170,7 @@ impl Model {
     }
 
     /// Asserts that the volume has lost nothing flushed, and takes what it holds as flushed.
-    pub fn check_recovered(&mut self, volume: &mut Volume) {
+    pub fn check_recovered(&mut self, volume: &mut Player<impl Writable>) {
         for (sector, found) in self.survey(volume).into_iter().enumerate() {
             let allowed = &mut self.versions[sector];
             let version = found.filter(|found| allowed.contains(found));

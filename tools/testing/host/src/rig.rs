@@ -10,7 +10,7 @@ use optiblk_core::{
     },
     error,
     format::{format, Plan},
-    log::Options,
+    layout::Options,
     units::{bytes, sectors_in, size, DiscSector, Span},
 };
 use optiblk_sim::{image, Config, Damage, Fault, Media, Stats, Store};
@@ -25,19 +25,35 @@ pub enum Kind {
     BluRay,
     /// A hard disk.
     Disk,
+    /// A rewritable disc in the simulator.
+    Rewritable(Media),
 }
 
 impl Kind {
-    /// Every kind.
+    /// Every kind that takes the `log` layout.
     pub const ALL: [Self; 3] = [Self::Dvd, Self::BluRay, Self::Disk];
+
+    /// Every kind that takes the `mdt` layout.
+    pub const MDT: [Self; 6] = [
+        Self::Rewritable(Media::CdRw),
+        Self::Rewritable(Media::DvdRw),
+        Self::Rewritable(Media::DvdPlusRw),
+        Self::Rewritable(Media::DvdRam),
+        Self::Rewritable(Media::BdRe),
+        Self::Disk,
+    ];
+
+    fn media(self) -> Media {
+        match self {
+            Self::BluRay => Media::BdR,
+            Self::Rewritable(media) => media,
+            Self::Dvd | Self::Disk => Media::DvdPlusR,
+        }
+    }
 
     /// Sectors in a write unit.
     pub fn unit(self) -> u32 {
-        if self == Self::BluRay {
-            32
-        } else {
-            16
-        }
+        self.media().block_sectors()
     }
 }
 
@@ -105,14 +121,25 @@ impl Rig {
 
     fn optical(kind: Kind, sectors: Option<u32>, defects_per_million: u32, config: Config) -> Self {
         TestHost::reset();
-        let media = if kind == Kind::Dvd {
-            Media::DvdPlusR
-        } else {
-            Media::BdR
-        };
         let mut store = Memory::default();
-        image::blank(&mut store, media, sectors, defects_per_million, config.seed).unwrap();
+        image::blank(
+            &mut store,
+            kind.media(),
+            sectors,
+            defects_per_million,
+            config.seed,
+        )
+        .unwrap();
         Self::loaded(store, config)
+    }
+
+    /// A small blank disc whose packets wear out after about this many `writes`.
+    pub fn short_lived(media: Media, sectors: u32, writes: u32) -> Self {
+        TestHost::reset();
+        let mut store = Memory::default();
+        image::blank(&mut store, media, Some(sectors), 0, 0).unwrap();
+        image::set_endurance(&mut store, writes).unwrap();
+        Self::loaded(store, Config::default())
     }
 
     /// A pressed disc with `data`, whose later sessions begin at `sessions`. Making it leaves the
@@ -264,6 +291,14 @@ impl Rig {
         );
     }
 
+    /// Scratches a disc from its first track outward, and returns how many sectors that takes.
+    pub fn scratch(&self, micrometres: u32) -> u32 {
+        self.either(
+            |burner| burner.scratch(micrometres).unwrap(),
+            |_| panic!("a disk has no surface to scratch"),
+        )
+    }
+
     /// Changes the size of a disk.
     pub fn resize(&self, sectors: u32) {
         self.either(
@@ -363,5 +398,13 @@ impl Drive for Device {
 
     fn close_session(&mut self) -> Result {
         self.with(|drive| drive.close_session())
+    }
+
+    fn format_medium(&mut self, progress: &mut dyn FnMut(&'static str, u16)) -> Result {
+        self.with(|drive| drive.format_medium(progress))
+    }
+
+    fn set_formatting(&mut self, run: bool) -> Result<bool> {
+        self.with(|drive| drive.set_formatting(run))
     }
 }

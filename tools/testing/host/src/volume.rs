@@ -6,8 +6,9 @@ use crate::{player::TestDrive, Player, Rig, TestCache, TestHost};
 use optiblk_core::{
     cache::{Cached, Settings},
     error::Result,
-    layout::{Front, Layout, MAX_REQUEST},
-    log::{Log, Options, Status},
+    layout::{Front, Layout, Options, MAX_REQUEST},
+    log::{self, Log},
+    mdt::{self, Mdt},
     units::{bytes, sectors_in, LogicalSector, Span},
 };
 use std::rc::Rc;
@@ -20,7 +21,28 @@ pub fn logical(start: u32, len: u32) -> Span<LogicalSector> {
 /// An attached `log` volume.
 pub type Volume = Player<Log<TestHost, TestDrive>>;
 
-impl Volume {
+/// An attached `mdt` volume.
+pub type MdtVolume = Player<Mdt<TestHost, TestDrive>>;
+
+/// A layout that can be written.
+pub trait Writable: Layout<Drive = TestDrive> + Sized {
+    /// Finds the volume in `drive`.
+    fn find(drive: TestDrive, options: &Options) -> Result<(Self, Self::Front)>;
+}
+
+impl Writable for Log<TestHost, TestDrive> {
+    fn find(drive: TestDrive, options: &Options) -> Result<(Self, Self::Front)> {
+        Self::open(drive, options)
+    }
+}
+
+impl Writable for Mdt<TestHost, TestDrive> {
+    fn find(drive: TestDrive, options: &Options) -> Result<(Self, Self::Front)> {
+        Self::open(drive, options)
+    }
+}
+
+impl<L: Writable> Player<L> {
     /// Attaches.
     pub fn open(rig: &Rig, options: &Options) -> Result<Self> {
         Self::behind(rig, options, None)
@@ -29,14 +51,15 @@ impl Volume {
     /// Attaches behind a cache, if there is one.
     pub fn behind(rig: &Rig, options: &Options, cache: Option<&Rc<TestCache>>) -> Result<Self> {
         let drive = Cached::new(rig.device(), cache.cloned(), Settings::default())?;
-        Self::new(Log::open(drive, options)?, cache)
+        Self::new(L::find(drive, options)?, cache)
     }
 
     /// Writes any amount.
     pub fn write(&mut self, mut start: u32, data: &[u8]) -> Result {
         for mut request in data.chunks(bytes(MAX_REQUEST)) {
             let span = logical(start, sectors_in(request));
-            self.layout.write(&self.state, span, &mut request)?;
+            self.layout
+                .admit(&self.state, |state| state.write(span, &mut request))?;
             if self.state.borrow().wants_drain() {
                 self.layout.drain(&self.state)?;
             }
@@ -47,7 +70,8 @@ impl Volume {
 
     /// Discards.
     pub fn zero(&mut self, start: u32, len: u32) -> Result {
-        self.layout.zero(&self.state, logical(start, len))
+        self.layout
+            .admit(&self.state, |state| state.zero(logical(start, len)))
     }
 
     /// Flushes.
@@ -55,13 +79,33 @@ impl Volume {
         self.layout.flush(&self.state)
     }
 
+    /// Does at most this many `steps` of the work that waits for an idle drive.
+    pub fn idle(&mut self, steps: u32) -> Result {
+        for _ in 0..steps {
+            if self.layout.chore().is_none() {
+                break;
+            }
+            self.layout.tend(&self.state)?;
+        }
+        Ok(())
+    }
+
     /// Detaches.
     pub fn close(mut self) -> Result {
         self.layout.close(&self.state)
     }
+}
 
+impl Volume {
     /// The volume's figures.
-    pub fn status(&self) -> Status {
+    pub fn status(&self) -> log::Status {
+        self.state.borrow().status()
+    }
+}
+
+impl MdtVolume {
+    /// The volume's figures.
+    pub fn status(&self) -> mdt::Status {
         self.state.borrow().status()
     }
 }

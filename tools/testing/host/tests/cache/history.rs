@@ -6,8 +6,7 @@ use optiblk_core::{
     drive::mmc::Data,
     error::Error,
     host::Lock,
-    layout::Layout,
-    log::Options,
+    layout::{Layout, Options},
     units::{DiscSector, Span},
 };
 use optiblk_sim::Damage;
@@ -202,7 +201,7 @@ fn warming_keeps_away_from_skip_runs() {
     rig.set_quirk(|_, _, result| Ok(result.unwrap()));
     volume
         .layout
-        .warm(Span::at(DiscSector(0), 200 * MIB))
+        .warm(&volume.state, Span::at(DiscSector(0), 200 * MIB))
         .unwrap();
     model.check(&mut volume);
     assert_eq!(volume.cache_status().misses, 0);

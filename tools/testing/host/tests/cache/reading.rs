@@ -109,11 +109,7 @@ fn d9_a_read_is_retried_and_a_failed_one_is_never_cached() {
             Data::In(buffer) if cdb[0] == READ && left > 0 => {
                 left -= 1;
                 buffer.fill(0xbd);
-                Err(DriveError::Sense(Sense {
-                    key: 3,
-                    asc: 0x11,
-                    ascq: 0,
-                }))
+                Err(DriveError::Sense(Sense::new(3, 0x11, 0)))
             }
             _ => result,
         });
@@ -157,7 +153,10 @@ fn warming_passes_over_what_cannot_be_read_and_what_is_cached() {
     rig.damage(1001, 1, Damage::Unreadable);
     let mut player = play(&rig, &cache);
     read_and_fill(&rig, &mut player, &cache, 3000, 10);
-    player.layout.warm(Span::at(DiscSector(0), 9000)).unwrap();
+    player
+        .layout
+        .warm(&player.state, Span::at(DiscSector(0), 9000))
+        .unwrap();
     cache.fill();
     assert_eq!(player.cache_status().cached, (4002 - 16) * 2048);
     assert_eq!(

@@ -11,8 +11,7 @@ use optiblk_core::{
         Drive, DriveError, Result,
     },
     error::Error,
-    layout::Reads,
-    log::Options,
+    layout::{Options, Reads},
 };
 use optiblk_sim::Fault;
 use optiblk_testing::{pattern, Kind, Player, Rig, TestCache, TestHost, Volume, MIB};
@@ -20,7 +19,7 @@ use optiblk_testing::{pattern, Kind, Player, Rig, TestCache, TestHost, Volume, M
 const CHANGED: Option<Error> = Some(Error::Drive(DriveError::Changed));
 
 fn sense(key: u8, asc: u8, ascq: u8) -> Result<usize> {
-    Err(DriveError::Sense(Sense { key, asc, ascq }))
+    Err(DriveError::Sense(Sense::new(key, asc, ascq)))
 }
 
 /// As after a suspend, when the drive has been off.

@@ -30,7 +30,7 @@ fn labelled(kind: Kind) -> Rig {
     let plan = Plan {
         sectors: Some(1000),
         label: Label::new("Photos").unwrap(),
-        flaws: &[],
+        ..Plan::default()
     };
     format::<TestHost>(&mut rig.device(), &plan).unwrap();
     rig

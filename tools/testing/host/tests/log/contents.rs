@@ -7,8 +7,8 @@ use optiblk_core::{
     error::Error,
     format::{format, Plan},
     host::{Lock, Source},
-    layout::{Front, Layout},
-    log::{Options, State},
+    layout::{Front, Layout, Options},
+    log::State,
     units::{DiscSector, Span},
 };
 use optiblk_testing::{logical, pattern, workload, Kind, Model, Op, Rig, TestHost, Volume, MIB};
@@ -166,13 +166,11 @@ fn a_source_that_keeps_changing_causes_no_false_defect() {
     }
     let rig = Rig::formatted(Kind::Dvd, 16 * MIB, 1000);
     let mut volume = rig.attach().unwrap();
+    let mut source = Restless(fastrand::Rng::with_seed(1));
     volume
-        .layout
-        .write(
-            &volume.state,
-            logical(0, 200),
-            &mut Restless(fastrand::Rng::with_seed(1)),
-        )
+        .state
+        .get_mut()
+        .write(logical(0, 200), &mut source)
         .unwrap();
     let accepted = volume.read(0, 200).unwrap();
     volume.close().unwrap();

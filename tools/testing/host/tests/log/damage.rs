@@ -3,7 +3,7 @@
 //! Damage after writing costs only the data that it hits, and never brings back older data.
 
 use crate::{fill_to, reattach};
-use optiblk_core::{error::Error, log::Options, units::SECTOR_BYTES};
+use optiblk_core::{error::Error, layout::Options, units::SECTOR_BYTES};
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, Volume, MIB};
 

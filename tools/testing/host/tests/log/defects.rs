@@ -6,7 +6,7 @@ use crate::{fill_to, reattach};
 use optiblk_core::{
     error::Error,
     format::{format, Plan},
-    log::Options,
+    layout::Options,
     units::{DiscSector, Span},
 };
 use optiblk_sim::{Damage, Fault};

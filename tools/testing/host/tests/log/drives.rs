@@ -137,15 +137,7 @@ fn a_tracking_error_costs_only_its_own_sectors() {
         wanted.iter().filter(|version| version.is_none()).count(),
         16
     );
-    rig.set_quirk(|_, _, result| {
-        result.map_err(|_| {
-            DriveError::Sense(Sense {
-                key: 4,
-                asc: 9,
-                ascq: 0,
-            })
-        })
-    });
+    rig.set_quirk(|_, _, result| result.map_err(|_| DriveError::Sense(Sense::new(4, 9, 0))));
     assert_eq!(model.survey(&mut rig.attach().unwrap()), wanted);
 }
 

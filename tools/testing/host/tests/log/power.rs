@@ -3,15 +3,10 @@
 //! A power cut at every command of a workload, and again at every command of the recovery.
 
 use crate::{fill_to, reattach};
-use optiblk_core::log::Options;
-use optiblk_testing::{workload, Kind, Model, Op, Rig, Volume, MIB};
+use optiblk_core::layout::Options;
+use optiblk_testing::{first_seed, workload, Kind, Model, Op, Rig, Volume, MIB};
 
 const SECTORS: u32 = 600;
-
-/// `OPTIBLK_SEED` moves all seeds here, to try other workloads and defects.
-fn first_seed() -> u64 {
-    std::env::var("OPTIBLK_SEED").map_or(0, |seed| seed.parse().expect("OPTIBLK_SEED is a number"))
-}
 
 /// Attaches, works and detaches until the power fails. Returns whether it got to the end.
 fn survives(rig: &Rig, model: &mut Model, ops: &[Op], verify: bool, commands: u64) -> bool {

@@ -3,7 +3,7 @@
 //! The disc's room: what is wasted, and what happens when it runs out.
 
 use crate::reattach;
-use optiblk_core::{error::Error, log::Options};
+use optiblk_core::{error::Error, layout::Options};
 use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, Volume, MIB};
 
 #[test]
@@ -30,7 +30,7 @@ fn a_full_disc_warns_refuses_and_keeps_all_that_it_accepted() {
         for op in workload(seed, 2000, 3000) {
             let accepted = model.clone();
             let result = model.run(&mut volume, &[op]);
-            states.push(volume.status().state());
+            states.push(volume.status().outline().state());
             if let Err(error) = result {
                 assert_eq!(error, Error::Full);
                 model = accepted;
@@ -41,7 +41,10 @@ fn a_full_disc_warns_refuses_and_keeps_all_that_it_accepted() {
         assert_eq!(states, ["writable", "low", "full"], "{kind:?}, seed {seed}");
         assert_eq!(volume.write(0, &pattern(0, 1, 1)), Err(Error::Full));
         let status = reattach(&rig, volume, &model).status();
-        assert_eq!((status.state(), status.recovery.unclean), ("full", false));
+        assert_eq!(
+            (status.outline().state(), status.recovery.unclean),
+            ("full", false)
+        );
     }
 }
 

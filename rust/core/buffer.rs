@@ -13,12 +13,14 @@ use crate::{
     units::{bytes, count, LogicalSector, Span, SECTOR_BYTES},
 };
 
+pub(crate) static ZEROS: [u8; SECTOR_BYTES] = [0; SECTOR_BYTES];
+
 /// The most zeroed ranges in a batch.
-pub(super) const MAX_ZEROED: usize = 4096;
+pub(crate) const MAX_ZEROED: usize = 4096;
 
 /// A sector of the buffer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Slot(u32);
+pub(crate) struct Slot(u32);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Batch {
@@ -36,9 +38,18 @@ struct Header {
 }
 
 /// What the buffer knows about a sector.
-pub(super) enum Buffered<'a> {
+pub(crate) enum Buffered<'a> {
     Data(&'a [u8]),
     Zeroed,
+}
+
+impl<'a> Buffered<'a> {
+    pub(crate) fn bytes(self) -> &'a [u8] {
+        match self {
+            Self::Data(data) => data,
+            Self::Zeroed => &ZEROS,
+        }
+    }
 }
 
 /// Sorted ranges that neither overlap nor touch.
@@ -62,7 +73,7 @@ impl<H: Host> Ranges<H> {
     }
 }
 
-pub(super) struct Buffer<H: Host> {
+pub(crate) struct Buffer<H: Host> {
     data: H::Array<u8>,
     headers: H::Array<Header>,
     buckets: H::Array<Option<Slot>>,
@@ -74,7 +85,7 @@ pub(super) struct Buffer<H: Host> {
 }
 
 impl<H: Host> Buffer<H> {
-    pub(super) fn new(sectors: u32) -> Result<Self, NoMemory> {
+    pub(crate) fn new(sectors: u32) -> Result<Self, NoMemory> {
         let mut following = (1..sectors).map(Slot);
         let header = || Header {
             logical: LogicalSector(0),
@@ -93,31 +104,31 @@ impl<H: Host> Buffer<H> {
         })
     }
 
-    pub(super) fn capacity(&self) -> u32 {
+    pub(crate) fn capacity(&self) -> u32 {
         count(self.headers.len())
     }
 
     /// Sectors of data in both batches.
-    pub(super) fn sectors(&self) -> u32 {
+    pub(crate) fn sectors(&self) -> u32 {
         self.open + self.frozen
     }
 
     /// Zeroed ranges in both batches.
-    pub(super) fn ranges(&self) -> u32 {
+    pub(crate) fn ranges(&self) -> u32 {
         count(self.open_zeroed.0.len() + self.frozen_zeroed.0.len())
     }
 
     /// Whether the open batch can take this many more sectors and zeroed ranges.
-    pub(super) fn fits(&self, sectors: u32, ranges: u32) -> bool {
+    pub(crate) fn fits(&self, sectors: u32, ranges: u32) -> bool {
         sectors <= self.capacity() - self.sectors() && ranges as usize <= self.open_zeroed.0.spare()
     }
 
     /// Whether the open batch is large enough to be worth a commit of its own.
-    pub(super) fn is_ripe(&self) -> bool {
+    pub(crate) fn is_ripe(&self) -> bool {
         self.open >= self.capacity() - self.capacity() / 4
     }
 
-    pub(super) fn data(&self, slot: Slot) -> &[u8] {
+    pub(crate) fn data(&self, slot: Slot) -> &[u8] {
         &self.data[bytes(slot.0)..][..SECTOR_BYTES]
     }
 
@@ -142,21 +153,42 @@ impl<H: Host> Buffer<H> {
             .map(|(header, slot)| (header.logical, Slot(slot)))
     }
 
-    pub(super) fn get(&self, sector: LogicalSector) -> Option<Buffered<'_>> {
-        let batches = [
-            (Batch::Open, &self.open_zeroed),
-            (Batch::Frozen, &self.frozen_zeroed),
-        ];
-        batches.into_iter().find_map(|(batch, zeroed)| {
-            let data = self
-                .find(sector, batch)
-                .map(|slot| Buffered::Data(self.data(slot)));
-            data.or(zeroed.contains(sector).then_some(Buffered::Zeroed))
-        })
+    fn get_in(&self, sector: LogicalSector, batch: Batch) -> Option<Buffered<'_>> {
+        let zeroed = match batch {
+            Batch::Open => &self.open_zeroed,
+            Batch::Frozen => &self.frozen_zeroed,
+        };
+        let data = self
+            .find(sector, batch)
+            .map(|slot| Buffered::Data(self.data(slot)));
+        data.or(zeroed.contains(sector).then_some(Buffered::Zeroed))
+    }
+
+    pub(crate) fn get(&self, sector: LogicalSector) -> Option<Buffered<'_>> {
+        self.get_in(sector, Batch::Open)
+            .or_else(|| self.get_frozen(sector))
+    }
+
+    pub(crate) fn get_frozen(&self, sector: LogicalSector) -> Option<Buffered<'_>> {
+        self.get_in(sector, Batch::Frozen)
+    }
+
+    /// The zeroed ranges of the frozen batch.
+    pub(crate) fn frozen_zeroed(&self) -> &[Span<LogicalSector>] {
+        &self.frozen_zeroed.0
+    }
+
+    /// Drops what the frozen batch has in `span`, but for its zeroed ranges.
+    pub(crate) fn release(&mut self, span: Span<LogicalSector>) {
+        for sector in span.iter() {
+            if let Some(slot) = self.find(sector, Batch::Frozen) {
+                self.remove(slot);
+            }
+        }
     }
 
     /// Whether the frozen batch has data in `span`.
-    pub(super) fn frozen_in(&self, span: Span<LogicalSector>) -> bool {
+    pub(crate) fn frozen_in(&self, span: Span<LogicalSector>) -> bool {
         if span.len() < self.capacity() {
             span.iter()
                 .any(|sector| self.find(sector, Batch::Frozen).is_some())
@@ -167,7 +199,7 @@ impl<H: Host> Buffer<H> {
     }
 
     /// Frees a slot that is in use.
-    pub(super) fn remove(&mut self, slot: Slot) {
+    pub(crate) fn remove(&mut self, slot: Slot) {
         let Header {
             logical,
             batch,
@@ -195,7 +227,7 @@ impl<H: Host> Buffer<H> {
     }
 
     /// Drops the open batch's data in `span`.
-    pub(super) fn forget(&mut self, span: Span<LogicalSector>) {
+    pub(crate) fn forget(&mut self, span: Span<LogicalSector>) {
         if span.len() < self.capacity() {
             for sector in span.iter() {
                 if let Some(slot) = self.find(sector, Batch::Open) {
@@ -214,7 +246,7 @@ impl<H: Host> Buffer<H> {
 
     /// Replaces `sector` in the open batch with the next one of `source`. Returns `false`, and
     /// keeps nothing, if that is all zeros.
-    pub(super) fn write(
+    pub(crate) fn write(
         &mut self,
         sector: LogicalSector,
         source: &mut impl Source,
@@ -223,7 +255,7 @@ impl<H: Host> Buffer<H> {
         let slot = self.free.ok_or(NoMemory)?;
         let data = &mut self.data[bytes(slot.0)..][..SECTOR_BYTES];
         source.take(data);
-        if *data == super::state::ZEROS {
+        if *data == ZEROS {
             return Ok(false);
         }
         let bucket = self.bucket(sector);
@@ -239,13 +271,13 @@ impl<H: Host> Buffer<H> {
     }
 
     /// Hides older data in `span`.
-    pub(super) fn zero(&mut self, span: Span<LogicalSector>) -> Result<(), NoMemory> {
+    pub(crate) fn zero(&mut self, span: Span<LogicalSector>) -> Result<(), NoMemory> {
         self.open_zeroed.insert(span)
     }
 
     /// Freezes the open batch, once the last has been released. Calls `f` on each of its sectors,
     /// and returns its zeroed ranges.
-    pub(super) fn freeze(
+    pub(crate) fn freeze(
         &mut self,
         mut f: impl FnMut(LogicalSector, Slot),
     ) -> &[Span<LogicalSector>] {
@@ -264,7 +296,7 @@ impl<H: Host> Buffer<H> {
     }
 
     /// Drops the zeroed ranges of the frozen batch. Its slots go through [`Self::remove`].
-    pub(super) fn release_zeroed(&mut self) {
+    pub(crate) fn release_zeroed(&mut self) {
         self.frozen_zeroed.0.truncate(0);
     }
 }

@@ -1,0 +1,230 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making a rewritable disc take writes: blanking, formatting, and the write parameters.
+
+use super::{
+    cdb, event, medium::be32, Data, Mmc, Transport, FINISH_SECONDS, MAX_RESETS, QUERY_SECONDS,
+};
+use crate::{
+    codec::Encoder,
+    drive::{Access, Drive, DriveError, Result},
+    host::Host,
+    units::count,
+};
+
+/// Profiles.
+pub(super) const CD_RW: u16 = 0x0a;
+const DVD_RW: u16 = 0x13;
+pub(super) const DVD_RW_SEQUENTIAL: u16 = 0x14;
+const DVD_PLUS_RW: u16 = 0x1a;
+const BD_RE: u16 = 0x43;
+
+/// Types of format.
+const FULL: u8 = 0x00;
+const PACKETS: u8 = 0x10;
+const BACKGROUND: u8 = 0x26;
+const WITHOUT_SPARES: u8 = 0x31;
+
+const CD_PACKET: u32 = 32;
+
+/// The pause between two looks at a long operation, and the most looks: a DVD-RW at 1x takes an hour.
+const POLL_MILLISECONDS: u32 = 250;
+const POLLS: u32 = 3 * FINISH_SECONDS * 1000 / POLL_MILLISECONDS;
+
+/// The state of a format in the background.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Background {
+    /// There is none, or it is complete.
+    None,
+    Stopped,
+    Running,
+}
+
+impl Background {
+    /// From byte 7 of the disc information.
+    pub(super) fn of(flags: u8) -> Self {
+        match flags & 3 {
+            1 => Self::Stopped,
+            2 => Self::Running,
+            _ => Self::None,
+        }
+    }
+}
+
+/// A descriptor of READ FORMAT CAPACITIES.
+#[derive(Clone, Copy)]
+struct Offer {
+    sectors: u32,
+    kind: u8,
+    parameter: u32,
+}
+
+impl<H: Host, T: Transport> Mmc<H, T> {
+    /// Does what the drive needs before it writes this disc, at first and after each reset.
+    pub(super) fn prepare(&mut self) -> Result {
+        for _ in 0..MAX_RESETS {
+            let resets = self.resets;
+            if self.prepared == Some(resets) {
+                return Ok(());
+            }
+            if self.profile == CD_RW {
+                let mode_2 = self.track(1)?.mode_2;
+                self.select_packets(mode_2)?;
+            }
+            self.steer_background(true)?;
+            self.prepared = Some(resets);
+        }
+        Err(DriveError::Reset)
+    }
+
+    /// Sets the write parameters to fixed packets, and leaves the rest of the page to the drive.
+    fn select_packets(&mut self, mode_2: bool) -> Result {
+        const NAME: &str = "MODE SENSE";
+        const PAGE: u8 = 0x05;
+        const HEADER: usize = 8;
+        const NO_DESCRIPTORS: u8 = 0x08;
+        const PAGE_FORMAT: u8 = 0x10;
+        const UNDERRUN_FREE: u8 = 0x40;
+        const FIXED_DATA_PACKETS: u8 = 0x27;
+        let sense = cdb(0x5a, NO_DESCRIPTORS, u32::from(PAGE) << 24, 72);
+        let mut list: [u8; 72] = self.query(NAME, &sense, HEADER + 16)?;
+        let len = HEADER + 2 + usize::from(list[HEADER + 1]);
+        let sound = list[6..8] == [0, 0] && list[HEADER] & 0x3f == PAGE && len >= HEADER + 16;
+        let list = list
+            .get_mut(..len)
+            .filter(|_| sound)
+            .ok_or(DriveError::BadReply(NAME))?;
+        let (header, page) = list.split_at_mut(HEADER);
+        header.fill(0);
+        (page[0], page[2], page[3]) = (PAGE, page[2] & UNDERRUN_FREE, FIXED_DATA_PACKETS);
+        // The block type and the session format.
+        (page[4], page[8]) = if mode_2 { (10, 0x20) } else { (8, 0) };
+        page[10..14].copy_from_slice(&CD_PACKET.to_be_bytes());
+        let select = cdb(0x55, PAGE_FORMAT, 0, count(len));
+        self.command(&select, Data::Out(list), QUERY_SECONDS)
+            .map(drop)
+    }
+
+    /// See [`Drive::set_formatting`].
+    pub(super) fn steer_background(&mut self, run: bool) -> Result<bool> {
+        const RESTART: Offer = Offer {
+            sectors: 0,
+            kind: BACKGROUND,
+            parameter: 1,
+        };
+        const QUICK_STOP: u32 = 0;
+        const CLOSE_SESSION: u32 = 2 << 24;
+        if self.profile != DVD_PLUS_RW {
+            return Ok(false);
+        }
+        self.command(&[0; 6], Data::None, QUERY_SECONDS)?;
+        let state = self.disc()?.background;
+        if run && state == Background::Stopped {
+            self.format_unit(RESTART, false)?;
+        } else if !run && state == Background::Running {
+            self.prepared = None;
+            // Closing the session may first format all that lies before the last write.
+            let quick = self.command(&cdb(0x5b, 0, QUICK_STOP, 0), Data::None, FINISH_SECONDS);
+            if quick.is_err() || self.disc()?.background == Background::Running {
+                self.command(&cdb(0x5b, 0, CLOSE_SESSION, 0), Data::None, FINISH_SECONDS)?;
+            }
+        }
+        Ok(state != Background::None)
+    }
+
+    fn format_unit(&mut self, offer: Offer, immediate: bool) -> Result {
+        const WITH_LIST: u8 = 0x11;
+        let mut list = [0; 12];
+        Encoder(&mut list)
+            .bytes(&[0, u8::from(immediate) << 1, 0, 8])
+            .bytes(&offer.sectors.to_be_bytes())
+            .bytes(&((u32::from(offer.kind) << 26) | offer.parameter).to_be_bytes());
+        let cdb = [0x04, WITH_LIST, 0, 0, 0, 0];
+        self.command(&cdb, Data::Out(&list), FINISH_SECONDS)
+            .map(drop)
+    }
+
+    /// The first of these kinds of format that the drive offers.
+    fn offer(&mut self, kinds: &[u8]) -> Result<Offer> {
+        const NAME: &str = "READ FORMAT CAPACITIES";
+        let reply: [u8; 252] = self.query(NAME, &cdb(0x23, 0, 0, 252), 12)?;
+        let descriptors = reply[4..].chunks_exact(8).take(usize::from(reply[3]) / 8);
+        // The first describes the disc as it is.
+        let offers = descriptors.skip(1).map(|raw| Offer {
+            sectors: be32(raw, 0),
+            kind: raw[4] >> 2,
+            parameter: be32(raw, 4) & 0xff_ffff,
+        });
+        let of_kind = |&kind: &u8| offers.clone().find(|offer| offer.kind == kind);
+        kinds.iter().find_map(of_kind).ok_or(DriveError::NoFormat)
+    }
+
+    /// Waits for a command that has returned at once.
+    fn wait(&mut self, progress: &mut dyn FnMut(u16)) -> Result {
+        progress(0);
+        for _ in 0..POLLS {
+            // Some drives say that they are ready, and tell the truth only when asked for the disc.
+            let ready = self
+                .transport
+                .execute(&[0; 6], &mut Data::None, QUERY_SECONDS);
+            let ask = |_| {
+                let information = cdb(0x51, 0, 0, 32);
+                self.transport
+                    .execute(&information, &mut Data::In(&mut [0; 32]), QUERY_SECONDS)
+            };
+            let Err(error) = ready.and_then(ask) else {
+                return Ok(());
+            };
+            match (event(error), error) {
+                (DriveError::Busy, DriveError::Sense(sense)) => {
+                    sense.progress().into_iter().for_each(&mut *progress)
+                }
+                // A drive may announce the disc as a new one.
+                (DriveError::Busy | DriveError::Changed, _) => {}
+                (error, _) => return Err(error),
+            }
+            H::sleep(POLL_MILLISECONDS);
+        }
+        Err(DriveError::Busy)
+    }
+
+    /// See [`Drive::format_medium`].
+    pub(super) fn format(&mut self, progress: &mut dyn FnMut(&'static str, u16)) -> Result {
+        const BLANK_LEAD_IN_AT_ONCE: [u8; 12] = [0xa1, 0x11, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+        let medium = self.medium()?;
+        let formatted = medium.access == Access::Overwrite;
+        // A quick format leaves a DVD-RW no larger than what has been written to it.
+        let stunted = formatted
+            && self.profile == DVD_RW
+            && self
+                .offer(&[FULL])
+                .is_ok_and(|offer| offer.sectors > medium.capacity.0);
+        if medium.access != Access::Unformatted && !stunted {
+            return Ok(());
+        }
+        if self.profile == CD_RW {
+            if !self.disc()?.blank {
+                self.command(&BLANK_LEAD_IN_AT_ONCE, Data::None, FINISH_SECONDS)?;
+                self.wait(&mut |done| progress("blanking", done))?;
+            }
+            self.select_packets(false)?;
+        }
+        let offer = match self.profile {
+            CD_RW => Offer {
+                parameter: CD_PACKET,
+                ..self.offer(&[PACKETS])?
+            },
+            DVD_PLUS_RW => Offer {
+                sectors: u32::MAX,
+                kind: BACKGROUND,
+                parameter: 0,
+            },
+            // The drive's own sparing would halve the speed, and hide defects from ours.
+            BD_RE => self.offer(&[WITHOUT_SPARES, FULL])?,
+            _ => self.offer(&[FULL, PACKETS])?,
+        };
+        self.format_unit(offer, true)?;
+        self.prepared = None;
+        self.wait(&mut |done| progress("formatting", done))
+    }
+}

@@ -1,0 +1,133 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Formatting: the head, and an empty log behind it.
+
+use super::{anchor, Log};
+use crate::{
+    drive::{Access, Drive, Medium},
+    error::{Error, Result},
+    format::{self, has_superblocks, reads_back, Event, Plan},
+    host::Host,
+    layout::{Layout, Options, BUFFER_SECTORS},
+    notice,
+    superblock::{Method, Superblock, HEAD_SECTORS},
+    units::{bytes, sectors_in, SECTOR_BYTES},
+};
+use core::cell::RefCell;
+
+/// The least room for a log, in sectors: 2 MiB.
+const MIN_LOG: u32 = 1024;
+
+/// Sessions that are tried for a head whose notice volume and two superblocks read back.
+const HEAD_TRIES: u32 = 3;
+
+fn check_room(found: u32, heads: u32, files: u32) -> Result {
+    let wanted = heads * (HEAD_SECTORS + files) + MIN_LOG;
+    (found >= wanted)
+        .then_some(())
+        .ok_or(Error::TooSmall { wanted, found })
+}
+
+pub(crate) fn format<H: Host>(
+    drive: &mut impl Drive,
+    medium: &Medium,
+    plan: &Plan<'_>,
+) -> Result<Superblock> {
+    let sequential = medium.access == Access::Sequential;
+    let files = plan.extras.sectors()?.next_multiple_of(medium.unit);
+    let (end, heads) = (
+        medium.capacity.floor(medium.unit),
+        1 + u32::from(sequential),
+    );
+    let room = end - medium.next.unwrap_or_default();
+    check_room(room, heads, files)?;
+    let room = room - heads * files;
+    // An even size lets a file system with 4 KiB blocks use all of it.
+    let sectors = plan.sectors.unwrap_or(room - room / 20) & !1;
+    if !(1..=room).contains(&sectors) {
+        return Err(Error::BadSize { limit: room });
+    }
+
+    let mut superblock = Superblock {
+        anchored: !sequential,
+        notice: files,
+        sectors,
+        ..plan.superblock::<H>(Method::Log, medium)
+    };
+    if sequential && medium.is_blank() {
+        // A defect here cannot be worked around, and costs only the first session's notice.
+        write_head::<H>(drive, &superblock, plan)?;
+    }
+    for tries_left in (0..HEAD_TRIES).rev() {
+        drive.close_session()?;
+        superblock.head = drive.next_writable()?.unwrap_or_default();
+        superblock.start = (superblock.head + HEAD_SECTORS + files).ceil(medium.unit);
+        check_room(end - superblock.head, 1, files)?;
+        if write_head::<H>(drive, &superblock, plan)? {
+            break;
+        } else if tries_left == 0 {
+            return Err(Error::WriteFailed {
+                at: superblock.start,
+                cause: None,
+            });
+        }
+    }
+    if !sequential {
+        // An old partition table or RAID signature at the end would still be recognised.
+        drive.write(
+            medium.capacity.back(2 * HEAD_SECTORS),
+            &H::zeros(bytes(2 * HEAD_SECTORS))?,
+        )?;
+    }
+
+    let options = Options {
+        buffer_sectors: *BUFFER_SECTORS.start(),
+        ..Options::default()
+    };
+    let (mut log, state) = Log::<H, _>::open(drive, &options)?;
+    plan.flaws.iter().try_for_each(|&flaw| log.avoid(flaw))?;
+    log.close(&RefCell::new(state))?;
+    Ok(superblock)
+}
+
+/// Writes a head, straight through any defect, and returns whether enough of it reads back.
+fn write_head<H: Host>(
+    drive: &mut impl Drive,
+    superblock: &Superblock,
+    plan: &Plan<'_>,
+) -> Result<bool> {
+    let head = superblock.head;
+    let mut image = format::head::<H>(superblock, plan.extras)?;
+    for offset in anchor::COPIES.into_iter().filter(|_| superblock.anchored) {
+        let sector = &mut image[bytes(offset)..][..SECTOR_BYTES];
+        anchor::encode::<H>(sector, superblock, head + offset, superblock.start);
+    }
+
+    let (mut at, mut cause) = (head, None);
+    for _ in 0..=sectors_in(&image) / superblock.unit {
+        let rest = image.get(bytes(at - head)..).unwrap_or_default();
+        cause = drive.write(at, rest).and_then(|()| drive.flush()).err();
+        match cause {
+            Some(error) if error.may_clear() && !superblock.anchored => {
+                // The flush may report the same fault again; the next round finds out.
+                let _ = drive.flush();
+                at = drive.next_writable()?.unwrap_or(at);
+            }
+            _ => break,
+        }
+    }
+    if cause.is_some() {
+        return Err(Error::WriteFailed { at, cause });
+    }
+
+    let written = (head, &*image);
+    let text = (notice::DESCRIPTOR, notice::END - notice::DESCRIPTOR);
+    if !(reads_back::<H>(drive, written, text)? && has_superblocks::<H>(drive, written)?) {
+        return Ok(false);
+    }
+    // Another session would burn all the files once more, and as likely meet a defect.
+    if !reads_back::<H>(drive, written, (HEAD_SECTORS, superblock.notice))? {
+        plan.tell(Event::NoticeDamaged);
+    }
+    Ok(true)
+}

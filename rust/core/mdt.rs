@@ -1,0 +1,391 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `mdt` layout: defect management for rewritable media.
+//!
+//! [`State`] has the write buffer and the tables. [`Mdt`] owns the drive, and alone changes the
+//! tables. `Documentation/design.md` gives the reasons for the method, and
+//! `Documentation/mdt-format.md` the bytes.
+
+mod batch;
+mod checkpoint;
+mod collection;
+mod commit;
+mod disc;
+mod entry;
+mod format;
+mod geometry;
+mod journal;
+mod load;
+mod mask;
+mod mend;
+mod page;
+mod place;
+mod read;
+mod recover;
+mod replace;
+mod sheets;
+mod spares;
+mod state;
+mod status;
+mod sum;
+mod tables;
+mod work;
+
+pub use format::change_notice;
+pub(crate) use format::format;
+pub use geometry::{info_packets, Geometry, Share};
+pub use read::Reader;
+pub use state::State;
+pub use status::{Condition, Recovery, Status};
+
+use crate::{
+    buffer::Buffer,
+    drive::{Drive, Fetch, Known, Medium},
+    error::{Error, Result},
+    host::{Host, Lock, Sink},
+    layout::{Chore, Front, Layout, Options, Reads},
+    superblock::{Method, Superblock},
+    units::{bytes, DiscSector, LogicalSector, Span},
+};
+use batch::Batch;
+use core::cell::RefCell;
+use disc::Disc;
+use journal::Journal;
+use load::{Loaded, Loader};
+use read::{Packets, WINDOW};
+use sum::Sum;
+use tables::Tables;
+use work::{Work, Writer};
+
+/// The half of a volume that owns the drive.
+pub struct Mdt<H: Host, D> {
+    disc: Disc<H, D>,
+    geometry: Geometry,
+    window: H::Array<u8>,
+    batch: Batch<H>,
+    /// Absent when the disc is never to be written.
+    writer: Option<H::Boxed<Writer<H>>>,
+    /// There are packets left to certify, and spares for that.
+    certifying: bool,
+}
+
+/// A volume that has yet to be read. The steps of [`Mdt::open`] are apart so that the drive's deep
+/// calls do not come on top of the volume's large values on the kernel's stack.
+pub struct Scan<H: Host, D> {
+    volume: Mdt<H, D>,
+    state: RefCell<State<H>>,
+    /// Why it must not be written, if that is known yet.
+    read_only: Option<Error>,
+    loaded: Loaded,
+}
+
+impl<H: Host, D: Drive> Scan<H, D> {
+    /// Makes room for the volume that [`Superblock::find`] has found.
+    #[inline(never)]
+    pub fn new(
+        drive: D,
+        medium: &Medium,
+        superblock: &Superblock,
+        options: &Options,
+    ) -> Result<Self> {
+        options.check()?;
+        let mut disc = Disc::new(drive, superblock, Some(medium))?;
+        let (geometry, lost) =
+            geometry::read_info(&mut disc, &mut H::zeros(bytes(superblock.unit))?)?;
+        Self::empty(disc, medium, geometry, options, lost)
+    }
+
+    #[inline(never)]
+    fn empty(
+        disc: Disc<H, D>,
+        medium: &Medium,
+        geometry: Geometry,
+        options: &Options,
+        lost: Option<Error>,
+    ) -> Result<Self> {
+        let writable = medium.access.is_anywhere() && disc.superblock.unit % medium.unit == 0;
+        let read_only = options.read_only(writable).or(lost);
+        let condition = H::boxed(Condition {
+            superblock: disc.superblock,
+            medium: medium.name,
+            read_only: read_only.filter(|_| !options.volatile),
+            volatile: options.volatile,
+            verify: options.verify,
+            recovery: Recovery::default(),
+        })?;
+        let buffer = Buffer::new(if condition.read_only.is_some() {
+            0
+        } else {
+            options.buffer_sectors
+        })?;
+        let state = RefCell::new(State {
+            buffer,
+            tables: Tables::<H>::new(geometry)?,
+            condition,
+        });
+        let volume = Mdt {
+            disc,
+            geometry,
+            window: H::zeros(bytes(WINDOW))?,
+            batch: Batch::new(&geometry)?,
+            writer: None,
+            certifying: false,
+        };
+        Ok(Self {
+            volume,
+            state,
+            read_only,
+            loaded: Loaded::default(),
+        })
+    }
+
+    /// Reads the tables and the journal.
+    #[inline(never)]
+    pub fn load(&mut self, options: &Options) -> Result {
+        let Mdt {
+            disc,
+            geometry,
+            window,
+            batch,
+            ..
+        } = &mut self.volume;
+        let packet = &mut window[..bytes(geometry.unit)];
+        let (state, salvage) = (&self.state, options.salvage);
+        self.loaded = Loader {
+            disc,
+            state,
+            batch,
+            packet,
+            salvage,
+            found: self.loaded,
+        }
+        .load()?;
+        let (id, label) = (disc.superblock.id(), disc.superblock.label);
+        disc.drive.announce(&Known::Rewritten {
+            id,
+            label,
+            data: geometry.packets(),
+        });
+        if self.state.get_mut().tables.is_exhausted() && !options.volatile {
+            self.state
+                .get_mut()
+                .condition
+                .read_only
+                .get_or_insert(Error::NoSpares);
+            self.read_only.get_or_insert(Error::NoSpares);
+        }
+        Ok(())
+    }
+
+    /// Makes both halves of the volume.
+    #[inline(never)]
+    pub fn finish(self, options: &Options) -> Result<(Mdt<H, D>, State<H>)> {
+        let Self {
+            mut volume,
+            state,
+            read_only,
+            loaded,
+        } = self;
+        let mut state = state.into_inner();
+        state.condition.recovery = loaded.recovery;
+        if read_only.is_none() && !options.volatile {
+            let journal = Journal::new(&volume.geometry, &volume.batch.stage, loaded.journal)?;
+            let mut writer = Writer::new(&state.tables, journal, options)?;
+            // Only a checkpoint can say what attach has made of these.
+            writer.changes.partial = loaded.recovery.interrupted || loaded.recovery.mismatch;
+            writer.first_copy = usize::from(loaded.stale == [false, true]);
+            volume.writer = Some(writer);
+            volume.certifying = state.tables.wants_certifying();
+        }
+        Ok((volume, state))
+    }
+}
+
+impl<H: Host, D: Drive> Mdt<H, D> {
+    /// Finds the volume on the medium in `drive`, and reads its tables. Writes nothing.
+    pub fn open(mut drive: D, options: &Options) -> Result<(Self, State<H>)> {
+        let medium = drive.medium()?;
+        let (superblock, _) = Superblock::find::<H>(&mut drive, &medium)?;
+        if superblock.method != Method::Mdt {
+            return Err(Error::WrongLayout);
+        }
+        let mut scan = Scan::new(drive, &medium, &superblock, options)?;
+        scan.load(options)?;
+        scan.finish(options)
+    }
+
+    /// Whether something has to be written before any data is.
+    fn is_behind(&self) -> bool {
+        let behind = |writer: &Writer<H>| writer.changes.partial || !writer.findings.is_empty();
+        self.writer
+            .as_deref()
+            .is_some_and(|writer| writer.failed.is_none() && behind(writer))
+    }
+
+    /// Writes to the disc. After a failure the volume is read-only, and what it had accepted stays
+    /// readable in memory.
+    fn work<L: Lock<State<H>>>(
+        &mut self,
+        state: &L,
+        f: impl FnOnce(&mut Work<'_, H, D, L>) -> Result,
+    ) -> Result {
+        let Some(writer) = self.writer.as_deref_mut() else {
+            return Ok(());
+        };
+        if let Some(failure) = writer.failed {
+            return Err(failure);
+        }
+        let Self {
+            disc,
+            geometry,
+            window,
+            batch,
+            ..
+        } = self;
+        let mut work = Work {
+            disc,
+            state,
+            writer,
+            batch,
+            window,
+            geometry,
+        };
+        let result = work
+            .disc
+            .resume()
+            .and_then(|()| work.catch_up())
+            .and_then(|()| f(&mut work));
+        work.disc.pause();
+        work.writer.failed = result.err();
+        self.certifying = state.with(|state| {
+            let exhausted = state.tables.is_exhausted().then_some(Error::NoSpares);
+            state.condition.read_only = result.err().or(exhausted);
+            state.tables.wants_certifying()
+        });
+        result
+    }
+}
+
+impl<H: Host, D: Drive> Reads for Mdt<H, D> {
+    type Front = State<H>;
+    type Drive = D;
+
+    fn read(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        let findings = self
+            .writer
+            .as_deref_mut()
+            .map(|writer| &mut writer.findings);
+        let mut packets = Packets {
+            disc: &mut self.disc,
+            state,
+        };
+        packets.read(&mut self.window, (Some(&self.batch), findings), span, sink)
+    }
+
+    fn drive(&mut self) -> &mut D {
+        &mut self.disc.drive
+    }
+}
+
+impl<H: Host, D: Drive> Layout for Mdt<H, D> {
+    type Reader<E: Drive> = Reader<H, E>;
+
+    fn reader<E: Drive>(&self, drive: E) -> Result<Reader<H, E>> {
+        Reader::new(drive, &self.disc.superblock)
+    }
+
+    /// Only the packets that hold data are worth having.
+    fn warm(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result {
+        let (unit, Disc { drive, grain, .. }) = (self.geometry.unit, &mut self.disc);
+        let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
+            read::detour(
+                state,
+                &mut |at, out| grain.read(fetch, at, out),
+                (at, out),
+                &mut None,
+            )
+        };
+        let mut rest = Span::new(span.start.floor(unit), span.end.ceil(unit))
+            .intersect(self.geometry.packets());
+        while !rest.is_empty() {
+            let run = state.with(|state| {
+                let blank = |packet: &Span<DiscSector>| state.tables.sum(packet.start) == Sum::ZERO;
+                let mut live = rest
+                    .split(unit)
+                    .skip_while(blank)
+                    .take_while(|packet| !blank(packet));
+                live.next()
+                    .map(|first| Span::new(first.start, live.last().unwrap_or(first).end))
+            });
+            rest.start = run.map_or(rest.end, |run| run.end);
+            run.map_or(Ok(()), |run| drive.warm(&mut via, run))?;
+        }
+        Ok(())
+    }
+
+    fn drain(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.flush(state)
+    }
+
+    fn flush(&mut self, state: &impl Lock<State<H>>) -> Result {
+        if state.with(|state| state.is_dirty()) {
+            self.work(state, |work| work.commit())?;
+        }
+        Ok(())
+    }
+
+    /// Stops a format in the background, which would keep the tray shut.
+    fn close(&mut self, state: &impl Lock<State<H>>) -> Result {
+        let mut result = self.flush(state);
+        let certified = state.with(|state| state.tables.certified);
+        let Some(unsaved) = self
+            .writer
+            .as_ref()
+            .map(|writer| writer.certified != certified)
+        else {
+            return result;
+        };
+        if result.is_ok() && (unsaved || self.is_behind()) {
+            result = self.work(state, |work| if unsaved { work.settle() } else { Ok(()) });
+        }
+        result.and(
+            self.disc
+                .drive
+                .set_formatting(false)
+                .map(drop)
+                .map_err(Error::from),
+        )
+    }
+
+    fn chore(&self) -> Option<Chore> {
+        let writer = self
+            .writer
+            .as_ref()
+            .filter(|writer| writer.failed.is_none())?;
+        if writer.findings.is_urgent() {
+            return Some(Chore::Urgent);
+        }
+        (self.is_behind() || writer.formatting || self.certifying).then_some(Chore::Idle)
+    }
+
+    fn tend(&mut self, state: &impl Lock<State<H>>) -> Result {
+        if self.is_behind() {
+            return self.work(state, |_| Ok(()));
+        }
+        if self
+            .writer
+            .as_mut()
+            .is_some_and(|writer| core::mem::take(&mut writer.formatting))
+        {
+            self.disc.drive.set_formatting(true)?;
+        } else if self.certifying {
+            self.work(state, |work| work.certify())?;
+        }
+        Ok(())
+    }
+}

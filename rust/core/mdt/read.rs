@@ -1,0 +1,296 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads of the volume: every packet is checked against its checksum.
+
+use super::{
+    batch::Batch,
+    disc::{Disc, Reading},
+    mask::{sector, Mask},
+    mend::Findings,
+    sum::Sum,
+    tables::Placement,
+    State,
+};
+use crate::{
+    buffer::ZEROS,
+    drive::{self, Drive, DriveError, Fetch},
+    error::{Error, Result},
+    host::{Host, Lock, Sink},
+    layout::{Reads, MAX_REQUEST, READ_TRIES},
+    superblock::{Superblock, MAX_UNIT},
+    units::{bytes, sectors_in, DiscSector, LogicalSector, Span},
+};
+
+/// Sectors in the packets that a request can touch.
+pub(super) const WINDOW: u32 = MAX_REQUEST + MAX_UNIT;
+
+/// What reading has shown of a packet.
+#[derive(Clone, Copy)]
+pub(super) struct Verdict {
+    /// What the tables said of it.
+    pub(super) placement: Placement,
+    /// The sectors that cannot be had.
+    pub(super) lost: Mask,
+    /// Those that were had this time, and may not be the next.
+    pub(super) shaky: Mask,
+}
+
+/// The sectors of a packet that are zeros.
+fn zeros(among: Mask, packet: &[u8]) -> Mask {
+    among.filter(|index| packet[sector(index)] == ZEROS)
+}
+
+impl Verdict {
+    /// For a `packet` whose checksum vouches for all but the `wrong` sectors. A marked sector is
+    /// written as zeros, so one that reads as anything else has been found again.
+    fn vouched(placement: Placement, packet: &[u8], wrong: Mask, shaky: Mask) -> Self {
+        let lost = wrong | zeros(placement.marked, packet);
+        Self {
+            placement,
+            lost,
+            shaky: (shaky | placement.marked) - lost,
+        }
+    }
+}
+
+/// Reads whole packets from where they lie, with zeros for marked sectors. `stumbled` gets the home
+/// of a sector that the drive fails on.
+pub(super) fn detour<H: Host>(
+    state: &impl Lock<State<H>>,
+    read: &mut Fetch<'_>,
+    (start, out): (DiscSector, &mut [u8]),
+    stumbled: &mut Option<DiscSector>,
+) -> drive::Result {
+    let span = Span::at(start, sectors_in(out));
+    let mut get = |homes: Span<DiscSector>, at: DiscSector, out: &mut [u8]| {
+        read(
+            at,
+            &mut out[bytes(homes.start - start)..][..bytes(homes.len())],
+        )
+        .inspect_err(|error| {
+            let named = error
+                .sector()
+                .filter(|&named| Span::at(at, homes.len()).contains(named));
+            *stumbled = named.map(|named| homes.start + (named - at)).or(*stumbled);
+        })
+    };
+    // The spares come last, so that the head goes there only once.
+    let mut rest = span;
+    while !rest.is_empty() {
+        let (len, at) = state.with(|state| state.tables.run(rest));
+        let homes = Span::at(rest.start, len);
+        match at {
+            Some(at) => get(homes, at, out)?,
+            None => out[bytes(homes.start - start)..][..bytes(len)].fill(0),
+        }
+        rest.start = homes.end;
+    }
+    rest = span;
+    while let Some((home, spare)) = state.with(|state| state.tables.first_spared(rest)) {
+        get(Span::at(home, 1), spare, out)?;
+        rest.start = home + 1;
+    }
+    Ok(())
+}
+
+/// What it takes to read packets.
+pub(super) struct Packets<'a, H: Host, D, L> {
+    pub(super) disc: &'a mut Disc<H, D>,
+    pub(super) state: &'a L,
+}
+
+impl<H: Host, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
+    /// Reads packets through any cache. Returns whether they could be read.
+    fn fetch(
+        &mut self,
+        home: DiscSector,
+        out: &mut [u8],
+        stumbled: &mut Option<DiscSector>,
+    ) -> Result<bool> {
+        let Disc { drive, grain, .. } = &mut *self.disc;
+        let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
+            detour(
+                self.state,
+                &mut |at, out| grain.read(fetch, at, out),
+                (at, out),
+                stumbled,
+            )
+        };
+        match drive.read_via(&mut via, home, out) {
+            Err(error) if !error.is_local() => Err(error.into()),
+            result => Ok(result.is_ok()),
+        }
+    }
+
+    /// Reads as much of a packet as the disc itself gives, and returns the checksum of that.
+    pub(super) fn gather(&mut self, home: DiscSector, out: &mut [u8]) -> Result<(Reading, Sum)> {
+        let Placement { at, spared, .. } = self.state.with(|state| state.tables.placement(home));
+        let in_place = Mask::all(self.disc.superblock.unit) - spared;
+        let mut reading = self.disc.read_sectors(at, in_place, out, READ_TRIES)?;
+        for index in spared.iter() {
+            let spare = self
+                .state
+                .with(|state| state.tables.replaced.get(home + index));
+            let spare = spare.ok_or(DriveError::NotCached)?;
+            let one =
+                self.disc
+                    .read_sectors(spare, Mask::one(0), &mut out[sector(index)], READ_TRIES)?;
+            reading.missing |= Mask(one.missing.0 << index);
+            reading.shaky |= Mask(one.shaky.0 << index);
+        }
+        Ok((reading, Sum::of::<H>(&self.disc.superblock, home, out)))
+    }
+
+    /// Finds out what is left of a packet that does not read as it should.
+    pub(super) fn examine(&mut self, home: DiscSector, out: &mut [u8]) -> Result<Verdict> {
+        let placement = self.state.with(|state| state.tables.placement(home));
+        let (Placement { sum, marked, .. }, unit) = (placement, self.disc.superblock.unit);
+        let mut verdict = Verdict {
+            placement,
+            lost: Mask::all(unit),
+            shaky: Mask::NONE,
+        };
+        for _ in 0..READ_TRIES {
+            let (Reading { missing, shaky }, found) = self.gather(home, out)?;
+            let wrong = sum.suspect(found, unit).map_or(Mask::NONE, Mask::one);
+            let erased = missing | (marked - zeros(marked, out));
+            if found == sum || !wrong.is_empty() {
+                verdict = Verdict::vouched(placement, out, wrong, shaky | missing);
+                // A drive that has returned wrong bytes may not do so again.
+                if (wrong - erased).is_empty() {
+                    break;
+                }
+            } else if erased.len() >= 2 || sum == Sum::UNKNOWN {
+                // The checksum has nothing left to say, so the rest is as right as the drive.
+                self.disc.identify()?;
+                return Ok(Verdict {
+                    placement,
+                    lost: missing | marked,
+                    shaky: shaky - marked,
+                });
+            } else {
+                (verdict.lost, verdict.shaky) = (Mask::all(unit), Mask::NONE);
+            }
+        }
+        Ok(verdict)
+    }
+
+    /// Gets a packet, of which the `wanted` sectors matter, unless it has just been `fetched`.
+    pub(super) fn obtain(
+        &mut self,
+        (home, wanted): (DiscSector, Mask),
+        out: &mut [u8],
+        fetched: bool,
+        mut stumbled: Option<DiscSector>,
+    ) -> Result<Verdict> {
+        let placement = self.state.with(|state| state.tables.placement(home));
+        let unit = self.disc.superblock.unit;
+        let shaky = |stumbled| Mask::all(unit).filter(|index| stumbled == Some(home + index));
+        if placement.sum == Sum::ZERO {
+            out.fill(0);
+            return Ok(Verdict::vouched(placement, out, Mask::NONE, Mask::NONE));
+        }
+        // The first look may be at what a cache had from before the packet was rewritten.
+        for fetched in [fetched, false] {
+            if !fetched && !self.fetch(home, out, &mut stumbled)? {
+                break;
+            }
+            let found = Sum::of::<H>(&self.disc.superblock, home, out);
+            let wrong = placement
+                .sum
+                .suspect(found, unit)
+                .map_or(Mask::NONE, Mask::one);
+            if found == placement.sum || !(wrong & (placement.marked - wanted)).is_empty() {
+                return Ok(Verdict::vouched(placement, out, wrong, shaky(stumbled)));
+            }
+            self.disc.drive.distrust(Span::at(home, unit));
+        }
+        let verdict = self.examine(home, out)?;
+        Ok(Verdict {
+            shaky: (verdict.shaky | shaky(stumbled)) - verdict.lost,
+            ..verdict
+        })
+    }
+
+    /// Serves a request. The packets of an unfinished `batch` come from there.
+    pub(super) fn read(
+        &mut self,
+        window: &mut [u8],
+        (batch, mut findings): (Option<&Batch<H>>, Option<&mut Findings<H>>),
+        span: Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        if span.len() > MAX_REQUEST {
+            return Err(Error::OutOfRange);
+        }
+        let unit = self.disc.superblock.unit;
+        let mut rest = self.state.with(|state| state.homes(span))?;
+        loop {
+            let run = self.state.with(|state| state.serve(&mut rest, sink))?;
+            if run.is_empty() {
+                return Ok(());
+            }
+            let (first, mut stumbled) = (run.start.floor(unit), None);
+            let window = &mut window[..bytes(run.end.ceil(unit) - first)];
+            let fetched = self.fetch(first, window, &mut stumbled)?;
+            for (part, packet) in run.split(unit).zip(window.chunks_mut(bytes(unit))) {
+                let home = part.start.floor(unit);
+                if let Some((staged, lost)) = batch.and_then(|batch| batch.staged(home)) {
+                    self.state
+                        .with(|state| state.put(part, Some(staged), lost, sink))?;
+                    continue;
+                }
+                let verdict =
+                    self.obtain((home, Mask::of(part, unit)), packet, fetched, stumbled)?;
+                findings
+                    .iter_mut()
+                    .for_each(|findings| findings.note(home, &verdict, packet));
+                self.state.with(|state| {
+                    // A commit may have taken newer sectors out of the buffer while a reader was at it.
+                    if state.tables.sum(home) != verdict.placement.sum {
+                        return Err(DriveError::NotCached.into());
+                    }
+                    state.put(part, Some(packet), verdict.lost, sink)
+                })?;
+            }
+            rest.start = run.end;
+        }
+    }
+}
+
+/// Reads the volume through a cache alone.
+pub struct Reader<H: Host, E> {
+    disc: Disc<H, E>,
+    window: H::Array<u8>,
+}
+
+impl<H: Host, E: Drive> Reader<H, E> {
+    pub(super) fn new(drive: E, superblock: &Superblock) -> Result<Self> {
+        Ok(Self {
+            disc: Disc::new(drive, superblock, None)?,
+            window: H::zeros(bytes(WINDOW))?,
+        })
+    }
+}
+
+impl<H: Host, E: Drive> Reads for Reader<H, E> {
+    type Front = State<H>;
+    type Drive = E;
+
+    fn read(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        Packets {
+            disc: &mut self.disc,
+            state,
+        }
+        .read(&mut self.window, (None, None), span, sink)
+    }
+
+    fn drive(&mut self) -> &mut E {
+        &mut self.disc.drive
+    }
+}

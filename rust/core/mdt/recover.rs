@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Taking up a batch that the journal has announced and not recorded.
+
+use super::{
+    batch::Job, collection::Group, entry::Entry, load::Loader, mask::Mask, read::Packets, sum::Sum,
+    State,
+};
+use crate::{
+    drive::Drive,
+    error::{check, check_interrupt, Result},
+    host::{Host, Lock},
+    layout::READ_TRIES,
+    units::{bytes, count},
+};
+
+/// Leaves the packets that have an image in the batch, to be written again, and finds out what has
+/// become of the others. Returns how many of those are torn.
+#[inline(never)]
+pub(super) fn take_up<H: Host, D: Drive, L: Lock<State<H>>>(
+    loader: &mut Loader<'_, H, D, L>,
+    intent: Group<'_>,
+) -> Result<u32> {
+    read_intent(loader, intent)?;
+    let Loader {
+        disc,
+        state,
+        batch,
+        packet,
+        ..
+    } = loader;
+    let (unit, mut kept, mut torn) = (disc.superblock.unit, 0, 0);
+    for index in 0..batch.jobs.len() {
+        check_interrupt::<H>()?;
+        let mut job = batch.jobs[index];
+        let (home, before) = (
+            job.home,
+            state.with(|state| state.tables.placement(job.home)),
+        );
+        let image = job.stage.map(|stage| &batch.stage[batch.range(stage)]);
+        if image.is_some_and(|image| Sum::of::<H>(&disc.superblock, home, image) == job.sum) {
+            batch.jobs[kept] = Job {
+                at: before.at,
+                spared: before.spared,
+                ..job
+            };
+            kept += 1;
+        } else {
+            let mut packets = Packets {
+                disc: &mut **disc,
+                state: *state,
+            };
+            let (reading, found) = packets.gather(home, packet)?;
+            let weak = job
+                .sum
+                .suspect(found, unit)
+                .filter(|&index| reading.missing.has(index));
+            if found == before.sum {
+                continue;
+            } else if found == job.sum || weak.is_some() {
+                job.lost |= weak.map_or(Mask::NONE, Mask::one);
+            } else {
+                (job.sum, job.lost) = (before.sum, packets.examine(home, packet)?.lost);
+                torn += u32::from(job.lost != before.marked);
+            }
+        }
+        state.with(|state| {
+            state.tables.apply(Entry::Sum(home, job.sum))?;
+            state.tables.apply(Entry::Marked(home, job.lost))
+        })?;
+    }
+    batch.jobs.truncate(kept);
+    batch.declared = true;
+    Ok(torn)
+}
+
+/// Makes the batch's jobs from the intent, and fills the stage from the journal.
+fn read_intent<H: Host, D: Drive, L: Lock<State<H>>>(
+    loader: &mut Loader<'_, H, D, L>,
+    intent: Group<'_>,
+) -> Result {
+    let Loader {
+        disc, state, batch, ..
+    } = loader;
+    let unit = disc.superblock.unit;
+    intent.entries(|entry, at| {
+        state.with(|state| state.tables.check(entry, at))?;
+        let (can_stage, next) = (batch.can_stage(), batch.staged);
+        let in_order = |home| batch.jobs.last().is_none_or(|last: &Job| last.home < home);
+        if let Entry::Sum(home, sum) = entry {
+            check(
+                in_order(home) && batch.jobs.spare() > 0,
+                at,
+                "packet of an intent",
+                home.0,
+            )?;
+            return Ok(batch.jobs.push(Job {
+                home,
+                sum,
+                overwrites: true,
+                verify: true,
+                ..Job::default()
+            })?);
+        }
+        match (entry, batch.jobs.last_mut()) {
+            (Entry::Marked(home, lost), Some(job)) if job.home == home => job.lost = lost,
+            (Entry::Image(span, place), Some(job))
+                if job.home == span.start.floor(unit) && (job.stage.is_some() || can_stage) =>
+            {
+                let (stage, offset) = (*job.stage.get_or_insert(next), span.start - job.home);
+                batch.staged = stage + 1;
+                let from = state.with(|state| state.tables.slot_at(place / unit)) + place % unit;
+                let out = &mut batch.stage[bytes(stage * unit + offset)..];
+                disc.read_sectors(from, Mask::all(span.len()), out, READ_TRIES)?;
+            }
+            _ => check(
+                false,
+                at,
+                "entry of an intent, after the packets",
+                count(batch.jobs.len()),
+            )?,
+        }
+        Ok(())
+    })
+}

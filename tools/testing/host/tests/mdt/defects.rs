@@ -1,0 +1,329 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sparing of sectors and packets, and what becomes of those that are lost.
+
+use crate::{
+    attach, filled, formatted, home, lost, options, plan, reattach, with, CD, DVD, SECTORS,
+};
+use optiblk_core::{
+    error::Error,
+    format::Plan,
+    layout::{Layout, Options},
+    units::{DiscSector, Span},
+};
+use optiblk_sim::Damage;
+use optiblk_testing::{Kind, MdtVolume, Model, Op, Rig, MIB};
+
+const ALL: [Op; 2] = [Op::Write(0, SECTORS), Op::Flush];
+
+fn replaced(volume: &MdtVolume) -> (u32, u32) {
+    (
+        volume.status().replaced_sectors,
+        volume.status().replaced_packets,
+    )
+}
+
+#[test]
+fn a_bad_spot_takes_a_sector_and_a_bad_packet_a_packet() {
+    for kind in Kind::MDT.into_iter().filter(|&kind| kind != Kind::Disk) {
+        let rig = formatted(kind);
+        let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
+        let free = volume.status().free;
+        rig.damage(home(&volume, 100), 1, Damage::Weak);
+        rig.damage(home(&volume, 300), 2, Damage::Corrupt);
+        rig.damage(home(&volume, 512), kind.unit(), Damage::Weak);
+        rig.damage(home(&volume, 700), 1, Damage::Unwritable);
+        // Writing them again takes no further spares.
+        for _ in 0..3 {
+            model.run(&mut volume, &ALL).unwrap();
+            volume = reattach(&rig, volume, &model);
+            assert_eq!(replaced(&volume), (3, 2), "{kind:?}");
+            assert_eq!(volume.status().free, free - 3 * kind.unit());
+        }
+    }
+}
+
+#[test]
+fn spares_that_fail_are_replaced_in_turn() {
+    let (rig, mut volume, mut model) = filled(CD);
+    rig.damage(home(&volume, 100), 1, Damage::Weak);
+    rig.damage(home(&volume, 512), 32, Damage::Weak);
+    model.run(&mut volume, &ALL).unwrap();
+    let spares = volume.status().geometry.spares;
+    let holder = |sector| {
+        let wanted = volume_sector(&model, sector);
+        spares
+            .iter()
+            .find(|at| rig.peek(at.0, 1) == wanted)
+            .unwrap()
+            .0
+    };
+    rig.damage(holder(512), 32, Damage::Weak);
+    // The first sector of every spare packet, and all of a third of them.
+    for (packet, index) in spares.split(32).zip(0..) {
+        rig.damage(
+            packet.start.0,
+            if index % 3 == 0 { 32 } else { 1 },
+            Damage::Weak,
+        );
+    }
+    for _ in 0..8 {
+        model.run(&mut volume, &ALL).unwrap();
+    }
+    let volume = reattach(&rig, volume, &model);
+    assert_eq!((replaced(&volume), volume.status().marked), ((2, 1), 0));
+    assert!(volume.status().unusable > 64, "{}", volume.status());
+}
+
+fn volume_sector(model: &Model, sector: u32) -> Vec<u8> {
+    optiblk_testing::pattern(sector, 1, model.current()[sector as usize].unwrap())
+}
+
+#[test]
+fn a_sector_that_needs_retries_is_moved_while_it_can_be_read() {
+    for kind in [CD, DVD] {
+        let (rig, mut volume, model) = filled(kind);
+        let at = home(&volume, 77);
+        rig.damage(at, 1, Damage::Marginal);
+        model.check(&mut volume);
+        volume.idle(9).unwrap();
+        assert_eq!(replaced(&volume), (1, 0));
+        rig.damage(at, 1, Damage::Unreadable);
+        reattach(&rig, volume, &model);
+    }
+}
+
+#[test]
+fn many_such_sectors_do_not_wait_for_an_idle_drive() {
+    let (rig, mut volume, model) = filled(CD);
+    (0..40).for_each(|index| rig.damage(home(&volume, 3 + 20 * index), 1, Damage::Marginal));
+    model.check(&mut volume);
+    assert_eq!(
+        volume.layout.chore(),
+        Some(optiblk_core::layout::Chore::Urgent)
+    );
+    volume.idle(9).unwrap();
+    assert_eq!(replaced(&volume), (40, 0));
+    reattach(&rig, volume, &model);
+}
+
+#[test]
+fn a_lost_sector_is_marked_fails_alone_and_heals_on_the_next_write() {
+    for (kind, damage) in [
+        (CD, Damage::Unreadable),
+        (CD, Damage::Weak),
+        (DVD, Damage::Corrupt),
+        (Kind::Disk, Damage::Corrupt),
+    ] {
+        let (rig, mut volume, mut model) = filled(kind);
+        rig.damage(home(&volume, 77), 1, damage);
+        assert_eq!(lost(&model, &mut volume), [77]);
+        volume.close().unwrap();
+        let mut volume = attach(&rig).unwrap();
+        assert_eq!(volume.status().marked, 1);
+
+        // Rewriting its packet neither heals it nor turns it into zeros.
+        model
+            .run(&mut volume, &[Op::Write(78, 1), Op::Flush])
+            .unwrap();
+        volume.close().unwrap();
+        let mut volume = attach(&rig).unwrap();
+        assert_eq!(lost(&model, &mut volume), [77], "{kind:?} {damage:?}");
+
+        model
+            .run(&mut volume, &[Op::Write(77, 1), Op::Flush])
+            .unwrap();
+        assert_eq!(reattach(&rig, volume, &model).status().marked, 0);
+    }
+}
+
+#[test]
+fn a_rewrite_that_meets_lost_sectors_keeps_the_rest() {
+    let (rig, mut volume, mut model) = filled(CD);
+    rig.damage(home(&volume, 70), 3, Damage::Unreadable);
+    model
+        .run(&mut volume, &[Op::Write(72, 2), Op::Flush])
+        .unwrap();
+    volume.close().unwrap();
+    assert_eq!(lost(&model, &mut attach(&rig).unwrap()), [70, 71]);
+}
+
+#[test]
+fn wrong_bytes_in_two_sectors_fail_their_packet() {
+    let (rig, mut volume, model) = filled(DVD);
+    rig.damage(home(&volume, 70), 2, Damage::Corrupt);
+    assert_eq!(lost(&model, &mut volume), Vec::from_iter(64..80));
+}
+
+#[test]
+fn a_marked_sector_is_found_again_once_the_disc_is_clean() {
+    let (rig, mut volume, model) = filled(CD);
+    let at = home(&volume, 77);
+    let dirt = move |cdb: &[u8], _: &mut optiblk_core::drive::mmc::Data<'_>, result| {
+        let (first, len) = (
+            u32::from_be_bytes(*cdb[2..].first_chunk().unwrap()),
+            cdb.get(8).copied(),
+        );
+        match (cdb[0], len) {
+            (0x28, Some(len)) if (first..first + u32::from(len)).contains(&at) => {
+                Err(optiblk_core::drive::DriveError::Sense(
+                    optiblk_core::drive::sense::Sense::new(3, 0x11, 0),
+                ))
+            }
+            _ => result,
+        }
+    };
+    rig.set_quirk(dirt);
+    assert_eq!(lost(&model, &mut volume), [77]);
+    volume.idle(9).unwrap();
+    assert_eq!(volume.status().marked, 1);
+    rig.set_quirk(|_, _, result| result);
+    model.check(&mut volume);
+    assert_eq!(reattach(&rig, volume, &model).status().marked, 0);
+}
+
+#[test]
+fn the_volume_warns_and_then_turns_read_only_with_all_it_had() {
+    for (kind, len) in [(DVD, 16), (CD, 12), (Kind::Disk, 16)] {
+        let rig = with(
+            Rig::blank(kind, 16 * MIB, 0, 0),
+            &plan(3000, 16 * kind.unit()),
+        );
+        let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(3000));
+        model
+            .run(&mut volume, &[Op::Write(0, 3000), Op::Flush])
+            .unwrap();
+        let mut states = vec!["writable"];
+        for first in (0..3000).step_by(32) {
+            rig.damage(home(&volume, first), len, Damage::Weak);
+            model
+                .run(&mut volume, &[Op::Write(first, len), Op::Flush])
+                .unwrap();
+            states.push(volume.status().outline().state());
+            if volume.status().condition.read_only.is_some() {
+                break;
+            }
+        }
+        states.dedup();
+        assert_eq!(states, ["writable", "low", "read-only"]);
+        assert_eq!(volume.write(0, &[1; 2048]), Err(Error::NoSpares));
+        let volume = reattach(&rig, volume, &model);
+        assert_eq!(volume.status().condition.read_only, Some(Error::NoSpares));
+    }
+}
+
+#[test]
+fn a_write_that_outruns_the_spares_fails_and_harms_nothing_else() {
+    for overwrites in [false, true] {
+        let rig = with(Rig::blank(DVD, 16 * MIB, 0, 0), &plan(SECTORS, 128));
+        let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
+        model
+            .run(
+                &mut volume,
+                &[
+                    Op::Write(0, if overwrites { SECTORS } else { 300 }),
+                    Op::Flush,
+                ],
+            )
+            .unwrap();
+        rig.damage(home(&volume, 320), 192, Damage::Unwritable);
+        assert_eq!(
+            model.run(&mut volume, &[Op::Write(315, 200), Op::Flush]),
+            Err(Error::NoSpares)
+        );
+        model.check(&mut volume);
+        assert_eq!(volume.close(), Err(Error::NoSpares));
+        rig.power_cycle();
+        let mut volume = attach(&rig).unwrap();
+        model.check_recovered(&mut volume);
+        volume.idle(9).ok();
+        assert_eq!(volume.status().condition.read_only, Some(Error::NoSpares));
+        model.check(&mut volume);
+    }
+}
+
+#[test]
+fn certification_finds_defects_ahead_and_resumes_where_it_stopped() {
+    for kind in [CD, DVD] {
+        let rig = with(
+            Rig::blank(kind, 32 * MIB, 0, 0),
+            &Plan {
+                certify: None,
+                ..plan(9000, 1024)
+            },
+        );
+        let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(9000));
+        rig.damage(home(&volume, 1500), 1, Damage::Weak);
+        rig.damage(home(&volume, 8000), kind.unit(), Damage::Weak);
+        model
+            .run(
+                &mut volume,
+                &[
+                    Op::Write(0, 50),
+                    Op::Write(2000, 50),
+                    Op::Flush,
+                    Op::Idle(4),
+                ],
+            )
+            .unwrap();
+        let certified = volume.status().certified;
+        assert!((2050..8000).contains(&certified), "{certified}");
+        assert_eq!(replaced(&volume), (1, 0));
+
+        let mut volume = reattach(&rig, volume, &model);
+        assert_eq!(volume.status().certified, certified);
+        let before = rig.stats().sectors_written;
+        volume.idle(99).unwrap();
+        assert!(rig.stats().sectors_written - before < 9000 - 1000);
+        assert_eq!(
+            (volume.status().certified, replaced(&volume)),
+            (9000, (1, 1))
+        );
+        assert_eq!(volume.layout.chore(), None);
+        volume.close().unwrap();
+
+        // What has been certified needs no verification.
+        let mut volume = MdtVolume::open(
+            &rig,
+            &Options {
+                verify: false,
+                ..options()
+            },
+        )
+        .unwrap();
+        model.run(&mut volume, &[Op::Write(0, 9000)]).unwrap();
+        reattach(&rig, volume, &model);
+    }
+}
+
+#[test]
+fn known_flaws_never_receive_data() {
+    let geometry = attach(&formatted(DVD)).unwrap().status().geometry;
+    let flaws = [
+        geometry.data.start + 40,
+        geometry.journal.start + 50,
+        geometry.spares.start,
+    ]
+    .map(|at| Span::at(at, 20));
+    let rig = with(
+        Rig::blank(DVD, 16 * MIB, 0, 0),
+        &Plan {
+            flaws: &flaws,
+            ..plan(SECTORS, 1024)
+        },
+    );
+    let writes = crate::record_writes(&rig);
+    let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
+    model.run(&mut volume, &ALL).unwrap();
+    model
+        .run(&mut volume, &[Op::Write(45, 1), Op::Flush].repeat(20))
+        .unwrap();
+    reattach(&rig, volume, &model);
+    for write in writes.take() {
+        let write = Span::new(DiscSector(write.start), DiscSector(write.end));
+        assert!(
+            flaws.iter().all(|flaw| flaw.intersect(write).is_empty()),
+            "{write:?}"
+        );
+    }
+}

@@ -1,0 +1,245 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A power cut at every command of a workload, and again during the recovery.
+
+use crate::{attach, filled, home, lost, options, plan, reattach, with, CD, DVD, SECTORS};
+use optiblk_core::{format::Plan, layout::Options, mdt::Status};
+use optiblk_sim::{Damage, Media};
+use optiblk_testing::{first_seed, workload, Kind, MdtVolume, Model, Op, Rig, MIB};
+
+/// Attaches, works and detaches until the power fails. Returns whether it got to the end.
+fn survives(rig: &Rig, model: &mut Model, ops: &[Op], verify: bool, commands: u64) -> bool {
+    // Attaching only reads. No commit out of this buffer is large enough to go past the journal.
+    let options = Options {
+        buffer_sectors: 512,
+        verify,
+        ..Options::default()
+    };
+    let mut volume = MdtVolume::open(rig, &options).unwrap();
+    rig.cut_power(commands);
+    let finished = model.run(&mut volume, ops).and_then(|()| volume.close());
+    if finished.is_ok() {
+        model.flushed();
+    }
+    rig.power_cycle();
+    finished.is_ok()
+}
+
+fn recover(rig: &Rig, model: &mut Model, cuts: &[u64]) -> MdtVolume {
+    let mut volume = attach(rig).unwrap_or_else(|error| panic!("cuts {cuts:?}: {error}"));
+    model.check_recovered(&mut volume);
+    assert_eq!(volume.status().condition.read_only, None, "cuts {cuts:?}");
+    volume
+}
+
+/// Returns the figures from before and after the whole workload.
+fn cut_everywhere(base: &Rig, flushed: &Model, ops: &[Op], verify: bool) -> [Status; 2] {
+    let repair = [Op::Write(7, 30), Op::Discard(100, 50), Op::Flush];
+    let mut cases = 0;
+    for first in 0.. {
+        let (rig, mut model) = (base.copy(), flushed.clone());
+        let finished = survives(&rig, &mut model, ops, verify, first);
+        let status = recover(&rig, &mut model, &[first]).status();
+        // A sample of the commands, and another after the next first cut.
+        for second in (first % 24..).step_by(24) {
+            let (rig, mut model) = (rig.copy(), model.clone());
+            let repaired = survives(&rig, &mut model, &repair, verify, second);
+            let mut volume = recover(&rig, &mut model, &[first, second]);
+            cases += 1;
+            if repaired {
+                model.run(&mut volume, &[Op::Write(300, 3)]).unwrap();
+                assert!(reattach(&rig, volume, &model)
+                    .status()
+                    .outline()
+                    .notice
+                    .is_none());
+                break;
+            }
+        }
+        if finished {
+            assert!(first > 40 && cases > first, "{first} cuts, {cases} cases");
+            println!("{first} cuts, and {cases} more during recovery");
+            return [attach(base).unwrap().status(), status];
+        }
+    }
+    unreachable!()
+}
+
+/// The workload laps the journal, and with `defects` it has sectors or packets spared.
+fn cut_a_workload(kind: Kind, defects: u32, verify: bool, seed: u64) {
+    let seed = seed + first_seed();
+    let plan = Plan {
+        certify: Some(true),
+        ..plan(SECTORS, 2048)
+    };
+    let base = with(Rig::blank(kind, 16 * MIB, defects, seed), &plan);
+    let (mut volume, mut model) = (attach(&base).unwrap(), Model::new(SECTORS));
+    model
+        .run(&mut volume, &[Op::Write(0, 500), Op::Flush])
+        .unwrap();
+    if defects > 0 {
+        base.damage(home(&volume, 64), kind.unit(), Damage::Unwritable);
+        base.damage(home(&volume, 610), 2, Damage::Weak);
+    }
+    volume.close().unwrap();
+    let mut ops = vec![
+        Op::Write(64, 32),
+        Op::Write(600, 20),
+        Op::Flush,
+        Op::Idle(9),
+    ];
+    ops.extend(workload(seed, SECTORS, 36));
+    let [before, after] = cut_everywhere(&base, &model, &ops, verify);
+    assert!(after.table_updates > before.table_updates);
+    assert!(
+        defects == 0
+            || (after.replaced_packets > before.replaced_packets && after.free < before.free)
+    );
+}
+
+#[test]
+fn cd_rw_with_defects() {
+    cut_a_workload(CD, 10_000, true, 1);
+}
+
+#[test]
+fn dvd_rw_without_verification() {
+    cut_a_workload(Kind::Rewritable(Media::DvdRw), 0, false, 2);
+}
+
+#[test]
+fn dvd_plus_rw_with_defects() {
+    cut_a_workload(DVD, 30_000, true, 3);
+}
+
+#[test]
+fn dvd_ram() {
+    cut_a_workload(Kind::Rewritable(Media::DvdRam), 0, true, 4);
+}
+
+#[test]
+fn bd_re_with_defects() {
+    cut_a_workload(Kind::Rewritable(Media::BdRe), 30_000, true, 5);
+}
+
+#[test]
+fn disk_that_reorders_writes() {
+    cut_a_workload(Kind::Disk, 0, false, 6);
+}
+
+#[test]
+fn disk_with_defects() {
+    cut_a_workload(Kind::Disk, 30_000, true, 7);
+}
+
+#[test]
+fn while_the_table_grows() {
+    const SECTORS: u32 = 6000;
+    let base = with(
+        Rig::blank(DVD, 32 * MIB, 0, first_seed()),
+        &plan(SECTORS, 4096),
+    );
+    let (mut volume, mut model) = (attach(&base).unwrap(), Model::new(SECTORS));
+    (0..SECTORS)
+        .step_by(16)
+        .for_each(|first| base.damage(home(&volume, first), 7, Damage::Weak));
+    model
+        .run(&mut volume, &[Op::Write(0, 5600), Op::Flush])
+        .unwrap();
+    // The journal is nearly full, and the table nearly so.
+    let updates = volume.status().table_updates;
+    let rewrite = [Op::Write(9, 1), Op::Flush];
+    while volume.status().table_updates == updates {
+        model.run(&mut volume, &rewrite).unwrap();
+    }
+    model.run(&mut volume, &rewrite.repeat(6)).unwrap();
+    volume.close().unwrap();
+    let ops = [&[Op::Write(5600, 240), Op::Flush][..], &rewrite, &rewrite].concat();
+    let [before, after] = cut_everywhere(&base, &model, &ops, true);
+    assert_eq!((before.table_packets, after.table_packets), (1, 2));
+}
+
+/// One long life per seed, in which every attach ends in a cut.
+#[test]
+fn cut_after_cut() {
+    for (kind, seed) in Kind::MDT.into_iter().cycle().zip(first_seed()..).take(12) {
+        let rig = with(
+            Rig::blank(kind, 32 * MIB, 20_000, seed),
+            &plan(SECTORS, 4096),
+        );
+        let (mut model, mut random) = (Model::new(SECTORS), fastrand::Rng::with_seed(seed));
+        survives(
+            &rig,
+            &mut model,
+            &[Op::Write(0, SECTORS)],
+            true,
+            u64::MAX / 2,
+        );
+        for life in 0..100 {
+            let ops = workload(random.u64(..), SECTORS, 40);
+            survives(&rig, &mut model, &ops, true, random.u64(..300));
+            recover(&rig, &mut model, &[seed, life]);
+        }
+        assert!(attach(&rig).unwrap().status().table_updates > 20);
+        assert_eq!(rig.stats().violations, 0);
+    }
+}
+
+#[test]
+fn a_long_overwrite_can_tear_only_a_packet_of_its_own() {
+    for kind in [CD, DVD] {
+        let (base, volume, flushed) = filled(kind);
+        volume.close().unwrap();
+        let mut torn = 0;
+        for cut in 0.. {
+            let (rig, mut model) = (base.copy(), flushed.clone());
+            let mut volume = MdtVolume::open(
+                &rig,
+                &Options {
+                    buffer_sectors: 4096,
+                    ..options()
+                },
+            )
+            .unwrap();
+            rig.cut_power(cut);
+            let finished = model
+                .run(&mut volume, &[Op::Write(90, 800), Op::Flush])
+                .is_ok();
+            rig.power_cycle();
+            let mut volume = attach(&rig).unwrap();
+            let versions = model
+                .survey(&mut volume)
+                .into_iter()
+                .zip(model.current())
+                .zip(flushed.current());
+            let mut failing = Vec::new();
+            for (((found, new), old), sector) in versions.zip(0..) {
+                assert!(
+                    [None, new, old].contains(&found),
+                    "cut {cut}, sector {sector}"
+                );
+                failing.extend(found.is_none().then_some(sector));
+            }
+            assert!(
+                failing.iter().all(|sector| (96..890).contains(sector)),
+                "cut {cut}: {failing:?}"
+            );
+            let packets = volume.status().condition.recovery.torn;
+            assert!(
+                packets <= 1 && failing.len() == (packets * kind.unit()) as usize,
+                "cut {cut}: {failing:?}"
+            );
+            torn += packets;
+
+            model
+                .run(&mut volume, &[Op::Write(90, 800), Op::Flush])
+                .unwrap();
+            assert_eq!(lost(&model, &mut volume), []);
+            assert_eq!(reattach(&rig, volume, &model).status().marked, 0);
+            if finished {
+                break;
+            }
+        }
+        assert!(torn > 0);
+    }
+}

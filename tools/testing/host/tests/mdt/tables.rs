@@ -1,0 +1,212 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tables outlast the loss of any one of their parts.
+
+use crate::{attach, filled, home, options, plan, reattach, with, CD, DVD, SECTORS};
+use optiblk_core::{
+    error::Error,
+    layout::Options,
+    mdt::{info_packets, Geometry, Status},
+    units::{DiscSector, Span},
+};
+use optiblk_sim::Damage;
+use optiblk_testing::{workload, Kind, MdtVolume, Model, Op, Rig, MIB};
+
+/// A detached volume with spared sectors and packets, and changes in its journal.
+fn used(kind: Kind) -> (Rig, Model, Status) {
+    let (rig, mut volume, mut model) = filled(kind);
+    rig.damage(home(&volume, 100), 2, Damage::Weak);
+    rig.damage(home(&volume, 512), kind.unit(), Damage::Weak);
+    model
+        .run(&mut volume, &[Op::Write(0, SECTORS), Op::Flush])
+        .unwrap();
+    model.run(&mut volume, &workload(1, SECTORS, 60)).unwrap();
+    model
+        .run(&mut volume, &[Op::Flush, Op::Write(100, 1), Op::Flush])
+        .unwrap();
+    let status = volume.status();
+    assert!(status.table_updates > 2);
+    volume.close().unwrap();
+    (rig, model, status)
+}
+
+fn copy(geometry: &Geometry, copy: usize) -> Span<DiscSector> {
+    Span::new(geometry.tables[copy], geometry.ledger(copy).end)
+}
+
+fn spoil(base: &Rig, spans: &[Span<DiscSector>], damage: Damage) -> Rig {
+    let rig = base.copy();
+    spans
+        .iter()
+        .for_each(|span| rig.damage(span.start.0, span.len(), damage));
+    rig
+}
+
+/// Checks the contents, and that the volume can be written.
+fn goes_on(rig: &Rig, model: &Model) -> Status {
+    let (mut volume, mut model) = (attach(rig).unwrap(), model.clone());
+    let status = volume.status();
+    model.check(&mut volume);
+    model.run(&mut volume, &workload(2, SECTORS, 60)).unwrap();
+    assert!(reattach(rig, volume, &model)
+        .status()
+        .outline()
+        .notice
+        .is_none());
+    status
+}
+
+#[test]
+fn any_one_packet_of_the_tables_or_the_journal_can_be_lost() {
+    for kind in [CD, DVD, Kind::Disk] {
+        let (base, model, Status { geometry, .. }) = used(kind);
+        let areas = [copy(&geometry, 0), copy(&geometry, 1), geometry.journal];
+        let mut noticed = 0;
+        for packet in areas.into_iter().flat_map(|area| area.split(kind.unit())) {
+            for damage in [Damage::Weak, Damage::Corrupt] {
+                let status = goes_on(&spoil(&base, &[packet], damage), &model);
+                noticed += u32::from(status.condition.recovery.mismatch);
+            }
+        }
+        assert!(noticed >= 2 * 6, "{noticed}");
+    }
+}
+
+#[test]
+fn a_whole_copy_can_be_lost_and_is_repaired_when_the_drive_is_idle() {
+    for (kind, lost) in [(CD, 0), (CD, 1), (DVD, 0), (DVD, 1)] {
+        let (base, model, Status { geometry, .. }) = used(kind);
+        let rig = spoil(&base, &[copy(&geometry, lost)], Damage::Unreadable);
+        let mut volume = attach(&rig).unwrap();
+        assert!(volume.status().condition.recovery.mismatch);
+        model.check(&mut volume);
+        volume.idle(9).unwrap();
+        drop(volume);
+        goes_on(
+            &spoil(&rig, &[copy(&geometry, 1 - lost)], Damage::Unreadable),
+            &model,
+        );
+    }
+}
+
+#[test]
+fn a_copy_that_stays_dead_leaves_the_data_readable() {
+    for lost in 0..2 {
+        let (base, mut model, Status { geometry, .. }) = used(DVD);
+        let rig = spoil(&base, &[copy(&geometry, lost)], Damage::Weak);
+        let mut volume = attach(&rig).unwrap();
+        assert!(matches!(
+            model.run(&mut volume, &[Op::Write(3, 9), Op::Flush]),
+            Err(Error::WriteFailed { .. })
+        ));
+        rig.power_cycle();
+        model.check_recovered(&mut attach(&rig).unwrap());
+    }
+}
+
+#[test]
+fn a_fingerprint_on_both_copies_takes_no_page() {
+    for kind in [CD, DVD] {
+        let (base, model, Status { geometry, .. }) = used(kind);
+        let (unit, areas) = (
+            kind.unit(),
+            [copy(&geometry, 0), copy(&geometry, 1), geometry.journal],
+        );
+        // Three quarters of every packet, wherever they begin.
+        for first in 0..=unit / 4 {
+            let packets = areas.into_iter().flat_map(|area| area.split(unit));
+            let smears: Vec<_> = packets
+                .map(|packet| Span::at(packet.start + first, unit / 4 * 3))
+                .collect();
+            model.check(&mut attach(&spoil(&base, &smears, Damage::Unreadable)).unwrap());
+        }
+    }
+}
+
+#[test]
+fn the_update_counters_tell_the_newer_copy() {
+    for old in 0..2 {
+        let (rig, mut model, Status { geometry, .. }) = used(DVD);
+        let span = copy(&geometry, old);
+        let before = rig.peek(span.start.0, span.len());
+        let mut volume = attach(&rig).unwrap();
+        model.run(&mut volume, &workload(5, SECTORS, 200)).unwrap();
+        volume.close().unwrap();
+        rig.poke(span.start.0, &before);
+        rig.power_cycle();
+        assert!(goes_on(&rig, &model).condition.recovery.mismatch);
+    }
+}
+
+#[test]
+fn without_either_copy_only_a_salvage_attaches() {
+    let (base, model, Status { geometry, .. }) = used(DVD);
+    for (spans, what) in [
+        (
+            [0, 1].map(|copy| geometry.defect_table(copy)),
+            "the defect table",
+        ),
+        (
+            [0, 1].map(|copy| geometry.ledger(copy)),
+            "the table of checksums",
+        ),
+    ] {
+        let rig = spoil(&base, &spans, Damage::Unreadable);
+        assert_eq!(attach(&rig).err(), Some(Error::TableLost(what)));
+        let mut volume = MdtVolume::open(
+            &rig,
+            &Options {
+                salvage: true,
+                ..options()
+            },
+        )
+        .unwrap();
+        assert!(volume.status().condition.recovery.salvaged);
+        let pairs = model.survey(&mut volume).into_iter().zip(model.current());
+        assert!(pairs.filter(|(found, wanted)| found == wanted).count() > 700);
+    }
+}
+
+#[test]
+fn an_info_packet_needs_one_sector_and_without_it_the_disc_is_read_only() {
+    for (index, name) in ["the main info packet", "the secondary info packet"]
+        .into_iter()
+        .enumerate()
+    {
+        let (base, model, status) = used(CD);
+        let at = info_packets(&status.condition.superblock)[index];
+        assert!(base.peek(at.0, 32) == base.peek(at.0, 1).repeat(32));
+        goes_on(&spoil(&base, &[Span::at(at, 31)], Damage::Weak), &model);
+
+        let mut volume = attach(&spoil(&base, &[Span::at(at, 32)], Damage::Weak)).unwrap();
+        assert_eq!(volume.write(0, &[1; 2048]), Err(Error::InfoLost(name)));
+        model.check(&mut volume);
+    }
+}
+
+#[test]
+fn the_table_begins_with_one_packet_and_grows() {
+    let rig = with(Rig::blank(CD, 100 * MIB, 0, 0), &plan(30_000, 16_000));
+    let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(30_000));
+    assert_eq!(
+        (
+            volume.status().table_packets,
+            volume.status().geometry.table_packets
+        ),
+        (1, 8)
+    );
+    (0..30_000)
+        .step_by(3)
+        .for_each(|sector| rig.damage(home(&volume, sector), 1, Damage::Weak));
+    model
+        .run(&mut volume, &[Op::Write(0, 30_000), Op::Flush])
+        .unwrap();
+    let status = reattach(&rig, volume, &model).status();
+    assert_eq!((status.replaced_sectors, status.table_packets), (10_000, 3));
+
+    // No packet of a long table is needed in both copies.
+    for packet in status.geometry.defect_table(0).split(32) {
+        let volume = attach(&spoil(&rig, &[packet], Damage::Weak)).unwrap();
+        assert_eq!(volume.status().replaced_sectors, 10_000);
+    }
+}
