@@ -30,7 +30,8 @@ lint: ## Run rustfmt, clippy, shellcheck and ruff, and check stack frames
 	cargo fmt --all --check
 	rustfmt --edition 2021 --check $(KERNEL_CRATES)
 	cargo clippy --quiet --locked --workspace --all-targets -- -D warnings
-	$(call kbuild,clippy) CLIPPY=1 OPTIBLK_RUSTFLAGS=-Dwarnings KCFLAGS=-Werror modules
+	$(call kbuild,clippy) CLIPPY=1 OPTIBLK_RUSTFLAGS=-Dwarnings KCFLAGS=-Werror \
+		CONFIG_OBJTOOL_WERROR=y modules
 	tools/testing/frames 2048 $(BUILD)/clippy/*.ko
 	shellcheck -x $(SCRIPTS)
 	ruff check --no-cache tools

@@ -45,7 +45,7 @@ use crate::{
     host::{Host, Lock, Sink},
     layout::{Chore, Front, Layout, Options, Reads},
     superblock::{Method, Superblock},
-    units::{bytes, DiscSector, LogicalSector, Span},
+    units::{bytes, DiscSector, Divide, LogicalSector, Span},
 };
 use batch::Batch;
 use core::cell::RefCell;
@@ -103,7 +103,7 @@ impl<H: Host, D: Drive> Scan<H, D> {
         options: &Options,
         lost: Option<Error>,
     ) -> Result<Self> {
-        let writable = medium.access.is_anywhere() && disc.superblock.unit % medium.unit == 0;
+        let writable = medium.access.is_anywhere() && disc.superblock.unit.rest(medium.unit) == 0;
         let read_only = options.read_only(writable).or(lost);
         let condition = H::boxed(Condition {
             superblock: disc.superblock,

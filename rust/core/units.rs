@@ -82,10 +82,34 @@ address! {
     DiscSector
 }
 
+/// Division by a size that is never zero, for which the compiler would still keep a panic.
+pub(crate) trait Divide {
+    /// The whole parts of this size.
+    fn wholes(self, size: u32) -> u32;
+    /// What those leave.
+    fn rest(self, size: u32) -> u32;
+    /// The parts that it takes to hold it all.
+    fn parts(self, size: u32) -> u32;
+}
+
+impl Divide for u32 {
+    fn wholes(self, size: u32) -> u32 {
+        self / size.max(1)
+    }
+
+    fn rest(self, size: u32) -> u32 {
+        self % size.max(1)
+    }
+
+    fn parts(self, size: u32) -> u32 {
+        self.div_ceil(size.max(1))
+    }
+}
+
 impl DiscSector {
     /// Rounds down to a multiple of `sectors`.
     pub fn floor(self, sectors: u32) -> Self {
-        Self(self.0 - self.0 % sectors.max(1))
+        Self(self.0 - self.0.rest(sectors))
     }
 
     /// Whether it is a multiple of `sectors`.

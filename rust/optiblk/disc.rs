@@ -144,7 +144,7 @@ impl Source {
     fn drive(&self) -> Result<Drive, Refusal> {
         let drive = Cached::new(drive::open(&self.lower)?, self.cache.clone(), self.settings)
             .map_err(Fault::from)?;
-        Ok(KBox::new(drive, GFP_KERNEL).map_err(Error::from)?)
+        Ok(Drive(KBox::new(drive, GFP_KERNEL).map_err(Error::from)?))
     }
 
     #[inline(never)]

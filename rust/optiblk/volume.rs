@@ -11,7 +11,10 @@ use crate::{
     queue::{span_of, Queue},
     refusal::errno,
 };
-use core::sync::atomic::{AtomicBool, Ordering};
+use core::{
+    ops::{Deref, DerefMut},
+    sync::atomic::{AtomicBool, Ordering},
+};
 use kernel::{
     new_mutex,
     prelude::*,
@@ -33,7 +36,24 @@ use optiblk_sys::{
     worker::Job,
 };
 
-pub(crate) type Drive = KBox<Cached<Kernel, KBox<dyn drive::Drive + Send>, Arc<Cache>>>;
+type Stack = Cached<Kernel, KBox<dyn drive::Drive + Send>, Arc<Cache>>;
+
+/// A drive behind its cache. An alias would make symbols longer than the kernel takes them.
+pub(crate) struct Drive(pub(crate) KBox<Stack>);
+
+impl Deref for Drive {
+    type Target = Stack;
+
+    fn deref(&self) -> &Stack {
+        &self.0
+    }
+}
+
+impl DerefMut for Drive {
+    fn deref_mut(&mut self) -> &mut Stack {
+        &mut self.0
+    }
+}
 
 /// A layout on the module's drive.
 pub(crate) trait Layout:

@@ -20,7 +20,7 @@ use crate::{
     drive::Drive,
     error::{Error, Result},
     host::{Host, Lock},
-    units::{DiscSector, Span},
+    units::{DiscSector, Divide, Span},
 };
 
 /// On a disc, a run of this many sectors that is overwritten whole goes past the journal, which
@@ -137,7 +137,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             .zip(homes)
             .take_while(|&(&packet, home)| packet == (home, Mask::all(unit)));
         let len = if self.disc.optical { whole.count() } else { 0 };
-        if len >= (BULK / unit) as usize {
+        if len >= BULK.wholes(unit) as usize {
             len
         } else {
             0

@@ -17,7 +17,7 @@ use crate::{
     layout::{Front, Layout, Options, Reads, MAX_REQUEST},
     notice::{self, Extras},
     superblock::{Method, Superblock, COPIES, HEAD_SECTORS},
-    units::{bytes, sectors_in, DiscSector, LogicalSector, Span},
+    units::{bytes, sectors_in, DiscSector, Divide, LogicalSector, Span},
 };
 use core::cell::RefCell;
 
@@ -58,7 +58,7 @@ fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<(Superblock, Geo
             found: room,
         });
     }
-    let notice = room.next_multiple_of(unit);
+    let notice = room.parts(unit) * unit;
     let superblock = Superblock {
         notice,
         start: DiscSector(HEAD_SECTORS + notice),

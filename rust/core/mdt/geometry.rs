@@ -14,7 +14,7 @@ use crate::{
     host::Host,
     record::Kind,
     superblock::{Superblock, PLACES_BYTES, REQUIRED_FLAGS},
-    units::{count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+    units::{count, DiscSector, Divide, LogicalSector, Span, SECTOR_BYTES},
 };
 
 /// The most of a medium that is used, in sectors: 128 GiB. The checksums of all of it are in memory.
@@ -60,7 +60,7 @@ pub struct Geometry {
 }
 
 fn ledger_sheets(packets: u32, unit: u32) -> u32 {
-    packets.div_ceil(SUMS_IN_PAGE * pages_in_sheet(unit))
+    packets.parts(SUMS_IN_PAGE * pages_in_sheet(unit))
 }
 
 impl Geometry {
@@ -73,10 +73,10 @@ impl Geometry {
         let Superblock {
             unit, start, end, ..
         } = *superblock;
-        let (first, last, all) = (start + unit, end.back(unit), end.0 / unit);
+        let (first, last, all) = (start + unit, end.back(unit), end.0.wholes(unit));
         let spare_packets = match spares {
             None => (all / 100 * 6 + all % 100 * 6 / 100).max(MIN_SPARE_PACKETS),
-            Some(Share::Sectors(sectors)) => sectors.div_ceil(unit),
+            Some(Share::Sectors(sectors)) => sectors.parts(unit),
             Some(Share::Permille(share)) => all.saturating_mul(share) / 1000,
         };
         if spare_packets < MIN_SPARE_PACKETS {
@@ -88,7 +88,7 @@ impl Geometry {
         // An entry has two bytes for its distance from the last, and the spare's address.
         let entry_bytes = 2 + end.0.max(1).ilog2() / 7 + 1;
         let table_bytes = spare_sectors.min(MAX_REPLACED) * entry_bytes + ledger * 4;
-        let table_packets = table_bytes.div_ceil(count(BODY_BYTES) * pages_in_sheet(unit));
+        let table_packets = table_bytes.parts(count(BODY_BYTES) * pages_in_sheet(unit));
         let table_packets = table_packets.max(*TABLE_PACKETS.start());
         let copy = (table_packets + SLACK + ledger) * unit;
         let slots = (all / 128).clamp(*SLOTS.start(), *SLOTS.end());
@@ -187,7 +187,7 @@ impl Geometry {
 
     /// Packets in the journal.
     pub(super) fn slots(&self) -> u32 {
-        self.journal.len() / self.unit
+        self.journal.len().wholes(self.unit)
     }
 
     /// The packets that the data area touches.
@@ -201,7 +201,7 @@ impl Geometry {
     }
 
     pub(super) fn ledger_sheets(&self) -> u32 {
-        ledger_sheets(self.data.len().div_ceil(self.unit), self.unit)
+        ledger_sheets(self.data.len().parts(self.unit), self.unit)
     }
 
     /// The homes of one copy of the ledger.

@@ -21,7 +21,7 @@ use crate::{
     error::Result,
     host::{Host, Lock, NoMemory},
     list::List,
-    units::{count, sectors_in, DiscSector, Span},
+    units::{count, sectors_in, DiscSector, Divide, Span},
 };
 
 /// Laps of the journal that an intent may spoil.
@@ -107,13 +107,14 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         // Each round uses a slot, so they end.
         loop {
             let first = self.writer.journal.used;
-            let slots = count(self.writer.journal.lacking.len()).div_ceil(unit);
+            let slots = count(self.writer.journal.lacking.len()).parts(unit);
             for position in 0..count(self.writer.journal.lacking.len()) {
-                let slot = self.tables(|tables| tables.slot(first + position / unit));
+                let slot = self.tables(|tables| tables.slot(first + position.wholes(unit)));
                 let Journal {
                     places, lacking, ..
                 } = &mut self.writer.journal;
-                places[lacking[position as usize] as usize] = Some(slot * unit + position % unit);
+                places[lacking[position as usize] as usize] =
+                    Some(slot * unit + position.rest(unit));
             }
             let stamp = self.draft_intent();
             if self.writer.draft.partial
@@ -179,7 +180,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             };
             let places = &writer.journal.places[(stage * unit) as usize..][..unit as usize];
             let follows = |a: &Option<u32>, b: &Option<u32>| {
-                a.map(|a| a + 1) == b.filter(|b| b % unit != 0) && a.is_some()
+                a.map(|a| a + 1) == b.filter(|b| b.rest(unit) != 0) && a.is_some()
             };
             let mut home = job.home;
             for run in places.chunk_by(follows) {

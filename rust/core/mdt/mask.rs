@@ -2,7 +2,7 @@
 
 //! Sets of the sectors in one packet.
 
-use crate::units::{bytes, DiscSector, Span};
+use crate::units::{bytes, DiscSector, Divide, Span};
 use core::ops::{BitAnd, BitOr, BitOrAssign, Range, Sub};
 
 /// Bit `n` stands for the packet's sector `n`.
@@ -27,7 +27,7 @@ impl Mask {
 
     /// The sectors of `part`, which lies in one packet.
     pub(super) fn of(part: Span<DiscSector>, unit: u32) -> Self {
-        let first = part.start.0 % unit;
+        let first = part.start.0.rest(unit);
         Self::range(first..first + part.len())
     }
 

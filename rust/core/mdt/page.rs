@@ -16,7 +16,7 @@ use crate::{
     list::List,
     record::{Kind, TAG_BYTES},
     superblock::Superblock,
-    units::{bytes, count, DiscSector, SECTOR_BYTES},
+    units::{bytes, count, DiscSector, Divide, SECTOR_BYTES},
 };
 
 const COPIES: u32 = 4;
@@ -61,7 +61,7 @@ impl Stamp {
     }
 
     pub(super) fn sheets(self, unit: u32) -> u32 {
-        self.pages.div_ceil(pages_in_sheet(unit))
+        self.pages.parts(pages_in_sheet(unit))
     }
 
     /// Fills the `packet` for sheet `index`, which will lie `at`. `body` fills the body of the page

@@ -15,7 +15,7 @@ use crate::{
     host::{Host, Lock},
     layout::MAX_REQUEST,
     list::sort_by_key,
-    units::bytes,
+    units::{bytes, Divide},
 };
 use core::ops::Range;
 
@@ -54,7 +54,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         let unit = self.geometry.unit;
         let neighbours = self.batch.jobs[jobs.clone()]
             .windows(2)
-            .take((MAX_REQUEST / unit - 1) as usize);
+            .take((MAX_REQUEST.wholes(unit) - 1) as usize);
         jobs.start
             ..jobs.start
                 + 1

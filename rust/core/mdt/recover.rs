@@ -11,7 +11,7 @@ use crate::{
     error::{check, check_interrupt, Result},
     host::{Host, Lock},
     layout::READ_TRIES,
-    units::{bytes, count},
+    units::{bytes, count, Divide},
 };
 
 /// Leaves the packets that have an image in the batch, to be written again, and finds out what has
@@ -109,7 +109,8 @@ fn read_intent<H: Host, D: Drive, L: Lock<State<H>>>(
             {
                 let (stage, offset) = (*job.stage.get_or_insert(next), span.start - job.home);
                 batch.staged = stage + 1;
-                let from = state.with(|state| state.tables.slot_at(place / unit)) + place % unit;
+                let from =
+                    state.with(|state| state.tables.slot_at(place.wholes(unit))) + place.rest(unit);
                 let out = &mut batch.stage[bytes(stage * unit + offset)..];
                 disc.read_sectors(from, Mask::all(span.len()), out, READ_TRIES)?;
             }

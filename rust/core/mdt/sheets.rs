@@ -15,7 +15,7 @@ use crate::{
     error::Result,
     host::{Host, Lock},
     record::Kind,
-    units::DiscSector,
+    units::{DiscSector, Divide},
 };
 
 /// What is being written.
@@ -104,7 +104,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 .then(|| tables.locate(geometry.ledger(copy).start + position * unit)),
             // Each update begins one packet further on, so that they share the wear.
             Target::Defects(copy) => {
-                let ring = u64::from(stamp.sheets(unit) + SLACK);
+                let ring = u64::from(stamp.sheets(unit).saturating_add(SLACK));
                 let packet = u32::try_from((stamp.number + u64::from(position)) % ring).ok()?;
                 Some(geometry.tables[copy] + packet * unit)
             }
@@ -133,7 +133,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             Target::Defects(_) | Target::Intent => writer.draft.body(page, out),
             Target::Changes => writer.changes.body(page, out),
         };
-        let index = index % stamp.sheets(self.geometry.unit);
+        let index = index.rest(stamp.sheets(self.geometry.unit));
         stamp.fill::<H>(
             (&self.disc.superblock, kind),
             (index, at),

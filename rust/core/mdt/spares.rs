@@ -8,7 +8,7 @@
 use super::{entry::Entry, geometry::Geometry, mask::Mask};
 use crate::{
     host::{Host, NoMemory},
-    units::{count, DiscSector, Span},
+    units::{count, DiscSector, Divide, Span},
 };
 
 #[derive(Clone, Copy, Default)]
@@ -44,12 +44,12 @@ impl Spare {
 impl<H: Host> Spares<H> {
     /// None of them is free.
     pub(super) fn new(geometry: &Geometry) -> Result<Self, NoMemory> {
-        let len = (geometry.spares.len() / geometry.unit) as usize;
+        let len = geometry.spares.len().wholes(geometry.unit) as usize;
         Ok(Self {
             area: geometry.spares,
             unit: geometry.unit,
             packets: H::array(len, Spare::default)?,
-            cursor: usize::try_from(H::random() % len as u64).unwrap_or(0),
+            cursor: usize::try_from(H::random() % len.max(1) as u64).unwrap_or(0),
             usable: 0,
             vacating: 0,
             bad: 0,
@@ -65,7 +65,7 @@ impl<H: Host> Spares<H> {
 
     /// Changes the packet that has the sector `at`, which lies in the area.
     pub(super) fn change<R>(&mut self, at: DiscSector, change: impl FnOnce(&mut Spare) -> R) -> R {
-        let spare = &mut self.packets[((at - self.area.start) / self.unit) as usize];
+        let spare = &mut self.packets[(at - self.area.start).wholes(self.unit) as usize];
         let before = *spare;
         let result = change(spare);
         self.usable = self.usable + u32::from(spare.is_usable(self.unit))
@@ -80,7 +80,7 @@ impl<H: Host> Spares<H> {
         let len = self.packets.len();
         let mut order = (self.cursor..len).chain(0..self.cursor);
         let index = order.find(|&index| self.packets[index].is_usable(self.unit))?;
-        self.cursor = (index + 1) % len;
+        self.cursor = index + 1;
         let at = self.area.start + count(index) * self.unit;
         self.change(at, |spare| spare.free = false);
         Some((at, self.packets[index].bad))
@@ -99,7 +99,7 @@ impl<H: Host> Spares<H> {
     pub(super) fn next_vacating(&self, from: DiscSector) -> Option<DiscSector> {
         let rest = self
             .iter()
-            .skip(((from - self.area.start) / self.unit) as usize);
+            .skip((from - self.area.start).wholes(self.unit) as usize);
         rest.take_while(|_| self.vacating > 0)
             .find(|(_, spare)| spare.vacating)
             .map(|(at, _)| at)

@@ -14,7 +14,7 @@ use crate::{
     error::{Error, Result},
     host::{Host, Sink, Source},
     layout::{self, Front, MAX_REQUEST},
-    units::{DiscSector, LogicalSector, Span},
+    units::{DiscSector, Divide, LogicalSector, Span},
 };
 
 /// The write buffer and the tables.
@@ -42,7 +42,7 @@ impl<H: Host> State<H> {
             replaced_sectors: tables.replaced.len(),
             replaced_packets: tables.moved.len(),
             marked: tables.lost,
-            table_packets: tables.pages.div_ceil(pages_in_sheet(unit)),
+            table_packets: tables.pages.parts(pages_in_sheet(unit)),
             table_updates: tables.update,
         }
     }
@@ -87,7 +87,7 @@ impl<H: Host> State<H> {
     ) -> Result {
         let geometry = &self.tables.geometry;
         for at in part.iter() {
-            let (logical, index) = (geometry.logical(at), at.0 % geometry.unit);
+            let (logical, index) = (geometry.logical(at), at.0.rest(geometry.unit));
             sink.put(match self.buffer.get(logical) {
                 Some(buffered) => buffered.bytes(),
                 None if lost.has(index) => return Err(Error::Damaged(logical)),

@@ -14,7 +14,7 @@ use crate::{
     error::{check, Error, Result},
     host::Host,
     list::List,
-    units::{count, DiscSector, Span},
+    units::{count, DiscSector, Divide, Span},
 };
 
 /// The most packets with lost sectors.
@@ -108,13 +108,13 @@ pub(super) struct Tables<H: Host> {
 impl<H: Host> Tables<H> {
     #[inline(never)]
     pub(super) fn new(geometry: Geometry) -> Result<H::Boxed<Self>> {
-        let packets = geometry.packets().len() / geometry.unit;
+        let packets = geometry.packets().len().wholes(geometry.unit);
         Ok(H::boxed(Self {
             geometry,
             sums: H::array(packets as usize, Sum::default)?,
             sheets: H::array(geometry.ledger_sheets() as usize, Sheet::default)?,
             replaced: Map::new(geometry.spares.len().min(MAX_REPLACED))?,
-            moved: Map::new(geometry.spares.len() / geometry.unit)?,
+            moved: Map::new(geometry.spares.len().wholes(geometry.unit))?,
             marked: Map::new(packets.min(MAX_MARKED))?,
             spares: Spares::new(&geometry)?,
             live: 0,
@@ -129,7 +129,7 @@ impl<H: Host> Tables<H> {
     }
 
     fn index(&self, home: DiscSector) -> u32 {
-        (home - self.geometry.data.start) / self.geometry.unit
+        (home - self.geometry.data.start).wholes(self.geometry.unit)
     }
 
     /// The checksum of the packet of the data area that has the sector `home`.
@@ -144,7 +144,7 @@ impl<H: Host> Tables<H> {
 
     /// The slot that lies this many after the journal's beginning.
     pub(super) fn slot(&self, offset: u32) -> u32 {
-        (self.first_slot + offset) % self.geometry.slots()
+        (self.first_slot + offset).rest(self.geometry.slots())
     }
 
     /// Where a slot of the journal lies.
@@ -171,13 +171,16 @@ impl<H: Host> Tables<H> {
     /// do. A sector that is marked or has a spare of its own is a run without a place.
     pub(super) fn run(&self, span: Span<DiscSector>) -> (u32, Option<DiscSector>) {
         let unit = self.geometry.unit;
-        let mut run = Span::at(self.locate(span.start.floor(unit)) + span.start.0 % unit, 0);
+        let mut run = Span::at(
+            self.locate(span.start.floor(unit)) + span.start.0.rest(unit),
+            0,
+        );
         for part in span.split(unit) {
             let Placement {
                 at, spared, marked, ..
             } = self.placement(part.start.floor(unit));
             let (first, gap) = (
-                part.start.0 % unit,
+                part.start.0.rest(unit),
                 ((spared | marked) & Mask::of(part, unit)).iter().next(),
             );
             if at + first != run.end {
@@ -197,7 +200,7 @@ impl<H: Host> Tables<H> {
         let marked = |home: DiscSector| {
             self.marked
                 .get(home.floor(unit))
-                .is_some_and(|mask| mask.has(home.0 % unit))
+                .is_some_and(|mask| mask.has(home.0.rest(unit)))
         };
         self.replaced
             .within(span)
@@ -223,7 +226,7 @@ impl<H: Host> Tables<H> {
         let old = core::mem::replace(&mut self.sums[index as usize], sum);
         self.live =
             (self.live + u32::from(sum != Sum::ZERO)).saturating_sub(u32::from(old != Sum::ZERO));
-        let sheet = index / SUMS_IN_PAGE / pages_in_sheet(self.geometry.unit);
+        let sheet = (index / SUMS_IN_PAGE).wholes(pages_in_sheet(self.geometry.unit));
         self.sheets[sheet as usize].dirty |= old != sum;
     }
 
@@ -295,7 +298,7 @@ impl<H: Host> Tables<H> {
             Entry::Image(span, place) => (
                 inside(data, span)
                     && span.split(unit).count() == 1
-                    && place % unit + span.len() <= unit
+                    && place.rest(unit) + span.len() <= unit
                     && place < journal.len(),
                 "image",
                 span.start.0,
@@ -320,7 +323,7 @@ impl<H: Host> Tables<H> {
             Entry::Replaced(home, spare) => {
                 if let Some(old) = self.replaced.set(home, spare)? {
                     self.spares.change(old, |spare| {
-                        spare.held = spare.held - Mask::one(old.0 % unit)
+                        spare.held = spare.held - Mask::one(old.0.rest(unit))
                     });
                 }
                 spare.map(|spare| self.hold(Span::at(spare, 1)));
@@ -421,7 +424,7 @@ impl<H: Host> Tables<H> {
             ..
         } = self.geometry;
         let nearly = |used: u32, room: u32| used > room - room / 10;
-        self.spares.usable < (spares.len() / unit / 10).max(2 * RESERVE)
+        self.spares.usable < (spares.len().wholes(unit) / 10).max(2 * RESERVE)
             || nearly(self.pages, table_packets * pages_in_sheet(unit))
             || nearly(self.replaced.len(), MAX_REPLACED)
     }

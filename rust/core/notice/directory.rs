@@ -140,12 +140,17 @@ pub(super) fn encode<'a>(
         )
     };
     let (mut used, mut last) = (own(out, 0).1, None);
-    while let Some((short, entry)) = entries
-        .clone()
-        .map(|entry| (Some(Short::of(entry.name)), entry))
-        .filter(|&(short, _)| short > last)
-        .min_by_key(|&(short, _)| short)
-    {
+    loop {
+        let mut next = None::<(Short, Entry<'_>)>;
+        for entry in entries.clone() {
+            let short = Short::of(entry.name);
+            if Some(short) > last && next.is_none_or(|(least, _)| short < least) {
+                next = Some((short, entry));
+            }
+        }
+        let Some((short, entry)) = next else {
+            break;
+        };
         // No record may cross into the next sector.
         if used % SECTOR_BYTES + LONGEST > SECTOR_BYTES {
             used = used.next_multiple_of(SECTOR_BYTES);
@@ -154,13 +159,8 @@ pub(super) fn encode<'a>(
         let name = [b'N', b'M', byte(5 + entry.name.len()), 1, 0];
         let fields: [&[u8]; 3] = [&attributes(mode, 1), &name, entry.name.as_bytes()];
         let spelling = &mut [0; STEM + EXTENSION + 3];
-        used += record(
-            &mut out[used..],
-            entry,
-            short.map_or(&[], |short| short.spell(spelling)),
-            &fields,
-        );
-        last = short;
+        used += record(&mut out[used..], entry, short.spell(spelling), &fields);
+        last = Some(short);
     }
     own(out, used.next_multiple_of(SECTOR_BYTES)).0
 }

@@ -17,6 +17,9 @@ spoil() {
 	optiblk null damage disc.img --kind "$1" --sectors "$at-$((at + ${3-1} - 1))" >/dev/null
 }
 
+# beyond NAME NUMBER: a field of the status of $dev is larger.
+beyond() { (($(field "$1") > $2)); }
+
 sector() { dd if="$dev" of=got bs=2K skip="$1" count=1 iflag=direct status=none; }
 
 test_discs_are_formatted_from_the_state_in_which_they_were_left() {
@@ -55,7 +58,6 @@ test_a_format_in_the_foreground_shows_its_progress() {
 test_formatting_and_certifying_use_idle_time_stop_for_an_eject_and_resume() {
 	local before
 	background() { dvd+rw-mediainfo "$drive" | sed -n 's/^ *BG Format Status: *//p'; }
-	beyond() { (($(field certified_bytes) > $1)); }
 	noise 1M data
 	drive_with dvd+rw
 	optiblk format "$drive"
@@ -64,20 +66,20 @@ test_formatting_and_certifying_use_idle_time_stop_for_an_eject_and_resume() {
 	dev=$(optiblk attach "$drive")
 	spoil weak 3000
 	spoil unwritable 4000 16
-	eventually 60 beyond 10000000
+	eventually 60 beyond certified_bytes 10000000
 	equal "$(fields replaced_sectors replaced_packets)" "1 1"
 
 	# While requests keep coming, it waits.
 	fio --name=busy --filename="$dev" --direct=1 --rw=randwrite --bs=2k --size=1M --fsync=1 --time_based --runtime=600 &>/dev/null &
-	eventually 60 eval '(($(field written_bytes) > 0))'
+	eventually 60 beyond written_bytes 0
 	before=$(field certified_bytes)
-	eventually 60 eval '(($(field written_bytes) > 200000))'
+	eventually 60 beyond written_bytes 200000
 	holds "$(field certified_bytes) - $before <= 4 << 20"
 	kill $! && { wait $! || true; }
 
 	store data
 	before=$(field certified_bytes)
-	eventually 60 beyond "$before"
+	eventually 60 beyond certified_bytes "$before"
 	optiblk eject "$dev"
 	optiblk detach "$dev"
 	optiblk null load "$drive" disc.img
@@ -85,7 +87,7 @@ test_formatting_and_certifying_use_idle_time_stop_for_an_eject_and_resume() {
 	holds "$before > 10000000 && $before < 4000000000"
 	dev=$(optiblk attach "$drive")
 	holds "$(field certified_bytes) >= $before"
-	eventually 60 beyond "$before"
+	eventually 60 beyond certified_bytes "$before"
 	stored data
 	optiblk status "$dev" | grep '% certified'
 	equal "$(drive_stat violations)" 0
