@@ -29,7 +29,13 @@ test_discs_are_formatted_from_the_state_in_which_they_were_left() {
 	for media in cd-rw dvd-rw dvd+rw dvd-ram bd-re; do
 		optiblk null blank disc.img --media "$media" --size 64M
 		optiblk null load "$drive" disc.img
-		xorriso -report_about sorry -outdev "$drive" -write_type tao -map data /data
+		if [[ $media == cd-rw ]]; then
+			sg_dd if=data of="$drive" blk_sgio=1 bs=2048 && sg_sync "$drive"
+			# CLOSE TRACK, then CLOSE SESSION.
+			sg_raw "$drive" 5b 00 01 00 00 01 00 00 00 00 && sg_raw "$drive" 5b 00 02 00 00 00 00 00 00 00
+		else
+			xorriso -report_about sorry -outdev "$drive" -write_type tao -map data /data
+		fi
 		optiblk null load "$drive" disc.img
 		refused 'holds data' optiblk format "$drive"
 		optiblk format "$drive" --force | grep -i "an mdt volume of .* on this ${media/+/\\+}" -E

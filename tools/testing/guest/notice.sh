@@ -11,7 +11,7 @@ loader() { printf '\xb0%b\xe6\xf4' "\\x$1" >"$2"; }
 boots() {
 	local status=0
 	timeout 200 qemu-system-x86_64 -nodefaults -display none -no-reboot -m 16 -boot order=d,reboot-timeout=0 \
-		-device isa-debug-exit,iobase=0xf4 -drive "file=$1,format=raw,media=cdrom,file.driver=file" || status=$?
+		-device isa-debug-exit,iobase=0xf4 -drive "file=$1,format=raw,media=cdrom" || status=$?
 	equal "$status" "$2"
 }
 
@@ -33,7 +33,7 @@ accepted() {
 	isoinfo -R -x /readme.txt -i "$1" 2>errors | grep optiblk
 	isoinfo -d -i "$1" 2>>errors | grep 'Volume id: OPTIBLK'
 	equal "$(<errors)" ""
-	xorriso -return_with warning 1 -report_about warning -drive_class harmless "$1" -indev "$1" -find / -type f | grep readme.txt
+	xorriso -return_with warning 32 -report_about warning -indev "$1" -find / -type f | grep readme.txt
 }
 
 test_a_disc_shows_the_notice_and_never_the_file_system_inside() {
@@ -71,6 +71,7 @@ test_qemu_boots_the_disc_and_the_fresh_volume_and_the_image_can_be_changed() {
 	optiblk null load "$drive" disc.img
 	shows "$drive" 'optiblk attach' boot.img first
 	accepted "$drive"
+	xorriso -indev "$drive" -report_el_torito plain | grep -E 'boot img : +1 +BIOS +y +none'
 	boots "$drive" 67
 	dev=$(optiblk attach "$drive")
 	shows "$dev" 'needs a file system' boot.img
