@@ -5,6 +5,7 @@
 
 mod cache;
 mod log;
+mod mdt;
 
 /// Prints a row of the table, if its name is wanted. The figure must not exceed `target`.
 fn row(name: &str, unit: &str, target: f64, measure: impl FnOnce() -> f64) {
@@ -21,5 +22,7 @@ fn row(name: &str, unit: &str, target: f64, measure: impl FnOnce() -> f64) {
 fn main() {
     log::room();
     log::attach();
+    mdt::writes();
+    mdt::times();
     cache::opening();
 }
