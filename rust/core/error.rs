@@ -81,6 +81,8 @@ pub enum Error {
     TableLost(&'static str),
     /// This info packet has no readable copy.
     InfoLost(&'static str),
+    /// So much of the journal's end is unreadable that a flush may be lost there.
+    DamagedJournal,
     /// The spares are used up.
     NoSpares,
     /// The defect table has grown as far as it can.
@@ -187,6 +189,10 @@ impl fmt::Display for Error {
             Self::InfoLost(which) => write!(
                 f,
                 "{which} cannot be read; clean the disc, or copy its files to another"
+            ),
+            Self::DamagedJournal => f.write_str(
+                "the journal's end is unreadable; clean the disc and attach it again, or copy its \
+                 files to another",
             ),
             Self::NoSpares => {
                 f.write_str("the spares have run out; copy the files to another disc")

@@ -23,6 +23,7 @@ mod place;
 mod read;
 mod recover;
 mod replace;
+mod replay;
 mod sheets;
 mod spares;
 mod state;
@@ -166,14 +167,16 @@ impl<H: Host, D: Drive> Scan<H, D> {
             label,
             data: geometry.packets(),
         });
-        if self.state.get_mut().tables.is_exhausted() && !options.volatile {
-            self.state
-                .get_mut()
-                .condition
-                .read_only
-                .get_or_insert(Error::NoSpares);
-            self.read_only.get_or_insert(Error::NoSpares);
-        }
+        let state = self.state.get_mut();
+        // A write could destroy what cleaning would bring back.
+        let doubt = self
+            .loaded
+            .recovery
+            .doubtful_end
+            .then_some(Error::DamagedJournal);
+        let exhausted = state.tables.is_exhausted().then_some(Error::NoSpares);
+        self.read_only = self.read_only.or(doubt).or(exhausted);
+        state.condition.read_only = self.read_only.filter(|_| !options.volatile);
         Ok(())
     }
 
@@ -189,11 +192,11 @@ impl<H: Host, D: Drive> Scan<H, D> {
         let mut state = state.into_inner();
         state.condition.recovery = loaded.recovery;
         if read_only.is_none() && !options.volatile {
-            let journal = Journal::new(&volume.geometry, &volume.batch.stage, loaded.journal)?;
+            let journal = Journal::new(&volume.batch.stage, loaded.journal)?;
             let mut writer = Writer::new(&state.tables, journal, options)?;
             // Only a checkpoint can say what attach has made of these.
             writer.changes.partial = loaded.recovery.interrupted || loaded.recovery.mismatch;
-            writer.first_copy = usize::from(loaded.stale == [false, true]);
+            writer.first_copy = loaded.worse;
             volume.writer = Some(writer);
             volume.certifying = state.tables.wants_certifying();
         }
@@ -253,6 +256,7 @@ impl<H: Host, D: Drive> Mdt<H, D> {
         let result = work
             .disc
             .resume()
+            .and_then(|()| work.set_closed(false))
             .and_then(|()| work.catch_up())
             .and_then(|()| f(&mut work));
         work.disc.pause();
@@ -333,25 +337,21 @@ impl<H: Host, D: Drive> Layout for Mdt<H, D> {
     }
 
     fn flush(&mut self, state: &impl Lock<State<H>>) -> Result {
-        if state.with(|state| state.is_dirty()) {
+        // What attach has found only in the journal can be read, so a flush covers it.
+        if self.batch.declared || state.with(|state| state.is_dirty()) {
             self.work(state, |work| work.commit())?;
         }
         Ok(())
     }
 
-    /// Stops a format in the background, which would keep the tray shut.
+    /// Also stops a format in the background, which would keep the tray shut.
     fn close(&mut self, state: &impl Lock<State<H>>) -> Result {
         let mut result = self.flush(state);
-        let certified = state.with(|state| state.tables.certified);
-        let Some(unsaved) = self
-            .writer
-            .as_ref()
-            .map(|writer| writer.certified != certified)
-        else {
+        if self.writer.is_none() {
             return result;
-        };
-        if result.is_ok() && (unsaved || self.is_behind()) {
-            result = self.work(state, |work| if unsaved { work.settle() } else { Ok(()) });
+        }
+        if result.is_ok() && (self.is_behind() || !state.with(|state| state.tables.closed)) {
+            result = self.work(state, |work| work.set_closed(true));
         }
         result.and(
             self.disc

@@ -30,6 +30,8 @@ pub(super) struct Job {
     pub(super) lost: Mask,
     /// Where the stage has its contents. Otherwise they are zeros and what the frozen batch has.
     pub(super) stage: Option<u32>,
+    /// The sectors of that which attach could not read from the journal.
+    pub(super) unread: Mask,
     /// It overwrites data, so the journal has to announce it.
     pub(super) overwrites: bool,
     /// It is read back, even if the drive reports no trouble.

@@ -2,19 +2,27 @@
 
 //! Checkpoints: both copies of the tables are brought up to date, and the journal begins anew.
 //!
-//! One copy is whole at all times. Its defect table is written after its ledger, and names the
-//! version of each sheet of that, so a copy changes at one stroke.
+//! One copy of each part is whole at all times, since the worse one is written first. The defect
+//! table follows the ledger and names the version of each sheet, so all changes at one stroke.
 
-use super::{page::Stamp, sheets::Target, work::Work, State};
+use super::{
+    mask::Mask,
+    page::{is_sound, Stamp},
+    sheets::Target,
+    tables::Health,
+    work::Work,
+    State,
+};
 use crate::{
     drive::Drive,
     error::{Error, Result},
     host::{Host, Lock},
+    units::DiscSector,
 };
 
 impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     pub(super) fn checkpoint(&mut self) -> Result {
-        self.replace_slots()?;
+        self.mend_slots()?;
         let (used, number) = (self.writer.journal.used, self.writer.journal.number + 1);
         let ledger = self.tables(|tables| {
             let version = tables.update + 1;
@@ -34,11 +42,11 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         (self.writer.journal.used, self.writer.journal.number) = (0, number);
 
         let (first, second) = (self.writer.first_copy, 1 - self.writer.first_copy);
-        self.write_sheets(Target::Ledger(first), ledger)?;
+        self.write_sheets(Target::Ledger(0), ledger)?;
         let mut stamp = self.draft_table()?;
         self.write_table(first, stamp)?;
         self.writer.changes.clear();
-        self.write_sheets(Target::Ledger(second), ledger)?;
+        self.write_sheets(Target::Ledger(1), ledger)?;
         // A sheet of the second ledger has moved to a spare, of which the first table does not know.
         let moved = self.writer.changes.pages() > 0;
         if moved {
@@ -58,16 +66,46 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         Ok(())
     }
 
-    /// Gives the journal's failed slots spare packets, as long as data can do without those.
-    fn replace_slots(&mut self) -> Result {
-        for slot in 0..self.geometry.slots() {
-            if core::mem::take(&mut self.writer.journal.bad[slot as usize])
-                && !self.tables(|tables| tables.is_exhausted())
-            {
-                self.relocate(self.geometry.journal.start + slot * self.geometry.unit)?;
-            }
+    /// Tells the disc whether the journal is in use, so that attach knows if damage there matters.
+    pub(super) fn set_closed(&mut self, closed: bool) -> Result {
+        if self.tables(|tables| core::mem::replace(&mut tables.closed, closed)) != closed {
+            self.checkpoint()?;
         }
         Ok(())
+    }
+
+    /// Clears the journal's unreadable slots that are not in use, which could pass for lost ones.
+    /// Those that fail get spare packets, as long as data can do without those.
+    fn mend_slots(&mut self) -> Result {
+        let unit = self.geometry.unit;
+        self.writer.packet.fill(0);
+        for offset in 0..self.geometry.slots() {
+            let (health, slot) =
+                self.tables(|tables| (*tables.health(offset), tables.slot(offset)));
+            let mut good = match health {
+                Health::Bad => false,
+                Health::Unread if offset >= self.writer.journal.used => {
+                    self.clear(self.tables(|tables| tables.slot_at(slot)))?
+                }
+                Health::Unread | Health::Good => continue,
+            };
+            // Each round takes a spare, so they end.
+            while !good && !self.tables(|tables| tables.is_exhausted()) {
+                let (at, _) = self.relocate(self.geometry.journal.start + slot * unit)?;
+                good = self.clear(at)?;
+            }
+            self.tables(|tables| *tables.health(offset) = Health::Good);
+        }
+        Ok(())
+    }
+
+    /// Writes the packet at hand `at`, and returns whether that place will do for a sheet.
+    fn clear(&mut self, at: DiscSector) -> Result<bool> {
+        let unit = self.geometry.unit;
+        Ok(is_sound(
+            self.disc.burn(at, &self.writer.packet, Mask::all(unit))?,
+            unit,
+        ))
     }
 
     /// Makes the draft the next update of the defect table.

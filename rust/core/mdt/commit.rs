@@ -10,7 +10,7 @@ use super::{
     batch::Job,
     entry::Entry,
     mask::{sector, Mask},
-    read::Packets,
+    read::{Packets, LOST},
     sum::Sum,
     tables::Placement,
     work::Work,
@@ -26,9 +26,6 @@ use crate::{
 /// On a disc, a run of this many sectors that is overwritten whole goes past the journal, which
 /// would wear out under such traffic. A power cut can then tear one of its packets.
 const BULK: u32 = 512;
-
-/// The most spare packets whose sectors one batch moves.
-const MAX_VACATING: u32 = 64;
 
 impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     /// Moves all that is in the buffer to the disc.
@@ -146,18 +143,13 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
 
     /// Adds the packet at `home`, with these `new` sectors, to the batch. Returns whether it fitted.
     fn plan(&mut self, home: DiscSector, new: Mask, bulk: bool) -> Result<bool> {
-        let (
-            Placement {
-                at,
-                sum: old,
-                spared,
-                marked,
-            },
-            crowded,
-        ) = self.tables(|tables| {
-            let limit = (tables.spares.usable / 4).min(MAX_VACATING);
-            (tables.placement(home), tables.spares.vacating > limit)
-        });
+        let Placement {
+            at,
+            sum: old,
+            spared,
+            marked,
+        } = self.tables(|tables| tables.placement(home));
+        let crowded = self.tables(|tables| tables.is_crowded());
         // The packet and its spared sectors would not change at one stroke.
         let staged = old != Sum::ZERO && !(bulk && spared.is_empty());
         if self.batch.jobs.spare() == 0
@@ -192,7 +184,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             verdict
                 .lost
                 .iter()
-                .for_each(|index| packet[sector(index)].fill(0));
+                .for_each(|index| packet[sector(index)].copy_from_slice(&LOST));
             job.verify |= !verdict.lost.is_empty();
             (job.lost, job.spared) = (verdict.lost - new, spared | verdict.shaky);
         } else {
@@ -233,7 +225,10 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         match self.place(written).and_then(|()| self.replace(written)) {
             // No data is at stake, so the disc can be told that its spares are gone.
             Err(Error::NoSpares) if !self.batch.declared => {
-                return self.settle().and(Err(Error::NoSpares));
+                return self
+                    .release()
+                    .and_then(|()| self.settle())
+                    .and(Err(Error::NoSpares));
             }
             result => result?,
         }

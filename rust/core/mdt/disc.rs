@@ -4,12 +4,13 @@
 
 use super::{
     mask::{sector, Mask},
-    page::Stamp,
+    page::{copies_left, Stamp},
 };
 use crate::{
     drive::{self, Access, Drive, DriveError, Fetch, Medium, PAIR, SWAP_MICROSECONDS},
     error::{Error, Result},
     host::Host,
+    layout::READ_TRIES,
     superblock::{Superblock, COPIES},
     units::{bytes, sectors_in, DiscSector, Span, SECTOR_BYTES},
 };
@@ -208,6 +209,19 @@ impl<H: Host, D: Drive> Disc<H, D> {
             wanted = wanted - suspects;
         }
         Ok(reading)
+    }
+
+    /// Reads a packet of records. Returns whether one may have no readable copy.
+    pub(super) fn read_sheet(&mut self, at: DiscSector, out: &mut [u8]) -> Result<bool> {
+        let unit = self.superblock.unit;
+        let mut missing = Mask::all(unit);
+        for tries in [1, READ_TRIES] {
+            missing = self.read_sectors(at, missing, out, tries)?.missing;
+            if copies_left(missing, unit) > 0 {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Reads back the `wanted` sectors of `packet`, which was written `at`. Each has one try.

@@ -40,6 +40,8 @@ pub(super) enum Entry {
     Journal(u32, u64),
     /// The end of what is certified, and the sectors written to the volume in its life.
     Progress(DiscSector, u64),
+    /// Nothing is written to the journal before the next defect table.
+    Closed,
 }
 
 impl Entry {
@@ -61,6 +63,7 @@ impl Entry {
             Self::Version(sheet, update) => (8, sheet, update),
             Self::Journal(slot, number) => (9, slot, number),
             Self::Progress(certified, written) => (10, certified.0, written),
+            Self::Closed => (12, *last, 0),
         };
         let before = core::mem::replace(last, key);
         let step = (u64::from(key.abs_diff(before)) << 1) | u64::from(key < before);
@@ -97,6 +100,7 @@ impl Entry {
             8 => Self::Version(key, value),
             9 => Self::Journal(key, value),
             10 => Self::Progress(home, value),
+            12 => Self::Closed,
             OPTIONAL.. => return Some(Ok(None)),
             kind => return Some(Err(kind)),
         })))

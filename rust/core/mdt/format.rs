@@ -113,11 +113,9 @@ fn make<H: Host>(drive: &mut impl Drive, medium: &Medium, plan: &Plan<'_>) -> Re
     clear(&mut disc, Span::at(superblock.end, TAIL))?;
     let geometry = write_info(&mut disc, plan)?;
     // What was never written may be unreadable, and attach reads these.
-    for span in [
-        geometry.defect_table(1),
-        geometry.defect_table(0),
-        geometry.journal,
-    ] {
+    let [main, secondary] =
+        [0, 1].map(|copy| Span::new(geometry.tables[copy], geometry.ledger(copy).end));
+    for span in [secondary, main, geometry.journal] {
         clear(&mut disc, span)?;
     }
 
@@ -143,12 +141,14 @@ fn make<H: Host>(drive: &mut impl Drive, medium: &Medium, plan: &Plan<'_>) -> Re
                 work.relocate(home)?;
             }
         }
+        work.check_slots()?;
         work.checkpoint()
     })?;
     if state.with(|state| state.tables.is_exhausted()) {
         return Err(Error::BadPlan("the known flaws take all the spares"));
     }
     volume.write_inner_notice(&state, plan.extras)?;
+    volume.work(&state, |work| work.set_closed(true))?;
     volume.write_head(plan, true)?;
     match Superblock::find::<H>(drive, medium) {
         Ok((found, _)) if found == superblock => Ok(superblock),

@@ -4,7 +4,6 @@
 
 use super::{
     disc::Disc,
-    mask::Mask,
     page::{pages_in_sheet, BODY_BYTES},
 };
 use crate::{
@@ -248,9 +247,8 @@ pub(super) fn read_info<H: Host, D: Drive>(
     let (mut geometry, mut lost) = (None, None);
     let names = ["the main info packet", "the secondary info packet"];
     for (at, name) in info_packets(&disc.superblock).into_iter().zip(names) {
-        let superblock = &disc.superblock;
-        let (owner, all) = (superblock.owner, Mask::all(superblock.unit));
-        disc.read_sectors(at, all, packet, 1)?;
+        let owner = disc.superblock.owner;
+        disc.read_sheet(at, packet)?;
         let open = |sector| owner.open::<H>(sector, Kind::Info, at + 1).transpose();
         match packet.chunks(SECTOR_BYTES).find_map(open).transpose()? {
             Some(body) => {

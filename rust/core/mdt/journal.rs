@@ -8,10 +8,10 @@
 
 use super::{
     entry::Entry,
-    geometry::Geometry,
     mask::{sector, Mask},
     page::Stamp,
     sheets::Target,
+    tables::Health,
     work::Work,
     State,
 };
@@ -32,8 +32,6 @@ pub(super) struct Journal<H: Host> {
     pub(super) used: u32,
     /// The number of the next changes.
     pub(super) number: u64,
-    /// The slots that have failed. The next checkpoint replaces them.
-    pub(super) bad: H::Array<bool>,
     /// For each sector of the stage, the sector of the journal that has it. Zeros need none.
     places: H::Array<Option<u32>>,
     /// The sectors of the stage that the journal lacks.
@@ -42,7 +40,6 @@ pub(super) struct Journal<H: Host> {
 
 impl<H: Host> Journal<H> {
     pub(super) fn new(
-        geometry: &Geometry,
         stage: &[u8],
         (used, number): (u32, u64),
     ) -> core::result::Result<Self, NoMemory> {
@@ -50,7 +47,6 @@ impl<H: Host> Journal<H> {
         Ok(Self {
             used,
             number,
-            bad: H::array(geometry.slots() as usize, || false)?,
             places: H::array(staged, || None)?,
             lacking: List::with_capacity(staged)?,
         })
@@ -69,8 +65,18 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
 
     /// Takes note that the slot this many after the journal's beginning has failed.
     pub(super) fn condemn(&mut self, offset: u32) {
-        let slot = self.tables(|tables| tables.slot(offset));
-        self.writer.journal.bad[slot as usize] = true;
+        self.tables(|tables| *tables.health(offset) = Health::Bad);
+    }
+
+    /// Finds the slots of a new journal that cannot be read, and that could pass for lost ones.
+    pub(super) fn check_slots(&mut self) -> Result {
+        for slot in 0..self.geometry.slots() {
+            let at = self.tables(|tables| tables.slot_at(tables.slot(slot)));
+            if self.disc.read_sheet(at, &mut self.writer.packet)? {
+                self.condemn(slot);
+            }
+        }
+        Ok(())
     }
 
     /// Returns whether the journal had room.

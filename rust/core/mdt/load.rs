@@ -1,15 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Attach: the newest tables, and the journal's changes since. It writes nothing.
+//! Attach: the newest tables. It writes nothing.
 
 use super::{
     batch::Batch,
-    collection::{Collection, Group},
+    collection::{Collection, Group, Kept},
     disc::Disc,
     geometry::SLACK,
-    mask::Mask,
     page::{each_page, pages_in_sheet, Page},
-    recover,
     sum::Sum,
     Recovery, State,
 };
@@ -26,10 +24,19 @@ use crate::{
 #[derive(Clone, Copy, Default)]
 pub(super) struct Loaded {
     pub(super) recovery: Recovery,
-    /// Which copies of the tables are damaged or out of date.
-    pub(super) stale: [bool; 2],
+    /// The copy of the defect table that is in the worse state.
+    pub(super) worse: usize,
     /// The journal's used slots, and the number of its next changes.
     pub(super) journal: (u32, u64),
+}
+
+/// What one copy has of a sheet of the ledger.
+#[derive(Clone, Copy, Default)]
+struct Sighting {
+    /// Its pages of the right version, and those of them that are sound.
+    pages: (usize, usize),
+    /// The highest version among its pages.
+    version: u64,
 }
 
 pub(super) struct Loader<'a, H: Host, D, L> {
@@ -43,55 +50,51 @@ pub(super) struct Loader<'a, H: Host, D, L> {
 
 impl<H: Host, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
     pub(super) fn load(mut self) -> Result<Loaded> {
-        let table = self.defect_table()?;
-        self.ledger(table)?;
-        self.found.recovery.mismatch =
-            self.found.stale.contains(&true) && !self.found.recovery.salvaged;
-        self.journal()?;
+        let update = self.defect_table()?;
+        self.ledger(update)?;
+        self.found.recovery.mismatch &= !self.found.recovery.salvaged;
+        self.replay()?;
         Ok(self.found)
     }
 
     /// Fails, unless this is a salvage.
-    fn lose(&mut self, what: &'static str) -> Result {
+    pub(super) fn lose(&mut self, what: &'static str) -> Result {
         self.found.recovery.salvaged = true;
         self.salvage.then_some(()).ok_or(Error::TableLost(what))
     }
 
-    /// Calls `f` on the pages in the packet `at`. Returns whether most of that is unreadable.
-    fn sheet(
+    /// Calls `f` on the pages in the packet `at`. Returns whether one may have no readable copy.
+    pub(super) fn sheet(
         &mut self,
         kind: Kind,
         at: DiscSector,
         f: impl FnMut(Page<&[u8]>) -> Result,
     ) -> Result<bool> {
         check_interrupt::<H>()?;
-        let unit = self.disc.superblock.unit;
-        let missing = self
-            .disc
-            .read_sectors(at, Mask::all(unit), self.packet, 1)?
-            .missing;
+        let damaged = self.disc.read_sheet(at, self.packet)?;
         each_page::<H>((&self.disc.superblock, kind), at, self.packet, f)?;
-        Ok(missing.is_most_of(unit))
+        Ok(damaged)
     }
 
-    fn apply(&mut self, group: Group<'_>) -> Result {
+    pub(super) fn apply(&mut self, group: Group<'_>) -> Result {
         self.disc.newest = Some((
             group.last().at.floor(self.disc.superblock.unit),
             group.stamp,
         ));
         self.state.with(|state| {
             group.entries(|entry, at| {
-                state
-                    .tables
-                    .check(entry, at)
-                    .and_then(|()| state.tables.apply(entry))
+                // One entry can cover the whole disc.
+                check_interrupt::<H>()?;
+                state.tables.check(entry, at)?;
+                state.tables.apply(entry)
             })
         })
     }
 
-    /// Loads the newest defect table of which the two copies have all pages, if there is one.
+    /// Loads the newest defect table of which the two copies have all pages, and returns its
+    /// update counter if there is one.
     #[inline(never)]
-    fn defect_table(&mut self) -> Result<bool> {
+    fn defect_table(&mut self) -> Result<Option<u64>> {
         let geometry = self.state.with(|state| state.tables.geometry);
         let (mut pages, mut update) = (Collection::<H>::new(), 0);
         for (copy, source) in [(0, 0), (1, 1)] {
@@ -109,120 +112,95 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
             }
         }
         let Some(table) = pages.groups().filter(|group| group.is_complete()).last() else {
-            return self.lose("the defect table").map(|()| false);
+            return self.lose("the defect table").map(|()| None);
         };
         self.apply(table)?;
-        self.found.stale = [0, 1].map(|source| {
-            !table.has_all(|same| {
-                same.iter()
-                    .any(|page| page.body.source == source && page.sound)
-            })
+        let [main, secondary] = [0, 1].map(|source| {
+            let has = |sound: bool| {
+                let enough = |page: &Page<Kept>| page.body.source == source && page.sound >= sound;
+                table.has_all(|same| same.iter().any(enough))
+            };
+            (has(false), has(true))
         });
+        self.found.worse = usize::from(secondary < main);
+        self.found.recovery.mismatch = !(main.1 && secondary.1);
         self.state
             .with(|state| (state.tables.update, state.tables.pages) = (update, table.stamp.pages));
-        Ok(true)
+        Ok(Some(table.stamp.number))
     }
 
-    /// Loads the checksums, in the versions that the defect `table` names if there is one.
+    /// Loads the checksums, in the versions that the defect table of this `update` names.
     #[inline(never)]
-    fn ledger(&mut self, table: bool) -> Result {
+    fn ledger(&mut self, update: Option<u64>) -> Result {
         let (geometry, pages) = self
             .state
             .with(|state| (state.tables.geometry, state.tables.ledger_pages()));
-        let (in_sheet, state) = (pages_in_sheet(geometry.unit), self.state);
+        let sheets = if update.is_some() {
+            geometry.ledger_sheets()
+        } else {
+            0
+        };
         let mut lacking = H::array(pages as usize, || true)?;
-        for copy in 0..2 {
-            for (packet, index) in geometry
-                .ledger(copy)
-                .split(geometry.unit)
-                .zip(0u32..)
-                .filter(|_| table)
-            {
-                let (version, at) = state.with(|state| {
-                    (
-                        state.tables.sheets[index as usize].version,
-                        state.tables.locate(packet.start),
-                    )
-                });
-                let own = index * in_sheet..pages.min((index + 1) * in_sheet);
-                if version == 0 {
-                    own.for_each(|page| lacking[page as usize] = false);
-                    continue;
-                }
-                let mut sound = 0;
-                self.sheet(Kind::Ledger, at, |page| {
-                    if page.stamp.number == version && own.contains(&page.index) {
-                        let mut body = Decoder(page.body);
-                        state.with(|state| {
-                            state.tables.page(page.index).fill_with(|| Sum(body.u64()))
-                        });
-                        lacking[page.index as usize] = false;
-                        sound += usize::from(page.sound);
-                    }
-                    Ok(())
-                })?;
-                if sound < own.len() {
-                    self.found.stale[copy] = true;
-                    state.with(|state| state.tables.sheets[index as usize].dirty = true);
-                }
+        let mut mains = H::array(sheets as usize, Sighting::default)?;
+        for index in 0..sheets {
+            mains[index as usize] = self.ledger_sheet(0, index, &mut lacking)?.0;
+        }
+        for (index, main) in (0..sheets).zip(mains.iter()) {
+            let (secondary, wanted) = self.ledger_sheet(1, index, &mut lacking)?;
+            // A second copy is written only once a defect table names the first.
+            if main.version == secondary.version && Some(main.version) > update {
+                self.lose("the newest defect table")?;
             }
+            let damaged = main.pages.1.min(secondary.pages.1) < wanted;
+            self.found.recovery.mismatch |= damaged;
+            self.state.with(|state| {
+                let tables = &mut *state.tables;
+                // The version of a checkpoint that was cut short is never given again.
+                tables.update = tables.update.max(main.version).max(secondary.version);
+                let sheet = &mut tables.sheets[index as usize];
+                (sheet.dirty, sheet.worse) = (damaged, usize::from(secondary.pages < main.pages));
+            });
         }
         for page in (0..pages).filter(|&page| lacking[page as usize]) {
             self.lose("the table of checksums")?;
-            state.with(|state| state.tables.page(page).fill(Sum::UNKNOWN));
+            self.state
+                .with(|state| state.tables.page(page).fill(Sum::UNKNOWN));
         }
         Ok(())
     }
 
-    /// Applies the journal's changes, and takes up a batch that has none yet.
-    #[inline(never)]
-    fn journal(&mut self) -> Result {
-        let (slots, mut number) = self
-            .state
-            .with(|state| (state.tables.geometry.slots(), state.tables.first_number));
-        let (mut pages, mut unreadable) =
-            (Collection::<H>::new(), H::array(slots as usize, || false)?);
-        // All of the ring is read, so that no damage can pass for its end.
-        for offset in 0..slots {
-            let at = self
-                .state
-                .with(|state| state.tables.slot_at(state.tables.slot(offset)));
-            let keep = |page: Page<&[u8]>| match page.stamp.number >= number {
-                true => pages.add(page, offset),
-                false => Ok(()),
-            };
-            unreadable[offset as usize] = self.sheet(Kind::Journal, at, keep)?;
-        }
-
-        let (mut used, mut intent) = (0, None::<Group<'_>>);
-        for group in pages.groups() {
-            // A transaction is begun only when the one before it has been read back.
-            if group.stamp.number > number {
-                self.lose("a transaction of the journal")?;
-                (number, intent) = (group.stamp.number, None);
+    /// Loads what a `copy` has of sheet `index`. Returns that, and the pages that it should have.
+    fn ledger_sheet(
+        &mut self,
+        copy: usize,
+        index: u32,
+        lacking: &mut [bool],
+    ) -> Result<(Sighting, usize)> {
+        let state = self.state;
+        let (version, at, own) = state.with(|state| {
+            let (tables, unit) = (&*state.tables, state.tables.geometry.unit);
+            let in_sheet = pages_in_sheet(unit);
+            (
+                tables.sheets[index as usize].version,
+                tables.locate(tables.geometry.ledger(copy).start + index * unit),
+                index * in_sheet..tables.ledger_pages().min((index + 1) * in_sheet),
+            )
+        });
+        let mut seen = Sighting::default();
+        self.sheet(Kind::Ledger, at, |page| {
+            seen.version = seen.version.max(page.stamp.number);
+            if page.stamp.number == version && own.contains(&page.index) {
+                let mut body = Decoder(page.body);
+                state.with(|state| state.tables.page(page.index).fill_with(|| Sum(body.u64())));
+                lacking[page.index as usize] = false;
+                seen.pages = (seen.pages.0 + 1, seen.pages.1 + usize::from(page.sound));
             }
-            let end = group.last().body.source + 1;
-            if group.stamp.number < number || !group.is_complete() {
-                continue;
-            }
-            if !group.stamp.intent {
-                self.apply(group)?;
-                self.found.recovery.mismatch |= !group.has_all(|same| same.len() > 1);
-                (number, intent) = (number + 1, None);
-            } else if end > used {
-                intent = Some(group);
-            }
-            used = used.max(end);
+            Ok(())
+        })?;
+        if version == 0 {
+            own.for_each(|page| lacking[page as usize] = false);
+            return Ok((seen, 0));
         }
-        self.found.journal = (used, number);
-        self.found.recovery.doubtful_end = unreadable[used as usize..].starts_with(&[true, true]);
-        if !self.found.recovery.salvaged {
-            self.state.with(|state| state.tables.audit())?;
-        }
-        if let Some(intent) = intent {
-            self.found.recovery.interrupted = true;
-            self.found.recovery.torn = recover::take_up(self, intent)?;
-        }
-        Ok(())
+        Ok((seen, own.len()))
     }
 }

@@ -37,8 +37,8 @@ pub(super) struct Findings<H: Host> {
     /// Sectors that are to be moved, and their data, which may not be readable again.
     rescued: List<H, DiscSector>,
     data: H::Array<u8>,
-    /// They are part of the batch at hand.
-    moving: bool,
+    /// How many of them, at the end, are part of the batch at hand.
+    moving: usize,
 }
 
 impl<H: Host> Findings<H> {
@@ -47,7 +47,7 @@ impl<H: Host> Findings<H> {
             marks: List::with_capacity(MAX_FINDINGS as usize)?,
             rescued: List::with_capacity(MAX_FINDINGS as usize)?,
             data: H::zeros(bytes(MAX_FINDINGS))?,
-            moving: false,
+            moving: 0,
         })
     }
 
@@ -104,7 +104,26 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 self.record(Entry::Marked(home, lost))?;
             }
         }
-        for index in 0..self.writer.findings.rescued.len() {
+        self.writer.findings.marks.truncate(0);
+        loop {
+            self.plan_rescues()?;
+            self.run_batch()?;
+            let Findings {
+                rescued, moving, ..
+            } = &mut self.writer.findings;
+            rescued.truncate(rescued.len() - core::mem::take(moving));
+            if rescued.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Makes as many rescued sectors part of the batch as the spares allow.
+    fn plan_rescues(&mut self) -> Result {
+        if self.tables(|tables| tables.is_exhausted()) {
+            self.writer.findings.rescued.truncate(0);
+        }
+        for index in (0..self.writer.findings.rescued.len()).rev() {
             let home = self.writer.findings.rescued[index];
             let spare = self.tables(|tables| {
                 tables.vacate(Span::at(home, 1));
@@ -113,32 +132,26 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             spare.map_or(Ok(()), |spare| {
                 self.record(Entry::Unusable(Span::at(spare, 1)))
             })?;
+            self.writer.findings.moving += 1;
+            if self.tables(|tables| tables.is_crowded()) {
+                break;
+            }
         }
-        self.writer.findings.moving = true;
-        self.run_batch()?;
-        let findings = &mut self.writer.findings;
-        findings.marks.truncate(0);
-        findings.rescued.truncate(0);
-        findings.moving = false;
         Ok(())
     }
 
     pub(super) fn is_rescuing(&self) -> bool {
-        self.writer.findings.moving && !self.writer.findings.rescued.is_empty()
+        self.writer.findings.moving > 0
     }
 
-    /// Queues the rescued sectors for spares, if they are part of the batch at hand.
+    /// Queues the rescued sectors that are part of the batch for spares.
     pub(super) fn queue_rescued(&mut self) -> Result {
-        let len = if self.is_rescuing() {
-            self.writer.findings.rescued.len()
-        } else {
-            0
-        };
-        for index in 0..count(len) {
+        let len = self.writer.findings.rescued.len();
+        for index in len - self.writer.findings.moving..len {
             let Findings { rescued, data, .. } = &self.writer.findings;
             self.writer
                 .queue
-                .push(rescued[index as usize], &data[sector(index)])?;
+                .push(rescued[index], &data[sector(count(index))])?;
             self.emit_full()?;
         }
         Ok(())
@@ -148,7 +161,9 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     pub(super) fn certify(&mut self) -> Result {
         let (unit, all) = (self.geometry.unit, self.geometry.packets());
         let mut next = self.tables(|tables| tables.certified);
-        while count(self.batch.jobs.len()) * unit < CERTIFY_STEP {
+        while count(self.batch.jobs.len()) * unit < CERTIFY_STEP
+            && !self.tables(|tables| tables.is_crowded())
+        {
             let blank = self.tables(|tables| {
                 let mut rest = Span::new(next, all.end)
                     .split(unit)

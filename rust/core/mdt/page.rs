@@ -36,10 +36,15 @@ fn copies(page: u32, unit: u32) -> impl Iterator<Item = u32> {
     (0..COPIES).map(move |copy| copy * pages_in_sheet(unit) + page)
 }
 
+/// The copies that a sheet with these `bad` sectors has of the page that has fewest.
+pub(super) fn copies_left(bad: Mask, unit: u32) -> usize {
+    let left = |page| copies(page, unit).filter(|&copy| !bad.has(copy)).count();
+    (0..pages_in_sheet(unit)).map(left).min().unwrap_or(0)
+}
+
 /// Whether a sheet with these `bad` sectors has two copies of each page, and so one to lose.
 pub(super) fn is_sound(bad: Mask, unit: u32) -> bool {
-    (0..pages_in_sheet(unit))
-        .all(|page| copies(page, unit).filter(|&copy| !bad.has(copy)).count() >= 2)
+    copies_left(bad, unit) >= 2
 }
 
 /// What the pages of one table or transaction have in common.

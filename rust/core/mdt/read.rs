@@ -12,13 +12,12 @@ use super::{
     State,
 };
 use crate::{
-    buffer::ZEROS,
     drive::{self, Drive, DriveError, Fetch},
     error::{Error, Result},
     host::{Host, Lock, Sink},
     layout::{Reads, MAX_REQUEST, READ_TRIES},
     superblock::{Superblock, MAX_UNIT},
-    units::{bytes, sectors_in, DiscSector, LogicalSector, Span},
+    units::{bytes, sectors_in, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
 
 /// Sectors in the packets that a request can touch.
@@ -35,16 +34,26 @@ pub(super) struct Verdict {
     pub(super) shaky: Mask,
 }
 
-/// The sectors of a packet that are zeros.
-fn zeros(among: Mask, packet: &[u8]) -> Mask {
-    among.filter(|index| packet[sector(index)] == ZEROS)
+/// What a packet is rewritten with in the place of a sector that is lost.
+pub(super) static LOST: [u8; SECTOR_BYTES] = {
+    let (mut sector, mut index) = ([0; SECTOR_BYTES], 0);
+    while index < SECTOR_BYTES {
+        sector[index] = b"optiblk: lost.\r\n"[index % 16];
+        index += 1;
+    }
+    sector
+};
+
+/// The `marked` sectors of a packet that hold [`LOST`].
+fn given_up(marked: Mask, packet: &[u8]) -> Mask {
+    marked.filter(|index| packet[sector(index)] == LOST)
 }
 
 impl Verdict {
-    /// For a `packet` whose checksum vouches for all but the `wrong` sectors. A marked sector is
-    /// written as zeros, so one that reads as anything else has been found again.
+    /// For a `packet` whose checksum vouches for all but the `wrong` sectors. A marked sector that
+    /// is not [`LOST`] has been found again.
     fn vouched(placement: Placement, packet: &[u8], wrong: Mask, shaky: Mask) -> Self {
-        let lost = wrong | zeros(placement.marked, packet);
+        let lost = wrong | given_up(placement.marked, packet);
         Self {
             placement,
             lost,
@@ -53,7 +62,7 @@ impl Verdict {
     }
 }
 
-/// Reads whole packets from where they lie, with zeros for marked sectors. `stumbled` gets the home
+/// Reads whole packets from where they lie, with [`LOST`] for marked sectors. `stumbled` gets the home
 /// of a sector that the drive fails on.
 pub(super) fn detour<H: Host>(
     state: &impl Lock<State<H>>,
@@ -81,7 +90,7 @@ pub(super) fn detour<H: Host>(
         let homes = Span::at(rest.start, len);
         match at {
             Some(at) => get(homes, at, out)?,
-            None => out[bytes(homes.start - start)..][..bytes(len)].fill(0),
+            None => out[sector(homes.start - start)].copy_from_slice(&LOST),
         }
         rest.start = homes.end;
     }
@@ -153,7 +162,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
         for _ in 0..READ_TRIES {
             let (Reading { missing, shaky }, found) = self.gather(home, out)?;
             let wrong = sum.suspect(found, unit).map_or(Mask::NONE, Mask::one);
-            let erased = missing | (marked - zeros(marked, out));
+            let erased = missing | (marked - given_up(marked, out));
             if found == sum || !wrong.is_empty() {
                 verdict = Verdict::vouched(placement, out, wrong, shaky | missing);
                 // A drive that has returned wrong bytes may not do so again.

@@ -3,7 +3,13 @@
 //! Taking up a batch that the journal has announced and not recorded.
 
 use super::{
-    batch::Job, collection::Group, entry::Entry, load::Loader, mask::Mask, read::Packets, sum::Sum,
+    batch::Job,
+    collection::Group,
+    entry::Entry,
+    load::Loader,
+    mask::{sector, Mask},
+    read::{Packets, LOST},
+    sum::Sum,
     State,
 };
 use crate::{
@@ -11,6 +17,7 @@ use crate::{
     error::{check, check_interrupt, Result},
     host::{Host, Lock},
     layout::READ_TRIES,
+    superblock::Superblock,
     units::{bytes, count, Divide},
 };
 
@@ -37,15 +44,12 @@ pub(super) fn take_up<H: Host, D: Drive, L: Lock<State<H>>>(
             job.home,
             state.with(|state| state.tables.placement(job.home)),
         );
-        let image = job.stage.map(|stage| &batch.stage[batch.range(stage)]);
-        if image.is_some_and(|image| Sum::of::<H>(&disc.superblock, home, image) == job.sum) {
-            batch.jobs[kept] = Job {
-                at: before.at,
-                spared: before.spared,
-                ..job
-            };
-            kept += 1;
-        } else {
+        let range = job.stage.map(|stage| batch.range(stage));
+        let image = range.map(|range| &mut batch.stage[range]);
+        let mut redo = image
+            .as_ref()
+            .is_some_and(|image| Sum::of::<H>(&disc.superblock, home, image) == job.sum);
+        if !redo {
             let mut packets = Packets {
                 disc: &mut **disc,
                 state: *state,
@@ -55,14 +59,25 @@ pub(super) fn take_up<H: Host, D: Drive, L: Lock<State<H>>>(
                 .sum
                 .suspect(found, unit)
                 .filter(|&index| reading.missing.has(index));
+            let superblock = &packets.disc.superblock;
             if found == before.sum {
                 continue;
             } else if found == job.sum || weak.is_some() {
                 job.lost |= weak.map_or(Mask::NONE, Mask::one);
+            } else if image.is_some_and(|image| patch::<H>(superblock, &mut job, image, packet)) {
+                redo = true;
             } else {
                 (job.sum, job.lost) = (before.sum, packets.examine(home, packet)?.lost);
                 torn += u32::from(job.lost != before.marked);
             }
+        }
+        if redo {
+            batch.jobs[kept] = Job {
+                at: before.at,
+                spared: before.spared,
+                ..job
+            };
+            kept += 1;
         }
         state.with(|state| {
             state.tables.apply(Entry::Sum(home, job.sum))?;
@@ -72,6 +87,24 @@ pub(super) fn take_up<H: Host, D: Drive, L: Lock<State<H>>>(
     batch.jobs.truncate(kept);
     batch.declared = true;
     Ok(torn)
+}
+
+/// Fills the gaps of a damaged `image` from the torn `packet`, or else marks them. Returns whether
+/// it is known where they are.
+fn patch<H: Host>(superblock: &Superblock, job: &mut Job, image: &mut [u8], packet: &[u8]) -> bool {
+    let sum = |image: &[u8]| Sum::of::<H>(superblock, job.home, image);
+    let gaps = job
+        .sum
+        .suspect(sum(image), superblock.unit)
+        .map_or(job.unread, Mask::one);
+    gaps.iter()
+        .for_each(|index| image[sector(index)].copy_from_slice(&packet[sector(index)]));
+    if !gaps.is_empty() && sum(image) != job.sum {
+        gaps.iter()
+            .for_each(|index| image[sector(index)].copy_from_slice(&LOST));
+        (job.sum, job.lost) = (sum(image), job.lost | gaps);
+    }
+    !gaps.is_empty()
 }
 
 /// Makes the batch's jobs from the intent, and fills the stage from the journal.
@@ -112,7 +145,8 @@ fn read_intent<H: Host, D: Drive, L: Lock<State<H>>>(
                 let from =
                     state.with(|state| state.tables.slot_at(place.wholes(unit))) + place.rest(unit);
                 let out = &mut batch.stage[bytes(stage * unit + offset)..];
-                disc.read_sectors(from, Mask::all(span.len()), out, READ_TRIES)?;
+                let reading = disc.read_sectors(from, Mask::all(span.len()), out, READ_TRIES)?;
+                job.unread |= Mask(reading.missing.0 << offset);
             }
             _ => check(
                 false,

@@ -83,10 +83,8 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         }
         self.queue_rescued()?;
 
-        let first = self.geometry.spares.start;
-        let next = |this: &Self, from| this.tables(|tables| tables.spares.next_vacating(from));
-        let mut from = first;
-        while let Some(at) = next(self, from) {
+        let mut from = self.geometry.spares.start;
+        while let Some(at) = self.tables(|tables| tables.spares.next_vacating(from)) {
             self.evacuate(at)?;
             self.emit_full()?;
             from = at + unit;
@@ -94,15 +92,23 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         while !self.writer.queue.homes.is_empty() {
             self.emit()?;
         }
-        from = first;
-        while let Some(at) = next(self, from) {
-            self.record(Entry::Available(Span::at(at, unit)))?;
+        self.release()
+    }
+
+    /// Records that the vacating spare packets are free, if they are empty.
+    pub(super) fn release(&mut self) -> Result {
+        let (mut from, unit) = (self.geometry.spares.start, self.geometry.unit);
+        while let Some(at) = self.tables(|tables| tables.spares.next_vacating(from)) {
+            if self.tables(|tables| tables.spares.change(at, |spare| spare.held.is_empty())) {
+                self.record(Entry::Available(Span::at(at, unit)))?;
+            }
             from = at + unit;
         }
         Ok(())
     }
 
-    /// Queues the sectors that still lie in the spare packet `at`.
+    /// Queues the sectors that still lie in the spare packet `at`. Those that cannot be read stay,
+    /// since cleaning may bring them back.
     fn evacuate(&mut self, at: DiscSector) -> Result {
         let unit = self.geometry.unit;
         let (mut homes, mut held) = ([DiscSector(0); MAX_UNIT as usize], Mask::NONE);
@@ -127,23 +133,19 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 .missing;
             doubtful = self.disc.compare(at, packet, doubtful - missing)?.wrong;
         }
-        for index in held.iter() {
-            let (home, packet) = (homes[index as usize], homes[index as usize].floor(unit));
-            self.writer
+        let stuck = (missing | doubtful)
+            .filter(|index| self.tables(|tables| tables.sum(homes[index as usize])) != Sum::ZERO);
+        self.tables(|tables| {
+            tables
+                .spares
+                .change(at, |spare| spare.stuck = !stuck.is_empty())
+        });
+        (held - stuck).iter().try_for_each(|index| {
+            let writer = &mut *self.writer;
+            writer
                 .queue
-                .push(home, &self.writer.packet[sector(index)])?;
-            if missing.has(index) {
-                self.record(Entry::Unusable(Span::at(at + index, 1)))?;
-                let before = self.tables(|tables| tables.placement(packet));
-                if before.sum != Sum::ZERO {
-                    self.record(Entry::Marked(
-                        packet,
-                        before.marked | Mask::one(home - packet),
-                    ))?;
-                }
-            }
-        }
-        Ok(())
+                .push(homes[index as usize], &writer.packet[sector(index)])
+        })
     }
 
     /// Writes spare packets while the queue can fill one.

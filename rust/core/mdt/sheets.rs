@@ -21,7 +21,7 @@ use crate::{
 /// What is being written.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Target {
-    /// The dirty sheets of a copy of the ledger.
+    /// The dirty sheets of the ledger: first (0) the worse copy of each, then (1) the other.
     Ledger(usize),
     /// The draft, as a copy of the defect table.
     Defects(usize),
@@ -73,8 +73,8 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 }
                 match target {
                     Target::Ledger(_) if attempt >= MAX_MOVES => return Err(self.disc.failure()),
-                    Target::Ledger(copy) => {
-                        self.relocate(self.geometry.ledger(copy).start + index * unit)?;
+                    Target::Ledger(pass) => {
+                        self.relocate(self.tables(|tables| tables.sheet_home(pass, index)))?;
                         continue;
                     }
                     Target::Defects(_) => {}
@@ -99,9 +99,9 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     fn sheet_place(&self, target: Target, stamp: Stamp, position: u32) -> Option<DiscSector> {
         let (geometry, unit) = (self.geometry, self.geometry.unit);
         self.tables(|tables| match target {
-            Target::Ledger(copy) => tables.sheets[position as usize]
+            Target::Ledger(pass) => tables.sheets[position as usize]
                 .dirty
-                .then(|| tables.locate(geometry.ledger(copy).start + position * unit)),
+                .then(|| tables.locate(tables.sheet_home(pass, position))),
             // Each update begins one packet further on, so that they share the wear.
             Target::Defects(copy) => {
                 let ring = u64::from(stamp.sheets(unit).saturating_add(SLACK));

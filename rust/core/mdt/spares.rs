@@ -16,6 +16,8 @@ pub(super) struct Spare {
     pub(super) free: bool,
     /// Its sectors are moving out. It is not taken before the disc says that they have.
     pub(super) vacating: bool,
+    /// Some of them could not be read when they last were to.
+    pub(super) stuck: bool,
     /// The sectors that are in use.
     pub(super) held: Mask,
     /// Those that are defective.
@@ -82,7 +84,7 @@ impl<H: Host> Spares<H> {
         let index = order.find(|&index| self.packets[index].is_usable(self.unit))?;
         self.cursor = index + 1;
         let at = self.area.start + count(index) * self.unit;
-        self.change(at, |spare| spare.free = false);
+        self.change(at, |spare| (spare.free, spare.stuck) = (false, false));
         Some((at, self.packets[index].bad))
     }
 
@@ -91,7 +93,7 @@ impl<H: Host> Spares<H> {
         let roomy =
             |spare: Spare| !spare.held.is_empty() && spare.held | spare.bad != Mask::all(self.unit);
         self.iter()
-            .find(|&(_, spare)| roomy(spare) && !spare.vacating)
+            .find(|&(_, spare)| roomy(spare) && !spare.vacating && !spare.stuck)
             .map(|(at, _)| at)
     }
 

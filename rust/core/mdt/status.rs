@@ -13,7 +13,7 @@ use core::fmt;
 /// What attaching found amiss.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Recovery {
-    /// A commit was under way.
+    /// The disc was not detached.
     pub interrupted: bool,
     /// Packets that it was overwriting in place, and that are now neither old nor new.
     pub torn: u32,

@@ -20,6 +20,12 @@ use crate::{
 /// The most packets with lost sectors.
 const MAX_MARKED: u32 = 1 << 16;
 
+/// Spare packets that a write may need: one for a packet, and one for single sectors.
+const RESERVE: u32 = 2;
+
+/// The most spare packets whose sectors one batch moves.
+const MAX_VACATING: u32 = 64;
+
 /// Values by home, in order.
 pub(super) struct Map<H: Host, V: Send + 'static>(List<H, (DiscSector, V)>);
 
@@ -81,12 +87,25 @@ pub(super) struct Sheet {
     pub(super) version: u64,
     /// The next update has to write it.
     pub(super) dirty: bool,
+    /// The copy that is written first, since it may be damaged or out of date.
+    pub(super) worse: usize,
+}
+
+/// What is known of a slot of the journal.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Health {
+    Good,
+    /// Attach could not read it. It may only be torn.
+    Unread,
+    /// A write to it has failed.
+    Bad,
 }
 
 pub(super) struct Tables<H: Host> {
     pub(super) geometry: Geometry,
     sums: H::Array<Sum>,
     pub(super) sheets: H::Array<Sheet>,
+    pub(super) slots: H::Array<Health>,
     pub(super) replaced: Map<H, DiscSector>,
     pub(super) moved: Map<H, DiscSector>,
     pub(super) marked: Map<H, Mask>,
@@ -100,6 +119,8 @@ pub(super) struct Tables<H: Host> {
     /// See [`Entry::Journal`].
     pub(super) first_slot: u32,
     pub(super) first_number: u64,
+    /// See [`Entry::Closed`].
+    pub(super) closed: bool,
     /// The defect table on the disc: its update counter, and its pages.
     pub(super) update: u64,
     pub(super) pages: u32,
@@ -113,6 +134,7 @@ impl<H: Host> Tables<H> {
             geometry,
             sums: H::array(packets as usize, Sum::default)?,
             sheets: H::array(geometry.ledger_sheets() as usize, Sheet::default)?,
+            slots: H::array(geometry.slots() as usize, || Health::Good)?,
             replaced: Map::new(geometry.spares.len().min(MAX_REPLACED))?,
             moved: Map::new(geometry.spares.len().wholes(geometry.unit))?,
             marked: Map::new(packets.min(MAX_MARKED))?,
@@ -123,6 +145,7 @@ impl<H: Host> Tables<H> {
             written: 0,
             first_slot: 0,
             first_number: 0,
+            closed: false,
             update: 0,
             pages: 0,
         })?)
@@ -145,6 +168,12 @@ impl<H: Host> Tables<H> {
     /// The slot that lies this many after the journal's beginning.
     pub(super) fn slot(&self, offset: u32) -> u32 {
         (self.first_slot + offset).rest(self.geometry.slots())
+    }
+
+    /// The health of the slot that lies this many after the journal's beginning.
+    pub(super) fn health(&mut self, offset: u32) -> &mut Health {
+        let slot = self.slot(offset);
+        &mut self.slots[slot as usize]
     }
 
     /// Where a slot of the journal lies.
@@ -209,6 +238,12 @@ impl<H: Host> Tables<H> {
             .find(|&(home, _)| !marked(home))
     }
 
+    /// The home of the worse (0) or the better (1) copy of a sheet of the ledger.
+    pub(super) fn sheet_home(&self, rank: usize, index: u32) -> DiscSector {
+        let copy = rank ^ self.sheets[index as usize].worse;
+        self.geometry.ledger(copy).start + index * self.geometry.unit
+    }
+
     pub(super) fn ledger_pages(&self) -> u32 {
         count(self.sums.len()).div_ceil(SUMS_IN_PAGE)
     }
@@ -243,6 +278,11 @@ impl<H: Host> Tables<H> {
         for &(_, at) in self.replaced.within(homes) {
             self.spares.change(at, |spare| spare.vacating = true);
         }
+    }
+
+    /// Whether a batch has vacated as many spare packets as it can be sure to replace.
+    pub(super) fn is_crowded(&self) -> bool {
+        self.spares.vacating > (self.spares.usable / 4).min(MAX_VACATING)
     }
 
     /// Takes note of spares that are in use, and returns whether they were before.
@@ -312,6 +352,7 @@ impl<H: Host> Tables<H> {
             Entry::Progress(end, _) => {
                 (end == data.end || packet(data, end), "certified end", end.0)
             }
+            Entry::Closed => return Ok(()),
         };
         check(valid, at, field, found)
     }
@@ -355,6 +396,7 @@ impl<H: Host> Tables<H> {
                 }
             }
             Entry::Image(..) => {}
+            Entry::Closed => self.closed = true,
             Entry::Version(sheet, version) => self.sheets[sheet as usize].version = version,
             Entry::Journal(slot, number) => (self.first_slot, self.first_number) = (slot, number),
             Entry::Progress(certified, written) => {
@@ -400,6 +442,9 @@ impl<H: Host> Tables<H> {
             out(Entry::Version(index, sheet.version));
         }
         out(self.progress());
+        if self.closed {
+            out(Entry::Closed);
+        }
         self.spares.entries(out);
         self.moved
             .all()
@@ -439,6 +484,3 @@ impl<H: Host> Tables<H> {
         self.spares.usable < RESERVE
     }
 }
-
-/// Spare packets that a write may need: one for a packet, and one for single sectors.
-const RESERVE: u32 = 2;

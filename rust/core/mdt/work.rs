@@ -38,7 +38,7 @@ pub(super) struct Writer<H: Host> {
     pub(super) changes: Draft<H>,
     /// A defect table or an intent.
     pub(super) draft: Draft<H>,
-    /// The copy of the tables that a checkpoint writes first: not the only one that is whole.
+    /// The copy of the defect table that a checkpoint writes first: not the only whole one.
     pub(super) first_copy: usize,
     /// The packets that the frozen batch touches, and their sectors in it.
     pub(super) touched: List<H, (DiscSector, Mask)>,

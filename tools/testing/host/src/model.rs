@@ -171,12 +171,21 @@ impl Model {
 
     /// Asserts that the volume has lost nothing flushed, and takes what it holds as flushed.
     pub fn check_recovered(&mut self, volume: &mut Player<impl Writable>) {
-        for (sector, found) in self.survey(volume).into_iter().enumerate() {
-            let allowed = &mut self.versions[sector];
-            let version = found.filter(|found| allowed.contains(found));
-            let version = version
-                .unwrap_or_else(|| panic!("sector {sector} is {found:?}, not one of {allowed:?}"));
-            *allowed = vec![version];
+        assert_eq!(self.check_damaged(volume), 0, "sectors fail reads");
+    }
+
+    /// Likewise, but sectors may fail reads. Returns how many do.
+    pub fn check_damaged(&mut self, volume: &mut Player<impl Writable>) -> usize {
+        let survey = self.survey(volume);
+        for (sector, (found, allowed)) in survey.iter().zip(&mut self.versions).enumerate() {
+            if let Some(found) = *found {
+                assert!(
+                    allowed.contains(&found),
+                    "sector {sector} is {found}, not one of {allowed:?}"
+                );
+                *allowed = vec![found];
+            }
         }
+        survey.iter().filter(|found| found.is_none()).count()
     }
 }

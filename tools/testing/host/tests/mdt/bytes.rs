@@ -12,7 +12,7 @@ use optiblk_core::{
 use optiblk_sim::Damage;
 use optiblk_testing::{dump, Model, Op, Rig, TestHost};
 
-/// A detached disc with one entry of each kind, in its defect table or its journal.
+/// A disc that has crashed, with one entry of each kind, in its defect table or its journal.
 fn written() -> (Rig, Geometry) {
     let rig = formatted(DVD);
     let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(1000));
@@ -22,15 +22,9 @@ fn written() -> (Rig, Geometry) {
         .run(&mut volume, &[Op::Write(64, 64), Op::Flush])
         .unwrap();
     rig.damage(home(&volume, 120), 1, Damage::Unreadable);
-    // The lost copy calls for a checkpoint.
     let geometry = volume.status().geometry;
     volume.read(120, 1).unwrap_err();
     volume.close().unwrap();
-    rig.damage(
-        geometry.tables[1].0,
-        geometry.defect_table(1).len(),
-        Damage::Unreadable,
-    );
     let mut volume = attach(&rig).unwrap();
     model
         .run(
@@ -38,7 +32,6 @@ fn written() -> (Rig, Geometry) {
             &[Op::Discard(0, 32), Op::Write(81, 1), Op::Flush],
         )
         .unwrap();
-    volume.close().unwrap();
     (rig, geometry)
 }
 
@@ -86,23 +79,24 @@ fn superblock_and_info_packet() {
 #[test]
 fn defect_table_and_ledger() {
     let (rig, geometry) = written();
-    let table = last(&rig, geometry.defect_table(0), b'F', 0);
+    // The one that the detach has written.
+    let table = last(&rig, geometry.defect_table(0), b'F', 1);
     assert_eq!(
         dump(&rig.peek(table, 1)),
         "
-0000 02000000 00000000 c1c2c3c4 c5c6c7c8
-0010 00000000 01000000 00002100 c90105d8
-0020 01028a98 044183d0 08900683 cc01d001
-0030 91800cb0 39f007c0 39e20b80 02000000
+0000 04000000 00000000 f1f2f3f4 f5f6f7f8
+0010 00000000 01000000 00002200 c90107d8
+0020 01048a98 04400c00 83d00890 02834cd0
+0030 0591800b b035f007 c035e20b 80020000
 07d0 00000000 00000000 4f505449 424c4b46
-07e0 01000100 80010000 08070605 04034201
-07f0 98171615 14131211 42dfaf43 49fbaa14"
+07e0 01000100 a0010000 08070605 04034201
+07f0 98171615 14131211 6c409e54 741b7d05"
     );
     assert!(rig.peek(table, 16) == rig.peek(table, 4).repeat(4));
     assert_eq!(
         dump(&rig.peek(geometry.ledger(0).start.0, 1)),
         "
-0000 02000000 00000000 b1b2b3b4 b5b6b7b8
+0000 04000000 00000000 e1e2e3e4 e5e6e7e8
 0010 00000000 01000000 0000f801 00000000
 0020 00000000 8d90d14f bab5ab7a 00000000
 0030 00000000 00000000 00000000 697f43bb
@@ -110,7 +104,7 @@ fn defect_table_and_ledger() {
 0050 567162bb 9bec101e 8fafc27a 00000000
 07d0 00000000 00000000 4f505449 424c4b4c
 07e0 01000100 60020000 08070605 04034201
-07f0 98171615 14131211 ac459d2d f19ae668"
+07f0 98171615 14131211 272c9dad b9a4f780"
     );
 }
 
@@ -122,32 +116,32 @@ fn journal() {
     assert_eq!(
         discard,
         "
-0000 05000000 00000000 d1d2d3d4 d5d6d7d8
+0000 08000000 00000000 31333435 36373839
 0010 00000000 01000000 00000800 869c0220
 0020 8afc0141 00000000 00000000 00000000
 07d0 00000000 00000000 4f505449 424c4b4a
 07e0 01000100 e0020000 08070605 04034201
-07f0 98171615 14131211 ffb1ba64 c92dd795"
+07f0 98171615 14131211 dce70d4b 9320b6e7"
     );
     assert_eq!(
         intent,
         "
-0000 06000000 00000000 e1e2e3e4 e5e6e7e8
+0000 09000000 00000000 41434445 46474849
 0010 00000000 01000000 01001100 85b0029c
 0020 d8abe3e6 ffe0c6ee 01079080 02000000
 07d0 00000000 00000000 4f505449 424c4b4a
 07e0 01000100 00030000 08070605 04034201
-07f0 98171615 14131211 726f0fbe 7b63e7f0"
+07f0 98171615 14131211 3ac87186 38c6da68"
     );
     assert_eq!(
         changes,
         "
-0000 06000000 00000000 f1f2f3f4 f5f6f7f8
+0000 09000000 00000000 51535455 56575859
 0010 00000000 01000000 00001100 85b0029c
 0020 d8abe3e6 ffe0c6ee 018ae801 41000000
 07d0 00000000 00000000 4f505449 424c4b4a
 07e0 01000100 20030000 08070605 04034201
-07f0 98171615 14131211 bd2ff132 43457c57"
+07f0 98171615 14131211 cb43466c 2f7da0a1"
     );
 }
 
@@ -185,7 +179,7 @@ fn what_is_newer_is_refused_by_name_unless_it_is_optional() {
         outcome(&append(11)),
         Some(Error::NewerFeature("table entry", 11))
     );
-    assert_eq!(outcome(&append(12)), None);
+    assert_eq!(outcome(&append(13)), None);
     assert_eq!(
         outcome(&|page| page[24] = 2),
         Some(Error::NewerFeature("page flags", 2))

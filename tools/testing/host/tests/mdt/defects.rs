@@ -3,7 +3,8 @@
 //! Sparing of sectors and packets, and what becomes of those that are lost.
 
 use crate::{
-    attach, filled, formatted, home, lost, options, plan, reattach, with, CD, DVD, SECTORS,
+    attach, clean, filled, formatted, home, lost, options, plan, reattach, soil, with, CD, DVD,
+    SECTORS,
 };
 use optiblk_core::{
     error::Error,
@@ -12,7 +13,7 @@ use optiblk_core::{
     units::{DiscSector, Span},
 };
 use optiblk_sim::Damage;
-use optiblk_testing::{Kind, MdtVolume, Model, Op, Rig, MIB};
+use optiblk_testing::{pattern, Kind, MdtVolume, Model, Op, Rig, MIB};
 
 const ALL: [Op; 2] = [Op::Write(0, SECTORS), Op::Flush];
 
@@ -50,15 +51,7 @@ fn spares_that_fail_are_replaced_in_turn() {
     rig.damage(home(&volume, 512), 32, Damage::Weak);
     model.run(&mut volume, &ALL).unwrap();
     let spares = volume.status().geometry.spares;
-    let holder = |sector| {
-        let wanted = volume_sector(&model, sector);
-        spares
-            .iter()
-            .find(|at| rig.peek(at.0, 1) == wanted)
-            .unwrap()
-            .0
-    };
-    rig.damage(holder(512), 32, Damage::Weak);
+    rig.damage(holder(&rig, &volume, &model, 512), 32, Damage::Weak);
     // The first sector of every spare packet, and all of a third of them.
     for (packet, index) in spares.split(32).zip(0..) {
         rig.damage(
@@ -75,8 +68,50 @@ fn spares_that_fail_are_replaced_in_turn() {
     assert!(volume.status().unusable > 64, "{}", volume.status());
 }
 
-fn volume_sector(model: &Model, sector: u32) -> Vec<u8> {
-    optiblk_testing::pattern(sector, 1, model.current()[sector as usize].unwrap())
+/// The spare that has the current version of a sector.
+fn holder(rig: &Rig, volume: &MdtVolume, model: &Model, sector: u32) -> u32 {
+    let wanted = pattern(sector, 1, model.current()[sector as usize].unwrap());
+    let mut spares = volume.status().geometry.spares.iter();
+    spares.find(|at| rig.peek(at.0, 1) == wanted).unwrap().0
+}
+
+#[test]
+fn spares_that_cannot_be_read_stay_when_their_neighbours_move() {
+    let rig = formatted(CD);
+    let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
+    rig.damage(home(&volume, 100), 2, Damage::Weak);
+    rig.damage(home(&volume, 500), 1, Damage::Weak);
+    model.run(&mut volume, &ALL).unwrap();
+    let (spare, free) = (holder(&rig, &volume, &model, 100), volume.status().free);
+    soil(&rig, spare..spare + 2);
+    model
+        .run(&mut volume, &[Op::Write(501, 1), Op::Flush].repeat(3))
+        .unwrap();
+    assert_eq!(lost(&model, &mut volume), [100, 101]);
+    volume.idle(9).unwrap();
+    clean(&rig);
+    model.check(&mut volume);
+    let status = reattach(&rig, volume, &model).status();
+    assert_eq!((status.marked, status.free), (0, free));
+}
+
+#[test]
+fn rescues_do_not_use_up_the_spares() {
+    let rig = with(Rig::blank(DVD, 16 * MIB, 0, 0), &plan(3200, 1024));
+    let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(3200));
+    (0..3200)
+        .step_by(5)
+        .for_each(|at| rig.damage(home(&volume, at), 1, Damage::Weak));
+    model
+        .run(&mut volume, &[Op::Write(0, 3200), Op::Flush])
+        .unwrap();
+    assert_eq!(volume.status().free, 24 * 16);
+    for packet in volume.status().geometry.spares.split(16) {
+        rig.damage(packet.start.0 + 3, 1, Damage::Marginal);
+    }
+    model.check(&mut volume);
+    volume.idle(9).unwrap();
+    assert!(reattach(&rig, volume, &model).status().free >= 20 * 16);
 }
 
 #[test]
@@ -156,30 +191,25 @@ fn wrong_bytes_in_two_sectors_fail_their_packet() {
 }
 
 #[test]
-fn a_marked_sector_is_found_again_once_the_disc_is_clean() {
-    let (rig, mut volume, model) = filled(CD);
-    let at = home(&volume, 77);
-    let dirt = move |cdb: &[u8], _: &mut optiblk_core::drive::mmc::Data<'_>, result| {
-        let (first, len) = (
-            u32::from_be_bytes(*cdb[2..].first_chunk().unwrap()),
-            cdb.get(8).copied(),
-        );
-        match (cdb[0], len) {
-            (0x28, Some(len)) if (first..first + u32::from(len)).contains(&at) => {
-                Err(optiblk_core::drive::DriveError::Sense(
-                    optiblk_core::drive::sense::Sense::new(3, 0x11, 0),
-                ))
-            }
-            _ => result,
-        }
-    };
-    rig.set_quirk(dirt);
-    assert_eq!(lost(&model, &mut volume), [77]);
-    volume.idle(9).unwrap();
-    assert_eq!(volume.status().marked, 1);
-    rig.set_quirk(|_, _, result| result);
-    model.check(&mut volume);
-    assert_eq!(reattach(&rig, volume, &model).status().marked, 0);
+fn marked_sectors_are_found_again_once_the_disc_is_clean() {
+    // The checksum proves a single sector of zeros, such as 81.
+    for (dirt, failing) in [(77..78, 77..78), (81..82, 0..0), (64..96, 64..96)] {
+        let (rig, mut volume, mut model) = filled(CD);
+        model
+            .run(
+                &mut volume,
+                &[Op::Discard(80, 10), Op::Write(70, 1), Op::Flush],
+            )
+            .unwrap();
+        soil(&rig, home(&volume, dirt.start)..home(&volume, dirt.end));
+        let failing = Vec::from_iter(failing);
+        assert_eq!(lost(&model, &mut volume), failing);
+        volume.idle(9).unwrap();
+        assert_eq!(volume.status().marked as usize, failing.len());
+        clean(&rig);
+        model.check(&mut volume);
+        assert_eq!(reattach(&rig, volume, &model).status().marked, 0);
+    }
 }
 
 #[test]

@@ -7,12 +7,13 @@ mod cache;
 mod contents;
 mod defects;
 mod formatting;
+mod journal;
 mod power;
 mod tables;
 mod wear;
 
 use optiblk_core::{
-    drive::mmc::Data,
+    drive::{mmc::Data, sense::Sense, DriveError},
     error::Result,
     format::{format, Plan},
     layout::Options,
@@ -98,6 +99,23 @@ fn record_writes(rig: &Rig) -> Rc<RefCell<Vec<Range<u32>>>> {
         result
     });
     writes
+}
+
+/// Makes reads of these sectors fail until [`clean`].
+fn soil(rig: &Rig, dirt: Range<u32>) {
+    rig.set_quirk(move |cdb, data, result| {
+        if let (0x28, Data::In(data)) = (cdb[0], data) {
+            let first = u32::from_be_bytes(*cdb[2..].first_chunk().unwrap());
+            if first < dirt.end && dirt.start < first + sectors_in(data) {
+                return Err(DriveError::Sense(Sense::new(3, 0x11, 0)));
+            }
+        }
+        result
+    });
+}
+
+fn clean(rig: &Rig) {
+    rig.set_quirk(|_, _, result| result);
 }
 
 /// The sectors that fail reads. Asserts that all others are current.

@@ -3,7 +3,7 @@
 //! A power cut at every command of a workload, and again during the recovery.
 
 use crate::{attach, filled, home, lost, options, plan, reattach, with, CD, DVD, SECTORS};
-use optiblk_core::{format::Plan, layout::Options, mdt::Status};
+use optiblk_core::{error::Error, format::Plan, layout::Options, mdt::Status};
 use optiblk_sim::{Damage, Media};
 use optiblk_testing::{first_seed, workload, Kind, MdtVolume, Model, Op, Rig, MIB};
 
@@ -241,5 +241,60 @@ fn a_long_overwrite_can_tear_only_a_packet_of_its_own() {
             }
         }
         assert!(torn > 0);
+    }
+}
+
+/// Reads, idle steps and cuts, while new damage keeps coming. Some of it loses sectors.
+#[test]
+fn cuts_among_new_damage_never_yield_a_wrong_byte() {
+    for (kind, seed) in Kind::MDT.into_iter().cycle().zip(first_seed()..).take(24) {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let rig = with(
+            Rig::blank(kind, 16 * MIB, 5_000, seed),
+            &Plan {
+                certify: Some(true),
+                ..plan(SECTORS, 2048)
+            },
+        );
+        let mut model = Model::new(SECTORS);
+        survives(&rig, &mut model, &[Op::Write(0, 500)], true, u64::MAX / 2);
+        for _ in 0..40 {
+            let mut volume = MdtVolume::open(
+                &rig,
+                &Options {
+                    buffer_sectors: 512,
+                    verify: random.bool(),
+                    ..options()
+                },
+            )
+            .unwrap();
+            let geometry = volume.status().geometry;
+            for area in [
+                geometry.data,
+                geometry.data,
+                geometry.spares,
+                geometry.journal,
+            ] {
+                let damage = random
+                    .choice([Damage::Marginal, Damage::Weak, Damage::Unreadable])
+                    .unwrap();
+                rig.damage(
+                    area.start.0 + random.u32(..area.len() - 2),
+                    random.u32(1..3),
+                    damage,
+                );
+            }
+            let mut ops = workload(random.u64(..), SECTORS, 30);
+            ops.insert(random.usize(..30), Op::Idle(2));
+            assert!(model.check_damaged(&mut volume) < 100, "{kind:?} {seed}");
+            volume.flush().unwrap();
+            rig.cut_power(random.u64(..600));
+            let outcome = model.run(&mut volume, &ops);
+            assert!(
+                matches!(outcome, Ok(()) | Err(Error::Drive(_) | Error::NoSpares)),
+                "{kind:?} {seed}: {outcome:?}"
+            );
+            rig.power_cycle();
+        }
     }
 }

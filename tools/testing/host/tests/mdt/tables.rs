@@ -10,9 +10,9 @@ use optiblk_core::{
     units::{DiscSector, Span},
 };
 use optiblk_sim::Damage;
-use optiblk_testing::{workload, Kind, MdtVolume, Model, Op, Rig, MIB};
+use optiblk_testing::{pattern, workload, Kind, MdtVolume, Model, Op, Rig, MIB};
 
-/// A detached volume with spared sectors and packets, and changes in its journal.
+/// A volume that has crashed, with spared sectors and packets, and changes in its journal.
 fn used(kind: Kind) -> (Rig, Model, Status) {
     let (rig, mut volume, mut model) = filled(kind);
     rig.damage(home(&volume, 100), 2, Damage::Weak);
@@ -25,8 +25,7 @@ fn used(kind: Kind) -> (Rig, Model, Status) {
         .run(&mut volume, &[Op::Flush, Op::Write(100, 1), Op::Flush])
         .unwrap();
     let status = volume.status();
-    assert!(status.table_updates > 2);
-    volume.close().unwrap();
+    assert!(status.table_updates > 4);
     (rig, model, status)
 }
 
@@ -209,4 +208,77 @@ fn the_table_begins_with_one_packet_and_grows() {
         let volume = attach(&spoil(&rig, &[packet], Damage::Weak)).unwrap();
         assert_eq!(volume.status().replaced_sectors, 10_000);
     }
+}
+
+#[test]
+fn a_repair_never_overwrites_the_only_copy_of_a_part() {
+    for (table, damage) in [
+        (0, Damage::Unreadable),
+        (1, Damage::Unreadable),
+        (0, Damage::Weak),
+        (1, Damage::Weak),
+    ] {
+        let (base, model, Status { geometry, .. }) = used(DVD);
+        let base = spoil(&base, &[geometry.defect_table(table)], damage);
+        let base = spoil(&base, &[geometry.ledger(1 - table)], Damage::Unreadable);
+        for cut in 0..60 {
+            let rig = base.copy();
+            let mut volume = attach(&rig).unwrap();
+            rig.cut_power(cut);
+            volume.idle(9).ok();
+            rig.power_cycle();
+            model.check(&mut attach(&rig).unwrap_or_else(|error| panic!("cut {cut}: {error}")));
+        }
+    }
+}
+
+#[test]
+fn the_ledger_of_a_checkpoint_that_was_cut_short_is_not_used() {
+    // This lies in the second sheet of the ledger, which has never been written.
+    const FAR: u32 = 16_000;
+    let base = with(Rig::blank(DVD, 64 * MIB, 0, 0), &plan(17_000, 1024));
+    let mut volume = attach(&base).unwrap();
+    volume
+        .write(FAR, &pattern(FAR, 16, 1))
+        .and_then(|()| volume.flush())
+        .unwrap();
+    let geometry = volume.status().geometry;
+    let (second, tables) = (
+        geometry.ledger(1).start.0 + 16,
+        [0, 1].map(|copy| geometry.defect_table(copy)),
+    );
+    // Only that sheet's second copy reaches the disc.
+    let other = base.copy();
+    attach(&other).unwrap().idle(1).unwrap();
+    base.poke(second, &other.peek(second, 16));
+    let abandoned = attach(&other).unwrap().status().table_updates;
+    assert!(tables.iter().all(
+        |table| base.peek(table.start.0, table.len()) != other.peek(table.start.0, table.len())
+    ));
+
+    let mut volume = attach(&base).unwrap();
+    volume.idle(1).unwrap();
+    assert_eq!(volume.status().table_updates, abandoned + 1);
+}
+
+#[test]
+fn an_older_defect_table_does_not_pass_for_the_newest() {
+    let rig = with(Rig::blank(DVD, 64 * MIB, 0, 0), &plan(17_000, 1024));
+    let mut volume = attach(&rig).unwrap();
+    volume
+        .write(16_000, &pattern(16_000, 16, 1))
+        .and_then(|()| volume.flush())
+        .unwrap();
+    let Status {
+        geometry,
+        table_updates,
+        ..
+    } = volume.status();
+    volume.close().unwrap();
+    let newest = u32::try_from((table_updates + 1) % 9).unwrap();
+    let spans = geometry
+        .tables
+        .map(|table| Span::at(table + 16 * newest, 16));
+    let error = attach(&spoil(&rig, &spans, Damage::Unreadable)).err();
+    assert_eq!(error, Some(Error::TableLost("the newest defect table")));
 }
