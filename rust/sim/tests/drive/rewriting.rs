@@ -360,3 +360,39 @@ fn a_scratch_crosses_each_turn_of_the_spiral() {
     assert_eq!(weak[..4], [0, 29, 58, 87]);
     assert!(weak.last() < Some(&400));
 }
+
+#[test]
+fn a_quick_stop_frees_the_tray_too() {
+    let mut rig = Rig::new(Media::DvdPlusRw);
+    format(&mut rig, Media::DvdPlusRw, false).unwrap();
+    rig.close(0, 0).unwrap();
+    assert_eq!(rig.disc_info()[7] & 3, 1);
+    rig.order(&[0x1b, 0, 0, 0, 2, 0]).unwrap();
+}
+
+#[test]
+fn a_marginal_sector_reads_only_when_it_is_tried_again_at_once() {
+    let mut rig = Rig::new(Media::DvdRam);
+    rig.record(0..32);
+    rig.0.damage(5..=5, Damage::Marginal).unwrap();
+    for _ in 0..2 {
+        assert!(rig.read_fua(5..6).is_err());
+        assert_eq!(rig.read_fua(0..16), Ok(pattern(0..16)));
+    }
+    assert!(
+        rig.read_fua(5..6).is_err() && rig.read_fua(20..21).is_ok() && rig.read_fua(5..6).is_err()
+    );
+}
+
+#[test]
+fn zeros_take_no_room_in_the_image_until_they_overwrite_something() {
+    let mut rig = Rig::new(Media::DvdRam);
+    rig.record(0..16);
+    let before = rig.0.store_mut().unwrap().pages_used();
+    let zeros = vec![0; 64 * 2048];
+    rig.run(&cdb10(0x2a, 0, 0, 64), Transfer::Out(&zeros))
+        .unwrap();
+    rig.flush().unwrap();
+    assert_eq!(rig.0.store_mut().unwrap().pages_used(), before);
+    assert!(rig.reloaded().read(0..64) == Ok(zeros));
+}
