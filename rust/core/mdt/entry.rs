@@ -101,7 +101,7 @@ impl Entry {
             9 => Self::Journal(key, value),
             10 => Self::Progress(home, value),
             12 => Self::Closed,
-            OPTIONAL.. => return Some(Ok(None)),
+            kind if kind >= OPTIONAL => return Some(Ok(None)),
             kind => return Some(Err(kind)),
         })))
     }
