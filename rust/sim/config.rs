@@ -13,6 +13,8 @@ pub struct Config {
     pub read_cache_sectors: u32,
     /// Whether a write that finds the buffer full gets 2/04/08 instead of waiting for room.
     pub flow_control: bool,
+    /// Whether VERIFY can check that sectors of a write-once disc are blank and without flaws.
+    pub blank_check: bool,
     /// How many commands that need the disc get 2/04/01 after a load.
     pub spin_up_commands: u32,
     /// Replaces the medium's gap between sessions, in sectors, rounded up to whole blocks.
@@ -40,6 +42,7 @@ impl Default for Config {
             write_buffer_sectors: 512,
             read_cache_sectors: 512,
             flow_control: false,
+            blank_check: true,
             spin_up_commands: 0,
             session_gap: None,
             seed: 0,

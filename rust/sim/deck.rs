@@ -5,6 +5,7 @@
 mod cache;
 mod format;
 mod info;
+mod once;
 mod overwrite;
 mod read;
 mod structure;

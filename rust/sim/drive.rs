@@ -30,6 +30,8 @@ mod opcode {
     pub(super) const READ_CAPACITY: u8 = 0x25;
     pub(super) const READ_10: u8 = 0x28;
     pub(super) const WRITE_10: u8 = 0x2a;
+    pub(super) const WRITE_AND_VERIFY: u8 = 0x2e;
+    pub(super) const VERIFY: u8 = 0x2f;
     pub(super) const SYNCHRONIZE_CACHE: u8 = 0x35;
     pub(super) const READ_TOC: u8 = 0x43;
     pub(super) const GET_CONFIGURATION: u8 = 0x46;
@@ -249,6 +251,13 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             opcode::READ_12 => self.ready()?.read(lba, cdb.u32(6), fua, data),
             opcode::WRITE_10 => self.ready()?.write(lba, cdb.u16(7).into(), fua, data),
             opcode::WRITE_12 => self.ready()?.write(lba, cdb.u32(6), fua, data),
+            opcode::WRITE_AND_VERIFY => {
+                let doomed = self.faults.is_next(Fault::PowerCut);
+
+                self.ready()?
+                    .write_and_verify(lba, cdb.u16(7).into(), doomed, data)
+            }
+            opcode::VERIFY => self.ready()?.verify(cdb),
             opcode::SYNCHRONIZE_CACHE => self.ready()?.synchronize_cache(),
             opcode::CLOSE_TRACK_SESSION => self.ready()?.close(cdb),
             opcode::READ_CAPACITY => self.ready()?.read_capacity(data),

@@ -68,7 +68,8 @@ impl From<StoreError> for Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const MEDIA: &str = "use dvd+r, bd-r, cd-rw, dvd-rw, dvd+rw, dvd-ram or bd-re";
+        const MEDIA: &str =
+            "use dvd+r, bd-r, cd-rw, dvd-rw, dvd+rw, dvd-ram, bd-re, worm or bd-r-rrm";
 
         match *self {
             Error::Store => f.write_str("the image file cannot be read or written"),

@@ -46,7 +46,7 @@ pub fn blank<S: Store>(
     let sectors = sectors - sectors % media.block_sectors();
 
     Footer::blank(media, sectors, defects_per_million, seed).write(store)?;
-    if media == Media::DvdRam {
+    if media == Media::DvdRam || media.is_random_once() {
         Disc::open(store)?.format(sectors, crate::units::Lba(sectors))?;
     }
     Ok(())

@@ -22,16 +22,18 @@ pub enum Media {
     DvdRam,
     /// Single-layer BD-RE.
     BdRe,
+    /// A write-once disc that takes single sectors anywhere, with a DVD's size and mechanics.
+    Worm,
+    /// Single-layer BD-R that is formatted for random recording.
+    BdRRrm,
 }
 
 /// Media that exist but are not simulated, told apart from typing errors.
-const UNSUPPORTED: [&str; 7] = [
-    "cd-r", "dvd-r", "dvd+r-dl", "bd-r-dl", "bd-r-xl", "bd-r-rrm", "worm",
-];
+const UNSUPPORTED: [&str; 5] = ["cd-r", "dvd-r", "dvd+r-dl", "bd-r-dl", "bd-r-xl"];
 
 impl Media {
     /// Every simulated medium.
-    pub const ALL: [Media; 7] = [
+    pub const ALL: [Media; 9] = [
         Media::DvdPlusR,
         Media::BdR,
         Media::CdRw,
@@ -39,6 +41,8 @@ impl Media {
         Media::DvdPlusRw,
         Media::DvdRam,
         Media::BdRe,
+        Media::Worm,
+        Media::BdRRrm,
     ];
 
     /// The name on the command line.
@@ -51,6 +55,8 @@ impl Media {
             Media::DvdPlusRw => "dvd+rw",
             Media::DvdRam => "dvd-ram",
             Media::BdRe => "bd-re",
+            Media::Worm => "worm",
+            Media::BdRRrm => "bd-r-rrm",
         }
     }
 
@@ -67,6 +73,7 @@ impl Media {
     pub fn block_sectors(self) -> u32 {
         match self {
             Media::CdRw => CD_PACKET,
+            Media::Worm => 1,
             _ => self.spec().family.block_sectors(),
         }
     }
@@ -74,7 +81,7 @@ impl Media {
     /// About how often a block can be written, if that is more than once.
     pub fn endurance(self) -> Option<u16> {
         match self {
-            Media::DvdPlusR | Media::BdR => None,
+            Media::DvdPlusR | Media::BdR | Media::Worm | Media::BdRRrm => None,
             Media::DvdRam => Some(50_000),
             Media::CdRw | Media::DvdRw | Media::DvdPlusRw | Media::BdRe => Some(1000),
         }
@@ -88,6 +95,11 @@ impl Media {
         )
     }
 
+    /// Whether it takes writes anywhere, and once.
+    pub(crate) fn is_random_once(self) -> bool {
+        matches!(self, Media::Worm | Media::BdRRrm)
+    }
+
     pub(crate) fn spec(self) -> &'static Spec {
         match self {
             Media::DvdPlusR => &DVD_PLUS_R,
@@ -97,6 +109,8 @@ impl Media {
             Media::DvdPlusRw => &DVD_PLUS_RW,
             Media::DvdRam => &DVD_RAM,
             Media::BdRe => &BD_RE,
+            Media::Worm => &WORM,
+            Media::BdRRrm => &BD_R_RRM,
         }
     }
 }
@@ -207,16 +221,19 @@ const DVD_RW: Spec = Spec {
     profile: 0x14,
     ..DVD_PLUS_R
 };
-const DVD_PLUS_RW: Spec = overwritable(0x1a, Family::Dvd);
-const DVD_RAM: Spec = overwritable(0x12, Family::Dvd);
-const BD_RE: Spec = overwritable(0x43, Family::Bd);
+const DVD_PLUS_RW: Spec = one_track(0x1a, Family::Dvd);
+const DVD_RAM: Spec = one_track(0x12, Family::Dvd);
+const BD_RE: Spec = one_track(0x43, Family::Bd);
+const WORM: Spec = one_track(0x04, Family::Dvd);
+const BD_R_RRM: Spec = one_track(0x42, Family::Bd);
 
 /// The profile of a DVD-RW once it is formatted.
 pub(crate) const RESTRICTED_OVERWRITE: u16 = 0x13;
 
 /// Every profile that an image can have.
-pub(crate) const PROFILES: [&Spec; 10] = [
+pub(crate) const PROFILES: [&Spec; 12] = [
     &BD_RE,
+    &BD_R_RRM,
     &BD_R,
     &BD_ROM,
     &DVD_PLUS_R,
@@ -226,6 +243,7 @@ pub(crate) const PROFILES: [&Spec; 10] = [
     &DVD_ROM,
     &CD_RW,
     &CD_ROM,
+    &WORM,
 ];
 
 /// The size of a four-layer BD, the largest disc made.
@@ -242,7 +260,7 @@ const fn pressed(profile: u16, family: Family) -> Spec {
     }
 }
 
-const fn overwritable(profile: u16, family: Family) -> Spec {
+const fn one_track(profile: u16, family: Family) -> Spec {
     Spec {
         max_tracks: 1,
         max_sessions: 1,

@@ -48,6 +48,7 @@ impl Sense {
     pub(crate) const INCOMPLETE_TRACK: Sense = Sense::new(5, 0x72, 0x03);
     pub(crate) const MEDIUM_CHANGED: Sense = Sense::new(6, 0x28, 0x00);
     pub(crate) const RESET: Sense = Sense::new(6, 0x29, 0x00);
+    pub(crate) const BLANK_CHECK: Sense = Sense::new(8, 0x00, 0x00);
 
     const fn new(key: u8, asc: u8, ascq: u8) -> Sense {
         Sense {

@@ -102,7 +102,9 @@ impl<S: Store> Deck<'_, S> {
         let last = open.map_or(self.disc.closed_tracks(), |open| open.number);
         let first = self.first_of_session(sessions)?;
         let (disc, session) = match open {
-            None if self.disc.media() == Some(Media::DvdRam) => (RANDOM_ACCESS, SESSION_COMPLETE),
+            None if self.disc.media() == Some(Media::DvdRam) || self.disc.is_random_once() => {
+                (RANDOM_ACCESS, SESSION_COMPLETE)
+            }
             None => (COMPLETE, SESSION_COMPLETE),
             Some(_) if self.next_writable() > first.start => (INCOMPLETE, INCOMPLETE),
             Some(_) if sessions == 1 => (EMPTY, EMPTY),

@@ -111,7 +111,7 @@ impl<S: Store> Deck<'_, S> {
         }
         Ok(Progress {
             end: good,
-            failure: bad.map(|bad| Sense::UNRECOVERED_READ.at(bad)),
+            failure: bad.map(|bad| self.read_error(bad)).transpose()?,
         })
     }
 }

@@ -95,6 +95,8 @@ impl<S: Store> Deck<'_, S> {
             Some(Sense::NOT_FORMATTED)
         } else if count == 0 {
             None
+        } else if self.disc.is_random_once() {
+            self.once_refusal(start, count)
         } else if self.disc.is_formatted() {
             self.overwrite_refusal(start, count)
         } else if start + count > self.disc.end() {
@@ -119,7 +121,7 @@ impl<S: Store> Deck<'_, S> {
             .inspect_err(|_| self.state.buffered = 0)
     }
 
-    fn burn_block(&mut self) -> Outcome {
+    pub(super) fn burn_block(&mut self) -> Outcome {
         let (start, block) = (self.buffer_start(), self.disc.block_sectors());
         let range = self.ring(start, block);
         let recorded = self.disc.burn(start, &self.memory[range])?;

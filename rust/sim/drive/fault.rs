@@ -67,6 +67,11 @@ impl Schedule {
         }
     }
 
+    /// Whether `fault` follows the command at hand.
+    pub(super) fn is_next(&mut self, fault: Fault) -> bool {
+        *self.slot(fault) == Some(1)
+    }
+
     /// Whether the time of `fault` has come. If so, it is disarmed.
     pub(super) fn take_due(&mut self, fault: Fault) -> bool {
         self.slot(fault).take_if(|left| *left == 0).is_some()

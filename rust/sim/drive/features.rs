@@ -106,8 +106,13 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         };
         let incremental =
             appendable && matches!(media, Some(Media::BdR | Media::CdRw | Media::DvdRw));
-        let writes_bd = (appendable && media == Some(Media::BdR)) || media == Some(Media::BdRe);
-        let blocking = low(family.map_or(0, Family::block_sectors));
+        let writes_bd = (appendable && media == Some(Media::BdR))
+            || matches!(media, Some(Media::BdRe | Media::BdRRrm));
+        let blocking = low(if media == Some(Media::Worm) {
+            1
+        } else {
+            family.map_or(0, Family::block_sectors)
+        });
         let [a, b, c, d] = disc
             .map_or(0, |disc| disc.prepared().back(1).0)
             .to_be_bytes();
@@ -142,7 +147,13 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             list.when(family == Some(Family::Cd), feature::CD_READ, &[0; 4]);
             list.when(family == Some(Family::Dvd), feature::DVD_READ, &[0; 4]);
             list.when(
-                formatted(&[Media::DvdPlusRw, Media::DvdRam, Media::BdRe]),
+                formatted(&[
+                    Media::DvdPlusRw,
+                    Media::DvdRam,
+                    Media::BdRe,
+                    Media::Worm,
+                    Media::BdRRrm,
+                ]),
                 feature::RANDOM_WRITABLE,
                 &[a, b, c, d, 0, 0, 8, 0, 0, blocking, 1, 0],
             );

@@ -2,6 +2,7 @@
 
 //! A medium and what can physically happen to it. It knows no commands and no time.
 
+mod once;
 mod rewritable;
 
 use super::{footer::Footer, marks, tracks, Damage, Track};
@@ -194,9 +195,19 @@ impl<S: Store> Disc<S> {
         }
 
         let mut data = buf.chunks_exact_mut(SECTOR_BYTES);
-        let seed = self.footer.seed;
+        let (seed, once, worm) = (
+            self.footer.seed,
+            self.is_random_once(),
+            self.media() == Some(Media::Worm),
+        );
         let bad = marks::find(&mut self.store, &self.footer, sectors, |lba, mark| {
-            if let Some(sector) = data.next().filter(|_| mark.has(Damage::Corrupt)) {
+            let sector = data.next();
+
+            // A blank sector of a BD reads as zeros.
+            if once && mark.wear() == 0 {
+                return worm;
+            }
+            if let Some(sector) = sector.filter(|_| mark.has(Damage::Corrupt)) {
                 corrupt(sector, random::draw(seed, u64::from(lba.0)));
             }
             mark.has(Damage::Weak)
@@ -247,6 +258,8 @@ impl<S: Store> Disc<S> {
         self.footer.next = self.footer.next.max(sectors.end);
         if self.is_rewritable() {
             marks::overwrite(&mut self.store, &self.footer, sectors)?;
+        } else if self.is_random_once() {
+            marks::record(&mut self.store, &self.footer, sectors)?;
         }
         Ok(())
     }

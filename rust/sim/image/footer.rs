@@ -47,7 +47,7 @@ mod at {
 /// - `open_start <= next <= end`; on recordable media all three are on block boundaries.
 /// - `sessions <= session_tracks <= tracks <= track_slots`.
 /// - Unless `finalized`, the open track has a slot to be closed into or starts at `end`.
-/// - A disc that is `formatted` is rewritable, and `finalized` with one track.
+/// - A disc that is `formatted` takes writes anywhere, and is `finalized` with one track.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Footer {
     pub(super) spec: &'static Spec,
@@ -65,7 +65,7 @@ pub(super) struct Footer {
     /// The first sector of the open track that is not recorded.
     pub(super) next: Lba,
     pub(super) finalized: bool,
-    /// Its track can be overwritten anywhere.
+    /// Its track can be written anywhere.
     pub(super) formatted: bool,
     /// The end of what a format in the background has reached.
     pub(super) prepared: Lba,
@@ -220,6 +220,7 @@ impl Footer {
             "the numbers of tracks and sessions disagree",
         )?;
         let rewritable = self.media().and_then(Media::endurance).is_some();
+        let once = self.media().is_some_and(Media::is_random_once);
         let one_track = self.finalized && self.tracks == 1;
 
         ensure(
@@ -227,7 +228,7 @@ impl Footer {
             "the endurance is out of range",
         )?;
         ensure(
-            !self.formatted || (rewritable && one_track),
+            !self.formatted || ((rewritable || once) && one_track),
             "a formatted disc has the wrong tracks",
         )?;
         ensure(

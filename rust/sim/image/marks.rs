@@ -3,7 +3,7 @@
 //! What is wrong with each sector: marks stored in the image, and defects drawn from its seed.
 
 use super::footer::{ensure, Footer};
-use crate::{random, units::Lba, Error, Store};
+use crate::{random, units::Lba, Error, Media, Store};
 use core::{fmt, ops::Range, str::FromStr};
 
 pub(super) const MILLION: u32 = 1_000_000;
@@ -84,7 +84,7 @@ impl Mark {
         Mark(entry[0], u16::from_le_bytes([entry[1], entry[2]]))
     }
 
-    /// How often the sector has been written, if the medium is rewritable.
+    /// How often the sector has been written, if the medium takes writes anywhere.
     pub(super) fn wear(self) -> u16 {
         self.1
     }
@@ -119,7 +119,11 @@ impl Batch {
 
 /// The defect that the seed gives to the block around `lba`.
 fn seeded(footer: &Footer, lba: Lba) -> u8 {
-    let block = lba.0 / footer.spec.family.block_sectors();
+    let sectors = match footer.media() {
+        Some(Media::Worm) => 1,
+        _ => footer.spec.family.block_sectors(),
+    };
+    let block = lba.0 / sectors;
     let draw = random::draw(footer.seed, u64::from(block));
 
     if (draw >> 1) % u64::from(MILLION) >= u64::from(footer.defects_per_million) {
@@ -133,7 +137,7 @@ fn seeded(footer: &Footer, lba: Lba) -> u8 {
 
 /// What `wear` has done to the block around `lba`. Blocks last from 80% to 120% of the endurance.
 fn worn(footer: &Footer, lba: Lba, wear: u16) -> u8 {
-    let Some(media) = footer.media().filter(|_| wear > 0) else {
+    let Some(media) = footer.media().filter(|_| wear > 0 && footer.endurance > 0) else {
         return 0;
     };
     let percent = 80
@@ -197,6 +201,15 @@ pub(super) fn overwrite<S: Store>(
     change(store, footer, sectors, |Mark(bits, wear)| {
         Mark(bits & !Damage::Unreadable.bit(), wear.saturating_add(1))
     })
+}
+
+/// Takes note that `sectors` of a disc that takes writes anywhere, once, have been written.
+pub(super) fn record<S: Store>(
+    store: &mut S,
+    footer: &Footer,
+    sectors: Range<Lba>,
+) -> Result<(), Error> {
+    change(store, footer, sectors, |Mark(bits, _)| Mark(bits, 1))
 }
 
 fn change<S: Store>(

@@ -6,6 +6,7 @@ mod describing;
 mod faults;
 mod hostile;
 mod images;
+mod once;
 mod recording;
 mod rewriting;
 mod rig;

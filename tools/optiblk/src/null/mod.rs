@@ -33,7 +33,7 @@ pub(crate) enum Command {
     Blank {
         /// The file to create
         image: PathBuf,
-        /// The medium: dvd+r, bd-r, cd-rw, dvd-rw, dvd+rw, dvd-ram or bd-re
+        /// The medium: dvd+r, bd-r, cd-rw, dvd-rw, dvd+rw, dvd-ram, bd-re, worm or bd-r-rrm
         #[arg(long, value_name = "NAME")]
         media: Media,
         /// Make the disc smaller than a real one, such as 64M
