@@ -33,6 +33,8 @@ struct Header {
     logical: LogicalSector,
     /// `None` while the slot is free.
     batch: Option<Batch>,
+    /// A request began with it.
+    leads: bool,
     /// The next slot in the same hash bucket, or in the free list.
     next: Option<Slot>,
 }
@@ -90,6 +92,7 @@ impl<H: Host> Buffer<H> {
         let header = || Header {
             logical: LogicalSector(0),
             batch: None,
+            leads: false,
             next: following.next(),
         };
         Ok(Self {
@@ -198,12 +201,21 @@ impl<H: Host> Buffer<H> {
         }
     }
 
+    /// The first sector of `span` that either batch has data for.
+    pub(crate) fn any_in(&self, span: Span<LogicalSector>) -> Option<LogicalSector> {
+        let held = self.headers.iter().filter(|header| header.batch.is_some());
+        held.map(|header| header.logical)
+            .filter(|&sector| span.contains(sector))
+            .min()
+    }
+
     /// Frees a slot that is in use.
     pub(crate) fn remove(&mut self, slot: Slot) {
         let Header {
             logical,
             batch,
             next,
+            ..
         } = *self.header(slot);
         let bucket = self.bucket(logical);
         let mut cursor = self.buckets[bucket];
@@ -219,6 +231,7 @@ impl<H: Host> Buffer<H> {
         *self.header(slot) = Header {
             logical,
             batch: None,
+            leads: false,
             next: self.free,
         };
         self.free = Some(slot);
@@ -251,23 +264,39 @@ impl<H: Host> Buffer<H> {
         sector: LogicalSector,
         source: &mut impl Source,
     ) -> Result<bool, NoMemory> {
+        let kept = self.store(sector, source, false)?;
+        if !kept {
+            self.forget(Span::at(sector, 1));
+        }
+        Ok(kept)
+    }
+
+    /// Likewise, but keeps zeros too. It notes whether the sector `leads` its request.
+    pub(crate) fn store(
+        &mut self,
+        sector: LogicalSector,
+        source: &mut impl Source,
+        leads: bool,
+    ) -> Result<bool, NoMemory> {
         self.forget(Span::at(sector, 1));
         let slot = self.free.ok_or(NoMemory)?;
-        let data = &mut self.data[bytes(slot.0)..][..SECTOR_BYTES];
-        source.take(data);
-        if *data == ZEROS {
-            return Ok(false);
-        }
+        source.take(&mut self.data[bytes(slot.0)..][..SECTOR_BYTES]);
         let bucket = self.bucket(sector);
         let next = self.buckets[bucket].replace(slot);
         self.free = self.header(slot).next;
         *self.header(slot) = Header {
             logical: sector,
             batch: Some(Batch::Open),
+            leads,
             next,
         };
         self.open += 1;
-        Ok(true)
+        Ok(*self.data(slot) != ZEROS)
+    }
+
+    /// Whether a request began with the sector in `slot`.
+    pub(crate) fn leads(&self, slot: Slot) -> bool {
+        self.headers[slot.0 as usize].leads
     }
 
     /// Hides older data in `span`.

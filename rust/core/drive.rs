@@ -2,11 +2,13 @@
 
 //! What a layout needs from the hardware below it.
 
+pub(crate) mod blank;
+pub(crate) mod care;
 pub mod mmc;
 pub mod sense;
 pub(crate) mod witness;
 
-use crate::superblock::Label;
+use crate::superblock::{Label, Method};
 use crate::units::{size, DiscSector, Id, Span, MAX_SECTORS, SECTOR_BYTES};
 use core::{fmt, ops::DerefMut};
 use sense::Sense;
@@ -38,6 +40,8 @@ pub enum DriveError {
     NoAnswer,
     /// The drive offers no way to format the disc.
     NoFormat,
+    /// The drive cannot tell what is blank.
+    NoBlankCheck,
     /// Only the cache was asked, and it lacks some of the sectors.
     NotCached,
     /// The drive sent too little, or something impossible, for this command.
@@ -52,6 +56,11 @@ impl DriveError {
             Self::Io(_) => true,
             _ => false,
         }
+    }
+
+    /// Whether the command met a blank sector where it needs a recorded one, or the reverse.
+    pub fn is_blank_check(self) -> bool {
+        matches!(self, Self::Sense(sense) if sense.is_blank_check())
     }
 
     /// The sector that failed, if the drive names it.
@@ -84,6 +93,7 @@ impl fmt::Display for DriveError {
             Self::TrackClosed => f.write_str("the track that holds the log was closed"),
             Self::NoAnswer => f.write_str("the drive does not answer"),
             Self::NoFormat => f.write_str("the drive cannot format this disc"),
+            Self::NoBlankCheck => f.write_str("this drive cannot look for flaws in blank sectors"),
             Self::NotCached => f.write_str("the sectors are not in the cache"),
             Self::BadReply(command) => write!(f, "the drive's reply to {command} makes no sense"),
         }
@@ -97,6 +107,8 @@ impl core::error::Error for DriveError {}
 pub enum Access {
     /// Only at the next writable address.
     Sequential,
+    /// Anywhere, and each block once.
+    Once,
     /// Anywhere and again: a block device or a file.
     Random,
     /// Anywhere and again, in whole units that wear and that a power cut can tear.
@@ -112,6 +124,11 @@ pub enum Access {
 impl Access {
     /// Whether the medium takes writes anywhere, and so can be read anywhere.
     pub fn is_anywhere(self) -> bool {
+        self.is_in_place() || self == Self::Once
+    }
+
+    /// Whether it also takes them again.
+    pub fn is_in_place(self) -> bool {
         matches!(self, Self::Random | Self::Overwrite)
     }
 }
@@ -131,6 +148,8 @@ pub struct Medium {
     pub grain: u32,
     /// Sectors that it writes, and loses, at once.
     pub unit: u32,
+    /// Sectors in the smallest write, which may be less than a unit.
+    pub block: u32,
     /// The end of its room.
     pub capacity: DiscSector,
     /// The number of the last track that holds data, or 1 where that is not known.
@@ -163,6 +182,7 @@ impl Medium {
                 1
             },
             unit: 16,
+            block: PAIR,
             capacity,
             tracks: 1,
             last_track: DiscSector(0),
@@ -198,6 +218,8 @@ pub enum Known {
         id: Id,
         /// Its name.
         label: Label,
+        /// Its layout.
+        method: Method,
         /// The sectors that hold its data.
         data: Span<DiscSector>,
     },
@@ -235,6 +257,17 @@ pub trait Drive {
 
     /// Puts all earlier writes on the medium.
     fn flush(&mut self) -> Result;
+
+    /// Records blocks of an [`Access::Once`] medium before it returns. A drive that can check them
+    /// does, and stops at the first bad one.
+    fn write_verified(&mut self, at: DiscSector, data: &[u8]) -> Result {
+        self.write(at, data).and_then(|()| self.flush())
+    }
+
+    /// Fails at the first of these sectors that is recorded, with a blank check, or that has a flaw.
+    fn check_blank(&mut self, _span: Span<DiscSector>) -> Result {
+        Err(DriveError::NoBlankCheck)
+    }
 
     /// Where the next write must go. `None` on a medium that takes writes anywhere.
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {
@@ -297,6 +330,14 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
 
     fn flush(&mut self) -> Result {
         (**self).flush()
+    }
+
+    fn write_verified(&mut self, at: DiscSector, data: &[u8]) -> Result {
+        (**self).write_verified(at, data)
+    }
+
+    fn check_blank(&mut self, span: Span<DiscSector>) -> Result {
+        (**self).check_blank(span)
     }
 
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {

@@ -77,7 +77,11 @@ pub enum Error {
         /// What the drive last said, if it said anything.
         cause: Option<DriveError>,
     },
-    /// No whole copy of this can be read, on an `mdt` volume.
+    /// The sector has been written, on a volume that refuses to change it.
+    Recorded(LogicalSector),
+    /// So much of the map's end is unreadable that a flush may be lost there.
+    DamagedMap,
+    /// No whole copy of this can be read, on an `mdt` or a `slip` volume.
     TableLost(&'static str),
     /// This info packet has no readable copy.
     InfoLost(&'static str),
@@ -181,6 +185,14 @@ impl fmt::Display for Error {
                     None => f.write_str("the data did not read back"),
                 }
             }
+            Self::Recorded(sector) => write!(
+                f,
+                "sector {sector} is already recorded, and this volume refuses to change it"
+            ),
+            Self::DamagedMap => f.write_str(
+                "the map's end is unreadable; clean the disc and attach it again, or copy its \
+                 files to another",
+            ),
             Self::TableLost(what) => write!(
                 f,
                 "no copy of {what} can be read; clean the disc, or attach it with --salvage and \
@@ -201,8 +213,8 @@ impl fmt::Display for Error {
                 f.write_str("the defect table is full; copy the files to another disc")
             }
             Self::WrongLayout => f.write_str(
-                "that layout does not suit this medium: log is for write-once discs, and mdt for \
-                 rewritable ones",
+                "that layout does not suit this medium: log is for sequential write-once discs, \
+                 slip for those that take writes anywhere, and mdt for rewritable ones",
             ),
             Self::BadPlan(why) => f.write_str(why),
             Self::NoticeFull { wanted, found } => write!(

@@ -9,6 +9,7 @@ use crate::{
     log, mdt,
     notice::{self, Extras},
     record::Owner,
+    scan, slip,
     superblock::{Label, Method, Superblock, COPIES, HEAD_SECTORS, PLACES_BYTES},
     units::{bytes, DiscSector, Span, SECTOR_BYTES},
 };
@@ -20,6 +21,29 @@ pub enum Event {
     Progress(&'static str, u16),
     /// Part of the notice volume, which cannot be spared, does not read back.
     NoticeDamaged,
+    /// A scan has ended, and found this many flawed sectors that were not known.
+    Scanned(u32),
+}
+
+/// A part of the disc.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Share {
+    /// This many sectors.
+    Sectors(u32),
+    /// This many thousandths.
+    Permille(u32),
+}
+
+impl Share {
+    /// Its size on a disc of `whole` sectors.
+    pub(crate) fn of(self, whole: u32) -> u32 {
+        match self {
+            Self::Sectors(sectors) => sectors,
+            Self::Permille(permille) => (u64::from(whole) * u64::from(permille) / 1000)
+                .try_into()
+                .unwrap_or(u32::MAX),
+        }
+    }
 }
 
 /// What the user chooses.
@@ -27,7 +51,7 @@ pub enum Event {
 pub struct Plan<'a> {
     /// The layout; by default [`Method::of`] the medium.
     pub method: Option<Method>,
-    /// The volume's size; by default 95% of the free disc for `log`, and all that `mdt` leaves.
+    /// The volume's size; by default 95% of the free disc for `log`, and all that the others leave.
     pub sectors: Option<u32>,
     /// The volume's name.
     pub label: Label,
@@ -37,8 +61,12 @@ pub struct Plan<'a> {
     pub extras: Extras<'a>,
     /// For `mdt`: the sectors for those, if more are to fit later.
     pub notice: Option<u32>,
-    /// For `mdt`: the size of the spare area.
-    pub spares: Option<mdt::Share>,
+    /// For `mdt` and `slip`: the size of the spare area.
+    pub spares: Option<Share>,
+    /// For `slip`: its rules.
+    pub slip: slip::Choices,
+    /// For `log` and `slip`: whether to look for flaws in the blank area.
+    pub scan: bool,
     /// For `mdt`: whether idle time goes to certification; by default only on a disc.
     pub certify: Option<bool>,
     /// Hears of each event.
@@ -50,6 +78,7 @@ impl Method {
     pub fn of(medium: &Medium) -> Self {
         match medium.access {
             Access::Overwrite | Access::Unformatted => Self::Mdt,
+            Access::Once => Self::Slip,
             _ => Self::Log,
         }
     }
@@ -58,6 +87,22 @@ impl Method {
 impl Plan<'_> {
     pub(crate) fn tell(&self, event: Event) {
         self.watch.inspect(|watch| watch(event));
+    }
+
+    /// Fails if it has an option of another layout.
+    fn check(&self, method: Method) -> Result {
+        let why = if method != Method::Mdt && (self.notice.is_some() || self.certify.is_some()) {
+            "--certify and --notice-size apply only to the mdt layout"
+        } else if method != Method::Slip && self.slip != slip::Choices::default() {
+            "--overwrite, --map-size and the options for bands apply only to the slip layout"
+        } else if method == Method::Log && self.spares.is_some() {
+            "--spares applies only to the mdt and slip layouts"
+        } else if method == Method::Mdt && self.scan {
+            "--scan applies only to the log and slip layouts; mdt has --certify"
+        } else {
+            return Ok(());
+        };
+        Err(Error::BadPlan(why))
     }
 
     /// A new superblock, whose places and size the layout has yet to fill in.
@@ -83,17 +128,32 @@ impl Plan<'_> {
 /// sequential one, the volume takes the room that is left.
 pub fn format<H: Host>(drive: &mut impl Drive, plan: &Plan<'_>) -> Result<Superblock> {
     let medium = drive.medium()?;
-    let mdt_options = plan.notice.is_some() || plan.spares.is_some() || plan.certify.is_some();
-    match (plan.method.unwrap_or(Method::of(&medium)), medium.access) {
-        (_, Access::Closed | Access::Pressed) => Err(Error::NotWritable),
-        (Method::Log, Access::Overwrite | Access::Unformatted)
-        | (Method::Mdt, Access::Sequential) => Err(Error::WrongLayout),
-        (Method::Log, _) if mdt_options => Err(Error::BadPlan(
-            "--spares, --certify and --notice-size apply only to the mdt layout",
-        )),
-        (Method::Log, _) => log::format::<H>(drive, &medium, plan),
-        (Method::Mdt, _) => mdt::format::<H>(drive, &medium, plan),
+    let method = plan.method.unwrap_or(Method::of(&medium));
+    match medium.access {
+        Access::Closed | Access::Pressed => return Err(Error::NotWritable),
+        Access::Random => {}
+        _ if method == Method::of(&medium) => {}
+        _ => return Err(Error::WrongLayout),
     }
+    plan.check(method)?;
+    if plan.scan {
+        scan::check_drive(drive, &medium)?;
+    }
+    let superblock = match method {
+        Method::Log => log::format::<H>(drive, &medium, plan),
+        Method::Mdt => mdt::format::<H>(drive, &medium, plan),
+        Method::Slip => slip::format::<H>(drive, &medium, plan),
+    }?;
+    if plan.scan {
+        scan::scan::<H>(drive, &|event| plan.tell(event))?;
+    }
+    Ok(superblock)
+}
+
+/// An old partition table or RAID signature at a block device's end would still be recognised.
+pub(crate) fn clear_tail<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result {
+    let zeros = H::zeros(bytes(2 * HEAD_SECTORS))?;
+    Ok(drive.write(medium.capacity.back(2 * HEAD_SECTORS), &zeros)?)
 }
 
 /// A head and the notice volume's files, as they are to lie at `superblock.head`.

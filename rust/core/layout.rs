@@ -89,7 +89,10 @@ impl Contents {
             Ok((superblock, recorded)) => Ok(Self::Ours(superblock, recorded)),
             Err(Error::Foreign) => Ok(Self::Plain),
             Err(Error::Blank) if medium.access.is_anywhere() && !medium.is_blank() => {
-                let blank = identity::sample::<H>(drive, medium).is_ok_and(|found| found.zeros);
+                let blank = match identity::sample::<H>(drive, medium) {
+                    Err(Error::Drive(error)) => error.is_blank_check(),
+                    found => found.is_ok_and(|found| found.zeros),
+                };
                 (!blank).then_some(Self::Plain).ok_or(Error::Blank)
             }
             Err(error) => Err(error),
@@ -107,7 +110,8 @@ pub trait Front {
         false
     }
 
-    /// Copies a write into the buffer. After [`Error::Busy`], `source` is untouched.
+    /// Copies a write into the buffer. After [`Error::Busy`], `source` is untouched. After
+    /// [`Error::Recorded`] it is too, and [`Layout::write_again`] decides.
     fn write(&mut self, _span: Span<LogicalSector>, _source: &mut impl Source) -> Result {
         Err(Error::ReadOnly)
     }
@@ -179,6 +183,17 @@ pub trait Layout: Reads {
             Err(Error::Busy) => self.drain(front).and_then(|()| front.with(request)),
             done => done,
         }
+    }
+
+    /// Accepts a write to sectors that cannot change, if it leaves them as they are. It uses up
+    /// `source` even if it fails with [`Error::Busy`].
+    fn write_again(
+        &mut self,
+        front: &impl Lock<Self::Front>,
+        span: Span<LogicalSector>,
+        source: &mut impl Source,
+    ) -> Result {
+        front.with(|front| front.write(span, source))
     }
 
     /// Moves the buffer to the disc, without making a flush point.

@@ -17,7 +17,9 @@ pub mod log;
 pub mod mdt;
 pub mod notice;
 pub mod plain;
+pub mod scan;
 pub mod skip;
+pub mod slip;
 pub mod superblock;
 pub mod units;
 
@@ -25,5 +27,8 @@ mod buffer;
 mod codec;
 mod hash;
 mod list;
+mod map;
+mod mask;
 mod record;
 mod status;
+mod sum;

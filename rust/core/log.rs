@@ -11,7 +11,6 @@ mod commit;
 mod disc;
 mod format;
 mod load;
-mod map;
 mod mapping;
 mod pass;
 mod read;
@@ -132,13 +131,24 @@ impl<H: Host, D: Drive> Log<H, D> {
         Scan::new(drive, medium, found, options)?.finish(options)
     }
 
-    /// Keeps data away from the write units that `flaw` touches, as far as they are still blank.
-    fn avoid(&mut self, flaw: Span<DiscSector>) -> Result {
+    /// The part of the disc that is yet to be written.
+    pub(crate) fn blank(&self) -> Result<Span<DiscSector>> {
         let writer = self.writer.as_ref().ok_or(Error::NotWritable)?;
         let Superblock { unit, end, .. } = self.disc.superblock;
-        let units = Span::new(flaw.start.floor(unit), flaw.end.ceil(unit));
-        let ahead = units.intersect(Span::new(writer.next().ceil(unit), end));
-        Ok(self.disc.skips.insert(ahead, PENDING)?)
+        Ok(Span::new(writer.next().ceil(unit), end))
+    }
+
+    /// Keeps data away from the write units that `flaw` touches, as far as they are still blank.
+    /// Returns how many sectors that newly takes.
+    pub(crate) fn avoid(&mut self, flaw: Span<DiscSector>) -> Result<u32> {
+        let unit = self.disc.superblock.unit;
+        let ahead = Span::new(flaw.start.floor(unit), flaw.end.ceil(unit)).intersect(self.blank()?);
+        let new = self.disc.skips.usable(ahead);
+        if let Some(writer) = self.writer.as_mut().filter(|_| new > 0) {
+            self.disc.skips.insert(ahead, PENDING)?;
+            writer.want_mapping();
+        }
+        Ok(new)
     }
 
     fn commit(&mut self, state: &impl Lock<State<H>>, goal: Goal) -> Result {

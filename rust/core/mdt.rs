@@ -16,7 +16,6 @@ mod format;
 mod geometry;
 mod journal;
 mod load;
-mod mask;
 mod mend;
 mod page;
 mod place;
@@ -28,13 +27,12 @@ mod sheets;
 mod spares;
 mod state;
 mod status;
-mod sum;
 mod tables;
 mod work;
 
 pub use format::change_notice;
 pub(crate) use format::format;
-pub use geometry::{info_packets, Geometry, Share};
+pub use geometry::{info_packets, Geometry};
 pub use read::Reader;
 pub use state::State;
 pub use status::{Condition, Recovery, Status};
@@ -45,6 +43,7 @@ use crate::{
     error::{Error, Result},
     host::{Host, Lock, Sink},
     layout::{Chore, Front, Layout, Options, Reads},
+    sum::Sum,
     superblock::{Method, Superblock},
     units::{bytes, DiscSector, Divide, LogicalSector, Span},
 };
@@ -54,7 +53,6 @@ use disc::Disc;
 use journal::Journal;
 use load::{Loaded, Loader};
 use read::{Packets, WINDOW};
-use sum::Sum;
 use tables::Tables;
 use work::{Work, Writer};
 
@@ -104,7 +102,7 @@ impl<H: Host, D: Drive> Scan<H, D> {
         options: &Options,
         lost: Option<Error>,
     ) -> Result<Self> {
-        let writable = medium.access.is_anywhere() && disc.superblock.unit.rest(medium.unit) == 0;
+        let writable = medium.access.is_in_place() && disc.superblock.unit.rest(medium.unit) == 0;
         let read_only = options.read_only(writable).or(lost);
         let condition = H::boxed(Condition {
             superblock: disc.superblock,
@@ -165,6 +163,7 @@ impl<H: Host, D: Drive> Scan<H, D> {
         disc.drive.announce(&Known::Rewritten {
             id,
             label,
+            method: Method::Mdt,
             data: geometry.packets(),
         });
         let state = self.state.get_mut();
@@ -305,11 +304,11 @@ impl<H: Host, D: Drive> Layout for Mdt<H, D> {
 
     /// Only the packets that hold data are worth having.
     fn warm(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result {
-        let (unit, Disc { drive, grain, .. }) = (self.geometry.unit, &mut self.disc);
+        let (unit, Disc { drive, care, .. }) = (self.geometry.unit, &mut self.disc);
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
             read::detour(
                 state,
-                &mut |at, out| grain.read(fetch, at, out),
+                &mut |at, out| care.grain.read(fetch, at, out),
                 (at, out),
                 &mut None,
             )

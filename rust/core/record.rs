@@ -27,6 +27,7 @@ pub(crate) enum Kind {
     Defects = b'F',
     Ledger = b'L',
     Journal = b'J',
+    Page = b'P',
     CacheHeader = b'C',
     DiscTable = b'T',
     Directory = b'D',

@@ -2,7 +2,7 @@
 
 //! A volume's figures, whatever its layout, and their text form.
 
-use crate::{error::Error, log, mdt, plain, superblock::Superblock, units::size};
+use crate::{error::Error, log, mdt, plain, slip, superblock::Superblock, units::size};
 use core::fmt;
 
 /// A volume's figures.
@@ -13,6 +13,8 @@ pub enum Status {
     Log(log::Status),
     /// Those of an `mdt` one.
     Mdt(mdt::Status),
+    /// Those of a `slip` one.
+    Slip(slip::Status),
     /// Those of a `plain` one.
     Plain(plain::Status),
 }
@@ -23,6 +25,7 @@ impl Status {
         match self {
             Self::Log(status) => Some(status.outline()),
             Self::Mdt(status) => Some(status.outline()),
+            Self::Slip(status) => Some(status.outline()),
             Self::Plain(_) => None,
         }
     }
@@ -123,6 +126,7 @@ impl fmt::Display for Status {
         match self {
             Self::Log(status) => status.fmt(f),
             Self::Mdt(status) => status.fmt(f),
+            Self::Slip(status) => status.fmt(f),
             Self::Plain(status) => status.fmt(f),
         }
     }

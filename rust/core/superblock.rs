@@ -43,6 +43,8 @@ pub enum Method {
     Log = 1,
     /// See [`crate::mdt`].
     Mdt = 2,
+    /// See [`crate::slip`].
+    Slip = 3,
 }
 
 impl Method {
@@ -51,6 +53,7 @@ impl Method {
         match self {
             Self::Log => "log",
             Self::Mdt => "mdt",
+            Self::Slip => "slip",
         }
     }
 }
@@ -146,7 +149,7 @@ impl Superblock {
         let (head, start, end, sectors) = (body.disc(), body.disc(), body.disc(), body.u32());
         let (key, created, label) = (body.u64(), body.u64(), Label(body.bytes()));
         let (notice, places) = (body.u32(), body.bytes());
-        let method = [Method::Log, Method::Mdt]
+        let method = [Method::Log, Method::Mdt, Method::Slip]
             .into_iter()
             .find(|&method| method as u32 == layout);
         let method = method.ok_or(Error::NewerFeature("layout", layout))?;
@@ -286,6 +289,10 @@ impl Superblock {
         for at in places.filter(|&at| at + PAIR <= track.end) {
             match drive.read(at, &mut pair, true) {
                 Ok(()) => used |= pair.iter().any(|&byte| byte != 0),
+                Err(error) if error.is_blank_check() => {
+                    readable = true;
+                    continue;
+                }
                 Err(error) if error.is_local() => {
                     unreadable = Some(Error::Drive(error));
                     continue;

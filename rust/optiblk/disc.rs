@@ -19,6 +19,7 @@ use optiblk_core::{
     layout::{Contents, Options, Status},
     log, mdt,
     plain::Plain,
+    slip,
     superblock::{Method, Superblock},
     units::{DiscSector, Span},
 };
@@ -134,6 +135,7 @@ impl Source {
         match Contents::probe::<Kernel>(&mut drive, &medium)? {
             Contents::Ours(superblock, recorded) => match superblock.method {
                 Method::Log => self.open_log(drive, medium, (superblock, recorded)),
+                Method::Slip => self.open_slip(drive, &medium, &superblock),
                 Method::Mdt => self.open_mdt(drive, &medium, &superblock),
             },
             Contents::Plain => self.open_plain(drive, medium),
@@ -185,6 +187,24 @@ impl Source {
     fn start_mdt(&self, scan: mdt::Scan<Kernel, Drive>) -> Result<Arc<dyn Disc>, Refusal> {
         let (mdt, state) = scan.finish(&self.options)?;
         self.serve(KBox::new(mdt, GFP_KERNEL).map_err(Error::from)?, state)
+    }
+
+    #[inline(never)]
+    fn open_slip(
+        &self,
+        drive: Drive,
+        medium: &Medium,
+        superblock: &Superblock,
+    ) -> Result<Arc<dyn Disc>, Refusal> {
+        let mut scan = slip::Scan::new(drive, medium, superblock, &self.options)?;
+        scan.load(&self.options)?;
+        self.start_slip(scan)
+    }
+
+    #[inline(never)]
+    fn start_slip(&self, scan: slip::Scan<Kernel, Drive>) -> Result<Arc<dyn Disc>, Refusal> {
+        let (slip, state) = scan.finish(&self.options)?;
+        self.serve(KBox::new(slip, GFP_KERNEL).map_err(Error::from)?, state)
     }
 
     #[inline(never)]

@@ -20,6 +20,7 @@ pub(crate) fn errno(fault: Fault) -> Error {
         | Fault::SuperblockLost
         | Fault::RecordsLost(_)
         | Fault::TableLost(_) => EUCLEAN,
+        Fault::Recorded(_) => EREMOTEIO,
         Fault::BadBuffer => EINVAL,
         _ => EIO,
     }

@@ -75,7 +75,7 @@ const MEMORY_MILLISECONDS: u32 = 100;
 struct Shared<F> {
     state: F,
     reads: Queue,
-    /// Writes that found the buffer full.
+    /// Writes that found the buffer full or their sectors recorded, and those behind them.
     writes: Queue,
     /// Flushes, and FUA writes that are in the buffer.
     flushes: Queue,
@@ -85,34 +85,29 @@ struct Shared<F> {
 }
 
 impl<F: Front> Shared<F> {
-    /// Puts a write into the buffer, or hands it back if it has to wait.
-    fn accept(&mut self, mut request: Request) -> Option<Request> {
+    /// Puts a write into the buffer, or hands it back with the reason if that is for the worker.
+    fn accept(&mut self, mut request: Request) -> Option<(Request, Fault)> {
         let span = span_of(&request);
         let result = match request.operation() {
             Operation::Write => self.state.write(span, &mut Pages(request.data())),
             _ => self.state.zero(span),
         };
         match result {
-            Err(Fault::Busy) => return Some(request),
-            Err(fault) => request.end(Err(errno(fault))),
-            Ok(()) => {
-                (self.last_write, self.unflushed) = (Instant::now(), true);
-                if request.is_fua() {
-                    self.flushes.push(request);
-                } else {
-                    request.end(Ok(()));
-                }
-            }
+            Err(fault @ (Fault::Busy | Fault::Recorded(_))) => return Some((request, fault)),
+            result => self.end_write(request, result),
         }
         None
     }
 
-    /// Accepts waiting writes, in order, as far as they fit.
-    fn accept_waiting(&mut self) {
-        while let Some(request) = self.writes.pop() {
-            if let Some(request) = self.accept(request) {
-                return self.writes.put_back(request);
-            }
+    /// Ends a write, unless it is in the buffer and has to be flushed.
+    fn end_write(&mut self, request: Request, result: error::Result) {
+        if result.is_ok() {
+            (self.last_write, self.unflushed) = (Instant::now(), true);
+        }
+        if result.is_ok() && request.is_fua() {
+            self.flushes.push(request);
+        } else {
+            request.end(result.map_err(errno));
         }
     }
 
@@ -136,7 +131,7 @@ struct Owned<L> {
     layout: KBox<L>,
     /// When the drive last worked for a request.
     last_use: Instant<Monotonic>,
-    /// What the kernel log was last told: the volume's state, and when it heard of a failed read.
+    /// What the kernel log was last told: the volume's state, and when it heard of a failed request.
     state: &'static str,
     complained: Option<Instant<Monotonic>>,
 }
@@ -280,15 +275,56 @@ impl<L: Layout> Volume<L> {
             owned.layout.drive().count();
             owned.last_use = Instant::now();
             if let Err(fault) = result {
-                if owned
-                    .complained
-                    .is_none_or(|when| when.elapsed().as_millis() >= 5000)
-                {
-                    pr_err!("optiblk{}: read failed: {}\n", self.number, Words(fault));
-                    owned.complained = Some(Instant::now());
-                }
+                self.complain(owned, "read", fault);
             }
             request.end(result.map_err(errno));
+        }
+    }
+
+    /// Accepts the writes that are waiting now, in order. Returns whether one has found no room.
+    fn accept_waiting(&self, owned: &mut Owned<L>) -> bool {
+        let waiting = self.shared.lock().writes.len();
+        for _ in 0..waiting {
+            let mut shared = self.shared.lock();
+            let Some((mut request, fault)) = shared
+                .writes
+                .pop()
+                .and_then(|request| shared.accept(request))
+            else {
+                continue;
+            };
+            let mut result = Err(fault);
+            if fault != Fault::Busy && matches!(request.operation(), Operation::Write) {
+                drop(shared);
+                let span = span_of(&request);
+                result = self.watch(owned.layout.write_again(
+                    self,
+                    span,
+                    &mut Pages(request.data()),
+                ));
+                shared = self.shared.lock();
+            }
+            match result {
+                Err(Fault::Busy) => {
+                    shared.writes.put_back(request);
+                    return true;
+                }
+                Err(fault) => self.complain(owned, "write", fault),
+                Ok(()) => {}
+            }
+            shared.end_write(request, result);
+        }
+        false
+    }
+
+    /// Tells the kernel log of a failed request, unless it has just heard of one.
+    fn complain(&self, owned: &mut Owned<L>, what: &str, fault: Fault) {
+        if owned
+            .complained
+            .is_none_or(|when| when.elapsed().as_millis() >= 5000)
+        {
+            pr_err!("optiblk{}: {what} failed: {}\n", self.number, Words(fault));
+            owned.complained = Some(Instant::now());
         }
     }
 
@@ -338,6 +374,7 @@ impl<L: Layout> Volume<L> {
             None if status.state() == "low" => {
                 let (words, shift, unit) = match status.superblock.method {
                     Method::Log => ("the disc is nearly full", 20, "MiB"),
+                    Method::Slip => ("the spares or the map are running out", 10, "KiB"),
                     Method::Mdt => ("the spares are running out", 10, "KiB"),
                 };
                 pr_warn!(
@@ -358,11 +395,15 @@ impl<L: Layout> Job for Volume<L> {
         let owned = (*guard).as_mut()?;
         self.serve_reads(owned);
 
+        let crowded = self.accept_waiting(owned);
+
         let (flush, drain) = {
-            let mut shared = self.shared.lock();
-            shared.accept_waiting();
+            let shared = self.shared.lock();
             let idle = shared.unflushed && shared.idle_left() == 0;
-            (idle || !shared.flushes.is_empty(), shared.wants_drain())
+            (
+                idle || !shared.flushes.is_empty(),
+                crowded || shared.state.wants_drain(),
+            )
         };
         let result = match (flush, drain) {
             (true, _) => self.flush(&mut owned.layout),
@@ -420,7 +461,7 @@ impl<L: Layout> Volume<L> {
             }
             Operation::Write | Operation::Zero => {
                 let timer_runs = shared.unflushed;
-                if let Some(request) = shared.accept(request) {
+                if let Some((request, _)) = shared.accept(request) {
                     shared.writes.push(request);
                 }
                 if timer_runs && !shared.wants_drain() && shared.flushes.is_empty() {

@@ -181,6 +181,14 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Drive for Cached<H, 
         self.drive.flush()
     }
 
+    fn write_verified(&mut self, at: DiscSector, data: &[u8]) -> Result {
+        self.drive.write_verified(at, data)
+    }
+
+    fn check_blank(&mut self, span: Span<DiscSector>) -> Result {
+        self.drive.check_blank(span)
+    }
+
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {
         self.drive.next_writable()
     }

@@ -22,6 +22,8 @@ pub(super) const APPENDED: u32 = 1;
 pub(super) const AMBIGUOUS: u32 = 2;
 /// A volume of ours that changes in place. All of its copies and states share one row.
 pub(super) const REWRITTEN: u32 = 4;
+/// Likewise, where only blank sectors change.
+pub(super) const FILLED: u32 = 8;
 
 /// A row of the table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -58,6 +60,7 @@ impl Disc {
         match self.flags & !AMBIGUOUS {
             APPENDED => "log",
             REWRITTEN => "mdt",
+            FILLED => "slip",
             _ => "plain",
         }
     }
@@ -177,7 +180,7 @@ impl<H: Host> Discs<H> {
             let (serial, flags, seed, id) = (raw.u32(), raw.u32(), raw.u64(), Id(raw.bytes()));
             let (end, _, history, used, _) =
                 (raw.disc(), raw.u32(), raw.u64(), raw.u64(), raw.u64());
-            let known = serial != 0 && flags & !(APPENDED | AMBIGUOUS | REWRITTEN) == 0;
+            let known = serial != 0 && flags & !(APPENDED | AMBIGUOUS | REWRITTEN | FILLED) == 0;
             *row = known.then(|| Disc {
                 id,
                 label: Label(raw.bytes()),

@@ -3,6 +3,7 @@
 //! An optical drive, spoken to in MMC commands.
 
 mod medium;
+mod once;
 mod rewritable;
 mod tray;
 
@@ -90,6 +91,8 @@ pub struct Mmc<H, T> {
     prepared: Option<u32>,
     /// Whether a reset would lose data.
     unflushed: bool,
+    /// Whether WRITE AND VERIFY is worth a try.
+    verifies: bool,
     host: PhantomData<fn() -> H>,
 }
 
@@ -126,6 +129,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             resets: 0,
             prepared: None,
             unflushed: false,
+            verifies: true,
             host: PhantomData,
         }
     }
@@ -223,6 +227,14 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
         self.command(&cdb(0x35, 0, 0, 0), Data::None, FINISH_SECONDS)?;
         self.unflushed = false;
         Ok(())
+    }
+
+    fn write_verified(&mut self, at: DiscSector, data: &[u8]) -> Result {
+        self.record(at, data)
+    }
+
+    fn check_blank(&mut self, span: Span<DiscSector>) -> Result {
+        self.verify_blank(span)
     }
 
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {

@@ -90,6 +90,15 @@ impl Sense {
         )
     }
 
+    pub(super) fn is_blank_check(self) -> bool {
+        self.key == BLANK_CHECK
+    }
+
+    /// Whether the drive lacks the command, or a form of it.
+    pub(super) fn is_unknown(self) -> bool {
+        matches!((self.key, self.asc), (ILLEGAL_REQUEST, 0x20 | 0x24 | 0x30))
+    }
+
     /// Whether the sector is one of an audio track.
     pub(crate) fn is_audio(self) -> bool {
         (self.key, self.asc) == (ILLEGAL_REQUEST, 0x64)

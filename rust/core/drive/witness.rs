@@ -80,6 +80,13 @@ impl<H: Host, D: Drive> Witness<H, D> {
         }
     }
 
+    fn be_sure(&mut self) -> Result {
+        if self.changed || self.drive.resets() != self.resets {
+            self.confirm()?;
+        }
+        Ok(())
+    }
+
     /// Fails with [`DriveError::Changed`], now and from now on, unless it is the same disc.
     pub(crate) fn confirm(&mut self) -> Result {
         let resets = self.drive.resets();
@@ -100,9 +107,7 @@ impl<H: Host, D: Drive> Drive for Witness<H, D> {
 
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
         for _ in 0..TRIES {
-            if self.changed || self.drive.resets() != self.resets {
-                self.confirm()?;
-            }
+            self.be_sure()?;
             match self.drive.read(at, buffer, fresh) {
                 Err(error) if !error.is_local() => return Err(error),
                 result if self.drive.resets() == self.resets => return result,
@@ -123,6 +128,16 @@ impl<H: Host, D: Drive> Drive for Witness<H, D> {
 
     fn flush(&mut self) -> Result {
         self.drive.flush()
+    }
+
+    fn write_verified(&mut self, at: DiscSector, data: &[u8]) -> Result {
+        self.be_sure()?;
+        self.drive.write_verified(at, data)
+    }
+
+    fn check_blank(&mut self, span: Span<DiscSector>) -> Result {
+        self.be_sure()?;
+        self.drive.check_blank(span)
     }
 
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {

@@ -6,7 +6,6 @@ use super::{
     anchor::Anchor,
     disc::{Disc, Found},
     load::Loaded,
-    map::Place,
     mapping::{self, Draft, Link},
     pass::{Mark, Pass, STAGING},
     read::Tables,
@@ -20,6 +19,7 @@ use crate::{
     host::{Host, Lock},
     layout::Options,
     list::List,
+    map::Place,
     skip::PENDING,
     superblock::FRAME,
     units::{bytes, count, DiscSector, LogicalSector, Span},
@@ -180,6 +180,11 @@ impl<H: Host> Writer<H> {
 
     pub(super) fn next(&self) -> DiscSector {
         self.next
+    }
+
+    /// Has the next flush write a mapping record.
+    pub(super) fn want_mapping(&mut self) {
+        (self.wants_mapping, self.repair) = (true, true);
     }
 
     pub(super) fn is_closed(&self) -> bool {

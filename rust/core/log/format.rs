@@ -73,11 +73,7 @@ pub(crate) fn format<H: Host>(
         }
     }
     if !sequential {
-        // An old partition table or RAID signature at the end would still be recognised.
-        drive.write(
-            medium.capacity.back(2 * HEAD_SECTORS),
-            &H::zeros(bytes(2 * HEAD_SECTORS))?,
-        )?;
+        format::clear_tail::<H>(drive, medium)?;
     }
 
     let options = Options {
@@ -85,7 +81,9 @@ pub(crate) fn format<H: Host>(
         ..Options::default()
     };
     let (mut log, state) = Log::<H, _>::open(drive, &options)?;
-    plan.flaws.iter().try_for_each(|&flaw| log.avoid(flaw))?;
+    plan.flaws
+        .iter()
+        .try_for_each(|&flaw| log.avoid(flaw).map(drop))?;
     log.close(&RefCell::new(state))?;
     Ok(superblock)
 }

@@ -8,7 +8,6 @@
 
 use super::{
     disc::{Disc, Found},
-    map::{Map, Place},
     mapping::{Header, Link, Sector, MAX_CHAIN},
     summary::{checksum, table_slot, Entry, Summary, CLOSED},
     Point, Recovery,
@@ -18,6 +17,7 @@ use crate::{
     error::{check, check_interrupt, Error, Result},
     host::Host,
     list::List,
+    map::{Map, Place},
     record::{Kind, Tag},
     skip::{SkipList, PENDING},
     superblock::FRAME,

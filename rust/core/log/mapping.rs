@@ -7,11 +7,12 @@
 //! log's start short. A record without a parent is a checkpoint. Each sector stands alone, so any
 //! of them can be written again elsewhere.
 
-use super::{map::Place, summary::Entry, State};
+use super::{summary::Entry, State};
 use crate::{
     codec::{Decoder, Encoder},
     error::{check, Error, Result},
     host::{Host, Lock, NoMemory},
+    map::Place,
     record::TAG_BYTES,
     skip::{SkipList, PENDING},
     superblock::Superblock,

@@ -2,17 +2,13 @@
 
 //! The half of a volume that needs no drive: it accepts writes, and plans reads.
 
-use super::{
-    disc::Disc,
-    load::Loaded,
-    map::{Map, Place},
-    Status,
-};
+use super::{disc::Disc, load::Loaded, Status};
 use crate::{
     buffer::{Buffer, Buffered, ZEROS},
     error::{Error, Result},
     host::{Host, Sink, Source},
     layout::{self, Front, Options, MAX_REQUEST},
+    map::{Map, Place},
     skip::SkipList,
     superblock::Superblock,
     units::{DiscSector, LogicalSector, Span},

@@ -2,10 +2,12 @@
 
 //! A batch: the packets that are written, checked and recorded together.
 
-use super::{geometry::Geometry, mask::Mask, sum::Sum};
+use super::geometry::Geometry;
 use crate::{
     host::{Host, NoMemory},
     list::List,
+    mask::Mask,
+    sum::Sum,
     units::{bytes, DiscSector},
 };
 use core::ops::Range;

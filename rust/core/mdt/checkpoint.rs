@@ -6,7 +6,6 @@
 //! table follows the ledger and names the version of each sheet, so all changes at one stroke.
 
 use super::{
-    mask::Mask,
     page::{is_sound, Stamp},
     sheets::Target,
     tables::Health,
@@ -17,6 +16,7 @@ use crate::{
     drive::Drive,
     error::{Error, Result},
     host::{Host, Lock},
+    mask::Mask,
     units::DiscSector,
 };
 

@@ -9,9 +9,7 @@
 use super::{
     batch::Job,
     entry::Entry,
-    mask::{sector, Mask},
     read::{Packets, LOST},
-    sum::Sum,
     tables::Placement,
     work::Work,
     State,
@@ -20,6 +18,8 @@ use crate::{
     drive::Drive,
     error::{Error, Result},
     host::{Host, Lock},
+    mask::{sector, Mask},
+    sum::Sum,
     units::{DiscSector, Divide, Span},
 };
 

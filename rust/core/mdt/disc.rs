@@ -2,38 +2,20 @@
 
 //! The drive, packet by packet: reads that get what they can, and writes that are checked.
 
-use super::{
-    mask::{sector, Mask},
-    page::{copies_left, Stamp},
-};
+use super::page::{copies_left, Stamp};
 use crate::{
-    drive::{self, Access, Drive, DriveError, Fetch, Medium, PAIR, SWAP_MICROSECONDS},
+    drive::{
+        self,
+        care::{wait, Care, Reading, MAX_STRIKES},
+        Access, Drive, DriveError, Medium, SWAP_MICROSECONDS,
+    },
     error::{Error, Result},
     host::Host,
     layout::READ_TRIES,
-    superblock::{Superblock, COPIES},
+    mask::{sector, Mask},
+    superblock::Superblock,
     units::{bytes, sectors_in, DiscSector, Span, SECTOR_BYTES},
 };
-
-/// Flushes in a row that may follow a failed write, and the longest pause after one.
-const MAX_STRIKES: u32 = 24;
-const MAX_PAUSE_MILLISECONDS: u32 = 1000;
-
-/// Waits after this many failures in a row.
-fn wait<H: Host>(failures: u32) {
-    if failures > 2 {
-        H::sleep((failures * 50).min(MAX_PAUSE_MILLISECONDS));
-    }
-}
-
-/// How the reading of a packet went.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Reading {
-    /// The sectors that could not be read. They are zeros in the buffer.
-    pub(super) missing: Mask,
-    /// Those that took more than one try.
-    pub(super) shaky: Mask,
-}
 
 /// The sectors of a packet that did not read back.
 #[derive(Clone, Copy, Default)]
@@ -53,39 +35,10 @@ impl Faults {
     }
 }
 
-/// Reads any sectors from a device that reads only whole pairs.
-pub(super) struct Grain<H: Host>(Option<H::Array<u8>>);
-
-impl<H: Host> Grain<H> {
-    pub(super) fn read(
-        &mut self,
-        fetch: &mut Fetch<'_>,
-        at: DiscSector,
-        out: &mut [u8],
-    ) -> drive::Result {
-        let Some(pair) = &mut self.0 else {
-            return fetch(at, out);
-        };
-        let span = Span::at(at, sectors_in(out));
-        let middle = Span::new(at.ceil(PAIR), span.end.floor(PAIR));
-        if !middle.is_empty() {
-            fetch(
-                middle.start,
-                &mut out[bytes(middle.start - at)..][..bytes(middle.len())],
-            )?;
-        }
-        for edge in span.iter().filter(|&edge| !middle.contains(edge)) {
-            fetch(edge.floor(PAIR), pair)?;
-            out[sector(edge - at)].copy_from_slice(&pair[sector(edge.0 % PAIR)]);
-        }
-        Ok(())
-    }
-}
-
 pub(super) struct Disc<H: Host, D> {
     pub(super) drive: D,
     pub(super) superblock: Superblock,
-    pub(super) grain: Grain<H>,
+    pub(super) care: Care<H>,
     /// Whether it is an optical disc, which wears.
     pub(super) optical: bool,
     /// Whether the drive may get another disc, and ours has a superblock to tell it by.
@@ -100,8 +53,6 @@ pub(super) struct Disc<H: Host, D> {
     reached: DiscSector,
     /// Flushes in a row that have met trouble.
     strikes: u32,
-    /// A read has given up waiting for the device.
-    down: bool,
     /// A packet that has been read back. Only [`Self::with_back`] has it missing.
     back: Option<H::Array<u8>>,
 }
@@ -109,13 +60,10 @@ pub(super) struct Disc<H: Host, D> {
 impl<H: Host, D: Drive> Disc<H, D> {
     pub(super) fn new(drive: D, superblock: &Superblock, medium: Option<&Medium>) -> Result<Self> {
         let optical = medium.is_some_and(|medium| medium.access != Access::Random);
-        let pair = medium
-            .filter(|medium| medium.grain > 1)
-            .map(|_| H::zeros(bytes(PAIR)));
         Ok(Self {
             drive,
             superblock: *superblock,
-            grain: Grain(pair.transpose()?),
+            care: Care::new(medium)?,
             optical,
             swappable: optical,
             newest: None,
@@ -123,7 +71,6 @@ impl<H: Host, D: Drive> Disc<H, D> {
             trouble: None,
             reached: DiscSector(0),
             strikes: 0,
-            down: false,
             back: Some(H::zeros(bytes(superblock.unit))?),
         })
     }
@@ -135,80 +82,16 @@ impl<H: Host, D: Drive> Disc<H, D> {
         result
     }
 
-    fn try_read(&mut self, at: DiscSector, out: &mut [u8]) -> drive::Result {
-        self.grain
-            .read(&mut |at, out| self.drive.read(at, out, true), at, out)
-    }
-
-    /// Reads from the medium itself. Returns the error if that lies in the sectors.
-    ///
-    /// A block device has one error for everything. Its sectors get the blame only if it has
-    /// answered both before and after, or a rewrite would give up data during an outage.
-    pub(super) fn read(&mut self, at: DiscSector, out: &mut [u8]) -> Result<Option<DriveError>> {
-        let (mut answered, mut round) = (false, 0);
-        loop {
-            let error = match self.try_read(at, out) {
-                Err(error @ DriveError::Io(_)) => error,
-                Err(error) if !error.is_local() => return Err(error.into()),
-                result => {
-                    self.down = false;
-                    return Ok(result.err());
-                }
-            };
-            let before = answered;
-            answered = COPIES
-                .into_iter()
-                .any(|at| self.try_read(DiscSector(at), &mut out[sector(0)]).is_ok());
-            if before && answered {
-                return Ok(Some(error));
-            }
-            round += 1;
-            // One wait is enough for a device that stays down.
-            self.down = (self.down && !answered) || round > MAX_STRIKES;
-            if self.down {
-                return Err(error.into());
-            } else if !answered {
-                wait::<H>(round);
-            }
-        }
-    }
-
-    /// Reads the `wanted` sectors of the packet `at` into their places in `out`, each with at most
-    /// this many `tries`.
+    /// See [`Care::read_sectors`].
     pub(super) fn read_sectors(
         &mut self,
         at: DiscSector,
-        mut wanted: Mask,
+        wanted: Mask,
         out: &mut [u8],
         tries: u32,
     ) -> Result<Reading> {
-        let mut reading = Reading::default();
-        while let Some(run) = wanted.runs().next() {
-            let all = Mask::range(run.clone());
-            let Some(error) =
-                self.read(at + run.start, &mut out[bytes(run.start)..bytes(run.end)])?
-            else {
-                wanted = wanted - all;
-                continue;
-            };
-            let named = all.filter(|index| error.sector() == Some(at + index));
-            let suspects = if named.is_empty() { all } else { named };
-            for index in suspects.iter() {
-                let mut failures = u32::from(suspects.len() == 1);
-                while failures < tries && self.read(at + index, &mut out[sector(index)])?.is_some()
-                {
-                    failures += 1;
-                }
-                if failures == tries {
-                    out[sector(index)].fill(0);
-                    reading.missing |= Mask::one(index);
-                } else if failures > 0 {
-                    reading.shaky |= Mask::one(index);
-                }
-            }
-            wanted = wanted - suspects;
-        }
-        Ok(reading)
+        self.care
+            .read_sectors(&mut self.drive, at, wanted, out, tries)
     }
 
     /// Reads a packet of records. Returns whether one may have no readable copy.

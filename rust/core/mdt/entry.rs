@@ -2,10 +2,11 @@
 
 //! The entries of the defect table and the journal. Each sets something, whatever it was before.
 
-use super::{mask::Mask, sum::Sum};
 use crate::{
     codec::{Decoder, Encoder},
     error::{Error, Result},
+    mask::Mask,
+    sum::Sum,
     units::{DiscSector, Span},
 };
 

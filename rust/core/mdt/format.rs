@@ -6,7 +6,6 @@ use super::{
     disc::Disc,
     entry::Entry,
     geometry::{encode_info, info_packets, Geometry, MAX_SECTORS},
-    mask::Mask,
     Mdt, Scan, State,
 };
 use crate::{
@@ -15,6 +14,7 @@ use crate::{
     format::{self, has_superblocks, reads_back, Event, Plan},
     host::{Host, Lock},
     layout::{Front, Layout, Options, Reads, MAX_REQUEST},
+    mask::Mask,
     notice::{self, Extras},
     superblock::{Method, Superblock, COPIES, HEAD_SECTORS},
     units::{bytes, sectors_in, DiscSector, Divide, LogicalSector, Span},
@@ -87,7 +87,7 @@ pub(crate) fn format<H: Host>(
     }
     drive.format_medium(&mut |work, done| plan.tell(Event::Progress(work, done)))?;
     let medium = drive.medium()?;
-    if !medium.access.is_anywhere() {
+    if !medium.access.is_in_place() {
         return Err(DriveError::NoFormat.into());
     }
     let made = make::<H>(drive, &medium, plan);

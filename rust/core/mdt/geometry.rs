@@ -10,6 +10,7 @@ use crate::{
     codec::{Decoder, Encoder},
     drive::Drive,
     error::{check, Error, Result},
+    format::Share,
     host::Host,
     record::Kind,
     superblock::{Superblock, PLACES_BYTES, REQUIRED_FLAGS},
@@ -32,15 +33,6 @@ const SLOTS: core::ops::RangeInclusive<u32> = 32..=512;
 const TABLE_PACKETS: core::ops::RangeInclusive<u32> = 8..=512;
 const MIN_SPARE_PACKETS: u32 = 8;
 const MIN_DATA: u32 = 512;
-
-/// A part of the disc.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Share {
-    /// This many sectors.
-    Sectors(u32),
-    /// This many thousandths.
-    Permille(u32),
-}
 
 /// Where the parts of a volume lie. Each is whole packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,21 +6,14 @@
 //! packet that must outlast a tear. Every batch ends with its *changes* to the tables. Both have the
 //! same number.
 
-use super::{
-    entry::Entry,
-    mask::{sector, Mask},
-    page::Stamp,
-    sheets::Target,
-    tables::Health,
-    work::Work,
-    State,
-};
+use super::{entry::Entry, page::Stamp, sheets::Target, tables::Health, work::Work, State};
 use crate::{
     buffer::ZEROS,
     drive::Drive,
     error::Result,
     host::{Host, Lock, NoMemory},
     list::List,
+    mask::{sector, Mask},
     units::{count, sectors_in, DiscSector, Divide, Span},
 };
 

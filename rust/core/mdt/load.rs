@@ -8,7 +8,6 @@ use super::{
     disc::Disc,
     geometry::SLACK,
     page::{each_page, pages_in_sheet, Page},
-    sum::Sum,
     Recovery, State,
 };
 use crate::{
@@ -17,6 +16,7 @@ use crate::{
     error::{check_interrupt, Error, Result},
     host::{Host, Lock},
     record::Kind,
+    sum::Sum,
     units::DiscSector,
 };
 

@@ -2,20 +2,14 @@
 
 //! What reads find out about the disc, and the work that follows from it or waits for idle time.
 
-use super::{
-    batch::Job,
-    entry::Entry,
-    mask::{sector, Mask},
-    read::Verdict,
-    sum::Sum,
-    work::Work,
-    State,
-};
+use super::{batch::Job, entry::Entry, read::Verdict, work::Work, State};
 use crate::{
     drive::Drive,
     error::Result,
     host::{Host, Lock, NoMemory},
     list::List,
+    mask::{sector, Mask},
+    sum::Sum,
     units::{bytes, count, DiscSector, Span},
 };
 

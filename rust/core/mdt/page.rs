@@ -5,15 +5,13 @@
 //! A *page* is a record of one sector. A *sheet* is a packet with four copies of each of its pages,
 //! a quarter of the packet apart.
 
-use super::{
-    entry::{self, Entry},
-    mask::{sector, Mask},
-};
+use super::entry::{self, Entry};
 use crate::{
     codec::{Decoder, Encoder},
     error::{check, Error, Result},
     host::{Host, NoMemory},
     list::List,
+    mask::{sector, Mask},
     record::{Kind, TAG_BYTES},
     superblock::Superblock,
     units::{bytes, count, DiscSector, Divide, SECTOR_BYTES},

@@ -5,7 +5,6 @@
 use super::{
     batch::Job,
     disc::Faults,
-    mask::Mask,
     work::{Work, MAX_MOVES},
     State,
 };
@@ -15,6 +14,7 @@ use crate::{
     host::{Host, Lock},
     layout::MAX_REQUEST,
     list::sort_by_key,
+    mask::Mask,
     units::{bytes, Divide},
 };
 use core::ops::Range;
@@ -82,7 +82,12 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             .all(|job| (troubled || job.verify) && job.spared.is_empty())
             && self
                 .disc
-                .read(jobs[0].at, &mut self.window[..jobs.len() * len])?
+                .care
+                .read(
+                    &mut self.disc.drive,
+                    jobs[0].at,
+                    &mut self.window[..jobs.len() * len],
+                )?
                 .is_none();
         for (index, offset) in run.zip((0..).step_by(len)) {
             let mut job = self.batch.jobs[index];

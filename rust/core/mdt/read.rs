@@ -2,20 +2,14 @@
 
 //! Reads of the volume: every packet is checked against its checksum.
 
-use super::{
-    batch::Batch,
-    disc::{Disc, Reading},
-    mask::{sector, Mask},
-    mend::Findings,
-    sum::Sum,
-    tables::Placement,
-    State,
-};
+use super::{batch::Batch, disc::Disc, mend::Findings, tables::Placement, State};
 use crate::{
-    drive::{self, Drive, DriveError, Fetch},
+    drive::{self, care::Reading, Drive, DriveError, Fetch},
     error::{Error, Result},
     host::{Host, Lock, Sink},
     layout::{Reads, MAX_REQUEST, READ_TRIES},
+    mask::{sector, Mask},
+    sum::Sum,
     superblock::{Superblock, MAX_UNIT},
     units::{bytes, sectors_in, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
@@ -116,11 +110,11 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
         out: &mut [u8],
         stumbled: &mut Option<DiscSector>,
     ) -> Result<bool> {
-        let Disc { drive, grain, .. } = &mut *self.disc;
+        let Disc { drive, care, .. } = &mut *self.disc;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
             detour(
                 self.state,
-                &mut |at, out| grain.read(fetch, at, out),
+                &mut |at, out| care.grain.read(fetch, at, out),
                 (at, out),
                 stumbled,
             )

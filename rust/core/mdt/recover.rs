@@ -7,9 +7,7 @@ use super::{
     collection::Group,
     entry::Entry,
     load::Loader,
-    mask::{sector, Mask},
     read::{Packets, LOST},
-    sum::Sum,
     State,
 };
 use crate::{
@@ -17,6 +15,8 @@ use crate::{
     error::{check, check_interrupt, Result},
     host::{Host, Lock},
     layout::READ_TRIES,
+    mask::{sector, Mask},
+    sum::Sum,
     superblock::Superblock,
     units::{bytes, count, Divide},
 };

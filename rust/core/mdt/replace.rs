@@ -8,8 +8,6 @@
 
 use super::{
     entry::Entry,
-    mask::{sector, Mask},
-    sum::Sum,
     work::{Work, MAX_MOVES},
     State,
 };
@@ -19,6 +17,8 @@ use crate::{
     host::{Host, Lock, NoMemory},
     layout::READ_TRIES,
     list::List,
+    mask::{sector, Mask},
+    sum::Sum,
     superblock::MAX_UNIT,
     units::{bytes, count, DiscSector, Span},
 };

@@ -4,7 +4,6 @@
 
 use super::{
     geometry::SLACK,
-    mask::Mask,
     page::{is_sound, Stamp},
     work::{Work, MAX_MOVES},
     State,
@@ -14,6 +13,7 @@ use crate::{
     drive::Drive,
     error::Result,
     host::{Host, Lock},
+    mask::Mask,
     record::Kind,
     units::{DiscSector, Divide},
 };

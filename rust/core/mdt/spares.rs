@@ -5,9 +5,10 @@
 //! A spare packet is taken whole, for one packet or for many single sectors, and is not written again
 //! while it holds any of those. So a power cut cannot tear a sector that is not being written.
 
-use super::{entry::Entry, geometry::Geometry, mask::Mask};
+use super::{entry::Entry, geometry::Geometry};
 use crate::{
     host::{Host, NoMemory},
+    mask::Mask,
     units::{count, DiscSector, Divide, Span},
 };
 

@@ -2,18 +2,14 @@
 
 //! The half of a volume that needs no drive: it accepts writes, and plans reads.
 
-use super::{
-    mask::{sector, Mask},
-    page::pages_in_sheet,
-    sum::Sum,
-    tables::Tables,
-    Condition, Status,
-};
+use super::{page::pages_in_sheet, tables::Tables, Condition, Status};
 use crate::{
     buffer::{Buffer, ZEROS},
     error::{Error, Result},
     host::{Host, Sink, Source},
     layout::{self, Front, MAX_REQUEST},
+    mask::{sector, Mask},
+    sum::Sum,
     units::{DiscSector, Divide, LogicalSector, Span},
 };
 

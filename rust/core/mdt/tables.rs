@@ -5,15 +5,15 @@
 use super::{
     entry::Entry,
     geometry::{Geometry, MAX_REPLACED, SUMS_IN_PAGE},
-    mask::Mask,
     page::pages_in_sheet,
     spares::Spares,
-    sum::Sum,
 };
 use crate::{
     error::{check, Error, Result},
     host::Host,
     list::List,
+    mask::Mask,
+    sum::Sum,
     units::{count, DiscSector, Divide, Span},
 };
 

@@ -8,7 +8,6 @@ use super::{
     entry::Entry,
     geometry::Geometry,
     journal::Journal,
-    mask::Mask,
     mend::Findings,
     page::{pages_in_sheet, Draft},
     replace::Queue,
@@ -22,6 +21,7 @@ use crate::{
     host::{Host, Lock},
     layout::Options,
     list::List,
+    mask::Mask,
     units::{bytes, DiscSector, Span},
 };
 

@@ -6,17 +6,37 @@
 mod cache;
 mod log;
 mod mdt;
+mod slip;
+
+use optiblk_testing::Rig;
+
+fn is_wanted(name: &str) -> bool {
+    std::env::args()
+        .nth(1)
+        .is_none_or(|wanted| name.contains(&wanted))
+}
 
 /// Prints a row of the table, if its name is wanted. The figure must not exceed `target`.
 fn row(name: &str, unit: &str, target: f64, measure: impl FnOnce() -> f64) {
-    if std::env::args()
-        .nth(1)
-        .is_none_or(|wanted| name.contains(&wanted))
-    {
+    if is_wanted(name) {
         let figure = measure();
         let verdict = if figure <= target { "" } else { ", missed" };
         println!("| {name} | {figure:.2} {unit} | at most {target}{verdict} |");
     }
+}
+
+/// Likewise, for a figure that has no target.
+fn fact(name: &str, unit: &str, measure: impl FnOnce() -> f64) {
+    if is_wanted(name) {
+        println!("| {name} | {:.2} {unit} |  |", measure());
+    }
+}
+
+/// The modelled seconds that `work` takes.
+fn seconds<T>(rig: &Rig, work: impl FnOnce() -> T) -> f64 {
+    let before = rig.stats().drive_time;
+    work();
+    rig.stats().drive_time.since(before).0 as f64 / 1e9
 }
 
 fn main() {
@@ -24,5 +44,7 @@ fn main() {
     log::attach();
     mdt::writes();
     mdt::times();
+    slip::patent();
+    slip::times();
     cache::opening();
 }

@@ -2,20 +2,13 @@
 
 //! What the `mdt` layout costs in writes, and in time to format and attach.
 
-use crate::row;
+use crate::{row, seconds};
 use optiblk_core::{layout::Options, units::bytes};
 use optiblk_sim::Media;
 use optiblk_testing::{Kind, MdtVolume, Rig, MIB};
 
 fn open(rig: &Rig) -> MdtVolume {
     MdtVolume::open(rig, &Options::default()).unwrap()
-}
-
-/// The modelled seconds that `work` takes.
-fn seconds<T>(rig: &Rig, work: impl FnOnce() -> T) -> f64 {
-    let before = rig.stats().drive_time;
-    work();
-    rig.stats().drive_time.since(before).0 as f64 / 1e9
 }
 
 fn fill(volume: &mut MdtVolume, mebibytes: u32, byte: u8) {

@@ -145,9 +145,9 @@ fn warm(device: &Device) -> Result<()> {
                 .or(before.text("reason"))
                 .unwrap_or_default()
         );
-        // An mdt volume has its data anywhere on the disc, and the driver leaves out the rest.
+        // An mdt or slip volume has its data anywhere on the disc, and the driver leaves out the rest.
         let (wanted, end) = match before.text("layout") {
-            Some("mdt") => ("live_bytes", "disc_bytes"),
+            Some("mdt" | "slip") => ("live_bytes", "disc_bytes"),
             _ => ("used_bytes", "used_bytes"),
         };
         let (wanted, end) = (before.number(wanted), before.number(end));

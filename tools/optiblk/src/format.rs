@@ -11,8 +11,8 @@ use clap::{builder::BoolishValueParser, Args, ValueEnum};
 use optiblk::Process;
 use optiblk_core::{
     drive::Access,
-    format::{format, Plan},
-    mdt::Share,
+    format::{format, Plan, Share},
+    slip::{Choices, Overwrite},
     superblock::{Label, Method, LABEL_BYTES},
     units::{self, DiscSector, Span},
 };
@@ -20,10 +20,71 @@ use std::{ops::RangeInclusive, path::PathBuf};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Layout {
-    /// An append-only log, for write-once discs
+    /// An append-only log, for sequential write-once discs
     Log,
+    /// Data near its own address, for write-once discs that take writes anywhere
+    Slip,
     /// Packets, spares and a defect table, for rewritable discs
     Mdt,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Second {
+    /// Fail it, unless it changes nothing
+    Refuse,
+    /// Write it to the spares, so that file systems work
+    Relocate,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum AtLimit {
+    /// Send the write to the spares
+    Spare,
+    /// Fail it
+    Fail,
+}
+
+#[derive(Args)]
+#[group(skip)]
+struct SlipOptions {
+    /// What becomes of a second write to a sector [default: refuse]
+    #[arg(long, ignore_case = true)]
+    overwrite: Option<Second>,
+    /// The size of the map area, such as 200M or 5% [default: 2%, or 5% with relocate]
+    #[arg(long, value_name = "SIZE|PERCENT", value_parser = size::share)]
+    map_size: Option<Share>,
+    /// Blocks in a band [default: 16448, or fewer on a small disc]
+    #[arg(long, value_name = "BLOCKS")]
+    band: Option<u32>,
+    /// Those of them that slipped data can move into [default: 64 of 16448]
+    #[arg(long, value_name = "BLOCKS")]
+    realignment: Option<u32>,
+    /// The most slips in a band [default: 49 for 64 blocks of realignment]
+    #[arg(long, value_name = "SLIPS")]
+    band_limit: Option<u32>,
+    /// The most slips in a row [default: 7]
+    #[arg(long, value_name = "SLIPS")]
+    row_limit: Option<u32>,
+    /// What follows from more slips in a row, in a band [default: spare]
+    #[arg(long, ignore_case = true)]
+    at_row_limit: Option<AtLimit>,
+}
+
+impl SlipOptions {
+    fn choices(&self) -> Choices {
+        Choices {
+            overwrite: self.overwrite.map(|second| match second {
+                Second::Refuse => Overwrite::Refuse,
+                Second::Relocate => Overwrite::Relocate,
+            }),
+            band: self.band,
+            realignment: self.realignment,
+            slips: self.band_limit,
+            row: self.row_limit,
+            strict: self.at_row_limit.map(|limit| limit == AtLimit::Fail),
+            map: self.map_size,
+        }
+    }
 }
 
 #[derive(Args)]
@@ -33,7 +94,7 @@ pub(crate) struct Command {
     /// How sectors are placed [default: by the medium]
     #[arg(long, ignore_case = true)]
     layout: Option<Layout>,
-    /// The size of the volume, such as 4G [default: 95% of the disc for log, all that is left for mdt]
+    /// The size of the volume, such as 4G [default: 95% of the disc for log, all that is left for the others]
     #[arg(long, value_parser = size::parse)]
     size: Option<u64>,
     /// A name for the volume
@@ -42,6 +103,12 @@ pub(crate) struct Command {
     /// Disc sectors that are known to be flawed, and are never to receive data
     #[arg(long, value_name = "A[-B],...", value_delimiter = ',', value_parser = size::sectors)]
     avoid: Vec<RangeInclusive<u32>>,
+    /// Look for such flaws in the blank area, for log and slip
+    #[arg(long)]
+    scan: bool,
+    /// The size of the spare area of mdt and slip, such as 48M or 10% [default: 6%, or 25% with relocate]
+    #[arg(long, value_name = "SIZE|PERCENT", value_parser = size::share)]
+    spares: Option<Share>,
     /// Format a target that holds data, which is then lost
     #[arg(long)]
     force: bool,
@@ -50,12 +117,11 @@ pub(crate) struct Command {
     /// The room for those files, if more are to fit later [default: their size and 0.1% of the disc]
     #[arg(long, value_name = "SIZE", value_parser = size::parse, help_heading = "mdt options")]
     notice_size: Option<u64>,
-    /// The size of the spare area, such as 48M or 10% [default: 6%]
-    #[arg(long, value_name = "SIZE|PERCENT", value_parser = size::share, help_heading = "mdt options")]
-    spares: Option<Share>,
     /// Test the unwritten packets while the drive is idle [default: on for a disc]
     #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true, help_heading = "mdt options")]
     certify: Option<bool>,
+    #[command(flatten, next_help_heading = "slip options")]
+    slip: SlipOptions,
 }
 
 fn label(text: &str) -> Result<Label, String> {
@@ -82,7 +148,7 @@ impl Command {
         let medium = drive.medium()?;
         ensure!(
             !matches!(medium.access, Access::Closed | Access::Pressed),
-            "this {} cannot be written; optiblk writes rewritable discs, and DVD+R and BD-R discs that are not closed",
+            "this {} cannot be written; optiblk writes rewritable and WORM discs, and DVD+R and BD-R discs that are not closed",
             medium.name
         );
         contents::check_empty(&target, &mut drive, &medium, self.force)?;
@@ -104,6 +170,7 @@ impl Command {
         let plan = Plan {
             method: self.layout.map(|layout| match layout {
                 Layout::Log => Method::Log,
+                Layout::Slip => Method::Slip,
                 Layout::Mdt => Method::Mdt,
             }),
             sectors: self.size.map(size::in_sectors),
@@ -112,6 +179,8 @@ impl Command {
             notice: self.notice_size.map(size::in_sectors),
             spares: self.spares,
             certify: self.certify,
+            slip: self.slip.choices(),
+            scan: self.scan,
             ..plan
         };
         let superblock = format::<Process>(&mut drive, &plan)?;
@@ -120,6 +189,7 @@ impl Command {
             "made {} volume of {size} on this {}",
             match superblock.method {
                 Method::Log => "a log",
+                Method::Slip => "a slip",
                 Method::Mdt => "an mdt",
             },
             medium.name

@@ -11,6 +11,7 @@ mod loop_device;
 mod notice;
 mod null;
 mod output;
+mod scan;
 mod size;
 mod status;
 mod system;
@@ -33,6 +34,11 @@ enum Command {
     Format(format::Command),
     /// Replace the boot image and the files that computers without optiblk see on an mdt disc
     Notice(notice::Command),
+    /// Look for flaws in the blank part of a log or slip volume, and keep data away from them
+    Scan {
+        /// An optical drive, another block device or an image file
+        target: PathBuf,
+    },
     /// Present a disc as /dev/optiblkN, and print that name
     Attach(attach::Command),
     /// Write out what is buffered, and remove the device
@@ -60,6 +66,7 @@ impl Command {
         match self {
             Self::Format(command) => command.run(),
             Self::Notice(command) => command.run(),
+            Self::Scan { target } => scan::run(&target),
             Self::Attach(command) => command.run(),
             Self::Detach { device } => device::Device::at(&device)?.detach(),
             Self::Eject { device } => device::Device::at(&device)?.eject(),

@@ -11,7 +11,7 @@ use clap::Args;
 use optiblk::Process;
 use optiblk_core::{
     error::Error,
-    format::{Event, Plan},
+    format::Plan,
     mdt::change_notice,
     notice::{Extras, File, MAX_SECTORS},
     units,
@@ -68,15 +68,7 @@ impl Files {
             .iter()
             .map(|(name, data)| File { name, data })
             .collect();
-        let watch = |event| {
-            match event {
-            Event::Progress(stage, done) => spinner.advance(stage, done),
-            Event::NoticeDamaged => spinner.tell(
-                "part of the notice volume lies on a defect, and computers without optiblk may fail \
-                 to read it; the volume itself is sound",
-            ),
-        }
-        };
+        let watch = |event| spinner.report(event);
         f(Plan {
             extras: Extras {
                 boot: boot.as_deref(),

@@ -5,6 +5,7 @@
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::{tz::TimeZone, Timestamp};
+use optiblk_core::format::Event;
 use std::{
     fmt::Display,
     io::{self, ErrorKind, Write},
@@ -42,6 +43,18 @@ pub(crate) fn watch<T>(message: String, work: impl FnOnce(&Spinner) -> T) -> T {
 pub(crate) struct Spinner(ProgressBar);
 
 impl Spinner {
+    /// Passes on what the core has to tell.
+    pub(crate) fn report(&self, event: Event) {
+        match event {
+            Event::Progress(stage, done) => self.advance(stage, done),
+            Event::NoticeDamaged => self.tell(
+                "part of the notice volume lies on a defect, and computers without optiblk may fail \
+                 to read it; the volume itself is sound",
+            ),
+            Event::Scanned(sectors) => self.tell(scanned(sectors)),
+        }
+    }
+
     fn style(&self, template: &str) {
         if let Ok(style) = ProgressStyle::with_template(template) {
             self.0.set_style(style);
@@ -84,4 +97,12 @@ pub(crate) fn time(seconds: u64) -> String {
             .strftime("%F %T %Z")
             .to_string()
     })
+}
+
+/// The result of a scan.
+pub(crate) fn scanned(sectors: u32) -> String {
+    match sectors {
+        0 => "the scan found no new flaws".into(),
+        _ => format!("the scan found {sectors} flawed sector(s), which will receive no data"),
+    }
 }

@@ -10,7 +10,7 @@ use clap::Args;
 use optiblk::Process;
 use optiblk_core::{
     layout::{Contents, Front, Options, Status},
-    log, mdt, plain,
+    log, mdt, plain, slip,
     superblock::Method,
 };
 use serde_json::{json, Map, Value};
@@ -122,6 +122,9 @@ impl Report {
                         )?;
                         scan.finish(&options)?.1.describe()
                     }
+                    Method::Slip => slip::Slip::<Process, _>::open(drive, &options)?
+                        .1
+                        .describe(),
                     Method::Mdt => mdt::Mdt::<Process, _>::open(drive, &options)?.1.describe(),
                 },
                 Contents::Plain => plain::Status(medium).describe(),
@@ -155,6 +158,11 @@ impl Report {
             (Some("low"), _) if self.text("layout") == Some("mdt") => Some(format!(
                 "the spares are running out: {} left; copy the files to another disc",
                 self.size("spare_free_bytes")
+            )),
+            (Some("low"), _) if self.text("layout") == Some("slip") => Some(format!(
+                "the spares or the map are running out: {} and {} left",
+                self.size("spare_free_bytes"),
+                self.size("map_free_bytes")
             )),
             (Some("low"), _) => Some(format!(
                 "the disc is nearly full: {} left",

@@ -292,7 +292,7 @@ test_bad_options_are_refused_by_name() {
 	refused 'blank' optiblk attach "$drive"
 	equal "$(drive_stat sectors_written)" 0
 	truncate -s 32M file
-	refused 'only to the mdt layout' optiblk format file --spares 5%
+	refused 'only to the mdt and slip layouts' optiblk format file --spares 5%
 	optiblk format file
 	refused 'only the notice volume of an mdt disc' optiblk notice file
 	optiblk format file --force --layout MDT --size 8M --label Notes

@@ -5,12 +5,13 @@
 use super::Tenant;
 use crate::{
     cache::{
-        discs::{Disc, APPENDED, REWRITTEN},
+        discs::{Disc, APPENDED, FILLED, REWRITTEN},
         identity, Patience, Store, BLOCK, BLOCK_BYTES, PAIR_BYTES,
     },
     codec::Decoder,
     drive::{witness::Witness, Drive, Known, Medium, PAIR},
     host::{Host, Lock},
+    superblock::Method,
     units::{bytes, DiscSector, Span},
 };
 use core::ops::Deref;
@@ -38,13 +39,22 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
     pub(super) fn recognise(&mut self, drive: &mut Witness<H, impl Drive>, known: &Known) {
         match *known {
             Known::Foreign(medium) => self.recognise_foreign(drive, &medium),
-            Known::Rewritten { id, label, data } => {
+            Known::Rewritten {
+                id,
+                label,
+                method,
+                data,
+            } => {
                 self.disc.fixed = data;
                 let disc = Disc {
                     id,
                     label,
                     end: data.end,
-                    flags: REWRITTEN,
+                    flags: if method == Method::Slip {
+                        FILLED
+                    } else {
+                        REWRITTEN
+                    },
                     ..Disc::default()
                 };
                 self.store.with(|cache| {

@@ -14,6 +14,9 @@ use crate::{
     units::{count, DiscSector, Span, MAX_SECTORS},
 };
 
+/// The profile of write-once optical memory, which is written by the sector.
+const WORM: u16 = 0x04;
+
 /// From READ DISC INFORMATION.
 pub(super) struct Disc {
     pub(super) blank: bool,
@@ -59,7 +62,8 @@ fn profile(number: u16) -> (&'static str, Access, u32) {
         0x13 | 0x14 => ("DVD-RW", Access::Unformatted),
         0x1a => ("DVD+RW", Access::Unformatted),
         0x2b => ("DVD+R DL", Access::Closed),
-        0x42 => ("BD-R RRM", Access::Closed),
+        0x42 => ("BD-R RRM", Access::Once),
+        WORM => ("WORM disc", Access::Once),
         0x43 => ("BD-RE", Access::Unformatted),
         _ => ("pressed disc", Access::Pressed),
     };
@@ -156,11 +160,12 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             access,
             rewritable: matches!(
                 number,
-                0x02 | 0x03 | 0x05 | 0x0a | 0x12..=0x14 | 0x17 | 0x1a | 0x2a | 0x42 | 0x43
+                0x02..=0x05 | 0x0a | 0x12..=0x14 | 0x17 | 0x1a | 0x2a | 0x42 | 0x43
             ),
-            run_out: number <= 0x0a,
+            run_out: number <= 0x0a && number != WORM,
             grain: 1,
             unit,
+            block: if number == WORM { 1 } else { unit },
             capacity: zero,
             tracks: 1,
             last_track: zero,
@@ -168,8 +173,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             recorded: zero,
             next: None,
         };
-        // Drives that only read may know no track command.
-        if access == Access::Pressed {
+        // Drives that only read, and those for WORM discs, may know no track command.
+        if matches!(access, Access::Pressed | Access::Once) {
             medium.recorded = self.closed_end()?;
             (medium.capacity, medium.last_track) = (medium.recorded, medium.last_session);
             return Ok(medium);

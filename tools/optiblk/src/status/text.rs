@@ -90,6 +90,38 @@ impl Report {
         lines
     }
 
+    fn slip_lines(&self) -> Lines {
+        let count = |name| self.number(name);
+        let area = |all, free| format!("{}, of which {} are free", self.size(all), self.size(free));
+        let rewrites = match self.text("overwrite") {
+            Some("refuse") => "are refused".into(),
+            _ => format!(
+                "go to the spares: {} sector(s) so far",
+                count("relocated_sectors")
+            ),
+        };
+        let bands = format!(
+            "{}, with {} slip(s) in all and at most {} in one",
+            count("bands"),
+            count("slips"),
+            count("most_slips")
+        );
+        let limits = count("band_limit_sectors") + count("row_limit_sectors");
+        let moved = format!(
+            "{} sector(s) after collisions, and {limits} after too many slips",
+            count("collided_sectors")
+        );
+        let mut lines = self.volume_lines(("disc", self.size("disc_bytes")));
+        lines.extend([
+            ("rewrites", rewrites),
+            ("bands", bands),
+            ("spares", area("spare_bytes", "spare_free_bytes")),
+            ("spared", moved),
+            ("map", area("map_bytes", "map_free_bytes")),
+        ]);
+        lines
+    }
+
     fn mdt_lines(&self) -> Lines {
         let count = |name| self.number(name);
         let [spares, free, unusable] =
@@ -239,6 +271,7 @@ impl fmt::Display for Report {
         let lines = match self.text("layout") {
             Some("log") => self.log_lines(),
             Some("mdt") => self.mdt_lines(),
+            Some("slip") => self.slip_lines(),
             Some(_) => self.plain_lines(),
             None => vec![("state", self.explained("state", "reason"))],
         };

@@ -25,7 +25,7 @@ const DISC: (u32, u32) = (1024, 32);
 
 /// Whether all that was looked at is zeros.
 fn looks_empty(drive: &mut impl Drive, medium: &Medium) -> Result<bool> {
-    let disc = medium.access == Access::Overwrite;
+    let disc = medium.access != Access::Random;
     let (edge, samples) = if disc { DISC } else { DISK };
     let all = Span::new(DiscSector(0), medium.capacity);
     let edges = [
@@ -48,7 +48,14 @@ fn looks_empty(drive: &mut impl Drive, medium: &Medium) -> Result<bool> {
     {
         let buffer = &mut buffer[..bytes(span.len())];
         match drive.read(span.start, buffer, true) {
-            // A rewritable disc has defects, and places that were never written.
+            // It stops at the first blank sector, and what lies before that is as good as data.
+            Err(error) if error.is_blank_check() => {
+                let blank = drive
+                    .read(span.start, &mut buffer[..bytes(1)], true)
+                    .is_err();
+                buffer.fill(u8::from(!blank));
+            }
+            // A disc has defects, and places that were never written.
             Err(error) if disc && error.is_local() => continue,
             read => read.with_context(|| {
                 format!("it cannot be probed for data at sector {}", span.start)

@@ -16,7 +16,7 @@ pub use host::TestHost;
 pub use model::{pattern, workload, Model, Op};
 pub use player::Player;
 pub use rig::{Device, Kind, Rig};
-pub use volume::{logical, MdtVolume, Volume, Writable};
+pub use volume::{logical, MdtVolume, SlipVolume, Volume, Writable};
 
 /// Sectors in a mebibyte.
 pub const MIB: u32 = 512;

@@ -27,6 +27,8 @@ pub enum Kind {
     Disk,
     /// A rewritable disc in the simulator.
     Rewritable(Media),
+    /// A disc in the simulator that takes writes anywhere, once.
+    Once(Media),
 }
 
 impl Kind {
@@ -43,10 +45,17 @@ impl Kind {
         Self::Disk,
     ];
 
+    /// Every kind that takes the `slip` layout.
+    pub const SLIP: [Self; 3] = [
+        Self::Once(Media::Worm),
+        Self::Once(Media::BdRRrm),
+        Self::Disk,
+    ];
+
     fn media(self) -> Media {
         match self {
             Self::BluRay => Media::BdR,
-            Self::Rewritable(media) => media,
+            Self::Rewritable(media) | Self::Once(media) => media,
             Self::Dvd | Self::Disk => Media::DvdPlusR,
         }
     }
@@ -97,6 +106,7 @@ impl Rig {
                 flow_control: seed % 2 == 1,
                 spin_up_commands: u32::from(seed % 3 == 1),
                 session_gap: Some(32),
+                blank_check: seed % 4 < 2,
                 seed,
                 ..Config::default()
             };
@@ -382,6 +392,14 @@ impl Drive for Device {
 
     fn flush(&mut self) -> Result {
         self.with(|drive| drive.flush())
+    }
+
+    fn write_verified(&mut self, at: DiscSector, data: &[u8]) -> Result {
+        self.with(|drive| drive.write_verified(at, data))
+    }
+
+    fn check_blank(&mut self, span: Span<DiscSector>) -> Result {
+        self.with(|drive| drive.check_blank(span))
     }
 
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {

@@ -5,10 +5,11 @@
 use crate::{player::TestDrive, Player, Rig, TestCache, TestHost};
 use optiblk_core::{
     cache::{Cached, Settings},
-    error::Result,
+    error::{Error, Result},
     layout::{Front, Layout, Options, MAX_REQUEST},
     log::{self, Log},
     mdt::{self, Mdt},
+    slip::{self, Slip},
     units::{bytes, sectors_in, LogicalSector, Span},
 };
 use std::rc::Rc;
@@ -23,6 +24,9 @@ pub type Volume = Player<Log<TestHost, TestDrive>>;
 
 /// An attached `mdt` volume.
 pub type MdtVolume = Player<Mdt<TestHost, TestDrive>>;
+
+/// An attached `slip` volume.
+pub type SlipVolume = Player<Slip<TestHost, TestDrive>>;
 
 /// A layout that can be written.
 pub trait Writable: Layout<Drive = TestDrive> + Sized {
@@ -42,6 +46,12 @@ impl Writable for Mdt<TestHost, TestDrive> {
     }
 }
 
+impl Writable for Slip<TestHost, TestDrive> {
+    fn find(drive: TestDrive, options: &Options) -> Result<(Self, Self::Front)> {
+        Self::open(drive, options)
+    }
+}
+
 impl<L: Writable> Player<L> {
     /// Attaches.
     pub fn open(rig: &Rig, options: &Options) -> Result<Self> {
@@ -56,10 +66,19 @@ impl<L: Writable> Player<L> {
 
     /// Writes any amount.
     pub fn write(&mut self, mut start: u32, data: &[u8]) -> Result {
-        for mut request in data.chunks(bytes(MAX_REQUEST)) {
+        for request in data.chunks(bytes(MAX_REQUEST)) {
             let span = logical(start, sectors_in(request));
-            self.layout
-                .admit(&self.state, |state| state.write(span, &mut request))?;
+            let mut result = self
+                .layout
+                .admit(&self.state, |state| state.write(span, &mut &*request));
+            if let Err(Error::Recorded(_)) = result {
+                result = self.layout.write_again(&self.state, span, &mut &*request);
+            }
+            if result == Err(Error::Busy) {
+                self.layout.drain(&self.state)?;
+                result = self.layout.write_again(&self.state, span, &mut &*request);
+            }
+            result?;
             if self.state.borrow().wants_drain() {
                 self.layout.drain(&self.state)?;
             }
@@ -107,5 +126,21 @@ impl MdtVolume {
     /// The volume's figures.
     pub fn status(&self) -> mdt::Status {
         self.state.borrow().status()
+    }
+}
+
+impl SlipVolume {
+    /// The volume's figures.
+    pub fn status(&self) -> slip::Status {
+        self.state.borrow().status()
+    }
+
+    /// Where a sector lies on the disc.
+    pub fn locate(&self, sector: u32) -> u32 {
+        self.state
+            .borrow()
+            .locate(LogicalSector(sector))
+            .expect("it is on the disc")
+            .0
     }
 }

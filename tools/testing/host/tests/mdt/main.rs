@@ -15,9 +15,8 @@ mod wear;
 use optiblk_core::{
     drive::{mmc::Data, sense::Sense, DriveError},
     error::Result,
-    format::{format, Plan},
+    format::{format, Plan, Share},
     layout::Options,
-    mdt::Share,
     superblock::Method,
     units::sectors_in,
 };

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The checksum of a packet.
+//! The checksum of a packet, or of any other run of up to 32 sectors.
 //!
 //! It is two sums of the sectors' hashes, one of them weighted by position. So it tells which sector
 //! is wrong when only one is, and still vouches for the others. Sectors of zeros add nothing, and
@@ -17,15 +17,15 @@ const PRIME: u64 = 4_294_967_291;
 
 /// The plain sum in the low half, and the weighted one in the high half.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Sum(pub(super) u64);
+pub(crate) struct Sum(pub(super) u64);
 
 impl Sum {
-    pub(super) const ZERO: Self = Self(0);
+    pub(crate) const ZERO: Self = Self(0);
     /// Stands for one that a salvage has not found. No packet has it.
-    pub(super) const UNKNOWN: Self = Self(u64::MAX);
+    pub(crate) const UNKNOWN: Self = Self(u64::MAX);
 
     /// The checksum of the packet that belongs at `home`.
-    pub(super) fn of<H: Host>(superblock: &Superblock, home: DiscSector, packet: &[u8]) -> Self {
+    pub(crate) fn of<H: Host>(superblock: &Superblock, home: DiscSector, packet: &[u8]) -> Self {
         let (mut plain, mut weighted) = (0, 0);
         for (sector, weight) in packet
             .chunks(SECTOR_BYTES)
@@ -40,7 +40,7 @@ impl Sum {
     }
 
     /// The one sector that accounts for the difference from `found`, if one does.
-    pub(super) fn suspect(self, found: Self, unit: u32) -> Option<u32> {
+    pub(crate) fn suspect(self, found: Self, unit: u32) -> Option<u32> {
         let [plain, weighted] = [0, 32].map(|shift| {
             let half = |sum: Self| (sum.0 >> shift) & u64::from(u32::MAX);
             (half(self) + 2 * PRIME - half(found)) % PRIME

@@ -2,7 +2,7 @@
 
 //! The map from logical sectors to their newest place on the disc.
 //!
-//! An update wins only over what lies earlier in the log, so records can be applied in any order
+//! An update wins only over what lies earlier on the disc, so records can be applied in any order
 //! and more than once.
 
 use crate::{
@@ -14,12 +14,12 @@ use crate::{
 /// Logical sectors in a chunk, which bounds the cost of an update.
 const CHUNK: u32 = 2048;
 
-/// What the log says about a sector.
+/// What the records say about a sector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Place {
+pub(crate) enum Place {
     /// Nothing: it reads as zeros.
     Unwritten,
-    /// It was zeroed when the log had reached this position.
+    /// It was zeroed when writing had reached this position.
     Zeroed(DiscSector),
     /// Its data is here.
     Data(DiscSector),
@@ -75,7 +75,7 @@ impl Bound {
 struct Chunk<H: Host> {
     /// In order of offset. Sectors before the first are unwritten.
     bounds: List<H, Bound>,
-    /// No extent here lies later in the log.
+    /// No extent here lies later on the disc.
     newest: DiscSector,
 }
 
@@ -121,7 +121,7 @@ impl<H: Host> Chunk<H> {
 }
 
 /// Extents, in chunks of the logical address space.
-pub(super) struct Map<H: Host> {
+pub(crate) struct Map<H: Host> {
     chunks: Option<H::Array<Chunk<H>>>,
     /// Sectors that have data.
     live: u32,
@@ -137,7 +137,7 @@ impl<H: Host> Default for Map<H> {
 }
 
 impl<H: Host> Map<H> {
-    pub(super) fn new(sectors: u32) -> Result<Self, NoMemory> {
+    pub(crate) fn new(sectors: u32) -> Result<Self, NoMemory> {
         let empty = || Chunk {
             bounds: List::new(),
             newest: DiscSector(0),
@@ -150,12 +150,12 @@ impl<H: Host> Map<H> {
         self.chunks.as_deref().unwrap_or_default()
     }
 
-    pub(super) fn live(&self) -> u32 {
+    pub(crate) fn live(&self) -> u32 {
         self.live
     }
 
     /// The place of the first sector of `span`, and how many of its sectors follow on from there.
-    pub(super) fn find(&self, span: Span<LogicalSector>) -> (Place, u32) {
+    pub(crate) fn find(&self, span: Span<LogicalSector>) -> (Place, u32) {
         let offset = span.start.0 % CHUNK;
         let chunk = self.chunks().get((span.start.0 / CHUNK) as usize);
         let (place, end) = chunk.map_or((Place::Unwritten, CHUNK), |chunk| chunk.find(offset));
@@ -163,7 +163,7 @@ impl<H: Host> Map<H> {
     }
 
     /// The part of `span` from its first sector with data to its last.
-    pub(super) fn data_in(&self, mut span: Span<LogicalSector>) -> Option<Span<LogicalSector>> {
+    pub(crate) fn data_in(&self, mut span: Span<LogicalSector>) -> Option<Span<LogicalSector>> {
         let mut found: Option<Span<_>> = None;
         while !span.is_empty() {
             let (place, len) = self.find(span);
@@ -180,7 +180,7 @@ impl<H: Host> Map<H> {
 
     /// Gives `span` the extent at `place`, except where the map has something newer. After a
     /// failure, a part is done, and the call can be repeated.
-    pub(super) fn update(
+    pub(crate) fn update(
         &mut self,
         mut span: Span<LogicalSector>,
         mut place: Place,
@@ -222,12 +222,12 @@ impl<H: Host> Map<H> {
         Ok(())
     }
 
-    pub(super) fn chunk_count(&self) -> u32 {
+    pub(crate) fn chunk_count(&self) -> u32 {
         count(self.chunks().len())
     }
 
     /// Calls `f`, in logical order, on the extents of one chunk that lie at or after `since`.
-    pub(super) fn changed(
+    pub(crate) fn changed(
         &self,
         index: u32,
         since: DiscSector,

@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Asking a drive which sectors are blank and sound.
+
+use crate::{
+    drive::{self, Drive, DriveError},
+    error::{check_interrupt, Result},
+    host::Host,
+    units::{DiscSector, Divide, Span},
+};
+
+/// Keeps a failure that lies in the sectors apart from one of the drive.
+pub(crate) fn local(result: drive::Result) -> Result<Option<DriveError>> {
+    match result {
+        Err(error) if !error.is_local() => Err(error.into()),
+        result => Ok(result.err()),
+    }
+}
+
+/// Whether the drive's blank check tells that this block is `recorded`. A drive that ignores the
+/// request for one verifies the data instead, and so gives the opposite answers.
+pub(crate) fn can_check(drive: &mut impl Drive, recorded: Span<DiscSector>) -> Result<bool> {
+    match drive.check_blank(recorded) {
+        Err(DriveError::NoBlankCheck) => Ok(false),
+        result => Ok(local(result)?.is_some_and(DriveError::is_blank_check)),
+    }
+}
+
+/// The first block of `span` on which `check` fails, and how. Not every drive names the sector.
+pub(crate) fn first_failure<H: Host>(
+    mut span: Span<DiscSector>,
+    block: u32,
+    mut check: impl FnMut(Span<DiscSector>) -> Result<Option<DriveError>>,
+) -> Result<Option<(DiscSector, DriveError)>> {
+    let mut len = span.len();
+    while !span.is_empty() {
+        check_interrupt::<H>()?;
+        let piece = span.intersect(Span::at(span.start, len));
+        let Some(error) = check(piece)? else {
+            span.start = piece.end;
+            continue;
+        };
+        match error.sector().filter(|&named| piece.contains(named)) {
+            Some(named) => return Ok(Some((named.floor(block), error))),
+            None if piece.len() <= block => return Ok(Some((piece.start, error))),
+            None => len = piece.len().parts(2 * block) * block,
+        }
+    }
+    Ok(None)
+}

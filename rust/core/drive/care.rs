@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads from the medium itself that get what they can, and tell a bad sector from a bad device.
+
+use crate::{
+    drive::{self, Drive, DriveError, Fetch, Medium, PAIR},
+    error::Result,
+    host::Host,
+    mask::{sector, Mask},
+    superblock::COPIES,
+    units::{bytes, sectors_in, DiscSector, Span},
+};
+
+/// Failures in a row that are waited out, and the longest pause after one.
+pub(crate) const MAX_STRIKES: u32 = 24;
+const MAX_PAUSE_MILLISECONDS: u32 = 1000;
+
+/// Waits after this many failures in a row.
+pub(crate) fn wait<H: Host>(failures: u32) {
+    if failures > 2 {
+        H::sleep((failures * 50).min(MAX_PAUSE_MILLISECONDS));
+    }
+}
+
+/// How the reading of a packet went.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Reading {
+    /// The sectors that could not be read. They are zeros in the buffer.
+    pub(crate) missing: Mask,
+    /// Those that took more than one try.
+    pub(crate) shaky: Mask,
+}
+
+/// Reads any sectors from a device that reads only whole pairs.
+pub(crate) struct Grain<H: Host>(Option<H::Array<u8>>);
+
+impl<H: Host> Grain<H> {
+    pub(crate) fn read(
+        &mut self,
+        fetch: &mut Fetch<'_>,
+        at: DiscSector,
+        out: &mut [u8],
+    ) -> drive::Result {
+        let Some(pair) = &mut self.0 else {
+            return fetch(at, out);
+        };
+        let span = Span::at(at, sectors_in(out));
+        let middle = Span::new(at.ceil(PAIR), span.end.floor(PAIR));
+        if !middle.is_empty() {
+            fetch(
+                middle.start,
+                &mut out[bytes(middle.start - at)..][..bytes(middle.len())],
+            )?;
+        }
+        for edge in span.iter().filter(|&edge| !middle.contains(edge)) {
+            fetch(edge.floor(PAIR), pair)?;
+            out[sector(edge - at)].copy_from_slice(&pair[sector(edge.0 % PAIR)]);
+        }
+        Ok(())
+    }
+}
+
+/// What such reads need besides the drive.
+pub(crate) struct Care<H: Host> {
+    pub(crate) grain: Grain<H>,
+    /// A read has given up waiting for the device.
+    down: bool,
+}
+
+impl<H: Host> Care<H> {
+    /// A cache has no `medium`.
+    pub(crate) fn new(medium: Option<&Medium>) -> Result<Self> {
+        let pair = medium
+            .filter(|medium| medium.grain > 1)
+            .map(|_| H::zeros(bytes(PAIR)));
+        Ok(Self {
+            grain: Grain(pair.transpose()?),
+            down: false,
+        })
+    }
+
+    fn try_read(
+        &mut self,
+        drive: &mut impl Drive,
+        at: DiscSector,
+        out: &mut [u8],
+    ) -> drive::Result {
+        self.grain
+            .read(&mut |at, out| drive.read(at, out, true), at, out)
+    }
+
+    /// Reads from the medium itself. Returns the error if that lies in the sectors.
+    ///
+    /// A block device has one error for everything. Its sectors get the blame only if it has
+    /// answered both before and after, or a rewrite would give up data during an outage.
+    pub(crate) fn read(
+        &mut self,
+        drive: &mut impl Drive,
+        at: DiscSector,
+        out: &mut [u8],
+    ) -> Result<Option<DriveError>> {
+        let (mut answered, mut round) = (false, 0);
+        loop {
+            let error = match self.try_read(drive, at, out) {
+                Err(error @ DriveError::Io(_)) => error,
+                Err(error) if !error.is_local() => return Err(error.into()),
+                result => {
+                    self.down = false;
+                    return Ok(result.err());
+                }
+            };
+            let before = answered;
+            answered = COPIES.into_iter().any(|at| {
+                self.try_read(drive, DiscSector(at), &mut out[sector(0)])
+                    .is_ok()
+            });
+            if before && answered {
+                return Ok(Some(error));
+            }
+            round += 1;
+            // One wait is enough for a device that stays down.
+            self.down = (self.down && !answered) || round > MAX_STRIKES;
+            if self.down {
+                return Err(error.into());
+            } else if !answered {
+                wait::<H>(round);
+            }
+        }
+    }
+
+    /// Reads the `wanted` sectors of the packet `at` into their places in `out`, each with at most
+    /// this many `tries`.
+    pub(crate) fn read_sectors(
+        &mut self,
+        drive: &mut impl Drive,
+        at: DiscSector,
+        mut wanted: Mask,
+        out: &mut [u8],
+        tries: u32,
+    ) -> Result<Reading> {
+        let mut reading = Reading::default();
+        while let Some(run) = wanted.runs().next() {
+            let all = Mask::range(run.clone());
+            let Some(error) = self.read(
+                drive,
+                at + run.start,
+                &mut out[bytes(run.start)..bytes(run.end)],
+            )?
+            else {
+                wanted = wanted - all;
+                continue;
+            };
+            let named = all.filter(|index| error.sector() == Some(at + index));
+            let suspects = if named.is_empty() { all } else { named };
+            for index in suspects.iter() {
+                let mut failures = u32::from(suspects.len() == 1);
+                while failures < tries
+                    && self
+                        .read(drive, at + index, &mut out[sector(index)])?
+                        .is_some()
+                {
+                    failures += 1;
+                }
+                if failures == tries {
+                    out[sector(index)].fill(0);
+                    reading.missing |= Mask::one(index);
+                } else if failures > 0 {
+                    reading.shaky |= Mask::one(index);
+                }
+            }
+            wanted = wanted - suspects;
+        }
+        Ok(reading)
+    }
+}

@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The drive, block by block: what a block holds, and where the map's pages are.
+
+use super::{page::Header, Geometry};
+use crate::{
+    buffer::ZEROS,
+    drive::{care::Care, Access, Drive, DriveError, Medium, SWAP_MICROSECONDS},
+    error::{check_interrupt, Result},
+    host::Host,
+    layout::{MAX_REQUEST, READ_TRIES},
+    superblock::{Superblock, MAX_UNIT},
+    units::{bytes, DiscSector, Span, SECTOR_BYTES},
+};
+
+/// Sectors in the runs that a request can touch, which is more than are written at once.
+pub(super) const WINDOW: u32 = MAX_REQUEST + 2 * MAX_UNIT;
+
+/// The map has fewer blank blocks than this between any two pages.
+pub(super) const MAX_GAP: u32 = 32;
+
+pub(super) fn is_zeros(data: &[u8]) -> bool {
+    data.chunks(SECTOR_BYTES).all(|sector| *sector == ZEROS)
+}
+
+/// What reading a block shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Look {
+    Blank,
+    Written,
+    Unreadable,
+}
+
+pub(super) struct Disc<H: Host, D> {
+    pub(super) drive: D,
+    pub(super) care: Care<H>,
+    pub(super) superblock: Superblock,
+    pub(super) geometry: Geometry,
+    /// Whether it is a disc, and not a block device, on which nothing is blank or final.
+    pub(super) optical: bool,
+    /// What was last read.
+    pub(super) window: H::Array<u8>,
+    /// The map's last page, with its time.
+    pub(super) newest: Option<(DiscSector, u64)>,
+    /// When the disc was last known to be in the drive.
+    seen: Option<u64>,
+}
+
+impl<H: Host, D: Drive> Disc<H, D> {
+    /// A cache has no `medium`.
+    pub(super) fn new(drive: D, superblock: &Superblock, medium: Option<&Medium>) -> Result<Self> {
+        Ok(Self {
+            drive,
+            care: Care::new(medium)?,
+            superblock: *superblock,
+            geometry: Geometry::decode(superblock)?,
+            optical: medium.is_some_and(|medium| medium.access != Access::Random),
+            window: H::zeros(bytes(WINDOW))?,
+            newest: None,
+            seen: None,
+        })
+    }
+
+    pub(super) fn block(&self) -> u32 {
+        self.geometry.rules.block.max(1)
+    }
+
+    /// Whether a blank block reads as zeros, as a Blu-ray cluster does. A block of zeros is then
+    /// never written, since it could not be told from a blank one.
+    pub(super) fn is_hollow(&self) -> bool {
+        self.block() == MAX_UNIT
+    }
+
+    /// Reads `span` from the medium into the window, which stands for the sectors from `first`.
+    pub(super) fn load(
+        &mut self,
+        span: Span<DiscSector>,
+        first: DiscSector,
+    ) -> Result<Option<DriveError>> {
+        let out = &mut self.window[bytes(span.start - first)..][..bytes(span.len())];
+        self.care.read(&mut self.drive, span.start, out)
+    }
+
+    /// Reads one block into the window.
+    pub(super) fn look(&mut self, at: DiscSector) -> Result<Look> {
+        Ok(match self.load(Span::at(at, self.block()), at)? {
+            Some(error) if error.is_blank_check() => Look::Blank,
+            Some(_) => Look::Unreadable,
+            None if self.is_hollow() && is_zeros(&self.window[..bytes(MAX_UNIT)]) => Look::Blank,
+            None => Look::Written,
+        })
+    }
+
+    /// The header of the block from `at`, which lies this many sectors into the window.
+    pub(super) fn header(&self, at: DiscSector, offset: u32) -> Result<Option<Header>> {
+        let page = &self.window[bytes(offset)..][..bytes(self.block())];
+        Header::decode::<H>(&self.superblock.owner, &self.geometry, page, at)
+    }
+
+    /// Reads a page of the map into the window, or tells what is there instead.
+    pub(super) fn page(&mut self, at: DiscSector) -> Result<core::result::Result<Header, Look>> {
+        let mut look = Look::Unreadable;
+        for _ in 0..READ_TRIES {
+            look = self.look(at)?;
+            if look == Look::Written {
+                match self.header(at, 0)? {
+                    Some(header) => return Ok(Ok(header)),
+                    None if !self.optical => look = Look::Blank,
+                    None => {}
+                }
+            }
+            if look == Look::Blank {
+                break;
+            }
+        }
+        Ok(Err(look))
+    }
+
+    /// The first page in `span`, if it comes before this many `blanks`. Otherwise, the number of
+    /// blocks before the first blank one.
+    pub(super) fn next_page(
+        &mut self,
+        span: Span<DiscSector>,
+        blanks: u32,
+    ) -> Result<core::result::Result<Header, u32>> {
+        let (mut blank, mut damaged) = (0, 0);
+        for block in span.split(self.block()) {
+            check_interrupt::<H>()?;
+            match self.page(block.start)? {
+                Ok(header) => return Ok(Ok(header)),
+                Err(Look::Blank) if blank + 1 == blanks => break,
+                Err(Look::Blank) => blank += 1,
+                Err(_) => damaged += u32::from(blank == 0),
+            }
+        }
+        Ok(Err(damaged))
+    }
+
+    /// Fails unless the drive has our disc, as we left it: not all drives report a swap.
+    pub(super) fn identify(&mut self) -> Result {
+        let Some((at, time)) = self.newest.filter(|_| self.optical) else {
+            return Ok(());
+        };
+        let same = match self.page(at)? {
+            Ok(header) => header.tip.time == time,
+            Err(Look::Blank) => false,
+            Err(_) => self
+                .superblock
+                .is_on::<H>(&mut self.drive, &mut self.window)?,
+        };
+        let beyond = Span::new(at + self.block(), self.geometry.map.end);
+        if !same || self.next_page(beyond, 2)?.is_ok() {
+            return Err(DriveError::Changed.into());
+        }
+        Ok(())
+    }
+
+    /// Identifies the disc if there has been time to swap it.
+    pub(super) fn resume(&mut self) -> Result {
+        let recent = |seen: u64| H::uptime().saturating_sub(seen) < SWAP_MICROSECONDS;
+        if self.seen.is_some_and(recent) {
+            return Ok(());
+        }
+        self.identify()
+    }
+
+    /// Takes note that the disc has just been at work.
+    pub(super) fn pause(&mut self) {
+        self.seen = Some(H::uptime());
+    }
+}

@@ -1,0 +1,214 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The half of a volume that needs no drive: it accepts writes, and plans reads.
+
+use super::{tables::Tables, Condition, Overwrite, Status};
+use crate::{
+    buffer::{Buffer, ZEROS},
+    drive::PAIR,
+    error::{Error, Result},
+    host::{Host, Sink, Source},
+    layout::{self, Front, MAX_REQUEST},
+    map::Place,
+    units::{DiscSector, LogicalSector, Span, SECTOR_BYTES},
+};
+
+/// The write buffer and the tables.
+pub struct State<H: Host> {
+    pub(super) buffer: Buffer<H>,
+    pub(super) tables: H::Boxed<Tables<H>>,
+    pub(super) condition: H::Boxed<Condition>,
+}
+
+impl<H: Host> State<H> {
+    /// The volume's figures at this moment.
+    pub fn status(&self) -> Status {
+        let (tables, geometry) = (&*self.tables, self.tables.geometry);
+        Status {
+            condition: *self.condition,
+            geometry,
+            live: tables.map.live(),
+            buffered: self.buffer.sectors(),
+            written: tables.written,
+            slips: tables.slips(geometry.bands),
+            most_slips: tables.most_slips,
+            skipped: tables.flaws.skipped_before(geometry.map.end),
+            spares_left: tables.spares_left(),
+            map_left: tables.map_left(),
+            low: tables.low(),
+            spared: tables.spared,
+        }
+    }
+
+    /// Where the newest version of a sector lies, if it is on the disc.
+    pub fn locate(&self, sector: LogicalSector) -> Option<DiscSector> {
+        match self.tables.place(sector) {
+            Place::Data(at) => Some(at),
+            _ => None,
+        }
+    }
+
+    pub(super) fn check_range(&self, span: Span<LogicalSector>, most: u32) -> Result {
+        let inside = span.end.0 <= self.tables.geometry.sectors && span.len() <= most;
+        inside.then_some(()).ok_or(Error::OutOfRange)
+    }
+
+    /// Takes no more writes once a request of the largest size might not fit.
+    pub(super) fn note_room(&mut self) {
+        if !self.condition.volatile && !self.tables.has_room(MAX_REQUEST, 1) {
+            self.condition.read_only.get_or_insert(Error::Full);
+        }
+    }
+
+    /// Checks that a request can be accepted, so that nothing fails half way.
+    fn admit(&self, sectors: u32, ranges: u32) -> Result {
+        let buffer = &self.buffer;
+        match (self.condition.read_only, buffer.fits(sectors, ranges)) {
+            (Some(reason), _) => Err(reason),
+            (None, fits) if self.condition.volatile => {
+                fits.then_some(()).ok_or(Error::VolatileFull)
+            }
+            (None, true)
+                if self
+                    .tables
+                    .has_room(buffer.sectors() + sectors, buffer.ranges() + ranges) =>
+            {
+                Ok(())
+            }
+            (None, _) => Err(Error::Busy),
+        }
+    }
+
+    fn refuses(&self) -> bool {
+        self.tables.geometry.rules.overwrite == Overwrite::Refuse
+    }
+
+    pub(super) fn is_recorded(&self, sector: LogicalSector) -> bool {
+        self.buffer.get(sector).is_some() || self.tables.place(sector) != Place::Unwritten
+    }
+
+    /// Buffers one sector of a request, and returns whether it is other than zeros.
+    fn store(
+        &mut self,
+        sector: LogicalSector,
+        request: Span<LogicalSector>,
+        source: &mut impl Source,
+    ) -> Result<bool> {
+        let filled = self.buffer.store(sector, source, sector == request.start)?;
+        // The page cache pads a write to 4 KiB, and the next may go on from where it really ended.
+        let padding = !filled
+            && sector != request.start
+            && sector + 1 == request.end
+            && request.end.0 % PAIR == 0;
+        if padding && self.refuses() {
+            self.buffer.forget(Span::at(sector, 1));
+        }
+        self.tables.written = self.tables.written.saturating_add(1);
+        Ok(filled)
+    }
+
+    /// Buffers the sectors of `data` that are not recorded. The caller has compared those on the
+    /// disc; the buffer may have gained some since.
+    pub(super) fn complete(&mut self, span: Span<LogicalSector>, data: &[u8]) -> Result {
+        let sectors = || span.iter().zip(data.chunks(SECTOR_BYTES));
+        let differs = |&(sector, data): &(_, &[u8])| {
+            self.buffer
+                .get(sector)
+                .is_some_and(|held| held.bytes() != data)
+        };
+        if let Some((sector, _)) = sectors().find(differs) {
+            return Err(Error::Recorded(sector));
+        }
+        if !span.iter().all(|sector| self.is_recorded(sector)) {
+            self.admit(span.len(), 0)?;
+        }
+        for (sector, mut data) in sectors() {
+            if !self.is_recorded(sector) {
+                self.store(sector, span, &mut data)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The contents of a sector, unless they take the disc.
+    fn at_hand(&self, sector: LogicalSector) -> Option<&[u8]> {
+        match self.buffer.get(sector) {
+            Some(held) => Some(held.bytes()),
+            None => self.locate(sector).is_none().then_some(&ZEROS),
+        }
+    }
+
+    /// Serves sectors from the start of `rest` until one takes the disc. Returns where that lies,
+    /// with those that follow it.
+    pub(super) fn serve(
+        &self,
+        rest: &mut Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Option<Span<DiscSector>> {
+        for data in rest.iter().map_while(|sector| self.at_hand(sector)) {
+            sink.put(data);
+            rest.start = rest.start + 1;
+        }
+        let (Place::Data(at), len @ 1..) = self.tables.map.find(*rest) else {
+            return None;
+        };
+        let buffered = (0..len).find(|&offset| self.buffer.get(rest.start + offset).is_some());
+        Some(Span::at(at, buffered.unwrap_or(len)))
+    }
+}
+
+impl<H: Host> Front for State<H> {
+    fn describe(&self) -> layout::Status {
+        layout::Status::Slip(self.status())
+    }
+
+    fn read(&self, mut span: Span<LogicalSector>, sink: &mut impl Sink) -> bool {
+        self.check_range(span, MAX_REQUEST).is_ok()
+            && span.iter().all(|sector| self.at_hand(sector).is_some())
+            && self.serve(&mut span, sink).is_none()
+    }
+
+    fn write(&mut self, span: Span<LogicalSector>, source: &mut impl Source) -> Result {
+        self.check_range(span, MAX_REQUEST)?;
+        self.condition.read_only.map_or(Ok(()), Err)?;
+        if let Some(sector) = span
+            .iter()
+            .find(|&sector| self.refuses() && self.is_recorded(sector))
+        {
+            return Err(Error::Recorded(sector));
+        }
+        self.admit(span.len(), 1)?;
+        let mut filled = false;
+        for sector in span.iter() {
+            filled |= self.store(sector, span, source)?;
+        }
+        // Zeros among data are written as data, which keeps the write in one piece.
+        if !filled && !self.refuses() {
+            self.buffer.forget(span);
+            self.buffer.zero(span)?;
+        }
+        Ok(())
+    }
+
+    fn zero(&mut self, span: Span<LogicalSector>) -> Result {
+        self.check_range(span, u32::MAX)?;
+        if self.refuses() {
+            self.condition.read_only.map_or(Ok(()), Err)?;
+            let on_disc = self.tables.map.data_in(span).map(|data| data.start);
+            let recorded = on_disc.or_else(|| self.buffer.any_in(span));
+            return recorded.map_or(Ok(()), |sector| Err(Error::Recorded(sector)));
+        }
+        self.admit(0, 1)?;
+        self.buffer.forget(span);
+        Ok(self.buffer.zero(span)?)
+    }
+
+    fn is_dirty(&self) -> bool {
+        !self.condition.volatile
+            && self.buffer.sectors() + self.buffer.ranges() + self.tables.unrecorded > 0
+    }
+
+    fn wants_drain(&self) -> bool {
+        self.is_dirty() && self.buffer.is_ripe()
+    }
+}

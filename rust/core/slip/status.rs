@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume's figures, and their text form.
+
+use super::{Geometry, Overwrite, Spared};
+use crate::{
+    error::Error,
+    status::{write_notice, write_sizes, Outline},
+    superblock::Superblock,
+};
+use core::fmt;
+
+/// What attaching found amiss.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Recovery {
+    /// The map's last commit was cut short, or has lost its last page.
+    pub interrupted: bool,
+    /// So many blocks behind the map's last page are unreadable that they may hold a flush.
+    pub doubtful_end: bool,
+    /// Every copy of some entries is lost. Only a salvage goes on past that.
+    pub salvaged: bool,
+}
+
+impl fmt::Display for Recovery {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_notice(f, &[
+            (self.interrupted, format_args!("the map's last update was interrupted or is damaged, and the next write repairs it")),
+            (self.doubtful_end, format_args!(
+                "the blocks after the map's end are unreadable: if the disc was damaged, its newest writes are lost"
+            )),
+            (self.salvaged, format_args!("part of the map is lost, so some sectors may read as zeros or be out of date")),
+        ])
+    }
+}
+
+/// What does not change with each request.
+#[derive(Clone, Copy, Debug)]
+pub struct Condition {
+    /// Identity.
+    pub superblock: Superblock,
+    /// The kind of medium.
+    pub medium: &'static str,
+    /// Why writes are refused, if they are.
+    pub read_only: Option<Error>,
+    /// Writes stay in memory.
+    pub volatile: bool,
+    /// Writes are read back.
+    pub verify: bool,
+    /// What attaching found amiss.
+    pub recovery: Recovery,
+}
+
+/// A volume's figures. Sizes are in sectors.
+#[derive(Clone, Copy, Debug)]
+pub struct Status {
+    /// What seldom changes.
+    pub condition: Condition,
+    /// Where the parts lie.
+    pub geometry: Geometry,
+    /// Sectors that hold data.
+    pub live: u32,
+    /// Sectors in the write buffer.
+    pub buffered: u32,
+    /// Sectors written to the volume in its life.
+    pub written: u64,
+    /// The number of flawed blocks in the bands.
+    pub slips: u32,
+    /// The most of them in one band.
+    pub most_slips: u32,
+    /// Flawed sectors anywhere.
+    pub skipped: u32,
+    /// The spares that can still be used.
+    pub spares_left: u32,
+    /// Likewise, of the map.
+    pub map_left: u32,
+    /// One of those two, if it is running out.
+    pub low: Option<u32>,
+    /// What has gone to the spares.
+    pub spared: Spared,
+}
+
+impl Status {
+    /// What it has in common with other layouts.
+    pub fn outline(&self) -> Outline<'_> {
+        let condition = &self.condition;
+        Outline {
+            superblock: &condition.superblock,
+            medium: condition.medium,
+            read_only: condition.read_only,
+            volatile: condition.volatile,
+            low: self.low.is_some(),
+            room: self.low.unwrap_or(self.spares_left),
+            notice: (condition.recovery != Recovery::default()).then_some(&condition.recovery),
+            verify: condition.verify,
+            live: self.live,
+            buffered: self.buffered,
+            written: self.written,
+        }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (geometry, rules) = (&self.geometry, &self.geometry.rules);
+        self.outline().fmt(f)?;
+        let overwrite = match rules.overwrite {
+            Overwrite::Refuse => "refuse",
+            Overwrite::Relocate => "relocate",
+        };
+        let at_row_limit = if rules.strict { "fail" } else { "spare" };
+        writeln!(f, "overwrite={overwrite}\nat_row_limit={at_row_limit}")?;
+        write_sizes(
+            f,
+            &[
+                ("block", rules.block),
+                ("skipped", self.skipped),
+                ("spare", geometry.spares.len()),
+                ("spare_free", self.spares_left),
+                ("map", geometry.map.len()),
+                ("map_free", self.map_left),
+            ],
+        )?;
+        let counts = [
+            ("data_start", geometry.bands.start.0),
+            ("spare_start", geometry.spares.start.0),
+            ("map_start", geometry.map.start.0),
+            ("bands", geometry.band_count()),
+            ("band_blocks", rules.band),
+            ("realignment_blocks", rules.realignment),
+            ("band_limit", rules.slips),
+            ("row_limit", rules.row),
+            ("slips", self.slips),
+            ("most_slips", self.most_slips),
+            ("collided_sectors", self.spared.collided),
+            ("band_limit_sectors", self.spared.band_limit),
+            ("row_limit_sectors", self.spared.row_limit),
+            ("relocated_sectors", self.spared.relocated),
+        ];
+        counts
+            .iter()
+            .try_for_each(|(name, value)| writeln!(f, "{name}={value}"))
+    }
+}

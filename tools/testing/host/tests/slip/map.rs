@@ -1,0 +1,187 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The map: damage to it, its groups, and what attaching reads.
+
+use crate::*;
+use optiblk_core::error::Error;
+use optiblk_sim::Damage;
+use optiblk_testing::{workload, Op};
+
+/// Each sector of the first `len` in a write of its own, and a flush.
+fn scattered(len: u32) -> Vec<Op> {
+    (0..len)
+        .map(|sector| Op::Write(sector, 1))
+        .chain([Op::Flush])
+        .collect()
+}
+
+fn used(kind: Kind, ops: &[Op]) -> (Rig, Model, Vec<u32>) {
+    let rig = formatted(kind, CHECKING, Overwrite::Relocate);
+    let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(1000));
+    model.run(&mut volume, ops).unwrap();
+    model.run(&mut volume, &[Op::Flush]).unwrap();
+    let pages = pages(&rig, &volume);
+    rig.power_cycle();
+    (rig, model, pages)
+}
+
+#[test]
+fn any_one_block_can_be_lost() {
+    let mut ops = workload(1, 1000, 60);
+    ops.extend(scattered(300));
+    ops.extend(workload(2, 1000, 10));
+    for kind in Kind::SLIP {
+        let (base, flushed, pages) = used(kind, &ops);
+        let block = attach(&base).unwrap().status().geometry.rules.block;
+        assert!(pages.len() > 20);
+        for (&page, damage) in pages
+            .iter()
+            .flat_map(|page| [(page, Damage::Unreadable), (page, Damage::Corrupt)])
+        {
+            let (rig, mut model) = (base.copy(), flushed.clone());
+            rig.damage(page, block, damage);
+            let mut volume = attach(&rig).unwrap();
+            model.check(&mut volume);
+            model.run(&mut volume, &[Op::Write(3, 5)]).unwrap();
+            assert!(reattach(&rig, volume, &model)
+                .status()
+                .outline()
+                .notice
+                .is_none());
+        }
+    }
+}
+
+#[test]
+fn any_one_block_of_a_closed_group_can_be_lost() {
+    let (base, model, pages) = used(RRM, &scattered(1000).repeat(18));
+    for page in pages {
+        let rig = base.copy();
+        rig.damage(page, 32, Damage::Unreadable);
+        model.check(&mut attach(&rig).unwrap());
+    }
+}
+
+#[test]
+fn both_copies_of_a_small_commit_are_made_up_for_by_the_next() {
+    let ops = [
+        scattered(300),
+        vec![Op::Write(500, 9), Op::Flush, Op::Write(600, 9)],
+    ]
+    .concat();
+    let (rig, model, pages) = used(WORM, &ops);
+    rig.damage(pages[pages.len() - 4], 2, Damage::Unreadable);
+    model.check(&mut attach(&rig).unwrap());
+}
+
+#[test]
+fn lost_entries_stop_an_attach_but_not_a_salvage() {
+    let (rig, model, pages) = used(WORM, &scattered(300));
+    [3, 8]
+        .into_iter()
+        .for_each(|index| rig.damage(pages[index], 1, Damage::Unreadable));
+    assert_eq!(
+        attach(&rig).err(),
+        Some(Error::TableLost("part of the map"))
+    );
+    let mut volume = SlipVolume::open(
+        &rig,
+        &Options {
+            salvage: true,
+            ..options()
+        },
+    )
+    .unwrap();
+    let mut wanted = model.current();
+    wanted[69..138].fill(Some(0));
+    assert_eq!(model.survey(&mut volume), wanted);
+    assert!(volume.status().condition.recovery.salvaged);
+    assert_eq!(volume.write(900, &pattern(900, 1, 1)), Err(Error::ReadOnly));
+}
+
+#[test]
+fn dirt_on_the_end_is_reported_and_keeps_writes_away_until_it_is_gone() {
+    let ops: Vec<_> = (0..40)
+        .flat_map(|sector| [Op::Write(sector, 1), Op::Flush])
+        .collect();
+    let (rig, model, pages) = used(WORM, &ops);
+    let end = pages.last().unwrap() + 1;
+    for (dirty, reason) in [
+        (2, None),
+        (4, Some(Error::DamagedMap)),
+        (60, Some(Error::DamagedMap)),
+    ] {
+        soil(&rig, end - dirty..end);
+        let condition = attach(&rig).unwrap().status().condition;
+        assert_eq!(
+            (condition.recovery.doubtful_end, condition.read_only),
+            (true, reason)
+        );
+    }
+    // Dirt before the end is no end.
+    soil(&rig, end - 70..end - 2);
+    model.check(&mut attach(&rig).unwrap());
+}
+
+#[test]
+fn pages_that_turn_up_again_do_not_undo_later_writes() {
+    let (rig, mut model, _) = used(WORM, &scattered(300));
+    let mut volume = attach(&rig).unwrap();
+    volume.write(700, &pattern(700, 1, 999)).unwrap();
+    volume.flush().unwrap();
+    let last = *pages(&rig, &volume).last().unwrap();
+    soil(&rig, last - 1..last + 1);
+    let mut volume = attach(&rig).unwrap();
+    model
+        .run(&mut volume, &[Op::Write(800, 1), Op::Flush])
+        .unwrap();
+    clean(&rig);
+    reattach(&rig, volume, &model);
+}
+
+#[test]
+fn flaws_in_a_row_do_not_hide_the_pages_behind_them() {
+    for kind in Kind::SLIP {
+        let (rig, mut model, pages) = used(kind, &scattered(10));
+        let block = pages[1] - pages[0];
+        let mut volume = attach(&rig).unwrap();
+        rig.damage(
+            pages.last().unwrap() + block,
+            23 * block,
+            Damage::Unwritable,
+        );
+        model.run(&mut volume, &scattered(20)).unwrap();
+        reattach(&rig, volume, &model);
+    }
+}
+
+#[test]
+fn attach_reads_little_of_a_map_of_many_small_commits() {
+    let ops: Vec<_> = (0..3500)
+        .flat_map(|index| [Op::Write(index % 1000, 1), Op::Flush])
+        .collect();
+    let (rig, model, pages) = used(WORM, &ops);
+    let before = rig.stats().sectors_read;
+    let mut volume = attach(&rig).unwrap();
+    assert!(pages.len() > 7000 && rig.stats().sectors_read - before < 2400);
+    model.check(&mut volume);
+}
+
+#[test]
+fn groups_are_chained() {
+    let plan = Plan {
+        spares: Some(Share::Sectors(100 * MIB)),
+        ..plan(Overwrite::Relocate)
+    };
+    let rig = with(Rig::blank(WORM, 128 * MIB, 3000, 0), &plan);
+    let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(1000));
+    for round in 0..36 {
+        model
+            .run(&mut volume, &scattered(1000 - 20 * (round % 8)))
+            .unwrap();
+        if round % 6 == 5 {
+            volume = reattach(&rig, volume, &model);
+        }
+    }
+    assert_eq!(rig.peek(*pages(&rig, &volume).last().unwrap(), 1)[12], 2);
+}

@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume that refuses to change what it has recorded.
+
+use crate::*;
+use optiblk_core::{error::Error, units::bytes};
+
+/// Each kind of medium, with sectors 10 to 13 on the disc and 20 to 23 in the buffer.
+fn each(test: impl Fn(&Rig, SlipVolume)) {
+    for kind in Kind::SLIP {
+        let rig = formatted(kind, CHECKING, Overwrite::Refuse);
+        let mut volume = attach(&rig).unwrap();
+        put(&mut volume, 10, 4).unwrap();
+        volume.write(20, &pattern(20, 4, 1)).unwrap();
+        test(&rig, volume);
+    }
+}
+
+#[test]
+fn a_write_that_would_change_one_byte_changes_nothing() {
+    each(|rig, mut volume| {
+        let before = volume.read(0, 40).unwrap();
+        for sector in [10, 13, 20, 23] {
+            let mut data = pattern(0, 40, 1);
+            data[bytes(sector) + 2047] ^= 1;
+            assert_eq!(
+                volume.write(0, &data),
+                Err(Error::Recorded(LogicalSector(sector)))
+            );
+            assert_eq!(
+                volume.zero(sector, 5),
+                Err(Error::Recorded(LogicalSector(sector)))
+            );
+        }
+        assert_eq!(volume.status().outline().state(), "writable");
+        assert!(reopen(rig, volume).read(0, 40).unwrap() == before);
+    });
+}
+
+#[test]
+fn identical_bytes_succeed_and_cost_nothing() {
+    each(|rig, mut volume| {
+        put(&mut volume, 20, 4).unwrap();
+        let written = rig.stats().sectors_written;
+        put(&mut volume, 10, 4).unwrap();
+        put(&mut volume, 21, 2).unwrap();
+        assert_eq!(rig.stats().sectors_written, written);
+    });
+}
+
+#[test]
+fn new_sectors_among_identical_ones_are_written() {
+    each(|rig, mut volume| {
+        put(&mut volume, 0, 40).unwrap();
+        places(rig, volume, 0..40);
+    });
+}
+
+#[test]
+fn zeros_are_a_record_too_and_a_discard_of_nothing_is_none() {
+    each(|rig, mut volume| {
+        volume.zero(100, 500).unwrap();
+        volume.write(64, &pattern(64, 65, 0)).unwrap();
+        let mut volume = reopen(rig, volume);
+        assert!(volume.read(64, 65).unwrap() == pattern(64, 65, 0));
+        for sector in [64, 100, 128] {
+            assert_eq!(
+                put(&mut volume, sector, 1),
+                Err(Error::Recorded(LogicalSector(sector)))
+            );
+        }
+        put(&mut volume, 129, 200).unwrap();
+    });
+}
+
+#[test]
+fn the_padding_of_a_page_can_be_filled_later() {
+    each(|rig, mut volume| {
+        volume
+            .write(100, &[pattern(100, 1, 1), pattern(101, 1, 0)].concat())
+            .unwrap();
+        volume.flush().unwrap();
+        put(&mut volume, 100, 2).unwrap();
+        places(rig, volume, 100..102);
+    });
+}
+
+#[test]
+fn volatile_writes_are_refused_alike_and_never_reach_the_disc() {
+    each(|rig, volume| {
+        volume.close().unwrap();
+        let written = rig.stats().sectors_written;
+        let mut volume = SlipVolume::open(
+            rig,
+            &Options {
+                volatile: true,
+                ..options()
+            },
+        )
+        .unwrap();
+        assert_eq!(
+            volume.write(10, &pattern(10, 1, 2)),
+            Err(Error::Recorded(LogicalSector(10)))
+        );
+        put(&mut volume, 0, 40).unwrap();
+        assert!(volume.read(0, 40).unwrap() == pattern(0, 40, 1));
+        volume.close().unwrap();
+        assert_eq!(rig.stats().sectors_written, written);
+    });
+}
