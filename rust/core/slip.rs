@@ -105,6 +105,7 @@ impl<H: Host, D: Drive> Scan<H, D> {
             tables,
             condition,
         } = self;
+        let writes = condition.read_only.is_none() && !options.volatile;
         let (recovery, salvage) = (&mut condition.recovery, options.salvage);
         // A write would put what cleaning could bring back out of reach.
         if (Loader {
@@ -113,6 +114,7 @@ impl<H: Host, D: Drive> Scan<H, D> {
             book,
             recovery,
             salvage,
+            writes,
         })
         .load()?
         {
@@ -139,19 +141,31 @@ impl<H: Host, D: Drive> Scan<H, D> {
         } = self;
         condition.read_only = condition.read_only.filter(|_| !options.volatile);
         let accepts = u32::from(condition.read_only.is_none());
-        let writer = (accepts > 0 && !options.volatile).then(|| Writer::new(book, options));
+        let mut writer = (accepts > 0 && !options.volatile)
+            .then(|| Writer::new(book, options))
+            .transpose()?;
         let refuses = u32::from(disc.geometry.rules.overwrite == Overwrite::Refuse);
         let again = H::zeros(bytes(accepts * refuses * MAX_REQUEST))?;
-        let mut state = State {
+        let mut state = State::<H> {
             buffer: Buffer::new(accepts * options.buffer_sectors)?,
             tables,
             condition,
         };
         state.note_room();
+        // The last commit may have only one copy. Dirt on the end gets its chance to be cleaned first.
+        let Recovery {
+            interrupted,
+            doubtful_end,
+            ..
+        } = state.condition.recovery;
+        let repair =
+            interrupted && !doubtful_end && writer.is_some() && state.condition.read_only.is_none();
+        state.tables.unrecorded = repair.into();
+        writer.iter_mut().for_each(|writer| writer.repair = repair);
         Ok((
             Slip {
                 disc,
-                writer: writer.transpose()?,
+                writer,
                 again,
             },
             state,
@@ -369,6 +383,12 @@ impl<H: Host, D: Drive> Layout for Slip<H, D> {
 
     fn flush(&mut self, state: &impl Lock<State<H>>) -> Result {
         self.commit(state, true)
+    }
+
+    fn wants_flush(&self) -> bool {
+        self.writer
+            .as_ref()
+            .is_some_and(|writer| writer.repair && writer.failed.is_none())
     }
 
     fn close(&mut self, state: &impl Lock<State<H>>) -> Result {

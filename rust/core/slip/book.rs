@@ -25,7 +25,7 @@ use crate::{
 const PAGES_AT_ONCE: u32 = 8;
 
 /// The most slips in a row.
-const MAX_ROW: u32 = MAX_GAP - PAGES_AT_ONCE - 1;
+pub(super) const MAX_ROW: u32 = MAX_GAP - PAGES_AT_ONCE - 1;
 
 /// Sectors by which the open group may sprawl before it is written anew.
 const SPRAWL: u32 = 2048;

@@ -66,6 +66,8 @@ pub(super) struct Writer<H: Host> {
     applied: usize,
     /// The blocks of one step.
     pub(super) stage: H::Array<u8>,
+    /// The map is worth a commit even if nothing is written.
+    pub(super) repair: bool,
     pub(super) failed: Option<Error>,
 }
 
@@ -82,6 +84,7 @@ impl<H: Host> Writer<H> {
             progress: Progress::default(),
             frozen: false,
             stage: H::zeros(bytes(MAX_REQUEST))?,
+            repair: false,
             failed: None,
         })?)
     }
@@ -124,9 +127,10 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             burner,
             stage,
             applied,
+            repair,
             ..
         } = &mut *self.writer;
-        if book.pending().is_empty() && !book.is_full() && self.disc.newest.is_some() {
+        if book.pending().is_empty() && !book.is_full() && !*repair && self.disc.newest.is_some() {
             return Ok(());
         }
         // A block device may have dropped anything that it held when a flush failed.
@@ -177,7 +181,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             tip,
             room,
         )?;
-        *applied = book.entries.len();
+        (*applied, *repair) = (book.entries.len(), false);
         state.with(|State { tables, .. }| {
             (tables.next_page, tables.open, tables.unrecorded) = (book.next_page(), book.len(), 0)
         });

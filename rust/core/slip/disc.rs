@@ -105,7 +105,9 @@ impl<H: Host, D: Drive> Disc<H, D> {
             if look == Look::Written {
                 match self.header(at, 0)? {
                     Some(header) => return Ok(Ok(header)),
-                    None if !self.optical => look = Look::Blank,
+                    None if !self.optical || is_zeros(&self.window[..bytes(self.block())]) => {
+                        look = Look::Blank
+                    }
                     None => {}
                 }
             }
@@ -116,24 +118,22 @@ impl<H: Host, D: Drive> Disc<H, D> {
         Ok(Err(look))
     }
 
-    /// The first page in `span`, if it comes before this many `blanks`. Otherwise, the number of
-    /// blocks before the first blank one.
+    /// The first page in `span`, if it comes before this many `blanks`.
     pub(super) fn next_page(
         &mut self,
         span: Span<DiscSector>,
-        blanks: u32,
-    ) -> Result<core::result::Result<Header, u32>> {
-        let (mut blank, mut damaged) = (0, 0);
+        mut blanks: u32,
+    ) -> Result<Option<Header>> {
         for block in span.split(self.block()) {
             check_interrupt::<H>()?;
             match self.page(block.start)? {
-                Ok(header) => return Ok(Ok(header)),
-                Err(Look::Blank) if blank + 1 == blanks => break,
-                Err(Look::Blank) => blank += 1,
-                Err(_) => damaged += u32::from(blank == 0),
+                Ok(header) => return Ok(Some(header)),
+                Err(Look::Blank) if blanks <= 1 => break,
+                Err(Look::Blank) => blanks -= 1,
+                Err(_) => {}
             }
         }
-        Ok(Err(damaged))
+        Ok(None)
     }
 
     /// Fails unless the drive has our disc, as we left it: not all drives report a swap.
@@ -149,7 +149,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
                 .is_on::<H>(&mut self.drive, &mut self.window)?,
         };
         let beyond = Span::new(at + self.block(), self.geometry.map.end);
-        if !same || self.next_page(beyond, 2)?.is_ok() {
+        if !same || self.next_page(beyond, 2)?.is_some() {
             return Err(DriveError::Changed.into());
         }
         Ok(())

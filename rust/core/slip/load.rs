@@ -4,7 +4,8 @@
 
 use super::{
     book::Book,
-    disc::{Disc, MAX_GAP},
+    burn::recorded_end,
+    disc::{Disc, Look, MAX_GAP},
     entry::Entry,
     page::{Group, Header},
     tables::Tables,
@@ -15,6 +16,7 @@ use crate::{
     error::{check, check_interrupt, Error, Result},
     host::Host,
     list::List,
+    skip::PENDING,
     units::{bytes, DiscSector, Span},
 };
 
@@ -34,24 +36,65 @@ pub(super) struct Loader<'a, H: Host, D> {
     pub(super) book: &'a mut Book<H>,
     pub(super) recovery: &'a mut Recovery,
     pub(super) salvage: bool,
+    /// Whether the volume is to be written.
+    pub(super) writes: bool,
 }
 
 impl<H: Host, D: Drive> Loader<'_, H, D> {
     /// Returns whether the map's end is so damaged that nothing may be written behind it.
     pub(super) fn load(&mut self) -> Result<bool> {
-        let (last, damaged) = self.find_end()?;
-        let Some(Header { tip, settled, .. }) = last else {
+        let Some(Header { tip, settled, .. }) = self.find_end()? else {
             return self.lose().map(|()| true);
         };
         for &group in self.chain(tip.group, tip.link)?.iter().rev() {
             self.take_in(group)?;
         }
+        let damaged = self.damage_behind(tip.group.pages.end)?;
         self.disc.newest = Some((tip.group.pages.end.back(self.disc.block()), tip.time));
         (self.book.tip, self.book.stale) = (tip, !settled || damaged > 0);
-        (self.tables.next_spare, self.tables.next_page) = (tip.next_spare, tip.group.pages.end);
+        self.tables.next_spare = self.first_blank_spare(tip.next_spare)?;
+        self.tables.next_page = tip.group.pages.end;
         (self.tables.open, self.tables.written) = (tip.group.entries, tip.written);
         (self.recovery.interrupted, self.recovery.doubtful_end) = (!settled, damaged >= DOUBTFUL);
         Ok(damaged >= DAMAGED)
+    }
+
+    /// Counts the blocks from the map's `end` on that may have been pages, as far as that matters.
+    #[inline(never)]
+    fn damage_behind(&mut self, end: DiscSector) -> Result<u32> {
+        let (mut blanks, mut damaged) = (0, 0);
+        for block in Span::new(end, self.disc.geometry.map.end).split(self.disc.block()) {
+            // On a disc, a flaw that was passed over is blank.
+            if damaged == DAMAGED || blanks == if self.disc.optical { MAX_GAP } else { 1 } {
+                break;
+            } else if self.tables.flaws.usable(block) == 0 {
+                continue;
+            } else if self.disc.page(block.start)? == Err(Look::Blank) {
+                blanks += 1;
+                continue;
+            }
+            damaged += 1;
+            // If it were overwritten, one behind it could come back as the last page.
+            if !self.disc.optical {
+                self.tables.flaws.insert(block, PENDING)?;
+            }
+        }
+        Ok(damaged)
+    }
+
+    /// Passes over the spares that a crash has left written, so that no write counts on them.
+    #[inline(never)]
+    fn first_blank_spare(&mut self, mut at: DiscSector) -> Result<DiscSector> {
+        let end = self.disc.geometry.spares.end;
+        while self.writes && self.disc.optical {
+            check_interrupt::<H>()?;
+            at = self.tables.flaws.next_usable(at).min(end);
+            if at == end || self.disc.look(at)? == Look::Blank {
+                break;
+            }
+            at = recorded_end(self.disc, Span::new(at, end))?;
+        }
+        Ok(at)
     }
 
     fn lose(&mut self) -> Result {
@@ -59,9 +102,9 @@ impl<H: Host, D: Drive> Loader<'_, H, D> {
         self.salvage.then_some(()).ok_or(LOST)
     }
 
-    /// The last page, and the number of damaged blocks that follow it.
+    /// The last page.
     #[inline(never)]
-    fn find_end(&mut self) -> Result<(Option<Header>, u32)> {
+    fn find_end(&mut self) -> Result<Option<Header>> {
         let (map, block) = (self.disc.geometry.map, self.disc.block());
         let (mut last, mut rest) = (None, map);
         loop {
@@ -74,12 +117,12 @@ impl<H: Host, D: Drive> Loader<'_, H, D> {
                 ),
             };
             match self.disc.next_page(span, blanks)? {
-                Ok(header) => {
+                Some(header) => {
                     let end = if rest.is_empty() { map.end } else { rest.end };
                     (last, rest) = (Some(header), Span::new(header.tip.group.pages.end, end));
                 }
-                Err(damaged) if rest.is_empty() => return Ok((last, damaged)),
-                Err(_) => rest.end = span.start,
+                None if rest.is_empty() => return Ok(last),
+                None => rest.end = span.start,
             }
         }
     }
@@ -95,7 +138,7 @@ impl<H: Host, D: Drive> Loader<'_, H, D> {
                 return Ok(chain);
             }
             group = link;
-            let Ok(Header { tip, .. }) = self.disc.next_page(group.pages, MAX_GAP)? else {
+            let Some(Header { tip, .. }) = self.disc.next_page(group.pages, MAX_GAP)? else {
                 return self.lose().map(|()| chain);
             };
             let fits = tip.group.number == group.number && tip.link.pages.end <= group.pages.start;

@@ -138,7 +138,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
             });
             let fetched = self.fetch(state, cover, 0)?;
             while !wanted.is_empty() {
-                let run = state.with(|state| state.tables.runs.within(wanted).next());
+                let run = state.with(|state| state.tables.runs.first(wanted));
                 let run = run.ok_or(Error::Damaged(rest.start))?;
                 let lost = self.obtain(state, run, run.span.start - cover.start, fetched)?;
                 let part = run.span.intersect(wanted);

@@ -27,33 +27,41 @@ impl<H: Host> Runs<H> {
         H::array(end.0.div_ceil(CHUNK) as usize, List::new).map(Self)
     }
 
-    /// The runs that have sectors in `span`.
+    /// The first run that has sectors in `span`.
+    pub(super) fn first(&self, span: Span<DiscSector>) -> Option<Run> {
+        for part in span.split(CHUNK) {
+            let runs = self.0.get((part.start.0 / CHUNK) as usize)?;
+            if let Some(run) = runs.get(runs.partition_point(|run| run.span.end <= span.start)) {
+                return (run.span.start < span.end).then_some(*run);
+            }
+        }
+        None
+    }
+
+    /// All of those.
     pub(super) fn within(&self, span: Span<DiscSector>) -> impl Iterator<Item = Run> + '_ {
-        let chunks = span
-            .split(CHUNK)
-            .filter_map(|part| self.0.get((part.start.0 / CHUNK) as usize));
-        chunks
-            .flat_map(move |runs| &runs[runs.partition_point(|run| run.span.end <= span.start)..])
-            .copied()
-            .take_while(move |run| run.span.start < span.end)
+        core::iter::successors(self.first(span), move |run| {
+            self.first(Span::new(run.span.end, span.end))
+        })
     }
 
     /// The first sectors of `span` that have to be read, as far as they follow each other.
     pub(super) fn stretch(&self, span: Span<DiscSector>) -> Option<Span<DiscSector>> {
-        let mut runs = self.within(span).filter(|run| run.sum != Sum::ZERO);
-        let mut stretch = runs.next()?.span;
-        for run in runs {
-            if run.span.start != stretch.end {
-                break;
+        let mut stretch = None::<Span<DiscSector>>;
+        for run in self.within(span) {
+            match &mut stretch {
+                _ if run.sum == Sum::ZERO => {}
+                None => stretch = Some(run.span),
+                Some(stretch) if stretch.end == run.span.start => stretch.end = run.span.end,
+                Some(_) => break,
             }
-            stretch.end = run.span.end;
         }
-        Some(stretch.intersect(span))
+        stretch.map(|stretch| stretch.intersect(span))
     }
 
     /// Adds a run, unless it is there. Returns `false` if another is in its way.
     pub(super) fn insert(&mut self, run: Run) -> Result<bool, NoMemory> {
-        if let Some(other) = self.within(run.span).next() {
+        if let Some(other) = self.first(run.span) {
             return Ok(other == run);
         }
         let Some(runs) = self.0.get_mut((run.span.start.0 / CHUNK) as usize) else {

@@ -5,7 +5,6 @@
 use super::{tables::Tables, Condition, Overwrite, Status};
 use crate::{
     buffer::{Buffer, ZEROS},
-    drive::PAIR,
     error::{Error, Result},
     host::{Host, Sink, Source},
     layout::{self, Front, MAX_REQUEST},
@@ -95,14 +94,6 @@ impl<H: Host> State<H> {
         source: &mut impl Source,
     ) -> Result<bool> {
         let filled = self.buffer.store(sector, source, sector == request.start)?;
-        // The page cache pads a write to 4 KiB, and the next may go on from where it really ended.
-        let padding = !filled
-            && sector != request.start
-            && sector + 1 == request.end
-            && request.end.0 % PAIR == 0;
-        if padding && self.refuses() {
-            self.buffer.forget(Span::at(sector, 1));
-        }
         self.tables.written = self.tables.written.saturating_add(1);
         Ok(filled)
     }
@@ -170,7 +161,11 @@ impl<H: Host> Front for State<H> {
 
     fn write(&mut self, span: Span<LogicalSector>, source: &mut impl Source) -> Result {
         self.check_range(span, MAX_REQUEST)?;
-        self.condition.read_only.map_or(Ok(()), Err)?;
+        // A write that changes nothing needs no room.
+        self.condition
+            .read_only
+            .filter(|&reason| reason != Error::Full)
+            .map_or(Ok(()), Err)?;
         if let Some(sector) = span
             .iter()
             .find(|&sector| self.refuses() && self.is_recorded(sector))

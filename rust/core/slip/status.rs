@@ -24,7 +24,7 @@ pub struct Recovery {
 impl fmt::Display for Recovery {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write_notice(f, &[
-            (self.interrupted, format_args!("the map's last update was interrupted or is damaged, and the next write repairs it")),
+            (self.interrupted, format_args!("the map's last update was interrupted, or has lost a copy")),
             (self.doubtful_end, format_args!(
                 "the blocks after the map's end are unreadable: if the disc was damaged, its newest writes are lost"
             )),

@@ -3,6 +3,7 @@
 //! What the map says, in the form that reads and writes need.
 
 use super::{
+    book::MAX_ROW,
     entry::{Cause, Entry},
     runs::{Run, Runs},
     Geometry,
@@ -39,6 +40,8 @@ pub(super) struct Tables<H: Host> {
     pub(super) spared: Spared,
     pub(super) next_spare: DiscSector,
     pub(super) next_page: DiscSector,
+    /// The end of the map, or the first flaw in it that is too long to slip past.
+    map_end: DiscSector,
     /// Entries in the map's open group.
     pub(super) open: u32,
     /// Sectors and zeroed ranges that have left the buffer, and that the map on the disc lacks.
@@ -59,6 +62,7 @@ impl<H: Host> Tables<H> {
             spared: Spared::default(),
             next_spare: geometry.spares.start,
             next_page: geometry.map.start,
+            map_end: geometry.map.end,
             open: 0,
             unrecorded: 0,
             written: 0,
@@ -71,6 +75,14 @@ impl<H: Host> Tables<H> {
             Entry::Missing | Entry::Unknown(_) => {}
             Entry::Flaw(span) => {
                 self.flaws.insert(span, PENDING)?;
+                let run = Span::new(
+                    self.flaws.usable_end(span.end),
+                    self.flaws.next_usable(span.start),
+                );
+                let run = run.intersect(self.geometry.map);
+                if run.len() > MAX_ROW * self.geometry.rules.block {
+                    self.map_end = self.map_end.min(run.start);
+                }
                 // Any other band that it touches is all flawed, as the second is.
                 let (first, last) = (
                     self.geometry.band_at(span.start),
@@ -107,13 +119,14 @@ impl<H: Host> Tables<H> {
                 )?;
                 self.map
                     .update(Span::at(data.logical, span.len()), Place::Data(data.at))?;
-                match data.cause {
-                    None => {}
-                    Some(Cause::Collision) => self.spared.collided += span.len(),
-                    Some(Cause::Band) => self.spared.band_limit += span.len(),
-                    Some(Cause::Row) => self.spared.row_limit += span.len(),
-                    Some(Cause::Overwrite) => self.spared.relocated += span.len(),
-                }
+                let spared = match data.cause {
+                    None => return Ok(()),
+                    Some(Cause::Collision) => &mut self.spared.collided,
+                    Some(Cause::Band) => &mut self.spared.band_limit,
+                    Some(Cause::Row) => &mut self.spared.row_limit,
+                    Some(Cause::Overwrite) => &mut self.spared.relocated,
+                };
+                *spared = spared.saturating_add(span.len());
             }
         }
         Ok(())
@@ -163,8 +176,7 @@ impl<H: Host> Tables<H> {
             .filter(|piece| piece.start == span.start);
         let end = sound.map_or(span.start, |sound| {
             self.runs
-                .within(sound)
-                .next()
+                .first(sound)
                 .map_or(sound.end, |run| run.span.start)
         });
         Span::new(span.start, end.floor(self.geometry.rules.block))
@@ -181,8 +193,7 @@ impl<H: Host> Tables<H> {
     }
 
     pub(super) fn map_left(&self) -> u32 {
-        self.flaws
-            .usable(Span::new(self.next_page, self.geometry.map.end))
+        self.flaws.usable(Span::new(self.next_page, self.map_end))
     }
 
     /// The room in the map for this many more entries at worst: with as many flaws, a copy of the

@@ -8,6 +8,7 @@
 flawed() {
 	rm -f disc.img
 	drive_with "$1" --size 128M --defect-rate 1%
+	optiblk null damage disc.img --kind weak --sectors 650
 	optiblk format "$drive" "${@:2}" | grep 'made a slip volume'
 	dev=$(optiblk attach "$drive")
 }
@@ -50,8 +51,8 @@ test_an_overwrite_is_refused_and_changes_nothing() {
 	written=$(drive_stat sectors_written)
 	refused 'Remote I/O error' store second
 	logged 'write failed: sector [0-9]+ is already recorded'
-	refused 'I/O error' dd if=second of="$dev" bs=4K count=1 conv=fsync
-	refused 'I/O error' blkdiscard --force --length 4096 "$dev"
+	refused 'fsync failed' dd if=second of="$dev" bs=4K count=1 conv=fsync
+	refused 'Remote I/O error' blkdiscard --force --length 4096 "$dev"
 	store first conv=fsync
 	equal "$(drive_stat sectors_written)" "$written"
 	equal "$(field state)" writable
@@ -143,7 +144,7 @@ test_the_cache_serves_what_has_been_read_or_warmed() {
 
 test_it_works_on_a_disk() {
 	noise 3M data
-	noise 4K other
+	noise 1M other
 	blank_disk
 	optiblk format /dev/vda --layout slip --size 64M --scan 2>&1 | grep 'no new flaws'
 	dev=$(optiblk attach /dev/vda)

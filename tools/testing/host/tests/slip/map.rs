@@ -3,7 +3,7 @@
 //! The map: damage to it, its groups, and what attaching reads.
 
 use crate::*;
-use optiblk_core::error::Error;
+use optiblk_core::{error::Error, layout::Layout};
 use optiblk_sim::Damage;
 use optiblk_testing::{workload, Op};
 
@@ -184,4 +184,89 @@ fn groups_are_chained() {
         }
     }
     assert_eq!(rig.peek(*pages(&rig, &volume).last().unwrap(), 1)[12], 2);
+}
+
+fn next_page(rig: &Rig, volume: &SlipVolume) -> u32 {
+    pages(rig, volume).last().unwrap() + volume.status().geometry.rules.block
+}
+
+fn scan(rig: &Rig) {
+    optiblk_core::scan::scan::<TestHost>(&mut rig.device(), &|_| {}).unwrap();
+}
+
+#[test]
+fn a_blank_flaw_does_not_hide_the_dirt_behind_it() {
+    let (rig, mut volume) = worm(CHECKING);
+    let end = next_page(&rig, &volume);
+    rig.damage(end, 1, Damage::Weak);
+    (0..8).for_each(|sector| put(&mut volume, sector, 1).unwrap());
+    soil(&rig, end + 1..end + 17);
+    assert_eq!(
+        attach(&rig).unwrap().status().condition.read_only,
+        Some(Error::DamagedMap)
+    );
+}
+
+#[test]
+fn a_page_that_comes_back_on_a_disk_does_not_outlive_a_newer_commit() {
+    let rig = formatted(Kind::Disk, 0, Overwrite::Refuse);
+    let mut volume = attach(&rig).unwrap();
+    [0, 2]
+        .into_iter()
+        .for_each(|sector| put(&mut volume, sector, 2).unwrap());
+    let healed = rig.copy();
+    rig.damage(next_page(&rig, &volume) - 6, 6, Damage::Unreadable);
+    let mut volume = attach(&rig).unwrap();
+    rig.swap_silently(&healed);
+    put(&mut volume, 100, 200).unwrap();
+    places(&rig, volume, 100..300);
+}
+
+#[test]
+fn a_known_flaw_behind_the_end_is_no_damage() {
+    let rig = formatted(Kind::Disk, 0, Overwrite::Refuse);
+    rig.damage(next_page(&rig, &attach(&rig).unwrap()) + 8, 8, Damage::Weak);
+    scan(&rig);
+    let mut volume = attach(&rig).unwrap();
+    put(&mut volume, 0, 2).unwrap();
+    let condition = reopen(&rig, volume).status().condition;
+    assert_eq!(
+        (condition.read_only, condition.recovery),
+        (None, Default::default())
+    );
+}
+
+#[test]
+fn a_known_flaw_that_is_too_long_ends_the_room_before_a_flush_fails() {
+    let (rig, volume) = worm(CHECKING);
+    rig.damage(next_page(&rig, &volume) + 100, 24, Damage::Weak);
+    scan(&rig);
+    let mut volume = attach(&rig).unwrap();
+    let refusal = (0..).find_map(|sector| {
+        let written = volume.write(sector, &pattern(sector, 1, 1));
+        assert_eq!(volume.flush(), Ok(()));
+        written.err()
+    });
+    assert_eq!(refusal, Some(Error::Full));
+}
+
+#[test]
+fn a_commit_with_one_copy_gets_its_second_by_the_next_detach() {
+    let (rig, model, pages) = used(WORM, &scattered(300));
+    let copy = pages.len() - 5;
+    rig.poke(pages[copy], &pattern(0, 5, 0));
+    let volume = attach(&rig).unwrap();
+    assert!(volume.status().condition.recovery.interrupted && volume.layout.wants_flush());
+    volume.close().unwrap();
+    rig.damage(pages[copy - 3], 1, Damage::Unreadable);
+    model.check(&mut attach(&rig).unwrap());
+}
+
+#[test]
+fn an_image_of_a_disk_opens_on_a_pressed_disc() {
+    let (rig, model, _) = used(Kind::Disk, &scattered(20));
+    let pressed = Rig::pressed(&rig.peek(0, 64 * MIB), &[]);
+    let mut volume = attach(&pressed).unwrap();
+    assert!(pressed.stats().commands < 200 && volume.status().outline().notice.is_none());
+    model.check(&mut volume);
 }

@@ -185,3 +185,17 @@ fn data_that_a_crash_has_left_is_used_if_it_is_written_again() {
         places(&rig, volume, 0..700);
     }
 }
+
+#[test]
+fn spares_that_a_crash_has_left_written_are_not_counted_on() {
+    let plan = Plan {
+        spares: Some(Share::Sectors(8 * MIB)),
+        ..plan(Overwrite::Relocate)
+    };
+    let rig = with(Rig::blank(WORM, 64 * MIB, 0, CHECKING), &plan);
+    let mut volume = attach(&rig).unwrap();
+    put(&mut volume, 0, SECTORS).unwrap();
+    volume.write(0, &pattern(0, 3072, 2)).unwrap();
+    rig.power_cycle();
+    assert_eq!(attach(&rig).unwrap().status().spares_left, 8 * MIB - 3072);
+}

@@ -74,15 +74,32 @@ fn zeros_are_a_record_too_and_a_discard_of_nothing_is_none() {
 }
 
 #[test]
-fn the_padding_of_a_page_can_be_filled_later() {
+fn zeros_at_the_end_of_a_request_are_no_exception() {
     each(|rig, mut volume| {
         volume
             .write(100, &[pattern(100, 1, 1), pattern(101, 1, 0)].concat())
             .unwrap();
-        volume.flush().unwrap();
-        put(&mut volume, 100, 2).unwrap();
-        places(rig, volume, 100..102);
+        assert_eq!(
+            put(&mut reopen(rig, volume), 100, 2),
+            Err(Error::Recorded(LogicalSector(101)))
+        );
     });
+}
+
+#[test]
+fn identical_bytes_succeed_on_a_full_disc() {
+    let mut plan = plan(Overwrite::Refuse);
+    plan.slip.map = Some(Share::Sectors(MIB));
+    let rig = with(Rig::blank(WORM, 64 * MIB, 0, CHECKING), &plan);
+    let mut volume = attach(&rig).unwrap();
+    let full = (0..)
+        .find(|&sector| put(&mut volume, sector, 1).is_err())
+        .unwrap();
+    let mut volume = reopen(&rig, volume);
+    assert_eq!(
+        (put(&mut volume, 0, 100), put(&mut volume, full - 1, 2)),
+        (Ok(()), Err(Error::Full))
+    );
 }
 
 #[test]
