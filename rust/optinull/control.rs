@@ -48,6 +48,7 @@ impl GroupOperations for Root {
                 damage: 5,
                 stats: 6,
                 error: 7,
+                quirks: 8,
             ],
         };
 
@@ -276,5 +277,26 @@ impl AttributeOperations<7> for Folder {
         let refusal = *this.refusal.lock();
 
         refusal.map_or(Ok(0), |refusal| print(page, format_args!("{refusal}\n")))
+    }
+}
+
+/// `quirks`
+#[vtable]
+impl AttributeOperations<8> for Folder {
+    type Data = Folder;
+
+    fn show(this: &Folder, page: &mut Page) -> Result<usize> {
+        let quirks = this.drive().with(|state| state.simulator.quirks());
+
+        print(page, format_args!("{quirks}\n"))
+    }
+
+    fn store(this: &Folder, page: &[u8]) -> Result {
+        this.change(|drive| {
+            let quirks = core::str::from_utf8(page).unwrap_or("?").parse()?;
+
+            drive.with(|state| state.simulator.set_quirks(quirks));
+            Ok(())
+        })
     }
 }

@@ -2,7 +2,7 @@
 
 //! What differs from one drive to the next.
 
-use crate::{media::MAX_BLOCK_SECTORS, units, Timing};
+use crate::{media::MAX_BLOCK_SECTORS, units, Quirks, Timing};
 
 /// The build of a drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,10 +11,8 @@ pub struct Config {
     pub write_buffer_sectors: u32,
     /// How many of the sectors last written and read are served without the disc.
     pub read_cache_sectors: u32,
-    /// Whether a write that finds the buffer full gets 2/04/08 instead of waiting for room.
-    pub flow_control: bool,
-    /// Whether VERIFY can check that sectors of a write-once disc are blank and without flaws.
-    pub blank_check: bool,
+    /// How it differs from the plainest drive.
+    pub quirks: Quirks,
     /// How many commands that need the disc get 2/04/01 after a load.
     pub spin_up_commands: u32,
     /// Replaces the medium's gap between sessions, in sectors, rounded up to whole blocks.
@@ -41,8 +39,7 @@ impl Default for Config {
         Config {
             write_buffer_sectors: 512,
             read_cache_sectors: 512,
-            flow_control: false,
-            blank_check: true,
+            quirks: Quirks::default(),
             spin_up_commands: 0,
             session_gap: None,
             seed: 0,

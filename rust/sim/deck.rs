@@ -9,14 +9,16 @@ mod once;
 mod overwrite;
 mod read;
 mod structure;
+mod toc;
+mod track;
 mod write;
 
 use crate::{
     image::Disc,
-    media::Family,
+    media::{Family, CD_PACKET},
     timing::{Mechanics, Rate},
     units::{Lba, Nanos},
-    Config, Stats, Store,
+    Config, Fault, Quirk, Stats, Store,
 };
 use cache::ReadCache;
 
@@ -37,6 +39,17 @@ pub(crate) struct Volatile {
     background: bool,
     /// Whether anything was recorded since the last flush.
     recording: bool,
+    /// The end of the open track, if that has been reserved.
+    reserved: Option<Lba>,
+    /// The sectors before it that a session at once has yet to send.
+    pregap: u32,
+    /// How many more queries find a flush going on.
+    flushing: u32,
+    /// The errors that its speed has caused.
+    shakes: usize,
+    /// A fault that the next recording will meet, and one for the next transfer.
+    pub(crate) mishap: Option<Fault>,
+    pub(crate) short_transfer: bool,
     pub(crate) cache: ReadCache,
     pub(crate) limits: SpeedLimits,
 }
@@ -68,13 +81,39 @@ pub(crate) struct Deck<'a, S> {
     pub(crate) memory: &'a mut [u8],
     pub(crate) config: &'a Config,
     pub(crate) stats: &'a mut Stats,
-    /// Whether the write parameters ask for the packets of a formatted CD-RW.
-    pub(crate) fixed_packets: bool,
+    pub(crate) parameters: Parameters,
+}
+
+/// What the write parameters page says.
+#[derive(Clone, Copy)]
+pub(crate) struct Parameters {
+    pub(crate) write_type: u8,
+    /// The size of the packets, if that is fixed.
+    pub(crate) fixed: Option<u32>,
+    /// Whether the drive links without loss after an underrun.
+    pub(crate) protected: bool,
+    /// Whether another session may follow.
+    pub(crate) multi_session: bool,
+}
+
+impl Parameters {
+    const PACKETS: u8 = 0;
+    const TRACK_AT_ONCE: u8 = 1;
+    const SESSION_AT_ONCE: u8 = 2;
+
+    /// Whether they ask for the packets of a formatted CD-RW.
+    fn has_fixed_packets(self) -> bool {
+        self.write_type == Self::PACKETS && self.fixed == Some(CD_PACKET)
+    }
 }
 
 impl<S: Store> Deck<'_, S> {
     pub(crate) fn family(&self) -> Family {
         self.disc.spec().family
+    }
+
+    fn has(&self, quirk: Quirk) -> bool {
+        self.config.quirks.has(quirk)
     }
 
     pub(crate) fn mechanics(&self) -> &Mechanics {

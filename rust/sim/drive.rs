@@ -14,7 +14,7 @@ use crate::{
     image::Disc,
     scsi::{Cdb, Data, Outcome},
     units::Lba,
-    Config, Damage, Error, Nanos, Reply, Sense, Status, Store, Transfer,
+    Config, Damage, Error, Nanos, Quirk, Quirks, Reply, Sense, Status, Store, Transfer,
 };
 use core::ops::RangeInclusive;
 
@@ -38,10 +38,14 @@ mod opcode {
     pub(super) const GET_EVENT_STATUS: u8 = 0x4a;
     pub(super) const READ_DISC_INFORMATION: u8 = 0x51;
     pub(super) const READ_TRACK_INFORMATION: u8 = 0x52;
+    pub(super) const RESERVE_TRACK: u8 = 0x53;
+    pub(super) const SEND_OPC_INFORMATION: u8 = 0x54;
     pub(super) const MODE_SELECT_10: u8 = 0x55;
+    pub(super) const REPAIR_TRACK: u8 = 0x58;
     pub(super) const MODE_SENSE_10: u8 = 0x5a;
     pub(super) const CLOSE_TRACK_SESSION: u8 = 0x5b;
     pub(super) const READ_BUFFER_CAPACITY: u8 = 0x5c;
+    pub(super) const SEND_CUE_SHEET: u8 = 0x5d;
     pub(super) const BLANK: u8 = 0xa1;
     pub(super) const READ_12: u8 = 0xa8;
     pub(super) const WRITE_12: u8 = 0xaa;
@@ -49,6 +53,23 @@ mod opcode {
     pub(super) const READ_DISC_STRUCTURE: u8 = 0xad;
     pub(super) const SET_STREAMING: u8 = 0xb6;
     pub(super) const SET_CD_SPEED: u8 = 0xbb;
+
+    /// Those that a drive which only reads need not know.
+    pub(super) const OF_BURNERS: [u8; 13] = [
+        SEND_CUE_SHEET,
+        FORMAT_UNIT,
+        WRITE_10,
+        WRITE_12,
+        WRITE_AND_VERIFY,
+        SYNCHRONIZE_CACHE,
+        READ_DISC_INFORMATION,
+        READ_TRACK_INFORMATION,
+        RESERVE_TRACK,
+        SEND_OPC_INFORMATION,
+        REPAIR_TRACK,
+        CLOSE_TRACK_SESSION,
+        BLANK,
+    ];
 }
 
 /// What a drive has done since it was made, over all its discs.
@@ -131,6 +152,9 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         self.disc = Some(disc);
         self.powered = true;
         self.close_tray();
+        if self.config.quirks.has(Quirk::SilentSwap) {
+            self.hush();
+        }
         Ok(())
     }
 
@@ -162,6 +186,16 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             .as_mut()
             .ok_or(Error::NoDisc)?
             .scratch(micrometres)
+    }
+
+    /// How it differs from the plainest drive.
+    pub fn quirks(&self) -> Quirks {
+        self.config.quirks
+    }
+
+    /// Changes that.
+    pub fn set_quirks(&mut self, quirks: Quirks) {
+        self.config.quirks = quirks;
     }
 
     /// The counters.
@@ -209,7 +243,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             memory: self.memory.as_mut(),
             config: &self.config,
             stats: &mut self.stats,
-            fixed_packets: self.pages.has_fixed_packets(),
+            parameters: self.pages.parameters(),
         })
     }
 
@@ -233,11 +267,18 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             opcode::REQUEST_SENSE => return self.request_sense(cdb, data),
             _ => {}
         }
+        let has = |quirk| self.config.quirks.has(quirk);
+
+        if has(Quirk::SlowStart) && self.tray.spin_up > 0 && self.pending.reset.is_none() {
+            self.ready()?;
+        } else if has(Quirk::Reader) && opcode::OF_BURNERS.contains(&cdb.opcode()) {
+            return Err(Sense::INVALID_OPCODE);
+        }
         if let Some(sense) = self.pending.take() {
             return Err(sense);
         }
 
-        let (lba, fua) = (Lba(cdb.u32(2)), cdb.flag(1, 0x08));
+        let lba = Lba(cdb.u32(2));
 
         match cdb.opcode() {
             opcode::MODE_SENSE_6 | opcode::MODE_SENSE_10 => self.mode_sense(cdb, data),
@@ -247,10 +288,12 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             opcode::TEST_UNIT_READY => self.ready()?.idle(),
             opcode::FORMAT_UNIT => self.ready()?.format_unit(cdb, data),
             opcode::BLANK => self.ready()?.blank(cdb),
-            opcode::READ_10 => self.ready()?.read(lba, cdb.u16(7).into(), fua, data),
-            opcode::READ_12 => self.ready()?.read(lba, cdb.u32(6), fua, data),
-            opcode::WRITE_10 => self.ready()?.write(lba, cdb.u16(7).into(), fua, data),
-            opcode::WRITE_12 => self.ready()?.write(lba, cdb.u32(6), fua, data),
+            opcode::READ_10 | opcode::WRITE_10 => self.transfer(cdb, cdb.u16(7).into(), data),
+            opcode::READ_12 | opcode::WRITE_12 => self.transfer(cdb, cdb.u32(6), data),
+            opcode::RESERVE_TRACK => self.ready()?.reserve_track(cdb),
+            opcode::SEND_CUE_SHEET => self.ready()?.send_cue_sheet(cdb, data),
+            opcode::REPAIR_TRACK => self.ready()?.repair_track(cdb),
+            opcode::SEND_OPC_INFORMATION => self.ready().map(drop),
             opcode::WRITE_AND_VERIFY => {
                 let doomed = self.faults.is_next(Fault::PowerCut);
 
@@ -271,6 +314,34 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             opcode::SET_STREAMING => self.ready()?.set_streaming(cdb, data),
             opcode::SET_CD_SPEED => self.ready()?.set_cd_speed(cdb),
             _ => Err(Sense::INVALID_OPCODE),
+        }
+    }
+
+    /// READ and WRITE, of `count` sectors.
+    fn transfer(&mut self, cdb: &Cdb, mut count: u32, data: &mut Data<'_>) -> Outcome {
+        const SMALL_TRANSFER: u32 = 16;
+
+        let (lba, fua, quirks) = (Lba(cdb.u32(2)), cdb.flag(1, 0x08), self.config.quirks);
+        let mut deck = self.ready()?;
+
+        if quirks.has(Quirk::SmallTransfers) && count > SMALL_TRANSFER {
+            return Err(Sense::COMMUNICATION_FAILURE);
+        } else if core::mem::take(&mut deck.state.short_transfer) {
+            count /= 2;
+        }
+        if matches!(cdb.opcode(), opcode::READ_10 | opcode::READ_12) {
+            return deck.read(lba, count, fua, data);
+        }
+        match deck.write(lba, count, fua, data) {
+            Err(sense)
+                if quirks.has(Quirk::LateRefusal)
+                    && sense.information.is_some()
+                    && sense.key != 8 =>
+            {
+                self.pending.late_error = Some(sense);
+                Err(Sense::INVALID_WRITE_ADDRESS)
+            }
+            outcome => outcome,
         }
     }
 

@@ -2,7 +2,7 @@
 
 //! Why a disc cannot be made, damaged or loaded. Commands fail with a `Sense` instead.
 
-use crate::{Media, StoreError};
+use crate::{Fault, Media, Quirk, StoreError};
 use core::fmt;
 
 /// A failure outside any command. Its message names the cause.
@@ -12,8 +12,8 @@ pub enum Error {
     Store,
     /// A name that is no medium's.
     UnknownMedia,
-    /// The name of a medium that is not simulated.
-    UnsupportedMedia(&'static str),
+    /// No quirk has this name.
+    UnknownQuirk,
     /// A name that is no kind of damage.
     UnknownDamage,
     /// A name that is no fault.
@@ -66,20 +66,39 @@ impl From<StoreError> for Error {
     }
 }
 
+/// Writes a complaint, and the names that would do.
+fn choices(
+    f: &mut fmt::Formatter<'_>,
+    complaint: &str,
+    names: impl ExactSizeIterator<Item = &'static str>,
+) -> fmt::Result {
+    let last = names.len().saturating_sub(1);
+
+    f.write_str(complaint)?;
+    names.enumerate().try_for_each(|(index, name)| match index {
+        0 => write!(f, "; use {name}"),
+        _ if index == last => write!(f, " or {name}"),
+        _ => write!(f, ", {name}"),
+    })
+}
+
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const MEDIA: &str =
-            "use dvd+r, bd-r, cd-rw, dvd-rw, dvd+rw, dvd-ram, bd-re, worm or bd-r-rrm";
-
         match *self {
             Error::Store => f.write_str("the image file cannot be read or written"),
-            Error::UnknownMedia => write!(f, "unknown medium; {MEDIA}"),
-            Error::UnsupportedMedia(name) => write!(f, "{name} is not supported; {MEDIA}"),
+            Error::UnknownMedia => {
+                choices(f, "unknown medium", Media::ALL.into_iter().map(Media::name))
+            }
+            Error::UnknownQuirk => choices(
+                f,
+                "unknown quirk",
+                Quirk::ALL.iter().map(|quirk| quirk.name()),
+            ),
             Error::UnknownDamage => {
                 f.write_str("unknown damage; use unwritable, weak, unreadable, corrupt or marginal")
             }
             Error::UnknownFault => {
-                f.write_str("unknown fault; use power-cut, reset, underrun or hang")
+                choices(f, "unknown fault", Fault::ALL.into_iter().map(Fault::name))
             }
             Error::Size { media, sectors } => write!(
                 f,

@@ -26,16 +26,28 @@ pub enum Media {
     Worm,
     /// Single-layer BD-R that is formatted for random recording.
     BdRRrm,
+    /// An 80-minute CD-R.
+    CdR,
+    /// Single-layer DVD-R.
+    DvdR,
+    /// Dual-layer DVD+R.
+    DvdPlusRDl,
+    /// Dual-layer BD-R. Only its size tells it from [`Media::BdR`].
+    BdRDl,
+    /// Triple-layer BD-R, likewise.
+    BdRXl,
 }
-
-/// Media that exist but are not simulated, told apart from typing errors.
-const UNSUPPORTED: [&str; 5] = ["cd-r", "dvd-r", "dvd+r-dl", "bd-r-dl", "bd-r-xl"];
 
 impl Media {
     /// Every simulated medium.
-    pub const ALL: [Media; 9] = [
+    pub const ALL: [Media; 14] = [
+        Media::CdR,
+        Media::DvdR,
         Media::DvdPlusR,
+        Media::DvdPlusRDl,
         Media::BdR,
+        Media::BdRDl,
+        Media::BdRXl,
         Media::CdRw,
         Media::DvdRw,
         Media::DvdPlusRw,
@@ -57,6 +69,11 @@ impl Media {
             Media::BdRe => "bd-re",
             Media::Worm => "worm",
             Media::BdRRrm => "bd-r-rrm",
+            Media::CdR => "cd-r",
+            Media::DvdR => "dvd-r",
+            Media::DvdPlusRDl => "dvd+r-dl",
+            Media::BdRDl => "bd-r-dl",
+            Media::BdRXl => "bd-r-xl",
         }
     }
 
@@ -65,6 +82,11 @@ impl Media {
         match self {
             Media::CdRw => 295_264,
             Media::DvdRam => 2_236_704,
+            Media::CdR => 359_849,
+            Media::DvdR => 2_298_496,
+            Media::DvdPlusRDl => DUAL_LAYER_DVD,
+            Media::BdRDl => 24_438_784,
+            Media::BdRXl => 48_878_592,
             _ => self.spec().family.layer_sectors(),
         }
     }
@@ -81,18 +103,20 @@ impl Media {
     /// About how often a block can be written, if that is more than once.
     pub fn endurance(self) -> Option<u16> {
         match self {
-            Media::DvdPlusR | Media::BdR | Media::Worm | Media::BdRRrm => None,
             Media::DvdRam => Some(50_000),
             Media::CdRw | Media::DvdRw | Media::DvdPlusRw | Media::BdRe => Some(1000),
+            _ => None,
         }
     }
 
     /// Whether it takes tracks and sessions while it is not formatted.
     pub(crate) fn is_sequential(self) -> bool {
-        matches!(
-            self,
-            Media::DvdPlusR | Media::BdR | Media::CdRw | Media::DvdRw
-        )
+        self.spec().max_tracks > 1
+    }
+
+    /// Whether the write parameters decide how it is recorded and closed.
+    pub(crate) fn has_parameters(self) -> bool {
+        matches!(self, Media::CdR | Media::CdRw | Media::DvdR | Media::DvdRw)
     }
 
     /// Whether it takes writes anywhere, and once.
@@ -103,7 +127,10 @@ impl Media {
     pub(crate) fn spec(self) -> &'static Spec {
         match self {
             Media::DvdPlusR => &DVD_PLUS_R,
-            Media::BdR => &BD_R,
+            Media::BdR | Media::BdRDl | Media::BdRXl => &BD_R,
+            Media::CdR => &CD_R,
+            Media::DvdR => &DVD_R,
+            Media::DvdPlusRDl => &DVD_PLUS_R_DL,
             Media::CdRw => &CD_RW,
             Media::DvdRw => &DVD_RW,
             Media::DvdPlusRw => &DVD_PLUS_RW,
@@ -119,13 +146,11 @@ impl FromStr for Media {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Media, Error> {
-        let matches = |known: &str| known.eq_ignore_ascii_case(name);
+        let found = Media::ALL
+            .into_iter()
+            .find(|media| media.name().eq_ignore_ascii_case(name));
 
-        if let Some(media) = Media::ALL.into_iter().find(|m| matches(m.name())) {
-            return Ok(media);
-        }
-        let known = UNSUPPORTED.into_iter().find(|known| matches(known));
-        Err(known.map_or(Error::UnknownMedia, Error::UnsupportedMedia))
+        found.ok_or(Error::UnknownMedia)
     }
 }
 
@@ -164,6 +189,15 @@ impl Family {
             Family::Cd => 360_000,
             Family::Dvd => 2_295_104,
             Family::Bd => 12_219_392,
+        }
+    }
+
+    /// The profile of its pressed discs.
+    pub(crate) fn pressed(self) -> u16 {
+        match self {
+            Family::Cd => CD_ROM.profile,
+            Family::Dvd => DVD_ROM.profile,
+            Family::Bd => BD_ROM.profile,
         }
     }
 
@@ -212,6 +246,24 @@ pub(crate) const BD_R: Spec = Spec {
     session_gap: 0,
 };
 
+const DVD_PLUS_R_DL: Spec = Spec {
+    profile: 0x2b,
+    max_tracks: 143,
+    max_sessions: 127,
+    ..DVD_PLUS_R
+};
+const DVD_R: Spec = Spec {
+    profile: 0x11,
+    max_tracks: 2302,
+    max_sessions: 2302,
+    session_gap: 6160,
+    ..DVD_PLUS_R
+};
+const CD_R: Spec = Spec {
+    track_gap: 150,
+    session_gap: 11_400,
+    ..pressed(0x09, Family::Cd)
+};
 const CD_RW: Spec = Spec {
     track_gap: 160,
     session_gap: 11_424,
@@ -231,7 +283,10 @@ const BD_R_RRM: Spec = one_track(0x42, Family::Bd);
 pub(crate) const RESTRICTED_OVERWRITE: u16 = 0x13;
 
 /// Every profile that an image can have.
-pub(crate) const PROFILES: [&Spec; 12] = [
+pub(crate) const PROFILES: [&Spec; 15] = [
+    &CD_R,
+    &DVD_R,
+    &DVD_PLUS_R_DL,
     &BD_RE,
     &BD_R_RRM,
     &BD_R,
@@ -245,6 +300,8 @@ pub(crate) const PROFILES: [&Spec; 12] = [
     &CD_ROM,
     &WORM,
 ];
+
+const DUAL_LAYER_DVD: u32 = 4_173_824;
 
 /// The size of a four-layer BD, the largest disc made.
 pub(crate) const MAX_SECTORS: u32 = 62_500_864;
@@ -270,8 +327,6 @@ const fn one_track(profile: u16, family: Family) -> Spec {
 
 /// The smallest pressed medium that holds `sectors`.
 pub(crate) fn pressed_for(sectors: u32) -> &'static Spec {
-    const DUAL_LAYER_DVD: u32 = 4_173_824;
-
     if sectors <= Family::Cd.layer_sectors() {
         &CD_ROM
     } else if sectors <= DUAL_LAYER_DVD {

@@ -28,6 +28,13 @@ impl Sense {
     pub(crate) const NO_MEDIUM: Sense = Sense::new(2, 0x3a, 0x01);
     pub(crate) const TRAY_OPEN: Sense = Sense::new(2, 0x3a, 0x02);
     pub(crate) const WRITE_ERROR: Sense = Sense::new(3, 0x0c, 0x00);
+    pub(crate) const LOSS_OF_STREAMING: Sense = Sense::new(3, 0x0c, 0x09);
+    pub(crate) const NO_SEEK_COMPLETE: Sense = Sense::new(3, 0x02, 0x00);
+    pub(crate) const FIXATION_ERROR: Sense = Sense::new(3, 0x72, 0x00);
+    pub(crate) const CALIBRATION_ERROR: Sense = Sense::new(3, 0x73, 0x03);
+    pub(crate) const MANAGEMENT_FULL: Sense = Sense::new(3, 0x73, 0x05);
+    pub(crate) const SERVO_FAILURE: Sense = Sense::new(4, 0x09, 0x01);
+    pub(crate) const END_OF_USER_AREA: Sense = Sense::new(5, 0x63, 0x00);
     pub(crate) const UNRECOVERED_READ: Sense = Sense::new(3, 0x11, 0x00);
     pub(crate) const COMMUNICATION_FAILURE: Sense = Sense::new(4, 0x08, 0x00);
     pub(crate) const INTERNAL_FAILURE: Sense = Sense::new(4, 0x44, 0x00);

@@ -25,6 +25,7 @@ const PACKETS: u8 = 0x10;
 const BACKGROUND: u8 = 0x26;
 const WITH_SPARES: u8 = 0x30;
 const WITHOUT_SPARES: u8 = 0x31;
+const RECORDABLE: u8 = 0x32;
 
 /// What a BD-RE with spares keeps of its 12,219,392 sectors.
 const BD_SPARED: u64 = 11_826_176;
@@ -54,6 +55,7 @@ impl<S: Store> Deck<'_, S> {
             Some(Media::DvdPlusRw) => &[BACKGROUND],
             Some(Media::DvdRam) => &[FULL],
             Some(Media::BdRe) => &[FULL, WITH_SPARES, WITHOUT_SPARES],
+            Some(Media::BdR) if self.next_writable() == Lba(0) => &[FULL, RECORDABLE],
             _ => &[],
         };
 
@@ -74,7 +76,7 @@ impl<S: Store> Deck<'_, S> {
         const UNFORMATTED: u32 = 1 << 24;
         const FORMATTED: u32 = 2 << 24;
 
-        let (sectors, state) = match (self.disc.is_formatted(), self.disc.is_rewritable()) {
+        let (sectors, state) = match (self.disc.is_formatted(), self.formats().next().is_some()) {
             (true, _) => (self.complete_end()?, FORMATTED),
             (false, true) => (self.disc.end(), UNFORMATTED),
             (false, false) => (self.disc.end(), FORMATTED),
@@ -99,8 +101,12 @@ impl<S: Store> Deck<'_, S> {
     pub(crate) fn format_unit(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
         const IMMEDIATE: u8 = 0x02;
         const RESTART: u32 = 1;
+        const WITHOUT_OVERWRITE: u8 = 1;
 
-        let media = self.disc.media().filter(|_| self.disc.is_rewritable());
+        let media = self
+            .disc
+            .media()
+            .filter(|_| self.formats().next().is_some());
         let media = media.ok_or(Sense::CANNOT_FORMAT)?;
 
         if cdb.0[1] & 0x1f != 0x11 {
@@ -109,8 +115,9 @@ impl<S: Store> Deck<'_, S> {
         let list = data.parameters(12)?.first_chunk::<12>();
         let &[_, flags, _, length, a, b, c, d, kind, x, y, z] =
             list.ok_or(Sense::PARAMETER_LIST_LENGTH)?;
-        let (asked, kind, parameter) = (
+        let (asked, subtype, kind, parameter) = (
             u32::from_be_bytes([a, b, c, d]),
+            kind & 3,
             kind >> 2,
             u32::from_be_bytes([0, x, y, z]),
         );
@@ -124,7 +131,13 @@ impl<S: Store> Deck<'_, S> {
         {
             return Err(Sense::INVALID_PARAMETER);
         }
-        if media == Media::CdRw && !self.fixed_packets {
+        // It stays as it is: the drive keeps no spares, and has no pseudo-overwrite.
+        if media == Media::BdR {
+            return (subtype == WITHOUT_OVERWRITE)
+                .then_some(())
+                .ok_or(Sense::INVALID_PARAMETER);
+        }
+        if media == Media::CdRw && !self.parameters.has_fixed_packets() {
             return Err(Sense::ILLEGAL_MODE);
         }
         // A CD-RW with a recording has to be blanked first.

@@ -2,23 +2,20 @@
 
 //! The commands that describe what is recorded: capacity, sessions and tracks.
 
-use super::Deck;
+use super::{
+    toc::{msf, LEAD_IN},
+    Deck,
+};
 use crate::{
     image::Track,
     media::Family,
-    scsi::{high, low, Cdb, Data, Outcome, Response},
+    scsi::{high, low, Cdb, Data, Outcome},
     units::{Lba, SECTOR_BYTES_U32},
-    Media, Sense, Store,
+    Media, Quirk, Sense, Store,
 };
 
 /// The track number that stands for the open track.
 pub(super) const OPEN_TRACK: u32 = 0xff;
-
-/// The track number of the lead-out in a table of contents.
-const LEAD_OUT: u8 = 0xaa;
-
-/// The most tracks that a table of contents can list.
-const TOC_TRACKS: u32 = 99;
 
 impl<S: Store> Deck<'_, S> {
     /// The end of the last closed session, which is zero if there is none.
@@ -28,7 +25,7 @@ impl<S: Store> Deck<'_, S> {
         Ok(last.map_or(Lba(0), |track| track.end))
     }
 
-    fn first_of_session(&mut self, session: u32) -> Result<Track, Sense> {
+    pub(super) fn first_of_session(&mut self, session: u32) -> Result<Track, Sense> {
         let first = self.disc.first_track(|track| track.session >= session)?;
 
         first
@@ -46,42 +43,14 @@ impl<S: Store> Deck<'_, S> {
         })
     }
 
-    /// READ TOC/PMA/ATIP, for closed sessions.
-    pub(crate) fn read_toc(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
-        // sr still puts the format where SFF-8020 had it, in the control byte.
-        let format = match cdb.0[2] & 0x0f {
-            0 => cdb.0[9] >> 6,
-            format => format,
-        };
-        let msf = cdb.flag(1, 0x02);
-        let tracks = self.disc.complete_tracks().min(TOC_TRACKS);
-        let from = cdb.0[6];
+    /// Fails while a flush goes on behind its good status.
+    fn check_flushed(&mut self) -> Outcome {
+        let left = self.state.flushing;
 
-        if tracks == 0 {
-            return Err(Sense::INVALID_FIELD);
-        }
-        data.respond(cdb.u16(7), |out| {
-            match format {
-                0 if from == LEAD_OUT || u32::from(from) <= tracks => {
-                    out.u16(0).bytes(&[1, low(tracks)]);
-                    for number in u32::from(from.max(1))..=tracks {
-                        let track = self.disc.track(number)?.ok_or(Sense::INVALID_FIELD)?;
-
-                        toc_entry(out, low(number), track.start, msf);
-                    }
-                    toc_entry(out, LEAD_OUT, self.complete_end()?, msf);
-                }
-                1 => {
-                    let sessions = self.disc.closed_sessions();
-                    let first = self.first_of_session(sessions)?;
-
-                    out.u16(0).bytes(&[1, low(sessions.min(0xff))]);
-                    toc_entry(out, low(first.number.min(TOC_TRACKS)), first.start, msf);
-                }
-                _ => return Err(Sense::INVALID_FIELD),
-            }
-            out.finish(2)
-        })
+        self.state.flushing = left.saturating_sub(1);
+        (left == 0)
+            .then_some(())
+            .ok_or(Sense::OPERATION_IN_PROGRESS)
     }
 
     /// READ DISC INFORMATION.
@@ -94,6 +63,7 @@ impl<S: Store> Deck<'_, S> {
         const SESSION_COMPLETE: u8 = 3;
         const UNRESTRICTED_USE: u8 = 0x20;
 
+        self.check_flushed()?;
         if cdb.flag(1, 0x07) {
             return Err(Sense::INVALID_FIELD);
         }
@@ -111,6 +81,10 @@ impl<S: Store> Deck<'_, S> {
             Some(_) => (INCOMPLETE, EMPTY),
         };
         let (lead_in, lead_out) = match open {
+            Some(_) if self.family() == Family::Cd => (
+                u32::from_be_bytes(LEAD_IN),
+                u32::from_be_bytes(msf(self.disc.end())),
+            ),
             Some(_) => (0, self.disc.end().0),
             None => (u32::MAX, u32::MAX),
         };
@@ -160,19 +134,38 @@ impl<S: Store> Deck<'_, S> {
         const LAST_RECORDED_VALID: u8 = 0x02;
         const NEXT_WRITABLE_VALID: u8 = 0x01;
 
+        const DAMAGE: u8 = 0x20;
+        const RESERVED: u8 = 0x80;
+
+        self.check_flushed()?;
         let track = self.addressed_track(cdb)?;
         let open = track.number > self.disc.closed_tracks();
-        let (used, limit) = if open {
-            (self.next_writable(), self.disc.end())
+        let (used, limit, last) = if open {
+            (
+                self.next_writable(),
+                self.track_limit(),
+                self.disc.data_end(),
+            )
         } else {
-            (track.end, track.end)
+            (track.end, track.end, track.end)
         };
-        let free = limit.since(used);
-        let recorded = track.end > track.start && self.family() != Family::Cd;
+        let (damaged, writable) = (
+            open && self.disc.is_damaged(),
+            used < limit && self.has_next_writable(),
+        );
+        let free = if writable { limit.since(used) } else { 0 };
+        // On a damaged track, only DVD drives are given the wit to find the end.
+        let recorded = last > track.start
+            && self.family() != Family::Cd
+            && (!damaged || self.family() == Family::Dvd);
+        let early = self.has(Quirk::NegativeStart) && self.family() == Family::Cd && used == Lba(0);
+        let address = |lba: Lba| if early { 150u32.wrapping_neg() } else { lba.0 };
         let bit = |set: bool, bit: u8| if set { bit } else { 0 };
         let packets = self.disc.media() == Some(Media::CdRw) && self.disc.is_formatted();
         let (track_mode, incremental) = match self.disc.media() {
-            Some(Media::DvdPlusR) => (7, false),
+            Some(Media::DvdPlusR | Media::DvdPlusRDl) => (7, false),
+            Some(Media::DvdR) => (4, true),
+            _ if open && self.disc.has_packets() => (5, true),
             Some(Media::BdR) => (4, true),
             Some(Media::DvdRw) => (4, !self.disc.is_formatted()),
             _ if packets => (7, true),
@@ -189,34 +182,20 @@ impl<S: Store> Deck<'_, S> {
                 low(track.number),
                 low(track.session),
                 0,
-                track_mode,
-                bit(used == track.start, BLANK)
+                bit(damaged, DAMAGE) | track_mode,
+                bit(open && self.state.reserved.is_some(), RESERVED)
+                    | bit(used == track.start, BLANK)
                     | bit(incremental, INCREMENTAL)
                     | bit(packets, FIXED_PACKETS)
                     | MODE_1,
                 bit(recorded, LAST_RECORDED_VALID) | bit(free > 0, NEXT_WRITABLE_VALID),
             ]);
-            out.u32(track.start.0);
-            out.u32(if free > 0 { used.0 } else { 0 });
+            out.u32(address(track.start));
+            out.u32(if free > 0 { address(used) } else { 0 });
             out.u32(free).u32(blocking).u32(limit.since(track.start));
-            out.u32(if recorded { track.end.back(1).0 } else { 0 });
+            out.u32(if recorded { last.back(1).0 } else { 0 });
             out.bytes(&[high(track.number), high(track.session)]);
             out.pad_to(48).finish(2)
         })
-    }
-}
-
-fn toc_entry(out: &mut Response<'_>, track: u8, start: Lba, msf: bool) {
-    const DATA_TRACK: u8 = 0x14;
-    const PREGAP: u32 = 150;
-    const LAST_FRAME: u32 = 256 * 60 * 75 - 1;
-
-    out.bytes(&[0, DATA_TRACK, track, 0]);
-    if msf {
-        let frame = (start + PREGAP).0.min(LAST_FRAME);
-
-        out.bytes(&[0, frame / (60 * 75), frame / 75 % 60, frame % 75].map(low));
-    } else {
-        out.u32(start.0);
     }
 }

@@ -6,7 +6,7 @@ use super::Deck;
 use crate::{
     scsi::{Cdb, Data, Outcome},
     units::{self, Lba},
-    Media, Sense, Store,
+    Media, Quirk, Sense, Store,
 };
 
 impl<S: Store> Deck<'_, S> {
@@ -29,18 +29,6 @@ impl<S: Store> Deck<'_, S> {
             }
             Ok(recorded) => recorded.or(buffered).map(|_| Sense::INVALID_WRITE_ADDRESS),
         }
-    }
-
-    /// Why `lba` cannot be read.
-    pub(super) fn read_error(&mut self, lba: Lba) -> Result<Sense, Sense> {
-        let blank = self.disc.is_random_once() && !self.disc.is_recorded(lba)?;
-
-        Ok(if blank {
-            Sense::BLANK_CHECK
-        } else {
-            Sense::UNRECOVERED_READ
-        }
-        .at(lba))
     }
 
     /// WRITE AND VERIFY. It checks each block as it records it, and stops at the first bad one. If it
@@ -101,7 +89,7 @@ impl<S: Store> Deck<'_, S> {
         let (start, end) = (Lba(cdb.u32(2)), Lba(cdb.u32(2)) + cdb.u16(7).into());
         let once = self.disc.media().is_some() && !self.disc.is_rewritable();
 
-        if cdb.0[1] != BLANK || !once || !self.config.blank_check {
+        if cdb.0[1] != BLANK || !once || self.has(Quirk::NoBlankCheck) {
             return Err(Sense::INVALID_FIELD);
         } else if end > self.disc.end() {
             return Err(Sense::OUT_OF_RANGE);

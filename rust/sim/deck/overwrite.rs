@@ -26,7 +26,9 @@ impl<S: Store> Deck<'_, S> {
         match self.complete_end() {
             Err(sense) => Some(sense),
             Ok(limit) if end > limit => Some(Sense::OUT_OF_RANGE),
-            _ if media == Some(Media::CdRw) && !self.fixed_packets => Some(Sense::ILLEGAL_MODE),
+            _ if media == Some(Media::CdRw) && !self.parameters.has_fixed_packets() => {
+                Some(Sense::ILLEGAL_MODE)
+            }
             _ if matches!(media, Some(Media::CdRw | Media::DvdRw)) && !whole => {
                 Some(Sense::INVALID_WRITE_ADDRESS)
             }

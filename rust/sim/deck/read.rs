@@ -4,9 +4,10 @@
 
 use super::Deck;
 use crate::{
+    media::Family,
     scsi::{Data, Outcome},
     units::{self, Lba},
-    Sense, Store,
+    Quirk, Sense, Store,
 };
 use core::ops::Range;
 
@@ -60,6 +61,19 @@ impl<S: Store> Deck<'_, S> {
         Ok(())
     }
 
+    /// Why `lba`, which lies in a track, cannot be read.
+    fn read_error(&mut self, lba: Lba) -> Result<Sense, Sense> {
+        Ok(
+            if self.disc.is_random_once() && !self.disc.is_recorded(lba)? {
+                Sense::BLANK_CHECK.at(lba)
+            } else if self.family() == Family::Cd && self.has(Quirk::BlankEnd) {
+                Sense::ILLEGAL_MODE
+            } else {
+                Sense::UNRECOVERED_READ.at(lba)
+            },
+        )
+    }
+
     /// Reads the leading sectors of `wanted` that have one source, into `buf` of its size.
     fn read_some(
         &mut self,
@@ -94,7 +108,29 @@ impl<S: Store> Deck<'_, S> {
         } else {
             // There is one head, and it ends the recording before it leaves.
             self.drain()?;
-            self.disc.track_at(start)?.ok_or(Sense::OUT_OF_RANGE)?.end
+            let seen = if self.has(Quirk::Reader) {
+                self.disc.complete_tracks()
+            } else {
+                u32::MAX
+            };
+
+            match self
+                .disc
+                .track_at(start)?
+                .filter(|track| track.number <= seen)
+            {
+                Some(track) => track.end,
+                None if self.has(Quirk::BlankZeros) => {
+                    let next = self.disc.first_track(|track| track.start > start)?;
+                    let (end, part) = up_to(next.map_or(wanted.end, |next| next.start));
+
+                    buf[part].fill(0);
+                    return Ok(Progress { end, failure: None });
+                }
+                None if self.has(Quirk::BlankEnd) => return Err(Sense::END_OF_USER_AREA),
+                None if self.has(Quirk::BlankCheck) => return Err(Sense::BLANK_CHECK.at(start)),
+                None => return Err(Sense::OUT_OF_RANGE),
+            }
         };
         let (end, part) = up_to(limit);
         let bad = self

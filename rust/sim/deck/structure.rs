@@ -5,7 +5,7 @@
 use super::{Deck, SpeedLimits};
 use crate::{
     media::Family,
-    scsi::{Cdb, Data, Outcome, Response},
+    scsi::{low, Cdb, Data, Outcome, Response},
     units::{Lba, SECTOR_BYTES_U32},
     Media, Sense, Store,
 };
@@ -21,7 +21,10 @@ impl<S: Store> Deck<'_, S> {
     pub(crate) fn read_disc_structure(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
         const PHYSICAL: u8 = 0x00;
         const COPYRIGHT: u8 = 0x01;
+        const PRE_RECORDED: u8 = 0x0e;
+        const LEAD_IN: u8 = 0x10;
         const ADIP: u8 = 0x11;
+        const LAYER_BOUNDARY: u8 = 0x20;
 
         let family = match cdb.0[1] & 0x0f {
             0 => Family::Dvd,
@@ -29,6 +32,7 @@ impl<S: Store> Deck<'_, S> {
             _ => return Err(Sense::INVALID_FIELD),
         };
         let recordable = self.disc.media().is_some();
+        let minus = matches!(self.disc.media(), Some(Media::DvdR | Media::DvdRw));
 
         if family != self.family() {
             return Err(Sense::CANNOT_READ_FORMAT);
@@ -37,15 +41,37 @@ impl<S: Store> Deck<'_, S> {
             out.u32(0);
             match (family, cdb.0[7]) {
                 (Family::Dvd, PHYSICAL) => self.dvd_format(out).pad_to(4 + 2048),
-                (Family::Dvd, ADIP) if recordable => self.dvd_format(out).pad_to(4 + 256),
+                (Family::Dvd, LEAD_IN) if minus => self.dvd_format(out).pad_to(4 + 2048),
+                (Family::Dvd, PRE_RECORDED) if minus => out
+                    .bytes(&[1])
+                    .pad_to(4 + 8)
+                    .bytes(&[2])
+                    .pad_to(4 + 16)
+                    .bytes(b"\x03OPTINU\0\x04LLSIM")
+                    .pad_to(4 + 64),
+                (Family::Dvd, LAYER_BOUNDARY) if self.disc.media() == Some(Media::DvdPlusRDl) => {
+                    out.u32(0).u32(self.disc.end().0 / 2)
+                }
+                (Family::Dvd, ADIP) if recordable && !minus => self.dvd_format(out).pad_to(4 + 256),
                 (Family::Dvd, COPYRIGHT) => out.u32(0),
                 (Family::Bd, PHYSICAL) => {
+                    let layers = self
+                        .disc
+                        .end()
+                        .0
+                        .div_ceil(Family::Bd.layer_sectors())
+                        .min(3);
+
                     out.bytes(b"DI\x01").pad_to(4 + 8);
                     out.bytes(match self.disc.media() {
                         Some(Media::BdRe) => b"BDW",
                         Some(_) => b"BDR",
                         None => b"BDO",
                     });
+                    out.bytes(&[
+                        0,
+                        (low(layers) << 4) | if self.disc.is_rewritable() { 4 } else { 2 },
+                    ]);
                     out.pad_to(4 + 100).bytes(b"OPTNULSIM").pad_to(4 + 4096)
                 }
                 _ => return Err(Sense::INVALID_FIELD),
@@ -62,6 +88,8 @@ impl<S: Store> Deck<'_, S> {
                 Media::DvdRam => (0x16, 0x04),
                 Media::DvdRw => (0x32, 0x04),
                 Media::DvdPlusRw => (0x92, 0x04),
+                Media::DvdR => (0x25, 0x02),
+                Media::DvdPlusRDl => (0xe1, 0x32),
                 _ => (0xa1, 0x02),
             };
 

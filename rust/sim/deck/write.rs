@@ -1,16 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Recording: the write buffer, its late errors, and the closing of tracks and sessions.
+//! Recording: the write buffer and its late errors.
 //!
 //! Data stays in the buffer as long as it can, since that is when a host can lose the most. It
 //! is recorded when a write needs its room, when the head must leave, and on a flush.
 
 use super::Deck;
 use crate::{
-    media::Family,
-    scsi::{Cdb, Data, Outcome},
+    scsi::{Data, Outcome},
     units::{self, Lba, SECTOR_BYTES},
-    Sense, Store,
+    Fault, Quirk, Sense, Store,
 };
 use core::ops::Range;
 
@@ -53,6 +52,9 @@ impl<S: Store> Deck<'_, S> {
     ) -> Outcome {
         let sectors = data.from_host.get(..units::bytes(count));
         let sectors = sectors.ok_or(Sense::INVALID_FIELD)?;
+        let (sent, passed) = (sectors.len(), self.pass_pregap(start, count));
+        let (start, count) = (Lba(start.0.wrapping_add(passed)), count - passed);
+        let sectors = sectors.get(units::bytes(passed)..).unwrap_or_default();
 
         if let Some(refusal) = self.refusal(start, count) {
             self.stats.violations += 1;
@@ -61,6 +63,8 @@ impl<S: Store> Deck<'_, S> {
 
         if self.disc.is_formatted() && count > 0 {
             self.begin_run(start)?;
+        } else if count > 0 {
+            self.begin_track();
         }
 
         // Room is made first, so that an earlier write's error leaves this one undone.
@@ -69,7 +73,7 @@ impl<S: Store> Deck<'_, S> {
         let blocks = lacking.min(self.whole_blocks());
 
         self.burn(blocks)?;
-        if blocks > 0 && self.config.flow_control {
+        if blocks > 0 && self.has(Quirk::FlowControl) {
             return Err(Sense::LONG_WRITE_IN_PROGRESS);
         }
 
@@ -80,7 +84,7 @@ impl<S: Store> Deck<'_, S> {
             self.buffer(self.next_writable(), 1).copy_from_slice(sector);
             self.state.buffered += 1;
         }
-        data.transferred = sectors.len();
+        data.transferred = sent;
         if fua {
             self.finish_recording()?;
         }
@@ -99,12 +103,12 @@ impl<S: Store> Deck<'_, S> {
             self.once_refusal(start, count)
         } else if self.disc.is_formatted() {
             self.overwrite_refusal(start, count)
-        } else if start + count > self.disc.end() {
+        } else if start + count > self.track_limit() {
             Some(Sense::OUT_OF_RANGE)
-        } else if self.disc.open_track().is_none() || start != self.next_writable() {
+        } else if !self.has_next_writable() || start != self.next_writable() {
             Some(Sense::INVALID_WRITE_ADDRESS)
         } else {
-            None
+            (!self.mode_suits()).then_some(Sense::ILLEGAL_MODE)
         }
     }
 
@@ -121,10 +125,52 @@ impl<S: Store> Deck<'_, S> {
             .inspect_err(|_| self.state.buffered = 0)
     }
 
+    /// The error that the drive, and not the disc, gives the block at hand.
+    fn mishap(&mut self) -> Option<Sense> {
+        const SHAKES: [Sense; 3] = [
+            Sense::SERVO_FAILURE,
+            Sense::NO_SEEK_COMPLETE,
+            Sense::CALIBRATION_ERROR,
+        ];
+        const INTERVAL: u64 = 512;
+
+        let fast = self.state.limits.write > self.mechanics().write.outer / 2;
+        let (done, block) = (
+            self.stats.sectors_written,
+            u64::from(self.disc.block_sectors()),
+        );
+
+        match self.state.mishap.take() {
+            Some(Fault::ServoError) => Some(Sense::SERVO_FAILURE),
+            Some(Fault::LaserError) => Some(Sense::CALIBRATION_ERROR),
+            Some(Fault::ManagementFull) => {
+                self.state.mishap = Some(Fault::ManagementFull);
+                Some(Sense::MANAGEMENT_FULL)
+            }
+            Some(Fault::TrackDamage) => Some(
+                self.disc
+                    .set_damaged(true)
+                    .map_or_else(Sense::from, |()| Sense::WRITE_ERROR),
+            ),
+            Some(_) => Some(Sense::WRITE_ERROR),
+            None if self.has(Quirk::Shaky) && fast && done % INTERVAL + block >= INTERVAL => {
+                self.state.shakes += 1;
+                SHAKES.into_iter().nth(self.state.shakes % SHAKES.len())
+            }
+            None => None,
+        }
+    }
+
     pub(super) fn burn_block(&mut self) -> Outcome {
         let (start, block) = (self.buffer_start(), self.disc.block_sectors());
         let range = self.ring(start, block);
-        let recorded = self.disc.burn(start, &self.memory[range])?;
+        let mishap = self.mishap();
+        let recorded = match mishap {
+            // The laser has not begun.
+            Some(sense @ (Sense::CALIBRATION_ERROR | Sense::MANAGEMENT_FULL)) => return Err(sense),
+            Some(_) => self.disc.spoil(start).map(|()| false)?,
+            None => self.disc.burn(start, &self.memory[range])?,
+        };
 
         self.travel(start, block, self.write_rate());
         self.stats.sectors_written += u64::from(block);
@@ -137,7 +183,7 @@ impl<S: Store> Deck<'_, S> {
             self.state.cache = Default::default();
         }
         if !recorded {
-            return Err(Sense::WRITE_ERROR.at(start));
+            return Err(mishap.unwrap_or(Sense::WRITE_ERROR).at(start));
         }
         let capacity = self.config.read_cache_sectors;
 
@@ -167,9 +213,16 @@ impl<S: Store> Deck<'_, S> {
 
     /// Empties the buffer, and ends the recording.
     pub(crate) fn finish_recording(&mut self) -> Outcome {
-        self.empty_buffer()?;
-        if core::mem::take(&mut self.state.recording) {
+        if self.has(Quirk::NoPadding) && !self.disc.is_formatted() {
+            self.drain()?;
+        } else {
+            self.empty_buffer()?;
+        }
+        if self.state.recording {
             self.stats.drive_time += self.config.timing.flush;
+        }
+        if self.state.buffered == 0 {
+            self.stop_recording()?;
         }
         Ok(())
     }
@@ -177,75 +230,23 @@ impl<S: Store> Deck<'_, S> {
     /// SYNCHRONIZE CACHE.
     pub(crate) fn synchronize_cache(&mut self) -> Outcome {
         self.stats.flushes += 1;
-        self.finish_recording()
-    }
-
-    /// CLOSE TRACK/SESSION.
-    pub(crate) fn close(&mut self, cdb: &Cdb) -> Outcome {
-        const QUICK_STOP: u8 = 0;
-        const TRACK: u8 = 1;
-        const SESSION: u8 = 2;
-        const FINALIZE_DVD: u8 = 5;
-        const FINALIZE: u8 = 6;
-
-        self.disc.media().ok_or(Sense::CANNOT_WRITE_FORMAT)?;
-        if self.disc.is_formatted() {
-            // There is nothing to close, but two of the functions stop a format in the background.
-            self.state.background &= !matches!(cdb.0[2] & 7, QUICK_STOP | SESSION);
-            return self.finish_recording();
-        }
-        if self.needs_format() {
-            return Err(Sense::NOT_FORMATTED);
-        }
-        let open = self.disc.open_track().ok_or(Sense::SEQUENCE_ERROR)?;
-        let finalize = match cdb.0[2] & 7 {
-            TRACK => return self.close_track(u32::from(cdb.u16(4)), open.number),
-            SESSION => false,
-            FINALIZE_DVD if self.family() == Family::Dvd => true,
-            FINALIZE => true,
-            _ => return Err(Sense::INVALID_FIELD),
-        };
-
-        if self.next_writable() > open.start {
-            return Err(Sense::INCOMPLETE_TRACK);
-        }
-        if finalize && self.disc.closed_tracks() == 0 {
-            return Err(Sense::SEQUENCE_ERROR);
-        }
-        let gap = self.config.session_gap;
-        let gap = gap.unwrap_or(self.disc.spec().session_gap);
-
-        self.disc.close_session(gap, finalize)?;
-        self.record_closure(open.start);
-        Ok(())
-    }
-
-    fn close_track(&mut self, number: u32, open: u32) -> Outcome {
-        if number != open && number != super::info::OPEN_TRACK {
-            return Err(Sense::INVALID_FIELD);
-        }
+        self.state.flushing = if self.has(Quirk::EarlyFlush) { 3 } else { 0 };
         self.finish_recording()?;
-        let from = self.disc.next();
-
-        self.disc.close_track()?;
-        self.record_closure(from);
-        Ok(())
+        self.close_after_flush()
     }
 
-    /// Charges for the gap that a close has filled, and for its entry in the lead-in.
-    fn record_closure(&mut self, from: Lba) {
-        self.travel(from, self.disc.next().since(from), self.write_rate());
-        self.stats.drive_time += self.config.timing.flush;
-    }
-
-    /// Lets the buffer run dry. These media link without loss, so only time is lost.
+    /// Lets the buffer run dry. Where the drive links without loss, that costs only time.
     pub(crate) fn underrun(&mut self) -> Outcome {
-        let drained = self.drain();
-
+        self.drain()?;
         if self.state.recording {
             self.seek(self.buffer_start());
+            if self.links_at_underrun() {
+                self.state.buffered = 0;
+                self.stop_recording()?;
+                return Err(Sense::LOSS_OF_STREAMING);
+            }
         }
-        drained
+        Ok(())
     }
 
     /// Records as much of the buffer as `draw` says had got out before the power failed.
@@ -257,6 +258,11 @@ impl<S: Store> Deck<'_, S> {
             self.disc.spoil(self.buffer_start())?;
             self.disc.commit()?;
             self.stats.sectors_written += u64::from(self.disc.block_sectors());
+            self.state.recording = true;
+        }
+        if self.state.recording && self.has(Quirk::Fragile) {
+            self.state.recording = false;
+            self.disc.set_damaged(true)?;
         }
         Ok(())
     }

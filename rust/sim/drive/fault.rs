@@ -19,11 +19,43 @@ pub enum Fault {
     Underrun,
     /// One command never completes.
     Hang,
+    /// The next block that is recorded is lost, with 3/0C/00.
+    WriteError,
+    /// Likewise, with 4/09/01.
+    ServoError,
+    /// The next recording fails with 3/73/03 before it has begun.
+    LaserError,
+    /// As a write error, which also damages the track.
+    TrackDamage,
+    /// Every recording fails with 3/73/05, until a reset or the next load.
+    ManagementFull,
+    /// The next read or write moves half of its sectors, with good status.
+    ShortTransfer,
 }
 
 impl Fault {
     /// Every fault.
-    pub const ALL: [Fault; 4] = [Fault::PowerCut, Fault::Reset, Fault::Underrun, Fault::Hang];
+    pub const ALL: [Fault; 10] = [
+        Fault::PowerCut,
+        Fault::Reset,
+        Fault::Underrun,
+        Fault::Hang,
+        Fault::WriteError,
+        Fault::ServoError,
+        Fault::LaserError,
+        Fault::TrackDamage,
+        Fault::ManagementFull,
+        Fault::ShortTransfer,
+    ];
+
+    /// Those that wait for the next recording.
+    const MISHAPS: [Fault; 5] = [
+        Fault::WriteError,
+        Fault::ServoError,
+        Fault::LaserError,
+        Fault::TrackDamage,
+        Fault::ManagementFull,
+    ];
 
     /// The name on the command line.
     pub fn name(self) -> &'static str {
@@ -32,6 +64,12 @@ impl Fault {
             Fault::Reset => "reset",
             Fault::Underrun => "underrun",
             Fault::Hang => "hang",
+            Fault::WriteError => "write-error",
+            Fault::ServoError => "servo-error",
+            Fault::LaserError => "laser-error",
+            Fault::TrackDamage => "track-damage",
+            Fault::ManagementFull => "management-full",
+            Fault::ShortTransfer => "short-transfer",
         }
     }
 }
@@ -99,6 +137,12 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
     }
 
     pub(super) fn fire_due_faults(&mut self) {
+        for fault in Fault::MISHAPS {
+            if self.faults.take_due(fault) {
+                self.volatile.mishap = Some(fault);
+            }
+        }
+        self.volatile.short_transfer |= self.faults.take_due(Fault::ShortTransfer);
         if self.faults.take_due(Fault::Underrun) {
             if let Ok(Err(sense)) = self.deck().map(|mut deck| deck.underrun()) {
                 self.pending.late_error = Some(sense);
@@ -121,6 +165,8 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
 
     /// Resets the drive now, as the host's error handling does. An armed reset stays armed.
     pub fn reset(&mut self) {
+        // A failure of the image shows at the next command.
+        let _ = self.deck().and_then(|mut deck| deck.stop_recording());
         self.volatile = Default::default();
         self.pages = Default::default();
         self.tray.locked = false;

@@ -6,7 +6,7 @@ use super::Drive;
 use crate::{
     media::{Family, PROFILES, RESTRICTED_OVERWRITE},
     scsi::{low, Cdb, Data, Outcome, Response},
-    Media, Sense, Store,
+    Media, Quirk, Sense, Store,
 };
 
 /// INQUIRY. There are no pages of vital product data, as on most optical drives.
@@ -74,6 +74,9 @@ mod feature {
     pub(super) const DVD_PLUS_RW: u16 = 0x002a;
     pub(super) const DVD_PLUS_R: u16 = 0x002b;
     pub(super) const RIGID_RESTRICTED_OVERWRITE: u16 = 0x002c;
+    pub(super) const CD_TRACK_AT_ONCE: u16 = 0x002d;
+    pub(super) const DVD_R_WRITE: u16 = 0x002f;
+    pub(super) const DVD_PLUS_R_DL: u16 = 0x003b;
     pub(super) const BD_READ: u16 = 0x0040;
     pub(super) const BD_WRITE: u16 = 0x0041;
     pub(super) const REAL_TIME_STREAMING: u16 = 0x0107;
@@ -95,17 +98,29 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             return Err(Sense::INVALID_FIELD);
         }
         let spinning = !self.tray.open && self.tray.spin_up == 0;
-        let disc = self.disc.as_ref().filter(|_| spinning);
-        let profile = disc.map_or(0, |disc| disc.profile());
+        let (disc, reader) = (
+            self.disc.as_ref().filter(|_| spinning),
+            self.config.quirks.has(Quirk::Reader),
+        );
+        let profile = disc.map_or(0, |disc| {
+            if reader {
+                disc.spec().family.pressed()
+            } else {
+                disc.profile()
+            }
+        });
         let family = disc.map(|disc| disc.spec().family);
-        let media = disc.and_then(|disc| disc.media());
+        let media = disc.and_then(|disc| disc.media()).filter(|_| !reader);
         let appendable = disc.is_some_and(|disc| disc.open_track().is_some());
         let formatted = |wanted: &[Media]| {
             disc.is_some_and(|disc| disc.is_formatted())
                 && media.is_some_and(|media| wanted.contains(&media))
         };
-        let incremental =
-            appendable && matches!(media, Some(Media::BdR | Media::CdRw | Media::DvdRw));
+        let incremental = appendable
+            && matches!(
+                media,
+                Some(Media::BdR | Media::CdR | Media::CdRw | Media::DvdR | Media::DvdRw)
+            );
         let writes_bd = (appendable && media == Some(Media::BdR))
             || matches!(media, Some(Media::BdRe | Media::BdRRrm));
         let blocking = low(if media == Some(Media::Worm) {
@@ -116,6 +131,11 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         let [a, b, c, d] = disc
             .map_or(0, |disc| disc.prepared().back(1).0)
             .to_be_bytes();
+        let link = match family {
+            Some(Family::Cd) => 7,
+            Some(Family::Dvd) => 16,
+            _ => 0,
+        };
         let mut profiles = [0; 4 * (PROFILES.len() + 1)];
         // In descending order, as MMC lists them.
         let known = |number: &u16| {
@@ -160,7 +180,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             list.when(
                 incremental,
                 feature::INCREMENTAL_WRITABLE,
-                &[1, 0, 1, 1, 0, 0, 0, 0],
+                &[1, 0, 1, 1, link, 0, 0, 0],
             );
             list.when(
                 disc.is_some_and(|disc| disc.is_rewritable()),
@@ -186,6 +206,21 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
                 formatted(&[Media::DvdRw]),
                 feature::RIGID_RESTRICTED_OVERWRITE,
                 &[0x01, 0, 0, 0],
+            );
+            list.when(
+                incremental && family == Some(Family::Cd),
+                feature::CD_TRACK_AT_ONCE,
+                &[0x42, 0, 1, 0],
+            );
+            list.when(
+                incremental && family == Some(Family::Dvd),
+                feature::DVD_R_WRITE,
+                &[0x42, 0, 0, 0],
+            );
+            list.when(
+                media == Some(Media::DvdPlusRDl),
+                feature::DVD_PLUS_R_DL,
+                &[1, 0, 0, 0],
             );
             list.when(family == Some(Family::Bd), feature::BD_READ, &BD_READS);
             list.when(writes_bd, feature::BD_WRITE, &BD_WRITES);

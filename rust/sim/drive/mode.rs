@@ -4,7 +4,7 @@
 
 use super::{opcode, Drive};
 use crate::{
-    media::CD_PACKET,
+    deck::Parameters,
     scsi::{Cdb, Data, Outcome, Response},
     Sense, Store,
 };
@@ -18,7 +18,7 @@ const CAPABILITIES_BYTES: usize = 36;
 
 /// The pages that the host can change, without their two-byte headers.
 ///
-/// They are kept and reported. Only a CD-RW in packets depends on what they say.
+/// They are kept and reported. Only CDs, DVD-R and DVD-RW depend on what they say.
 #[derive(Clone)]
 pub(super) struct Pages {
     error_recovery: [u8; 10],
@@ -29,8 +29,8 @@ impl Default for Pages {
     fn default() -> Pages {
         let mut pages = Pages::filled(0);
 
-        // Underrun protection, incremental writing, a data track of mode 1, links of 16 sectors.
-        pages.write_parameters[..4].copy_from_slice(&[0x40, 0x05, 0x08, 16]);
+        // A track at once, with no session after it: a host that wants more has to say so.
+        pages.write_parameters[..4].copy_from_slice(&[0x01, 0x04, 0x08, 16]);
         pages
     }
 }
@@ -43,12 +43,18 @@ impl Pages {
         }
     }
 
-    /// Whether they ask for fixed packets of a CD-RW's size.
-    pub(super) fn has_fixed_packets(&self) -> bool {
+    pub(super) fn parameters(&self) -> Parameters {
+        const PROTECTED: u8 = 0x40;
         const FIXED: u8 = 0x20;
         let page = &self.write_parameters;
 
-        page[0] & 0x0f == 0 && page[1] & FIXED != 0 && page[8..12] == CD_PACKET.to_be_bytes()
+        Parameters {
+            write_type: page[0] & 0x0f,
+            fixed: (page[1] & FIXED != 0)
+                .then(|| u32::from_be_bytes([page[8], page[9], page[10], page[11]])),
+            protected: page[0] & PROTECTED != 0,
+            multi_session: page[1] >> 6 == 3,
+        }
     }
 
     /// MODE SELECT(10). A list with a bad page changes nothing.

@@ -5,7 +5,7 @@
 use super::Drive;
 use crate::{
     scsi::{Cdb, Data, Outcome},
-    Sense, Store,
+    Quirk, Sense, Store,
 };
 
 #[derive(Clone, Default)]
@@ -34,9 +34,16 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         self.tray.open = false;
         if self.disc.is_some() {
             self.tray.inserted = true;
-            self.tray.spin_up = self.config.spin_up_commands;
+            self.tray.spin_up = self.config.spin_up_commands
+                + 3 * u32::from(self.config.quirks.has(Quirk::SlowStart));
             self.pending.new_medium = Some(Sense::MEDIUM_CHANGED);
         }
+    }
+
+    /// Forgets that the tray has moved.
+    pub(super) fn hush(&mut self) {
+        (self.tray.removed, self.tray.inserted, self.tray.spin_up) = (false, false, 0);
+        self.pending.new_medium = None;
     }
 
     /// START STOP UNIT. A disc that the host ejects stays in the tray, and can be loaded again.

@@ -4,6 +4,7 @@
 
 mod once;
 mod rewritable;
+mod sequential;
 
 use super::{footer::Footer, marks, tracks, Damage, Track};
 use crate::{
@@ -76,6 +77,8 @@ impl<S: Store> Disc<S> {
         self.footer.media()
     }
 
+    /// Inlined, so that the compiler sees that it is never zero.
+    #[inline(always)]
     pub(crate) fn block_sectors(&self) -> u32 {
         self.media()
             .map_or(self.spec().family.block_sectors(), Media::block_sectors)
@@ -255,7 +258,7 @@ impl<S: Store> Disc<S> {
     }
 
     fn use_up(&mut self, sectors: Range<Lba>) -> Result<(), Error> {
-        self.footer.next = self.footer.next.max(sectors.end);
+        (self.footer.next, self.footer.link) = (self.footer.next.max(sectors.end), 0);
         if self.is_rewritable() {
             marks::overwrite(&mut self.store, &self.footer, sectors)?;
         } else if self.is_random_once() {
@@ -267,48 +270,6 @@ impl<S: Store> Disc<S> {
     /// Stores how far the disc is recorded.
     pub(crate) fn commit(&mut self) -> Result<(), Error> {
         self.footer.write(&mut self.store)
-    }
-
-    /// Starts the open track at `start`, or with no room if it cannot be there.
-    fn reopen(&mut self, start: Lba) {
-        let footer = &mut self.footer;
-
-        footer.open_start = if footer.tracks < footer.track_slots {
-            start.min(footer.end)
-        } else {
-            footer.end
-        };
-        footer.next = footer.open_start;
-    }
-
-    /// Closes the open track, unless it is blank.
-    pub(crate) fn close_track(&mut self) -> Result<(), Error> {
-        let Some(track) = self.open_track().filter(|open| open.start < open.end) else {
-            return Ok(());
-        };
-
-        track.write(&mut self.store, &self.footer)?;
-        self.footer.tracks += 1;
-        self.reopen(track.end + self.spec().track_gap);
-        self.commit()
-    }
-
-    /// Closes the session, unless it is empty, and starts the next after `gap` sectors.
-    ///
-    /// The open track must be blank. A disc that cannot take another session is finalized.
-    pub(crate) fn close_session(&mut self, gap: u32, finalize: bool) -> Result<(), Error> {
-        if self.footer.tracks > self.footer.session_tracks {
-            let last = Track::read(&mut self.store, &self.footer, self.footer.tracks)?;
-            let gap = gap.min(MAX_SECTORS).next_multiple_of(self.block_sectors());
-
-            self.footer.sessions += 1;
-            self.footer.session_tracks = self.footer.tracks;
-            self.reopen(last.end + gap);
-        }
-        let full = self.next() == self.end() || self.footer.sessions >= self.spec().max_sessions;
-
-        self.footer.finalized = self.footer.sessions > 0 && (finalize || full);
-        self.commit()
     }
 
     pub(crate) fn divide(&mut self, starts: &[u32]) -> Result<(), Error> {

@@ -17,6 +17,8 @@ const BYTES: usize = 256;
 const BYTES_U64: u64 = 256;
 const FINALIZED: u32 = 1;
 const FORMATTED: u32 = 2;
+const DAMAGED: u32 = 4;
+const PACKETS: u32 = 8;
 
 /// What a rewritable disc's endurance can be. A block may outlast it by a fifth, and wear has 16 bits.
 pub const ENDURANCES: core::ops::RangeInclusive<u32> = 1..=50_000;
@@ -38,6 +40,7 @@ mod at {
     pub(super) const FLAGS: usize = 64;
     pub(super) const ENDURANCE: usize = 68;
     pub(super) const PREPARED: usize = 72;
+    pub(super) const LINK: usize = 76;
 }
 
 /// The state of a medium.
@@ -71,6 +74,12 @@ pub(super) struct Footer {
     pub(super) prepared: Lba,
     /// About how often a block can be written; zero unless the medium is rewritable.
     pub(super) endurance: u32,
+    /// The open track's recording was broken off.
+    pub(super) damaged: bool,
+    /// The open track of a CD is recorded in packets.
+    pub(super) packets: bool,
+    /// Sectors at the end of the open track that are only a link.
+    pub(super) link: u32,
 }
 
 /// The unchecked footer of `store` and its position, if there is one.
@@ -103,6 +112,9 @@ impl Footer {
             formatted: false,
             prepared: Lba(0),
             endurance: media.endurance().map_or(0, u32::from),
+            damaged: false,
+            packets: false,
+            link: 0,
         }
     }
 
@@ -123,6 +135,9 @@ impl Footer {
             formatted: false,
             prepared: Lba(0),
             endurance: 0,
+            damaged: false,
+            packets: false,
+            link: 0,
         }
     }
 
@@ -160,7 +175,7 @@ impl Footer {
         ensure(record.is_sound(), "the footer's checksum is wrong")?;
         ensure(version == VERSION, "the version is zero")?;
         ensure(
-            record.u32(at::FLAGS) & !(FINALIZED | FORMATTED) == 0,
+            record.u32(at::FLAGS) & !(FINALIZED | FORMATTED | DAMAGED | PACKETS) == 0,
             "an unknown flag is set",
         )?;
 
@@ -182,6 +197,9 @@ impl Footer {
             formatted: record.u32(at::FLAGS) & FORMATTED != 0,
             prepared: Lba(record.u32(at::PREPARED)),
             endurance: record.u32(at::ENDURANCE),
+            damaged: record.u32(at::FLAGS) & DAMAGED != 0,
+            packets: record.u32(at::FLAGS) & PACKETS != 0,
+            link: record.u32(at::LINK),
         };
 
         footer.check()?;
@@ -218,6 +236,10 @@ impl Footer {
         ensure(
             counts.is_sorted() && (self.sessions == 0) == (self.session_tracks == 0),
             "the numbers of tracks and sessions disagree",
+        )?;
+        ensure(
+            self.link <= self.next.since(self.open_start) && Lba(self.link).is_aligned(block),
+            "the link is out of place",
         )?;
         let rewritable = self.media().and_then(Media::endurance).is_some();
         let once = self.media().is_some_and(Media::is_random_once);
@@ -265,9 +287,13 @@ impl Footer {
         record.set_u32(at::NEXT, self.next.0);
         record.set_u32(
             at::FLAGS,
-            (u32::from(self.finalized) * FINALIZED) | (u32::from(self.formatted) * FORMATTED),
+            (u32::from(self.finalized) * FINALIZED)
+                | (u32::from(self.formatted) * FORMATTED)
+                | (u32::from(self.damaged) * DAMAGED)
+                | (u32::from(self.packets) * PACKETS),
         );
         record.set_u32(at::ENDURANCE, self.endurance);
+        record.set_u32(at::LINK, self.link);
         record.set_u32(at::PREPARED, self.prepared.0);
         Ok(store.write_at(self.position(), record.seal())?)
     }

@@ -62,6 +62,9 @@ impl<S: Store> Disc<S> {
             finalized: false,
             formatted: false,
             prepared: zero,
+            damaged: false,
+            packets: false,
+            link: 0,
             ..self.footer
         };
         self.commit()
@@ -87,6 +90,9 @@ impl<S: Store> Disc<S> {
             finalized: true,
             formatted: true,
             prepared,
+            damaged: false,
+            packets: false,
+            link: 0,
             ..self.footer
         };
         self.commit()

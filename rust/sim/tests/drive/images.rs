@@ -118,10 +118,7 @@ fn bad_requests_are_named() {
     assert_eq!(again, Err(Error::NotEmpty));
 
     assert_eq!("DVD+r".parse(), Ok(Media::DvdPlusR));
-    assert_eq!(
-        "CD-R".parse::<Media>(),
-        Err(Error::UnsupportedMedia("cd-r"))
-    );
+    assert_eq!("CD-R".parse::<Media>(), Ok(Media::CdR));
     assert_eq!("tape".parse::<Media>(), Err(Error::UnknownMedia));
     let mut starved = Drive::new(Config::default(), [0; 16]);
     assert_eq!(starved.load(sample()), Err(Error::Memory));

@@ -10,4 +10,5 @@ mod once;
 mod recording;
 mod rewriting;
 mod rig;
+mod sequential;
 mod timing;

@@ -124,7 +124,7 @@ fn the_blank_check_finds_flaws_on_write_once_media_if_the_drive_has_one() {
     }
     let unable = Rig::with(
         Config {
-            blank_check: false,
+            quirks: "no-blank-check".parse().unwrap(),
             ..Rig::config()
         },
         Sparse::blank(Media::Worm, Some(1000)),

@@ -162,7 +162,7 @@ fn a_corrupt_sector_is_wrong_with_good_status() {
 #[test]
 fn flow_control_asks_for_the_same_write_again() {
     let config = Config {
-        flow_control: true,
+        quirks: "flow-control".parse().unwrap(),
         ..Rig::config()
     };
     let mut rig = Rig::with(config, Sparse::blank(Media::DvdPlusR, Some(512)));

@@ -100,6 +100,7 @@ fn each_medium_is_sold_in_its_own_state() {
         .zip([0x0a, 0x13, 0x1a, 0x12, 0x43])
     {
         let mut rig = Rig::new(media);
+        rig.parameters([0, 0xc5]).unwrap();
         assert_eq!(
             (profile(&mut rig), rig.disc_info()[2], rig.write(0..32)),
             wanted,
@@ -200,6 +201,7 @@ fn packet_media_take_only_whole_packets() {
 fn a_recorded_cd_has_to_be_blanked_and_a_dvd_does_not() {
     for (media, wanted) in [(Media::CdRw, Err(CANNOT_FORMAT)), (Media::DvdRw, Ok(()))] {
         let mut rig = Rig::new(media);
+        rig.parameters([0, 0xc5]).unwrap();
         rig.record(0..64);
         rig.close_session();
         assert_eq!(format(&mut rig, media, false), wanted);

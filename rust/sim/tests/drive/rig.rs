@@ -164,6 +164,14 @@ impl Rig {
         self.order(&[0; 6])
     }
 
+    /// Sets the first two bytes of the write parameters: the write type, and the track's flags.
+    pub(crate) fn parameters(&mut self, bytes: [u8; 2]) -> Result<(), Code> {
+        let mut list = [0; 60];
+        list[8..12].copy_from_slice(&[0x05, 50, bytes[0], bytes[1]]);
+        self.run(&cdb10(0x55, 0x10, 0, 60), Transfer::Out(&list))
+            .map(drop)
+    }
+
     pub(crate) fn write(&mut self, sectors: Range<u32>) -> Result<(), Code> {
         let cdb = cdb10(0x2a, 0, sectors.start, sectors.len());
         self.run(&cdb, Transfer::Out(&pattern(sectors))).map(drop)

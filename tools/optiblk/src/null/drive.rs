@@ -7,7 +7,7 @@ use crate::{
     system::{nodes_in, same},
 };
 use anyhow::{bail, Context, Result};
-use optiblk_sim::{Damage, Fault};
+use optiblk_sim::{Damage, Fault, Quirks};
 use rustix::fs::{Mode, OFlags};
 use serde_json::{Map, Value};
 use std::{
@@ -161,6 +161,10 @@ impl Drive {
 
     pub(super) fn inject(&self, fault: Fault, after: u64) -> Result<()> {
         self.item.set("fault", format!("{fault} {after}"))
+    }
+
+    pub(super) fn set_quirks(&self, quirks: Quirks) -> Result<()> {
+        self.item.set("quirks", quirks.to_string())
     }
 
     /// The counters by name, with the modelled time in seconds.

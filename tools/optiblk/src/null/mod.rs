@@ -13,7 +13,7 @@ pub(crate) use store::FileStore;
 use crate::{output, size};
 use anyhow::Result;
 use clap::Subcommand;
-use optiblk_sim::{Damage, Fault, Media};
+use optiblk_sim::{Damage, Fault, Media, Quirks};
 use std::{ops::RangeInclusive, path::PathBuf};
 
 #[derive(Subcommand)]
@@ -33,7 +33,8 @@ pub(crate) enum Command {
     Blank {
         /// The file to create
         image: PathBuf,
-        /// The medium: dvd+r, bd-r, cd-rw, dvd-rw, dvd+rw, dvd-ram, bd-re, worm or bd-r-rrm
+        /// The medium: cd-r, dvd-r, dvd+r, dvd+r-dl, bd-r, bd-r-dl, bd-r-xl, cd-rw, dvd-rw, dvd+rw,
+        /// dvd-ram, bd-re, worm or bd-r-rrm
         #[arg(long, value_name = "NAME")]
         media: Media,
         /// Make the disc smaller than a real one, such as 64M
@@ -98,11 +99,19 @@ pub(crate) enum Command {
     Fault {
         /// The drive, /dev/srN
         drive: PathBuf,
-        /// power-cut, reset, underrun or hang
+        /// power-cut, reset, underrun, hang, write-error, servo-error, laser-error, track-damage,
+        /// management-full or short-transfer
         fault: Fault,
         /// Let this many commands run first
         #[arg(long, value_name = "COMMANDS", default_value_t = 0)]
         after: u64,
+    },
+    /// Make a drive behave as some real ones do
+    Quirks {
+        /// The drive, /dev/srN
+        drive: PathBuf,
+        /// All of its quirks, such as fragile,no-repair; or none
+        quirks: Quirks,
     },
     /// Show what a drive has done since it was added
     Stats {
@@ -145,6 +154,7 @@ impl Command {
                 fault,
                 after,
             } => Drive::at(&drive)?.inject(fault, after),
+            Self::Quirks { drive, quirks } => Drive::at(&drive)?.set_quirks(quirks),
             Self::Stats { drive, json } => {
                 let stats = Drive::at(&drive)?.stats()?;
                 if json {
