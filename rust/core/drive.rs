@@ -34,8 +34,12 @@ pub enum DriveError {
     NoDisc,
     /// The disc may have been swapped since it was opened.
     Changed,
-    /// The track that was being written is closed, and the drive has opened another.
-    TrackClosed,
+    /// The session that was being written is closed.
+    SessionClosed,
+    /// The track that was being written can be neither repaired nor closed.
+    TrackDamaged,
+    /// The drive took only a part of a write, and gave no reason.
+    ShortWrite,
     /// The drive is gone, or the command timed out.
     NoAnswer,
     /// The drive offers no way to format the disc.
@@ -63,6 +67,11 @@ impl DriveError {
         matches!(self, Self::Sense(sense) if sense.is_blank_check())
     }
 
+    /// Whether the drive has not even tried.
+    pub(crate) fn is_refusal(self) -> bool {
+        matches!(self, Self::Sense(sense) if sense.is_refusal())
+    }
+
     /// The sector that failed, if the drive names it.
     pub(crate) fn sector(self) -> Option<DiscSector> {
         match self {
@@ -75,7 +84,7 @@ impl DriveError {
     pub fn may_clear(self) -> bool {
         match self {
             Self::Sense(sense) => sense.may_clear(),
-            Self::Io(_) | Self::Reset => true,
+            Self::Io(_) | Self::Reset | Self::ShortWrite => true,
             _ => false,
         }
     }
@@ -90,7 +99,11 @@ impl fmt::Display for DriveError {
             Self::Busy => f.write_str("the drive stays busy"),
             Self::NoDisc => f.write_str("there is no disc in the drive"),
             Self::Changed => f.write_str("the disc was removed or swapped"),
-            Self::TrackClosed => f.write_str("the track that holds the log was closed"),
+            Self::SessionClosed => f.write_str("the session that holds the log was closed"),
+            Self::TrackDamaged => {
+                f.write_str("the track is damaged, and the drive can neither repair nor close it")
+            }
+            Self::ShortWrite => f.write_str("the drive took only a part of a write"),
             Self::NoAnswer => f.write_str("the drive does not answer"),
             Self::NoFormat => f.write_str("the drive cannot format this disc"),
             Self::NoBlankCheck => f.write_str("this drive cannot look for flaws in blank sectors"),
@@ -160,8 +173,21 @@ pub struct Medium {
     pub last_session: DiscSector,
     /// The end of what can be read.
     pub recorded: DiscSector,
-    /// The next writable address, on sequential media.
+    /// The sectors before that which may be only a link.
+    pub link: u32,
+    /// Whether the last track that holds data is in a session that takes more.
+    pub open: bool,
+    /// The next writable address, on sequential media. A damaged track has none until it is mended.
     pub next: Option<DiscSector>,
+}
+
+/// A track of a disc.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Track {
+    /// What is recorded in it.
+    pub recorded: Span<DiscSector>,
+    /// The number of its session.
+    pub session: u16,
 }
 
 impl Medium {
@@ -188,6 +214,8 @@ impl Medium {
             last_track: DiscSector(0),
             last_session: DiscSector(0),
             recorded: sector(bytes.div_ceil(SECTOR_BYTES as u64)),
+            link: 0,
+            open: false,
             next: None,
         }
     }
@@ -269,18 +297,19 @@ pub trait Drive {
         Err(DriveError::NoBlankCheck)
     }
 
-    /// Where the next write must go. `None` on a medium that takes writes anywhere.
+    /// Where the next write must go. `None` on a medium that takes writes anywhere. It first mends
+    /// a damaged track, which may write to the disc.
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {
         Ok(None)
     }
 
-    /// What is recorded in a track before the last. Only a disc has any.
-    fn recorded_track(&mut self, _number: u16) -> Result<Span<DiscSector>> {
-        Ok(Span::default())
+    /// Describes a track of a medium that has several.
+    fn recorded_track(&mut self, _number: u16) -> Result<Track> {
+        Ok(Track::default())
     }
 
-    /// Closes the open session and leaves the disc appendable. Only sequential media have any.
-    fn close_session(&mut self) -> Result {
+    /// Closes the open session and with `last` the disc. Only sequential media have any.
+    fn close_session(&mut self, _last: bool) -> Result {
         Ok(())
     }
 
@@ -293,6 +322,11 @@ pub trait Drive {
     /// Resumes or stops an unfinished format in the background. Returns whether there is one.
     fn set_formatting(&mut self, _run: bool) -> Result<bool> {
         Ok(false)
+    }
+
+    /// The limit on the drive's speed, in multiples of the medium's 1x.
+    fn speed(&self) -> Option<u32> {
+        None
     }
 
     /// Counts the resets that commands have met, those that cost nothing too.
@@ -344,12 +378,16 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
         (**self).next_writable()
     }
 
-    fn recorded_track(&mut self, number: u16) -> Result<Span<DiscSector>> {
+    fn recorded_track(&mut self, number: u16) -> Result<Track> {
         (**self).recorded_track(number)
     }
 
-    fn close_session(&mut self) -> Result {
-        (**self).close_session()
+    fn close_session(&mut self, last: bool) -> Result {
+        (**self).close_session(last)
+    }
+
+    fn speed(&self) -> Option<u32> {
+        (**self).speed()
     }
 
     fn resets(&self) -> u32 {

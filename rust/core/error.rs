@@ -28,6 +28,12 @@ pub enum Error {
     Foreign,
     /// Formatting stopped half way.
     Unfinished,
+    /// The drive sees only the first session of a disc whose log is open.
+    NotSealed,
+    /// The volume takes no more writes, for good.
+    Sealed,
+    /// The drive cannot read a track that is open.
+    NoReadBack,
     /// Every copy of the superblock is damaged.
     SuperblockLost,
     /// The medium is shorter than the disc that was formatted.
@@ -139,6 +145,12 @@ impl fmt::Display for Error {
             Self::Unfinished => {
                 f.write_str("formatting was interrupted; run 'optiblk format --force' to finish")
             }
+            Self::NotSealed => f.write_str(
+                "this drive or image shows only the disc's first session; use a drive that can write it, or run \
+                 'optiblk seal' there",
+            ),
+            Self::Sealed => f.write_str("the disc is sealed"),
+            Self::NoReadBack => f.write_str("this drive cannot read back an open track, which the log layout needs"),
             Self::SuperblockLost => f.write_str("every copy of the superblock is damaged"),
             Self::Truncated { wanted, found } => write!(
                 f,

@@ -65,6 +65,10 @@ pub struct Plan<'a> {
     pub spares: Option<Share>,
     /// For `slip`: its rules.
     pub slip: slip::Choices,
+    /// For `log`: whether the recording that is on the disc becomes the volume's first contents.
+    pub keep: bool,
+    /// For `log`: whether a blank disc does without the closed session that other computers can read.
+    pub single_session: bool,
     /// For `log` and `slip`: whether to look for flaws in the blank area.
     pub scan: bool,
     /// For `mdt`: whether idle time goes to certification; by default only on a disc.
@@ -97,6 +101,8 @@ impl Plan<'_> {
             "--overwrite, --map-size and the options for bands apply only to the slip layout"
         } else if method == Method::Log && self.spares.is_some() {
             "--spares applies only to the mdt and slip layouts"
+        } else if method != Method::Log && (self.keep || self.single_session) {
+            "--keep and --single-session apply only to the log layout, on a sequential write-once disc"
         } else if method == Method::Mdt && self.scan {
             "--scan applies only to the log and slip layouts; mdt has --certify"
         } else {
@@ -158,7 +164,10 @@ pub(crate) fn clear_tail<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Re
 
 /// A head and the notice volume's files, as they are to lie at `superblock.head`.
 pub(crate) fn head<H: Host>(superblock: &Superblock, extras: Extras<'_>) -> Result<H::Array<u8>> {
-    let mut image = H::zeros(bytes(HEAD_SECTORS + superblock.notice))?;
+    // A session of a CD begins anywhere, and the room behind its head at the next unit.
+    let sectors = HEAD_SECTORS + superblock.notice;
+    let padded = (superblock.head + sectors).ceil(superblock.unit) - superblock.head;
+    let mut image = H::zeros(bytes(padded))?;
     extras.encode(&notice::OUTER, &mut image, superblock.head, HEAD_SECTORS);
     for offset in COPIES {
         let sector = &mut image[bytes(offset)..][..SECTOR_BYTES];

@@ -10,32 +10,36 @@ mod anchor;
 mod commit;
 mod disc;
 mod format;
+mod keep;
 mod load;
 mod mapping;
 mod pass;
 mod read;
+mod seal;
 mod state;
 mod status;
 mod summary;
 
 pub(crate) use format::format;
 pub use read::Reader;
+pub use seal::seal;
 pub use state::State;
 pub use status::{Point, Recovery, Status};
+pub(crate) use summary::sealed_head;
 
 use crate::{
     drive::{straight, Access, Drive, Medium},
     error::{Error, Result},
     host::{Host, Lock, Sink},
     layout::{Layout, Options, Reads},
-    skip::PENDING,
+    skip::{SkipList, PENDING},
     superblock::Superblock,
     units::{DiscSector, LogicalSector, Span},
 };
 use anchor::Anchor;
 use commit::{Goal, Writer};
 use disc::Disc;
-use load::Loaded;
+use load::{End, Loaded};
 use read::Tables;
 
 /// The half of a volume that owns the drive.
@@ -57,6 +61,31 @@ pub struct Scan<H: Host, D> {
     loaded: H::Boxed<Loaded<H>>,
 }
 
+/// Tracks at the end whose gaps are known for what they are. Each crash can add one.
+const LAST_TRACKS: usize = 16;
+
+/// Asks the drive about a log that ends by `at`.
+#[inline(never)]
+fn ending<H: Host>(drive: &mut impl Drive, medium: &Medium, at: DiscSector) -> Result<End<H>> {
+    let (mut gaps, mut later) = (SkipList::default(), medium.last_track);
+    gaps.insert(
+        Span::new(medium.recorded.back(medium.link), medium.recorded),
+        PENDING,
+    )?;
+    for number in (1..medium.tracks).rev().take(LAST_TRACKS) {
+        let track = drive.recorded_track(number)?.recorded;
+        gaps.insert(Span::new(track.end, later), PENDING)?;
+        later = track.start;
+    }
+    let unknown = medium.open && medium.next.is_none() && medium.recorded == medium.capacity;
+    Ok(End {
+        at,
+        gaps,
+        unknown,
+        linked: medium.run_out,
+    })
+}
+
 impl<H: Host, D: Drive> Scan<H, D> {
     /// Reads the log that [`Superblock::find`] has found.
     #[inline(never)]
@@ -74,10 +103,15 @@ impl<H: Host, D: Drive> Scan<H, D> {
         let appendable = if superblock.anchored {
             medium.access == Access::Random
         } else {
-            medium.next == Some(recorded)
+            medium.open && recorded == medium.recorded
         };
         let mut disc = Disc::new(drive, superblock, medium.access != Access::Random)?;
-        let loaded = load::load(&mut disc, end, options.salvage)?;
+        let ending = ending(&mut disc.drive, &medium, end)?;
+        let loaded = load::load::<H, D>(&mut disc, &ending, options.salvage);
+        if !loaded.as_ref().is_ok_and(|loaded| loaded.findings.sealed) {
+            superblock.check_size(&medium)?;
+        }
+        let loaded = loaded?;
         Ok(Self {
             disc,
             medium,
@@ -99,18 +133,26 @@ impl<H: Host, D: Drive> Scan<H, D> {
             appendable,
             mut loaded,
         } = self;
-        let read_only = options
-            .read_only(appendable)
+        let read_only = (loaded.findings.sealed.then_some(Error::Sealed))
+            .or(options.read_only(appendable))
             .or(loaded.findings.damaged_end.then_some(Error::DamagedEnd));
+        let next = if disc.superblock.anchored {
+            Some(end)
+        } else {
+            medium.next.map(|next| next.max(end))
+        };
         let mut tables = H::boxed(Tables::new(&disc.superblock)?)?;
         tables.learn(&disc, &loaded.tip);
         let mut state = State::new(&mut loaded, (&disc, medium.name), options, read_only)?;
         let writer = match read_only {
             None if !options.volatile => {
-                Some(Writer::new(&mut disc, &mut loaded, anchor, end, options)?)
+                Some(Writer::new(&mut disc, &mut loaded, anchor, next, options)?)
             }
             _ => None,
         };
+        let end = next
+            .filter(|_| appendable)
+            .unwrap_or(disc.skips.next_usable(state.described).min(end));
         state.note_disc(&disc.skips, end);
         Ok((
             Log {
@@ -146,7 +188,7 @@ impl<H: Host, D: Drive> Log<H, D> {
         let new = self.disc.skips.usable(ahead);
         if let Some(writer) = self.writer.as_mut().filter(|_| new > 0) {
             self.disc.skips.insert(ahead, PENDING)?;
-            writer.want_mapping();
+            writer.reopen();
         }
         Ok(new)
     }

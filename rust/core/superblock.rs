@@ -2,14 +2,15 @@
 
 //! The superblock: a volume's identity and geometry, stored seven times in the disc's head.
 
+mod find;
+
 use crate::{
     codec::{Decoder, Encoder},
-    drive::{Access, Drive, DriveError, Medium, PAIR},
     error::{check, Error, Result},
     host::Host,
     notice,
-    record::{Kind, Owner, Tag, VERSION},
-    units::{bytes, DiscSector, Id, Span, MAX_SECTORS, SECTOR_BYTES},
+    record::{Kind, Owner},
+    units::{DiscSector, Id, MAX_SECTORS},
 };
 
 /// Sectors in the head: the notice volume, the superblocks and the anchors.
@@ -17,9 +18,6 @@ pub(crate) const HEAD_SECTORS: u32 = 320;
 
 /// Where the copies lie in the head, each in a Blu-ray cluster of its own.
 pub(crate) const COPIES: [u32; 7] = [32, 64, 96, 128, 160, 192, 224];
-
-/// Without files in the notice volume, every head lies before this sector, with room for the gaps between four sessions.
-const HEADS_END: u32 = 64 * 1024;
 
 /// Sectors in a frame of the log. One sector holds the checksums of a frame.
 pub(crate) const FRAME: u32 = 512;
@@ -124,6 +122,11 @@ impl Superblock {
         Id(self.owner.id)
     }
 
+    /// The sectors of an earlier recording that a `log` volume began with. They lie at their own addresses.
+    pub fn kept(&self) -> u32 {
+        u32::from(self.method == Method::Log) * Decoder(&self.places).u32()
+    }
+
     /// Writes the copy for `at` into the zeroed `sector`.
     pub(crate) fn encode<H: Host>(&self, sector: &mut [u8], at: DiscSector) {
         Encoder(sector)
@@ -171,7 +174,7 @@ impl Superblock {
         check(end_fits, at, "log end", end.0)?;
         check((1..=end.0).contains(&sectors), at, "volume size", sectors)?;
         let (owner, anchored) = (Owner { id, key }, flags & ANCHORED != 0);
-        Ok(Self {
+        let found = Self {
             owner,
             method,
             anchored,
@@ -184,143 +187,14 @@ impl Superblock {
             created,
             label,
             places,
-        })
-    }
-
-    /// Finds the volume on a medium, and the end of what is recorded in its track, or says what is
-    /// there instead. Writes nothing.
-    #[inline(never)]
-    pub fn find<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<(Self, DiscSector)> {
-        if medium.is_blank() {
-            return Err(Error::Blank);
-        }
-        let mut track = Span::new(medium.last_track, medium.recorded);
-        let mut found = Self::read_head::<H>(drive, track);
-        // Another program may have added sessions to a disc of ours.
-        if matches!(found, Err(Error::Blank | Error::Foreign))
-            && medium.tracks > 1
-            && Self::read_head::<H>(drive, Span::new(DiscSector(0), track.end)).is_ok()
-        {
-            for number in (1..medium.tracks).rev() {
-                track = drive.recorded_track(number)?;
-                found = Self::read_head::<H>(drive, track);
-                if !matches!(found, Err(Error::Blank | Error::Foreign)) {
-                    break;
-                }
-            }
-        }
-        let found = match found {
-            Err(Error::Blank) if !medium.access.is_anywhere() => Err(Error::Foreign),
-            found => found,
-        }?;
-        // A closed disc reports only what was recorded, but a copy must be whole.
-        let sized = medium.access.is_anywhere() || medium.access == Access::Pressed;
-        if sized && medium.capacity < found.end {
-            return Err(Error::Truncated {
-                wanted: found.end.0,
-                found: medium.capacity.0,
-            });
-        }
-        match found.start {
-            DiscSector(0) if sized => found.find_last::<H>(drive, medium),
-            DiscSector(0) => Err(Error::Unfinished),
-            _ => Ok(found),
-        }
-        .map(|found| (found, track.end))
-    }
-
-    /// The body of this volume's superblock at `at`, if one can be read there.
-    fn copy_at<'a, H: Host>(
-        &self,
-        drive: &mut impl Drive,
-        at: DiscSector,
-        pair: &'a mut [u8],
-    ) -> Result<Option<&'a [u8]>> {
-        match drive.read(at, &mut pair[..bytes(PAIR)], true) {
-            Err(error) if error.is_local() => return Ok(None),
-            result => result?,
-        }
-        let owner = self.owner.keyless();
-        owner.open::<H>(&pair[..SECTOR_BYTES], Kind::Superblock, at + 1)
-    }
-
-    /// Whether the medium in `drive` still has this superblock.
-    pub(crate) fn is_on<H: Host>(&self, drive: &mut impl Drive, pair: &mut [u8]) -> Result<bool> {
-        for at in COPIES.map(|offset| self.head + offset) {
-            if self.copy_at::<H>(drive, at, pair)?.is_some() {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    /// Finds the head that this one announces, on a copy of the disc that has no track table.
-    fn find_last<H: Host>(&self, drive: &mut impl Drive, medium: &Medium) -> Result<Self> {
-        let mut pair = H::zeros(bytes(PAIR))?;
-        let mut last = Err(Error::Unfinished);
-        // Heads begin at multiples of 16, so this stride meets two or three copies of each.
-        for at in (HEAD_SECTORS + self.notice..HEADS_END + 4 * self.notice)
-            .step_by(48)
-            .map(DiscSector)
-        {
-            if at + PAIR > medium.recorded {
-                break;
-            }
-            if let Some(body) = self.copy_at::<H>(drive, at, &mut pair)? {
-                // A file in the volume can look like a superblock, but cannot know the key.
-                match Self::decode(body, self.owner.id, at) {
-                    Ok(found) if found.owner == self.owner && found.start.0 > 0 => last = Ok(found),
-                    _ => {}
-                }
-            }
-        }
-        last
-    }
-
-    fn read_head<H: Host>(drive: &mut impl Drive, track: Span<DiscSector>) -> Result<Self> {
-        let mut pair = H::zeros(bytes(PAIR))?;
-        let (mut newer, mut ours, mut unreadable) = (None, false, None);
-        let (mut used, mut readable) = (false, false);
-        // The sectors before the copies, where other formats begin, tell blank from foreign.
-        let places = [0, 2, notice::DESCRIPTOR]
-            .into_iter()
-            .chain(COPIES)
-            .map(|offset| track.start + offset);
-        for at in places.filter(|&at| at + PAIR <= track.end) {
-            match drive.read(at, &mut pair, true) {
-                Ok(()) => used |= pair.iter().any(|&byte| byte != 0),
-                Err(error) if error.is_blank_check() => {
-                    readable = true;
-                    continue;
-                }
-                Err(error) if error.is_local() => {
-                    unreadable = Some(Error::Drive(error));
-                    continue;
-                }
-                Err(error) => return Err(error.into()),
-            }
-            let sector = &pair[..SECTOR_BYTES];
-            readable = true;
-            ours |= notice::OUTER.is_in(sector);
-            let Some(tag) = Tag::find(sector, Kind::Superblock, at + 1) else {
-                continue;
-            };
-            if tag.version > VERSION {
-                newer = Some(Error::NewerVersion(tag.version));
-            } else if let Some(body) = tag.verify::<H>(sector, 0) {
-                return Self::decode(body, tag.id, at);
-            }
-            ours = true;
-        }
-        Err(match (newer, unreadable) {
-            (Some(newer), _) => newer,
-            (_, Some(Error::Drive(DriveError::Sense(sense)))) if !readable && sense.is_audio() => {
-                Error::Foreign
-            }
-            (_, Some(error)) if !readable => error,
-            _ if ours => Error::SuperblockLost,
-            _ if used => Error::Foreign,
-            _ => Error::Blank,
-        })
+        };
+        let kept = found.kept();
+        check(
+            kept <= sectors.min(head.0),
+            at,
+            "size of the kept recording",
+            kept,
+        )?;
+        Ok(found)
     }
 }

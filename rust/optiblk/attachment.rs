@@ -19,7 +19,7 @@ use optiblk_core::{
     units::{DiscSector, Id, Span, SECTOR_BYTES},
 };
 use optiblk_sys::{
-    block::{Disk, DiskConfig, DiskNumber, Lower},
+    block::{Disk, DiskConfig, DiskNumber, Lower, PowerWatch},
     worker::Worker,
 };
 
@@ -38,12 +38,15 @@ pub(crate) struct Choices {
     pub(crate) cache: Option<CString>,
     pub(crate) options: Options,
     pub(crate) settings: Settings,
+    /// The limit on the drive's speed, or zero.
+    pub(crate) speed: u32,
 }
 
 type Watching = Pin<KBox<Worker<Watcher>>>;
 
 /// Fields drop in order: each goes before what it uses, and the number last.
 pub(crate) struct Attachment {
+    power: PowerWatch<Device>,
     watcher: Watching,
     disk: Disk<Device>,
     device: Arc<Device>,
@@ -87,9 +90,11 @@ impl Attachment {
             cache: shared,
             options,
             settings,
+            speed: choices.speed,
         })?;
         match Self::add_disk(&device) {
-            Ok((disk, watcher)) => Ok(Self {
+            Ok((disk, watcher, power)) => Ok(Self {
+                power,
                 watcher,
                 disk,
                 device,
@@ -103,7 +108,7 @@ impl Attachment {
         }
     }
 
-    fn add_disk(device: &Arc<Device>) -> Result<(Disk<Device>, Watching)> {
+    fn add_disk(device: &Arc<Device>) -> Result<(Disk<Device>, Watching, PowerWatch<Device>)> {
         let Source {
             number,
             lower,
@@ -126,7 +131,8 @@ impl Attachment {
         if config.removable || cache.is_some() {
             watcher.wake();
         }
-        Ok((disk, watcher))
+        let power = PowerWatch::new(disk.handle(), *number)?;
+        Ok((disk, watcher, power))
     }
 
     pub(crate) fn number(&self) -> u32 {
@@ -171,6 +177,7 @@ impl Attachment {
             .try_for_each(|this| this.disk.retire())
             .map_err(|_| Refusal::InUse)?;
         let Some(Self {
+            power,
             watcher,
             disk,
             device,
@@ -180,7 +187,7 @@ impl Attachment {
         else {
             return Ok(None);
         };
-        drop((watcher, disk));
+        drop((power, watcher, disk));
         let unsaved = device.close();
         drop((device, cache, number));
         Ok(unsaved)

@@ -58,6 +58,7 @@ impl GroupOperations for Root {
                 device: 7,
                 status: 8,
                 error: 9,
+                speed: 19,
                 cache: 10,
                 trust_rewritable: 11,
                 bypass: 12,

@@ -35,6 +35,7 @@ pub(crate) struct Source {
     pub(crate) cache: Option<Arc<Cache>>,
     pub(crate) options: Options,
     pub(crate) settings: Settings,
+    pub(crate) speed: u32,
 }
 
 /// A disc that is being served. Most methods are those of [`Volume`].
@@ -144,8 +145,12 @@ impl Source {
 
     #[inline(never)]
     fn drive(&self) -> Result<Drive, Refusal> {
-        let drive = Cached::new(drive::open(&self.lower)?, self.cache.clone(), self.settings)
-            .map_err(Fault::from)?;
+        let drive = Cached::new(
+            drive::open(&self.lower, self.speed)?,
+            self.cache.clone(),
+            self.settings,
+        )
+        .map_err(Fault::from)?;
         Ok(Drive(KBox::new(drive, GFP_KERNEL).map_err(Error::from)?))
     }
 

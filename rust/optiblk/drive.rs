@@ -83,9 +83,13 @@ pub(crate) fn transport(lower: &Arc<Lower>) -> Result<Option<Scsi>, Refusal> {
 }
 
 /// Picks the drive for `lower`. It serves the disc that is there now.
-pub(crate) fn open(lower: &Arc<Lower>) -> Result<KBox<dyn Drive + Send>, Refusal> {
+pub(crate) fn open(lower: &Arc<Lower>, speed: u32) -> Result<KBox<dyn Drive + Send>, Refusal> {
     if let Some(scsi) = transport(lower)? {
-        return Ok(KBox::new(Mmc::<Kernel, _>::new(scsi), GFP_KERNEL).map_err(Error::from)?);
+        return Ok(KBox::new(
+            Mmc::<Kernel, _>::new(scsi).with_speed((speed > 0).then_some(speed)),
+            GFP_KERNEL,
+        )
+        .map_err(Error::from)?);
     }
     if u64::from(lower.block_bytes()) > size(PAIR) {
         return Err(Refusal::BlockSize(lower.block_bytes()));

@@ -23,6 +23,7 @@ mod refusal;
 mod volume;
 
 use kernel::{configfs::Subsystem, prelude::*};
+use optiblk_sys::block::PowerClass;
 
 module! {
     type: Optiblk,
@@ -35,11 +36,13 @@ module! {
 struct Optiblk {
     #[pin]
     subsystem: Subsystem<control::Root>,
+    _power: PowerClass,
 }
 
 impl kernel::InPlaceModule for Optiblk {
     fn init(_module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
+            _power: PowerClass::new()?,
             subsystem <- control::subsystem(),
         })
     }

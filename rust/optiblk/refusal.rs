@@ -13,7 +13,7 @@ pub(crate) fn errno(fault: Fault) -> Error {
         Fault::Interrupted => EINTR,
         Fault::Full | Fault::VolatileFull => ENOSPC,
         Fault::Drive(DriveError::NoDisc) => ENOMEDIUM,
-        Fault::Blank | Fault::Foreign | Fault::Unfinished => EMEDIUMTYPE,
+        Fault::Blank | Fault::Foreign | Fault::Unfinished | Fault::NotSealed => EMEDIUMTYPE,
         Fault::NewerVersion(_) | Fault::NewerFeature(..) => EOPNOTSUPP,
         Fault::Truncated { .. }
         | Fault::Invalid { .. }

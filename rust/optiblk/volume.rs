@@ -23,7 +23,7 @@ use kernel::{
 };
 use optiblk_core::{
     cache::Cached,
-    drive::{self, DriveError},
+    drive::{self, Drive as _, DriveError},
     error::{self, Error as Fault},
     host::Lock,
     layout::{self, Chore, Front, Status},
@@ -134,6 +134,8 @@ struct Owned<L> {
     /// What the kernel log was last told: the volume's state, and when it heard of a failed request.
     state: &'static str,
     complained: Option<Instant<Monotonic>>,
+    /// And the limit on the drive's speed.
+    speed: Option<u32>,
 }
 
 #[pin_data]
@@ -157,11 +159,12 @@ impl<L: Layout> Lock<L::Front> for Volume<L> {
 impl<L: Layout> Volume<L> {
     pub(crate) fn new(
         number: u32,
-        layout: KBox<L>,
+        mut layout: KBox<L>,
         state: L::Front,
     ) -> Result<impl PinInit<Self, Error>> {
         let (now, unflushed) = (Instant::now(), layout.wants_flush());
         let owned = Owned {
+            speed: layout.drive().speed(),
             layout,
             last_use: now,
             state: "writable",
@@ -357,6 +360,14 @@ impl<L: Layout> Volume<L> {
     }
 
     fn report(&self, owned: &mut Owned<L>) {
+        let speed = owned.layout.drive().speed();
+        if let Some(times) = speed.filter(|_| core::mem::replace(&mut owned.speed, speed) != speed)
+        {
+            pr_warn!(
+                "optiblk{}: the drive keeps failing, so its speed is lowered to {times}x\n",
+                self.number
+            );
+        }
         let status = self.status();
         let Some(status) = status.outline() else {
             return;

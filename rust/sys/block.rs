@@ -11,6 +11,7 @@ mod gendisk;
 mod lower;
 mod number;
 mod page_cache;
+mod power;
 mod request;
 mod scsi;
 
@@ -20,5 +21,6 @@ pub use gendisk::{Gendisk, Shape};
 pub use lower::{BioPort, Lower};
 pub use number::DiskNumber;
 pub use page_cache::PageCache;
+pub use power::{PowerClass, PowerWatch};
 pub use request::{Cursor, Operation, Request};
 pub use scsi::{Completion, Phase, ScsiPort};

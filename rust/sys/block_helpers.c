@@ -125,6 +125,8 @@ FORWARD(int, scsi_execute, struct scsi_device *device, const u8 *cdb, blk_opf_t 
 		.sense_len = SCSI_SENSE_BUFFERSIZE,
 		.resid = residue,
 	};
+	u64 timeout = div_u64((u64)seconds * READ_ONCE(device->request_queue->rq_timeout), 30);
 
-	return scsi_execute_cmd(device, cdb, direction, buffer, len, seconds * HZ, 0, &args);
+	return scsi_execute_cmd(device, cdb, direction, buffer, len,
+				clamp_t(u64, timeout, HZ, INT_MAX), 0, &args);
 }

@@ -9,7 +9,7 @@ use super::{
     hit::Lookup, policy::Judge, Cache, Seat, Settings, Store, BLOCK, BLOCK_BYTES, MAX_RUN,
 };
 use crate::{
-    drive::{straight, witness::Witness, Detour, Drive, Known, Medium, Result},
+    drive::{straight, witness::Witness, Detour, Drive, Known, Medium, Result, Track},
     host::{Host, Lock, NoMemory},
     units::{bytes, sectors_in, DiscSector, Span},
 };
@@ -193,8 +193,12 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Drive for Cached<H, 
         self.drive.next_writable()
     }
 
-    fn recorded_track(&mut self, number: u16) -> Result<Span<DiscSector>> {
+    fn recorded_track(&mut self, number: u16) -> Result<Track> {
         self.drive.recorded_track(number)
+    }
+
+    fn speed(&self) -> Option<u32> {
+        self.drive.speed()
     }
 
     fn set_formatting(&mut self, run: bool) -> Result<bool> {

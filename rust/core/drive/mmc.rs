@@ -4,21 +4,26 @@
 
 mod medium;
 mod once;
+mod parameters;
 mod rewritable;
+mod sequential;
+mod speed;
 mod tray;
 
 pub use tray::{Sighting, Tray};
 
 use super::{
     sense::{Sense, NOT_READY, RECOVERED, UNIT_ATTENTION},
-    Drive, DriveError, Medium, Result,
+    Drive, DriveError, Medium, Result, Track,
 };
 use crate::{
     host::Host,
+    layout::READ_TRIES,
     superblock::MAX_UNIT,
     units::{bytes, sectors_in, DiscSector, Span},
 };
 use core::marker::PhantomData;
+use speed::Speed;
 
 /// Seconds allowed for a query, for a transfer, and for emptying the buffer or closing a session.
 const QUERY_SECONDS: u32 = 30;
@@ -82,10 +87,11 @@ pub struct Mmc<H, T> {
     unit: Option<u32>,
     /// The drive has told of another disc, or of none, since then; before then, at any time.
     changed: bool,
-    /// The number of the track that is being written.
-    track: Option<u16>,
+    /// The number of the session that is being written.
+    session: Option<u16>,
     /// The disc's profile, once one has been seen.
     profile: u16,
+    speed: Speed,
     resets: u32,
     /// The count of resets when the drive was last set up for writing this disc.
     prepared: Option<u32>,
@@ -104,7 +110,8 @@ fn event(error: DriveError) -> DriveError {
     match (key, asc, ascq) {
         (NOT_READY, 0x3a, _) => DriveError::NoDisc,
         (UNIT_ATTENTION, 0x28, _) => DriveError::Changed,
-        (UNIT_ATTENTION, 0x29, _) => DriveError::Reset,
+        // Another program may have changed the write parameters, as a reset does.
+        (UNIT_ATTENTION, 0x29 | 0x2a, _) => DriveError::Reset,
         (NOT_READY, 0x04, 1 | 4 | 7 | 8) | (UNIT_ATTENTION, ..) => DriveError::Busy,
         _ => error,
     }
@@ -124,7 +131,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             transport,
             unit: None,
             changed: false,
-            track: None,
+            session: None,
+            speed: Speed::default(),
             profile: 0,
             resets: 0,
             prepared: None,
@@ -154,19 +162,35 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 DriveError::NoDisc if self.unit.is_some() => self.changed = true,
                 DriveError::Reset if !self.unflushed && resets < MAX_RESETS => resets += 1,
                 DriveError::Busy => H::sleep(BUSY_MILLISECONDS),
+                DriveError::Sense(Sense {
+                    key: NOT_READY,
+                    asc: 0x04,
+                    ascq: 0x02,
+                    ..
+                }) if resets < MAX_RESETS => {
+                    const START_UNIT: [u8; 6] = [0x1b, 0, 0, 0, 1, 0];
+                    resets += 1;
+                    self.transport
+                        .execute(&START_UNIT, &mut Data::None, QUERY_SECONDS)
+                        .map_err(event)?;
+                }
                 error => return Err(error),
             }
         }
         Err(error)
     }
 
-    /// Runs a command that must move all of its data.
-    fn transfer(&mut self, name: &'static str, cdb: &[u8], data: Data<'_>) -> Result {
-        let wanted = data.len();
-        let moved = self.command(cdb, data, TRANSFER_SECONDS)?;
-        (moved == wanted)
+    /// Runs a command that records, and that a reset must therefore not have repeated.
+    fn once(&mut self, cdb: &[u8], data: Data<'_>, seconds: u32) -> Result {
+        let (wanted, unflushed) = (data.len(), core::mem::replace(&mut self.unflushed, true));
+        let moved = self.command(cdb, data, seconds);
+        self.unflushed = unflushed;
+        if let Err(DriveError::Sense(sense)) = moved {
+            self.note_failure(sense);
+        }
+        (moved? == wanted)
             .then_some(())
-            .ok_or(DriveError::BadReply(name))
+            .ok_or(DriveError::ShortWrite)
     }
 
     /// Bytes per command: whole units, where the transport takes as much as one.
@@ -203,10 +227,14 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
 
     fn read(&mut self, mut at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
         const FORCE_UNIT_ACCESS: u8 = 8;
+        self.apply_speed()?;
         for piece in buffer.chunks_mut(self.chunk()) {
             let sectors = sectors_in(piece);
             let flags = if fresh { FORCE_UNIT_ACCESS } else { 0 };
-            self.transfer("READ", &cdb(0x28, flags, at.0, sectors), Data::In(piece))?;
+            let (command, mut tries) = (cdb(0x28, flags, at.0, sectors), 0..READ_TRIES);
+            while self.command(&command, Data::In(piece), TRANSFER_SECONDS)? < piece.len() {
+                tries.next().ok_or(DriveError::BadReply("READ"))?;
+            }
             at = at + sectors;
         }
         Ok(())
@@ -217,14 +245,22 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
         for piece in data.chunks(self.chunk()) {
             let sectors = sectors_in(piece);
             self.unflushed = true;
-            self.transfer("WRITE", &cdb(0x2a, 0, at.0, sectors), Data::Out(piece))?;
+            self.once(
+                &cdb(0x2a, 0, at.0, sectors),
+                Data::Out(piece),
+                TRANSFER_SECONDS,
+            )?;
             at = at + sectors;
         }
         Ok(())
     }
 
     fn flush(&mut self) -> Result {
-        self.command(&cdb(0x35, 0, 0, 0), Data::None, FINISH_SECONDS)?;
+        let flushed = self.command(&cdb(0x35, 0, 0, 0), Data::None, FINISH_SECONDS);
+        if let Err(DriveError::Sense(sense)) = flushed {
+            self.note_failure(sense);
+        }
+        flushed?;
         self.unflushed = false;
         Ok(())
     }
@@ -238,13 +274,7 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
     }
 
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {
-        let number = self.disc()?.last_track;
-        if *self.track.get_or_insert(number) != number {
-            return Err(DriveError::TrackClosed);
-        }
-        let track = self.track(number)?;
-        // The drive closes a track that has reached the end of the disc.
-        Ok(Some(track.next.unwrap_or(track.end)))
+        self.find_next().map(Some)
     }
 
     fn format_medium(&mut self, progress: &mut dyn FnMut(&'static str, u16)) -> Result {
@@ -259,22 +289,18 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
         self.resets
     }
 
-    fn recorded_track(&mut self, number: u16) -> Result<Span<DiscSector>> {
-        self.track(number).map(|track| track.recorded())
+    fn recorded_track(&mut self, number: u16) -> Result<Track> {
+        self.track(number).map(|track| Track {
+            recorded: track.recorded(),
+            session: track.session,
+        })
     }
 
-    fn close_session(&mut self) -> Result {
-        const TRACK: u32 = 1 << 24;
-        const SESSION: u32 = 2 << 24;
-        let disc = self.disc()?;
-        self.track = None;
-        if self.track(disc.last_track)?.holds_data() {
-            let close = cdb(0x5b, 0, TRACK | u32::from(disc.last_track), 0);
-            self.command(&close, Data::None, FINISH_SECONDS)?;
-        }
-        if disc.session_open {
-            self.command(&cdb(0x5b, 0, SESSION, 0), Data::None, FINISH_SECONDS)?;
-        }
-        Ok(())
+    fn close_session(&mut self, last: bool) -> Result {
+        self.close(last)
+    }
+
+    fn speed(&self) -> Option<u32> {
+        self.speed.limit
     }
 }

@@ -82,16 +82,29 @@ impl Sense {
 
     /// Drives disagree on how a blank, torn or scratched sector fails; these are the known answers.
     pub(super) fn is_local(self) -> bool {
-        matches!(
-            (self.key, self.asc),
-            (MEDIUM_ERROR | BLANK_CHECK, _)
-                | (HARDWARE_ERROR, 0x09)
-                | (ILLEGAL_REQUEST, 0x21 | 0x63 | 0x64)
-        )
+        match (self.key, self.asc, self.ascq) {
+            // The areas that the drive keeps for itself are full.
+            (_, 0x73, 0x02 | 0x05) => false,
+            (MEDIUM_ERROR | BLANK_CHECK, ..) | (ILLEGAL_REQUEST, 0x21 | 0x63 | 0x64, _) => true,
+            _ => self.is_strain(),
+        }
+    }
+
+    /// Whether the servos or the laser have failed, which they may not at a lower speed.
+    pub(super) fn is_strain(self) -> bool {
+        matches!(self.key, MEDIUM_ERROR | HARDWARE_ERROR)
+            && matches!(
+                (self.asc, self.ascq),
+                (0x02 | 0x09 | 0x15, _) | (0x73, 0x00 | 0x03)
+            )
     }
 
     pub(super) fn is_blank_check(self) -> bool {
         self.key == BLANK_CHECK
+    }
+
+    pub(super) fn is_refusal(self) -> bool {
+        self.key == ILLEGAL_REQUEST
     }
 
     /// Whether the drive lacks the command, or a form of it.
@@ -112,10 +125,12 @@ impl Sense {
         match (self.key, self.asc, self.ascq) {
             (_, 0x02, _) => "a failed seek",
             (_, 0x04, _) => "that it is not ready",
+            (_, 0x08, _) => "a failure of the connection",
             (_, 0x09, _) => "a tracking or focus error",
             (_, 0x0c, 0x09) => "a buffer underrun",
             (_, 0x0c, _) => "a write error",
             (_, 0x11, _) => "an unreadable sector",
+            (_, 0x15, _) => "a positioning error",
             (_, 0x20, _) => "an unknown command",
             (_, 0x21, 0x02) => "a write at the wrong address",
             (_, 0x21, _) => "an address out of range",
@@ -125,9 +140,14 @@ impl Sense {
             (_, 0x30, 0x10) => "that the disc is not formatted",
             (_, 0x30, _) => "an incompatible disc",
             (_, 0x31, _) => "that formatting has failed",
+            (_, 0x32, _) => "that it has no spare left",
+            (_, 0x53, 0x02) => "that its door is locked",
+            (_, 0x57, _) => "that it cannot read the table of contents",
             (_, 0x63, _) => "the end of the track",
             (_, 0x64, _) => "a wrong mode for the track",
-            (_, 0x72, _) => "that it cannot close the session",
+            (_, 0x72, _) => "that it cannot close the track or session",
+            (_, 0x73, 0x02) => "that the disc's calibration area is full",
+            (_, 0x73, 0x05) => "that the disc's management area is full",
             (_, 0x73, _) => "a laser calibration error",
             (MEDIUM_ERROR, ..) => "a disc error",
             (HARDWARE_ERROR, ..) => "a hardware error",

@@ -4,7 +4,7 @@
 //!
 //! A drive that has been off, as during suspend, reports a reset and may say nothing of a swap.
 
-use super::{Drive, DriveError, Known, Medium, Result, PAIR};
+use super::{Drive, DriveError, Known, Medium, Result, Track, PAIR};
 use crate::{
     cache::identity,
     error::Error,
@@ -144,8 +144,12 @@ impl<H: Host, D: Drive> Drive for Witness<H, D> {
         self.drive.next_writable()
     }
 
-    fn recorded_track(&mut self, number: u16) -> Result<Span<DiscSector>> {
+    fn recorded_track(&mut self, number: u16) -> Result<Track> {
         self.drive.recorded_track(number)
+    }
+
+    fn speed(&self) -> Option<u32> {
+        self.drive.speed()
     }
 
     fn set_formatting(&mut self, run: bool) -> Result<bool> {

@@ -9,7 +9,7 @@ use super::{
     mapping::{self, Draft, Link},
     pass::{Mark, Pass, STAGING},
     read::Tables,
-    summary::{Entry, Footer, Summary, CLOSED, ENDS_COMMIT, POINT},
+    summary::{Entry, Footer, Summary, CLOSED, ENDS_COMMIT, POINT, SEALED},
     Point, State,
 };
 use crate::{
@@ -119,6 +119,8 @@ pub(super) struct Writer<H: Host> {
     closed: bool,
     /// The disc is worth a commit even if the buffer is empty.
     repair: bool,
+    /// The next mapping record is to have no parent, and the closing record is the last.
+    sealing: bool,
     /// When the last pass ended, if the drive did as it was told.
     seen: Option<u64>,
     failed: Option<Error>,
@@ -130,7 +132,7 @@ impl<H: Host> Writer<H> {
         disc: &mut Disc<H, D>,
         loaded: &mut Loaded<H>,
         anchor: Option<Anchor>,
-        end: DiscSector,
+        next: Option<DiscSector>,
         options: &Options,
     ) -> Result<H::Boxed<Self>> {
         let tip = core::mem::replace(&mut loaded.tip, Summary::empty(&disc.superblock)?);
@@ -138,6 +140,7 @@ impl<H: Host> Writer<H> {
             core::mem::replace(&mut loaded.chain, List::new()),
             loaded.findings,
         );
+        let end = next.unwrap_or(tip.footer.end);
         let units = ((options.buffer_sectors + options.buffer_sectors / 8 + FRAME)
             / disc.superblock.unit.max(1)) as usize;
         disc.skips.reserve(2 * units)?;
@@ -162,7 +165,7 @@ impl<H: Host> Writer<H> {
             staging: H::zeros(bytes(STAGING))?,
             anchor,
             anchor_scratch: H::zeros(bytes(2 * PAIR))?,
-            head: end,
+            head: end.min(disc.skips.next_usable(tip.footer.end)),
             next: end,
             verify: options.verify,
             wants_mapping: findings.wants_mapping,
@@ -172,7 +175,8 @@ impl<H: Host> Writer<H> {
             drained: false,
             closed: leave_alone || !findings.recovery.unclean,
             repair,
-            seen: Some(H::uptime()),
+            sealing: false,
+            seen: next.map(|_| H::uptime()),
             failed: None,
             tip,
         })?)
@@ -182,9 +186,14 @@ impl<H: Host> Writer<H> {
         self.next
     }
 
-    /// Has the next flush write a mapping record.
-    pub(super) fn want_mapping(&mut self) {
-        (self.wants_mapping, self.repair) = (true, true);
+    /// Has the next close write a summary, even if nothing has been written.
+    pub(super) fn reopen(&mut self) {
+        self.closed = false;
+    }
+
+    /// Has the next close write a checkpoint, and end the log for good.
+    pub(super) fn seal(&mut self) {
+        (self.sealing, self.wants_mapping, self.closed) = (true, true, false);
     }
 
     pub(super) fn is_closed(&self) -> bool {
@@ -231,8 +240,10 @@ impl<H: Host> Writer<H> {
         // The first commit after a crash cannot vouch for the one before: it may be cut short too.
         let closes = goal == Goal::Close && !fresh && self.footer.settled == start;
         self.batch.start = start;
-        self.footer.flags =
-            ENDS_COMMIT | if point { POINT } else { 0 } | if closes { CLOSED } else { 0 };
+        self.footer.flags = ENDS_COMMIT
+            | if point { POINT } else { 0 }
+            | if closes { CLOSED } else { 0 }
+            | if closes && self.sealing { SEALED } else { 0 };
         if point {
             self.footer.point = Point {
                 number: self.tip.footer.point.number.saturating_add(1),
@@ -298,9 +309,29 @@ impl<H: Host> Writer<H> {
             disc.superblock
                 .is_on::<H>(&mut disc.drive, &mut self.staging)?
         };
-        if !same || disc.drive.next_writable()? != Some(self.next) {
-            return Err(DriveError::Changed.into());
+        let next = if same {
+            disc.drive.next_writable()?
+        } else {
+            None
+        };
+        let next = next
+            .filter(|&next| next >= self.next)
+            .ok_or(DriveError::Changed)?;
+        // A drive may close or repair the track, but only another writer adds a summary.
+        let added = Span::new(self.next.floor(disc.superblock.unit), next);
+        let unit = disc.superblock.unit;
+        for part in added
+            .intersect(Span::at(added.start, 2 * FRAME))
+            .split(unit)
+        {
+            if part.len() == unit
+                && disc.is_readable(part)?
+                && disc.summary_at(part.end, false, &mut self.draft)? == Found::Summary
+            {
+                return Err(DriveError::Changed.into());
+            }
         }
+        self.next = next;
         Ok(())
     }
 
@@ -347,6 +378,7 @@ impl<H: Host> Writer<H> {
         // A full chain starts again from a checkpoint. A merge that is too large can wait.
         let (kept, plain) = match self.chain.spare() {
             0 => (0, None),
+            _ if self.sealing => (0, Some(newest)),
             _ => (mapping::merges_down_to(number), Some(newest)),
         };
         let merged = self.chain.iter().copied().rfind(|link| link.number <= kept);

@@ -6,7 +6,7 @@
 
 use super::summary::Summary;
 use crate::{
-    drive::{self, Drive, Known, PAIR},
+    drive::{self, Drive, DriveError, Known, PAIR},
     error::Result,
     host::Host,
     layout::READ_TRIES,
@@ -61,7 +61,12 @@ impl<H: Host, D: Drive> Disc<H, D> {
     /// Tells the drive that the log has reached `end`, where a summary ends.
     pub(super) fn announce(&mut self, end: DiscSector) {
         let (id, label) = (self.superblock.id(), self.superblock.label);
-        let fixed = Span::new(self.superblock.start, end);
+        let start = if self.superblock.kept() > 0 {
+            DiscSector(0)
+        } else {
+            self.superblock.start
+        };
+        let fixed = Span::new(start, end);
         self.cached = self.drive.announce(&Known::Appended { id, label, fixed });
         if self.cached {
             self.empty_window();
@@ -132,6 +137,28 @@ impl<H: Host, D: Drive> Disc<H, D> {
         present.iter().all(|&present| present).then_some(data)
     }
 
+    /// Reads sectors of a kept recording, which lie in one frame and have no checksums.
+    pub(super) fn read_kept(&mut self, span: Span<DiscSector>) -> drive::Result<&[u8]> {
+        self.empty_window();
+        let paired = Span::new(span.start.floor(PAIR), span.end.ceil(PAIR));
+        let (mut read, mut result) = (span, Ok(()));
+        // A block device may need whole pairs, and on a disc the other sector may be a link.
+        for attempt in 0..READ_TRIES {
+            read = if self.seeks || attempt > 0 {
+                span
+            } else {
+                paired
+            };
+            result = self
+                .drive
+                .read(read.start, &mut self.window[..bytes(read.len())], false);
+            if !result.is_err_and(DriveError::is_local) {
+                break;
+            }
+        }
+        result.map(|()| &self.window[bytes(span.start - read.start)..][..bytes(span.len())])
+    }
+
     /// Reads `span` from the medium itself, and returns whether that worked.
     pub(super) fn is_readable(&mut self, span: Span<DiscSector>) -> drive::Result<bool> {
         if span.start.floor(FRAME) == self.frame {
@@ -169,7 +196,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
         let mut result = Ok(());
         for offset in COPIES {
             result = self.drive.read(
-                self.superblock.head + offset,
+                (self.superblock.head + offset).floor(PAIR),
                 &mut self.window[..bytes(PAIR)],
                 true,
             );

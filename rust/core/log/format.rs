@@ -2,15 +2,16 @@
 
 //! Formatting: the head, and an empty log behind it.
 
-use super::{anchor, Log};
+use super::{anchor, keep, Log};
 use crate::{
-    drive::{Access, Drive, Medium},
+    codec::Encoder,
+    drive::{Access, Drive, DriveError, Medium, PAIR},
     error::{Error, Result},
     format::{self, has_superblocks, reads_back, Event, Plan},
     host::Host,
     layout::{Layout, Options, BUFFER_SECTORS},
     notice,
-    superblock::{Method, Superblock, HEAD_SECTORS},
+    superblock::{Method, Superblock, COPIES, HEAD_SECTORS},
     units::{bytes, sectors_in, SECTOR_BYTES},
 };
 use core::cell::RefCell;
@@ -39,13 +40,28 @@ pub(crate) fn format<H: Host>(
         medium.capacity.floor(medium.unit),
         1 + u32::from(sequential),
     );
-    let room = end - medium.next.unwrap_or_default();
+    let kept = if plan.keep {
+        keep::extent::<H>(drive, medium)?
+    } else {
+        0
+    };
+    // A damaged track has to be mended before anything says how much room there is.
+    let next = if sequential {
+        drive.next_writable()?
+    } else {
+        None
+    };
+    let room = end - next.unwrap_or_default();
     check_room(room, heads, files)?;
     let room = room - heads * files;
     // An even size lets a file system with 4 KiB blocks use all of it.
-    let sectors = plan.sectors.unwrap_or(room - room / 20) & !1;
-    if !(1..=room).contains(&sectors) {
-        return Err(Error::BadSize { limit: room });
+    let sectors = plan.sectors.unwrap_or(kept + room - room / 20) & !1;
+    if !(1..=kept + room).contains(&sectors) {
+        return Err(Error::BadSize { limit: kept + room });
+    } else if sectors < kept {
+        return Err(Error::BadPlan(
+            "the size is less than the recording that is to be kept",
+        ));
     }
 
     let mut superblock = Superblock {
@@ -54,12 +70,16 @@ pub(crate) fn format<H: Host>(
         sectors,
         ..plan.superblock::<H>(Method::Log, medium)
     };
-    if sequential && medium.is_blank() {
+    Encoder(&mut superblock.places).u32(kept);
+    if sequential && medium.is_blank() && !plan.single_session {
         // A defect here cannot be worked around, and costs only the first session's notice.
         write_head::<H>(drive, &superblock, plan)?;
     }
     for tries_left in (0..HEAD_TRIES).rev() {
-        drive.close_session()?;
+        drive.close_session(false)?;
+        if sequential && drive.medium()?.next.is_none() {
+            return Err(Error::BadPlan("the drive takes no further session on this disc; format a blank one with --single-session"));
+        }
         superblock.head = drive.next_writable()?.unwrap_or_default();
         superblock.start = (superblock.head + HEAD_SECTORS + files).ceil(medium.unit);
         check_room(end - superblock.head, 1, files)?;
@@ -84,7 +104,11 @@ pub(crate) fn format<H: Host>(
     plan.flaws
         .iter()
         .try_for_each(|&flaw| log.avoid(flaw).map(drop))?;
-    log.close(&RefCell::new(state))?;
+    let state = RefCell::new(state);
+    if plan.keep {
+        log.adopt(&state, medium)?;
+    }
+    log.close(&state)?;
     Ok(superblock)
 }
 
@@ -116,6 +140,15 @@ fn write_head<H: Host>(
     }
     if cause.is_some() {
         return Err(Error::WriteFailed { at, cause });
+    }
+
+    // Such a drive calls the sectors blank, where a defect would be an error of the medium.
+    let mut pair = H::zeros(bytes(PAIR))?;
+    let mut reads = COPIES
+        .into_iter()
+        .map(|offset| drive.read(head + offset, &mut pair, true));
+    if reads.all(|read| read.is_err_and(DriveError::is_refusal)) {
+        return Err(Error::NoReadBack);
     }
 
     let written = (head, &*image);

@@ -9,7 +9,7 @@
 use super::{
     disc::{Disc, Found},
     mapping::{Header, Link, Sector, MAX_CHAIN},
-    summary::{checksum, table_slot, Entry, Summary, CLOSED},
+    summary::{checksum, table_slot, Entry, Summary, CLOSED, ENDS_COMMIT, SEALED},
     Point, Recovery,
 };
 use crate::{
@@ -21,7 +21,7 @@ use crate::{
     record::{Kind, Tag},
     skip::{SkipList, PENDING},
     superblock::FRAME,
-    units::{DiscSector, Span},
+    units::{DiscSector, LogicalSector, Span},
 };
 
 /// More unreadable units than this at the log's end are not what a failed write leaves behind.
@@ -37,6 +37,7 @@ pub(super) struct Findings {
     pub(super) point: Point,
     pub(super) written: u64,
     pub(super) damaged_end: bool,
+    pub(super) sealed: bool,
     /// The log holds something only once, or not at all, that a mapping record would restore.
     pub(super) wants_mapping: bool,
 }
@@ -66,16 +67,32 @@ struct Walk<'a, H: Host, D> {
     stepped_over: DiscSector,
 }
 
-/// Loads the log that ends, at the latest, at `end`.
+/// What the drive says of the log's end.
+pub(super) struct End<H: Host> {
+    /// It lies here at the latest.
+    pub(super) at: DiscSector,
+    /// The links and the gaps between tracks that lie near there.
+    pub(super) gaps: SkipList<H>,
+    /// The track is damaged, and may end anywhere before.
+    pub(super) unknown: bool,
+    /// Each commit is followed by a link.
+    pub(super) linked: bool,
+}
+
+/// Loads the log.
 #[inline(never)]
 pub(super) fn load<H: Host, D: Drive>(
     disc: &mut Disc<H, D>,
-    end: DiscSector,
+    ending: &End<H>,
     salvage: bool,
 ) -> Result<H::Boxed<Loaded<H>>> {
     let mut tip = Summary::empty(&disc.superblock)?;
     let mut scratch = Summary::empty(&disc.superblock)?;
-    let map = Map::new(disc.superblock.sectors)?;
+    let (mut map, end) = (Map::new(disc.superblock.sectors)?, ending.at);
+    map.update(
+        Span::at(LogicalSector(0), disc.superblock.kept()),
+        Place::Data(DiscSector(0)),
+    )?;
     let chain = List::with_capacity(MAX_CHAIN)?;
     let findings = Findings::default();
     let mut walk = Walk {
@@ -90,7 +107,7 @@ pub(super) fn load<H: Host, D: Drive>(
         stepped_over: end,
     };
 
-    walk.find_tip(end, &mut tip)?;
+    let end = walk.find_tip(ending, &mut tip)?;
     let footer = tip.footer;
     walk.disc.announce(footer.end);
     // Reads will want the newest tables, and the drive has them at hand now.
@@ -113,6 +130,7 @@ pub(super) fn load<H: Host, D: Drive>(
         ..
     } = walk;
     chain.reverse();
+    findings.sealed = footer.flags & SEALED != 0;
     findings.recovery.unclean = footer.flags & CLOSED == 0;
     (findings.point, findings.written) = (footer.point, footer.written);
     Ok(H::boxed(Loaded {
@@ -136,25 +154,44 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
         }
     }
 
-    /// Searches back from `end` for the newest summary. `tip` stays empty if there is none.
-    fn find_tip(&mut self, end: DiscSector, tip: &mut Summary<H>) -> Result {
+    /// Searches back for the newest summary. `tip` stays empty if there is none. Returns the end of
+    /// what is known to be recorded.
+    fn find_tip(&mut self, ending: &End<H>, tip: &mut Summary<H>) -> Result<DiscSector> {
         let unit = self.disc.superblock.unit;
+        let mut end = if ending.unknown {
+            self.readable_end(ending.at.floor(unit))?
+        } else {
+            ending.at
+        };
         let last = end.floor(unit);
-        let (mut at, mut unreadable, mut bisected) = (last, 0, false);
+        let (mut at, mut unreadable, mut bisected) = (last, 0, ending.unknown);
+        // Whether a unit that is not blank has been met.
+        let mut begun = !ending.unknown;
+        // What the unit before has added to the count of dropped sectors.
+        let mut torn = 0;
         while at > self.disc.superblock.start {
             let start = at.back(unit);
             if at < last && unreadable == 0 {
                 self.disc
                     .load(Span::new(self.disc.frame_of(start).start, at), false)?;
             }
-            match self.probe(at, at == last, tip)? {
-                Found::Summary => break,
-                Found::Unreadable => unreadable += 1,
-                Found::Other => {}
+            let found = self.probe(at, at == last, tip)?;
+            if found == Found::Summary {
+                if ending.linked && tip.footer.flags & ENDS_COMMIT != 0 {
+                    self.findings.recovery.dropped -= torn;
+                }
+                break;
             }
+            torn = 0;
             let data = self.disc.get(Span::new(start, at));
-            if data.is_none_or(|data| data.iter().any(|&byte| byte != 0)) {
-                self.findings.recovery.dropped += unit;
+            let used = data.map(|data| data.iter().any(|&byte| byte != 0));
+            begun |= used == Some(true);
+            if !begun {
+                end = start;
+            } else if ending.gaps.usable(Span::new(start, at)) == unit {
+                unreadable += u32::from(found == Found::Unreadable);
+                torn = unit * u32::from(used != Some(false));
+                self.findings.recovery.dropped += torn;
             }
             at = start;
             if unreadable > MAX_TORN_UNITS && !core::mem::replace(&mut bisected, true) {
@@ -163,7 +200,17 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             }
         }
         self.findings.damaged_end = unreadable > MAX_TORN_UNITS;
-        Ok(())
+        Ok(end)
+    }
+
+    /// Whether the unit at `at` can be read and is other than the zeros that some drives give for blank.
+    fn holds_data(&mut self, at: DiscSector) -> Result<bool> {
+        let unit = Span::at(at, self.disc.superblock.unit);
+        self.disc.is_readable(unit)?;
+        Ok(self
+            .disc
+            .get(unit)
+            .is_some_and(|data| data.iter().any(|&byte| byte != 0)))
     }
 
     /// Bisects for where the log stops being readable before `end`. A drive that has lost track of
@@ -175,7 +222,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             let middle = (unknown.start + unknown.len() / 2).floor(unit);
             // Looking on, in ever longer strides, tells a defect from the end.
             let mut at = middle;
-            while at < unknown.end && !self.disc.is_readable(Span::at(at, unit))? {
+            while at < unknown.end && !self.holds_data(at)? {
                 check_interrupt::<H>()?;
                 at = at + (at - middle).max(unit);
             }
@@ -287,7 +334,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
     fn data<'s>(
         &self,
         summary: &'s Summary<H>,
-    ) -> impl Iterator<Item = (crate::units::LogicalSector, Span<DiscSector>)> + 's {
+    ) -> impl Iterator<Item = (LogicalSector, Span<DiscSector>)> + 's {
         let done = self.done;
         summary.entries().filter_map(move |entry| match entry {
             Entry::Data(span, at) if at < done => Some((span.start, Span::at(at, span.len()))),

@@ -195,8 +195,10 @@ impl<H: Host> Draft<H> {
                 state.with(|state| {
                     state.map.changed(chunk, from, |span, place| match place {
                         Place::Data(at) => packer.push(Entry::Data(span, at)),
-                        // A checkpoint has nothing older to hide.
-                        Place::Zeroed(at) if parent.is_some() => {
+                        // A checkpoint has nothing older to hide, but for a kept recording.
+                        Place::Zeroed(at)
+                            if parent.is_some() || span.start.0 < superblock.kept() =>
+                        {
                             packer.push(Entry::Zeroed(span, at))
                         }
                         _ => {}

@@ -122,7 +122,7 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
             return Err(DriveError::BadReply("READ TRACK INFORMATION").into());
         }
         let burned = Span::new(start, next.min(sent).floor(self.unit));
-        if self.writer.verify || error.is_some() || next != sent {
+        if self.writer.verify || error.is_some() || next < sent {
             self.read_back(burned)?;
         }
         (self.writer.head, self.writer.next) = (burned.end, next);

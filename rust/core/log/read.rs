@@ -107,6 +107,11 @@ pub(super) fn read<H: Host, D: Drive>(
     let superblock = disc.superblock;
     while let Some(extent) = state.with(|state| state.serve(&mut span, sink)) {
         for piece in extent.split(FRAME) {
+            if piece.start < superblock.start {
+                sink.put(disc.read_kept(piece)?);
+                span.start = span.start + piece.len();
+                continue;
+            }
             let table = tables.get(disc, piece)?.ok_or(Error::Damaged(span.start))?;
             disc.load(piece, false)?;
             for at in piece.iter() {

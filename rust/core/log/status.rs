@@ -170,6 +170,7 @@ impl fmt::Display for Status {
                 ("used", self.end.0),
                 ("free", self.room),
                 ("skipped", self.skipped),
+                ("kept", self.superblock.kept()),
             ],
         )?;
         let Point { number, time } = self.point;

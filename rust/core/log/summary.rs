@@ -11,7 +11,7 @@ use crate::{
     codec::{Decoder, Encoder},
     error::{check, Error, Result},
     host::{Host, NoMemory},
-    record::{Kind, TAG_BYTES},
+    record::{Kind, Tag, TAG_BYTES},
     superblock::{Superblock, FRAME, REQUIRED_FLAGS},
     units::{bytes, count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
@@ -32,6 +32,9 @@ pub(super) const ENDS_COMMIT: u32 = 1;
 pub(super) const POINT: u32 = 2;
 /// The volume was detached here.
 pub(super) const CLOSED: u32 = 4;
+/// And for good. The footer then says where the head is.
+pub(super) const SEALED: u32 = 8;
+const HEAD_OFFSET: usize = 72;
 
 const DATA: u32 = 1;
 const ZEROED: u32 = 2;
@@ -64,6 +67,13 @@ pub(super) fn checksum<H: Host>(
 pub(super) fn table_slot(at: DiscSector) -> core::ops::Range<usize> {
     let offset = (at.0 % FRAME) as usize * 4;
     offset..offset + 4
+}
+
+/// The volume and the head that a sealed log names, if the `sector` from `at` seems to end one.
+pub(crate) fn sealed_head(sector: &[u8], at: DiscSector) -> Option<([u8; 16], DiscSector)> {
+    let tag = Tag::find(sector, Kind::Summary, at + 1)?;
+    let footer = &sector[SECTOR_BYTES - TAG_BYTES - FOOTER_BYTES..];
+    (Decoder(footer).u32() & SEALED != 0).then(|| (tag.id, Decoder(&footer[HEAD_OFFSET..]).disc()))
 }
 
 /// The size of a summary with this many entries.
@@ -216,7 +226,12 @@ impl<H: Host> Summary<H> {
         out.u64(footer.point.number)
             .u64(footer.point.time)
             .u64(footer.written)
-            .u64(footer.writer);
+            .u64(footer.writer)
+            .u32(if footer.flags & SEALED == 0 {
+                0
+            } else {
+                superblock.head.0
+            });
         let at = footer.end.back(crate::units::sectors_in(record));
         superblock.owner.seal::<H>(record, Kind::Summary, at);
     }
@@ -248,7 +263,7 @@ impl<H: Host> Summary<H> {
             writer: raw.u64(),
             end,
         };
-        if footer.flags & REQUIRED_FLAGS & !(ENDS_COMMIT | POINT | CLOSED) != 0 {
+        if footer.flags & REQUIRED_FLAGS & !(ENDS_COMMIT | POINT | CLOSED | SEALED) != 0 {
             return Err(Error::NewerFeature("summary flags", footer.flags));
         }
         let entries = u32::from(footer.repeated) + u32::from(footer.own);

@@ -137,6 +137,7 @@ choices! {
     13: settings.rate_kib, number, |kib| kib;
     14: settings.distance_kib, number, |kib| kib;
     15: settings.margin, number, |percent| percent;
+    19: speed, number, |times| times;
 }
 
 // attached

@@ -108,12 +108,13 @@ impl ScsiPort {
     pub fn max_bytes(&self) -> usize {
         let limits = self.lower.limits();
         let pages = usize::from(limits.max_segments).saturating_sub(1).max(1);
-        (limits.max_hw_sectors as usize * 512)
+        (limits.max_hw_sectors.min(limits.max_sectors) as usize * 512)
             .min(pages * PAGE_SIZE)
             .min(MAX_BYTES)
     }
 
-    /// Runs a command. An error means that it never reached the drive.
+    /// Runs a command. An error means that it never reached the drive. `seconds` count for a device
+    /// whose timeout in sysfs is the usual 30, and scale with that.
     pub fn execute(&mut self, cdb: &[u8], data: Phase<'_>, seconds: u32) -> Result<Completion> {
         // The kernel takes the length of a command from its opcode.
         let mut padded = [0; 16];

@@ -38,6 +38,9 @@ pub(crate) struct Command {
     /// The size of the write buffer, from 1M to 256M [default: 32M]
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     buffer: Option<u64>,
+    /// Limit the drive to this many times the medium's 1x, such as 4
+    #[arg(long, value_name = "TIMES", value_parser = size::speed)]
+    speed: Option<u32>,
     /// A partition or file, made by 'optiblk cache init', that keeps what is read
     #[arg(long, value_name = "PARTITION")]
     cache: Option<PathBuf>,
@@ -144,6 +147,9 @@ impl Command {
         }
         if let Some(bytes) = self.buffer {
             item.set("buffer_kib", (bytes >> 10).to_string())?;
+        }
+        if let Some(times) = self.speed {
+            item.set("speed", times.to_string())?;
         }
         // A loop device lasts only until the driver has it.
         let _loop_device = match &self.cache {

@@ -109,6 +109,15 @@ pub(crate) struct Command {
     /// The size of the spare area of mdt and slip, such as 48M or 10% [default: 6%, or 25% with relocate]
     #[arg(long, value_name = "SIZE|PERCENT", value_parser = size::share)]
     spares: Option<Share>,
+    /// Make the sessions that a write-once disc has the volume's first contents, without copying them
+    #[arg(long, conflicts_with = "force")]
+    keep: bool,
+    /// Do without the closed first session that tells other computers what a write-once disc is
+    #[arg(long, conflicts_with = "keep")]
+    single_session: bool,
+    /// Limit the drive to this many times the medium's 1x, such as 4
+    #[arg(long, value_name = "TIMES", value_parser = size::speed)]
+    speed: Option<u32>,
     /// Format a target that holds data, which is then lost
     #[arg(long)]
     force: bool,
@@ -143,15 +152,16 @@ impl Command {
     }
 
     fn format(&self, plan: Plan<'_>) -> Result<String> {
-        let target = Target::new(&self.target)?;
+        let mut target = Target::new(&self.target)?;
+        target.speed = self.speed;
         let mut drive = target.open(true)?;
         let medium = drive.medium()?;
         ensure!(
             !matches!(medium.access, Access::Closed | Access::Pressed),
-            "this {} cannot be written; optiblk writes rewritable and WORM discs, and DVD+R and BD-R discs that are not closed",
+            "this {} cannot be written; optiblk writes recordable discs that are not closed, but for DVD-R DL",
             medium.name
         );
-        contents::check_empty(&target, &mut drive, &medium, self.force)?;
+        contents::check_empty(&target, &mut drive, &medium, self.force || self.keep)?;
         if let Some(range) = self
             .avoid
             .iter()
@@ -181,6 +191,8 @@ impl Command {
             certify: self.certify,
             slip: self.slip.choices(),
             scan: self.scan,
+            keep: self.keep,
+            single_session: self.single_session,
             ..plan
         };
         let superblock = format::<Process>(&mut drive, &plan)?;

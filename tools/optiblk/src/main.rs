@@ -11,7 +11,9 @@ mod loop_device;
 mod notice;
 mod null;
 mod output;
+mod probe;
 mod scan;
+mod seal;
 mod size;
 mod status;
 mod system;
@@ -30,12 +32,19 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Say what is in a drive and what optiblk could do with it; nothing is written
+    Probe(probe::Command),
     /// Make an empty volume on a disc, a block device or an image file
     Format(format::Command),
     /// Replace the boot image and the files that computers without optiblk see on an mdt disc
     Notice(notice::Command),
     /// Look for flaws in the blank part of a log or slip volume, and keep data away from them
     Scan {
+        /// An optical drive, another block device or an image file
+        target: PathBuf,
+    },
+    /// End a log volume for good and close its disc, so that any drive can read it
+    Seal {
         /// An optical drive, another block device or an image file
         target: PathBuf,
     },
@@ -67,6 +76,8 @@ impl Command {
             Self::Format(command) => command.run(),
             Self::Notice(command) => command.run(),
             Self::Scan { target } => scan::run(&target),
+            Self::Seal { target } => seal::run(&target),
+            Self::Probe(command) => command.run(),
             Self::Attach(command) => command.run(),
             Self::Detach { device } => device::Device::at(&device)?.detach(),
             Self::Eject { device } => device::Device::at(&device)?.eject(),

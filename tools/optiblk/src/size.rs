@@ -75,6 +75,14 @@ pub(crate) fn human(bytes: u64) -> String {
     }
 }
 
+/// A drive's speed, such as `4` or `4x`.
+pub(crate) fn speed(text: &str) -> Result<u32, String> {
+    let times = text.trim().trim_end_matches(['x', 'X']).parse().ok();
+    times
+        .filter(|times| (1..=72).contains(times))
+        .ok_or("a speed is a whole number from 1 to 72, such as 4 or 4x".into())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

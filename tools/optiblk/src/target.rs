@@ -36,6 +36,8 @@ pub(crate) struct Target {
     pub(crate) kind: Kind,
     /// The sysfs folder, of a device.
     folder: PathBuf,
+    /// The limit on the speed of a drive.
+    pub(crate) speed: Option<u32>,
 }
 
 fn explain(error: io::Error) -> anyhow::Error {
@@ -86,6 +88,7 @@ impl Target {
             path: path.into(),
             kind,
             folder,
+            speed: None,
         })
     }
 
@@ -141,6 +144,24 @@ impl Target {
         Ok(file)
     }
 
+    /// The maker, model and firmware of a drive.
+    pub(crate) fn model(&self) -> Option<String> {
+        let part = |name| fs::read_to_string(self.folder.join("device").join(name)).ok();
+        let parts = [part("vendor")?, part("model")?, part("rev")?];
+        Some(
+            parts
+                .iter()
+                .flat_map(|part| part.split_whitespace())
+                .collect::<Vec<_>>()
+                .join(" "),
+        )
+    }
+
+    /// Whether the kernel knows that it cannot be written.
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.attribute("ro") == Some(1)
+    }
+
     fn attribute(&self, name: &str) -> Option<u32> {
         fs::read_to_string(self.folder.join(name))
             .ok()?
@@ -160,13 +181,11 @@ impl Target {
             Kind::Optical => drives::optical(
                 file,
                 self.attribute("queue/max_sectors_kb").unwrap_or(64) / 2,
+                self.speed,
             ),
             Kind::NullImage => drives::simulated(file)?,
             Kind::Block | Kind::Image => {
-                ensure!(
-                    !write || self.attribute("ro") != Some(1),
-                    "the device is read-only"
-                );
+                ensure!(!write || !self.is_read_only(), "the device is read-only");
                 let block = self.attribute("queue/logical_block_size").unwrap_or(0);
                 ensure!(
                     block <= 4096,

@@ -46,6 +46,14 @@ drive_with() {
 	optiblk null load "$drive" disc.img
 }
 
+# next_disc MEDIA [OPTION]...: like drive_with, in the same drive if there is one.
+next_disc() {
+	[[ -v drive ]] || drive=$(optiblk null add)
+	rm -f disc.img
+	optiblk null blank disc.img --media "$@"
+	optiblk null load "$drive" disc.img
+}
+
 # drive_stat FIELD: prints one of the counters of $drive.
 drive_stat() { optiblk null stats "$drive" --json | jq -r ".$1"; }
 

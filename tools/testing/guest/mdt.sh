@@ -31,8 +31,8 @@ test_discs_are_formatted_from_the_state_in_which_they_were_left() {
 		optiblk null load "$drive" disc.img
 		if [[ $media == cd-rw ]]; then
 			sg_dd if=data of="$drive" blk_sgio=1 bs=2048 && sg_sync "$drive"
-			# CLOSE TRACK, then CLOSE SESSION.
-			sg_raw "$drive" 5b 00 01 00 00 01 00 00 00 00 && sg_raw "$drive" 5b 00 02 00 00 00 00 00 00 00
+			# CLOSE SESSION.
+			sg_raw "$drive" 5b 00 02 00 00 00 00 00 00 00
 		else
 			xorriso -report_about sorry -outdev "$drive" -write_type tao -map data /data
 		fi

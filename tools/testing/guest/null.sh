@@ -66,42 +66,6 @@ test_udev_sees_a_burner_and_its_disc() {
 	refused 'no medium' dd if="$drive" of=/dev/null
 }
 
-test_mediainfo_describes_both_media() {
-	drive_with DVD+R
-	dvd+rw-mediainfo "$drive" >report
-	grep -E 'Mounted Media: +1Bh, DVD\+R' report
-	grep -E 'Disc status: +blank' report
-	grep -E 'Free Blocks: +2295104\*2KB' report
-	optiblk null blank bd.img --media bd-r
-	optiblk null load "$drive" bd.img
-	dvd+rw-mediainfo "$drive" >report
-	grep -E 'Mounted Media: +41h, BD-R SRM' report
-	grep -E 'Free Blocks: +12219392\*2KB' report
-}
-
-test_xorriso_burns_two_sessions_that_sr_and_plain_mount() {
-	local media name
-	for media in dvd+r bd-r; do
-		burner "$media"
-		for name in first second; do
-			xorriso -abort_on WARNING -write_type tao -dev "$drive" -map data "/$name" -commit
-		done
-		optiblk null load "$drive" disc.img
-		mkdir -p mnt
-		mount -r "$drive" mnt
-		cmp data mnt/first
-		cmp data mnt/second
-		umount mnt
-		contents "$drive" >wanted
-		dev=$(optiblk attach "$drive")
-		contents "$dev" | cmp - wanted
-		optiblk detach "$dev"
-		equal "$(drive_stat violations)" 0
-		optiblk null remove "$drive"
-		rm disc.img
-	done
-}
-
 test_write_once_rules_are_enforced() {
 	burner
 	refused 'out of range' get 0 1
@@ -308,7 +272,7 @@ test_the_tool_names_each_mistake() {
 	refused 'loaded in' optiblk null sessions disc.img --starts 0,16
 	refused 'has a trailer already' optiblk null sessions before.img --starts 0,16
 	refused 'in order, within the disc' optiblk null sessions data --starts 0,2048
-	refused 'cd-r is not supported' optiblk null blank new.img --media CD-R
+	refused 'unknown medium; use cd-r, ' optiblk null blank new.img --media hd-dvd
 	refused 'holds from 32.0 KiB to 4.4 GiB' optiblk null blank new.img --media dvd+r --size 5G
 	refused 'not a null drive' optiblk null load disc.img "$drive"
 	refused 'no such file' optiblk null load "$other" new.img

@@ -6,8 +6,7 @@
 
 # flawed MEDIA [OPTION]...: a disc of 128 MiB with defects, formatted with these options and attached.
 flawed() {
-	rm -f disc.img
-	drive_with "$1" --size 128M --defect-rate 1%
+	next_disc "$1" --size 128M --defect-rate 1%
 	optiblk null damage disc.img --kind weak --sectors 650
 	optiblk format "$drive" "${@:2}" | grep 'made a slip volume'
 	dev=$(optiblk attach "$drive")
@@ -159,8 +158,7 @@ test_a_scan_keeps_data_from_flaws_and_can_be_repeated() {
 	local media
 	noise 8M data
 	for media in worm dvd+r; do
-		rm -f disc.img
-		drive_with "$media" --size 64M
+		next_disc "$media" --size 64M
 		optiblk null damage disc.img --kind weak --sectors 3200-3215
 		optiblk format "$drive" --scan 2>&1 | grep 'found 16 flawed'
 		optiblk null damage disc.img --kind weak --sectors 3520-3551
@@ -179,8 +177,7 @@ test_a_computer_without_optiblk_finds_the_notice() {
 	local media
 	mkdir mnt
 	for media in worm bd-r-rrm; do
-		rm -f disc.img
-		drive_with "$media" --size 64M
+		next_disc "$media" --size 64M
 		echo hello >extra.txt
 		optiblk format "$drive" --include extra.txt
 		optiblk null load "$drive" disc.img

@@ -14,20 +14,26 @@ use crate::{
     units::{count, DiscSector, Span, MAX_SECTORS},
 };
 
-/// The profile of write-once optical memory, which is written by the sector.
+/// Profiles.
+pub(super) const CD_R: u16 = 0x09;
+pub(super) const DVD_R: u16 = 0x11;
+/// That of write-once optical memory, which is written by the sector.
 const WORM: u16 = 0x04;
 
 /// From READ DISC INFORMATION.
 pub(super) struct Disc {
     pub(super) blank: bool,
-    appendable: bool,
+    pub(super) appendable: bool,
     pub(super) session_open: bool,
     pub(super) last_track: u16,
     pub(super) background: Background,
 }
 
 /// From READ TRACK INFORMATION.
+#[derive(Clone, Copy)]
 pub(super) struct Track {
+    pub(super) session: u16,
+    damaged: bool,
     start: DiscSector,
     pub(super) end: DiscSector,
     pub(super) next: Option<DiscSector>,
@@ -44,6 +50,11 @@ impl Track {
         self.next != Some(self.start)
     }
 
+    /// Whether a damage keeps it from being written.
+    pub(super) fn is_broken(&self) -> bool {
+        self.damaged && self.next.is_none()
+    }
+
     pub(super) fn recorded(&self) -> Span<DiscSector> {
         let closed = self.last_recorded.map_or(self.end, |last| last + 1);
         Span::new(self.start, self.next.unwrap_or(closed))
@@ -55,13 +66,14 @@ fn profile(number: u16) -> (&'static str, Access, u32) {
     let (name, access) = match number {
         0x1b => ("DVD+R", Access::Sequential),
         0x41 => ("BD-R", Access::Sequential),
-        0x09 => ("CD-R", Access::Closed),
+        CD_R => ("CD-R", Access::Sequential),
         0x0a => ("CD-RW", Access::Unformatted),
-        0x11 | 0x15 | 0x16 => ("DVD-R", Access::Closed),
+        DVD_R => ("DVD-R", Access::Sequential),
+        0x15 | 0x16 => ("DVD-R DL", Access::Closed),
         0x12 => ("DVD-RAM", Access::Unformatted),
         0x13 | 0x14 => ("DVD-RW", Access::Unformatted),
         0x1a => ("DVD+RW", Access::Unformatted),
-        0x2b => ("DVD+R DL", Access::Closed),
+        0x2b => ("DVD+R DL", Access::Sequential),
         0x42 => ("BD-R RRM", Access::Once),
         WORM => ("WORM disc", Access::Once),
         0x43 => ("BD-RE", Access::Unformatted),
@@ -83,6 +95,10 @@ fn bounded(value: u32, command: &'static str) -> Result<u32> {
 }
 
 impl<H: Host, T: Transport> Mmc<H, T> {
+    pub(super) fn is_blu_ray(&self) -> bool {
+        self.profile & 0xfff0 == 0x40
+    }
+
     /// Asks for `N` bytes, of which the drive must send `needed`.
     pub(super) fn query<const N: usize>(
         &mut self,
@@ -111,13 +127,21 @@ impl<H: Host, T: Transport> Mmc<H, T> {
 
     pub(super) fn track(&mut self, number: u16) -> Result<Track> {
         const NAME: &str = "READ TRACK INFORMATION";
-        const LEN: usize = 32;
+        const LEN: usize = 36;
+        const DAMAGE: u8 = 0x20;
+        const PREGAP: u32 = 150;
         const FIXED_PACKETS: u8 = 0x30;
         let reply: [u8; LEN] = self.query(NAME, &cdb(0x52, 1, number.into(), count(LEN)), 28)?;
-        let address = |offset| bounded(be32(&reply, offset), NAME).map(DiscSector);
+        // Some drives begin a blank CD at its gap, before sector 0.
+        let address = |offset| match be32(&reply, offset) {
+            early if early.wrapping_neg() <= PREGAP => Ok(DiscSector(0)),
+            address => bounded(address, NAME).map(DiscSector),
+        };
         let valid = |bit: u8, offset| (reply[7] & bit != 0).then(|| address(offset)).transpose();
         let start = address(8)?;
         Ok(Track {
+            session: u16::from_be_bytes([reply[33], reply[3]]),
+            damaged: reply[5] & DAMAGE != 0,
             start,
             end: start + bounded(be32(&reply, 24), NAME)?,
             next: valid(1, 12)?,
@@ -126,6 +150,35 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             packet: (reply[6] & FIXED_PACKETS == FIXED_PACKETS).then(|| be32(&reply, 20)),
             mode_2: reply[6] & 0x0f == 2,
         })
+    }
+
+    /// The last track of the `disc`. Not every drive counts one that is blank, or describes it fully.
+    pub(super) fn last_track(&mut self, disc: &mut Disc) -> Result<Track> {
+        let last = self.track(disc.last_track)?;
+        if !disc.appendable || last.next.is_some() || last.damaged || disc.last_track == u16::MAX {
+            return Ok(last);
+        }
+        match self.track(disc.last_track + 1) {
+            Ok(
+                blank @ Track {
+                    next: Some(start), ..
+                },
+            ) if start >= last.end => {
+                disc.last_track += 1;
+                let session = if disc.session_open {
+                    last.session
+                } else {
+                    blank.session
+                };
+                Ok(Track {
+                    start,
+                    session,
+                    ..blank
+                })
+            }
+            Ok(_) | Err(DriveError::Sense(_)) => Ok(last),
+            Err(error) => Err(error),
+        }
     }
 
     /// The end of the closed sessions, as the oldest command tells it.
@@ -171,6 +224,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             last_track: zero,
             last_session: self.last_session()?,
             recorded: zero,
+            link: 0,
+            open: false,
             next: None,
         };
         // Drives that only read, and those for WORM discs, may know no track command.
@@ -180,38 +235,63 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             return Ok(medium);
         }
 
-        let disc = self.disc()?;
-        let mut track = self.track(disc.last_track)?;
-        self.track = Some(disc.last_track);
-        medium.next = track
-            .next
-            .filter(|_| disc.appendable && access == Access::Sequential);
-        medium.capacity = track.next.map_or(track.end, |next| next + track.free);
-        if medium.next.is_none() && access == Access::Sequential {
-            medium.access = Access::Closed;
-        }
+        let mut disc = self.disc()?;
         let formatted = match number {
-            CD_RW => disc.last_track == 1 && track.packet == Some(unit),
-            DVD_RW_SEQUENTIAL => false,
-            _ => true,
+            _ if access != Access::Unformatted || disc.blank => false,
+            CD_RW => disc.last_track == 1 && self.track(1)?.packet == Some(unit),
+            _ => number != DVD_RW_SEQUENTIAL,
         };
-        if access == Access::Unformatted && formatted && !disc.blank {
+        if formatted {
             medium.recorded = self.closed_end()?;
             (medium.access, medium.capacity) = (Access::Overwrite, medium.recorded);
             medium.run_out = false;
-            return Ok(medium);
-        }
-        if !disc.blank {
-            medium.tracks = disc.last_track;
-            if !track.holds_data() && disc.last_track > 1 {
-                medium.tracks -= 1;
-                track = self.track(medium.tracks)?;
-            }
-            (medium.last_track, medium.recorded) = (track.start, track.recorded().end);
-            if medium.rewritable {
-                medium.recorded = medium.recorded.max(self.closed_end()?);
-            }
+        } else {
+            self.describe_tracks(&mut disc, &mut medium)?;
         }
         Ok(medium)
+    }
+
+    #[inline(never)]
+    fn describe_tracks(&mut self, disc: &mut Disc, medium: &mut Medium) -> Result {
+        const RUN_OUT: u32 = 2;
+        const LAYER: u32 = 12_219_392;
+        let mut track = self.last_track(disc)?;
+        self.session = Some(track.session);
+        let appendable = disc.appendable && medium.access == Access::Sequential;
+        medium.next = track.next.filter(|_| appendable);
+        medium.capacity = track.next.map_or(track.end, |next| next + track.free);
+        if medium.access == Access::Sequential {
+            if medium.next.is_none() && !(appendable && track.is_broken()) {
+                medium.access = Access::Closed;
+            }
+            match medium.capacity.0.div_ceil(LAYER) {
+                2 => medium.name = "BD-R DL",
+                3.. => medium.name = "BD-R XL",
+                _ => {}
+            }
+        }
+        if disc.blank {
+            return Ok(());
+        }
+        medium.tracks = disc.last_track;
+        if !track.holds_data() && disc.last_track > 1 {
+            medium.tracks -= 1;
+            track = self.track(medium.tracks)?;
+        }
+        medium.open = medium.access == Access::Sequential && self.session == Some(track.session);
+        (medium.last_track, medium.recorded) = (track.start, track.recorded().end);
+        if medium.rewritable {
+            medium.recorded = medium.recorded.max(self.closed_end()?);
+        }
+        let usual = match self.profile {
+            CD_R => RUN_OUT,
+            DVD_R => medium.unit,
+            _ => 0,
+        };
+        let link = track
+            .last_recorded
+            .map_or(usual, |last| medium.recorded - (last + 1));
+        medium.link = link.min(medium.unit);
+        Ok(())
     }
 }

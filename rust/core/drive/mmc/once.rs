@@ -15,14 +15,11 @@ const CHECK_STEP: u32 = 8192;
 impl<H: Host, T: Transport> Mmc<H, T> {
     /// WRITE AND VERIFY, or a write and a flush in a drive that lacks it.
     pub(super) fn record(&mut self, mut at: DiscSector, data: &[u8]) -> Result {
+        self.prepare()?;
         for piece in data.chunks(self.chunk()) {
             if self.verifies {
-                // A command that a reset has cut short must not be repeated.
-                let unflushed = core::mem::replace(&mut self.unflushed, true);
                 let command = cdb(0x2e, 0, at.0, sectors_in(piece));
-                let result = self.transfer("WRITE AND VERIFY", &command, Data::Out(piece));
-                self.unflushed = unflushed;
-                match result {
+                match self.once(&command, Data::Out(piece), TRANSFER_SECONDS) {
                     Err(DriveError::Sense(sense)) if sense.is_unknown() => self.verifies = false,
                     result => result?,
                 }

@@ -1,15 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Making a rewritable disc take writes: blanking, formatting, and the write parameters.
+//! Making a rewritable disc take writes: blanking and formatting.
 
 use super::{
-    cdb, event, medium::be32, Data, Mmc, Transport, FINISH_SECONDS, MAX_RESETS, QUERY_SECONDS,
+    cdb, event, medium::be32, parameters::Packets, Data, Mmc, Transport, FINISH_SECONDS,
+    QUERY_SECONDS,
 };
 use crate::{
     codec::Encoder,
     drive::{Access, Drive, DriveError, Result},
     host::Host,
-    units::count,
 };
 
 /// Profiles.
@@ -25,7 +25,7 @@ const PACKETS: u8 = 0x10;
 const BACKGROUND: u8 = 0x26;
 const WITHOUT_SPARES: u8 = 0x31;
 
-const CD_PACKET: u32 = 32;
+pub(super) const CD_PACKET: u32 = 32;
 
 /// The pause between two looks at a long operation, and the most looks: a DVD-RW at 1x takes an hour.
 const POLL_MILLISECONDS: u32 = 250;
@@ -60,51 +60,6 @@ struct Offer {
 }
 
 impl<H: Host, T: Transport> Mmc<H, T> {
-    /// Does what the drive needs before it writes this disc, at first and after each reset.
-    pub(super) fn prepare(&mut self) -> Result {
-        for _ in 0..MAX_RESETS {
-            let resets = self.resets;
-            if self.prepared == Some(resets) {
-                return Ok(());
-            }
-            if self.profile == CD_RW {
-                let mode_2 = self.track(1)?.mode_2;
-                self.select_packets(mode_2)?;
-            }
-            self.steer_background(true)?;
-            self.prepared = Some(resets);
-        }
-        Err(DriveError::Reset)
-    }
-
-    /// Sets the write parameters to fixed packets, and leaves the rest of the page to the drive.
-    fn select_packets(&mut self, mode_2: bool) -> Result {
-        const NAME: &str = "MODE SENSE";
-        const PAGE: u8 = 0x05;
-        const HEADER: usize = 8;
-        const NO_DESCRIPTORS: u8 = 0x08;
-        const PAGE_FORMAT: u8 = 0x10;
-        const UNDERRUN_FREE: u8 = 0x40;
-        const FIXED_DATA_PACKETS: u8 = 0x27;
-        let sense = cdb(0x5a, NO_DESCRIPTORS, u32::from(PAGE) << 24, 72);
-        let mut list: [u8; 72] = self.query(NAME, &sense, HEADER + 16)?;
-        let len = HEADER + 2 + usize::from(list[HEADER + 1]);
-        let sound = list[6..8] == [0, 0] && list[HEADER] & 0x3f == PAGE && len >= HEADER + 16;
-        let list = list
-            .get_mut(..len)
-            .filter(|_| sound)
-            .ok_or(DriveError::BadReply(NAME))?;
-        let (header, page) = list.split_at_mut(HEADER);
-        header.fill(0);
-        (page[0], page[2], page[3]) = (PAGE, page[2] & UNDERRUN_FREE, FIXED_DATA_PACKETS);
-        // The block type and the session format.
-        (page[4], page[8]) = if mode_2 { (10, 0x20) } else { (8, 0) };
-        page[10..14].copy_from_slice(&CD_PACKET.to_be_bytes());
-        let select = cdb(0x55, PAGE_FORMAT, 0, count(len));
-        self.command(&select, Data::Out(list), QUERY_SECONDS)
-            .map(drop)
-    }
-
     /// See [`Drive::set_formatting`].
     pub(super) fn steer_background(&mut self, run: bool) -> Result<bool> {
         const RESTART: Offer = Offer {
@@ -207,7 +162,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 self.command(&BLANK_LEAD_IN_AT_ONCE, Data::None, FINISH_SECONDS)?;
                 self.wait(&mut |done| progress("blanking", done))?;
             }
-            self.select_packets(false)?;
+            self.select(Packets::Rewritable { mode_2: false })?;
         }
         let offer = match self.profile {
             CD_RW => Offer {

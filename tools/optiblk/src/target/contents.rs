@@ -23,6 +23,8 @@ const DISK: (u32, u32) = (4096, 256);
 /// The same for a disc, on which each sample costs a seek.
 const DISC: (u32, u32) = (1024, 32);
 
+const RECORDING: &str = "an earlier recording";
+
 /// Whether all that was looked at is zeros.
 fn looks_empty(drive: &mut impl Drive, medium: &Medium) -> Result<bool> {
     let disc = medium.access != Access::Random;
@@ -91,13 +93,22 @@ pub(crate) fn check_empty(
     force: bool,
 ) -> Result<()> {
     match describe(target, drive, medium)? {
+        Some(found) if !force && medium.next.is_some() && found == RECORDING => {
+            bail!(
+                "it holds data ({found}); use --keep to go on from that, or --force to give it up"
+            )
+        }
         Some(found) if !force => bail!("it holds data ({found}); use --force to give that up"),
         _ => Ok(()),
     }
 }
 
 /// Says what the target holds, if anything.
-fn describe(target: &Target, drive: &mut impl Drive, medium: &Medium) -> Result<Option<String>> {
+pub(crate) fn describe(
+    target: &Target,
+    drive: &mut impl Drive,
+    medium: &Medium,
+) -> Result<Option<String>> {
     if medium.is_blank() || (medium.access.is_anywhere() && looks_empty(drive, medium)?) {
         return Ok(None);
     }
@@ -109,7 +120,7 @@ fn describe(target: &Target, drive: &mut impl Drive, medium: &Medium) -> Result<
         } else if matches!(target.kind, Kind::Block | Kind::Image) {
             signature(target).unwrap_or("of an unknown kind".into())
         } else {
-            "an earlier recording".into()
+            RECORDING.into()
         },
     ))
 }

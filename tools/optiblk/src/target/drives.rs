@@ -53,8 +53,8 @@ impl Transport for Ioctl {
     }
 }
 
-pub(super) fn optical(file: File, max_sectors: u32) -> Box<dyn Drive> {
-    Box::new(Mmc::<Process, _>::new(Ioctl { file, max_sectors }))
+pub(super) fn optical(file: File, max_sectors: u32, speed: Option<u32>) -> Box<dyn Drive> {
+    Box::new(Mmc::<Process, _>::new(Ioctl { file, max_sectors }).with_speed(speed))
 }
 
 struct Simulator(optiblk_sim::Drive<FileStore, Vec<u8>>);

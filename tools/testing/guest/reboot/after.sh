@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
 # A guest with the cache that `before` has left as its last disk, and with each image of
-# /run/share/images as a disk and as a CD-ROM of QEMU's. The last CD-ROM has its mdt disc.
+# /run/share/images as a disk and as a CD-ROM of QEMU's. The last two CD-ROMs on SCSI have its mdt disc
+# and its sealed one. The two on ATA have the sealed one and ipxe.iso.
 # shellcheck source=tools/testing/guest/lib.sh
 . "${BASH_SOURCE%/*}/../lib.sh"
 
@@ -33,6 +34,31 @@ test_an_mdt_disc_is_read_only_in_a_drive_that_cannot_write() {
 	local images=(/run/share/images/*)
 	dev=$(optiblk attach "$(qemu_drive ${#images[@]})")
 	equal "$(fields layout state replaced_sectors) $(blockdev --getro "$dev")" "mdt read-only 1 1"
+	stored /run/share/ours
+}
+
+test_a_sealed_image_and_a_plain_one_open_in_qemus_drives() {
+	local images=(/run/share/images/*) ata target
+	modprobe ahci
+	eventually 30 test -e /sys/class/ata_port/ata2/device/host*/target*/*/block
+	udevadm settle
+	ata=(/sys/class/ata_port/ata[12]/device/host*/target*/*/block/*)
+	for target in "$(qemu_drive $((${#images[@]} + 1)))" "/dev/${ata[0]##*/}"; do
+		dev=$(optiblk attach "$target")
+		equal "$(fields layout reason)" 'log the disc is sealed'
+		stored /run/share/ours
+		optiblk detach "$dev"
+		contents "$target" | grep readme.txt
+	done
+	dev=$(optiblk attach "/dev/${ata[1]##*/}")
+	is layout plain
+	stored /run/share/images/ipxe.iso
+}
+
+test_a_shutdown_has_saved_what_was_buffered() {
+	drive=$(optiblk null add)
+	optiblk null load "$drive" /run/share/last/disc.img
+	dev=$(optiblk attach "$drive")
 	stored /run/share/ours
 }
 

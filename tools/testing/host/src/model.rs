@@ -92,6 +92,14 @@ impl Model {
         }
     }
 
+    /// Takes these sectors to hold new data from the start, and returns that.
+    pub fn assume(&mut self, start: u32, len: u32) -> Vec<u8> {
+        self.writes += 1;
+        self.set(start, len, self.writes);
+        self.flushed();
+        pattern(start, len, self.writes)
+    }
+
     /// Takes note of a completed flush.
     pub fn flushed(&mut self) {
         for versions in &mut self.versions {

@@ -6,14 +6,14 @@ use crate::{disk::Disk, store::Memory, TestHost, Volume};
 use optiblk_core::{
     drive::{
         mmc::{Data, Mmc, Transport},
-        Drive, Medium, Result,
+        Drive, Medium, Result, Track,
     },
     error,
     format::{format, Plan},
     layout::Options,
     units::{bytes, sectors_in, size, DiscSector, Span},
 };
-use optiblk_sim::{image, Config, Damage, Fault, Media, Stats, Store};
+use optiblk_sim::{image, Config, Damage, Fault, Media, Quirk, Stats, Store};
 use std::{cell::RefCell, ops::Range, rc::Rc};
 
 /// What a volume can live on.
@@ -23,6 +23,8 @@ pub enum Kind {
     Dvd,
     /// A BD-R in the simulator.
     BluRay,
+    /// Another sequential disc in the simulator.
+    Sequential(Media),
     /// A hard disk.
     Disk,
     /// A rewritable disc in the simulator.
@@ -55,7 +57,7 @@ impl Kind {
     fn media(self) -> Media {
         match self {
             Self::BluRay => Media::BdR,
-            Self::Rewritable(media) | Self::Once(media) => media,
+            Self::Rewritable(media) | Self::Once(media) | Self::Sequential(media) => media,
             Self::Dvd | Self::Disk => Media::DvdPlusR,
         }
     }
@@ -78,11 +80,11 @@ enum Hardware {
 #[derive(Clone)]
 pub struct Rig {
     hardware: Rc<RefCell<Hardware>>,
-    quirk: Rc<RefCell<Option<Box<Quirk>>>>,
+    quirk: Rc<RefCell<Option<Box<Filter>>>>,
 }
 
 /// Changes the end of a command, given its bytes, its data and how it ended.
-type Quirk = dyn FnMut(&[u8], &mut Data<'_>, Result<usize>) -> Result<usize>;
+type Filter = dyn FnMut(&[u8], &mut Data<'_>, Result<usize>) -> Result<usize>;
 
 impl Rig {
     fn new(hardware: Hardware) -> Self {
@@ -103,10 +105,15 @@ impl Rig {
         if kind != Kind::Disk {
             let config = Config {
                 write_buffer_sectors: 96,
-                flow_control: seed % 2 == 1,
+                quirks: [
+                    (Quirk::FlowControl, seed % 2 == 1),
+                    (Quirk::NoBlankCheck, seed % 4 >= 2),
+                ]
+                .into_iter()
+                .filter_map(|(quirk, has)| has.then_some(quirk))
+                .collect(),
                 spin_up_commands: u32::from(seed % 3 == 1),
                 session_gap: Some(32),
-                blank_check: seed % 4 < 2,
                 seed,
                 ..Config::default()
             };
@@ -207,6 +214,13 @@ impl Rig {
     /// Trades discs with `other`, and neither drive reports it.
     pub fn swap_silently(&self, other: &Self) {
         self.hardware.swap(&other.hardware);
+    }
+
+    /// Gives an optical drive these quirks of the simulator's, and no others.
+    pub fn with_quirks(self, quirks: &[Quirk]) -> Self {
+        let set = |burner: &mut Burner| burner.set_quirks(quirks.iter().copied().collect());
+        self.either(set, |_| panic!("a disk has no quirks"));
+        self
     }
 
     /// Passes the end of every command of an optical drive through `quirk`.
@@ -358,7 +372,15 @@ impl Transport for Rig {
     }
 
     fn max_sectors(&self) -> u32 {
-        64
+        let small = self.either(
+            |burner| burner.quirks().has(Quirk::SmallTransfers),
+            |_| false,
+        );
+        if small {
+            16
+        } else {
+            64
+        }
     }
 }
 
@@ -406,7 +428,7 @@ impl Drive for Device {
         self.with(|drive| drive.next_writable())
     }
 
-    fn recorded_track(&mut self, number: u16) -> Result<Span<DiscSector>> {
+    fn recorded_track(&mut self, number: u16) -> Result<Track> {
         self.with(|drive| drive.recorded_track(number))
     }
 
@@ -414,8 +436,12 @@ impl Drive for Device {
         self.mmc.as_ref().map_or(0, Drive::resets)
     }
 
-    fn close_session(&mut self) -> Result {
-        self.with(|drive| drive.close_session())
+    fn close_session(&mut self, last: bool) -> Result {
+        self.with(|drive| drive.close_session(last))
+    }
+
+    fn speed(&self) -> Option<u32> {
+        self.mmc.as_ref().and_then(Drive::speed)
     }
 
     fn format_medium(&mut self, progress: &mut dyn FnMut(&'static str, u16)) -> Result {

@@ -30,7 +30,7 @@ fn blank_and_foreign_media_are_told_apart() {
             .and_then(|()| drive.flush())
             .unwrap();
         assert_eq!(refusal(&rig), Error::Foreign);
-        drive.close_session().unwrap();
+        drive.close_session(false).unwrap();
         assert_eq!(refusal(&rig), Error::Foreign);
     }
 }

@@ -28,24 +28,23 @@ fn in_use(sectors: u32) -> (Rig, Volume, Model) {
     (rig, volume, model)
 }
 
-fn close_track(rig: &Rig) {
-    let cdb = [0x5b, 0, 1, 0, 0, 2, 0, 0, 0, 0];
+fn close_track(rig: &Rig, number: u8) {
+    let cdb = [0x5b, 0, 1, 0, 0, number, 0, 0, 0, 0];
     rig.clone().execute(&cdb, &mut Data::None, 1).unwrap();
 }
 
 fn append_session(rig: &Rig) {
     let mut drive = rig.device();
-    drive.close_session().unwrap();
+    drive.close_session(false).unwrap();
     let next = drive.next_writable().unwrap().unwrap();
     drive.write(next, &pattern(0, 400, 1)).unwrap();
-    drive.close_session().unwrap();
+    drive.close_session(false).unwrap();
 }
 
 #[test]
-fn a_log_whose_track_was_closed_opens_read_only() {
+fn a_log_whose_session_was_closed_opens_read_only() {
     for meddle in [
-        close_track,
-        |rig: &Rig| rig.device().close_session().unwrap(),
+        |rig: &Rig| rig.device().close_session(false).unwrap(),
         append_session,
     ] {
         let (rig, volume, model) = in_use(16 * MIB);
@@ -59,12 +58,31 @@ fn a_log_whose_track_was_closed_opens_read_only() {
 }
 
 #[test]
-fn nothing_is_written_behind_a_track_that_closes() {
+fn the_log_goes_on_in_the_next_track() {
     let (rig, mut volume, mut model) = in_use(16 * MIB);
-    close_track(&rig);
+    close_track(&rig, 2);
+    TestHost::sleep(3000);
+    model
+        .run(&mut volume, &[Op::Write(0, 40), Op::Flush])
+        .unwrap();
+    volume.close().unwrap();
+    close_track(&rig, 3);
+    let mut volume = rig.attach().unwrap();
+    model.run(&mut volume, &[Op::Write(20, 40)]).unwrap();
+    let status = reattach(&rig, volume, &model).status();
+    assert_eq!(
+        (status.skipped, status.recovery),
+        (2 * 16, Default::default())
+    );
+}
+
+#[test]
+fn nothing_is_written_behind_a_session_that_closes() {
+    let (rig, mut volume, mut model) = in_use(16 * MIB);
+    rig.device().close_session(false).unwrap();
     let written = rig.stats().sectors_written;
     let flushed = model.run(&mut volume, &[Op::Write(0, 40), Op::Flush]);
-    assert_eq!(flushed, Err(Error::Drive(DriveError::TrackClosed)));
+    assert_eq!(flushed, Err(Error::Drive(DriveError::SessionClosed)));
     assert_eq!(rig.stats().sectors_written, written);
     model.check_recovered(&mut rig.attach().unwrap());
 }

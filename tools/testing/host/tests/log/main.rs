@@ -8,12 +8,28 @@ mod contents;
 mod damage;
 mod defects;
 mod drives;
+mod keep;
+mod media;
 mod memory;
 mod power;
 mod room;
+mod seal;
 mod skip;
 
-use optiblk_testing::{Model, Op, Rig, Volume};
+use optiblk_sim::Media;
+use optiblk_testing::{Kind, Model, Op, Rig, Volume};
+
+const CD_R: Kind = Kind::Sequential(Media::CdR);
+const DVD_R: Kind = Kind::Sequential(Media::DvdR);
+
+/// The sequential media. A small BD-R DL or XL is a BD-R.
+const DISCS: [Kind; 5] = [
+    CD_R,
+    DVD_R,
+    Kind::Dvd,
+    Kind::Sequential(Media::DvdPlusRDl),
+    Kind::BluRay,
+];
 
 /// Writes to sector 0 and its neighbours until the log has grown to `end`, in large commits.
 fn fill_to(volume: &mut Volume, model: &mut Model, end: u32) {

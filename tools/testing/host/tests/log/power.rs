@@ -2,8 +2,9 @@
 
 //! A power cut at every command of a workload, and again at every command of the recovery.
 
-use crate::{fill_to, reattach};
+use crate::{fill_to, reattach, CD_R, DISCS, DVD_R};
 use optiblk_core::layout::Options;
+use optiblk_sim::Quirk;
 use optiblk_testing::{first_seed, workload, Kind, Model, Op, Rig, Volume, MIB};
 
 const SECTORS: u32 = 600;
@@ -92,6 +93,109 @@ fn blu_ray_with_defects() {
 }
 
 #[test]
+fn cd_r_with_defects() {
+    cut_everywhere(CD_R, 2000, true, 9 * MIB, 8);
+}
+
+#[test]
+fn dvd_r_with_defects() {
+    cut_everywhere(DVD_R, 30_000, true, 9 * MIB, 12);
+}
+
+/// The quirks of a drive that writes: each alone, where it has an effect so, and some together.
+fn variations() -> Vec<Vec<Quirk>> {
+    use Quirk::*;
+    let alone = Quirk::ALL
+        .iter()
+        .filter(|quirk| ![Reader, MildDamage, NoRepair, NoClose].contains(quirk));
+    let together = [
+        vec![],
+        vec![Fragile, MildDamage],
+        vec![Fragile, NoRepair],
+        vec![Fragile, BlankZeros],
+        vec![
+            Fragile,
+            NoRepair,
+            BlankZeros,
+            LinkGaps,
+            LateRefusal,
+            SmallTransfers,
+        ],
+    ];
+    alone.map(|&quirk| vec![quirk]).chain(together).collect()
+}
+
+/// A cut at every command of a short workload, and a second one that moves through the recovery.
+fn cut_in_every_drive(kind: Kind) {
+    for (quirks, seed) in variations().into_iter().zip(first_seed()..) {
+        let defects = if kind == CD_R { 1000 } else { 20_000 };
+        let base = Rig::blank(kind, 64 * MIB, defects, seed)
+            .with_quirks(&quirks)
+            .format(Some(SECTORS));
+        let mut ops = vec![Op::Write(0, 520), Op::Flush];
+        ops.extend(workload(seed, SECTORS, 8));
+        let repair = [Op::Write(7, 130), Op::Discard(100, 50), Op::Flush];
+        for first in 0.. {
+            let (rig, mut model) = (base.copy(), Model::new(SECTORS));
+            let attach = |model: &mut Model| {
+                let before = rig.stats().commands;
+                let mut volume = rig
+                    .attach()
+                    .unwrap_or_else(|error| panic!("{quirks:?}, cut {first}: {error}"));
+                let commands = rig.stats().commands - before;
+                model.check_recovered(&mut volume);
+                assert_eq!(volume.status().read_only, None, "{quirks:?}, cut {first}");
+                (volume, commands)
+            };
+            let finished = survives(&rig, &mut model, &ops, true, first);
+            let commands = attach(&mut model).1;
+            survives(&rig, &mut model, &repair, true, commands + first % 41);
+            let mut volume = attach(&mut model).0;
+            let written = model.run(&mut volume, &[Op::Write(300, 3), Op::Flush]);
+            assert_eq!(
+                (written, rig.stats().violations),
+                (Ok(()), 0),
+                "{quirks:?}, cut {first}"
+            );
+            assert_eq!(
+                reattach(&rig, volume, &model).status().recovery,
+                Default::default(),
+                "{quirks:?}, cut {first}"
+            );
+            if finished {
+                assert!(first > 40);
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn cd_r_in_every_drive() {
+    cut_in_every_drive(DISCS[0]);
+}
+
+#[test]
+fn dvd_r_in_every_drive() {
+    cut_in_every_drive(DISCS[1]);
+}
+
+#[test]
+fn dvd_plus_r_in_every_drive() {
+    cut_in_every_drive(DISCS[2]);
+}
+
+#[test]
+fn dvd_plus_r_dl_in_every_drive() {
+    cut_in_every_drive(DISCS[3]);
+}
+
+#[test]
+fn bd_r_in_every_drive() {
+    cut_in_every_drive(DISCS[4]);
+}
+
+#[test]
 fn disk_that_reorders_writes() {
     cut_everywhere(Kind::Disk, 0, false, 8 * MIB, 5);
 }
@@ -131,7 +235,7 @@ fn cut_after_cut() {
 #[test]
 fn a_cut_during_format_leaves_a_disc_that_can_be_formatted() {
     use optiblk_core::format::{format, Plan};
-    for kind in Kind::ALL {
+    for kind in DISCS.into_iter().chain([Kind::Disk]) {
         for commands in 0.. {
             let rig = Rig::blank(kind, 16 * MIB, 0, commands);
             rig.cut_power(commands);

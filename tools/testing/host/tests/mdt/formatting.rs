@@ -4,6 +4,7 @@
 
 use crate::{attach, filled, formatted, plan, reattach, record_writes, with, CD, DVD, SECTORS};
 use optiblk_core::{
+    drive::mmc::{Data, Transport},
     drive::Drive,
     error::Error,
     format::Share,
@@ -79,6 +80,14 @@ fn a_recorded_disc_is_blanked_or_reformatted() {
     for kind in [CD, Kind::Rewritable(Media::DvdRw)] {
         let rig = Rig::blank(kind, 16 * MIB, 0, 0);
         let mut drive = rig.device();
+        // Write parameters of zeros ask for packets.
+        let mut list = [0; 60];
+        list[8..10].copy_from_slice(&[0x05, 50]);
+        let select = [0x55, 0x10, 0, 0, 0, 0, 0, 0, 60, 0];
+        rig.device().medium().unwrap();
+        rig.clone()
+            .execute(&select, &mut Data::Out(&list), 1)
+            .unwrap();
         drive
             .write(optiblk_core::units::DiscSector(0), &[7; bytes(64)])
             .and_then(|()| drive.flush())

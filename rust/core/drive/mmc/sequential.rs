@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The open track of a sequential disc: where it goes on, mending it, and closing it.
+
+use super::{cdb, parameters::Packets, Data, Mmc, Transport, FINISH_SECONDS, MAX_RESETS};
+use crate::{
+    drive::{DriveError, Result},
+    host::Host,
+    units::DiscSector,
+};
+
+const REPAIR_TRACK: u8 = 0x58;
+const CLOSE: u8 = 0x5b;
+
+/// Its functions.
+const TRACK: u32 = 1 << 24;
+const SESSION: u32 = 2 << 24;
+const DVD_PLUS_DISC: u32 = 5 << 24;
+const BD_DISC: u32 = 6 << 24;
+
+impl<H: Host, T: Transport> Mmc<H, T> {
+    /// Repairs or closes. What that does depends on the write parameters, so a reset has them set again.
+    fn finish(&mut self, opcode: u8, what: u32, last: bool) -> Result {
+        for _ in 0..MAX_RESETS {
+            self.prepare()?;
+            let resets = self.resets;
+            if last && self.has_parameters() {
+                self.prepared = None;
+                self.select(Packets::Sequential { last })?;
+            }
+            if self.resets == resets {
+                match self.once(&cdb(opcode, 0, what, 0), Data::None, FINISH_SECONDS) {
+                    Err(DriveError::Reset) => {}
+                    result => return result,
+                }
+            }
+        }
+        Err(DriveError::Reset)
+    }
+
+    /// See [`super::Drive::next_writable`].
+    pub(super) fn find_next(&mut self) -> Result<DiscSector> {
+        let mut remedies = [(REPAIR_TRACK, 0), (CLOSE, TRACK)].into_iter();
+        loop {
+            let mut disc = self.disc()?;
+            let (track, number) = (self.last_track(&mut disc)?, disc.last_track);
+            if *self.session.get_or_insert(track.session) != track.session {
+                return Err(DriveError::SessionClosed);
+            } else if !track.is_broken() {
+                // The drive closes a track that has reached the end of the disc.
+                return Ok(track.next.unwrap_or(track.end));
+            }
+            let (opcode, function) = remedies.next().ok_or(DriveError::TrackDamaged)?;
+            // The track tells best whether it has worked.
+            match self.finish(opcode, function | u32::from(number), false) {
+                Ok(()) | Err(DriveError::Sense(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// See [`super::Drive::close_session`].
+    pub(super) fn close(&mut self, last: bool) -> Result {
+        let mut disc = self.disc()?;
+        self.session = None;
+        if !disc.appendable {
+            return Ok(());
+        }
+        if self.last_track(&mut disc)?.holds_data() {
+            self.finish(CLOSE, TRACK | u32::from(disc.last_track), false)?;
+        }
+        let function = match last && !self.has_parameters() {
+            false => SESSION,
+            true if self.is_blu_ray() => BD_DISC,
+            true => DVD_PLUS_DISC,
+        };
+        if disc.session_open || last {
+            self.finish(CLOSE, function, last)?;
+        }
+        Ok(())
+    }
+}

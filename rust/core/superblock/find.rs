@@ -1,0 +1,220 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding the head that counts: on a disc by its sessions, and in a copy of one by searching.
+
+use super::{Method, Superblock, COPIES, HEAD_SECTORS};
+use crate::{
+    drive::{blank::local, Access, Drive, DriveError, Medium, PAIR},
+    error::{check_interrupt, Error, Result},
+    host::Host,
+    log, notice,
+    record::{Kind, Tag, VERSION},
+    units::{bytes, DiscSector, Span, SECTOR_BYTES},
+};
+
+/// Without files in the notice volume, every head lies before this sector, with room for the gaps
+/// between four sessions.
+const HEADS_END: u32 = 64 * 1024;
+
+/// A search reads this many sectors of every so many, and so meets two or three copies of each head.
+const WINDOW: u32 = 32;
+const STRIDE: usize = 96;
+
+/// The sectors at the end of a copy in which a sealed log ends. A CD pads a short track to 300.
+const TAIL: u32 = 384;
+
+/// The session of the track with this `number`, up to that track. Leaves the number of the track
+/// before the session.
+fn session(drive: &mut impl Drive, number: &mut u16) -> Result<Span<DiscSector>> {
+    let mut found = drive.recorded_track(*number)?;
+    loop {
+        *number -= 1;
+        let before = (*number > 0)
+            .then(|| drive.recorded_track(*number))
+            .transpose()?;
+        match before.filter(|before| before.session == found.session) {
+            Some(before) => found.recorded.start = before.recorded.start,
+            None => return Ok(Span::new(found.recorded.start, found.recorded.end)),
+        }
+    }
+}
+
+/// Calls `f` on each sector of the `windows` that can be read, and returns the last thing that it finds.
+fn search<H: Host, T>(
+    drive: &mut impl Drive,
+    windows: impl Iterator<Item = Span<DiscSector>>,
+    f: impl Fn(&[u8], DiscSector) -> Option<T>,
+) -> Result<Option<T>> {
+    let (mut buffer, mut last) = (H::zeros(bytes(WINDOW))?, None);
+    for window in windows.take_while(|window| !window.is_empty()) {
+        check_interrupt::<H>()?;
+        let buffer = &mut buffer[..bytes(window.len())];
+        if local(drive.read(window.start, buffer, true))?.is_none() {
+            for (sector, at) in buffer.chunks(SECTOR_BYTES).zip(window.iter()) {
+                last = f(sector, at).or(last);
+            }
+        }
+    }
+    Ok(last)
+}
+
+impl Superblock {
+    /// Finds the volume on a medium, and the end of what is recorded in its session, or says what is
+    /// there instead. Writes nothing.
+    #[inline(never)]
+    pub fn find<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<(Self, DiscSector)> {
+        if medium.is_blank() {
+            return Err(Error::Blank);
+        }
+        let (mut span, mut number) = (Span::new(medium.last_track, medium.recorded), 0);
+        if medium.tracks > 1 {
+            number = medium.tracks;
+            span.start = session(drive, &mut number)?.start;
+        }
+        let mut found = Self::read_head::<H>(drive, span);
+        let missing = |found: &Result<Self>| matches!(found, Err(Error::Blank | Error::Foreign));
+        // Another program may have added sessions to a disc of ours.
+        if missing(&found)
+            && number > 0
+            && Self::read_head::<H>(drive, Span::new(DiscSector(0), span.end)).is_ok()
+        {
+            while missing(&found) && number > 0 {
+                span = session(drive, &mut number)?;
+                found = Self::read_head::<H>(drive, span);
+            }
+        }
+        match found {
+            Err(Error::Blank) if !medium.access.is_anywhere() => Err(Error::Foreign),
+            Err(Error::Foreign) if medium.access == Access::Random => {
+                Self::find_sealed::<H>(drive, medium)
+            }
+            Ok(first) if first.start.0 == 0 => first.find_last::<H>(drive, medium),
+            // Only its end can tell whether a copy of a sequential disc is whole.
+            Ok(found) if found.method == Method::Log && !found.anchored => Ok(found),
+            found => found.and_then(|found| found.check_size(medium).map(|()| found)),
+        }
+        .map(|found| (found, span.end))
+    }
+
+    /// Fails if the medium is a copy that lacks the disc's end. A disc reports only what is recorded.
+    pub(crate) fn check_size(&self, medium: &Medium) -> Result {
+        let copy = medium.access.is_anywhere() || medium.access == Access::Pressed;
+        let (wanted, found) = (self.end.0, medium.capacity.0);
+        (!copy || found >= wanted)
+            .then_some(())
+            .ok_or(Error::Truncated { wanted, found })
+    }
+
+    /// Whether the medium in `drive` still has this superblock.
+    pub(crate) fn is_on<H: Host>(&self, drive: &mut impl Drive, pair: &mut [u8]) -> Result<bool> {
+        let owner = self.owner.keyless();
+        for at in COPIES.map(|offset| self.head + offset) {
+            let read = local(drive.read(at, &mut pair[..bytes(PAIR)], true))?.is_none();
+            if read
+                && owner
+                    .open::<H>(&pair[..SECTOR_BYTES], Kind::Superblock, at + 1)?
+                    .is_some()
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// The last superblock in `span` of a log with this `id` that is `wanted`.
+    fn search<H: Host>(
+        drive: &mut impl Drive,
+        span: Span<DiscSector>,
+        id: [u8; 16],
+        wanted: impl Fn(&Self) -> bool,
+    ) -> Result<Option<Self>> {
+        let starts = (span.start.floor(WINDOW).0..span.end.0)
+            .step_by(STRIDE)
+            .map(DiscSector);
+        let windows =
+            starts.map(|start| Span::new(start, span.end.floor(PAIR).min(start + WINDOW)));
+        search::<H, _>(drive, windows, |sector, at| {
+            let tag = Tag::find(sector, Kind::Superblock, at + 1)
+                .filter(|tag| tag.id == id && tag.version <= VERSION)?;
+            let found = Self::decode(tag.verify::<H>(sector, 0)?, id, at).ok();
+            found.filter(|found| found.method == Method::Log && found.start.0 > 0 && wanted(found))
+        })
+    }
+
+    /// Finds the head that this one announces, where there is no track table.
+    #[inline(never)]
+    fn find_last<H: Host>(&self, drive: &mut impl Drive, medium: &Medium) -> Result<Self> {
+        if !medium.access.is_anywhere() && medium.access != Access::Pressed {
+            return Err(Error::Unfinished);
+        }
+        let end = medium.recorded.min(DiscSector(HEADS_END + 4 * self.notice));
+        let span = Span::new(DiscSector(HEAD_SECTORS + self.notice), end);
+        // A file in the volume can look like a superblock, but cannot know the key.
+        match Self::search::<H>(drive, span, self.owner.id, |found| {
+            found.owner == self.owner
+        })? {
+            Some(found) => Ok(found),
+            None if medium.access == Access::Pressed && medium.capacity < self.end => {
+                Err(Error::NotSealed)
+            }
+            None => self.check_size(medium).and(Err(Error::Unfinished)),
+        }
+    }
+
+    /// Finds the head of a sealed log in a copy that begins with another recording.
+    #[inline(never)]
+    fn find_sealed<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<Self> {
+        let tail = Span::new(medium.capacity.back(TAIL), medium.capacity);
+        let (id, head) =
+            search::<H, _>(drive, tail.split(WINDOW), log::sealed_head)?.ok_or(Error::Foreign)?;
+        let span = Span::new(head, medium.recorded.min(head + HEAD_SECTORS));
+        Self::search::<H>(drive, span, id, |found| found.head == head)?.ok_or(Error::Foreign)
+    }
+
+    fn read_head<H: Host>(drive: &mut impl Drive, track: Span<DiscSector>) -> Result<Self> {
+        let mut pair = H::zeros(bytes(PAIR))?;
+        let (mut newer, mut ours, mut unreadable) = (None, false, None);
+        let (mut used, mut readable) = (false, false);
+        // The sectors before the copies, where other formats begin, tell blank from foreign.
+        let places = [0, 2, notice::DESCRIPTOR]
+            .into_iter()
+            .chain(COPIES)
+            .map(|offset| track.start + offset);
+        for at in places.filter(|&at| at + PAIR <= track.end) {
+            match drive.read(at, &mut pair, true) {
+                Ok(()) => used |= pair.iter().any(|&byte| byte != 0),
+                Err(error) if error.is_blank_check() => {
+                    readable = true;
+                    continue;
+                }
+                Err(error) if error.is_local() => {
+                    unreadable = Some(Error::Drive(error));
+                    continue;
+                }
+                Err(error) => return Err(error.into()),
+            }
+            let sector = &pair[..SECTOR_BYTES];
+            readable = true;
+            ours |= notice::OUTER.is_in(sector);
+            let Some(tag) = Tag::find(sector, Kind::Superblock, at + 1) else {
+                continue;
+            };
+            if tag.version > VERSION {
+                newer = Some(Error::NewerVersion(tag.version));
+            } else if let Some(body) = tag.verify::<H>(sector, 0) {
+                return Self::decode(body, tag.id, at);
+            }
+            ours = true;
+        }
+        Err(match (newer, unreadable) {
+            (Some(newer), _) => newer,
+            (_, Some(Error::Drive(DriveError::Sense(sense)))) if !readable && sense.is_audio() => {
+                Error::Foreign
+            }
+            (_, Some(error)) if !readable => error,
+            _ if ours => Error::SuperblockLost,
+            _ if used => Error::Foreign,
+            _ => Error::Blank,
+        })
+    }
+}

@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Flushing a disk before suspend and shutdown.
+//!
+//! The driver core prepares every device for suspend once tasks are frozen, and before it stops any.
+//! It shuts devices down from the newest to the oldest, and so ours before those below the disk.
+
+use super::{DiskHandle, Gendisk, Operations};
+use core::ptr::NonNull;
+use kernel::{
+    error::{from_err_ptr, to_result},
+    prelude::*,
+};
+
+extern "C" {
+    fn optiblk_power_register() -> c_int;
+    fn optiblk_power_unregister();
+    fn optiblk_power_add(disk: *const c_void, number: c_uint) -> *mut c_void;
+    fn optiblk_power_remove(device: *mut c_void);
+}
+
+/// The class of the devices that stand for a [`PowerWatch`]. Only one can exist.
+///
+/// # Invariants
+///
+/// The class is registered.
+pub struct PowerClass(());
+
+impl PowerClass {
+    /// Registers it.
+    pub fn new() -> Result<Self> {
+        // SAFETY: The class is a constant, and a second registration fails for its name.
+        to_result(unsafe { optiblk_power_register() }).map(Self)
+    }
+}
+
+impl Drop for PowerClass {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, it is registered.
+        unsafe { optiblk_power_unregister() }
+    }
+}
+
+/// Has a disk flushed before the power goes.
+///
+/// # Invariants
+///
+/// `device` is registered, and its driver data is the disk of `_handle`.
+pub struct PowerWatch<T> {
+    device: NonNull<c_void>,
+    _handle: DiskHandle<T>,
+}
+
+// SAFETY: A device may be removed from any task, and the handle is `Send`.
+unsafe impl<T: Operations> Send for PowerWatch<T> {}
+
+impl<T> PowerWatch<T> {
+    /// Begins to watch. Fails unless there is a [`PowerClass`].
+    pub fn new(handle: DiskHandle<T>, number: u32) -> Result<Self> {
+        let disk = core::ptr::from_ref::<Gendisk>(handle.get().0).cast();
+        // SAFETY: The handle keeps the disk valid until `drop` has taken it from the device.
+        let device = from_err_ptr(unsafe { optiblk_power_add(disk, number) })?;
+        Ok(Self {
+            device: NonNull::new(device).ok_or(ENOMEM)?,
+            _handle: handle,
+        })
+    }
+}
+
+impl<T> Drop for PowerWatch<T> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the device is registered. This waits for a callback that runs.
+        unsafe { optiblk_power_remove(self.device.as_ptr()) }
+    }
+}
+
+/// # Safety
+///
+/// `disk` must be the driver data of a [`PowerWatch`]'s device, which is locked.
+#[no_mangle]
+unsafe extern "C" fn optiblk_power_going(disk: *mut c_void) {
+    // SAFETY: By the invariant of `PowerWatch`, a handle keeps the disk and its driver alive.
+    let disk = unsafe { Gendisk::from_raw(disk.cast()) };
+    // The power goes either way, and the volume keeps the error.
+    let _ = disk.flush();
+}

@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0
+/* A device class for block/power.rs. */
+
+#include <linux/device.h>
+#include <linux/pm.h>
+
+#include "forward.h"
+
+/* In block/power.rs. */
+void optiblk_power_going(void *disk);
+
+/* The driver core calls this with the device locked. */
+static int going(struct device *dev)
+{
+	void *disk = dev_get_drvdata(dev);
+
+	if (disk)
+		optiblk_power_going(disk);
+	return 0;
+}
+
+static const struct dev_pm_ops power_ops = {
+	.prepare = going,
+};
+
+static const struct class power_class = {
+	.name		= "optiblk",
+	.pm		= &power_ops,
+	.shutdown_pre	= going,
+};
+
+FORWARD(int, power_register, void)
+{
+	return class_register(&power_class);
+}
+
+FORWARD(void, power_unregister, void)
+{
+	class_unregister(&power_class);
+}
+
+FORWARD(struct device *, power_add, void *disk, unsigned int number)
+{
+	return device_create(&power_class, NULL, 0, disk, "power%u", number);
+}
+
+FORWARD(void, power_remove, struct device *dev)
+{
+	device_lock(dev);
+	dev_set_drvdata(dev, NULL);
+	device_unlock(dev);
+	device_unregister(dev);
+}

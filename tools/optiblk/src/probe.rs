@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `optiblk probe`.
+
+use crate::{
+    output, size,
+    target::{contents, Target},
+};
+use anyhow::{Context, Result};
+use clap::Args;
+use optiblk_core::{
+    drive::{Access, DriveError, Medium},
+    superblock::Method,
+    units,
+};
+use serde_json::{json, Value};
+use std::path::PathBuf;
+
+#[derive(Args)]
+pub(crate) struct Command {
+    /// An optical drive, another block device or an image file
+    target: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn recording(medium: &Medium) -> &'static str {
+    match medium.access {
+        Access::Sequential => "write-once, in order",
+        Access::Once => "write-once, anywhere",
+        Access::Random | Access::Overwrite => "rewritable",
+        Access::Unformatted => "rewritable, not formatted",
+        Access::Closed => "closed",
+        Access::Pressed => "read-only",
+    }
+}
+
+/// The layouts that `format` would take, with the default first, and the sectors that it would have.
+fn prospects(medium: &Medium, used: bool) -> (Vec<Method>, u32) {
+    match medium.access {
+        Access::Closed | Access::Pressed => (vec![], 0),
+        Access::Once if used => (vec![], 0),
+        Access::Random => (
+            vec![Method::Log, Method::Slip, Method::Mdt],
+            medium.capacity.0,
+        ),
+        Access::Sequential => (
+            vec![Method::Log],
+            medium.capacity - medium.next.unwrap_or(medium.recorded),
+        ),
+        _ => (vec![Method::of(medium)], medium.capacity.0),
+    }
+}
+
+fn text(report: &Value) -> String {
+    let word = |name: &str| report[name].as_str();
+    let size = |name: &str| size::human(report[name].as_u64().unwrap_or(0));
+    let layouts: Vec<_> = report["layouts"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(Value::as_str)
+        .collect();
+    let disc = |text: String| word("medium").map(|_| text);
+    let medium = word("medium").zip(word("recording"));
+    let lines = [
+        ("drive", word("drive").map(String::from)),
+        (
+            "medium",
+            Some(medium.map_or("none".into(), |(name, how)| format!("{name}, {how}"))),
+        ),
+        ("holds", disc(word("contents").unwrap_or("nothing").into())),
+        (
+            "room",
+            disc(format!(
+                "{} of {} for a new volume",
+                size("free_bytes"),
+                size("disc_bytes")
+            )),
+        ),
+        (
+            "layouts",
+            disc(if layouts.is_empty() {
+                "none: it can only be read".into()
+            } else {
+                layouts.join(", ")
+            }),
+        ),
+    ];
+    let lines = lines
+        .into_iter()
+        .filter_map(|(name, text)| Some(format!("\n  {name:9}{}", text?)));
+    lines.fold(word("target").unwrap_or_default().into(), |all, line| {
+        all + &line
+    })
+}
+
+impl Command {
+    pub(crate) fn run(self) -> Result<()> {
+        let name = self.target.display();
+        let report = output::spin(format!("probing {name}"), || self.probe())
+            .with_context(|| name.to_string())?;
+        output::print(if self.json {
+            format!("{report:#}")
+        } else {
+            text(&report)
+        })
+    }
+
+    fn probe(&self) -> Result<Value> {
+        let target = Target::new(&self.target)?;
+        // Its commands could come between a write of the driver's and that write's error.
+        target.check_unused()?;
+        let mut drive = target.open(false)?;
+        let medium = match drive.medium() {
+            Err(DriveError::NoDisc) => None,
+            medium => Some(medium?),
+        };
+        let contents = medium
+            .map(|medium| contents::describe(&target, &mut drive, &medium))
+            .transpose()?
+            .flatten();
+        let writable = medium.filter(|_| !target.is_read_only());
+        let (layouts, free) = writable
+            .map(|medium| prospects(&medium, contents.is_some()))
+            .unwrap_or_default();
+        Ok(json!({
+            "target": self.target.to_string_lossy(),
+            "drive": target.model(),
+            "medium": medium.map(|medium| medium.name),
+            "recording": medium.as_ref().map(recording),
+            "contents": contents,
+            "disc_bytes": medium.map_or(0, |medium| units::size(medium.capacity.0)),
+            "free_bytes": units::size(free),
+            "layouts": layouts.into_iter().map(Method::name).collect::<Vec<_>>(),
+        }))
+    }
+}

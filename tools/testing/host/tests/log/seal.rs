@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sealed discs, in any drive and as images.
+
+use crate::{fill_to, DISCS};
+use optiblk_core::{
+    drive::{Access, Drive},
+    error::Error,
+    format::{format, Plan},
+    log::seal,
+    units::{bytes, DiscSector},
+};
+use optiblk_sim::Quirk;
+use optiblk_testing::{pattern, workload, Kind, Model, Rig, TestHost, MIB};
+
+fn used(kind: Kind) -> (Rig, Model) {
+    let rig = Rig::blank(kind, 64 * MIB, 1000, 0).format(Some(1000));
+    let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(1000));
+    fill_to(&mut volume, &mut model, 20 * MIB);
+    model.run(&mut volume, &workload(1, 1000, 40)).unwrap();
+    volume.close().unwrap();
+    (rig, model)
+}
+
+fn check_sealed(rig: &Rig, model: &Model) {
+    let mut volume = rig.attach().unwrap();
+    model.check(&mut volume);
+    assert_eq!(
+        (volume.status().read_only, volume.status().recovery),
+        (Some(Error::Sealed), Default::default())
+    );
+    assert_eq!(volume.write(0, &pattern(0, 1, 1)), Err(Error::Sealed));
+}
+
+/// What ddrescue makes of a disc in a drive that only reads.
+pub(crate) fn rescue(rig: &Rig) -> Vec<u8> {
+    let mut drive = rig.copy().with_quirks(&[Quirk::Reader]).device();
+    let mut image = vec![0; bytes(drive.medium().unwrap().recorded.0)];
+    for (sector, at) in image.chunks_mut(bytes(1)).zip(0..) {
+        drive
+            .read(DiscSector(at), sector, true)
+            .unwrap_or_else(|_| sector.fill(0));
+    }
+    image
+}
+
+#[test]
+fn a_sealed_disc_opens_in_any_drive_and_as_an_image() {
+    for kind in DISCS {
+        let (rig, model) = used(kind);
+        let reader = |rig: &Rig| rig.copy().with_quirks(&[Quirk::Reader]);
+        assert_eq!(reader(&rig).attach().err(), Some(Error::NotSealed));
+        seal::<TestHost>(&mut rig.device()).unwrap();
+        assert_eq!(
+            (
+                rig.device().medium().unwrap().access,
+                rig.stats().violations
+            ),
+            (Access::Closed, 0)
+        );
+        let image = rescue(&rig);
+        for copy in [
+            reader(&rig),
+            Rig::pressed(&image, &[]),
+            Rig::disk(&image),
+            rig,
+        ] {
+            check_sealed(&copy, &model);
+        }
+        let short = Rig::disk(&image[..image.len() - bytes(40)]);
+        assert!(matches!(short.attach(), Err(Error::Truncated { .. })));
+    }
+}
+
+#[test]
+fn it_ends_with_a_checkpoint() {
+    let (rig, model) = used(Kind::Dvd);
+    let end = rig.attach().unwrap().status().end.0;
+    seal::<TestHost>(&mut rig.device()).unwrap();
+    let start = rig.attach().unwrap().status().superblock.start.0;
+    rig.set_quirk(move |cdb, _, result| {
+        let at = u32::from_be_bytes(*cdb[2..].first_chunk().unwrap());
+        assert!(cdb[0] != 0x28 || !(start..end - 512).contains(&at), "{at}");
+        result
+    });
+    rig.attach().unwrap();
+    check_sealed(&rig.copy(), &model);
+}
+
+#[test]
+fn after_a_power_cut_it_can_be_repeated() {
+    for kind in DISCS.into_iter().chain([Kind::Disk]) {
+        let (base, model) = used(kind);
+        for cut in 0.. {
+            let rig = base.copy();
+            rig.cut_power(cut);
+            let finished = seal::<TestHost>(&mut rig.device()).is_ok();
+            rig.power_cycle();
+            model.check(&mut rig.attach().unwrap());
+            seal::<TestHost>(&mut rig.device()).unwrap();
+            check_sealed(&rig, &model);
+            assert!(kind == Kind::Disk || rig.device().medium().unwrap().access == Access::Closed);
+            if finished {
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn a_full_disc_can_be_sealed() {
+    for kind in DISCS {
+        let rig = Rig::blank(kind, 16 * MIB, 0, 0).format(Some(1000));
+        let mut volume = rig.attach().unwrap();
+        let refused = (1..).find(|&version| {
+            volume
+                .write(0, &pattern(0, 100, version))
+                .and_then(|()| volume.flush())
+                .is_err()
+        });
+        volume.close().unwrap();
+        seal::<TestHost>(&mut rig.device()).unwrap();
+        let mut volume = Rig::disk(&rescue(&rig)).attach().unwrap();
+        assert!(volume.read(0, 100).unwrap() == pattern(0, 100, refused.unwrap() - 1));
+    }
+}
+
+#[test]
+fn a_single_session_saves_the_gap_and_is_sealed_alike() {
+    for kind in DISCS {
+        let rig = Rig::blank(kind, 16 * MIB, 0, 0);
+        let plan = Plan {
+            single_session: true,
+            sectors: Some(1000),
+            ..Plan::default()
+        };
+        assert_eq!(
+            format::<TestHost>(&mut rig.device(), &plan).unwrap().start,
+            DiscSector(320)
+        );
+        let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(1000));
+        model.run(&mut volume, &workload(1, 1000, 20)).unwrap();
+        volume.close().unwrap();
+        seal::<TestHost>(&mut rig.device()).unwrap();
+        check_sealed(&Rig::disk(&rescue(&rig)), &model);
+    }
+}
