@@ -143,7 +143,7 @@ impl fmt::Display for Error {
             Self::Blank => f.write_str("the disc is blank; run 'optiblk format' on it first"),
             Self::Foreign => f.write_str("the disc is foreign: optiblk did not format it"),
             Self::Unfinished => {
-                f.write_str("formatting was interrupted; run 'optiblk format --force' to finish")
+                f.write_str("formatting was interrupted; run 'optiblk format --force' to finish, or with --keep if it had that")
             }
             Self::NotSealed => f.write_str(
                 "this drive or image shows only the disc's first session; use a drive that can write it, or run \

@@ -9,6 +9,7 @@
 mod anchor;
 mod commit;
 mod disc;
+mod end;
 mod format;
 mod keep;
 mod load;
@@ -32,14 +33,15 @@ use crate::{
     error::{Error, Result},
     host::{Host, Lock, Sink},
     layout::{Layout, Options, Reads},
-    skip::{SkipList, PENDING},
+    skip::PENDING,
     superblock::Superblock,
     units::{DiscSector, LogicalSector, Span},
 };
 use anchor::Anchor;
 use commit::{Goal, Writer};
 use disc::Disc;
-use load::{End, Loaded};
+use end::End;
+use load::Loaded;
 use read::Tables;
 
 /// The half of a volume that owns the drive.
@@ -61,39 +63,26 @@ pub struct Scan<H: Host, D> {
     loaded: H::Boxed<Loaded<H>>,
 }
 
-/// Tracks at the end whose gaps are known for what they are. Each crash can add one.
-const LAST_TRACKS: usize = 16;
-
-/// Asks the drive about a log that ends by `at`.
-#[inline(never)]
-fn ending<H: Host>(drive: &mut impl Drive, medium: &Medium, at: DiscSector) -> Result<End<H>> {
-    let (mut gaps, mut later) = (SkipList::default(), medium.last_track);
-    gaps.insert(
-        Span::new(medium.recorded.back(medium.link), medium.recorded),
-        PENDING,
-    )?;
-    for number in (1..medium.tracks).rev().take(LAST_TRACKS) {
-        let track = drive.recorded_track(number)?.recorded;
-        gaps.insert(Span::new(track.end, later), PENDING)?;
-        later = track.start;
-    }
-    let unknown = medium.open && medium.next.is_none() && medium.recorded == medium.capacity;
-    Ok(End {
-        at,
-        gaps,
-        unknown,
-        linked: medium.run_out,
-    })
-}
-
 impl<H: Host, D: Drive> Scan<H, D> {
     /// Reads the log that [`Superblock::find`] has found.
-    #[inline(never)]
+    #[inline(always)]
     pub fn new(
+        drive: D,
+        medium: Medium,
+        found: (Superblock, DiscSector),
+        options: &Options,
+    ) -> Result<Self> {
+        Self::read(drive, medium, found, options, false)
+    }
+
+    /// Likewise. Only while `formatting` may the first commit of a kept recording be missing.
+    #[inline(never)]
+    fn read(
         mut drive: D,
         medium: Medium,
         (superblock, recorded): (Superblock, DiscSector),
         options: &Options,
+        formatting: bool,
     ) -> Result<Self> {
         options.check()?;
         let anchor = Anchor::read::<H>(&mut drive, &superblock)?;
@@ -106,12 +95,16 @@ impl<H: Host, D: Drive> Scan<H, D> {
             medium.open && recorded == medium.recorded
         };
         let mut disc = Disc::new(drive, superblock, medium.access != Access::Random)?;
-        let ending = ending(&mut disc.drive, &medium, end)?;
-        let loaded = load::load::<H, D>(&mut disc, &ending, options.salvage);
+        let loaded = End::<H>::new(&mut disc, &medium, end)?.load(&mut disc, options.salvage);
         if !loaded.as_ref().is_ok_and(|loaded| loaded.findings.sealed) {
             superblock.check_size(&medium)?;
         }
         let loaded = loaded?;
+        let footer = &loaded.tip.footer;
+        let begun = footer.settled > superblock.start || footer.flags & summary::ENDS_COMMIT != 0;
+        if superblock.kept() > 0 && !begun && !formatting {
+            return Err(Error::Unfinished);
+        }
         Ok(Self {
             disc,
             medium,

@@ -4,6 +4,8 @@
 
 mod find;
 
+pub(crate) use find::session;
+
 use crate::{
     codec::{Decoder, Encoder},
     error::{check, Error, Result},

@@ -131,7 +131,8 @@ impl Attachment {
         if config.removable || cache.is_some() {
             watcher.wake();
         }
-        let power = PowerWatch::new(disk.handle(), *number)?;
+        // Another target may be a file that a frozen task serves, and its flush would never end.
+        let power = PowerWatch::new(disk.handle(), *number, config.removable)?;
         Ok((disk, watcher, power))
     }
 

@@ -39,9 +39,13 @@ FORWARD(void, power_unregister, void)
 	class_unregister(&power_class);
 }
 
-FORWARD(struct device *, power_add, void *disk, unsigned int number)
+FORWARD(struct device *, power_add, void *disk, unsigned int number, bool suspend)
 {
-	return device_create(&power_class, NULL, 0, disk, "power%u", number);
+	struct device *dev = device_create(&power_class, NULL, 0, disk, "power%u", number);
+
+	if (!IS_ERR(dev))
+		dev_pm_syscore_device(dev, !suspend);
+	return dev;
 }
 
 FORWARD(void, power_remove, struct device *dev)

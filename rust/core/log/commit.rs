@@ -22,7 +22,7 @@ use crate::{
     map::Place,
     skip::PENDING,
     superblock::FRAME,
-    units::{bytes, count, DiscSector, LogicalSector, Span},
+    units::{bytes, count, DiscSector, Divide, LogicalSector, Span},
 };
 
 /// Passes in a row that may achieve nothing, and the disc that they may waste: 64 MiB.
@@ -31,6 +31,9 @@ const MAX_WASTE: u32 = 32 * 1024;
 
 /// Sectors that the map takes in for each hold of the lock.
 const PUBLISH_STEP: usize = 1024;
+
+/// What mending a track adds behind the last readable unit, at most: the torn ones, padding and a gap.
+const MAX_MENDED_UNITS: u32 = 40;
 
 /// Waits before retry number `attempt`: 10 ms at first, and half a second from the seventh on.
 pub(super) fn back_off<H: Host>(attempt: u32) {
@@ -121,6 +124,8 @@ pub(super) struct Writer<H: Host> {
     repair: bool,
     /// The next mapping record is to have no parent, and the closing record is the last.
     sealing: bool,
+    /// Attach has guessed the log's end, and the drive has yet to confirm it.
+    guessed: bool,
     /// When the last pass ended, if the drive did as it was told.
     seen: Option<u64>,
     failed: Option<Error>,
@@ -145,7 +150,7 @@ impl<H: Host> Writer<H> {
             / disc.superblock.unit.max(1)) as usize;
         disc.skips.reserve(2 * units)?;
         // Cleaning the disc may bring back what was dropped, so only new data overwrites that verdict.
-        let leave_alone = findings.recovery.dropped > 0;
+        let leave_alone = findings.recovery.is_in_doubt();
         let repair = findings.wants_mapping && !leave_alone;
         Ok(H::boxed(Self {
             batch: Batch {
@@ -176,6 +181,7 @@ impl<H: Host> Writer<H> {
             closed: leave_alone || !findings.recovery.unclean,
             repair,
             sealing: false,
+            guessed: findings.recovery.guessed,
             seen: next.map(|_| H::uptime()),
             failed: None,
             tip,
@@ -317,19 +323,23 @@ impl<H: Host> Writer<H> {
         let next = next
             .filter(|&next| next >= self.next)
             .ok_or(DriveError::Changed)?;
-        // A drive may close or repair the track, but only another writer adds a summary.
-        let added = Span::new(self.next.floor(disc.superblock.unit), next);
         let unit = disc.superblock.unit;
-        for part in added
-            .intersect(Span::at(added.start, 2 * FRAME))
-            .split(unit)
+        let mut added = Span::new(self.next.floor(unit), next);
+        if core::mem::take(&mut self.guessed) && disc.skips.usable(added) > MAX_MENDED_UNITS * unit
         {
-            if part.len() == unit
-                && disc.is_readable(part)?
+            return Err(Error::DamagedEnd);
+        }
+        // A drive may close or repair the track, but only another writer adds a summary.
+        for _ in 0..(2 * FRAME).wholes(unit) {
+            let part = Span::at(disc.skips.next_usable(added.start).floor(unit), unit);
+            if part.end > added.end {
+                break;
+            } else if disc.is_readable(part)?
                 && disc.summary_at(part.end, false, &mut self.draft)? == Found::Summary
             {
                 return Err(DriveError::Changed.into());
             }
+            added.start = part.end;
         }
         self.next = next;
         Ok(())

@@ -2,17 +2,17 @@
 
 //! Formatting: the head, and an empty log behind it.
 
-use super::{anchor, keep, Log};
+use super::{anchor, keep::Recording, state::held_back, Scan};
 use crate::{
     codec::Encoder,
     drive::{Access, Drive, DriveError, Medium, PAIR},
     error::{Error, Result},
     format::{self, has_superblocks, reads_back, Event, Plan},
     host::Host,
-    layout::{Layout, Options, BUFFER_SECTORS},
+    layout::{Layout, Options, BUFFER_SECTORS, MAX_REQUEST},
     notice,
     superblock::{Method, Superblock, COPIES, HEAD_SECTORS},
-    units::{bytes, sectors_in, SECTOR_BYTES},
+    units::{bytes, sectors_in, DiscSector, SECTOR_BYTES},
 };
 use core::cell::RefCell;
 
@@ -22,8 +22,11 @@ const MIN_LOG: u32 = 1024;
 /// Sessions that are tried for a head whose notice volume and two superblocks read back.
 const HEAD_TRIES: u32 = 3;
 
-fn check_room(found: u32, heads: u32, files: u32) -> Result {
-    let wanted = heads * (HEAD_SECTORS + files) + MIN_LOG;
+/// Fails unless there is room for the log and so many `heads` from `next` on.
+fn check_room(medium: &Medium, next: DiscSector, heads: u32, files: u32) -> Result {
+    let end = medium.capacity.floor(medium.unit);
+    let log = MIN_LOG.max(held_back(end, medium.unit) + 2 * MAX_REQUEST);
+    let (wanted, found) = (heads * (HEAD_SECTORS + files) + log, end - next);
     (found >= wanted)
         .then_some(())
         .ok_or(Error::TooSmall { wanted, found })
@@ -40,11 +43,11 @@ pub(crate) fn format<H: Host>(
         medium.capacity.floor(medium.unit),
         1 + u32::from(sequential),
     );
-    let kept = if plan.keep {
-        keep::extent::<H>(drive, medium)?
-    } else {
-        0
-    };
+    let recording = plan
+        .keep
+        .then(|| Recording::<H>::find(drive, medium))
+        .transpose()?;
+    let kept = recording.as_ref().map_or(0, |recording| recording.end.0);
     // A damaged track has to be mended before anything says how much room there is.
     let next = if sequential {
         drive.next_writable()?
@@ -52,7 +55,7 @@ pub(crate) fn format<H: Host>(
         None
     };
     let room = end - next.unwrap_or_default();
-    check_room(room, heads, files)?;
+    check_room(medium, next.unwrap_or_default(), heads, files)?;
     let room = room - heads * files;
     // An even size lets a file system with 4 KiB blocks use all of it.
     let sectors = plan.sectors.unwrap_or(kept + room - room / 20) & !1;
@@ -82,7 +85,7 @@ pub(crate) fn format<H: Host>(
         }
         superblock.head = drive.next_writable()?.unwrap_or_default();
         superblock.start = (superblock.head + HEAD_SECTORS + files).ceil(medium.unit);
-        check_room(end - superblock.head, 1, files)?;
+        check_room(medium, superblock.head, 1, files)?;
         if write_head::<H>(drive, &superblock, plan)? {
             break;
         } else if tries_left == 0 {
@@ -100,13 +103,16 @@ pub(crate) fn format<H: Host>(
         buffer_sectors: *BUFFER_SECTORS.start(),
         ..Options::default()
     };
-    let (mut log, state) = Log::<H, _>::open(drive, &options)?;
+    let medium = drive.medium()?;
+    let found = Superblock::find::<H>(drive, &medium)?;
+    let (mut log, state) =
+        Scan::<H, _>::read(drive, medium, found, &options, true)?.finish(&options)?;
     plan.flaws
         .iter()
         .try_for_each(|&flaw| log.avoid(flaw).map(drop))?;
     let state = RefCell::new(state);
-    if plan.keep {
-        log.adopt(&state, medium)?;
+    if let Some(recording) = &recording {
+        log.adopt(&state, recording)?;
     }
     log.close(&state)?;
     Ok(superblock)

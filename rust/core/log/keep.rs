@@ -4,64 +4,143 @@
 
 use super::{Log, State};
 use crate::{
-    drive::{blank::local, Drive, Medium},
+    codec::Encoder,
+    drive::{blank::local, Access, Drive, Medium},
     error::{Error, Result},
     host::{Host, Lock},
-    layout::{Front, Layout},
+    layout::{Front, Layout, Options},
+    list::List,
     notice::{DESCRIPTOR, END},
-    superblock::Superblock,
-    units::{bytes, DiscSector, LogicalSector, Span},
+    superblock::{session, Superblock},
+    units::{bytes, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
 
-/// The sectors to keep.
-pub(super) fn extent<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<u32> {
-    let why = match Superblock::find::<H>(drive, medium) {
-        _ if medium.next.is_none() => "--keep needs a write-once disc that takes another session",
-        Err(Error::Foreign) => return Ok(medium.recorded.0),
-        Err(Error::Blank) => "the disc is blank, so there is nothing to keep",
-        Err(error @ (Error::Drive(_) | Error::NoMemory)) => return Err(error),
-        _ => "--keep is for the recordings of other programs, and optiblk has formatted this disc",
-    };
-    Err(Error::BadPlan(why))
+/// The sectors at the end of a CD's track that may be a link or a run-out.
+const CD_LINK: u32 = 7;
+
+/// What has to be known of a recording before anything is burned behind it.
+pub(super) struct Recording<H: Host> {
+    pub(super) end: DiscSector,
+    /// What lies between its tracks.
+    gaps: List<H, Span<LogicalSector>>,
+    /// The ISO 9660 descriptors of its last session, unless that is the first.
+    descriptors: List<H, u8>,
 }
 
-impl<H: Host, D: Drive> Log<H, D> {
-    /// Has what lies between the tracks of `medium` read as zeros, and its last session as the first.
-    pub(super) fn adopt(&mut self, state: &impl Lock<State<H>>, medium: &Medium) -> Result {
-        let (mut sector, mut later) = (H::zeros(bytes(1))?, medium.recorded);
-        let mut session = None;
-        for number in (1..=medium.tracks).rev() {
-            let track = self.disc.drive.recorded_track(number)?;
-            let Span { start, mut end } = track.recorded;
-            // A CD's track ends in its run-out, and an open one may end in a link.
-            let least = end.back(medium.unit).max(start);
-            while end > least
-                && local(self.disc.drive.read(end.back(1), &mut sector, true))?.is_some()
-            {
+/// The last session that another program has recorded, and the number of its last track. An
+/// interrupted format may have left others behind it.
+fn last_foreign<H: Host>(
+    drive: &mut impl Drive,
+    medium: &Medium,
+) -> Result<(Span<DiscSector>, u16)> {
+    let refuse = |why| Err(Error::BadPlan(why));
+    if medium.access != Access::Sequential {
+        return refuse("--keep needs a write-once disc that takes another session");
+    }
+    let mut number = if medium.is_blank() { 0 } else { medium.tracks };
+    while number > 0 {
+        let (last, span) = (number, session(drive, &mut number)?);
+        let unfinished = |drive| {
+            Log::<H, _>::open(
+                drive,
+                &Options {
+                    read_only: true,
+                    ..Options::default()
+                },
+            )
+            .err()
+                == Some(Error::Unfinished)
+        };
+        match Superblock::read_head::<H>(drive, span) {
+            Err(Error::Foreign) => return Ok((span, last)),
+            Ok(found) if found.kept() > 0 && (last < medium.tracks || unfinished(&mut *drive)) => {}
+            Ok(_) => return refuse("--keep is for the recordings of other programs, and optiblk has formatted this disc"),
+            Err(Error::Blank | Error::SuperblockLost) => {}
+            Err(Error::Drive(error)) if error.is_local() && last == medium.tracks && medium.open => {}
+            Err(error) => return Err(error),
+        }
+    }
+    refuse("the disc has no recording, so there is nothing to keep")
+}
+
+impl<H: Host> Recording<H> {
+    pub(super) fn find(drive: &mut impl Drive, medium: &Medium) -> Result<Self> {
+        let (last, tracks) = last_foreign::<H>(drive, medium)?;
+        let mut this = Self {
+            end: last.end,
+            gaps: List::with_capacity(tracks.into())?,
+            descriptors: List::new(),
+        };
+        let (mut sector, mut later) = (H::zeros(bytes(1))?, last.end);
+        for number in (1..=tracks).rev() {
+            let Span { start, mut end } = drive.recorded_track(number)?.recorded;
+            let open = number == medium.tracks && medium.open;
+            let link = if medium.run_out {
+                CD_LINK
+            } else {
+                u32::from(open) * medium.link
+            };
+            let least = end.back(link).max(start);
+            while end > least && local(drive.read(end.back(1), &mut sector, true))?.is_some() {
                 end = end.back(1);
             }
-            let gap = Span::new(LogicalSector(end.0), LogicalSector(later.0));
-            self.admit(state, |state| state.zero(gap))?;
+            this.gaps
+                .push(Span::new(LogicalSector(end.0), LogicalSector(later.0)))?;
             later = start;
-            if session.is_none_or(|(last, _)| last == track.session) {
-                session = Some((track.session, start));
-            }
         }
+        if last.start.0 > 0 {
+            this.read_descriptors(drive, last, &mut sector)?;
+        }
+        Ok(this)
+    }
 
-        // ISO 9660 has absolute addresses, so its newest descriptors are all that has to move.
+    /// ISO 9660 has absolute addresses, so only these have to move, and to count all sessions.
+    fn read_descriptors(
+        &mut self,
+        drive: &mut impl Drive,
+        session: Span<DiscSector>,
+        sector: &mut [u8],
+    ) -> Result {
+        const PRIMARY: u8 = 1;
+        const SUPPLEMENTARY: u8 = 2;
         const TERMINATOR: u8 = 0xff;
-        let start = session.map_or(DiscSector(0), |(_, start)| start);
-        for index in (DESCRIPTOR..END).filter(|_| start.0 > 0) {
-            let read = local(self.disc.drive.read(start + index, &mut sector, true))?.is_none();
-            if !read || !sector[1..].starts_with(b"CD001") {
+        const SIZE_OFFSET: usize = 80;
+        self.descriptors.reserve(bytes(END - DESCRIPTOR))?;
+        for at in Span::new(session.start + DESCRIPTOR, session.start + END)
+            .intersect(session)
+            .iter()
+        {
+            drive.read(at, sector, true)?;
+            if !sector[1..].starts_with(b"CD001") {
                 break;
+            } else if matches!(sector[0], PRIMARY | SUPPLEMENTARY) {
+                Encoder(&mut sector[SIZE_OFFSET..])
+                    .u32(self.end.0)
+                    .bytes(&self.end.0.to_be_bytes());
             }
-            self.admit(state, |state| {
-                state.write(Span::at(LogicalSector(index), 1), &mut &sector[..])
-            })?;
+            self.descriptors.extend(sector)?;
             if sector[0] == TERMINATOR {
                 break;
             }
+        }
+        Ok(())
+    }
+}
+
+impl<H: Host, D: Drive> Log<H, D> {
+    /// Has the gaps of the `recording` read as zeros, and its last session as the first.
+    pub(super) fn adopt(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        recording: &Recording<H>,
+    ) -> Result {
+        for &gap in recording.gaps.iter() {
+            self.admit(state, |state| state.zero(gap))?;
+        }
+        for (sector, index) in recording.descriptors.chunks(SECTOR_BYTES).zip(DESCRIPTOR..) {
+            self.admit(state, |state| {
+                state.write(Span::at(LogicalSector(index), 1), &mut &*sector)
+            })?;
         }
         Ok(())
     }

@@ -8,6 +8,7 @@
 
 use super::{
     disc::{Disc, Found},
+    end::End,
     mapping::{Header, Link, Sector, MAX_CHAIN},
     summary::{checksum, table_slot, Entry, Summary, CLOSED, ENDS_COMMIT, SEALED},
     Point, Recovery,
@@ -25,7 +26,7 @@ use crate::{
 };
 
 /// More unreadable units than this at the log's end are not what a failed write leaves behind.
-const MAX_TORN_UNITS: u32 = 32;
+pub(super) const MAX_TORN_UNITS: u32 = 32;
 
 /// Summaries that cover less than this lie so close that reading their frame beats seeking.
 const DENSE: u32 = FRAME / 4;
@@ -65,18 +66,6 @@ struct Walk<'a, H: Host, D> {
     done: DiscSector,
     /// The end of the summary before the last one applied, which repeated it.
     stepped_over: DiscSector,
-}
-
-/// What the drive says of the log's end.
-pub(super) struct End<H: Host> {
-    /// It lies here at the latest.
-    pub(super) at: DiscSector,
-    /// The links and the gaps between tracks that lie near there.
-    pub(super) gaps: SkipList<H>,
-    /// The track is damaged, and may end anywhere before.
-    pub(super) unknown: bool,
-    /// Each commit is followed by a link.
-    pub(super) linked: bool,
 }
 
 /// Loads the log.
@@ -158,15 +147,15 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
     /// what is known to be recorded.
     fn find_tip(&mut self, ending: &End<H>, tip: &mut Summary<H>) -> Result<DiscSector> {
         let unit = self.disc.superblock.unit;
-        let mut end = if ending.unknown {
-            self.readable_end(ending.at.floor(unit))?
-        } else {
-            ending.at
+        let mut end = match ending.unknown {
+            Some(floor) => self.readable_end(Span::new(floor.ceil(unit), ending.at.floor(unit)))?,
+            None => ending.at,
         };
         let last = end.floor(unit);
-        let (mut at, mut unreadable, mut bisected) = (last, 0, ending.unknown);
+        let (mut at, mut unreadable, mut bisected) = (last, 0, ending.unknown.is_some());
+        self.findings.recovery.guessed = bisected;
         // Whether a unit that is not blank has been met.
-        let mut begun = !ending.unknown;
+        let mut begun = !bisected;
         // What the unit before has added to the count of dropped sectors.
         let mut torn = 0;
         while at > self.disc.superblock.start {
@@ -195,7 +184,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             }
             at = start;
             if unreadable > MAX_TORN_UNITS && !core::mem::replace(&mut bisected, true) {
-                at = self.readable_end(start)?;
+                at = self.readable_end(Span::new(self.disc.superblock.start, start))?;
                 self.findings.recovery.dropped += start - at;
             }
         }
@@ -213,11 +202,10 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             .is_some_and(|data| data.iter().any(|&byte| byte != 0)))
     }
 
-    /// Bisects for where the log stops being readable before `end`. A drive that has lost track of
+    /// Bisects for where the log stops being readable in `unknown`. A drive that has lost track of
     /// that claims the whole disc, and each failed read takes its time.
-    fn readable_end(&mut self, end: DiscSector) -> Result<DiscSector> {
+    fn readable_end(&mut self, mut unknown: Span<DiscSector>) -> Result<DiscSector> {
         let unit = self.disc.superblock.unit;
-        let mut unknown = Span::new(self.disc.superblock.start, end);
         while unknown.len() > MAX_TORN_UNITS * unit {
             let middle = (unknown.start + unknown.len() / 2).floor(unit);
             // Looking on, in ever longer strides, tells a defect from the end.

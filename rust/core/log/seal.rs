@@ -4,7 +4,7 @@
 
 use super::Log;
 use crate::{
-    drive::Drive,
+    drive::{Access, Drive},
     error::{Error, Result},
     host::Host,
     layout::{Layout, Options, BUFFER_SECTORS},
@@ -12,11 +12,12 @@ use crate::{
 };
 use core::cell::RefCell;
 
-/// Writes a checkpoint and a last record, and closes the disc. If that is interrupted, it can be
-/// repeated.
-pub fn seal<H: Host>(drive: &mut impl Drive) -> Result {
+/// Writes a checkpoint and a last record, and closes the disc. Returns whether there was room for
+/// that record. An end that is in doubt takes `force`, since the record gives up what lies there.
+pub fn seal<H: Host>(drive: &mut impl Drive, force: bool) -> Result<bool> {
     let medium = drive.medium()?;
-    if Superblock::find::<H>(drive, &medium)?.0.method != Method::Log {
+    let (superblock, recorded) = Superblock::find::<H>(drive, &medium)?;
+    if superblock.method != Method::Log {
         return Err(Error::BadPlan(
             "only a log volume is sealed; any drive that reads this disc can attach it",
         ));
@@ -26,13 +27,22 @@ pub fn seal<H: Host>(drive: &mut impl Drive) -> Result {
         ..Options::default()
     };
     let (mut log, state) = Log::<H, _>::open(&mut *drive, &options)?;
-    match (state.status.read_only, &mut log.writer) {
+    let sealed = match (state.status.read_only, &mut log.writer) {
+        (Some(Error::Sealed), _) => true,
+        _ if state.status.recovery.is_in_doubt() && !force => {
+            return Err(Error::BadPlan(
+                "the log's end is torn or unreadable; clean the disc, or use --force if a power cut is the cause",
+            ))
+        }
         (_, Some(writer)) => {
             writer.seal();
             log.close(&RefCell::new(state))?;
+            log.writer.is_some_and(|writer| writer.is_closed())
         }
-        (Some(Error::Sealed), _) => {}
+        // The disc has no track left.
+        (Some(Error::NotWritable), _) if medium.access == Access::Closed && recorded == medium.recorded => false,
         (reason, _) => return Err(reason.unwrap_or(Error::NotWritable)),
-    }
-    Ok(drive.close_session(true)?)
+    };
+    drive.close_session(true)?;
+    Ok(sealed)
 }

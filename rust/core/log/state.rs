@@ -10,7 +10,6 @@ use crate::{
     layout::{self, Front, Options, MAX_REQUEST},
     map::{Map, Place},
     skip::SkipList,
-    superblock::Superblock,
     units::{DiscSector, LogicalSector, Span},
 };
 
@@ -26,8 +25,8 @@ pub struct State<H: Host> {
 }
 
 /// The room that writes may not use: for the last record, and for retries past the estimate.
-fn held_back(superblock: &Superblock) -> u32 {
-    (superblock.end.0 / 128).clamp(16 * superblock.unit, 4096)
+pub(super) fn held_back(end: DiscSector, unit: u32) -> u32 {
+    (end.0 / 128).clamp(16 * unit, 4096)
 }
 
 impl<H: Host> State<H> {
@@ -53,7 +52,7 @@ impl<H: Host> State<H> {
         Ok(Self {
             buffer: Buffer::new(sectors)?,
             map: core::mem::take(&mut loaded.map),
-            end_in_doubt: status.recovery.dropped > 0 && !options.volatile,
+            end_in_doubt: status.recovery.is_in_doubt() && !options.volatile,
             described: loaded.tip.footer.end,
             status,
         })
@@ -87,7 +86,7 @@ impl<H: Host> State<H> {
     pub(super) fn note_disc(&mut self, skips: &SkipList<H>, end: DiscSector) {
         let superblock = &self.status.superblock;
         let free = skips.usable(Span::new(end, superblock.end));
-        self.status.room = free.saturating_sub(held_back(superblock));
+        self.status.room = free.saturating_sub(held_back(superblock.end, superblock.unit));
         self.status.end = end;
         self.status.note_skips(skips);
         // Small writes stop with the large ones, so that the volume ends on a consistent prefix.

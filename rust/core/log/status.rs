@@ -32,10 +32,19 @@ pub struct Recovery {
     pub unclean: bool,
     /// Sectors at the log's end that are unreadable, or that no readable record describes.
     pub dropped: u32,
+    /// The track is damaged, and the log's end was found only by reading.
+    pub guessed: bool,
     /// Mapping records that had to be rebuilt.
     pub rebuilt: u32,
     /// Sectors inside the log that no readable record describes. Only a salvage goes on past any.
     pub lost: u32,
+}
+
+impl Recovery {
+    /// Whether cleaning the disc could bring back more of the log, until a commit rules on its end.
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.dropped > 0 || self.guessed
+    }
 }
 
 impl fmt::Display for Recovery {
@@ -52,6 +61,9 @@ impl fmt::Display for Recovery {
                  newest writes are lost and those sectors read as they were before"
             ),
                 ),
+                (self.guessed, format_args!(
+                    "the track is damaged and the drive cannot say where it ends: if the disc is dirty, its newest writes may be missing"
+                )),
                 (
                     dropped == 0 && self.unclean,
                     format_args!(

@@ -25,7 +25,7 @@ const TAIL: u32 = 384;
 
 /// The session of the track with this `number`, up to that track. Leaves the number of the track
 /// before the session.
-fn session(drive: &mut impl Drive, number: &mut u16) -> Result<Span<DiscSector>> {
+pub(crate) fn session(drive: &mut impl Drive, number: &mut u16) -> Result<Span<DiscSector>> {
     let mut found = drive.recorded_track(*number)?;
     loop {
         *number -= 1;
@@ -37,6 +37,11 @@ fn session(drive: &mut impl Drive, number: &mut u16) -> Result<Span<DiscSector>>
             None => return Ok(Span::new(found.recorded.start, found.recorded.end)),
         }
     }
+}
+
+/// Whether the medium has no table of sessions, and may have been cut short.
+fn is_copy(medium: &Medium) -> bool {
+    medium.access.is_anywhere() || (medium.access == Access::Pressed && medium.last_session.0 == 0)
 }
 
 /// Calls `f` on each sector of the `windows` that can be read, and returns the last thing that it finds.
@@ -83,11 +88,17 @@ impl Superblock {
                 found = Self::read_head::<H>(drive, span);
             }
         }
+        // A copy of a disc may begin with a recording that was kept, or with a volume that was given up.
+        let sealed = match found {
+            Err(Error::Foreign) => medium.access == Access::Random,
+            Ok(first) => first.method == Method::Log && !first.anchored && is_copy(medium),
+            Err(_) => false,
+        };
+        if sealed {
+            found = Self::find_sealed::<H>(drive, medium)?.map_or(found, Ok);
+        }
         match found {
             Err(Error::Blank) if !medium.access.is_anywhere() => Err(Error::Foreign),
-            Err(Error::Foreign) if medium.access == Access::Random => {
-                Self::find_sealed::<H>(drive, medium)
-            }
             Ok(first) if first.start.0 == 0 => first.find_last::<H>(drive, medium),
             // Only its end can tell whether a copy of a sequential disc is whole.
             Ok(found) if found.method == Method::Log && !found.anchored => Ok(found),
@@ -98,9 +109,8 @@ impl Superblock {
 
     /// Fails if the medium is a copy that lacks the disc's end. A disc reports only what is recorded.
     pub(crate) fn check_size(&self, medium: &Medium) -> Result {
-        let copy = medium.access.is_anywhere() || medium.access == Access::Pressed;
         let (wanted, found) = (self.end.0, medium.capacity.0);
-        (!copy || found >= wanted)
+        (!is_copy(medium) || found >= wanted)
             .then_some(())
             .ok_or(Error::Truncated { wanted, found })
     }
@@ -161,17 +171,22 @@ impl Superblock {
         }
     }
 
-    /// Finds the head of a sealed log in a copy that begins with another recording.
+    /// Finds the head of the sealed log that a copy ends with.
     #[inline(never)]
-    fn find_sealed<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<Self> {
+    fn find_sealed<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<Option<Self>> {
         let tail = Span::new(medium.capacity.back(TAIL), medium.capacity);
-        let (id, head) =
-            search::<H, _>(drive, tail.split(WINDOW), log::sealed_head)?.ok_or(Error::Foreign)?;
+        let Some((id, head)) = search::<H, _>(drive, tail.split(WINDOW), log::sealed_head)? else {
+            return Ok(None);
+        };
         let span = Span::new(head, medium.recorded.min(head + HEAD_SECTORS));
-        Self::search::<H>(drive, span, id, |found| found.head == head)?.ok_or(Error::Foreign)
+        Self::search::<H>(drive, span, id, |found| found.head == head)
     }
 
-    fn read_head<H: Host>(drive: &mut impl Drive, track: Span<DiscSector>) -> Result<Self> {
+    /// Reads the head that `track` begins with.
+    pub(crate) fn read_head<H: Host>(
+        drive: &mut impl Drive,
+        track: Span<DiscSector>,
+    ) -> Result<Self> {
         let mut pair = H::zeros(bytes(PAIR))?;
         let (mut newer, mut ours, mut unreadable) = (None, false, None);
         let (mut used, mut readable) = (false, false);

@@ -15,7 +15,7 @@ use kernel::{
 extern "C" {
     fn optiblk_power_register() -> c_int;
     fn optiblk_power_unregister();
-    fn optiblk_power_add(disk: *const c_void, number: c_uint) -> *mut c_void;
+    fn optiblk_power_add(disk: *const c_void, number: c_uint, suspend: bool) -> *mut c_void;
     fn optiblk_power_remove(device: *mut c_void);
 }
 
@@ -55,11 +55,11 @@ pub struct PowerWatch<T> {
 unsafe impl<T: Operations> Send for PowerWatch<T> {}
 
 impl<T> PowerWatch<T> {
-    /// Begins to watch. Fails unless there is a [`PowerClass`].
-    pub fn new(handle: DiskHandle<T>, number: u32) -> Result<Self> {
+    /// Begins to watch for shutdown, and perhaps for `suspend`. Fails unless there is a [`PowerClass`].
+    pub fn new(handle: DiskHandle<T>, number: u32, suspend: bool) -> Result<Self> {
         let disk = core::ptr::from_ref::<Gendisk>(handle.get().0).cast();
         // SAFETY: The handle keeps the disk valid until `drop` has taken it from the device.
-        let device = from_err_ptr(unsafe { optiblk_power_add(disk, number) })?;
+        let device = from_err_ptr(unsafe { optiblk_power_add(disk, number, suspend) })?;
         Ok(Self {
             device: NonNull::new(device).ok_or(ENOMEM)?,
             _handle: handle,

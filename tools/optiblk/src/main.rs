@@ -47,6 +47,9 @@ enum Command {
     Seal {
         /// An optical drive, another block device or an image file
         target: PathBuf,
+        /// Give up a part at the log's end that is torn or unreadable
+        #[arg(long)]
+        force: bool,
     },
     /// Present a disc as /dev/optiblkN, and print that name
     Attach(attach::Command),
@@ -76,7 +79,7 @@ impl Command {
             Self::Format(command) => command.run(),
             Self::Notice(command) => command.run(),
             Self::Scan { target } => scan::run(&target),
-            Self::Seal { target } => seal::run(&target),
+            Self::Seal { target, force } => seal::run(&target, force),
             Self::Probe(command) => command.run(),
             Self::Attach(command) => command.run(),
             Self::Detach { device } => device::Device::at(&device)?.detach(),

@@ -8,9 +8,18 @@ use optiblk::Process;
 use optiblk_core::log::seal;
 use std::path::Path;
 
-pub(crate) fn run(target: &Path) -> Result<()> {
+pub(crate) fn run(target: &Path, force: bool) -> Result<()> {
     let name = target.display();
-    let work = || -> Result<()> { Ok(seal::<Process>(&mut Target::new(target)?.open(true)?)?) };
-    output::spin(format!("sealing {name}"), work).with_context(|| name.to_string())?;
+    let work = || -> Result<bool> {
+        Ok(seal::<Process>(
+            &mut Target::new(target)?.open(true)?,
+            force,
+        )?)
+    };
+    if !output::spin(format!("sealing {name}"), work).with_context(|| name.to_string())? {
+        output::tell(format_args!(
+            "{name}: the last record could not be added, so an image of this disc has to be extended to the disc's size"
+        ));
+    }
     output::print(format_args!("{name}: sealed"))
 }

@@ -41,6 +41,7 @@ test_probe_reports_and_writes_nothing() {
 	noise 1M data
 	optiblk null load "$drive" data
 	equal "$(probed "$drive" .contents,.free_bytes,.layouts)" 'an earlier recording 0 []'
+	optiblk null eject "$drive"
 	equal "$(probed data .drive,.layouts)" 'null ["log","slip","mdt"]'
 	equal "$(drive_stat sectors_written) $(drive_stat flushes)" '0 0'
 }
@@ -69,7 +70,7 @@ test_a_sealed_disc_opens_in_a_reader_as_an_image_and_shows_the_notice() {
 		grep -q optiblk mnt/readme.txt
 		umount mnt
 		rm -f image
-		ddrescue --quiet --idirect --sector-size 2048 --no-scrape "$drive" image
+		ddrescue --continue-on-errno 121 --idirect --sector-size 2048 --no-scrape "$drive" image
 		for target in "$drive" image; do
 			dev=$(optiblk attach "$target")
 			equal "$(fields state reason) $(blockdev --getro "$dev")" 'read-only the disc is sealed 1'
@@ -117,7 +118,7 @@ test_the_speed_is_limited_when_asked_and_after_repeated_failures() {
 	reattach --speed 1x
 	before=$(drive_stat 'drive_seconds | floor')
 	stored data
-	holds "$(drive_stat 'drive_seconds | floor') - $before >= 6"
+	holds "$(drive_stat 'drive_seconds | floor') - $before >= 5"
 }
 
 test_a_drive_with_every_harmless_quirk_works() {

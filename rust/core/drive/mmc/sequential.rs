@@ -61,11 +61,13 @@ impl<H: Host, T: Transport> Mmc<H, T> {
 
     /// See [`super::Drive::close_session`].
     pub(super) fn close(&mut self, last: bool) -> Result {
-        let mut disc = self.disc()?;
         self.session = None;
-        if !disc.appendable {
+        if !self.disc()?.appendable {
             return Ok(());
         }
+        self.find_next()?;
+        self.session = None;
+        let mut disc = self.disc()?;
         if self.last_track(&mut disc)?.holds_data() {
             self.finish(CLOSE, TRACK | u32::from(disc.last_track), false)?;
         }

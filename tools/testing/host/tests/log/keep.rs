@@ -2,7 +2,7 @@
 
 //! Volumes that begin with what another program has recorded.
 
-use crate::{fill_to, reattach, seal::rescue, DISCS};
+use crate::{fill_to, reattach, seal::rescue, soil, DISCS};
 use optiblk_core::{
     drive::Drive,
     error::Error,
@@ -23,7 +23,7 @@ fn keep() -> Plan<'static> {
     }
 }
 
-/// Appends a session of 416 sectors, and returns its start.
+/// Appends a session, and returns its start.
 fn burn(rig: &Rig, data: impl FnOnce(u32) -> Vec<u8>) -> u32 {
     let mut drive = rig.device();
     drive.medium().unwrap();
@@ -68,7 +68,7 @@ fn the_recording_is_the_first_contents_and_can_be_overwritten() {
         // The same through mapping records, and through a checkpoint in an image.
         fill_to(&mut volume, &mut model, 20 * MIB);
         reattach(&rig, volume, &model);
-        seal::<TestHost>(&mut rig.device()).unwrap();
+        seal::<TestHost>(&mut rig.device(), false).unwrap();
         model.check(&mut Rig::disk(&rescue(&rig)).attach().unwrap());
     }
 }
@@ -93,8 +93,8 @@ fn the_cache_serves_it_too() {
     assert!(fetched[0] > 800 && fetched[1] <= 16, "{fetched:?}");
 }
 
-#[test]
-fn the_last_sessions_descriptors_stand_in_for_the_first() {
+/// A disc with two ISO 9660 sessions, and the first 416 sectors of a volume that keeps them.
+fn two_sessions() -> (Rig, Vec<u8>) {
     let rig = Rig::blank(Kind::Dvd, 64 * MIB, 0, 0);
     let session = |start| {
         let mut data = pattern(start, 416, 1);
@@ -103,15 +103,70 @@ fn the_last_sessions_descriptors_stand_in_for_the_first() {
         }
         data
     };
-    let [first, last] = [(); 2].map(|()| session(burn(&rig, session)));
+    let [first, mut last] = [(); 2].map(|()| session(burn(&rig, session)));
+    last[bytes(16) + 80..][..8]
+        .copy_from_slice(&[864u32.to_le_bytes(), 864u32.to_be_bytes()].concat());
+    (
+        rig,
+        [
+            &first[..bytes(16)],
+            &last[bytes(16)..bytes(18)],
+            &first[bytes(18)..],
+        ]
+        .concat(),
+    )
+}
+
+#[test]
+fn the_last_sessions_descriptors_stand_in_for_the_first_whenever_the_power_fails() {
+    let (base, wanted) = two_sessions();
+    for cut in 0.. {
+        let rig = base.copy();
+        rig.cut_power(cut);
+        let finished = format::<TestHost>(&mut rig.device(), &keep()).is_ok();
+        rig.power_cycle();
+        if rig.attach().is_err() {
+            format::<TestHost>(&mut rig.device(), &keep())
+                .unwrap_or_else(|error| panic!("cut {cut}: {error}"));
+        }
+        assert!(
+            rig.attach().unwrap().read(0, 416).unwrap() == wanted,
+            "cut {cut}"
+        );
+        if finished {
+            break;
+        }
+    }
+}
+
+#[test]
+fn dirt_is_not_kept_as_zeros_or_as_an_older_session() {
+    let (rig, wanted) = two_sessions();
+    let written = rig.stats().sectors_written;
+    soil(&rig, 448 + 16..448 + 17);
+    assert!(matches!(
+        format::<TestHost>(&mut rig.device(), &keep()),
+        Err(Error::Drive(_))
+    ));
+    assert_eq!(rig.stats().sectors_written, written);
+    soil(&rig, 400..416);
     format::<TestHost>(&mut rig.device(), &keep()).unwrap();
-    let wanted = [
-        &first[..bytes(16)],
-        &last[bytes(16)..bytes(18)],
-        &first[bytes(18)..],
-    ]
-    .concat();
+    soil(&rig, 0..0);
     assert!(rig.attach().unwrap().read(0, 416).unwrap() == wanted);
+}
+
+#[test]
+fn a_disc_that_is_nearly_full_is_refused_before_a_head_is_burned() {
+    let rig = Rig::blank(Kind::Dvd, 400 * MIB, 0, 0);
+    burn(&rig, |_| vec![1; bytes(396 * MIB)]);
+    let plan = Plan {
+        sectors: None,
+        ..keep()
+    };
+    assert!(matches!(
+        format::<TestHost>(&mut rig.device(), &plan),
+        Err(Error::TooSmall { .. })
+    ));
 }
 
 #[test]

@@ -11,11 +11,13 @@ mod drives;
 mod keep;
 mod media;
 mod memory;
+mod mending;
 mod power;
 mod room;
 mod seal;
 mod skip;
 
+use optiblk_core::drive::{sense::Sense, DriveError};
 use optiblk_sim::Media;
 use optiblk_testing::{Kind, Model, Op, Rig, Volume};
 
@@ -47,4 +49,22 @@ fn reattach(rig: &Rig, volume: Volume, model: &Model) -> Volume {
     model.check(&mut volume);
     assert_eq!(rig.stats().violations, 0);
     volume
+}
+
+/// Makes reads of these sectors fail, and no others.
+fn soil(rig: &Rig, dirt: std::ops::Range<u32>) {
+    rig.set_quirk(move |cdb, _, result| {
+        let read = (cdb[0] == 0x28).then(|| u32::from_be_bytes(*cdb[2..].first_chunk().unwrap()));
+        match read.filter(|&at| at < dirt.end && at + u32::from(cdb[8]) > dirt.start) {
+            Some(_) => Err(DriveError::Sense(Sense::new(3, 0x11, 0))),
+            None => result,
+        }
+    });
+}
+
+/// Flushes this many versions of sector 0.
+fn flushes(volume: &mut Volume, model: &mut Model, count: usize) {
+    model
+        .run(volume, &[Op::Write(0, 1), Op::Flush].repeat(count))
+        .unwrap();
 }

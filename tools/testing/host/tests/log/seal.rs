@@ -2,7 +2,7 @@
 
 //! Sealed discs, in any drive and as images.
 
-use crate::{fill_to, DISCS};
+use crate::{fill_to, flushes, soil, CD_R, DISCS};
 use optiblk_core::{
     drive::{Access, Drive},
     error::Error,
@@ -11,7 +11,7 @@ use optiblk_core::{
     units::{bytes, DiscSector},
 };
 use optiblk_sim::Quirk;
-use optiblk_testing::{pattern, workload, Kind, Model, Rig, TestHost, MIB};
+use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, TestHost, MIB};
 
 fn used(kind: Kind) -> (Rig, Model) {
     let rig = Rig::blank(kind, 64 * MIB, 1000, 0).format(Some(1000));
@@ -50,7 +50,7 @@ fn a_sealed_disc_opens_in_any_drive_and_as_an_image() {
         let (rig, model) = used(kind);
         let reader = |rig: &Rig| rig.copy().with_quirks(&[Quirk::Reader]);
         assert_eq!(reader(&rig).attach().err(), Some(Error::NotSealed));
-        seal::<TestHost>(&mut rig.device()).unwrap();
+        seal::<TestHost>(&mut rig.device(), false).unwrap();
         assert_eq!(
             (
                 rig.device().medium().unwrap().access,
@@ -76,7 +76,7 @@ fn a_sealed_disc_opens_in_any_drive_and_as_an_image() {
 fn it_ends_with_a_checkpoint() {
     let (rig, model) = used(Kind::Dvd);
     let end = rig.attach().unwrap().status().end.0;
-    seal::<TestHost>(&mut rig.device()).unwrap();
+    seal::<TestHost>(&mut rig.device(), false).unwrap();
     let start = rig.attach().unwrap().status().superblock.start.0;
     rig.set_quirk(move |cdb, _, result| {
         let at = u32::from_be_bytes(*cdb[2..].first_chunk().unwrap());
@@ -94,10 +94,10 @@ fn after_a_power_cut_it_can_be_repeated() {
         for cut in 0.. {
             let rig = base.copy();
             rig.cut_power(cut);
-            let finished = seal::<TestHost>(&mut rig.device()).is_ok();
+            let finished = seal::<TestHost>(&mut rig.device(), false).is_ok();
             rig.power_cycle();
             model.check(&mut rig.attach().unwrap());
-            seal::<TestHost>(&mut rig.device()).unwrap();
+            seal::<TestHost>(&mut rig.device(), true).unwrap();
             check_sealed(&rig, &model);
             assert!(kind == Kind::Disk || rig.device().medium().unwrap().access == Access::Closed);
             if finished {
@@ -119,7 +119,7 @@ fn a_full_disc_can_be_sealed() {
                 .is_err()
         });
         volume.close().unwrap();
-        seal::<TestHost>(&mut rig.device()).unwrap();
+        seal::<TestHost>(&mut rig.device(), false).unwrap();
         let mut volume = Rig::disk(&rescue(&rig)).attach().unwrap();
         assert!(volume.read(0, 100).unwrap() == pattern(0, 100, refused.unwrap() - 1));
     }
@@ -141,7 +141,59 @@ fn a_single_session_saves_the_gap_and_is_sealed_alike() {
         let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(1000));
         model.run(&mut volume, &workload(1, 1000, 20)).unwrap();
         volume.close().unwrap();
-        seal::<TestHost>(&mut rig.device()).unwrap();
+        seal::<TestHost>(&mut rig.device(), false).unwrap();
         check_sealed(&Rig::disk(&rescue(&rig)), &model);
+    }
+}
+
+#[test]
+fn dirt_on_the_end_is_not_sealed_in_unasked() {
+    let rig = Rig::formatted(Kind::Dvd, 16 * MIB, 1000);
+    let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(1000));
+    let start = volume.status().end.0;
+    flushes(&mut volume, &mut model, 9);
+    soil(&rig, start..volume.status().end.0);
+    assert!(matches!(
+        seal::<TestHost>(&mut rig.device(), false),
+        Err(Error::BadPlan(_))
+    ));
+    soil(&rig, 0..0);
+    model.check(&mut rig.attach().unwrap());
+}
+
+#[test]
+fn the_image_of_a_disc_that_was_formatted_twice_has_the_second_volume() {
+    let rig = used(Kind::Dvd).0.format(Some(1000));
+    let mut model = Model::new(1000);
+    flushes(&mut rig.attach().unwrap(), &mut model, 1);
+    seal::<TestHost>(&mut rig.device(), false).unwrap();
+    check_sealed(&Rig::disk(&rescue(&rig)), &model);
+}
+
+#[test]
+fn a_disc_without_a_track_left_is_closed_without_the_record() {
+    let rig = Rig::blank(CD_R, 128 * MIB, 0, 0)
+        .with_quirks(&[Quirk::ClosingFlush])
+        .format(Some(1000));
+    let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(1000));
+    while model
+        .run(&mut volume, &[Op::Write(0, 1), Op::Flush])
+        .is_ok()
+    {}
+    assert_eq!(seal::<TestHost>(&mut rig.device(), false), Ok(false));
+    model.check_recovered(&mut rig.with_quirks(&[Quirk::Reader]).attach().unwrap());
+}
+
+#[test]
+fn a_track_that_a_cut_has_damaged_is_repaired_first() {
+    let base = used(Kind::Dvd)
+        .0
+        .with_quirks(&[Quirk::Fragile, Quirk::NoClose]);
+    for cut in 0..80 {
+        let rig = base.copy();
+        rig.cut_power(cut);
+        let _ = seal::<TestHost>(&mut rig.device(), false);
+        rig.power_cycle();
+        assert_eq!(seal::<TestHost>(&mut rig.device(), true), Ok(true));
     }
 }
