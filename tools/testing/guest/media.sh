@@ -47,7 +47,7 @@ test_probe_reports_and_writes_nothing() {
 }
 
 test_a_sealed_disc_opens_in_a_reader_as_an_image_and_shows_the_notice() {
-	local media target
+	local media target size
 	noise 2M data
 	mkdir mnt
 	for media in cd-r dvd-r dvd+r bd-r; do
@@ -70,7 +70,10 @@ test_a_sealed_disc_opens_in_a_reader_as_an_image_and_shows_the_notice() {
 		grep -q optiblk mnt/readme.txt
 		umount mnt
 		rm -f image
-		ddrescue --continue-on-errno 121 --idirect --sector-size 2048 --no-scrape "$drive" image
+		size=$(blockdev --getsize64 "$drive")
+		# sr shrinks when it fails on a CD's run-out, and ddrescue takes that for a fatal error.
+		[[ $media != cd-r ]] || size=$((size - 4096))
+		ddrescue --quiet --size "$size" --sector-size 2048 --no-scrape "$drive" image
 		for target in "$drive" image; do
 			dev=$(optiblk attach "$target")
 			equal "$(fields state reason) $(blockdev --getro "$dev")" 'read-only the disc is sealed 1'
