@@ -166,7 +166,9 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             }
             let found = self.probe(at, at == last, tip)?;
             if found == Found::Summary {
-                if ending.linked && tip.footer.flags & ENDS_COMMIT != 0 {
+                if tip.footer.flags & SEALED != 0 {
+                    self.findings.recovery = Recovery::default();
+                } else if ending.linked && tip.footer.flags & ENDS_COMMIT != 0 {
                     self.findings.recovery.dropped -= torn;
                 }
                 break;

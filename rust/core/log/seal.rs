@@ -9,8 +9,28 @@ use crate::{
     host::Host,
     layout::{Layout, Options, BUFFER_SECTORS},
     superblock::{Method, Superblock},
+    units::{bytes, DiscSector},
 };
 use core::cell::RefCell;
+
+/// Zeros behind the log on a CD. Once Linux's `sr` has failed on a link or the run-out among the last
+/// 75 sectors, it takes the disc for that much shorter, and a copy would lack the last record.
+const PADDING: u32 = 160;
+
+/// Pads the track in which the log has reached `end`, if that is still open and has the room.
+fn pad<H: Host>(drive: &mut impl Drive, end: DiscSector, superblock: &Superblock) -> Result {
+    let room = |&next: &DiscSector| {
+        next < end + superblock.unit && next + PADDING + superblock.unit <= superblock.end
+    };
+    let Some(next) = drive.next_writable()?.filter(room) else {
+        return Ok(());
+    };
+    let written = drive.write(next, &H::zeros(bytes(PADDING))?);
+    match written.and(drive.flush()) {
+        Err(error) if !error.may_clear() => Err(error.into()),
+        _ => Ok(()),
+    }
+}
 
 /// Writes a checkpoint and a last record, and closes the disc. Returns whether there was room for
 /// that record. An end that is in doubt takes `force`, since the record gives up what lies there.
@@ -36,7 +56,11 @@ pub fn seal<H: Host>(drive: &mut impl Drive, force: bool) -> Result<bool> {
         }
         (_, Some(writer)) => {
             writer.seal();
-            log.close(&RefCell::new(state))?;
+            let state = RefCell::new(state);
+            log.close(&state)?;
+            if medium.run_out {
+                pad::<H>(&mut log.disc.drive, state.borrow().described, &superblock)?;
+            }
             log.writer.is_some_and(|writer| writer.is_closed())
         }
         // The disc has no track left.

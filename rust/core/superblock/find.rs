@@ -20,8 +20,8 @@ const HEADS_END: u32 = 64 * 1024;
 const WINDOW: u32 = 32;
 const STRIDE: usize = 96;
 
-/// The sectors at the end of a copy in which a sealed log ends. A CD pads a short track to 300.
-const TAIL: u32 = 384;
+/// The sectors at the end of a copy in which a sealed log ends. A CD is padded by up to 300.
+const TAIL: u32 = 512;
 
 /// The session of the track with this `number`, up to that track. Leaves the number of the track
 /// before the session.

@@ -72,7 +72,7 @@ test_a_sealed_disc_opens_in_a_reader_as_an_image_and_shows_the_notice() {
 		rm -f image
 		size=$(blockdev --getsize64 "$drive")
 		# sr shrinks when it fails on a CD's run-out, and ddrescue takes that for a fatal error.
-		[[ $media != cd-r ]] || size=$((size - 4096))
+		[[ $media != cd-r ]] || size=$((size - 300 * 1024))
 		ddrescue --quiet --size "$size" --sector-size 2048 --no-scrape "$drive" image
 		for target in "$drive" image; do
 			dev=$(optiblk attach "$target")

@@ -59,7 +59,10 @@ fn a_sealed_disc_opens_in_any_drive_and_as_an_image() {
             (Access::Closed, 0)
         );
         let image = rescue(&rig);
+        // Linux's sr gives up the last 75 sectors of a CD once it has failed on one of them.
+        let tail = if kind == CD_R { 150 } else { 0 };
         for copy in [
+            Rig::disk(&image[..image.len() - bytes(tail)]),
             reader(&rig),
             Rig::pressed(&image, &[]),
             Rig::disk(&image),
@@ -67,7 +70,7 @@ fn a_sealed_disc_opens_in_any_drive_and_as_an_image() {
         ] {
             check_sealed(&copy, &model);
         }
-        let short = Rig::disk(&image[..image.len() - bytes(40)]);
+        let short = Rig::disk(&image[..image.len() - bytes(tail + 60)]);
         assert!(matches!(short.attach(), Err(Error::Truncated { .. })));
     }
 }
