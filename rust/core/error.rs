@@ -99,7 +99,15 @@ pub enum Error {
     TableFull,
     /// The layout does not suit the medium.
     WrongLayout,
-    /// What was asked of `format` cannot be had, for this reason.
+    /// The volume has no point with the first number; the second is its newest.
+    NoPoint(u32, u32),
+    /// This point has the name already.
+    NameTaken(u32),
+    /// The layout has no points.
+    NoPoints,
+    /// The layout keeps no earlier version of a sector.
+    NoVersions,
+    /// What was asked for cannot be had, for this reason.
     BadPlan(&'static str),
     /// The files are larger than the notice volume's room.
     NoticeFull {
@@ -228,6 +236,16 @@ impl fmt::Display for Error {
                 "that layout does not suit this medium: log is for sequential write-once discs, \
                  slip for those that take writes anywhere, and mdt for rewritable ones",
             ),
+            Self::NoPoint(_, 0) => f.write_str("the volume has no point yet: nothing has been flushed to it"),
+            Self::NoPoint(number, newest) if (1..=newest).contains(&number) => {
+                write!(f, "the records of point {number} are lost")
+            }
+            Self::NoPoint(number, newest) => {
+                write!(f, "there is no point {number}: they run from 1 to {newest}")
+            }
+            Self::NameTaken(number) => write!(f, "point {number} has that name already"),
+            Self::NoPoints => f.write_str("only a volume with the log layout has points"),
+            Self::NoVersions => f.write_str("only the log and slip layouts keep the versions of a sector"),
             Self::BadPlan(why) => f.write_str(why),
             Self::NoticeFull { wanted, found } => write!(
                 f,

@@ -9,8 +9,9 @@ use crate::{
     cache::identity,
     drive::{straight, Drive, Medium},
     error::{Error, Result},
+    history::{Named, Versions},
     host::{Host, Lock, Sink, Source},
-    superblock::Superblock,
+    superblock::{Label, Method, Superblock},
     units::{DiscSector, LogicalSector, Span},
 };
 
@@ -38,6 +39,8 @@ pub struct Options {
     pub verify: bool,
     /// Open a volume that has lost records. The disc is then never written.
     pub salvage: bool,
+    /// Show a `log` volume as it was at this point. The disc is then never written.
+    pub at: Option<u32>,
     /// The size of the write buffer, within [`BUFFER_SECTORS`].
     pub buffer_sectors: u32,
 }
@@ -50,6 +53,7 @@ impl Default for Options {
             volatile: false,
             verify: true,
             salvage: false,
+            at: None,
             buffer_sectors: 16 * 1024,
         }
     }
@@ -65,7 +69,7 @@ impl Options {
 
     /// Why a volume is not to be written, on a medium that is `writable` or not.
     pub(crate) fn read_only(&self, writable: bool) -> Option<Error> {
-        if self.read_only || self.salvage {
+        if self.read_only || self.salvage || self.at.is_some() {
             Some(Error::ReadOnly)
         } else {
             (self.write_protected || !writable).then_some(Error::NotWritable)
@@ -98,6 +102,14 @@ impl Contents {
             Err(error) => Err(error),
         }
     }
+
+    /// Fails if `options` ask for a point, and this has none.
+    pub fn check(&self, options: &Options) -> Result {
+        let log = matches!(self, Self::Ours(superblock, _) if superblock.method == Method::Log);
+        (log || options.at.is_none())
+            .then_some(())
+            .ok_or(Error::NoPoints)
+    }
 }
 
 /// The half of a volume that needs no drive. The defaults are those of a read-only one.
@@ -119,6 +131,11 @@ pub trait Front {
     /// Makes sectors read as zeros.
     fn zero(&mut self, _span: Span<LogicalSector>) -> Result {
         Err(Error::ReadOnly)
+    }
+
+    /// The first point from this number on.
+    fn point_from(&self, _number: u32) -> Result<Option<Named>> {
+        Err(Error::NoPoints)
     }
 
     /// Whether the buffer holds anything that is meant for the disc.
@@ -204,6 +221,21 @@ pub trait Layout: Reads {
     /// Makes every write so far survive a power cut.
     fn flush(&mut self, _front: &impl Lock<Self::Front>) -> Result {
         Ok(())
+    }
+
+    /// Flushes, and makes a point with this name.
+    fn mark(&mut self, _front: &impl Lock<Self::Front>, _name: &Label) -> Result {
+        Err(Error::NoPoints)
+    }
+
+    /// Does the next step of a search for the versions of `sector` that are on the disc.
+    fn versions(
+        &mut self,
+        _front: &impl Lock<Self::Front>,
+        _sector: LogicalSector,
+        _search: &mut Versions,
+    ) -> Result {
+        Err(Error::NoVersions)
     }
 
     /// Flushes, and leaves the disc ready to be taken out.

@@ -11,6 +11,7 @@ pub mod cache;
 pub mod drive;
 pub mod error;
 pub mod format;
+pub mod history;
 pub mod host;
 pub mod layout;
 pub mod log;
@@ -21,6 +22,7 @@ pub mod scan;
 pub mod skip;
 pub mod slip;
 pub mod superblock;
+pub mod survey;
 pub mod units;
 
 mod buffer;

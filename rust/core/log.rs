@@ -15,26 +15,32 @@ mod keep;
 mod load;
 mod mapping;
 mod pass;
+mod points;
 mod read;
+mod revert;
 mod seal;
 mod state;
 mod status;
 mod summary;
+mod survey;
+mod versions;
 
 pub(crate) use format::format;
 pub use read::Reader;
+pub use revert::revert;
 pub use seal::seal;
 pub use state::State;
-pub use status::{Point, Recovery, Status};
+pub use status::{Recovery, Status};
 pub(crate) use summary::sealed_head;
 
 use crate::{
     drive::{straight, Access, Drive, Medium},
     error::{Error, Result},
+    history::Versions,
     host::{Host, Lock, Sink},
     layout::{Layout, Options, Reads},
     skip::PENDING,
-    superblock::Superblock,
+    superblock::{Label, Method, Superblock},
     units::{DiscSector, LogicalSector, Span},
 };
 use anchor::Anchor;
@@ -95,7 +101,7 @@ impl<H: Host, D: Drive> Scan<H, D> {
             medium.open && recorded == medium.recorded
         };
         let mut disc = Disc::new(drive, superblock, medium.access != Access::Random)?;
-        let loaded = End::<H>::new(&mut disc, &medium, end)?.load(&mut disc, options.salvage);
+        let loaded = End::<H>::new(&mut disc, &medium, end)?.load(&mut disc, options);
         if !loaded.as_ref().is_ok_and(|loaded| loaded.findings.sealed) {
             superblock.check_size(&medium)?;
         }
@@ -126,7 +132,8 @@ impl<H: Host, D: Drive> Scan<H, D> {
             appendable,
             mut loaded,
         } = self;
-        let read_only = (loaded.findings.sealed.then_some(Error::Sealed))
+        let read_only = (options.at.map(|_| Error::ReadOnly))
+            .or(loaded.findings.sealed.then_some(Error::Sealed))
             .or(options.read_only(appendable))
             .or(loaded.findings.damaged_end.then_some(Error::DamagedEnd));
         let next = if disc.superblock.anchored {
@@ -163,6 +170,9 @@ impl<H: Host, D: Drive> Log<H, D> {
     pub fn open(mut drive: D, options: &Options) -> Result<(Self, State<H>)> {
         let medium = drive.medium()?;
         let found = Superblock::find::<H>(&mut drive, &medium)?;
+        if found.0.method != Method::Log {
+            return Err(Error::NoPoints);
+        }
         Scan::new(drive, medium, found, options)?.finish(options)
     }
 
@@ -232,6 +242,33 @@ impl<H: Host, D: Drive> Layout for Log<H, D> {
 
     fn flush(&mut self, state: &impl Lock<State<H>>) -> Result {
         self.commit(state, Goal::Flush)
+    }
+
+    fn mark(&mut self, state: &impl Lock<State<H>>, name: &Label) -> Result {
+        // A cut can then leave the name only on a state that is whole, and all names are known.
+        self.flush(state)?;
+        state.with(|state| state.check_mark(name))?;
+        let writer = self.writer.as_mut().ok_or(Error::ReadOnly)?;
+        writer.note(&mut self.disc, &mut self.tables, state, (*name, 0))
+    }
+
+    fn versions(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        sector: LogicalSector,
+        search: &mut Versions,
+    ) -> Result {
+        let end = state.with(|state| {
+            state
+                .check_range(Span::at(sector, 1))
+                .map(|()| state.described)
+        })?;
+        versions::step(
+            &mut self.disc,
+            &mut self.tables.scratch,
+            (sector, end),
+            search,
+        )
     }
 
     /// Ends the log with a record that vouches for all before it.

@@ -226,6 +226,17 @@ impl<H: Host> Map<H> {
         count(self.chunks().len())
     }
 
+    /// Calls `f` on the extents that have data, in logical order.
+    pub(crate) fn extents(&self, mut f: impl FnMut(Span<LogicalSector>, DiscSector)) {
+        for index in 0..self.chunk_count() {
+            self.changed(index, DiscSector(0), |span, place| {
+                if let Place::Data(at) = place {
+                    f(span, at);
+                }
+            });
+        }
+    }
+
     /// Calls `f`, in logical order, on the extents of one chunk that lie at or after `since`.
     pub(crate) fn changed(
         &self,

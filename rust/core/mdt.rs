@@ -27,6 +27,7 @@ mod sheets;
 mod spares;
 mod state;
 mod status;
+mod survey;
 mod tables;
 mod work;
 

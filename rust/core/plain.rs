@@ -3,10 +3,11 @@
 //! The `plain` layout: a disc that optiblk did not format, read-only and sector for sector.
 
 use crate::{
-    drive::{Drive, Known, Medium},
+    drive::{blank::local, Drive, Known, Medium, PAIR},
     error::{Error, Result},
     host::{Host, Lock, Sink},
     layout::{self, Front, Layout, Reads, MAX_REQUEST, READ_TRIES},
+    survey::{Areas, Extents, Survey, Use},
     units::{bytes, size, DiscSector, LogicalSector, Span},
 };
 use core::fmt;
@@ -100,5 +101,40 @@ impl<H: Host, D: Drive> Layout for Plain<H, D> {
 
     fn reader<E: Drive>(&self, drive: E) -> Result<Plain<H, E>> {
         Plain::new(drive, self.medium)
+    }
+}
+
+impl<H: Host, D: Drive> Survey for Plain<H, D> {
+    /// Its tracks, without the gaps between them or a CD's run-outs.
+    fn extents(&mut self, _: &Status, f: &mut Extents<'_>) -> Result {
+        let medium = self.medium;
+        for number in 1..=medium.tracks {
+            let mut track = Span::new(DiscSector(0), medium.recorded);
+            if medium.tracks > 1 {
+                track = track.intersect(self.drive.recorded_track(number)?.recorded);
+            }
+            let least = track
+                .end
+                .back(PAIR * u32::from(medium.run_out))
+                .max(track.start);
+            let sector = &mut self.buffer[..bytes(1)];
+            while track.end > least
+                && local(self.drive.read(track.end.back(1), sector, true))?.is_some()
+            {
+                track.end = track.end.back(1);
+            }
+            f(
+                Span::at(LogicalSector(track.start.0), track.len()),
+                track.start,
+            );
+        }
+        Ok(())
+    }
+
+    fn areas(&mut self, status: &Status, f: &mut Areas<'_>) -> Result {
+        f(Span::new(DiscSector(0), self.medium.recorded), Use::Skipped);
+        self.extents(status, &mut |span, at| {
+            f(Span::at(at, span.len()), Use::Live)
+        })
     }
 }

@@ -13,6 +13,7 @@ mod disc;
 mod entry;
 mod format;
 mod geometry;
+mod groups;
 mod load;
 mod page;
 mod place;
@@ -20,6 +21,7 @@ mod read;
 mod runs;
 mod state;
 mod status;
+mod survey;
 mod tables;
 
 pub(crate) use format::format;
@@ -34,6 +36,7 @@ use crate::{
     buffer::Buffer,
     drive::{Access, Drive, Fetch, Known, Medium},
     error::{Error, Result},
+    history::Versions,
     host::{Host, Lock, Sink, Source},
     layout::{Front, Layout, Options, Reads, MAX_REQUEST},
     superblock::{Method, Superblock},
@@ -383,6 +386,16 @@ impl<H: Host, D: Drive> Layout for Slip<H, D> {
 
     fn flush(&mut self, state: &impl Lock<State<H>>) -> Result {
         self.commit(state, true)
+    }
+
+    fn versions(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        sector: LogicalSector,
+        search: &mut Versions,
+    ) -> Result {
+        state.with(|state| state.check_range(Span::at(sector, 1), 1))?;
+        self.disc.versions(sector, search)
     }
 
     fn wants_flush(&self) -> bool {

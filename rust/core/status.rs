@@ -48,6 +48,10 @@ pub struct Outline<'a> {
     pub room: u32,
     /// What attaching found amiss, if anything.
     pub notice: Option<&'a dyn fmt::Display>,
+    /// Some sectors may read as they were earlier, and nothing says which.
+    pub in_doubt: bool,
+    /// Records are damaged, and others have stood in for them.
+    pub records_damaged: bool,
     pub(crate) verify: bool,
     pub(crate) live: u32,
     pub(crate) buffered: u32,

@@ -8,18 +8,21 @@ use crate::{
     disc::Source,
     host::{Kernel, Words},
     refusal::Refusal,
+    target::{Hold, Targets},
 };
 use core::fmt;
 use kernel::{prelude::*, str::CString, sync::Arc};
 use optiblk_core::{
     cache::{CacheError, Settings},
     error::Error as Fault,
+    history::{Named, Versions},
     host::{Host, Lock},
     layout::{Options, MAX_REQUEST},
-    units::{DiscSector, Id, Span, SECTOR_BYTES},
+    superblock::Label,
+    units::{DiscSector, Id, LogicalSector, Span, SECTOR_BYTES},
 };
 use optiblk_sys::{
-    block::{Disk, DiskConfig, DiskNumber, Lower, PowerWatch},
+    block::{Disk, DiskConfig, DiskNumber, PowerWatch},
     worker::Worker,
 };
 
@@ -56,17 +59,21 @@ pub(crate) struct Attachment {
 }
 
 impl Attachment {
-    pub(crate) fn new(choices: &Choices, caches: &Arc<Caches>) -> Result<Self, Refusal> {
+    pub(crate) fn new(
+        choices: &Choices,
+        caches: &Arc<Caches>,
+        targets: &Arc<Targets>,
+    ) -> Result<Self, Refusal> {
         let Choices {
             mut options,
             settings,
             ..
         } = *choices;
-        let write = !(options.read_only || options.volatile || options.salvage);
+        let past = options.at.is_some();
+        let write = !(options.read_only || options.volatile || options.salvage || past);
         let target = choices.target.as_ref().ok_or(Refusal::NoTarget)?;
-        let lower = Lower::open(target, write).map_err(Refusal::Open)?;
-        let lower = Arc::new(lower, GFP_KERNEL).map_err(Error::from)?;
-        options.write_protected = write && !lower.is_writable();
+        let hold = Hold::new(targets, target, write, past)?;
+        options.write_protected = write && !hold.lower.is_writable();
         let number = DiskNumber::new()?;
         let cache = match choices.cache.as_ref().map(|path| Claim::new(caches, path)) {
             // The disc does not need a cache that has broken.
@@ -86,7 +93,8 @@ impl Attachment {
             .map(|claim| claim.cache.clone());
         let device = Device::new(Source {
             number: number.get(),
-            lower,
+            hold,
+            only: None,
             cache: shared,
             options,
             settings,
@@ -111,7 +119,7 @@ impl Attachment {
     fn add_disk(device: &Arc<Device>) -> Result<(Disk<Device>, Watching, PowerWatch<Device>)> {
         let Source {
             number,
-            lower,
+            hold: Hold { lower, .. },
             cache,
             ..
         } = &device.source;
@@ -143,6 +151,30 @@ impl Attachment {
     /// Takes the disc out, and returns what went wrong on the way.
     pub(crate) fn eject(&self) -> Result<Option<Refusal>, Refusal> {
         self.device.eject(self.watcher.0.get().0, 0)
+    }
+
+    /// Names the present state, with any file system frozen. Returns a warning if that is not enough.
+    pub(crate) fn mark(&self, name: &Label) -> Result<Option<Refusal>, Refusal> {
+        let (disk, disc) = (self.watcher.0.get().0, self.device.disc()?);
+        let frozen = disk.freeze().map_err(Refusal::Freeze)?;
+        let clean = frozen.has_file_system() || disk.openers() == 0;
+        disc.mark(name)?;
+        Ok((!clean).then_some(Refusal::NotFrozen))
+    }
+
+    pub(crate) fn point_from(&self, number: u32) -> Result<Option<Named>, Refusal> {
+        Ok(self.device.disc()?.point_from(number)?)
+    }
+
+    pub(crate) fn versions(
+        &self,
+        sector: LogicalSector,
+        search: &mut Versions,
+    ) -> Result<(), Refusal> {
+        match self.device.disc()?.versions(sector, search) {
+            Err(Fault::OutOfRange) => Err(Refusal::Expected("a sector of the volume")),
+            result => Ok(result?),
+        }
     }
 
     fn claim(&self) -> Result<&Claim, Refusal> {

@@ -8,6 +8,7 @@ use crate::{
     attachment::{Attachment, Choices},
     cache::Caches,
     refusal::Refusal,
+    target::Targets,
 };
 use kernel::{
     configfs::{Group, GroupOperations, Subsystem},
@@ -15,6 +16,7 @@ use kernel::{
     prelude::*,
     sync::{Arc, Mutex},
 };
+use optiblk_core::history::Versions;
 use optiblk_sys::{
     configfs::{latched_group, Latch},
     process::require_admin,
@@ -30,6 +32,7 @@ pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
 
     let root = try_pin_init!(Root {
         caches: Arc::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?,
+        targets: Arc::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?,
     });
     Subsystem::new(c"optiblk", item_type, root)
 }
@@ -37,6 +40,7 @@ pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
 #[pin_data]
 pub(crate) struct Root {
     caches: Arc<Caches>,
+    targets: Arc<Targets>,
 }
 
 #[vtable]
@@ -68,14 +72,19 @@ impl GroupOperations for Root {
                 eject: 16,
                 warm: 17,
                 forget: 18,
+                at: 20,
+                mark: 21,
+                history: 22,
+                versions: 23,
             ],
         };
 
         require_admin()?;
-        let caches = self.caches.clone();
+        let (caches, targets) = (self.caches.clone(), self.targets.clone());
         Ok(latched_group(name.try_into()?, item_type, |latch| {
             try_pin_init!(Folder {
                 caches,
+                targets,
                 latch <- latch.init(),
                 inner <- new_mutex!(Inner::default()),
             })
@@ -89,12 +98,16 @@ struct Inner {
     attachment: Option<Attachment>,
     /// What went wrong in the latest write to an attribute.
     refusal: Option<Refusal>,
+    /// What `history` and `versions` show: the points from this one on, and the latest step.
+    first_point: u32,
+    versions: Versions,
 }
 
 /// One device. It cannot be removed while it is attached.
 #[pin_data]
 pub(crate) struct Folder {
     caches: Arc<Caches>,
+    targets: Arc<Targets>,
     #[pin]
     latch: Latch,
     #[pin]
@@ -134,7 +147,7 @@ impl Folder {
     fn attach(&self, inner: &mut Inner) -> Result<(), Refusal> {
         if inner.attachment.is_none() {
             self.latch.close()?;
-            let attachment = Attachment::new(&inner.choices, &self.caches);
+            let attachment = Attachment::new(&inner.choices, &self.caches, &self.targets);
             inner.attachment = Some(attachment.inspect_err(|_| self.latch.open())?);
         }
         Ok(())
@@ -142,6 +155,7 @@ impl Folder {
 
     fn detach(&self, inner: &mut Inner) -> Result<(), Refusal> {
         inner.refusal = Attachment::detach(&mut inner.attachment)?;
+        (inner.first_point, inner.versions) = Default::default();
         self.latch.open();
         Ok(())
     }

@@ -25,7 +25,7 @@ use optiblk_core::{
     },
     error::Error as Fault,
     layout::Status,
-    units::size,
+    units::{size, Id},
 };
 use optiblk_sys::{
     block::{DiskHandle, Gendisk, Opening, Operation, Operations, Request, Shape, TrayCommand},
@@ -35,6 +35,11 @@ use optiblk_sys::{
 const POLL_MILLISECONDS: u32 = 1000;
 
 const EMPTY: Refusal = Refusal::Volume(Fault::Drive(DriveError::NoDisc));
+
+#[inline(never)]
+fn id_of(disc: &dyn Disc) -> Option<Id> {
+    disc.status().outline().map(|volume| volume.superblock.id())
+}
 
 /// What requests need to know.
 struct Current {
@@ -69,15 +74,20 @@ pub(crate) struct Device {
 }
 
 impl Device {
-    /// Opens the disc that is there. Only an empty drive is no reason to fail.
-    pub(crate) fn new(source: Source) -> Result<Arc<Self>, Refusal> {
-        let mut tray = drive::transport(&source.lower)?.map(Tray::new);
+    /// Opens the disc that is there. Only an empty drive is no reason to fail, and only for the present.
+    pub(crate) fn new(mut source: Source) -> Result<Arc<Self>, Refusal> {
+        let mut tray = drive::transport(&source.hold)?.map(Tray::new);
         // From here on, the tray knows of any swap. What fails here fails again below.
         let _ = tray.as_mut().map(|tray| tray.look(true));
         let disc = match source.open() {
-            Err(refusal) if refusal != EMPTY => return Err(refusal),
+            Err(refusal) if refusal != EMPTY || source.hold.past => return Err(refusal),
             disc => disc,
         };
+        source.only = disc
+            .as_deref()
+            .ok()
+            .filter(|_| source.hold.past)
+            .and_then(id_of);
         let bay = Bay {
             tray,
             shape: Shape::default(),
@@ -185,12 +195,18 @@ impl Device {
         })
     }
 
-    /// Locks the door while a disc is in use.
+    /// Locks the door while a disc is in use, by any device on the drive.
     fn set_door(&self, bay: &mut Bay) {
         let wanted = self.is_pinned() || (bay.open && self.disc().is_ok());
         if core::mem::replace(&mut bay.locked, wanted) != wanted {
+            let mut locks = self.source.hold.target.door.lock();
+            *locks = if wanted {
+                *locks + 1
+            } else {
+                locks.saturating_sub(1)
+            };
             // Some drives cannot lock. A swap is noticed either way.
-            self.with_tray(bay, true, |tray| tray.lock(wanted));
+            self.with_tray(bay, true, |tray| tray.lock(*locks > 0));
         }
     }
 
@@ -221,8 +237,9 @@ impl Device {
             .and_then(Result::ok);
         if sighting == Some(Sighting::Reset) {
             self.disc().iter().for_each(|disc| disc.confirm());
-            bay.locked = false;
-            self.set_door(bay);
+            if bay.locked {
+                self.with_tray(bay, true, |tray| tray.lock(true));
+            }
         }
         let lost = self.inspect(|disc| disc.is_ok_and(Disc::is_lost));
         let reason = match sighting {
@@ -268,6 +285,9 @@ impl Device {
         }
         if disk.openers() > openers {
             return Err(Refusal::InUse);
+        }
+        if self.source.hold.is_shared() {
+            return Err(Refusal::Shared);
         }
         self.refresh(bay, disk, true, false);
         disk.write_pages()?;

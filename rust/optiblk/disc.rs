@@ -8,6 +8,7 @@ use crate::{
     hits::{self, Hits, Reader},
     host::Kernel,
     refusal::Refusal,
+    target::Hold,
     volume::{Drive, Layout, Rest, Volume},
 };
 use kernel::{prelude::*, sync::Arc};
@@ -15,23 +16,23 @@ use optiblk_core::{
     cache::{self, Cached, Seat, Settings},
     drive::{Drive as _, Medium},
     error::{self, Error as Fault},
+    history::{Named, Versions},
     host::Lock,
-    layout::{Contents, Options, Status},
+    layout::{Contents, Front, Options, Status},
     log, mdt,
     plain::Plain,
     slip,
-    superblock::{Method, Superblock},
-    units::{DiscSector, Span},
+    superblock::{Label, Method, Superblock},
+    units::{DiscSector, Id, LogicalSector, Span},
 };
-use optiblk_sys::{
-    block::{Lower, Request},
-    worker::Worker,
-};
+use optiblk_sys::{block::Request, worker::Worker};
 
 /// What it takes to open a disc.
 pub(crate) struct Source {
     pub(crate) number: u32,
-    pub(crate) lower: Arc<Lower>,
+    pub(crate) hold: Hold,
+    /// The volume whose past is shown. A point means nothing on another.
+    pub(crate) only: Option<Id>,
     pub(crate) cache: Option<Arc<Cache>>,
     pub(crate) options: Options,
     pub(crate) settings: Settings,
@@ -48,6 +49,9 @@ pub(crate) trait Disc: Send + Sync {
     fn is_lost(&self) -> bool;
     fn between_rounds(&self, wait: bool, f: &mut dyn FnMut());
     fn warm(&self, span: Span<DiscSector>) -> error::Result;
+    fn mark(&self, name: &Label) -> error::Result;
+    fn point_from(&self, number: u32) -> error::Result<Option<Named>>;
+    fn versions(&self, sector: LogicalSector, search: &mut Versions) -> error::Result;
     fn confirm(&self);
     fn spot_check(&self) -> bool;
     /// No request may be queued during or after this.
@@ -111,6 +115,21 @@ where
         self.volume.warm(span)
     }
 
+    fn mark(&self, name: &Label) -> error::Result {
+        let result = self.volume.mark(name);
+        // For a report of its state, and for any writes that have waited for room.
+        self.volume.wake();
+        result
+    }
+
+    fn point_from(&self, number: u32) -> error::Result<Option<Named>> {
+        self.volume.with(|front| front.point_from(number))
+    }
+
+    fn versions(&self, sector: LogicalSector, search: &mut Versions) -> error::Result {
+        self.volume.versions(sector, search)
+    }
+
     fn confirm(&self) {
         self.volume.confirm();
     }
@@ -133,7 +152,12 @@ impl Source {
     pub(crate) fn open(&self) -> Result<Arc<dyn Disc>, Refusal> {
         let mut drive = self.drive()?;
         let medium = drive.medium().map_err(Fault::from)?;
-        match Contents::probe::<Kernel>(&mut drive, &medium)? {
+        let contents = Contents::probe::<Kernel>(&mut drive, &medium)?;
+        contents.check(&self.options)?;
+        match contents {
+            Contents::Ours(superblock, _) if self.only.is_some_and(|id| id != superblock.id()) => {
+                Err(Refusal::OtherVolume)
+            }
             Contents::Ours(superblock, recorded) => match superblock.method {
                 Method::Log => self.open_log(drive, medium, (superblock, recorded)),
                 Method::Slip => self.open_slip(drive, &medium, &superblock),
@@ -146,7 +170,7 @@ impl Source {
     #[inline(never)]
     fn drive(&self) -> Result<Drive, Refusal> {
         let drive = Cached::new(
-            drive::open(&self.lower, self.speed)?,
+            drive::open(&self.hold, self.speed)?,
             self.cache.clone(),
             self.settings,
         )
@@ -229,7 +253,11 @@ impl Source {
             ]),
             None => None,
         };
-        let volume = Worker::new(c"optiblk", Volume::new(self.number, layout, front)?);
+        let target = (!self.hold.past).then(|| self.hold.target.clone());
+        let volume = Worker::new(
+            c"optiblk",
+            Volume::new((self.number, target), layout, front)?,
+        );
         let volume = Arc::pin_init(volume, GFP_KERNEL)?;
         let hits = readers.map(|readers| {
             KBox::pin_init(

@@ -2,7 +2,11 @@
 
 //! The two drives: `mmc` for an optical drive, and `block` for any other block device.
 
-use crate::{host::Kernel, refusal::Refusal};
+use crate::{
+    host::Kernel,
+    refusal::Refusal,
+    target::{Hold, Target},
+};
 use kernel::{prelude::*, sync::Arc};
 use optiblk_core::{
     drive::{
@@ -12,16 +16,26 @@ use optiblk_core::{
     },
     units::{size, DiscSector, SECTOR_BYTES},
 };
-use optiblk_sys::block::{BioPort, Lower, Phase, ScsiPort};
+use optiblk_sys::{
+    block::{BioPort, Phase, ScsiPort},
+    process::IoPath,
+};
 
 pub(crate) struct Scsi {
     port: ScsiPort,
     /// The port's counts of new discs and resets, as far as they have been reported.
     seen: (i32, i32),
+    /// The target whose turn each command has to wait for.
+    guest_of: Option<Arc<Target>>,
 }
 
 impl Transport for Scsi {
     fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, seconds: u32) -> drive::Result<usize> {
+        // Writeback may wait for the turn, so nothing under it may wait for writeback.
+        let _turn = self
+            .guest_of
+            .as_ref()
+            .map(|target| (target.turn.lock(), IoPath::enter()));
         // A drive tells of an event once, perhaps to another program that has opened it.
         let (changes, resets) = self.port.attentions();
         if core::mem::replace(&mut self.seen.0, changes) != changes {
@@ -73,18 +87,20 @@ impl Drive for Block {
     }
 }
 
-/// The way to an optical drive, if `lower` is one.
-pub(crate) fn transport(lower: &Arc<Lower>) -> Result<Option<Scsi>, Refusal> {
-    let port = ScsiPort::new(lower.clone()).map_err(Refusal::Open)?;
+/// The way to an optical drive, if the target is one.
+pub(crate) fn transport(hold: &Hold) -> Result<Option<Scsi>, Refusal> {
+    let port = ScsiPort::new(hold.lower.clone()).map_err(Refusal::Open)?;
     Ok(port.map(|port| Scsi {
         seen: port.attentions(),
         port,
+        guest_of: hold.past.then(|| hold.target.clone()),
     }))
 }
 
-/// Picks the drive for `lower`. It serves the disc that is there now.
-pub(crate) fn open(lower: &Arc<Lower>, speed: u32) -> Result<KBox<dyn Drive + Send>, Refusal> {
-    if let Some(scsi) = transport(lower)? {
+/// Picks the drive for the target. It serves the disc that is there now.
+pub(crate) fn open(hold: &Hold, speed: u32) -> Result<KBox<dyn Drive + Send>, Refusal> {
+    let lower = &hold.lower;
+    if let Some(scsi) = transport(hold)? {
         return Ok(KBox::new(
             Mmc::<Kernel, _>::new(scsi).with_speed((speed > 0).then_some(speed)),
             GFP_KERNEL,

@@ -21,7 +21,10 @@ pub(crate) fn errno(fault: Fault) -> Error {
         | Fault::RecordsLost(_)
         | Fault::TableLost(_) => EUCLEAN,
         Fault::Recorded(_) => EREMOTEIO,
-        Fault::BadBuffer => EINVAL,
+        Fault::BadBuffer | Fault::BadPlan(_) => EINVAL,
+        Fault::NoPoint(..) => ENOENT,
+        Fault::NameTaken(_) => EEXIST,
+        Fault::NoPoints | Fault::NoVersions => EOPNOTSUPP,
         _ => EIO,
     }
 }
@@ -40,6 +43,13 @@ pub(crate) enum Refusal {
     InUse,
     /// The drive has a new disc, which waits for the users of the old one to leave.
     Swapped,
+    /// Another device uses the drive.
+    Shared,
+    /// The drive no longer has the volume whose past the device shows.
+    OtherVolume,
+    Freeze(Error),
+    /// A mark has been made, but whatever uses the device could not be frozen for it.
+    NotFrozen,
     Open(Error),
     OpenCache(Error),
     Cache(CacheError),
@@ -76,16 +86,19 @@ impl Refusal {
         match self {
             Self::NotAdmin => EPERM,
             Self::Expected(_) | Self::NoTarget | Self::BlockSize(_) => EINVAL,
-            Self::Attached | Self::InUse => EBUSY,
+            Self::Attached | Self::InUse | Self::Shared | Self::NotFrozen => EBUSY,
             Self::Detached | Self::NoCache => EINVAL,
             Self::NoTray => ENOTTY,
             Self::UnknownDisc => ENOENT,
-            Self::Swapped => ENOMEDIUM,
+            Self::Swapped | Self::OtherVolume => ENOMEDIUM,
             Self::Cache(CacheError::NoMemory | CacheError::TooLarge { .. }) => ENOMEM,
             Self::Cache(CacheError::Foreign) => EMEDIUMTYPE,
             Self::Cache(CacheError::NewerVersion(_) | CacheError::NewerFeature) => EOPNOTSUPP,
             Self::Cache(_) => EIO,
-            Self::Open(error) | Self::OpenCache(error) | Self::Kernel(error) => error,
+            Self::Open(error)
+            | Self::OpenCache(error)
+            | Self::Freeze(error)
+            | Self::Kernel(error) => error,
             Self::Volume(fault) | Self::Unsaved(fault) => errno(fault),
         }
     }
@@ -123,6 +136,12 @@ impl fmt::Display for Refusal {
             Self::UnknownDisc => f.write_str("the cache knows no such disc"),
             Self::Swapped => f.write_str(
                 "the disc was swapped while in use; unmount the device, and close what has it open",
+            ),
+            Self::Shared => f.write_str("another device uses the same drive; detach that first"),
+            Self::OtherVolume => f.write_str("the device shows a point of a disc that is no longer in the drive"),
+            Self::Freeze(error) => write!(f, "the file system cannot be frozen ({error:?}), so nothing is marked"),
+            Self::NotFrozen => f.write_str(
+                "the mark is only crash-consistent: the device is in use, and no file system is mounted directly on it",
             ),
             Self::Open(error) => cannot_open(f, "target", error),
             Self::OpenCache(error) => cannot_open(f, "cache", error),

@@ -10,6 +10,7 @@ use crate::{
     host::{Kernel, Pages, Words},
     queue::{span_of, Queue},
     refusal::errno,
+    target::Target,
 };
 use core::{
     ops::{Deref, DerefMut},
@@ -18,17 +19,18 @@ use core::{
 use kernel::{
     new_mutex,
     prelude::*,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, MutexGuard},
     time::{Instant, Monotonic},
 };
 use optiblk_core::{
     cache::Cached,
     drive::{self, Drive as _, DriveError},
     error::{self, Error as Fault},
+    history::Versions,
     host::Lock,
     layout::{self, Chore, Front, Status},
-    superblock::Method,
-    units::{size, DiscSector, Span},
+    superblock::{Label, Method},
+    units::{size, DiscSector, LogicalSector, Span},
 };
 use optiblk_sys::{
     block::{Operation, Request},
@@ -141,6 +143,8 @@ struct Owned<L> {
 #[pin_data]
 pub(crate) struct Volume<L: Layout> {
     number: u32,
+    /// The target, unless this shows its past and so takes turns by the command.
+    target: Option<Arc<Target>>,
     /// Whoever sends the drive a command holds this. It is empty once the volume is closed.
     #[pin]
     owned: Mutex<Option<Owned<L>>>,
@@ -158,7 +162,7 @@ impl<L: Layout> Lock<L::Front> for Volume<L> {
 
 impl<L: Layout> Volume<L> {
     pub(crate) fn new(
-        number: u32,
+        (number, target): (u32, Option<Arc<Target>>),
         mut layout: KBox<L>,
         state: L::Front,
     ) -> Result<impl PinInit<Self, Error>> {
@@ -181,6 +185,7 @@ impl<L: Layout> Volume<L> {
         };
         Ok(try_pin_init!(Self {
             number,
+            target,
             owned <- new_mutex!(Some(owned)),
             shared <- new_mutex!(shared),
             lost: AtomicBool::new(false),
@@ -195,6 +200,11 @@ impl<L: Layout> Volume<L> {
         self.lost.load(Ordering::Relaxed)
     }
 
+    /// Keeps the other devices on the target away from the drive.
+    fn turn(&self) -> Option<MutexGuard<'_, ()>> {
+        self.target.as_ref().map(|target| target.turn.lock())
+    }
+
     fn watch(&self, result: error::Result) -> error::Result {
         self.lost.fetch_or(
             result == Err(Fault::Drive(DriveError::Changed)),
@@ -207,7 +217,10 @@ impl<L: Layout> Volume<L> {
     /// ready to be taken out. Fails if writes are lost.
     pub(crate) fn close(&self, save: bool) -> error::Result {
         let result = match self.owned.lock().take() {
-            Some(mut owned) if save => owned.layout.close(self),
+            Some(mut owned) if save => {
+                let _turn = self.turn();
+                owned.layout.close(self)
+            }
             _ => Err(DriveError::Changed.into()),
         };
         let shared = &mut *self.shared.lock();
@@ -248,6 +261,17 @@ impl<L: Layout> Volume<L> {
 
     pub(crate) fn warm(&self, span: Span<DiscSector>) -> error::Result {
         self.borrow(|layout| layout.warm(self, span))
+    }
+
+    pub(crate) fn mark(&self, name: &Label) -> error::Result {
+        self.borrow(|layout| {
+            let _turn = self.turn();
+            layout.mark(self, name)
+        })
+    }
+
+    pub(crate) fn versions(&self, sector: LogicalSector, search: &mut Versions) -> error::Result {
+        self.borrow(|layout| layout.versions(self, sector, search))
     }
 
     /// Finds out whether the volume [is lost](Self::is_lost). If the drive cannot tell now, the
@@ -416,6 +440,7 @@ impl<L: Layout> Job for Volume<L> {
                 crowded || shared.state.wants_drain(),
             )
         };
+        let turn = self.turn();
         let result = match (flush, drain) {
             (true, _) => self.flush(&mut owned.layout),
             (false, true) => self.watch(owned.layout.drain(self)),
@@ -424,6 +449,7 @@ impl<L: Layout> Job for Volume<L> {
             }
             (false, false) => Ok(()),
         };
+        drop(turn);
         if flush || drain {
             owned.last_use = Instant::now();
         }

@@ -17,7 +17,7 @@ mod scsi;
 
 pub use cdrom::TrayCommand;
 pub use disk::{Disk, DiskConfig, DiskHandle, Opening, Operations, MAX_REQUESTS};
-pub use gendisk::{Gendisk, Shape};
+pub use gendisk::{Frozen, Gendisk, Shape};
 pub use lower::{BioPort, Lower};
 pub use number::DiskNumber;
 pub use page_cache::PageCache;

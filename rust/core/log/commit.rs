@@ -10,18 +10,20 @@ use super::{
     pass::{Mark, Pass, STAGING},
     read::Tables,
     summary::{Entry, Footer, Summary, CLOSED, ENDS_COMMIT, POINT, SEALED},
-    Point, State,
+    State,
 };
 use crate::{
     buffer::{Slot, MAX_ZEROED},
+    codec::Decoder,
     drive::{Drive, DriveError, PAIR, SWAP_MICROSECONDS},
     error::{Error, Result},
+    history::{Named, Point, NANOSECONDS},
     host::{Host, Lock},
     layout::Options,
     list::List,
     map::Place,
     skip::PENDING,
-    superblock::FRAME,
+    superblock::{Label, FRAME},
     units::{bytes, count, DiscSector, Divide, LogicalSector, Span},
 };
 
@@ -99,6 +101,8 @@ pub(super) struct Writer<H: Host> {
     pub(super) retained: Summary<H>,
     /// The footer of the current commit's last summary, as far as it is known in advance.
     pub(super) footer: Footer,
+    /// The point that the current commit makes, if it makes one.
+    pub(super) point: Named,
     /// The last summary that is known to be good, and those of the current pass.
     pub(super) marks: List<H, Mark>,
     /// The hash of each unit of the current pass.
@@ -165,6 +169,7 @@ impl<H: Host> Writer<H> {
                 writer: H::random(),
                 ..tip.footer
             },
+            point: Named::default(),
             marks: List::with_capacity(units + 1)?,
             hashes: List::with_capacity(units)?,
             staging: H::zeros(bytes(STAGING))?,
@@ -227,6 +232,20 @@ impl<H: Host> Writer<H> {
         Ok(())
     }
 
+    /// Makes a point that has a name or an origin.
+    pub(super) fn note<D: Drive>(
+        &mut self,
+        disc: &mut Disc<H, D>,
+        tables: &mut Tables<H>,
+        state: &impl Lock<State<H>>,
+        note: (Label, u32),
+    ) -> Result {
+        (self.point.1, self.point.0.origin) = note;
+        let result = self.commit(disc, tables, state, Goal::Flush);
+        self.point = Named::default();
+        result
+    }
+
     pub(super) fn commit<D: Drive>(
         &mut self,
         disc: &mut Disc<H, D>,
@@ -237,7 +256,8 @@ impl<H: Host> Writer<H> {
         self.failed.map_or(Ok(()), Err)?;
         self.publish(disc, state)?;
         let fresh = self.freeze(state);
-        let point = goal != Goal::Drain && (fresh || self.drained);
+        let noted = self.point.0.origin != 0 || self.point.1 != Label::default();
+        let point = goal != Goal::Drain && (fresh || self.drained || noted);
         if !(fresh || point || goal == Goal::Close || (goal == Goal::Flush && self.repair)) {
             return Ok(());
         }
@@ -251,9 +271,11 @@ impl<H: Host> Writer<H> {
             | if closes { CLOSED } else { 0 }
             | if closes && self.sealing { SEALED } else { 0 };
         if point {
-            self.footer.point = Point {
-                number: self.tip.footer.point.number.saturating_add(1),
-                time: H::now(),
+            self.point.0 = Point {
+                number: self.tip.footer.points[0].number.saturating_add(1),
+                time: H::now() / NANOSECONDS,
+                written: Decoder(&self.footer.written.to_le_bytes()).u32(),
+                ..self.point.0
             };
         }
         self.footer.link = self.chain.last().copied();
@@ -288,7 +310,7 @@ impl<H: Host> Writer<H> {
         }
         self.published = Some(0);
         state.with(|state| {
-            state.status.point = self.tip.footer.point;
+            state.status.point = self.tip.footer.points[0];
             (state.described, state.end_in_doubt) = (self.tip.footer.end, false);
         });
         match self.publish(disc, state) {
@@ -466,6 +488,7 @@ impl<H: Host> Writer<H> {
             start,
             ..
         } = &mut self.batch;
+        state.with(|state| state.points.learn(&self.tip.point(0)))?;
         // The frozen data stays in the buffer until its ranges are gone, since it is newer.
         while let Some(&(span, _)) = zeroed.last() {
             state.with(|state| state.map.update(span, Place::Zeroed(*start)))?;

@@ -10,6 +10,7 @@ use crate::{
     drive::{Drive, Medium},
     error::Result,
     host::Host,
+    layout::Options,
     skip::{SkipList, PENDING},
     units::{DiscSector, Span},
 };
@@ -64,10 +65,10 @@ impl<H: Host> End<H> {
     pub(super) fn load<D: Drive>(
         mut self,
         disc: &mut Disc<H, D>,
-        salvage: bool,
+        options: &Options,
     ) -> Result<H::Boxed<Loaded<H>>> {
         loop {
-            let loaded = load::<H, D>(disc, &self, salvage)?;
+            let loaded = load::<H, D>(disc, &self, options)?;
             let (tip, unit) = (loaded.tip.footer.end, disc.superblock.unit);
             let behind = disc.skips.next_usable(tip).min(self.at.floor(unit));
             match &mut self.unknown {

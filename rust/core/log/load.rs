@@ -6,30 +6,32 @@
 //! Where one of those is lost, it goes back to summaries until it meets the one before. Going
 //! backwards, it always learns that a run is skipped before it meets what was written there.
 
+mod rewind;
+
 use super::{
     disc::{Disc, Found},
     end::End,
-    mapping::{Header, Link, Sector, MAX_CHAIN},
+    mapping::{Header, Link, Listed, Sector, MAX_CHAIN},
+    points::Points,
     summary::{checksum, table_slot, Entry, Summary, CLOSED, ENDS_COMMIT, SEALED},
-    Point, Recovery,
+    Recovery,
 };
 use crate::{
     drive::Drive,
     error::{check, check_interrupt, Error, Result},
+    history::{Named, Point},
     host::Host,
+    layout::Options,
     list::List,
     map::{Map, Place},
     record::{Kind, Tag},
     skip::{SkipList, PENDING},
-    superblock::FRAME,
+    superblock::{Superblock, FRAME},
     units::{DiscSector, LogicalSector, Span},
 };
 
 /// More unreadable units than this at the log's end are not what a failed write leaves behind.
 pub(super) const MAX_TORN_UNITS: u32 = 32;
-
-/// Summaries that cover less than this lie so close that reading their frame beats seeking.
-const DENSE: u32 = FRAME / 4;
 
 /// What the walk learned about the volume as a whole.
 #[derive(Clone, Copy, Default)]
@@ -45,6 +47,7 @@ pub(super) struct Findings {
 
 pub(super) struct Loaded<H: Host> {
     pub(super) map: Map<H>,
+    pub(super) points: Points<H>,
     /// The newest summary.
     pub(super) tip: Summary<H>,
     /// Mapping records that are whole, along with all their ancestors; oldest first.
@@ -55,11 +58,17 @@ pub(super) struct Loaded<H: Host> {
 struct Walk<'a, H: Host, D> {
     disc: &'a mut Disc<H, D>,
     map: Map<H>,
+    points: Points<H>,
     chain: List<H, Link>,
     findings: Findings,
     salvage: bool,
     /// The end of the newest summary.
     end: DiscSector,
+    /// The walk goes from the first of these back to the second.
+    top: DiscSector,
+    floor: DiscSector,
+    /// The end of what the checkpoint covers that has ended the walk, or zero.
+    checkpoint: DiscSector,
     /// Data from here on may be torn.
     settled: DiscSector,
     /// The log from here on has been applied.
@@ -68,36 +77,54 @@ struct Walk<'a, H: Host, D> {
     stepped_over: DiscSector,
 }
 
+/// The map of a volume to which nothing has been written.
+fn empty_map<H: Host>(superblock: &Superblock) -> Result<Map<H>> {
+    let mut map = Map::new(superblock.sectors)?;
+    map.update(
+        Span::at(LogicalSector(0), superblock.kept()),
+        Place::Data(DiscSector(0)),
+    )?;
+    Ok(map)
+}
+
+/// Adds a point, unless its commit was given up after it had once ended.
+fn learn<H: Host>(points: &mut Points<H>, named: &Named) -> Result {
+    if named.0.number <= points.newest() {
+        points.learn(named)?;
+    }
+    Ok(())
+}
+
 /// Loads the log.
 #[inline(never)]
 pub(super) fn load<H: Host, D: Drive>(
     disc: &mut Disc<H, D>,
     ending: &End<H>,
-    salvage: bool,
+    options: &Options,
 ) -> Result<H::Boxed<Loaded<H>>> {
     let mut tip = Summary::empty(&disc.superblock)?;
     let mut scratch = Summary::empty(&disc.superblock)?;
-    let (mut map, end) = (Map::new(disc.superblock.sectors)?, ending.at);
-    map.update(
-        Span::at(LogicalSector(0), disc.superblock.kept()),
-        Place::Data(DiscSector(0)),
-    )?;
+    let (map, end) = (empty_map(&disc.superblock)?, ending.at);
     let chain = List::with_capacity(MAX_CHAIN)?;
     let findings = Findings::default();
     let mut walk = Walk {
+        floor: disc.superblock.start,
         disc,
         map,
+        points: Points::default(),
         chain,
         findings,
-        salvage,
+        salvage: options.salvage,
         end,
+        top: end,
+        checkpoint: DiscSector(0),
         settled: end,
         done: end,
         stepped_over: end,
     };
 
     let end = walk.find_tip(ending, &mut tip)?;
-    let footer = tip.footer;
+    let footer = &tip.footer;
     walk.disc.announce(footer.end);
     // Reads will want the newest tables, and the drive has them at hand now.
     if walk.disc.cached {
@@ -109,21 +136,26 @@ pub(super) fn load<H: Host, D: Drive>(
     walk.disc
         .skips
         .insert(Span::new(footer.end, end), PENDING)?;
+    walk.top = footer.end;
+    walk.findings.sealed = footer.flags & SEALED != 0;
+    walk.findings.recovery.unclean = footer.flags & CLOSED == 0;
+    (walk.findings.point, walk.findings.written) = (footer.points[0], footer.written);
+    walk.points.learn(&tip.point(0))?;
     walk.apply(&tip)?;
     walk.follow(footer.link, &mut scratch)?;
+    walk.rewind(options.at, &mut scratch)?;
 
     let Walk {
         map,
+        points,
         mut chain,
-        mut findings,
+        findings,
         ..
     } = walk;
     chain.reverse();
-    findings.sealed = footer.flags & SEALED != 0;
-    findings.recovery.unclean = footer.flags & CLOSED == 0;
-    (findings.point, findings.written) = (footer.point, footer.written);
     Ok(H::boxed(Loaded {
         map,
+        points,
         tip,
         chain,
         findings,
@@ -244,8 +276,11 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
                 self.chain.push(record)?;
                 self.done = self.done.min(header.from(&self.disc.superblock));
                 link = header.parent;
+                if link.is_none() {
+                    self.checkpoint = record.to;
+                }
             }
-            if self.done <= self.disc.superblock.start {
+            if self.done <= self.floor {
                 return Ok(());
             }
             if dense && self.disc.seeks {
@@ -254,16 +289,17 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             }
             if self.find_previous(link, summary)? {
                 self.apply(summary)?;
-                dense = summary.footer.end - summary.footer.from < DENSE;
-                link = link.or(summary.footer.link.filter(|link| link.number < lost));
+                dense = summary.is_dense();
+                let usable = |link: &Link| link.number < lost && link.to <= self.top;
+                link = link.or(summary.footer.link.filter(usable));
             }
         }
     }
 
     /// Finds a summary that says what lies just before `self.done`, or else moves that back.
     fn find_previous(&mut self, link: Option<Link>, summary: &mut Summary<H>) -> Result<bool> {
-        let (unit, log_start) = (self.disc.superblock.unit, self.disc.superblock.start);
-        let floor = link.map_or(log_start, |link| link.to);
+        let unit = self.disc.superblock.unit;
+        let floor = link.map_or(self.floor, |link| link.to.max(self.floor));
         // The zeroed ranges of a skipped summary count if its copy is readable. They did when that
         // copy was the newest summary, and what one attach has shown, the next must show too.
         let (end, copy) = (self.done, self.stepped_over);
@@ -336,9 +372,14 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
         for entry in summary.entries() {
             match entry {
                 Entry::Skip(run) => self.disc.skips.insert(run, summary.footer.end.back(1))?,
-                Entry::Zeroed(span, at) => self.map.update(span, Place::Zeroed(at))?,
-                Entry::Data(..) => {}
+                Entry::Zeroed(span, at) if at < self.top => {
+                    self.map.update(span, Place::Zeroed(at))?
+                }
+                _ => {}
             }
+        }
+        for index in 0..2 {
+            learn(&mut self.points, &summary.point(index))?;
         }
         self.check_unsettled(summary)?;
         for (logical, place) in self.data(summary) {
@@ -439,7 +480,11 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
                     sector.header.sectors,
                 )?;
                 missing -= u32::from(!core::mem::replace(&mut seen[sector.index as usize], true));
-                sector.entries(&superblock, |entry| {
+                sector.entries(&superblock, |listed| {
+                    let entry = match listed {
+                        Listed::Entry(entry) => *entry,
+                        Listed::Point(named) => return learn(&mut self.points, named),
+                    };
                     Ok(match entry {
                         Entry::Data(span, at) => self.map.update(span, Place::Data(at)),
                         Entry::Zeroed(span, at) => self.map.update(span, Place::Zeroed(at)),

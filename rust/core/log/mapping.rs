@@ -7,16 +7,17 @@
 //! log's start short. A record without a parent is a checkpoint. Each sector stands alone, so any
 //! of them can be written again elsewhere.
 
-use super::{summary::Entry, State};
+use super::{points::check_point, summary::Entry, State};
 use crate::{
     codec::{Decoder, Encoder},
     error::{check, Error, Result},
+    history::{Named, Point},
     host::{Host, Lock, NoMemory},
     map::Place,
     record::TAG_BYTES,
     skip::{SkipList, PENDING},
-    superblock::Superblock,
-    units::{bytes, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+    superblock::{Label, Superblock, LABEL_BYTES},
+    units::{bytes, count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
 
 /// The log that may pass before the next record is due, in sectors: 8 MiB.
@@ -28,10 +29,17 @@ pub(super) const MAX_CHAIN: usize = 64;
 const HEADER_BYTES: usize = 36;
 const PAYLOAD_BYTES: usize = SECTOR_BYTES - HEADER_BYTES - TAG_BYTES;
 const MAX_ENTRY_BYTES: usize = 15;
+const MAX_POINT_BYTES: usize = 32 + LABEL_BYTES;
+
+/// Points that are encoded for each hold of the lock.
+const POINTS_STEP: usize = 1024;
 
 const DATA: u32 = 1;
 const ZEROED: u32 = 2;
 const SKIP: u32 = 3;
+/// Entries of kind 0 have their own kind in the place of a length.
+const POINT: u32 = 1 << 2;
+const NOTED_POINT: u32 = 2 << 2;
 
 /// Names a mapping record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -96,12 +104,20 @@ impl Header {
     }
 }
 
-/// The ends of a sector's last extent, its data and its last run. Entries count from them.
+/// What a record lists.
+pub(super) enum Listed {
+    Entry(Entry),
+    Point(Named),
+}
+
+/// The ends of a sector's last extent, its data and its last run, and its last point. Entries count
+/// from them.
 #[derive(Default)]
 struct Cursor {
     logical: LogicalSector,
     data: DiscSector,
     run: DiscSector,
+    point: Point,
 }
 
 /// Packs entries into sectors. Those past the end of `out` are only counted.
@@ -113,10 +129,60 @@ struct Packer<'a> {
 }
 
 impl Packer<'_> {
-    fn push(&mut self, entry: Entry) {
-        if self.used + MAX_ENTRY_BYTES > PAYLOAD_BYTES {
+    fn make_room(&mut self, len: usize) {
+        if self.used + len > PAYLOAD_BYTES {
             (self.sector, self.used, self.cursor) = (self.sector + 1, 0, Cursor::default());
         }
+    }
+
+    fn put(&mut self, encoded: &[u8]) {
+        if let Some(payload) = self
+            .out
+            .get_mut(bytes(self.sector) + HEADER_BYTES + self.used..)
+        {
+            Encoder(payload).bytes(encoded);
+        }
+        self.used += encoded.len();
+    }
+
+    fn push_point(&mut self, Named(point, name): &Named) {
+        self.make_room(MAX_POINT_BYTES);
+        let (last, name) = (
+            core::mem::replace(&mut self.cursor.point, *point),
+            name.as_str(),
+        );
+        let noted = point.origin != 0 || !name.is_empty();
+        let mut encoded = [0; MAX_POINT_BYTES];
+        let mut out = Encoder(&mut encoded);
+        out.varint(if noted { NOTED_POINT } else { POINT })
+            .varint(point.number.wrapping_sub(last.number))
+            .varint(point.end.0.wrapping_sub(last.end.0))
+            .varint(point.time.wrapping_sub(last.time))
+            .varint(point.written.wrapping_sub(last.written));
+        if noted {
+            out.varint(point.origin)
+                .varint(count(name.len()))
+                .bytes(name.as_bytes());
+        }
+        let len = MAX_POINT_BYTES - out.0.len();
+        self.put(&encoded[..len]);
+    }
+
+    /// Packs the points that end after `from`.
+    fn push_points<H: Host>(&mut self, state: &impl Lock<State<H>>, from: DiscSector) {
+        let mut numbers =
+            state.with(|state| state.points.first_after(from)..=state.points.newest());
+        while !numbers.is_empty() {
+            state.with(|state| {
+                let step = numbers.by_ref().take(POINTS_STEP);
+                step.filter_map(|number| state.points.get(number))
+                    .for_each(|point| self.push_point(&point));
+            });
+        }
+    }
+
+    fn push(&mut self, entry: Entry) {
+        self.make_room(MAX_ENTRY_BYTES);
         let cursor = &mut self.cursor;
         let mut encoded = [0; MAX_ENTRY_BYTES];
         let mut out = Encoder(&mut encoded);
@@ -144,13 +210,7 @@ impl Packer<'_> {
             }
         }
         let len = MAX_ENTRY_BYTES - out.0.len();
-        if let Some(payload) = self
-            .out
-            .get_mut(bytes(self.sector) + HEADER_BYTES + self.used..)
-        {
-            Encoder(payload).bytes(&encoded[..len]);
-        }
-        self.used += len;
+        self.put(&encoded[..len]);
     }
 }
 
@@ -191,6 +251,7 @@ impl<H: Host> Draft<H> {
             for run in skips.runs().iter().filter(|run| run.noted >= from) {
                 packer.push(Entry::Skip(run.span));
             }
+            packer.push_points(state, from);
             for chunk in 0..chunks {
                 state.with(|state| {
                     state.map.changed(chunk, from, |span, place| match place {
@@ -291,27 +352,61 @@ impl<'a> Sector<'a> {
     pub(super) fn entries(
         &self,
         superblock: &Superblock,
-        mut f: impl FnMut(Entry) -> Result,
+        mut f: impl FnMut(&Listed) -> Result,
     ) -> Result {
         let log = Span::new(self.header.from(superblock), self.header.to);
         let mut raw = Decoder(self.payload);
         let mut cursor = Cursor::default();
         while raw.0.first().is_some_and(|&byte| byte != 0) {
-            let found = crate::units::count(raw.0.len());
+            let found = count(raw.0.len());
             let malformed = Error::Invalid {
                 at: self.at,
                 field: "entry, with bytes left",
                 found,
             };
-            let entry = Self::entry(&mut raw, &mut cursor, log).ok_or(malformed)?;
-            entry.check(log, self.at, superblock)?;
-            f(entry)?;
+            let listed = match raw.varint().ok_or(malformed)? {
+                head @ (POINT | NOTED_POINT) => {
+                    Self::point(&mut raw, &mut cursor, head).map(Listed::Point)
+                }
+                head if head & 3 == 0 => return Err(Error::NewerFeature("mapping entry", head)),
+                head => Self::entry(&mut raw, &mut cursor, head, log).map(Listed::Entry),
+            };
+            let listed = listed.ok_or(malformed)?;
+            match &listed {
+                Listed::Entry(entry) => entry.check(log, self.at, superblock),
+                Listed::Point(named) => check_point(&named.0, log.end, self.at, superblock),
+            }?;
+            f(&listed)?;
         }
         Ok(())
     }
 
-    fn entry(raw: &mut Decoder<'_>, cursor: &mut Cursor, log: Span<DiscSector>) -> Option<Entry> {
-        let (head, gap) = (raw.varint()?, raw.varint()?);
+    fn point(raw: &mut Decoder<'_>, cursor: &mut Cursor, head: u32) -> Option<Named> {
+        let (last, mut name) = (cursor.point, Label::default());
+        cursor.point = Point {
+            number: last.number.wrapping_add(raw.varint()?),
+            end: DiscSector(last.end.0.wrapping_add(raw.varint()?)),
+            time: last.time.wrapping_add(raw.long_varint()?),
+            written: last.written.wrapping_add(raw.varint()?),
+            origin: 0,
+        };
+        if head == NOTED_POINT {
+            cursor.point.origin = raw.varint()?;
+            let len = raw.varint()? as usize;
+            let (text, rest) = raw.0.split_at_checked(len)?;
+            name.0.get_mut(..len)?.copy_from_slice(text);
+            raw.0 = rest;
+        }
+        Some(Named(cursor.point, name))
+    }
+
+    fn entry(
+        raw: &mut Decoder<'_>,
+        cursor: &mut Cursor,
+        head: u32,
+        log: Span<DiscSector>,
+    ) -> Option<Entry> {
+        let gap = raw.varint()?;
         let span = Span::at(cursor.logical + gap, head >> 2);
         match head & 3 {
             DATA => {

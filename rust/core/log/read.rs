@@ -26,7 +26,7 @@ pub(super) struct Tables<H: Host> {
     covered: H::Array<Span<DiscSector>>,
     /// The end of the newest summary.
     end: DiscSector,
-    scratch: Summary<H>,
+    pub(super) scratch: Summary<H>,
 }
 
 fn slot(sector: DiscSector) -> u32 {

@@ -47,13 +47,9 @@ pub fn seal<H: Host>(drive: &mut impl Drive, force: bool) -> Result<bool> {
         ..Options::default()
     };
     let (mut log, state) = Log::<H, _>::open(&mut *drive, &options)?;
+    state.status.recovery.check_end(force)?;
     let sealed = match (state.status.read_only, &mut log.writer) {
         (Some(Error::Sealed), _) => true,
-        _ if state.status.recovery.is_in_doubt() && !force => {
-            return Err(Error::BadPlan(
-                "the log's end is torn or unreadable; clean the disc, or use --force if a power cut is the cause",
-            ))
-        }
         (_, Some(writer)) => {
             writer.seal();
             let state = RefCell::new(state);
@@ -64,7 +60,11 @@ pub fn seal<H: Host>(drive: &mut impl Drive, force: bool) -> Result<bool> {
             log.writer.is_some_and(|writer| writer.is_closed())
         }
         // The disc has no track left.
-        (Some(Error::NotWritable), _) if medium.access == Access::Closed && recorded == medium.recorded => false,
+        (Some(Error::NotWritable), _)
+            if medium.access == Access::Closed && recorded == medium.recorded =>
+        {
+            false
+        }
         (reason, _) => return Err(reason.unwrap_or(Error::NotWritable)),
     };
     drive.close_session(true)?;

@@ -2,14 +2,16 @@
 
 //! The half of a volume that needs no drive: it accepts writes, and plans reads.
 
-use super::{disc::Disc, load::Loaded, Status};
+use super::{disc::Disc, load::Loaded, points::Points, Status};
 use crate::{
     buffer::{Buffer, Buffered, ZEROS},
     error::{Error, Result},
+    history::Named,
     host::{Host, Sink, Source},
     layout::{self, Front, Options, MAX_REQUEST},
     map::{Map, Place},
     skip::SkipList,
+    superblock::Label,
     units::{DiscSector, LogicalSector, Span},
 };
 
@@ -17,6 +19,7 @@ use crate::{
 pub struct State<H: Host> {
     pub(super) buffer: Buffer<H>,
     pub(super) map: Map<H>,
+    pub(super) points: Points<H>,
     pub(super) status: H::Boxed<Status>,
     /// Attach left out the log's end, which may become readable again until a commit rules on it.
     pub(super) end_in_doubt: bool,
@@ -52,6 +55,7 @@ impl<H: Host> State<H> {
         Ok(Self {
             buffer: Buffer::new(sectors)?,
             map: core::mem::take(&mut loaded.map),
+            points: core::mem::take(&mut loaded.points),
             end_in_doubt: status.recovery.is_in_doubt() && !options.volatile,
             described: loaded.tip.footer.end,
             status,
@@ -98,6 +102,22 @@ impl<H: Host> State<H> {
     pub(super) fn check_range(&self, span: Span<LogicalSector>) -> Result {
         let inside = span.end.0 <= self.status.superblock.sectors;
         inside.then_some(()).ok_or(Error::OutOfRange)
+    }
+
+    /// Fails if no point can be given this name.
+    pub(super) fn check_mark(&self, name: &Label) -> Result {
+        if name.as_str().bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err(Error::BadPlan(
+                "a name needs more than digits, or it would be taken for a point's number",
+            ));
+        } else if self.status.volatile {
+            return Err(Error::BadPlan("a volatile volume never writes to its disc"));
+        }
+        let taken = self
+            .points
+            .marked(name)
+            .map(|point| Error::NameTaken(point.number));
+        self.status.read_only.or(taken).map_or(Ok(()), Err)
     }
 
     /// Checks that a request can be accepted, so that nothing fails half way.
@@ -182,6 +202,10 @@ impl<H: Host> Front for State<H> {
         self.admit(span, 0, 1)?;
         self.buffer.forget(span);
         self.hide(span)
+    }
+
+    fn point_from(&self, number: u32) -> Result<Option<Named>> {
+        Ok((number..=self.points.newest()).find_map(|number| self.points.get(number)))
     }
 
     fn is_dirty(&self) -> bool {

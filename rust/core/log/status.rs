@@ -3,7 +3,8 @@
 //! A volume's figures, and their text form.
 
 use crate::{
-    error::Error,
+    error::{Error, Result},
+    history::Point,
     host::Host,
     layout::Options,
     skip::SkipList,
@@ -15,15 +16,6 @@ use core::fmt;
 
 /// How many of the last skip runs a status names.
 const LISTED_RUNS: usize = 16;
-
-/// A completed flush.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Point {
-    /// Counts from 1. Zero before the first flush.
-    pub number: u64,
-    /// Nanoseconds since 1970.
-    pub time: u64,
-}
 
 /// What attaching found amiss.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,6 +36,13 @@ impl Recovery {
     /// Whether cleaning the disc could bring back more of the log, until a commit rules on its end.
     pub(super) fn is_in_doubt(&self) -> bool {
         self.dropped > 0 || self.guessed
+    }
+
+    /// Fails if a record would give up a part of the log, unless that is done by `force`.
+    pub(super) fn check_end(&self, force: bool) -> Result {
+        (force || !self.is_in_doubt()).then_some(()).ok_or(Error::BadPlan(
+            "the log's end is torn or unreadable; clean the disc, or use --force if a power cut is the cause",
+        ))
     }
 }
 
@@ -100,8 +99,10 @@ pub struct Status {
     pub verify: bool,
     /// What attaching found amiss.
     pub recovery: Recovery,
-    /// The newest flush.
+    /// The newest flush, or the point that is shown.
     pub point: Point,
+    /// It was attached at that point.
+    pub past: bool,
     /// Logical sectors that have data on the disc.
     pub live: u32,
     /// Sectors in the write buffer.
@@ -135,6 +136,7 @@ impl Status {
             verify: options.verify,
             recovery: loaded.recovery,
             point: loaded.point,
+            past: options.at.is_some(),
             live: 0,
             buffered: 0,
             written: loaded.written,
@@ -165,6 +167,8 @@ impl Status {
             low: self.room < (self.superblock.end - self.superblock.start) / 10,
             room: self.room,
             notice: (self.recovery != Recovery::default()).then_some(&self.recovery),
+            in_doubt: self.recovery.is_in_doubt() || self.recovery.lost > 0,
+            records_damaged: self.recovery.rebuilt > 0,
             verify: self.verify,
             live: self.live,
             buffered: self.buffered,
@@ -185,9 +189,12 @@ impl fmt::Display for Status {
                 ("kept", self.superblock.kept()),
             ],
         )?;
-        let Point { number, time } = self.point;
-        writeln!(f, "flushes={number}\nflush_time={}", time / 1_000_000_000)?;
-        write!(f, "skip_runs={}\nlast_skips=", self.skip_runs)?;
+        let Point { number, time, .. } = self.point;
+        write!(f, "flushes={number}\nflush_time={time}\nat=")?;
+        if self.past {
+            write!(f, "{number}")?;
+        }
+        write!(f, "\nskip_runs={}\nlast_skips=", self.skip_runs)?;
         for (index, run) in self
             .last_runs
             .iter()

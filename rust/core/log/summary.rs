@@ -6,13 +6,14 @@
 //! entries of its own segment and of the one before, and the checksums of its own frame and of the
 //! frame before, so everything that it says is said again by the next.
 
-use super::{mapping::Link, Point};
+use super::{mapping::Link, points::check_point};
 use crate::{
     codec::{Decoder, Encoder},
     error::{check, Error, Result},
+    history::{Named, Point},
     host::{Host, NoMemory},
     record::{Kind, Tag, TAG_BYTES},
-    superblock::{Superblock, FRAME, REQUIRED_FLAGS},
+    superblock::{Label, Superblock, FRAME, LABEL_BYTES, REQUIRED_FLAGS},
     units::{bytes, count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
 
@@ -24,7 +25,13 @@ pub(super) const MAX_SECTORS: u32 = 16;
 
 const ENTRIES_OFFSET: usize = bytes(2);
 const ENTRY_BYTES: usize = 16;
+const POINT_BYTES: usize = 96;
 const FOOTER_BYTES: usize = 88;
+/// What follows the entries: two points, the footer and the tag.
+const TAIL_BYTES: usize = 2 * POINT_BYTES + FOOTER_BYTES + TAG_BYTES;
+
+/// Where a summary in memory has the names of its points, which would make a footer large.
+const NAMES_OFFSET: usize = bytes(MAX_SECTORS) - 2 * LABEL_BYTES;
 
 /// The last summary of a commit.
 pub(super) const ENDS_COMMIT: u32 = 1;
@@ -34,7 +41,7 @@ pub(super) const POINT: u32 = 2;
 pub(super) const CLOSED: u32 = 4;
 /// And for good. The footer then says where the head is.
 pub(super) const SEALED: u32 = 8;
-const HEAD_OFFSET: usize = 72;
+const HEAD_OFFSET: usize = 56;
 
 const DATA: u32 = 1;
 const ZEROED: u32 = 2;
@@ -78,7 +85,7 @@ pub(crate) fn sealed_head(sector: &[u8], at: DiscSector) -> Option<([u8; 16], Di
 
 /// The size of a summary with this many entries.
 pub(super) fn sectors_for(entries: u32) -> u32 {
-    let len = ENTRIES_OFFSET + entries as usize * ENTRY_BYTES + FOOTER_BYTES + TAG_BYTES;
+    let len = ENTRIES_OFFSET + entries as usize * ENTRY_BYTES + TAIL_BYTES;
     count(len.div_ceil(SECTOR_BYTES))
 }
 
@@ -97,7 +104,8 @@ pub(super) struct Footer {
     pub(super) earlier: DiscSector,
     /// The newest mapping record.
     pub(super) link: Option<Link>,
-    pub(super) point: Point,
+    /// The newest point, and the one before it.
+    pub(super) points: [Point; 2],
     /// Sectors written to the volume so far.
     pub(super) written: u64,
     /// Drawn at each attach, so that copies of a disc differ from where they diverge.
@@ -151,6 +159,22 @@ impl<H: Host> Summary<H> {
 
     pub(super) fn table_mut(&mut self, frame: DiscSector) -> Option<&mut [u8]> {
         self.table_range(frame).map(|range| &mut self.bytes[range])
+    }
+
+    /// Whether its neighbours lie so close that reading their frame beats seeking.
+    pub(super) fn is_dense(&self) -> bool {
+        self.footer.end - self.footer.from < FRAME / 4
+    }
+
+    /// The newest point (0), or the one before it (1).
+    pub(super) fn point(&self, index: usize) -> Named {
+        let name = Decoder(&self.bytes[NAMES_OFFSET + index * LABEL_BYTES..]).bytes();
+        Named(self.footer.points[index], Label(name))
+    }
+
+    pub(super) fn set_point(&mut self, index: usize, Named(point, name): &Named) {
+        self.footer.points[index] = *point;
+        Encoder(&mut self.bytes[NAMES_OFFSET + index * LABEL_BYTES..]).bytes(&name.0);
     }
 
     fn raw_entries(&self) -> core::slice::ChunksExact<'_, u8> {
@@ -215,17 +239,23 @@ impl<H: Host> Summary<H> {
         let used = ENTRIES_OFFSET + self.raw_entries().len() * ENTRY_BYTES;
         record.fill(0);
         Encoder(record).bytes(&self.bytes[..used]);
-        let offset = record.len() - TAG_BYTES - FOOTER_BYTES;
+        let offset = record.len() - TAIL_BYTES;
         let out = &mut Encoder(&mut record[offset..]);
+        for index in 0..2 {
+            let Named(point, name) = self.point(index);
+            out.u32(point.number).u32(point.end.0).u64(point.time);
+            out.u32(point.written)
+                .u32(point.origin)
+                .u64(0)
+                .bytes(&name.0);
+        }
         out.u32(footer.flags).u16(footer.repeated).u16(footer.own);
         out.u32(footer.from.0)
             .u32(footer.previous.0)
             .u32(footer.settled.0)
             .u32(footer.earlier.0);
         Link::encode(footer.link, out);
-        out.u64(footer.point.number)
-            .u64(footer.point.time)
-            .u64(footer.written)
+        out.u64(footer.written)
             .u64(footer.writer)
             .u32(if footer.flags & SEALED == 0 {
                 0
@@ -255,10 +285,7 @@ impl<H: Host> Summary<H> {
             settled: raw.disc(),
             earlier: raw.disc(),
             link: Link::decode(&mut raw, at, superblock)?,
-            point: Point {
-                number: raw.u64(),
-                time: raw.u64(),
-            },
+            points: Default::default(),
             written: raw.u64(),
             writer: raw.u64(),
             end,
@@ -301,6 +328,19 @@ impl<H: Host> Summary<H> {
         )?;
         self.bytes[..body.len()].copy_from_slice(body);
         self.footer = footer;
+        let mut raw = Decoder(&body[body.len() + TAG_BYTES - TAIL_BYTES..]);
+        for index in 0..2 {
+            let point = Point {
+                number: raw.u32(),
+                end: raw.disc(),
+                time: raw.u64(),
+                written: raw.u32(),
+                origin: raw.u32(),
+            };
+            check_point(&point, end, at, superblock)?;
+            let (_unused, name) = (raw.u64(), Label(raw.bytes()));
+            self.set_point(index, &Named(point, name));
+        }
         self.raw_entries()
             .try_for_each(|raw| self.check_entry(raw, at, superblock))
     }

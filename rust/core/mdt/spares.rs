@@ -122,13 +122,17 @@ impl<H: Host> Spares<H> {
             .filter(|(_, spare)| spare.free)
             .map(|(at, _)| Span::at(at, self.unit));
         joined(free, |span| out(Entry::Available(span)));
-        let bad = self.iter().flat_map(|(at, spare)| {
+        joined(self.defects(), |span| out(Entry::Unusable(span)));
+    }
+
+    /// The sectors that are defective.
+    pub(super) fn defects(&self) -> impl Iterator<Item = Span<DiscSector>> + '_ {
+        self.iter().flat_map(|(at, spare)| {
             spare
                 .bad
                 .runs()
                 .map(move |run| Span::new(at + run.start, at + run.end))
-        });
-        joined(bad, |span| out(Entry::Unusable(span)));
+        })
     }
 }
 

@@ -105,6 +105,8 @@ impl Status {
             low: self.low,
             room: self.free,
             notice: (condition.recovery != Recovery::default()).then_some(&condition.recovery),
+            in_doubt: condition.recovery.doubtful_end || condition.recovery.salvaged,
+            records_damaged: condition.recovery.mismatch && !condition.recovery.interrupted,
             verify: condition.verify,
             live: self.live,
             buffered: self.buffered,

@@ -6,29 +6,23 @@ use super::{
     book::Book,
     burn::recorded_end,
     disc::{Disc, Look, MAX_GAP},
-    entry::Entry,
-    page::{Group, Header},
+    groups::LOST,
+    page::Header,
     tables::Tables,
     Recovery,
 };
 use crate::{
     drive::Drive,
-    error::{check, check_interrupt, Error, Result},
+    error::{check_interrupt, Result},
     host::Host,
-    list::List,
     skip::PENDING,
-    units::{bytes, DiscSector, Span},
+    units::{DiscSector, Span},
 };
-
-/// Sectors that are read at once.
-const STEP: u32 = 64;
 
 /// Unreadable blocks behind the last page: both copies of a commit fit into the first number, and a
 /// power cut leaves the second only after three defects in a row.
 const DOUBTFUL: u32 = 2;
 const DAMAGED: u32 = 4;
-
-const LOST: Error = Error::TableLost("part of the map");
 
 pub(super) struct Loader<'a, H: Host, D> {
     pub(super) disc: &'a mut Disc<H, D>,
@@ -46,8 +40,18 @@ impl<H: Host, D: Drive> Loader<'_, H, D> {
         let Some(Header { tip, settled, .. }) = self.find_end()? else {
             return self.lose().map(|()| true);
         };
-        for &group in self.chain(tip.group, tip.link)?.iter().rev() {
-            self.take_in(group)?;
+        let chain = self.disc.chain(&tip)?;
+        if chain.last().is_some_and(|oldest| oldest.number > 0) {
+            self.lose()?;
+        }
+        for &group in chain.iter().rev() {
+            if !self.disc.read_group(group, &mut self.book.entries)? {
+                self.lose()?;
+            }
+            self.book
+                .entries
+                .iter()
+                .try_for_each(|entry| self.tables.apply(entry))?;
         }
         let damaged = self.damage_behind(tip.group.pages.end)?;
         self.disc.newest = Some((tip.group.pages.end.back(self.disc.block()), tip.time));
@@ -125,76 +129,5 @@ impl<H: Host, D: Drive> Loader<'_, H, D> {
                 None => rest.end = span.start,
             }
         }
-    }
-
-    /// The groups, from the newest back.
-    #[inline(never)]
-    fn chain(&mut self, mut group: Group, mut link: Group) -> Result<List<H, Group>> {
-        let mut chain = List::new();
-        loop {
-            chain.reserve(1)?;
-            chain.push(group)?;
-            if group.number == 0 {
-                return Ok(chain);
-            }
-            group = link;
-            let Some(Header { tip, .. }) = self.disc.next_page(group.pages, MAX_GAP)? else {
-                return self.lose().map(|()| chain);
-            };
-            let fits = tip.group.number == group.number && tip.link.pages.end <= group.pages.start;
-            check(fits, group.pages.start, "group number", tip.group.number)?;
-            link = tip.link;
-        }
-    }
-
-    /// Reads a group into the book, and applies it.
-    #[inline(never)]
-    fn take_in(&mut self, group: Group) -> Result {
-        self.book.entries.truncate(0);
-        (0..group.entries).try_for_each(|_| self.book.entries.push(Entry::Missing))?;
-        let (mut missing, block) = (group.entries, self.disc.block());
-        for step in Span::new(group.pages.start, group.pages.end.floor(block)).split(STEP) {
-            if missing == 0 {
-                break;
-            }
-            check_interrupt::<H>()?;
-            let mut loaded = self.disc.load(step, step.start)?.is_none();
-            for Span { start: at, .. } in step.split(block) {
-                let mut offset = at - step.start;
-                let mut header = if loaded {
-                    self.disc.header(at, offset)?
-                } else {
-                    None
-                };
-                if header.is_none() {
-                    (header, offset, loaded) = (self.disc.page(at)?.ok(), 0, false);
-                }
-                if let Some(header) =
-                    header.filter(|header| header.tip.group.number == group.number)
-                {
-                    missing -= self.collect(&header, at, offset)?;
-                }
-            }
-        }
-        if missing > 0 {
-            self.lose()?;
-        }
-        self.book
-            .entries
-            .iter()
-            .try_for_each(|entry| self.tables.apply(entry))
-    }
-
-    /// Takes the missing entries from the page at this `offset` in the window, and counts them.
-    fn collect(&mut self, header: &Header, at: DiscSector, offset: u32) -> Result<u32> {
-        let (mut body, mut found) = (Header::body(&self.disc.window[bytes(offset)..]), 0);
-        let slots = self.book.entries.iter_mut().skip(header.first as usize);
-        for slot in slots.take(header.count as usize) {
-            let entry = Entry::decode(&mut body, &self.disc.geometry, at)?;
-            if *slot == Entry::Missing {
-                (*slot, found) = (entry, found + 1);
-            }
-        }
-        Ok(found)
     }
 }

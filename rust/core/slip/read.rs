@@ -102,7 +102,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
     }
 
     /// Gets a run, unless it has just been `fetched`, and returns the sectors that are lost.
-    fn obtain(
+    pub(super) fn obtain(
         &mut self,
         state: &impl Lock<State<H>>,
         run: Run,

@@ -91,6 +91,8 @@ impl Status {
             low: self.low.is_some(),
             room: self.low.unwrap_or(self.spares_left),
             notice: (condition.recovery != Recovery::default()).then_some(&condition.recovery),
+            in_doubt: condition.recovery.doubtful_end || condition.recovery.salvaged,
+            records_damaged: false,
             verify: condition.verify,
             live: self.live,
             buffered: self.buffered,

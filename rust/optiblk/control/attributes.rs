@@ -3,7 +3,7 @@
 //! The attributes of a folder, as text.
 
 use super::{Attachment, Folder, Inner, Refusal};
-use core::fmt::Display;
+use core::fmt::{self, Display};
 use kernel::{
     configfs::AttributeOperations,
     prelude::*,
@@ -13,11 +13,15 @@ use optiblk_core::{
     cache::When,
     error::Error as Fault,
     layout::BUFFER_SECTORS,
-    units::{DiscSector, Id, Span, MAX_SECTORS},
+    superblock::Label,
+    units::{DiscSector, Id, LogicalSector, Span, MAX_SECTORS},
 };
 use optiblk_sys::configfs::{print, Page};
 
 const KIB_PER_SECTOR: u32 = 2;
+
+/// The points that `history` shows at once. With the longest numbers and names, they fill a page.
+const POINTS_IN_PAGE: usize = 30;
 
 fn boolean(page: &[u8]) -> Result<bool, Refusal> {
     kstrtobool_bytes(page).map_err(|_| Refusal::Expected("0 or 1"))
@@ -76,6 +80,52 @@ fn disc(page: &[u8]) -> Result<Option<Id>, Refusal> {
         id => Id::parse(id)
             .map(Some)
             .ok_or(Refusal::Expected("a disc's id, or all")),
+    }
+}
+
+/// An empty line means the present.
+fn point(page: &[u8]) -> Result<Option<u32>, Refusal> {
+    (!text(page).is_empty()).then(|| number(page)).transpose()
+}
+
+fn name(page: &[u8]) -> Result<Label, Refusal> {
+    let name = Label::new(text(page)).filter(|name| *name != Label::default());
+    name.ok_or(Refusal::Expected(
+        "a name of 1 to 64 bytes of printable text",
+    ))
+}
+
+/// A sector, and where the search for its versions goes on.
+fn step(page: &[u8]) -> Result<(LogicalSector, u64), Refusal> {
+    let (sector, cursor) = text(page).split_once(' ').unwrap_or((text(page), "0"));
+    let step = sector
+        .parse()
+        .ok()
+        .map(LogicalSector)
+        .zip(cursor.parse().ok());
+    step.ok_or(Refusal::Expected(
+        "a sector, and perhaps what followed 'next'",
+    ))
+}
+
+/// Shows nothing for `None`.
+struct Optional(Option<u32>);
+
+impl Display for Optional {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.map_or(Ok(()), |number| number.fmt(f))
+    }
+}
+
+/// The `history` attribute.
+struct History<'a>(&'a Attachment, u32);
+
+impl Display for History<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let from = |number| self.0.point_from(number).ok().flatten();
+        core::iter::successors(from(self.1), |last| from(last.0.number + 1))
+            .take(POINTS_IN_PAGE)
+            .try_for_each(|point| writeln!(f, "{point}"))
     }
 }
 
@@ -138,6 +188,7 @@ choices! {
     14: settings.distance_kib, number, |kib| kib;
     15: settings.margin, number, |percent| percent;
     19: speed, number, |times| times;
+    20: options.at, point, |at| Optional(*at);
 }
 
 // attached
@@ -172,3 +223,30 @@ attribute!(17, store: |this, page| this.command(|device| device.warm(sectors(pag
 
 // forget
 attribute!(18, store: |this, page| this.command(|device| device.forget(disc(page)?).map(|()| None)));
+
+// mark
+attribute!(21, store: |this, page| this.command(|device| device.mark(&name(page)?)));
+
+// history
+attribute!(22,
+    show: |inner, page| {
+        let history = inner.attachment.as_ref().map(|device| History(device, inner.first_point));
+        history.map_or(Ok(0), |history| print(page, format_args!("{history}")))
+    },
+    store: |this, page| this.change(|inner| {
+        inner.first_point = number(page)?;
+        let device = inner.attachment.as_ref().ok_or(Refusal::Detached)?;
+        device.point_from(inner.first_point).map(drop)
+    })
+);
+
+// versions
+attribute!(23,
+    show: |inner, page| print(page, format_args!("{}", inner.versions)),
+    store: |this, page| this.change(|inner| {
+        let sector;
+        (sector, inner.versions.cursor) = step(page)?;
+        let device = inner.attachment.as_ref().ok_or(Refusal::Detached)?;
+        device.versions(sector, &mut inner.versions)
+    })
+);

@@ -79,9 +79,39 @@ impl Gendisk {
         to_result(unsafe { bindings::sync_blockdev(self.whole()) })
     }
 
+    /// Freezes the file system that is mounted on it, or else writes out its dirty pages.
+    pub fn freeze(&self) -> Result<Frozen<'_>> {
+        // SAFETY: A valid disk has a block device, and the call does its own locking.
+        to_result(unsafe { bindings::bdev_freeze(self.whole()) })?;
+        // INVARIANT: The freeze has just succeeded.
+        Ok(Frozen(self))
+    }
+
     /// Sends it a flush.
     pub fn flush(&self) -> Result {
         // SAFETY: A valid disk has a block device.
         to_result(unsafe { bindings::blkdev_issue_flush(self.whole()) })
+    }
+}
+
+/// A disk on which nothing can be mounted, and no mounted file system changes, until this is dropped.
+///
+/// # Invariants
+///
+/// It holds one count of the disk's freeze.
+pub struct Frozen<'a>(&'a Gendisk);
+
+impl Frozen<'_> {
+    /// Whether a file system is mounted on the whole disk. Only those have holder operations.
+    pub fn has_file_system(&self) -> bool {
+        // SAFETY: A valid disk has a block device. The pointer is only compared, so needs no lock.
+        !unsafe { (&raw const (*self.0.whole()).bd_holder_ops).read_volatile() }.is_null()
+    }
+}
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the count is ours. A file system logs its own failure to thaw.
+        unsafe { bindings::bdev_thaw(self.0.whole()) };
     }
 }

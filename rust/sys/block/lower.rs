@@ -27,7 +27,7 @@ extern "C" {
 pub struct Lower {
     file: NonNull<bindings::file>,
     writable: bool,
-    _holder: KBox<u8>,
+    holder: Arc<u8>,
 }
 
 // SAFETY: An open block device may be used and closed from any task.
@@ -38,8 +38,16 @@ unsafe impl Sync for Lower {}
 impl Lower {
     /// Opens `path`, for writing too if that is wanted and the device allows it.
     pub fn open(path: &CStr, write: bool) -> Result<Self> {
-        let mut holder = KBox::new(0, GFP_KERNEL)?;
-        let address = (&raw mut *holder).cast();
+        Self::claim(path, write, Arc::new(0, GFP_KERNEL)?)
+    }
+
+    /// Likewise, under the same claim as this one.
+    pub fn open_again(&self, path: &CStr, write: bool) -> Result<Self> {
+        Self::claim(path, write, self.holder.clone())
+    }
+
+    fn claim(path: &CStr, write: bool, holder: Arc<u8>) -> Result<Self> {
+        let address = Arc::as_ptr(&holder).cast_mut().cast();
         let open = |write: bool| {
             // SAFETY: The modes are constants, `path` is a C string, and the holder is only a name.
             from_err_ptr(unsafe {
@@ -59,7 +67,7 @@ impl Lower {
         let lower = Self {
             file: NonNull::new(file).ok_or(EINVAL)?,
             writable,
-            _holder: holder,
+            holder,
         };
         // SAFETY: The device is open. What was written through its page cache must be below it.
         to_result(unsafe { bindings::sync_blockdev(lower.bdev()) })?;

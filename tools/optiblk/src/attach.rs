@@ -7,8 +7,9 @@ use crate::{
     configfs::Item,
     device::{Device, MODULE},
     loop_device::LoopDevice,
-    output, size,
+    output, point, size,
     status::Report,
+    system::same,
     target::{Kind, Target},
 };
 use anyhow::{bail, Context, Result};
@@ -29,6 +30,9 @@ pub(crate) struct Command {
     /// Read back what is written before it counts as written
     #[arg(long, value_name = "on|off", default_value = "on", action = ArgAction::Set, value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     verify: bool,
+    /// Show a log volume, read-only, as it was then: a number, a name or a time from 'optiblk history'
+    #[arg(long, value_name = "POINT")]
+    at: Option<String>,
     /// Keep writes in the buffer and drop them on detach; the disc is never written
     #[arg(long, conflicts_with = "read_only")]
     volatile: bool,
@@ -96,28 +100,45 @@ impl Caching {
 }
 
 impl Command {
-    pub(crate) fn run(self) -> Result<()> {
-        let name = self.target.display();
-        let device = output::spin(format!("attaching {name}"), || self.attach());
-        let device = device.with_context(|| name.to_string())?;
+    pub(crate) fn run(mut self) -> Result<()> {
+        let name = self.target.display().to_string();
+        let at = self.point().context(name.clone())?;
+        let device = output::spin(format!("attaching {name}"), || self.attach(at)).context(name)?;
         output::print(device.node.display())?;
-        for warning in Report::of_device(&device)?.warnings() {
-            output::tell(format_args!("{name}: {warning}"));
-        }
+        output::tell_all(&self.target, Report::of_device(&device)?.warnings());
         Ok(())
     }
 
-    fn attach(&self) -> Result<Device> {
+    /// The past of a device is that of its target.
+    fn point(&mut self) -> Result<Option<u32>> {
+        let Some(at) = &self.at else {
+            return Ok(None);
+        };
+        self.target = Device::target_of(&self.target)?;
+        point::number(at, &self.target).map(Some)
+    }
+
+    fn attach(&mut self, at: Option<u32>) -> Result<Device> {
         let target = Target::new(&self.target)?;
+        // Any number of points can be attached beside one present, and they share a cache.
+        let others = Device::on(&self.target)?;
+        let beside =
+            |other: &Device| !same(&other.node, &self.target) && (at.is_some() || other.past);
+        if let Some(other) = others.first().filter(|_| others.iter().all(beside)) {
+            let cache = others.iter().find_map(Device::held_cache);
+            self.cache = self.cache.take().or(cache.map(PathBuf::from));
+            return self.attach_node(&other.lower, at);
+        }
         match target.kind {
             Kind::Optical | Kind::Block => {
                 target.check_unused()?;
-                self.attach_node(&self.target.canonicalize()?)
+                self.attach_node(&self.target.canonicalize()?, at)
             }
             Kind::Image => {
                 let _claim = target.claim(false)?;
-                let read_only = self.read_only || self.volatile || self.salvage;
-                self.attach_node(&LoopDevice::new(&self.target, read_only)?.0)
+                // The present may come to share a point's loop device.
+                let read_only = (self.read_only || self.volatile || self.salvage) && at.is_none();
+                self.attach_node(&LoopDevice::new(&self.target, read_only)?.0, at)
             }
             Kind::NullImage => bail!(
                 "this is the image of a null disc: put it in a drive with 'optiblk null add' and \
@@ -126,15 +147,15 @@ impl Command {
         }
     }
 
-    fn attach_node(&self, node: &Path) -> Result<Device> {
+    fn attach_node(&self, node: &Path, at: Option<u32>) -> Result<Device> {
         let item = Item::create(MODULE)?;
-        match self.configure(&item, node) {
+        match self.configure(&item, node, at) {
             Ok(()) => Device::of(item)?.context("another program has detached it again"),
             Err(error) => item.remove().and(Err(error)),
         }
     }
 
-    fn configure(&self, item: &Item, node: &Path) -> Result<()> {
+    fn configure(&self, item: &Item, node: &Path, at: Option<u32>) -> Result<()> {
         item.set("target", node.as_os_str().as_bytes())?;
         let switches = [
             ("read_only", self.read_only),
@@ -144,6 +165,9 @@ impl Command {
         ];
         for (attribute, on) in switches {
             item.set(attribute, if on { "1" } else { "0" })?;
+        }
+        if let Some(number) = at {
+            item.set("at", number.to_string())?;
         }
         if let Some(bytes) = self.buffer {
             item.set("buffer_kib", (bytes >> 10).to_string())?;

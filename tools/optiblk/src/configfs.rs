@@ -4,8 +4,12 @@
 
 use crate::system::{patiently, run};
 use anyhow::{anyhow, bail, Context, Result};
+use rustix::{
+    fs::{access, flock, Access, FlockOperation},
+    io::Errno,
+};
 use std::{
-    fs,
+    fs::{self, File},
     io::{self, ErrorKind},
     path::{Path, PathBuf},
     process::Command,
@@ -62,6 +66,18 @@ impl Item {
             Ok(cause) if !cause.is_empty() => anyhow!(cause),
             _ => explain(error, &path),
         })
+    }
+
+    /// Keeps other runs of this tool from coming between a write and the read of its answer.
+    pub(crate) fn lock(&self) -> Result<File> {
+        let folder = File::open(&self.0).map_err(|error| explain(error, &self.0))?;
+        flock(&folder, FlockOperation::LockExclusive)?;
+        Ok(folder)
+    }
+
+    /// Whether the user may read its attributes.
+    pub(crate) fn is_readable(&self) -> bool {
+        access(self.0.join("error"), Access::READ_OK) != Err(Errno::ACCESS)
     }
 
     /// Removes the item.

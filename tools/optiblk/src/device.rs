@@ -7,7 +7,8 @@ use crate::{
     loop_device, output,
     system::{nodes_in, same},
 };
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
+use optiblk_core::history::{Named, Versions};
 use std::{
     fs,
     path::{Path, PathBuf},
@@ -20,7 +21,9 @@ pub(crate) struct Device {
     /// `/dev/optiblkN`.
     pub(crate) node: PathBuf,
     /// The block device below it.
-    lower: PathBuf,
+    pub(crate) lower: PathBuf,
+    /// Whether it was attached at a point.
+    pub(crate) past: bool,
     /// The block device that holds its cache.
     cache: Option<PathBuf>,
 }
@@ -28,8 +31,15 @@ pub(crate) struct Device {
 impl Device {
     /// The device of `item`, if that is attached.
     pub(crate) fn of(item: Item) -> Result<Option<Self>> {
-        let read = || anyhow::Ok((item.get("device")?, item.get("target")?, item.get("cache")?));
-        let (name, lower, cache) = match read() {
+        let read = || {
+            anyhow::Ok((
+                item.get("device")?,
+                item.get("target")?,
+                item.get("cache")?,
+                item.get("at")?,
+            ))
+        };
+        let (name, lower, cache, at) = match read() {
             Err(_) if !item.exists() => return Ok(None),
             attributes => attributes?,
         };
@@ -41,6 +51,7 @@ impl Device {
             item,
             node,
             lower: lower.into(),
+            past: !at.is_empty(),
             cache,
         }))
     }
@@ -55,16 +66,44 @@ impl Device {
         Ok(devices)
     }
 
-    /// The device that `path` is, or is attached as.
-    pub(crate) fn find(path: &Path) -> Result<Option<Self>> {
+    /// Likewise, but none for a user who may not ask the driver.
+    fn visible() -> Result<Vec<Self>> {
+        match Item::all(MODULE)?.iter().all(Item::is_readable) {
+            true => Self::all(),
+            false => Ok(Vec::new()),
+        }
+    }
+
+    /// The device that `path` is, or those that it is attached as, with the present first.
+    pub(crate) fn on(path: &Path) -> Result<Vec<Self>> {
         let names = |device: &Self| [device.node.clone(), device.lower.clone(), device.target()];
-        let mut devices = Self::all()?.into_iter();
-        Ok(devices.find(|device| names(device).iter().any(|name| same(name, path))))
+        let mut devices = Self::visible()?;
+        devices.retain(|device| names(device).iter().any(|name| same(name, path)));
+        devices.sort_by_key(|device| (!same(&device.node, path), device.past));
+        Ok(devices)
+    }
+
+    /// The first of those.
+    pub(crate) fn find(path: &Path) -> Result<Option<Self>> {
+        Ok(Self::on(path)?.into_iter().next())
+    }
+
+    /// What lies below `path` if that is a device of ours, and otherwise `path` itself.
+    pub(crate) fn target_of(path: &Path) -> Result<PathBuf> {
+        let device = Self::find(path)?.filter(|device| same(&device.node, path));
+        Ok(device.map_or(path.into(), |device| device.target()))
+    }
+
+    /// The device that shows the present of the volume that `path` is or holds.
+    pub(crate) fn present_on(path: &Path) -> Result<Option<Self>> {
+        Ok(Self::on(&Self::target_of(path)?)?
+            .into_iter()
+            .find(|device| !device.past))
     }
 
     /// The devices whose cache is on the partition or file at `path`.
     pub(crate) fn caching_on(path: &Path) -> Result<Vec<Self>> {
-        let mut devices = Self::all()?;
+        let mut devices = Self::visible()?;
         devices.retain(|device| {
             device
                 .held_cache()
@@ -77,7 +116,68 @@ impl Device {
     pub(crate) fn at(path: &Path) -> Result<Self> {
         let (name, advice) = (path.display(), "'optiblk status' lists what is attached");
         fs::metadata(path).with_context(|| format!("there is no {name}; {advice}"))?;
-        Self::find(path)?.with_context(|| format!("{name} is not attached; {advice}"))
+        let mut devices = Self::on(path)?;
+        match &*devices {
+            // Listing them says why, if that is a lack of privilege.
+            [] => Self::all().and_then(|_| bail!("{name} is not attached; {advice}")),
+            [first, second, ..] if !same(&first.node, path) => bail!(
+                "{name} is attached more than once; name the device, such as {} or {}",
+                first.node.display(),
+                second.node.display()
+            ),
+            _ => Ok(devices.swap_remove(0)),
+        }
+    }
+
+    fn folder(&self) -> PathBuf {
+        Path::new("/sys/block").join(self.node.file_name().unwrap_or_default())
+    }
+
+    /// Whether it has partitions, or another device is stacked on it.
+    pub(crate) fn has_layers(&self) -> bool {
+        let is_partition = |entry: fs::DirEntry| entry.path().join("partition").exists();
+        nodes_in(self.folder().join("holders")).next().is_some()
+            || fs::read_dir(self.folder())
+                .into_iter()
+                .flatten()
+                .flatten()
+                .any(is_partition)
+    }
+
+    /// Whether it may write to its disc.
+    pub(crate) fn is_writing(&self) -> Result<bool> {
+        let status = self.item.get("status")?;
+        Ok(status
+            .lines()
+            .any(|line| matches!(line, "state=writable" | "state=low" | "state=full")))
+    }
+
+    /// Writes an attribute, and reads the one that has the `answer`.
+    pub(crate) fn ask(&self, attribute: &str, value: &str, answer: &str) -> Result<String> {
+        let _lock = self.item.lock()?;
+        self.item.set(attribute, value)?;
+        self.item.get(answer)
+    }
+
+    /// Its points from `first` on.
+    pub(crate) fn points(&self, mut first: u32) -> Result<Vec<Named>> {
+        let mut points = Vec::new();
+        loop {
+            let page = self.ask("history", &first.to_string(), "history")?;
+            let page: Option<Vec<_>> = page.lines().map(Named::parse).collect();
+            let page = page.context("the driver's list of points makes no sense")?;
+            match page.last() {
+                Some(Named(last, _)) => first = last.number + 1,
+                None => return Ok(points),
+            }
+            points.extend(page);
+        }
+    }
+
+    /// Does the step at `cursor` of a search for the versions of `sector`.
+    pub(crate) fn versions(&self, sector: u32, cursor: u64) -> Result<Versions> {
+        let step = self.ask("versions", &format!("{sector} {cursor}"), "versions")?;
+        Versions::parse(&step).context("the driver's list of versions makes no sense")
     }
 
     /// The drive, block device or image file that it was attached from.
@@ -91,10 +191,8 @@ impl Device {
     }
 
     /// A cache that was broken at attach is not held, and its name may now be another's.
-    fn held_cache(&self) -> Option<&Path> {
-        let below = Path::new("/sys/block")
-            .join(self.node.file_name()?)
-            .join("slaves");
+    pub(crate) fn held_cache(&self) -> Option<&Path> {
+        let below = self.folder().join("slaves");
         self.cache
             .as_deref()
             .filter(|cache| nodes_in(below).any(|node| same(&node, cache)))

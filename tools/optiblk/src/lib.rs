@@ -2,6 +2,8 @@
 
 //! What the core needs to run in a process. The tool, the tests and the benchmarks share it.
 
+pub mod archive;
+
 use optiblk_core::{
     drive::{self, mmc::Data, sense::Sense, DriveError},
     host::{Host, NoMemory},

@@ -4,14 +4,21 @@
 
 mod attach;
 mod cache;
+mod check;
 mod configfs;
 mod device;
+mod export;
 mod format;
+mod history;
 mod loop_device;
+mod map;
+mod mark;
 mod notice;
 mod null;
 mod output;
+mod point;
 mod probe;
+mod revert;
 mod scan;
 mod seal;
 mod size;
@@ -65,6 +72,31 @@ enum Command {
     },
     /// Show the state of a volume, or of all that are attached
     Status(status::Command),
+    /// List the points of a log volume, or the versions of a sector
+    History(history::Command),
+    /// Name the present state of an attached log volume, with its file system frozen
+    Mark {
+        /// The device, /dev/optiblkN
+        device: PathBuf,
+        /// Up to 64 bytes, and more than digits
+        name: String,
+    },
+    /// Make an earlier point the present of a detached log volume; no history is lost
+    Revert {
+        /// An optical drive, another block device or an image file
+        target: PathBuf,
+        /// A number, a name or a time from 'optiblk history'
+        point: String,
+        /// Give up a part at the log's end that is torn or unreadable
+        #[arg(long)]
+        force: bool,
+    },
+    /// Copy a volume into a plain disk image, without the driver
+    Export(export::Command),
+    /// Read and verify a whole disc; exits with 4 if it is damaged, and with 8 if that cannot be done
+    Check(check::Command),
+    /// Draw a disc's surface: its data, its free room and its defects
+    Map(map::Command),
     /// Partitions that remember what was read from discs
     #[command(subcommand)]
     Cache(cache::Command),
@@ -74,8 +106,18 @@ enum Command {
 }
 
 impl Command {
-    fn run(self) -> anyhow::Result<()> {
-        match self {
+    fn run(self) -> anyhow::Result<ExitCode> {
+        let result = match self {
+            Self::Check(command) => return Ok(command.run()),
+            Self::History(command) => command.run(),
+            Self::Mark { device, name } => mark::run(&device, &name),
+            Self::Revert {
+                target,
+                point,
+                force,
+            } => revert::run(&target, &point, force),
+            Self::Export(command) => command.run(),
+            Self::Map(command) => command.run(),
             Self::Format(command) => command.run(),
             Self::Notice(command) => command.run(),
             Self::Scan { target } => scan::run(&target),
@@ -87,16 +129,28 @@ impl Command {
             Self::Cache(command) => command.run(),
             Self::Status(command) => command.run(),
             Self::Null(command) => command.run(),
-        }
+        };
+        result.map(|()| ExitCode::SUCCESS)
     }
 }
 
 fn main() -> ExitCode {
-    match Cli::parse().command.run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            output::tell(format_args!("{error:#}"));
-            ExitCode::FAILURE
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        // To those who know fsck, the usual 2 would ask for a reboot.
+        Err(error)
+            if error.use_stderr()
+                && std::env::args_os()
+                    .nth(1)
+                    .is_some_and(|word| word == "check") =>
+        {
+            let _ = error.print();
+            return check::USAGE.into();
         }
-    }
+        Err(error) => error.exit(),
+    };
+    cli.command.run().unwrap_or_else(|error| {
+        output::tell(format_args!("{error:#}"));
+        ExitCode::FAILURE
+    })
 }

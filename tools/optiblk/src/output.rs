@@ -5,10 +5,11 @@
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::{tz::TimeZone, Timestamp};
-use optiblk_core::format::Event;
+use optiblk_core::{format::Event, units::size};
 use std::{
     fmt::Display,
     io::{self, ErrorKind, Write},
+    path::Path,
     time::Duration,
 };
 
@@ -23,6 +24,52 @@ pub(crate) fn print(text: impl Display) -> Result<()> {
 /// Prints a message for the user.
 pub(crate) fn tell(text: impl Display) {
     let _ = writeln!(io::stderr(), "optiblk: {text}");
+}
+
+/// Prints messages about `path`.
+pub(crate) fn tell_all(path: &Path, messages: impl IntoIterator<Item = String>) {
+    for message in messages {
+        tell(format_args!("{}: {message}", path.display()));
+    }
+}
+
+/// Text from a disc, with escapes for what would steer a terminal, reorder a line or break XML.
+pub(crate) fn plain(text: &str) -> String {
+    let steers = |c: char| {
+        c.is_control()
+            || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
+    };
+    text.chars()
+        .map(|c| {
+            if steers(c) {
+                c.escape_unicode().to_string()
+            } else {
+                c.into()
+            }
+        })
+        .collect()
+}
+
+/// Columns under their `heads`. Numbers and sizes are flush right.
+pub(crate) fn table<const N: usize>(
+    heads: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<_> = [heads.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [_; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells = row
+            .iter()
+            .zip(heads)
+            .zip(widths)
+            .map(|((text, head), width)| match head {
+                "TIME" | "NAME" => format!("{text:width$}"),
+                _ => format!("{text:>width$}"),
+            });
+        cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
 /// Does `work`, whose length nobody knows, behind a spinner if there is a terminal.
@@ -75,12 +122,32 @@ impl Spinner {
 
 /// A bar for work on `bytes` bytes, if there is a terminal. It vanishes when it is dropped.
 pub(crate) fn bar(message: String, bytes: u64) -> ProgressBar {
-    let bar = ProgressBar::new(bytes)
+    styled(
+        message,
+        bytes,
+        "{msg} {wide_bar} {bytes}/{total_bytes} ({eta} left)",
+    )
+}
+
+/// Likewise, as a function that takes the sectors that are done and all that there are.
+pub(crate) fn sectors(message: String) -> impl FnMut(u64, u64) {
+    let bar = bar(message, 0);
+    move |done, all| {
+        bar.set_length(all * size(1));
+        bar.set_position(done * size(1));
+    }
+}
+
+/// Likewise, for work that has no unit.
+pub(crate) fn share(message: String) -> ProgressBar {
+    styled(message, 1, "{msg} {wide_bar} {percent}% ({eta} left)")
+}
+
+fn styled(message: String, len: u64, template: &str) -> ProgressBar {
+    let bar = ProgressBar::new(len)
         .with_message(message)
         .with_finish(ProgressFinish::AndClear);
-    if let Ok(style) =
-        ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} ({eta} left)")
-    {
+    if let Ok(style) = ProgressStyle::with_template(template) {
         bar.set_style(style);
     }
     bar.enable_steady_tick(Duration::from_millis(500));

@@ -7,12 +7,8 @@ mod text;
 use crate::{device::Device, output, size, target::Target};
 use anyhow::{Context, Result};
 use clap::Args;
-use optiblk::Process;
-use optiblk_core::{
-    layout::{Contents, Front, Options, Status},
-    log, mdt, plain, slip,
-    superblock::Method,
-};
+use optiblk::archive::Archive;
+use optiblk_core::layout::Options;
 use serde_json::{json, Map, Value};
 use std::path::{Path, PathBuf};
 
@@ -107,28 +103,11 @@ impl Report {
         if let Some(device) = Device::find(path)? {
             return Self::of_device(&device);
         }
-        let read = || -> Result<Status> {
-            // Opening writes nothing, and the state is the one that an attach would find.
-            let (mut drive, options) = (Target::new(path)?.open(false)?, Options::default());
-            let medium = drive.medium()?;
-            Ok(match Contents::probe::<Process>(&mut drive, &medium)? {
-                Contents::Ours(superblock, recorded) => match superblock.method {
-                    Method::Log => {
-                        let scan = log::Scan::<Process, _>::new(
-                            drive,
-                            medium,
-                            (superblock, recorded),
-                            &options,
-                        )?;
-                        scan.finish(&options)?.1.describe()
-                    }
-                    Method::Slip => slip::Slip::<Process, _>::open(drive, &options)?
-                        .1
-                        .describe(),
-                    Method::Mdt => mdt::Mdt::<Process, _>::open(drive, &options)?.1.describe(),
-                },
-                Contents::Plain => plain::Status(medium).describe(),
-            })
+        // The state is the one that an attach would find.
+        let read = || {
+            anyhow::Ok(
+                Archive::open(Target::new(path)?.open_to_read()?, &Options::default())?.status(),
+            )
         };
         let status = output::spin(format!("reading {}", path.display()), read)?;
         Ok(Self::new(None, path, &format!("{status}cache=")))

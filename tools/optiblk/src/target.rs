@@ -9,7 +9,7 @@ use crate::{
     device::Device,
     loop_device,
     null::{self, FileStore},
-    system::{block_folder, patiently, same},
+    system::{block_folder, nodes_in, patiently, same},
 };
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use optiblk_core::drive::Drive;
@@ -135,6 +135,43 @@ impl Target {
         // A user may have come while this waited for the lock.
         self.check_unused()?;
         Ok(file)
+    }
+
+    /// Likewise, for writes of any alignment.
+    pub(crate) fn claim_for_stream(&self) -> Result<File> {
+        ensure!(self.kind == Kind::Block, "it is an optical drive");
+        let file = self.claim(true)?;
+        rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
+        Ok(file)
+    }
+
+    /// Opens the target as the core's drive, unless the driver may be writing to it. Its records
+    /// would change under the reader, and a drive could tell the reader of the driver's errors.
+    pub(crate) fn open_to_read(&self) -> Result<Box<dyn Drive>> {
+        let devices = Device::on(&self.path)?;
+        for device in &devices {
+            let (node, target) = (device.node.display(), device.target());
+            ensure!(
+                !same(&device.node, &self.path),
+                "this is an attached device; name its target, {}",
+                target.display()
+            );
+            ensure!(
+                !device.is_writing()?,
+                "it is attached for writing as {node}; detach that first"
+            );
+        }
+        // Without the privilege to ask the driver, any device on it may be writing.
+        let node = loop_device::find(&self.path).unwrap_or(self.path.clone());
+        let holders = block_folder(fs::metadata(node)?.rdev()).join("holders");
+        let ours = |node: &PathBuf| node.to_string_lossy().starts_with("/dev/optiblk");
+        if let Some(node) = nodes_in(holders).find(ours).filter(|_| devices.is_empty()) {
+            bail!(
+                "it is in use by {}; detach that first, or run this as root",
+                node.display()
+            );
+        }
+        self.open(false)
     }
 
     /// Keeps other runs of this tool from setting up a loop device on an image, and waits for them.

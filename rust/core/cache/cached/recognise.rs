@@ -143,6 +143,20 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
         Some(now)
     }
 
+    /// Follows a shelf that another seat has moved on, if this disc has passed through that state,
+    /// as it has when both are in the same drive. Returns the new end.
+    fn catch_up(&mut self, drive: &mut impl Drive) -> Option<DiscSector> {
+        let (disc, start) = (self.disc.appended?, self.disc.fixed.start);
+        let end = self.store.with(|cache| {
+            let (shelf, shared) = cache.shelf(self.seat)?;
+            Some(cache.discs.get(shelf)?.end).filter(|&end| end > shared.end)
+        })?;
+        let then = self.up_to(drive, disc, end)?;
+        self.store
+            .with(|cache| cache.join(self.seat, &then, start))
+            .then_some(end)
+    }
+
     /// Whether `span` can be cached. A volume's shelf is moved on only when that is needed, so an
     /// older copy of the volume keeps the use of it for as long as possible.
     pub(super) fn covers(&mut self, drive: &mut impl Drive, span: Span<DiscSector>) -> bool {
@@ -155,7 +169,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
         else {
             return false;
         };
-        if span.end <= shared.end {
+        if span.end <= shared.end || self.catch_up(drive).is_some_and(|end| span.end <= end) {
             return true;
         }
         let now = match self.disc.appended {

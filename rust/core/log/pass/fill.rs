@@ -8,7 +8,7 @@ use crate::{
     host::{Host, Lock},
     log::{
         commit::{extents, Batch, Writer},
-        summary::{checksum, sectors_for, table_slot, Entry, Footer, Summary, MAX_NOTES},
+        summary::{checksum, sectors_for, table_slot, Entry, Footer, Summary, MAX_NOTES, POINT},
         State,
     },
     record::Kind,
@@ -183,11 +183,11 @@ impl<H: Host, D: Drive> Pass<'_, H, D> {
             draft,
             footer,
             marks,
+            point,
             ..
         } = &mut *self.writer;
         draft.begin(Footer {
             flags: if last { footer.flags } else { 0 },
-            point: if last { footer.point } else { tip.footer.point },
             link: batch
                 .mapping
                 .as_ref()
@@ -199,6 +199,10 @@ impl<H: Host, D: Drive> Pass<'_, H, D> {
             end: unit.end,
             ..*footer
         });
+        let is_point = draft.footer.flags & POINT != 0;
+        point.0.end = unit.end;
+        draft.set_point(0, &if is_point { *point } else { tip.point(0) });
+        draft.set_point(1, &tip.point((!is_point).into()));
         describe(batch, &self.disc.skips, tip, before.segment, |entry| {
             draft.push(entry)
         });

@@ -3,6 +3,7 @@
 //! A status for people.
 
 use super::{Report, Value};
+use crate::output;
 use std::fmt;
 
 type Lines = Vec<(&'static str, String)>;
@@ -55,7 +56,7 @@ impl Report {
         let attached = |text: String| self.text("device").map(|_| text).unwrap_or_default();
         let [size, live] = ["size_bytes", "live_bytes"].map(|name| self.size(name));
         vec![
-            ("label", self.word("label").into()),
+            ("label", output::plain(self.word("label"))),
             ("id", self.word("id").into()),
             (
                 "layout",
@@ -86,7 +87,14 @@ impl Report {
             "disc",
             format!("{disc}, of which {used} are used and {free} free"),
         ));
-        lines.extend([("flushes", flushes), ("skipped", self.skips())]);
+        let flushes = match self.number("at") {
+            0 => ("flushes", flushes),
+            point => (
+                "point",
+                format!("{point}, from {}", self.time("flush_time")),
+            ),
+        };
+        lines.extend([flushes, ("skipped", self.skips())]);
         lines
     }
 

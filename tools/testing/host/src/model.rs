@@ -169,6 +169,19 @@ impl Model {
             .collect()
     }
 
+    /// The current bytes of the whole disk.
+    pub fn image(&self) -> Vec<u8> {
+        let versions = self.versions.iter().zip(0..);
+        versions
+            .flat_map(|(versions, sector)| pattern(sector, 1, versions[versions.len() - 1]))
+            .collect()
+    }
+
+    /// Takes the contents of an `earlier` model, and still gives later writes new data.
+    pub fn revert(&mut self, earlier: &Self) {
+        self.versions.clone_from(&earlier.versions);
+    }
+
     /// Asserts that the volume holds the current version of every sector.
     pub fn check(&self, volume: &mut Player<impl Writable>) {
         for (sector, (found, wanted)) in self.survey(volume).iter().zip(self.current()).enumerate()

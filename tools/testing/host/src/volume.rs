@@ -10,6 +10,7 @@ use optiblk_core::{
     log::{self, Log},
     mdt::{self, Mdt},
     slip::{self, Slip},
+    superblock::Label,
     units::{bytes, sectors_in, LogicalSector, Span},
 };
 use std::rc::Rc;
@@ -116,6 +117,11 @@ impl<L: Writable> Player<L> {
 }
 
 impl Volume {
+    /// Names the present state.
+    pub fn mark(&mut self, name: &str) -> Result {
+        self.layout.mark(&self.state, &Label::new(name).unwrap())
+    }
+
     /// The volume's figures.
     pub fn status(&self) -> log::Status {
         self.state.borrow().status()

@@ -120,6 +120,8 @@ fn a_good_checksum_excuses_no_range_check() {
         (256, 1, 0..4),
         (mapping, 1, 0..64),
         (end - 3, 3, 4096..4160),
+        (end - 3, 3, 5824..5860),
+        (end - 3, 3, 5920..5956),
         (end - 3, 3, 6016..6104),
     ];
     let mut refused = 0;

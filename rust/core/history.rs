@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a volume tells of its past: its points, and the versions of a sector.
+
+use crate::{superblock::Label, units::DiscSector};
+use core::fmt;
+
+pub(crate) const NANOSECONDS: u64 = 1_000_000_000;
+
+/// The most versions that one step finds.
+const MAX_VERSIONS: usize = 48;
+
+/// A completed flush.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Point {
+    /// Counts from 1. Zero before the first flush.
+    pub number: u32,
+    /// The end of its summary.
+    pub end: DiscSector,
+    /// Seconds since 1970.
+    pub time: u64,
+    /// Sectors written to the volume up to it, modulo 2^32.
+    pub written: u32,
+    /// The point that it has reverted the volume to, or zero.
+    pub origin: u32,
+}
+
+/// A point with its name, which is empty unless it is a mark.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Named(pub Point, pub Label);
+
+impl Named {
+    /// Reads what `Display` shows.
+    pub fn parse(line: &str) -> Option<Self> {
+        let mut fields = line.splitn(6, ' ');
+        let point = Point {
+            number: fields.next()?.parse().ok()?,
+            end: DiscSector(fields.next()?.parse().ok()?),
+            time: fields.next()?.parse().ok()?,
+            written: fields.next()?.parse().ok()?,
+            origin: fields.next()?.parse().ok()?,
+        };
+        Some(Self(point, Label::new(fields.next().unwrap_or(""))?))
+    }
+}
+
+/// A line of the `history` attribute.
+impl fmt::Display for Named {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(point, name) = self;
+        write!(f, "{} {} {} ", point.number, point.end, point.time)?;
+        write!(f, "{} {} {}", point.written, point.origin, name.as_str())
+    }
+}
+
+/// Something that a sector has held.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version {
+    /// Where its data lies, or where writing had got to when it was zeroed.
+    pub at: DiscSector,
+    /// Whether it is data. On `log`, versions sort from the oldest on.
+    pub data: bool,
+}
+
+/// A search for the versions of a sector, from the newest back. It goes in short steps.
+#[derive(Clone, Copy)]
+pub struct Versions {
+    found: [Version; MAX_VERSIONS],
+    len: usize,
+    /// Where the next step begins. Zero before the first and after the last.
+    pub cursor: u64,
+}
+
+impl Default for Versions {
+    fn default() -> Self {
+        Self {
+            found: [Version::default(); MAX_VERSIONS],
+            len: 0,
+            cursor: 0,
+        }
+    }
+}
+
+impl Versions {
+    /// What the last step has found.
+    pub fn found(&self) -> &[Version] {
+        self.found.get(..self.len).unwrap_or_default()
+    }
+
+    /// Begins a step, and returns where.
+    pub(crate) fn begin(&mut self) -> u64 {
+        self.len = 0;
+        core::mem::take(&mut self.cursor)
+    }
+
+    /// Whether a step should end. There is room for what one more record says.
+    pub(crate) fn is_full(&self) -> bool {
+        self.len + 8 > MAX_VERSIONS
+    }
+
+    pub(crate) fn push(&mut self, at: DiscSector, data: bool) {
+        if let Some(slot) = self.found.get_mut(self.len) {
+            (*slot, self.len) = (Version { at, data }, self.len + 1);
+        }
+    }
+
+    /// Reads what `Display` shows.
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut this = Self::default();
+        for line in text.lines() {
+            match line.split_once(' ')? {
+                ("next", cursor) => this.cursor = cursor.parse().ok()?,
+                (kind, at) => this.push(DiscSector(at.parse().ok()?), kind == "data"),
+            }
+        }
+        Some(this)
+    }
+}
+
+/// The `versions` attribute.
+impl fmt::Display for Versions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for Version { at, data } in self.found() {
+            writeln!(f, "{} {at}", if *data { "data" } else { "zeros" })?;
+        }
+        writeln!(f, "next {}", self.cursor)
+    }
+}

@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The table of a log's points. Summaries and mapping records hold it, as they do the skip list.
+
+use crate::{
+    error::{check, Result},
+    history::{Named, Point},
+    host::{Host, NoMemory},
+    list::List,
+    superblock::{Label, Superblock},
+    units::{count, DiscSector, Divide},
+};
+
+/// A point in 20 bytes. Its end is zero while no record of it has been met.
+#[derive(Clone, Copy, Default)]
+struct Row {
+    end: DiscSector,
+    written: u32,
+    time: [u8; 8],
+    /// The index of its note, from 1.
+    note: u32,
+}
+
+/// What few points have.
+#[derive(Clone, Copy, Default)]
+struct Note {
+    origin: u32,
+    name: Label,
+}
+
+pub(super) struct Points<H: Host> {
+    /// By number.
+    rows: List<H, Row>,
+    notes: List<H, Note>,
+}
+
+impl<H: Host> Default for Points<H> {
+    fn default() -> Self {
+        Self {
+            rows: List::new(),
+            notes: List::new(),
+        }
+    }
+}
+
+/// Checks a point of the record at `at`, which knows the log up to `end`.
+pub(super) fn check_point(
+    point: &Point,
+    end: DiscSector,
+    at: DiscSector,
+    superblock: &Superblock,
+) -> Result {
+    let Point { number, origin, .. } = *point;
+    if number == 0 {
+        return Ok(());
+    }
+    let placed = point.end <= end && point.end.is_multiple(superblock.unit);
+    check(placed, at, "end of a point", point.end.0)?;
+    // Each point takes a unit, which bounds the table by the disc.
+    let most = (point.end - superblock.start).wholes(superblock.unit);
+    check(number <= most, at, "point number", number)?;
+    check(origin < number, at, "origin of a revert", origin)
+}
+
+impl<H: Host> Points<H> {
+    /// The number of the newest.
+    pub(super) fn newest(&self) -> u32 {
+        count(self.rows.len())
+    }
+
+    /// Adds a point. A commit that has ended more than once counts where it did so last.
+    pub(super) fn learn(
+        &mut self,
+        &Named(point, name): &Named,
+    ) -> core::result::Result<(), NoMemory> {
+        let Some(index) = (point.number as usize).checked_sub(1) else {
+            return Ok(());
+        };
+        if self.rows.get(index).is_some_and(|row| row.end >= point.end) {
+            return Ok(());
+        }
+        let noted = point.origin != 0 || name != Label::default();
+        self.rows
+            .reserve((index + 1).saturating_sub(self.rows.len()))?;
+        self.notes.reserve(noted.into())?;
+        while self.rows.len() <= index {
+            self.rows.push(Row::default())?;
+        }
+        if noted {
+            let origin = point.origin;
+            self.notes.push(Note { origin, name })?;
+        }
+        self.rows[index] = Row {
+            end: point.end,
+            written: point.written,
+            time: point.time.to_le_bytes(),
+            note: u32::from(noted) * count(self.notes.len()),
+        };
+        Ok(())
+    }
+
+    fn note(&self, row: &Row) -> Option<&Note> {
+        self.notes.get((row.note as usize).checked_sub(1)?)
+    }
+
+    pub(super) fn get(&self, number: u32) -> Option<Named> {
+        let row = self.rows.get((number as usize).checked_sub(1)?)?;
+        let Note { origin, name } = self.note(row).copied().unwrap_or_default();
+        let point = Point {
+            number,
+            end: row.end,
+            time: u64::from_le_bytes(row.time),
+            written: row.written,
+            origin,
+        };
+        (row.end.0 > 0).then_some(Named(point, name))
+    }
+
+    /// The newest point up to `number` whose note is `wanted`.
+    fn noted(&self, number: u32, wanted: impl Fn(&Note) -> bool) -> Option<Point> {
+        let rows = self.rows.get(..number as usize).unwrap_or(&self.rows);
+        let index = rows
+            .iter()
+            .rposition(|row| self.note(row).is_some_and(&wanted))?;
+        self.get(count(index) + 1).map(|named| named.0)
+    }
+
+    pub(super) fn marked(&self, name: &Label) -> Option<Point> {
+        self.noted(u32::MAX, |note| note.name == *name)
+    }
+
+    /// The newest revert up to the point `number`.
+    pub(super) fn revert_up_to(&self, number: u32) -> Option<Point> {
+        self.noted(number, |note| note.origin != 0)
+    }
+
+    /// The number of the first point that may end after `position`.
+    pub(super) fn first_after(&self, position: DiscSector) -> u32 {
+        let older = |row: &Row| row.end.0 > 0 && row.end <= position;
+        self.rows
+            .iter()
+            .rposition(older)
+            .map_or(1, |index| count(index) + 2)
+    }
+}

@@ -1,0 +1,49 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making an earlier point the present.
+
+use super::Log;
+use crate::{
+    drive::Drive,
+    error::{Error, Result},
+    host::Host,
+    layout::{Layout, Options, BUFFER_SECTORS},
+    superblock::Label,
+};
+use core::cell::RefCell;
+
+/// Appends a point at which the volume is as it was at `origin`, and returns its number. An end
+/// that is in doubt takes `force`, since the record gives up what lies there.
+pub fn revert<H: Host>(drive: &mut impl Drive, origin: u32, force: bool) -> Result<u32> {
+    let options = Options {
+        buffer_sectors: *BUFFER_SECTORS.start(),
+        ..Options::default()
+    };
+    // A volume whose present cannot be rebuilt would no longer attach.
+    let at = Some(origin);
+    Log::<H, _>::open(&mut *drive, &Options { at, ..options })?;
+
+    let (mut log, state) = Log::<H, _>::open(&mut *drive, &options)?;
+    state.status.recovery.check_end(force)?;
+    let (refusal, state) = (state.status.read_only, RefCell::new(state));
+    let writer = log
+        .writer
+        .as_mut()
+        .ok_or(refusal.unwrap_or(Error::NotWritable))?;
+    writer.note(
+        &mut log.disc,
+        &mut log.tables,
+        &state,
+        (Label::default(), origin),
+    )?;
+    writer.lower_anchor(&mut log.disc)?;
+    let number = state.borrow().status.point.number;
+    drop((log, state));
+
+    // This finds the revert, and so ends the log with a checkpoint that spares the next attach it.
+    let (mut log, state) = Log::<H, _>::open(drive, &options)?;
+    match log.close(&RefCell::new(state)) {
+        Ok(()) | Err(Error::Full) => Ok(number),
+        Err(error) => Err(error),
+    }
+}

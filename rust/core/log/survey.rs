@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where a log has what, and whether its superseded data is still right.
+
+use super::{
+    disc::Found,
+    summary::{checksum, table_slot, Entry},
+    Log, State,
+};
+use crate::{
+    drive::Drive,
+    error::Result,
+    host::{Host, Lock},
+    superblock::FRAME,
+    survey::{self, Areas, Extents, Survey, Use},
+    units::{DiscSector, Span},
+};
+
+impl<H: Host, D: Drive> Survey for Log<H, D> {
+    fn extents(&mut self, state: &State<H>, f: &mut Extents<'_>) -> Result {
+        state.map.extents(f);
+        Ok(())
+    }
+
+    fn areas(&mut self, state: &State<H>, f: &mut Areas<'_>) -> Result {
+        let superblock = &self.disc.superblock;
+        // Sessions lie before the head, with gaps between them that cannot be read.
+        f(Span::new(DiscSector(0), superblock.head), Use::Skipped);
+        survey::head(superblock, f);
+        f(
+            Span::new(superblock.start, state.described),
+            Use::Superseded,
+        );
+        state
+            .map
+            .extents(|span, at| f(Span::at(at, span.len()), Use::Live));
+        for run in self.disc.skips.runs() {
+            f(run.span, Use::Skipped);
+        }
+        Ok(())
+    }
+
+    /// The cursor is the end of the last summary that was found.
+    fn audit(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<DiscSector>,
+        cursor: &mut DiscSector,
+        wrong: &mut dyn FnMut(DiscSector),
+    ) -> Result {
+        let (disc, summary) = (&mut self.disc, &mut self.tables.scratch);
+        let superblock = disc.superblock;
+        let log = Span::new(superblock.start, state.with(|state| state.described));
+        for unit in span.intersect(log).split(superblock.unit) {
+            if disc.skips.usable_end(unit.end) < unit.end
+                || disc.summary_at(unit.end, false, summary)? != Found::Summary
+            {
+                continue;
+            }
+            let previous = summary.footer.previous;
+            if previous > log.start.max(*cursor) && disc.skips.usable_end(previous) == previous {
+                wrong(previous.back(1));
+            }
+            for entry in summary.entries() {
+                let Entry::Data(span, start) = entry else {
+                    continue;
+                };
+                let Some(table) = summary
+                    .table(start.floor(FRAME))
+                    .filter(|_| start >= *cursor)
+                else {
+                    continue;
+                };
+                let place = Span::at(start, span.len());
+                disc.load(place, false)?;
+                for (logical, at) in span.iter().zip(place.iter()) {
+                    let right = |data: &[u8]| {
+                        checksum::<H>(&superblock, data, logical, at) == table[table_slot(at)]
+                    };
+                    if disc.skips.next_usable(at) == at && !disc.confirm(at, right)? {
+                        wrong(at);
+                    }
+                }
+            }
+            *cursor = unit.end;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,205 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume of any layout, read without the driver. Nothing here can write to it.
+
+mod conveyor;
+mod plan;
+mod sweep;
+
+pub use plan::Plan;
+pub use sweep::{Findings, Progress};
+
+use crate::Process;
+use conveyor::Conveyor;
+use optiblk_core::{
+    drive::{Drive, Medium},
+    error::{Error, Result},
+    history::{Named, Versions},
+    layout::{Contents, Front, Options, Status},
+    log,
+    mdt::Mdt,
+    plain::Plain,
+    slip::Slip,
+    superblock::Method,
+    survey::{Areas, Extents, Survey},
+    units::{DiscSector, LogicalSector, Span},
+};
+use std::cell::RefCell;
+
+/// Both halves of a volume. The methods are those of the core's traits.
+trait Volume {
+    fn status(&self) -> Status;
+    fn read(&mut self, span: Span<LogicalSector>, out: &mut [u8]) -> Result;
+    fn point_from(&self, number: u32) -> Result<Option<Named>>;
+    fn versions(&mut self, sector: LogicalSector, search: &mut Versions) -> Result;
+    fn extents(&mut self, f: &mut Extents<'_>) -> Result;
+    fn guesses(&self, f: &mut Extents<'_>);
+    fn areas(&mut self, f: &mut Areas<'_>) -> Result;
+    fn audit(
+        &mut self,
+        span: Span<DiscSector>,
+        cursor: &mut DiscSector,
+        wrong: &mut dyn FnMut(DiscSector),
+    ) -> Result;
+}
+
+impl<L: Survey> Volume for (L, RefCell<L::Front>) {
+    fn status(&self) -> Status {
+        self.1.borrow().describe()
+    }
+
+    fn read(&mut self, span: Span<LogicalSector>, mut out: &mut [u8]) -> Result {
+        self.0.read(&self.1, span, &mut out)
+    }
+
+    fn point_from(&self, number: u32) -> Result<Option<Named>> {
+        self.1.borrow().point_from(number)
+    }
+
+    fn versions(&mut self, sector: LogicalSector, search: &mut Versions) -> Result {
+        self.0.versions(&self.1, sector, search)
+    }
+
+    fn extents(&mut self, f: &mut Extents<'_>) -> Result {
+        self.0.extents(self.1.get_mut(), f)
+    }
+
+    fn guesses(&self, f: &mut Extents<'_>) {
+        self.0.guesses(&self.1.borrow(), f);
+    }
+
+    fn areas(&mut self, f: &mut Areas<'_>) -> Result {
+        self.0.areas(self.1.get_mut(), f)
+    }
+
+    fn audit(
+        &mut self,
+        span: Span<DiscSector>,
+        cursor: &mut DiscSector,
+        wrong: &mut dyn FnMut(DiscSector),
+    ) -> Result {
+        self.0.audit(&self.1, span, cursor, wrong)
+    }
+}
+
+fn boxed<L: Survey + 'static>((layout, front): (L, L::Front)) -> Box<dyn Volume> {
+    Box::new((layout, RefCell::new(front)))
+}
+
+fn load(mut drive: Conveyor, options: &Options) -> Result<Box<dyn Volume>> {
+    let medium = drive.medium()?;
+    let contents = Contents::probe::<Process>(&mut drive, &medium)?;
+    contents.check(options)?;
+    match contents {
+        Contents::Ours(superblock, recorded) => match superblock.method {
+            Method::Log => {
+                log::Scan::<Process, _>::new(drive, medium, (superblock, recorded), options)?
+                    .finish(options)
+                    .map(boxed)
+            }
+            Method::Slip => Slip::<Process, _>::open(drive, options).map(boxed),
+            Method::Mdt => Mdt::<Process, _>::open(drive, options).map(boxed),
+        },
+        Contents::Plain => Plain::<Process, _>::open(drive, medium).map(boxed),
+    }
+}
+
+/// An open volume.
+pub struct Archive {
+    volume: Box<dyn Volume>,
+    conveyor: Conveyor,
+    /// What it lies on.
+    pub medium: Medium,
+    /// The [`Error::Truncated`] that a salvage has gone on past.
+    pub truncated: Option<Error>,
+}
+
+impl Archive {
+    /// Opens the volume as attach would.
+    pub fn open(drive: Box<dyn Drive>, options: &Options) -> Result<Self> {
+        let mut conveyor = Conveyor::new(drive)?;
+        let (volume, truncated) = match load(conveyor.clone(), options) {
+            Err(truncated @ Error::Truncated { wanted, .. }) if options.salvage => {
+                conveyor.extend(DiscSector(wanted));
+                match load(conveyor.clone(), options) {
+                    Err(Error::Unfinished) => return Err(truncated),
+                    volume => (volume?, Some(truncated)),
+                }
+            }
+            volume => (volume?, None),
+        };
+        Ok(Self {
+            volume,
+            medium: conveyor.medium()?,
+            conveyor,
+            truncated,
+        })
+    }
+
+    /// Opens all that is left of the volume, `at` a point or at present.
+    pub fn salvage(drive: Box<dyn Drive>, at: Option<u32>) -> Result<Self> {
+        let options = Options {
+            salvage: true,
+            at,
+            ..Options::default()
+        };
+        Self::open(drive, &options)
+    }
+
+    /// Its figures.
+    pub fn status(&self) -> Status {
+        self.volume.status()
+    }
+
+    /// Its size in sectors.
+    pub fn sectors(&self) -> u32 {
+        let status = self.status();
+        status
+            .outline()
+            .map_or(self.medium.recorded.0, |volume| volume.superblock.sectors)
+    }
+
+    /// Whether sectors may be missing or out of date, and nothing says which.
+    pub fn is_in_doubt(&self) -> bool {
+        self.truncated.is_some()
+            || self
+                .status()
+                .outline()
+                .is_some_and(|volume| volume.in_doubt)
+    }
+
+    /// What opening has found amiss, in words.
+    pub fn notices(&self) -> Vec<String> {
+        let status = self.status();
+        let notice = status
+            .outline()
+            .and_then(|volume| volume.notice.map(ToString::to_string));
+        let truncated = self
+            .truncated
+            .map(|error| format!("{error}, so the newest writes may be missing"));
+        truncated.into_iter().chain(notice).collect()
+    }
+
+    /// Its points, from the oldest on.
+    pub fn points(&self) -> Result<Vec<Named>> {
+        let (mut points, mut number) = (Vec::new(), 1);
+        while let Some(point) = self.volume.point_from(number)? {
+            number = point.0.number + 1;
+            points.push(point);
+        }
+        Ok(points)
+    }
+
+    /// Does the next step of a search for the versions of `sector`.
+    pub fn versions(&mut self, sector: LogicalSector, search: &mut Versions) -> Result {
+        self.volume.versions(sector, search)
+    }
+
+    /// What each sector of the disc is for.
+    pub fn plan(&mut self) -> Result<Plan> {
+        let mut plan = Plan::default();
+        self.volume
+            .areas(&mut |span, purpose| plan.paint(span, purpose))?;
+        Ok(plan)
+    }
+}

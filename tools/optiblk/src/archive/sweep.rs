@@ -1,0 +1,329 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading a volume in the order of its disc: to check it, or to copy it.
+
+use super::{conveyor::LOAD, Archive, Plan};
+use anyhow::Result;
+use optiblk_core::{
+    drive::Drive,
+    error::Error,
+    layout::{Status, MAX_REQUEST},
+    survey::Use,
+    units::{bytes, Address, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+};
+use std::io::Write;
+
+/// A stream is put in order in this many sectors of memory: 256 MiB.
+const WINDOW: u32 = 128 * 1024;
+
+/// The most loads of spares that are kept at hand, so that the head need not go there for each.
+const SPARE_LOADS: usize = 256;
+
+/// Sectors in a read of data that may not be there.
+const GUESS: u32 = 32;
+
+/// Takes the sectors that are done, and all that there are.
+pub type Progress<'a> = dyn FnMut(u64, u64) + 'a;
+
+/// Takes data of the volume.
+type Output<'a> = dyn FnMut(LogicalSector, &[u8]) -> Result<()> + 'a;
+
+/// What a sweep has found. Each list is in order.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Findings {
+    /// Sectors of the volume that are lost.
+    pub damaged: Vec<Span<LogicalSector>>,
+    /// Those that were copied from where they most likely lie, without a record or a checksum.
+    pub guessed: Vec<Span<LogicalSector>>,
+    /// Sectors of the disc that cannot be read.
+    pub unreadable: Vec<Span<DiscSector>>,
+    /// Those that are unreadable or wrong, and hold earlier versions or records of a `log`.
+    pub history: Vec<Span<DiscSector>>,
+}
+
+/// Adds `span` to a list that will be put in order later.
+fn add<A: Address>(list: &mut Vec<Span<A>>, span: Span<A>) {
+    match list.last_mut() {
+        Some(last) if last.end == span.start => last.end = span.end,
+        _ => list.push(span),
+    }
+}
+
+fn tidy<A: Address>(list: &mut Vec<Span<A>>) {
+    list.sort_by_key(|span| span.start);
+    list.dedup_by(|next, last| {
+        let joins = next.start <= last.end;
+        last.end = if joins {
+            last.end.max(next.end)
+        } else {
+            last.end
+        };
+        joins
+    });
+}
+
+/// Sectors of the volume, and where they lie.
+type Extent = (Span<LogicalSector>, DiscSector);
+
+/// Adds an extent, in pieces that cross no multiple of `most` on the disc and no window.
+fn add_extent(list: &mut Vec<Extent>, (mut span, mut at): Extent, most: u32) {
+    while !span.is_empty() {
+        let len = span
+            .len()
+            .min(most - at.0 % most)
+            .min(WINDOW - span.start.0 % WINDOW);
+        let inside = at.0 % most > 0 && span.start.0 % WINDOW > 0;
+        match list.last_mut() {
+            Some((last, from)) if inside && last.end == span.start && *from + last.len() == at => {
+                last.end = last.end + len
+            }
+            _ => list.push((Span::at(span.start, len), at)),
+        }
+        (span.start, at) = (span.start + len, at + len);
+    }
+}
+
+struct Sweep<'a> {
+    archive: &'a mut Archive,
+    plan: Plan,
+    /// Both in logical order.
+    extents: Vec<Extent>,
+    guesses: Vec<Extent>,
+    /// The loads that stay.
+    spares: Vec<DiscSector>,
+    findings: Findings,
+    buffer: Vec<u8>,
+    done: u64,
+    progress: &'a mut Progress<'a>,
+}
+
+impl<'a> Sweep<'a> {
+    fn new(archive: &'a mut Archive, progress: &'a mut Progress<'a>) -> Result<Self> {
+        let (mut extents, mut guesses) = (Vec::new(), Vec::new());
+        archive
+            .volume
+            .extents(&mut |span, at| add_extent(&mut extents, (span, at), MAX_REQUEST))?;
+        archive
+            .volume
+            .guesses(&mut |span, at| add_extent(&mut guesses, (span, at), GUESS));
+        let mut this = Self {
+            plan: archive.plan()?,
+            archive,
+            extents,
+            guesses,
+            spares: Vec::new(),
+            findings: Findings::default(),
+            buffer: vec![0; bytes(MAX_REQUEST)],
+            done: 0,
+            progress,
+        };
+        if let Status::Mdt(status) = this.archive.status() {
+            for load in status.geometry.spares.split(LOAD) {
+                let spared = |purpose| purpose == Use::Spared;
+                if this.spares.len() < SPARE_LOADS && this.load(load, spared)? > 0 {
+                    this.spares.push(load.start.floor(LOAD));
+                }
+            }
+        }
+        Ok(this)
+    }
+
+    /// Reads the `wanted` areas of one load, and returns their size.
+    fn load(&mut self, load: Span<DiscSector>, wanted: impl Fn(Use) -> bool) -> Result<u32> {
+        let mut spans = Vec::new();
+        for (area, _) in self
+            .plan
+            .within(load)
+            .filter(|&(_, purpose)| wanted(purpose))
+        {
+            add(&mut spans, area);
+        }
+        for &span in &spans {
+            self.archive.conveyor.load(span, |failed, error| {
+                // Parts of a head are never written.
+                let in_head = self
+                    .plan
+                    .within(failed)
+                    .all(|(_, purpose)| purpose == Use::Records);
+                if !(in_head && error.is_blank_check()) {
+                    add(&mut self.findings.unreadable, failed);
+                }
+            })?;
+        }
+        Ok(spans.iter().map(|span| span.len()).sum())
+    }
+
+    fn unload(&self, load: Span<DiscSector>) {
+        if !self.spares.contains(&load.start) {
+            self.archive.conveyor.drop_load(load.start);
+        }
+    }
+
+    /// Passes on what can be read of `rest`.
+    fn read(&mut self, mut rest: Span<LogicalSector>, out: &mut Output<'_>) -> Result<()> {
+        let mut span = rest;
+        while !rest.is_empty() {
+            let data = &mut self.buffer[..bytes(span.len())];
+            match self.archive.volume.read(span, data) {
+                Ok(()) => out(span.start, data)?,
+                Err(error) => {
+                    let first_lost = match error {
+                        Error::Damaged(sector) if span.contains(sector) => sector,
+                        Error::Drive(error) if error.is_local() => span.start + span.len() / 2,
+                        error => return Err(error.into()),
+                    };
+                    if first_lost > span.start {
+                        span.end = first_lost;
+                        continue;
+                    }
+                    span.end = span.start + 1;
+                    add(&mut self.findings.damaged, span);
+                }
+            }
+            rest.start = span.end;
+            span = rest;
+        }
+        Ok(())
+    }
+
+    /// Passes on the data in `window`, in the order of the disc.
+    fn copy(&mut self, window: Span<LogicalSector>, out: &mut Output<'_>) -> Result<()> {
+        let share = |list: &[Extent]| {
+            let first = |sector| list.partition_point(|(span, _)| span.start < sector);
+            list[first(window.start)..first(window.end)].to_vec()
+        };
+        let (mut extents, guesses) = (share(&self.extents), share(&self.guesses));
+        let all = self
+            .extents
+            .iter()
+            .chain(&self.guesses)
+            .map(|(span, _)| u64::from(span.len()))
+            .sum();
+        extents.sort_by_key(|&(_, at)| at);
+        for group in extents.chunk_by(|one, next| one.1.floor(LOAD) == next.1.floor(LOAD)) {
+            let load = Span::at(group[0].1.floor(LOAD), LOAD);
+            self.load(load, |purpose| {
+                matches!(purpose, Use::Live | Use::Superseded | Use::Spared)
+            })?;
+            for &(span, _) in group {
+                self.read(span, out)?;
+                self.done += u64::from(span.len());
+            }
+            self.unload(load);
+            (self.progress)(self.done, all);
+        }
+        for extent in guesses {
+            self.guess(extent, out)?;
+            self.done += u64::from(extent.0.len());
+            (self.progress)(self.done, all);
+        }
+        Ok(())
+    }
+
+    /// Passes on what seems to be data in an extent that no record vouches for.
+    fn guess(&mut self, (span, at): Extent, out: &mut Output<'_>) -> Result<()> {
+        let grain = self.archive.medium.grain;
+        let whole = Span::new(at.floor(grain), (at + span.len()).ceil(grain));
+        let data = &mut self.buffer[..bytes(whole.len())];
+        match self.archive.conveyor.read(whole.start, data, false) {
+            Err(error) if error.is_local() => return Ok(()),
+            result => result?,
+        }
+        for (sector, data) in span
+            .iter()
+            .zip(data[bytes(at - whole.start)..].chunks(SECTOR_BYTES))
+        {
+            if data.iter().any(|&byte| byte != 0) {
+                add(&mut self.findings.guessed, Span::at(sector, 1));
+                out(sector, data)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check(&mut self) -> Result<()> {
+        let recorded = |purpose| !matches!(purpose, Use::Spare | Use::Skipped | Use::Free);
+        let disc = Span::new(DiscSector(0), self.plan.end().ceil(LOAD));
+        let areas = self
+            .plan
+            .within(disc)
+            .filter(|&(_, purpose)| recorded(purpose));
+        let all = areas.map(|(area, _)| u64::from(area.len())).sum();
+        let mut extents = std::mem::take(&mut self.extents);
+        extents.sort_by_key(|&(_, at)| at);
+        let (mut extents, mut cursor) = (extents.into_iter().peekable(), DiscSector(0));
+        let mut wrong = Vec::new();
+        for load in disc.split(LOAD) {
+            self.done += u64::from(self.load(load, recorded)?);
+            while let Some((span, _)) = extents.next_if(|&(_, at)| at < load.end) {
+                self.read(span, &mut |_, _| Ok(()))?;
+            }
+            self.archive.volume.audit(load, &mut cursor, &mut |at| {
+                add(&mut wrong, Span::at(at, 1))
+            })?;
+            self.unload(load);
+            (self.progress)(self.done, all);
+        }
+        let areas = wrong
+            .iter()
+            .chain(&self.findings.unreadable)
+            .flat_map(|&span| self.plan.within(span));
+        let history = areas.filter(|&(_, purpose)| purpose == Use::Superseded);
+        self.findings.history = history.map(|(area, _)| area).collect();
+        Ok(())
+    }
+
+    fn finish(self) -> Findings {
+        let mut found = self.findings;
+        self.spares
+            .iter()
+            .for_each(|&at| self.archive.conveyor.drop_load(at));
+        tidy(&mut found.damaged);
+        tidy(&mut found.guessed);
+        tidy(&mut found.unreadable);
+        tidy(&mut found.history);
+        found
+    }
+}
+
+impl Archive {
+    /// Reads all that is recorded, and verifies what the layout can.
+    pub fn check(&mut self, progress: &mut Progress<'_>) -> Result<Findings> {
+        let mut progress = |done, all| progress(done, all);
+        let mut sweep = Sweep::new(self, &mut progress)?;
+        sweep.check()?;
+        Ok(sweep.finish())
+    }
+
+    /// Calls `out` on the volume's data, in the order of the disc. The rest is zeros or lost.
+    pub fn export(
+        &mut self,
+        mut out: impl FnMut(LogicalSector, &[u8]) -> Result<()>,
+        progress: &mut Progress<'_>,
+    ) -> Result<Findings> {
+        let (all, mut progress) = (Span::at(LogicalSector(0), self.sectors()), |done, all| {
+            progress(done, all)
+        });
+        let mut sweep = Sweep::new(self, &mut progress)?;
+        sweep.copy(all, &mut out)?;
+        Ok(sweep.finish())
+    }
+
+    /// Writes the whole volume in its own order, with zeros for what is lost.
+    pub fn stream(&mut self, out: &mut dyn Write, progress: &mut Progress<'_>) -> Result<Findings> {
+        let (all, mut progress) = (Span::at(LogicalSector(0), self.sectors()), |done, all| {
+            progress(done, all)
+        });
+        let mut sweep = Sweep::new(self, &mut progress)?;
+        for start in (0..all.end.0).step_by(WINDOW as usize).map(LogicalSector) {
+            let window = Span::at(start, WINDOW).intersect(all);
+            let mut memory = vec![0; bytes(window.len())];
+            sweep.copy(window, &mut |sector, data| {
+                memory[bytes(sector - start)..][..data.len()].copy_from_slice(data);
+                Ok(())
+            })?;
+            out.write_all(&memory)?;
+        }
+        Ok(sweep.finish())
+    }
+}

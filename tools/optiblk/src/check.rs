@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `optiblk check`, and the words for what it and `export` find.
+
+use crate::{output, size, target::Target};
+use anyhow::{Context, Result};
+use clap::Args;
+use optiblk::archive::{Archive, Findings};
+use optiblk_core::units::{self, Address, Span};
+use serde_json::{json, Value};
+use std::{
+    fmt::Display,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+
+/// The statuses of fsck: errors left uncorrected, an operational error, and a mistake in the arguments.
+const DAMAGED: u8 = 4;
+const FAILED: u8 = 8;
+pub(crate) const USAGE: u8 = 16;
+
+#[derive(Args)]
+pub(crate) struct Command {
+    /// An optical drive, another block device or an image file
+    target: PathBuf,
+    /// Print a JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+/// Opens what is left of the volume at `path`.
+pub(crate) fn open(path: &Path, at: Option<u32>) -> Result<Archive> {
+    let drive = Target::new(path)?.open_to_read()?;
+    Ok(output::spin(format!("reading {}", path.display()), || {
+        Archive::salvage(drive, at)
+    })?)
+}
+
+/// Reads all of it.
+pub(crate) fn sweep(path: &Path, archive: &mut Archive) -> Result<Findings> {
+    archive.check(&mut output::sectors(format!("reading {}", path.display())))
+}
+
+fn ends<A: Address>(span: &Span<A>) -> (A, A) {
+    (span.start, span.start + (span.len() - 1))
+}
+
+fn total<A: Address>(spans: &[Span<A>]) -> u64 {
+    spans.iter().map(|span| units::size(span.len())).sum()
+}
+
+/// A line that says `what` these sectors are, and then their ranges, unless there are none.
+pub(crate) fn ranges<A: Address + Display>(what: &str, spans: &[Span<A>]) -> Option<String> {
+    let range = |span: &Span<A>| match ends(span) {
+        (first, last) if first == last => first.to_string(),
+        (first, last) => format!("{first}-{last}"),
+    };
+    let lines: String = spans
+        .chunks(5)
+        .map(|line| {
+            format!(
+                "\n  {}",
+                line.iter().map(range).collect::<Vec<_>>().join(" ")
+            )
+        })
+        .collect();
+    (!spans.is_empty()).then(|| format!("{} {what}:{lines}", size::human(total(spans))))
+}
+
+fn list<A: Address>(spans: &[Span<A>], number: impl Fn(A) -> u32) -> Value {
+    let object = |(first, last)| json!({"first": number(first), "last": number(last)});
+    spans.iter().map(ends).map(object).collect()
+}
+
+impl Command {
+    pub(crate) fn run(self) -> ExitCode {
+        match self
+            .check()
+            .with_context(|| self.target.display().to_string())
+        {
+            Ok(true) => ExitCode::SUCCESS,
+            Ok(false) => DAMAGED.into(),
+            Err(error) => {
+                output::tell(format_args!("{error:#}"));
+                FAILED.into()
+            }
+        }
+    }
+
+    /// Returns whether the volume is sound.
+    fn check(&self) -> Result<bool> {
+        let mut archive = open(&self.target, None)?;
+        let found = sweep(&self.target, &mut archive)?;
+        let status = archive.status();
+        let volume = status.outline();
+        let records = volume.is_some_and(|volume| volume.records_damaged);
+        let sound = found.damaged.is_empty()
+            && found.history.is_empty()
+            && !archive.is_in_doubt()
+            && !records;
+        if self.json {
+            let report = json!({
+                "target": self.target.to_string_lossy(),
+                "layout": volume.map_or("plain", |volume| volume.superblock.method.name()),
+                "label": volume.map(|volume| volume.superblock.label.as_str()),
+                "sound": sound,
+                "in_doubt": archive.is_in_doubt(),
+                "notices": archive.notices(),
+                "damaged_bytes": total(&found.damaged),
+                "damaged": list(&found.damaged, |sector| sector.0),
+                "damaged_history": list(&found.history, |at| at.0),
+                "unreadable": list(&found.unreadable, |at| at.0),
+            });
+            return output::print(format_args!("{report:#}")).map(|()| sound);
+        }
+        let verdict = match (sound, volume) {
+            (true, Some(_)) => "no damage to the volume",
+            (true, None) => "all of it can be read; a foreign disc has no checksums to verify",
+            (false, _) if found.damaged.is_empty() && !archive.is_in_doubt() => {
+                "damaged, but the present contents are whole"
+            }
+            (false, _) => "damaged; 'optiblk export' saves what is left",
+        };
+        let lists = [
+            ranges(
+                "of the volume are damaged, in these of its sectors",
+                &found.damaged,
+            ),
+            ranges(
+                "of earlier versions and records are damaged, in these disc sectors",
+                &found.history,
+            ),
+            ranges("cannot be read, in these disc sectors", &found.unreadable),
+        ];
+        for line in archive
+            .notices()
+            .into_iter()
+            .chain(lists.into_iter().flatten())
+        {
+            output::print(line)?;
+        }
+        output::print(format_args!("{}: {verdict}", self.target.display())).map(|()| sound)
+    }
+}

@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `optiblk history`.
+
+mod sector;
+
+use crate::{device::Device, output, size, target::Target};
+use anyhow::{bail, Context, Result};
+use clap::Args;
+use optiblk::archive::Archive;
+use optiblk_core::{
+    history::{Named, Version, Versions},
+    layout::Status,
+    units::{self, LogicalSector},
+};
+use serde_json::{json, Value};
+use std::path::{Path, PathBuf};
+
+#[derive(Args)]
+pub(crate) struct Command {
+    /// /dev/optiblkN, or a drive, block device or image file, attached or not
+    #[arg(value_name = "DEVICE|TARGET")]
+    path: PathBuf,
+    /// List the versions of this sector of the volume, counted in 2,048 bytes from 0
+    #[arg(long, value_name = "N")]
+    sector: Option<u32>,
+    /// Print a JSON array
+    #[arg(long)]
+    json: bool,
+}
+
+/// The driver knows an attached volume best, and alone may use its drive.
+enum Source {
+    Attached(Device),
+    Detached(Box<Archive>),
+}
+
+impl Source {
+    fn open(path: &Path) -> Result<Self> {
+        if let Some(device) = Device::present_on(path)? {
+            return Ok(Self::Attached(device));
+        }
+        let drive = Target::new(&Device::target_of(path)?)?.open_to_read()?;
+        let archive = output::spin(format!("reading {}", path.display()), || {
+            Archive::salvage(drive, None)
+        })?;
+        output::tell_all(path, archive.notices());
+        Ok(Self::Detached(archive.into()))
+    }
+
+    fn is_slip(&self) -> Result<bool> {
+        Ok(match self {
+            Self::Attached(device) => device.item.get("status")?.starts_with("layout=slip"),
+            Self::Detached(archive) => matches!(archive.status(), Status::Slip(_)),
+        })
+    }
+
+    fn points(&self) -> Result<Vec<Named>> {
+        match self {
+            Self::Attached(device) => device.points(1),
+            Self::Detached(archive) => Ok(archive.points()?),
+        }
+    }
+
+    /// Newest first, but for the order within a step on `log`.
+    fn versions(&mut self, sector: u32, path: &Path) -> Result<Vec<Version>> {
+        let (mut all, mut search, mut first) = (Vec::new(), Versions::default(), None);
+        let bar = output::share(format!("searching {}", path.display()));
+        loop {
+            match self {
+                Self::Attached(device) => search = device.versions(sector, search.cursor)?,
+                Self::Detached(archive) if sector >= archive.sectors() => {
+                    bail!(
+                        "expected a sector of the volume, from 0 to {}",
+                        archive.sectors() - 1
+                    )
+                }
+                Self::Detached(archive) => archive.versions(LogicalSector(sector), &mut search)?,
+            }
+            all.extend(search.found());
+            let whole = *first.get_or_insert(search.cursor);
+            bar.set_length(whole);
+            bar.set_position(whole.saturating_sub(search.cursor));
+            if search.cursor == 0 {
+                return Ok(all);
+            }
+        }
+    }
+}
+
+/// The name and the origin of a point, in words.
+fn note(Named(point, name): &Named) -> String {
+    match point.origin {
+        0 => output::plain(name.as_str()),
+        origin => format!("(reverted to {origin})"),
+    }
+}
+
+fn name(Named(_, name): &Named) -> Value {
+    Some(name.as_str()).filter(|name| !name.is_empty()).into()
+}
+
+fn origin(Named(point, _): &Named) -> Value {
+    Some(point.origin).filter(|&origin| origin > 0).into()
+}
+
+impl Command {
+    pub(crate) fn run(self) -> Result<()> {
+        output::print(
+            self.text()
+                .with_context(|| self.path.display().to_string())?,
+        )
+    }
+
+    fn text(&self) -> Result<String> {
+        let mut source = Source::open(&self.path)?;
+        let lines = match (self.sector, source.is_slip()?) {
+            (None, true) => {
+                bail!("a slip volume has no points; --sector lists the versions of a sector")
+            }
+            (None, false) => return Ok(self.points(&source.points()?)),
+            (Some(sector), true) => sector::of_slip(source.versions(sector, &self.path)?),
+            // The points come second, so that they cover what was flushed during the search.
+            (Some(sector), false) => {
+                sector::of_log(source.versions(sector, &self.path)?, &source.points()?)
+            }
+        };
+        Ok(if self.json {
+            format!("{:#}", sector::json(&lines))
+        } else {
+            sector::table(&lines)
+        })
+    }
+
+    fn points(&self, points: &[Named]) -> String {
+        let before = [0]
+            .into_iter()
+            .chain(points.iter().map(|Named(point, _)| point.written));
+        let rows = points
+            .iter()
+            .zip(before)
+            .map(|(named, before)| (named, units::size(named.0.written.wrapping_sub(before))));
+        if self.json {
+            let object = |(named, written): (&Named, u64)| {
+                json!({
+                    "point": named.0.number,
+                    "time": named.0.time,
+                    "written_bytes": written,
+                    "name": name(named),
+                    "reverted_to": origin(named),
+                })
+            };
+            return format!("{:#}", rows.map(object).collect::<Value>());
+        } else if points.is_empty() {
+            return "nothing has been flushed to this volume yet".into();
+        }
+        let row = |(named, written): (&Named, u64)| {
+            [
+                named.0.number.to_string(),
+                output::time(named.0.time),
+                size::human(written),
+                note(named),
+            ]
+        };
+        output::table(["POINT", "TIME", "WRITTEN", "NAME"], rows.map(row))
+    }
+}

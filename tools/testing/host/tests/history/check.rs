@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checking a whole disc.
+
+use crate::{
+    export::{layouts, position, written},
+    *,
+};
+use optiblk_core::{superblock::Method, survey::Use, units::DiscSector};
+use optiblk_sim::Damage;
+
+#[test]
+fn defects_that_were_worked_around_are_no_damage() {
+    for (method, kind) in layouts() {
+        let (rig, _) = written(method, kind, 20_000, &workload(4, SECTORS, 100));
+        let found = check(&rig);
+        assert_eq!(
+            (found.damaged, found.history),
+            (vec![], vec![]),
+            "{method:?} on {kind:?}"
+        );
+        assert_eq!(
+            check(&written(method, kind, 0, &workload(4, SECTORS, 100)).0),
+            Findings::default(),
+            "{method:?} on {kind:?}"
+        );
+    }
+    KINDS
+        .into_iter()
+        .for_each(|kind| assert_eq!(check(&Story::random(kind, 5).rig).history, []));
+}
+
+#[test]
+fn damage_to_an_earlier_version_is_told_from_damage_to_the_volume() {
+    for (method, kind) in layouts().filter(|&(method, _)| method != Method::Mdt) {
+        for damage in [Damage::Unreadable, Damage::Corrupt] {
+            let (rig, _) = written(
+                method,
+                kind,
+                0,
+                &[Op::Write(0, 600), Op::Flush, Op::Write(0, 600)],
+            );
+            let at = position(&rig, 300, 1);
+            rig.damage(at, 1, damage);
+            let found = check(&rig);
+            let history = numbers(&found.history, |at| at.0);
+            assert!(
+                history.contains(&at) && history.len() <= 32 && found.damaged.is_empty(),
+                "{method:?} {kind:?} {found:?}"
+            );
+            assert_eq!(found.unreadable.is_empty(), damage == Damage::Corrupt);
+        }
+    }
+}
+
+#[test]
+fn a_summary_that_has_become_zeros_is_found() {
+    let story = Story::random(Kind::Disk, 5);
+    let at = points(&story.rig)[7].0.end.0 - 1;
+    story.rig.poke(at, &[0; 2048]);
+    assert_eq!(
+        check(&story.rig),
+        Findings {
+            history: vec![Span::at(DiscSector(at), 1)],
+            ..Findings::default()
+        }
+    );
+}
+
+#[test]
+fn the_head_passes_once() {
+    let ops = Vec::from_iter((0..4000).map(|index| {
+        if index % 50 == 49 {
+            Op::Flush
+        } else {
+            Op::Write(index * 617 % 997, 2)
+        }
+    }));
+    for (method, kind) in [
+        (Method::Log, Kind::Dvd),
+        (Method::Mdt, Kind::MDT[3]),
+        (Method::Slip, Kind::SLIP[0]),
+    ] {
+        let (rig, _) = written(method, kind, 0, &ops);
+        let mut archive = archive(&rig, None);
+        let plan = archive.plan().unwrap();
+        let areas = plan.within(Span::new(DiscSector(0), plan.end()));
+        let recorded: u32 = areas
+            .filter(|(_, purpose)| *purpose <= Use::Spared)
+            .map(|(area, _)| area.len())
+            .sum();
+        let before = rig.stats();
+        archive.check(&mut |_, _| ()).unwrap();
+        assert!(
+            rig.stats().seeks - before.seeks <= 8,
+            "{method:?}: {}",
+            rig.stats().seeks - before.seeks
+        );
+        assert!(
+            (rig.stats().sectors_read - before.sectors_read).abs_diff(recorded.into()) <= 320,
+            "{method:?}"
+        );
+    }
+}

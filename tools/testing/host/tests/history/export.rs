@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Export of every layout, whole, damaged and truncated.
+
+use crate::*;
+use optiblk_core::{
+    error::Error,
+    format::{format, Plan, Share},
+    slip::{Choices, Overwrite},
+    superblock::Method,
+};
+use optiblk_sim::Damage;
+use optiblk_testing::{pattern, MdtVolume, Player, SlipVolume, Writable};
+
+pub(crate) fn layouts() -> impl Iterator<Item = (Method, Kind)> {
+    let log = KINDS.map(|kind| (Method::Log, kind));
+    log.into_iter()
+        .chain(Kind::SLIP.map(|kind| (Method::Slip, kind)))
+        .chain(Kind::MDT.map(|kind| (Method::Mdt, kind)))
+}
+
+/// A volume to which `ops` have been done.
+pub(crate) fn written(
+    method: Method,
+    kind: Kind,
+    defects_per_million: u32,
+    ops: &[Op],
+) -> (Rig, Model) {
+    fn run<L: Writable>(volume: Result<Player<L>>, model: &mut Model, ops: &[Op]) {
+        let mut volume = volume.unwrap();
+        model
+            .run(&mut volume, ops)
+            .and_then(|()| volume.close())
+            .unwrap();
+    }
+    let slip = method == Method::Slip;
+    // A disk's defects are longer than data may slip, and a CD's are counted by the sector.
+    let defects = match kind {
+        Kind::Disk if slip => 0,
+        _ if kind.unit() == 1 => defects_per_million / 16,
+        _ => defects_per_million,
+    };
+    let (rig, mut model) = (Rig::blank(kind, 64 * MIB, defects, 1), Model::new(SECTORS));
+    let plan = Plan {
+        method: Some(method),
+        sectors: Some(SECTORS),
+        spares: slip.then_some(Share::Sectors(30 * MIB)),
+        slip: Choices {
+            overwrite: slip.then_some(Overwrite::Relocate),
+            ..Choices::default()
+        },
+        ..Plan::default()
+    };
+    format::<TestHost>(&mut rig.device(), &plan).unwrap();
+    let options = Options::default();
+    match method {
+        Method::Log => run(Volume::open(&rig, &options), &mut model, ops),
+        Method::Slip => run(SlipVolume::open(&rig, &options), &mut model, ops),
+        Method::Mdt => run(MdtVolume::open(&rig, &options), &mut model, ops),
+    }
+    (rig, model)
+}
+
+/// The last position that has this version of a sector.
+pub(crate) fn position(rig: &Rig, sector: u32, version: u32) -> u32 {
+    (0..64 * MIB)
+        .rfind(|&at| rig.peek(at, 1) == pattern(sector, 1, version))
+        .unwrap()
+}
+
+#[test]
+fn every_layout_is_exported_and_streamed_as_the_driver_reads_it() {
+    for (method, kind) in layouts() {
+        let (rig, model) = written(method, kind, 20_000, &workload(4, SECTORS, 100));
+        let (written, mut archive, mut stream) =
+            (rig.stats().sectors_written, archive(&rig, None), Vec::new());
+        let (image, found) = export(&mut archive);
+        assert!(image == model.image(), "{method:?} on {kind:?}");
+        assert_eq!((found, archive.is_in_doubt()), (Findings::default(), false));
+        assert_eq!(
+            archive.stream(&mut stream, &mut |_, _| ()).unwrap(),
+            Findings::default()
+        );
+        assert!(stream == image);
+        assert_eq!(rig.stats().sectors_written, written);
+    }
+}
+
+#[test]
+fn a_foreign_disc_is_copied_but_for_what_cannot_be_read() {
+    let mut data = pattern(0, 2000, 1);
+    let rig = Rig::pressed(&data, &[]);
+    rig.damage(704, 16, Damage::Unreadable);
+    let (image, found) = export(&mut archive(&rig, None));
+    assert_eq!(
+        numbers(&found.damaged, |sector| sector.0),
+        Vec::from_iter(704..720)
+    );
+    data[bytes(704)..bytes(720)].fill(0);
+    assert!(image == data);
+}
+
+#[test]
+fn damage_costs_what_the_driver_cannot_read_and_is_listed() {
+    for ((method, kind), damage) in
+        layouts().flat_map(|layout| [(layout, Damage::Unreadable), (layout, Damage::Corrupt)])
+    {
+        let (rig, model) = written(method, kind, 0, &[Op::Write(0, SECTORS)]);
+        rig.damage(position(&rig, 300, 1), 1, damage);
+        let (image, found) = export(&mut archive(&rig, None));
+        let options = Options {
+            read_only: true,
+            ..Options::default()
+        };
+        let survey = match method {
+            Method::Log => model.survey(&mut Volume::open(&rig, &options).unwrap()),
+            Method::Slip => model.survey(&mut SlipVolume::open(&rig, &options).unwrap()),
+            Method::Mdt => model.survey(&mut MdtVolume::open(&rig, &options).unwrap()),
+        };
+        let lost = numbers(&found.damaged, |sector| sector.0);
+        assert!(
+            lost.contains(&300) && lost.iter().all(|&sector| survey[sector as usize].is_none()),
+            "{method:?} {kind:?} {lost:?}"
+        );
+        let wanted: Vec<_> = (0..SECTORS)
+            .flat_map(|sector| pattern(sector, 1, (!lost.contains(&sector)).into()))
+            .collect();
+        assert!(image == wanted);
+        assert_eq!(check(&rig).damaged, found.damaged);
+    }
+}
+
+#[test]
+fn a_truncated_log_gives_the_points_before_the_cut() {
+    for kind in [Kind::Disk, Kind::Dvd] {
+        let story = Story::random(kind, 2);
+        let all = points(&story.rig);
+        for index in [0, 5, all.len() / 2, all.len() - 1] {
+            let copy = Rig::disk(&story.rig.peek(0, all[index].0.end.0 + 4));
+            assert!(matches!(copy.attach(), Err(Error::Truncated { .. })));
+            let mut archive = archive(&copy, None);
+            assert!(archive.is_in_doubt() && archive.notices()[0].contains("truncated"));
+            assert_eq!(archive.points().unwrap(), all[..=index]);
+            assert!(
+                export(&mut archive).0 == story.past[index].0.image(),
+                "{kind:?} {index}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_truncated_mdt_or_slip_image_gives_what_lies_before_the_cut() {
+    for method in [Method::Mdt, Method::Slip] {
+        let (rig, _) = written(method, Kind::Disk, 0, &[Op::Write(0, SECTORS)]);
+        let mut archive = archive(&Rig::disk(&rig.peek(0, position(&rig, 640, 1))), None);
+        let (image, found) = export(&mut archive);
+        assert!(
+            archive.is_in_doubt() && image == [pattern(0, 640, 1), pattern(640, 360, 0)].concat()
+        );
+        let lists = [&found.damaged, &found.guessed].map(|list| numbers(list, |sector| sector.0));
+        let wanted = if method == Method::Mdt {
+            [640..SECTORS, 0..0]
+        } else {
+            [0..0, 0..640]
+        };
+        assert_eq!(lists, wanted.map(Vec::from_iter));
+    }
+}
+
+#[test]
+fn lost_summaries_leave_the_rest_and_a_doubt() {
+    let ops = Vec::from_iter((0..9).flat_map(|index| [Op::Write(index * 10, 10), Op::Flush]));
+    let (rig, model) = written(Method::Log, Kind::Disk, 0, &ops);
+    records(&rig, b'S')[3..6]
+        .iter()
+        .for_each(|&at| rig.poke(at, &[0; 2048]));
+    let mut archive = archive(&rig, None);
+    let mut wanted = model.image();
+    wanted[bytes(20)..bytes(40)].fill(0);
+    assert!(archive.is_in_doubt() && export(&mut archive).0 == wanted);
+}

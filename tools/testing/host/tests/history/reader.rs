@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `reader.py` knows the log only from `Documentation/format.md`, and so tests that page.
+
+use crate::*;
+use optiblk_core::{drive::Drive, log::seal};
+use std::{fs, process::Command};
+
+/// Runs the reader on the first `sectors` of the story's disc, at present and at some points.
+fn extract(name: &str, story: &Story, sectors: u32) {
+    let path = format!("{}/{name}.img", env!("CARGO_TARGET_TMPDIR"));
+    fs::write(&path, story.rig.peek(0, sectors)).unwrap();
+    let run = |arguments: &[&str]| {
+        let reader = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/history/reader.py");
+        let output = Command::new("python3")
+            .args([reader, &path])
+            .args(arguments)
+            .output()
+            .unwrap();
+        assert!(
+            output.status.success(),
+            "{path} {arguments:?}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        output.stdout
+    };
+    let all = points(&story.rig);
+    let listed: String = all.iter().map(|point| format!("{point}\n")).collect();
+    assert_eq!(String::from_utf8(run(&["points"])).unwrap(), listed);
+    assert!(run(&["volume"]) == story.model.image(), "{path}");
+    let reverts = all
+        .iter()
+        .filter(|Named(point, _)| point.origin > 0)
+        .map(|Named(point, _)| point.number);
+    assert!(reverts.clone().count() > 0);
+    for number in reverts
+        .flat_map(|number| [number, number + 2])
+        .chain([1, story.newest() / 2])
+    {
+        if let Some((model, _)) = story.past.get(number as usize - 1) {
+            assert!(
+                run(&["volume", &number.to_string()]) == model.image(),
+                "{path} at {number}"
+            );
+        }
+    }
+    fs::remove_file(path).unwrap();
+}
+
+#[test]
+fn a_disk() {
+    extract("disk", &Story::random(Kind::Disk, 1), 96 * MIB);
+}
+
+#[test]
+fn a_disk_without_its_mapping_records_and_a_summary() {
+    let story = Story::random(Kind::Disk, 2);
+    let summary = points(&story.rig)[9].0.end.0 - 1;
+    records(&story.rig, b'M')
+        .into_iter()
+        .chain([summary])
+        .for_each(|at| story.rig.poke(at, &[0; 2048]));
+    extract("damaged", &story, 96 * MIB);
+}
+
+#[test]
+fn a_dvd_with_a_torn_end() {
+    let mut story = Story::random(Kind::Dvd, 3);
+    let mut volume = story.rig.attach().unwrap();
+    story.run(&mut volume, &[Op::Write(0, 1)]);
+    let (start, mut torn) = (volume.status().end.0, story.model.clone());
+    torn.run(&mut volume, &[Op::Write(0, 1), Op::Flush])
+        .unwrap();
+    story.rig.poke(start, &[1; 2048]);
+    story.note(&volume, "");
+    extract("torn", &story, 96 * MIB);
+}
+
+#[test]
+fn a_sealed_cd() {
+    let story = Story::random(Kind::Sequential(Media::CdR), 4);
+    seal::<TestHost>(&mut story.rig.device(), true).unwrap();
+    extract(
+        "sealed",
+        &story,
+        story.rig.device().medium().unwrap().recorded.0,
+    );
+}

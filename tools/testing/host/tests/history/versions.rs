@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The versions of a sector.
+
+use crate::*;
+use optiblk_core::{
+    error::Error,
+    format::{format, Plan},
+    history::{Version, Versions},
+    slip::{Choices, Overwrite},
+    superblock::Method,
+    units::LogicalSector,
+};
+use optiblk_testing::{pattern, Player, SlipVolume, Writable};
+
+fn versions(rig: &Rig, sector: u32) -> Result<Vec<Version>> {
+    let (mut archive, mut search, mut all) = (archive(rig, None), Versions::default(), Vec::new());
+    loop {
+        archive.versions(LogicalSector(sector), &mut search)?;
+        all.extend(Versions::parse(&search.to_string()).unwrap().found());
+        if search.cursor == 0 {
+            return Ok(all);
+        }
+    }
+}
+
+/// Writes 200 versions of sector 77 among other data, and discards every tenth.
+fn rewrite(volume: &mut Player<impl Writable>, others: u32) {
+    for version in 1..=200 {
+        volume.write(76, &pattern(76, 3, version)).unwrap();
+        for sector in (0..others).map(|index| 100 + 2 * index) {
+            volume.write(sector, &pattern(sector, 1, version)).unwrap();
+        }
+        volume.flush().unwrap();
+        if version % 10 == 0 {
+            volume.zero(70, 8).and_then(|()| volume.flush()).unwrap();
+        }
+    }
+}
+
+fn assert_rewritten(rig: &Rig, found: &[Version]) {
+    let mut found = found.iter();
+    for version in 1..=200 {
+        let Version { at, data } = found.next().unwrap();
+        assert!(
+            *data && rig.peek(at.0, 1) == pattern(77, 1, version),
+            "{version}"
+        );
+        assert!(version % 10 > 0 || !found.next().unwrap().data);
+    }
+    assert_eq!(found.next(), None);
+}
+
+#[test]
+fn a_log_has_them_all_even_without_one_summary() {
+    for kind in KINDS {
+        let rig = Rig::blank(kind, 96 * MIB, 0, 0).format(Some(SECTORS));
+        rewrite(&mut rig.attach().unwrap(), 40);
+        rig.poke(records(&rig, b'S')[101], &[0; 2048]);
+        let mut found = versions(&rig, 77).unwrap();
+        found.sort();
+        found.dedup();
+        assert_rewritten(&rig, &found);
+        assert_eq!(
+            (versions(&rig, 0), versions(&rig, SECTORS)),
+            (Ok(vec![]), Err(Error::OutOfRange))
+        );
+    }
+}
+
+#[test]
+fn a_slip_volume_has_them_all_across_its_groups() {
+    let rig = Rig::blank(Kind::Once(Media::Worm), 200 * MIB, 1000, 0);
+    let plan = Plan {
+        method: Some(Method::Slip),
+        sectors: Some(SECTORS),
+        spares: Some(optiblk_core::format::Share::Sectors(80 * MIB)),
+        slip: Choices {
+            overwrite: Some(Overwrite::Relocate),
+            ..Choices::default()
+        },
+        ..Plan::default()
+    };
+    format::<TestHost>(&mut rig.device(), &plan).unwrap();
+    rewrite(
+        &mut SlipVolume::open(&rig, &Options::default()).unwrap(),
+        100,
+    );
+    let mut found = versions(&rig, 77).unwrap();
+    found.reverse();
+    assert_rewritten(&rig, &found);
+}
+
+#[test]
+fn other_layouts_say_that_they_have_none() {
+    let mdt = Rig::blank(Kind::Rewritable(Media::DvdRam), 32 * MIB, 0, 0).format(None);
+    for rig in [mdt, Rig::pressed(&pattern(0, 100, 1), &[])] {
+        assert_eq!(versions(&rig, 0), Err(Error::NoVersions));
+        assert_eq!(archive(&rig, None).points(), Err(Error::NoPoints));
+        assert_eq!(
+            Archive::salvage(Box::new(rig.device()), Some(1)).err(),
+            Some(Error::NoPoints)
+        );
+    }
+}
