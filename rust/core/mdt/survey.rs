@@ -56,7 +56,11 @@ impl<H: Host, D: Drive> Survey for Mdt<H, D> {
         f(geometry.spares, Use::Spare);
         for &(home, spare) in tables.moved.all() {
             f(Span::at(home, geometry.unit), Use::Skipped);
-            f(Span::at(spare, geometry.unit), Use::Spared);
+            let data = geometry.packets().contains(home);
+            f(
+                Span::at(spare, geometry.unit),
+                if data { Use::Spared } else { Use::Records },
+            );
         }
         for &(home, spare) in tables.replaced.all() {
             let packet = home.floor(geometry.unit);

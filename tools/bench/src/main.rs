@@ -4,6 +4,7 @@
 //! gives the same figures. An argument picks the rows whose names contain it.
 
 mod cache;
+mod history;
 mod log;
 mod mdt;
 mod slip;
@@ -46,5 +47,6 @@ fn main() {
     mdt::times();
     slip::patent();
     slip::times();
+    history::all();
     cache::opening();
 }
