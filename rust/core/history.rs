@@ -2,7 +2,11 @@
 
 //! What a volume tells of its past: its points, and the versions of a sector.
 
-use crate::{superblock::Label, units::DiscSector};
+use crate::{
+    error::{Error, Result},
+    superblock::{Label, REQUIRED_FLAGS},
+    units::DiscSector,
+};
 use core::fmt;
 
 pub(crate) const NANOSECONDS: u64 = 1_000_000_000;
@@ -23,6 +27,25 @@ pub struct Point {
     pub written: u32,
     /// The point that it has reverted the volume to, or zero.
     pub origin: u32,
+    /// A part of its data was torn or unreadable after a power cut, and has been given up.
+    pub torn: bool,
+}
+
+/// The flag for that, which a reader may ignore.
+const TORN: u32 = 1 << 16;
+
+impl Point {
+    pub(crate) fn flags(&self) -> u32 {
+        u32::from(self.torn) * TORN
+    }
+
+    pub(crate) fn set_flags(&mut self, flags: u32) -> Result {
+        self.torn = flags & TORN != 0;
+        let known = flags & REQUIRED_FLAGS == 0;
+        known
+            .then_some(())
+            .ok_or(Error::NewerFeature("point flags", flags))
+    }
 }
 
 /// A point with its name, which is empty unless it is a mark.
@@ -32,13 +55,14 @@ pub struct Named(pub Point, pub Label);
 impl Named {
     /// Reads what `Display` shows.
     pub fn parse(line: &str) -> Option<Self> {
-        let mut fields = line.splitn(6, ' ');
+        let mut fields = line.splitn(7, ' ');
         let point = Point {
             number: fields.next()?.parse().ok()?,
             end: DiscSector(fields.next()?.parse().ok()?),
             time: fields.next()?.parse().ok()?,
             written: fields.next()?.parse().ok()?,
             origin: fields.next()?.parse().ok()?,
+            torn: fields.next()? == "1",
         };
         Some(Self(point, Label::new(fields.next().unwrap_or(""))?))
     }
@@ -49,7 +73,8 @@ impl fmt::Display for Named {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self(point, name) = self;
         write!(f, "{} {} {} ", point.number, point.end, point.time)?;
-        write!(f, "{} {} {}", point.written, point.origin, name.as_str())
+        write!(f, "{} {} ", point.written, point.origin)?;
+        write!(f, "{} {}", u8::from(point.torn), name.as_str())
     }
 }
 
@@ -69,6 +94,8 @@ pub struct Versions {
     len: usize,
     /// Where the next step begins. Zero before the first and after the last.
     pub cursor: u64,
+    /// The last step has passed over records that are lost.
+    pub gap: bool,
 }
 
 impl Default for Versions {
@@ -77,6 +104,7 @@ impl Default for Versions {
             found: [Version::default(); MAX_VERSIONS],
             len: 0,
             cursor: 0,
+            gap: false,
         }
     }
 }
@@ -89,7 +117,7 @@ impl Versions {
 
     /// Begins a step, and returns where.
     pub(crate) fn begin(&mut self) -> u64 {
-        self.len = 0;
+        (self.len, self.gap) = (0, false);
         core::mem::take(&mut self.cursor)
     }
 
@@ -110,6 +138,7 @@ impl Versions {
         for line in text.lines() {
             match line.split_once(' ')? {
                 ("next", cursor) => this.cursor = cursor.parse().ok()?,
+                ("records", _) => this.gap = true,
                 (kind, at) => this.push(DiscSector(at.parse().ok()?), kind == "data"),
             }
         }
@@ -122,6 +151,9 @@ impl fmt::Display for Versions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for Version { at, data } in self.found() {
             writeln!(f, "{} {at}", if *data { "data" } else { "zeros" })?;
+        }
+        if self.gap {
+            writeln!(f, "records lost")?;
         }
         writeln!(f, "next {}", self.cursor)
     }

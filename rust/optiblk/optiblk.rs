@@ -5,8 +5,8 @@
 //! Each folder in `/sys/kernel/config/optiblk` can attach one target as `/dev/optiblkN`.
 //! `Documentation/configfs.md` describes the attributes.
 //!
-//! Lock order: a folder's `inner`; the list of caches; the freeze of a file system; the disk's
-//! `open_mutex`; a device's `bay`; the list of targets; a target's `door`; a volume's `owned`; the
+//! Lock order: a folder's `inner`; the lists of targets and caches; the freeze of a file system;
+//! the disk's `open_mutex`; a device's `bay`; a target's `door`; a volume's `owned`; the
 //! target's `turn`; the device's `current`; a reader of hits; the volume's `shared`; a cache's
 //! `filler`, `turn` and `state`. Only the last of these, `shared`, `current` and the quick reader are
 //! taken by a task that submits a request, and none of them is held across I/O.

@@ -3,6 +3,7 @@
 //! Targets, each of which serves at most one device for its present and any number for its past.
 
 use crate::refusal::Refusal;
+use core::sync::atomic::{AtomicU32, Ordering};
 use kernel::{
     new_mutex,
     prelude::*,
@@ -14,6 +15,8 @@ use optiblk_sys::block::Lower;
 #[pin_data]
 pub(crate) struct Target {
     lower: Arc<Lower>,
+    /// Its devices. The list's lock is held while a target is opened, and so not for counting them.
+    holds: AtomicU32,
     /// A drive reports a failed write to whichever command comes next. So the device that writes
     /// holds this across each commit, and the others across each command.
     #[pin]
@@ -68,6 +71,7 @@ impl Hold {
                 let first = lower.clone();
                 let target = pin_init!(Target {
                     lower: first,
+                    holds: AtomicU32::new(0),
                     turn <- new_mutex!(()),
                     door <- new_mutex!(0),
                 });
@@ -76,6 +80,7 @@ impl Hold {
         };
         all.push((target.clone(), past), GFP_KERNEL)
             .map_err(Error::from)?;
+        target.holds.fetch_add(1, Ordering::Relaxed);
         Ok(Self {
             target,
             lower,
@@ -86,16 +91,13 @@ impl Hold {
 
     /// Whether another device has the target too.
     pub(crate) fn is_shared(&self) -> bool {
-        let all = self.targets.lock();
-        all.iter()
-            .filter(|(other, _)| Arc::ptr_eq(other, &self.target))
-            .count()
-            > 1
+        self.target.holds.load(Ordering::Relaxed) > 1
     }
 }
 
 impl Drop for Hold {
     fn drop(&mut self) {
+        self.target.holds.fetch_sub(1, Ordering::Relaxed);
         let mut all = self.targets.lock();
         let ours = |(other, past): &(Arc<Target>, bool)| {
             Arc::ptr_eq(other, &self.target) && *past == self.past

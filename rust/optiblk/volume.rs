@@ -34,7 +34,7 @@ use optiblk_core::{
 };
 use optiblk_sys::{
     block::{Operation, Request},
-    process::IoPath,
+    process::{IoPath, NoIo},
     worker::Job,
 };
 
@@ -218,7 +218,7 @@ impl<L: Layout> Volume<L> {
     pub(crate) fn close(&self, save: bool) -> error::Result {
         let result = match self.owned.lock().take() {
             Some(mut owned) if save => {
-                let _turn = self.turn();
+                let _turn = (self.turn(), NoIo::enter());
                 owned.layout.close(self)
             }
             _ => Err(DriveError::Changed.into()),

@@ -7,6 +7,8 @@ use kernel::{bindings, prelude::*, types::NotThreadSafe};
 extern "C" {
     fn optiblk_enter_io_path() -> c_uint;
     fn optiblk_leave_io_path(saved: c_uint);
+    fn optiblk_noio_save() -> c_uint;
+    fn optiblk_noio_restore(saved: c_uint);
     fn optiblk_in_io_path() -> bool;
     fn optiblk_is_killed() -> bool;
 }
@@ -46,5 +48,23 @@ impl Drop for IoPath {
     fn drop(&mut self) {
         // SAFETY: The type is not `Send`, so this is the task whose flags were saved.
         unsafe { optiblk_leave_io_path(self.0) }
+    }
+}
+
+/// While this lives, the task's allocations may wait, and start no I/O.
+pub struct NoIo(c_uint, NotThreadSafe);
+
+impl NoIo {
+    /// Enters the scope.
+    pub fn enter() -> Self {
+        // SAFETY: This only changes the flags of the calling task.
+        Self(unsafe { optiblk_noio_save() }, NotThreadSafe)
+    }
+}
+
+impl Drop for NoIo {
+    fn drop(&mut self) {
+        // SAFETY: The type is not `Send`, so this is the task whose flags were saved.
+        unsafe { optiblk_noio_restore(self.0) }
     }
 }

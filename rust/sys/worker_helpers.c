@@ -19,6 +19,16 @@ FORWARD(void, leave_io_path, unsigned int saved)
 	memalloc_flags_restore(saved);
 }
 
+FORWARD(unsigned int, noio_save, void)
+{
+	return memalloc_noio_save();
+}
+
+FORWARD(void, noio_restore, unsigned int saved)
+{
+	memalloc_noio_restore(saved);
+}
+
 FORWARD(bool, in_io_path, void)
 {
 	return (current->flags & IO_PATH_FLAGS) == IO_PATH_FLAGS;

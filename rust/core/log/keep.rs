@@ -11,12 +11,15 @@ use crate::{
     layout::{Front, Layout, Options},
     list::List,
     notice::{DESCRIPTOR, END},
-    superblock::{session, Superblock},
+    superblock::{session, Label, Superblock},
     units::{bytes, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
 
 /// The sectors at the end of a CD's track that may be a link or a run-out.
 const CD_LINK: u32 = 7;
+
+/// The name of point 1.
+const NAME: &str = "kept";
 
 /// What has to be known of a recording before anything is burned behind it.
 pub(super) struct Recording<H: Host> {
@@ -128,7 +131,7 @@ impl<H: Host> Recording<H> {
 }
 
 impl<H: Host, D: Drive> Log<H, D> {
-    /// Has the gaps of the `recording` read as zeros, and its last session as the first.
+    /// Has the gaps of the `recording` read as zeros, and its last session as the first. Marks that.
     pub(super) fn adopt(
         &mut self,
         state: &impl Lock<State<H>>,
@@ -142,6 +145,15 @@ impl<H: Host, D: Drive> Log<H, D> {
                 state.write(Span::at(LogicalSector(index), 1), &mut &*sector)
             })?;
         }
-        Ok(())
+        let (writer, name) = (
+            self.writer.as_mut().ok_or(Error::NotWritable)?,
+            Label::new(NAME),
+        );
+        writer.note(
+            &mut self.disc,
+            &mut self.tables,
+            state,
+            (name.unwrap_or_default(), 0),
+        )
     }
 }

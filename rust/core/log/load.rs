@@ -71,6 +71,8 @@ struct Walk<'a, H: Host, D> {
     checkpoint: DiscSector,
     /// Data from here on may be torn.
     settled: DiscSector,
+    /// The first of it that is, or [`PENDING`].
+    torn: DiscSector,
     /// The log from here on has been applied.
     done: DiscSector,
     /// The end of the summary before the last one applied, which repeated it.
@@ -119,6 +121,7 @@ pub(super) fn load<H: Host, D: Drive>(
         top: end,
         checkpoint: DiscSector(0),
         settled: end,
+        torn: PENDING,
         done: end,
         stepped_over: end,
     };
@@ -143,6 +146,7 @@ pub(super) fn load<H: Host, D: Drive>(
     walk.points.learn(&tip.point(0))?;
     walk.apply(&tip)?;
     walk.follow(footer.link, &mut scratch)?;
+    walk.note_torn(&mut tip)?;
     walk.rewind(options.at, &mut scratch)?;
 
     let Walk {
@@ -351,9 +355,24 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
 
     /// Leaves out a part of the last commit that did not reach the disc whole.
     fn drop_run(&mut self, run: Span<DiscSector>) -> Result {
+        if self.disc.skips.usable(run) > 0 {
+            self.torn = self.torn.min(run.start);
+        }
         self.findings.recovery.dropped += self.disc.skips.usable(run);
         self.findings.wants_mapping = true;
         Ok(self.disc.skips.insert(run, PENDING)?)
+    }
+
+    /// Has the points that have lost such a part say so, here and in the next summary.
+    #[inline(never)]
+    fn note_torn(&mut self, tip: &mut Summary<H>) -> Result {
+        for index in 0..2 {
+            let mut named = tip.point(index);
+            named.0.torn |= named.0.end > self.torn;
+            tip.set_point(index, &named);
+            self.points.learn(&named)?;
+        }
+        Ok(())
     }
 
     /// The data of `summary` that is still to be applied.

@@ -29,7 +29,7 @@ pub(super) const MAX_CHAIN: usize = 64;
 const HEADER_BYTES: usize = 36;
 const PAYLOAD_BYTES: usize = SECTOR_BYTES - HEADER_BYTES - TAG_BYTES;
 const MAX_ENTRY_BYTES: usize = 15;
-const MAX_POINT_BYTES: usize = 32 + LABEL_BYTES;
+const MAX_POINT_BYTES: usize = 40 + LABEL_BYTES;
 
 /// Points that are encoded for each hold of the lock.
 const POINTS_STEP: usize = 1024;
@@ -151,7 +151,7 @@ impl Packer<'_> {
             core::mem::replace(&mut self.cursor.point, *point),
             name.as_str(),
         );
-        let noted = point.origin != 0 || !name.is_empty();
+        let noted = point.origin != 0 || point.torn || !name.is_empty();
         let mut encoded = [0; MAX_POINT_BYTES];
         let mut out = Encoder(&mut encoded);
         out.varint(if noted { NOTED_POINT } else { POINT })
@@ -161,6 +161,7 @@ impl Packer<'_> {
             .varint(point.written.wrapping_sub(last.written));
         if noted {
             out.varint(point.origin)
+                .varint(point.flags())
                 .varint(count(name.len()))
                 .bytes(name.as_bytes());
         }
@@ -388,10 +389,11 @@ impl<'a> Sector<'a> {
             end: DiscSector(last.end.0.wrapping_add(raw.varint()?)),
             time: last.time.wrapping_add(raw.long_varint()?),
             written: last.written.wrapping_add(raw.varint()?),
-            origin: 0,
+            ..Point::default()
         };
         if head == NOTED_POINT {
             cursor.point.origin = raw.varint()?;
+            cursor.point.set_flags(raw.varint()?).ok()?;
             let len = raw.varint()? as usize;
             let (text, rest) = raw.0.split_at_checked(len)?;
             name.0.get_mut(..len)?.copy_from_slice(text);

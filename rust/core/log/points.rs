@@ -25,6 +25,7 @@ struct Row {
 #[derive(Clone, Copy, Default)]
 struct Note {
     origin: u32,
+    torn: bool,
     name: Label,
 }
 
@@ -76,10 +77,13 @@ impl<H: Host> Points<H> {
         let Some(index) = (point.number as usize).checked_sub(1) else {
             return Ok(());
         };
-        if self.rows.get(index).is_some_and(|row| row.end >= point.end) {
+        let known = self
+            .get(point.number)
+            .map(|known| (known.0.end, known.0.torn));
+        if known.is_some_and(|known| known >= (point.end, point.torn)) {
             return Ok(());
         }
-        let noted = point.origin != 0 || name != Label::default();
+        let noted = point.origin != 0 || point.torn || name != Label::default();
         self.rows
             .reserve((index + 1).saturating_sub(self.rows.len()))?;
         self.notes.reserve(noted.into())?;
@@ -87,8 +91,8 @@ impl<H: Host> Points<H> {
             self.rows.push(Row::default())?;
         }
         if noted {
-            let origin = point.origin;
-            self.notes.push(Note { origin, name })?;
+            let Point { origin, torn, .. } = point;
+            self.notes.push(Note { origin, torn, name })?;
         }
         self.rows[index] = Row {
             end: point.end,
@@ -105,13 +109,14 @@ impl<H: Host> Points<H> {
 
     pub(super) fn get(&self, number: u32) -> Option<Named> {
         let row = self.rows.get((number as usize).checked_sub(1)?)?;
-        let Note { origin, name } = self.note(row).copied().unwrap_or_default();
+        let Note { origin, torn, name } = self.note(row).copied().unwrap_or_default();
         let point = Point {
             number,
             end: row.end,
             time: u64::from_le_bytes(row.time),
             written: row.written,
             origin,
+            torn,
         };
         (row.end.0 > 0).then_some(Named(point, name))
     }

@@ -12,8 +12,8 @@ use crate::{
 };
 use core::cell::RefCell;
 
-/// Appends a point at which the volume is as it was at `origin`, and returns its number. An end
-/// that is in doubt takes `force`, since the record gives up what lies there.
+/// Appends a point at which the volume is as it was at `origin`, and returns its number. A torn
+/// origin takes `force`, and so does an end that is in doubt, since the record gives that up.
 pub fn revert<H: Host>(drive: &mut impl Drive, origin: u32, force: bool) -> Result<u32> {
     let options = Options {
         buffer_sectors: *BUFFER_SECTORS.start(),
@@ -21,7 +21,17 @@ pub fn revert<H: Host>(drive: &mut impl Drive, origin: u32, force: bool) -> Resu
     };
     // A volume whose present cannot be rebuilt would no longer attach.
     let at = Some(origin);
-    Log::<H, _>::open(&mut *drive, &Options { at, ..options })?;
+    if Log::<H, _>::open(&mut *drive, &Options { at, ..options })?
+        .1
+        .status
+        .recovery
+        .torn
+        && !force
+    {
+        return Err(Error::BadPlan(
+            "a part of that point was torn by a power cut; take another, or use --force",
+        ));
+    }
 
     let (mut log, state) = Log::<H, _>::open(&mut *drive, &options)?;
     state.status.recovery.check_end(force)?;

@@ -13,14 +13,14 @@ use crate::{
 };
 use core::cell::RefCell;
 
-/// Zeros behind the log on a CD. Once Linux's `sr` has failed on a link or the run-out among the last
+/// Zeros behind the log. Once Linux's `sr` has failed on a link, a defect or a run-out among the last
 /// 75 sectors, it takes the disc for that much shorter, and a copy would lack the last record.
 const PADDING: u32 = 160;
 
 /// Pads the track in which the log has reached `end`, if that is still open and has the room.
 fn pad<H: Host>(drive: &mut impl Drive, end: DiscSector, superblock: &Superblock) -> Result {
     let room = |&next: &DiscSector| {
-        next < end + superblock.unit && next + PADDING + superblock.unit <= superblock.end
+        next <= end + superblock.unit && next + PADDING + superblock.unit <= superblock.end
     };
     let Some(next) = drive.next_writable()?.filter(room) else {
         return Ok(());
@@ -54,7 +54,7 @@ pub fn seal<H: Host>(drive: &mut impl Drive, force: bool) -> Result<bool> {
             writer.seal();
             let state = RefCell::new(state);
             log.close(&state)?;
-            if medium.run_out {
+            if medium.access == Access::Sequential {
                 pad::<H>(&mut log.disc.drive, state.borrow().described, &superblock)?;
             }
             log.writer.is_some_and(|writer| writer.is_closed())

@@ -26,6 +26,8 @@ pub struct Recovery {
     pub dropped: u32,
     /// The track is damaged, and the log's end was found only by reading.
     pub guessed: bool,
+    /// The point that is shown [is torn](Point::torn).
+    pub torn: bool,
     /// Mapping records that had to be rebuilt.
     pub rebuilt: u32,
     /// Sectors inside the log that no readable record describes. Only a salvage goes on past any.
@@ -69,6 +71,9 @@ impl fmt::Display for Recovery {
                         "the disc was not detached, and was recovered to its newest record"
                     ),
                 ),
+                (self.torn, format_args!(
+                    "a part of this point was torn or unreadable after a power cut, and those sectors read as they were before"
+                )),
                 (
                     self.rebuilt > 0,
                     format_args!("{} lost mapping record(s) rebuilt", self.rebuilt),
@@ -167,7 +172,7 @@ impl Status {
             low: self.room < (self.superblock.end - self.superblock.start) / 10,
             room: self.room,
             notice: (self.recovery != Recovery::default()).then_some(&self.recovery),
-            in_doubt: self.recovery.is_in_doubt() || self.recovery.lost > 0,
+            in_doubt: self.recovery.is_in_doubt() || self.recovery.torn || self.recovery.lost > 0,
             records_damaged: self.recovery.rebuilt > 0,
             verify: self.verify,
             live: self.live,

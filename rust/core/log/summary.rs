@@ -246,7 +246,8 @@ impl<H: Host> Summary<H> {
             out.u32(point.number).u32(point.end.0).u64(point.time);
             out.u32(point.written)
                 .u32(point.origin)
-                .u64(0)
+                .u32(point.flags())
+                .u32(0)
                 .bytes(&name.0);
         }
         out.u32(footer.flags).u16(footer.repeated).u16(footer.own);
@@ -330,15 +331,17 @@ impl<H: Host> Summary<H> {
         self.footer = footer;
         let mut raw = Decoder(&body[body.len() + TAG_BYTES - TAIL_BYTES..]);
         for index in 0..2 {
-            let point = Point {
+            let mut point = Point {
                 number: raw.u32(),
                 end: raw.disc(),
                 time: raw.u64(),
                 written: raw.u32(),
                 origin: raw.u32(),
+                torn: false,
             };
+            point.set_flags(raw.u32())?;
             check_point(&point, end, at, superblock)?;
-            let (_unused, name) = (raw.u64(), Label(raw.bytes()));
+            let (_unused, name) = (raw.u32(), Label(raw.bytes()));
             self.set_point(index, &Named(point, name));
         }
         self.raw_entries()

@@ -11,6 +11,7 @@ use crate::{
     drive::Drive,
     error::Result,
     host::{Host, Lock},
+    record::{Kind, Tag},
     superblock::FRAME,
     survey::{self, Areas, Extents, Survey, Use},
     units::{DiscSector, Span},
@@ -51,6 +52,21 @@ impl<H: Host, D: Drive> Survey for Log<H, D> {
         let (disc, summary) = (&mut self.disc, &mut self.tables.scratch);
         let superblock = disc.superblock;
         let log = Span::new(superblock.start, state.with(|state| state.described));
+        disc.load(span.intersect(log), false)?;
+        for at in span.intersect(log).iter() {
+            let whole = |data: &[u8]| {
+                !matches!(
+                    superblock.owner.open::<H>(data, Kind::Mapping, at + 1),
+                    Ok(None)
+                )
+            };
+            let tag = disc
+                .get(Span::at(at, 1))
+                .and_then(|data| Tag::find(data, Kind::Mapping, at + 1));
+            if tag.is_some_and(|tag| tag.id == superblock.owner.id) && !disc.confirm(at, whole)? {
+                wrong(at);
+            }
+        }
         for unit in span.intersect(log).split(superblock.unit) {
             if disc.skips.usable_end(unit.end) < unit.end
                 || disc.summary_at(unit.end, false, summary)? != Found::Summary

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     drive::Drive,
-    error::{check_interrupt, Error, Result},
+    error::{check_interrupt, Result},
     history::Versions,
     host::Host,
     superblock::FRAME,
@@ -28,7 +28,7 @@ pub(super) fn step<H: Host, D: Drive>(
     let (start, unit) = (disc.superblock.start, disc.superblock.unit);
     let cursor = u32::try_from(search.begin()).ok().filter(|&at| at > 0);
     let mut done = cursor.map_or(end, |at| DiscSector(at).floor(unit).min(end));
-    let (limit, mut dense) = (done.back(STEP).max(start), false);
+    let (limit, mut dense, mut in_gap) = (done.back(STEP).max(start), false, false);
     while done > limit && !search.is_full() {
         check_interrupt::<H>()?;
         done = disc.skips.usable_end(done).ceil(unit);
@@ -37,10 +37,14 @@ pub(super) fn step<H: Host, D: Drive>(
         } else if dense && disc.seeks {
             disc.load(Span::new(disc.frame_of(done.back(1)).start, done), false)?;
         }
-        if disc.summary_at(done, true, summary)? != Found::Summary
-            && !disc.summary_after(done, end, summary, |next| next.footer.from < done)?
-        {
-            return Err(Error::RecordsLost(Span::new(done.back(unit), done)));
+        // In a gap, no copy lies ahead.
+        let found = disc.summary_at(done, !in_gap, summary)? == Found::Summary
+            || (!in_gap
+                && disc.summary_after(done, end, summary, |next| next.footer.from < done)?);
+        in_gap = !found;
+        if in_gap {
+            (search.gap, dense, done) = (true, true, done.back(unit));
+            continue;
         }
         for entry in summary.entries() {
             match entry {

@@ -20,7 +20,7 @@ const HEADS_END: u32 = 64 * 1024;
 const WINDOW: u32 = 32;
 const STRIDE: usize = 96;
 
-/// The sectors at the end of a copy in which a sealed log ends. A CD is padded by up to 300.
+/// The sectors at the end of a copy in which a sealed log ends. Padding follows, on a CD up to 300.
 const TAIL: u32 = 512;
 
 /// The session of the track with this `number`, up to that track. Leaves the number of the track
@@ -117,18 +117,27 @@ impl Superblock {
 
     /// Whether the medium in `drive` still has this superblock.
     pub(crate) fn is_on<H: Host>(&self, drive: &mut impl Drive, pair: &mut [u8]) -> Result<bool> {
-        let owner = self.owner.keyless();
         for at in COPIES.map(|offset| self.head + offset) {
-            let read = local(drive.read(at, &mut pair[..bytes(PAIR)], true))?.is_none();
-            if read
-                && owner
-                    .open::<H>(&pair[..SECTOR_BYTES], Kind::Superblock, at + 1)?
-                    .is_some()
-            {
+            if self.has_copy::<H>(drive, at, pair)? {
                 return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    fn has_copy<H: Host>(
+        &self,
+        drive: &mut impl Drive,
+        at: DiscSector,
+        pair: &mut [u8],
+    ) -> Result<bool> {
+        let read = local(drive.read(at, &mut pair[..bytes(PAIR)], true))?.is_none();
+        Ok(read
+            && self
+                .owner
+                .keyless()
+                .open::<H>(&pair[..SECTOR_BYTES], Kind::Superblock, at + 1)?
+                .is_some())
     }
 
     /// The last superblock in `span` of a log with this `id` that is `wanted`.
@@ -180,6 +189,36 @@ impl Superblock {
         };
         let span = Span::new(head, medium.recorded.min(head + HEAD_SECTORS));
         Self::search::<H>(drive, span, id, |found| found.head == head)
+    }
+
+    /// Searches a copy that begins with zeros for the head of a later session. Fails if it meets
+    /// only other records of ours.
+    pub fn hunt<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<Option<Self>> {
+        let span = Span::new(DiscSector(0), medium.capacity.min(DiscSector(HEADS_END)));
+        let kinds = [
+            Kind::Superblock,
+            Kind::Anchor,
+            Kind::Summary,
+            Kind::Info,
+            Kind::Page,
+        ];
+        let id = search::<H, _>(drive, span.split(WINDOW), |sector, at| {
+            kinds
+                .into_iter()
+                .find_map(|kind| Tag::find(sector, kind, at + 1))
+                .map(|tag| tag.id)
+        })?;
+        id.map(|id| Self::search::<H>(drive, span, id, |_| true)?.ok_or(Error::SuperblockLost))
+            .transpose()
+    }
+
+    /// Counts the copies of this superblock that are whole, of seven.
+    pub fn whole_copies<H: Host>(&self, drive: &mut impl Drive) -> Result<u32> {
+        let (mut pair, mut whole) = (H::zeros(bytes(PAIR))?, 0);
+        for at in COPIES.map(|offset| self.head + offset) {
+            whole += u32::from(self.has_copy::<H>(drive, at, &mut pair)?);
+        }
+        Ok(whole)
     }
 
     /// Reads the head that `track` begins with.

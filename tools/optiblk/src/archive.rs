@@ -12,7 +12,7 @@ pub use sweep::{Findings, Progress};
 use crate::Process;
 use conveyor::Conveyor;
 use optiblk_core::{
-    drive::{Drive, Medium},
+    drive::{Access, Drive, Medium},
     error::{Error, Result},
     history::{Named, Versions},
     layout::{Contents, Front, Options, Status},
@@ -20,8 +20,8 @@ use optiblk_core::{
     mdt::Mdt,
     plain::Plain,
     slip::Slip,
-    superblock::Method,
-    survey::{Areas, Extents, Survey},
+    superblock::{Method, Superblock},
+    survey::{Areas, Extents, Survey, Use},
     units::{DiscSector, LogicalSector, Span},
 };
 use std::cell::RefCell;
@@ -88,7 +88,21 @@ fn boxed<L: Survey + 'static>((layout, front): (L, L::Front)) -> Box<dyn Volume>
 
 fn load(mut drive: Conveyor, options: &Options) -> Result<Box<dyn Volume>> {
     let medium = drive.medium()?;
-    let contents = Contents::probe::<Process>(&mut drive, &medium)?;
+    let mut contents = Contents::probe::<Process>(&mut drive, &medium);
+    // A rescue leaves zeros for a hub that it cannot read, and the rest must not pass as foreign.
+    if options.salvage
+        && medium.access == Access::Random
+        && matches!(
+            Superblock::find::<Process>(&mut drive, &medium),
+            Err(Error::Blank | Error::SuperblockLost)
+        )
+    {
+        let found = Superblock::hunt::<Process>(&mut drive, &medium)?;
+        contents = found.map_or(contents, |superblock| {
+            Ok(Contents::Ours(superblock, medium.recorded))
+        });
+    }
+    let contents = contents?;
     contents.check(options)?;
     match contents {
         Contents::Ours(superblock, recorded) => match superblock.method {
@@ -180,6 +194,14 @@ impl Archive {
         truncated.into_iter().chain(notice).collect()
     }
 
+    /// How many of its seven superblocks are whole, unless it is foreign.
+    pub fn superblocks(&mut self) -> Result<Option<u32>> {
+        let superblock = self.status().outline().map(|volume| *volume.superblock);
+        superblock
+            .map(|superblock| superblock.whole_copies::<Process>(&mut self.conveyor))
+            .transpose()
+    }
+
     /// Its points, from the oldest on.
     pub fn points(&self) -> Result<Vec<Named>> {
         let (mut points, mut number) = (Vec::new(), 1);
@@ -200,6 +222,28 @@ impl Archive {
         let mut plan = Plan::default();
         self.volume
             .areas(&mut |span, purpose| plan.paint(span, purpose))?;
+        if self
+            .status()
+            .outline()
+            .is_some_and(|volume| volume.superblock.kept() > 0)
+        {
+            // Only the first point tells the overwritten tracks of a kept recording from its gaps.
+            let options = Options {
+                salvage: true,
+                at: Some(1),
+                ..Options::default()
+            };
+            let mut first = Vec::new();
+            match load(self.conveyor.clone(), &options) {
+                Err(Error::NoPoint(..)) => {}
+                volume => volume?
+                    .extents(&mut |span, at| first.extend(plan.within(Span::at(at, span.len()))))?,
+            }
+            first.retain(|&(_, purpose)| purpose == Use::Skipped);
+            first
+                .into_iter()
+                .for_each(|(area, _)| plan.paint(area, Use::Superseded));
+        }
         Ok(plan)
     }
 }

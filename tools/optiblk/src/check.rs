@@ -93,7 +93,15 @@ impl Command {
         let found = sweep(&self.target, &mut archive)?;
         let status = archive.status();
         let volume = status.outline();
-        let records = volume.is_some_and(|volume| volume.records_damaged);
+        // Formatting accepts a head on defects, as long as two superblocks read back.
+        let superblocks = archive.superblocks()?.filter(|&whole| whole < 7);
+        let records = volume.is_some_and(|volume| volume.records_damaged)
+            || superblocks.is_some_and(|whole| whole < 2);
+        let mut notices = archive.notices();
+        notices.extend(
+            superblocks
+                .map(|whole| format!("only {whole} of the 7 copies of the superblock are whole")),
+        );
         let sound = found.damaged.is_empty()
             && found.history.is_empty()
             && !archive.is_in_doubt()
@@ -105,7 +113,7 @@ impl Command {
                 "label": volume.map(|volume| volume.superblock.label.as_str()),
                 "sound": sound,
                 "in_doubt": archive.is_in_doubt(),
-                "notices": archive.notices(),
+                "notices": notices,
                 "damaged_bytes": total(&found.damaged),
                 "damaged": list(&found.damaged, |sector| sector.0),
                 "damaged_history": list(&found.history, |at| at.0),
@@ -132,11 +140,7 @@ impl Command {
             ),
             ranges("cannot be read, in these disc sectors", &found.unreadable),
         ];
-        for line in archive
-            .notices()
-            .into_iter()
-            .chain(lists.into_iter().flatten())
-        {
+        for line in notices.into_iter().chain(lists.into_iter().flatten()) {
             output::print(line)?;
         }
         output::print(format_args!("{}: {verdict}", self.target.display())).map(|()| sound)

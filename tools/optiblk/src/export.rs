@@ -57,6 +57,11 @@ impl Command {
             .with_context(name)?;
         let mut archive = check::open(&self.target, at).with_context(name)?;
         output::tell_all(&self.target, archive.notices());
+        let foreign = archive.status().outline().is_none();
+        output::tell_all(
+            &self.target,
+            foreign.then(|| "it holds no optiblk volume, and is copied as it is".into()),
+        );
         let bytes = size(archive.sectors());
         let file = self
             .create(way, bytes)
@@ -104,6 +109,7 @@ impl Command {
             Ok(kind) if kind.is_dir() => bail!("this is a folder; name a file in it"),
             Ok(kind) if kind.is_block_device() => Way::Device,
             Ok(kind) if kind.is_file() => Way::Sparse,
+            Ok(kind) if kind.is_char_device() && !same(path, Path::new("/dev/null")) => Way::Pipe,
             Ok(_) => return Ok(Way::Pipe),
         };
         ensure!(self.force, "it exists; use --force to overwrite it");

@@ -65,6 +65,7 @@ impl Source {
     /// Newest first, but for the order within a step on `log`.
     fn versions(&mut self, sector: u32, path: &Path) -> Result<Vec<Version>> {
         let (mut all, mut search, mut first) = (Vec::new(), Versions::default(), None);
+        let mut told = false;
         let bar = output::share(format!("searching {}", path.display()));
         loop {
             match self {
@@ -78,6 +79,14 @@ impl Source {
                 Self::Detached(archive) => archive.versions(LogicalSector(sector), &mut search)?,
             }
             all.extend(search.found());
+            if search.gap && !std::mem::replace(&mut told, true) {
+                bar.suspend(|| {
+                    output::tell_all(
+                        path,
+                        ["records are lost, so versions may be missing".into()],
+                    )
+                });
+            }
             let whole = *first.get_or_insert(search.cursor);
             bar.set_length(whole);
             bar.set_position(whole.saturating_sub(search.cursor));
@@ -90,10 +99,13 @@ impl Source {
 
 /// The name and the origin of a point, in words.
 fn note(Named(point, name): &Named) -> String {
-    match point.origin {
+    let note = match point.origin {
         0 => output::plain(name.as_str()),
         origin => format!("(reverted to {origin})"),
-    }
+    };
+    format!("{note}{}", if point.torn { " (torn)" } else { "" })
+        .trim_start()
+        .into()
 }
 
 fn name(Named(_, name): &Named) -> Value {
@@ -148,6 +160,7 @@ impl Command {
                     "written_bytes": written,
                     "name": name(named),
                     "reverted_to": origin(named),
+                    "torn": named.0.torn,
                 })
             };
             return format!("{:#}", rows.map(object).collect::<Value>());

@@ -13,8 +13,12 @@ pub(crate) fn run(path: &Path, name: &str) -> Result<()> {
         !name.is_empty() && Label::new(name).is_some(),
         "a name has 1 to 64 bytes, and no control characters"
     );
-    let device = Device::present_on(path)?.map_or_else(|| Device::at(path), Ok)?;
+    let device = Device::find(path)?.map_or_else(|| Device::at(path), Ok)?;
     let node = device.node.display();
+    ensure!(
+        !device.past,
+        "{node} shows an earlier point, and only the present can be marked"
+    );
     let work = || -> Result<_> {
         let before = u32::try_from(Report::of_device(&device)?.number("flushes"))?;
         // The driver cannot reach a file system that lies on another device.

@@ -14,12 +14,13 @@ use std::path::Path;
 /// The marks that an error lists.
 const LISTED: usize = 8;
 
-/// The points of a device, or of a target that may be attached.
-fn points_of(path: &Path) -> Result<Vec<Named>> {
-    match Device::present_on(path)? {
-        Some(device) => device.points(1),
-        None => Ok(Archive::salvage(Target::new(path)?.open_to_read()?, None)?.points()?),
+/// The points of a device or a target, and whether newer ones may be lost.
+fn points_of(path: &Path) -> Result<(Vec<Named>, bool)> {
+    if let Some(device) = Device::present_on(path)? {
+        return Ok((device.points(1)?, false));
     }
+    let archive = Archive::salvage(Target::new(path)?.open_to_read()?, None)?;
+    Ok((archive.points()?, archive.is_in_doubt()))
 }
 
 /// The number of a point of the volume at `path`. Only a name or a time takes a look at that.
@@ -34,15 +35,22 @@ pub(crate) fn number(text: &str, path: &Path) -> Result<u32> {
             anyhow!("there is no point {text}; for seconds since 1970, write @{text}")
         });
     }
-    let points = output::spin(format!("reading {}", path.display()), || points_of(path))?;
-    find(text, &points, &Zoned::now())
-}
-
-/// A name comes before a time, since a monthly mark may well be called 2026-11.
-fn find(text: &str, points: &[Named], now: &Zoned) -> Result<u32> {
+    let (points, in_doubt) =
+        output::spin(format!("reading {}", path.display()), || points_of(path))?;
     if let Some(Named(point, _)) = points.iter().rfind(|Named(_, name)| name.as_str() == text) {
         return Ok(point.number);
     }
+    let Named(point, _) = find_time(text, &points, in_doubt, &Zoned::now())?;
+    output::tell(format_args!(
+        "'{text}' is point {}, from {}",
+        point.number,
+        output::time(point.time)
+    ));
+    Ok(point.number)
+}
+
+/// The point for a `text` that is no mark's name. Those come first, since one may well be 2026-11.
+fn find_time(text: &str, points: &[Named], in_doubt: bool, now: &Zoned) -> Result<Named> {
     let names = points
         .iter()
         .rev()
@@ -66,14 +74,23 @@ fn find(text: &str, points: &[Named], now: &Zoned) -> Result<u32> {
         };
         bail!("'{text}' is no number, no time such as 2026-01-31 17:00, and no mark of this volume; {marks}");
     };
-    by_time(limit, points)
+    let found = by_time(limit, points)?;
+    let (number, next) = (
+        found.0.number,
+        points.iter().find(|later| later.0.number > found.0.number),
+    );
+    ensure!(
+        next.map_or(!in_doubt, |next| next.0.number == number + 1),
+        "the records behind point {number} are lost or damaged, so '{text}' may mean a later one; give {number} to accept that"
+    );
+    Ok(found)
 }
 
 /// The newest point that was made by the second `limit`.
-fn by_time(limit: i64, points: &[Named]) -> Result<u32> {
+fn by_time(limit: i64, points: &[Named]) -> Result<Named> {
     let early = |Named(point, _): &&Named| i128::from(point.time) <= limit.into();
     let Named(first, _) = points.first().context("the volume has no point yet")?;
-    let Named(newest, _) = points.iter().rfind(early).with_context(|| {
+    let found @ Named(newest, _) = points.iter().rfind(early).with_context(|| {
         format!(
             "no point is that old: the first is from {}",
             output::time(first.time)
@@ -88,7 +105,7 @@ fn by_time(limit: i64, points: &[Named]) -> Result<u32> {
             newest.number,
             output::time(newest.time)
         ),
-        _ => Ok(newest.number),
+        _ => Ok(*found),
     }
 }
 
@@ -97,6 +114,7 @@ mod tests {
     use super::*;
     use optiblk_core::{history::Point, superblock::Label};
 
+    /// The end of a log with two points is in doubt.
     fn found(text: &str, points: &[(u64, &str)]) -> Result<u32, String> {
         let named = |(&(time, name), number)| {
             Named(
@@ -109,18 +127,22 @@ mod tests {
             )
         };
         let points: Vec<_> = points.iter().zip(1..).map(named).collect();
-        find(text, &points, &"1970-01-02T00:00[UTC]".parse().unwrap())
-            .map_err(|error| format!("{error:#}"))
+        find_time(
+            text,
+            &points,
+            points.len() == 2,
+            &"1970-01-02T00:00[UTC]".parse().unwrap(),
+        )
+        .map(|found| found.0.number)
+        .map_err(|error| format!("{error:#}"))
     }
 
     #[test]
-    fn a_time_names_the_newest_point_by_its_end_and_a_name_comes_first() {
+    fn a_time_names_the_newest_point_by_its_end() {
         let points = [(100, "1970-01"), (119, ""), (120, "Old"), (86_400, "")];
         assert_eq!(found("1970-01-01 00:01", &points), Ok(2));
         assert_eq!(found("yesterday", &points), Ok(3));
         assert_eq!(found("January 1970", &points), Ok(4));
-        assert_eq!(found("1970-01", &points), Ok(1));
-        assert_eq!(found("Old", &points), Ok(3));
         assert!(found("@99", &points)
             .unwrap_err()
             .contains("no point is that old"));
@@ -130,6 +152,15 @@ mod tests {
         assert!(found("new", &points)
             .unwrap_err()
             .contains("marks are Old, 1970-01"));
+    }
+
+    #[test]
+    fn a_time_that_may_mean_a_lost_point_is_refused() {
+        let points = [(100, ""), (200, "")];
+        assert_eq!(found("@150", &points), Ok(1));
+        assert!(found("today", &points)
+            .unwrap_err()
+            .contains("give 2 to accept"));
     }
 
     #[test]

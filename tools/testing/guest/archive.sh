@@ -37,12 +37,12 @@ test_a_user_who_can_only_read_gets_every_layout_from_a_drive_and_an_image() {
 		udevadm settle
 		chmod 444 "$drive" disc.img
 		for target in "$drive" disc.img; do
-			equal "$(user status "$target" --json | jq .live_bytes)" $((2 << 20))
+			equal "$(user status "$target" --json | jq '.live_bytes / 1048576 | floor')" 2
 			user check "$target"
 			rm -f out
 			user export "$target" out
 			cmp out whole
-			holds "$(stat -c '%b * %B' out) <= 2 << 20"
+			holds "$(stat -c '%b * %B' out) < 3 << 20"
 		done
 		[[ $media != *[-+]r ]] || equal "$(user history "$drive" --json | jq -c 'map(.written_bytes)')" '[2097152]'
 		user export "$drive" - | cmp - whole

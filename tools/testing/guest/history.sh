@@ -131,7 +131,7 @@ test_journals_replay_on_any_point_and_the_disc_is_not_written() {
 		mount "$past" mnt
 		equal "$(<mnt/file)" first
 		umount mnt
-		refused 'never writes' optiblk mark "$past" name
+		refused 'only the present' optiblk mark "$past" name
 		optiblk detach "$past"
 		equal "$(drive_stat sectors_written)" "$written"
 	done
@@ -241,12 +241,14 @@ test_a_shell_is_enough_and_each_mistake_is_named() {
 	item=$(dirname "$(grep -l "${dev##*/}" /sys/kernel/config/optiblk/*/device)")
 	echo 'by hand' >"$item/mark"
 	echo 1 >"$item/history"
-	equal "$(cut -d ' ' -f 1,4- "$item/history")" '1 0 0 by hand'
+	equal "$(cut -d ' ' -f 1,4- "$item/history")" '1 0 0 0 by hand'
+	optiblk mark "$dev" 1999-12
+	equal "$(dev=$(optiblk attach "$drive" --at 1999-12) && field at && optiblk detach "$dev")" 2
 	refused 'point 1 has that name already' optiblk mark "$dev" 'by hand'
 	refused 'more than digits' optiblk mark "$dev" 2026
 	refused '1 to 64 bytes' optiblk mark "$dev" $'a\e[31m'
-	refused 'no point 2: they run from 1 to 1' optiblk attach "$drive" --at 2
-	refused 'its newest marks are by hand' optiblk attach "$drive" --at nightly
+	refused 'no point 3: they run from 1 to 2' optiblk attach "$drive" --at 3
+	refused 'its newest marks are 1999-12, by hand' optiblk attach "$drive" --at nightly
 	refused 'either number could be the month' optiblk attach "$drive" --at 03/04/2026
 	refused 'no point is that old' optiblk attach "$drive" --at yesterday
 	equal "$(optiblk status --json | jq length)" 1

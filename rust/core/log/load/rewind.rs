@@ -28,9 +28,8 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             let point = self.point(at)?;
             (number, self.top, self.findings.point) = (at, point.end, point);
             // What is amiss with the log's end leaves the points before it as they are.
-            let found = self.findings.recovery;
             self.findings.recovery = Recovery {
-                dropped: found.dropped * u32::from(point.end > self.settled),
+                torn: point.torn,
                 ..Recovery::default()
             };
         } else if self.points.revert_up_to(number).is_none_or(covered) {

@@ -215,8 +215,10 @@ impl Parts {
                 (None, None) => None,
             });
         };
-        let ahead = (month, self.day.unwrap_or(0) + i8::from(self.last) * 32)
-            > (today.month(), today.day());
+        let ahead = match self.day {
+            Some(day) => (month, day) > (today.month(), today.day() - i8::from(self.last)),
+            None => month > today.month() - i8::from(self.last),
+        };
         let year = self.year.unwrap_or(today.year() - i16::from(ahead));
         let Ok(date) = Date::new(year, month, self.day.unwrap_or(1)) else {
             bail!("the calendar has no such day");
@@ -349,7 +351,10 @@ mod tests {
                 ],
             ),
             ("2026-04-03 21:59:59", &["3.4.2026", "2026-4-3", "April 3"]),
-            ("2025-12-24 22:59:59", &["24 December", "Dec 24"]),
+            (
+                "2025-12-24 22:59:59",
+                &["24 December", "Dec 24", "last Dec 24"],
+            ),
             (
                 "2026-12-22 16:05:59",
                 &[
@@ -423,6 +428,7 @@ mod tests {
             ("2026-10-25 02:30", "put back then; add +02 or +01"),
             ("2026-03-29 02:30", "put forward"),
             ("2026-02-30", "no such day"),
+            ("last 1/99", "no such day"),
             ("25:00", "no day has the time"),
             ("friday 2026-12-22", "is a Tuesday"),
             ("2026-12-22 17:05 PST", "give an offset"),

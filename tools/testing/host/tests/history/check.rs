@@ -6,7 +6,13 @@ use crate::{
     export::{layouts, position, written},
     *,
 };
-use optiblk_core::{superblock::Method, survey::Use, units::DiscSector};
+use optiblk_core::{
+    drive::Drive,
+    format::{format, Plan},
+    superblock::Method,
+    survey::Use,
+    units::DiscSector,
+};
 use optiblk_sim::Damage;
 
 #[test]
@@ -101,4 +107,45 @@ fn the_head_passes_once() {
             "{method:?}"
         );
     }
+}
+
+#[test]
+fn a_kept_recording_is_point_1_and_is_checked_after_it_is_overwritten() {
+    for kind in KINDS.into_iter().filter(|&kind| kind != Kind::Disk) {
+        let (rig, mut model) = (Rig::blank(kind, 64 * MIB, 0, 0), Model::new(SECTORS));
+        let mut drive = rig.device();
+        drive.medium().unwrap();
+        drive
+            .write(DiscSector(0), &model.assume(0, 416))
+            .and_then(|()| drive.flush())
+            .unwrap();
+        drive.close_session(false).unwrap();
+        let plan = Plan {
+            keep: true,
+            sectors: Some(SECTORS),
+            ..Plan::default()
+        };
+        format::<TestHost>(&mut rig.device(), &plan).unwrap();
+        let mut volume = rig.attach().unwrap();
+        volume.zero(100, 200).and_then(|()| volume.close()).unwrap();
+        assert_eq!(
+            (points(&rig)[0].1.as_str(), check(&rig)),
+            ("kept", Findings::default())
+        );
+        model.check(&mut attach_at(&rig, 1).unwrap());
+        rig.damage(160, 16, Damage::Unreadable);
+        assert_eq!(check(&rig).history, [Span::at(DiscSector(160), 16)]);
+    }
+}
+
+#[test]
+fn records_that_attach_does_not_need_are_verified_too() {
+    let story = Story::random(Kind::Disk, 5);
+    let first = records(&story.rig, b'M')[0];
+    let mut sector = story.rig.peek(first, 1);
+    sector[40] ^= 1;
+    story.rig.poke(first, &sector);
+    story.rig.poke(64, &[0; 2048]);
+    assert_eq!(check(&story.rig).history, [Span::at(DiscSector(first), 1)]);
+    assert_eq!(archive(&story.rig, None).superblocks(), Ok(Some(6)));
 }

@@ -180,3 +180,20 @@ fn lost_summaries_leave_the_rest_and_a_doubt() {
     wanted[bytes(20)..bytes(40)].fill(0);
     assert!(archive.is_in_doubt() && export(&mut archive).0 == wanted);
 }
+
+#[test]
+fn a_copy_without_its_hub_is_not_taken_for_a_foreign_disc() {
+    let without_hub =
+        |rig: &Rig| Rig::disk(&[vec![0; bytes(256)], rig.peek(256, 64 * MIB - 256)].concat());
+    let (rig, model) = written(Method::Log, Kind::Dvd, 0, &[Op::Write(0, 500)]);
+    assert!(export(&mut archive(&without_hub(&rig), None)).0 == model.image());
+    for method in [Method::Log, Method::Mdt, Method::Slip] {
+        let copy = without_hub(&written(method, Kind::Disk, 0, &[Op::Write(0, 500)]).0);
+        assert_eq!(
+            Archive::salvage(Box::new(copy.device()), None).err(),
+            Some(Error::SuperblockLost)
+        );
+    }
+    let foreign = without_hub(&Rig::disk(&pattern(0, 64 * MIB, 1)));
+    assert!(archive(&foreign, None).status().outline().is_none());
+}

@@ -216,3 +216,36 @@ fn a_point_and_the_present_share_a_cache_whichever_moves_it_on() {
         assert_eq!(past.cache_status().cached, present.cache_status().cached);
     }
 }
+
+#[test]
+fn a_point_that_has_lost_data_to_a_power_cut_says_so_for_good() {
+    let mut story = Story::new(Kind::Dvd, 0, 0);
+    let mut volume = story.rig.attach().unwrap();
+    story.run(&mut volume, &[Op::Write(0, 100)]);
+    let start = volume.status().end.0;
+    story.run(&mut volume, &[Op::Write(0, 100)]);
+    story.rig.damage(start, 1, Damage::Unreadable);
+    for _ in 0..12 {
+        assert_eq!(
+            [1, 2].map(|number| archive(&story.rig, Some(number)).is_in_doubt()),
+            [false, true]
+        );
+        let mut volume = story.rig.attach().unwrap();
+        volume
+            .write(100, &pattern(100, 900, 1))
+            .and_then(|()| volume.close())
+            .unwrap();
+    }
+    assert!(!records(&story.rig, b'M').is_empty());
+    assert_eq!(
+        points(&story.rig)
+            .iter()
+            .filter(|Named(point, _)| point.torn)
+            .count(),
+        1
+    );
+    assert!(matches!(
+        revert::<TestHost>(&mut story.rig.device(), 2, false),
+        Err(Error::BadPlan(_))
+    ));
+}

@@ -90,7 +90,8 @@ def decode_mapping(body, covers):
         else:
             require(first in (4, 8), f"unknown mapping entry {first}")
             fields = [(fields[i] + number()) & mask for i, mask in enumerate((M32, M32, M64, M32))]
-            origin, length = (number(), number()) if first == 8 else (0, 0)
+            origin, flags, length = (number(), number(), number()) if first == 8 else (0, 0, 0)
+            known_flags(flags, 0)
             yield Point(*fields, origin, bytes(next(stream) for _ in range(length)))
 
 

@@ -3,31 +3,55 @@
 //! `reader.py` knows the log only from `Documentation/format.md`, and so tests that page.
 
 use crate::*;
-use optiblk_core::{drive::Drive, log::seal};
+use optiblk_core::{drive::Drive, history::Point, log::seal};
 use std::{fs, process::Command};
 
-/// Runs the reader on the first `sectors` of the story's disc, at present and at some points.
-fn extract(name: &str, story: &Story, sectors: u32) {
+/// Runs the reader on the first `sectors` of the story's disc.
+fn run(name: &str, story: &Story, sectors: u32, arguments: &[&str]) -> Vec<u8> {
     let path = format!("{}/{name}.img", env!("CARGO_TARGET_TMPDIR"));
+    let reader = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/history/reader.py");
     fs::write(&path, story.rig.peek(0, sectors)).unwrap();
-    let run = |arguments: &[&str]| {
-        let reader = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/history/reader.py");
-        let output = Command::new("python3")
-            .args([reader, &path])
-            .args(arguments)
-            .output()
-            .unwrap();
-        assert!(
-            output.status.success(),
-            "{path} {arguments:?}: {}",
-            String::from_utf8_lossy(&output.stderr)
-        );
-        output.stdout
-    };
+    let output = Command::new("python3")
+        .args([reader, &path])
+        .args(arguments)
+        .output()
+        .unwrap();
+    assert!(
+        output.status.success(),
+        "{path} {arguments:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    fs::remove_file(path).unwrap();
+    output.stdout
+}
+
+/// Holds its list of points, the present and the points around the reverts against the model.
+fn extract(name: &str, story: &Story, sectors: u32) {
+    let run = |arguments: &[&str]| run(name, story, sectors, arguments);
     let all = points(&story.rig);
-    let listed: String = all.iter().map(|point| format!("{point}\n")).collect();
+    let listed: String = all
+        .iter()
+        .map(
+            |Named(
+                Point {
+                    number,
+                    end,
+                    time,
+                    written,
+                    origin,
+                    ..
+                },
+                name,
+            )| {
+                format!(
+                    "{number} {end} {time} {written} {origin} {}\n",
+                    name.as_str()
+                )
+            },
+        )
+        .collect();
     assert_eq!(String::from_utf8(run(&["points"])).unwrap(), listed);
-    assert!(run(&["volume"]) == story.model.image(), "{path}");
+    assert!(run(&["volume"]) == story.model.image(), "{name}");
     let reverts = all
         .iter()
         .filter(|Named(point, _)| point.origin > 0)
@@ -40,11 +64,10 @@ fn extract(name: &str, story: &Story, sectors: u32) {
         if let Some((model, _)) = story.past.get(number as usize - 1) {
             assert!(
                 run(&["volume", &number.to_string()]) == model.image(),
-                "{path} at {number}"
+                "{name} at {number}"
             );
         }
     }
-    fs::remove_file(path).unwrap();
 }
 
 #[test]
@@ -85,4 +108,13 @@ fn a_sealed_cd() {
         &story,
         story.rig.device().medium().unwrap().recorded.0,
     );
+}
+
+#[test]
+fn a_disc_whose_mapping_records_stand_in_for_three_summaries() {
+    let story = Story::random(Kind::Sequential(Media::DvdR), 6);
+    records(&story.rig, b'S')[1..4]
+        .iter()
+        .for_each(|&at| story.rig.poke(at, &[0; 2048]));
+    assert!(run("covered", &story, 96 * MIB, &["volume"]) == story.model.image());
 }

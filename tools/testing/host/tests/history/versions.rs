@@ -103,3 +103,23 @@ fn other_layouts_say_that_they_have_none() {
         );
     }
 }
+
+#[test]
+fn the_search_goes_on_behind_summaries_that_are_lost() {
+    let ops = [Op::Write(0, 1), Op::Flush].repeat(9);
+    let (rig, _) = crate::export::written(Method::Log, Kind::Disk, 0, &ops);
+    records(&rig, b'S')[3..6]
+        .iter()
+        .for_each(|&at| rig.poke(at, &[0; 2048]));
+    let mut search = Versions::default();
+    archive(&rig, None)
+        .versions(LogicalSector(0), &mut search)
+        .unwrap();
+    assert_eq!(
+        (
+            search.found().len(),
+            Versions::parse(&search.to_string()).unwrap().gap
+        ),
+        (7, true)
+    );
+}

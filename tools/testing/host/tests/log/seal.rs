@@ -59,8 +59,8 @@ fn a_sealed_disc_opens_in_any_drive_and_as_an_image() {
             (Access::Closed, 0)
         );
         let image = rescue(&rig);
-        // Linux's sr gives up the last 75 sectors of a CD once it has failed on one of them.
-        let tail = if kind == CD_R { 150 } else { 0 };
+        // Linux's sr gives up the last 75 sectors of a disc once it has failed on one of them.
+        let tail = 150;
         for copy in [
             Rig::disk(&image[..image.len() - bytes(tail)]),
             reader(&rig),
