@@ -101,6 +101,7 @@ impl<H: Host, D: Drive> Scan<H, D> {
             medium.open && recorded == medium.recorded
         };
         let mut disc = Disc::new(drive, superblock, medium.access != Access::Random)?;
+        disc.fine = medium.run_out;
         let loaded = End::<H>::new(&mut disc, &medium, end)?.load(&mut disc, options);
         if !loaded.as_ref().is_ok_and(|loaded| loaded.findings.sealed) {
             superblock.check_size(&medium)?;

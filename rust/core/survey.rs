@@ -46,6 +46,11 @@ pub trait Survey: Layout {
     /// Calls `f` on sectors whose records are lost, and on where their data would most likely be.
     fn guesses(&self, _front: &Self::Front, _f: &mut Extents<'_>) {}
 
+    /// Whether the data at `at` fails its reads only because its checksum is lost.
+    fn lacks_checksum(&mut self, _at: DiscSector) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Verifies the data of any version in `span`, and calls `wrong` on each sector that fails.
     /// Calls go in disc order, with aligned mebibytes and the same `cursor`.
     fn audit(

@@ -16,6 +16,9 @@ use crate::{
     units::{bytes, DiscSector, Span},
 };
 
+/// More sectors in a row than a scratch takes from one turn of a CD.
+const MAX_SCRATCH: u32 = 3;
+
 /// What a write unit ends with.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Found {
@@ -31,6 +34,8 @@ pub(super) struct Disc<H: Host, D> {
     pub(super) skips: SkipList<H>,
     /// Whether reading on to the end of a frame is cheaper than coming back for it.
     pub(super) seeks: bool,
+    /// Whether it loses single sectors, as a CD does, and not whole units.
+    pub(super) fine: bool,
     /// Whether the drive has a cache, which learns only what is read through it.
     pub(super) cached: bool,
     window: H::Array<u8>,
@@ -51,6 +56,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
             superblock,
             skips: SkipList::default(),
             seeks,
+            fine: false,
             cached: false,
             window: H::zeros(bytes(FRAME))?,
             frame: DiscSector(0),
@@ -97,6 +103,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
             window,
             present,
             superblock,
+            fine,
             ..
         } = self;
         for piece in skips.splice(span) {
@@ -118,9 +125,22 @@ impl<H: Host, D: Drive> Disc<H, D> {
                 }
             };
             let wanted = Span::new(first.floor(PAIR), (last + 1).ceil(PAIR));
-            if !read(wanted)? && wanted.split(superblock.unit).nth(1).is_some() {
-                for unit in wanted.split(superblock.unit) {
-                    read(unit)?;
+            if read(wanted)? {
+                continue;
+            }
+            for unit in wanted.split(superblock.unit) {
+                if (unit != wanted && read(unit)?) || !*fine {
+                    continue;
+                }
+                // From the end, where a summary is, until this looks like more than a scratch.
+                let (mut at, mut failures) = (unit.end, 0);
+                while at > unit.start && failures < MAX_SCRATCH {
+                    at = at.back(1);
+                    failures = if read(Span::at(at, 1))? {
+                        0
+                    } else {
+                        failures + 1
+                    };
                 }
             }
         }
@@ -232,6 +252,9 @@ impl<H: Host, D: Drive> Disc<H, D> {
             if let Some(body) = self.superblock.owner.open::<H>(data, Kind::Summary, end)? {
                 into.decode(body, end, &self.superblock)?;
                 return Ok(Found::Summary);
+            }
+            if self.fine && self.get(unit).is_none() {
+                continue;
             }
             found = Found::Other;
             if !expected && Tag::find(data, Kind::Summary, end).is_none() {

@@ -436,7 +436,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
                 self.disc.check_drive()?;
                 if !self.disc.confirm(at, right)? {
                     let readable = self.disc.get(Span::at(at, 1)).is_some();
-                    let run = if readable {
+                    let run = if readable || self.disc.fine {
                         Span::at(at, 1)
                     } else {
                         Span::at(at.floor(superblock.unit), superblock.unit)

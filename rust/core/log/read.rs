@@ -67,7 +67,7 @@ impl<H: Host> Tables<H> {
     }
 
     /// The table for `span`, which lies in one frame, if a copy can be read.
-    fn get<D: Drive>(
+    pub(super) fn get<D: Drive>(
         &mut self,
         disc: &mut Disc<H, D>,
         span: Span<DiscSector>,

@@ -41,6 +41,11 @@ impl<H: Host, D: Drive> Survey for Log<H, D> {
         Ok(())
     }
 
+    fn lacks_checksum(&mut self, at: DiscSector) -> Result<bool> {
+        Ok(at >= self.disc.superblock.start
+            && self.tables.get(&mut self.disc, Span::at(at, 1))?.is_none())
+    }
+
     /// The cursor is the end of the last summary that was found.
     fn audit(
         &mut self,

@@ -34,6 +34,7 @@ trait Volume {
     fn versions(&mut self, sector: LogicalSector, search: &mut Versions) -> Result;
     fn extents(&mut self, f: &mut Extents<'_>) -> Result;
     fn guesses(&self, f: &mut Extents<'_>);
+    fn lacks_checksum(&mut self, at: DiscSector) -> Result<bool>;
     fn areas(&mut self, f: &mut Areas<'_>) -> Result;
     fn audit(
         &mut self,
@@ -66,6 +67,10 @@ impl<L: Survey> Volume for (L, RefCell<L::Front>) {
 
     fn guesses(&self, f: &mut Extents<'_>) {
         self.0.guesses(&self.1.borrow(), f);
+    }
+
+    fn lacks_checksum(&mut self, at: DiscSector) -> Result<bool> {
+        self.0.lacks_checksum(at)
     }
 
     fn areas(&mut self, f: &mut Areas<'_>) -> Result {

@@ -75,13 +75,13 @@ impl Command {
                 &found.damaged,
             ),
             check::ranges(
-                "have no record and may be wrong or out of place, in these sectors of the volume",
+                "cannot be verified, and may be wrong or out of place, in these sectors of the volume",
                 &found.guessed,
             ),
         ];
         output::tell_all(&self.target, lists.into_iter().flatten());
         ensure!(
-            found.damaged.is_empty() && !archive.is_in_doubt(),
+            found.damaged.is_empty() && found.guessed.is_empty() && !archive.is_in_doubt(),
             "{}: it is damaged, and the export has all that could be saved",
             name()
         );

@@ -160,9 +160,9 @@ impl Conveyor {
         Ok(())
     }
 
-    /// Forgets the load that has the sector `at`.
-    pub(super) fn drop_load(&self, at: DiscSector) {
-        self.0.borrow_mut().loads.remove(&at.floor(LOAD));
+    /// Forgets the loads whose start is not `wanted`.
+    pub(super) fn retain(&self, wanted: impl Fn(DiscSector) -> bool) {
+        self.0.borrow_mut().loads.retain(|&at, _| wanted(at));
     }
 }
 

@@ -33,7 +33,7 @@ type Output<'a> = dyn FnMut(LogicalSector, &[u8]) -> Result<()> + 'a;
 pub struct Findings {
     /// Sectors of the volume that are lost.
     pub damaged: Vec<Span<LogicalSector>>,
-    /// Those that were copied from where they most likely lie, without a record or a checksum.
+    /// Those that were copied from where they most likely lie, without a checksum to verify them.
     pub guessed: Vec<Span<LogicalSector>>,
     /// Sectors of the disc that cannot be read.
     pub unreadable: Vec<Span<DiscSector>>,
@@ -81,6 +81,10 @@ fn add_extent(list: &mut Vec<Extent>, (mut span, mut at): Extent, most: u32) {
         }
         (span.start, at) = (span.start + len, at + len);
     }
+}
+
+fn holds_data(purpose: Use) -> bool {
+    matches!(purpose, Use::Live | Use::Superseded | Use::Spared)
 }
 
 struct Sweep<'a> {
@@ -153,15 +157,16 @@ impl<'a> Sweep<'a> {
         Ok(spans.iter().map(|span| span.len()).sum())
     }
 
+    /// Forgets the loads up to this one.
     fn unload(&self, load: Span<DiscSector>) {
-        if !self.spares.contains(&load.start) {
-            self.archive.conveyor.drop_load(load.start);
-        }
+        self.archive
+            .conveyor
+            .retain(|at| at >= load.end || self.spares.contains(&at));
     }
 
-    /// Passes on what can be read of `rest`.
-    fn read(&mut self, mut rest: Span<LogicalSector>, out: &mut Output<'_>) -> Result<()> {
-        let mut span = rest;
+    /// Passes on what can be read of an extent.
+    fn read(&mut self, (mut rest, at): Extent, out: &mut Output<'_>) -> Result<()> {
+        let (first, mut span) = (rest.start, rest);
         while !rest.is_empty() {
             let data = &mut self.buffer[..bytes(span.len())];
             match self.archive.volume.read(span, data) {
@@ -172,12 +177,17 @@ impl<'a> Sweep<'a> {
                         Error::Drive(error) if error.is_local() => span.start + span.len() / 2,
                         error => return Err(error.into()),
                     };
+                    // For each sector, a log may look there for the copy of its checksums.
+                    self.load(Span::at(at.floor(LOAD) + LOAD, LOAD), holds_data)?;
                     if first_lost > span.start {
                         span.end = first_lost;
                         continue;
                     }
                     span.end = span.start + 1;
-                    add(&mut self.findings.damaged, span);
+                    let at = at + (span.start - first);
+                    if !(self.archive.volume.lacks_checksum(at)? && self.guess((span, at), out)?) {
+                        add(&mut self.findings.damaged, span);
+                    }
                 }
             }
             rest.start = span.end;
@@ -202,11 +212,9 @@ impl<'a> Sweep<'a> {
         extents.sort_by_key(|&(_, at)| at);
         for group in extents.chunk_by(|one, next| one.1.floor(LOAD) == next.1.floor(LOAD)) {
             let load = Span::at(group[0].1.floor(LOAD), LOAD);
-            self.load(load, |purpose| {
-                matches!(purpose, Use::Live | Use::Superseded | Use::Spared)
-            })?;
-            for &(span, _) in group {
-                self.read(span, out)?;
+            self.load(load, holds_data)?;
+            for &(span, at) in group {
+                self.read((span, at), out)?;
                 self.done += u64::from(span.len());
             }
             self.unload(load);
@@ -220,15 +228,17 @@ impl<'a> Sweep<'a> {
         Ok(())
     }
 
-    /// Passes on what seems to be data in an extent that no record vouches for.
-    fn guess(&mut self, (span, at): Extent, out: &mut Output<'_>) -> Result<()> {
+    /// Passes on what seems to be data in an extent that nothing vouches for, and returns whether
+    /// there was any.
+    fn guess(&mut self, (span, at): Extent, out: &mut Output<'_>) -> Result<bool> {
         let grain = self.archive.medium.grain;
         let whole = Span::new(at.floor(grain), (at + span.len()).ceil(grain));
         let data = &mut self.buffer[..bytes(whole.len())];
         match self.archive.conveyor.read(whole.start, data, false) {
-            Err(error) if error.is_local() => return Ok(()),
+            Err(error) if error.is_local() => return Ok(false),
             result => result?,
         }
+        let mut any = false;
         for (sector, data) in span
             .iter()
             .zip(data[bytes(at - whole.start)..].chunks(SECTOR_BYTES))
@@ -236,9 +246,10 @@ impl<'a> Sweep<'a> {
             if data.iter().any(|&byte| byte != 0) {
                 add(&mut self.findings.guessed, Span::at(sector, 1));
                 out(sector, data)?;
+                any = true;
             }
         }
-        Ok(())
+        Ok(any)
     }
 
     fn check(&mut self) -> Result<()> {
@@ -255,8 +266,8 @@ impl<'a> Sweep<'a> {
         let mut wrong = Vec::new();
         for load in disc.split(LOAD) {
             self.done += u64::from(self.load(load, recorded)?);
-            while let Some((span, _)) = extents.next_if(|&(_, at)| at < load.end) {
-                self.read(span, &mut |_, _| Ok(()))?;
+            while let Some(extent) = extents.next_if(|&(_, at)| at < load.end) {
+                self.read(extent, &mut |_, _| Ok(()))?;
             }
             self.archive.volume.audit(load, &mut cursor, &mut |at| {
                 add(&mut wrong, Span::at(at, 1))
@@ -269,15 +280,15 @@ impl<'a> Sweep<'a> {
             .chain(&self.findings.unreadable)
             .flat_map(|&span| self.plan.within(span));
         let history = areas.filter(|&(_, purpose)| purpose == Use::Superseded);
+        // The driver fails the reads that an export would guess at.
+        self.findings.damaged.append(&mut self.findings.guessed);
         self.findings.history = history.map(|(area, _)| area).collect();
         Ok(())
     }
 
     fn finish(self) -> Findings {
         let mut found = self.findings;
-        self.spares
-            .iter()
-            .for_each(|&at| self.archive.conveyor.drop_load(at));
+        self.archive.conveyor.retain(|_| false);
         tidy(&mut found.damaged);
         tidy(&mut found.guessed);
         tidy(&mut found.unreadable);

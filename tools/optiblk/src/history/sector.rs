@@ -73,7 +73,7 @@ pub(super) fn json(lines: &[Line]) -> Value {
 
 pub(super) fn table(lines: &[Line]) -> String {
     if lines.is_empty() {
-        return "the disc has no data for this sector, which has always read as zeros".into();
+        return "no record has data for this sector, so it reads as zeros".into();
     }
     let place = |line: &Line| line.at.map_or("zeros".into(), |at| at.to_string());
     if lines.iter().all(|line| line.point.is_none()) {

@@ -38,7 +38,7 @@ fn layer(picture: &Picture, layer: u32, colour: bool) -> Vec<String> {
     let least = skipped
         .iter()
         .max()
-        .map_or(1, |most| most.div_ceil(4).max(1));
+        .map_or(1, |most| most.div_ceil(4).max(4));
     let ink = |row: usize, column: usize| {
         let offset = |index: usize, all: usize| (2 * index + 1) as f64 / all as f64 - 1.0;
         let radius =

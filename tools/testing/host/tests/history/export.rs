@@ -197,3 +197,46 @@ fn a_copy_without_its_hub_is_not_taken_for_a_foreign_disc() {
     let foreign = without_hub(&Rig::disk(&pattern(0, 64 * MIB, 1)));
     assert!(archive(&foreign, None).status().outline().is_none());
 }
+
+#[test]
+fn a_scratch_on_a_cd_costs_its_own_sectors_and_not_the_records_beside_them() {
+    let ops = Vec::from_iter(
+        (0..SECTORS)
+            .step_by(50)
+            .flat_map(|start| [Op::Write(start, 50), Op::Flush]),
+    );
+    let (rig, model) = written(Method::Log, Kind::Sequential(Media::CdR), 0, &ops);
+    let scratch = Vec::from_iter((position(&rig, 0, 1)..position(&rig, 999, 20)).step_by(16));
+    scratch
+        .iter()
+        .for_each(|&at| rig.damage(at, 1, Damage::Unreadable));
+    let mut archive = archive(&rig, None);
+    let (image, found) = export(&mut archive);
+    let lost = numbers(&found.damaged, |sector| sector.0);
+    assert!(
+        !archive.is_in_doubt() && (60..=scratch.len()).contains(&lost.len()),
+        "{lost:?}"
+    );
+    let mut wanted = model.image();
+    lost.into_iter()
+        .for_each(|sector| wanted[bytes(sector)..][..2048].fill(0));
+    assert!(image == wanted);
+}
+
+#[test]
+fn data_whose_checksums_are_lost_is_saved_and_listed() {
+    let mut ops = vec![Op::Write(0, SECTORS), Op::Flush];
+    ops.extend([Op::Write(600, 400), Op::Flush].repeat(12));
+    let (rig, model) = written(Method::Log, Kind::Disk, 0, &ops);
+    let summaries = records(&rig, b'S')
+        .into_iter()
+        .filter(|at| (340..1024).contains(at));
+    summaries.for_each(|at| rig.poke(at, &[0; 2048]));
+    let (image, found) = export(&mut archive(&rig, None));
+    assert!(image == model.image() && found.damaged.is_empty());
+    assert_eq!(
+        numbers(&found.guessed, |sector| sector.0),
+        Vec::from_iter(0..173)
+    );
+    assert_eq!(check(&rig).damaged, found.guessed);
+}
