@@ -102,7 +102,7 @@ pub(super) struct Writer<H: Host> {
     /// The footer of the current commit's last summary, as far as it is known in advance.
     pub(super) footer: Footer,
     /// The point that the current commit makes, if it makes one.
-    pub(super) point: Named,
+    pub(super) point: H::Boxed<Named>,
     /// The last summary that is known to be good, and those of the current pass.
     pub(super) marks: List<H, Mark>,
     /// The hash of each unit of the current pass.
@@ -169,7 +169,7 @@ impl<H: Host> Writer<H> {
                 writer: H::random(),
                 ..tip.footer
             },
-            point: Named::default(),
+            point: H::boxed(Named::default())?,
             marks: List::with_capacity(units + 1)?,
             hashes: List::with_capacity(units)?,
             staging: H::zeros(bytes(STAGING))?,
@@ -242,7 +242,7 @@ impl<H: Host> Writer<H> {
     ) -> Result {
         (self.point.1, self.point.0.origin) = note;
         let result = self.commit(disc, tables, state, Goal::Flush);
-        self.point = Named::default();
+        *self.point = Named::default();
         result
     }
 

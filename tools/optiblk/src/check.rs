@@ -55,16 +55,9 @@ pub(crate) fn ranges<A: Address + Display>(what: &str, spans: &[Span<A>]) -> Opt
         (first, last) if first == last => first.to_string(),
         (first, last) => format!("{first}-{last}"),
     };
-    let lines: String = spans
-        .chunks(5)
-        .map(|line| {
-            format!(
-                "\n  {}",
-                line.iter().map(range).collect::<Vec<_>>().join(" ")
-            )
-        })
-        .collect();
-    (!spans.is_empty()).then(|| format!("{} {what}:{lines}", size::human(total(spans))))
+    let line = |spans: &[Span<A>]| spans.iter().map(range).collect::<Vec<_>>().join(" ");
+    let lines = spans.chunks(5).map(line).collect::<Vec<_>>().join("\n  ");
+    (!spans.is_empty()).then(|| format!("{} {what}:\n  {lines}", size::human(total(spans))))
 }
 
 fn list<A: Address>(spans: &[Span<A>], number: impl Fn(A) -> u32) -> Value {

@@ -59,7 +59,7 @@ test_files_that_were_encrypted_in_place_come_back() {
 	written=$(drive_stat sectors_written) last=$(listed "$drive" length)
 	optiblk revert "$drive" 'last night'
 	holds "$(drive_stat sectors_written) - $written <= 64"
-	equal "$(listed "$drive" '. as $all | last.reverted_to | $all[. - 1].name')" '"last night"'
+	equal "$(listed "$drive" '.[last.reverted_to - 1].name')" '"last night"'
 	dev=$(optiblk attach "$drive")
 	e2fsck -fn "$dev"
 	mount "$dev" mnt
@@ -235,7 +235,7 @@ PYTHON
 }
 
 test_a_shell_is_enough_and_each_mistake_is_named() {
-	local item
+	local item past
 	volume_on dvd+r --size 64M
 	refused 'no point yet' optiblk attach "$drive" --at 1
 	item=$(dirname "$(grep -l "${dev##*/}" /sys/kernel/config/optiblk/*/device)")
@@ -243,7 +243,9 @@ test_a_shell_is_enough_and_each_mistake_is_named() {
 	echo 1 >"$item/history"
 	equal "$(cut -d ' ' -f 1,4- "$item/history")" '1 0 0 0 by hand'
 	optiblk mark "$dev" 1999-12
-	equal "$(dev=$(optiblk attach "$drive" --at 1999-12) && field at && optiblk detach "$dev")" 2
+	past=$(optiblk attach "$drive" --at 1999-12)
+	equal "$(dev=$past field at)" 2
+	optiblk detach "$past"
 	refused 'point 1 has that name already' optiblk mark "$dev" 'by hand'
 	refused 'more than digits' optiblk mark "$dev" 2026
 	refused '1 to 64 bytes' optiblk mark "$dev" $'a\e[31m'

@@ -201,7 +201,7 @@ impl<H: Host, D: Drive> Pass<'_, H, D> {
         });
         let is_point = draft.footer.flags & POINT != 0;
         point.0.end = unit.end;
-        draft.set_point(0, &if is_point { *point } else { tip.point(0) });
+        draft.set_point(0, &if is_point { **point } else { tip.point(0) });
         draft.set_point(1, &tip.point((!is_point).into()));
         describe(batch, &self.disc.skips, tip, before.segment, |entry| {
             draft.push(entry)

@@ -29,27 +29,21 @@ fn run(name: &str, story: &Story, sectors: u32, arguments: &[&str]) -> Vec<u8> {
 fn extract(name: &str, story: &Story, sectors: u32) {
     let run = |arguments: &[&str]| run(name, story, sectors, arguments);
     let all = points(&story.rig);
-    let listed: String = all
-        .iter()
-        .map(
-            |Named(
-                Point {
-                    number,
-                    end,
-                    time,
-                    written,
-                    origin,
-                    ..
-                },
-                name,
-            )| {
-                format!(
-                    "{number} {end} {time} {written} {origin} {}\n",
-                    name.as_str()
-                )
-            },
+    let line = |Named(point, name): &Named| {
+        let Point {
+            number,
+            end,
+            time,
+            written,
+            origin,
+            ..
+        } = point;
+        format!(
+            "{number} {end} {time} {written} {origin} {}\n",
+            name.as_str()
         )
-        .collect();
+    };
+    let listed = all.iter().map(line).collect::<Vec<_>>().concat();
     assert_eq!(String::from_utf8(run(&["points"])).unwrap(), listed);
     assert!(run(&["volume"]) == story.model.image(), "{name}");
     let reverts = all
