@@ -37,6 +37,8 @@ struct Header {
     leads: bool,
     /// The next slot in the same hash bucket, or in the free list.
     next: Option<Slot>,
+    /// Its place among the slots of the open batch.
+    rank: u32,
 }
 
 /// What the buffer knows about a sector.
@@ -80,6 +82,8 @@ pub(crate) struct Buffer<H: Host> {
     headers: H::Array<Header>,
     buckets: H::Array<Option<Slot>>,
     free: Option<Slot>,
+    /// The slots of the open batch, mostly in the order of their writes, which saves a commit its sort.
+    order: H::Array<Slot>,
     open: u32,
     frozen: u32,
     open_zeroed: Ranges<H>,
@@ -94,12 +98,14 @@ impl<H: Host> Buffer<H> {
             batch: None,
             leads: false,
             next: following.next(),
+            rank: 0,
         };
         Ok(Self {
             data: H::zeros(bytes(sectors))?,
             headers: H::array(sectors as usize, header)?,
             buckets: H::array((sectors as usize).next_power_of_two(), || None)?,
             free: (sectors > 0).then_some(Slot(0)),
+            order: H::array(sectors as usize, Slot::default)?,
             open: 0,
             frozen: 0,
             open_zeroed: Ranges(List::with_capacity(MAX_ZEROED)?),
@@ -126,9 +132,10 @@ impl<H: Host> Buffer<H> {
         sectors <= self.capacity() - self.sectors() && ranges as usize <= self.open_zeroed.0.spare()
     }
 
-    /// Whether the open batch is large enough to be worth a commit of its own.
-    pub(crate) fn is_ripe(&self) -> bool {
-        self.open >= self.capacity() - self.capacity() / 4
+    /// Whether the open batch is large enough to be worth a commit of its own. Where commits are `cheap`,
+    /// half of the buffer is left for the writes that come meanwhile.
+    pub(crate) fn is_ripe(&self, cheap: bool) -> bool {
+        self.open >= self.capacity() - (self.capacity() >> if cheap { 1 } else { 2 })
     }
 
     pub(crate) fn data(&self, slot: Slot) -> &[u8] {
@@ -170,6 +177,13 @@ impl<H: Host> Buffer<H> {
     pub(crate) fn get(&self, sector: LogicalSector) -> Option<Buffered<'_>> {
         self.get_in(sector, Batch::Open)
             .or_else(|| self.get_frozen(sector))
+    }
+
+    /// The start of `span` of which the buffer knows nothing.
+    pub(crate) fn unknown(&self, span: Span<LogicalSector>) -> Span<LogicalSector> {
+        let known = || span.iter().find(|&sector| self.get(sector).is_some());
+        let first = (self.sectors() + self.ranges() > 0).then(known).flatten();
+        Span::new(span.start, first.unwrap_or(span.end))
     }
 
     pub(crate) fn get_frozen(&self, sector: LogicalSector) -> Option<Buffered<'_>> {
@@ -215,6 +229,7 @@ impl<H: Host> Buffer<H> {
             logical,
             batch,
             next,
+            rank,
             ..
         } = *self.header(slot);
         let bucket = self.bucket(logical);
@@ -233,20 +248,27 @@ impl<H: Host> Buffer<H> {
             batch: None,
             leads: false,
             next: self.free,
+            rank,
         };
         self.free = Some(slot);
-        self.open -= u32::from(batch == Some(Batch::Open));
+        if batch == Some(Batch::Open) {
+            self.open -= 1;
+            let last = self.order[self.open as usize];
+            (self.order[rank as usize], self.header(last).rank) = (last, rank);
+        }
         self.frozen -= u32::from(batch == Some(Batch::Frozen));
+    }
+
+    fn forget_one(&mut self, sector: LogicalSector) {
+        if let Some(slot) = self.find(sector, Batch::Open) {
+            self.remove(slot);
+        }
     }
 
     /// Drops the open batch's data in `span`.
     pub(crate) fn forget(&mut self, span: Span<LogicalSector>) {
         if span.len() < self.capacity() {
-            for sector in span.iter() {
-                if let Some(slot) = self.find(sector, Batch::Open) {
-                    self.remove(slot);
-                }
-            }
+            span.iter().for_each(|sector| self.forget_one(sector));
         } else {
             for slot in (0..self.capacity()).map(Slot) {
                 let header = *self.header(slot);
@@ -266,7 +288,7 @@ impl<H: Host> Buffer<H> {
     ) -> Result<bool, NoMemory> {
         let kept = self.store(sector, source, false)?;
         if !kept {
-            self.forget(Span::at(sector, 1));
+            self.forget_one(sector);
         }
         Ok(kept)
     }
@@ -278,7 +300,7 @@ impl<H: Host> Buffer<H> {
         source: &mut impl Source,
         leads: bool,
     ) -> Result<bool, NoMemory> {
-        self.forget(Span::at(sector, 1));
+        self.forget_one(sector);
         let slot = self.free.ok_or(NoMemory)?;
         source.take(&mut self.data[bytes(slot.0)..][..SECTOR_BYTES]);
         let bucket = self.bucket(sector);
@@ -289,7 +311,9 @@ impl<H: Host> Buffer<H> {
             batch: Some(Batch::Open),
             leads,
             next,
+            rank: self.open,
         };
+        self.order[self.open as usize] = slot;
         self.open += 1;
         Ok(*self.data(slot) != ZEROS)
     }
@@ -310,14 +334,10 @@ impl<H: Host> Buffer<H> {
         &mut self,
         mut f: impl FnMut(LogicalSector, Slot),
     ) -> &[Span<LogicalSector>] {
-        let open = self
-            .headers
-            .iter_mut()
-            .zip(0..)
-            .filter(|(header, _)| header.batch.is_some());
-        for (header, slot) in open.take(self.open as usize) {
+        for &slot in &self.order[..self.open as usize] {
+            let header = &mut self.headers[slot.0 as usize];
             header.batch = Some(Batch::Frozen);
-            f(header.logical, Slot(slot));
+            f(header.logical, slot);
         }
         self.frozen = core::mem::take(&mut self.open);
         core::mem::swap(&mut self.open_zeroed, &mut self.frozen_zeroed);

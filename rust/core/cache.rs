@@ -20,16 +20,19 @@ mod hit;
 pub(crate) mod identity;
 mod index;
 mod load;
+mod lookup;
 mod policy;
 mod queue;
 mod seat;
+mod trials;
 
 pub use cached::{Cached, Level};
 pub use discs::Disc;
 pub use error::{CacheError, Result};
 pub use fill::{sync, Filler, Progress};
 pub use header::{init, Header};
-pub use hit::{Hits, Patience};
+pub use hit::Hits;
+pub use lookup::Patience;
 pub use policy::{Rule, Settings, When};
 pub use seat::{Seat, Status};
 
@@ -45,6 +48,7 @@ use index::Index;
 use policy::Speed;
 use queue::Queue;
 use seat::Occupant;
+use trials::Trials;
 
 /// Sectors in a block, which is what the cache places and replaces: 32 KiB.
 const BLOCK: u32 = 16;
@@ -64,6 +68,7 @@ struct Key {
 
 impl Key {
     /// The block that `sector` lies in.
+    #[inline]
     fn of(shelf: Shelf, sector: DiscSector) -> Self {
         let at = sector.floor(BLOCK);
         Self { shelf, at }
@@ -74,9 +79,15 @@ impl Key {
 type Pairs = u8;
 
 /// The pairs that `span`, which lies in one block, touches.
+#[inline]
 fn pairs(span: Span<DiscSector>) -> Pairs {
-    span.iter()
-        .fold(0, |pairs, at| pairs | (1 << (at.0 % BLOCK / PAIR)))
+    let pair = |at: DiscSector| at.0 % BLOCK / PAIR;
+    let (from, up_to) = (!0 << pair(span.start), !(!1 << pair(span.end.back(1))));
+    if span.is_empty() {
+        0
+    } else {
+        from & up_to
+    }
 }
 
 /// The device below the cache, as seen through its page cache. [`drive::DriveError::Busy`] stands
@@ -88,6 +99,19 @@ pub trait Partition {
     /// Reads what is in memory, and returns whether that was all. It neither waits nor starts I/O.
     fn peek(&self, _offset: u64, _buffer: &mut [u8]) -> bool {
         false
+    }
+
+    /// Offers `take` what is in memory, in whole pages of 4 KiB that do not change meanwhile. It starts
+    /// no I/O, and may `wait` for what has been started. Returns the bytes that were accepted, or `None`
+    /// if the first is absent.
+    fn lend(
+        &self,
+        _offset: u64,
+        _len: usize,
+        _wait: bool,
+        _take: &mut dyn FnMut(&[u8]) -> bool,
+    ) -> Option<usize> {
+        Some(0)
     }
 
     /// Starts to bring bytes into memory.
@@ -121,6 +145,7 @@ pub struct Cache<H: Host> {
     discs: Discs<H>,
     index: Index<H>,
     queue: Queue<H>,
+    trials: Trials<H>,
     seats: List<H, Option<Occupant>>,
     /// The state of each directory record, and of the disc table.
     records: H::Array<Twin>,

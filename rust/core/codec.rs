@@ -18,6 +18,7 @@ impl Decoder<'_> {
         u16::from_le_bytes(self.bytes())
     }
 
+    #[inline]
     pub(crate) fn u32(&mut self) -> u32 {
         u32::from_le_bytes(self.bytes())
     }

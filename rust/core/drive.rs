@@ -262,6 +262,9 @@ pub type Fetch<'a> = dyn FnMut(DiscSector, &mut [u8]) -> Result + 'a;
 /// Reads the sectors that belong at an address, from wherever they have been moved to.
 pub type Detour<'a> = dyn FnMut(&mut Fetch<'_>, DiscSector, &mut [u8]) -> Result + 'a;
 
+/// Looks at the sectors from an address, and returns whether it accepts them.
+pub type Take<'a> = dyn FnMut(DiscSector, &[u8]) -> bool + 'a;
+
 /// The [`Detour`] for sectors that lie where they belong.
 pub fn straight(fetch: &mut Fetch<'_>, at: DiscSector, buffer: &mut [u8]) -> Result {
     fetch(at, buffer)
@@ -280,8 +283,36 @@ pub trait Drive {
         detour(&mut |at, buffer| self.read(at, buffer, false), at, buffer)
     }
 
+    /// Reads sectors that may soon be wanted, if that can be done while `meanwhile` runs, and returns
+    /// whether it has. Otherwise it need not call that.
+    fn read_ahead(
+        &mut self,
+        _at: DiscSector,
+        _buffer: &mut [u8],
+        _meanwhile: &mut dyn FnMut(),
+    ) -> bool {
+        false
+    }
+
+    /// Offers `take` the start of `span` where a cache has it, which saves a copy. Returns the end of
+    /// what was accepted. Unless they are to be `checked`, the bytes may be any.
+    fn lend(
+        &mut self,
+        span: Span<DiscSector>,
+        _checked: bool,
+        _take: &mut Take<'_>,
+    ) -> Result<DiscSector> {
+        Ok(span.start)
+    }
+
     /// Writes whole units. A failure may belong to any write since the last good flush.
     fn write(&mut self, at: DiscSector, data: &[u8]) -> Result;
+
+    /// Likewise, and calls `meanwhile` while the device is at work, or else afterwards. It need not do
+    /// that if it fails.
+    fn write_during(&mut self, at: DiscSector, data: &[u8], meanwhile: &mut dyn FnMut()) -> Result {
+        self.write(at, data).map(|()| meanwhile())
+    }
 
     /// Puts all earlier writes on the medium.
     fn flush(&mut self) -> Result;
@@ -362,6 +393,19 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
         (**self).write(at, data)
     }
 
+    fn write_during(&mut self, at: DiscSector, data: &[u8], meanwhile: &mut dyn FnMut()) -> Result {
+        (**self).write_during(at, data, meanwhile)
+    }
+
+    fn read_ahead(
+        &mut self,
+        at: DiscSector,
+        buffer: &mut [u8],
+        meanwhile: &mut dyn FnMut(),
+    ) -> bool {
+        (**self).read_ahead(at, buffer, meanwhile)
+    }
+
     fn flush(&mut self) -> Result {
         (**self).flush()
     }
@@ -404,6 +448,15 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
 
     fn warm(&mut self, detour: &mut Detour<'_>, span: Span<DiscSector>) -> Result {
         (**self).warm(detour, span)
+    }
+
+    fn lend(
+        &mut self,
+        span: Span<DiscSector>,
+        checked: bool,
+        take: &mut Take<'_>,
+    ) -> Result<DiscSector> {
+        (**self).lend(span, checked, take)
     }
 
     fn read_via(&mut self, detour: &mut Detour<'_>, at: DiscSector, buffer: &mut [u8]) -> Result {

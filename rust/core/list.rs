@@ -41,15 +41,27 @@ impl<H: Host, T: Copy + Default + Send> List<H, T> {
         self.reallocate(self.len + more)
     }
 
-    /// Gives memory back if most of it is unused and a smaller array can be had.
+    /// The memory that it takes from an allocator that rounds up to powers of two, as the kernel's does.
+    pub(crate) fn bytes(&self) -> usize {
+        match self.capacity() {
+            0 => 0,
+            capacity => Self::bytes_for(capacity),
+        }
+    }
+
+    fn bytes_for(len: usize) -> usize {
+        (len * size_of::<T>()).next_power_of_two()
+    }
+
+    /// Gives memory back if half of it would do and a smaller array can be had.
     pub(crate) fn trim(&mut self) {
-        if self.len < self.capacity() / 4 {
+        if Self::bytes_for(self.len) < self.bytes() {
             let _ = self.reallocate(self.len);
         }
     }
 
     fn reallocate(&mut self, needed: usize) -> Result<(), NoMemory> {
-        let mut larger = Self::with_capacity(needed.next_power_of_two())?;
+        let mut larger = Self::with_capacity(Self::bytes_for(needed) / size_of::<T>())?;
         larger.extend(self)?;
         *self = larger;
         Ok(())

@@ -7,6 +7,7 @@
 //! bytes.
 
 mod anchor;
+mod batch;
 mod commit;
 mod disc;
 mod end;
@@ -144,6 +145,9 @@ impl<H: Host, D: Drive> Scan<H, D> {
         };
         let mut tables = H::boxed(Tables::new(&disc.superblock)?)?;
         tables.learn(&disc, &loaded.tip);
+        if !disc.seeks && !disc.cached {
+            disc.allow_reading_ahead()?;
+        }
         let mut state = State::new(&mut loaded, (&disc, medium.name), options, read_only)?;
         let writer = match read_only {
             None if !options.volatile => {

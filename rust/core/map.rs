@@ -11,8 +11,9 @@ use crate::{
     units::{count, DiscSector, LogicalSector, Span},
 };
 
-/// Logical sectors in a chunk, which bounds the cost of an update.
-const CHUNK: u32 = 2048;
+/// Logical sectors in a chunk, which bounds the cost of an update. With an extent for each sector, or
+/// for each pair, its bounds just fill a power of two.
+const CHUNK: u32 = 1360;
 
 /// What the records say about a sector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +28,7 @@ pub(crate) enum Place {
 
 impl Place {
     /// The place of the sector that comes `sectors` later in the same extent.
+    #[inline]
     fn advance(self, sectors: u32) -> Self {
         match self {
             Self::Data(at) => Self::Data(at + sectors),
@@ -35,6 +37,7 @@ impl Place {
     }
 
     /// Orders places by age. A commit's zeroing comes before its data.
+    #[inline]
     fn age(self) -> (DiscSector, u8) {
         match self {
             Self::Unwritten => (DiscSector(0), 0),
@@ -50,6 +53,7 @@ impl Place {
 struct Bound([u8; 6]);
 
 impl Bound {
+    #[inline]
     fn new(offset: u32, place: Place) -> Self {
         let (at, kind) = place.age();
         let [low, high, ..] = offset.to_le_bytes();
@@ -57,10 +61,12 @@ impl Bound {
         Self([low, high | (kind << 6), a, b, c, d])
     }
 
+    #[inline]
     fn offset(self) -> u32 {
         u16::from_le_bytes([self.0[0], self.0[1] & 0x3f]).into()
     }
 
+    #[inline]
     fn place(self) -> Place {
         let [_, high, at @ ..] = self.0;
         let at = DiscSector(u32::from_le_bytes(at));
@@ -125,6 +131,8 @@ pub(crate) struct Map<H: Host> {
     chunks: Option<H::Array<Chunk<H>>>,
     /// Sectors that have data.
     live: u32,
+    /// The memory of all chunks.
+    bytes: usize,
 }
 
 impl<H: Host> Default for Map<H> {
@@ -132,6 +140,7 @@ impl<H: Host> Default for Map<H> {
         Self {
             chunks: None,
             live: 0,
+            bytes: 0,
         }
     }
 }
@@ -142,8 +151,13 @@ impl<H: Host> Map<H> {
             bounds: List::new(),
             newest: DiscSector(0),
         };
-        let chunks = Some(H::array(sectors.div_ceil(CHUNK) as usize, empty)?);
-        Ok(Self { chunks, live: 0 })
+        let chunks = H::array(sectors.div_ceil(CHUNK) as usize, empty)?;
+        let bytes = size_of_val(&*chunks).next_power_of_two();
+        Ok(Self {
+            chunks: Some(chunks),
+            live: 0,
+            bytes,
+        })
     }
 
     fn chunks(&self) -> &[Chunk<H>] {
@@ -152,6 +166,11 @@ impl<H: Host> Map<H> {
 
     pub(crate) fn live(&self) -> u32 {
         self.live
+    }
+
+    /// The memory that it takes.
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// The place of the first sector of `span`, and how many of its sectors follow on from there.
@@ -208,7 +227,9 @@ impl<H: Host> Map<H> {
                 }
             }
             if end > start {
+                let before = chunk.bounds.bytes();
                 chunk.assign(start, end, place)?;
+                self.bytes = self.bytes - before + chunk.bounds.bytes();
                 self.live -= replaced;
                 self.live += if matches!(place, Place::Data(_)) {
                     end - start

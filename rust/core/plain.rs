@@ -71,12 +71,20 @@ impl<H: Host, D: Drive> Reads for Plain<H, D> {
         span: Span<LogicalSector>,
         sink: &mut impl Sink,
     ) -> Result {
-        let wanted = Span::at(DiscSector(span.start.0), span.len());
+        let mut wanted = Span::at(DiscSector(span.start.0), span.len());
         let Medium {
             grain, recorded, ..
         } = self.medium;
         if wanted.end > recorded || wanted.len() > MAX_REQUEST {
             return Err(Error::OutOfRange);
+        }
+        let mut put = |_, data: &[u8]| {
+            sink.put(data);
+            true
+        };
+        wanted.start = self.drive.lend(wanted, true, &mut put)?;
+        if wanted.is_empty() {
+            return Ok(());
         }
         let aligned = Span::new(wanted.start.floor(grain), wanted.end.ceil(grain));
         let buffer = &mut self.buffer[..bytes(aligned.len())];

@@ -46,7 +46,7 @@ pub(crate) struct Owner {
 pub(crate) struct Tag {
     pub(crate) version: u16,
     pub(crate) id: [u8; 16],
-    sectors: u32,
+    pub(crate) sectors: u32,
     checksum: u64,
 }
 

@@ -4,6 +4,9 @@
 //!
 //! Every address that comes from a disc, a drive or a user is checked against [`MAX_SECTORS`]
 //! where it enters, so the sum of an address and a length cannot overflow.
+//!
+//! The layouts are compiled into the crate that names their host. Small functions that are not generic
+//! are therefore marked `#[inline]` wherever requests use them by the sector.
 
 use core::{
     fmt,
@@ -17,21 +20,25 @@ pub const SECTOR_BYTES: usize = 2048;
 pub const MAX_SECTORS: u32 = 1 << 30;
 
 /// The bytes in `sectors` sectors, which also is the offset of that sector in a buffer.
+#[inline]
 pub const fn bytes(sectors: u32) -> usize {
     sectors as usize * SECTOR_BYTES
 }
 
 /// The size of `sectors` sectors, for offsets in a device and for people.
+#[inline]
 pub const fn size(sectors: u32) -> u64 {
     sectors as u64 * SECTOR_BYTES as u64
 }
 
 /// The whole sectors in a buffer.
+#[inline]
 pub fn sectors_in(buffer: &[u8]) -> u32 {
     count(buffer.len() / SECTOR_BYTES)
 }
 
 /// A length as a 32-bit count. The collections here are all far shorter than the bound.
+#[inline]
 pub(crate) fn count(len: usize) -> u32 {
     u32::try_from(len).unwrap_or(u32::MAX)
 }
@@ -50,6 +57,7 @@ macro_rules! address {
         impl Add<u32> for $name {
             type Output = Self;
 
+            #[inline]
             fn add(self, sectors: u32) -> Self {
                 Self(self.0.saturating_add(sectors))
             }
@@ -59,6 +67,7 @@ macro_rules! address {
         impl Sub for $name {
             type Output = u32;
 
+            #[inline]
             fn sub(self, earlier: Self) -> u32 {
                 self.0.saturating_sub(earlier.0)
             }
@@ -93,14 +102,17 @@ pub(crate) trait Divide {
 }
 
 impl Divide for u32 {
+    #[inline]
     fn wholes(self, size: u32) -> u32 {
         self / size.max(1)
     }
 
+    #[inline]
     fn rest(self, size: u32) -> u32 {
         self % size.max(1)
     }
 
+    #[inline]
     fn parts(self, size: u32) -> u32 {
         self.div_ceil(size.max(1))
     }
@@ -108,21 +120,25 @@ impl Divide for u32 {
 
 impl DiscSector {
     /// Rounds down to a multiple of `sectors`.
+    #[inline]
     pub fn floor(self, sectors: u32) -> Self {
         Self(self.0 - self.0.rest(sectors))
     }
 
     /// Whether it is a multiple of `sectors`.
+    #[inline]
     pub fn is_multiple(self, sectors: u32) -> bool {
         self.floor(sectors) == self
     }
 
     /// Rounds up to a multiple of `sectors`.
+    #[inline]
     pub fn ceil(self, sectors: u32) -> Self {
         (self + (sectors - 1)).floor(sectors)
     }
 
     /// The address `sectors` earlier, stopping at the disc's start.
+    #[inline]
     pub fn back(self, sectors: u32) -> Self {
         Self(self.0.saturating_sub(sectors))
     }
@@ -177,6 +193,7 @@ impl<A: Address> Span<A> {
 
 impl Span<DiscSector> {
     /// Cuts the span at every multiple of `sectors`.
+    #[inline]
     pub fn split(self, sectors: u32) -> impl Iterator<Item = Self> {
         let mut rest = self;
         core::iter::from_fn(move || {

@@ -58,6 +58,16 @@ impl Partition for Pages {
         self.0.peek(offset, buffer)
     }
 
+    fn lend(
+        &self,
+        offset: u64,
+        len: usize,
+        wait: bool,
+        take: &mut dyn FnMut(&[u8]) -> bool,
+    ) -> Option<usize> {
+        self.0.lend(offset, len, wait, take)
+    }
+
     fn prefetch(&self, offset: u64, len: usize) {
         self.0.prefetch(offset, len);
     }

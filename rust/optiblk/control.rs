@@ -68,6 +68,7 @@ impl GroupOperations for Root {
                 bypass: 12,
                 bypass_rate_kib: 13,
                 bypass_distance_kib: 14,
+                fetch_kib: 24,
                 bypass_margin: 15,
                 eject: 16,
                 warm: 17,

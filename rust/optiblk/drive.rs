@@ -75,11 +75,31 @@ impl Drive for Block {
 
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> drive::Result {
         let stored = drive::pad_last_sector(self.0.lower().bytes(), at, buffer);
-        self.0.read(size(at.0), stored).map_err(io_error)
+        self.0
+            .read(size(at.0), stored, &mut || {})
+            .map_err(io_error)
     }
 
     fn write(&mut self, at: DiscSector, data: &[u8]) -> drive::Result {
-        self.0.write(size(at.0), data).map_err(io_error)
+        self.write_during(at, data, &mut || {})
+    }
+
+    fn write_during(
+        &mut self,
+        at: DiscSector,
+        data: &[u8],
+        meanwhile: &mut dyn FnMut(),
+    ) -> drive::Result {
+        self.0.write(size(at.0), data, meanwhile).map_err(io_error)
+    }
+
+    fn read_ahead(
+        &mut self,
+        at: DiscSector,
+        buffer: &mut [u8],
+        meanwhile: &mut dyn FnMut(),
+    ) -> bool {
+        self.0.read(size(at.0), buffer, meanwhile).is_ok()
     }
 
     fn flush(&mut self) -> drive::Result {

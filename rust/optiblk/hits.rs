@@ -115,12 +115,17 @@ impl<L: Layout> Job for Hits<L>
 where
     Reader<L>: Send,
 {
+    const LOCAL: bool = true;
+
     /// Starts the reads of all that wait before it waits for any, so that the partition has a queue.
     fn run(&self) -> Option<u32> {
         let mut guard = self.patient.lock();
         let reader = (*guard).as_mut()?;
         for patience in [Patience::Start, Patience::Wait] {
             let waiting = self.waiting.lock().len();
+            if waiting == 1 && patience == Patience::Start {
+                continue;
+            }
             for request in (0..waiting).filter_map(|_| self.waiting.lock().pop()) {
                 self.attempt(reader, request, patience);
             }

@@ -7,6 +7,7 @@
 
 mod cdrom;
 mod disk;
+mod folio;
 mod gendisk;
 mod lower;
 mod number;

@@ -10,6 +10,7 @@ extern "C" {
 }
 
 /// The XXH64 hash of `data`.
+#[inline]
 pub fn xxh64(data: &[u8], seed: u64) -> u64 {
     // SAFETY: The function reads exactly the slice.
     unsafe { kernel_xxh64(data.as_ptr().cast(), data.len(), seed) }

@@ -8,6 +8,7 @@ use kernel::{bindings, container_of, prelude::*, types::Opaque};
 
 extern "C" {
     fn optiblk_alloc_reclaim_queue(name: *const c_char) -> *mut c_void;
+    fn optiblk_alloc_local_queue(name: *const c_char) -> *mut c_void;
     fn optiblk_alloc_freezable_queue(name: *const c_char) -> *mut c_void;
     fn optiblk_init_delayed_work(work: *mut c_void, run: unsafe extern "C" fn(*mut c_void));
     fn optiblk_run_work_now(queue: *mut c_void, work: *mut c_void);
@@ -20,13 +21,17 @@ pub trait Job: Send + Sync {
     /// reserve. Any other job is frozen for suspend.
     const IO_PATH: bool = true;
 
+    /// Whether it does little each time, for someone who waits. It then runs on the CPU that woke it,
+    /// which saves waking another. Only for a job on the I/O path.
+    const LOCAL: bool = false;
+
     /// Does the work at hand. Calls never overlap.
     ///
     /// Returns the milliseconds after which to run again, unless woken sooner.
     fn run(&self) -> Option<u32>;
 }
 
-/// An ordered workqueue.
+/// A workqueue. It has one work item, which the kernel never runs twice at once.
 ///
 /// # Invariants
 ///
@@ -68,10 +73,10 @@ impl<T: Job> Worker<T> {
                 unsafe { optiblk_init_delayed_work(work.cast(), Self::run) }
             }),
             queue: {
-                let allocate = if T::IO_PATH {
-                    optiblk_alloc_reclaim_queue
-                } else {
-                    optiblk_alloc_freezable_queue
+                let allocate = match (T::IO_PATH, T::LOCAL) {
+                    (true, true) => optiblk_alloc_local_queue,
+                    (true, false) => optiblk_alloc_reclaim_queue,
+                    (false, _) => optiblk_alloc_freezable_queue,
                 };
                 // SAFETY: `name` is a C string, which the workqueue copies.
                 let queue = unsafe { allocate(name.as_char_ptr()) };

@@ -44,6 +44,11 @@ FORWARD(struct workqueue_struct *, alloc_reclaim_queue, const char *name)
 	return alloc_ordered_workqueue("%s", WQ_MEM_RECLAIM, name);
 }
 
+FORWARD(struct workqueue_struct *, alloc_local_queue, const char *name)
+{
+	return alloc_workqueue("%s", WQ_MEM_RECLAIM | WQ_PERCPU | WQ_CPU_INTENSIVE, 1, name);
+}
+
 FORWARD(struct workqueue_struct *, alloc_freezable_queue, const char *name)
 {
 	return alloc_ordered_workqueue("%s", WQ_FREEZABLE, name);

@@ -6,7 +6,8 @@ mod fetch;
 mod recognise;
 
 use super::{
-    hit::Lookup, policy::Judge, Cache, Seat, Settings, Store, BLOCK, BLOCK_BYTES, MAX_RUN,
+    lookup::Lookup, policy::Judge, trials::MAX_FETCH, Cache, Seat, Settings, Store, BLOCK,
+    BLOCK_BYTES, MAX_RUN,
 };
 use crate::{
     drive::{straight, witness::Witness, Detour, Drive, Known, Medium, Result, Track},
@@ -133,10 +134,10 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Cached<H, D, S> {
     }
 }
 
-/// Cuts `span` into the requests that are stored in one piece.
+/// Cuts `span` into the requests that are stored in one piece, however far they are rounded out.
 fn requests(mut span: Span<DiscSector>) -> impl Iterator<Item = Span<DiscSector>> {
     core::iter::from_fn(move || {
-        let request = span.intersect(Span::at(span.start.floor(BLOCK), MAX_RUN * BLOCK));
+        let request = span.intersect(Span::at(span.start.floor(MAX_FETCH), MAX_RUN * BLOCK));
         span.start = request.end;
         (!request.is_empty()).then_some(request)
     })
@@ -175,6 +176,19 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Drive for Cached<H, 
 
     fn write(&mut self, at: DiscSector, data: &[u8]) -> Result {
         self.drive.write(at, data)
+    }
+
+    fn write_during(&mut self, at: DiscSector, data: &[u8], meanwhile: &mut dyn FnMut()) -> Result {
+        self.drive.write_during(at, data, meanwhile)
+    }
+
+    fn read_ahead(
+        &mut self,
+        at: DiscSector,
+        buffer: &mut [u8],
+        meanwhile: &mut dyn FnMut(),
+    ) -> bool {
+        self.tenant.is_none() && self.drive.read_ahead(at, buffer, meanwhile)
     }
 
     fn flush(&mut self) -> Result {

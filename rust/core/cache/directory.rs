@@ -91,6 +91,12 @@ impl Entry {
         }
     }
 
+    /// The checksum of the pair `at`, in an entry that is not decoded.
+    #[inline]
+    pub(super) fn checksum_in(raw: &[u8], at: DiscSector) -> u32 {
+        Decoder(&raw[8 + (at.0 % BLOCK / PAIR) as usize * 4..]).u32()
+    }
+
     pub(super) fn encode(&self, raw: &mut [u8]) {
         let out = &mut Encoder(raw);
         out.u32(self.serial).u32(self.at.0);

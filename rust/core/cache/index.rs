@@ -35,12 +35,15 @@ pub(super) struct Usage {
 }
 
 impl Usage {
+    #[inline]
     pub(super) fn has(self, wanted: Pairs) -> bool {
         self.valid & wanted == wanted
     }
 
+    #[inline]
     pub(super) fn touch(&mut self, wanted: Pairs) {
-        self.reused |= self.seen & wanted != 0;
+        // A block that was fetched ahead has had none of its turn yet.
+        self.reused |= self.seen & wanted != 0 || self.seen == 0;
         self.seen |= wanted;
     }
 }
@@ -57,6 +60,7 @@ struct Cell {
 }
 
 impl Cell {
+    #[inline]
     fn key(self) -> Key {
         Key {
             shelf: self.shelf,
@@ -64,6 +68,7 @@ impl Cell {
         }
     }
 
+    #[inline]
     fn usage(self) -> Usage {
         Usage {
             valid: self.valid,
@@ -72,6 +77,7 @@ impl Cell {
         }
     }
 
+    #[inline]
     fn set_usage(&mut self, usage: Usage) {
         (self.valid, self.seen) = (usage.valid, usage.seen);
         self.at = self.at & !1 | u32::from(usage.reused);

@@ -8,6 +8,7 @@ use super::{
     index::{Index, Slot, Usage},
     policy::Speed,
     queue::Queue,
+    trials::Trials,
     Cache, CacheError, Header, Key, Partition, Result, BLOCK,
 };
 use crate::{
@@ -39,6 +40,7 @@ impl<H: Host> Cache<H> {
             discs: Discs::new()?,
             index: Index::new(header.slots)?,
             queue: Queue::new()?,
+            trials: Trials::new(header.slots)?,
             seats: List::new(),
             records: H::array(header.groups(), Twin::default)?,
             table: Twin::default(),

@@ -2,7 +2,11 @@
 
 //! What is not worth caching: three rules, and the measurements that they rest on.
 
-use super::{index::Slot, Header, Partition, PAIR_BYTES};
+use super::{
+    index::Slot,
+    trials::{Scores, MAX_FETCH},
+    Header, Partition, BLOCK, PAIR_BYTES,
+};
 use crate::{
     drive::Result,
     host::Host,
@@ -54,8 +58,17 @@ pub struct Settings {
     pub distance_kib: u32,
     /// By how many percent the drive may be slower than the partition, and count as no slower.
     pub margin: u32,
+    /// The KiB that a miss is rounded out to, if [`Self::is_fetch_size`]; zero for what serves best.
+    pub fetch_kib: u32,
     /// Recognise a foreign rewritable disc by its samples, as if it could not change.
     pub trust_rewritable: bool,
+}
+
+impl Settings {
+    /// Whether a miss can be rounded out to this many KiB.
+    pub fn is_fetch_size(kib: u32) -> bool {
+        kib.is_power_of_two() && (BLOCK..=MAX_FETCH).contains(&(kib / 2))
+    }
 }
 
 impl Default for Settings {
@@ -65,6 +78,7 @@ impl Default for Settings {
             rate_kib: 0,
             distance_kib: 0,
             margin: 25,
+            fetch_kib: 0,
             trust_rewritable: false,
         }
     }
@@ -103,7 +117,9 @@ impl Meter {
     }
 
     fn time_for(self, sectors: u32) -> Option<u64> {
-        (self.time * u64::from(sectors)).checked_div(self.sectors)
+        self.time
+            .saturating_mul(sectors.into())
+            .checked_div(self.sectors)
     }
 }
 
@@ -176,6 +192,19 @@ impl Judge {
                 .max(MIN_DISTANCE),
             kib => kib / 2,
         }
+    }
+
+    /// The sectors that a miss is rounded out to. Until the cache is `full`, what has been fetched in
+    /// vain may yet be used, so reading counts half.
+    pub(super) fn fetch_size(&self, scores: &Scores, full: bool) -> u32 {
+        if Settings::is_fetch_size(self.settings.fetch_kib) {
+            return self.settings.fetch_kib / 2;
+        }
+        scores.best(|seeks, sectors| {
+            let seeking = self.seeks[1]?.saturating_mul(seeks.into());
+            let reading = self.transfer.time_for(sectors)? >> u32::from(!full);
+            Some(seeking.saturating_add(reading))
+        })
     }
 
     /// How far the head is from `span`, and whether that is far.

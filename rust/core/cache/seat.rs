@@ -4,6 +4,7 @@
 
 use super::{
     discs::{Disc, Due, Shelf, AMBIGUOUS, APPENDED},
+    trials::Scores,
     Cache, CacheError,
 };
 use crate::{
@@ -37,6 +38,8 @@ pub struct Status {
     pub rate: u64,
     /// See [`Self::rate`].
     pub distance: u32,
+    /// The sectors that the last miss was rounded out to.
+    pub fetch: u32,
     /// Blocks that were not stored, for lack of memory or since the partition fell behind.
     pub dropped: u64,
     /// Blocks that failed their checksum.
@@ -73,6 +76,7 @@ impl fmt::Display for Status {
             ("quick_bypasses", quick),
             ("bypass_rate_bytes", self.rate),
             ("bypass_distance_bytes", size(self.distance)),
+            ("fetch_bytes", size(self.fetch)),
             ("dropped_blocks", self.dropped),
             ("damaged_blocks", self.damaged),
             ("spot_checks", self.spot_checks),
@@ -94,6 +98,7 @@ pub(super) struct Occupant {
     /// The block of the latest hit, and the sectors that hits have delivered.
     pub(super) last_hit: Option<DiscSector>,
     pub(super) delivered: u64,
+    pub(super) scores: Scores,
     pub(super) status: Status,
 }
 
@@ -136,6 +141,18 @@ impl<H: Host> Cache<H> {
             .as_ref()
             .filter(|_| self.failed.is_none())?;
         Some((occupant.shelf?, occupant.span))
+    }
+
+    /// Tells the trials of a read, whether it is a hit or a miss.
+    pub(super) fn observe(&mut self, seat: Seat, span: Span<DiscSector>) {
+        if let Some(Occupant {
+            shelf: Some(shelf),
+            scores,
+            ..
+        }) = &mut self.seats[seat.0]
+        {
+            self.trials.read(*shelf, span, scores);
+        }
     }
 
     pub(super) fn is_seated(&self, shelf: Shelf) -> bool {

@@ -118,12 +118,27 @@ impl<H: Host, D: Drive> Drive for Witness<H, D> {
     }
 
     fn write(&mut self, at: DiscSector, data: &[u8]) -> Result {
+        self.write_during(at, data, &mut || {})
+    }
+
+    fn write_during(&mut self, at: DiscSector, data: &[u8], meanwhile: &mut dyn FnMut()) -> Result {
         if self.changed {
             return Err(DriveError::Changed);
         }
         let last = &data[data.len().saturating_sub(bytes(PAIR))..];
         self.written = Some((at + sectors_in(data), H::xxh64(last, 0)));
-        self.drive.write(at, data)
+        self.drive.write_during(at, data, meanwhile)
+    }
+
+    fn read_ahead(
+        &mut self,
+        at: DiscSector,
+        buffer: &mut [u8],
+        meanwhile: &mut dyn FnMut(),
+    ) -> bool {
+        self.be_sure().is_ok()
+            && self.drive.read_ahead(at, buffer, meanwhile)
+            && self.drive.resets() == self.resets
     }
 
     fn flush(&mut self) -> Result {

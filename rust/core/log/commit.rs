@@ -4,6 +4,7 @@
 
 use super::{
     anchor::Anchor,
+    batch::{extents, Batch, Item},
     disc::{Disc, Found},
     load::Loaded,
     mapping::{self, Draft, Link},
@@ -13,7 +14,7 @@ use super::{
     State,
 };
 use crate::{
-    buffer::{Slot, MAX_ZEROED},
+    buffer::MAX_ZEROED,
     codec::Decoder,
     drive::{Drive, DriveError, PAIR, SWAP_MICROSECONDS},
     error::{Error, Result},
@@ -24,7 +25,7 @@ use crate::{
     map::Place,
     skip::PENDING,
     superblock::{Label, FRAME},
-    units::{bytes, count, DiscSector, Divide, LogicalSector, Span},
+    units::{bytes, DiscSector, Divide, Span},
 };
 
 /// Passes in a row that may achieve nothing, and the disc that they may waste: 64 MiB.
@@ -49,47 +50,6 @@ pub(super) enum Goal {
     Close,
 }
 
-/// A data sector of the frozen batch.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Item {
-    pub(super) logical: LogicalSector,
-    pub(super) slot: Slot,
-    /// Its place on the disc, or [`PENDING`].
-    pub(super) at: DiscSector,
-    pub(super) checksum: [u8; 4],
-}
-
-/// Everything that a commit has to get onto the disc, apart from new skip runs.
-pub(super) struct Batch<H: Host> {
-    /// In logical order.
-    pub(super) items: List<H, Item>,
-    /// Zeroed ranges, each with where it was noted, or [`PENDING`].
-    pub(super) zeroed: List<H, (Span<LogicalSector>, DiscSector)>,
-    pub(super) mapping: Option<Draft<H>>,
-    /// Where the commit began.
-    pub(super) start: DiscSector,
-}
-
-/// Calls `f` on the runs of `items` that are consecutive both in the volume and on the disc.
-pub(super) fn extents<'a>(items: impl Iterator<Item = &'a Item>, mut f: impl FnMut(Entry)) {
-    let mut open: Option<(Span<LogicalSector>, DiscSector)> = None;
-    for item in items {
-        match &mut open {
-            Some((span, at)) if span.end == item.logical && *at + span.len() == item.at => {
-                span.end = span.end + 1
-            }
-            _ => {
-                if let Some((span, at)) = open.replace((Span::at(item.logical, 1), item.at)) {
-                    f(Entry::Data(span, at));
-                }
-            }
-        }
-    }
-    if let Some((span, at)) = open {
-        f(Entry::Data(span, at));
-    }
-}
-
 /// The state of writing. Apart from mapping records, which can wait, a commit needs no memory
 /// beyond this until its data is safe.
 pub(super) struct Writer<H: Host> {
@@ -105,9 +65,13 @@ pub(super) struct Writer<H: Host> {
     pub(super) point: H::Boxed<Named>,
     /// The last summary that is known to be good, and those of the current pass.
     pub(super) marks: List<H, Mark>,
-    /// The hash of each unit of the current pass.
+    /// For each unit of the current pass, the hash of its sectors that are no items.
     pub(super) hashes: List<H, u64>,
+    /// The units that are being laid out. A pass takes the spare for those that are being sent.
     pub(super) staging: H::Array<u8>,
+    pub(super) spare: Option<H::Array<u8>>,
+    /// The sectors in one write. A disk gets more until it has failed one, which costs all of them.
+    pub(super) burst: u32,
     pub(super) anchor: Option<Anchor>,
     pub(super) anchor_scratch: H::Array<u8>,
     /// The end of what has been dealt with, and the next writable address, which may lie beyond.
@@ -153,6 +117,7 @@ impl<H: Host> Writer<H> {
         let units = ((options.buffer_sectors + options.buffer_sectors / 8 + FRAME)
             / disc.superblock.unit.max(1)) as usize;
         disc.skips.reserve(2 * units)?;
+        let burst = if anchor.is_some() { FRAME } else { STAGING };
         // Cleaning the disc may bring back what was dropped, so only new data overwrites that verdict.
         let leave_alone = findings.recovery.is_in_doubt();
         let repair = findings.wants_mapping && !leave_alone;
@@ -162,6 +127,7 @@ impl<H: Host> Writer<H> {
                 zeroed: List::with_capacity(MAX_ZEROED)?,
                 mapping: None,
                 start: end,
+                ordered: false,
             },
             draft: Summary::empty(&disc.superblock)?,
             retained: Summary::empty(&disc.superblock)?,
@@ -172,7 +138,9 @@ impl<H: Host> Writer<H> {
             point: H::boxed(Named::default())?,
             marks: List::with_capacity(units + 1)?,
             hashes: List::with_capacity(units)?,
-            staging: H::zeros(bytes(STAGING))?,
+            staging: H::zeros(bytes(burst))?,
+            spare: Some(H::zeros(bytes(burst))?),
+            burst,
             anchor,
             anchor_scratch: H::zeros(bytes(2 * PAIR))?,
             head: end.min(disc.skips.next_usable(tip.footer.end)),
@@ -456,6 +424,9 @@ impl<H: Host> Writer<H> {
             self.check_disc(disc)?;
             let outcome = Pass::new(self, disc, limit).run(state)?;
             self.seen = outcome.error.is_none().then(H::uptime);
+            if outcome.error.is_some() {
+                self.burst = STAGING;
+            }
             if outcome.done {
                 return Ok(());
             }
@@ -515,32 +486,5 @@ impl<H: Host> Writer<H> {
         self.published = None;
         state.with(|state| state.note_disc(&disc.skips, self.next));
         Ok(())
-    }
-}
-
-impl<H: Host> Batch<H> {
-    /// The places of the mapping record's sectors.
-    pub(super) fn mapping_places(&self) -> &[DiscSector] {
-        self.mapping.as_ref().map_or(&[], |draft| &draft.places)
-    }
-
-    /// Sectors of data and of the mapping record that have no place yet.
-    pub(super) fn unplaced(&self) -> u32 {
-        let places = self
-            .items
-            .iter()
-            .map(|item| &item.at)
-            .chain(self.mapping_places());
-        count(places.filter(|&&at| at == PENDING).count())
-    }
-
-    fn pending(&self) -> u32 {
-        self.unplaced()
-            + count(
-                self.zeroed
-                    .iter()
-                    .filter(|(_, noted)| *noted == PENDING)
-                    .count(),
-            )
     }
 }

@@ -6,14 +6,14 @@
 
 use super::summary::Summary;
 use crate::{
-    drive::{self, Drive, DriveError, Known, PAIR},
+    drive::{self, Drive, DriveError, Fetch, Known, Take, PAIR},
     error::Result,
     host::Host,
     layout::READ_TRIES,
     record::{Kind, Tag},
     skip::SkipList,
     superblock::{Superblock, COPIES, FRAME},
-    units::{bytes, DiscSector, Span},
+    units::{bytes, count, sectors_in, DiscSector, Span},
 };
 
 /// More sectors in a row than a scratch takes from one turn of a CD.
@@ -41,12 +41,36 @@ pub(super) struct Disc<H: Host, D> {
     window: H::Array<u8>,
     frame: DiscSector,
     present: H::Array<bool>,
+    /// On a disk, room for the next frame, and its start if that has been read.
+    ahead: Option<H::Array<u8>>,
+    ahead_frame: Option<DiscSector>,
 }
 
 /// The indices of `span` in its frame.
+#[inline]
 fn indices(span: Span<DiscSector>) -> core::ops::Range<usize> {
     let first = (span.start.0 % FRAME) as usize;
     first..first + span.len() as usize
+}
+
+/// Reads all but the skip runs, which become zeros. A cache fetches more than it is asked for, and a
+/// drive takes seconds to give up on a bad sector.
+fn around<H: Host>(
+    skips: &SkipList<H>,
+    fetch: &mut Fetch<'_>,
+    at: DiscSector,
+    out: &mut [u8],
+) -> drive::Result {
+    let (span, mut done) = (Span::at(at, sectors_in(out)), 0);
+    for piece in skips.splice(span) {
+        let piece = Span::new(piece.start.floor(PAIR), piece.end.ceil(PAIR)).intersect(span);
+        let (start, end) = (bytes(piece.start - at), bytes(piece.end - at));
+        out[done.min(start)..start].fill(0);
+        fetch(piece.start, &mut out[start..end])?;
+        done = end;
+    }
+    out[done..].fill(0);
+    Ok(())
 }
 
 impl<H: Host, D: Drive> Disc<H, D> {
@@ -59,6 +83,8 @@ impl<H: Host, D: Drive> Disc<H, D> {
             fine: false,
             cached: false,
             window: H::zeros(bytes(FRAME))?,
+            ahead: None,
+            ahead_frame: None,
             frame: DiscSector(0),
             present: H::array(FRAME as usize, || false)?,
         })
@@ -95,7 +121,12 @@ impl<H: Host, D: Drive> Disc<H, D> {
         let span = span.intersect(self.frame_of(span.start));
         if span.start.floor(FRAME) != self.frame {
             self.frame = span.start.floor(FRAME);
-            self.present.fill(false);
+            let read = self.ahead_frame.take() == Some(self.frame) && !fresh;
+            let ahead = self.ahead.as_mut().filter(|_| read);
+            self.present.fill(ahead.is_some());
+            ahead
+                .into_iter()
+                .for_each(|ahead| core::mem::swap(ahead, &mut self.window));
         }
         let Self {
             drive,
@@ -104,20 +135,31 @@ impl<H: Host, D: Drive> Disc<H, D> {
             present,
             superblock,
             fine,
+            cached,
             ..
         } = self;
         for piece in skips.splice(span) {
-            let absent = |sector: &DiscSector| !present[(sector.0 % FRAME) as usize];
-            let Some((first, last)) = piece
+            let known = &present[indices(piece)];
+            let absent = |present: &bool| !present;
+            let Some((first, last)) = known
                 .iter()
-                .find(absent)
-                .zip(piece.iter().filter(absent).last())
+                .position(absent)
+                .zip(known.iter().rposition(absent))
             else {
                 continue;
             };
+            let (first, last) = (piece.start + count(first), piece.start + count(last));
             let mut read = |span: Span<DiscSector>| {
                 let buffer = &mut window[bytes(span.start.0 % FRAME)..][..bytes(span.len())];
-                let result = drive.read(span.start, buffer, fresh);
+                let result = if *cached && !fresh {
+                    drive.read_via(
+                        &mut |fetch, at, out| around(skips, fetch, at, out),
+                        span.start,
+                        buffer,
+                    )
+                } else {
+                    drive.read(span.start, buffer, fresh)
+                };
                 present[indices(span)].fill(result.is_ok());
                 match result {
                     Err(error) if !error.is_local() => Err(error),
@@ -155,6 +197,37 @@ impl<H: Host, D: Drive> Disc<H, D> {
             .filter(|_| span.start.floor(FRAME) == self.frame)?;
         let data = &self.window[bytes(span.start.0 % FRAME)..][..bytes(span.len())];
         present.iter().all(|&present| present).then_some(data)
+    }
+
+    /// Lets [`Self::get_reading_ahead`] do that.
+    pub(super) fn allow_reading_ahead(&mut self) -> Result {
+        self.ahead = Some(H::zeros(bytes(FRAME))?);
+        Ok(())
+    }
+
+    /// Has `take` look at `span`, if the window has it all, and returns its answer. Meanwhile it may
+    /// read the next frame, if all of that lies before `limit`.
+    pub(super) fn get_reading_ahead(
+        &mut self,
+        span: Span<DiscSector>,
+        limit: DiscSector,
+        take: &mut Take<'_>,
+    ) -> bool {
+        if self.get(span).is_none() {
+            return false;
+        }
+        let data = &self.window[bytes(span.start.0 % FRAME)..][..bytes(span.len())];
+        let (next, mut taken) = (Span::at(self.frame + FRAME, FRAME), None);
+        let due =
+            next.end <= limit && self.ahead_frame.is_none() && self.skips.usable(next) == FRAME;
+        if let Some(ahead) = self.ahead.as_mut().filter(|_| due) {
+            let mut meanwhile = || taken = Some(take(span.start, data));
+            self.ahead_frame = self
+                .drive
+                .read_ahead(next.start, ahead, &mut meanwhile)
+                .then_some(next.start);
+        }
+        taken.unwrap_or_else(|| take(span.start, data))
     }
 
     /// Reads sectors of a kept recording, which lie in one frame and have no checksums.

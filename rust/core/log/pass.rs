@@ -8,9 +8,10 @@
 mod fill;
 
 use super::{
+    batch::Item,
     commit::{back_off, Writer, RETRIES},
     disc::Disc,
-    summary::Footer,
+    summary::{checksum, Footer},
     State,
 };
 use crate::{
@@ -19,10 +20,11 @@ use crate::{
     host::{Host, Lock},
     skip::PENDING,
     superblock::FRAME,
-    units::{bytes, DiscSector, Span},
+    units::{bytes, count, DiscSector, Span, SECTOR_BYTES},
 };
+use fill::{Progress, Stage};
 
-/// Sectors sent or read back at a time: 256 KiB.
+/// Sectors that are read back at a time, and as a rule sent: 256 KiB.
 pub(super) const STAGING: u32 = 128;
 
 /// The skip runs that a pass can add besides one for each unit.
@@ -64,14 +66,7 @@ pub(super) struct Pass<'a, H: Host, D> {
     unit: u32,
     /// Nothing may be written from here on.
     limit: DiscSector,
-    /// Sectors without a place, and where the search for the next one resumes.
-    unplaced: u32,
-    next_item: usize,
-    next_mapping: usize,
-    /// A part of the mapping record is on the disc, and the rest is not.
-    mapping_begun: bool,
-    /// The open segment has sectors in units before the current one.
-    wide: bool,
+    progress: Progress,
 }
 
 /// Passes on a fault that waiting cannot cure.
@@ -80,6 +75,27 @@ fn survivable(result: crate::drive::Result) -> Result<Option<DriveError>> {
         Err(error) if !error.may_clear() => Err(error.into()),
         _ => Ok(result.err()),
     }
+}
+
+/// Calls `f` on each item in the unit that has `data` from `at`, and returns the hash of the rest of
+/// it. A pass places items in order, so those before the unit are dropped from `items`.
+fn digest<H: Host>(
+    (at, data): (DiscSector, &[u8]),
+    items: &mut &[Item],
+    mut f: impl FnMut(&Item, &[u8]),
+) -> u64 {
+    let mut hash = 0;
+    for (sector, at) in data
+        .chunks_exact(SECTOR_BYTES)
+        .zip((at.0..).map(DiscSector))
+    {
+        *items = &items[items.iter().take_while(|item| item.at < at).count()..];
+        match items.first().filter(|item| item.at == at) {
+            Some(item) => f(item, sector),
+            None => hash = H::xxh64(sector, hash),
+        }
+    }
+    hash
 }
 
 impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
@@ -94,11 +110,7 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
             disc,
             unit,
             limit,
-            unplaced: 0,
-            next_item: 0,
-            next_mapping: 0,
-            mapping_begun: false,
-            wide: false,
+            progress: Progress::default(),
         }
     }
 
@@ -114,7 +126,13 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
             });
         }
         let start = self.resume()?;
-        let (sent, mut error) = self.send(state, start, units)?;
+        self.progress.limit = self
+            .limit
+            .min(start + count(units).saturating_mul(self.unit));
+        let mut spare = self.writer.spare.take().ok_or(Error::NoMemory)?;
+        let result = self.send(state, start, &mut spare);
+        self.writer.spare = Some(spare);
+        let (sent, mut error) = result?;
         error = error.or(self.settle()?);
 
         let next = self.disc.drive.next_writable()?.unwrap_or(sent);
@@ -134,13 +152,8 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
             .runs()
             .iter()
             .all(|run| run.noted != PENDING);
-        let done = self.mark().last && noted && self.writer.batch.unplaced() == 0;
+        let done = self.writer.mark().last && noted && self.writer.batch.unplaced() == 0;
         Ok(Outcome { done, error })
-    }
-
-    /// The newest summary.
-    fn mark(&self) -> Mark {
-        self.writer.marks.last().copied().unwrap_or_default()
     }
 
     fn skip(&mut self, run: Span<DiscSector>) -> Result {
@@ -158,25 +171,27 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
         }
         self.skip(Span::new(self.writer.head.floor(self.unit), start))?;
         // A segment cannot go on in another frame, since its summary would lack the checksums.
-        let open = Span::new(self.mark().segment.end, start);
+        let open = Span::new(self.writer.mark().segment.end, start);
         let first = self.disc.skips.next_usable(open.start);
         if first < start && first.floor(FRAME) != self.disc.skips.next_usable(start).floor(FRAME) {
             self.skip(open)?;
             self.forget(|at| open.contains(at));
         }
-        self.wide = self.disc.skips.usable(open) > 0;
-        self.unplaced = self.writer.batch.unplaced();
+        self.progress.wide = self.disc.skips.usable(open) > 0;
+        self.progress.unplaced = self.writer.batch.unplaced();
+        self.writer.batch.ordered = self.writer.batch.items.is_sorted_by_key(|item| item.at);
         let places = self.writer.batch.mapping_places();
-        self.mapping_begun = places.contains(&PENDING) && places.iter().any(|&at| at != PENDING);
+        self.progress.mapping_begun =
+            places.contains(&PENDING) && places.iter().any(|&at| at != PENDING);
         Ok(start)
     }
 
-    /// Sends at most `units` units. Returns the end of what the drive may have received.
+    /// Returns the end of what the drive may have received.
     fn send(
         &mut self,
         state: &impl Lock<State<H>>,
         start: DiscSector,
-        units: usize,
+        spare: &mut H::Array<u8>,
     ) -> Result<(DiscSector, Option<DriveError>)> {
         self.writer.hashes.truncate(0);
         let gap = Span::new(self.writer.next, start);
@@ -187,29 +202,32 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
                 return Ok((start, Some(error)));
             }
         }
-        let (mut sent, mut finished) = (start, false);
-        while !finished {
-            let mut len = 0;
-            while len < STAGING && !finished {
-                let last = self.fill(state, sent + len, len);
-                let hash = H::xxh64(&self.writer.staging[bytes(len)..][..bytes(self.unit)], 0);
-                self.writer.hashes.push(hash)?;
-                len += self.unit;
-                finished = last || self.writer.hashes.len() == units || sent + len >= self.limit;
+        let mut staged = self.parts().1.fill(state, start);
+        loop {
+            if let Some(error) = survivable(self.raise_anchor(staged.end))? {
+                return Ok((staged.start, Some(error)));
             }
-            if let Some(error) = survivable(self.raise_anchor(sent + len))? {
-                return Ok((sent, Some(error)));
-            }
-            let result = self
-                .disc
-                .drive
-                .write(sent, &self.writer.staging[..bytes(len)]);
-            sent = sent + len;
-            if let Some(error) = survivable(result)? {
-                return Ok((sent, Some(error)));
+            core::mem::swap(&mut self.writer.staging, spare);
+            let ((drive, mut stage), sent) = (self.parts(), staged);
+            staged.start = sent.end;
+            // What is laid out in vain loses its place again, like all that the drive has not taken.
+            let mut fill = || staged = stage.fill(state, sent.end);
+            let result = drive.write_during(sent.start, &spare[..bytes(sent.len())], &mut fill);
+            let error = survivable(result)?;
+            if error.is_some() || staged.is_empty() {
+                return Ok((sent.end, error));
             }
         }
-        Ok((sent, None))
+    }
+
+    fn parts(&mut self) -> (&mut D, Stage<'_, H>) {
+        let stage = Stage {
+            writer: self.writer,
+            skips: &mut self.disc.skips,
+            superblock: &self.disc.superblock,
+            progress: &mut self.progress,
+        };
+        (&mut self.disc.drive, stage)
     }
 
     fn raise_anchor(&mut self, end: DiscSector) -> crate::drive::Result {
@@ -250,7 +268,7 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
 
     /// Skips each unit in `burned` that the medium does not return as it was sent.
     fn read_back(&mut self, burned: Span<DiscSector>) -> Result {
-        let mut rest = burned;
+        let (mut rest, mut passed) = (burned, 0);
         loop {
             let Some(usable) = self.disc.skips.splice(rest).next() else {
                 return Ok(());
@@ -265,7 +283,13 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
                     .hashes
                     .get(((unit.start - burned.start) / self.unit.max(1)) as usize);
                 let data = &self.writer.staging[bytes(offset)..][..bytes(unit.len())];
-                if !read || sent != Some(&H::xxh64(data, 0)) {
+                let (mut items, mut right) = (&self.writer.batch.items[passed..], read);
+                let hash = digest::<H>((unit.start, data), &mut items, |item, sector| {
+                    right &= checksum::<H>(&self.disc.superblock, sector, item.logical, item.at)
+                        == item.checksum;
+                });
+                passed = self.writer.batch.items.len() - items.len();
+                if !right || sent != Some(&hash) {
                     self.skip(unit)?;
                     let marks = self.writer.marks.iter_mut();
                     marks
@@ -285,6 +309,7 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
     /// Has everything whose place or note is `lost` written again.
     fn forget(&mut self, lost: impl Fn(DiscSector) -> bool) {
         let batch = &mut self.writer.batch;
+        batch.ordered = false;
         let data = batch.items.iter_mut().map(|item| &mut item.at);
         let mapping = batch
             .mapping
@@ -306,8 +331,10 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
     fn take_back(&mut self) -> Result {
         let head = self.writer.head;
         // Summaries at the end that failed were never written, as far as the next one knows.
-        while self.writer.marks.len() > 1 && (self.mark().bad || self.mark().segment.end > head) {
-            let Mark { segment, bad, .. } = self.mark();
+        while self.writer.marks.len() > 1
+            && (self.writer.mark().bad || self.writer.mark().segment.end > head)
+        {
+            let Mark { segment, bad, .. } = self.writer.mark();
             self.writer.marks.truncate(self.writer.marks.len() - 1);
             if bad {
                 self.skip(segment)?;
@@ -315,7 +342,7 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
         }
         // One that failed further back leaves the segment before it with a single summary.
         if self.writer.marks.iter().any(|mark| mark.bad) {
-            self.retain_tables();
+            self.writer.retain_tables();
         }
         for index in 1..self.writer.marks.len() {
             let (before, mark) = (
@@ -332,7 +359,7 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
                 self.forget(|at| before.contains(at));
             }
         }
-        let last = self.mark();
+        let last = self.writer.mark();
         self.writer.marks.truncate(0);
         self.writer.marks.push(last)?;
 

@@ -4,14 +4,15 @@
 
 use super::{
     disc::{Disc, Found},
-    summary::{checksum, table_slot, Summary},
+    summary::{checksum, table_slot, Summary, OWN_TABLE},
     State,
 };
 use crate::{
-    drive::Drive,
+    drive::{Drive, DriveError},
     error::{Error, Result},
     host::{Host, Lock, Sink},
     layout::Reads,
+    record::{Kind, Tag},
     superblock::{Superblock, FRAME},
     units::{bytes, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
@@ -26,9 +27,14 @@ pub(super) struct Tables<H: Host> {
     covered: H::Array<Span<DiscSector>>,
     /// The end of the newest summary.
     end: DiscSector,
+    /// The sectors that were last asked about.
+    last: Span<DiscSector>,
+    /// Whether a stream is worth the rest of its frame.
+    reads_ahead: bool,
     pub(super) scratch: Summary<H>,
 }
 
+#[inline]
 fn slot(sector: DiscSector) -> u32 {
     sector.0 / FRAME % CACHED
 }
@@ -39,6 +45,8 @@ impl<H: Host> Tables<H> {
             tables: H::zeros(bytes(CACHED))?,
             covered: H::array(CACHED as usize, Span::default)?,
             end: superblock.start,
+            last: Span::default(),
+            reads_ahead: true,
             scratch: Summary::empty(superblock)?,
         })
     }
@@ -66,6 +74,31 @@ impl<H: Host> Tables<H> {
         }
     }
 
+    /// Takes a frame's table from the summary that ends at `end`, if a cache has that at hand. The
+    /// summary is not checked, since no data would match a wrong table.
+    fn borrow(&mut self, drive: &mut impl Drive, end: DiscSector) -> Result<bool> {
+        let (frame, mut tag) = (end.back(1).floor(FRAME), None);
+        drive.lend(Span::new(end.back(1), end), true, &mut |_, sector| {
+            tag = Tag::find(sector, Kind::Summary, end);
+            true
+        })?;
+        let Some(table) = tag.map(|tag| Span::at(end.back(tag.sectors) + OWN_TABLE, 1)) else {
+            return Ok(false);
+        };
+        let (tables, covered) = (&mut self.tables, &mut self.covered);
+        let lent = drive.lend(table, true, &mut |_, sector| {
+            tables[bytes(slot(frame))..][..SECTOR_BYTES].copy_from_slice(sector);
+            covered[slot(frame) as usize] = Span::new(frame, end);
+            true
+        })?;
+        Ok(lent == table.end)
+    }
+
+    /// Whether `span` follows the last one, but for a summary between them.
+    fn is_continued_by(&self, span: Span<DiscSector>, superblock: &Superblock) -> bool {
+        Span::at(self.last.end, superblock.unit).contains(span.start)
+    }
+
     /// The table for `span`, which lies in one frame, if a copy can be read.
     pub(super) fn get<D: Drive>(
         &mut self,
@@ -73,11 +106,16 @@ impl<H: Host> Tables<H> {
         span: Span<DiscSector>,
     ) -> Result<Option<&[u8]>> {
         let frame = span.start.floor(FRAME);
+        let streams = self.reads_ahead && self.is_continued_by(span, &disc.superblock);
+        self.last = span;
         if self.covered[slot(frame) as usize].intersect(span) != span {
             let last = disc
                 .skips
                 .usable_end(disc.frame_of(frame).end.min(self.end));
-            if disc.seeks {
+            if last > span.end && self.borrow(&mut disc.drive, last)? {
+                return Ok(Some(&self.tables[bytes(slot(frame))..][..SECTOR_BYTES]));
+            }
+            if disc.seeks || streams {
                 disc.load(Span::new(span.start, last), false)?;
             }
             let covers = |summary: &Summary<H>| {
@@ -112,16 +150,34 @@ pub(super) fn read<H: Host, D: Drive>(
                 span.start = span.start + piece.len();
                 continue;
             }
+            let large = piece.len() >= FRAME / 8 && tables.is_continued_by(piece, &superblock);
+            let limit = if large { tables.end } else { piece.end };
             let table = tables.get(disc, piece)?.ok_or(Error::Damaged(span.start))?;
-            disc.load(piece, false)?;
-            for at in piece.iter() {
-                let logical = span.start;
-                let right = |data: &[u8]| {
-                    checksum::<H>(&superblock, data, logical, at) == table[table_slot(at)]
-                };
-                let data = disc.confirm(at, right)?.then(|| disc.get(Span::at(at, 1)));
-                sink.put(data.flatten().ok_or(Error::Damaged(logical))?);
-                span.start = logical + 1;
+            let first = span.start;
+            let logical = |at: DiscSector| first + (at - piece.start);
+            let right = |data: &[u8], at: DiscSector| {
+                checksum::<H>(&superblock, data, logical(at), at) == table[table_slot(at)]
+            };
+            let mut take = |at: DiscSector, data: &[u8]| {
+                let mut sectors = data.chunks_exact(SECTOR_BYTES).zip(at.0..);
+                let all_right = sectors.all(|(sector, at)| right(sector, DiscSector(at)));
+                all_right.then(|| sink.put(data)).is_some()
+            };
+            span.start = first + piece.len();
+
+            // The table vouches for more than a cache's checksums would.
+            let rest = Span::new(disc.drive.lend(piece, false, &mut take)?, piece.end);
+            if rest.is_empty() {
+                continue;
+            }
+            disc.load(rest, false)?;
+            if disc.get_reading_ahead(rest, limit, &mut take) {
+                continue;
+            }
+            for at in rest.iter() {
+                let confirmed = disc.confirm(at, |data| right(data, at))?;
+                let data = disc.get(Span::at(at, 1)).filter(|_| confirmed);
+                sink.put(data.ok_or(Error::Damaged(logical(at)))?);
             }
         }
     }
@@ -137,7 +193,8 @@ pub struct Reader<H: Host, E> {
 
 impl<H: Host, E: Drive> Reader<H, E> {
     pub(super) fn new(drive: E, superblock: Superblock) -> Result<Self> {
-        let tables = Tables::new(&superblock)?;
+        let mut tables = Tables::new(&superblock)?;
+        tables.reads_ahead = false;
         Ok(Self {
             disc: Disc::new(drive, superblock, false)?,
             tables,
@@ -158,7 +215,12 @@ impl<H: Host, E: Drive> Reads for Reader<H, E> {
         self.tables.end = state.with(|state| state.described);
         // The cache must see each use, or it would give up what is used most.
         self.disc.empty_window();
-        read(&mut self.disc, &mut self.tables, state, span, sink)
+        let result = read(&mut self.disc, &mut self.tables, state, span, sink);
+        // The fault may lie in a table that was borrowed.
+        if result.is_err_and(|error| error != Error::Drive(DriveError::Busy)) {
+            self.tables.covered[slot(self.tables.last.start) as usize] = Span::default();
+        }
+        result
     }
 
     fn drive(&mut self) -> &mut E {

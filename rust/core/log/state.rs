@@ -11,7 +11,7 @@ use crate::{
     layout::{self, Front, Options, MAX_REQUEST},
     map::{Map, Place},
     skip::SkipList,
-    superblock::Label,
+    superblock::{Label, FRAME},
     units::{DiscSector, LogicalSector, Span},
 };
 
@@ -66,6 +66,7 @@ impl<H: Host> State<H> {
     pub fn status(&self) -> Status {
         Status {
             live: self.map.live(),
+            map_bytes: self.map.bytes(),
             buffered: self.buffer.sectors(),
             ..*self.status
         }
@@ -155,11 +156,8 @@ impl<H: Host> State<H> {
             match (self.buffer.get(span.start), self.map.find(*span)) {
                 (Some(Buffered::Data(data)), _) => sink.put(data),
                 (None, (Place::Data(at), len)) => {
-                    let extent = Span::at(span.start, len);
-                    let buffered = extent
-                        .iter()
-                        .find(|&sector| self.buffer.get(sector).is_some());
-                    return Some(Span::at(at, buffered.unwrap_or(extent.end) - extent.start));
+                    let extent = self.buffer.unknown(Span::at(span.start, len));
+                    return Some(Span::at(at, extent.len()));
                 }
                 _ => sink.put(&ZEROS),
             }
@@ -213,6 +211,8 @@ impl<H: Host> Front for State<H> {
     }
 
     fn wants_drain(&self) -> bool {
-        self.is_dirty() && self.buffer.is_ripe()
+        // A commit takes a unit or two of room, which only a large one can spare.
+        let cheap = self.status.superblock.anchored && self.buffer.capacity() >= 16 * FRAME;
+        self.is_dirty() && self.buffer.is_ripe(cheap)
     }
 }

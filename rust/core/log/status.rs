@@ -110,6 +110,8 @@ pub struct Status {
     pub past: bool,
     /// Logical sectors that have data on the disc.
     pub live: u32,
+    /// The bytes of memory that the map takes.
+    pub map_bytes: usize,
     /// Sectors in the write buffer.
     pub buffered: u32,
     /// Sectors written to the volume in its life.
@@ -143,6 +145,7 @@ impl Status {
             point: loaded.point,
             past: options.at.is_some(),
             live: 0,
+            map_bytes: 0,
             buffered: 0,
             written: loaded.written,
             end: superblock.start,
@@ -194,6 +197,7 @@ impl fmt::Display for Status {
                 ("kept", self.superblock.kept()),
             ],
         )?;
+        writeln!(f, "map_memory_bytes={}", self.map_bytes)?;
         let Point { number, time, .. } = self.point;
         write!(f, "flushes={number}\nflush_time={time}\nat=")?;
         if self.past {

@@ -23,6 +23,9 @@ pub(super) const MAX_NOTES: u32 = 256;
 /// A summary fits the smallest write unit.
 pub(super) const MAX_SECTORS: u32 = 16;
 
+/// The sector of a summary that has the table of its own frame.
+pub(super) const OWN_TABLE: u32 = 1;
+
 const ENTRIES_OFFSET: usize = bytes(2);
 const ENTRY_BYTES: usize = 16;
 const POINT_BYTES: usize = 96;
@@ -71,6 +74,7 @@ pub(super) fn checksum<H: Host>(
 }
 
 /// Where a frame's table has the checksum for `at`.
+#[inline]
 pub(super) fn table_slot(at: DiscSector) -> core::ops::Range<usize> {
     let offset = (at.0 % FRAME) as usize * 4;
     offset..offset + 4

@@ -10,7 +10,7 @@ use kernel::{
     str::{kstrtobool_bytes, CString},
 };
 use optiblk_core::{
-    cache::When,
+    cache::{Settings, When},
     error::Error as Fault,
     layout::BUFFER_SECTORS,
     superblock::Label,
@@ -51,6 +51,13 @@ fn buffer_sectors(page: &[u8]) -> Result<u32, Refusal> {
     Ok(sectors
         .filter(|sectors| BUFFER_SECTORS.contains(sectors))
         .ok_or(Fault::BadBuffer)?)
+}
+
+fn fetch_size(page: &[u8]) -> Result<u32, Refusal> {
+    let kib = number(page)
+        .ok()
+        .filter(|&kib| kib == 0 || Settings::is_fetch_size(kib));
+    kib.ok_or(Refusal::Expected("0, 32, 64, 128, 256 or 512"))
 }
 
 fn when(page: &[u8]) -> Result<When, Refusal> {
@@ -189,6 +196,7 @@ choices! {
     15: settings.margin, number, |percent| percent;
     19: speed, number, |times| times;
     20: options.at, point, |at| Optional(*at);
+    24: settings.fetch_kib, fetch_size, |kib| kib;
 }
 
 // attached

@@ -133,9 +133,19 @@ impl Drop for Lower {
     }
 }
 
-/// The most bytes in one bio.
-const BIO_BYTES: usize = 512 * 1024;
-const BIO_VECS: usize = BIO_BYTES / PAGE_SIZE + 1;
+/// The most pages in one bio: the kernel's `BIO_MAX_VECS`.
+const BIO_VECS: usize = 256;
+
+/// # Safety
+///
+/// Only for `bio_await`, with a pointer to a `&mut dyn FnMut()` as its `work`.
+unsafe extern "C" fn submit(bio: *mut bindings::bio, work: *mut c_void) {
+    // SAFETY: The bio is ready to be submitted, and the caller vouches for `work`.
+    unsafe {
+        bindings::submit_bio(bio);
+        (*work.cast::<&mut dyn FnMut()>())();
+    }
+}
 
 /// Reads and writes a [`Lower`] one bio at a time. It owns that bio's memory, so it never waits
 /// for a pool that the requests above have emptied.
@@ -161,27 +171,36 @@ impl BioPort {
         &self.lower
     }
 
-    /// Fills `buffer`, which must be on the heap, from the byte `offset`.
-    pub fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result {
+    /// Fills `buffer`, which must be on the heap, from the byte `offset`. Calls `meanwhile` before it
+    /// waits for the last of it.
+    pub fn read(&mut self, offset: u64, buffer: &mut [u8], meanwhile: &mut dyn FnMut()) -> Result {
         // SAFETY: The device may write all of `buffer`, which is borrowed until it is done.
         unsafe {
             self.transfer(
                 bindings::req_op_REQ_OP_READ,
                 offset,
-                buffer.as_mut_ptr(),
-                buffer.len(),
+                (buffer.as_mut_ptr(), buffer.len()),
+                meanwhile,
             )
         }
     }
 
-    /// Writes `data`, which must be on the heap, at the byte `offset`.
-    pub fn write(&mut self, offset: u64, data: &[u8]) -> Result {
+    /// Writes `data`, which must be on the heap, at the byte `offset`. Calls `meanwhile` before it
+    /// waits for the last of it.
+    pub fn write(&mut self, offset: u64, data: &[u8], meanwhile: &mut dyn FnMut()) -> Result {
         if !self.lower.writable {
             return Err(EROFS);
         }
         let flags = bindings::req_op_REQ_OP_WRITE | 1 << bindings::req_flag_bits___REQ_SYNC;
         // SAFETY: The device only reads `data`, which is borrowed until it is done.
-        unsafe { self.transfer(flags, offset, data.as_ptr().cast_mut(), data.len()) }
+        unsafe {
+            self.transfer(
+                flags,
+                offset,
+                (data.as_ptr().cast_mut(), data.len()),
+                meanwhile,
+            )
+        }
     }
 
     /// Empties the device's write cache.
@@ -197,16 +216,21 @@ impl BioPort {
         &mut self,
         flags: bindings::blk_opf_t,
         offset: u64,
-        address: *mut u8,
-        len: usize,
+        (address, len): (*mut u8, usize),
+        meanwhile: &mut dyn FnMut(),
     ) -> Result {
-        for done in (0..len).step_by(BIO_BYTES) {
-            let piece = u32::try_from(BIO_BYTES.min(len - done))?;
+        let mut done = 0;
+        while done < len {
+            // One page less where the memory does not begin with one, so that whole blocks still fit.
+            let pages = BIO_VECS - usize::from(address.addr() % PAGE_SIZE != 0);
+            let piece = u32::try_from((pages * PAGE_SIZE).min(len - done))?;
             let vecs = u16::try_from(self.table.len())?;
+            let is_last = done + piece as usize == len;
+            let mut work: &mut dyn FnMut() = &mut || is_last.then(&mut *meanwhile).unwrap_or(());
             let mut bio = MaybeUninit::<bindings::bio>::uninit();
             let bio = bio.as_mut_ptr();
-            // SAFETY: The bio and its table outlive the I/O, which `submit_bio_wait` waits for. The
-            // table has room for every page of the piece, and the caller vouches for the memory.
+            // SAFETY: The bio and its table outlive the I/O, which `bio_await` waits for, and so
+            // does `work`. The table has room for every page of the piece, and the caller vouches for the memory.
             let status = unsafe {
                 let start = address.add(done).cast();
                 bindings::bio_init(bio, self.lower.bdev(), self.table.as_mut_ptr(), vecs, flags);
@@ -217,7 +241,8 @@ impl BioPort {
                 }
                 let added = !mapped || bindings::bio_add_vmalloc(bio, start, piece);
                 let status = if added {
-                    bindings::submit_bio_wait(bio)
+                    bindings::bio_await(bio, (&raw mut work).cast(), Some(submit));
+                    bindings::blk_status_to_errno((*bio).bi_status)
                 } else {
                     EINVAL.to_errno()
                 };
@@ -228,6 +253,7 @@ impl BioPort {
                 status
             };
             to_result(status)?;
+            done += piece as usize;
         }
         Ok(())
     }

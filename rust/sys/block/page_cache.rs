@@ -2,7 +2,7 @@
 
 //! A block device through its page cache.
 
-use super::Lower;
+use super::{folio::Folio, Lower};
 use kernel::{bindings, error::to_result, prelude::*, sync::Arc};
 
 extern "C" {
@@ -20,6 +20,8 @@ extern "C" {
 
 /// The size of the device's buffers. With smaller ones, each page would carry several.
 const BLOCK_BYTES: c_int = 4096;
+
+const PREFETCH_BYTES: usize = 256 * 1024;
 
 /// Reads and writes a [`Lower`] through its page cache, with no read-ahead but what is asked for.
 pub struct PageCache(Arc<Lower>);
@@ -81,11 +83,45 @@ impl PageCache {
             .is_ok()
     }
 
+    /// Offers `take` the blocks of 4 KiB from `offset` on where they lie in memory, until it declines
+    /// one. It starts no I/O, and may `wait` for what has been started. Returns the bytes that were
+    /// accepted, or `None` if the first block is absent.
+    pub fn lend(
+        &self,
+        offset: u64,
+        len: usize,
+        wait: bool,
+        take: &mut dyn FnMut(&[u8]) -> bool,
+    ) -> Option<usize> {
+        const STEP: usize = BLOCK_BYTES as usize;
+        let mut done = 0;
+        while done < len {
+            let folio = match Folio::lock(&self.0, offset + done as u64, wait) {
+                Err(error) => return (done > 0 || error != ENOENT).then_some(done),
+                Ok(folio) => folio,
+            };
+            let end = folio.range().end;
+            while done < len && offset + (done as u64) < end {
+                if folio.with(offset + done as u64, STEP, &mut *take) != Some(true) {
+                    return Some(done);
+                }
+                done += STEP;
+            }
+        }
+        Some(done)
+    }
+
     /// Starts to read `len` bytes into memory.
     pub fn prefetch(&self, offset: u64, len: usize) {
-        if let (Ok(offset), Ok(len @ 1..)) = (offset.try_into(), len.try_into()) {
-            // SAFETY: The file is open, and the advice is a constant.
-            unsafe { bindings::vfs_fadvise(self.0.file(), offset, len, optiblk_advice_will_need) };
+        // The device works on one part while the next is given its pages.
+        for done in (0..len).step_by(PREFETCH_BYTES) {
+            let (offset, len) = (offset + done as u64, PREFETCH_BYTES.min(len - done));
+            if let (Ok(offset), Ok(len)) = (offset.try_into(), len.try_into()) {
+                // SAFETY: The file is open, and the advice is a constant.
+                unsafe {
+                    bindings::vfs_fadvise(self.0.file(), offset, len, optiblk_advice_will_need)
+                };
+            }
         }
     }
 

@@ -48,12 +48,14 @@ impl Request {
         Self(request)
     }
 
+    #[inline]
     fn flags(&self) -> u32 {
         // SAFETY: By the invariant the request is valid, and nothing changes this field in flight.
         unsafe { (*self.0.as_ptr()).cmd_flags }
     }
 
     /// What it asks for.
+    #[inline]
     pub fn operation(&self) -> Operation {
         match self.flags() & ((1 << bindings::REQ_OP_BITS) - 1) {
             bindings::req_op_REQ_OP_READ => Operation::Read,
@@ -72,6 +74,7 @@ impl Request {
     }
 
     /// Its start, in units of 512 bytes, and its length in bytes.
+    #[inline]
     pub fn extent(&self) -> (u64, u32) {
         // SAFETY: By the invariant the request is valid, and nothing changes these fields in flight.
         unsafe { ((*self.0.as_ptr()).__sector, (*self.0.as_ptr()).__data_len) }
@@ -130,6 +133,7 @@ pub struct Cursor<'a> {
 impl Cursor<'_> {
     /// Steps over at most `limit` bytes within one page, and returns them. The request must be a
     /// read or a write, since the bios of others have no pages.
+    #[inline]
     fn step(&mut self, limit: usize) -> Option<bindings::bio_vec> {
         while self.iter.bi_size == 0 {
             self.bio = NonNull::new(self.next)?.as_ptr();
@@ -162,7 +166,9 @@ impl Cursor<'_> {
             unsafe { optiblk_copy_from_bvec(buffer.as_mut_ptr(), (&raw mut page).cast()) };
             buffer = &mut buffer[page.bv_len as usize..];
         }
-        buffer.fill(0);
+        if !buffer.is_empty() {
+            buffer.fill(0);
+        }
     }
 
     /// Stores the next bytes of a read. What lies past its end is dropped.

@@ -1,14 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the `log` layout costs in room, and in time to attach.
+//! What the `log` layout costs in room, in drive time and in memory.
 
-use crate::row;
+use crate::{row, row_at_least, seconds};
 use optiblk_core::{
     error::{Error, Result},
     layout::{Options, BUFFER_SECTORS},
+    survey::Survey,
     units::bytes,
 };
 use optiblk_testing::{Kind, Rig, Volume, MIB};
+use std::cell::LazyCell;
 
 /// A way to write a volume.
 #[derive(Clone, Copy)]
@@ -69,22 +71,94 @@ impl Habit {
         (rig.stats().sectors_written - before) as f64 / f64::from(writes)
     }
 
-    /// Fills a DVD that has defects, and returns the seconds of the slower attach: after a power
-    /// cut, or after a detach.
-    fn attach_seconds(self) -> f64 {
-        let rig = Rig::full_size(Kind::Dvd, 3_000).format(None);
+    /// The drive time for 1 GiB on a DVD.
+    fn write_seconds(self) -> f64 {
+        let rig = Rig::full_size(Kind::Dvd, 0).format(None);
+        let mut volume = self.open(&rig);
+        seconds(&rig, || {
+            self.write(&mut volume, 1024 * MIB / self.len).unwrap()
+        })
+    }
+
+    /// Fills a disc that has defects, and attaches it after a power cut and after a detach.
+    fn fill(self, kind: Kind) -> Full {
+        let rig = Rig::full_size(kind, 3_000).format(None);
         let mut volume = self.open(&rig);
         assert_eq!(self.write(&mut volume, u32::MAX), Err(Error::Full));
         volume.flush().unwrap();
         let cut = rig.copy();
-        volume.close().unwrap();
-        let seconds = |rig: Rig| {
-            rig.power_cycle();
-            let before = rig.stats().drive_time;
-            assert_eq!(rig.attach().unwrap().status().outline().state(), "full");
-            rig.stats().drive_time.since(before).0 as f64 / 1e9
+        let mut full = Full {
+            map_bytes: volume.status().map_bytes as f64,
+            ..Full::default()
         };
-        seconds(cut).max(seconds(rig))
+        volume.close().unwrap();
+        for rig in [cut, rig] {
+            rig.power_cycle();
+            let mut attached = None;
+            full.seconds = full
+                .seconds
+                .max(seconds(&rig, || attached = rig.attach().ok()));
+            let mut volume = attached.unwrap();
+            let status = volume.status();
+            assert_eq!(status.outline().state(), "full");
+            full.map_bytes = full.map_bytes.max(status.map_bytes as f64);
+            (full.sectors, full.extents) = (status.superblock.end.0.into(), 0.0);
+            let state = volume.state.borrow();
+            volume
+                .layout
+                .extents(&state, &mut |_, _| full.extents += 1.0)
+                .unwrap();
+        }
+        full
+    }
+}
+
+/// The worst figures of a full disc.
+#[derive(Default)]
+struct Full {
+    seconds: f64,
+    map_bytes: f64,
+    sectors: f64,
+    extents: f64,
+}
+
+pub(crate) fn rate() {
+    let name = "Random 4 KiB writes on log, DVD+R: rate against 1 MiB writes in order";
+    row_at_least(name, "times", 0.9, || {
+        let time = |len, random| Habit::new(len, random, u32::MAX).write_seconds();
+        time(MIB, false) / time(2, true)
+    });
+}
+
+pub(crate) fn full_blu_ray() {
+    for (name, habit) in [
+        ("1 MiB writes in order", Habit::new(MIB, false, u32::MAX)),
+        ("random 4 KiB writes", Habit::new(2, true, u32::MAX)),
+        ("random 4 KiB writes, each flushed", Habit::new(2, true, 1)),
+    ] {
+        let (name, full) = (
+            format!("Full BD-R 25, {name}"),
+            LazyCell::new(|| habit.fill(Kind::BluRay)),
+        );
+        row(&format!("{name}: attach"), "s", 10.0, || full.seconds);
+        if habit.random {
+            row(
+                &format!("{name}: map, for each extent"),
+                "bytes",
+                24.0,
+                || full.map_bytes / full.extents,
+            );
+            row(
+                &format!("{name}: map, for each sector"),
+                "bytes",
+                6.0,
+                || full.map_bytes / full.sectors,
+            );
+        } else {
+            row(&format!("{name}: map"), "MiB", 8.0, || {
+                full.map_bytes / f64::from(1 << 20)
+            });
+        }
     }
 }
 
@@ -130,7 +204,7 @@ pub(crate) fn attach() {
     ];
     for (name, habit) in habits {
         row(&format!("Attach a full DVD+R: {name}"), "s", 10.0, || {
-            habit.attach_seconds()
+            habit.fill(Kind::Dvd).seconds
         });
     }
 }

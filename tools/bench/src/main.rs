@@ -8,6 +8,7 @@ mod history;
 mod log;
 mod mdt;
 mod slip;
+mod trace;
 
 use optiblk_testing::Rig;
 
@@ -19,10 +20,25 @@ fn is_wanted(name: &str) -> bool {
 
 /// Prints a row of the table, if its name is wanted. The figure must not exceed `target`.
 fn row(name: &str, unit: &str, target: f64, measure: impl FnOnce() -> f64) {
+    judge(name, unit, ("most", target, f64::le), measure);
+}
+
+/// Likewise, for a figure that must reach `target`.
+fn row_at_least(name: &str, unit: &str, target: f64, measure: impl FnOnce() -> f64) {
+    judge(name, unit, ("least", target, f64::ge), measure);
+}
+
+type Target = (&'static str, f64, fn(&f64, &f64) -> bool);
+
+fn judge(name: &str, unit: &str, (bound, target, meets): Target, measure: impl FnOnce() -> f64) {
     if is_wanted(name) {
         let figure = measure();
-        let verdict = if figure <= target { "" } else { ", missed" };
-        println!("| {name} | {figure:.2} {unit} | at most {target}{verdict} |");
+        let verdict = if meets(&figure, &target) {
+            ""
+        } else {
+            ", missed"
+        };
+        println!("| {name} | {figure:.2} {unit} | at {bound} {target}{verdict} |");
     }
 }
 
@@ -42,11 +58,14 @@ fn seconds<T>(rig: &Rig, work: impl FnOnce() -> T) -> f64 {
 
 fn main() {
     log::room();
+    log::rate();
     log::attach();
+    log::full_blu_ray();
     mdt::writes();
     mdt::times();
     slip::patent();
     slip::times();
     history::all();
     cache::opening();
+    trace::all();
 }

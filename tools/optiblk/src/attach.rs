@@ -14,7 +14,7 @@ use crate::{
 };
 use anyhow::{bail, Context, Result};
 use clap::{builder::BoolishValueParser, ArgAction, Args};
-use optiblk_core::cache::When;
+use optiblk_core::cache::{Settings, When};
 use std::{
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
@@ -58,6 +58,9 @@ struct Caching {
     /// Recognise a foreign rewritable disc or block device by samples, as if it could not change
     #[arg(long)]
     trust_rewritable: bool,
+    /// How much a miss reads: 32K, 64K, 128K, 256K or 512K [default: whichever has served best]
+    #[arg(long, value_name = "SIZE", value_parser = fetch_size)]
+    fetch: Option<u32>,
     /// When reads that gain little are left out of the cache [default: full]
     #[arg(long, value_name = "WHEN", value_parser = When::ALL.map(When::name), ignore_case = true)]
     bypass: Option<String>,
@@ -80,6 +83,14 @@ fn kibibytes(text: &str) -> Result<u32, String> {
         .ok_or("it must be from 2K to 4095G".into())
 }
 
+fn fetch_size(text: &str) -> Result<u32, String> {
+    let bytes = size::parse(text).map_err(|error| error.to_string())?;
+    u32::try_from(bytes >> 10)
+        .ok()
+        .filter(|&kib| Settings::is_fetch_size(kib) && bytes % 1024 == 0)
+        .ok_or("it must be 32K, 64K, 128K, 256K or 512K".into())
+}
+
 impl Caching {
     fn configure(&self, item: &Item) -> Result<()> {
         let number = |value: Option<u32>| value.map(|value| value.to_string());
@@ -88,6 +99,7 @@ impl Caching {
                 "trust_rewritable",
                 number(Some(self.trust_rewritable.into())),
             ),
+            ("fetch_kib", number(self.fetch)),
             ("bypass", self.bypass.as_deref().map(str::to_lowercase)),
             ("bypass_rate_kib", number(self.bypass_rate)),
             ("bypass_distance_kib", number(self.bypass_distance)),

@@ -5,10 +5,13 @@
 use super::{Level, Tenant};
 use crate::{
     cache::{
-        index::Usage, pairs, queue::Waiting, Key, Pairs, Patience, Store, When, BLOCK, BLOCK_BYTES,
-        MAX_RUN,
+        index::Usage,
+        pairs,
+        queue::Waiting,
+        trials::{Scores, MAX_FETCH},
+        Cache, Key, Pairs, Patience, Store, When, BLOCK, BLOCK_BYTES, MAX_RUN,
     },
-    drive::{Fetch, Result, PAIR},
+    drive::{DriveError, Fetch, Result, PAIR},
     host::{Host, Lock},
     units::{bytes, DiscSector, Span},
 };
@@ -40,9 +43,14 @@ struct Request<'a> {
 }
 
 impl Request<'_> {
-    /// Where `span` lies among the request's blocks, in bytes.
+    /// The first of the blocks that the request can be rounded out to.
+    fn first(&self) -> DiscSector {
+        self.span.start.floor(MAX_FETCH)
+    }
+
+    /// Where `span` lies among those, in bytes.
     fn range(&self, span: Span<DiscSector>) -> core::ops::Range<usize> {
-        let first = self.span.start.floor(BLOCK);
+        let first = self.first();
         bytes(span.start - first)..bytes(span.end - first)
     }
 
@@ -87,8 +95,13 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
             }
             rest.start = run.end;
         }
-        if scattered && matches!(request.purpose, Purpose::Read(_)) {
-            self.store.with(|cache| cache.gather(self.seat, span));
+        if matches!(request.purpose, Purpose::Read(_)) {
+            self.store.with(|cache| {
+                cache.observe(self.seat, span);
+                if scattered {
+                    cache.gather(self.seat, span);
+                }
+            });
         }
         self.enqueue(&request);
         self.store.wake();
@@ -171,7 +184,20 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
 
         let whole =
             Span::new(run.start.floor(BLOCK), run.end.ceil(BLOCK)).intersect(self.disc.fixed);
-        match self.fetch_span(drive, whole, request, rule.is_some()) {
+        let wide = if reading {
+            self.store.with(|cache| self.widen(cache, whole))
+        } else {
+            whole
+        };
+        let mut fetched = self.fetch_span(drive, wide, request, rule.is_some());
+        if wide != whole && fetched.is_err_and(DriveError::is_local) {
+            // A drive can take seconds over a bad sector, so larger sizes must earn their place again.
+            self.store.with(|cache| {
+                cache.note(self.seat, |occupant| occupant.scores = Scores::default())
+            });
+            fetched = self.fetch_span(drive, whole, request, rule.is_some());
+        }
+        match fetched {
             Err(error) if error.is_local() && !reading => whole.split(BLOCK).try_for_each(|part| {
                 let fetched = self.fetch_span(drive, part, request, false);
                 fetched.or_else(|error| error.is_local().then_some(()).ok_or(error))
@@ -188,6 +214,31 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
             .into_iter()
             .for_each(|out| out.copy_from_slice(&self.blocks[range.clone()]));
         Ok(())
+    }
+
+    /// Rounds missing blocks out to the fetch size, as far as their neighbours are missing too.
+    fn widen(&self, cache: &mut Cache<H>, mut span: Span<DiscSector>) -> Span<DiscSector> {
+        let full = cache.is_full();
+        let size = cache.note(self.seat, |occupant| {
+            occupant.status.fetch = self.judge.fetch_size(&occupant.scores, full);
+            occupant.status.fetch
+        });
+        let shared = cache.shelf(self.seat).map_or(span, |(_, shared)| shared);
+        let limits = Span::new(span.start.floor(size), span.end.ceil(size.max(1)))
+            .intersect(shared.intersect(self.disc.fixed));
+        let mut missing = |start| {
+            let block = Span::at(start, BLOCK).intersect(limits);
+            (block.len() == BLOCK && cache.held(self.seat, block) == start).then_some(block)
+        };
+        while let Some(block) =
+            missing(span.start.back(BLOCK)).filter(|block| block.end == span.start)
+        {
+            span.start = block.start;
+        }
+        while let Some(block) = missing(span.end) {
+            span.end = block.end;
+        }
+        span
     }
 
     fn fetch_span(
@@ -220,8 +271,8 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
         Ok(())
     }
 
-    /// Queues each run of the request's blocks in which something was fetched, hits included, so
-    /// that it will lie in one piece.
+    /// Queues each run of the request's blocks in which something was fetched. While the cache has room,
+    /// hits are included, so that it will lie in one piece.
     fn enqueue(&mut self, request: &Request<'_>) {
         let mut first = 0;
         for run in request.fates.split(|&fate| fate == Fate::Passed) {
@@ -233,8 +284,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
     }
 
     fn enqueue_run(&mut self, request: &Request<'_>, first: usize, run: &[Fate]) {
-        let parts = request
-            .span
+        let parts = Span::at(request.first(), MAX_RUN * BLOCK)
             .split(BLOCK)
             .zip(self.blocks.chunks(BLOCK_BYTES))
             .skip(first);
@@ -245,6 +295,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
                 return;
             };
             let (fits, mut joined, mut dropped) = (cache.queue.fits(run.len()), false, 0);
+            let (roomy, mut wanted) = (!cache.is_full(), false);
             for (&fate, (part, block)) in run.iter().zip(parts) {
                 let (valid, optional, data) = match fate {
                     Fate::Fetched { valid, optional } => match fits.then(|| H::copy(block)) {
@@ -254,13 +305,19 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
                             continue;
                         }
                     },
-                    _ if fits && reading => (!0, true, None),
-                    _ => continue,
+                    _ if fits && reading && roomy => (!0, true, None),
+                    _ => {
+                        joined = false;
+                        continue;
+                    }
                 };
+                // A long piece passes over many slots that could have been given up.
+                let seen = pairs(part.intersect(request.span));
+                joined &= core::mem::replace(&mut wanted, seen != 0) && wanted || roomy;
                 let key = Key::of(shelf, part.start);
                 let usage = Usage {
                     valid,
-                    seen: pairs(part),
+                    seen,
                     reused: false,
                 };
                 cache.queue.push(Waiting {

@@ -84,6 +84,21 @@ impl Partition for Platter {
         ready && self.read(offset, buffer).is_ok()
     }
 
+    fn lend(
+        &self,
+        offset: u64,
+        len: usize,
+        wait: bool,
+        take: &mut dyn FnMut(&[u8]) -> bool,
+    ) -> Option<usize> {
+        let mut data = vec![0; len];
+        let present = match self.done((offset, len)) {
+            Some(_) if wait => self.read(offset, &mut data).is_ok(),
+            _ => self.peek(offset, &mut data),
+        };
+        present.then(|| data.chunks(4096).take_while(|page| take(page)).count() * 4096)
+    }
+
     fn prefetch(&self, offset: u64, len: usize) {
         if self.done((offset, len)).is_none() {
             self.reads.borrow_mut().push((offset, len));

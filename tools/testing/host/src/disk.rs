@@ -114,6 +114,21 @@ impl Drive for Disk {
         Ok(())
     }
 
+    fn write_during(&mut self, at: DiscSector, data: &[u8], meanwhile: &mut dyn FnMut()) -> Result {
+        meanwhile();
+        self.write(at, data)
+    }
+
+    fn read_ahead(
+        &mut self,
+        at: DiscSector,
+        buffer: &mut [u8],
+        meanwhile: &mut dyn FnMut(),
+    ) -> bool {
+        meanwhile();
+        self.read(at, buffer, false).is_ok()
+    }
+
     fn flush(&mut self) -> Result {
         self.command()?;
         for (offset, data) in self.cache.drain(..) {

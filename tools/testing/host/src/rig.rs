@@ -412,6 +412,19 @@ impl Drive for Device {
         self.with(|drive| drive.write(at, data))
     }
 
+    fn write_during(&mut self, at: DiscSector, data: &[u8], meanwhile: &mut dyn FnMut()) -> Result {
+        self.with(|drive| drive.write_during(at, data, meanwhile))
+    }
+
+    fn read_ahead(
+        &mut self,
+        at: DiscSector,
+        buffer: &mut [u8],
+        meanwhile: &mut dyn FnMut(),
+    ) -> bool {
+        self.with(|drive| drive.read_ahead(at, buffer, meanwhile))
+    }
+
     fn flush(&mut self) -> Result {
         self.with(|drive| drive.flush())
     }

@@ -14,6 +14,7 @@ const ALWAYS: Settings = Settings {
     rate_kib: 0,
     distance_kib: 0,
     margin: 25,
+    fetch_kib: 0,
     trust_rewritable: false,
 };
 

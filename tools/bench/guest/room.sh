@@ -1,24 +1,12 @@
-#!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Runs in the guest: the rows of the table that need the driver.
-set -euo pipefail
-# shellcheck source=tools/testing/guest/lib.sh
-. "$(dirname "$0")/../testing/guest/lib.sh"
-wanted=${1-}
+# shellcheck shell=bash
+# What the layouts cost in room.
+# shellcheck source=tools/bench/guest/lib.sh
+. "${BASH_SOURCE%/*}/lib.sh"
 
-# row NAME EXPRESSION UNIT [most|least TARGET]
-row() {
-	awk -v name="$1" -v unit="$3" -v bound="${4-}" -v target="${5-}" "BEGIN { figure = $2 }"'
-	BEGIN {
-		missed = bound == "most" ? figure > target : figure < target
-		verdict = bound ? "at " bound " " target (missed ? ", missed" : "") : ""
-		printf "| %s | " (figure == int(figure) ? "%d" : "%.2f") " %s | %s |\n", name, figure, unit, verdict
-	}'
-}
-
-mkfs_on_log() {
+bench_mkfs_on_log() {
 	local name='Disc for mkfs.ext4 on a DVD+R' before
-	[[ $name == *"$wanted"* ]] || return 0
+	wanted "$name"
 	volume_on dvd+r
 	before=$(drive_stat sectors_written)
 	mkfs.ext4 -q "$dev"
@@ -27,9 +15,9 @@ mkfs_on_log() {
 }
 
 # The case of patent 004. The spares are counted after fio has filled the volume and checked it.
-scratched_cd() {
+bench_scratched_cd() {
 	local name='Scratched CD-RW' job weak packets size spares free
-	[[ $name == *"$wanted"* ]] || return 0
+	wanted "$name"
 	drive_with cd-rw --size $((273216 * 2))K
 	optiblk null damage disc.img --scratch 35 >/dev/null
 	# The simulated spiral has fewer turns than the patent's, so single sectors make up the rest.
@@ -57,8 +45,3 @@ scratched_cd() {
 	row "$name: spares that whole packets would have needed" "$packets * 65536 / 1e6" MB
 	optiblk detach "$dev"
 }
-
-for benchmark in mkfs_on_log scratched_cd; do
-	"$benchmark"
-	rm -f disc.img
-done

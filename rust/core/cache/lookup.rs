@@ -1,0 +1,311 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Getting cached sectors from the queue or the partition, and checking them.
+
+use super::{
+    directory::{checksum, Entry, ENTRY_BYTES, GROUP},
+    discs::Shelf,
+    hit::Source,
+    index::Slot,
+    pairs, Cache, Key, Level, Partition, Seat, Store, BLOCK, PAIR_BYTES,
+};
+use crate::{
+    drive::{DriveError, Result, Take, PAIR},
+    host::{Host, NoMemory},
+    units::{bytes, sectors_in, size, DiscSector, Span},
+};
+
+/// The milliseconds that [`Patience::Brief`] lasts, and the most between two looks.
+const BRIEF: u32 = 500;
+const MAX_NAP: u32 = 8;
+
+/// What a read does about blocks that are on the partition and not in memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Patience {
+    /// It fails with [`DriveError::Busy`].
+    None,
+    /// It starts to read them, and fails likewise.
+    Start,
+    /// It starts to read them, and fails likewise unless they soon come. It waits neither for
+    /// memory nor for a partition that hangs, which suits the worker that flushes depend on.
+    Brief,
+    /// It waits.
+    Wait,
+}
+
+/// A run of slots in one group, and all that it takes to read and check it.
+struct Piece {
+    shelf: Shelf,
+    slot: Slot,
+    span: Span<DiscSector>,
+    seed: u64,
+    /// The bytes at which its entries, and its first sector, lie.
+    entries: u64,
+    data: u64,
+}
+
+impl Piece {
+    /// For the start of `held`, which lies in the slots from `slot` on.
+    fn new<H: Host>(
+        cache: &Cache<H>,
+        shelf: Shelf,
+        slot: Slot,
+        held: Span<DiscSector>,
+    ) -> Option<Self> {
+        let group = Span::at(held.start.floor(BLOCK), (GROUP - slot.0 % GROUP) * BLOCK);
+        Some(Self {
+            shelf,
+            slot,
+            span: held.intersect(group),
+            seed: cache.discs.get(shelf)?.seed,
+            entries: cache.entry_position(slot),
+            data: cache.header.data(slot) + size(held.start.0 % BLOCK),
+        })
+    }
+
+    /// For the pairs that `span` begins with, if those are in slots.
+    fn find<H: Host>(store: &impl Store<H>, seat: Seat, span: Span<DiscSector>) -> Option<Self> {
+        let pairs =
+            (!span.is_empty()).then(|| Span::new(span.start.floor(PAIR), span.end.ceil(PAIR)))?;
+        store.with(|cache| {
+            let (shelf, _) = cache
+                .shelf(seat)
+                .filter(|(_, shared)| shared.intersect(span) == span)?;
+            let (slot, held) = cache.index.piece(shelf, pairs)?;
+            Self::new(cache, shelf, slot, held)
+        })
+    }
+
+    #[inline]
+    fn entries_len(&self) -> usize {
+        (self.span.end.ceil(BLOCK) - self.span.start.floor(BLOCK)) as usize / BLOCK as usize
+            * ENTRY_BYTES
+    }
+
+    /// Whether `data` is the pair that belongs `at`, according to the piece's `entries`.
+    fn has<H: Host>(&self, entries: &[u8], at: DiscSector, data: &[u8]) -> bool {
+        let block = (at - self.span.start.floor(BLOCK)) / BLOCK;
+        let entry = &entries[block as usize * ENTRY_BYTES..];
+        checksum::<H>(data, self.seed, at) == Entry::checksum_in(entry, at)
+    }
+
+    fn prefetch(&self, partition: &impl Partition, entries: bool) {
+        if entries {
+            partition.prefetch(self.entries, self.entries_len());
+        }
+        partition.prefetch(self.data, bytes(self.span.len()));
+    }
+}
+
+/// Whether `done` comes true within [`BRIEF`].
+fn soon<H: Host>(mut done: impl FnMut() -> bool) -> bool {
+    let mut waited = 0;
+    while !done() {
+        if waited >= BRIEF {
+            return false;
+        }
+        let nap = waited.clamp(1, MAX_NAP);
+        H::sleep(nap);
+        waited += nap;
+    }
+    true
+}
+
+/// The memory that a reader needs.
+pub(super) struct Lookup<H: Host> {
+    entries: H::Array<u8>,
+    pair: H::Array<u8>,
+}
+
+impl<H: Host> Lookup<H> {
+    pub(super) fn new() -> core::result::Result<Self, NoMemory> {
+        Ok(Self {
+            entries: H::zeros(GROUP as usize * ENTRY_BYTES)?,
+            pair: H::zeros(PAIR_BYTES)?,
+        })
+    }
+
+    /// Fills all of `buffer` from the cache, and returns the slowest level that it took.
+    pub(super) fn read(
+        &mut self,
+        store: &impl Store<H>,
+        seat: Seat,
+        at: DiscSector,
+        buffer: &mut [u8],
+        patience: Patience,
+    ) -> Result<Level> {
+        let span = Span::at(at, sectors_in(buffer));
+        let (mut rest, mut level) = (span, Ok(Level::Ram));
+        while !rest.is_empty() {
+            let out = &mut buffer[bytes(rest.start - at)..];
+            // A checksum covers a pair, so a sector without its partner goes through a spare one.
+            let single = !rest.start.is_multiple(PAIR) || rest.len() == 1;
+            let (wanted, into) = if single {
+                (Span::at(rest.start.floor(PAIR), PAIR), &mut self.pair[..])
+            } else {
+                (Span::new(rest.start, rest.end.floor(PAIR)), &mut *out)
+            };
+            let (got, piece) = store
+                .with(|cache| Self::plan(cache, seat, wanted, into))
+                .ok_or(DriveError::NotCached)?;
+            if let Some(piece) = piece {
+                let into = &mut into[..bytes(got.len())];
+                match Self::read_piece(store, seat, &piece, (&mut self.entries, into), patience) {
+                    Ok(found) => level = level.map(|level| level.max(found)),
+                    Err(DriveError::Busy) if patience == Patience::Start => {
+                        level = Err(DriveError::Busy)
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+            if single {
+                out[..bytes(1)]
+                    .copy_from_slice(&self.pair[bytes(rest.start - wanted.start)..][..bytes(1)]);
+            }
+            rest = Span::new(got.end, rest.end);
+        }
+        level
+    }
+
+    /// Does the work of [`Drive::lend`](crate::drive::Drive::lend). It stops at anything unusual, and
+    /// leaves that to [`Self::read`].
+    pub(super) fn lend(
+        &mut self,
+        store: &impl Store<H>,
+        seat: Seat,
+        span: Span<DiscSector>,
+        (checked, patience): (bool, Patience),
+        take: &mut Take<'_>,
+    ) -> Result<DiscSector> {
+        let (partition, wait) = (store.partition(), patience == Patience::Wait);
+        // Has all of `rest` read at once, and says whether that is waited for.
+        let fetch = |mut rest: Span<DiscSector>| {
+            while let Some(piece) =
+                Piece::find(store, seat, rest).filter(|_| patience != Patience::None)
+            {
+                piece.prefetch(partition, checked);
+                rest.start = piece.span.end;
+            }
+            wait.then_some(()).ok_or(DriveError::Busy)
+        };
+        let mut rest = span;
+        while let Some(piece) = Piece::find(store, seat, rest) {
+            let entries = &mut self.entries[..piece.entries_len()];
+            if checked && !partition.peek(piece.entries, entries) {
+                fetch(rest)?;
+                if partition.read(piece.entries, entries).is_err() {
+                    break;
+                }
+            }
+            let mut at = piece.span.start;
+            let mut offer = |pair: &[u8]| {
+                let part = Span::at(at, PAIR).intersect(rest);
+                let data = &pair[bytes(part.start - at)..bytes(part.end - at)];
+                let taken =
+                    (!checked || piece.has::<H>(entries, at, pair)) && take(part.start, data);
+                at = if taken { at + PAIR } else { at };
+                taken
+            };
+            let mut lend = || partition.lend(piece.data, bytes(piece.span.len()), wait, &mut offer);
+            if lend().is_none() {
+                fetch(rest)?;
+                lend();
+            }
+            if at == piece.span.start {
+                break;
+            }
+            rest.start = at.min(rest.end);
+        }
+        Ok(rest.start)
+    }
+
+    /// Finds the start of `span`, and copies it `into` its place if it is still in the queue.
+    fn plan(
+        cache: &mut Cache<H>,
+        seat: Seat,
+        span: Span<DiscSector>,
+        into: &mut [u8],
+    ) -> Option<(Span<DiscSector>, Option<Piece>)> {
+        let (shelf, shared) = cache
+            .shelf(seat)
+            .filter(|(_, shared)| shared.contains(span.start))?;
+        let span = Span::new(span.start, span.end.min(shared.end.ceil(PAIR)));
+        let (at, offset) = (span.start.floor(BLOCK), span.start.0 % BLOCK);
+        match cache.source(shelf, span)? {
+            Source::Queue(part) => {
+                let data = cache
+                    .queue
+                    .find(Key { shelf, at }, pairs(part))?
+                    .data
+                    .as_ref()?;
+                into[..bytes(part.len())]
+                    .copy_from_slice(&data[bytes(offset)..][..bytes(part.len())]);
+                Some((part, None))
+            }
+            Source::Slots(slot, held) => {
+                Piece::new(cache, shelf, slot, held).map(|piece| (piece.span, Some(piece)))
+            }
+        }
+    }
+
+    fn read_piece(
+        store: &impl Store<H>,
+        seat: Seat,
+        piece: &Piece,
+        (entries, data): (&mut [u8], &mut [u8]),
+        patience: Patience,
+    ) -> Result<Level> {
+        let partition = store.partition();
+        let entries = &mut entries[..piece.entries_len()];
+        let mut lacking = (true, true);
+        let mut peek = || {
+            lacking.0 = lacking.0 && !partition.peek(piece.entries, entries);
+            lacking.1 = lacking.1 && !partition.peek(piece.data, data);
+            lacking == (false, false)
+        };
+        let level = if peek() { Level::Ram } else { Level::Partition };
+        if level == Level::Partition {
+            if patience != Patience::None {
+                piece.prefetch(partition, true);
+            }
+            match patience {
+                Patience::Brief if soon::<H>(peek) => {}
+                Patience::Wait => {
+                    let read = partition
+                        .read(piece.entries, entries)
+                        .and_then(|()| partition.read(piece.data, data));
+                    read.map_err(|error| {
+                        store.with(|cache| cache.fail(error));
+                        store.wake();
+                        DriveError::NotCached
+                    })?;
+                }
+                _ => return Err(DriveError::Busy),
+            }
+        }
+
+        for (part, slot) in piece.span.split(BLOCK).zip(piece.slot.0..) {
+            let right = part.split(PAIR).all(|pair| {
+                let pair_data = &data[bytes(pair.start - piece.span.start)..][..PAIR_BYTES];
+                piece.has::<H>(entries, pair.start, pair_data)
+            });
+            if !right {
+                let key = Key::of(piece.shelf, part.start);
+                store.with(|cache| {
+                    // Otherwise the filler has only just given the slot to another block.
+                    if cache
+                        .index
+                        .get(Slot(slot))
+                        .is_some_and(|(found, _)| found == key)
+                    {
+                        cache.drop_slot(Slot(slot));
+                        cache.note(seat, |occupant| occupant.status.damaged += 1);
+                    }
+                });
+                store.wake();
+                return Err(DriveError::NotCached);
+            }
+        }
+        Ok(level)
+    }
+}

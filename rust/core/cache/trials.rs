@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How much to fetch on a miss.
+//!
+//! A seek takes as long as reading several hundred KiB, but what is fetched in vain pushes out what
+//! is needed. So each size is on trial in a cache of its own, which keeps only addresses and sees only
+//! a sample of the disc. The size that would have cost the drive least is used.
+
+use super::{discs::Shelf, BLOCK};
+use crate::{
+    hash,
+    host::{Host, NoMemory},
+    units::{DiscSector, Span},
+};
+
+/// The sizes on trial: a block, and each doubling of it.
+const SIZES: usize = 5;
+
+/// The sectors in the largest: 512 KiB. The disc is sampled in pieces of this size.
+pub(super) const MAX_FETCH: u32 = BLOCK << (SIZES - 1);
+
+/// A trial has room for at least this many blocks, or for all that the cache has. It sees at least
+/// one piece in [`SPARSEST`].
+const MIN_BLOCKS: u32 = 16 * 1024;
+const SPARSEST: u32 = 16;
+
+/// A trial finds its addresses by a hash, in sets of this many, each in order of use.
+const WAYS: usize = 8;
+type Set = [u32; WAYS];
+
+/// The seeks that the smallest size must have cost before another is used.
+const EVIDENCE: u32 = 16;
+
+/// Scores are halved when every size has fetched this many sectors: 64 MiB.
+const MEMORY: u32 = 32 * 1024;
+
+/// What a size would have had a drive do.
+#[derive(Clone, Copy, Default)]
+struct Score {
+    seeks: u32,
+    sectors: u32,
+    head: DiscSector,
+}
+
+impl Score {
+    fn charge(&mut self, fetch: Span<DiscSector>) {
+        // A short gap ahead passes under the head.
+        if Span::at(self.head, MAX_FETCH).contains(fetch.start) {
+            self.sectors = self.sectors.saturating_add(fetch.start - self.head);
+        } else {
+            self.seeks = self.seeks.saturating_add(1);
+        }
+        (self.sectors, self.head) = (self.sectors.saturating_add(fetch.len()), fetch.end);
+    }
+}
+
+/// The scores of one disc.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Scores([Score; SIZES]);
+
+impl Scores {
+    /// The sectors to fetch, given the `time` that some seeks and sectors take, if that is known.
+    pub(super) fn best(&self, time: impl Fn(u32, u32) -> Option<u64>) -> u32 {
+        let times = self.0.iter().map(|score| time(score.seeks, score.sectors));
+        let best = times.zip(0..).min().filter(|_| self.0[0].seeks >= EVIDENCE);
+        best.map_or(BLOCK, |(_, doublings)| BLOCK << doublings)
+    }
+
+    fn fade(&mut self) {
+        if self.0.iter().all(|score| score.sectors > MEMORY) {
+            for score in &mut self.0 {
+                (score.seeks, score.sectors) = (score.seeks / 2, score.sectors / 2);
+            }
+        }
+    }
+}
+
+/// The trials of one cache, which its discs share as they share its slots.
+pub(super) struct Trials<H: Host> {
+    sets: H::Array<Set>,
+    /// The sets of the largest size. Each smaller size has twice as many, which follow them.
+    fewest: usize,
+    /// One piece in this many is sampled: a power of two.
+    sparseness: u32,
+}
+
+impl<H: Host> Trials<H> {
+    /// Takes at most half a byte for each of many slots.
+    pub(super) fn new(slots: u32) -> Result<Self, NoMemory> {
+        let shift = (slots / MIN_BLOCKS).clamp(1, SPARSEST).ilog2();
+        let fewest = ((slots >> shift >> (SIZES - 1)) as usize / WAYS).max(1);
+        Ok(Self {
+            sets: H::array((fewest << SIZES) - fewest, Set::default)?,
+            fewest,
+            sparseness: 1 << shift,
+        })
+    }
+
+    /// Lets each trial serve a read.
+    pub(super) fn read(&mut self, shelf: Shelf, span: Span<DiscSector>, scores: &mut Scores) {
+        for piece in span.split(MAX_FETCH) {
+            let number = piece.start.0 / MAX_FETCH;
+            if (number ^ (number >> 4) ^ (number >> 8)) & (self.sparseness - 1) != 0 {
+                continue;
+            }
+            for (score, doublings) in scores.0.iter_mut().zip(0..) {
+                let size = BLOCK << doublings;
+                for part in piece.split(size) {
+                    if !self.find(doublings, shelf, part.start) {
+                        score.charge(Span::at(part.start.floor(size), size));
+                    }
+                }
+            }
+            scores.fade();
+        }
+    }
+
+    /// Whether a trial has the sector `at`. It has it afterwards.
+    fn find(&mut self, doublings: usize, shelf: Shelf, at: DiscSector) -> bool {
+        let number = ((at.0 / BLOCK) >> doublings) ^ u32::from(shelf.0).reverse_bits();
+        let len = self.fewest << (SIZES - 1 - doublings);
+        let set = &mut self.sets[len - self.fewest + hash::bucket(number, len)];
+        // An empty way is zero.
+        let mut moved = !number;
+        set.iter_mut().any(|way| {
+            core::mem::swap(way, &mut moved);
+            moved == !number
+        })
+    }
+}

@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a commit has to write, and where each part of it lies so far.
+
+use super::{mapping::Draft, summary::Entry};
+use crate::{
+    buffer::Slot,
+    host::Host,
+    list::List,
+    skip::PENDING,
+    units::{count, DiscSector, LogicalSector, Span},
+};
+
+/// A data sector of the frozen batch.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Item {
+    pub(super) logical: LogicalSector,
+    pub(super) slot: Slot,
+    /// Its place on the disc, or [`PENDING`].
+    pub(super) at: DiscSector,
+    pub(super) checksum: [u8; 4],
+}
+
+/// Everything that a commit has to get onto the disc, apart from new skip runs.
+pub(super) struct Batch<H: Host> {
+    /// In logical order.
+    pub(super) items: List<H, Item>,
+    /// Zeroed ranges, each with where it was noted, or [`PENDING`].
+    pub(super) zeroed: List<H, (Span<LogicalSector>, DiscSector)>,
+    pub(super) mapping: Option<Draft<H>>,
+    /// Where the commit began.
+    pub(super) start: DiscSector,
+    /// The items are in the order of their places too, as they are unless the disc has failed some.
+    pub(super) ordered: bool,
+}
+
+/// Calls `f` on the runs of `items` that are consecutive both in the volume and on the disc.
+pub(super) fn extents<'a>(items: impl Iterator<Item = &'a Item>, mut f: impl FnMut(Entry)) {
+    let mut open: Option<(Span<LogicalSector>, DiscSector)> = None;
+    for item in items {
+        match &mut open {
+            Some((span, at)) if span.end == item.logical && *at + span.len() == item.at => {
+                span.end = span.end + 1
+            }
+            _ => {
+                if let Some((span, at)) = open.replace((Span::at(item.logical, 1), item.at)) {
+                    f(Entry::Data(span, at));
+                }
+            }
+        }
+    }
+    if let Some((span, at)) = open {
+        f(Entry::Data(span, at));
+    }
+}
+
+impl<H: Host> Batch<H> {
+    /// The items that lie in `span`.
+    pub(super) fn items_in(&self, span: Span<DiscSector>) -> impl Iterator<Item = &Item> {
+        let before = |at: DiscSector| self.items.partition_point(|item| item.at < at);
+        let candidates = if self.ordered {
+            &self.items[before(span.start)..before(span.end)]
+        } else {
+            &self.items[..]
+        };
+        candidates.iter().filter(move |item| span.contains(item.at))
+    }
+
+    /// The places of the mapping record's sectors.
+    pub(super) fn mapping_places(&self) -> &[DiscSector] {
+        self.mapping.as_ref().map_or(&[], |draft| &draft.places)
+    }
+
+    /// Sectors of data and of the mapping record that have no place yet.
+    pub(super) fn unplaced(&self) -> u32 {
+        let places = self
+            .items
+            .iter()
+            .map(|item| &item.at)
+            .chain(self.mapping_places());
+        count(places.filter(|&&at| at == PENDING).count())
+    }
+
+    pub(super) fn pending(&self) -> u32 {
+        self.unplaced()
+            + count(
+                self.zeroed
+                    .iter()
+                    .filter(|(_, noted)| *noted == PENDING)
+                    .count(),
+            )
+    }
+}

@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A folio of a block device's page cache, held still so that it can be read in place.
+
+use super::Lower;
+use core::{marker::PhantomData, ops::Range, ptr::NonNull};
+use kernel::{
+    error::from_err_ptr,
+    page::{PAGE_SHIFT, PAGE_SIZE},
+    prelude::*,
+};
+
+extern "C" {
+    static optiblk_folio_locked: c_uint;
+    static optiblk_folio_no_wait: c_uint;
+    fn optiblk_get_folio(file: *mut c_void, index: c_ulong, flags: c_uint) -> *mut c_void;
+    fn optiblk_folio_put(folio: *mut c_void);
+    fn optiblk_folio_is_uptodate(folio: *mut c_void) -> bool;
+    fn optiblk_folio_is_mapped(folio: *mut c_void) -> bool;
+    fn optiblk_folio_is_pinned(folio: *mut c_void) -> bool;
+    fn optiblk_folio_position(folio: *mut c_void) -> u64;
+    fn optiblk_folio_bytes(folio: *mut c_void) -> usize;
+    fn optiblk_map_folio(folio: *mut c_void, offset: usize) -> *mut u8;
+    fn optiblk_unmap(address: *const u8);
+    fn folio_unlock(folio: *mut c_void);
+}
+
+/// # Invariants
+///
+/// The pointer is a counted reference to a folio that this value has locked. Once [`Self::lock`] has
+/// returned it, its bytes are initialised and do not change: a write, a read from the device and a new
+/// mapping all take the lock, and it has no mapping or pin. No file system has buffers in it, since the
+/// device is held exclusively.
+pub(super) struct Folio<'a>(NonNull<c_void>, PhantomData<&'a Lower>);
+
+impl<'a> Folio<'a> {
+    /// Locks the folio that has the byte `offset`. Fails with `ENOENT` if that is not in memory, and
+    /// with `EAGAIN` if it could change, or is locked and the caller will not `wait`.
+    pub(super) fn lock(lower: &'a Lower, offset: u64, wait: bool) -> Result<Self> {
+        let index = (offset >> PAGE_SHIFT).try_into()?;
+        // SAFETY: The file is open, and the flags are constants.
+        let folio = from_err_ptr(unsafe {
+            let flags = optiblk_folio_locked | if wait { 0 } else { optiblk_folio_no_wait };
+            optiblk_get_folio(lower.file().cast(), index, flags)
+        })?;
+        // INVARIANT: It came locked and with a reference, and is only returned if it cannot change.
+        let this = Self(NonNull::new(folio).ok_or(ENOENT)?, PhantomData);
+        // SAFETY: The folio is locked and counted.
+        unsafe {
+            if !optiblk_folio_is_uptodate(folio) {
+                Err(ENOENT)
+            } else if optiblk_folio_is_mapped(folio) || optiblk_folio_is_pinned(folio) {
+                Err(EAGAIN)
+            } else {
+                Ok(this)
+            }
+        }
+    }
+
+    /// The bytes of the device that it has.
+    pub(super) fn range(&self) -> Range<u64> {
+        let folio = self.0.as_ptr();
+        // SAFETY: By the invariant the folio is locked, so it is neither split nor moved.
+        let (start, len) = unsafe { (optiblk_folio_position(folio), optiblk_folio_bytes(folio)) };
+        start..start + len as u64
+    }
+
+    /// Calls `f` on `len` bytes of the device from `offset`, if they lie in one page of the folio.
+    pub(super) fn with<R>(&self, offset: u64, len: usize, f: impl FnOnce(&[u8]) -> R) -> Option<R> {
+        let range = self.range();
+        let within = usize::try_from(offset.checked_sub(range.start)?).ok()?;
+        if offset >= range.end || len > PAGE_SIZE - within % PAGE_SIZE {
+            return None;
+        }
+        // SAFETY: The bytes lie in the one page that is mapped, and by the invariant they are
+        // initialised and stay as they are. Any mapping that `f` makes ends before this one.
+        unsafe {
+            let address = optiblk_map_folio(self.0.as_ptr(), within);
+            let result = f(core::slice::from_raw_parts(address, len));
+            optiblk_unmap(address);
+            Some(result)
+        }
+    }
+}
+
+impl Drop for Folio<'_> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the lock and the reference are ours.
+        unsafe {
+            folio_unlock(self.0.as_ptr());
+            optiblk_folio_put(self.0.as_ptr());
+        }
+    }
+}

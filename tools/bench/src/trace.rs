@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cache on a trace of real reads: P3, from Megiddo and Modha, "ARC: A Self-Tuning, Low Overhead
+//! Replacement Cache", FAST 2003.
+
+use crate::{is_wanted, row, seconds};
+use optiblk_core::{
+    cache::Settings,
+    drive::Drive,
+    units::{bytes, DiscSector},
+};
+use optiblk_testing::{Player, Rig, TestCache, MIB};
+use plotters::prelude::*;
+use std::{collections::BTreeMap, ops::Range, path::PathBuf, process::Command};
+
+const NAME: &str = "ARC P3 trace";
+const DVD_SECTORS: u32 = 2_295_104;
+
+/// Reads of whole sectors.
+type Trace = [Range<u32>];
+
+/// The reads that lie on a DVD. The trace counts blocks of 512 bytes.
+fn load() -> Option<Vec<Range<u32>>> {
+    let path = PathBuf::from(std::env::var_os("OPTIBLK_CORPUS")?).join("traces/arc-P3.lis.zst");
+    let output = Command::new("zstd").arg("-dc").arg(path).output().ok()?;
+    let text = String::from_utf8(output.stdout).ok()?;
+    let reads = text.lines().filter_map(|line| {
+        let mut numbers = line.split_whitespace().map(str::parse::<u32>);
+        let (block, blocks) = (numbers.next()?.ok()?, numbers.next()?.ok()?);
+        Some(block / 4..(block + blocks).div_ceil(4)).filter(|read| read.end <= DVD_SECTORS)
+    });
+    output.status.success().then(|| reads.collect())
+}
+
+/// The drive time under a cache that keeps the most recently requested sectors. A miss reads from
+/// its first missing sector to its last.
+fn exact_lru(rig: &Rig, trace: &Trace, mib: u32) -> f64 {
+    let (mut drive, mut buffer) = (rig.device(), Vec::new());
+    let (mut used, mut by_age) = (vec![0u64; DVD_SECTORS as usize], BTreeMap::new());
+    let mut clock = 0;
+    seconds(rig, || {
+        for read in trace {
+            let mut missing = read.clone().filter(|&at| used[at as usize] == 0);
+            if let Some(first) = missing.next() {
+                buffer.resize(bytes(missing.next_back().unwrap_or(first) + 1 - first), 0);
+                drive.read(DiscSector(first), &mut buffer, false).unwrap();
+            }
+            for at in read.clone() {
+                clock += 1;
+                by_age.remove(&std::mem::replace(&mut used[at as usize], clock));
+                by_age.insert(clock, at);
+            }
+            while by_age.len() > (mib * MIB) as usize {
+                used[by_age.pop_first().unwrap().1 as usize] = 0;
+            }
+        }
+    })
+}
+
+/// The drive time under ours, recognising the disc included.
+fn ours(rig: &Rig, trace: &Trace, mib: u32, fetch_kib: u32) -> f64 {
+    let cache = TestCache::new(mib * MIB);
+    let settings = Settings {
+        fetch_kib,
+        ..Settings::default()
+    };
+    seconds(rig, || {
+        let mut player = Player::plain(rig, Some(&cache), settings).unwrap();
+        for read in trace {
+            player.read(read.start, read.end - read.start).unwrap();
+            cache.fill();
+        }
+    })
+}
+
+pub(crate) fn all() {
+    if !is_wanted(NAME) {
+        return;
+    }
+    let Some(trace) = load() else {
+        return eprintln!("{NAME}: left out, since OPTIBLK_CORPUS has no traces/arc-P3.lis.zst");
+    };
+    let rig = Rig::filler(DVD_SECTORS);
+    for (mib, target) in [(128, 0.7), (512, 0.27), (1024, 0.2)] {
+        let name = format!("{NAME}, {mib} MiB cache: drive time against exact LRU");
+        row(&name, "times", target, || {
+            ours(&rig, &trace, mib, 0) / exact_lru(&rig, &trace, mib)
+        });
+    }
+    if let Some(path) = std::env::var_os("OPTIBLK_PLOT") {
+        plot(&rig, &trace, path.into()).unwrap();
+    }
+}
+
+/// Draws the drive time of the fetch sizes over the size of the cache.
+fn plot(rig: &Rig, trace: &Trace, path: PathBuf) -> Result<(), Box<dyn std::error::Error>> {
+    const SIZES: [u32; 6] = [64, 128, 256, 384, 512, 1024];
+    let area = SVGBackend::new(&path, (720, 420)).into_drawing_area();
+    area.fill(&WHITE)?;
+    let axis = (56..1170u32).log_scale().with_key_points(SIZES.into());
+    let mut chart = ChartBuilder::on(&area)
+        .caption(
+            "Drive time for the ARC P3 trace on a DVD",
+            ("sans-serif", 22),
+        )
+        .margin(16)
+        .x_label_area_size(44)
+        .y_label_area_size(56)
+        .build_cartesian_2d(axis, 0.0..160.0)?;
+    chart
+        .configure_mesh()
+        .max_light_lines(0)
+        .label_style(("sans-serif", 16))
+        .y_label_formatter(&|minutes| format!("{minutes:.0}"))
+        .x_desc("Cache size in MiB")
+        .y_desc("Minutes")
+        .draw()?;
+    let lines = [
+        (
+            "LRU of what was requested",
+            None,
+            RGBColor(120, 120, 120),
+            2,
+        ),
+        ("--fetch 32K", Some(32), RGBColor(230, 159, 0), 2),
+        ("--fetch 128K", Some(128), RGBColor(0, 158, 115), 2),
+        ("--fetch 512K", Some(512), RGBColor(204, 121, 167), 2),
+        ("By default", Some(0), RGBColor(0, 82, 160), 4),
+    ];
+    for (label, fetch_kib, colour, width) in lines {
+        let time = |mib| {
+            fetch_kib.map_or_else(
+                || exact_lru(rig, trace, mib),
+                |kib| ours(rig, trace, mib, kib),
+            )
+        };
+        let style = colour.stroke_width(width);
+        chart
+            .draw_series(LineSeries::new(
+                SIZES.map(|mib| (mib, time(mib) / 60.0)),
+                style,
+            ))?
+            .label(label)
+            .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
+    }
+    chart
+        .configure_series_labels()
+        .position(SeriesLabelPosition::UpperRight)
+        .label_font(("sans-serif", 16))
+        .background_style(WHITE)
+        .draw()?;
+    Ok(area.present()?)
+}
