@@ -132,10 +132,14 @@ impl<H: Host> Buffer<H> {
         sectors <= self.capacity() - self.sectors() && ranges as usize <= self.open_zeroed.0.spare()
     }
 
-    /// Whether the open batch is large enough to be worth a commit of its own. Where commits are `cheap`,
-    /// half of the buffer is left for the writes that come meanwhile.
-    pub(crate) fn is_ripe(&self, cheap: bool) -> bool {
-        self.open >= self.capacity() - (self.capacity() >> if cheap { 1 } else { 2 })
+    /// Whether the open batch is large enough to be worth a commit of its own.
+    pub(crate) fn is_ripe(&self) -> bool {
+        self.holds(12)
+    }
+
+    /// Whether the open batch takes this many sixteenths of the buffer.
+    pub(crate) fn holds(&self, sixteenths: u32) -> bool {
+        self.open >= (self.capacity() * sixteenths).div_ceil(16)
     }
 
     pub(crate) fn data(&self, slot: Slot) -> &[u8] {
@@ -342,6 +346,26 @@ impl<H: Host> Buffer<H> {
         self.frozen = core::mem::take(&mut self.open);
         core::mem::swap(&mut self.open_zeroed, &mut self.frozen_zeroed);
         &self.frozen_zeroed.0
+    }
+
+    /// Moves as much of the open batch to the frozen one as that can take, and calls `f` on each sector.
+    pub(crate) fn freeze_more(&mut self, mut f: impl FnMut(LogicalSector, Slot)) {
+        // A range that stayed behind would hide data that is newer.
+        if !self.open_zeroed.0.is_empty() {
+            return;
+        }
+        for rank in 0..core::mem::take(&mut self.open) {
+            let slot = self.order[rank as usize];
+            let logical = self.header(slot).logical;
+            if self.find(logical, Batch::Frozen).is_some() {
+                (self.order[self.open as usize], self.header(slot).rank) = (slot, self.open);
+                self.open += 1;
+            } else {
+                self.header(slot).batch = Some(Batch::Frozen);
+                self.frozen += 1;
+                f(logical, slot);
+            }
+        }
     }
 
     /// Drops the zeroed ranges of the frozen batch. Its slots go through [`Self::remove`].

@@ -6,7 +6,7 @@ use super::{mapping::Draft, summary::Entry};
 use crate::{
     buffer::Slot,
     host::Host,
-    list::List,
+    list::{sort_by_key, List},
     skip::PENDING,
     units::{count, DiscSector, LogicalSector, Span},
 };
@@ -23,7 +23,7 @@ pub(super) struct Item {
 
 /// Everything that a commit has to get onto the disc, apart from new skip runs.
 pub(super) struct Batch<H: Host> {
-    /// In logical order.
+    /// In logical order, and then what has been added, likewise.
     pub(super) items: List<H, Item>,
     /// Zeroed ranges, each with where it was noted, or [`PENDING`].
     pub(super) zeroed: List<H, (Span<LogicalSector>, DiscSector)>,
@@ -32,6 +32,8 @@ pub(super) struct Batch<H: Host> {
     pub(super) start: DiscSector,
     /// The items are in the order of their places too, as they are unless the disc has failed some.
     pub(super) ordered: bool,
+    /// It takes in the writes that come while it is being sent, which saves the drive a flush.
+    pub(super) grows: bool,
 }
 
 /// Calls `f` on the runs of `items` that are consecutive both in the volume and on the disc.
@@ -55,6 +57,22 @@ pub(super) fn extents<'a>(items: impl Iterator<Item = &'a Item>, mut f: impl FnM
 }
 
 impl<H: Host> Batch<H> {
+    /// Adds the sectors that `freeze` names, and returns how many they are.
+    pub(super) fn add(&mut self, freeze: impl FnOnce(&mut dyn FnMut(LogicalSector, Slot))) -> u32 {
+        let first = self.items.len();
+        freeze(&mut |logical, slot| {
+            // The list is as large as the buffer.
+            let _ = self.items.push(Item {
+                logical,
+                slot,
+                at: PENDING,
+                checksum: [0; 4],
+            });
+        });
+        sort_by_key(&mut self.items[first..], |item| item.logical);
+        count(self.items.len() - first)
+    }
+
     /// The items that lie in `span`.
     pub(super) fn items_in(&self, span: Span<DiscSector>) -> impl Iterator<Item = &Item> {
         let before = |at: DiscSector| self.items.partition_point(|item| item.at < at);

@@ -4,7 +4,7 @@
 
 use super::{
     anchor::Anchor,
-    batch::{extents, Batch, Item},
+    batch::{extents, Batch},
     disc::{Disc, Found},
     load::Loaded,
     mapping::{self, Draft, Link},
@@ -20,12 +20,12 @@ use crate::{
     error::{Error, Result},
     history::{Named, Point, NANOSECONDS},
     host::{Host, Lock},
-    layout::Options,
+    layout::{Options, MAX_REQUEST},
     list::List,
     map::Place,
     skip::PENDING,
     superblock::{Label, FRAME},
-    units::{bytes, DiscSector, Divide, Span},
+    units::{bytes, count, DiscSector, Divide, Span},
 };
 
 /// Passes in a row that may achieve nothing, and the disc that they may waste: 64 MiB.
@@ -128,6 +128,7 @@ impl<H: Host> Writer<H> {
                 mapping: None,
                 start: end,
                 ordered: false,
+                grows: false,
             },
             draft: Summary::empty(&disc.superblock)?,
             retained: Summary::empty(&disc.superblock)?,
@@ -234,6 +235,7 @@ impl<H: Host> Writer<H> {
         // The first commit after a crash cannot vouch for the one before: it may be cut short too.
         let closes = goal == Goal::Close && !fresh && self.footer.settled == start;
         self.batch.start = start;
+        self.batch.grows = goal == Goal::Drain && !disc.superblock.anchored;
         self.footer.flags = ENDS_COMMIT
             | if point { POINT } else { 0 }
             | if closes { CLOSED } else { 0 }
@@ -278,6 +280,7 @@ impl<H: Host> Writer<H> {
         }
         self.published = Some(0);
         state.with(|state| {
+            state.outrun = goal == Goal::Drain && !state.buffer.fits(MAX_REQUEST, 0);
             state.status.point = self.tip.footer.points[0];
             (state.described, state.end_in_doubt) = (self.tip.footer.end, false);
         });
@@ -337,24 +340,18 @@ impl<H: Host> Writer<H> {
 
     /// Takes the open batch from the buffer, and returns whether it holds anything.
     fn freeze(&mut self, state: &impl Lock<State<H>>) -> bool {
-        let Batch { items, zeroed, .. } = &mut self.batch;
-        // Both lists are as large as the buffer, so every push succeeds.
-        self.footer.written = state.with(|state| {
-            let ranges = state.buffer.freeze(|logical, slot| {
-                let _ = items.push(Item {
-                    logical,
-                    slot,
-                    at: PENDING,
-                    checksum: [0; 4],
-                });
-            });
-            for &span in ranges {
-                let _ = zeroed.push((span, PENDING));
-            }
-            state.status.written
+        let mut zeroed = core::mem::replace(&mut self.batch.zeroed, List::new());
+        self.batch.add(|add| {
+            state.with(|state| {
+                // The list has room for as many as the buffer.
+                for &span in state.buffer.freeze(add) {
+                    let _ = zeroed.push((span, PENDING));
+                }
+                self.footer.written = state.status.written;
+            })
         });
-        items.sort_by_key(|item| item.logical);
-        items.len() + zeroed.len() > 0
+        self.batch.zeroed = zeroed;
+        self.batch.items.len() + self.batch.zeroed.len() > 0
     }
 
     /// Adds a mapping record to the batch, if there is the memory and the room. Failing that, the
@@ -420,16 +417,18 @@ impl<H: Host> Writer<H> {
             }
             fewest = fewest.min(self.batch.pending());
             let in_flaw = disc.skips.next_usable(self.next) > self.next;
-            let from = self.next;
+            let (from, items) = (self.next, self.batch.items.len());
             self.check_disc(disc)?;
             let outcome = Pass::new(self, disc, limit).run(state)?;
             self.seen = outcome.error.is_none().then(H::uptime);
+            self.batch.grows = false;
             if outcome.error.is_some() {
                 self.burst = STAGING;
             }
             if outcome.done {
                 return Ok(());
             }
+            fewest = fewest.saturating_add(count(self.batch.items.len() - items));
             if self.batch.pending() < fewest || (in_flaw && self.next > from) {
                 (retries, wasted_from) = (0, self.next);
             } else {

@@ -41,9 +41,9 @@ pub(super) struct Disc<H: Host, D> {
     window: H::Array<u8>,
     frame: DiscSector,
     present: H::Array<bool>,
-    /// On a disk, room for the next frame, and its start if that has been read.
+    /// On a disk, room for the next frame, and if that has been tried, its start and whether it was read.
     ahead: Option<H::Array<u8>>,
-    ahead_frame: Option<DiscSector>,
+    ahead_frame: Option<(DiscSector, bool)>,
 }
 
 /// The indices of `span` in its frame.
@@ -121,7 +121,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
         let span = span.intersect(self.frame_of(span.start));
         if span.start.floor(FRAME) != self.frame {
             self.frame = span.start.floor(FRAME);
-            let read = self.ahead_frame.take() == Some(self.frame) && !fresh;
+            let read = self.ahead_frame.take() == Some((self.frame, true)) && !fresh;
             let ahead = self.ahead.as_mut().filter(|_| read);
             self.present.fill(ahead.is_some());
             ahead
@@ -222,10 +222,8 @@ impl<H: Host, D: Drive> Disc<H, D> {
             next.end <= limit && self.ahead_frame.is_none() && self.skips.usable(next) == FRAME;
         if let Some(ahead) = self.ahead.as_mut().filter(|_| due) {
             let mut meanwhile = || taken = Some(take(span.start, data));
-            self.ahead_frame = self
-                .drive
-                .read_ahead(next.start, ahead, &mut meanwhile)
-                .then_some(next.start);
+            let read = self.drive.read_ahead(next.start, ahead, &mut meanwhile);
+            self.ahead_frame = Some((next.start, read));
         }
         taken.unwrap_or_else(|| take(span.start, data))
     }

@@ -25,6 +25,8 @@ pub struct State<H: Host> {
     pub(super) end_in_doubt: bool,
     /// The end of the newest summary.
     pub(super) described: DiscSector,
+    /// Writes have filled the buffer while the last commit was under way.
+    pub(super) outrun: bool,
 }
 
 /// The room that writes may not use: for the last record, and for retries past the estimate.
@@ -57,6 +59,7 @@ impl<H: Host> State<H> {
             map: core::mem::take(&mut loaded.map),
             points: core::mem::take(&mut loaded.points),
             end_in_doubt: status.recovery.is_in_doubt() && !options.volatile,
+            outrun: false,
             described: loaded.tip.footer.end,
             status,
         })
@@ -212,7 +215,14 @@ impl<H: Host> Front for State<H> {
 
     fn wants_drain(&self) -> bool {
         // A commit takes a unit or two of room, which only a large one can spare.
-        let cheap = self.status.superblock.anchored && self.buffer.capacity() >= 16 * FRAME;
-        self.is_dirty() && self.buffer.is_ripe(cheap)
+        let large = self.buffer.capacity() >= 16 * FRAME;
+        let ripe = match (large, self.status.superblock.anchored) {
+            // A disk flushes quickly, so the two halves of the buffer take turns.
+            (true, true) => self.buffer.holds(8),
+            // A drive is not left waiting for a stream that has just outrun it.
+            (true, false) if self.outrun => self.buffer.holds(1),
+            _ => self.buffer.is_ripe(),
+        };
+        self.is_dirty() && ripe
     }
 }

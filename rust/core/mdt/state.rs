@@ -165,6 +165,6 @@ impl<H: Host> Front for State<H> {
     }
 
     fn wants_drain(&self) -> bool {
-        self.is_dirty() && self.buffer.is_ripe(false)
+        self.is_dirty() && self.buffer.is_ripe()
     }
 }

@@ -30,7 +30,7 @@ extern "C" {
 const TYPE_WORM: u8 = 4;
 const TYPE_ROM: u8 = 5;
 const SENSE_BYTES: usize = 96;
-const MAX_BYTES: usize = 256 * 1024;
+const MAX_BYTES: usize = 512 * 1024;
 
 /// The data phase of a command.
 pub enum Phase<'a> {

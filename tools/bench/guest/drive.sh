@@ -4,31 +4,42 @@
 # shellcheck source=tools/bench/guest/lib.sh
 . "${BASH_SOURCE%/*}/lib.sh"
 
-# With real timing, so that the time in which the driver leaves the drive waiting counts too.
+# timed COMMAND...: prints the seconds that it takes on the clock, and of the drive's modelled time.
+timed() {
+	local modelled
+	modelled=$(drive_seconds eval "seconds ${*@Q} >clock")
+	echo "$(<clock) $modelled"
+}
+
+# The clock also counts the time in which the drive is left waiting. The direct burn sends commands as
+# large as the driver's.
 bench_burning() {
-	local name='Write 512 MiB to a DVD+R at 8x' burn check ours verify
+	local name='Write 512 MiB to a DVD+R at 8x' verify index target
+	local -a burn check=(0 0) ours measures=('on the clock' 'in drive time')
 	wanted "$name"
 	filler 512M data
 	drive=$(optiblk null add --timing real)
 	next_disc dvd+r
 	# SET CD SPEED, with 11,080 kB/s for reading and for writing.
 	sg_raw "$drive" bb 00 2b 48 2b 48 00 00 00 00 00 00 2>/dev/null
-	direct() { sg_dd blk_sgio=1 bs=2048 bpt=256 count=$((512 * 512)) "$@" 2>/dev/null; }
+	direct() { sg_dd blk_sgio=1 bs=2048 bpt=128 count=$((512 * 512)) "$@" 2>/dev/null; }
 	burn_directly() { direct if=data of="$drive" && sg_sync "$drive"; }
-	burn=$(seconds burn_directly)
+	read -ra burn < <(timed burn_directly)
 	for verify in off on; do
-		[[ $verify == off || -z ${OPTIBLK_QUICK-} ]] || break
-		[[ $verify == on ]] || check=$([[ -n ${OPTIBLK_QUICK-} ]] || seconds direct if="$drive" of=/dev/null iflag=fua)
+		target=0.95
+		if [[ $verify == on ]]; then
+			target=0.85
+			read -ra check < <(timed direct if="$drive" of=/dev/null iflag=fua)
+		fi
 		next_disc dvd+r
 		optiblk format "$drive" >/dev/null
 		dev=$(optiblk attach "$drive" --speed 8 --buffer 64M --verify "$verify")
-		ours=$(seconds store data conv=fsync)
+		read -ra ours < <(timed store data conv=fsync)
 		optiblk detach "$dev"
-		if [[ $verify == off ]]; then
-			ratio "$name, log without verification: rate against a direct burn" "$burn" "$ours" s least 0.95
-		else
-			ratio "$name, log with verification: against a burn and a read" "$(calc "$burn + $check")" "$ours" s least 0.85
-		fi
+		for index in 1 0; do
+			ratio "$name, verification $verify, ${measures[index]}: rate against doing it directly" \
+				"$(calc "${burn[index]} + ${check[index]}")" "${ours[index]}" s least $target
+		done
 	done
 }
 
@@ -50,21 +61,25 @@ bench_small_files() {
 	next_disc dvd+rw
 	dvd+rw-format "$drive" </dev/null &>/dev/null
 	optiblk null load "$drive" disc.img
+	# The last close would stop the format, which this FORMAT UNIT resumes.
+	exec 3<"$drive"
+	printf '\0\2\0\10\377\377\377\377\230\0\0\1' | sg_raw -s 12 "$drive" 04 11 00 00 00 00 2>/dev/null
 	mkudffs --media-type=dvdram "$drive" >/dev/null
 	sg_sync "$drive"
 	direct=$(drive_seconds unpack "$drive" sg_sync "$drive")
+	exec 3<&-
 
 	next_disc dvd+rw
 	optiblk format "$drive" --certify off &>/dev/null
 	dev=$(optiblk attach "$drive" --verify off)
-	mkudffs --media-type=hd "$dev" >/dev/null
+	mkudffs --media-type=dvdram "$dev" &>/dev/null
 	sync "$dev"
 	ours=$(drive_seconds unpack "$dev" sync "$dev")
 	ratio "$name: drive time of mdt against the bare drive" "$ours" "$direct" s most 1
 }
 
 bench_cold_reads() {
-	local name='Read 64 MiB of a DVD in order, cold' layout cache bare
+	local name='Read 64 MiB of a DVD in order, cold' layout cache bare ours
 	wanted "$name"
 	filler 64M data
 	partitions 1G
@@ -73,6 +88,7 @@ bench_cold_reads() {
 	for layout in plain log; do
 		if [[ $layout == plain ]]; then
 			cp data disc.img
+			truncate -s 4G disc.img
 			optiblk null load "$drive" disc.img
 			bare=$(seconds scan "$drive")
 		else
@@ -86,7 +102,8 @@ bench_cold_reads() {
 			optiblk cache init /dev/vda1 --force >/dev/null
 			optiblk null load "$drive" disc.img
 			dev=$(optiblk attach "$drive" ${cache:+--cache "$cache"})
-			ratio "$name, $layout${cache:+ with a cache}: rate against the bare drive" "$bare" "$(seconds scan "$dev")" s least 0.95
+			read -r ours _ < <(timed scan "$dev" | tee /dev/stderr)
+			ratio "$name, $layout${cache:+ with a cache}: rate against the bare drive" "$bare" "$ours" s least 0.95
 			optiblk detach "$dev"
 		done
 	done

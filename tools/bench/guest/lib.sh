@@ -4,7 +4,7 @@
 # shellcheck source=tools/testing/guest/lib.sh
 . "${BASH_SOURCE%/*}/../../testing/guest/lib.sh"
 
-ROUNDS=${OPTIBLK_ROUNDS-7}
+ROUNDS=5
 
 # wanted NAME: ends the benchmark, unless the start of its rows' names has the text that was asked for.
 wanted() { [[ $1 == *"$WANTED"* ]] || exit 0; }
@@ -15,12 +15,12 @@ row() {
 	BEGIN {
 		met = bound == "most" ? figure <= target : bound == "least" ? figure >= target : figure < target
 		verdict = bound ? (bound == "under" ? "" : "at ") bound " " target (met ? "" : ", missed") : ""
-		printf "| %s | " (figure == int(figure) ? "%d" : "%.2f") " %s | %s |\n", name, figure, unit, verdict
+		printf "| %s | " (figure == int(figure) ? "%d" : figure < 1 ? "%.3f" : "%.2f") " %s | %s |\n", name, figure, unit, verdict
 	}'
 }
 
 # ratio NAME OURS THEIRS UNIT [most|least|under TARGET]
-ratio() { row "$1" "$2 / $3" "$(printf '(%.4g / %.4g %s)' "$2" "$3" "$4" | sed 's/e+03/e3/g')" "${@:5}"; }
+ratio() { row "$1" "$2 / $3" "$(printf '(%.1f / %.1f %s)' "$2" "$3" "$4")" "${@:5}"; }
 
 # seconds COMMAND...: prints how long it takes.
 seconds() {

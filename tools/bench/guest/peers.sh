@@ -67,6 +67,6 @@ bcache_is_gone() { ! compgen -G '/sys/block/sr*/bcache' && ! compgen -G '/sys/bl
 set_timing() {
 	local item
 	for item in /sys/kernel/config/optinull/*/; do
-		[[ /dev/$(<"$item/device") != "${drives[$1]}" ]] || echo "$2" >"$item/timing"
+		[[ ! -d /sys/bus/scsi/devices/$(<"$item/address")/block/${drives[$1]##*/} ]] || echo "$2" >"$item/timing"
 	done
 }

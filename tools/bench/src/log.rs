@@ -130,7 +130,12 @@ pub(crate) fn rate() {
     });
 }
 
-pub(crate) fn full_blu_ray() {
+pub(crate) fn maps() {
+    let name = "Full DVD+R, random 2 KiB writes: map, for each sector";
+    row(name, "bytes", 6.0, || {
+        let full = Habit::new(1, true, u32::MAX).fill(Kind::Dvd);
+        full.map_bytes / full.sectors
+    });
     for (name, habit) in [
         ("1 MiB writes in order", Habit::new(MIB, false, u32::MAX)),
         ("random 4 KiB writes", Habit::new(2, true, u32::MAX)),

@@ -60,7 +60,7 @@ fn main() {
     log::room();
     log::rate();
     log::attach();
-    log::full_blu_ray();
+    log::maps();
     mdt::writes();
     mdt::times();
     slip::patent();

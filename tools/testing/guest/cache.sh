@@ -50,6 +50,48 @@ test_a_partial_hit_fetches_only_what_is_missing() {
 	equal $(($(drive_stat sectors_read) - read)) $((256 - 32))
 }
 
+test_a_miss_fetches_what_is_set_or_what_has_served_best() {
+	local read
+	new_cache
+	player
+	refused '32K, 64K, 128K, 256K or 512K' optiblk attach "$drive" --cache /dev/vda --fetch 48K
+	dev=$(optiblk attach "$drive" --cache /dev/vda --fetch 256k)
+	read=$(drive_stat sectors_read)
+	dd if="$dev" of=/dev/null bs=4k skip=300 count=1 iflag=direct
+	equal "$(($(drive_stat sectors_read) - read)) $(field fetch_bytes)" "128 262144"
+	dd if=data of=neighbours bs=256k skip=4 count=1
+	equal "$(fetched neighbours 1M)" 0
+	optiblk detach "$dev"
+
+	# Seeks take time now, and all of each 512 KiB is wanted sooner or later.
+	noise 32M data
+	drive=$(optiblk null add --timing real)
+	optiblk null load "$drive" data
+	dev=$(optiblk attach "$drive" --cache /dev/vda)
+	dd if="$dev" of=/dev/null bs=256k count=4 iflag=direct
+	fio --name=random --filename="$dev" --readonly --direct=1 --rw=randread --bs=32k --size=6M --offset=8M --output=/dev/null
+	holds "$(field fetch_bytes) > 32768 && $(field misses) < 128"
+	dd if=data of=part bs=1M skip=8 count=6
+	equal "$(fetched part 8M)" 0
+}
+
+# Pages that a program can write are not read in place.
+test_hits_are_right_while_the_partition_is_mapped() {
+	new_cache 8M
+	cached
+	stored data
+	eventually 10 holds_all
+	python3 - "$dev" <<-'END'
+		import mmap, os, sys
+		partition = mmap.mmap(os.open("/dev/vda", os.O_RDONLY), 8 << 20, prot=mmap.PROT_READ)
+		assert any(partition[1 << 20 :: 4096])
+		got = mmap.mmap(-1, 4 << 20)
+		os.readv(os.open(sys.argv[1], os.O_RDONLY | os.O_DIRECT), [got])
+		assert got[:] == open("data", "rb").read()
+	END
+	equal "$(fields misses partition_hits damaged_blocks)" "8 0 0"
+}
+
 test_a_hit_does_not_wait_for_a_slow_seek() {
 	local layout seeker
 	new_cache

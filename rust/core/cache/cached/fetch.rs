@@ -11,7 +11,7 @@ use crate::{
         trials::{Scores, MAX_FETCH},
         Cache, Key, Pairs, Patience, Store, When, BLOCK, BLOCK_BYTES, MAX_RUN,
     },
-    drive::{DriveError, Fetch, Result, PAIR},
+    drive::{Fetch, Result, PAIR},
     host::{Host, Lock},
     units::{bytes, DiscSector, Span},
 };
@@ -190,7 +190,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
             whole
         };
         let mut fetched = self.fetch_span(drive, wide, request, rule.is_some());
-        if wide != whole && fetched.is_err_and(DriveError::is_local) {
+        if wide != whole && fetched.is_err() {
             // A drive can take seconds over a bad sector, so larger sizes must earn their place again.
             self.store.with(|cache| {
                 cache.note(self.seat, |occupant| occupant.scores = Scores::default())
@@ -248,6 +248,8 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
         request: &mut Request<'_>,
         optional: bool,
     ) -> Result {
+        // A failure may leave anything in blocks that were fetched before.
+        request.set_fates(span, |_| Fate::Passed);
         Self::timed_read(
             &mut self.judge,
             drive,

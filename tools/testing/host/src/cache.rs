@@ -23,7 +23,7 @@ pub struct Platter {
     pub reads: RefCell<Vec<(u64, usize)>>,
     /// The microseconds before each read's first byte. The bytes then come at 100 MB/s.
     pub latency: Cell<u64>,
-    /// The last two prefetches, each with the time when it is done.
+    /// The last prefetches, each with the time when it is done.
     started: RefCell<Vec<((u64, usize), u64)>>,
 }
 
@@ -105,7 +105,7 @@ impl Partition for Platter {
             let done = TestHost::uptime() + self.latency.get() + len as u64 / 100;
             let mut started = self.started.borrow_mut();
             started.insert(0, ((offset, len), done));
-            started.truncate(2);
+            started.truncate(8);
         }
     }
 

@@ -4,6 +4,7 @@
 
 mod bytes;
 mod discs;
+mod fetching;
 mod history;
 mod placement;
 mod reading;

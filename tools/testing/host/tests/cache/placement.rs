@@ -101,3 +101,18 @@ fn room_that_a_forgotten_disc_leaves_is_used_first() {
     read_and_fill(&three, &mut play(&three, &cache), &cache, 0, 4 * MIB);
     assert_eq!(read(&one, &mut play(&one, &cache), 0, 4 * MIB), 0);
 }
+
+#[test]
+fn a_full_cache_stores_a_read_again_only_if_it_lies_in_three_pieces() {
+    let (rig, cache) = (disc(1, 32 * MIB), TestCache::new(8 * MIB + 160));
+    let mut player = play(&rig, &cache);
+    read_and_fill(&rig, &mut player, &cache, 16 * MIB, 9 * MIB);
+    for block in [2, 1, 0] {
+        read_and_fill(&rig, &mut player, &cache, block * BLOCK, BLOCK);
+    }
+    for (blocks, before, after) in [(2, 2, 2), (3, 3, 1)] {
+        assert_eq!(pieces(&rig, &mut player, &cache, 0, blocks * BLOCK), before);
+        cache.fill();
+        assert_eq!(pieces(&rig, &mut player, &cache, 0, blocks * BLOCK), after);
+    }
+}

@@ -16,6 +16,7 @@ mod power;
 mod room;
 mod seal;
 mod skip;
+mod streams;
 
 use optiblk_core::drive::{sense::Sense, DriveError};
 use optiblk_sim::Media;
