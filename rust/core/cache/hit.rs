@@ -11,7 +11,7 @@ use super::{
     Cache, Key, Level, Seat, Store, BLOCK, MAX_RUN,
 };
 use crate::{
-    drive::{Detour, Drive, DriveError, Medium, Result, Take},
+    drive::{Detour, Drive, DriveError, Medium, Result, Take, PAIR},
     host::{Host, Lock, NoMemory},
     units::{sectors_in, DiscSector, Span},
 };
@@ -169,7 +169,8 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Drive for Hits<H, S> {
         take: &mut Take<'_>,
     ) -> Result<DiscSector> {
         let (store, seat) = (&*self.store, self.seat);
-        if store.with(|cache| cache.held(seat, span)) < span.end {
+        // So that no part of a miss is copied in vain.
+        if span.len() > PAIR && store.with(|cache| cache.held(seat, span)) < span.end {
             return Err(DriveError::NotCached);
         }
         let end = self

@@ -75,10 +75,11 @@ impl<H: Host> Tables<H> {
     }
 
     /// Takes a frame's table from the summary that ends at `end`, if a cache has that at hand. The
-    /// summary is not checked, since no data would match a wrong table.
+    /// summary is not checked, since no data would match a wrong table. The cache checks that it is
+    /// this disc's, and not that of a copy which has diverged.
     fn borrow(&mut self, drive: &mut impl Drive, end: DiscSector) -> Result<bool> {
         let (frame, mut tag) = (end.back(1).floor(FRAME), None);
-        drive.lend(Span::new(end.back(1), end), true, &mut |_, sector| {
+        drive.lend(Span::new(end.back(1), end), false, &mut |_, sector| {
             tag = Tag::find(sector, Kind::Summary, end);
             true
         })?;

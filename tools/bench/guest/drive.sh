@@ -102,7 +102,7 @@ bench_cold_reads() {
 			optiblk cache init /dev/vda1 --force >/dev/null
 			optiblk null load "$drive" disc.img
 			dev=$(optiblk attach "$drive" ${cache:+--cache "$cache"})
-			read -r ours _ < <(timed scan "$dev" | tee /dev/stderr)
+			ours=$(seconds scan "$dev")
 			ratio "$name, $layout${cache:+ with a cache}: rate against the bare drive" "$bare" "$ours" s least 0.95
 			optiblk detach "$dev"
 		done
