@@ -87,7 +87,10 @@ pub(super) struct Trials<H: Host> {
 impl<H: Host> Trials<H> {
     /// Takes at most half a byte for each of many slots.
     pub(super) fn new(slots: u32) -> Result<Self, NoMemory> {
-        let shift = (slots / MIN_BLOCKS).clamp(1, SPARSEST).ilog2();
+        let shift = (slots / MIN_BLOCKS)
+            .min(SPARSEST)
+            .checked_ilog2()
+            .unwrap_or(0);
         let fewest = ((slots >> shift >> (SIZES - 1)) as usize / WAYS).max(1);
         Ok(Self {
             sets: H::array((fewest << SIZES) - fewest, Set::default)?,

@@ -58,7 +58,7 @@ pub(super) struct Writer<H: Host> {
     pub(super) tip: Summary<H>,
     pub(super) draft: Summary<H>,
     /// Checksums that the batch no longer has, if this is newer than the tip.
-    pub(super) retained: Summary<H>,
+    pub(super) retained: H::Boxed<Summary<H>>,
     /// The footer of the current commit's last summary, as far as it is known in advance.
     pub(super) footer: Footer,
     /// The point that the current commit makes, if it makes one.
@@ -131,7 +131,7 @@ impl<H: Host> Writer<H> {
                 grows: false,
             },
             draft: Summary::empty(&disc.superblock)?,
-            retained: Summary::empty(&disc.superblock)?,
+            retained: H::boxed(Summary::empty(&disc.superblock)?)?,
             footer: Footer {
                 writer: H::random(),
                 ..tip.footer

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2317 # functions are called by those that time them
 # The log on a virtio disk, where the processor is the limit.
 # shellcheck source=tools/bench/guest/lib.sh
 . "${BASH_SOURCE%/*}/lib.sh"

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2317 # functions are called by those that time them
 # Against the bare drive, where the drive is the limit.
 # shellcheck source=tools/bench/guest/lib.sh
 . "${BASH_SOURCE%/*}/lib.sh"
@@ -15,7 +15,7 @@ timed() {
 # large as the driver's.
 bench_burning() {
 	local name='Write 512 MiB to a DVD+R at 8x' verify index target
-	local -a burn check=(0 0) ours measures=('on the clock' 'in drive time')
+	local -a burn check reading ours measures=('on the clock' 'in drive time')
 	wanted "$name"
 	filler 512M data
 	drive=$(optiblk null add --timing real)
@@ -25,12 +25,9 @@ bench_burning() {
 	direct() { sg_dd blk_sgio=1 bs=2048 bpt=128 count=$((512 * 512)) "$@" 2>/dev/null; }
 	burn_directly() { direct if=data of="$drive" && sg_sync "$drive"; }
 	read -ra burn < <(timed burn_directly)
+	read -ra check < <(timed direct if="$drive" of=/dev/null iflag=fua)
 	for verify in off on; do
-		target=0.95
-		if [[ $verify == on ]]; then
-			target=0.85
-			read -ra check < <(timed direct if="$drive" of=/dev/null iflag=fua)
-		fi
+		[[ $verify == off ]] && target=0.95 reading=(0 0) || target=0.85 reading=("${check[@]}")
 		next_disc dvd+r
 		optiblk format "$drive" >/dev/null
 		dev=$(optiblk attach "$drive" --speed 8 --buffer 64M --verify "$verify")
@@ -38,7 +35,7 @@ bench_burning() {
 		optiblk detach "$dev"
 		for index in 1 0; do
 			ratio "$name, verification $verify, ${measures[index]}: rate against doing it directly" \
-				"$(calc "${burn[index]} + ${check[index]}")" "${ours[index]}" s least $target
+				"$(calc "${burn[index]} + ${reading[index]}")" "${ours[index]}" s least $target
 		done
 	done
 }

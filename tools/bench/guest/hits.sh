@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2317 # functions are called by those that time them
 # Hits, where the processor is the limit.
 # shellcheck source=tools/bench/guest/peers.sh
 . "${BASH_SOURCE%/*}/peers.sh"
@@ -98,7 +98,8 @@ bench_latency() {
 			--iodepth=4 --time_based --runtime=60 --output=/dev/null &
 		eventually 30 has_seeks $((seeks + 2))
 		"$@"
-		kill $! && wait $! || true
+		kill $!
+		wait $! || true
 	}
 	has_seeks() { (($(drive_stat seeks) >= $1)); }
 	from_ram() { scan "$dev" && reads p99 "$dev" 4k --time_based; }

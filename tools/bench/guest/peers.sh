@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2034 # the benchmarks use the devices
 # The three caches, each on a DVD-RAM of its own, with 2 GiB of the same virtio disk.
 # shellcheck source=tools/bench/guest/lib.sh
 . "${BASH_SOURCE%/*}/lib.sh"
@@ -37,7 +37,8 @@ start_bcache() {
 }
 
 start_dm-cache() {
-	local block=${OPTIBLK_BLOCK-512}
+	# Blocks of 256 KiB.
+	local block=512
 	rewritable dm-cache "$1"
 	modprobe -a dm-cache dm-cache-smq
 	dmsetup --noudevsync create peer --table "0 $(($(blockdev --getsz "$drive") / block * block)) cache /dev/vda4 /dev/vda3 $drive \

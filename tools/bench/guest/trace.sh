@@ -18,13 +18,12 @@ bench_trace() {
 		end = int(($1 + $2 + 3) / 4) * 2048
 		if (end <= size - 2 ^ 20 && ++count <= 50000) printf "read %.0f %d\n", start, end - start
 	}' >reads
-	for contender in ${OPTIBLK_ONLY-${CONTENDERS[@]}}; do
+	for contender in "${CONTENDERS[@]}"; do
 		drive=${drives[$contender]}
 		{ echo 'fio version 2 iolog' && printf '%s\n' add open | cat - reads | sed "s|^|${devices[$contender]} |"; } >replay
 		set_timing "$contender" 0.05
 		for pass in cold warm; do
 			times[$contender $pass]=$(drive_seconds fio --name=trace --direct=1 --read_iolog=replay --output=/dev/null)
-			echo "$contender $pass ${times[$contender $pass]} $SECONDS" >&2
 		done
 	done
 	for pass in cold warm; do

@@ -306,7 +306,7 @@ impl<H: Host> Writer<H> {
             ..
         } = self;
         let known = if retained.footer.end > tip.footer.end {
-            retained
+            &mut **retained
         } else {
             tip
         };
