@@ -102,16 +102,15 @@ pub trait Partition {
     }
 
     /// Offers `take` what is in memory, in whole pages of 4 KiB that do not change meanwhile. It starts
-    /// no I/O, and may `wait` for what has been started. Returns the bytes that were accepted, or `None`
-    /// if the first is absent.
+    /// no I/O, and may `wait` for what has been started. Returns `false` if the first page is absent.
     fn lend(
         &self,
         _offset: u64,
         _len: usize,
         _wait: bool,
         _take: &mut dyn FnMut(&[u8]) -> bool,
-    ) -> Option<usize> {
-        Some(0)
+    ) -> bool {
+        true
     }
 
     /// Starts to bring bytes into memory.

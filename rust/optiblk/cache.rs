@@ -64,7 +64,7 @@ impl Partition for Pages {
         len: usize,
         wait: bool,
         take: &mut dyn FnMut(&[u8]) -> bool,
-    ) -> Option<usize> {
+    ) -> bool {
         self.0.lend(offset, len, wait, take)
     }
 

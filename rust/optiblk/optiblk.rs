@@ -21,6 +21,7 @@ mod hits;
 mod host;
 mod queue;
 mod refusal;
+mod report;
 mod target;
 mod volume;
 

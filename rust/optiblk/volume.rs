@@ -7,9 +7,10 @@
 
 use crate::{
     cache::Cache,
-    host::{Kernel, Pages, Words},
+    host::{Kernel, Pages},
     queue::{span_of, Queue},
     refusal::errno,
+    report::Reporter,
     target::Target,
 };
 use core::{
@@ -29,8 +30,8 @@ use optiblk_core::{
     history::Versions,
     host::Lock,
     layout::{self, Chore, Front, Status},
-    superblock::{Label, Method},
-    units::{size, DiscSector, LogicalSector, Span},
+    superblock::Label,
+    units::{DiscSector, LogicalSector, Span},
 };
 use optiblk_sys::{
     block::{Operation, Request},
@@ -133,16 +134,11 @@ struct Owned<L> {
     layout: KBox<L>,
     /// When the drive last worked for a request.
     last_use: Instant<Monotonic>,
-    /// What the kernel log was last told: the volume's state, and when it heard of a failed request.
-    state: &'static str,
-    complained: Option<Instant<Monotonic>>,
-    /// And the limit on the drive's speed.
-    speed: Option<u32>,
+    reporter: Reporter,
 }
 
 #[pin_data]
 pub(crate) struct Volume<L: Layout> {
-    number: u32,
     /// The target, unless this shows its past and so takes turns by the command.
     target: Option<Arc<Target>>,
     /// Whoever sends the drive a command holds this. It is empty once the volume is closed.
@@ -168,11 +164,9 @@ impl<L: Layout> Volume<L> {
     ) -> Result<impl PinInit<Self, Error>> {
         let (now, unflushed) = (Instant::now(), layout.wants_flush());
         let owned = Owned {
-            speed: layout.drive().speed(),
+            reporter: Reporter::new(number, layout.drive().speed()),
             layout,
             last_use: now,
-            state: "writable",
-            complained: None,
         };
         let (reads, writes, flushes) = (Queue::new()?, Queue::new()?, Queue::new()?);
         let shared = Shared {
@@ -184,7 +178,6 @@ impl<L: Layout> Volume<L> {
             unflushed,
         };
         Ok(try_pin_init!(Self {
-            number,
             target,
             owned <- new_mutex!(Some(owned)),
             shared <- new_mutex!(shared),
@@ -302,7 +295,7 @@ impl<L: Layout> Volume<L> {
             owned.layout.drive().count();
             owned.last_use = Instant::now();
             if let Err(fault) = result {
-                self.complain(owned, "read", fault);
+                owned.reporter.complain("read", fault);
             }
             request.end(result.map_err(errno));
         }
@@ -336,23 +329,12 @@ impl<L: Layout> Volume<L> {
                     shared.writes.put_back(request);
                     return true;
                 }
-                Err(fault) => self.complain(owned, "write", fault),
+                Err(fault) => owned.reporter.complain("write", fault),
                 Ok(()) => {}
             }
             shared.end_write(request, result);
         }
         false
-    }
-
-    /// Tells the kernel log of a failed request, unless it has just heard of one.
-    fn complain(&self, owned: &mut Owned<L>, what: &str, fault: Fault) {
-        if owned
-            .complained
-            .is_none_or(|when| when.elapsed().as_millis() >= 5000)
-        {
-            pr_err!("optiblk{}: {what} failed: {}\n", self.number, Words(fault));
-            owned.complained = Some(Instant::now());
-        }
     }
 
     /// Flushes, and ends the flushes that were waiting when it began.
@@ -381,45 +363,6 @@ impl<L: Layout> Volume<L> {
                 left(QUIET_MILLISECONDS, owned.last_use).max(left(QUIET_MILLISECONDS, last_write))
             }
         })
-    }
-
-    fn report(&self, owned: &mut Owned<L>) {
-        let speed = owned.layout.drive().speed();
-        if let Some(times) = speed.filter(|_| core::mem::replace(&mut owned.speed, speed) != speed)
-        {
-            pr_warn!(
-                "optiblk{}: the drive keeps failing, so its speed is lowered to {times}x\n",
-                self.number
-            );
-        }
-        let status = self.status();
-        let Some(status) = status.outline() else {
-            return;
-        };
-        if core::mem::replace(&mut owned.state, status.state()) == status.state() {
-            return;
-        }
-        match status.read_only {
-            Some(Fault::ReadOnly) => {}
-            Some(reason) => pr_warn!(
-                "optiblk{}: no more writes: {}\n",
-                self.number,
-                Words(reason)
-            ),
-            None if status.state() == "low" => {
-                let (words, shift, unit) = match status.superblock.method {
-                    Method::Log => ("the disc is nearly full", 20, "MiB"),
-                    Method::Slip => ("the spares or the map are running out", 10, "KiB"),
-                    Method::Mdt => ("the spares are running out", 10, "KiB"),
-                };
-                pr_warn!(
-                    "optiblk{}: {words}: {} {unit} left\n",
-                    self.number,
-                    size(status.room) >> shift
-                );
-            }
-            None => {}
-        }
     }
 }
 
@@ -453,7 +396,8 @@ impl<L: Layout> Job for Volume<L> {
         if flush || drain {
             owned.last_use = Instant::now();
         }
-        self.report(owned);
+        owned.reporter.note_speed(owned.layout.drive().speed());
+        owned.reporter.note_status(&self.status());
 
         let chore = self.chore_left(owned);
         let shared = self.shared.lock();

@@ -1,7 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Macros and inline functions for block/folio.rs. */
 
+#include <linux/blkdev.h>
+#include <linux/buffer_head.h>
 #include <linux/highmem.h>
+#include <linux/mpage.h>
 #include <linux/pagemap.h>
 
 #include "forward.h"
@@ -12,6 +15,33 @@ const fgf_t optiblk_folio_no_wait = FGP_NOWAIT;
 FORWARD(struct folio *, get_folio, struct file *file, pgoff_t index, fgf_t flags)
 {
 	return __filemap_get_folio(file->f_mapping, index, flags, 0);
+}
+
+FORWARD(struct folio *, grab_folio, struct file *file, pgoff_t index, size_t bytes)
+{
+	return __filemap_get_folio(file->f_mapping, index,
+				   FGP_LOCK | FGP_CREAT | FGP_NOWAIT | fgf_set_order(bytes),
+				   mapping_gfp_mask(file->f_mapping));
+}
+
+#ifdef CONFIG_BUFFER_HEAD
+static int same_block(struct inode *inode, sector_t block, struct buffer_head *head, int create)
+{
+	head->b_bdev = I_BDEV(inode);
+	head->b_blocknr = block;
+	set_buffer_mapped(head);
+	return 0;
+}
+#endif
+
+/* With buffer heads, the device's own read_folio would make one, and a bio, for each page. */
+FORWARD(void, read_folio, struct file *file, struct folio *folio)
+{
+#ifdef CONFIG_BUFFER_HEAD
+	mpage_read_folio(folio, same_block);
+#else
+	file->f_mapping->a_ops->read_folio(file, folio);
+#endif
 }
 
 FORWARD(void, folio_put, struct folio *folio)

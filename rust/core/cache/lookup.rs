@@ -34,6 +34,7 @@ pub enum Patience {
 }
 
 /// A run of slots in one group, and all that it takes to read and check it.
+#[derive(Clone, Copy)]
 struct Piece {
     shelf: Shelf,
     slot: Slot,
@@ -89,11 +90,19 @@ impl Piece {
         checksum::<H>(data, self.seed, at) == Entry::checksum_in(entry, at)
     }
 
-    fn prefetch(&self, partition: &impl Partition, entries: bool) {
-        if entries {
-            partition.prefetch(self.entries, self.entries_len());
+    /// Has the partition start on this piece and those that follow it up to `end`, all at once.
+    fn prefetch<H: Host>(self, store: &impl Store<H>, seat: Seat, end: DiscSector, entries: bool) {
+        let next = |piece: &Self| Self::find(store, seat, Span::new(piece.span.end, end));
+        for piece in core::iter::successors(Some(self), next) {
+            if entries {
+                store
+                    .partition()
+                    .prefetch(piece.entries, piece.entries_len());
+            }
+            store
+                .partition()
+                .prefetch(piece.data, bytes(piece.span.len()));
         }
-        partition.prefetch(self.data, bytes(self.span.len()));
     }
 }
 
@@ -135,7 +144,7 @@ impl<H: Host> Lookup<H> {
         patience: Patience,
     ) -> Result<Level> {
         let span = Span::at(at, sectors_in(buffer));
-        let (mut rest, mut level) = (span, Ok(Level::Ram));
+        let (mut rest, mut level) = (span, Level::Ram);
         while !rest.is_empty() {
             let out = &mut buffer[bytes(rest.start - at)..];
             // A checksum covers a pair, so a sector without its partner goes through a spare one.
@@ -150,13 +159,9 @@ impl<H: Host> Lookup<H> {
                 .ok_or(DriveError::NotCached)?;
             if let Some(piece) = piece {
                 let into = &mut into[..bytes(got.len())];
-                match Self::read_piece(store, seat, &piece, (&mut self.entries, into), patience) {
-                    Ok(found) => level = level.map(|level| level.max(found)),
-                    Err(DriveError::Busy) if patience == Patience::Start => {
-                        level = Err(DriveError::Busy)
-                    }
-                    Err(error) => return Err(error),
-                }
+                let buffers = (&mut self.entries[..], into);
+                let found = Self::read_piece(store, seat, (piece, span.end), buffers, patience)?;
+                level = level.max(found);
             }
             if single {
                 out[..bytes(1)]
@@ -164,7 +169,7 @@ impl<H: Host> Lookup<H> {
             }
             rest = Span::new(got.end, rest.end);
         }
-        level
+        Ok(level)
     }
 
     /// Does the work of [`Drive::lend`](crate::drive::Drive::lend). It stops at anything unusual, and
@@ -178,13 +183,9 @@ impl<H: Host> Lookup<H> {
         take: &mut Take<'_>,
     ) -> Result<DiscSector> {
         let (partition, wait) = (store.partition(), patience == Patience::Wait);
-        // Has all of `rest` read at once, and says whether that is waited for.
-        let fetch = |mut rest: Span<DiscSector>| {
-            while let Some(piece) =
-                Piece::find(store, seat, rest).filter(|_| patience != Patience::None)
-            {
-                piece.prefetch(partition, checked);
-                rest.start = piece.span.end;
+        let fetch = |piece: Piece| {
+            if patience != Patience::None {
+                piece.prefetch(store, seat, span.end, checked);
             }
             wait.then_some(()).ok_or(DriveError::Busy)
         };
@@ -192,7 +193,7 @@ impl<H: Host> Lookup<H> {
         while let Some(piece) = Piece::find(store, seat, rest) {
             let entries = &mut self.entries[..piece.entries_len()];
             if checked && !partition.peek(piece.entries, entries) {
-                fetch(rest)?;
+                fetch(piece)?;
                 if partition.read(piece.entries, entries).is_err() {
                     break;
                 }
@@ -207,8 +208,8 @@ impl<H: Host> Lookup<H> {
                 taken
             };
             let mut lend = || partition.lend(piece.data, bytes(piece.span.len()), wait, &mut offer);
-            if lend().is_none() {
-                fetch(rest)?;
+            if !lend() {
+                fetch(piece)?;
                 lend();
             }
             if at == piece.span.start {
@@ -248,10 +249,11 @@ impl<H: Host> Lookup<H> {
         }
     }
 
+    /// Reads one piece of a request that goes on until `end`.
     fn read_piece(
         store: &impl Store<H>,
         seat: Seat,
-        piece: &Piece,
+        (piece, end): (Piece, DiscSector),
         (entries, data): (&mut [u8], &mut [u8]),
         patience: Patience,
     ) -> Result<Level> {
@@ -266,7 +268,7 @@ impl<H: Host> Lookup<H> {
         let level = if peek() { Level::Ram } else { Level::Partition };
         if level == Level::Partition {
             if patience != Patience::None {
-                piece.prefetch(partition, true);
+                piece.prefetch(store, seat, end, true);
             }
             match patience {
                 Patience::Brief if soon::<H>(peek) => {}

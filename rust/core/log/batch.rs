@@ -2,10 +2,10 @@
 
 //! What a commit has to write, and where each part of it lies so far.
 
-use super::{mapping::Draft, summary::Entry};
+use super::{mapping::Draft, summary::Entry, State};
 use crate::{
     buffer::Slot,
-    host::Host,
+    host::{Host, Lock},
     list::{sort_by_key, List},
     skip::PENDING,
     units::{count, DiscSector, LogicalSector, Span},
@@ -71,6 +71,16 @@ impl<H: Host> Batch<H> {
         });
         sort_by_key(&mut self.items[first..], |item| item.logical);
         count(self.items.len() - first)
+    }
+
+    /// Takes in the writes that have come, if it grows and only a few bursts of items are left after
+    /// the `placed` ones. That is the last moment, since its last units are laid out differently.
+    pub(super) fn grow(&mut self, state: &impl Lock<State<H>>, placed: usize, burst: u32) -> u32 {
+        let left = count(self.items.len() - placed);
+        if !self.grows || !(2 * burst..4 * burst).contains(&left) {
+            return 0;
+        }
+        self.add(|add| state.with(|state| state.buffer.freeze_more(add)))
     }
 
     /// The items that lie in `span`.

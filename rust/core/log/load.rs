@@ -7,13 +7,14 @@
 //! backwards, it always learns that a run is skipped before it meets what was written there.
 
 mod rewind;
+mod tip;
 
 use super::{
     disc::{Disc, Found},
     end::End,
     mapping::{Header, Link, Listed, Sector, MAX_CHAIN},
     points::Points,
-    summary::{checksum, table_slot, Entry, Summary, CLOSED, ENDS_COMMIT, SEALED},
+    summary::{checksum, table_slot, Entry, Summary, CLOSED, SEALED},
     Recovery,
 };
 use crate::{
@@ -177,88 +178,6 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             }
             found => Ok(found),
         }
-    }
-
-    /// Searches back for the newest summary. `tip` stays empty if there is none. Returns the end of
-    /// what is known to be recorded.
-    fn find_tip(&mut self, ending: &End<H>, tip: &mut Summary<H>) -> Result<DiscSector> {
-        let unit = self.disc.superblock.unit;
-        let mut end = match ending.unknown {
-            Some(floor) => self.readable_end(Span::new(floor.ceil(unit), ending.at.floor(unit)))?,
-            None => ending.at,
-        };
-        let last = end.floor(unit);
-        let (mut at, mut unreadable, mut bisected) = (last, 0, ending.unknown.is_some());
-        self.findings.recovery.guessed = bisected;
-        // Whether a unit that is not blank has been met.
-        let mut begun = !bisected;
-        // What the unit before has added to the count of dropped sectors.
-        let mut torn = 0;
-        while at > self.disc.superblock.start {
-            let start = at.back(unit);
-            if at < last && unreadable == 0 {
-                self.disc
-                    .load(Span::new(self.disc.frame_of(start).start, at), false)?;
-            }
-            let found = self.probe(at, at == last, tip)?;
-            if found == Found::Summary {
-                if tip.footer.flags & SEALED != 0 {
-                    self.findings.recovery = Recovery::default();
-                } else if ending.linked && tip.footer.flags & ENDS_COMMIT != 0 {
-                    self.findings.recovery.dropped -= torn;
-                }
-                break;
-            }
-            torn = 0;
-            let data = self.disc.get(Span::new(start, at));
-            let used = data.map(|data| data.iter().any(|&byte| byte != 0));
-            begun |= used == Some(true);
-            if !begun {
-                end = start;
-            } else if ending.gaps.usable(Span::new(start, at)) == unit {
-                unreadable += u32::from(found == Found::Unreadable);
-                torn = unit * u32::from(used != Some(false));
-                self.findings.recovery.dropped += torn;
-            }
-            at = start;
-            if unreadable > MAX_TORN_UNITS && !core::mem::replace(&mut bisected, true) {
-                at = self.readable_end(Span::new(self.disc.superblock.start, start))?;
-                self.findings.recovery.dropped += start - at;
-            }
-        }
-        self.findings.damaged_end = unreadable > MAX_TORN_UNITS;
-        Ok(end)
-    }
-
-    /// Whether the unit at `at` can be read and is other than the zeros that some drives give for blank.
-    fn holds_data(&mut self, at: DiscSector) -> Result<bool> {
-        let unit = Span::at(at, self.disc.superblock.unit);
-        self.disc.is_readable(unit)?;
-        Ok(self
-            .disc
-            .get(unit)
-            .is_some_and(|data| data.iter().any(|&byte| byte != 0)))
-    }
-
-    /// Bisects for where the log stops being readable in `unknown`. A drive that has lost track of
-    /// that claims the whole disc, and each failed read takes its time.
-    fn readable_end(&mut self, mut unknown: Span<DiscSector>) -> Result<DiscSector> {
-        let unit = self.disc.superblock.unit;
-        while unknown.len() > MAX_TORN_UNITS * unit {
-            let middle = (unknown.start + unknown.len() / 2).floor(unit);
-            // Looking on, in ever longer strides, tells a defect from the end.
-            let mut at = middle;
-            while at < unknown.end && !self.holds_data(at)? {
-                check_interrupt::<H>()?;
-                at = at + (at - middle).max(unit);
-            }
-            if at < unknown.end {
-                unknown.start = at + unit;
-            } else {
-                unknown.end = middle;
-            }
-        }
-        Ok(unknown.end)
     }
 
     /// Applies all that lies before `self.done`, given the link in the newest summary.

@@ -209,7 +209,6 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
             }
             core::mem::swap(&mut self.writer.staging, spare);
             let ((drive, mut stage), sent) = (self.parts(), staged);
-            staged.start = sent.end;
             // What is laid out in vain loses its place again, like all that the drive has not taken.
             let mut fill = || staged = stage.fill(state, sent.end);
             let result = drive.write_during(sent.start, &spare[..bytes(sent.len())], &mut fill);

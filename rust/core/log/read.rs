@@ -175,11 +175,17 @@ pub(super) fn read<H: Host, D: Drive>(
             if disc.get_reading_ahead(rest, limit, &mut take) {
                 continue;
             }
-            for at in rest.iter() {
+            let singly = rest.iter().try_for_each(|at| -> Result {
                 let confirmed = disc.confirm(at, |data| right(data, at))?;
                 let data = disc.get(Span::at(at, 1)).filter(|_| confirmed);
                 sink.put(data.ok_or(Error::Damaged(logical(at)))?);
+                Ok(())
+            });
+            if singly == Err(Error::Drive(DriveError::NotCached)) {
+                // The fault may lie in a table that was borrowed.
+                tables.covered[slot(piece.start) as usize] = Span::default();
             }
+            singly?;
         }
     }
     Ok(())
@@ -216,12 +222,7 @@ impl<H: Host, E: Drive> Reads for Reader<H, E> {
         self.tables.end = state.with(|state| state.described);
         // The cache must see each use, or it would give up what is used most.
         self.disc.empty_window();
-        let result = read(&mut self.disc, &mut self.tables, state, span, sink);
-        // The fault may lie in a table that was borrowed.
-        if result.is_err_and(|error| error != Error::Drive(DriveError::Busy)) {
-            self.tables.covered[slot(self.tables.last.start) as usize] = Span::default();
-        }
-        result
+        read(&mut self.disc, &mut self.tables, state, span, sink)
     }
 
     fn drive(&mut self) -> &mut E {

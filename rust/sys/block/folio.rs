@@ -14,6 +14,8 @@ extern "C" {
     static optiblk_folio_locked: c_uint;
     static optiblk_folio_no_wait: c_uint;
     fn optiblk_get_folio(file: *mut c_void, index: c_ulong, flags: c_uint) -> *mut c_void;
+    fn optiblk_grab_folio(file: *mut c_void, index: c_ulong, bytes: usize) -> *mut c_void;
+    fn optiblk_read_folio(file: *mut c_void, folio: *mut c_void);
     fn optiblk_folio_put(folio: *mut c_void);
     fn optiblk_folio_is_uptodate(folio: *mut c_void) -> bool;
     fn optiblk_folio_is_mapped(folio: *mut c_void) -> bool;
@@ -57,6 +59,27 @@ impl<'a> Folio<'a> {
         }
     }
 
+    /// Starts to read the folio that has the byte `offset`, unless it is in memory, and returns its end.
+    /// A new one is as large as `len` bytes allow. Fails if it is locked, or no memory is at hand.
+    pub(super) fn start_reading(lower: &'a Lower, offset: u64, len: usize) -> Result<u64> {
+        let (file, index) = (lower.file().cast(), (offset >> PAGE_SHIFT).try_into()?);
+        // SAFETY: The file is open.
+        let folio = from_err_ptr(unsafe { optiblk_grab_folio(file, index, len) })?;
+        // INVARIANT: It came locked and with a reference, and is not returned.
+        let this = Self(NonNull::new(folio).ok_or(ENOENT)?, PhantomData);
+        let end = this.range().end;
+        // SAFETY: The folio is locked and counted. The read takes over the lock, which keeps the folio
+        // in the page cache until it ends, so only the reference is left to give up.
+        unsafe {
+            if !optiblk_folio_is_uptodate(folio) {
+                core::mem::forget(this);
+                optiblk_read_folio(file, folio);
+                optiblk_folio_put(folio);
+            }
+        }
+        Ok(end)
+    }
+
     /// The bytes of the device that it has.
     pub(super) fn range(&self) -> Range<u64> {
         let folio = self.0.as_ptr();
@@ -65,21 +88,35 @@ impl<'a> Folio<'a> {
         start..start + len as u64
     }
 
-    /// Calls `f` on `len` bytes of the device from `offset`, if they lie in one page of the folio.
-    pub(super) fn with<R>(&self, offset: u64, len: usize, f: impl FnOnce(&[u8]) -> R) -> Option<R> {
-        let range = self.range();
-        let within = usize::try_from(offset.checked_sub(range.start)?).ok()?;
-        if offset >= range.end || len > PAGE_SIZE - within % PAGE_SIZE {
-            return None;
+    /// Offers `take` the folio's blocks of `BLOCK` bytes that lie in `wanted`, until it declines one.
+    /// Returns the end of what was accepted.
+    #[inline]
+    pub(super) fn lend<const BLOCK: usize>(
+        &self,
+        wanted: Range<u64>,
+        take: &mut dyn FnMut(&[u8]) -> bool,
+    ) -> u64 {
+        const { assert!(PAGE_SIZE % BLOCK == 0) };
+        let (range, mut offset) = (self.range(), wanted.start);
+        let within = |offset: u64| usize::try_from(offset.checked_sub(range.start)?).ok();
+        while let Some(within) = within(offset).filter(|within| within % BLOCK == 0) {
+            if offset >= wanted.end.min(range.end) {
+                break;
+            }
+            // SAFETY: The block lies in the one page that is mapped, and by the invariant its bytes are
+            // initialised and stay as they are. Any mapping that `take` makes ends before this one.
+            let taken = unsafe {
+                let address = optiblk_map_folio(self.0.as_ptr(), within);
+                let taken = take(core::slice::from_raw_parts(address, BLOCK));
+                optiblk_unmap(address);
+                taken
+            };
+            if !taken {
+                break;
+            }
+            offset += BLOCK as u64;
         }
-        // SAFETY: The bytes lie in the one page that is mapped, and by the invariant they are
-        // initialised and stay as they are. Any mapping that `f` makes ends before this one.
-        unsafe {
-            let address = optiblk_map_folio(self.0.as_ptr(), within);
-            let result = f(core::slice::from_raw_parts(address, len));
-            optiblk_unmap(address);
-            Some(result)
-        }
+        offset
     }
 }
 

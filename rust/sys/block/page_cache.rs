@@ -84,44 +84,48 @@ impl PageCache {
     }
 
     /// Offers `take` the blocks of 4 KiB from `offset` on where they lie in memory, until it declines
-    /// one. It starts no I/O, and may `wait` for what has been started. Returns the bytes that were
-    /// accepted, or `None` if the first block is absent.
+    /// one. It starts no I/O, and may `wait` for what has been started. Returns `false` if the first block
+    /// is absent.
     pub fn lend(
         &self,
         offset: u64,
         len: usize,
         wait: bool,
         take: &mut dyn FnMut(&[u8]) -> bool,
-    ) -> Option<usize> {
-        const STEP: usize = BLOCK_BYTES as usize;
-        let mut done = 0;
-        while done < len {
-            let folio = match Folio::lock(&self.0, offset + done as u64, wait) {
-                Err(error) => return (done > 0 || error != ENOENT).then_some(done),
+    ) -> bool {
+        let (mut at, end) = (offset, offset.saturating_add(len as u64));
+        while at < end {
+            let folio = match Folio::lock(&self.0, at, wait) {
+                Err(error) => return at > offset || error != ENOENT,
                 Ok(folio) => folio,
             };
-            let end = folio.range().end;
-            while done < len && offset + (done as u64) < end {
-                if folio.with(offset + done as u64, STEP, &mut *take) != Some(true) {
-                    return Some(done);
-                }
-                done += STEP;
+            at = folio.lend::<{ BLOCK_BYTES as usize }>(at..end, take);
+            if at < folio.range().end {
+                break;
             }
         }
-        Some(done)
+        true
     }
 
     /// Starts to read `len` bytes into memory.
-    pub fn prefetch(&self, offset: u64, len: usize) {
-        // The device works on one part while the next is given its pages.
-        for done in (0..len).step_by(PREFETCH_BYTES) {
-            let (offset, len) = (offset + done as u64, PREFETCH_BYTES.min(len - done));
-            if let (Ok(offset), Ok(len)) = (offset.try_into(), len.try_into()) {
-                // SAFETY: The file is open, and the advice is a constant.
-                unsafe {
-                    bindings::vfs_fadvise(self.0.file(), offset, len, optiblk_advice_will_need)
-                };
+    pub fn prefetch(&self, mut offset: u64, len: usize) {
+        let end = self.0.bytes().min(offset.saturating_add(len as u64));
+        // The kernel's read-ahead makes large folios only for a stream, and a page at a time costs
+        // more than the copy. The device works on one folio while the next is made.
+        while offset < end {
+            let left = usize::try_from(end - offset).unwrap_or(len);
+            match Folio::start_reading(&self.0, offset, left.min(PREFETCH_BYTES)) {
+                Ok(next) => offset = next,
+                Err(_) => return self.advise(offset, left),
             }
+        }
+    }
+
+    /// Leaves it to the kernel's read-ahead, which passes over locked folios and reclaims memory.
+    fn advise(&self, offset: u64, len: usize) {
+        if let (Ok(offset), Ok(len)) = (offset.try_into(), len.try_into()) {
+            // SAFETY: The file is open, and the advice is a constant.
+            unsafe { bindings::vfs_fadvise(self.0.file(), offset, len, optiblk_advice_will_need) };
         }
     }
 

@@ -37,8 +37,8 @@ start_bcache() {
 }
 
 start_dm-cache() {
-	# Blocks of 256 KiB.
-	local block=512
+	# Blocks of 512 KiB serve the trace best.
+	local block=1024
 	rewritable dm-cache "$1"
 	modprobe -a dm-cache dm-cache-smq
 	dmsetup --noudevsync create peer --table "0 $(($(blockdev --getsz "$drive") / block * block)) cache /dev/vda4 /dev/vda3 $drive \

@@ -297,7 +297,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
                 return;
             };
             let (fits, mut joined, mut dropped) = (cache.queue.fits(run.len()), false, 0);
-            let (roomy, mut wanted) = (!cache.is_full(), false);
+            let (roomy, mut after_wanted) = (!cache.is_full(), false);
             for (&fate, (part, block)) in run.iter().zip(parts) {
                 let (valid, optional, data) = match fate {
                     Fate::Fetched { valid, optional } => match fits.then(|| H::copy(block)) {
@@ -313,9 +313,11 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
                         continue;
                     }
                 };
-                // A long piece passes over many slots that could have been given up.
+                // A long piece passes over many slots that could have been given up, so in a full
+                // cache only blocks that were asked for stay together.
                 let seen = pairs(part.intersect(request.span));
-                joined &= core::mem::replace(&mut wanted, seen != 0) && wanted || roomy;
+                joined &= roomy || (after_wanted && seen != 0);
+                after_wanted = seen != 0;
                 let key = Key::of(shelf, part.start);
                 let usage = Usage {
                     valid,

@@ -80,16 +80,8 @@ impl<H: Host> Stage<'_, H> {
         let (unit, superblock) = (self.superblock.unit, self.superblock);
         let end = self.progress.limit.min(start + self.writer.burst);
         let range = |span: Span<DiscSector>| bytes(span.start - start)..bytes(span.end - start);
-        // The last moment before the batch's last units, which are laid out differently.
-        let left = self.writer.batch.items.len() - self.progress.next_item;
-        if self.writer.batch.grows
-            && (2 * self.writer.burst..4 * self.writer.burst).contains(&count(left))
-        {
-            self.progress.unplaced += self
-                .writer
-                .batch
-                .add(|add| state.with(|state| state.buffer.freeze_more(add)));
-        }
+        let Writer { batch, burst, .. } = &mut *self.writer;
+        self.progress.unplaced += batch.grow(state, self.progress.next_item, *burst);
         let mut run = Span::at(start, 0);
         while run.end < end && !self.progress.finished {
             // Writes need the lock too, so it is held for copying alone, and once for each summary.

@@ -90,13 +90,16 @@ impl Partition for Platter {
         len: usize,
         wait: bool,
         take: &mut dyn FnMut(&[u8]) -> bool,
-    ) -> Option<usize> {
+    ) -> bool {
         let mut data = vec![0; len];
         let present = match self.done((offset, len)) {
             Some(_) if wait => self.read(offset, &mut data).is_ok(),
             _ => self.peek(offset, &mut data),
         };
-        present.then(|| data.chunks(4096).take_while(|page| take(page)).count() * 4096)
+        if present {
+            data.chunks(4096).all(take);
+        }
+        present
     }
 
     fn prefetch(&self, offset: u64, len: usize) {

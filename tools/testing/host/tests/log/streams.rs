@@ -195,6 +195,26 @@ fn a_stream_from_a_disk_takes_one_read_for_each_frame_and_meets_only_its_own_dam
 }
 
 #[test]
+fn a_frame_that_could_not_be_read_ahead_is_not_tried_again_for_each_request() {
+    let rig = Rig::formatted(Kind::Disk, 40 * MIB, 20 * MIB);
+    let mut volume = Volume::open(&rig, &Options::default()).unwrap();
+    volume.write(0, &pattern(0, 8 * MIB, 1)).unwrap();
+    let start = volume.status().superblock.start.0;
+    volume.close().unwrap();
+    let commands = || {
+        let mut volume = rig.attach().unwrap();
+        let before = rig.stats().commands;
+        for at in (0..4 * MIB - start - 128).step_by(64) {
+            volume.read(at, 64).unwrap();
+        }
+        rig.stats().commands - before
+    };
+    let whole = commands();
+    rig.damage(4 * MIB + 256, 16, Damage::Unreadable);
+    assert_eq!(commands(), whole);
+}
+
+#[test]
 fn the_map_gives_back_the_memory_of_extents_that_have_joined() {
     let mut volume = Rig::formatted(Kind::Dvd, 40 * MIB, 1360).attach().unwrap();
     let empty = volume.status().map_bytes;

@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the kernel log hears of a volume: each change once, and failures now and then.
+
+use crate::host::Words;
+use core::mem::replace;
+use kernel::{
+    prelude::*,
+    time::{Instant, Monotonic},
+};
+use optiblk_core::{error::Error as Fault, layout::Status, superblock::Method, units::size};
+
+/// The least time between two messages about failed requests.
+const COMPLAINT_MILLISECONDS: i64 = 5000;
+
+/// Remembers what was last said.
+pub(crate) struct Reporter {
+    number: u32,
+    state: &'static str,
+    speed: Option<u32>,
+    complained: Option<Instant<Monotonic>>,
+}
+
+impl Reporter {
+    pub(crate) fn new(number: u32, speed: Option<u32>) -> Self {
+        Self {
+            number,
+            state: "writable",
+            speed,
+            complained: None,
+        }
+    }
+
+    pub(crate) fn complain(&mut self, what: &str, fault: Fault) {
+        if self
+            .complained
+            .is_none_or(|when| when.elapsed().as_millis() >= COMPLAINT_MILLISECONDS)
+        {
+            pr_err!("optiblk{}: {what} failed: {}\n", self.number, Words(fault));
+            self.complained = Some(Instant::now());
+        }
+    }
+
+    /// Takes the limit on the drive's speed.
+    pub(crate) fn note_speed(&mut self, speed: Option<u32>) {
+        if let Some(times) = speed.filter(|_| replace(&mut self.speed, speed) != speed) {
+            pr_warn!(
+                "optiblk{}: the drive keeps failing, so its speed is lowered to {times}x\n",
+                self.number
+            );
+        }
+    }
+
+    pub(crate) fn note_status(&mut self, status: &Status) {
+        let Some(status) = status.outline() else {
+            return;
+        };
+        if replace(&mut self.state, status.state()) == status.state() {
+            return;
+        }
+        match status.read_only {
+            Some(Fault::ReadOnly) => {}
+            Some(reason) => pr_warn!(
+                "optiblk{}: no more writes: {}\n",
+                self.number,
+                Words(reason)
+            ),
+            None if status.state() == "low" => {
+                let (words, shift, unit) = match status.superblock.method {
+                    Method::Log => ("the disc is nearly full", 20, "MiB"),
+                    Method::Slip => ("the spares or the map are running out", 10, "KiB"),
+                    Method::Mdt => ("the spares are running out", 10, "KiB"),
+                };
+                pr_warn!(
+                    "optiblk{}: {words}: {} {unit} left\n",
+                    self.number,
+                    size(status.room) >> shift
+                );
+            }
+            None => {}
+        }
+    }
+}
