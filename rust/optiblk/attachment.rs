@@ -11,7 +11,7 @@ use crate::{
     target::{Hold, Targets},
 };
 use core::fmt;
-use kernel::{prelude::*, str::CString, sync::Arc};
+use kernel::{prelude::*, static_lock_class, str::CString, sync::Arc};
 use optiblk_core::{
     cache::{CacheError, Settings},
     error::Error as Fault,
@@ -133,14 +133,19 @@ impl Attachment {
             removable: device.has_tray(),
         };
         let lowers = [Some(lower), cache.as_ref().map(|cache| cache.lower())];
-        let disk = Disk::new(fmt!("optiblk{number}"), &config, device.clone(), &lowers)?;
-        let watcher = Worker::new(c"optiblk-watch", Ok(Watcher(disk.handle())));
+        let mut disk = Disk::new(fmt!("optiblk{number}"), &config, device.clone())?;
+        let watcher = Worker::new(
+            c"optiblk-watch",
+            static_lock_class!(),
+            Ok(Watcher(disk.handle())),
+        );
         let watcher = KBox::pin_init(watcher, GFP_KERNEL)?;
+        // Another target may be a file that a frozen task serves, and its flush would never end.
+        let power = PowerWatch::new(disk.handle(), *number, config.removable)?;
+        disk.add(&lowers)?;
         if config.removable || cache.is_some() {
             watcher.wake();
         }
-        // Another target may be a file that a frozen task serves, and its flush would never end.
-        let power = PowerWatch::new(disk.handle(), *number, config.removable)?;
         Ok((disk, watcher, power))
     }
 

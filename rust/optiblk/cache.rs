@@ -11,6 +11,7 @@ use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::{
     new_mutex,
     prelude::*,
+    static_lock_class,
     str::CString,
     sync::{Arc, Mutex},
 };
@@ -189,9 +190,9 @@ impl Cache {
         });
         let filling = try_pin_init!(Filling {
             filler <- new_mutex!(filler),
-            syncing <- Worker::new(c"optiblk-sync", syncing),
+            syncing <- Worker::new(c"optiblk-sync", static_lock_class!(), syncing),
         });
-        let cache = try_pin_init!(Self { filling <- Worker::new(c"optiblk-fill", filling) });
+        let cache = try_pin_init!(Self { filling <- Worker::new(c"optiblk-fill", static_lock_class!(), filling) });
         Ok(Arc::pin_init(cache, GFP_KERNEL)?)
     }
 

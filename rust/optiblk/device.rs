@@ -29,6 +29,7 @@ use optiblk_core::{
 };
 use optiblk_sys::{
     block::{DiskHandle, Gendisk, Opening, Operation, Operations, Request, Shape, TrayCommand},
+    process::require_admin,
     worker::Job,
 };
 
@@ -186,18 +187,18 @@ impl Device {
         result
     }
 
-    /// Whether the disc may still be written, if only to close it.
-    fn is_pinned(&self) -> bool {
+    /// Whether the volume may still be written, if only to close it, and whether that is `volatile`.
+    fn takes_writes(&self, volatile: bool) -> bool {
         let status = self.status();
         let volume = status.as_ref().and_then(Status::outline);
         volume.is_some_and(|volume| {
-            !volume.volatile && matches!(volume.read_only, None | Some(Fault::Full))
+            volume.volatile == volatile && matches!(volume.read_only, None | Some(Fault::Full))
         })
     }
 
     /// Locks the door while a disc is in use, by any device on the drive.
     fn set_door(&self, bay: &mut Bay) {
-        let wanted = self.is_pinned() || (bay.open && self.disc().is_ok());
+        let wanted = self.takes_writes(false) || (bay.open && self.disc().is_ok());
         if core::mem::replace(&mut bay.locked, wanted) != wanted {
             let mut locks = self.source.hold.target.door.lock();
             *locks = if wanted {
@@ -372,7 +373,14 @@ impl Operations for Device {
 
     fn move_tray(&self, disk: &Gendisk, command: TrayCommand) -> Result {
         match command {
-            TrayCommand::Eject => match self.eject(disk, 1) {
+            // An eject writes the disc's closing record, and discards a volatile volume's writes.
+            TrayCommand::Eject { writer: false }
+                if (self.takes_writes(false) || self.takes_writes(true))
+                    && require_admin().is_err() =>
+            {
+                Err(EPERM)
+            }
+            TrayCommand::Eject { .. } => match self.eject(disk, 1) {
                 Ok(None) => Ok(()),
                 Ok(Some(refusal)) | Err(refusal) => Err(refusal.errno()),
             },

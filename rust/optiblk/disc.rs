@@ -11,7 +11,7 @@ use crate::{
     target::Hold,
     volume::{Drive, Layout, Rest, Volume},
 };
-use kernel::{prelude::*, sync::Arc};
+use kernel::{prelude::*, static_lock_class, sync::Arc};
 use optiblk_core::{
     cache::{self, Cached, Seat, Settings},
     drive::{Drive as _, Medium},
@@ -256,12 +256,17 @@ impl Source {
         let target = (!self.hold.past).then(|| self.hold.target.clone());
         let volume = Worker::new(
             c"optiblk",
+            static_lock_class!(),
             Volume::new((self.number, target), layout, front)?,
         );
         let volume = Arc::pin_init(volume, GFP_KERNEL)?;
         let hits = readers.map(|readers| {
             KBox::pin_init(
-                Worker::new(c"optiblk-hits", Hits::new(volume.clone(), readers)),
+                Worker::new(
+                    c"optiblk-hits",
+                    static_lock_class!(),
+                    Hits::new(volume.clone(), readers),
+                ),
                 GFP_KERNEL,
             )
         });

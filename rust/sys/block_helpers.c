@@ -5,6 +5,7 @@
 #include <linux/fadvise.h>
 #include <linux/highmem.h>
 #include <linux/idr.h>
+#include <linux/sched/task_stack.h>
 #include <linux/uio.h>
 #include <scsi/scsi_cmnd.h>
 #include <scsi/scsi_device.h>
@@ -36,6 +37,12 @@ FORWARD(void, suppress_partitions, struct gendisk *disk, bool suppress)
 	assign_bit(GD_SUPPRESS_PART_SCAN, &disk->state, suppress);
 }
 
+/* Control-flow integrity would not take a Rust function for one that returns this enum. */
+FORWARD(enum blk_eh_timer_return, keep_waiting, struct request *request)
+{
+	return BLK_EH_RESET_TIMER;
+}
+
 FORWARD(void, get_disk, struct gendisk *disk)
 {
 	get_device(disk_to_dev(disk));
@@ -55,14 +62,11 @@ FORWARD(ssize_t, filemap_read, struct file *file, loff_t offset, void *buffer, s
 	return filemap_read(&iocb, &iter, 0);
 }
 
-FORWARD(void, bio_next_page, struct bio *bio, const struct bvec_iter *iter, struct bio_vec *page)
+FORWARD(void, bio_step, struct bio *bio, struct bvec_iter *iter, size_t limit, struct bio_vec *page)
 {
 	*page = bio_iter_iovec(bio, *iter);
-}
-
-FORWARD(void, bio_advance, struct bio *bio, struct bvec_iter *iter, unsigned int bytes)
-{
-	bio_advance_iter_single(bio, iter, bytes);
+	page->bv_len = min_t(size_t, page->bv_len, limit);
+	bio_advance_iter_single(bio, iter, page->bv_len);
 }
 
 FORWARD(void, copy_from_bvec, void *to, struct bio_vec *from)
@@ -73,6 +77,12 @@ FORWARD(void, copy_from_bvec, void *to, struct bio_vec *from)
 FORWARD(void, copy_to_bvec, struct bio_vec *to, const void *from)
 {
 	memcpy_to_bvec(to, from);
+}
+
+FORWARD(bool, is_heap, const void *address)
+{
+	return (is_vmalloc_addr(address) || virt_addr_valid(address)) &&
+	       !object_is_on_stack(address);
 }
 
 FORWARD(void, invalidate_vmap, void *address, int len)

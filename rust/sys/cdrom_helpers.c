@@ -9,7 +9,25 @@
 
 struct optiblk_cdrom {
 	struct cdrom_device_info info;
-	struct cdrom_device_ops ops;
+	int (*session)(void *disk, void *session);
+	int (*track)(void *disk, unsigned int command, void *argument);
+};
+
+/* Control-flow integrity wants these structures in the callbacks' types, and Rust lacks them. */
+static int last_session(struct cdrom_device_info *info, struct cdrom_multisession *session)
+{
+	return container_of(info, struct optiblk_cdrom, info)->session(info->disk, session);
+}
+
+static int audio_ioctl(struct cdrom_device_info *info, unsigned int command, void *argument)
+{
+	return container_of(info, struct optiblk_cdrom, info)->track(info->disk, command, argument);
+}
+
+static const struct cdrom_device_ops cdrom_ops = {
+	.get_last_session	= last_session,
+	.audio_ioctl		= audio_ioctl,
+	.capability		= CDC_MULTI_SESSION,
 };
 
 FORWARD(struct optiblk_cdrom *, cdrom_alloc, void)
@@ -18,26 +36,15 @@ FORWARD(struct optiblk_cdrom *, cdrom_alloc, void)
 }
 
 FORWARD(void, cdrom_init, struct optiblk_cdrom *cdrom, struct gendisk *disk,
-	int (*session)(struct cdrom_device_info *, struct cdrom_multisession *),
-	int (*track)(struct cdrom_device_info *, unsigned int, void *))
+	int (*session)(void *, void *), int (*track)(void *, unsigned int, void *))
 {
-	const struct cdrom_device_ops ops = {
-		.get_last_session = session,
-		.audio_ioctl = track,
-		.capability = CDC_MULTI_SESSION,
-	};
-
-	memcpy(&cdrom->ops, &ops, sizeof(ops));
-	cdrom->info.ops = &cdrom->ops;
+	cdrom->session = session;
+	cdrom->track = track;
+	cdrom->info.ops = &cdrom_ops;
 	cdrom->info.disk = disk;
 #if IS_ENABLED(CONFIG_CDROM)
 	disk->cdi = &cdrom->info;
 #endif
-}
-
-FORWARD(struct gendisk *, cdrom_disk, struct cdrom_device_info *info)
-{
-	return info->disk;
 }
 
 FORWARD(void, cdrom_set_session, struct cdrom_multisession *session, u32 start)

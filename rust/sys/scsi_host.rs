@@ -12,6 +12,7 @@ use kernel::{
     error::to_result,
     new_mutex,
     prelude::*,
+    static_lock_class,
     sync::Mutex,
     time::{delay::fsleep, Delta, Instant},
 };
@@ -176,7 +177,7 @@ impl<T: Target> Host<T> {
             target <- target,
         });
         let mut this = Self {
-            worker: KBox::pin_init(Worker::new(name, server), GFP_KERNEL)?,
+            worker: KBox::pin_init(Worker::new(name, static_lock_class!(), server), GFP_KERNEL)?,
             added: false,
         };
         let host = this.worker.host.as_ptr();

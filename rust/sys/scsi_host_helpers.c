@@ -38,6 +38,8 @@ static const struct scsi_host_template host_template = {
 	.queuecommand_may_block	= 1,
 	.eh_abort_handler	= abort_command,
 	.eh_device_reset_handler = reset_device,
+	/* The stage before it passes over a device that is being deleted. */
+	.eh_target_reset_handler = reset_device,
 	.can_queue		= 1,
 	.cmd_per_lun		= 1,
 	.this_id		= -1,

@@ -4,19 +4,24 @@
 
 use crate::process::IoPath;
 use core::{ops::Deref, ptr::NonNull};
-use kernel::{bindings, container_of, prelude::*, types::Opaque};
+use kernel::{bindings, container_of, prelude::*, sync::LockClassKey, types::Opaque};
 
 extern "C" {
     fn optiblk_alloc_reclaim_queue(name: *const c_char) -> *mut c_void;
     fn optiblk_alloc_local_queue(name: *const c_char) -> *mut c_void;
     fn optiblk_alloc_freezable_queue(name: *const c_char) -> *mut c_void;
-    fn optiblk_init_delayed_work(work: *mut c_void, run: unsafe extern "C" fn(*mut c_void));
+    fn optiblk_init_delayed_work(
+        work: *mut c_void,
+        run: unsafe extern "C" fn(*mut bindings::work_struct),
+        name: *const c_char,
+        class: *mut c_void,
+    );
     fn optiblk_run_work_now(queue: *mut c_void, work: *mut c_void);
     fn optiblk_run_work_after(queue: *mut c_void, work: *mut c_void, msecs: c_uint);
 }
 
 /// What a [`Worker`] does.
-pub trait Job: Send + Sync {
+pub trait Job: Send + Sync + 'static {
     /// Whether requests wait for it. It then runs inside an [`IoPath`] scope, and has a thread in
     /// reserve. Any other job is frozen for suspend.
     const IO_PATH: bool = true;
@@ -65,21 +70,30 @@ unsafe impl<T: Job> Send for Worker<T> {}
 unsafe impl<T: Job> Sync for Worker<T> {}
 
 impl<T: Job> Worker<T> {
-    /// Creates a worker that sleeps until [`Self::wake`].
-    pub fn new(name: &'static CStr, job: impl PinInit<T, Error>) -> impl PinInit<Self, Error> {
+    /// Creates a worker that sleeps until [`Self::wake`]. Each kind of job needs a lock `class` of its own,
+    /// since one may wait for another to end.
+    pub fn new(
+        name: &'static CStr,
+        class: Pin<&'static LockClassKey>,
+        job: impl PinInit<T, Error>,
+    ) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             work <- Opaque::ffi_init(|work: *mut bindings::delayed_work| {
-                // SAFETY: `work` is valid for writing and stays pinned.
-                unsafe { optiblk_init_delayed_work(work.cast(), Self::run) }
+                // SAFETY: `work` is valid for writing and stays pinned, and the rest is static.
+                unsafe {
+                    let (name, class) = (name.as_char_ptr(), class.as_ptr().cast());
+                    optiblk_init_delayed_work(work.cast(), Self::run, name, class)
+                }
             }),
             queue: {
-                let allocate = match (T::IO_PATH, T::LOCAL) {
-                    (true, true) => optiblk_alloc_local_queue,
-                    (true, false) => optiblk_alloc_reclaim_queue,
-                    (false, _) => optiblk_alloc_freezable_queue,
-                };
                 // SAFETY: `name` is a C string, which the workqueue copies.
-                let queue = unsafe { allocate(name.as_char_ptr()) };
+                let queue = unsafe {
+                    match (T::IO_PATH, T::LOCAL) {
+                        (true, true) => optiblk_alloc_local_queue(name.as_char_ptr()),
+                        (true, false) => optiblk_alloc_reclaim_queue(name.as_char_ptr()),
+                        (false, _) => optiblk_alloc_freezable_queue(name.as_char_ptr()),
+                    }
+                };
                 Queue(NonNull::new(queue).ok_or(ENOMEM)?)
             },
             job <- job,
@@ -101,8 +115,7 @@ impl<T: Job> Worker<T> {
     /// # Safety
     ///
     /// `work` must point to the `work_struct` in the `work` field of a live `Self`.
-    unsafe extern "C" fn run(work: *mut c_void) {
-        let work = work.cast::<bindings::work_struct>();
+    unsafe extern "C" fn run(work: *mut bindings::work_struct) {
         // SAFETY: The caller says where `work` is embedded; `drop` waits for this call to end.
         let this = unsafe {
             let delayed = container_of!(work, bindings::delayed_work, work);

@@ -54,9 +54,11 @@ FORWARD(struct workqueue_struct *, alloc_freezable_queue, const char *name)
 	return alloc_ordered_workqueue("%s", WQ_FREEZABLE, name);
 }
 
-FORWARD(void, init_delayed_work, struct delayed_work *work, work_func_t run)
+FORWARD(void, init_delayed_work, struct delayed_work *work, work_func_t run, const char *name,
+	struct lock_class_key *class)
 {
 	INIT_DELAYED_WORK(work, run);
+	lockdep_init_map(&work->work.lockdep_map, name, class, 0);
 }
 
 FORWARD(void, run_work_now, struct workqueue_struct *queue, struct delayed_work *work)

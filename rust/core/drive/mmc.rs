@@ -68,9 +68,10 @@ pub fn outcome(host: u8, status: u8, sense: &[u8]) -> Result {
     // The mid-layer adds a host code of its own to some sense data.
     match (host, status) {
         (0, 0) => Ok(()),
-        (_, CHECK_CONDITION) => {
-            Err(Sense::parse(sense).map_or(DriveError::NoAnswer, DriveError::Sense))
-        }
+        (_, CHECK_CONDITION) => match Sense::parse(sense) {
+            Some(Sense { key: RECOVERED, .. }) => Ok(()),
+            sense => Err(sense.map_or(DriveError::NoAnswer, DriveError::Sense)),
+        },
         (DID_BUS_BUSY, _) | (0, BUSY) => Err(DriveError::Busy),
         // A USB bridge resets the drive after any of these.
         (DID_ERROR | DID_RESET | DID_SOFT_ERROR | DID_TRANSPORT_DISRUPTED, _) => {
@@ -151,7 +152,6 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             }
             error = match self.transport.execute(cdb, &mut data, seconds) {
                 Ok(moved) => return Ok(moved),
-                Err(DriveError::Sense(Sense { key: RECOVERED, .. })) => return Ok(data.len()),
                 Err(error) => error,
             };
             self.resets = self

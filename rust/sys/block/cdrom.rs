@@ -5,7 +5,7 @@
 //! The disk is not registered with the kernel's CD-ROM layer, which would refuse to let a write-once
 //! disc be opened for writing, and would pass a user's commands on to the drive.
 
-use super::{disk::driver_of, Gendisk, Operations};
+use super::{disk::driver_of, Gendisk, Opening, Operations};
 use core::{marker::PhantomData, ptr::NonNull};
 use kernel::{
     bindings,
@@ -36,7 +36,6 @@ extern "C" {
         session: SessionCallback,
         track: TrackCallback,
     );
-    fn optiblk_cdrom_disk(cdrom: *mut c_void) -> *mut c_void;
     fn optiblk_cdrom_set_session(session: *mut c_void, start: u32);
     fn optiblk_cdrom_track_number(entry: *mut c_void) -> u8;
     fn optiblk_cdrom_set_track(entry: *mut c_void, adr_control: u8, start: u32);
@@ -46,7 +45,10 @@ extern "C" {
 #[derive(Clone, Copy)]
 pub enum TrayCommand {
     /// Take the disc out.
-    Eject,
+    Eject {
+        /// Whether the user has opened the disk for writing.
+        writer: bool,
+    },
     /// Pull the tray in.
     Close,
     /// Lock or unlock the door.
@@ -93,11 +95,11 @@ pub(super) struct Callbacks<T>(PhantomData<T>);
 impl<T: Operations> Callbacks<T> {
     /// # Safety
     ///
-    /// `cdrom` must belong to a `Disk<T>` that is open, and `session` be a `cdrom_multisession`.
-    unsafe extern "C" fn session(cdrom: *mut c_void, session: *mut c_void) -> c_int {
+    /// `disk` must belong to a `Disk<T>` that is open, and `session` be a `cdrom_multisession`.
+    unsafe extern "C" fn session(disk: *mut c_void, session: *mut c_void) -> c_int {
         // SAFETY: The caller vouches for both.
         unsafe {
-            let start = driver_of::<T>(optiblk_cdrom_disk(cdrom).cast()).last_session();
+            let start = driver_of::<T>(disk.cast()).last_session();
             optiblk_cdrom_set_session(session, start.unwrap_or(0));
         }
         0
@@ -105,19 +107,15 @@ impl<T: Operations> Callbacks<T> {
 
     /// # Safety
     ///
-    /// `cdrom` must belong to a `Disk<T>` that is open, and `argument` be what `command` takes.
-    unsafe extern "C" fn track(
-        cdrom: *mut c_void,
-        command: c_uint,
-        argument: *mut c_void,
-    ) -> c_int {
+    /// `disk` must belong to a `Disk<T>` that is open, and `argument` be what `command` takes.
+    unsafe extern "C" fn track(disk: *mut c_void, command: c_uint, argument: *mut c_void) -> c_int {
         from_result(|| {
             if command != CDROMREADTOCENTRY {
                 return Err(ENOTTY);
             }
             // SAFETY: The caller vouches for both, and this command takes a `cdrom_tocentry`.
             unsafe {
-                let driver = driver_of::<T>(optiblk_cdrom_disk(cdrom).cast());
+                let driver = driver_of::<T>(disk.cast());
                 let (adr_control, start) = driver.track(optiblk_cdrom_track_number(argument))?;
                 optiblk_cdrom_set_track(argument, adr_control, start);
             }
@@ -130,7 +128,7 @@ impl<T: Operations> Callbacks<T> {
     /// `device` must be open, and its disk belong to a `Disk<T>`.
     pub(super) unsafe extern "C" fn ioctl(
         device: *mut bindings::block_device,
-        _mode: bindings::blk_mode_t,
+        mode: bindings::blk_mode_t,
         command: c_uint,
         argument: c_ulong,
     ) -> c_int {
@@ -146,7 +144,9 @@ impl<T: Operations> Callbacks<T> {
         let tray = |command| driver.move_tray(disk, command).map(|()| 0);
         from_result(|| match command {
             _ if !whole => Err(ENOTTY),
-            CDROMEJECT => tray(TrayCommand::Eject),
+            CDROMEJECT => tray(TrayCommand::Eject {
+                writer: Opening::of(mode).write,
+            }),
             CDROMCLOSETRAY => tray(TrayCommand::Close),
             CDROM_LOCKDOOR => tray(TrayCommand::Lock(argument != 0)),
             CDROM_DRIVE_STATUS => Ok(if driver.has_medium(disk)? {

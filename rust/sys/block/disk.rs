@@ -20,10 +20,12 @@ use kernel::{
     types::Opaque,
 };
 
+#[allow(improper_ctypes)]
 extern "C" {
     static optiblk_feature_write_cache: bindings::blk_features_t;
     static optiblk_open_write: bindings::blk_mode_t;
     static optiblk_open_nonblocking: bindings::blk_mode_t;
+    fn optiblk_keep_waiting(request: *mut bindings::request) -> bindings::blk_eh_timer_return;
     fn optiblk_get_disk(disk: *mut c_void);
 }
 
@@ -44,9 +46,20 @@ pub struct Opening {
     pub nonblocking: bool,
 }
 
+impl Opening {
+    pub(super) fn of(mode: bindings::blk_mode_t) -> Self {
+        // SAFETY: They are constants.
+        let (write, nonblocking) = unsafe { (optiblk_open_write, optiblk_open_nonblocking) };
+        Self {
+            write: mode & write != 0,
+            nonblocking: mode & nonblocking != 0,
+        }
+    }
+}
+
 /// What a driver does for its disk.
 #[vtable]
-pub trait Operations: Send + Sync {
+pub trait Operations: Send + Sync + 'static {
     /// Takes a request, to end it now or later. It may sleep, but must not wait for other requests.
     fn queue(&self, request: Request);
 
@@ -111,9 +124,14 @@ impl TagSet {
     }
 }
 
+// SAFETY: The block layer does its own locking, and a tag set may be freed by any task.
+unsafe impl Send for TagSet {}
+// SAFETY: As above.
+unsafe impl Sync for TagSet {}
+
 impl Drop for TagSet {
     fn drop(&mut self) {
-        // SAFETY: By the invariant it is allocated, and `Disk` has put its queue away.
+        // SAFETY: By the invariant it is allocated. Its owners have all put the disk before it.
         unsafe { bindings::blk_mq_free_tag_set(self.0.get()) }
     }
 }
@@ -130,7 +148,7 @@ pub struct Disk<T: Operations> {
     added: bool,
     linked: KVec<Arc<Lower>>,
     cdrom: Option<Cdrom>,
-    tags: TagSet,
+    tags: Arc<TagSet>,
     driver: Arc<T>,
 }
 
@@ -149,9 +167,11 @@ pub(super) unsafe fn driver_of<'a, T: Operations>(disk: *mut bindings::gendisk) 
 ///
 /// # Invariants
 ///
-/// `disk` is a counted reference to a disk that has been added, and `driver` is its driver.
+/// `disk` is a counted reference to a disk, and `driver` is its driver.
 pub struct DiskHandle<T> {
     disk: NonNull<bindings::gendisk>,
+    /// A disk that was never added uses this until its last reference goes.
+    _tags: Arc<TagSet>,
     driver: Arc<T>,
 }
 
@@ -181,7 +201,8 @@ struct Callbacks<T>(PhantomData<T>);
 impl<T: Operations> Callbacks<T> {
     const QUEUE: bindings::blk_mq_ops = bindings::blk_mq_ops {
         queue_rq: Some(Self::queue_rq),
-        timeout: Some(Self::timeout),
+        // The commands to the lower device have timeouts of their own, so every request ends.
+        timeout: Some(optiblk_keep_waiting),
         map_queues: Some(Self::map_queues),
         ..pin_init::zeroed()
     };
@@ -210,11 +231,6 @@ impl<T: Operations> Callbacks<T> {
         };
         driver.queue(request);
         0
-    }
-
-    /// The commands to the lower device have timeouts of their own, so every request ends.
-    extern "C" fn timeout(_request: *mut bindings::request) -> bindings::blk_eh_timer_return {
-        bindings::blk_eh_timer_return_BLK_EH_RESET_TIMER
     }
 
     /// # Safety
@@ -248,19 +264,11 @@ impl<T: Operations> Callbacks<T> {
     ///
     /// `disk` must belong to a `Disk<T>`, and its `open_mutex` must be held.
     unsafe extern "C" fn open(disk: *mut bindings::gendisk, mode: bindings::blk_mode_t) -> c_int {
-        // SAFETY: The caller vouches for the disk, and the modes are constants.
-        let (serving, write, nonblocking) = unsafe {
-            (
-                Self::serving(disk),
-                mode & optiblk_open_write != 0,
-                mode & optiblk_open_nonblocking != 0,
-            )
-        };
+        // SAFETY: The caller vouches for the disk.
+        let serving = unsafe { Self::serving(disk) };
         from_result(|| {
             let (disk, driver) = serving.ok_or(ENXIO)?;
-            driver
-                .open(disk, Opening { write, nonblocking })
-                .map(|()| 0)
+            driver.open(disk, Opening::of(mode)).map(|()| 0)
         })
     }
 
@@ -290,15 +298,9 @@ impl<T: Operations> Callbacks<T> {
 }
 
 impl<T: Operations> Disk<T> {
-    /// Adds the disk, as the holder of `lowers`. Requests can arrive before this returns.
-    pub fn new(
-        name: fmt::Arguments<'_>,
-        config: &DiskConfig,
-        driver: Arc<T>,
-        lowers: &[Option<&Arc<Lower>>],
-    ) -> Result<Self> {
-        let linked = KVec::with_capacity(lowers.len(), GFP_KERNEL)?;
-        let tags = TagSet::new(&Callbacks::<T>::QUEUE)?;
+    /// Makes a disk that nobody sees until [`Self::add`].
+    pub fn new(name: fmt::Arguments<'_>, config: &DiskConfig, driver: Arc<T>) -> Result<Self> {
+        let tags = Arc::new(TagSet::new(&Callbacks::<T>::QUEUE)?, GFP_KERNEL)?;
         let rotational = if config.rotational {
             bindings::BLK_FEAT_ROTATIONAL
         } else {
@@ -330,7 +332,7 @@ impl<T: Operations> Disk<T> {
         let mut this = Self {
             disk: NonNull::new(disk).ok_or(ENOMEM)?,
             added: false,
-            linked,
+            linked: KVec::new(),
             cdrom: None,
             tags,
             driver,
@@ -352,27 +354,43 @@ impl<T: Operations> Disk<T> {
         NullTerminatedFormatter::new(disk_name)
             .ok_or(EINVAL)?
             .write_fmt(name)?;
-        // SAFETY: The disk is set up. With no major, it gets a dynamic device number.
+        Ok(this)
+    }
+
+    /// Shows the disk, as the holder of `lowers`. Requests can arrive before this returns.
+    ///
+    /// Let nothing fail after it. The scan for partitions keeps the disk open until the task returns to
+    /// user space, so a drop before then would wait for ever.
+    pub fn add(&mut self, lowers: &[Option<&Arc<Lower>>]) -> Result {
+        if self.added {
+            return Err(EEXIST);
+        }
+        let disk = self.disk.as_ptr();
+        self.linked.reserve(lowers.len(), GFP_KERNEL)?;
+        // SAFETY: The disk is set up and not added. With no major, it gets a dynamic device number.
         to_result(unsafe {
             bindings::device_add_disk(core::ptr::null_mut(), disk, core::ptr::null_mut())
         })?;
-        this.added = true;
+        self.added = true;
+        // The links only show the stack in sysfs, so the disk does without one that fails.
         for &lower in lowers.iter().flatten() {
             // SAFETY: The disk has been added, and `Lower` holds its device exclusively.
-            to_result(unsafe { bindings::bd_link_disk_holder(lower.bdev(), disk) })?;
-            // There is room for them all.
-            let _ = this.linked.push_within_capacity(lower.clone());
+            if unsafe { bindings::bd_link_disk_holder(lower.bdev(), disk) } == 0 {
+                // There is room for them all.
+                let _ = self.linked.push_within_capacity(lower.clone());
+            }
         }
-        Ok(this)
+        Ok(())
     }
 
     /// Makes a handle.
     pub fn handle(&self) -> DiskHandle<T> {
         // SAFETY: By the invariant, the disk is valid.
         unsafe { optiblk_get_disk(self.disk.as_ptr().cast()) };
-        // INVARIANT: `new` has added the disk, and the reference was just taken.
+        // INVARIANT: The reference was just taken.
         DiskHandle {
             disk: self.disk,
+            _tags: self.tags.clone(),
             driver: self.driver.clone(),
         }
     }
@@ -406,7 +424,7 @@ impl<T: Operations> Disk<T> {
 impl<T: Operations> Drop for Disk<T> {
     fn drop(&mut self) {
         self.stop_opens(false);
-        // Only a disk whose setting up has failed half way can be open here.
+        // A disk that was retired is closed already.
         while self.is_open() {
             fsleep(Delta::from_millis(10));
         }
@@ -414,7 +432,7 @@ impl<T: Operations> Drop for Disk<T> {
         // SAFETY: By the invariant, each step undoes one that succeeded. `del_gendisk` freezes the
         // queue for good and detaches it from the tag set, and `put_disk` does the latter for a
         // disk that was never added. The wait covers a `queue_rq` that has ended its request and
-        // not yet returned. Neither the tag set nor the driver is used after this.
+        // not yet returned. Only handles use the tag set and the driver after this.
         unsafe {
             for lower in &self.linked {
                 bindings::bd_unlink_disk_holder(lower.bdev(), disk);

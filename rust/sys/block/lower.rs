@@ -16,6 +16,7 @@ extern "C" {
     static optiblk_open_write: bindings::blk_mode_t;
     fn optiblk_bdev_bytes(bdev: *mut c_void) -> i64;
     fn optiblk_bdev_read_only(bdev: *mut c_void) -> bool;
+    fn optiblk_is_heap(address: *const c_void) -> bool;
     fn optiblk_invalidate_vmap(address: *mut c_void, len: c_int);
 }
 
@@ -219,6 +220,10 @@ impl BioPort {
         (address, len): (*mut u8, usize),
         meanwhile: &mut dyn FnMut(),
     ) -> Result {
+        // SAFETY: It only looks at the address.
+        if len > 0 && !unsafe { optiblk_is_heap(address.cast()) } {
+            return Err(EFAULT);
+        }
         let mut done = 0;
         while done < len {
             // One page less where the memory does not begin with one, so that whole blocks still fit.
@@ -230,7 +235,8 @@ impl BioPort {
             let mut bio = MaybeUninit::<bindings::bio>::uninit();
             let bio = bio.as_mut_ptr();
             // SAFETY: The bio and its table outlive the I/O, which `bio_await` waits for, and so
-            // does `work`. The table has room for every page of the piece, and the caller vouches for the memory.
+            // does `work`. The table has room for every page of the piece, and the caller
+            // vouches for the memory.
             let status = unsafe {
                 let start = address.add(done).cast();
                 bindings::bio_init(bio, self.lower.bdev(), self.table.as_mut_ptr(), vecs, flags);

@@ -6,8 +6,7 @@ use core::{marker::PhantomData, mem::ManuallyDrop, ptr::NonNull};
 use kernel::{bindings, prelude::*};
 
 extern "C" {
-    fn optiblk_bio_next_page(bio: *mut c_void, iter: *const c_void, page: *mut c_void);
-    fn optiblk_bio_advance(bio: *mut c_void, iter: *mut c_void, bytes: c_uint);
+    fn optiblk_bio_step(bio: *mut c_void, iter: *mut c_void, limit: usize, page: *mut c_void);
     fn optiblk_copy_from_bvec(to: *mut u8, from: *mut c_void);
     fn optiblk_copy_to_bvec(to: *mut c_void, from: *const u8);
 }
@@ -144,15 +143,13 @@ impl Cursor<'_> {
         let mut page = bindings::bio_vec::default();
         // SAFETY: By the invariant, `iter` is a position in `bio`, and it has bytes left.
         unsafe {
-            optiblk_bio_next_page(
+            optiblk_bio_step(
                 self.bio.cast(),
-                (&raw const self.iter).cast(),
+                (&raw mut self.iter).cast(),
+                limit,
                 (&raw mut page).cast(),
             )
         };
-        page.bv_len = page.bv_len.min(u32::try_from(limit).unwrap_or(u32::MAX));
-        // SAFETY: As above, and the step stays within the current segment.
-        unsafe { optiblk_bio_advance(self.bio.cast(), (&raw mut self.iter).cast(), page.bv_len) };
         Some(page)
     }
 

@@ -27,6 +27,7 @@ extern "C" {
     ) -> c_int;
 }
 
+const SCSI_CDROM_MAJOR: c_int = 11;
 const TYPE_WORM: u8 = 4;
 const TYPE_ROM: u8 = 5;
 const SENSE_BYTES: usize = 96;
@@ -70,6 +71,11 @@ unsafe impl Send for ScsiPort {}
 impl ScsiPort {
     /// Returns `None` if `lower` is no optical drive.
     pub fn new(lower: Arc<Lower>) -> Result<Option<Self>> {
+        // Other drivers do not keep their disk's parent alive after an unplug.
+        // SAFETY: The device is open, so it has a disk, whose number does not change.
+        if unsafe { (*(*lower.bdev()).bd_disk).major } != SCSI_CDROM_MAJOR {
+            return Ok(None);
+        }
         let bounce = KVVec::zeroed(MAX_BYTES, GFP_KERNEL)?;
         // SAFETY: The device is open. `sr` adds its disk with the SCSI device as parent, and keeps
         // that alive while the disk is open; `to_scsi_device` only follows the check of its type.

@@ -11,6 +11,7 @@ use optiblk_core::{
     },
     error::Error,
     host::Host,
+    units::DiscSector,
 };
 use optiblk_sim::{Damage, Fault};
 use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, TestHost, Volume, MIB};
@@ -180,6 +181,25 @@ fn a_hiccup_of_the_adapter_at_any_command_loses_nothing() {
         model.run(&mut volume, &workload(3, 600, 40)).unwrap();
         reattach(&rig, volume, &model);
     }
+}
+
+#[test]
+fn a_recovered_error_is_a_success_that_has_moved_only_what_it_says() {
+    let mut sense = [0; 18];
+    (sense[0], sense[2], sense[12]) = (0x70, 1, 0x18);
+    let (rig, mut buffer) = (Rig::pressed(&pattern(0, 64, 1), &[]), vec![0; 4096]);
+    let (mut drive, mut reads) = (rig.device(), 0..);
+    drive.medium().unwrap();
+    rig.set_quirk(move |cdb, data, result| match (cdb[0], data) {
+        (READ, Data::In(data)) => {
+            let moved = if reads.next() == Some(0) { 2048 } else { 4096 };
+            data[moved..].fill(0);
+            mmc::outcome(0, 2, &sense).map(|()| moved)
+        }
+        _ => result,
+    });
+    drive.read(DiscSector(8), &mut buffer, false).unwrap();
+    assert!(buffer == pattern(8, 2, 1));
 }
 
 #[test]

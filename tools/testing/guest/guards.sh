@@ -1,0 +1,120 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# What the driver keeps from those without the right to it, and from discs and caches.
+# shellcheck source=tools/testing/guest/lib.sh
+. "${BASH_SOURCE%/*}/lib.sh"
+
+HERE=${BASH_SOURCE%/*}
+
+no_admin() { setpriv --bounding-set -sys_admin "$@"; }
+
+test_every_attribute_of_both_modules_needs_cap_sys_admin() {
+	local folder attributes
+	volume_on dvd+r --size 64M
+	for folder in /sys/kernel/config/opti{blk,null}/*/; do
+		refused 'not permitted' no_admin mkdir "${folder%/*/}/new"
+		mapfile -t attributes < <(find "$folder" -type f -perm -u=w)
+		holds "${#attributes[@]} >= 6"
+		no_admin tee "${attributes[@]}" <<<1 2>errors && fail "all were written"
+		# Those that only show something cannot be opened for writing.
+		equal "$(grep -cE 'not permitted|(device|status|error|address|stats): Permission denied' errors)" "${#attributes[@]}"
+	done
+	is state writable
+}
+
+test_no_ioctl_lets_a_reader_write_or_lose_what_was_written() {
+	local before option
+	volume_on dvd+r --size 64M
+	for option in --verify=on --volatile; do
+		reattach $option
+		noise 1M data
+		store data conv=fsync
+		udevadm settle
+		before=$(drive_stat sectors_written)
+		python3 "$HERE/ioctls.py" "$dev" >accepted
+		grep -x 5326 accepted
+		equal "$(drive_stat sectors_written)" "$before"
+		stored data
+	done
+	udevadm settle
+	no_admin eject --cdrom "$dev"
+	is state empty
+}
+
+# Free memory is full of a word, and so were the buffers of the volume before.
+test_padding_has_nothing_from_memory() {
+	local media
+	python3 -c 'open("secret", "wb").write(b"SECRET.." * (1 << 20))'
+	noise 2k data
+	for media in dvd+r cd-r dvd+rw bd-r-rrm; do
+		next_disc $media --size 128M
+		optiblk format "$drive" >/dev/null
+		dev=$(optiblk attach "$drive" --volatile)
+		store secret
+		optiblk detach "$dev"
+		cat secret{,,,,,,,} >more
+		rm more
+		dev=$(optiblk attach "$drive")
+		store data seek=1
+		optiblk detach "$dev"
+		optiblk null eject "$drive"
+		equal "$(grep -caF SECRET.. disc.img)" 0
+	done
+}
+
+# The new disc differs only where the cache does not sample it.
+test_a_new_cache_serves_nothing_that_its_partition_held() {
+	new_cache
+	player
+	dev=$(optiblk attach "$drive" --cache /dev/vda --bypass never)
+	stored data
+	equal "$(fetched data)" 0
+	optiblk detach "$dev"
+	optiblk cache init /dev/vda --size 64M --force
+	dd if=/dev/urandom of=data bs=2k seek=1001 count=1 conv=notrunc status=none
+	optiblk null load "$drive" data
+	dev=$(optiblk attach "$drive" --cache /dev/vda --bypass never)
+	stored data
+	equal "$(fields ram_hits partition_hits)" "0 0"
+}
+
+# each_allocation_fails COMMAND UNDO: the shell runs COMMAND with its first allocation failing, then its
+# second, and so on, until it needs no more. UNDO follows each success.
+each_allocation_fails() {
+	local nth left=0 refusals=0
+	for ((nth = 1; left == 0; nth++)); do
+		echo $nth >/proc/self/fail-nth
+		status=0
+		eval "$1" 2>/dev/null || status=$?
+		read -r left </proc/self/fail-nth || left=0
+		echo 0 >/proc/self/fail-nth
+		if ((status == 0)); then
+			eval "$2"
+		else
+			refusals=$((refusals + 1))
+		fi
+	done
+	echo "$refusals of $nth failed"
+	holds "$refusals > 10 && $status == 0"
+}
+
+test_each_allocation_of_an_attach_can_fail() {
+	local faults=/sys/kernel/debug/failslab folder=/sys/kernel/config/optiblk/short
+	[[ -d $faults ]] || skip "only the debug kernel can fail allocations"
+	echo 0 | tee $faults/{verbose,ignore-gfp-wait} ${faults%/*}/fail_page_alloc/{verbose,ignore-gfp-wait}
+	udevadm control --stop-exec-queue
+	trap 'udevadm control --start-exec-queue' EXIT
+	new_cache 8M
+	volume_on dvd+r --size 64M
+	noise 64k data
+	store data
+	optiblk detach "$dev"
+	mkdir $folder
+	echo "$drive" >$folder/target
+	echo /dev/vda >$folder/cache
+	echo 1024 >$folder/buffer_kib
+	exec 3>$folder/attached
+	each_allocation_fails 'echo 1 >&3' 'echo 0 >&3'
+	echo 1 >&3
+	stored data
+}
