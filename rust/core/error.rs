@@ -56,6 +56,10 @@ pub enum Error {
         /// What it holds.
         found: u32,
     },
+    /// The volume's tables need more than this many MiB.
+    TooLarge(u32),
+    /// The records take more work than those of any real disc.
+    TooLaborious,
     /// Nothing readable says what was written to these sectors.
     RecordsLost(Span<DiscSector>),
     /// The sector's data, or both copies of its checksum, cannot be read correctly.
@@ -181,6 +185,15 @@ impl fmt::Display for Error {
                     "the record at disc sector {at} has an impossible {field}: {found}"
                 )
             }
+            Self::TooLarge(limit) => write!(
+                f,
+                "the volume's tables need more than the {limit} MiB that this machine can spare; use one \
+                 with more memory"
+            ),
+            Self::TooLaborious => f.write_str(
+                "the disc's records take far more work than is plausible; attach it with --salvage to go \
+                 through them anyway",
+            ),
             Self::RecordsLost(Span { start, end }) => write!(
                 f,
                 "no readable record says what disc sectors {start} to {} hold; clean the disc, or \

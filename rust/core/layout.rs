@@ -43,6 +43,8 @@ pub struct Options {
     pub at: Option<u32>,
     /// The size of the write buffer, within [`BUFFER_SECTORS`].
     pub buffer_sectors: u32,
+    /// The most bytes that the disc's records may make the volume's tables take.
+    pub memory: u64,
 }
 
 impl Default for Options {
@@ -55,6 +57,7 @@ impl Default for Options {
             salvage: false,
             at: None,
             buffer_sectors: 16 * 1024,
+            memory: u64::MAX,
         }
     }
 }

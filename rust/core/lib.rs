@@ -7,6 +7,7 @@
 
 #![no_std]
 
+pub mod attribute;
 pub mod cache;
 pub mod drive;
 pub mod error;
@@ -25,6 +26,7 @@ pub mod superblock;
 pub mod survey;
 pub mod units;
 
+mod budget;
 mod buffer;
 mod codec;
 mod hash;

@@ -6,6 +6,7 @@
 //! and more than once.
 
 use crate::{
+    budget::EXTENT_STEPS,
     host::{Host, NoMemory},
     list::List,
     units::{count, DiscSector, LogicalSector, Span},
@@ -133,6 +134,8 @@ pub(crate) struct Map<H: Host> {
     live: u32,
     /// The memory of all chunks.
     bytes: usize,
+    /// For a [`Budget`](crate::budget::Budget).
+    pub(crate) steps: u64,
 }
 
 impl<H: Host> Default for Map<H> {
@@ -141,6 +144,7 @@ impl<H: Host> Default for Map<H> {
             chunks: None,
             live: 0,
             bytes: 0,
+            steps: 0,
         }
     }
 }
@@ -157,6 +161,7 @@ impl<H: Host> Map<H> {
             chunks: Some(chunks),
             live: 0,
             bytes,
+            steps: 0,
         })
     }
 
@@ -205,6 +210,8 @@ impl<H: Host> Map<H> {
         mut place: Place,
     ) -> Result<(), NoMemory> {
         let chunks = self.chunks.as_deref_mut().unwrap_or_default();
+        // An update that meets only a few extents costs no more than reading its entry.
+        let mut passed = 0u64;
         while let Some(chunk) = chunks
             .get_mut((span.start.0 / CHUNK) as usize)
             .filter(|_| !span.is_empty())
@@ -214,6 +221,7 @@ impl<H: Host> Map<H> {
             let (mut end, mut replaced, mut kept) = (start, 0, 0);
             while end < limit && kept == 0 {
                 let (old, old_end) = chunk.find(end);
+                passed += 1;
                 let len = old_end.min(limit) - end;
                 if old.age() >= place.advance(end - start).age() {
                     kept = len;
@@ -240,6 +248,7 @@ impl<H: Host> Map<H> {
             let done = end - start + kept;
             (span.start, place) = (span.start + done, place.advance(done));
         }
+        self.steps += passed.saturating_sub(4) * EXTENT_STEPS;
         Ok(())
     }
 

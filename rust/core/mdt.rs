@@ -39,6 +39,7 @@ pub use state::State;
 pub use status::{Condition, Recovery, Status};
 
 use crate::{
+    budget::Budget,
     buffer::Buffer,
     drive::{Drive, Fetch, Known, Medium},
     error::{Error, Result},
@@ -157,6 +158,8 @@ impl<H: Host, D: Drive> Scan<H, D> {
             batch,
             packet,
             salvage,
+            budget: Budget::new(options),
+            steps: 0,
             found: self.loaded,
         }
         .load()?;

@@ -3,6 +3,7 @@
 //! The skip list: the runs of a disc that hold nothing to read, or must not be written.
 
 use crate::{
+    budget::EXTENT_STEPS,
     host::{Host, NoMemory},
     list::List,
     units::{DiscSector, Span},
@@ -23,38 +24,50 @@ pub struct Run {
 }
 
 /// Runs in disc order. No two overlap or touch.
-pub struct SkipList<H: Host>(List<H, Run>);
+pub struct SkipList<H: Host> {
+    runs: List<H, Run>,
+    /// For a [`Budget`](crate::budget::Budget).
+    pub(crate) steps: u64,
+}
 
 impl<H: Host> Default for SkipList<H> {
     fn default() -> Self {
-        Self(List::new())
+        Self {
+            runs: List::new(),
+            steps: 0,
+        }
     }
 }
 
 impl<H: Host> SkipList<H> {
     /// The runs.
     pub fn runs(&self) -> &[Run] {
-        &self.0
+        &self.runs
     }
 
     /// The `noted` field of each run.
     pub(crate) fn noted_mut(&mut self) -> impl Iterator<Item = &mut DiscSector> {
-        self.0.iter_mut().map(|run| &mut run.noted)
+        self.runs.iter_mut().map(|run| &mut run.noted)
+    }
+
+    /// The memory that it takes.
+    pub(crate) fn bytes(&self) -> usize {
+        self.runs.bytes()
     }
 
     /// Makes room for `more` runs.
     pub(crate) fn reserve(&mut self, more: usize) -> Result<(), NoMemory> {
-        self.0.reserve(more)
+        self.runs.reserve(more)
     }
 
     /// How many more runs fit without an allocation.
     pub(crate) fn spare(&self) -> usize {
-        self.0.spare()
+        self.runs.spare()
     }
 
     /// The index of the first run that ends after `sector`.
     fn search(&self, sector: DiscSector) -> usize {
-        self.0.partition_point(|run| run.span.end <= sector)
+        self.runs.partition_point(|run| run.span.end <= sector)
     }
 
     /// Adds a run, and joins it with those that it touches.
@@ -66,15 +79,15 @@ impl<H: Host> SkipList<H> {
         if span.is_empty() {
             return Ok(());
         }
-        self.0.reserve(1)?;
-        let first = self.0.partition_point(|run| run.span.end < span.start);
-        let last = self.0.partition_point(|run| run.span.start <= span.end);
-        for run in &self.0[first..last] {
+        self.runs.reserve(1)?;
+        let first = self.runs.partition_point(|run| run.span.end < span.start);
+        let last = self.runs.partition_point(|run| run.span.start <= span.end);
+        for run in &self.runs[first..last] {
             span = Span::new(span.start.min(run.span.start), span.end.max(run.span.end));
             noted = noted.max(run.noted);
         }
         let mut before = self.skipped_before(span.start);
-        self.0.splice(
+        self.runs.splice(
             first..last,
             &[Run {
                 span,
@@ -82,7 +95,8 @@ impl<H: Host> SkipList<H> {
                 noted,
             }],
         )?;
-        for run in &mut self.0[first..] {
+        self.steps += 2 * (self.runs.len() - first) as u64;
+        for run in &mut self.runs[first..] {
             run.before = before;
             before += run.span.len();
         }
@@ -92,9 +106,11 @@ impl<H: Host> SkipList<H> {
     /// Adds all runs of `other`, in time linear in both lists.
     pub(crate) fn absorb(&mut self, other: &Self) -> Result<(), NoMemory> {
         let mut joined = Self::default();
-        joined.0.reserve(self.0.len() + other.0.len() + 1)?;
-        let mut theirs = other.0.iter().peekable();
-        for ours in self.0.iter() {
+        joined
+            .runs
+            .reserve(self.runs.len() + other.runs.len() + 1)?;
+        let mut theirs = other.runs.iter().peekable();
+        for ours in self.runs.iter() {
             while let Some(run) = theirs.next_if(|run| run.span.start < ours.span.start) {
                 joined.insert(run.span, run.noted)?;
             }
@@ -103,13 +119,14 @@ impl<H: Host> SkipList<H> {
         for run in theirs {
             joined.insert(run.span, run.noted)?;
         }
+        joined.steps = self.steps + other.steps + EXTENT_STEPS * joined.runs.len() as u64;
         *self = joined;
         Ok(())
     }
 
     /// The number of skipped sectors before `sector`.
     pub fn skipped_before(&self, sector: DiscSector) -> u32 {
-        let earlier = &self.0[..self.0.partition_point(|run| run.span.start < sector)];
+        let earlier = &self.runs[..self.runs.partition_point(|run| run.span.start < sector)];
         earlier.last().map_or(0, |run| {
             run.before + (run.span.end.min(sector) - run.span.start)
         })
@@ -123,7 +140,7 @@ impl<H: Host> SkipList<H> {
     /// The first sector from `sector` on that is not skipped.
     pub fn next_usable(&self, sector: DiscSector) -> DiscSector {
         let run = self
-            .0
+            .runs
             .get(self.search(sector))
             .filter(|run| run.span.start <= sector);
         run.map_or(sector, |run| run.span.end)
@@ -132,7 +149,7 @@ impl<H: Host> SkipList<H> {
     /// Moves `end` back over a run that lies just before it.
     pub fn usable_end(&self, end: DiscSector) -> DiscSector {
         let run = self
-            .0
+            .runs
             .get(self.search(end.back(1)))
             .filter(|run| run.span.start < end);
         run.map_or(end, |run| run.span.start)
@@ -143,7 +160,7 @@ impl<H: Host> SkipList<H> {
         let mut rest = span;
         core::iter::from_fn(move || {
             let start = self.next_usable(rest.start);
-            let next_run = self.0.get(self.search(start));
+            let next_run = self.runs.get(self.search(start));
             let piece = Span::new(
                 start,
                 next_run.map_or(rest.end, |run| run.span.start.min(rest.end)),

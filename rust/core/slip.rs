@@ -33,6 +33,7 @@ pub use status::{Condition, Recovery, Status};
 pub use tables::Spared;
 
 use crate::{
+    budget::Budget,
     buffer::Buffer,
     drive::{Access, Drive, Fetch, Known, Medium},
     error::{Error, Result},
@@ -117,6 +118,7 @@ impl<H: Host, D: Drive> Scan<H, D> {
             book,
             recovery,
             salvage,
+            budget: Budget::new(options),
             writes,
         })
         .load()?

@@ -12,7 +12,7 @@ use crate::{
     host::Host,
     notice,
     record::{Kind, Owner},
-    units::{DiscSector, Id, MAX_SECTORS},
+    units::{DiscSector, Id, MAX_DISC_SECTORS, MAX_SECTORS},
 };
 
 /// Sectors in the head: the notice volume, the superblocks and the anchors.
@@ -172,7 +172,13 @@ impl Superblock {
             "log start",
             start.0,
         )?;
-        let end_fits = start < end && end.0 <= MAX_SECTORS && end.is_multiple(unit);
+        // A disc that is being appended to does not tell its size, which could have been checked instead.
+        let limit = if method == Method::Log && flags & ANCHORED == 0 {
+            MAX_DISC_SECTORS
+        } else {
+            MAX_SECTORS
+        };
+        let end_fits = start < end && end.0 <= limit && end.is_multiple(unit);
         check(end_fits, at, "log end", end.0)?;
         check((1..=end.0).contains(&sectors), at, "volume size", sectors)?;
         let (owner, anchored) = (Owner { id, key }, flags & ANCHORED != 0);

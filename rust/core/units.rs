@@ -19,6 +19,9 @@ pub const SECTOR_BYTES: usize = 2048;
 /// The most sectors that a disc or a volume may have: 2 TiB.
 pub const MAX_SECTORS: u32 = 1 << 30;
 
+/// The most of a disc that is used, and of a disk by any layout but `log`: 128 GiB. A BD-R XL has 119.
+pub(crate) const MAX_DISC_SECTORS: u32 = 1 << 26;
+
 /// The bytes in `sectors` sectors, which also is the offset of that sector in a buffer.
 #[inline]
 pub const fn bytes(sectors: u32) -> usize {

@@ -23,11 +23,15 @@ use optiblk_core::{
 };
 use optiblk_sys::{
     block::{Disk, DiskConfig, DiskNumber, PowerWatch},
+    system,
     worker::Worker,
 };
 
 /// A discard walks the map under its lock, which bounds its length.
 const MAX_ZERO_BYTES: u32 = 1 << 30;
+
+/// A volume's tables may take this fraction of the machine's memory.
+const MEMORY_SHARE: u64 = 2;
 
 /// Warming reads this many sectors between two of the worker's rounds, and lets this many blocks
 /// wait for the partition.
@@ -74,6 +78,7 @@ impl Attachment {
         let target = choices.target.as_ref().ok_or(Refusal::NoTarget)?;
         let hold = Hold::new(targets, target, write, past)?;
         options.write_protected = write && !hold.lower.is_writable();
+        options.memory = system::memory() / MEMORY_SHARE;
         let number = DiskNumber::new()?;
         let cache = match choices.cache.as_ref().map(|path| Claim::new(caches, path)) {
             // The disc does not need a cache that has broken.

@@ -4,12 +4,14 @@
 
 use core::fmt;
 use kernel::prelude::*;
-use optiblk_core::{cache::CacheError, drive::DriveError, error::Error as Fault};
+use optiblk_core::{
+    attribute::Expected, cache::CacheError, drive::DriveError, error::Error as Fault,
+};
 
 /// The errno for an error of the core.
 pub(crate) fn errno(fault: Fault) -> Error {
     match fault {
-        Fault::NoMemory => ENOMEM,
+        Fault::NoMemory | Fault::TooLarge(_) => ENOMEM,
         Fault::Interrupted => EINTR,
         Fault::Full | Fault::VolatileFull => ENOSPC,
         Fault::Drive(DriveError::NoDisc) => ENOMEDIUM,
@@ -17,6 +19,7 @@ pub(crate) fn errno(fault: Fault) -> Error {
         Fault::NewerVersion(_) | Fault::NewerFeature(..) => EOPNOTSUPP,
         Fault::Truncated { .. }
         | Fault::Invalid { .. }
+        | Fault::TooLaborious
         | Fault::SuperblockLost
         | Fault::RecordsLost(_)
         | Fault::TableLost(_) => EUCLEAN,
@@ -63,6 +66,12 @@ pub(crate) enum Refusal {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         Self::Kernel(error)
+    }
+}
+
+impl From<Expected> for Refusal {
+    fn from(Expected(form): Expected) -> Self {
+        Self::Expected(form)
     }
 }
 

@@ -11,6 +11,10 @@ use kernel::{
     str::{kstrtobool_bytes, Formatter},
     sync::Mutex,
 };
+use optiblk_sim::{
+    attribute::{self, Harm},
+    Error::Syntax,
+};
 use optiblk_sys::{
     configfs::{print, Page},
     process::require_admin,
@@ -88,14 +92,6 @@ impl Folder {
     }
 }
 
-/// Splits a line into its first word and the rest. What is not UTF-8 counts as empty.
-fn words(page: &[u8]) -> (&str, &str) {
-    let line = core::str::from_utf8(page).unwrap_or("").trim();
-    let (first, rest) = line.split_once(' ').unwrap_or((line, ""));
-
-    (first, rest.trim_start())
-}
-
 /// `address`
 #[vtable]
 impl AttributeOperations<0> for Folder {
@@ -129,7 +125,7 @@ impl AttributeOperations<1> for Folder {
         path.extend_from_slice(line, GFP_KERNEL)?;
         path.push(0, GFP_KERNEL)?;
         this.change(|drive| {
-            let path = CStr::from_bytes_with_nul(&path).map_err(|_| Refusal::Syntax("a path"))?;
+            let path = CStr::from_bytes_with_nul(&path).map_err(|_| Syntax("a path"))?;
             let image = Image::open(path)?;
 
             drive.with(|state| {
@@ -154,7 +150,7 @@ impl AttributeOperations<2> for Folder {
     fn store(this: &Folder, page: &[u8]) -> Result {
         this.change(|drive| {
             if kstrtobool_bytes(page) != Ok(true) {
-                return Err(Refusal::Syntax("1"));
+                return Err(Syntax("1").into());
             }
             drive.with(|state| state.simulator.eject());
             Ok(())
@@ -175,7 +171,7 @@ impl AttributeOperations<3> for Folder {
 
     fn store(this: &Folder, page: &[u8]) -> Result {
         this.change(|drive| {
-            let timing = core::str::from_utf8(page).unwrap_or("").trim().parse()?;
+            let timing = attribute::value(page)?;
 
             drive.with(|state| state.timing = timing);
             Ok(())
@@ -193,15 +189,8 @@ impl AttributeOperations<4> for Folder {
     }
 
     fn store(this: &Folder, page: &[u8]) -> Result {
-        const FORM: Refusal = Refusal::Syntax("a fault and, optionally, a number of commands");
-
         this.change(|drive| {
-            let (fault, after) = words(page);
-            let fault = fault.parse()?;
-            let after = match after {
-                "" => 0,
-                after => after.parse().map_err(|_| FORM)?,
-            };
+            let (fault, after) = attribute::fault(page)?;
 
             drive.with(|state| state.simulator.inject(fault, after));
             Ok(())
@@ -219,22 +208,13 @@ impl AttributeOperations<5> for Folder {
     }
 
     fn store(this: &Folder, page: &[u8]) -> Result {
-        const FORM: Refusal =
-            Refusal::Syntax("a kind of damage and sectors as A or A-B, or scratch and micrometres");
-
         this.change(|drive| {
-            let (kind, place) = words(page);
-            let damage = (kind != "scratch").then(|| kind.parse()).transpose()?;
-            let range = place.split_once('-').filter(|_| damage.is_some());
-            let (first, last) = range.unwrap_or((place, place));
-            let (Ok(first), Ok(last)) = (first.parse(), last.parse()) else {
-                return Err(FORM);
-            };
+            let harm = attribute::harm(page)?;
 
             drive.with(|state| {
-                let outcome = match damage {
-                    Some(damage) => state.simulator.damage(first..=last, damage),
-                    None => state.simulator.scratch(first).map(drop),
+                let outcome = match harm {
+                    Harm::Sectors(sectors, damage) => state.simulator.damage(sectors, damage),
+                    Harm::Scratch(micrometres) => state.simulator.scratch(micrometres).map(drop),
                 };
                 let image = state.simulator.store_mut();
 
@@ -293,7 +273,7 @@ impl AttributeOperations<8> for Folder {
 
     fn store(this: &Folder, page: &[u8]) -> Result {
         this.change(|drive| {
-            let quirks = core::str::from_utf8(page).unwrap_or("?").parse()?;
+            let quirks = attribute::value(page)?;
 
             drive.with(|state| state.simulator.set_quirks(quirks));
             Ok(())

@@ -2,9 +2,9 @@
 
 //! The simulator as the device on a SCSI host.
 
-use crate::{image::Image, timing::Timing};
-use kernel::{new_mutex, prelude::*, sync::Mutex};
-use optiblk_sim::{self as sim, Config, Transfer};
+use crate::image::Image;
+use kernel::{new_mutex, prelude::*, sync::Mutex, time::Delta};
+use optiblk_sim::{self as sim, attribute::Pace, Config, Transfer};
 use optiblk_sys::{
     process::IoPath,
     scsi_host::{Answer, Data, Status, Target},
@@ -21,7 +21,7 @@ impl AsMut<[u8]> for Memory {
 
 pub(crate) struct State {
     pub(crate) simulator: sim::Drive<Image, Memory>,
-    pub(crate) timing: Timing,
+    pub(crate) timing: Pace,
 }
 
 #[pin_data]
@@ -40,7 +40,7 @@ impl Drive {
 
                 new_mutex!(State {
                     simulator: sim::Drive::new(config, Memory(memory)),
-                    timing: Timing::OFF,
+                    timing: Pace::OFF,
                 })
             },
         })
@@ -71,7 +71,14 @@ impl Target for Drive {
                 sim::Status::Hung => return None,
             },
             transferred: reply.transferred,
-            delay: state.timing.delay(reply.time),
+            delay: Delta::from_nanos(
+                state
+                    .timing
+                    .delay(reply.time)
+                    .0
+                    .try_into()
+                    .unwrap_or(i64::MAX),
+            ),
         })
     }
 

@@ -9,7 +9,6 @@ mod control;
 mod drive;
 mod image;
 mod refusal;
-mod timing;
 
 use kernel::{configfs::Subsystem, prelude::*};
 

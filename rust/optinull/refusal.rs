@@ -9,8 +9,6 @@ use optiblk_sim as sim;
 #[derive(Clone, Copy)]
 pub(crate) enum Refusal {
     NotAdmin,
-    /// The text is not of the form described here.
-    Syntax(&'static str),
     NotRegular,
     Open(Error),
     ReadOnly(Error),
@@ -25,7 +23,7 @@ impl Refusal {
             Self::Open(error) | Self::ReadOnly(error) | Self::File(error) => error,
             Self::Simulator(sim::Error::Store) => EIO,
             Self::Simulator(sim::Error::NoDisc) => ENXIO,
-            Self::Syntax(_) | Self::NotRegular | Self::Simulator(_) => EINVAL,
+            Self::NotRegular | Self::Simulator(_) => EINVAL,
         }
     }
 }
@@ -40,7 +38,6 @@ impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NotAdmin => f.write_str("controlling a drive needs CAP_SYS_ADMIN"),
-            Self::Syntax(form) => write!(f, "expected {form}"),
             Self::NotRegular => f.write_str("the image is not a regular file"),
             Self::Open(error) => write!(f, "the image cannot be opened ({error:?})"),
             Self::ReadOnly(error) => write!(

@@ -10,6 +10,8 @@ use core::fmt;
 pub enum Error {
     /// The store failed.
     Store,
+    /// A text that is not of the form described here.
+    Syntax(&'static str),
     /// A name that is no medium's.
     UnknownMedia,
     /// No quirk has this name.
@@ -86,6 +88,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Error::Store => f.write_str("the image file cannot be read or written"),
+            Error::Syntax(form) => write!(f, "expected {form}"),
             Error::UnknownMedia => {
                 choices(f, "unknown medium", Media::ALL.into_iter().map(Media::name))
             }

@@ -11,6 +11,7 @@
 
 #![no_std]
 
+pub mod attribute;
 mod config;
 mod deck;
 mod drive;

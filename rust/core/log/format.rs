@@ -12,7 +12,7 @@ use crate::{
     layout::{Layout, Options, BUFFER_SECTORS, MAX_REQUEST},
     notice,
     superblock::{Method, Superblock, COPIES, HEAD_SECTORS},
-    units::{bytes, sectors_in, DiscSector, SECTOR_BYTES},
+    units::{bytes, sectors_in, DiscSector, MAX_DISC_SECTORS, SECTOR_BYTES},
 };
 use core::cell::RefCell;
 
@@ -22,9 +22,18 @@ const MIN_LOG: u32 = 1024;
 /// Sessions that are tried for a head whose notice volume and two superblocks read back.
 const HEAD_TRIES: u32 = 3;
 
+/// The end of what a log can use.
+fn end_of(medium: &Medium) -> DiscSector {
+    let end = medium.capacity.floor(medium.unit);
+    match medium.access {
+        Access::Sequential => end.min(DiscSector(MAX_DISC_SECTORS)),
+        _ => end,
+    }
+}
+
 /// Fails unless there is room for the log and so many `heads` from `next` on.
 fn check_room(medium: &Medium, next: DiscSector, heads: u32, files: u32) -> Result {
-    let end = medium.capacity.floor(medium.unit);
+    let end = end_of(medium);
     let log = MIN_LOG.max(held_back(end, medium.unit) + 2 * MAX_REQUEST);
     let (wanted, found) = (heads * (HEAD_SECTORS + files) + log, end - next);
     (found >= wanted)
@@ -39,10 +48,7 @@ pub(crate) fn format<H: Host>(
 ) -> Result<Superblock> {
     let sequential = medium.access == Access::Sequential;
     let files = plan.extras.sectors()?.next_multiple_of(medium.unit);
-    let (end, heads) = (
-        medium.capacity.floor(medium.unit),
-        1 + u32::from(sequential),
-    );
+    let (end, heads) = (end_of(medium), 1 + u32::from(sequential));
     let recording = plan
         .keep
         .then(|| Recording::<H>::find(drive, medium))

@@ -18,6 +18,7 @@ use super::{
     Recovery,
 };
 use crate::{
+    budget::Budget,
     drive::Drive,
     error::{check, check_interrupt, Error, Result},
     history::{Named, Point},
@@ -63,6 +64,7 @@ struct Walk<'a, H: Host, D> {
     chain: List<H, Link>,
     findings: Findings,
     salvage: bool,
+    budget: Budget,
     /// The end of the newest summary.
     end: DiscSector,
     /// The walk goes from the first of these back to the second.
@@ -98,6 +100,20 @@ fn learn<H: Host>(points: &mut Points<H>, named: &Named) -> Result {
     Ok(())
 }
 
+/// Fails if the tables have cost too much. They include the skip runs of the record at hand.
+fn afford<H: Host>(
+    budget: Budget,
+    map: &Map<H>,
+    points: &Points<H>,
+    skips: [&SkipList<H>; 2],
+) -> Result {
+    let steps = map.steps + skips[0].steps + skips[1].steps;
+    budget.check::<H>(
+        steps,
+        map.bytes() + points.bytes_with(0) + skips[0].bytes() + skips[1].bytes(),
+    )
+}
+
 /// Loads the log.
 #[inline(never)]
 pub(super) fn load<H: Host, D: Drive>(
@@ -118,6 +134,7 @@ pub(super) fn load<H: Host, D: Drive>(
         chain,
         findings,
         salvage: options.salvage,
+        budget: Budget::new(options),
         end,
         top: end,
         checkpoint: DiscSector(0),
@@ -144,6 +161,8 @@ pub(super) fn load<H: Host, D: Drive>(
     walk.findings.sealed = footer.flags & SEALED != 0;
     walk.findings.recovery.unclean = footer.flags & CLOSED == 0;
     (walk.findings.point, walk.findings.written) = (footer.points[0], footer.written);
+    let newest = footer.points[0].number.max(footer.points[1].number);
+    walk.budget.check::<H>(0, walk.points.bytes_with(newest))?;
     walk.points.learn(&tip.point(0))?;
     walk.apply(&tip)?;
     walk.follow(footer.link, &mut scratch)?;
@@ -168,6 +187,15 @@ pub(super) fn load<H: Host, D: Drive>(
 }
 
 impl<H: Host, D: Drive> Walk<'_, H, D> {
+    fn afford(&self) -> Result {
+        afford(
+            self.budget,
+            &self.map,
+            &self.points,
+            [&self.disc.skips, &SkipList::default()],
+        )
+    }
+
     /// Like [`Disc::summary_at`], but an unreadable unit gets another chance on a proven drive.
     fn probe(&mut self, end: DiscSector, expected: bool, into: &mut Summary<H>) -> Result<Found> {
         check_interrupt::<H>()?;
@@ -315,6 +343,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
                 }
                 _ => {}
             }
+            self.afford()?;
         }
         for index in 0..2 {
             learn(&mut self.points, &summary.point(index))?;
@@ -419,6 +448,12 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
                 )?;
                 missing -= u32::from(!core::mem::replace(&mut seen[sector.index as usize], true));
                 sector.entries(&superblock, |listed| {
+                    afford(
+                        self.budget,
+                        &self.map,
+                        &self.points,
+                        [&self.disc.skips, &runs],
+                    )?;
                     let entry = match listed {
                         Listed::Entry(entry) => *entry,
                         Listed::Point(named) => return learn(&mut self.points, named),

@@ -69,6 +69,11 @@ impl<H: Host> Points<H> {
         count(self.rows.len())
     }
 
+    /// The memory that it takes once it has the point with this `number`.
+    pub(super) fn bytes_with(&self, number: u32) -> usize {
+        (number as usize * size_of::<Row>()).max(self.rows.bytes()) + self.notes.bytes()
+    }
+
     /// Adds a point. A commit that has ended more than once counts where it did so last.
     pub(super) fn learn(
         &mut self,

@@ -5,7 +5,7 @@
 use super::{
     disc::Disc,
     entry::Entry,
-    geometry::{encode_info, info_packets, Geometry, MAX_SECTORS},
+    geometry::{encode_info, info_packets, Geometry},
     Mdt, Scan, State,
 };
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
     mask::Mask,
     notice::{self, Extras},
     superblock::{Method, Superblock, COPIES, HEAD_SECTORS},
-    units::{bytes, sectors_in, DiscSector, Divide, LogicalSector, Span},
+    units::{bytes, sectors_in, DiscSector, Divide, LogicalSector, Span, MAX_DISC_SECTORS},
 };
 use core::cell::RefCell;
 
@@ -42,7 +42,7 @@ fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<(Superblock, Geo
     let (unit, files) = (medium.unit, plan.extras.sectors()?);
     let end = medium
         .capacity
-        .min(DiscSector(MAX_SECTORS))
+        .min(DiscSector(MAX_DISC_SECTORS))
         .floor(unit)
         .back(TAIL);
     let room = plan

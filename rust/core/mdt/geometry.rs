@@ -14,11 +14,8 @@ use crate::{
     host::Host,
     record::Kind,
     superblock::{Superblock, PLACES_BYTES, REQUIRED_FLAGS},
-    units::{count, DiscSector, Divide, LogicalSector, Span, SECTOR_BYTES},
+    units::{count, DiscSector, Divide, LogicalSector, Span, MAX_DISC_SECTORS, SECTOR_BYTES},
 };
-
-/// The most of a medium that is used, in sectors: 128 GiB. The checksums of all of it are in memory.
-pub(super) const MAX_SECTORS: u32 = 1 << 26;
 
 /// Packets by which the room for a defect table exceeds the table, to rotate in and to slip into.
 pub(super) const SLACK: u32 = 8;
@@ -149,7 +146,7 @@ impl Geometry {
             data: Span::at(fields.disc(), sectors),
             spares: Span::at(fields.disc(), fields.u32()),
         };
-        check(end.0 <= MAX_SECTORS, at, "end of an mdt volume", end.0)?;
+        check(end.0 <= MAX_DISC_SECTORS, at, "end of an mdt volume", end.0)?;
         check(
             TABLE_PACKETS.contains(&this.table_packets),
             at,

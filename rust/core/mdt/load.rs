@@ -6,11 +6,13 @@ use super::{
     batch::Batch,
     collection::{Collection, Group, Kept},
     disc::Disc,
+    entry::Entry,
     geometry::SLACK,
     page::{each_page, pages_in_sheet, Page},
     Recovery, State,
 };
 use crate::{
+    budget::Budget,
     codec::Decoder,
     drive::Drive,
     error::{check_interrupt, Error, Result},
@@ -45,6 +47,9 @@ pub(super) struct Loader<'a, H: Host, D, L> {
     pub(super) batch: &'a mut Batch<H>,
     pub(super) packet: &'a mut [u8],
     pub(super) salvage: bool,
+    pub(super) budget: Budget,
+    /// The steps that have gone to entries for ranges.
+    pub(super) steps: u64,
     pub(super) found: Loaded,
 }
 
@@ -83,9 +88,13 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
         ));
         self.state.with(|state| {
             group.entries(|entry, at| {
-                // One entry can cover the whole disc.
-                check_interrupt::<H>()?;
                 state.tables.check(entry, at)?;
+                if let Entry::Available(span) | Entry::Unusable(span) | Entry::Zeroed(span) = entry
+                {
+                    self.steps += u64::from(span.len() / 2);
+                }
+                self.budget
+                    .check::<H>(self.steps + state.tables.sorting_steps(), 0)?;
                 state.tables.apply(entry)
             })
         })

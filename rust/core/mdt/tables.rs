@@ -26,12 +26,12 @@ const RESERVE: u32 = 2;
 /// The most spare packets whose sectors one batch moves.
 const MAX_VACATING: u32 = 64;
 
-/// Values by home, in order.
-pub(super) struct Map<H: Host, V: Send + 'static>(List<H, (DiscSector, V)>);
+/// Values by home, in order, and how many have been shifted to keep them so.
+pub(super) struct Map<H: Host, V: Send + 'static>(List<H, (DiscSector, V)>, u64);
 
 impl<H: Host, V: Copy + Default + Send> Map<H, V> {
     fn new(capacity: u32) -> Result<Self> {
-        Ok(Self(List::with_capacity(capacity as usize)?))
+        Ok(Self(List::with_capacity(capacity as usize)?, 0))
     }
 
     pub(super) fn all(&self) -> &[(DiscSector, V)] {
@@ -61,6 +61,9 @@ impl<H: Host, V: Copy + Default + Send> Map<H, V> {
     fn set(&mut self, home: DiscSector, value: Option<V>) -> Result<Option<V>> {
         let (old, range) = (self.get(home), self.range(Span::at(home, 1)));
         let new = value.map(|value| (home, value));
+        if old.is_some() != new.is_some() {
+            self.1 += (self.0.len() - range.end) as u64;
+        }
         self.0
             .splice(range, new.as_slice())
             .map_err(|_| Error::TableFull)?;
@@ -404,6 +407,11 @@ impl<H: Host> Tables<H> {
             }
         }
         Ok(())
+    }
+
+    /// The steps of a [`Budget`](crate::budget::Budget) that have gone to keeping its lists in order.
+    pub(super) fn sorting_steps(&self) -> u64 {
+        (self.replaced.1 + self.moved.1 + self.marked.1) / 4
     }
 
     /// Ends loading. Fails if a spare that is in use is free as well, or is used twice.

@@ -2,7 +2,7 @@
 
 //! Formatting: the bands' sizes, the map's first page, and the head.
 
-use super::{disc::Look, geometry::MAX_SECTORS, Geometry, Overwrite, Rules, Scan, Slip};
+use super::{disc::Look, Geometry, Overwrite, Rules, Scan, Slip};
 use crate::{
     drive::{Access, Drive, Medium},
     error::{Error, Result},
@@ -11,7 +11,7 @@ use crate::{
     layout::{Options, BUFFER_SECTORS, MAX_REQUEST},
     notice,
     superblock::{Method, Superblock, COPIES, HEAD_SECTORS, MAX_UNIT},
-    units::{bytes, sectors_in, DiscSector, Divide, Span},
+    units::{bytes, sectors_in, DiscSector, Divide, Span, MAX_DISC_SECTORS},
 };
 use core::cell::RefCell;
 
@@ -90,7 +90,7 @@ fn area(
     let sectors = chosen.map_or(Share::Permille(share).of(whole).max(least), |chosen| {
         chosen.of(whole)
     });
-    let sectors = sectors.min(MAX_SECTORS).next_multiple_of(MAX_UNIT);
+    let sectors = sectors.min(MAX_DISC_SECTORS).next_multiple_of(MAX_UNIT);
     (sectors >= least)
         .then_some(sectors)
         .ok_or(Error::BadPlan(why))
@@ -103,7 +103,10 @@ fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<Superblock> {
     );
     let (start, end) = (
         DiscSector(HEAD_SECTORS + notice),
-        medium.capacity.min(DiscSector(MAX_SECTORS)).floor(MAX_UNIT),
+        medium
+            .capacity
+            .min(DiscSector(MAX_DISC_SECTORS))
+            .floor(MAX_UNIT),
     );
     let (spare_share, map_share) = match plan.slip.overwrite {
         Some(Overwrite::Relocate) => (250, 50),

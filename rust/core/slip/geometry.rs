@@ -7,11 +7,8 @@ use crate::{
     codec::{Decoder, Encoder},
     error::{check, Error, Result},
     superblock::{Superblock, MAX_UNIT, PLACES_BYTES, REQUIRED_FLAGS},
-    units::{DiscSector, Divide, LogicalSector, Span},
+    units::{DiscSector, Divide, LogicalSector, Span, MAX_DISC_SECTORS},
 };
-
-/// The most of a medium that is used, in sectors: 128 GiB. The checksums of all of it are in memory.
-pub(super) const MAX_SECTORS: u32 = 1 << 26;
 
 /// The highest limit on slips in a row.
 pub(super) const MAX_ROW: u32 = 64;
@@ -50,7 +47,7 @@ pub struct Rules {
 impl Rules {
     /// What is wrong with them, if anything.
     pub(super) fn fault(&self) -> Option<&'static str> {
-        if self.band > MAX_SECTORS.wholes(self.block) {
+        if self.band > MAX_DISC_SECTORS.wholes(self.block) {
             Some("a band takes at most 128 GiB")
         } else if self.realignment > self.band / 2 || self.band == 0 {
             Some("the realignment zone takes at most half of a band")
@@ -145,7 +142,7 @@ impl Geometry {
             "band size or limit",
             rules.band,
         )?;
-        check(end.0 <= MAX_SECTORS, at, "end", end.0)?;
+        check(end.0 <= MAX_DISC_SECTORS, at, "end", end.0)?;
         let bands = Span::at(start, rules.extent(sectors));
         check(
             bands.end <= spares && spares.is_multiple(MAX_UNIT),

@@ -12,6 +12,7 @@ use super::{
     Recovery,
 };
 use crate::{
+    budget::Budget,
     drive::Drive,
     error::{check_interrupt, Result},
     host::Host,
@@ -30,6 +31,7 @@ pub(super) struct Loader<'a, H: Host, D> {
     pub(super) book: &'a mut Book<H>,
     pub(super) recovery: &'a mut Recovery,
     pub(super) salvage: bool,
+    pub(super) budget: Budget,
     /// Whether the volume is to be written.
     pub(super) writes: bool,
 }
@@ -48,10 +50,10 @@ impl<H: Host, D: Drive> Loader<'_, H, D> {
             if !self.disc.read_group(group, &mut self.book.entries)? {
                 self.lose()?;
             }
-            self.book
-                .entries
-                .iter()
-                .try_for_each(|entry| self.tables.apply(entry))?;
+            for entry in self.book.entries.iter() {
+                self.tables.apply(entry)?;
+                self.tables.afford(self.budget)?;
+            }
         }
         let damaged = self.damage_behind(tip.group.pages.end)?;
         self.disc.newest = Some((tip.group.pages.end.back(self.disc.block()), tip.time));

@@ -20,17 +20,29 @@ pub(super) struct Run {
 }
 
 /// Runs in disc order. No two overlap.
-pub(super) struct Runs<H: Host>(H::Array<List<H, Run>>);
+pub(super) struct Runs<H: Host> {
+    chunks: H::Array<List<H, Run>>,
+    bytes: usize,
+}
 
 impl<H: Host> Runs<H> {
     pub(super) fn new(end: DiscSector) -> Result<Self, NoMemory> {
-        H::array(end.0.div_ceil(CHUNK) as usize, List::new).map(Self)
+        let chunks = H::array(end.0.div_ceil(CHUNK) as usize, List::new)?;
+        Ok(Self {
+            bytes: size_of_val(&*chunks),
+            chunks,
+        })
+    }
+
+    /// The memory that they take.
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// The first run that has sectors in `span`.
     pub(super) fn first(&self, span: Span<DiscSector>) -> Option<Run> {
         for part in span.split(CHUNK) {
-            let runs = self.0.get((part.start.0 / CHUNK) as usize)?;
+            let runs = self.chunks.get((part.start.0 / CHUNK) as usize)?;
             if let Some(run) = runs.get(runs.partition_point(|run| run.span.end <= span.start)) {
                 return (run.span.start < span.end).then_some(*run);
             }
@@ -64,11 +76,13 @@ impl<H: Host> Runs<H> {
         if let Some(other) = self.first(run.span) {
             return Ok(other == run);
         }
-        let Some(runs) = self.0.get_mut((run.span.start.0 / CHUNK) as usize) else {
+        let Some(runs) = self.chunks.get_mut((run.span.start.0 / CHUNK) as usize) else {
             return Ok(false);
         };
         let index = runs.partition_point(|other| other.span.end <= run.span.start);
+        let before = runs.bytes();
         runs.reserve(1)?;
+        self.bytes += runs.bytes() - before;
         runs.splice(index..index, &[run]).map(|()| true)
     }
 }

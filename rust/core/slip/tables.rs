@@ -9,7 +9,8 @@ use super::{
     Geometry,
 };
 use crate::{
-    error::{check, check_interrupt, Result},
+    budget::{Budget, EXTENT_STEPS},
+    error::{check, Result},
     host::Host,
     layout::MAX_REQUEST,
     map::{Map, Place},
@@ -96,7 +97,7 @@ impl<H: Host> Tables<H> {
             }
             Entry::Zeroed(mut rest, at) => {
                 while !rest.is_empty() {
-                    check_interrupt::<H>()?;
+                    self.map.steps += EXTENT_STEPS;
                     let (place, len) = self.map.find(rest);
                     if matches!(place, Place::Data(_)) {
                         self.map
@@ -130,6 +131,12 @@ impl<H: Host> Tables<H> {
             }
         }
         Ok(())
+    }
+
+    /// Fails if they have cost too much.
+    pub(super) fn afford(&self, budget: Budget) -> Result {
+        let bytes = self.map.bytes() + self.runs.bytes() + self.flaws.bytes();
+        budget.check::<H>(self.map.steps + self.flaws.steps, bytes)
     }
 
     pub(super) fn place(&self, sector: LogicalSector) -> Place {

@@ -9,16 +9,11 @@ use kernel::{
     prelude::*,
     str::{kstrtobool_bytes, CString},
 };
-use optiblk_core::{
-    cache::{Settings, When},
-    error::Error as Fault,
-    layout::BUFFER_SECTORS,
-    superblock::Label,
-    units::{DiscSector, Id, LogicalSector, Span, MAX_SECTORS},
+use optiblk_core::attribute::{
+    self, buffer_sectors, disc, fetch_size, name, number, point, sectors, step, when,
+    KIB_PER_SECTOR,
 };
 use optiblk_sys::configfs::{print, Page};
-
-const KIB_PER_SECTOR: u32 = 2;
 
 /// The points that `history` shows at once. With the longest numbers and names, they fill a page.
 const POINTS_IN_PAGE: usize = 30;
@@ -27,92 +22,9 @@ fn boolean(page: &[u8]) -> Result<bool, Refusal> {
     kstrtobool_bytes(page).map_err(|_| Refusal::Expected("0 or 1"))
 }
 
-fn text(page: &[u8]) -> &str {
-    core::str::from_utf8(page).map_or("\0", str::trim)
-}
-
-fn number(page: &[u8]) -> Result<u32, Refusal> {
-    text(page)
-        .parse()
-        .map_err(|_| Refusal::Expected("a whole number"))
-}
-
-/// An empty line means none.
 fn path(page: &[u8]) -> Result<Option<CString>, Refusal> {
-    match text(page) {
-        "" => Ok(None),
-        path if path.contains('\0') => Err(Refusal::Expected("the path of a block device")),
-        path => Ok(Some(CString::try_from_fmt(format_args!("{path}"))?)),
-    }
-}
-
-fn buffer_sectors(page: &[u8]) -> Result<u32, Refusal> {
-    let sectors = number(page).ok().map(|kib| kib / KIB_PER_SECTOR);
-    Ok(sectors
-        .filter(|sectors| BUFFER_SECTORS.contains(sectors))
-        .ok_or(Fault::BadBuffer)?)
-}
-
-fn fetch_size(page: &[u8]) -> Result<u32, Refusal> {
-    let kib = number(page)
-        .ok()
-        .filter(|&kib| kib == 0 || Settings::is_fetch_size(kib));
-    kib.ok_or(Refusal::Expected("0, 32, 64, 128, 256 or 512"))
-}
-
-fn when(page: &[u8]) -> Result<When, Refusal> {
-    let found = When::ALL.into_iter().find(|when| when.name() == text(page));
-    found.ok_or(Refusal::Expected("full, always or never"))
-}
-
-fn sectors(page: &[u8]) -> Result<Span<DiscSector>, Refusal> {
-    let sector = |text: &str| {
-        text.parse()
-            .ok()
-            .filter(|&at| at < MAX_SECTORS)
-            .map(DiscSector)
-    };
-    let ends = text(page)
-        .split_once('-')
-        .and_then(|(first, last)| sector(first).zip(sector(last)));
-    let (first, last) = ends
-        .filter(|(first, last)| first <= last)
-        .ok_or(Refusal::Expected("disc sectors, as A-B"))?;
-    Ok(Span::new(first, last + 1))
-}
-
-fn disc(page: &[u8]) -> Result<Option<Id>, Refusal> {
-    match text(page) {
-        "all" => Ok(None),
-        id => Id::parse(id)
-            .map(Some)
-            .ok_or(Refusal::Expected("a disc's id, or all")),
-    }
-}
-
-/// An empty line means the present.
-fn point(page: &[u8]) -> Result<Option<u32>, Refusal> {
-    (!text(page).is_empty()).then(|| number(page)).transpose()
-}
-
-fn name(page: &[u8]) -> Result<Label, Refusal> {
-    let name = Label::new(text(page)).filter(|name| *name != Label::default());
-    name.ok_or(Refusal::Expected(
-        "a name of 1 to 64 bytes of printable text",
-    ))
-}
-
-/// A sector, and where the search for its versions goes on.
-fn step(page: &[u8]) -> Result<(LogicalSector, u64), Refusal> {
-    let (sector, cursor) = text(page).split_once(' ').unwrap_or((text(page), "0"));
-    let step = sector
-        .parse()
-        .ok()
-        .map(LogicalSector)
-        .zip(cursor.parse().ok());
-    step.ok_or(Refusal::Expected(
-        "a sector, and perhaps what followed 'next'",
-    ))
+    let owned = |path| CString::try_from_fmt(format_args!("{path}"));
+    Ok(attribute::path(page)?.map(owned).transpose()?)
 }
 
 /// Shows nothing for `None`.
@@ -175,7 +87,10 @@ macro_rules! choices {
                 line(page, $shown)
             },
             store: |this, page| {
-                this.configure(|choices| $parse(page).map(|value| choices.$($field).+ = value))
+                this.configure(|choices| {
+                    choices.$($field).+ = $parse(page)?;
+                    Ok(())
+                })
             }
         );
     )*};

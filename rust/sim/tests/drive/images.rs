@@ -7,11 +7,11 @@ use optiblk_sim::{image, Config, Damage, Drive, Error, Media, Store};
 
 /// Where the trailer's parts lie in the image that [`sample`] makes.
 const MARKS: u64 = 4096 * 2048;
-pub(crate) const TRACKS: u64 = MARKS + 4096 * 4;
-pub(crate) const FOOTER: u64 = TRACKS + 3 * 2048 - 256;
+const TRACKS: u64 = MARKS + 4096 * 4;
+const FOOTER: u64 = TRACKS + 3 * 2048 - 256;
 
 /// A DVD+R with a closed session of 32 sectors, an open one of 16 and a damaged sector.
-pub(crate) fn sample() -> Sparse {
+fn sample() -> Sparse {
     let mut store = Sparse::default();
 
     image::blank(&mut store, Media::DvdPlusR, Some(4100), 5, 0x0102).unwrap();

@@ -4,7 +4,6 @@
 
 mod describing;
 mod faults;
-mod hostile;
 mod images;
 mod once;
 mod recording;

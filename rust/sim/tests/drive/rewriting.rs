@@ -47,7 +47,7 @@ fn format_unit(rig: &mut Rig, kind: u8, parameter: u8, immediate: bool) -> Resul
 }
 
 /// Formats the whole disc.
-pub(crate) fn format(rig: &mut Rig, media: Media, immediate: bool) -> Result<(), Code> {
+fn format(rig: &mut Rig, media: Media, immediate: bool) -> Result<(), Code> {
     ask_for_packets(rig);
     match media {
         Media::CdRw => format_unit(rig, 0x10, 32, immediate),

@@ -24,6 +24,8 @@ pub(crate) struct Disk {
     pub(crate) outage: std::ops::Range<u64>,
     /// The first command that finds the power off.
     pub(crate) cut_at: u64,
+    /// A transfer that no disk could do fails, and does not end the test.
+    pub(crate) forgiving: bool,
 }
 
 impl Disk {
@@ -38,6 +40,7 @@ impl Disk {
             written: 0,
             outage: 0..0,
             cut_at: u64::MAX,
+            forgiving: false,
         }
     }
 
@@ -74,12 +77,13 @@ impl Disk {
         fatal: &[Damage],
     ) -> Result<Span<DiscSector>> {
         let span = Span::at(at, sectors_in(data));
+        let possible = at.0 % PAIR == 0 && span.len() % PAIR == 0 && span.end.0 <= self.sectors;
         assert!(
-            at.0 % PAIR == 0 && span.len() % PAIR == 0,
-            "{span:?} is not aligned"
+            possible || self.forgiving,
+            "{span:?} is not aligned, or lies past the end"
         );
-        assert!(span.end.0 <= self.sectors, "{span:?} lies past the end");
         self.command()?;
+        possible.then_some(()).ok_or(EIO)?;
         let hit = |(damaged, kind): &(Span<_>, _)| {
             fatal.contains(kind) && !damaged.intersect(span).is_empty()
         };

@@ -14,8 +14,9 @@ mod volume;
 pub use cache::{Platter, TestCache};
 pub use host::TestHost;
 pub use model::{pattern, workload, Model, Op};
-pub use player::Player;
+pub use player::{Player, TestDrive};
 pub use rig::{Device, Kind, Rig};
+pub use store::Memory;
 pub use volume::{logical, MdtVolume, SlipVolume, Volume, Writable};
 
 /// Sectors in a mebibyte.

@@ -6,7 +6,7 @@ use crate::{logical, Device, Rig, TestCache, TestHost};
 use optiblk_core::{
     cache::{self, Cached, Hits, Level, Patience, Settings},
     drive::Drive,
-    error::Result,
+    error::{Error, Result},
     host::Lock,
     layout::{Contents, Front, Layout, Reads, MAX_REQUEST},
     plain::{self, Plain},
@@ -14,7 +14,8 @@ use optiblk_core::{
 };
 use std::{cell::RefCell, rc::Rc};
 
-pub(crate) type TestDrive = Cached<TestHost, Device, Rc<TestCache>>;
+/// A rig behind a cache, if there is one.
+pub type TestDrive = Cached<TestHost, Device, Rc<TestCache>>;
 type TestHits = Hits<TestHost, Rc<TestCache>>;
 
 /// An attached volume. Dropping it is a crash of the host.
@@ -85,10 +86,9 @@ impl Player {
     pub fn plain(rig: &Rig, cache: Option<&Rc<TestCache>>, settings: Settings) -> Result<Self> {
         let mut drive = Cached::new(rig.device(), cache.cloned(), settings)?;
         let medium = drive.medium()?;
-        assert!(matches!(
-            Contents::probe::<TestHost>(&mut drive, &medium)?,
-            Contents::Plain
-        ));
+        if let Contents::Ours(..) = Contents::probe::<TestHost>(&mut drive, &medium)? {
+            return Err(Error::WrongLayout);
+        }
         let halves: (_, plain::Status) = Plain::open(drive, medium)?;
         Self::new(halves, cache)
     }

@@ -323,6 +323,11 @@ impl Rig {
         )
     }
 
+    /// Has a disk fail what is misaligned or past its end, as a real one does. Forged records ask for that.
+    pub fn forgive(&self) {
+        self.either(|_| (), |disk| disk.forgiving = true);
+    }
+
     /// Changes the size of a disk.
     pub fn resize(&self, sectors: u32) {
         self.either(

@@ -9,7 +9,7 @@ use std::rc::Rc;
 /// Sectors are shared between clones, and with an equal one written just before, so that a copy
 /// is cheap and a whole disc of filler fits in memory.
 #[derive(Clone, Default)]
-pub(crate) struct Memory {
+pub struct Memory {
     sectors: Vec<Option<Rc<[u8; SECTOR_BYTES]>>>,
     last: Option<Rc<[u8; SECTOR_BYTES]>>,
     size: u64,

@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Discs that claim more than a real one can have.
+
+use optiblk_core::{
+    error::Error,
+    format::{format, Plan},
+    layout::Options,
+    slip::Choices,
+    superblock::Method,
+    units::{bytes, DiscSector, Span},
+};
+use optiblk_hostile::{sample, Records};
+use optiblk_testing::{pattern, Kind, MdtVolume, Rig, SlipVolume, TestHost, Volume};
+
+/// 128 GiB.
+const LARGEST: u32 = 1 << 26;
+
+fn set(record: &mut [u8], offset: usize, values: &[u32]) {
+    let encoded: Vec<_> = values
+        .iter()
+        .flat_map(|value| value.to_le_bytes())
+        .collect();
+    record[offset..][..encoded.len()].copy_from_slice(&encoded);
+}
+
+fn records(rig: &Rig, span: Span<DiscSector>) -> Records {
+    Records::find((0..320).chain(span.start.0..span.end.0), |start, len| {
+        rig.peek(start, len)
+    })
+}
+
+/// A CD-R whose superblocks give it this many sectors.
+fn inflated_log(sectors: u32) -> Rig {
+    let sample = sample(Method::Log, 1);
+    let rig = sample.rig.copy();
+    let inflate = |_, record: &mut [u8]| set(record, 24, &[sectors, sectors]);
+    sample
+        .records
+        .forge_all(b'V', inflate, |at, record| rig.poke(at, record));
+    rig
+}
+
+#[test]
+fn a_disc_that_claims_more_than_128_gib_is_refused_before_its_map_is_made() {
+    assert!(inflated_log(LARGEST).attach().is_ok());
+    let rig = inflated_log(LARGEST + 32);
+    let (bytes, commands) = (TestHost::allocated(), rig.stats().commands);
+    let error = rig.attach().err().unwrap().to_string();
+    assert!(error.ends_with("impossible log end: 67108896"), "{error}");
+    assert!(TestHost::allocated() - bytes < 1 << 20 && rig.stats().commands - commands < 40);
+}
+
+#[test]
+fn tables_that_outgrow_their_memory_are_refused() {
+    let within = |memory| Options {
+        memory,
+        ..Options::default()
+    };
+    let log = inflated_log(LARGEST);
+    assert!(Volume::open(&log, &within(4 << 20)).is_ok());
+    assert_eq!(
+        Volume::open(&log, &within(1 << 20)).err(),
+        Some(Error::TooLarge(1))
+    );
+    let slip = sample(Method::Slip, 0).rig.copy();
+    assert!(SlipVolume::open(&slip, &within(1 << 20)).is_ok());
+    assert_eq!(
+        SlipVolume::open(&slip, &within(2048)).err(),
+        Some(Error::TooLarge(0))
+    );
+}
+
+#[test]
+fn a_log_whose_every_entry_zeroes_the_whole_volume_is_given_up() {
+    let (rig, records) = (inflated_log(LARGEST), &sample(Method::Log, 1).records);
+    let poke = |at, record: &[u8]| rig.poke(at, record);
+    records.forge_all(b'M', |_, record| set(record, 0, &[u32::MAX]), poke);
+    let fill = |at, record: &mut [u8]| {
+        let entries = (record.len() - bytes(2) - 320) / 16;
+        (0..entries).for_each(|index| set(record, bytes(2) + 16 * index, &[2, LARGEST, 0, at]));
+        set(record, record.len() - 124, &[entries.try_into().unwrap()]);
+    };
+    records.forge_all(b'S', fill, poke);
+    assert_eq!(rig.attach().err(), Some(Error::TooLaborious));
+}
+
+fn large_disk(method: Method, slip: Choices) -> Rig {
+    let (rig, method) = (Rig::blank(Kind::Disk, LARGEST, 0, 0), Some(method));
+    format::<TestHost>(
+        &mut rig.device(),
+        &Plan {
+            method,
+            slip,
+            ..Plan::default()
+        },
+    )
+    .unwrap();
+    rig
+}
+
+#[test]
+fn so_is_such_a_defect_table() {
+    let rig = large_disk(Method::Mdt, Choices::default());
+    let geometry = MdtVolume::open(&rig, &Options::default())
+        .unwrap()
+        .status()
+        .geometry;
+    // A varint of five bytes, however small its value is.
+    let long = |value: u64| {
+        (0..5).map(move |index| {
+            ((value >> (7 * index)).to_le_bytes()[0] & 0x7f) | (u8::from(index < 4) << 7)
+        })
+    };
+    let zeroed = |step: u32| (u64::from(step) << 5) | 6;
+    let length: Vec<_> = long(geometry.data.len().into())
+        .take(4)
+        .zip([0xff, 0xff, 0xff, 0x7f])
+        .map(|(byte, mask)| byte & mask)
+        .collect();
+    let mut body: Vec<_> = long(zeroed(geometry.data.start.0))
+        .chain(length.clone())
+        .collect();
+    body.extend([&[6], &length[..]].concat().repeat(390));
+    let fill = |_, page: &mut [u8]| {
+        page[26..28].copy_from_slice(&u16::try_from(body.len()).unwrap().to_le_bytes());
+        page[28..][..body.len()].copy_from_slice(&body);
+    };
+    for copy in 0..2 {
+        records(&rig, geometry.defect_table(copy))
+            .forge_all(b'F', fill, |at, page| rig.poke(at, page));
+    }
+    assert_eq!(
+        MdtVolume::open(&rig, &Options::default()).err(),
+        Some(Error::TooLaborious)
+    );
+}
+
+#[test]
+fn and_such_a_map() {
+    let rig = large_disk(Method::Slip, Choices::default());
+    let mut volume = SlipVolume::open(&rig, &Options::default()).unwrap();
+    for sector in (0..8000).map(|index| 4 * index) {
+        volume.write(sector, &pattern(0, 2, 1)).unwrap();
+    }
+    volume.flush().unwrap();
+    let status = volume.status();
+    let (map, spare, sectors) = (
+        status.geometry.map,
+        status.geometry.spares.start.0,
+        status.condition.superblock.sectors,
+    );
+    let fill = |_, page: &mut [u8]| {
+        for index in 0..u32::from_le_bytes(*page[8..].first_chunk().unwrap()) as usize {
+            set(page, 64 + 28 * index, &[2, sectors, 0, spare]);
+        }
+    };
+    records(&rig, Span::new(map.start, map.end.back(status.map_left))).forge_all(
+        b'P',
+        fill,
+        |at, page| rig.poke(at, page),
+    );
+    assert_eq!(
+        SlipVolume::open(&rig, &Options::default()).err(),
+        Some(Error::TooLaborious)
+    );
+}
