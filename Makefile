@@ -8,13 +8,14 @@ JOBS := $(shell nproc)
 BUILD := $(CURDIR)/build
 export CARGO_TARGET_DIR := $(BUILD)/cargo
 
-.PHONY: modules tool all setup lint format test demo bench clean help
+.PHONY: modules tool all debug setup lint format test test-debug fuzz soak crash demo bench clean help
 
 ifdef KDIR
 
-# $(call kbuild,FOLDER) runs Kbuild with its output in build/FOLDER.
-kbuild = mkdir -p $(BUILD)/$1 && $(MAKE) -s -j$(JOBS) -C $(KDIR) M=$(CURDIR) MO=$(BUILD)/$1 \
+# $(call kbuild,FOLDER[,KERNEL]) runs Kbuild with its output in build/FOLDER.
+kbuild = mkdir -p $(BUILD)/$1 && $(MAKE) -s -j$(JOBS) -C $(or $2,$(KDIR)) M=$(CURDIR) MO=$(BUILD)/$1 \
 	$(if $(wildcard $(KDIR)/vmlinux),,CONFIG_DEBUG_INFO_BTF_MODULES=)
+DEBUG := /opt/kernel/debug
 KERNEL_CRATES = rust/sys/lib.rs $(wildcard rust/opti*/opti*.rs)
 SCRIPTS = $(shell grep -rlE '^\#(!/bin/(ba)?sh| shellcheck shell=)' $(wildcard .ci samples tools))
 
@@ -25,6 +26,9 @@ tool: ## Build the optiblk tool into build/cargo/debug
 	@cargo build --quiet --locked --package optiblk
 
 all: modules tool ## Build both
+
+debug: all ## Also build the modules for the debug kernel, into build/debug
+	@$(call kbuild,debug,$(DEBUG)/build) LLVM=$(file <$(DEBUG)/llvm) modules
 
 lint: ## Run rustfmt, clippy, shellcheck and ruff, and check stack frames
 	cargo fmt --all --check
@@ -39,6 +43,18 @@ lint: ## Run rustfmt, clippy, shellcheck and ruff, and check stack frames
 test: lint all ## Run lint, the host tests and the guest tests; T=PATTERN picks tests
 	@tools/testing/run $(if $(T),'$(T)')
 
+test-debug: debug ## Run the guest tests on a kernel with KASAN, lockdep and kmemleak
+	@OPTIBLK_KERNEL=debug tools/testing/run $(if $(T),'$(T)')
+
+fuzz: ## Fuzz each parser for ten minutes; T=TARGET picks one
+	@tools/testing/fuzz/run $(T)
+
+soak: debug ## Load every layout in a small guest while faults arrive, on both kernels
+	@tools/testing/soak
+
+crash: all ## Kill a guest 30 times while it writes to every layout
+	@tools/testing/crash
+
 demo: all ## Make a DVD+R with defects into an ext4 disk in a guest, and cut its power
 	@tools/env/demo
 
@@ -51,7 +67,11 @@ format: ## Format the Rust sources
 
 else
 
-modules tool all lint format test demo bench: setup
+modules tool all lint format test crash demo bench: setup
+	@tools/env/run make $@ T='$(T)'
+
+debug test-debug soak fuzz:
+	@tools/env/setup $(if $(filter fuzz,$@),fuzz,debug)
 	@tools/env/run make $@ T='$(T)'
 
 endif

@@ -31,7 +31,7 @@ refused() {
 
 # eventually SECONDS COMMAND...: the command succeeds before the time is up.
 eventually() {
-	local deadline=$((SECONDS + $1))
+	local deadline=$((SECONDS + $1 * ${OPTIBLK_SLOWNESS-1}))
 	shift
 	until "$@"; do
 		((SECONDS < deadline)) || fail "never succeeded: $*"
