@@ -52,8 +52,8 @@ test_padding_has_nothing_from_memory() {
 		dev=$(optiblk attach "$drive" --volatile)
 		store secret
 		optiblk detach "$dev"
-		cat secret{,,,,,,,} >more
-		rm more
+		cat secret{,,,,,,,} >copies
+		rm copies
 		dev=$(optiblk attach "$drive")
 		store data seek=1
 		optiblk detach "$dev"
