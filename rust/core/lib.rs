@@ -19,6 +19,7 @@ pub mod log;
 pub mod mdt;
 pub mod notice;
 pub mod plain;
+pub mod ring;
 pub mod scan;
 pub mod skip;
 pub mod slip;

@@ -4,11 +4,12 @@
 
 use crate::{
     cache::{Caches, Claim},
-    device::{Device, Watcher},
+    device::Device,
     disc::Source,
     host::{Kernel, Words},
     refusal::Refusal,
     target::{Hold, Targets},
+    watcher::Watcher,
 };
 use core::fmt;
 use kernel::{prelude::*, static_lock_class, str::CString, sync::Arc};
@@ -142,15 +143,13 @@ impl Attachment {
         let watcher = Worker::new(
             c"optiblk-watch",
             static_lock_class!(),
-            Ok(Watcher(disk.handle())),
+            Ok(Watcher::new(disk.handle())),
         );
         let watcher = KBox::pin_init(watcher, GFP_KERNEL)?;
         // Another target may be a file that a frozen task serves, and its flush would never end.
         let power = PowerWatch::new(disk.handle(), *number, config.removable)?;
         disk.add(&lowers)?;
-        if config.removable || cache.is_some() {
-            watcher.wake();
-        }
+        watcher.wake();
         Ok((disk, watcher, power))
     }
 
@@ -160,12 +159,12 @@ impl Attachment {
 
     /// Takes the disc out, and returns what went wrong on the way.
     pub(crate) fn eject(&self) -> Result<Option<Refusal>, Refusal> {
-        self.device.eject(self.watcher.0.get().0, 0)
+        self.device.eject(self.watcher.disk.get().0, 0)
     }
 
     /// Names the present state, with any file system frozen. Returns a warning if that is not enough.
     pub(crate) fn mark(&self, name: &Label) -> Result<Option<Refusal>, Refusal> {
-        let (disk, disc) = (self.watcher.0.get().0, self.device.disc()?);
+        let (disk, disc) = (self.watcher.disk.get().0, self.device.disc()?);
         let frozen = disk.freeze().map_err(Refusal::Freeze)?;
         let clean = frozen.has_file_system() || disk.openers() == 0;
         disc.mark(name)?;
@@ -240,7 +239,7 @@ impl Attachment {
 /// The `status` attribute.
 impl fmt::Display for Attachment {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.device.poll(self.watcher.0.get().0);
+        self.device.poll(self.watcher.disk.get().0);
         let found = self
             .device
             .inspect(|disc| disc.map(|disc| (disc.status(), disc.cache_status())));

@@ -12,14 +12,16 @@ use crate::{
 };
 use kernel::{
     configfs::{Group, GroupOperations, Subsystem},
-    configfs_attrs, new_mutex,
+    new_mutex,
     prelude::*,
     sync::{Arc, Mutex},
 };
 use optiblk_core::history::Versions;
 use optiblk_sys::{
     configfs::{latched_group, Latch},
+    configfs_attrs,
     process::require_admin,
+    series::{Filled, RootData},
 };
 
 pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
@@ -30,18 +32,23 @@ pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
         attributes: [],
     };
 
-    let root = try_pin_init!(Root {
-        caches: Arc::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?,
-        targets: Arc::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?,
-    });
-    Subsystem::new(c"optiblk", item_type, root)
+    Subsystem::new(c"optiblk", item_type, try_pin_init!(Root {}))
+}
+
+/// What the devices share.
+pub(crate) type Lists = (Arc<Caches>, Arc<Targets>);
+
+static LISTS: RootData<Lists> = RootData::new();
+
+/// Makes them, for as long as the result is kept.
+pub(crate) fn lists() -> Result<Filled<Lists>> {
+    let caches = Arc::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?;
+    let targets = Arc::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?;
+    Ok(LISTS.fill((caches, targets)))
 }
 
 #[pin_data]
-pub(crate) struct Root {
-    caches: Arc<Caches>,
-    targets: Arc<Targets>,
-}
+pub(crate) struct Root {}
 
 #[vtable]
 impl GroupOperations for Root {
@@ -81,7 +88,7 @@ impl GroupOperations for Root {
         };
 
         require_admin()?;
-        let (caches, targets) = (self.caches.clone(), self.targets.clone());
+        let (caches, targets) = LISTS.get().ok_or(ENODEV)?;
         Ok(latched_group(name.try_into()?, item_type, |latch| {
             try_pin_init!(Folder {
                 caches,

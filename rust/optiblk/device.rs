@@ -2,7 +2,7 @@
 
 //! A device as the block layer's driver: which disc it serves, and how that changes.
 //!
-//! A drive tells nobody of a swap, so it is looked at on each open and by the [`Watcher`]. A new disc
+//! A drive tells nobody of a swap, so it is looked at on each open and by the watcher. A new disc
 //! then takes the place of the old. Those who had the device open must not write to it, and if the
 //! old one was ours they must not read it either, since they were promised no other disc's bytes.
 
@@ -28,12 +28,10 @@ use optiblk_core::{
     units::{size, Id},
 };
 use optiblk_sys::{
-    block::{DiskHandle, Gendisk, Opening, Operation, Operations, Request, Shape, TrayCommand},
+    block::{Gendisk, Opening, Operation, Operations, Request, Shape, TrayCommand},
     process::require_admin,
-    worker::Job,
+    series::Errno,
 };
-
-const POLL_MILLISECONDS: u32 = 1000;
 
 const EMPTY: Refusal = Refusal::Volume(Fault::Drive(DriveError::NoDisc));
 
@@ -129,7 +127,7 @@ impl Device {
             .map_err(|refusal| *refusal))
     }
 
-    fn status(&self) -> Option<Status> {
+    pub(crate) fn status(&self) -> Option<Status> {
         self.inspect(|disc| disc.ok().map(Disc::status))
     }
 
@@ -315,7 +313,6 @@ impl Device {
     }
 }
 
-#[vtable]
 impl Operations for Device {
     fn queue(&self, request: Request) {
         let current = self.current.lock();
@@ -335,8 +332,13 @@ impl Operations for Device {
         disk.check_media_change();
         if !how.nonblocking {
             // For ENOMEDIUM, the kernel sets the size to zero, and a reader would take that for the end.
-            self.disc()
-                .map_err(|_| if bay.open { EIO } else { ENOMEDIUM })?;
+            self.disc().map_err(|_| {
+                if bay.open {
+                    EIO
+                } else {
+                    Errno::NoMedium.into()
+                }
+            })?;
             if how.write && matches!(self.status(), Some(Status::Plain(_))) {
                 return Err(EROFS);
             }
@@ -406,26 +408,5 @@ impl Operations for Device {
         self.last_session().ok_or(EINVAL)?;
         let entry = self.with_tray(&mut self.bay.lock(), true, |tray| tray.track(number));
         entry.ok_or(ENOTTY)?.map_err(|_| EIO)
-    }
-}
-
-/// What a device does unasked: it follows the drive, and checks the cache against the disc.
-pub(crate) struct Watcher(pub(crate) DiskHandle<Device>);
-
-impl Job for Watcher {
-    const IO_PATH: bool = false;
-
-    fn run(&self) -> Option<u32> {
-        let (disk, device) = self.0.get();
-        device.poll(disk);
-        if device.disc().is_ok_and(|disc| disc.spot_check()) {
-            pr_warn!(
-                "optiblk{}: the cache held other data than the disc, and has dropped it; earlier reads \
-                 may have been wrong\n",
-                device.source.number
-            );
-            disk.drop_pages();
-        }
-        Some(POLL_MILLISECONDS)
     }
 }

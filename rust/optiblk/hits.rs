@@ -8,7 +8,7 @@
 use crate::{
     cache::Cache,
     host::{Kernel, Pages},
-    queue::{span_of, Queue},
+    queue::{new_queue, span_of, Queue},
     refusal::Refusal,
     volume::{Layout, Volume},
 };
@@ -62,7 +62,7 @@ impl<L: Layout> Hits<L> {
             volume,
             quick <- new_mutex!(Some(quick)),
             patient <- new_mutex!(Some(patient)),
-            waiting <- new_mutex!(Queue::new()?),
+            waiting <- new_mutex!(new_queue()?),
         })
     }
 

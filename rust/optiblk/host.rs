@@ -14,7 +14,7 @@ use optiblk_core::host::{Host, NoMemory, Sink, Source};
 use optiblk_sys::{
     block::Cursor,
     process::{self, IoPath},
-    system,
+    series, system,
 };
 
 pub(crate) struct Kernel;
@@ -50,7 +50,7 @@ impl Host for Kernel {
     }
 
     fn zeros(len: usize) -> Result<KVVec<u8>, NoMemory> {
-        KVVec::zeroed(len, flags()).map_err(|_| NoMemory)
+        series::zeros(len, flags()).map_err(|_| NoMemory)
     }
 
     fn copy(data: &[u8]) -> Result<KVVec<u8>, NoMemory> {

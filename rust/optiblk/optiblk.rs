@@ -24,9 +24,10 @@ mod refusal;
 mod report;
 mod target;
 mod volume;
+mod watcher;
 
 use kernel::{configfs::Subsystem, prelude::*};
-use optiblk_sys::block::PowerClass;
+use optiblk_sys::{block::PowerClass, series::Filled};
 
 module! {
     type: Optiblk,
@@ -39,6 +40,7 @@ module! {
 struct Optiblk {
     #[pin]
     subsystem: Subsystem<control::Root>,
+    _lists: Filled<control::Lists>,
     _power: PowerClass,
 }
 
@@ -46,6 +48,7 @@ impl kernel::InPlaceModule for Optiblk {
     fn init(_module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             _power: PowerClass::new()?,
+            _lists: control::lists()?,
             subsystem <- control::subsystem(),
         })
     }

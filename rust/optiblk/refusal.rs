@@ -7,6 +7,7 @@ use kernel::prelude::*;
 use optiblk_core::{
     attribute::Expected, cache::CacheError, drive::DriveError, error::Error as Fault,
 };
+use optiblk_sys::series::Errno;
 
 /// The errno for an error of the core.
 pub(crate) fn errno(fault: Fault) -> Error {
@@ -14,20 +15,22 @@ pub(crate) fn errno(fault: Fault) -> Error {
         Fault::NoMemory | Fault::TooLarge(_) => ENOMEM,
         Fault::Interrupted => EINTR,
         Fault::Full | Fault::VolatileFull => ENOSPC,
-        Fault::Drive(DriveError::NoDisc) => ENOMEDIUM,
-        Fault::Blank | Fault::Foreign | Fault::Unfinished | Fault::NotSealed => EMEDIUMTYPE,
-        Fault::NewerVersion(_) | Fault::NewerFeature(..) => EOPNOTSUPP,
+        Fault::Drive(DriveError::NoDisc) => Errno::NoMedium.into(),
+        Fault::Blank | Fault::Foreign | Fault::Unfinished | Fault::NotSealed => {
+            Errno::MediumType.into()
+        }
+        Fault::NewerVersion(_) | Fault::NewerFeature(..) => Errno::NotSupported.into(),
         Fault::Truncated { .. }
         | Fault::Invalid { .. }
         | Fault::TooLaborious
         | Fault::SuperblockLost
         | Fault::RecordsLost(_)
-        | Fault::TableLost(_) => EUCLEAN,
-        Fault::Recorded(_) => EREMOTEIO,
+        | Fault::TableLost(_) => Errno::Unclean.into(),
+        Fault::Recorded(_) => Errno::RemoteIo.into(),
         Fault::BadBuffer | Fault::BadPlan(_) => EINVAL,
         Fault::NoPoint(..) => ENOENT,
         Fault::NameTaken(_) => EEXIST,
-        Fault::NoPoints | Fault::NoVersions => EOPNOTSUPP,
+        Fault::NoPoints | Fault::NoVersions => Errno::NotSupported.into(),
         _ => EIO,
     }
 }
@@ -99,10 +102,12 @@ impl Refusal {
             Self::Detached | Self::NoCache => EINVAL,
             Self::NoTray => ENOTTY,
             Self::UnknownDisc => ENOENT,
-            Self::Swapped | Self::OtherVolume => ENOMEDIUM,
+            Self::Swapped | Self::OtherVolume => Errno::NoMedium.into(),
             Self::Cache(CacheError::NoMemory | CacheError::TooLarge { .. }) => ENOMEM,
-            Self::Cache(CacheError::Foreign) => EMEDIUMTYPE,
-            Self::Cache(CacheError::NewerVersion(_) | CacheError::NewerFeature) => EOPNOTSUPP,
+            Self::Cache(CacheError::Foreign) => Errno::MediumType.into(),
+            Self::Cache(CacheError::NewerVersion(_) | CacheError::NewerFeature) => {
+                Errno::NotSupported.into()
+            }
             Self::Cache(_) => EIO,
             Self::Open(error)
             | Self::OpenCache(error)

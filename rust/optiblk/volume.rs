@@ -8,7 +8,7 @@
 use crate::{
     cache::Cache,
     host::{Kernel, Pages},
-    queue::{span_of, Queue},
+    queue::{new_queue, span_of, Queue},
     refusal::errno,
     report::Reporter,
     target::Target,
@@ -36,6 +36,7 @@ use optiblk_core::{
 use optiblk_sys::{
     block::{Operation, Request},
     process::{IoPath, NoIo},
+    series::Errno,
     worker::Job,
 };
 
@@ -168,7 +169,7 @@ impl<L: Layout> Volume<L> {
             layout,
             last_use: now,
         };
-        let (reads, writes, flushes) = (Queue::new()?, Queue::new()?, Queue::new()?);
+        let (reads, writes, flushes) = (new_queue()?, new_queue()?, new_queue()?);
         let shared = Shared {
             state,
             reads,
@@ -451,7 +452,7 @@ impl<L: Layout> Volume<L> {
             }
             Operation::Flush => shared.flushes.push(request),
             Operation::Other => {
-                request.end(Err(EOPNOTSUPP));
+                request.end(Err(Errno::NotSupported.into()));
                 return Rest::Nothing;
             }
         }

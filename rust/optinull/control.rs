@@ -6,7 +6,7 @@ use crate::{drive::Drive, image::Image, refusal::Refusal};
 use core::fmt::Write as _;
 use kernel::{
     configfs::{AttributeOperations, Group, GroupOperations, Subsystem},
-    configfs_attrs, new_mutex,
+    new_mutex,
     prelude::*,
     str::{kstrtobool_bytes, Formatter},
     sync::Mutex,
@@ -17,6 +17,7 @@ use optiblk_sim::{
 };
 use optiblk_sys::{
     configfs::{print, Page},
+    configfs_attrs,
     process::require_admin,
     scsi_host::Host,
 };

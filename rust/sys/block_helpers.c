@@ -32,6 +32,13 @@ FORWARD(unsigned int, disk_openers, struct gendisk *disk)
 	return disk_openers(disk);
 }
 
+FORWARD(int, disk_changed, struct gendisk *disk, char *variable)
+{
+	char *environment[] = { variable, NULL };
+
+	return kobject_uevent_env(&disk_to_dev(disk)->kobj, KOBJ_CHANGE, environment);
+}
+
 FORWARD(void, suppress_partitions, struct gendisk *disk, bool suppress)
 {
 	assign_bit(GD_SUPPRESS_PART_SCAN, &disk->state, suppress);

@@ -2,6 +2,7 @@
 
 //! What `kernel::configfs` lacks: folders that can refuse `rmdir`, and text for `show`.
 
+use crate::series;
 use core::{
     fmt::{Arguments, Write as _},
     marker::PhantomPinned,
@@ -83,7 +84,7 @@ pub fn latched_group<D, I: PinInit<D, Error>>(
         let memory = slot.addr()..slot.addr() + size_of::<Group<D>>();
         // SAFETY: This initialiser's contract for `slot` is the one that it passes on.
         unsafe {
-            pin_init::raw_try_init(
+            series::initialise(
                 slot,
                 Group::new(name, item_type, data(LatchInit { group, memory })),
             )

@@ -10,5 +10,6 @@ pub mod configfs;
 pub mod file;
 pub mod process;
 pub mod scsi_host;
+pub mod series;
 pub mod system;
 pub mod worker;

@@ -7,7 +7,7 @@ use super::{
     discs::{Discs, Shelf, MAX_DISCS, TABLE},
     index::{Index, Slot, Usage},
     policy::Speed,
-    queue::Queue,
+    queue::{self, Queue},
     trials::Trials,
     Cache, CacheError, Header, Key, Partition, Result, BLOCK,
 };
@@ -39,7 +39,7 @@ impl<H: Host> Cache<H> {
             header,
             discs: Discs::new()?,
             index: Index::new(header.slots)?,
-            queue: Queue::new()?,
+            queue: Queue::new(queue::CAPACITY)?,
             trials: Trials::new(header.slots)?,
             seats: List::new(),
             records: H::array(header.groups(), Twin::default)?,

@@ -6,12 +6,12 @@ use super::{
     cdrom::{self, Cdrom},
     Gendisk, Lower, Request, Shape, TrayCommand,
 };
+use crate::series;
 use core::{marker::PhantomData, ptr::NonNull};
 use kernel::{
     bindings,
     error::{from_err_ptr, from_result, to_result},
     fmt::{self, Write as _},
-    module::this_module,
     prelude::*,
     static_lock_class,
     str::NullTerminatedFormatter,
@@ -58,7 +58,6 @@ impl Opening {
 }
 
 /// What a driver does for its disk.
-#[vtable]
 pub trait Operations: Send + Sync + 'static {
     /// Takes a request, to end it now or later. It may sleep, but must not wait for other requests.
     fn queue(&self, request: Request);
@@ -212,7 +211,7 @@ impl<T: Operations> Callbacks<T> {
         release: Some(Self::release),
         ioctl: Some(cdrom::Callbacks::<T>::ioctl),
         check_events: Some(Self::check_events),
-        owner: this_module::<T::OwnerModule>().as_ptr(),
+        owner: series::MODULE,
         ..pin_init::zeroed()
     };
 

@@ -6,6 +6,7 @@ use kernel::{bindings, error::to_result, prelude::*, types::Opaque};
 
 extern "C" {
     fn optiblk_disk_openers(disk: *mut c_void) -> c_uint;
+    fn optiblk_disk_changed(disk: *mut c_void, variable: *const c_char) -> c_int;
     fn optiblk_suppress_partitions(disk: *mut c_void, suppress: bool);
 }
 
@@ -71,6 +72,12 @@ impl Gendisk {
     pub fn check_media_change(&self) {
         // SAFETY: By the invariant, the disk is valid and its operations may be called.
         unsafe { bindings::disk_check_media_change(self.0.get()) };
+    }
+
+    /// Raises a change uevent with one `NAME=value`. It may wait for memory, so no request must wait for it.
+    pub fn raise_event(&self, variable: &CStr) -> Result {
+        // SAFETY: By the invariant the disk is valid, and the string is only read.
+        to_result(unsafe { optiblk_disk_changed(self.0.get().cast(), variable.as_char_ptr()) })
     }
 
     /// Writes out its dirty pages.

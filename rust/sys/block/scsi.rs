@@ -3,6 +3,7 @@
 //! SCSI commands to the optical drive behind a block device.
 
 use super::Lower;
+use crate::series;
 use core::ptr::NonNull;
 use kernel::{bindings, error::to_result, page::PAGE_SIZE, prelude::*, sync::Arc};
 
@@ -76,7 +77,7 @@ impl ScsiPort {
         if unsafe { (*(*lower.bdev()).bd_disk).major } != SCSI_CDROM_MAJOR {
             return Ok(None);
         }
-        let bounce = KVVec::zeroed(MAX_BYTES, GFP_KERNEL)?;
+        let bounce = series::zeros(MAX_BYTES, GFP_KERNEL)?;
         // SAFETY: The device is open. `sr` adds its disk with the SCSI device as parent, and keeps
         // that alive while the disk is open; `to_scsi_device` only follows the check of its type.
         let device = unsafe {

@@ -98,7 +98,8 @@ impl HostRef {
             worker: None,
         });
         // SAFETY: The private data is ours, large and aligned enough, and never moves.
-        unsafe { pin_init::raw_init(optiblk_host_private(host.as_ptr()).cast(), port) };
+        let Ok(()) =
+            unsafe { crate::series::initialise(optiblk_host_private(host.as_ptr()).cast(), port) };
         // INVARIANT: The allocation came with one reference, and the port is initialised.
         Ok(Self(host))
     }
