@@ -4,6 +4,7 @@
 
 use crate::{
     cache,
+    config::Config,
     configfs::Item,
     device::{Device, MODULE},
     loop_device::LoopDevice,
@@ -12,7 +13,7 @@ use crate::{
     system::same,
     target::{Kind, Target},
 };
-use anyhow::{bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use clap::{builder::BoolishValueParser, ArgAction, Args};
 use optiblk_core::cache::{Settings, When};
 use std::{
@@ -20,7 +21,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub(crate) struct Command {
     /// An optical drive, another block device or an image file
     target: PathBuf,
@@ -45,15 +46,17 @@ pub(crate) struct Command {
     /// Limit the drive to this many times the medium's 1x, such as 4
     #[arg(long, value_name = "TIMES", value_parser = size::speed)]
     speed: Option<u32>,
-    /// A partition or file, made by 'optiblk cache init', that keeps what is read
+    /// A partition or file, made by 'optiblk cache init', that keeps what is read [default: from /etc/optiblk.conf]
     #[arg(long, value_name = "PARTITION")]
     cache: Option<PathBuf>,
+    /// Do without the cache of /etc/optiblk.conf
+    #[arg(long, conflicts_with_all = ["cache", "Caching"])]
+    no_cache: bool,
     #[command(flatten, next_help_heading = "Cache options")]
     caching: Caching,
 }
 
-#[derive(Args)]
-#[group(requires = "cache", multiple = true)]
+#[derive(Args, Default, PartialEq)]
 struct Caching {
     /// Recognise a foreign rewritable disc or block device by samples, as if it could not change
     #[arg(long)]
@@ -112,12 +115,57 @@ impl Caching {
 }
 
 impl Command {
-    pub(crate) fn run(mut self) -> Result<()> {
+    pub(crate) fn uncached(target: &Path, speed: Option<u32>) -> Self {
+        Self {
+            target: target.into(),
+            verify: true,
+            speed,
+            no_cache: true,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn run(self) -> Result<()> {
+        output::print(self.attach()?.node.display())
+    }
+
+    /// Makes the device, and tells the user what is amiss with it.
+    pub(crate) fn attach(mut self) -> Result<Device> {
         let name = self.target.display().to_string();
         let at = self.point().context(name.clone())?;
-        let device = output::spin(format!("attaching {name}"), || self.attach(at)).context(name)?;
-        output::print(device.node.display())?;
+        self.choose_cache().context(name.clone())?;
+        let device =
+            output::spin(format!("attaching {name}"), || self.attach_at(at)).context(name)?;
         output::tell_all(&self.target, Report::of_device(&device)?.warnings());
+        Ok(device)
+    }
+
+    /// The devices on one target share a cache, and the first gets the configured one.
+    fn choose_cache(&mut self) -> Result<()> {
+        if self.cache.is_some() || self.no_cache {
+            return Ok(());
+        }
+        let others = Device::on(&self.target)?;
+        if !others.is_empty() {
+            self.cache = others
+                .iter()
+                .find_map(Device::held_cache)
+                .map(PathBuf::from);
+        } else if let Some(path) = Config::load()?.cache {
+            // A disc never needs its cache, and nobody has asked for this one just now.
+            match cache::capacity(&path) {
+                Ok(_) => self.cache = Some(path),
+                Err(error) => output::tell(format_args!(
+                    "going on without the configured cache {}: {error:#}",
+                    path.display()
+                )),
+            }
+            return Ok(());
+        }
+        ensure!(
+            self.cache.is_some() || self.caching == Caching::default(),
+            "the cache options need --cache"
+        );
         Ok(())
     }
 
@@ -130,15 +178,13 @@ impl Command {
         point::number(at, &self.target).map(Some)
     }
 
-    fn attach(&mut self, at: Option<u32>) -> Result<Device> {
+    fn attach_at(&self, at: Option<u32>) -> Result<Device> {
         let target = Target::new(&self.target)?;
-        // Any number of points can be attached beside one present, and they share a cache.
+        // Any number of points can be attached beside one present.
         let others = Device::on(&self.target)?;
         let beside =
             |other: &Device| !same(&other.node, &self.target) && (at.is_some() || other.past);
         if let Some(other) = others.first().filter(|_| others.iter().all(beside)) {
-            let cache = others.iter().find_map(Device::held_cache);
-            self.cache = self.cache.take().or(cache.map(PathBuf::from));
             return self.attach_node(&other.lower, at);
         }
         match target.kind {

@@ -5,9 +5,10 @@
 mod partition;
 mod status;
 
-pub(crate) use partition::Direct;
+pub(crate) use partition::{capacity, Direct};
 
 use crate::{
+    config::Config,
     device::Device,
     loop_device::{self, LoopDevice},
     output, size,
@@ -44,8 +45,8 @@ pub(crate) enum Command {
     },
     /// List the discs in a cache, in use or not
     Status {
-        /// The cache's partition or file
-        partition: PathBuf,
+        /// The cache's partition or file [default: from /etc/optiblk.conf]
+        partition: Option<PathBuf>,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -67,18 +68,27 @@ pub(crate) enum Command {
 
 impl Command {
     pub(crate) fn run(self) -> Result<()> {
-        let (path, result) = match &self {
+        let (result, path) = match self {
             Self::Init {
                 partition,
                 size,
                 force,
-            } => (partition, init(partition, *size, *force)),
-            Self::Status { partition, json } => (partition, status::show(partition, *json)),
-            Self::Warm { device } => return warm(&Device::at(device)?),
-            Self::Forget { partition, disc } => (partition, forget(partition, disc.as_deref())),
+            } => (init(&partition, size, force), partition),
+            Self::Status { partition, json } => {
+                let partition = partition.map_or_else(configured, Ok)?;
+                (status::show(&partition, json), partition)
+            }
+            Self::Warm { device } => return warm(&Device::at(&device)?),
+            Self::Forget { partition, disc } => (forget(&partition, disc.as_deref()), partition),
         };
         result.with_context(|| path.display().to_string())
     }
+}
+
+fn configured() -> Result<PathBuf> {
+    Config::load()?
+        .cache
+        .context("name a PARTITION, since /etc/optiblk.conf sets no cache")
 }
 
 fn target(path: &Path) -> Result<Target> {
@@ -151,7 +161,7 @@ fn warm(device: &Device) -> Result<()> {
             _ => ("used_bytes", "used_bytes"),
         };
         let (wanted, end) = (before.number(wanted), before.number(end));
-        let room = partition::capacity(&partition)?;
+        let room = capacity(&partition)?;
         if wanted > room {
             output::tell(format_args!(
                 "{name}: the disc has {}, and only the first {} fit",

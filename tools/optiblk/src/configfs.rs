@@ -3,10 +3,11 @@
 //! The modules' configfs folders.
 
 use crate::system::{patiently, run};
-use anyhow::{anyhow, bail, Context, Result};
+use anyhow::{anyhow, bail, ensure, Result};
 use rustix::{
     fs::{access, flock, Access, FlockOperation},
     io::Errno,
+    process::geteuid,
 };
 use std::{
     fs::{self, File},
@@ -47,6 +48,13 @@ impl Item {
         Ok(paths.filter(|path| path.is_dir()).map(Self).collect())
     }
 
+    /// Likewise, but none for a user who may not read their attributes.
+    pub(crate) fn visible(module: &str) -> Result<Vec<Self>> {
+        let mut items = Self::all(module)?;
+        items.retain(|item| access(item.0.join("error"), Access::READ_OK) != Err(Errno::ACCESS));
+        Ok(items)
+    }
+
     /// Whether the item is still there.
     pub(crate) fn exists(&self) -> bool {
         self.0.is_dir()
@@ -75,11 +83,6 @@ impl Item {
         Ok(folder)
     }
 
-    /// Whether the user may read its attributes.
-    pub(crate) fn is_readable(&self) -> bool {
-        access(self.0.join("error"), Access::READ_OK) != Err(Errno::ACCESS)
-    }
-
     /// Removes the item.
     pub(crate) fn remove(self) -> Result<()> {
         fs::remove_dir(&self.0).map_err(|error| explain(error, &self.0))
@@ -98,9 +101,21 @@ fn explain(error: io::Error, path: &Path) -> anyhow::Error {
 fn load(module: &str) -> Result<PathBuf> {
     let folder = Path::new(MOUNT).join(module);
     if !Path::new("/sys/module").join(module).exists() {
-        run(Command::new("modprobe").arg(module)).with_context(|| {
-            format!("cannot load the {module} module; install it, or insmod {module}.ko as root")
+        ensure!(
+            geteuid().is_root(),
+            "the {module} module is not loaded: run this as root"
+        );
+        run(Command::new("modprobe").arg(module)).map_err(|error| {
+            let advice = match error.to_string() {
+                words if words.contains("rejected") => "with Secure Boot, enrol DKMS's key: 'mokutil --import /var/lib/dkms/mok.pub'",
+                _ => "install optiblk-dkms, or insmod it; 'dpkg-reconfigure optiblk-dkms' says what a kernel lacks",
+            };
+            anyhow!("cannot load the {module} module ({error:#}): {advice}")
         })?;
+    }
+    if !folder.is_dir() {
+        // Debian's configfs is a module, and systemd mounts it only some time after that is loaded.
+        let _ = run(Command::new("mount").args(["-t", "configfs", "configfs", MOUNT]));
     }
     if !folder.is_dir() {
         bail!("configfs is not mounted: run 'mount -t configfs configfs {MOUNT}'");

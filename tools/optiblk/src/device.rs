@@ -58,7 +58,11 @@ impl Device {
 
     /// All of them, in the order of their numbers.
     pub(crate) fn all() -> Result<Vec<Self>> {
-        let devices = Item::all(MODULE)?
+        Self::among(Item::all(MODULE)?)
+    }
+
+    fn among(items: Vec<Item>) -> Result<Vec<Self>> {
+        let devices = items
             .into_iter()
             .filter_map(|item| Self::of(item).transpose());
         let mut devices = devices.collect::<Result<Vec<_>>>()?;
@@ -66,12 +70,9 @@ impl Device {
         Ok(devices)
     }
 
-    /// Likewise, but none for a user who may not ask the driver.
+    /// Like [`Self::all`], but none for a user who may not ask the driver.
     fn visible() -> Result<Vec<Self>> {
-        match Item::all(MODULE)?.iter().all(Item::is_readable) {
-            true => Self::all(),
-            false => Ok(Vec::new()),
-        }
+        Self::among(Item::visible(MODULE)?)
     }
 
     /// The device that `path` is, or those that it is attached as, with the present first.

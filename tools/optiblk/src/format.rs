@@ -3,8 +3,9 @@
 //! `optiblk format`.
 
 use crate::{
+    mkfs::FileSystem,
     notice, output, size,
-    target::{contents, Target},
+    target::{contents, Kind, Target},
 };
 use anyhow::{bail, ensure, Context, Result};
 use clap::{builder::BoolishValueParser, Args, ValueEnum};
@@ -47,7 +48,7 @@ enum AtLimit {
 #[derive(Args)]
 #[group(skip)]
 struct SlipOptions {
-    /// What becomes of a second write to a sector [default: refuse]
+    /// What becomes of a second write to a sector [default: refuse, or relocate with --mkfs]
     #[arg(long, ignore_case = true)]
     overwrite: Option<Second>,
     /// The size of the map area, such as 200M or 5% [default: 2%, or 5% with relocate]
@@ -100,6 +101,9 @@ pub(crate) struct Command {
     /// A name for the volume
     #[arg(long, value_name = "TEXT", value_parser = label)]
     label: Option<Label>,
+    /// Also make a file system with that label; this needs the module
+    #[arg(long, value_name = "TYPE", ignore_case = true, conflicts_with = "keep")]
+    mkfs: Option<FileSystem>,
     /// Disc sectors that are known to be flawed, and are never to receive data
     #[arg(long, value_name = "A[-B],...", value_delimiter = ',', value_parser = size::sectors)]
     avoid: Vec<RangeInclusive<u32>>,
@@ -142,13 +146,31 @@ fn label(text: &str) -> Result<Label, String> {
 impl Command {
     pub(crate) fn run(self) -> Result<()> {
         let name = self.target.display();
-        let outcome = output::watch(format!("formatting {name}"), |spinner| {
+        let outcome = self.make().with_context(|| name.to_string())?;
+        output::print(format_args!("{name}: {outcome}"))
+    }
+
+    fn make(&self) -> Result<String> {
+        if let Some(file_system) = self.mkfs {
+            ensure!(
+                self.slip.overwrite != Some(Second::Refuse),
+                "a file system needs --overwrite relocate"
+            );
+            ensure!(
+                Target::new(&self.target)?.kind != Kind::NullImage,
+                "--mkfs needs the null disc in a drive: see 'optiblk null load'"
+            );
+            file_system.check()?;
+        }
+        let volume = output::watch(format!("formatting {}", self.target.display()), |spinner| {
             self.files.plan(spinner, |plan| self.format(plan))
-        });
-        output::print(format_args!(
-            "{name}: {}",
-            outcome.with_context(|| name.to_string())?
-        ))
+        })?;
+        let Some(file_system) = self.mkfs else {
+            return Ok(volume);
+        };
+        let label = self.label.unwrap_or_default();
+        let name = file_system.make(&self.target, label.as_str(), self.speed)?;
+        Ok(format!("{volume}, with {name}"))
     }
 
     fn format(&self, plan: Plan<'_>) -> Result<String> {
@@ -177,19 +199,24 @@ impl Command {
         let span = |range: &RangeInclusive<u32>| {
             Span::new(DiscSector(*range.start()), DiscSector(*range.end()) + 1)
         };
+        let method = self.layout.map(|layout| match layout {
+            Layout::Log => Method::Log,
+            Layout::Slip => Method::Slip,
+            Layout::Mdt => Method::Mdt,
+        });
+        let mut slip = self.slip.choices();
+        if self.mkfs.is_some() && method.unwrap_or(Method::of(&medium)) == Method::Slip {
+            slip.overwrite = Some(Overwrite::Relocate);
+        }
         let plan = Plan {
-            method: self.layout.map(|layout| match layout {
-                Layout::Log => Method::Log,
-                Layout::Slip => Method::Slip,
-                Layout::Mdt => Method::Mdt,
-            }),
+            method,
             sectors: self.size.map(size::in_sectors),
             label: self.label.unwrap_or_default(),
             flaws: &self.avoid.iter().map(span).collect::<Vec<_>>(),
             notice: self.notice_size.map(size::in_sectors),
             spares: self.spares,
             certify: self.certify,
-            slip: self.slip.choices(),
+            slip,
             scan: self.scan,
             keep: self.keep,
             single_session: self.single_session,

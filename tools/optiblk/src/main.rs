@@ -5,14 +5,18 @@
 mod attach;
 mod cache;
 mod check;
+mod config;
 mod configfs;
 mod device;
 mod export;
 mod format;
 mod history;
 mod loop_device;
+mod manual;
 mod map;
 mod mark;
+mod mkfs;
+mod mount;
 mod notice;
 mod null;
 mod output;
@@ -25,13 +29,18 @@ mod size;
 mod status;
 mod system;
 mod target;
+mod udev;
 
 use clap::{Parser, Subcommand};
-use std::{path::PathBuf, process::ExitCode};
+use std::{
+    env,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
 /// Use an optical disc as an ordinary disk.
 #[derive(Parser)]
-#[command(version)]
+#[command(version, after_long_help = config::HELP)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -103,6 +112,17 @@ enum Command {
     /// Simulated drives and their discs
     #[command(subcommand)]
     Null(null::Command),
+    /// Print a shell's completions for this command
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Manuals { folder: PathBuf },
+    /// Print a device's properties for udev
+    #[command(hide = true)]
+    Udev { device: PathBuf },
 }
 
 impl Command {
@@ -129,28 +149,38 @@ impl Command {
             Self::Cache(command) => command.run(),
             Self::Status(command) => command.run(),
             Self::Null(command) => command.run(),
+            Self::Completions { shell } => manual::completions(shell),
+            Self::Manuals { folder } => manual::pages(&folder),
+            Self::Udev { device } => udev::run(&device),
         };
         result.map(|()| ExitCode::SUCCESS)
     }
 }
 
-fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
-        Ok(cli) => cli,
+fn tool() -> anyhow::Result<ExitCode> {
+    match Cli::try_parse() {
+        Ok(cli) => cli.command.run(),
         // To those who know fsck, the usual 2 would ask for a reboot.
         Err(error)
-            if error.use_stderr()
-                && std::env::args_os()
-                    .nth(1)
-                    .is_some_and(|word| word == "check") =>
+            if error.use_stderr() && env::args_os().nth(1).is_some_and(|word| word == "check") =>
         {
             let _ = error.print();
-            return check::USAGE.into();
+            Ok(check::USAGE.into())
         }
         Err(error) => error.exit(),
+    }
+}
+
+fn main() -> ExitCode {
+    let name = env::args_os().next().unwrap_or_default();
+    let helper = |result: anyhow::Result<()>| (result.map(|()| ExitCode::SUCCESS), mount::FAILURE);
+    let (result, failure) = match Path::new(&name).file_name().and_then(|name| name.to_str()) {
+        Some("mount.optiblk") => helper(mount::Mount::parse().run()),
+        Some("umount.optiblk") => helper(mount::Unmount::parse().run()),
+        _ => (tool(), 1),
     };
-    cli.command.run().unwrap_or_else(|error| {
+    result.unwrap_or_else(|error| {
         output::tell(format_args!("{error:#}"));
-        ExitCode::FAILURE
+        failure.into()
     })
 }

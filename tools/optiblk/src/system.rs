@@ -28,9 +28,21 @@ pub(crate) fn run(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).trim().into())
 }
 
-/// Repeats `attempt` for two seconds while it finds a device busy, as udev's probes make it.
+/// What blkid finds on a device or in a file.
+pub(crate) fn signature(path: &Path) -> Option<String> {
+    let probe = |tag: &str| {
+        let mut blkid = Command::new("blkid");
+        blkid.args(["--probe", "--output=value", "--match-tag", tag, "--"]);
+        run(blkid.arg(path)).ok().filter(|value| !value.is_empty())
+    };
+    probe("TYPE").or_else(|| probe("PTTYPE").map(|table| format!("a {table} partition table")))
+}
+
+/// Repeats `attempt` while it finds a device busy, as udev's probes make it: for two seconds, and
+/// for up to thirty while udev is at work, since a probe of a disc takes many seeks.
 pub(crate) fn patiently<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-    for _ in 0..20 {
+    let udev_is_busy = || Path::new("/run/udev/queue").exists();
+    for _ in (0..300).take_while(|&tenths| tenths < 20 || udev_is_busy()) {
         match attempt() {
             Err(error)
                 if matches!(

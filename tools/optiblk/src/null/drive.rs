@@ -91,10 +91,10 @@ impl Drive {
         }
     }
 
-    fn all() -> Result<Vec<Self>> {
+    fn among(items: Vec<Item>) -> Result<Vec<Self>> {
         let mut drives = Vec::new();
 
-        for item in Item::all(MODULE)? {
+        for item in items {
             match device_of(&item) {
                 Ok(Some((node, number))) => drives.push(Self { item, node, number }),
                 Err(error) if item.exists() => return Err(error),
@@ -110,7 +110,7 @@ impl Drive {
         let name = path.display();
         let advice = "'optiblk null add' makes one and prints its device";
         let node = fs::metadata(path).with_context(|| format!("there is no drive {name}"))?;
-        let mut drives = Self::all()?.into_iter();
+        let mut drives = Self::among(Item::all(MODULE)?)?.into_iter();
 
         drives
             .find(|drive| node.file_type().is_block_device() && drive.number == node.rdev())
@@ -119,7 +119,7 @@ impl Drive {
 
     /// The drives in which the file at `path` is loaded, under any name.
     pub(crate) fn holding(path: &Path) -> Result<Vec<Self>> {
-        let mut drives = Self::all()?;
+        let mut drives = Self::among(Item::visible(MODULE)?)?;
 
         drives.retain(|drive| {
             let loaded = drive.item.get("image").unwrap_or_default();

@@ -3,7 +3,7 @@
 //! Whether a target holds data that formatting would cost.
 
 use super::{Kind, Target};
-use crate::{cache::Direct, system::run};
+use crate::{cache::Direct, system::signature};
 use anyhow::{bail, Context, Result};
 use optiblk::Process;
 use optiblk_core::{
@@ -12,7 +12,6 @@ use optiblk_core::{
     superblock::Superblock,
     units::{bytes, DiscSector, Span},
 };
-use std::process::Command;
 
 /// Sectors in one sample: 64 KiB.
 const SAMPLE: u32 = 32;
@@ -68,18 +67,6 @@ fn looks_empty(drive: &mut impl Drive, medium: &Medium) -> Result<bool> {
     empty.context("it cannot be probed for data: no part of it can be read")
 }
 
-/// What blkid makes of the target.
-fn signature(target: &Target) -> Option<String> {
-    let probe = |tag: &str| {
-        let mut blkid = Command::new("blkid");
-        blkid.args(["--probe", "--output=value", "--match-tag", tag, "--"]);
-        run(blkid.arg(&target.path))
-            .ok()
-            .filter(|value| !value.is_empty())
-    };
-    probe("TYPE").or_else(|| probe("PTTYPE").map(|table| format!("a {table} partition table")))
-}
-
 fn is_cache(drive: &mut impl Drive, medium: &Medium) -> bool {
     let header = Header::read::<Process>(&Direct::new(drive, medium));
     !matches!(header, Err(CacheError::Foreign | CacheError::Device(_)))
@@ -118,7 +105,7 @@ pub(crate) fn describe(
         } else if medium.access == Access::Random && is_cache(drive, medium) {
             "an optiblk cache".into()
         } else if matches!(target.kind, Kind::Block | Kind::Image) {
-            signature(target).unwrap_or("of an unknown kind".into())
+            signature(&target.path).unwrap_or("of an unknown kind".into())
         } else {
             RECORDING.into()
         },

@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The file system that `optiblk format --mkfs` makes on a new volume.
+
+use crate::{attach, configfs, device::MODULE, output, system::run};
+use anyhow::{ensure, Context, Result};
+use clap::ValueEnum;
+use std::{env, path::Path, process::Command};
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum FileSystem {
+    Ext4,
+    Xfs,
+    Udf,
+    Vfat,
+}
+
+struct Recipe {
+    package: &'static str,
+    program: &'static str,
+    /// The last of them takes the label.
+    options: &'static [&'static str],
+    label_bytes: usize,
+}
+
+impl FileSystem {
+    fn recipe(self) -> Recipe {
+        let (package, program, options, label_bytes): (_, _, &[_], _) = match self {
+            // Zeros are free now. Left to the kernel, each group of them would cost a commit.
+            Self::Ext4 => (
+                "e2fsprogs",
+                "mkfs.ext4",
+                &["-F", "-E", "lazy_itable_init=0", "-L"],
+                16,
+            ),
+            Self::Xfs => ("xfsprogs", "mkfs.xfs", &["-f", "-L"], 12),
+            Self::Udf => (
+                "udftools",
+                "mkudffs",
+                &["--utf8", "--media-type=hd", "--label"],
+                15,
+            ),
+            Self::Vfat => ("dosfstools", "mkfs.vfat", &["-I", "-n"], 11),
+        };
+        Recipe {
+            package,
+            program,
+            options,
+            label_bytes,
+        }
+    }
+
+    /// Fails if [`Self::make`] would for lack of anything, while the disc is still blank.
+    pub(crate) fn check(self) -> Result<()> {
+        configfs::Item::create(MODULE)?.remove()?;
+        let Recipe {
+            package, program, ..
+        } = self.recipe();
+        let folders = env::var_os("PATH").unwrap_or_default();
+        ensure!(
+            env::split_paths(&folders).any(|folder| folder.join(program).is_file()),
+            "there is no {program}: install {package}"
+        );
+        Ok(())
+    }
+
+    /// Makes it, with as much of `label` as it has room for. Returns its name.
+    pub(crate) fn make(self, target: &Path, label: &str, speed: Option<u32>) -> Result<String> {
+        let recipe = self.recipe();
+        let fits = |&end: &usize| label.is_char_boundary(end);
+        let label = &label[..(0..=recipe.label_bytes).rev().find(fits).unwrap_or(0)];
+        let options = &recipe.options[..recipe.options.len() - usize::from(label.is_empty())];
+        let mut command = Command::new(recipe.program);
+        command
+            .args(options)
+            .args((!label.is_empty()).then_some(label));
+
+        let device = attach::Command::uncached(target, speed).attach()?;
+        let made = output::spin(format!("running {}", recipe.program), || {
+            run(command.arg(&device.node))
+        });
+        device.detach()?;
+        made.with_context(|| {
+            format!(
+                "the volume is made, but {} has failed; attach it, and make a file system",
+                recipe.program
+            )
+        })?;
+        Ok(self
+            .to_possible_value()
+            .map_or(String::new(), |value| value.get_name().into()))
+    }
+}
