@@ -21,3 +21,9 @@ as_root() {
 		sudo -- "$@"
 	fi
 }
+
+# debian FOLDER PACKAGE,...: bootstraps trixie from the sources.list on standard input.
+debian() {
+	as_root unshare --mount mmdebstrap --mode=root --variant=apt --include="$2" \
+		--aptopt="$ENV_DIR/apt.conf" --dpkgopt=force-unsafe-io trixie "$1" -
+}

@@ -142,3 +142,9 @@ fetched() {
 	stored "$@"
 	echo $(($(field misses) - before))
 }
+
+# Gives udev our rules, until the test ends.
+with_rules() {
+	sed 's|@BINDIR@|/src/build/cargo/debug|' /src/tools/packaging/optiblk.rules >/run/udev/rules.d/61-optiblk.rules
+	udevadm control --reload
+}
