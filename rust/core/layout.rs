@@ -15,7 +15,7 @@ use crate::{
     units::{DiscSector, LogicalSector, Span},
 };
 
-pub use crate::status::{Outline, Status};
+pub use crate::status::{Condition, Outline, Status};
 
 /// The most sectors in one request: 512 KiB.
 pub const MAX_REQUEST: u32 = 256;

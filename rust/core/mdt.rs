@@ -106,14 +106,13 @@ impl<H: Host, D: Drive> Scan<H, D> {
     ) -> Result<Self> {
         let writable = medium.access.is_in_place() && disc.superblock.unit.rest(medium.unit) == 0;
         let read_only = options.read_only(writable).or(lost);
-        let condition = H::boxed(Condition {
-            superblock: disc.superblock,
-            medium: medium.name,
-            read_only: read_only.filter(|_| !options.volatile),
-            volatile: options.volatile,
-            verify: options.verify,
-            recovery: Recovery::default(),
-        })?;
+        let refusal = read_only.filter(|_| !options.volatile);
+        let condition = H::boxed(Condition::new(
+            &disc.superblock,
+            medium.name,
+            options,
+            refusal,
+        ))?;
         let buffer = Buffer::new(if condition.read_only.is_some() {
             0
         } else {

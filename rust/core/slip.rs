@@ -84,14 +84,8 @@ impl<H: Host, D: Drive> Scan<H, D> {
             Access::Random => disc.block().rest(medium.block) == 0,
             _ => false,
         };
-        let condition = H::boxed(Condition {
-            superblock: *superblock,
-            medium: medium.name,
-            read_only: options.read_only(writable),
-            volatile: options.volatile,
-            verify: options.verify,
-            recovery: Recovery::default(),
-        })?;
+        let read_only = options.read_only(writable);
+        let condition = H::boxed(Condition::new(superblock, medium.name, options, read_only))?;
         Ok(Self {
             book: Book::new(&disc.geometry)?,
             tables: Tables::<H>::new(disc.geometry)?,

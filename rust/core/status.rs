@@ -2,7 +2,10 @@
 
 //! A volume's figures, whatever its layout, and their text form.
 
-use crate::{error::Error, log, mdt, plain, slip, superblock::Superblock, units::size};
+use crate::{
+    error::Error, history::NANOSECONDS, layout::Options, log, mdt, plain, slip,
+    superblock::Superblock, units::size,
+};
 use core::fmt;
 
 /// A volume's figures.
@@ -27,6 +30,41 @@ impl Status {
             Self::Mdt(status) => Some(status.outline()),
             Self::Slip(status) => Some(status.outline()),
             Self::Plain(_) => None,
+        }
+    }
+}
+
+/// What does not change with each request, on an `mdt` or a `slip` volume.
+#[derive(Clone, Copy, Debug)]
+pub struct Condition<R> {
+    /// Identity.
+    pub superblock: Superblock,
+    /// The kind of medium.
+    pub medium: &'static str,
+    /// Why writes are refused, if they are.
+    pub read_only: Option<Error>,
+    /// Writes stay in memory.
+    pub volatile: bool,
+    /// Writes are read back.
+    pub verify: bool,
+    /// What attaching found amiss.
+    pub recovery: R,
+}
+
+impl<R: Default> Condition<R> {
+    pub(crate) fn new(
+        superblock: &Superblock,
+        medium: &'static str,
+        options: &Options,
+        read_only: Option<Error>,
+    ) -> Self {
+        Self {
+            superblock: *superblock,
+            medium,
+            read_only,
+            volatile: options.volatile,
+            verify: options.verify,
+            recovery: R::default(),
         }
     }
 }
@@ -102,7 +140,7 @@ impl fmt::Display for Outline<'_> {
             ],
         )?;
         writeln!(f, "written_bytes={}", self.written.saturating_mul(size(1)))?;
-        writeln!(f, "created_time={}", superblock.created / 1_000_000_000)
+        writeln!(f, "created_time={}", superblock.created / NANOSECONDS)
     }
 }
 
@@ -111,6 +149,16 @@ pub(crate) fn write_sizes(f: &mut fmt::Formatter<'_>, sizes: &[(&str, u32)]) -> 
     sizes
         .iter()
         .try_for_each(|&(name, sectors)| writeln!(f, "{name}_bytes={}", size(sectors)))
+}
+
+/// Writes a `name=value` line for each count.
+pub(crate) fn write_counts(
+    f: &mut fmt::Formatter<'_>,
+    counts: &[(&str, impl fmt::Display)],
+) -> fmt::Result {
+    counts
+        .iter()
+        .try_for_each(|(name, value)| writeln!(f, "{name}={value}"))
 }
 
 /// Writes the parts of a notice that apply, with semicolons between them.

@@ -9,6 +9,7 @@ use super::{
 };
 use crate::{
     host::{Host, NoMemory},
+    status::write_counts,
     units::{size, DiscSector, Id, Span},
 };
 use core::fmt;
@@ -82,9 +83,7 @@ impl fmt::Display for Status {
             ("spot_checks", self.spot_checks),
             ("spot_mismatches", self.mismatches),
         ];
-        figures
-            .iter()
-            .try_for_each(|(name, value)| writeln!(f, "{name}={value}"))
+        write_counts(f, &figures)
     }
 }
 

@@ -3,11 +3,7 @@
 //! A volume's figures, and their text form.
 
 use super::{Geometry, Overwrite, Spared};
-use crate::{
-    error::Error,
-    status::{write_notice, write_sizes, Outline},
-    superblock::Superblock,
-};
+use crate::status::{write_counts, write_notice, write_sizes, Outline};
 use core::fmt;
 
 /// What attaching found amiss.
@@ -34,21 +30,7 @@ impl fmt::Display for Recovery {
 }
 
 /// What does not change with each request.
-#[derive(Clone, Copy, Debug)]
-pub struct Condition {
-    /// Identity.
-    pub superblock: Superblock,
-    /// The kind of medium.
-    pub medium: &'static str,
-    /// Why writes are refused, if they are.
-    pub read_only: Option<Error>,
-    /// Writes stay in memory.
-    pub volatile: bool,
-    /// Writes are read back.
-    pub verify: bool,
-    /// What attaching found amiss.
-    pub recovery: Recovery,
-}
+pub type Condition = crate::status::Condition<Recovery>;
 
 /// A volume's figures. Sizes are in sectors.
 #[derive(Clone, Copy, Debug)]
@@ -138,8 +120,6 @@ impl fmt::Display for Status {
             ("row_limit_sectors", self.spared.row_limit),
             ("relocated_sectors", self.spared.relocated),
         ];
-        counts
-            .iter()
-            .try_for_each(|(name, value)| writeln!(f, "{name}={value}"))
+        write_counts(f, &counts)
     }
 }
