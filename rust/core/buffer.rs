@@ -127,6 +127,10 @@ impl<H: Host> Buffer<H> {
         count(self.open_zeroed.0.len() + self.frozen_zeroed.0.len())
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.sectors() + self.ranges() == 0
+    }
+
     /// Whether the open batch can take this many more sectors and zeroed ranges.
     pub(crate) fn fits(&self, sectors: u32, ranges: u32) -> bool {
         sectors <= self.capacity() - self.sectors() && ranges as usize <= self.open_zeroed.0.spare()
@@ -186,7 +190,7 @@ impl<H: Host> Buffer<H> {
     /// The start of `span` of which the buffer knows nothing.
     pub(crate) fn unknown(&self, span: Span<LogicalSector>) -> Span<LogicalSector> {
         let known = || span.iter().find(|&sector| self.get(sector).is_some());
-        let first = (self.sectors() + self.ranges() > 0).then(known).flatten();
+        let first = (!self.is_empty()).then(known).flatten();
         Span::new(span.start, first.unwrap_or(span.end))
     }
 

@@ -8,6 +8,7 @@ pub mod mmc;
 pub mod sense;
 pub(crate) mod witness;
 
+use crate::host::Host;
 use crate::superblock::{Label, Method};
 use crate::units::{size, DiscSector, Id, Span, MAX_SECTORS, SECTOR_BYTES};
 use core::{fmt, ops::DerefMut};
@@ -17,7 +18,12 @@ use sense::Sense;
 pub const PAIR: u32 = 2;
 
 /// No disc can be swapped and spun up in this many microseconds.
-pub(crate) const SWAP_MICROSECONDS: u64 = 1_000_000;
+const SWAP_MICROSECONDS: u64 = 1_000_000;
+
+/// Whether there has been time to swap a disc since it was last `seen`, if it ever was.
+pub(crate) fn may_be_swapped<H: Host>(seen: Option<u64>) -> bool {
+    seen.is_none_or(|seen| H::uptime().saturating_sub(seen) >= SWAP_MICROSECONDS)
+}
 
 /// Why a command failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -63,6 +63,14 @@ impl Default for Options {
 }
 
 impl Options {
+    /// For work that writes little besides records.
+    pub(crate) fn with_smallest_buffer() -> Self {
+        Self {
+            buffer_sectors: *BUFFER_SECTORS.start(),
+            ..Self::default()
+        }
+    }
+
     pub(crate) fn check(&self) -> Result {
         BUFFER_SECTORS
             .contains(&self.buffer_sectors)

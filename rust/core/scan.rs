@@ -11,7 +11,7 @@ use crate::{
     error::{Error, Result},
     format::Event,
     host::Host,
-    layout::{Layout, Options, Reads, BUFFER_SECTORS},
+    layout::{Layout, Options, Reads},
     log::Log,
     slip::Slip,
     superblock::{Method, Superblock, COPIES},
@@ -102,10 +102,7 @@ pub fn scan<H: Host>(drive: &mut impl Drive, watch: &dyn Fn(Event)) -> Result {
     })? {
         return Err(UNABLE);
     }
-    let options = Options {
-        buffer_sectors: *BUFFER_SECTORS.start(),
-        ..Options::default()
-    };
+    let options = Options::with_smallest_buffer();
     let mut found = 0;
     if superblock.method == Method::Log {
         let (mut log, state) = Log::<H, _>::open(drive, &options)?;

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     buffer::MAX_ZEROED,
     codec::Decoder,
-    drive::{Drive, DriveError, PAIR, SWAP_MICROSECONDS},
+    drive::{may_be_swapped, Drive, DriveError, PAIR},
     error::{Error, Result},
     history::{Named, Point, NANOSECONDS},
     host::{Host, Lock},
@@ -293,8 +293,7 @@ impl<H: Host> Writer<H> {
 
     /// Makes sure that a drive still holds the same disc, as we left it: not all report a swap.
     fn check_disc<D: Drive>(&mut self, disc: &mut Disc<H, D>) -> Result {
-        let recent = |seen: u64| H::uptime().saturating_sub(seen) < SWAP_MICROSECONDS;
-        if disc.superblock.anchored || self.seen.is_some_and(recent) {
+        if disc.superblock.anchored || !may_be_swapped::<H>(self.seen) {
             return Ok(());
         }
         let Footer { end, writer, .. } = self.tip.footer;

@@ -9,7 +9,7 @@ use crate::{
     error::{Error, Result},
     format::{self, has_superblocks, reads_back, Event, Plan},
     host::Host,
-    layout::{Layout, Options, BUFFER_SECTORS, MAX_REQUEST},
+    layout::{Layout, Options, MAX_REQUEST},
     notice,
     superblock::{Method, Superblock, COPIES, HEAD_SECTORS},
     units::{bytes, sectors_in, DiscSector, MAX_DISC_SECTORS, SECTOR_BYTES},
@@ -105,10 +105,7 @@ pub(crate) fn format<H: Host>(
         format::clear_tail::<H>(drive, medium)?;
     }
 
-    let options = Options {
-        buffer_sectors: *BUFFER_SECTORS.start(),
-        ..Options::default()
-    };
+    let options = Options::with_smallest_buffer();
     let medium = drive.medium()?;
     let found = Superblock::find::<H>(drive, &medium)?;
     let (mut log, state) =

@@ -7,7 +7,7 @@ use crate::{
     drive::Drive,
     error::{Error, Result},
     host::Host,
-    layout::{Layout, Options, BUFFER_SECTORS},
+    layout::{Layout, Options},
     superblock::Label,
 };
 use core::cell::RefCell;
@@ -15,10 +15,7 @@ use core::cell::RefCell;
 /// Appends a point at which the volume is as it was at `origin`, and returns its number. A torn
 /// origin takes `force`, and so does an end that is in doubt, since the record gives that up.
 pub fn revert<H: Host>(drive: &mut impl Drive, origin: u32, force: bool) -> Result<u32> {
-    let options = Options {
-        buffer_sectors: *BUFFER_SECTORS.start(),
-        ..Options::default()
-    };
+    let options = Options::with_smallest_buffer();
     // A volume whose present cannot be rebuilt would no longer attach.
     let at = Some(origin);
     if Log::<H, _>::open(&mut *drive, &Options { at, ..options })?

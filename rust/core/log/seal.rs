@@ -7,7 +7,7 @@ use crate::{
     drive::{Access, Drive},
     error::{Error, Result},
     host::Host,
-    layout::{Layout, Options, BUFFER_SECTORS},
+    layout::{Layout, Options},
     superblock::{Method, Superblock},
     units::{bytes, DiscSector},
 };
@@ -42,10 +42,7 @@ pub fn seal<H: Host>(drive: &mut impl Drive, force: bool) -> Result<bool> {
             "only a log volume is sealed; any drive that reads this disc can attach it",
         ));
     }
-    let options = Options {
-        buffer_sectors: *BUFFER_SECTORS.start(),
-        ..Options::default()
-    };
+    let options = Options::with_smallest_buffer();
     let (mut log, state) = Log::<H, _>::open(&mut *drive, &options)?;
     state.status.recovery.check_end(force)?;
     let sealed = match (state.status.read_only, &mut log.writer) {

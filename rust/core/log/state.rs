@@ -210,7 +210,7 @@ impl<H: Host> Front for State<H> {
     }
 
     fn is_dirty(&self) -> bool {
-        !self.status.volatile && self.buffer.sectors() + self.buffer.ranges() > 0
+        !self.status.volatile && !self.buffer.is_empty()
     }
 
     fn wants_drain(&self) -> bool {

@@ -7,7 +7,7 @@ use crate::{
     drive::{
         self,
         care::{wait, Care, Reading, MAX_STRIKES},
-        Access, Drive, DriveError, Medium, SWAP_MICROSECONDS,
+        may_be_swapped, Access, Drive, DriveError, Medium,
     },
     error::{Error, Result},
     host::Host,
@@ -144,11 +144,10 @@ impl<H: Host, D: Drive> Disc<H, D> {
 
     /// Identifies the disc if there has been time to swap it.
     pub(super) fn resume(&mut self) -> Result {
-        let recent = |seen: u64| H::uptime().saturating_sub(seen) < SWAP_MICROSECONDS;
-        if self.seen.is_some_and(recent) {
-            return Ok(());
+        if may_be_swapped::<H>(self.seen) {
+            self.identify()?;
         }
-        self.identify()
+        Ok(())
     }
 
     /// Takes note that the disc has just been at work.

@@ -161,7 +161,7 @@ impl<H: Host> Front for State<H> {
     }
 
     fn is_dirty(&self) -> bool {
-        !self.condition.volatile && self.buffer.sectors() + self.buffer.ranges() > 0
+        !self.condition.volatile && !self.buffer.is_empty()
     }
 
     fn wants_drain(&self) -> bool {

@@ -5,7 +5,7 @@
 use super::{page::Header, Geometry};
 use crate::{
     buffer::ZEROS,
-    drive::{care::Care, Access, Drive, DriveError, Medium, SWAP_MICROSECONDS},
+    drive::{care::Care, may_be_swapped, Access, Drive, DriveError, Medium},
     error::{check_interrupt, Result},
     host::Host,
     layout::{MAX_REQUEST, READ_TRIES},
@@ -157,11 +157,10 @@ impl<H: Host, D: Drive> Disc<H, D> {
 
     /// Identifies the disc if there has been time to swap it.
     pub(super) fn resume(&mut self) -> Result {
-        let recent = |seen: u64| H::uptime().saturating_sub(seen) < SWAP_MICROSECONDS;
-        if self.seen.is_some_and(recent) {
-            return Ok(());
+        if may_be_swapped::<H>(self.seen) {
+            self.identify()?;
         }
-        self.identify()
+        Ok(())
     }
 
     /// Takes note that the disc has just been at work.

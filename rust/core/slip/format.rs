@@ -8,7 +8,7 @@ use crate::{
     error::{Error, Result},
     format::{self, has_superblocks, reads_back, Event, Plan, Share},
     host::Host,
-    layout::{Options, BUFFER_SECTORS, MAX_REQUEST},
+    layout::{Options, MAX_REQUEST},
     notice,
     superblock::{Method, Superblock, COPIES, HEAD_SECTORS, MAX_UNIT},
     units::{bytes, sectors_in, DiscSector, Divide, Span, MAX_DISC_SECTORS},
@@ -176,10 +176,7 @@ pub(crate) fn format<H: Host>(
     plan: &Plan<'_>,
 ) -> Result<Superblock> {
     let superblock = lay_out::<H>(medium, plan)?;
-    let options = Options {
-        buffer_sectors: *BUFFER_SECTORS.start(),
-        ..Options::default()
-    };
+    let options = Options::with_smallest_buffer();
     let (mut volume, state) =
         Scan::<H, _>::new(&mut *drive, medium, &superblock, &options)?.finish(&options)?;
     let state = RefCell::new(state);

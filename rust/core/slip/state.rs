@@ -143,8 +143,8 @@ impl<H: Host> State<H> {
         let (Place::Data(at), len @ 1..) = self.tables.map.find(*rest) else {
             return None;
         };
-        let buffered = (0..len).find(|&offset| self.buffer.get(rest.start + offset).is_some());
-        Some(Span::at(at, buffered.unwrap_or(len)))
+        let extent = self.buffer.unknown(Span::at(rest.start, len));
+        Some(Span::at(at, extent.len()))
     }
 }
 
