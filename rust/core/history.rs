@@ -3,8 +3,8 @@
 //! What a volume tells of its past: its points, and the versions of a sector.
 
 use crate::{
-    error::{Error, Result},
-    superblock::{Label, REQUIRED_FLAGS},
+    error::Result,
+    superblock::{check_flags, Label},
     units::DiscSector,
 };
 use core::fmt;
@@ -41,10 +41,7 @@ impl Point {
 
     pub(crate) fn set_flags(&mut self, flags: u32) -> Result {
         self.torn = flags & TORN != 0;
-        let known = flags & REQUIRED_FLAGS == 0;
-        known
-            .then_some(())
-            .ok_or(Error::NewerFeature("point flags", flags))
+        check_flags(flags, 0, "point flags")
     }
 }
 

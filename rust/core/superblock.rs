@@ -36,6 +36,13 @@ const ANCHORED: u32 = 1;
 /// Flags that a reader must know. The other half it may ignore.
 pub(crate) const REQUIRED_FLAGS: u32 = 0xffff;
 
+/// Fails if `flags` has one that a reader must know, and that is not among the `known`.
+pub(crate) fn check_flags(flags: u32, known: u32, what: &'static str) -> Result {
+    (flags & REQUIRED_FLAGS & !known == 0)
+        .then_some(())
+        .ok_or(Error::NewerFeature(what, flags))
+}
+
 /// The layouts that `format` makes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {
@@ -158,9 +165,7 @@ impl Superblock {
             .into_iter()
             .find(|&method| method as u32 == layout);
         let method = method.ok_or(Error::NewerFeature("layout", layout))?;
-        if flags & REQUIRED_FLAGS & !ANCHORED != 0 {
-            return Err(Error::NewerFeature("superblock flags", flags));
-        }
+        check_flags(flags, ANCHORED, "superblock flags")?;
         check(unit == 16 || unit == MAX_UNIT, at, "write unit", unit)?;
         check(frame == FRAME, at, "frame size", frame)?;
         check(COPIES.contains(&(at - head)), at, "head position", head.0)?;

@@ -16,7 +16,7 @@ use crate::{
     map::Place,
     record::TAG_BYTES,
     skip::{SkipList, PENDING},
-    superblock::{Label, Superblock, LABEL_BYTES},
+    superblock::{check_flags, Label, Superblock, LABEL_BYTES},
     units::{bytes, count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
 
@@ -323,9 +323,7 @@ impl<'a> Sector<'a> {
         }
         let parent = Link::decode(&mut raw, at, superblock)?;
         let flags = raw.u32();
-        if flags & crate::superblock::REQUIRED_FLAGS != 0 {
-            return Err(Error::NewerFeature("mapping flags", flags));
-        }
+        check_flags(flags, 0, "mapping flags")?;
         check(sectors <= link.place.len(), at, "length", sectors)?;
         check(index < sectors, at, "sector index", index)?;
         if let Some(parent) = parent {

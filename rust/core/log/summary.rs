@@ -13,7 +13,7 @@ use crate::{
     history::{Named, Point},
     host::{Host, NoMemory},
     record::{Kind, Tag, TAG_BYTES},
-    superblock::{Label, Superblock, FRAME, LABEL_BYTES, REQUIRED_FLAGS},
+    superblock::{check_flags, Label, Superblock, FRAME, LABEL_BYTES},
     units::{bytes, count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
 
@@ -295,9 +295,11 @@ impl<H: Host> Summary<H> {
             writer: raw.u64(),
             end,
         };
-        if footer.flags & REQUIRED_FLAGS & !(ENDS_COMMIT | POINT | CLOSED | SEALED) != 0 {
-            return Err(Error::NewerFeature("summary flags", footer.flags));
-        }
+        check_flags(
+            footer.flags,
+            ENDS_COMMIT | POINT | CLOSED | SEALED,
+            "summary flags",
+        )?;
         let entries = u32::from(footer.repeated) + u32::from(footer.own);
         check(sectors <= MAX_SECTORS, at, "length", sectors)?;
         check(sectors_for(entries) <= sectors, at, "entry count", entries)?;

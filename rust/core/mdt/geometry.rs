@@ -13,7 +13,7 @@ use crate::{
     format::Share,
     host::Host,
     record::Kind,
-    superblock::{Superblock, PLACES_BYTES, REQUIRED_FLAGS},
+    superblock::{check_flags, Superblock, PLACES_BYTES},
     units::{count, DiscSector, Divide, LogicalSector, Span, MAX_DISC_SECTORS, SECTOR_BYTES},
 };
 
@@ -135,9 +135,7 @@ impl Geometry {
         } = *superblock;
         let mut fields = Decoder(places);
         let flags = fields.u32();
-        if flags & REQUIRED_FLAGS != 0 {
-            return Err(Error::NewerFeature("mdt flags", flags));
-        }
+        check_flags(flags, 0, "mdt flags")?;
         let this = Self {
             unit,
             tables: [fields.disc(), fields.disc()],

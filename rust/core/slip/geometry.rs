@@ -5,8 +5,8 @@
 use super::page::entries_in_page;
 use crate::{
     codec::{Decoder, Encoder},
-    error::{check, Error, Result},
-    superblock::{Superblock, MAX_UNIT, PLACES_BYTES, REQUIRED_FLAGS},
+    error::{check, Result},
+    superblock::{check_flags, Superblock, MAX_UNIT, PLACES_BYTES},
     units::{DiscSector, Divide, LogicalSector, Span, MAX_DISC_SECTORS},
 };
 
@@ -113,9 +113,7 @@ impl Geometry {
         } = *superblock;
         let mut places = Decoder(&superblock.places);
         let flags = places.u32();
-        if flags & REQUIRED_FLAGS & !(RELOCATE | STRICT) != 0 {
-            return Err(Error::NewerFeature("slip flags", flags));
-        }
+        check_flags(flags, RELOCATE | STRICT, "slip flags")?;
         let rules = Rules {
             block: places.u32(),
             band: places.u32(),

@@ -8,10 +8,10 @@ use super::{
 };
 use crate::{
     codec::{Decoder, Encoder},
-    error::{check, Error, Result},
+    error::{check, Result},
     host::Host,
     record::{Kind, Owner, TAG_BYTES},
-    superblock::REQUIRED_FLAGS,
+    superblock::check_flags,
     units::{bytes, count, DiscSector, Span},
 };
 
@@ -111,9 +111,7 @@ impl Header {
             return Ok(None);
         };
         let (flags, first, count, number) = (body.u32(), body.u32(), body.u32(), body.u32());
-        if flags & REQUIRED_FLAGS != 0 {
-            return Err(Error::NewerFeature("page flags", flags));
-        }
+        check_flags(flags, 0, "page flags")?;
         let (entries, from) = (body.u32(), body.disc());
         let link = Group {
             number: number.saturating_sub(1),
