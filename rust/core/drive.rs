@@ -17,6 +17,9 @@ use sense::Sense;
 /// Layouts align their reads and writes to this many sectors, so that disks with 4 KiB blocks work.
 pub const PAIR: u32 = 2;
 
+/// Sectors at the end of a CD's track that may have been left unreadable.
+pub(crate) const RUN_OUT: u32 = 2;
+
 /// No disc can be swapped and spun up in this many microseconds.
 const SWAP_MICROSECONDS: u64 = 1_000_000;
 

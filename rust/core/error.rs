@@ -3,7 +3,7 @@
 //! Everything that can go wrong, in the words that the user sees.
 
 use crate::{
-    drive::DriveError,
+    drive::{self, DriveError},
     host::{Host, NoMemory},
     record::VERSION,
     units::{size, DiscSector, LogicalSector, Span},
@@ -296,4 +296,20 @@ pub(crate) fn check_interrupt<H: Host>() -> Result {
     (!H::is_interrupted())
         .then_some(())
         .ok_or(Error::Interrupted)
+}
+
+/// Keeps a failure that lies in the sectors apart from one of the drive.
+pub(crate) fn local(result: drive::Result) -> Result<Option<DriveError>> {
+    match result {
+        Err(error) if !error.is_local() => Err(error.into()),
+        result => Ok(result.err()),
+    }
+}
+
+/// Passes on a fault that waiting cannot cure.
+pub(crate) fn survivable(result: drive::Result) -> Result<Option<DriveError>> {
+    match result {
+        Err(error) if !error.may_clear() => Err(error.into()),
+        _ => Ok(result.err()),
+    }
 }

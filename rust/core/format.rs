@@ -4,7 +4,7 @@
 
 use crate::{
     drive::{Access, Drive, Medium, PAIR},
-    error::{Error, Result},
+    error::{local, Error, Result},
     host::Host,
     log, mdt,
     notice::{self, Extras},
@@ -186,10 +186,9 @@ pub(crate) fn reads_back<H: Host>(
     let mut buffer = H::zeros(bytes(STEP))?;
     for span in Span::at(head + first, sectors).split(STEP) {
         let buffer = &mut buffer[..bytes(span.len())];
-        match drive.read(span.start, buffer, true) {
-            Err(error) if !error.is_local() => return Err(error.into()),
-            Ok(()) if image[bytes(span.start - head)..].starts_with(buffer) => {}
-            _ => return Ok(false),
+        let read = local(drive.read(span.start, buffer, true))?.is_none();
+        if !(read && image[bytes(span.start - head)..].starts_with(buffer)) {
+            return Ok(false);
         }
     }
     Ok(true)

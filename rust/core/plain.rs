@@ -3,7 +3,7 @@
 //! The `plain` layout: a disc that optiblk did not format, read-only and sector for sector.
 
 use crate::{
-    drive::{blank::local, Drive, Known, Medium, PAIR},
+    drive::{blank::readable_end, Drive, Known, Medium, RUN_OUT},
     error::{Error, Result},
     host::{Host, Lock, Sink},
     layout::{self, Front, Layout, Reads, MAX_REQUEST, READ_TRIES},
@@ -121,16 +121,13 @@ impl<H: Host, D: Drive> Survey for Plain<H, D> {
             if medium.tracks > 1 {
                 track = track.intersect(self.drive.recorded_track(number)?.recorded);
             }
-            let least = track
-                .end
-                .back(PAIR * u32::from(medium.run_out))
-                .max(track.start);
-            let sector = &mut self.buffer[..bytes(1)];
-            while track.end > least
-                && local(self.drive.read(track.end.back(1), sector, true))?.is_some()
-            {
-                track.end = track.end.back(1);
-            }
+            let run_out = RUN_OUT * u32::from(medium.run_out);
+            track.end = readable_end(
+                &mut self.drive,
+                track,
+                run_out,
+                &mut self.buffer[..bytes(1)],
+            )?;
             f(
                 Span::at(LogicalSector(track.start.0), track.len()),
                 track.start,

@@ -4,11 +4,11 @@
 
 use crate::{
     drive::{
-        blank::{can_check, first_failure, local},
+        blank::{can_check, first_failure},
         care::Care,
         Access, Drive, DriveError, Medium,
     },
-    error::{Error, Result},
+    error::{local, Error, Result},
     format::Event,
     host::Host,
     layout::{Layout, Options, Reads},

@@ -4,7 +4,7 @@
 
 use crate::{
     codec::Encoder,
-    drive::{Drive, Medium},
+    drive::{Drive, Medium, RUN_OUT},
     error::Result,
     host::Host,
     superblock::Label,
@@ -17,9 +17,6 @@ const SAMPLE: u32 = 32;
 /// Samples between the descriptors and the end. With those two, and the search for a superblock in
 /// the first and the last track, that makes eight seeks.
 const BETWEEN: u32 = 4;
-
-/// Sectors at the end of a CD's track that may have been left unreadable.
-const RUN_OUT: u32 = 2;
 
 pub(crate) struct Identity {
     pub(crate) id: Id,

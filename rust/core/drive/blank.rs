@@ -3,19 +3,11 @@
 //! Asking a drive which sectors are blank and sound.
 
 use crate::{
-    drive::{self, Drive, DriveError},
-    error::{check_interrupt, Result},
+    drive::{Drive, DriveError},
+    error::{check_interrupt, local, Result},
     host::Host,
     units::{DiscSector, Divide, Span},
 };
-
-/// Keeps a failure that lies in the sectors apart from one of the drive.
-pub(crate) fn local(result: drive::Result) -> Result<Option<DriveError>> {
-    match result {
-        Err(error) if !error.is_local() => Err(error.into()),
-        result => Ok(result.err()),
-    }
-}
 
 /// Whether the drive's blank check tells that this block is `recorded`. A drive that ignores the
 /// request for one verifies the data instead, and so gives the opposite answers.
@@ -47,4 +39,18 @@ pub(crate) fn first_failure<H: Host>(
         }
     }
     Ok(None)
+}
+
+/// The end of `track` without the sectors there that cannot be read, of which it has at `most` so many.
+pub(crate) fn readable_end(
+    drive: &mut impl Drive,
+    track: Span<DiscSector>,
+    most: u32,
+    sector: &mut [u8],
+) -> Result<DiscSector> {
+    let (mut end, least) = (track.end, track.end.back(most).max(track.start));
+    while end > least && local(drive.read(end.back(1), sector, true))?.is_some() {
+        end = end.back(1);
+    }
+    Ok(end)
 }

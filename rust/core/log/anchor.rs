@@ -9,7 +9,7 @@
 use crate::{
     codec::{Decoder, Encoder},
     drive::{self, Drive, DriveError, PAIR},
-    error::{check, Result},
+    error::{check, local, Result},
     host::Host,
     record::Kind,
     superblock::Superblock,
@@ -51,9 +51,8 @@ impl Anchor {
         let mut pair = H::zeros(bytes(PAIR))?;
         let mut latest = None;
         for at in COPIES.map(|offset| superblock.head + offset) {
-            match drive.read(at, &mut pair, true) {
-                Err(error) if error.is_local() => continue,
-                result => result?,
+            if local(drive.read(at, &mut pair, true))?.is_some() {
+                continue;
             }
             if let Some(body) =
                 superblock

@@ -5,7 +5,7 @@
 use super::{Log, State};
 use crate::{
     codec::Encoder,
-    drive::{blank::local, Access, Drive, Medium},
+    drive::{blank::readable_end, Access, Drive, Medium},
     error::{Error, Result},
     host::{Host, Lock},
     layout::{Front, Layout, Options},
@@ -76,20 +76,17 @@ impl<H: Host> Recording<H> {
         };
         let (mut sector, mut later) = (H::zeros(bytes(1))?, last.end);
         for number in (1..=tracks).rev() {
-            let Span { start, mut end } = drive.recorded_track(number)?.recorded;
+            let track = drive.recorded_track(number)?.recorded;
             let open = number == medium.tracks && medium.open;
             let link = if medium.run_out {
                 CD_LINK
             } else {
                 u32::from(open) * medium.link
             };
-            let least = end.back(link).max(start);
-            while end > least && local(drive.read(end.back(1), &mut sector, true))?.is_some() {
-                end = end.back(1);
-            }
+            let end = readable_end(drive, track, link, &mut sector)?;
             this.gaps
                 .push(Span::new(LogicalSector(end.0), LogicalSector(later.0)))?;
-            later = start;
+            later = track.start;
         }
         if last.start.0 > 0 {
             this.read_descriptors(drive, last, &mut sector)?;

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     drive::{Drive, DriveError},
-    error::{Error, Result},
+    error::{survivable, Error, Result},
     host::{Host, Lock},
     skip::PENDING,
     superblock::FRAME,
@@ -67,14 +67,6 @@ pub(super) struct Pass<'a, H: Host, D> {
     /// Nothing may be written from here on.
     limit: DiscSector,
     progress: Progress,
-}
-
-/// Passes on a fault that waiting cannot cure.
-fn survivable(result: crate::drive::Result) -> Result<Option<DriveError>> {
-    match result {
-        Err(error) if !error.may_clear() => Err(error.into()),
-        _ => Ok(result.err()),
-    }
 }
 
 /// Calls `f` on each item in the unit that has `data` from `at`, and returns the hash of the rest of

@@ -5,7 +5,7 @@
 use super::Log;
 use crate::{
     drive::{Access, Drive},
-    error::{Error, Result},
+    error::{survivable, Error, Result},
     host::Host,
     layout::{Layout, Options},
     superblock::{Method, Superblock},
@@ -26,10 +26,7 @@ fn pad<H: Host>(drive: &mut impl Drive, end: DiscSector, superblock: &Superblock
         return Ok(());
     };
     let written = drive.write(next, &H::zeros(bytes(PADDING))?);
-    match written.and(drive.flush()) {
-        Err(error) if !error.may_clear() => Err(error.into()),
-        _ => Ok(()),
-    }
+    survivable(written.and(drive.flush())).map(drop)
 }
 
 /// Writes a checkpoint and a last record, and closes the disc. Returns whether there was room for

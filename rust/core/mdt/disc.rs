@@ -9,7 +9,7 @@ use crate::{
         care::{wait, Care, Reading, MAX_STRIKES},
         may_be_swapped, Access, Drive, DriveError, Medium,
     },
-    error::{Error, Result},
+    error::{survivable, Error, Result},
     host::Host,
     layout::READ_TRIES,
     mask::{sector, Mask},
@@ -156,10 +156,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
     }
 
     fn note(&mut self, result: drive::Result) -> Result<bool> {
-        match result {
-            Err(error) if !error.may_clear() => return Err(error.into()),
-            result => self.trouble = self.trouble.or(result.err()),
-        }
+        self.trouble = self.trouble.or(survivable(result)?);
         Ok(result.is_ok())
     }
 

@@ -5,7 +5,7 @@
 use super::{batch::Batch, disc::Disc, mend::Findings, tables::Placement, State};
 use crate::{
     drive::{self, care::Reading, Drive, DriveError, Fetch},
-    error::{Error, Result},
+    error::{local, Error, Result},
     host::{Host, Lock, Sink},
     layout::{Reads, MAX_REQUEST, READ_TRIES},
     mask::{sector, Mask},
@@ -119,10 +119,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
                 stumbled,
             )
         };
-        match drive.read_via(&mut via, home, out) {
-            Err(error) if !error.is_local() => Err(error.into()),
-            result => Ok(result.is_ok()),
-        }
+        Ok(local(drive.read_via(&mut via, home, out))?.is_none())
     }
 
     /// Reads as much of a packet as the disc itself gives, and returns the checksum of that.

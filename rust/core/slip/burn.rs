@@ -5,11 +5,11 @@
 use super::disc::{is_zeros, Disc, Look};
 use crate::{
     drive::{
-        blank::{can_check, first_failure, local},
+        blank::{can_check, first_failure},
         care::{wait, MAX_STRIKES},
         Drive, DriveError,
     },
-    error::{Error, Result},
+    error::{local, Error, Result},
     host::Host,
     layout::MAX_REQUEST,
     units::{bytes, count, sectors_in, DiscSector, Span},

@@ -4,8 +4,8 @@
 
 use super::{disc::Disc, runs::Run, State};
 use crate::{
-    drive::{self, blank::local, Drive, Fetch},
-    error::{Error, Result},
+    drive::{self, Drive, Fetch},
+    error::{local, Error, Result},
     host::{Host, Lock, Sink},
     layout::{Reads, MAX_REQUEST, READ_TRIES},
     mask::Mask,

@@ -4,8 +4,8 @@
 
 use super::{Method, Superblock, COPIES, HEAD_SECTORS};
 use crate::{
-    drive::{blank::local, Access, Drive, DriveError, Medium, PAIR},
-    error::{check_interrupt, Error, Result},
+    drive::{Access, Drive, DriveError, Medium, PAIR},
+    error::{check_interrupt, local, Error, Result},
     host::Host,
     log, notice,
     record::{Kind, Tag, VERSION},

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     codec::Decoder,
-    drive::{Access, DriveError, Medium, Result},
+    drive::{Access, DriveError, Medium, Result, RUN_OUT},
     host::Host,
     units::{count, DiscSector, Span, MAX_SECTORS},
 };
@@ -253,7 +253,6 @@ impl<H: Host, T: Transport> Mmc<H, T> {
 
     #[inline(never)]
     fn describe_tracks(&mut self, disc: &mut Disc, medium: &mut Medium) -> Result {
-        const RUN_OUT: u32 = 2;
         const LAYER: u32 = 12_219_392;
         let mut track = self.last_track(disc)?;
         self.session = Some(track.session);
