@@ -70,9 +70,9 @@ impl<H: Host> Ranges<H> {
     fn insert(&mut self, span: Span<LogicalSector>) -> Result<(), NoMemory> {
         let first = self.0.partition_point(|range| range.end < span.start);
         let last = self.0.partition_point(|range| range.start <= span.end);
-        let joined = self.0[first..last].iter().fold(span, |all, range| {
-            Span::new(all.start.min(range.start), all.end.max(range.end))
-        });
+        let joined = self.0[first..last]
+            .iter()
+            .fold(span, |all, &range| all.hull(range));
         self.0.splice(first..last, &[joined])
     }
 }

@@ -192,7 +192,7 @@ impl<H: Host, D: Drive> Log<H, D> {
     /// Returns how many sectors that newly takes.
     pub(crate) fn avoid(&mut self, flaw: Span<DiscSector>) -> Result<u32> {
         let unit = self.disc.superblock.unit;
-        let ahead = Span::new(flaw.start.floor(unit), flaw.end.ceil(unit)).intersect(self.blank()?);
+        let ahead = flaw.round_out(unit).intersect(self.blank()?);
         let new = self.disc.skips.usable(ahead);
         if let Some(writer) = self.writer.as_mut().filter(|_| new > 0) {
             self.disc.skips.insert(ahead, PENDING)?;

@@ -316,8 +316,7 @@ impl<H: Host, D: Drive> Layout for Mdt<H, D> {
                 &mut None,
             )
         };
-        let mut rest = Span::new(span.start.floor(unit), span.end.ceil(unit))
-            .intersect(self.geometry.packets());
+        let mut rest = span.round_out(unit).intersect(self.geometry.packets());
         while !rest.is_empty() {
             let run = state.with(|state| {
                 let blank = |packet: &Span<DiscSector>| state.tables.sum(packet.start) == Sum::ZERO;

@@ -86,7 +86,7 @@ impl<H: Host, D: Drive> Reads for Plain<H, D> {
         if wanted.is_empty() {
             return Ok(());
         }
-        let aligned = Span::new(wanted.start.floor(grain), wanted.end.ceil(grain));
+        let aligned = wanted.round_out(grain);
         let buffer = &mut self.buffer[..bytes(aligned.len())];
         for attempt in 1.. {
             match self.drive.read(aligned.start, buffer, false) {

@@ -83,7 +83,7 @@ impl<H: Host> SkipList<H> {
         let first = self.runs.partition_point(|run| run.span.end < span.start);
         let last = self.runs.partition_point(|run| run.span.start <= span.end);
         for run in &self.runs[first..last] {
-            span = Span::new(span.start.min(run.span.start), span.end.max(run.span.end));
+            span = span.hull(run.span);
             noted = noted.max(run.noted);
         }
         let mut before = self.skipped_before(span.start);

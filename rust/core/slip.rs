@@ -253,7 +253,7 @@ impl<H: Host, D: Drive> Slip<H, D> {
         flaw: Span<DiscSector>,
     ) -> Result<u32> {
         let block = self.disc.block();
-        let (mut rest, mut new) = (Span::new(flaw.start.floor(block), flaw.end.ceil(block)), 0);
+        let (mut rest, mut new) = (flaw.round_out(block), 0);
         while let Some(blank) = self
             .blank_from(state, rest.start, rest.len().max(block))
             .map(|blank| blank.intersect(rest))

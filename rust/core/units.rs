@@ -188,6 +188,11 @@ impl<A: Address> Span<A> {
         Self::new(self.start.max(other.start), self.end.min(other.end))
     }
 
+    /// The smallest span that has these sectors and those of `other`.
+    pub(crate) fn hull(self, other: Self) -> Self {
+        Self::new(self.start.min(other.start), self.end.max(other.end))
+    }
+
     /// Each sector in turn.
     pub fn iter(self) -> impl Iterator<Item = A> {
         (0..self.len()).map(move |offset| self.start + offset)
@@ -195,6 +200,12 @@ impl<A: Address> Span<A> {
 }
 
 impl Span<DiscSector> {
+    /// Moves both ends out to multiples of `sectors`.
+    #[inline]
+    pub(crate) fn round_out(self, sectors: u32) -> Self {
+        Self::new(self.start.floor(sectors), self.end.ceil(sectors))
+    }
+
     /// Cuts the span at every multiple of `sectors`.
     #[inline]
     pub fn split(self, sectors: u32) -> impl Iterator<Item = Self> {

@@ -66,8 +66,7 @@ impl Piece {
 
     /// For the pairs that `span` begins with, if those are in slots.
     fn find<H: Host>(store: &impl Store<H>, seat: Seat, span: Span<DiscSector>) -> Option<Self> {
-        let pairs =
-            (!span.is_empty()).then(|| Span::new(span.start.floor(PAIR), span.end.ceil(PAIR)))?;
+        let pairs = (!span.is_empty()).then(|| span.round_out(PAIR))?;
         store.with(|cache| {
             let (shelf, _) = cache
                 .shelf(seat)

@@ -63,7 +63,7 @@ fn around<H: Host>(
 ) -> drive::Result {
     let (span, mut done) = (Span::at(at, sectors_in(out)), 0);
     for piece in skips.splice(span) {
-        let piece = Span::new(piece.start.floor(PAIR), piece.end.ceil(PAIR)).intersect(span);
+        let piece = piece.round_out(PAIR).intersect(span);
         let (start, end) = (bytes(piece.start - at), bytes(piece.end - at));
         out[done.min(start)..start].fill(0);
         fetch(piece.start, &mut out[start..end])?;
@@ -231,7 +231,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
     /// Reads sectors of a kept recording, which lie in one frame and have no checksums.
     pub(super) fn read_kept(&mut self, span: Span<DiscSector>) -> drive::Result<&[u8]> {
         self.empty_window();
-        let paired = Span::new(span.start.floor(PAIR), span.end.ceil(PAIR));
+        let paired = span.round_out(PAIR);
         let (mut read, mut result) = (span, Ok(()));
         // A block device may need whole pairs, and on a disc the other sector may be a link.
         for attempt in 0..READ_TRIES {

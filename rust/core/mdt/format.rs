@@ -113,9 +113,7 @@ fn make<H: Host>(drive: &mut impl Drive, medium: &Medium, plan: &Plan<'_>) -> Re
     clear(&mut disc, Span::at(superblock.end, TAIL))?;
     let geometry = write_info(&mut disc, plan)?;
     // What was never written may be unreadable, and attach reads these.
-    let [main, secondary] =
-        [0, 1].map(|copy| Span::new(geometry.tables[copy], geometry.ledger(copy).end));
-    for span in [secondary, main, geometry.journal] {
+    for span in [geometry.copy(1), geometry.copy(0), geometry.journal] {
         clear(&mut disc, span)?;
     }
 

@@ -157,8 +157,13 @@ impl Geometry {
             "journal size",
             this.journal.len(),
         )?;
-        let copy = |index| Span::new(this.tables[index], this.ledger(index).end);
-        let parts = [copy(0), copy(1), this.journal, this.packets(), this.spares];
+        let parts = [
+            this.copy(0),
+            this.copy(1),
+            this.journal,
+            this.packets(),
+            this.spares,
+        ];
         let room = Span::new(start + unit, end.back(unit));
         for (index, &part) in parts.iter().enumerate() {
             let whole = part.start.is_multiple(unit) && part.end.is_multiple(unit);
@@ -196,6 +201,11 @@ impl Geometry {
             self.defect_table(copy).end,
             self.ledger_sheets() * self.unit,
         )
+    }
+
+    /// One copy of the defect table and of the ledger.
+    pub(super) fn copy(&self, copy: usize) -> Span<DiscSector> {
+        Span::new(self.tables[copy], self.ledger(copy).end)
     }
 
     /// The areas whose packets can be replaced.

@@ -46,10 +46,7 @@ impl<H: Host, D: Drive> Survey for Mdt<H, D> {
             f(Span::at(info, geometry.unit), Use::Records);
         }
         for copy in 0..2 {
-            f(
-                Span::new(geometry.tables[copy], geometry.ledger(copy).end),
-                Use::Records,
-            );
+            f(geometry.copy(copy), Use::Records);
         }
         f(geometry.journal, Use::Records);
         self.live(state).for_each(|packet| f(packet, Use::Live));

@@ -132,9 +132,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
         while let Some(mut wanted) = state.with(|state| state.serve(&mut rest, sink)) {
             let cover = state.with(|state| {
                 let runs = state.tables.runs.within(wanted);
-                runs.fold(wanted, |all, run| {
-                    Span::new(all.start.min(run.span.start), all.end.max(run.span.end))
-                })
+                runs.fold(wanted, |all, run| all.hull(run.span))
             });
             let fetched = self.fetch(state, cover, 0)?;
             while !wanted.is_empty() {

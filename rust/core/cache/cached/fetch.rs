@@ -182,8 +182,7 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
             return Self::timed_read(&mut self.judge, drive, run.start, out);
         }
 
-        let whole =
-            Span::new(run.start.floor(BLOCK), run.end.ceil(BLOCK)).intersect(self.disc.fixed);
+        let whole = run.round_out(BLOCK).intersect(self.disc.fixed);
         let wide = if reading {
             self.store.with(|cache| self.widen(cache, whole))
         } else {
