@@ -309,12 +309,7 @@ impl<H: Host, D: Drive> Layout for Mdt<H, D> {
     fn warm(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result {
         let (unit, Disc { drive, care, .. }) = (self.geometry.unit, &mut self.disc);
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            read::detour(
-                state,
-                &mut |at, out| care.grain.read(fetch, at, out),
-                (at, out),
-                &mut None,
-            )
+            read::detour(state, (&mut care.grain, fetch), (at, out), &mut None)
         };
         let mut rest = span.round_out(unit).intersect(self.geometry.packets());
         while !rest.is_empty() {

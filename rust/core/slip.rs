@@ -325,12 +325,7 @@ impl<H: Host, D: Drive> Layout for Slip<H, D> {
             ..
         } = &mut self.disc;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            read::detour(
-                state,
-                &mut |at, out| care.grain.read(fetch, at, out),
-                at,
-                out,
-            )
+            read::detour(state, (&mut care.grain, fetch), at, out)
         };
         let mut rest = span.intersect(geometry.data());
         while let Some(stretch) = state.with(|state| state.tables.runs.stretch(rest)) {

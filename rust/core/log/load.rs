@@ -12,7 +12,7 @@ mod tip;
 use super::{
     disc::{Disc, Found},
     end::End,
-    mapping::{Header, Link, Listed, Sector, MAX_CHAIN},
+    mapping::{is_whole, Header, Link, Listed, Sector, MAX_CHAIN},
     points::Points,
     summary::{checksum, table_slot, Entry, Summary, CLOSED, SEALED},
     Recovery,
@@ -411,12 +411,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             self.disc.load(piece, false)?;
             for at in piece.iter() {
                 let tagged = |data: &[u8]| Tag::find(data, Kind::Mapping, at + 1).is_some();
-                let whole = |data: &[u8]| {
-                    !matches!(
-                        superblock.owner.open::<H>(data, Kind::Mapping, at + 1),
-                        Ok(None)
-                    )
-                };
+                let whole = |data: &[u8]| is_whole::<H>(&superblock, data, at);
                 let skipped = self.disc.skips.next_usable(at) != at;
                 // Summaries and data lie between the sectors of a record, and get no second try.
                 if skipped

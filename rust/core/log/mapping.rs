@@ -14,7 +14,7 @@ use crate::{
     history::{Named, Point},
     host::{Host, Lock, NoMemory},
     map::Place,
-    record::TAG_BYTES,
+    record::{Kind, TAG_BYTES},
     skip::{SkipList, PENDING},
     superblock::{check_flags, Label, Superblock, LABEL_BYTES},
     units::{bytes, count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
@@ -298,6 +298,11 @@ impl<H: Host> Draft<H> {
             place: Span::new(first, last + 1),
         })
     }
+}
+
+/// Whether `data`, which was read `at`, is a sector of a record with a good checksum.
+pub(super) fn is_whole<H: Host>(superblock: &Superblock, data: &[u8], at: DiscSector) -> bool {
+    superblock.owner.open::<H>(data, Kind::Mapping, at + 1) != Ok(None)
 }
 
 /// One checked sector of a record.

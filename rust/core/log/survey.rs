@@ -4,6 +4,7 @@
 
 use super::{
     disc::Found,
+    mapping::is_whole,
     summary::{checksum, table_slot, Entry},
     Log, State,
 };
@@ -59,12 +60,7 @@ impl<H: Host, D: Drive> Survey for Log<H, D> {
         let log = Span::new(superblock.start, state.with(|state| state.described));
         disc.load(span.intersect(log), false)?;
         for at in span.intersect(log).iter() {
-            let whole = |data: &[u8]| {
-                !matches!(
-                    superblock.owner.open::<H>(data, Kind::Mapping, at + 1),
-                    Ok(None)
-                )
-            };
+            let whole = |data: &[u8]| is_whole::<H>(&superblock, data, at);
             let tag = disc
                 .get(Span::at(at, 1))
                 .and_then(|data| Tag::find(data, Kind::Mapping, at + 1));

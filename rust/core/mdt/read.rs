@@ -4,7 +4,11 @@
 
 use super::{batch::Batch, disc::Disc, mend::Findings, tables::Placement, State};
 use crate::{
-    drive::{self, care::Reading, Drive, DriveError, Fetch},
+    drive::{
+        self,
+        care::{Grain, Reading},
+        Drive, DriveError, Fetch,
+    },
     error::{local, Error, Result},
     host::{Host, Lock, Sink},
     layout::{Reads, MAX_REQUEST, READ_TRIES},
@@ -60,17 +64,14 @@ impl Verdict {
 /// of a sector that the drive fails on.
 pub(super) fn detour<H: Host>(
     state: &impl Lock<State<H>>,
-    read: &mut Fetch<'_>,
+    (grain, fetch): (&mut Grain<H>, &mut Fetch<'_>),
     (start, out): (DiscSector, &mut [u8]),
     stumbled: &mut Option<DiscSector>,
 ) -> drive::Result {
     let span = Span::at(start, sectors_in(out));
     let mut get = |homes: Span<DiscSector>, at: DiscSector, out: &mut [u8]| {
-        read(
-            at,
-            &mut out[bytes(homes.start - start)..][..bytes(homes.len())],
-        )
-        .inspect_err(|error| {
+        let out = &mut out[bytes(homes.start - start)..][..bytes(homes.len())];
+        grain.read(fetch, at, out).inspect_err(|error| {
             let named = error
                 .sector()
                 .filter(|&named| Span::at(at, homes.len()).contains(named));
@@ -112,12 +113,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
     ) -> Result<bool> {
         let Disc { drive, care, .. } = &mut *self.disc;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            detour(
-                self.state,
-                &mut |at, out| care.grain.read(fetch, at, out),
-                (at, out),
-                stumbled,
-            )
+            detour(self.state, (&mut care.grain, fetch), (at, out), stumbled)
         };
         Ok(local(drive.read_via(&mut via, home, out))?.is_none())
     }

@@ -4,7 +4,7 @@
 
 use super::{disc::Disc, runs::Run, State};
 use crate::{
-    drive::{self, Drive, Fetch},
+    drive::{self, care::Grain, Drive, Fetch},
     error::{local, Error, Result},
     host::{Host, Lock, Sink},
     layout::{Reads, MAX_REQUEST, READ_TRIES},
@@ -17,7 +17,7 @@ use crate::{
 /// Reads what the map knows of these sectors, and zeros for the rest, which may be blank or bad.
 pub(super) fn detour<H: Host>(
     state: &impl Lock<State<H>>,
-    read: &mut Fetch<'_>,
+    (grain, fetch): (&mut Grain<H>, &mut Fetch<'_>),
     at: DiscSector,
     out: &mut [u8],
 ) -> drive::Result {
@@ -27,7 +27,7 @@ pub(super) fn detour<H: Host>(
         let Span { start, end } = stretch.unwrap_or(Span::at(rest.end, 0));
         out[bytes(rest.start - at)..bytes(start - at)].fill(0);
         if start < end {
-            read(start, &mut out[bytes(start - at)..bytes(end - at)])?;
+            grain.read(fetch, start, &mut out[bytes(start - at)..bytes(end - at)])?;
         }
         rest.start = end;
     }
@@ -49,12 +49,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
             ..
         } = self;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            detour(
-                state,
-                &mut |at, out| care.grain.read(fetch, at, out),
-                at,
-                out,
-            )
+            detour(state, (&mut care.grain, fetch), at, out)
         };
         let out = &mut window[bytes(offset)..][..bytes(span.len())];
         Ok(local(drive.read_via(&mut via, span.start, out))?.is_none())

@@ -2,9 +2,8 @@
 
 //! The commands that concern the drive, whatever disc is in it.
 
-use super::{cdb, event, Data, Mmc, Transport, MAX_RESETS, QUERY_SECONDS};
+use super::{cdb, event, medium::be32, Data, Mmc, Transport, MAX_RESETS, QUERY_SECONDS};
 use crate::{
-    codec::Decoder,
     drive::{DriveError, Result},
     host::Host,
 };
@@ -110,6 +109,6 @@ impl<H: Host, T: Transport> Tray<H, T> {
         let mut cdb = cdb(0x43, 0, 0, 12);
         cdb[6] = number;
         let reply: [u8; 12] = self.mmc.query("READ TOC", &cdb, 12)?;
-        Ok((reply[5], u32::from_be_bytes(Decoder(&reply[8..]).bytes())))
+        Ok((reply[5], be32(&reply, 8)))
     }
 }
