@@ -185,7 +185,7 @@ impl<H: Host, D: Drive> Log<H, D> {
     pub(crate) fn blank(&self) -> Result<Span<DiscSector>> {
         let writer = self.writer.as_ref().ok_or(Error::NotWritable)?;
         let Superblock { unit, end, .. } = self.disc.superblock;
-        Ok(Span::new(writer.next().ceil(unit), end))
+        Ok(Span::new(writer.next.ceil(unit), end))
     }
 
     /// Keeps data away from the write units that `flaw` touches, as far as they are still blank.

@@ -6,7 +6,7 @@ use super::{
     directory::{entry_offset, group_of, slots_of, Entry, Stamp, Twin, ENTRY_BYTES, RECORD},
     discs::{Disc, Due, TABLE},
     index::{Slot, Usage},
-    Cache, Header, Key, Partition, Store, BLOCK_BYTES, MAX_RUN,
+    Cache, Header, Key, Pairs, Partition, Store, BLOCK_BYTES, MAX_RUN,
 };
 use crate::{
     drive::Result,
@@ -49,7 +49,7 @@ pub fn sync<H: Host>(store: &impl Store<H>) {
 #[derive(Clone, Copy, Default)]
 struct Block {
     key: Key,
-    valid: u8,
+    valid: Pairs,
     /// The slot that it is copied from, and the byte at which that slot's entry lies.
     source: Option<(Slot, u64)>,
     entry: Entry,

@@ -162,10 +162,6 @@ impl<H: Host> Writer<H> {
         })?)
     }
 
-    pub(super) fn next(&self) -> DiscSector {
-        self.next
-    }
-
     /// Has the next close write a summary, even if nothing has been written.
     pub(super) fn reopen(&mut self) {
         self.closed = false;

@@ -63,18 +63,14 @@ impl<H: Host> Collection<H> {
     }
 
     /// In the order of their numbers, and for each number the changes before the intents.
-    pub(super) fn groups(&mut self) -> impl Iterator<Item = Group<'_>> + Clone {
+    pub(super) fn groups(&mut self) -> impl Iterator<Item = Group<'_>> {
         self.pages.sort_by_key(|page| (page.stamp, page.index));
-        let (mut rest, bodies) = (&*self.pages, &*self.bodies);
-        core::iter::from_fn(move || {
-            let stamp = rest.first()?.stamp;
-            let pages;
-            (pages, rest) = rest.split_at(rest.partition_point(|page| page.stamp == stamp));
-            Some(Group {
-                stamp,
-                pages,
-                bodies,
-            })
+        let bodies = &*self.bodies;
+        let groups = self.pages.chunk_by(|a, b| a.stamp == b.stamp);
+        groups.map(move |pages| Group {
+            stamp: pages[0].stamp,
+            pages,
+            bodies,
         })
     }
 }

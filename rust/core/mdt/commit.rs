@@ -217,11 +217,8 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             self.declare()?;
         }
         // Jobs that need no write keep their spares as they are.
-        let mut written = 0;
         self.batch.jobs.sort_by_key(|job| job.placed);
-        while self.batch.jobs.get(written).is_some_and(|job| !job.placed) {
-            written += 1;
-        }
+        let written = self.batch.jobs.partition_point(|job| !job.placed);
         match self.place(written).and_then(|()| self.replace(written)) {
             // No data is at stake, so the disc can be told that its spares are gone.
             Err(Error::NoSpares) if !self.batch.declared => {

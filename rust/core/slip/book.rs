@@ -24,8 +24,8 @@ use crate::{
 /// The most pages in one write, of which a power cut may keep any.
 const PAGES_AT_ONCE: u32 = 8;
 
-/// The most slips in a row.
-pub(super) const MAX_ROW: u32 = MAX_GAP - PAGES_AT_ONCE - 1;
+/// The most slips in a row in the map.
+pub(super) const MAX_MAP_ROW: u32 = MAX_GAP - PAGES_AT_ONCE - 1;
 
 /// Sectors by which the open group may sprawl before it is written anew.
 const SPRAWL: u32 = 2048;
@@ -175,7 +175,7 @@ impl<H: Host> Book<H> {
                 done + sectors.wholes(block),
             );
             row = if sectors > 0 { 0 } else { row } + u32::from(slips);
-            if row > MAX_ROW {
+            if row > MAX_MAP_ROW {
                 return Err(pen.burner.failure(at));
             }
         }

@@ -3,7 +3,7 @@
 //! What the map says, in the form that reads and writes need.
 
 use super::{
-    book::MAX_ROW,
+    book::MAX_MAP_ROW,
     entry::{Cause, Entry},
     runs::{Run, Runs},
     Geometry,
@@ -81,7 +81,7 @@ impl<H: Host> Tables<H> {
                     self.flaws.next_usable(span.start),
                 );
                 let run = run.intersect(self.geometry.map);
-                if run.len() > MAX_ROW * self.geometry.rules.block {
+                if run.len() > MAX_MAP_ROW * self.geometry.rules.block {
                     self.map_end = self.map_end.min(run.start);
                 }
                 // Any other band that it touches is all flawed, as the second is.
