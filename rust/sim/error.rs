@@ -2,7 +2,7 @@
 
 //! Why a disc cannot be made, damaged or loaded. Commands fail with a `Sense` instead.
 
-use crate::{Fault, Media, Quirk, StoreError};
+use crate::{Damage, Fault, Media, Quirk, StoreError};
 use core::fmt;
 
 /// A failure outside any command. Its message names the cause.
@@ -97,9 +97,11 @@ impl fmt::Display for Error {
                 "unknown quirk",
                 Quirk::ALL.iter().map(|quirk| quirk.name()),
             ),
-            Error::UnknownDamage => {
-                f.write_str("unknown damage; use unwritable, weak, unreadable, corrupt or marginal")
-            }
+            Error::UnknownDamage => choices(
+                f,
+                "unknown damage",
+                Damage::ALL.into_iter().map(Damage::name),
+            ),
             Error::UnknownFault => {
                 choices(f, "unknown fault", Fault::ALL.into_iter().map(Fault::name))
             }

@@ -18,6 +18,7 @@ mod drive;
 mod error;
 pub mod image;
 mod media;
+mod named;
 mod quirk;
 mod random;
 mod scsi;

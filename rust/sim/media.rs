@@ -2,81 +2,44 @@
 
 //! What differs from one medium to the next.
 
-use crate::Error;
-use core::{fmt, str::FromStr};
+use crate::{named::named, Error};
+use core::str::FromStr;
 
-/// A medium that can be made blank.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Media {
-    /// Single-layer DVD+R.
-    DvdPlusR,
-    /// Single-layer BD-R in sequential recording mode, without spares.
-    BdR,
-    /// CD-RW, which is formatted into fixed packets.
-    CdRw,
-    /// DVD-RW, which is formatted for restricted overwrite.
-    DvdRw,
-    /// DVD+RW, which is formatted in the background.
-    DvdPlusRw,
-    /// DVD-RAM, which is sold formatted.
-    DvdRam,
-    /// Single-layer BD-RE.
-    BdRe,
-    /// A write-once disc that takes single sectors anywhere, with a DVD's size and mechanics.
-    Worm,
-    /// Single-layer BD-R that is formatted for random recording.
-    BdRRrm,
-    /// An 80-minute CD-R.
-    CdR,
-    /// Single-layer DVD-R.
-    DvdR,
-    /// Dual-layer DVD+R.
-    DvdPlusRDl,
-    /// Dual-layer BD-R. Only its size tells it from [`Media::BdR`].
-    BdRDl,
-    /// Triple-layer BD-R, likewise.
-    BdRXl,
+named! {
+    /// A medium that can be made blank.
+    Media {
+        /// An 80-minute CD-R.
+        CdR = "cd-r",
+        /// Single-layer DVD-R.
+        DvdR = "dvd-r",
+        /// Single-layer DVD+R.
+        DvdPlusR = "dvd+r",
+        /// Dual-layer DVD+R.
+        DvdPlusRDl = "dvd+r-dl",
+        /// Single-layer BD-R in sequential recording mode, without spares.
+        BdR = "bd-r",
+        /// Dual-layer BD-R. Only its size tells it from [`Media::BdR`].
+        BdRDl = "bd-r-dl",
+        /// Triple-layer BD-R, likewise.
+        BdRXl = "bd-r-xl",
+        /// CD-RW, which is formatted into fixed packets.
+        CdRw = "cd-rw",
+        /// DVD-RW, which is formatted for restricted overwrite.
+        DvdRw = "dvd-rw",
+        /// DVD+RW, which is formatted in the background.
+        DvdPlusRw = "dvd+rw",
+        /// DVD-RAM, which is sold formatted.
+        DvdRam = "dvd-ram",
+        /// Single-layer BD-RE.
+        BdRe = "bd-re",
+        /// A write-once disc that takes single sectors anywhere, with a DVD's size and mechanics.
+        Worm = "worm",
+        /// Single-layer BD-R that is formatted for random recording.
+        BdRRrm = "bd-r-rrm",
+    }
 }
 
 impl Media {
-    /// Every simulated medium.
-    pub const ALL: [Media; 14] = [
-        Media::CdR,
-        Media::DvdR,
-        Media::DvdPlusR,
-        Media::DvdPlusRDl,
-        Media::BdR,
-        Media::BdRDl,
-        Media::BdRXl,
-        Media::CdRw,
-        Media::DvdRw,
-        Media::DvdPlusRw,
-        Media::DvdRam,
-        Media::BdRe,
-        Media::Worm,
-        Media::BdRRrm,
-    ];
-
-    /// The name on the command line.
-    pub fn name(self) -> &'static str {
-        match self {
-            Media::DvdPlusR => "dvd+r",
-            Media::BdR => "bd-r",
-            Media::CdRw => "cd-rw",
-            Media::DvdRw => "dvd-rw",
-            Media::DvdPlusRw => "dvd+rw",
-            Media::DvdRam => "dvd-ram",
-            Media::BdRe => "bd-re",
-            Media::Worm => "worm",
-            Media::BdRRrm => "bd-r-rrm",
-            Media::CdR => "cd-r",
-            Media::DvdR => "dvd-r",
-            Media::DvdPlusRDl => "dvd+r-dl",
-            Media::BdRDl => "bd-r-dl",
-            Media::BdRXl => "bd-r-xl",
-        }
-    }
-
     /// The number of sectors on a full-sized disc.
     pub fn sectors(self) -> u32 {
         match self {
@@ -151,12 +114,6 @@ impl FromStr for Media {
             .find(|media| media.name().eq_ignore_ascii_case(name));
 
         found.ok_or(Error::UnknownMedia)
-    }
-}
-
-impl fmt::Display for Media {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
     }
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The timing model: where an address lies on the disc, and what it costs to get there.
+//! The timing model: what it costs to get to an address, and to read or record there.
 
 use crate::{
     media::Family,

@@ -3,51 +3,38 @@
 //! Faults of the drive, as opposed to damage to the disc.
 
 use super::Drive;
-use crate::{random, Error, Sense, Store};
-use core::{fmt, str::FromStr};
+use crate::{named::named, random, Error, Sense, Store};
+use core::str::FromStr;
 
-/// Something that goes wrong with a drive.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
-    /// A seeded part of the write buffer reaches the disc, and the block after it may be torn.
-    /// Every command then fails with 4/08/00 until the next load.
-    PowerCut,
-    /// The write buffer, the read cache, the settings and the door lock are lost, and the next
-    /// command gets 6/29/00.
-    Reset,
-    /// The write buffer runs dry, and the drive has to find the end of the recording again.
-    Underrun,
-    /// One command never completes.
-    Hang,
-    /// The next block that is recorded is lost, with 3/0C/00.
-    WriteError,
-    /// Likewise, with 4/09/01.
-    ServoError,
-    /// The next recording fails with 3/73/03 before it has begun.
-    LaserError,
-    /// As a write error, which also damages the track.
-    TrackDamage,
-    /// Every recording fails with 3/73/05, until a reset or the next load.
-    ManagementFull,
-    /// The next read or write moves half of its sectors, with good status.
-    ShortTransfer,
+named! {
+    /// Something that goes wrong with a drive.
+    Fault {
+        /// A seeded part of the write buffer reaches the disc, and the block after it may be torn.
+        /// Every command then fails with 4/08/00 until the next load.
+        PowerCut = "power-cut",
+        /// The write buffer, the read cache, the settings and the door lock are lost, and the next
+        /// command gets 6/29/00.
+        Reset = "reset",
+        /// The write buffer runs dry, and the drive has to find the end of the recording again.
+        Underrun = "underrun",
+        /// One command never completes.
+        Hang = "hang",
+        /// The next block that is recorded is lost, with 3/0C/00.
+        WriteError = "write-error",
+        /// Likewise, with 4/09/01.
+        ServoError = "servo-error",
+        /// The next recording fails with 3/73/03 before it has begun.
+        LaserError = "laser-error",
+        /// As a write error, which also damages the track.
+        TrackDamage = "track-damage",
+        /// Every recording fails with 3/73/05, until a reset or the next load.
+        ManagementFull = "management-full",
+        /// The next read or write moves half of its sectors, with good status.
+        ShortTransfer = "short-transfer",
+    }
 }
 
 impl Fault {
-    /// Every fault.
-    pub const ALL: [Fault; 10] = [
-        Fault::PowerCut,
-        Fault::Reset,
-        Fault::Underrun,
-        Fault::Hang,
-        Fault::WriteError,
-        Fault::ServoError,
-        Fault::LaserError,
-        Fault::TrackDamage,
-        Fault::ManagementFull,
-        Fault::ShortTransfer,
-    ];
-
     /// Those that wait for the next recording.
     const MISHAPS: [Fault; 5] = [
         Fault::WriteError,
@@ -56,22 +43,6 @@ impl Fault {
         Fault::TrackDamage,
         Fault::ManagementFull,
     ];
-
-    /// The name on the command line.
-    pub fn name(self) -> &'static str {
-        match self {
-            Fault::PowerCut => "power-cut",
-            Fault::Reset => "reset",
-            Fault::Underrun => "underrun",
-            Fault::Hang => "hang",
-            Fault::WriteError => "write-error",
-            Fault::ServoError => "servo-error",
-            Fault::LaserError => "laser-error",
-            Fault::TrackDamage => "track-damage",
-            Fault::ManagementFull => "management-full",
-            Fault::ShortTransfer => "short-transfer",
-        }
-    }
 }
 
 impl FromStr for Fault {
@@ -81,12 +52,6 @@ impl FromStr for Fault {
         let found = Fault::ALL.into_iter().find(|fault| fault.name() == name);
 
         found.ok_or(Error::UnknownFault)
-    }
-}
-
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
     }
 }
 

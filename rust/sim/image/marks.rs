@@ -3,8 +3,8 @@
 //! What is wrong with each sector: marks stored in the image, and defects drawn from its seed.
 
 use super::footer::{ensure, Footer};
-use crate::{random, units::Lba, Error, Media, Store};
-use core::{fmt, ops::Range, str::FromStr};
+use crate::{named::named, random, units::Lba, Error, Media, Store};
+use core::{ops::Range, str::FromStr};
 
 pub(super) const MILLION: u32 = 1_000_000;
 pub(super) const ENTRY_BYTES: u64 = 4;
@@ -12,42 +12,23 @@ pub(super) const ENTRY_BYTES: u64 = 4;
 /// The number of marks that are read or written at once.
 const BATCH: u32 = 64;
 
-/// A kind of damage to a sector.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Damage {
-    /// The write of its block fails, and the whole block is lost.
-    Unwritable,
-    /// The write succeeds and leaves it unreadable.
-    Weak,
-    /// It has rotted since it was recorded.
-    Unreadable,
-    /// It reads with good status and wrong bytes.
-    Corrupt,
-    /// It reads only when it is tried again at once.
-    Marginal,
+named! {
+    /// A kind of damage to a sector.
+    Damage {
+        /// The write of its block fails, and the whole block is lost.
+        Unwritable = "unwritable",
+        /// The write succeeds and leaves it unreadable.
+        Weak = "weak",
+        /// It has rotted since it was recorded.
+        Unreadable = "unreadable",
+        /// It reads with good status and wrong bytes.
+        Corrupt = "corrupt",
+        /// It reads only when it is tried again at once.
+        Marginal = "marginal",
+    }
 }
 
 impl Damage {
-    /// Every kind.
-    pub const ALL: [Damage; 5] = [
-        Damage::Unwritable,
-        Damage::Weak,
-        Damage::Unreadable,
-        Damage::Corrupt,
-        Damage::Marginal,
-    ];
-
-    /// The name on the command line.
-    pub fn name(self) -> &'static str {
-        match self {
-            Damage::Unwritable => "unwritable",
-            Damage::Weak => "weak",
-            Damage::Unreadable => "unreadable",
-            Damage::Corrupt => "corrupt",
-            Damage::Marginal => "marginal",
-        }
-    }
-
     fn bit(self) -> u8 {
         match self {
             Damage::Unwritable => 0x01,
@@ -66,12 +47,6 @@ impl FromStr for Damage {
         let found = Damage::ALL.into_iter().find(|kind| kind.name() == name);
 
         found.ok_or(Error::UnknownDamage)
-    }
-}
-
-impl fmt::Display for Damage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
     }
 }
 

@@ -7,7 +7,6 @@ use optiblk_sim::{Config, Damage, Fault, Media, Status, Transfer};
 use std::ops::Range;
 
 const BLANK_CHECK: Code = (8, 0, 0);
-const UNREADABLE: Code = (3, 0x11, 0);
 
 /// The code and the sector of a command that fails.
 fn failure(rig: &mut Rig, cdb: &[u8], transfer: Transfer<'_>) -> Option<(Code, Option<u32>)> {
