@@ -176,11 +176,11 @@ impl Cache {
     #[inline(never)]
     fn open(path: &CStr) -> Result<Arc<Self>, Refusal> {
         let lower = Lower::open(path, true).map_err(Refusal::OpenCache)?;
-        let lower = Arc::new(lower, GFP_KERNEL).map_err(Error::from)?;
+        let lower = Arc::new(lower, GFP_KERNEL)?;
         let pages = Pages(PageCache::new(lower).map_err(Refusal::OpenCache)?);
         let state = State::open(&pages, system::memory() / MEMORY_SHARE).map_err(Refusal::Cache)?;
         let filler = Filler::new(&state).map_err(|_| Refusal::Cache(CacheError::NoMemory))?;
-        let path = CString::try_from(path).map_err(Error::from)?;
+        let path = CString::try_from(path)?;
         let syncing = try_pin_init!(Syncing {
             path,
             pages,
@@ -254,7 +254,7 @@ impl Claim {
             Some(cache) => cache.clone(),
             None => Cache::open(path)?,
         };
-        all.push(cache.clone(), GFP_KERNEL).map_err(Error::from)?;
+        all.push(cache.clone(), GFP_KERNEL)?;
         Ok(Self {
             cache,
             caches: caches.clone(),

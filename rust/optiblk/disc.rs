@@ -175,13 +175,13 @@ impl Source {
             self.settings,
         )
         .map_err(Fault::from)?;
-        Ok(Drive(KBox::new(drive, GFP_KERNEL).map_err(Error::from)?))
+        Ok(Drive(KBox::new(drive, GFP_KERNEL)?))
     }
 
     #[inline(never)]
     fn open_plain(&self, drive: Drive, medium: Medium) -> Result<Arc<dyn Disc>, Refusal> {
         let (plain, status) = Plain::<Kernel, _>::open(drive, medium)?;
-        self.serve(KBox::new(plain, GFP_KERNEL).map_err(Error::from)?, status)
+        self.serve(KBox::new(plain, GFP_KERNEL)?, status)
     }
 
     #[inline(never)]
@@ -197,7 +197,7 @@ impl Source {
     #[inline(never)]
     fn start_log(&self, scan: log::Scan<Kernel, Drive>) -> Result<Arc<dyn Disc>, Refusal> {
         let (log, state) = scan.finish(&self.options)?;
-        self.serve(KBox::new(log, GFP_KERNEL).map_err(Error::from)?, state)
+        self.serve(KBox::new(log, GFP_KERNEL)?, state)
     }
 
     #[inline(never)]
@@ -215,7 +215,7 @@ impl Source {
     #[inline(never)]
     fn start_mdt(&self, scan: mdt::Scan<Kernel, Drive>) -> Result<Arc<dyn Disc>, Refusal> {
         let (mdt, state) = scan.finish(&self.options)?;
-        self.serve(KBox::new(mdt, GFP_KERNEL).map_err(Error::from)?, state)
+        self.serve(KBox::new(mdt, GFP_KERNEL)?, state)
     }
 
     #[inline(never)]
@@ -233,7 +233,7 @@ impl Source {
     #[inline(never)]
     fn start_slip(&self, scan: slip::Scan<Kernel, Drive>) -> Result<Arc<dyn Disc>, Refusal> {
         let (slip, state) = scan.finish(&self.options)?;
-        self.serve(KBox::new(slip, GFP_KERNEL).map_err(Error::from)?, state)
+        self.serve(KBox::new(slip, GFP_KERNEL)?, state)
     }
 
     #[inline(never)]
@@ -277,6 +277,6 @@ impl Source {
         };
         // For the first report of its state, and for any repair.
         served.volume.wake();
-        Ok(Arc::new(served, GFP_KERNEL).map_err(Error::from)?)
+        Ok(Arc::new(served, GFP_KERNEL)?)
     }
 }

@@ -124,11 +124,10 @@ pub(crate) fn open(hold: &Hold, speed: u32) -> Result<KBox<dyn Drive + Send>, Re
         return Ok(KBox::new(
             Mmc::<Kernel, _>::new(scsi).with_speed((speed > 0).then_some(speed)),
             GFP_KERNEL,
-        )
-        .map_err(Error::from)?);
+        )?);
     }
     if u64::from(lower.block_bytes()) > size(PAIR) {
         return Err(Refusal::BlockSize(lower.block_bytes()));
     }
-    Ok(KBox::new(Block(BioPort::new(lower.clone())?), GFP_KERNEL).map_err(Error::from)?)
+    Ok(KBox::new(Block(BioPort::new(lower.clone())?), GFP_KERNEL)?)
 }

@@ -38,7 +38,7 @@ pub(crate) fn reader<L: Layout>(
     seat: Seat,
 ) -> Result<KBox<Reader<L>>, Refusal> {
     let hits = cache::Hits::new(cache.clone(), seat, Patience::None).map_err(Fault::from)?;
-    Ok(KBox::new(layout.reader(hits)?, GFP_KERNEL).map_err(Error::from)?)
+    Ok(KBox::new(layout.reader(hits)?, GFP_KERNEL)?)
 }
 
 /// The readers are gone once it is closed.

@@ -3,7 +3,7 @@
 //! Why a control operation or a request failed: in words, and as an errno.
 
 use core::fmt;
-use kernel::prelude::*;
+use kernel::{alloc::AllocError, prelude::*};
 use optiblk_core::{
     attribute::Expected, cache::CacheError, drive::DriveError, error::Error as Fault,
 };
@@ -69,6 +69,12 @@ pub(crate) enum Refusal {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         Self::Kernel(error)
+    }
+}
+
+impl From<AllocError> for Refusal {
+    fn from(error: AllocError) -> Self {
+        Self::Kernel(error.into())
     }
 }
 

@@ -51,9 +51,7 @@ impl Hold {
             .map(|(target, _)| target)
             .find(|target| target.lower.is_at(path));
         let share = |lower: Result<Lower>| {
-            Ok::<_, Refusal>(
-                Arc::new(lower.map_err(Refusal::Open)?, GFP_KERNEL).map_err(Error::from)?,
-            )
+            Ok::<_, Refusal>(Arc::new(lower.map_err(Refusal::Open)?, GFP_KERNEL)?)
         };
         let (target, lower) = match known.cloned() {
             Some(target) if past => (target.clone(), target.lower.clone()),
@@ -78,8 +76,7 @@ impl Hold {
                 (Arc::pin_init(target, GFP_KERNEL)?, lower)
             }
         };
-        all.push((target.clone(), past), GFP_KERNEL)
-            .map_err(Error::from)?;
+        all.push((target.clone(), past), GFP_KERNEL)?;
         target.holds.fetch_add(1, Ordering::Relaxed);
         Ok(Self {
             target,
