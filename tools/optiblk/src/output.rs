@@ -80,7 +80,7 @@ pub(crate) fn spin<T>(message: String, work: impl FnOnce() -> T) -> T {
 /// Likewise, for work that may have a stage whose progress is known.
 pub(crate) fn watch<T>(message: String, work: impl FnOnce(&Spinner) -> T) -> T {
     let spinner = Spinner(ProgressBar::new(u16::MAX.into()).with_message(message));
-    spinner.style("{spinner} {msg} ({elapsed})");
+    style(&spinner.0, "{spinner} {msg} ({elapsed})");
     spinner.0.enable_steady_tick(Duration::from_millis(120));
     let result = work(&spinner);
     spinner.0.finish_and_clear();
@@ -102,20 +102,17 @@ impl Spinner {
         }
     }
 
-    fn style(&self, template: &str) {
-        if let Ok(style) = ProgressStyle::with_template(template) {
-            self.0.set_style(style);
-        }
-    }
-
     /// Becomes a bar for this `stage`, of which this many 65,536ths are `done`.
-    pub(crate) fn advance(&self, stage: &'static str, done: u16) {
+    fn advance(&self, stage: &'static str, done: u16) {
         self.0.set_prefix(stage);
         self.0.set_position(done.into());
-        self.style("{msg}: the drive is {prefix} {wide_bar} {percent}% ({elapsed})");
+        style(
+            &self.0,
+            "{msg}: the drive is {prefix} {wide_bar} {percent}% ({elapsed})",
+        );
     }
 
-    pub(crate) fn tell(&self, text: impl Display) {
+    fn tell(&self, text: impl Display) {
         self.0.suspend(|| tell(text));
     }
 }
@@ -143,13 +140,17 @@ pub(crate) fn share(message: String) -> ProgressBar {
     styled(message, 1, "{msg} {wide_bar} {percent}% ({eta} left)")
 }
 
+fn style(bar: &ProgressBar, template: &str) {
+    if let Ok(style) = ProgressStyle::with_template(template) {
+        bar.set_style(style);
+    }
+}
+
 fn styled(message: String, len: u64, template: &str) -> ProgressBar {
     let bar = ProgressBar::new(len)
         .with_message(message)
         .with_finish(ProgressFinish::AndClear);
-    if let Ok(style) = ProgressStyle::with_template(template) {
-        bar.set_style(style);
-    }
+    style(&bar, template);
     bar.enable_steady_tick(Duration::from_millis(500));
     bar
 }

@@ -53,11 +53,9 @@ fn tidy<A: Address>(list: &mut Vec<Span<A>>) {
     list.sort_by_key(|span| span.start);
     list.dedup_by(|next, last| {
         let joins = next.start <= last.end;
-        last.end = if joins {
-            last.end.max(next.end)
-        } else {
-            last.end
-        };
+        if joins {
+            last.end = last.end.max(next.end);
+        }
         joins
     });
 }
@@ -300,8 +298,7 @@ impl<'a> Sweep<'a> {
 impl Archive {
     /// Reads all that is recorded, and verifies what the layout can.
     pub fn check(&mut self, progress: &mut Progress<'_>) -> Result<Findings> {
-        let mut progress = |done, all| progress(done, all);
-        let mut sweep = Sweep::new(self, &mut progress)?;
+        let mut sweep = Sweep::new(self, progress)?;
         sweep.check()?;
         Ok(sweep.finish())
     }
@@ -312,20 +309,16 @@ impl Archive {
         mut out: impl FnMut(LogicalSector, &[u8]) -> Result<()>,
         progress: &mut Progress<'_>,
     ) -> Result<Findings> {
-        let (all, mut progress) = (Span::at(LogicalSector(0), self.sectors()), |done, all| {
-            progress(done, all)
-        });
-        let mut sweep = Sweep::new(self, &mut progress)?;
+        let all = Span::at(LogicalSector(0), self.sectors());
+        let mut sweep = Sweep::new(self, progress)?;
         sweep.copy(all, &mut out)?;
         Ok(sweep.finish())
     }
 
     /// Writes the whole volume in its own order, with zeros for what is lost.
     pub fn stream(&mut self, out: &mut dyn Write, progress: &mut Progress<'_>) -> Result<Findings> {
-        let (all, mut progress) = (Span::at(LogicalSector(0), self.sectors()), |done, all| {
-            progress(done, all)
-        });
-        let mut sweep = Sweep::new(self, &mut progress)?;
+        let all = Span::at(LogicalSector(0), self.sectors());
+        let mut sweep = Sweep::new(self, progress)?;
         for start in (0..all.end.0).step_by(WINDOW as usize).map(LogicalSector) {
             let window = Span::at(start, WINDOW).intersect(all);
             let mut memory = vec![0; bytes(window.len())];

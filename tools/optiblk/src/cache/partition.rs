@@ -3,7 +3,7 @@
 //! A cache's partition, without the driver.
 
 use super::target;
-use crate::{loop_device, output};
+use crate::{loop_device, output, size::in_sectors};
 use anyhow::Result;
 use optiblk::Process;
 use optiblk_core::{
@@ -31,7 +31,7 @@ impl<D: Drive> Direct<D> {
 }
 
 fn sector(offset: u64) -> DiscSector {
-    DiscSector((offset / size(1)).try_into().unwrap_or(u32::MAX))
+    DiscSector(in_sectors(offset))
 }
 
 impl<D: Drive> Partition for Direct<D> {

@@ -5,9 +5,10 @@
 use super::{Drive, FileStore};
 use crate::size;
 use anyhow::{bail, ensure, Context, Result};
+use optiblk_core::units;
 use optiblk_sim::{
     image::{self, Summary},
-    Damage, Error, Media, SECTOR_BYTES,
+    Damage, Error, Media,
 };
 use std::{
     fs::{self, File},
@@ -15,10 +16,6 @@ use std::{
     os::unix::fs::MetadataExt,
     path::Path,
 };
-
-fn bytes(sectors: u32) -> u64 {
-    u64::from(sectors) * SECTOR_BYTES as u64
-}
 
 fn inspect(path: &Path) -> Result<Summary> {
     let mut store = FileStore::open(path, false)?;
@@ -28,7 +25,10 @@ fn inspect(path: &Path) -> Result<Summary> {
 
 /// The number of sectors in `size` bytes, if `media` can be that large.
 fn sectors_in(size: u64, media: Media) -> Result<u32> {
-    let (least, most) = (bytes(media.block_sectors()), bytes(media.sectors()));
+    let (least, most) = (
+        units::size(media.block_sectors()),
+        units::size(media.sectors()),
+    );
 
     ensure!(
         (least..=most).contains(&size),
@@ -37,13 +37,17 @@ fn sectors_in(size: u64, media: Media) -> Result<u32> {
         size::human(most),
         size::human(size),
     );
-    Ok((size / bytes(1)).try_into()?)
+    Ok(size::in_sectors(size))
 }
 
-fn check_unloaded(path: &Path) -> Result<()> {
+/// Fails if the image is in any drive but `except`.
+fn check_unloaded(path: &Path, except: Option<&Drive>) -> Result<()> {
     let name = path.display();
 
-    if let Some(drive) = Drive::holding(path)?.first() {
+    if let Some(drive) = Drive::holding(path)?
+        .iter()
+        .find(|&drive| Some(drive) != except)
+    {
         bail!("{name} is loaded in {drive}; run 'optiblk null eject {drive}' first");
     }
     Ok(())
@@ -67,7 +71,7 @@ pub(super) fn blank(
     if let Ok(existing) = fs::metadata(path) {
         ensure!(existing.is_file(), "{name} is not a regular file");
         ensure!(force, "{name} exists; use --force to replace it");
-        check_unloaded(path)?;
+        check_unloaded(path, None)?;
     }
     let mut options = File::options();
     options.read(true).write(true);
@@ -90,9 +94,7 @@ pub(super) fn load(drive: &Drive, path: &Path) -> Result<()> {
     let name = path.display();
 
     if inspect(path)?.media.is_some() {
-        if let Some(other) = Drive::holding(path)?.iter().find(|other| *other != drive) {
-            bail!("{name} is loaded in {other}; run 'optiblk null eject {other}' first");
-        }
+        check_unloaded(path, Some(drive))?;
     }
     ensure!(
         fs::metadata(path)?.dev() != drive.number(),
@@ -150,7 +152,7 @@ fn harm(
 }
 
 pub(super) fn divide(path: &Path, starts: &[u32]) -> Result<()> {
-    check_unloaded(path)?;
+    check_unloaded(path, None)?;
     let mut store = FileStore::open(path, true)?;
 
     image::divide(&mut store, starts.strip_prefix(&[0]).unwrap_or(starts))

@@ -157,12 +157,9 @@ impl Report {
             ),
             (
                 "lost",
-                self.unless_zero(
+                self.counted(
                     "marked_sectors",
-                    format!(
-                        "{} sector(s), which fail reads until they are written",
-                        count("marked_sectors")
-                    ),
+                    "sector(s), which fail reads until they are written",
                 ),
             ),
             (
@@ -177,11 +174,11 @@ impl Report {
         lines
     }
 
-    fn unless_zero(&self, name: &str, text: String) -> String {
-        if self.number(name) == 0 {
-            String::new()
-        } else {
-            text
+    /// The number `name` and what it counts, or nothing if it is zero.
+    fn counted(&self, name: &str, what: &str) -> String {
+        match self.number(name) {
+            0 => String::new(),
+            count => format!("{count} {what}"),
         }
     }
 
@@ -232,33 +229,26 @@ impl Report {
             ),
             (
                 "checked",
-                self.unless_zero(
+                self.counted(
                     "spot_checks",
-                    format!(
-                        "{} block(s) against the disc, {} different",
-                        count("spot_checks"),
+                    &format!(
+                        "block(s) against the disc, {} different",
                         count("spot_mismatches")
                     ),
                 ),
             ),
             (
                 "damaged",
-                self.unless_zero(
+                self.counted(
                     "damaged_blocks",
-                    format!(
-                        "{} block(s) on the partition, read from the disc instead",
-                        count("damaged_blocks")
-                    ),
+                    "block(s) on the partition, read from the disc instead",
                 ),
             ),
             (
                 "dropped",
-                self.unless_zero(
+                self.counted(
                     "dropped_blocks",
-                    format!(
-                        "{} block(s) that the partition was too slow for",
-                        count("dropped_blocks")
-                    ),
+                    "block(s) that the partition was too slow for",
                 ),
             ),
         ]);
