@@ -69,19 +69,18 @@ impl From<StoreError> for Error {
 }
 
 /// Writes a complaint, and the names that would do.
-fn choices(
-    f: &mut fmt::Formatter<'_>,
-    complaint: &str,
-    names: impl ExactSizeIterator<Item = &'static str>,
-) -> fmt::Result {
+fn choices(f: &mut fmt::Formatter<'_>, complaint: &str, names: &[&str]) -> fmt::Result {
     let last = names.len().saturating_sub(1);
 
     f.write_str(complaint)?;
-    names.enumerate().try_for_each(|(index, name)| match index {
-        0 => write!(f, "; use {name}"),
-        _ if index == last => write!(f, " or {name}"),
-        _ => write!(f, ", {name}"),
-    })
+    names
+        .iter()
+        .enumerate()
+        .try_for_each(|(index, name)| match index {
+            0 => write!(f, "; use {name}"),
+            _ if index == last => write!(f, " or {name}"),
+            _ => write!(f, ", {name}"),
+        })
 }
 
 impl fmt::Display for Error {
@@ -89,22 +88,10 @@ impl fmt::Display for Error {
         match *self {
             Error::Store => f.write_str("the image file cannot be read or written"),
             Error::Syntax(form) => write!(f, "expected {form}"),
-            Error::UnknownMedia => {
-                choices(f, "unknown medium", Media::ALL.into_iter().map(Media::name))
-            }
-            Error::UnknownQuirk => choices(
-                f,
-                "unknown quirk",
-                Quirk::ALL.iter().map(|quirk| quirk.name()),
-            ),
-            Error::UnknownDamage => choices(
-                f,
-                "unknown damage",
-                Damage::ALL.into_iter().map(Damage::name),
-            ),
-            Error::UnknownFault => {
-                choices(f, "unknown fault", Fault::ALL.into_iter().map(Fault::name))
-            }
+            Error::UnknownMedia => choices(f, "unknown medium", &Media::ALL.map(Media::name)),
+            Error::UnknownQuirk => choices(f, "unknown quirk", &Quirk::ALL.map(Quirk::name)),
+            Error::UnknownDamage => choices(f, "unknown damage", &Damage::ALL.map(Damage::name)),
+            Error::UnknownFault => choices(f, "unknown fault", &Fault::ALL.map(Fault::name)),
             Error::Size { media, sectors } => write!(
                 f,
                 "a {media} has from {} to {} sectors of 2048 bytes, not {sectors}",

@@ -130,7 +130,7 @@ pub(crate) fn commands(input: &mut Input<'_>, tally: &mut Tally) {
     let mut drive = loaded(input);
     drive.set_quirks(
         (0..input.byte() % 4)
-            .map(|_| *input.pick(Quirk::ALL))
+            .map(|_| *input.pick(&Quirk::ALL))
             .collect(),
     );
     drive.inject(*input.pick(&Fault::ALL), input.below(3000) as u64);
