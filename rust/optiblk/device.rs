@@ -113,6 +113,11 @@ impl Device {
         self.bay.lock().tray.is_some()
     }
 
+    /// Whether its disc took writes when it was found.
+    pub(crate) fn came_writable(&self) -> bool {
+        self.bay.lock().shape.writable
+    }
+
     pub(crate) fn disc(&self) -> Result<Arc<dyn Disc>, Refusal> {
         self.current.lock().disc.clone()
     }

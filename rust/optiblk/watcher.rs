@@ -6,7 +6,6 @@
 use crate::device::Device;
 use core::sync::atomic::{AtomicUsize, Ordering};
 use kernel::prelude::*;
-use optiblk_core::error::Error as Fault;
 use optiblk_sys::{block::DiskHandle, worker::Job};
 
 const POLL_MILLISECONDS: u32 = 1000;
@@ -36,9 +35,8 @@ impl Watcher {
         let (disk, device) = self.disk.get();
         let status = device.status();
         let volume = status.as_ref().and_then(|status| status.outline());
-        // The user knows of a volume that is read-only by request.
         let state = volume
-            .filter(|volume| volume.read_only != Some(Fault::ReadOnly))
+            .filter(|_| device.came_writable())
             .map(|volume| volume.state());
         let alarm = ALARMS.iter().position(|(name, _)| Some(*name) == state);
         let due = alarm.filter(|&alarm| alarm != self.alarm.load(Ordering::Relaxed));

@@ -21,6 +21,8 @@ const CDROMMULTISESSION: c_uint = 0x5310;
 const CDROMCLOSETRAY: c_uint = 0x5319;
 const CDROM_DRIVE_STATUS: c_uint = 0x5326;
 const CDROM_LOCKDOOR: c_uint = 0x5329;
+const CDROM_GET_CAPABILITY: c_uint = 0x5331;
+const CDC_MULTI_SESSION: c_int = 0x20;
 const CDROM_LBA: u8 = 1;
 const CDS_NO_DISC: c_int = 1;
 const CDS_DISC_OK: c_int = 4;
@@ -155,6 +157,8 @@ impl<T: Operations> Callbacks<T> {
                 CDS_NO_DISC
             }),
             CDROMMULTISESSION => report_session(driver.last_session().ok_or(ENOTTY)?, argument),
+            // libblkid then looks at the last session, and bears with the gaps before it.
+            CDROM_GET_CAPABILITY if driver.last_session().is_some() => Ok(CDC_MULTI_SESSION),
             _ => Err(ENOTTY),
         })
     }

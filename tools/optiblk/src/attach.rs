@@ -10,7 +10,7 @@ use crate::{
     loop_device::LoopDevice,
     output, point, size,
     status::Report,
-    system::same,
+    system::{same, wait_for_udev},
     target::{Kind, Target},
 };
 use anyhow::{bail, ensure, Context, Result};
@@ -125,6 +125,10 @@ impl Command {
         }
     }
 
+    pub(crate) fn is_for_a_point(&self) -> bool {
+        self.at.is_some()
+    }
+
     pub(crate) fn run(self) -> Result<()> {
         output::print(self.attach()?.node.display())
     }
@@ -133,40 +137,46 @@ impl Command {
     pub(crate) fn attach(mut self) -> Result<Device> {
         let name = self.target.display().to_string();
         let at = self.point().context(name.clone())?;
-        self.choose_cache().context(name.clone())?;
-        let device =
-            output::spin(format!("attaching {name}"), || self.attach_at(at)).context(name)?;
+        let configured = self.choose_cache().context(name.clone())?;
+        let spin = |this: &Self| output::spin(format!("attaching {name}"), || this.attach_at(at));
+        let device = match spin(&self) {
+            // A disc never needs its cache, and nobody has asked for this one just now.
+            Err(error) if configured => {
+                self.cache = None;
+                spin(&self).inspect(|_| {
+                    output::tell(format_args!(
+                        "going on without the configured cache: {error:#}"
+                    ))
+                })
+            }
+            device => device,
+        };
+        let device = device.context(name.clone())?;
+        output::spin(format!("waiting for udev to probe {name}"), || {
+            wait_for_udev(&device.node)
+        });
         output::tell_all(&self.target, Report::of_device(&device)?.warnings());
         Ok(device)
     }
 
-    /// The devices on one target share a cache, and the first gets the configured one.
-    fn choose_cache(&mut self) -> Result<()> {
+    /// The devices on one target share a cache. The first gets the configured one, and this says so.
+    fn choose_cache(&mut self) -> Result<bool> {
         if self.cache.is_some() || self.no_cache {
-            return Ok(());
+            return Ok(false);
         }
         let others = Device::on(&self.target)?;
-        if !others.is_empty() {
-            self.cache = others
+        self.cache = match &*others {
+            [] => Config::load()?.cache,
+            _ => others
                 .iter()
                 .find_map(Device::held_cache)
-                .map(PathBuf::from);
-        } else if let Some(path) = Config::load()?.cache {
-            // A disc never needs its cache, and nobody has asked for this one just now.
-            match cache::capacity(&path) {
-                Ok(_) => self.cache = Some(path),
-                Err(error) => output::tell(format_args!(
-                    "going on without the configured cache {}: {error:#}",
-                    path.display()
-                )),
-            }
-            return Ok(());
-        }
+                .map(PathBuf::from),
+        };
         ensure!(
             self.cache.is_some() || self.caching == Caching::default(),
             "the cache options need --cache"
         );
-        Ok(())
+        Ok(others.is_empty() && self.cache.is_some())
     }
 
     /// The past of a device is that of its target.

@@ -5,7 +5,7 @@
 mod partition;
 mod status;
 
-pub(crate) use partition::{capacity, Direct};
+pub(crate) use partition::Direct;
 
 use crate::{
     config::Config,
@@ -161,7 +161,7 @@ fn warm(device: &Device) -> Result<()> {
             _ => ("used_bytes", "used_bytes"),
         };
         let (wanted, end) = (before.number(wanted), before.number(end));
-        let room = capacity(&partition)?;
+        let room = partition::capacity(&partition)?;
         if wanted > room {
             output::tell(format_args!(
                 "{name}: the disc has {}, and only the first {} fit",

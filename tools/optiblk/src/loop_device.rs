@@ -3,7 +3,8 @@
 //! Loop devices, through which the driver reaches an image file.
 
 use crate::system::{nodes_in, patiently, run, same};
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
+use rustix::process::geteuid;
 use std::{
     ffi::OsStr,
     fs,
@@ -18,6 +19,10 @@ pub(crate) struct LoopDevice(pub(crate) PathBuf);
 
 impl LoopDevice {
     pub(crate) fn new(image: &Path, read_only: bool) -> Result<Self> {
+        ensure!(
+            geteuid().is_root(),
+            "it takes a loop device: run this as root"
+        );
         if !Path::new("/dev/loop-control").exists() {
             // If this fails, losetup says what is missing.
             let _ = run(Command::new("modprobe").arg("loop"));

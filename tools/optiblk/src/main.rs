@@ -29,7 +29,6 @@ mod size;
 mod status;
 mod system;
 mod target;
-mod udev;
 
 use clap::{Parser, Subcommand};
 use std::{
@@ -151,7 +150,10 @@ impl Command {
             Self::Null(command) => command.run(),
             Self::Completions { shell } => manual::completions(shell),
             Self::Manuals { folder } => manual::pages(&folder),
-            Self::Udev { device } => udev::run(&device),
+            Self::Udev { device } => output::print(format_args!(
+                "OPTIBLK_PAST={}",
+                u8::from(device::Device::at(&device)?.past)
+            )),
         };
         result.map(|()| ExitCode::SUCCESS)
     }
@@ -172,6 +174,11 @@ fn tool() -> anyhow::Result<ExitCode> {
 }
 
 fn main() -> ExitCode {
+    // A user's path lacks modprobe, blkid and mkfs, and so does root's after a plain su.
+    let mut path = env::var_os("PATH").unwrap_or("/usr/bin:/bin".into());
+    path.push(":/usr/sbin:/sbin");
+    env::set_var("PATH", path);
+
     let name = env::args_os().next().unwrap_or_default();
     let helper = |result: anyhow::Result<()>| (result.map(|()| ExitCode::SUCCESS), mount::FAILURE);
     let (result, failure) = match Path::new(&name).file_name().and_then(|name| name.to_str()) {

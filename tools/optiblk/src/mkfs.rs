@@ -67,6 +67,11 @@ impl FileSystem {
     /// Makes it, with as much of `label` as it has room for. Returns its name.
     pub(crate) fn make(self, target: &Path, label: &str, speed: Option<u32>) -> Result<String> {
         let recipe = self.recipe();
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || " -_".contains(c);
+        let label = match self {
+            Self::Vfat => label.trim().replace(|c| !is_plain(c), "_"),
+            _ => label.into(),
+        };
         let fits = |&end: &usize| label.is_char_boundary(end);
         let label = &label[..(0..=recipe.label_bytes).rev().find(fits).unwrap_or(0)];
         let options = &recipe.options[..recipe.options.len() - usize::from(label.is_empty())];
@@ -75,14 +80,16 @@ impl FileSystem {
             .args(options)
             .args((!label.is_empty()).then_some(label));
 
-        let device = attach::Command::uncached(target, speed).attach()?;
-        let made = output::spin(format!("running {}", recipe.program), || {
-            run(command.arg(&device.node))
-        });
-        device.detach()?;
-        made.with_context(|| {
+        let mut make = || {
+            let device = attach::Command::uncached(target, speed).attach()?;
+            let made = output::spin(format!("running {}", recipe.program), || {
+                run(command.arg(&device.node))
+            });
+            made.and(device.detach())
+        };
+        make().with_context(|| {
             format!(
-                "the volume is made, but {} has failed; attach it, and make a file system",
+                "the volume is made, so do not format again, but attach it and make a file system; {} has failed",
                 recipe.program
             )
         })?;

@@ -9,7 +9,7 @@ use crate::{
     status::Report,
     system::{run, same, signature},
 };
-use anyhow::{anyhow, ensure, Context, Result};
+use anyhow::{anyhow, bail, ensure, Context, Result};
 use clap::{Args, FromArgMatches, Parser};
 use std::{
     ffi::OsString,
@@ -74,7 +74,8 @@ impl Options {
             quoted ^= c == '"';
             c == ',' && !quoted
         });
-        for item in items.filter(|item| !item.is_empty()) {
+        // With nofail, mount(8) would report success for an empty drive, which then stayed attached.
+        for item in items.filter(|item| !matches!(*item, "" | "nofail")) {
             let (name, value) = item.split_once('=').unwrap_or((item, ""));
             if name == "fstype" {
                 options.fs_type = Some(value.into());
@@ -186,6 +187,15 @@ impl Mount {
                 ));
                 return Ok(());
             }
+        }
+
+        if let Some(device) = Device::present_on(&self.target)?.filter(|_| !attach.is_for_a_point())
+        {
+            let (target, node) = (device.target(), device.node.display());
+            bail!(
+                "{} is attached already: mount {node} without '-t optiblk', or run 'optiblk detach {node}'",
+                target.display()
+            );
         }
 
         let device = attach.attach()?;

@@ -38,6 +38,16 @@ pub(crate) fn signature(path: &Path) -> Option<String> {
     probe("TYPE").or_else(|| probe("PTTYPE").map(|table| format!("a {table} partition table")))
 }
 
+/// Lets udev take in a new device. Until then it has no links, and udev would miss a mkfs on it.
+pub(crate) fn wait_for_udev(node: &Path) {
+    if Path::new("/run/udev/control").exists() {
+        // The device works either way.
+        let _ = run(Command::new("udevadm")
+            .args(["wait", "--timeout=30"])
+            .arg(node));
+    }
+}
+
 /// Repeats `attempt` while it finds a device busy, as udev's probes make it: for two seconds, and
 /// for up to thirty while udev is at work, since a probe of a disc takes many seeks.
 pub(crate) fn patiently<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {

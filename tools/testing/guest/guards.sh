@@ -102,13 +102,14 @@ test_each_allocation_of_an_attach_can_fail() {
 	local faults=/sys/kernel/debug/failslab folder=/sys/kernel/config/optiblk/short
 	[[ -d $faults ]] || skip "only the debug kernel can fail allocations"
 	echo 0 | tee $faults/{verbose,ignore-gfp-wait} ${faults%/*}/fail_page_alloc/{verbose,ignore-gfp-wait}
-	udevadm control --stop-exec-queue
-	trap 'udevadm control --start-exec-queue' EXIT
 	new_cache 8M
 	volume_on dvd+r --size 64M
 	noise 64k data
 	store data
 	optiblk detach "$dev"
+	udevadm settle
+	udevadm control --stop-exec-queue
+	trap 'udevadm control --start-exec-queue' EXIT
 	mkdir $folder
 	echo "$drive" >$folder/target
 	echo /dev/vda >$folder/cache

@@ -108,16 +108,17 @@ test_mount_attaches_and_umount_detaches() {
 	mount --bind mnt other
 	umount mnt 2>said
 	grep "optiblk detach $dev" said
+	refused "attached already: mount $dev without" mount -t optiblk "$dev" mnt
 	umount other
 	optiblk detach "$dev"
 	equal "$(drive_stat sectors_written)" "$written"
 }
 
 test_fstab_mounts_by_link_and_a_read_only_mount_never_writes() {
-	local link written
+	local link=$PWD/link written
 	drive_with dvd+r --size 64M
 	optiblk format "$drive" --mkfs ext4
-	link=$(find /dev/disk/by-{diskseq,id} -lname "*/${drive##*/}" -print -quit)
+	ln -s "$drive" link
 	mkdir mnt
 	echo "$link $PWD/mnt optiblk nofail,x-gvfs-hide,buffer=4M,commit=60 0 0" >fstab
 	export LIBMOUNT_FSTAB=$PWD/fstab
@@ -140,14 +141,19 @@ test_fstab_mounts_by_link_and_a_read_only_mount_never_writes() {
 	equal "$(<mnt/file)" kept
 	umount mnt
 	equal "$(drive_stat sectors_written)" "$written"
+	optiblk null eject "$link"
+	refused 'not mounted: .*no disc' mount mnt
 	nothing_attached
 }
 
 test_format_makes_each_file_system_or_leaves_the_disc_blank() {
-	local pair
+	local pair media type label
 	mkdir mnt
 	drive_with dvd+r --size 64M
-	refused 'no mkfs.xfs: install xfsprogs' env PATH=/src/build/cargo/debug optiblk format "$drive" --mkfs xfs
+	mount --bind /dev/null /usr/sbin/mkfs.xfs
+	optiblk format "$drive" --mkfs xfs 2>said || true
+	umount /usr/sbin/mkfs.xfs
+	grep 'no mkfs.xfs: install xfsprogs' said
 	refused 'needs --overwrite relocate' optiblk format "$drive" --mkfs ext4 --overwrite refuse
 	equal "$(drive_stat sectors_written)" 0
 	for pair in dvd+r:xfs:Urlaub_in_Lu dvd+rw:udf:Urlaub_in_Luzer worm:ext4:Urlaub_in_Luzern cd-r:vfat:Urlaub_in_L; do
@@ -178,8 +184,13 @@ test_the_configured_cache_is_the_default_and_never_in_the_way() {
 
 	echo 'cache = /dev/disk/by-id/unplugged' >optiblk.conf
 	dev=$(optiblk attach "$drive" 2>said)
-	grep 'without the configured cache /dev/disk/by-id/unplugged: no such file' said
+	grep 'without the configured cache: .*/dev/disk/by-id/unplugged: no such file' said
 	stored data
+	optiblk detach "$dev"
+	echo 'cache = /dev/vda' >optiblk.conf
+	dmsetup create holder --table '0 8 linear /dev/vda 0'
+	dev=$(optiblk attach "$drive" 2>said)
+	grep 'without the configured cache: .*in use' said
 	optiblk detach "$dev"
 	echo 'cach = /dev/vda' >optiblk.conf
 	refused 'optiblk.conf: line 1: there is no setting "cach"' optiblk attach "$drive"

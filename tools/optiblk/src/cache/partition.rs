@@ -61,7 +61,7 @@ fn open(path: &Path, write: bool) -> Result<Direct<Box<dyn Drive>>> {
 }
 
 /// The bytes that the cache at `path` can hold.
-pub(crate) fn capacity(path: &Path) -> Result<u64> {
+pub(super) fn capacity(path: &Path) -> Result<u64> {
     Ok(Header::read::<Process>(&open(path, false)?)?.capacity())
 }
 
