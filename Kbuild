@@ -3,7 +3,7 @@
 obj-m := optiblk.o optinull.o
 
 sys-objects := rust/sys/lib.o rust/sys/worker_helpers.o rust/sys/block_helpers.o
-sys-objects += rust/sys/power_helpers.o rust/sys/folio_helpers.o rust/sys/series_helpers.o
+sys-objects += rust/sys/power_helpers.o rust/sys/folio_helpers.o rust/sys/configfs_helpers.o
 sys-objects += rust/sys/cdrom_helpers.o rust/sys/file_helpers.o rust/sys/scsi_host_helpers.o
 
 optiblk-y := rust/optiblk/optiblk.o rust/core/lib.o $(sys-objects)

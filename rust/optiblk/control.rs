@@ -32,7 +32,7 @@ pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
         attributes: [],
     };
 
-    Subsystem::new(c"optiblk", item_type, try_pin_init!(Root {}))
+    optiblk_sys::configfs::subsystem(c"optiblk", item_type)
 }
 
 /// What the devices share.
@@ -47,8 +47,8 @@ pub(crate) fn lists() -> Result<Filled<Lists>> {
     Ok(LISTS.fill((caches, targets)))
 }
 
-#[pin_data]
-pub(crate) struct Root {}
+#[derive(Default)]
+pub(crate) struct Root;
 
 #[vtable]
 impl GroupOperations for Root {

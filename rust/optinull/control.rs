@@ -30,11 +30,11 @@ pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
         attributes: [],
     };
 
-    Subsystem::new(c"optinull", item_type, try_pin_init!(Root {}))
+    optiblk_sys::configfs::subsystem(c"optinull", item_type)
 }
 
-#[pin_data]
-pub(crate) struct Root {}
+#[derive(Default)]
+pub(crate) struct Root;
 
 #[vtable]
 impl GroupOperations for Root {

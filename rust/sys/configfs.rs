@@ -10,7 +10,7 @@ use core::{
 };
 use kernel::{
     bindings,
-    configfs::{Group, HasGroup, ItemType},
+    configfs::{Group, HasGroup, ItemType, Subsystem},
     error::to_result,
     page::PAGE_SIZE,
     prelude::*,
@@ -70,6 +70,37 @@ impl LatchInit {
         // SAFETY: The closure either initialises the slot or fails without touching it.
         unsafe { pin_init::pin_init_from_closure(init) }
     }
+}
+
+/// Like [`Subsystem::new`], with a lock class of this module's own. The kernel's has one key for all
+/// modules and a name in each, of which lockdep warns. The data is in a [`series::RootData`].
+pub fn subsystem<D: Default>(
+    name: &'static CStr,
+    item_type: &'static ItemType<Subsystem<D>, D>,
+) -> impl PinInit<Subsystem<D>, Error> {
+    extern "C" {
+        fn optiblk_subsystem_mutex_init(root: *const c_void);
+    }
+    const { assert!(size_of::<D>() == 0) };
+
+    let init = move |slot: *mut Subsystem<D>| {
+        let data = move |data: *mut D| {
+            // SAFETY: An initialiser may write its slot. The subsystem is set up before its data and
+            // registered after it, so nobody has the mutex.
+            unsafe {
+                data.write(D::default());
+                optiblk_subsystem_mutex_init(Subsystem::group(slot).cast());
+            }
+            Ok(())
+        };
+        // SAFETY: `data` initialises its slot, and the contract for `slot` is the one that is passed on.
+        unsafe {
+            let data = pin_init::pin_init_from_closure(data);
+            series::initialise(slot, Subsystem::new(name, item_type, data))
+        }
+    };
+    // SAFETY: The closure does what the inner initialiser does.
+    unsafe { pin_init::pin_init_from_closure(init) }
 }
 
 /// Like [`Group::new`], for data that has a [`Latch`].

@@ -1,0 +1,14 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Mutexes for configfs.rs and series.rs, which take macros. */
+
+#include <linux/configfs.h>
+#include <linux/mutex.h>
+
+#include "forward.h"
+
+DEFINE_MUTEX(optiblk_root_lock);
+
+FORWARD(void, subsystem_mutex_init, struct config_group *root)
+{
+	mutex_init(&to_configfs_subsystem(root)->su_mutex);
+}
