@@ -180,11 +180,13 @@ impl Cache {
         let pages = Pages(PageCache::new(lower).map_err(Refusal::OpenCache)?);
         let state = State::open(&pages, system::memory() / MEMORY_SHARE).map_err(Refusal::Cache)?;
         let filler = Filler::new(&state).map_err(|_| Refusal::Cache(CacheError::NoMemory))?;
+        // Each initialiser below would have its own copy on the stack.
+        let state = KBox::new(state, GFP_KERNEL)?;
         let path = CString::try_from(path)?;
         let syncing = try_pin_init!(Syncing {
             path,
             pages,
-            state <- new_mutex!(state),
+            state <- new_mutex!(KBox::into_inner(state)),
             turn <- new_mutex!(()),
             reported: AtomicBool::new(false),
         });

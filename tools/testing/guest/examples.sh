@@ -8,7 +8,7 @@
 blocks() {
 	local page=/src/Documentation/$1.md
 	[[ $1 != readme ]] || page=/src/README.md
-	sed -n "/^\`\`\`$2\$/,/^\`\`\`\$/{/^\`\`\`/!p}" "$page" | sed -E '/^(make|apt|cargo|dkms|tools\/vm) /d'
+	sed -n "/^\`\`\`$2\$/,/^\`\`\`\$/{/^\`\`\`/!p}" "$page" | sed -E '/^([^ ]* [^ ]*; )?(make|apt|cargo|dkms|tools\/vm) /d'
 }
 
 # examples PAGE: runs them in order, with $drive as /dev/sr0 and the scratch disk as /dev/sdb3.
@@ -47,9 +47,9 @@ test_system() {
 	with_rules
 	drive_with dvd+r --size 64M
 	optiblk format "$drive" --mkfs ext4
-	blocks system fstab >fstab
+	blocks system fstab >mounts
 	blocks system ini >optiblk.conf
-	LIBMOUNT_FSTAB=$PWD/fstab OPTIBLK_CONFIG=$PWD/optiblk.conf examples system
+	LIBMOUNT_FSTAB=$PWD/mounts OPTIBLK_CONFIG=$PWD/optiblk.conf examples system
 	equal "$(optiblk cache status /dev/vda --json | jq '.discs | length') $(optiblk status --json)" '1 []'
 	blocks system udev >example.rules
 	udevadm verify --resolve-names=never example.rules
