@@ -18,13 +18,13 @@ use kernel::{
 };
 use optiblk_core::history::Versions;
 use optiblk_sys::{
-    configfs::{latched_group, Latch},
+    configfs::{latched_group, Latch, TopFolder},
     configfs_attrs,
     process::require_admin,
     series::{Filled, RootData},
 };
 
-pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
+pub(crate) fn top_folder() -> impl PinInit<TopFolder, Error> {
     let item_type = configfs_attrs! {
         container: Subsystem<Root>,
         data: Root,
@@ -32,7 +32,7 @@ pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
         attributes: [],
     };
 
-    optiblk_sys::configfs::subsystem(c"optiblk", item_type)
+    TopFolder::new(c"optiblk", item_type)
 }
 
 /// What the devices share.

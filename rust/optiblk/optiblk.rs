@@ -26,8 +26,8 @@ mod target;
 mod volume;
 mod watcher;
 
-use kernel::{configfs::Subsystem, prelude::*};
-use optiblk_sys::{block::PowerClass, series::Filled};
+use kernel::prelude::*;
+use optiblk_sys::{block::PowerClass, configfs::TopFolder, series::Filled};
 
 module! {
     type: Optiblk,
@@ -39,7 +39,7 @@ module! {
 #[pin_data]
 struct Optiblk {
     #[pin]
-    subsystem: Subsystem<control::Root>,
+    folder: TopFolder,
     _lists: Filled<control::Lists>,
     _power: PowerClass,
 }
@@ -49,7 +49,7 @@ impl kernel::InPlaceModule for Optiblk {
         try_pin_init!(Self {
             _power: PowerClass::new()?,
             _lists: control::lists()?,
-            subsystem <- control::subsystem(),
+            folder <- control::top_folder(),
         })
     }
 }

@@ -16,13 +16,13 @@ use optiblk_sim::{
     Error::Syntax,
 };
 use optiblk_sys::{
-    configfs::{print, Page},
+    configfs::{print, Page, TopFolder},
     configfs_attrs,
     process::require_admin,
     scsi_host::Host,
 };
 
-pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
+pub(crate) fn top_folder() -> impl PinInit<TopFolder, Error> {
     let item_type = configfs_attrs! {
         container: Subsystem<Root>,
         data: Root,
@@ -30,7 +30,7 @@ pub(crate) fn subsystem() -> impl PinInit<Subsystem<Root>, Error> {
         attributes: [],
     };
 
-    optiblk_sys::configfs::subsystem(c"optinull", item_type)
+    TopFolder::new(c"optinull", item_type)
 }
 
 #[derive(Default)]

@@ -10,7 +10,8 @@ mod drive;
 mod image;
 mod refusal;
 
-use kernel::{configfs::Subsystem, prelude::*};
+use kernel::prelude::*;
+use optiblk_sys::configfs::TopFolder;
 
 module! {
     type: Optinull,
@@ -22,13 +23,13 @@ module! {
 #[pin_data]
 struct Optinull {
     #[pin]
-    subsystem: Subsystem<control::Root>,
+    folder: TopFolder,
 }
 
 impl kernel::InPlaceModule for Optinull {
     fn init(_module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
-            subsystem <- control::subsystem(),
+            folder <- control::top_folder(),
         })
     }
 }

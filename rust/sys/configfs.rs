@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What `kernel::configfs` lacks: folders that can refuse `rmdir`, and text for `show`.
+//! What `kernel::configfs` lacks: a top folder that can fail, folders that can refuse `rmdir`, and text for `show`.
 
 use crate::series;
 use core::{
     fmt::{Arguments, Write as _},
     marker::PhantomPinned,
+    ptr,
     sync::atomic::{AtomicBool, Ordering},
 };
 use kernel::{
@@ -15,6 +16,7 @@ use kernel::{
     page::PAGE_SIZE,
     prelude::*,
     str::{CString, Formatter},
+    types::Opaque,
 };
 
 /// What an attribute is shown in.
@@ -72,35 +74,60 @@ impl LatchInit {
     }
 }
 
-/// Like [`Subsystem::new`], with a lock class of this module's own. The kernel's has one key for all
-/// modules and a name in each, of which lockdep warns. The data is in a [`series::RootData`].
-pub fn subsystem<D: Default>(
-    name: &'static CStr,
-    item_type: &'static ItemType<Subsystem<D>, D>,
-) -> impl PinInit<Subsystem<D>, Error> {
-    extern "C" {
-        fn optiblk_subsystem_mutex_init(root: *const c_void);
-    }
-    const { assert!(size_of::<D>() == 0) };
+/// A module's top folder, in the place of [`Subsystem`]. That has one lock class for all modules with a name
+/// in each, of which lockdep warns, and it unregisters what has failed to register, which oopses.
+///
+/// # Invariants
+///
+/// The subsystem is registered.
+#[pin_data(PinnedDrop)]
+pub struct TopFolder {
+    #[pin]
+    subsystem: Opaque<bindings::configfs_subsystem>,
+}
 
-    let init = move |slot: *mut Subsystem<D>| {
-        let data = move |data: *mut D| {
-            // SAFETY: An initialiser may write its slot. The subsystem is set up before its data and
-            // registered after it, so nobody has the mutex.
-            unsafe {
-                data.write(D::default());
-                optiblk_subsystem_mutex_init(Subsystem::group(slot).cast());
-            }
-            Ok(())
-        };
-        // SAFETY: `data` initialises its slot, and the contract for `slot` is the one that is passed on.
-        unsafe {
-            let data = pin_init::pin_init_from_closure(data);
-            series::initialise(slot, Subsystem::new(name, item_type, data))
+// SAFETY: Any task may unregister a subsystem.
+unsafe impl Send for TopFolder {}
+// SAFETY: There are no methods.
+unsafe impl Sync for TopFolder {}
+
+impl TopFolder {
+    /// Registers the folder. `D` is empty, and the data is in a [`series::RootData`].
+    pub fn new<D: Default>(
+        name: &'static CStr,
+        item_type: &'static ItemType<Subsystem<D>, D>,
+    ) -> impl PinInit<Self, Error> {
+        extern "C" {
+            fn optiblk_subsystem_mutex_init(root: *const c_void);
         }
-    };
-    // SAFETY: The closure does what the inner initialiser does.
-    unsafe { pin_init::pin_init_from_closure(init) }
+        const {
+            assert!(size_of::<D>() == 0);
+            assert!(size_of::<Subsystem<D>>() == size_of::<bindings::configfs_subsystem>());
+            assert!(
+                size_of::<ItemType<Subsystem<D>, D>>() == size_of::<bindings::config_item_type>()
+            );
+        };
+        let register = move |slot: *mut bindings::configfs_subsystem| {
+            // SAFETY: An initialiser may write its slot, which is pinned. By the assertions, `item_type` is
+            // just its C structure, and the slot has all of the `Subsystem` that its callbacks expect.
+            to_result(unsafe {
+                slot.write_bytes(0, 1);
+                let (root, kind) = (&raw mut (*slot).su_group, ptr::from_ref(item_type));
+                bindings::config_group_init_type_name(root, name.as_char_ptr(), kind.cast());
+                optiblk_subsystem_mutex_init(root.cast());
+                bindings::configfs_register_subsystem(slot)
+            })
+        };
+        try_pin_init!(Self { subsystem <- Opaque::try_ffi_init(register) })
+    }
+}
+
+#[pinned_drop]
+impl PinnedDrop for TopFolder {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: By the invariant it is registered.
+        unsafe { bindings::configfs_unregister_subsystem(self.subsystem.get()) };
+    }
 }
 
 /// Like [`Group::new`], for data that has a [`Latch`].
@@ -126,7 +153,8 @@ pub fn latched_group<D, I: PinInit<D, Error>>(
 }
 
 impl Latch {
-    /// Makes `rmdir` fail with `EBUSY`. Fails if the folder is not there, or is being removed.
+    /// Makes `rmdir` fail with `EBUSY`. Fails if the folder is not there, or is being removed. It is
+    /// for the callbacks of the folder's attributes, which `rmdir` waits for.
     pub fn close(&self) -> Result {
         // SAFETY: By the invariant the group is alive. Configfs sets `cg_subsys` before the folder
         // appears and clears it after the last of its attributes' callbacks has returned.

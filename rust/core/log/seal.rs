@@ -36,7 +36,7 @@ pub fn seal<H: Host>(drive: &mut impl Drive, force: bool) -> Result<bool> {
     let (superblock, recorded) = Superblock::find::<H>(drive, &medium)?;
     if superblock.method != Method::Log {
         return Err(Error::BadPlan(
-            "only a log volume is sealed; any drive that reads this disc can attach it",
+            "only a log volume can be sealed; any drive that reads this disc can attach it",
         ));
     }
     let options = Options::with_smallest_buffer();

@@ -112,7 +112,7 @@ impl<H: Host> State<H> {
     pub(super) fn check_mark(&self, name: &Label) -> Result {
         if name.as_str().bytes().all(|byte| byte.is_ascii_digit()) {
             return Err(Error::BadPlan(
-                "a name needs more than digits, or it would be taken for a point's number",
+                "a name cannot be all digits, or it would be taken for a point's number",
             ));
         } else if self.status.volatile {
             return Err(Error::BadPlan("a volatile volume never writes to its disc"));

@@ -187,12 +187,13 @@ impl Status {
 
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let sealed = self.read_only == Some(Error::Sealed);
         self.outline().fmt(f)?;
         write_sizes(
             f,
             &[
                 ("used", self.end.0),
-                ("free", self.room),
+                ("free", if sealed { 0 } else { self.room }),
                 ("skipped", self.skipped),
                 ("kept", self.superblock.kept()),
             ],

@@ -14,7 +14,7 @@ bench_mkfs_on_log() {
 	row "$name" "$(($(drive_stat sectors_written) - before)) / 512" MiB most 8
 }
 
-# The case of patent 004. The spares are counted after fio has filled the volume and checked it.
+# A scratch across the whole radius. The spares are counted after fio has filled the volume and checked it.
 bench_scratched_cd() {
 	local name='Scratched CD-RW' job weak packets size spares free
 	wanted "$name"

@@ -64,7 +64,7 @@ struct Caching {
     /// How much a miss reads: 32K, 64K, 128K, 256K or 512K [default: whichever has served best]
     #[arg(long, value_name = "SIZE", value_parser = fetch_size)]
     fetch: Option<u32>,
-    /// When reads that gain little are left out of the cache [default: full]
+    /// When reads that gain little are left out of the cache; full means once it is full [default: full]
     #[arg(long, value_name = "WHEN", value_parser = When::ALL.map(When::name), ignore_case = true)]
     bypass: Option<String>,
     /// The bytes a second at which contiguous or nearby reads are fast enough [default: measured]

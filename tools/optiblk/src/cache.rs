@@ -86,9 +86,12 @@ impl Command {
 }
 
 fn configured() -> Result<PathBuf> {
-    Config::load()?
-        .cache
-        .context("name a PARTITION, since /etc/optiblk.conf sets no cache")
+    Config::load()?.cache.with_context(|| {
+        format!(
+            "name a PARTITION, since {} sets no cache",
+            Config::path().display()
+        )
+    })
 }
 
 fn target(path: &Path) -> Result<Target> {

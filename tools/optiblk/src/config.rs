@@ -22,11 +22,16 @@ pub(crate) struct Config {
 }
 
 impl Config {
-    pub(crate) fn load() -> Result<Self> {
+    /// The file that is read.
+    pub(crate) fn path() -> PathBuf {
         let named = env::var_os("OPTIBLK_CONFIG").filter(|name| !name.is_empty());
-        let path = named.as_deref().map_or(Path::new(FILE), Path::new);
-        let config = match fs::read(path) {
-            Err(error) if error.kind() == ErrorKind::NotFound && named.is_none() => {
+        named.map_or(FILE.into(), PathBuf::from)
+    }
+
+    pub(crate) fn load() -> Result<Self> {
+        let path = Self::path();
+        let config = match fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound && path == Path::new(FILE) => {
                 Ok(Self::default())
             }
             Err(error) => Err(error.into()),

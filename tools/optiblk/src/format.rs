@@ -113,7 +113,7 @@ pub(crate) struct Command {
     /// The size of the spare area of mdt and slip, such as 48M or 10% [default: 6%, or 25% with relocate]
     #[arg(long, value_name = "SIZE|PERCENT", value_parser = size::share)]
     spares: Option<Share>,
-    /// Make the sessions that a write-once disc has the volume's first contents, without copying them
+    /// Start the volume with what a write-once disc already holds, without copying it
     #[arg(long, conflicts_with = "force")]
     keep: bool,
     /// Do without the closed first session that tells other computers what a write-once disc is
@@ -127,7 +127,7 @@ pub(crate) struct Command {
     force: bool,
     #[command(flatten, next_help_heading = "Notice volume")]
     files: notice::Files,
-    /// The room for those files, if more are to fit later [default: their size and 0.1% of the disc]
+    /// The room for the notice volume's files, if more are to fit later [default: their size and 0.1% of the disc]
     #[arg(long, value_name = "SIZE", value_parser = size::parse, help_heading = "mdt options")]
     notice_size: Option<u64>,
     /// Test the unwritten packets while the drive is idle [default: on for a disc]
@@ -151,6 +151,10 @@ impl Command {
     }
 
     fn make(&self) -> Result<String> {
+        ensure!(
+            self.target.starts_with("/dev") || self.target.try_exists().unwrap_or(true),
+            "no such file or device; make an image file first, as with 'truncate -s 1G FILE'"
+        );
         if let Some(file_system) = self.mkfs {
             ensure!(
                 self.slip.overwrite != Some(Second::Refuse),

@@ -86,7 +86,7 @@ enum Command {
     Mark {
         /// The device, /dev/optiblkN
         device: PathBuf,
-        /// Up to 64 bytes, and more than digits
+        /// Up to 64 bytes, and not all digits
         name: String,
     },
     /// Make an earlier point the present of a detached log volume; no history is lost
@@ -95,7 +95,7 @@ enum Command {
         target: PathBuf,
         /// A number, a name or a time from 'optiblk history'
         point: String,
-        /// Give up a part at the log's end that is torn or unreadable
+        /// Accept a torn point, and give up a part at the log's end that is torn or unreadable
         #[arg(long)]
         force: bool,
     },

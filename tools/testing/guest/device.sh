@@ -66,8 +66,8 @@ test_zeros_take_no_room() {
 
 flushed_since() { (($(field flushes) > $1)); }
 
-# survives [OPERAND]...: whether a write outlives a power cut that comes while the device is open.
-survives() {
+# cut_after_write [OPERAND]...: the power cut comes while the device is open.
+cut_after_write() {
 	noise 64K data
 	exec 3<"$dev"
 	store data bs=64k "$@"
@@ -75,14 +75,17 @@ survives() {
 	optiblk null fault "$drive" power-cut
 	exec 3<&-
 	reattach
+}
+
+survives() {
+	cut_after_write "$@"
 	stored data
 }
 
 test_flush_fua_idleness_and_last_close_reach_the_disc() {
 	volume_on dvd+r --size 64M
-	if survives; then
-		fail "the write was never only in the buffer"
-	fi
+	cut_after_write
+	cmp -n 65536 "$dev" /dev/zero
 	survives conv=fsync
 	survives oflag=direct,dsync
 

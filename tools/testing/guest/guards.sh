@@ -78,6 +78,17 @@ test_a_new_cache_serves_nothing_that_its_partition_held() {
 	equal "$(fields ram_hits partition_hits)" "0 0"
 }
 
+test_a_module_whose_folder_is_taken_fails_to_load() {
+	python3 - <<-END
+		module = open("/src/build/modules/optinull.ko", "rb").read()
+		for name in b"name=%s", b"%s" + bytes(48):
+		    module = module.replace(name % b"optinull", name % b"optitwin")
+		open("twin.ko", "wb").write(module)
+	END
+	refused 'File exists' insmod twin.ko
+	drive_with dvd+r --size 64M
+}
+
 # each_allocation_fails COMMAND UNDO: the shell runs COMMAND with its first allocation failing, then its
 # second, and so on, until it needs no more. UNDO follows each success.
 each_allocation_fails() {

@@ -102,7 +102,8 @@ test_a_mark_is_clean_under_load_and_a_killed_tool_leaves_nothing_frozen() {
 	optiblk null load "$drive" disc.img
 
 	past=$(optiblk attach "$drive" --at busy)
-	refused '' grep needs_recovery <(dumpe2fs -h "$past")
+	dumpe2fs -h "$past" >super
+	equal "$(grep -c needs_recovery super)" 0
 	e2fsck -fn "$past"
 }
 
@@ -125,7 +126,7 @@ test_journals_replay_on_any_point_and_the_disc_is_not_written() {
 		written=$(drive_stat sectors_written)
 		past=$(optiblk attach "$drive" --at "$point")
 		equal "$(blockdev --getro "$past")" 1
-		refused . mount "$past" mnt
+		refused 'cannot mount .* read-only|superblock' mount "$past" mnt
 		optiblk detach "$past"
 		past=$(optiblk attach "$drive" --at "$point" --volatile)
 		mount "$past" mnt
@@ -247,7 +248,7 @@ test_a_shell_is_enough_and_each_mistake_is_named() {
 	equal "$(dev=$past field at)" 2
 	optiblk detach "$past"
 	refused 'point 1 has that name already' optiblk mark "$dev" 'by hand'
-	refused 'more than digits' optiblk mark "$dev" 2026
+	refused 'all digits' optiblk mark "$dev" 2026
 	refused '1 to 64 bytes' optiblk mark "$dev" $'a\e[31m'
 	refused 'no point 3: they run from 1 to 2' optiblk attach "$drive" --at 3
 	refused 'its newest marks are 1999-12, by hand' optiblk attach "$drive" --at nightly

@@ -30,7 +30,8 @@ test_discs_are_formatted_from_the_state_in_which_they_were_left() {
 		optiblk null blank disc.img --media "$media" --size 64M
 		optiblk null load "$drive" disc.img
 		if [[ $media == cd-rw ]]; then
-			sg_dd if=data of="$drive" blk_sgio=1 bs=2048 && sg_sync "$drive"
+			sg_dd if=data of="$drive" blk_sgio=1 bs=2048
+			sg_sync "$drive"
 			# CLOSE SESSION.
 			sg_raw "$drive" 5b 00 02 00 00 00 00 00 00 00
 		else
@@ -156,7 +157,8 @@ test_a_shaky_sector_is_moved_and_a_lost_one_fails_until_it_is_written() {
 	spoil unreadable 200
 	refused 'Input/output error' sector 200
 	logged 'sector 200 is damaged'
-	sector 199 && sector 201
+	sector 199
+	sector 201
 	eventually 30 is marked_sectors 1
 	reattach
 	optiblk status "$dev" | grep -E 'lost +1 sector'
@@ -175,7 +177,7 @@ test_the_volume_warns_before_its_spares_run_out_and_then_turns_read_only() {
 	for packet in 1 2 3 4 5 6 7; do
 		spoil weak $((16 * packet)) 16
 		store data conv=fsync
-		((packet != 5)) || { is state low && logged 'spares are running out'; }
+		((packet != 5)) || { is state low; logged 'spares are running out'; }
 	done
 	is state read-only
 	logged 'no more writes: the spares have run out'
@@ -197,9 +199,7 @@ test_a_power_cut_harms_no_flushed_neighbour() {
 		reattach
 		optiblk null fault "$drive" power-cut --after "$after"
 		store new seek=$((40 * 2048)) oflag=direct,seek_bytes conv=fsync 2>/dev/null || true
-		optiblk detach "$dev" 2>/dev/null || true
-		optiblk null load "$drive" disc.img
-		dev=$(optiblk attach "$drive")
+		reattach
 		[[ $(field notice) != *recovered* ]] || recovered=$((recovered + 1))
 		sector 40
 		cmp -s got new || cmp -n 2048 got data 0 $((40 * 2048))
@@ -219,13 +219,12 @@ test_ext4_keeps_what_was_synced_through_power_cuts() {
 	for round in 1 2 3; do
 		mount "$dev" mnt
 		noise 300K "kept/$round"
-		cp "kept/$round" mnt/ && sync -f mnt
+		cp "kept/$round" mnt/
+		sync -f mnt
 		optiblk null fault "$drive" power-cut --after $((7 * round))
 		{ cp -r /src/rust/core/mdt "mnt/lost$round" && sync -f mnt; } 2>/dev/null || true
 		umount mnt
-		optiblk detach "$dev" 2>/dev/null || true
-		optiblk null load "$drive" disc.img
-		dev=$(optiblk attach "$drive")
+		reattach
 		mount "$dev" mnt
 		diff -r -x 'lost*' kept mnt
 		umount mnt

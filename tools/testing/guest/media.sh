@@ -76,7 +76,7 @@ test_a_sealed_disc_opens_in_a_reader_as_an_image_and_shows_the_notice() {
 		ddrescue --quiet --size "$size" --sector-size 2048 --no-scrape "$drive" image
 		for target in "$drive" image; do
 			dev=$(optiblk attach "$target")
-			equal "$(fields state reason) $(blockdev --getro "$dev")" 'read-only the disc is sealed 1'
+			equal "$(fields state reason free_bytes) $(blockdev --getro "$dev")" 'read-only the disc is sealed 0 1'
 			stored data
 			optiblk detach "$dev"
 		done

@@ -50,8 +50,8 @@ test_a_disc_shows_the_notice_and_never_the_file_system_inside() {
 		optiblk null load "$drive" "$media"
 		shows "$drive" 'optiblk attach' ./*.gz
 		accepted "$drive"
-		refused . mount -r -t udf "$drive" mnt
-		refused . udfinfo "$drive"
+		refused 'wrong fs type' mount -r -t udf "$drive" mnt
+		refused 'cannot process' udfinfo "$drive"
 	done
 }
 

@@ -61,7 +61,7 @@ test_encrypted_disc_keeps_no_plain_text_and_its_mark_is_crash_consistent() {
 	grep crash-consistent said
 	rm mnt/secret
 	/src/samples/encrypted-disc close "$drive" mnt
-	refused '' grep -q 'very secret' disc.img
+	equal "$(grep -caF 'very secret' disc.img)" 0
 	holds "$(optiblk status "$drive" --json | jq .live_bytes) < 8 << 20"
 
 	optiblk revert "$drive" first

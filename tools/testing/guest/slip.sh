@@ -113,9 +113,7 @@ test_a_power_cut_burns_nothing_twice() {
 		store flushed conv=fsync
 		optiblk null fault "$drive" power-cut --after 25
 		refused 'error' store lost seek=1 conv=fsync
-		optiblk detach "$dev" || true
-		optiblk null load "$drive" disc.img
-		dev=$(optiblk attach "$drive")
+		reattach
 		store other seek=1 conv=fsync
 		reattach
 		stored flushed

@@ -121,7 +121,7 @@ test_read_only_attach_and_status_write_nothing() {
 	cmp disc.img before.img
 }
 
-probe() { timeout 60 blkid --probe --output value --match-tag TYPE "$1" || (($? == 2)); }
+probe() { timeout 60 blkid --probe --output value --match-tag TYPE "$1" || (($? == 2)) || echo failed; }
 
 test_d10_probes_see_the_notice_and_never_the_file_system() {
 	drive=$(optiblk null add)
@@ -136,7 +136,7 @@ test_d10_probes_see_the_notice_and_never_the_file_system() {
 		equal "$(probe "$dev")" ""
 		mkfs.ext4 -q "$dev"
 		equal "$(probe "$dev")" ext4
-		[[ $(probe "$target") != ext4 ]]
+		[[ ! $(probe "$target") =~ ext4|failed ]]
 		optiblk detach "$dev"
 		optiblk null load "$drive" disc.img
 		equal "$(probe "$target")" iso9660
@@ -147,4 +147,12 @@ test_d10_probes_see_the_notice_and_never_the_file_system() {
 		refused 'in use' optiblk attach "$target"
 		umount mnt
 	done
+}
+
+test_a_user_formats_an_image_while_root_has_drives_and_devices() {
+	volume_on dvd+r --size 64M
+	truncate -s 16M image
+	chmod a+w image
+	setpriv --reuid 1000 optiblk format image
+	refused 'run this as root' setpriv --reuid 1000 optiblk attach image
 }

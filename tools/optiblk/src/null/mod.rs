@@ -110,7 +110,7 @@ pub(crate) enum Command {
     Quirks {
         /// The drive, /dev/srN
         drive: PathBuf,
-        /// All of its quirks, such as fragile,no-repair; or none
+        /// The quirks that it has from now on, such as fragile,no-repair; or none
         quirks: Quirks,
     },
     /// Show what a drive has done since it was added

@@ -85,6 +85,9 @@ pub(crate) fn check_empty(
                 "it holds data ({found}); use --keep to go on from that, or --force to give it up"
             )
         }
+        Some(found) if !force && medium.access == Access::Once => {
+            bail!("it holds data ({found}), which cannot be erased; use a blank disc")
+        }
         Some(found) if !force => bail!("it holds data ({found}); use --force to give that up"),
         _ => Ok(()),
     }
@@ -105,7 +108,7 @@ pub(crate) fn describe(
         } else if medium.access == Access::Random && is_cache(drive, medium) {
             "an optiblk cache".into()
         } else if matches!(target.kind, Kind::Block | Kind::Image) {
-            signature(&target.path).unwrap_or("of an unknown kind".into())
+            signature(&target.path).unwrap_or("something unknown".into())
         } else {
             RECORDING.into()
         },

@@ -105,7 +105,7 @@ test_images_on_the_null_drive() {
 }
 
 test_images_on_qemus_cdrom_and_on_virtio() {
-	local images=(/run/share/images/*) index image cdrom
+	local images=(/run/share/images/*) index image cdrom mounted=0
 	for index in "${!images[@]}"; do
 		image=${images[index]}
 		cdrom=$(qemu_drive "$index")
@@ -121,5 +121,7 @@ test_images_on_qemus_cdrom_and_on_virtio() {
 		exact "$image"
 		files "$dev" | diff wanted -
 		optiblk detach "$dev"
+		[[ $(<wanted) == "does not mount" ]] || mounted=$((mounted + 1))
 	done
+	holds "$mounted > 0"
 }
