@@ -64,8 +64,7 @@ pub(crate) fn format<H: Host>(
     check_room(medium, next.unwrap_or_default(), heads, files)?;
     let room = room - heads * files;
     // An even size lets a file system with 4 KiB blocks use all of it.
-    let size_for = |room: u32| plan.sectors.unwrap_or(kept + room - room / 20) & !1;
-    let sectors = size_for(room);
+    let sectors = plan.sectors.unwrap_or(kept + room - room / 20) & !1;
     if !(1..=kept + room).contains(&sectors) {
         return Err(Error::BadSize { limit: kept + room });
     } else if sectors < kept {
@@ -93,8 +92,11 @@ pub(crate) fn format<H: Host>(
         superblock.head = drive.next_writable()?.unwrap_or_default();
         superblock.start = (superblock.head + HEAD_SECTORS + files).ceil(medium.unit);
         check_room(medium, superblock.head, 1, files)?;
-        // Only now is it known what the gap between the sessions has taken.
-        superblock.sectors = size_for(end - superblock.start);
+        if plan.sectors.is_none() {
+            // On a small CD, the gap between the sessions has taken more than that twentieth.
+            let left = end - superblock.start;
+            superblock.sectors = sectors.min((kept + left - left / 50) & !1);
+        }
         if write_head::<H>(drive, &superblock, plan)? {
             break;
         } else if tries_left == 0 {

@@ -24,8 +24,7 @@ test_limits_accounting_and_holders() {
 	equal "$(queue logical_block_size) $(queue write_cache) $(queue fua)" "2048 write back 1"
 	equal "$(queue discard_granularity) $(queue max_hw_sectors_kb)" "2048 512"
 	holds "$(queue write_zeroes_max_bytes) > 0 && $(queue discard_max_bytes) > 0"
-	# 95% of what two heads and the gap between their sessions leave.
-	equal "$(blockdev --getsize64 "$dev")" 4460126208
+	equal "$(blockdev --getsize64 "$dev")" 4465352704
 	equal "$(lsblk -rno NAME "$drive" | xargs)" "${drive##*/} ${dev##*/}"
 	udevadm settle
 

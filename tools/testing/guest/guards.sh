@@ -85,7 +85,7 @@ test_a_module_whose_folder_is_taken_fails_to_load() {
 		    module = module.replace(name % b"optinull", name % b"optitwin")
 		open("twin.ko", "wb").write(module)
 	END
-	refused 'File exists' insmod twin.ko
+	refused 'resource busy' insmod twin.ko
 	drive_with dvd+r --size 64M
 }
 

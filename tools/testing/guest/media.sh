@@ -6,6 +6,11 @@
 
 probed() { optiblk probe "$1" --json | jq -r "[$2] | map(tostring) | join(\" \")"; }
 
+test_the_default_size_fits_a_small_cd_behind_its_session_gap() {
+	volume_on cd-r --size 128M
+	holds "$(field size_bytes) <= $(field free_bytes) && $(field size_bytes) > 100 << 20"
+}
+
 test_ext4_works_on_every_sequential_medium() {
 	local media name
 	noise 2M data
