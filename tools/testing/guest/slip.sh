@@ -106,7 +106,8 @@ test_ext4_works_where_overwrites_are_relocated() {
 test_a_power_cut_burns_nothing_twice() {
 	local media
 	noise 1M flushed
-	noise 3M lost
+	# The cut has to come before its map entry, and 3 MiB take only 26 commands on a BD-R.
+	noise 8M lost
 	noise 3M other
 	for media in worm bd-r-rrm; do
 		flawed "$media"
