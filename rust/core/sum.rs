@@ -41,6 +41,9 @@ impl Sum {
 
     /// The one sector that accounts for the difference from `found`, if one does.
     pub(crate) fn suspect(self, found: Self, unit: u32) -> Option<u32> {
+        if self == Self::UNKNOWN {
+            return None;
+        }
         let [plain, weighted] = [0, 32].map(|shift| {
             let half = |sum: Self| (sum.0 >> shift) & u64::from(u32::MAX);
             (half(self) + 2 * PRIME - half(found)) % PRIME

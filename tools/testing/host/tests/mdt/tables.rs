@@ -2,7 +2,7 @@
 
 //! The tables outlast the loss of any one of their parts.
 
-use crate::{attach, filled, home, options, plan, reattach, with, CD, DVD, SECTORS};
+use crate::{attach, filled, formatted, home, options, plan, reattach, with, CD, DVD, SECTORS};
 use optiblk_core::{
     error::Error,
     layout::Options,
@@ -164,6 +164,29 @@ fn without_either_copy_only_a_salvage_attaches() {
         let pairs = model.survey(&mut volume).into_iter().zip(model.current());
         assert!(pairs.filter(|(found, wanted)| found == wanted).count() > 700);
     }
+}
+
+#[test]
+fn a_lost_checksum_neither_vouches_for_an_unreadable_packet_nor_blames_an_empty_one() {
+    let rig = formatted(DVD);
+    let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
+    model
+        .run(&mut volume, &[Op::Write(0, SECTORS), Op::Flush])
+        .unwrap();
+    let (geometry, packet) = (volume.status().geometry, home(&volume, 64));
+    volume.close().unwrap();
+    let ledgers = [0, 1].map(|copy| geometry.ledger(copy));
+    let rig = spoil(&rig, &ledgers, Damage::Unreadable);
+    rig.damage(packet, 16, Damage::Unreadable);
+    rig.poke(packet + 16, &pattern(0, 16, 0));
+    let salvage = Options {
+        salvage: true,
+        ..options()
+    };
+    let mut volume = MdtVolume::open(&rig, &salvage).unwrap();
+    let fails = |&sector: &u32| volume.read(sector, 1).is_err();
+    assert!((0..SECTORS).filter(fails).eq(64..80));
+    assert!(volume.read(80, 16).unwrap() == pattern(0, 16, 0));
 }
 
 #[test]
