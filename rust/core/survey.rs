@@ -37,7 +37,8 @@ pub type Extents<'a> = dyn FnMut(Span<LogicalSector>, DiscSector) + 'a;
 
 /// A layout that can describe its disc.
 pub trait Survey: Layout {
-    /// Calls `f` on the sectors that have data on the disc, in logical order.
+    /// Calls `f` on the sectors that have data on the disc, in logical order, with where they lie. Those
+    /// that only a journal has lie at its start.
     fn extents(&mut self, front: &Self::Front, f: &mut Extents<'_>) -> Result;
 
     /// Calls `f` on each area.

@@ -26,13 +26,13 @@ impl<H: Host, D: Drive> Mdt<H, D> {
 
 impl<H: Host, D: Drive> Survey for Mdt<H, D> {
     fn extents(&mut self, state: &State<H>, f: &mut Extents<'_>) -> Result {
-        for packet in self
-            .live(state)
-            .map(|packet| packet.intersect(self.geometry.data))
-        {
+        for packet in self.live(state) {
+            let staged = self.batch.staged(packet.start).is_some();
+            let packet = packet.intersect(self.geometry.data);
+            let journal = self.geometry.journal.start;
             f(
                 Span::at(self.geometry.logical(packet.start), packet.len()),
-                packet.start,
+                if staged { journal } else { packet.start },
             );
         }
         Ok(())

@@ -38,6 +38,8 @@ pub(super) struct Disc<H: Host, D> {
     pub(super) geometry: Geometry,
     /// Whether it is a disc, and not a block device, on which nothing is blank or final.
     pub(super) optical: bool,
+    /// As much of the map as the medium has: less than all on a truncated copy.
+    pub(super) map: Span<DiscSector>,
     /// What was last read.
     pub(super) window: H::Array<u8>,
     /// The map's last page, with its time.
@@ -49,11 +51,16 @@ pub(super) struct Disc<H: Host, D> {
 impl<H: Host, D: Drive> Disc<H, D> {
     /// A cache has no `medium`.
     pub(super) fn new(drive: D, superblock: &Superblock, medium: Option<&Medium>) -> Result<Self> {
+        let geometry = Geometry::decode(superblock)?;
+        let end = medium
+            .filter(|medium| medium.recorded < medium.capacity)
+            .map_or(geometry.map.end, |medium| medium.recorded);
         Ok(Self {
             drive,
             care: Care::new(medium)?,
             superblock: *superblock,
-            geometry: Geometry::decode(superblock)?,
+            geometry,
+            map: Span::new(geometry.map.start, end.min(geometry.map.end)),
             optical: medium.is_some_and(|medium| medium.access != Access::Random),
             window: H::zeros(bytes(WINDOW))?,
             newest: None,

@@ -111,7 +111,7 @@ impl<H: Host, D: Drive> Loader<'_, H, D> {
     /// The last page.
     #[inline(never)]
     fn find_end(&mut self) -> Result<Option<Header>> {
-        let (map, block) = (self.disc.geometry.map, self.disc.block());
+        let (map, block) = (self.disc.map, self.disc.block());
         let (mut last, mut rest) = (None, map);
         loop {
             // Halving finds a page that a blank block follows, and that may only be a gap.

@@ -44,6 +44,7 @@ pub struct Findings {
 /// Adds `span` to a list that will be put in order later.
 fn add<A: Address>(list: &mut Vec<Span<A>>, span: Span<A>) {
     match list.last_mut() {
+        _ if span.is_empty() => {}
         Some(last) if last.end == span.start => last.end = span.end,
         _ => list.push(span),
     }
@@ -91,6 +92,8 @@ struct Sweep<'a> {
     /// Both in logical order.
     extents: Vec<Extent>,
     guesses: Vec<Extent>,
+    /// Where a truncated copy ends. What lies beyond is lost without a try.
+    cut: DiscSector,
     /// The loads that stay.
     spares: Vec<DiscSector>,
     findings: Findings,
@@ -101,20 +104,31 @@ struct Sweep<'a> {
 
 impl<'a> Sweep<'a> {
     fn new(archive: &'a mut Archive, progress: &'a mut Progress<'a>) -> Result<Self> {
-        let (mut extents, mut guesses) = (Vec::new(), Vec::new());
+        let cut = match archive.truncated {
+            Some(_) => archive.medium.recorded,
+            None => DiscSector(u32::MAX),
+        };
+        let before_cut = |span: Span<LogicalSector>, at| {
+            Span::at(span.start, span.len().min(Span::new(at, cut).len()))
+        };
+        let (mut extents, mut guesses, mut findings) =
+            (Vec::new(), Vec::new(), Findings::default());
+        archive.volume.extents(&mut |span, at| {
+            let kept = before_cut(span, at);
+            add_extent(&mut extents, (kept, at), MAX_REQUEST);
+            add(&mut findings.damaged, Span::new(kept.end, span.end));
+        })?;
         archive
             .volume
-            .extents(&mut |span, at| add_extent(&mut extents, (span, at), MAX_REQUEST))?;
-        archive
-            .volume
-            .guesses(&mut |span, at| add_extent(&mut guesses, (span, at), GUESS));
+            .guesses(&mut |span, at| add_extent(&mut guesses, (before_cut(span, at), at), GUESS));
         let mut this = Self {
             plan: archive.plan()?,
+            cut,
             archive,
             extents,
             guesses,
             spares: Vec::new(),
-            findings: Findings::default(),
+            findings,
             buffer: vec![0; bytes(MAX_REQUEST)],
             done: 0,
             progress,
@@ -252,7 +266,11 @@ impl<'a> Sweep<'a> {
 
     fn check(&mut self) -> Result<()> {
         let recorded = |purpose| !matches!(purpose, Use::Spare | Use::Skipped | Use::Free);
-        let disc = Span::new(DiscSector(0), self.plan.end().ceil(LOAD));
+        let disc = Span::new(DiscSector(0), self.plan.end().min(self.cut).ceil(LOAD));
+        let lacking = self.plan.within(Span::new(disc.end, self.plan.end()));
+        for (area, _) in lacking.filter(|&(_, purpose)| recorded(purpose)) {
+            add(&mut self.findings.unreadable, area);
+        }
         let areas = self
             .plan
             .within(disc)

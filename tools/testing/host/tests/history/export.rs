@@ -169,6 +169,55 @@ fn a_truncated_mdt_or_slip_image_gives_what_lies_before_the_cut() {
 }
 
 #[test]
+fn what_a_truncated_copy_lacks_is_not_tried_sector_by_sector() {
+    const DISC: u32 = 8192 * MIB;
+    for method in [Method::Log, Method::Slip, Method::Mdt] {
+        let rig = Rig::blank(Kind::Disk, DISC, 0, 1);
+        let plan = Plan {
+            method: Some(method),
+            ..Plan::default()
+        };
+        format::<TestHost>(&mut rig.device(), &plan).unwrap();
+        let copy = Rig::disk(&rig.peek(0, MIB));
+        let mut archive = archive(&copy, None);
+        let exported = archive.export(|_, _| Ok(()), &mut |_, _| ()).unwrap();
+        let checked = archive.check(&mut |_, _| ()).unwrap();
+        // Without its checksums, no packet of an mdt is known to be zeros.
+        let lost = (method == Method::Mdt).then(|| 0..archive.sectors());
+        for found in [exported, checked] {
+            let damaged = found.damaged.iter().map(|span| span.start.0..span.end.0);
+            assert!(damaged.eq(lost.clone()), "{method:?}");
+        }
+        let commands = copy.stats().commands;
+        assert!(
+            archive.is_in_doubt() && commands < u64::from(DISC / 32),
+            "{method:?}: {commands} commands"
+        );
+    }
+}
+
+#[test]
+fn a_packet_beyond_the_cut_is_saved_from_the_journal() {
+    let (base, flushed) = written(Method::Mdt, Kind::Disk, 0, &[Op::Write(0, SECTORS)]);
+    let (end, packet) = (position(&base, 640, 1), 896..896 + Kind::Disk.unit());
+    let saved = (0..12).filter(|&commands| {
+        let (rig, mut model) = (base.copy(), flushed.clone());
+        let mut volume = MdtVolume::open(&rig, &Options::default()).unwrap();
+        rig.cut_power(commands);
+        let _ = model.run(&mut volume, &[Op::Write(900, 2), Op::Flush]);
+        rig.power_cycle();
+        let (image, found) = export(&mut archive(&Rig::disk(&rig.peek(0, end)), None));
+        let data = bytes(packet.start)..bytes(packet.end);
+        let saved = image[data.clone()] == model.image()[data];
+        let lost = (640..SECTORS).filter(|sector| !(saved && packet.contains(sector)));
+        let damaged = numbers(&found.damaged, |sector| sector.0);
+        assert_eq!(damaged, Vec::from_iter(lost), "cut {commands}");
+        saved
+    });
+    assert!(saved.count() > 0);
+}
+
+#[test]
 fn lost_summaries_leave_the_rest_and_a_doubt() {
     let ops = Vec::from_iter((0..9).flat_map(|index| [Op::Write(index * 10, 10), Op::Flush]));
     let (rig, model) = written(Method::Log, Kind::Disk, 0, &ops);
