@@ -2,7 +2,7 @@
 
 //! The tables outlast the loss of any one of their parts.
 
-use crate::{attach, filled, formatted, home, options, plan, reattach, with, CD, DVD, SECTORS};
+use crate::{attach, filled, home, options, plan, reattach, with, CD, DVD, SECTORS};
 use optiblk_core::{
     error::Error,
     layout::Options,
@@ -168,11 +168,7 @@ fn without_either_copy_only_a_salvage_attaches() {
 
 #[test]
 fn a_lost_checksum_neither_vouches_for_an_unreadable_packet_nor_blames_an_empty_one() {
-    let rig = formatted(DVD);
-    let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
-    model
-        .run(&mut volume, &[Op::Write(0, SECTORS), Op::Flush])
-        .unwrap();
+    let (rig, volume, _) = filled(DVD);
     let (geometry, packet) = (volume.status().geometry, home(&volume, 64));
     volume.close().unwrap();
     let ledgers = [0, 1].map(|copy| geometry.ledger(copy));
