@@ -111,6 +111,12 @@ impl Conveyor {
         (source.end, medium.capacity) = (Some(medium.recorded), capacity);
     }
 
+    /// The part of `span` that a truncated copy has, and all of it on any other.
+    pub(super) fn present(&self, span: Span<DiscSector>) -> Span<DiscSector> {
+        let end = self.0.borrow().source.end;
+        Span::new(span.start, end.map_or(span.end, |end| end.min(span.end)))
+    }
+
     /// Reads `span`, which lies in one load, and calls `failed` on what cannot be read.
     pub(super) fn load(
         &self,

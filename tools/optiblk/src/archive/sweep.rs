@@ -92,8 +92,6 @@ struct Sweep<'a> {
     /// Both in logical order.
     extents: Vec<Extent>,
     guesses: Vec<Extent>,
-    /// Where a truncated copy ends. What lies beyond is lost without a try.
-    cut: DiscSector,
     /// The loads that stay.
     spares: Vec<DiscSector>,
     findings: Findings,
@@ -104,12 +102,12 @@ struct Sweep<'a> {
 
 impl<'a> Sweep<'a> {
     fn new(archive: &'a mut Archive, progress: &'a mut Progress<'a>) -> Result<Self> {
-        let cut = match archive.truncated {
-            Some(_) => archive.medium.recorded,
-            None => DiscSector(u32::MAX),
-        };
+        // What a truncated copy lacks is lost without a try.
         let before_cut = |span: Span<LogicalSector>, at| {
-            Span::at(span.start, span.len().min(Span::new(at, cut).len()))
+            Span::at(
+                span.start,
+                archive.conveyor.present(Span::at(at, span.len())).len(),
+            )
         };
         let (mut extents, mut guesses, mut findings) =
             (Vec::new(), Vec::new(), Findings::default());
@@ -123,7 +121,6 @@ impl<'a> Sweep<'a> {
             .guesses(&mut |span, at| add_extent(&mut guesses, (before_cut(span, at), at), GUESS));
         let mut this = Self {
             plan: archive.plan()?,
-            cut,
             archive,
             extents,
             guesses,
@@ -266,8 +263,12 @@ impl<'a> Sweep<'a> {
 
     fn check(&mut self) -> Result<()> {
         let recorded = |purpose| !matches!(purpose, Use::Spare | Use::Skipped | Use::Free);
-        let disc = Span::new(DiscSector(0), self.plan.end().min(self.cut).ceil(LOAD));
-        let lacking = self.plan.within(Span::new(disc.end, self.plan.end()));
+        let whole = Span::new(DiscSector(0), self.plan.end());
+        let disc = Span::new(
+            whole.start,
+            self.archive.conveyor.present(whole).end.ceil(LOAD),
+        );
+        let lacking = self.plan.within(Span::new(disc.end, whole.end));
         for (area, _) in lacking.filter(|&(_, purpose)| recorded(purpose)) {
             add(&mut self.findings.unreadable, area);
         }
