@@ -5,6 +5,8 @@
 TOP=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 ENV_DIR=${OPTIBLK_ENV:-${XDG_CACHE_HOME:-$HOME/.cache}/optiblk}
 ROOT=$ENV_DIR/root
+# What a guest's kernel must not log.
+KERNEL_FAULTS='WARNING:|BUG:|Oops|Call Trace:|blocked for more than|Kernel panic|Killed process'
 
 say() { printf '%s\n' "$*" >&2; }
 
