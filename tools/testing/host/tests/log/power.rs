@@ -4,7 +4,7 @@
 
 use crate::{fill_to, reattach, CD_R, DISCS, DVD_R};
 use optiblk_core::layout::Options;
-use optiblk_sim::Quirk;
+use optiblk_sim::{Media, Quirk};
 use optiblk_testing::{first_seed, workload, Kind, Model, Op, Rig, Volume, MIB};
 
 const SECTORS: u32 = 600;
@@ -193,6 +193,16 @@ fn dvd_plus_r_dl_in_every_drive() {
 #[test]
 fn bd_r_in_every_drive() {
     cut_in_every_drive(DISCS[4]);
+}
+
+#[test]
+fn bd_r_dl_in_every_drive() {
+    cut_in_every_drive(Kind::Sequential(Media::BdRDl));
+}
+
+#[test]
+fn bd_r_xl_in_every_drive() {
+    cut_in_every_drive(Kind::Sequential(Media::BdRXl));
 }
 
 #[test]
