@@ -153,9 +153,7 @@ test_d2_two_hundred_cycles_waste_two_units_each() {
 	noise 800K data
 	by_hand cycles
 	dev=/dev/optiblk0
-	# Probing the device 400 times would take minutes.
-	udevadm control --stop-exec-queue
-	trap 'udevadm control --start-exec-queue' EXIT
+	without_udev
 	for ((cycle = 0; cycle < 200; cycle++)); do
 		echo 1 >"$folder/attached"
 		store data bs=4k count=1 skip=$cycle seek=$cycle

@@ -109,18 +109,31 @@ each_allocation_fails() {
 	holds "$refusals > 10 && $status == 0"
 }
 
+# fail_near MODULE CALLS: only allocations within so many calls of its code can fail, and none of kmemleak's.
+fail_near() {
+	local faults start size kmemleak
+	read -r start size < <(awk -v name="$1" '$1 == name { print $6, $2 }' /proc/modules)
+	mapfile -t kmemleak < <(grep -A 1 ' __alloc_object$' /proc/kallsyms | cut -d ' ' -f 1)
+	for faults in /sys/kernel/debug/fail{slab,_page_alloc}; do
+		echo 0 | tee "$faults"/{verbose,ignore-gfp-wait}
+		echo "$2" >"$faults/stacktrace-depth"
+		echo "$start" >"$faults/require-start"
+		printf '%#x\n' $((start + size)) >"$faults/require-end"
+		echo "0x${kmemleak[0]}" >"$faults/reject-start"
+		echo "0x${kmemleak[1]}" >"$faults/reject-end"
+	done
+}
+
 test_each_allocation_of_an_attach_can_fail() {
-	local faults=/sys/kernel/debug/failslab folder=/sys/kernel/config/optiblk/short
-	[[ -d $faults ]] || skip "only the debug kernel can fail allocations"
-	echo 0 | tee $faults/{verbose,ignore-gfp-wait} ${faults%/*}/fail_page_alloc/{verbose,ignore-gfp-wait}
+	local folder=/sys/kernel/config/optiblk/short
+	[[ -d /sys/kernel/debug/failslab ]] || skip "only the debug kernel can fail allocations"
+	fail_near optiblk 14
 	new_cache 8M
 	volume_on dvd+r --size 64M
 	noise 64k data
 	store data
 	optiblk detach "$dev"
-	udevadm settle
-	udevadm control --stop-exec-queue
-	trap 'udevadm control --start-exec-queue' EXIT
+	without_udev
 	mkdir $folder
 	echo "$drive" >$folder/target
 	echo /dev/vda >$folder/cache

@@ -2,6 +2,8 @@
 # shellcheck shell=bash
 # What guest tests share. A test is a function named test_*; tools/testing/guest/run starts each in
 # a subshell with `set -e`, in an empty folder, and afterwards removes its mounts and devices.
+# shellcheck source=tools/testing/guest/machine
+. "${BASH_SOURCE%/*}/machine"
 
 fail() {
 	echo "$*" >&2
@@ -147,4 +149,11 @@ fetched() {
 with_rules() {
 	sed 's|@BINDIR@|/src/build/cargo/debug|' /src/tools/packaging/optiblk.rules >/run/udev/rules.d/61-optiblk.rules
 	udevadm control --reload
+}
+
+# Until the test ends. udev takes minutes to work off the events of hundreds of attaches.
+without_udev() {
+	settle
+	stop_udev
+	trap '/usr/lib/systemd/systemd-udevd --daemon --resolve-names=never' EXIT
 }
