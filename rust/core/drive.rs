@@ -200,6 +200,14 @@ pub struct Track {
 }
 
 impl Medium {
+    /// Where the room for a new volume begins.
+    pub fn first_free(&self) -> DiscSector {
+        match self.access {
+            Access::Sequential => self.next.unwrap_or(self.recorded),
+            _ => DiscSector(0),
+        }
+    }
+
     /// A block device or file of `bytes` bytes, with blocks of `block_bytes`. What lies past
     /// [`MAX_SECTORS`] goes unused, and a last sector that is short reads as padded with zeros.
     pub fn block(bytes: u64, block_bytes: u32) -> Self {

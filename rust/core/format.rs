@@ -93,6 +93,28 @@ impl Plan<'_> {
         self.watch.inspect(|watch| watch(event));
     }
 
+    /// The layout, if it suits the medium and the other choices.
+    fn method(&self, medium: &Medium) -> Result<Method> {
+        let method = self.method.unwrap_or(Method::of(medium));
+        match medium.access {
+            Access::Closed | Access::Pressed => return Err(Error::NotWritable),
+            Access::Random => {}
+            _ if method == Method::of(medium) => {}
+            _ => return Err(Error::WrongLayout),
+        }
+        self.check(method).map(|()| method)
+    }
+
+    /// The size of the volume that [`format`] would make, before flaws and gaps take their part and
+    /// without a recording that is kept.
+    pub fn measure<H: Host>(&self, medium: &Medium) -> Result<u32> {
+        match self.method(medium)? {
+            Method::Log => log::measure(medium, self, medium.first_free(), 0),
+            Method::Mdt => mdt::measure::<H>(medium, self),
+            Method::Slip => slip::lay_out::<H>(medium, self).map(|made| made.sectors),
+        }
+    }
+
     /// Fails if it has an option of another layout.
     fn check(&self, method: Method) -> Result {
         let why = if method != Method::Mdt && (self.notice.is_some() || self.certify.is_some()) {
@@ -134,14 +156,7 @@ impl Plan<'_> {
 /// sequential one, the volume takes the room that is left.
 pub fn format<H: Host>(drive: &mut impl Drive, plan: &Plan<'_>) -> Result<Superblock> {
     let medium = drive.medium()?;
-    let method = plan.method.unwrap_or(Method::of(&medium));
-    match medium.access {
-        Access::Closed | Access::Pressed => return Err(Error::NotWritable),
-        Access::Random => {}
-        _ if method == Method::of(&medium) => {}
-        _ => return Err(Error::WrongLayout),
-    }
-    plan.check(method)?;
+    let method = plan.method(&medium)?;
     if plan.scan {
         scan::check_drive(drive, &medium)?;
     }

@@ -26,7 +26,7 @@ mod summary;
 mod survey;
 mod versions;
 
-pub(crate) use format::format;
+pub(crate) use format::{format, measure};
 pub use read::Reader;
 pub use revert::revert;
 pub use seal::seal;

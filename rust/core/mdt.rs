@@ -32,7 +32,7 @@ mod tables;
 mod work;
 
 pub use format::change_notice;
-pub(crate) use format::format;
+pub(crate) use format::{format, measure};
 pub use geometry::{info_packets, Geometry};
 pub use read::Reader;
 pub use state::State;

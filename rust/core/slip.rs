@@ -24,8 +24,8 @@ mod status;
 mod survey;
 mod tables;
 
-pub(crate) use format::format;
 pub use format::Choices;
+pub(crate) use format::{format, lay_out};
 pub use geometry::{Geometry, Overwrite, Rules};
 pub use read::Reader;
 pub use state::State;

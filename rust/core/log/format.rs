@@ -41,6 +41,29 @@ fn check_room(medium: &Medium, next: DiscSector, heads: u32, files: u32) -> Resu
         .ok_or(Error::TooSmall { wanted, found })
 }
 
+/// The volume's size, if the disc is free from `next` on and `kept` sectors before that join it.
+pub(crate) fn measure(
+    medium: &Medium,
+    plan: &Plan<'_>,
+    next: DiscSector,
+    kept: u32,
+) -> Result<u32> {
+    let files = plan.extras.sectors()?.next_multiple_of(medium.unit);
+    let heads = 1 + u32::from(medium.access == Access::Sequential);
+    check_room(medium, next, heads, files)?;
+    let room = end_of(medium) - next - heads * files;
+    // An even size lets a file system with 4 KiB blocks use all of it.
+    let sectors = plan.sectors.unwrap_or(kept + room - room / 20) & !1;
+    if !(1..=kept + room).contains(&sectors) {
+        return Err(Error::BadSize { limit: kept + room });
+    } else if sectors < kept {
+        return Err(Error::BadPlan(
+            "the size is less than the recording that is to be kept",
+        ));
+    }
+    Ok(sectors)
+}
+
 pub(crate) fn format<H: Host>(
     drive: &mut impl Drive,
     medium: &Medium,
@@ -48,7 +71,6 @@ pub(crate) fn format<H: Host>(
 ) -> Result<Superblock> {
     let sequential = medium.access == Access::Sequential;
     let files = plan.extras.sectors()?.next_multiple_of(medium.unit);
-    let (end, heads) = (end_of(medium), 1 + u32::from(sequential));
     let recording = plan
         .keep
         .then(|| Recording::<H>::find(drive, medium))
@@ -60,18 +82,7 @@ pub(crate) fn format<H: Host>(
     } else {
         None
     };
-    let room = end - next.unwrap_or_default();
-    check_room(medium, next.unwrap_or_default(), heads, files)?;
-    let room = room - heads * files;
-    // An even size lets a file system with 4 KiB blocks use all of it.
-    let sectors = plan.sectors.unwrap_or(kept + room - room / 20) & !1;
-    if !(1..=kept + room).contains(&sectors) {
-        return Err(Error::BadSize { limit: kept + room });
-    } else if sectors < kept {
-        return Err(Error::BadPlan(
-            "the size is less than the recording that is to be kept",
-        ));
-    }
+    let sectors = measure(medium, plan, next.unwrap_or_default(), kept)?;
 
     let mut superblock = Superblock {
         anchored: !sequential,
@@ -94,7 +105,7 @@ pub(crate) fn format<H: Host>(
         check_room(medium, superblock.head, 1, files)?;
         if plan.sectors.is_none() {
             // On a small CD, the gap between the sessions has taken more than that twentieth.
-            let left = end - superblock.start;
+            let left = end_of(medium) - superblock.start;
             superblock.sectors = sectors.min((kept + left - left / 50) & !1);
         }
         if write_head::<H>(drive, &superblock, plan)? {

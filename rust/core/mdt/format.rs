@@ -74,6 +74,10 @@ fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<(Superblock, Geo
     }
 }
 
+pub(crate) fn measure<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<u32> {
+    lay_out::<H>(medium, plan).map(|(_, geometry)| geometry.data.len())
+}
+
 /// The superblocks go first and come last, so that an interruption leaves no volume.
 pub(crate) fn format<H: Host>(
     drive: &mut impl Drive,

@@ -96,7 +96,7 @@ fn area(
         .ok_or(Error::BadPlan(why))
 }
 
-fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<Superblock> {
+pub(crate) fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<Superblock> {
     let (block, notice) = (
         medium.block,
         plan.extras.sectors()?.next_multiple_of(MAX_UNIT),

@@ -226,6 +226,9 @@ impl Command {
             single_session: self.single_session,
             ..plan
         };
+        if let (Some(file_system), Ok(sectors)) = (self.mkfs, plan.measure::<Process>(&medium)) {
+            file_system.check_size(units::size(sectors))?;
+        }
         let superblock = format::<Process>(&mut drive, &plan)?;
         let size = size::human(units::size(superblock.sectors));
         Ok(format!(

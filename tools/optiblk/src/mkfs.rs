@@ -2,10 +2,12 @@
 
 //! The file system that `optiblk format --mkfs` makes on a new volume.
 
-use crate::{attach, configfs, device::MODULE, output, system::run};
+use crate::{attach, configfs, device::MODULE, output, size, system::run};
 use anyhow::{ensure, Context, Result};
 use clap::ValueEnum;
 use std::{env, path::Path, process::Command};
+
+const XFS_LEAST: u64 = 300 << 20;
 
 #[derive(Clone, Copy, ValueEnum)]
 pub(crate) enum FileSystem {
@@ -60,6 +62,17 @@ impl FileSystem {
         ensure!(
             env::split_paths(&folders).any(|folder| folder.join(program).is_file()),
             "there is no {program}: install {package}"
+        );
+        Ok(())
+    }
+
+    /// Fails if its program would refuse a volume of so many bytes.
+    pub(crate) fn check_size(self, bytes: u64) -> Result<()> {
+        ensure!(
+            !matches!(self, Self::Xfs) || bytes >= XFS_LEAST,
+            "XFS needs {}, and the volume would have {}; choose another file system",
+            size::human(XFS_LEAST),
+            size::human(bytes)
         );
         Ok(())
     }

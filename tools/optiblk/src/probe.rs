@@ -8,8 +8,10 @@ use crate::{
 };
 use anyhow::{Context, Result};
 use clap::Args;
+use optiblk::Process;
 use optiblk_core::{
     drive::{Access, DriveError, Medium},
+    format::Plan,
     superblock::Method,
     units,
 };
@@ -39,18 +41,22 @@ fn recording(medium: &Medium) -> &'static str {
 /// The layouts that `format` would take, with the default first, and the sectors that it would have.
 fn prospects(medium: &Medium, used: bool) -> (Vec<Method>, u32) {
     match medium.access {
-        Access::Closed | Access::Pressed => (vec![], 0),
-        Access::Once if used => (vec![], 0),
-        Access::Random => (
-            vec![Method::Log, Method::Slip, Method::Mdt],
-            medium.capacity.0,
-        ),
-        Access::Sequential => (
-            vec![Method::Log],
-            medium.capacity - medium.next.unwrap_or(medium.recorded),
-        ),
-        _ => (vec![Method::of(medium)], medium.capacity.0),
+        Access::Closed | Access::Pressed => return (vec![], 0),
+        Access::Once if used => return (vec![], 0),
+        _ => {}
     }
+    let fits = |&method: &Method| {
+        let plan = Plan {
+            method: Some(method),
+            ..Plan::default()
+        };
+        plan.measure::<Process>(medium).is_ok()
+    };
+    let layouts = [Method::Log, Method::Slip, Method::Mdt].into_iter();
+    (
+        layouts.filter(fits).collect(),
+        medium.capacity - medium.first_free(),
+    )
 }
 
 fn text(report: &Value) -> String {
@@ -81,10 +87,10 @@ fn text(report: &Value) -> String {
         ),
         (
             "layouts",
-            disc(if layouts.is_empty() {
-                "none: it can only be read".into()
-            } else {
-                layouts.join(", ")
+            disc(match layouts[..] {
+                [] if report["free_bytes"] == 0 => "none: it can only be read".into(),
+                [] => "none: there is too little room".into(),
+                _ => layouts.join(", "),
             }),
         ),
     ];

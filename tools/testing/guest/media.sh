@@ -47,6 +47,9 @@ test_probe_reports_and_writes_nothing() {
 	optiblk null load "$drive" data
 	equal "$(probed "$drive" .contents,.free_bytes,.layouts)" 'an earlier recording 0 []'
 	optiblk null eject "$drive"
+	optiblk probe data | grep 'layouts *none: there is too little room'
+	refused 'too small' optiblk format --force data
+	truncate -s 16M data
 	equal "$(probed data .drive,.layouts)" 'null ["log","slip","mdt"]'
 	equal "$(drive_stat sectors_written) $(drive_stat flushes)" '0 0'
 }

@@ -88,6 +88,7 @@ test_format_makes_each_file_system_or_leaves_the_disc_blank() {
 	optiblk format "$drive" --mkfs xfs 2>said || true
 	umount /usr/sbin/mkfs.xfs
 	grep 'no mkfs.xfs: install xfsprogs' said
+	refused 'XFS needs 300.* MiB, and the volume would have' optiblk format "$drive" --mkfs xfs
 	refused 'needs --overwrite relocate' optiblk format "$drive" --mkfs ext4 --overwrite refuse
 	equal "$(drive_stat sectors_written)" 0
 	for pair in dvd+r:xfs:Urlaub_in_Lu dvd+rw:udf:Urlaub_in_Luzer worm:ext4:Urlaub_in_Luzern cd-r:vfat:Urlaub_in_L; do
