@@ -15,6 +15,8 @@ found_drive() {
 	udevadm settle
 }
 
+cdemu_is_gone() { ! grep -qs CDEmu /sys/block/sr*/device/vendor; }
+
 # ext4 on $drive, through a detach.
 round_trip() {
 	noise 2M data
@@ -60,6 +62,7 @@ test_mdt_on_tcmu_runners_dvd_ram() {
 
 test_log_on_cdemus_dvd_plus_r() {
 	[[ -f $EMULATORS/vhba.ko ]] || skip "vhba does not build for this kernel"
+	# It stays, since it reads freed memory as it is unloaded.
 	insmod "$EMULATORS/vhba.ko"
 	export DBUS_SESSION_BUS_ADDRESS=unix:path=$PWD/bus
 	dbus-daemon --session --address "$DBUS_SESSION_BUS_ADDRESS" &
@@ -67,7 +70,7 @@ test_log_on_cdemus_dvd_plus_r() {
 	eventually 30 test -S bus
 	cdemu-daemon --bus session --num-devices 1 --audio-driver null &>daemon.log &
 	daemon=$!
-	trap 'release; kill "$daemon"; wait "$daemon"; kill "$bus"; eventually 30 rmmod vhba' EXIT
+	trap 'release; kill "$daemon"; wait "$daemon"; kill "$bus"; eventually 30 cdemu_is_gone' EXIT
 	eventually 30 found_drive CDEmu
 	gdbus call --session --dest net.sf.cdemu.CDEmuDaemon --object-path /Daemon \
 		--method net.sf.cdemu.CDEmuDaemon.DeviceCreateBlank 0 "$PWD/disc.iso" \

@@ -93,6 +93,7 @@ test_a_module_whose_folder_is_taken_fails_to_load() {
 # second, and so on, until it needs no more. UNDO follows each success.
 each_allocation_fails() {
 	local nth left=0 refusals=0
+	echo '<4>allocations fail on purpose' >/dev/kmsg
 	for ((nth = 1; left == 0; nth++)); do
 		echo $nth >/proc/self/fail-nth
 		status=0
@@ -105,6 +106,7 @@ each_allocation_fails() {
 			refusals=$((refusals + 1))
 		fi
 	done
+	echo '<4>allocations succeed again' >/dev/kmsg
 	echo "$refusals of $nth failed"
 	holds "$refusals > 10 && $status == 0"
 }
