@@ -151,17 +151,19 @@ test_dm_flakey_works_below() {
 	optiblk format /dev/mapper/below
 	dev=$(optiblk attach /dev/mapper/below)
 	for feature in "1 error_writes" "1 drop_writes" "5 corrupt_bio_byte 9 w 7 0"; do
-		noise 1M "data$offset"
-		below flakey 0 3600 "$feature"
-		(sleep 1 && below linear) &
-		store "data$offset" seek=$offset conv=fsync
-		wait $!
-		holds "$(field skip_runs) > $runs || $offset == 0"
-		runs=$(field skip_runs) offset=$((offset + 1))
+		# It fails for one second in three. Write until a commit has met that.
+		below flakey 2 1 "$feature"
+		while (($(field skip_runs) == runs)); do
+			holds "$offset < 150"
+			noise 1M data
+			store data seek=$((offset++)) conv=fsync
+			cat data >>all
+		done
+		runs=$(field skip_runs)
 	done
+	below linear
 	optiblk detach "$dev"
 	dev=$(optiblk attach /dev/mapper/below)
-	cat data? >all
 	stored all
 }
 
