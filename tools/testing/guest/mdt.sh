@@ -70,9 +70,10 @@ test_formatting_and_certifying_use_idle_time_stop_for_an_eject_and_resume() {
 	optiblk format "$drive"
 	holds "$(drive_stat sectors_written) < 40000"
 	equal "$(background)" suspended
+	# Certifying starts a second after the attach.
+	dev=$drive spoil weak 3000
+	dev=$drive spoil unwritable 4000 16
 	dev=$(optiblk attach "$drive")
-	spoil weak 3000
-	spoil unwritable 4000 16
 	eventually 60 beyond certified_bytes 10000000
 	equal "$(fields replaced_sectors replaced_packets)" "1 1"
 
