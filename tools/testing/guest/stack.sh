@@ -153,7 +153,7 @@ test_dm_flakey_works_below() {
 	for feature in "1 error_writes" "1 drop_writes" "5 corrupt_bio_byte 9 w 7 0"; do
 		# It fails for one second in three. Write until a commit has met that.
 		below flakey 2 1 "$feature"
-		while (($(field skip_runs) == runs)); do
+		while (($(field skip_runs) <= runs)); do
 			holds "$offset < 150"
 			noise 1M data
 			store data seek=$((offset++)) conv=fsync
