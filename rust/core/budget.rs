@@ -16,6 +16,9 @@ const MAX_STEPS: u64 = 1 << 33;
 /// The steps for passing over one extent of a map.
 pub(crate) const EXTENT_STEPS: u64 = 32;
 
+/// Those for reading a sector yet again.
+pub(crate) const SECTOR_STEPS: u64 = 1 << 16;
+
 #[derive(Clone, Copy)]
 pub(crate) struct Budget {
     steps: u64,

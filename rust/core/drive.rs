@@ -174,6 +174,8 @@ pub struct Medium {
     pub block: u32,
     /// The end of its room.
     pub capacity: DiscSector,
+    /// Whether it goes on behind [`MAX_SECTORS`], where all addresses stop.
+    pub oversized: bool,
     /// The number of the last track that holds data, or 1 where that is not known.
     pub tracks: u16,
     /// The start of the last track that holds data.
@@ -227,6 +229,7 @@ impl Medium {
             unit: 16,
             block: PAIR,
             capacity,
+            oversized: bytes > size(MAX_SECTORS),
             tracks: 1,
             last_track: DiscSector(0),
             last_session: DiscSector(0),

@@ -56,6 +56,8 @@ pub enum Error {
         /// What it holds.
         found: u32,
     },
+    /// The medium has, or its records claim, more than so many of these.
+    OverLimit(u32, &'static str),
     /// The volume's tables need more than this many MiB.
     TooLarge(u32),
     /// The records take more work than those of any real disc.
@@ -185,6 +187,9 @@ impl fmt::Display for Error {
                     "the record at disc sector {at} has an impossible {field}: {found}"
                 )
             }
+            Self::OverLimit(most, what) => {
+                write!(f, "the volume is over optiblk's limit of {most} {what}")
+            }
             Self::TooLarge(limit) => write!(
                 f,
                 "the volume's tables need more than the {limit} MiB that this machine can spare; use one \
@@ -289,6 +294,11 @@ pub(crate) fn check(valid: bool, at: DiscSector, field: &'static str, found: u32
     valid
         .then_some(())
         .ok_or(Error::Invalid { at, field, found })
+}
+
+/// The error for a volume of more than `limit` sectors.
+pub(crate) fn oversized(limit: u32) -> Error {
+    Error::OverLimit((size(limit) >> 30).try_into().unwrap_or(u32::MAX), "GiB")
 }
 
 /// Lets a search whose length the disc decides end early.

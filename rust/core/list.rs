@@ -49,7 +49,13 @@ impl<H: Host, T: Copy + Default + Send> List<H, T> {
         }
     }
 
-    fn bytes_for(len: usize) -> usize {
+    /// The memory that it takes while it grows: its own, and twice that to move into.
+    pub(crate) fn peak_bytes(&self) -> usize {
+        3 * self.bytes()
+    }
+
+    /// The memory that it takes with room for `len` items.
+    pub(crate) fn bytes_for(len: usize) -> usize {
         (len * size_of::<T>()).next_power_of_two()
     }
 

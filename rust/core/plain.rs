@@ -4,11 +4,11 @@
 
 use crate::{
     drive::{blank::readable_end, Drive, Known, Medium, RUN_OUT},
-    error::{Error, Result},
+    error::{oversized, Error, Result},
     host::{Host, Lock, Sink},
     layout::{self, Front, Layout, Reads, MAX_REQUEST, READ_TRIES},
     survey::{Areas, Extents, Survey, Use},
-    units::{bytes, size, DiscSector, LogicalSector, Span},
+    units::{bytes, size, DiscSector, LogicalSector, Span, MAX_SECTORS},
 };
 use core::fmt;
 
@@ -47,6 +47,9 @@ pub struct Plain<H: Host, D> {
 impl<H: Host, D: Drive> Plain<H, D> {
     /// Opens the medium as it is.
     pub fn open(mut drive: D, medium: Medium) -> Result<(Self, Status)> {
+        if medium.oversized {
+            return Err(oversized(MAX_SECTORS));
+        }
         drive.announce(&Known::Foreign(medium));
         Ok((Self::new(drive, medium)?, Status(medium)))
     }

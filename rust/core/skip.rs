@@ -50,9 +50,9 @@ impl<H: Host> SkipList<H> {
         self.runs.iter_mut().map(|run| &mut run.noted)
     }
 
-    /// The memory that it takes.
-    pub(crate) fn bytes(&self) -> usize {
-        self.runs.bytes()
+    /// The memory that it takes while it grows.
+    pub(crate) fn peak_bytes(&self) -> usize {
+        self.runs.peak_bytes()
     }
 
     /// Makes room for `more` runs.

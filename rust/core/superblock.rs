@@ -8,7 +8,7 @@ pub(crate) use find::session;
 
 use crate::{
     codec::{Decoder, Encoder},
-    error::{check, Error, Result},
+    error::{check, oversized, Error, Result},
     host::Host,
     notice,
     record::{Kind, Owner},
@@ -178,13 +178,15 @@ impl Superblock {
             start.0,
         )?;
         // A disc that is being appended to does not tell its size, which could have been checked instead.
-        let limit = if method == Method::Log && flags & ANCHORED == 0 {
-            MAX_DISC_SECTORS
-        } else {
+        let limit = if method == Method::Log && flags & ANCHORED != 0 {
             MAX_SECTORS
+        } else {
+            MAX_DISC_SECTORS
         };
-        let end_fits = start < end && end.0 <= limit && end.is_multiple(unit);
-        check(end_fits, at, "log end", end.0)?;
+        if end.0 > limit {
+            return Err(oversized(limit));
+        }
+        check(start < end && end.is_multiple(unit), at, "log end", end.0)?;
         check((1..=end.0).contains(&sectors), at, "volume size", sectors)?;
         let (owner, anchored) = (Owner { id, key }, flags & ANCHORED != 0);
         let found = Self {

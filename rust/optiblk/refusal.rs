@@ -13,6 +13,7 @@ use optiblk_sys::series::Errno;
 pub(crate) fn errno(fault: Fault) -> Error {
     match fault {
         Fault::NoMemory | Fault::TooLarge(_) => ENOMEM,
+        Fault::OverLimit(..) => EFBIG,
         Fault::Interrupted => EINTR,
         Fault::Full | Fault::VolatileFull => ENOSPC,
         Fault::Drive(DriveError::NoDisc) => Errno::NoMedium.into(),

@@ -6,13 +6,14 @@
 //! Where one of those is lost, it goes back to summaries until it meets the one before. Going
 //! backwards, it always learns that a run is skipped before it meets what was written there.
 
+mod record;
 mod rewind;
 mod tip;
 
 use super::{
     disc::{Disc, Found},
     end::End,
-    mapping::{is_whole, Header, Link, Listed, Sector, MAX_CHAIN},
+    mapping::{Link, MAX_CHAIN},
     points::Points,
     summary::{checksum, table_slot, Entry, Summary, CLOSED, SEALED},
     Recovery,
@@ -20,13 +21,12 @@ use super::{
 use crate::{
     budget::Budget,
     drive::Drive,
-    error::{check, check_interrupt, Error, Result},
+    error::{check_interrupt, Error, Result},
     history::{Named, Point},
     host::Host,
     layout::Options,
     list::List,
     map::{Map, Place},
-    record::{Kind, Tag},
     skip::{SkipList, PENDING},
     superblock::{Superblock, FRAME},
     units::{DiscSector, LogicalSector, Span},
@@ -80,6 +80,8 @@ struct Walk<'a, H: Host, D> {
     done: DiscSector,
     /// The end of the summary before the last one applied, which repeated it.
     stepped_over: DiscSector,
+    /// Sectors that have been searched for mapping records.
+    searched: u64,
 }
 
 /// The map of a volume to which nothing has been written.
@@ -100,18 +102,18 @@ fn learn<H: Host>(points: &mut Points<H>, named: &Named) -> Result {
     Ok(())
 }
 
-/// Fails if the tables have cost too much. They include the skip runs of the record at hand.
+/// Fails if the tables have cost too much. They include the skip runs of the record at hand, and
+/// the `extra` bytes that it takes.
 fn afford<H: Host>(
     budget: Budget,
     map: &Map<H>,
     points: &Points<H>,
     skips: [&SkipList<H>; 2],
+    extra: usize,
 ) -> Result {
     let steps = map.steps + skips[0].steps + skips[1].steps;
-    budget.check::<H>(
-        steps,
-        map.bytes() + points.bytes_with(0) + skips[0].bytes() + skips[1].bytes(),
-    )
+    let lists = points.peak_bytes() + skips[0].peak_bytes() + skips[1].peak_bytes();
+    budget.check::<H>(steps, map.bytes() + lists + extra)
 }
 
 /// Loads the log.
@@ -142,6 +144,7 @@ pub(super) fn load<H: Host, D: Drive>(
         torn: PENDING,
         done: end,
         stepped_over: end,
+        searched: 0,
     };
 
     let end = walk.find_tip(ending, &mut tip)?;
@@ -162,7 +165,8 @@ pub(super) fn load<H: Host, D: Drive>(
     walk.findings.recovery.unclean = footer.flags & CLOSED == 0;
     (walk.findings.point, walk.findings.written) = (footer.points[0], footer.written);
     let newest = footer.points[0].number.max(footer.points[1].number);
-    walk.budget.check::<H>(0, walk.points.bytes_with(newest))?;
+    walk.afford(Points::<H>::bytes_for(newest))?;
+    walk.points.reserve(newest)?;
     walk.points.learn(&tip.point(0))?;
     walk.apply(&tip)?;
     walk.follow(footer.link, &mut scratch)?;
@@ -187,12 +191,13 @@ pub(super) fn load<H: Host, D: Drive>(
 }
 
 impl<H: Host, D: Drive> Walk<'_, H, D> {
-    fn afford(&self) -> Result {
+    fn afford(&self, extra: usize) -> Result {
         afford(
             self.budget,
             &self.map,
             &self.points,
             [&self.disc.skips, &SkipList::default()],
+            extra,
         )
     }
 
@@ -343,7 +348,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
                 }
                 _ => {}
             }
-            self.afford()?;
+            self.afford(0)?;
         }
         for index in 0..2 {
             learn(&mut self.points, &summary.point(index))?;
@@ -394,74 +399,5 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             }
         }
         Ok(())
-    }
-
-    /// Applies the sectors of a mapping record that can be read, and returns its header if that is
-    /// all of them. What it applies is true either way.
-    fn apply_mapping(&mut self, link: Link) -> Result<Option<Header>> {
-        let superblock = self.disc.superblock;
-        let mut runs = SkipList::<H>::default();
-        let mut record: Option<(Header, H::Array<bool>)> = None;
-        let mut missing = 1;
-        for piece in link.place.split(FRAME) {
-            if missing == 0 {
-                break;
-            }
-            check_interrupt::<H>()?;
-            self.disc.load(piece, false)?;
-            for at in piece.iter() {
-                let tagged = |data: &[u8]| Tag::find(data, Kind::Mapping, at + 1).is_some();
-                let whole = |data: &[u8]| is_whole::<H>(&superblock, data, at);
-                let skipped = self.disc.skips.next_usable(at) != at;
-                // Summaries and data lie between the sectors of a record, and get no second try.
-                if skipped
-                    || !self.disc.get(Span::at(at, 1)).is_some_and(tagged)
-                    || !self.disc.confirm(at, whole)?
-                {
-                    continue;
-                }
-                let data = self.disc.get(Span::at(at, 1)).unwrap_or_default();
-                let body = superblock
-                    .owner
-                    .open::<H>(data, Kind::Mapping, at + 1)?
-                    .unwrap_or_default();
-                let Some(sector) = Sector::decode(body, at, link, &superblock)? else {
-                    continue;
-                };
-                let (header, seen) = match &mut record {
-                    Some(record) => record,
-                    None => {
-                        missing = sector.header.sectors;
-                        record.insert((sector.header, H::array(missing as usize, || false)?))
-                    }
-                };
-                check(
-                    sector.header == *header,
-                    at,
-                    "length",
-                    sector.header.sectors,
-                )?;
-                missing -= u32::from(!core::mem::replace(&mut seen[sector.index as usize], true));
-                sector.entries(&superblock, |listed| {
-                    afford(
-                        self.budget,
-                        &self.map,
-                        &self.points,
-                        [&self.disc.skips, &runs],
-                    )?;
-                    let entry = match listed {
-                        Listed::Entry(entry) => *entry,
-                        Listed::Point(named) => return learn(&mut self.points, named),
-                    };
-                    Ok(match entry {
-                        Entry::Data(span, at) => self.map.update(span, Place::Data(at)),
-                        Entry::Zeroed(span, at) => self.map.update(span, Place::Zeroed(at)),
-                        Entry::Skip(run) => runs.insert(run, link.to.back(1)),
-                    }?)
-                })?;
-            }
-        }
-        self.disc.skips.absorb(&runs)?;
-        Ok(record.filter(|_| missing == 0).map(|(header, _)| header))
     }
 }

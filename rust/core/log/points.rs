@@ -69,9 +69,19 @@ impl<H: Host> Points<H> {
         count(self.rows.len())
     }
 
-    /// The memory that it takes once it has the point with this `number`.
-    pub(super) fn bytes_with(&self, number: u32) -> usize {
-        (number as usize * size_of::<Row>()).max(self.rows.bytes()) + self.notes.bytes()
+    /// The memory that room for so many `points` takes.
+    pub(super) fn bytes_for(points: u32) -> usize {
+        List::<H, Row>::bytes_for(points as usize)
+    }
+
+    /// Makes room for `more` points.
+    pub(super) fn reserve(&mut self, more: u32) -> Result {
+        Ok(self.rows.reserve(more as usize)?)
+    }
+
+    /// The memory that it takes while its notes grow.
+    pub(super) fn peak_bytes(&self) -> usize {
+        self.rows.bytes() + self.notes.peak_bytes()
     }
 
     /// Adds a point. A commit that has ended more than once counts where it did so last.

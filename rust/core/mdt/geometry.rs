@@ -14,7 +14,7 @@ use crate::{
     host::Host,
     record::Kind,
     superblock::{check_flags, Superblock, PLACES_BYTES},
-    units::{count, DiscSector, Divide, LogicalSector, Span, MAX_DISC_SECTORS, SECTOR_BYTES},
+    units::{count, DiscSector, Divide, LogicalSector, Span, SECTOR_BYTES},
 };
 
 /// Packets by which the room for a defect table exceeds the table, to rotate in and to slip into.
@@ -144,7 +144,6 @@ impl Geometry {
             data: Span::at(fields.disc(), sectors),
             spares: Span::at(fields.disc(), fields.u32()),
         };
-        check(end.0 <= MAX_DISC_SECTORS, at, "end of an mdt volume", end.0)?;
         check(
             TABLE_PACKETS.contains(&this.table_packets),
             at,

@@ -95,7 +95,19 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
                 }
                 self.budget
                     .check::<H>(self.steps + state.tables.sorting_steps(), 0)?;
-                state.tables.apply(entry)
+                let tables = &mut *state.tables;
+                tables.apply(entry).map_err(|error| match (error, entry) {
+                    (Error::TableFull, Entry::Replaced(..)) => {
+                        Error::OverLimit(tables.replaced.len(), "replaced sectors")
+                    }
+                    (Error::TableFull, Entry::Moved(..)) => {
+                        Error::OverLimit(tables.moved.len(), "replaced packets")
+                    }
+                    (Error::TableFull, Entry::Marked(..)) => {
+                        Error::OverLimit(tables.marked.len(), "packets with lost sectors")
+                    }
+                    _ => error,
+                })
             })
         })
     }

@@ -140,7 +140,6 @@ impl Geometry {
             "band size or limit",
             rules.band,
         )?;
-        check(end.0 <= MAX_DISC_SECTORS, at, "end", end.0)?;
         let bands = Span::at(start, rules.extent(sectors));
         check(
             bands.end <= spares && spares.is_multiple(MAX_UNIT),

@@ -12,7 +12,7 @@ use crate::{
     host::Host,
     record::{Kind, Owner, TAG_BYTES},
     superblock::check_flags,
-    units::{bytes, count, DiscSector, Span},
+    units::{bytes, count, size, DiscSector, Span},
 };
 
 const HEADER_BYTES: usize = 64;
@@ -130,6 +130,9 @@ impl Header {
             count,
         )?;
         check(most <= MAX_GROUP, at, "group size", most)?;
+        // Each closed group takes room in the map, which bounds the list of groups.
+        let closed = u64::from(number) * u64::from(GROUP) * ENTRY_BYTES as u64;
+        check(closed <= size(at - map.start), at, "group number", number)?;
         check(starts(from) && from <= at, at, "group start", from.0)?;
         check(number == 0 || linked, at, "group link", link.pages.start.0)?;
         check(

@@ -135,7 +135,7 @@ impl<H: Host> Tables<H> {
 
     /// Fails if they have cost too much.
     pub(super) fn afford(&self, budget: Budget) -> Result {
-        let bytes = self.map.bytes() + self.runs.bytes() + self.flaws.bytes();
+        let bytes = self.map.bytes() + self.runs.bytes() + self.flaws.peak_bytes();
         budget.check::<H>(self.map.steps + self.flaws.steps, bytes)
     }
 

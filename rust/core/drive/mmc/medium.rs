@@ -220,6 +220,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             unit,
             block: if number == WORM { 1 } else { unit },
             capacity: zero,
+            oversized: false,
             tracks: 1,
             last_track: zero,
             last_session: self.last_session()?,

@@ -40,7 +40,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
         self.map = empty_map(&self.disc.superblock)?;
         self.settled = self.end;
         loop {
-            self.afford()?;
+            self.afford(0)?;
             let revert = self.points.revert_up_to(number);
             self.floor = revert.map_or(self.disc.superblock.start, |revert| revert.end);
             (self.done, self.stepped_over) = (self.top, self.top);

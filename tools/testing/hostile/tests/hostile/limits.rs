@@ -47,16 +47,19 @@ fn a_disc_that_claims_more_than_128_gib_is_refused_before_its_map_is_made() {
     let rig = inflated_log(LARGEST + 32);
     let (bytes, commands) = (TestHost::allocated(), rig.stats().commands);
     let error = rig.attach().err().unwrap().to_string();
-    assert!(error.ends_with("impossible log end: 67108896"), "{error}");
+    assert!(error.ends_with("limit of 128 GiB"), "{error}");
     assert!(TestHost::allocated() - bytes < 1 << 20 && rig.stats().commands - commands < 40);
+}
+
+fn within(memory: u64) -> Options {
+    Options {
+        memory,
+        ..Options::default()
+    }
 }
 
 #[test]
 fn tables_that_outgrow_their_memory_are_refused() {
-    let within = |memory| Options {
-        memory,
-        ..Options::default()
-    };
     let log = inflated_log(LARGEST);
     assert!(Volume::open(&log, &within(4 << 20)).is_ok());
     assert_eq!(
@@ -71,17 +74,35 @@ fn tables_that_outgrow_their_memory_are_refused() {
     );
 }
 
-#[test]
-fn a_log_whose_every_entry_zeroes_the_whole_volume_is_given_up() {
+/// The largest log, read by summaries that are full of what `entry` makes of their sector and an index.
+fn log_of(entry: impl Fn(u32, u32) -> [u32; 4]) -> Rig {
     let (rig, records) = (inflated_log(LARGEST), &sample(Method::Log, 1).records);
     let poke = |at, record: &[u8]| rig.poke(at, record);
     records.forge_all(b'M', |_, record| set(record, 0, &[u32::MAX]), poke);
     let fill = |at, record: &mut [u8]| {
-        let entries = (record.len() - bytes(2) - 320) / 16;
-        (0..entries).for_each(|index| set(record, bytes(2) + 16 * index, &[2, LARGEST, 0, at]));
-        set(record, record.len() - 124, &[entries.try_into().unwrap()]);
+        let entries = u32::try_from((record.len() - bytes(2) - 320) / 16).unwrap();
+        let fields: Vec<_> = (0..entries).flat_map(|index| entry(at, index)).collect();
+        set(record, bytes(2), &fields);
+        set(record, record.len() - 124, &[entries]);
     };
     records.forge_all(b'S', fill, poke);
+    rig
+}
+
+#[test]
+fn a_skip_list_counts_with_the_room_that_it_needs_to_grow() {
+    let rig = log_of(|at, index| [3, 1, 0, (1 << 20) + 256 * at + 2 * index]);
+    let runs = u64::from(rig.attach().unwrap().status().skip_runs);
+    assert!(runs > 4000, "{runs}");
+    // The map takes 2 MiB, and a run 16 bytes.
+    let open = |bytes_for_each: u64| Volume::open(&rig, &within((2 << 20) + bytes_for_each * runs));
+    assert!(open(7 * 16).is_ok());
+    assert_eq!(open(3 * 16 - 1).err(), Some(Error::TooLarge(2)));
+}
+
+#[test]
+fn a_log_whose_every_entry_zeroes_the_whole_volume_is_given_up() {
+    let rig = log_of(|at, _| [2, LARGEST, 0, at]);
     assert_eq!(rig.attach().err(), Some(Error::TooLaborious));
 }
 
