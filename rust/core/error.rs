@@ -188,7 +188,7 @@ impl fmt::Display for Error {
                 )
             }
             Self::OverLimit(most, what) => {
-                write!(f, "the volume is over optiblk's limit of {most} {what}")
+                write!(f, "the volume is over its limit of {most} {what}")
             }
             Self::TooLarge(limit) => write!(
                 f,

@@ -87,6 +87,7 @@ pub(crate) fn format<H: Host>(
     let mut superblock = Superblock {
         anchored: !sequential,
         notice: files,
+        end: end_of(medium),
         sectors,
         ..plan.superblock::<H>(Method::Log, medium)
     };

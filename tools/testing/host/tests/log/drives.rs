@@ -249,3 +249,24 @@ fn a_long_attach_can_be_interrupted() {
     assert_eq!(rig.attach().err(), Some(Error::Interrupted));
     assert!(rig.stats().commands - before < 20);
 }
+
+#[test]
+fn a_disc_that_reports_more_than_128_gib_is_used_up_to_there() {
+    let rig = Rig::blank(Kind::Dvd, 64 * MIB, 0, 0);
+    rig.set_quirk(|cdb, data, result| {
+        if let (READ_TRACK_INFORMATION, Data::In(reply)) = (cdb[0], data) {
+            // The open track has 2^26 more free sectors.
+            reply[16] += 4 * (reply[7] & 1);
+        }
+        result
+    });
+    let rig = rig.format(Some(1000));
+    let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(1000));
+    model
+        .run(&mut volume, &[Op::Write(5, 700), Op::Flush])
+        .unwrap();
+    volume.close().unwrap();
+    let mut volume = rig.attach().unwrap();
+    assert_eq!(volume.status().superblock.end.0, 1 << 26);
+    model.check(&mut volume);
+}
