@@ -34,10 +34,12 @@ forge() { python3 "$HERE/forge.py" image "$1" $(($2)); }
 
 attach() { echo 1 >$FOLDER/attached; }
 
+# It fails while udev has the device open.
+detach() { echo 0 >$FOLDER/attached; }
+
 taken() {
 	attach || fail "$(<$FOLDER/error)"
-	settle
-	echo 0 >$FOLDER/attached
+	eventually 30 detach
 }
 
 # The MiB that the kernel has handed out so far, whether or not they were given back.
@@ -88,8 +90,7 @@ test_a_foreign_disk_is_shown_whole_or_not_at_all() {
 	aim_at_image
 	attach
 	equal "$(blockdev --getsize64 "/dev/$(<$FOLDER/device)")" $((1 << 41))
-	settle
-	echo 0 >$FOLDER/attached
+	eventually 30 detach
 	truncate -s +512 image
 	losetup --set-capacity "$loop"
 	turned_down 'too large' 'limit of 2048 GiB'
