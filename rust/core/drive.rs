@@ -4,15 +4,19 @@
 
 pub(crate) mod blank;
 pub(crate) mod care;
+mod error;
+mod medium;
 pub mod mmc;
 pub mod sense;
 pub(crate) mod witness;
 
+pub use error::DriveError;
+pub use medium::{Access, Medium, Track};
+
 use crate::host::Host;
 use crate::superblock::{Label, Method};
-use crate::units::{size, DiscSector, Id, Span, MAX_SECTORS, SECTOR_BYTES};
-use core::{fmt, ops::DerefMut};
-use sense::Sense;
+use crate::units::{size, DiscSector, Id, Span, SECTOR_BYTES};
+use core::ops::DerefMut;
 
 /// Layouts align their reads and writes to this many sectors, so that disks with 4 KiB blocks work.
 pub const PAIR: u32 = 2;
@@ -26,224 +30,6 @@ const SWAP_MICROSECONDS: u64 = 1_000_000;
 /// Whether there has been time to swap a disc since it was last `seen`, if it ever was.
 pub(crate) fn may_be_swapped<H: Host>(seen: Option<u64>) -> bool {
     seen.is_none_or(|seen| H::uptime().saturating_sub(seen) >= SWAP_MICROSECONDS)
-}
-
-/// Why a command failed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DriveError {
-    /// The drive said why.
-    Sense(Sense),
-    /// A block device failed with this errno.
-    Io(i32),
-    /// The drive was reset, and has lost its buffer.
-    Reset,
-    /// The command did not reach the drive, or found it busy.
-    Busy,
-    /// The drive is empty.
-    NoDisc,
-    /// The disc may have been swapped since it was opened.
-    Changed,
-    /// The session that was being written is closed.
-    SessionClosed,
-    /// The track that was being written can be neither repaired nor closed.
-    TrackDamaged,
-    /// The drive took only a part of a write, and gave no reason.
-    ShortWrite,
-    /// The drive is gone, or the command timed out.
-    NoAnswer,
-    /// The drive offers no way to format the disc.
-    NoFormat,
-    /// The drive cannot tell what is blank.
-    NoBlankCheck,
-    /// Only the cache was asked, and it lacks some of the sectors.
-    NotCached,
-    /// The drive sent too little, or something impossible, for this command.
-    BadReply(&'static str),
-}
-
-impl DriveError {
-    /// Whether the fault may lie in the sectors that were addressed, so that others could work.
-    pub fn is_local(self) -> bool {
-        match self {
-            Self::Sense(sense) => sense.is_local(),
-            Self::Io(_) => true,
-            _ => false,
-        }
-    }
-
-    /// Whether the command met a blank sector where it needs a recorded one, or the reverse.
-    pub fn is_blank_check(self) -> bool {
-        matches!(self, Self::Sense(sense) if sense.is_blank_check())
-    }
-
-    /// Whether the drive has not even tried.
-    pub(crate) fn is_refusal(self) -> bool {
-        matches!(self, Self::Sense(sense) if sense.is_refusal())
-    }
-
-    /// The sector that failed, if the drive names it.
-    pub(crate) fn sector(self) -> Option<DiscSector> {
-        match self {
-            Self::Sense(sense) => sense.sector(),
-            _ => None,
-        }
-    }
-
-    /// Whether writing may work again after a wait.
-    pub fn may_clear(self) -> bool {
-        match self {
-            Self::Sense(sense) => sense.may_clear(),
-            Self::Io(_) | Self::Reset | Self::ShortWrite => true,
-            _ => false,
-        }
-    }
-}
-
-impl fmt::Display for DriveError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Sense(sense) => write!(f, "the drive reports {sense}"),
-            Self::Io(errno) => write!(f, "the device reports an I/O error (errno {errno})"),
-            Self::Reset => f.write_str("the drive was reset"),
-            Self::Busy => f.write_str("the drive stays busy"),
-            Self::NoDisc => f.write_str("there is no disc in the drive"),
-            Self::Changed => f.write_str("the disc was removed or swapped"),
-            Self::SessionClosed => f.write_str("the session that holds the log was closed"),
-            Self::TrackDamaged => {
-                f.write_str("the track is damaged, and the drive can neither repair nor close it")
-            }
-            Self::ShortWrite => f.write_str("the drive took only a part of a write"),
-            Self::NoAnswer => f.write_str("the drive does not answer"),
-            Self::NoFormat => f.write_str("the drive cannot format this disc"),
-            Self::NoBlankCheck => f.write_str("this drive cannot look for flaws in blank sectors"),
-            Self::NotCached => f.write_str("the sectors are not in the cache"),
-            Self::BadReply(command) => write!(f, "the drive's reply to {command} makes no sense"),
-        }
-    }
-}
-
-impl core::error::Error for DriveError {}
-
-/// How a medium can be written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// Only at the next writable address.
-    Sequential,
-    /// Anywhere, and each block once.
-    Once,
-    /// Anywhere and again: a block device or a file.
-    Random,
-    /// Anywhere and again, in whole units that wear and that a power cut can tear.
-    Overwrite,
-    /// Likewise, after [`Drive::format_medium`].
-    Unformatted,
-    /// Not by us: it is closed, or of a kind that no layout writes.
-    Closed,
-    /// Not at all.
-    Pressed,
-}
-
-impl Access {
-    /// Whether the medium takes writes anywhere, and so can be read anywhere.
-    pub fn is_anywhere(self) -> bool {
-        self.is_in_place() || self == Self::Once
-    }
-
-    /// Whether it also takes them again.
-    pub fn is_in_place(self) -> bool {
-        matches!(self, Self::Random | Self::Overwrite)
-    }
-}
-
-/// What is in the drive.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Medium {
-    /// Its kind, such as `DVD+R`.
-    pub name: &'static str,
-    /// How it can be written.
-    pub access: Access,
-    /// Whether what is recorded on it can change.
-    pub rewritable: bool,
-    /// Whether its tracks may end in two sectors that cannot be read, as on a recorded CD.
-    pub run_out: bool,
-    /// Sectors in the smallest read: 1 or [`PAIR`].
-    pub grain: u32,
-    /// Sectors that it writes, and loses, at once.
-    pub unit: u32,
-    /// Sectors in the smallest write, which may be less than a unit.
-    pub block: u32,
-    /// The end of its room.
-    pub capacity: DiscSector,
-    /// Whether it goes on behind [`MAX_SECTORS`], where all addresses stop.
-    pub oversized: bool,
-    /// The number of the last track that holds data, or 1 where that is not known.
-    pub tracks: u16,
-    /// The start of the last track that holds data.
-    pub last_track: DiscSector,
-    /// The start of the last closed session, where a file system is looked for.
-    pub last_session: DiscSector,
-    /// The end of what can be read.
-    pub recorded: DiscSector,
-    /// The sectors before that which may be only a link.
-    pub link: u32,
-    /// Whether the last track that holds data is in a session that takes more.
-    pub open: bool,
-    /// The next writable address, on sequential media. A damaged track has none until it is mended.
-    pub next: Option<DiscSector>,
-}
-
-/// A track of a disc.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Track {
-    /// What is recorded in it.
-    pub recorded: Span<DiscSector>,
-    /// The number of its session.
-    pub session: u16,
-}
-
-impl Medium {
-    /// Where the room for a new volume begins.
-    pub fn first_free(&self) -> DiscSector {
-        match self.access {
-            Access::Sequential => self.next.unwrap_or(self.recorded),
-            _ => DiscSector(0),
-        }
-    }
-
-    /// A block device or file of `bytes` bytes, with blocks of `block_bytes`. What lies past
-    /// [`MAX_SECTORS`] goes unused, and a last sector that is short reads as padded with zeros.
-    pub fn block(bytes: u64, block_bytes: u32) -> Self {
-        let sector =
-            |sectors: u64| DiscSector(sectors.try_into().unwrap_or(u32::MAX).min(MAX_SECTORS));
-        let capacity = sector(bytes / SECTOR_BYTES as u64).floor(PAIR);
-        Self {
-            name: "block device",
-            access: Access::Random,
-            rewritable: true,
-            run_out: false,
-            grain: if block_bytes as usize > SECTOR_BYTES {
-                PAIR
-            } else {
-                1
-            },
-            unit: 16,
-            block: PAIR,
-            capacity,
-            oversized: bytes > size(MAX_SECTORS),
-            tracks: 1,
-            last_track: DiscSector(0),
-            last_session: DiscSector(0),
-            recorded: sector(bytes.div_ceil(SECTOR_BYTES as u64)),
-            link: 0,
-            open: false,
-            next: None,
-        }
-    }
-
-    /// Whether nothing is recorded.
-    pub fn is_blank(&self) -> bool {
-        self.recorded == DiscSector(0)
-    }
 }
 
 /// What a layout has found out about the disc, for a cache below it.
