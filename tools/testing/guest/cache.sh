@@ -325,9 +325,7 @@ test_c1_a_cache_that_fails_shrinks_or_holds_garbage() {
 test_c1_a_cache_that_vanishes() {
 	local disk
 	modprobe -a sd_mod
-	modprobe scsi_debug dev_size_mb=16 delay=0
-	eventually 20 compgen -G '/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/*'
-	disk=$(basename /sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/*)
+	disk=$(scsi_debug dev_size_mb=16)
 	udevadm settle
 	optiblk cache init "/dev/$disk"
 	player

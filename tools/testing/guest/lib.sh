@@ -59,6 +59,14 @@ next_disc() {
 # drive_stat FIELD: prints one of the counters of $drive.
 drive_stat() { optiblk null stats "$drive" --json | jq -r ".$1"; }
 
+# scsi_debug OPTION...: loads that module, and prints the name of its block device.
+scsi_debug() {
+	local path
+	modprobe scsi_debug delay=0 "$@"
+	path=$(eventually 20 compgen -G '/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/*')
+	echo "${path##*/}"
+}
+
 # volume_on MEDIA [OPTION]...: a formatted disc in $drive, attached as $dev.
 volume_on() {
 	drive_with "$@"

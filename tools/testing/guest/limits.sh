@@ -97,11 +97,9 @@ test_a_foreign_disk_is_shown_whole_or_not_at_all() {
 }
 
 test_a_drive_that_claims_more_than_a_tib_is_not_believed() {
-	local drives='/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/*'
-	modprobe scsi_debug ptype=5 sector_size=2048 virtual_gb=1025 delay=0
-	trap 'settle; rmmod scsi_debug' EXIT
-	eventually 20 compgen -G "$drives"
-	aim "/dev/$(basename "$(compgen -G "$drives")")"
+	trap 'settle; eventually 10 rmmod scsi_debug' EXIT
+	drive=/dev/$(scsi_debug ptype=5 sector_size=2048 virtual_gb=1025)
+	aim "$drive"
 	turned_down 'input/output' 'READ CAPACITY'
 }
 
