@@ -12,7 +12,7 @@ PREFIX ?= /usr
 QUIET := $(if $(MAKE_TERMERR),,--quiet)
 export CARGO_TARGET_DIR := $(BUILD)/cargo
 
-.PHONY: modules kernel tool all debug setup lint format test test-debug fuzz soak crash demo bench
+.PHONY: modules kernel tool all debug setup lint check format test test-debug fuzz soak crash demo bench
 .PHONY: deb test-install install uninstall clean help
 
 ifdef KDIR
@@ -50,6 +50,9 @@ lint: kernel ## Run rustfmt, clippy, shellcheck and ruff, and check stack frames
 	shellcheck -x $(SCRIPTS)
 	ruff check --no-cache tools
 
+check: lint ## Run lint and the quick host tests, between commits
+	@tools/testing/run --quick $(if $(T),'$(T)')
+
 test: lint all ## Run lint, the host tests and the guest tests; T=PATTERN picks tests
 	@tools/testing/run $(if $(T),'$(T)')
 
@@ -65,7 +68,7 @@ soak: debug ## Load every layout in a small guest while faults arrive, on both k
 crash: all ## Kill a guest 30 times while it writes to every layout
 	@tools/testing/crash
 
-demo: all ## Make a DVD+R with defects into an ext4 disk in a guest, and cut its power
+demo: all ## Make a DVD+R with defects into an ext4 disk in a guest, cut its power, and fill it
 	@tools/env/demo
 
 bench: all ## Print the table of Documentation/performance.md; T=TEXT picks rows
@@ -80,7 +83,7 @@ format: ## Format the Rust sources
 
 else
 
-modules tool all lint format test crash demo bench: setup
+modules tool all lint check format test crash demo bench: setup
 	@tools/env/run make $@ T='$(T)'
 
 debug test-debug soak fuzz deb:
