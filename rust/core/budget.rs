@@ -11,8 +11,6 @@ use crate::{
     layout::Options,
 };
 
-const MAX_STEPS: u64 = 1 << 33;
-
 /// The steps for passing over one extent of a map.
 pub(crate) const EXTENT_STEPS: u64 = 32;
 
@@ -28,7 +26,11 @@ pub(crate) struct Budget {
 impl Budget {
     pub(crate) fn new(options: &Options) -> Self {
         Self {
-            steps: if options.salvage { u64::MAX } else { MAX_STEPS },
+            steps: if options.salvage {
+                u64::MAX
+            } else {
+                options.max_steps
+            },
             bytes: options.memory,
         }
     }

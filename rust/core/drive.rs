@@ -5,8 +5,11 @@
 pub(crate) mod blank;
 pub(crate) mod care;
 mod error;
+pub(crate) mod failed_reads;
+pub(crate) mod guard;
 mod medium;
 pub mod mmc;
+mod samples;
 pub mod sense;
 pub(crate) mod witness;
 
@@ -32,6 +35,19 @@ pub(crate) fn may_be_swapped<H: Host>(seen: Option<u64>) -> bool {
     seen.is_none_or(|seen| H::uptime().saturating_sub(seen) >= SWAP_MICROSECONDS)
 }
 
+/// Counts the moments at which something may have happened in a drive that the drive has not told us:
+/// another disc, or a failed write.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Interruptions {
+    /// The resets that commands have met, including those that lost no data.
+    pub resets: u32,
+    /// The times that the drive has been left alone for long enough, including the present time.
+    pub pauses: u32,
+    /// The errors that the drive has reported to other programs. A drive reports a failed write with
+    /// the next command, whoever sends that, so data that was unflushed meanwhile must be read back.
+    pub foreign_errors: u32,
+}
+
 /// What a layout has found out about the disc, for a cache below it.
 #[derive(Clone, Copy)]
 pub enum Known {
@@ -43,6 +59,8 @@ pub enum Known {
         id: Id,
         /// Its name.
         label: Label,
+        /// The start of its head.
+        head: DiscSector,
         /// Sectors that will never change. Their last pair is unique to all that went before.
         fixed: Span<DiscSector>,
     },
@@ -140,6 +158,12 @@ pub trait Drive {
         Ok(None)
     }
 
+    /// Has the drive move the next writable address on by at least this many `sectors`, without
+    /// data from the host. Returns `false` if the drive or the medium cannot do that.
+    fn pass_over(&mut self, _sectors: u32) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Describes a track of a medium that has several.
     fn recorded_track(&mut self, _number: u16) -> Result<Track> {
         Ok(Track::default())
@@ -166,9 +190,10 @@ pub trait Drive {
         None
     }
 
-    /// Counts the resets that commands have met, those that cost nothing too.
-    fn resets(&self) -> u32 {
-        0
+    /// The interruptions so far. A block device has none. A wrapper must forward this method, or
+    /// its disc is never checked.
+    fn interruptions(&self) -> Interruptions {
+        Interruptions::default()
     }
 
     /// Tells a cache what the disc is, and again when that has grown. Returns whether there is one.
@@ -228,6 +253,10 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
         (**self).next_writable()
     }
 
+    fn pass_over(&mut self, sectors: u32) -> Result<bool> {
+        (**self).pass_over(sectors)
+    }
+
     fn recorded_track(&mut self, number: u16) -> Result<Track> {
         (**self).recorded_track(number)
     }
@@ -240,8 +269,8 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
         (**self).speed()
     }
 
-    fn resets(&self) -> u32 {
-        (**self).resets()
+    fn interruptions(&self) -> Interruptions {
+        (**self).interruptions()
     }
 
     fn announce(&mut self, known: &Known) -> bool {

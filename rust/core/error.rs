@@ -36,6 +36,8 @@ pub enum Error {
     NoReadBack,
     /// Every copy of the superblock is damaged.
     SuperblockLost,
+    /// These sectors, which say whether the disc holds a volume and which, are all unreadable.
+    HeadUnreadable(Span<DiscSector>),
     /// The medium is shorter than the disc that was formatted.
     Truncated {
         /// Sectors at formatting.
@@ -80,7 +82,7 @@ pub enum Error {
     ReadOnly,
     /// The medium or the drive takes no more writes.
     NotWritable,
-    /// So much of the log's end is unreadable that it may be dirt, not a power cut.
+    /// More of the log's end is unreadable than one power cut explains.
     DamagedEnd,
     /// The retries ran out.
     WriteFailed {
@@ -166,6 +168,12 @@ impl fmt::Display for Error {
             Self::Sealed => f.write_str("the disc is sealed"),
             Self::NoReadBack => f.write_str("this drive cannot read back an open track, which the log layout needs"),
             Self::SuperblockLost => f.write_str("every copy of the superblock is damaged"),
+            Self::HeadUnreadable(Span { start, end }) => write!(
+                f,
+                "disc sectors {start} to {} are unreadable, and they say what the disc holds; clean \
+                 the disc, or try another drive",
+                end.back(1)
+            ),
             Self::Truncated { wanted, found } => write!(
                 f,
                 "the disc is truncated: it was formatted with {} bytes and has {}",
@@ -214,7 +222,8 @@ impl fmt::Display for Error {
             Self::ReadOnly => f.write_str("it was attached read-only"),
             Self::NotWritable => f.write_str("this medium cannot be written, or not by this drive"),
             Self::DamagedEnd => f.write_str(
-                "much of the log's end is unreadable; clean the disc and attach it again",
+                "the log's end is unreadable, and a write would make that loss final; clean the disc \
+                 and attach it again, or use --accept-loss to give up the changes recorded there",
             ),
             Self::WriteFailed { at, cause } => {
                 write!(f, "writing kept failing up to disc sector {at}: ")?;
@@ -228,8 +237,8 @@ impl fmt::Display for Error {
                 "sector {sector} is already recorded, and this volume refuses to change it"
             ),
             Self::DamagedMap => f.write_str(
-                "the map's end is unreadable; clean the disc and attach it again, or copy its \
-                 files to another",
+                "the map's end is unreadable, and a write would make that loss final; clean the disc \
+                 and attach it again, or use --accept-loss to give up the changes recorded there",
             ),
             Self::TableLost(what) => write!(
                 f,
@@ -241,8 +250,8 @@ impl fmt::Display for Error {
                 "{which} cannot be read; clean the disc, or copy its files to another"
             ),
             Self::DamagedJournal => f.write_str(
-                "the journal's end is unreadable; clean the disc and attach it again, or copy its \
-                 files to another",
+                "the journal's end is unreadable, and a write would make that loss final; clean the \
+                 disc and attach it again, or use --accept-loss to give up the changes recorded there",
             ),
             Self::NoSpares => {
                 f.write_str("the spares have run out; copy the files to another disc")

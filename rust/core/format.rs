@@ -141,6 +141,7 @@ impl Plan<'_> {
             anchored: false,
             unit: medium.unit,
             head: DiscSector(0),
+            stand_in: None,
             notice: 0,
             start: DiscSector(0),
             end: medium.capacity.floor(medium.unit),

@@ -29,18 +29,22 @@ pub struct Point {
     pub origin: u32,
     /// A part of its data was torn or unreadable after a power cut, and has been given up.
     pub torn: bool,
+    /// The user has given up an unreadable end of the log, and this point records that.
+    pub accepts_loss: bool,
 }
 
-/// The flag for that, which a reader may ignore.
+/// The flags of a point. A reader may ignore both.
 const TORN: u32 = 1 << 16;
+const ACCEPTS_LOSS: u32 = 1 << 17;
 
 impl Point {
     pub(crate) fn flags(&self) -> u32 {
-        u32::from(self.torn) * TORN
+        (u32::from(self.torn) * TORN) | (u32::from(self.accepts_loss) * ACCEPTS_LOSS)
     }
 
     pub(crate) fn set_flags(&mut self, flags: u32) -> Result {
         self.torn = flags & TORN != 0;
+        self.accepts_loss = flags & ACCEPTS_LOSS != 0;
         check_flags(flags, 0, "point flags")
     }
 }
@@ -60,6 +64,7 @@ impl Named {
             written: fields.next()?.parse().ok()?,
             origin: fields.next()?.parse().ok()?,
             torn: fields.next()? == "1",
+            accepts_loss: false,
         };
         Some(Self(point, Label::new(fields.next().unwrap_or(""))?))
     }

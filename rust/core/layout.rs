@@ -15,7 +15,7 @@ use crate::{
     units::{DiscSector, LogicalSector, Span},
 };
 
-pub use crate::status::{Condition, Outline, Status};
+pub use crate::status::{Condition, Outline, Room, Status};
 
 /// The most sectors in one request: 512 KiB.
 pub const MAX_REQUEST: u32 = 256;
@@ -25,6 +25,9 @@ pub(crate) const READ_TRIES: u32 = 3;
 
 /// The smallest and the largest write buffer, in sectors: 1 MiB and 256 MiB.
 pub const BUFFER_SECTORS: core::ops::RangeInclusive<u32> = 2 * MAX_REQUEST..=128 * 1024;
+
+/// The usual value of [`Options::max_steps`].
+pub const DEFAULT_MAX_STEPS: u64 = 1 << 33;
 
 /// How to open a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,12 +42,16 @@ pub struct Options {
     pub verify: bool,
     /// Open a volume that has lost records. The disc is then never written.
     pub salvage: bool,
+    /// Write to a volume whose end is unreadable, which gives up for good what lies there.
+    pub accept_loss: bool,
     /// Show a `log` volume as it was at this point. The disc is then never written.
     pub at: Option<u32>,
     /// The size of the write buffer, within [`BUFFER_SECTORS`].
     pub buffer_sectors: u32,
     /// The most bytes that the disc's records may make the volume's tables take.
     pub memory: u64,
+    /// The most work that one pass over the disc's records may take, in steps of about a nanosecond.
+    pub max_steps: u64,
 }
 
 impl Default for Options {
@@ -55,9 +62,11 @@ impl Default for Options {
             volatile: false,
             verify: true,
             salvage: false,
+            accept_loss: false,
             at: None,
             buffer_sectors: 16 * 1024,
             memory: u64::MAX,
+            max_steps: DEFAULT_MAX_STEPS,
         }
     }
 }
@@ -149,6 +158,11 @@ pub trait Front {
         Err(Error::NoPoints)
     }
 
+    /// How much more the volume can take, if writes use its disc up.
+    fn room(&self) -> Option<Room> {
+        None
+    }
+
     /// Whether the buffer holds anything that is meant for the disc.
     fn is_dirty(&self) -> bool {
         false
@@ -195,6 +209,12 @@ pub trait Layout: Reads {
 
     /// Makes a [`Self::Reader`].
     fn reader<E: Drive>(&self, drive: E) -> Result<Self::Reader<E>>;
+
+    /// Fails if the drive has another disc. A layout that has no checksums in memory leaves this
+    /// check to [`crate::cache::Cached::confirm`].
+    fn confirm(&mut self) -> Result {
+        Ok(())
+    }
 
     /// Has the cache fetch what is worth having of `span`.
     fn warm(&mut self, _front: &impl Lock<Self::Front>, span: Span<DiscSector>) -> Result {

@@ -9,10 +9,13 @@
 mod anchor;
 mod batch;
 mod commit;
+mod dead_zone;
 mod disc;
 mod end;
 mod format;
+mod identity;
 mod keep;
+pub(crate) mod lineage;
 mod load;
 mod mapping;
 mod pass;
@@ -20,19 +23,20 @@ mod points;
 mod read;
 mod revert;
 mod seal;
+mod search;
 mod state;
 mod status;
 mod summary;
 mod survey;
 mod versions;
 
-pub(crate) use format::{format, measure};
+pub(crate) use format::{format, measure, size_with_start};
 pub use read::Reader;
 pub use revert::revert;
 pub use seal::seal;
 pub use state::State;
 pub use status::{Recovery, Status};
-pub(crate) use summary::sealed_head;
+pub(crate) use summary::{sealed_head, start_of_log};
 
 use crate::{
     drive::{straight, Access, Drive, Medium},
@@ -102,7 +106,8 @@ impl<H: Host, D: Drive> Scan<H, D> {
             medium.open && recorded == medium.recorded
         };
         let mut disc = Disc::new(drive, superblock, medium.access != Access::Random)?;
-        disc.fine = medium.run_out;
+        (disc.fine, disc.grain) = (medium.run_out, medium.grain);
+        disc.exhaustive = options.salvage;
         let loaded = End::<H>::new(&mut disc, &medium, end)?.load(&mut disc, options);
         if !loaded.as_ref().is_ok_and(|loaded| loaded.findings.sealed) {
             superblock.check_size(&medium)?;
@@ -134,10 +139,11 @@ impl<H: Host, D: Drive> Scan<H, D> {
             appendable,
             mut loaded,
         } = self;
+        let damaged_end = loaded.findings.recovery.damaged_end && !options.accept_loss;
         let read_only = (options.at.map(|_| Error::ReadOnly))
             .or(loaded.findings.sealed.then_some(Error::Sealed))
             .or(options.read_only(appendable))
-            .or(loaded.findings.damaged_end.then_some(Error::DamagedEnd));
+            .or(damaged_end.then_some(Error::DamagedEnd));
         let next = if disc.superblock.anchored {
             Some(end)
         } else {
@@ -276,7 +282,8 @@ impl<H: Host, D: Drive> Layout for Log<H, D> {
         )
     }
 
-    /// Ends the log with a record that vouches for all before it.
+    /// Ends the log with a summary that vouches for all before it, and a mapping record that makes
+    /// the earlier summaries dispensable.
     fn close(&mut self, state: &impl Lock<State<H>>) -> Result {
         self.flush(state)?;
         while self

@@ -14,6 +14,7 @@ mod disc;
 mod entry;
 mod format;
 mod geometry;
+mod identity;
 mod journal;
 mod load;
 mod mend;
@@ -29,6 +30,7 @@ mod state;
 mod status;
 mod survey;
 mod tables;
+mod verdict;
 mod work;
 
 pub use format::change_notice;
@@ -41,8 +43,9 @@ pub use status::{Condition, Recovery, Status};
 use crate::{
     budget::Budget,
     buffer::Buffer,
-    drive::{Drive, Fetch, Known, Medium},
+    drive::{guard::Guarded, Drive, Fetch, Known, Medium},
     error::{Error, Result},
+    history::NANOSECONDS,
     host::{Host, Lock, Sink},
     layout::{Chore, Front, Layout, Options, Reads},
     sum::Sum,
@@ -91,6 +94,7 @@ impl<H: Host, D: Drive> Scan<H, D> {
     ) -> Result<Self> {
         options.check()?;
         let mut disc = Disc::new(drive, superblock, Some(medium))?;
+        disc.serves_unverified = options.salvage;
         let (geometry, lost) =
             geometry::read_info(&mut disc, &mut H::zeros(bytes(superblock.unit))?)?;
         Self::empty(disc, medium, geometry, options, lost)
@@ -171,11 +175,8 @@ impl<H: Host, D: Drive> Scan<H, D> {
         });
         let state = self.state.get_mut();
         // A write could destroy what cleaning would bring back.
-        let doubt = self
-            .loaded
-            .recovery
-            .doubtful_end
-            .then_some(Error::DamagedJournal);
+        let doubtful_end = self.loaded.recovery.doubtful_end;
+        let doubt = (doubtful_end && !options.accept_loss).then_some(Error::DamagedJournal);
         let exhausted = state.tables.is_exhausted().then_some(Error::NoSpares);
         self.read_only = self.read_only.or(doubt).or(exhausted);
         state.condition.read_only = self.read_only.filter(|_| !options.volatile);
@@ -199,6 +200,10 @@ impl<H: Host, D: Drive> Scan<H, D> {
             // Only a checkpoint can say what attach has made of these.
             writer.changes.partial = loaded.recovery.interrupted || loaded.recovery.mismatch;
             writer.first_copy = loaded.worse;
+            if loaded.recovery.doubtful_end {
+                writer.has_unrecorded_loss = true;
+                state.tables.accepted_loss = Some(H::now() / NANOSECONDS);
+            }
             volume.writer = Some(writer);
             volume.certifying = state.tables.wants_certifying();
         }
@@ -255,13 +260,16 @@ impl<H: Host, D: Drive> Mdt<H, D> {
             window,
             geometry,
         };
+        work.disc.guard.begin_writing::<H>();
         let result = work
             .disc
-            .resume()
+            .require_same_disc()
             .and_then(|()| work.set_closed(false))
             .and_then(|()| work.catch_up())
             .and_then(|()| f(&mut work));
-        work.disc.pause();
+        work.disc.guard.end_writing::<H>();
+        let used = work.writer.journal.used;
+        work.disc.footprint.next_slots = work.tables(|tables| tables.two_slots(used));
         work.writer.failed = result.err();
         self.certifying = state.with(|state| {
             let exhausted = state.tables.is_exhausted().then_some(Error::NoSpares);
@@ -282,6 +290,7 @@ impl<H: Host, D: Drive> Reads for Mdt<H, D> {
         span: Span<LogicalSector>,
         sink: &mut impl Sink,
     ) -> Result {
+        self.disc.reject_other_disc_after_reset()?;
         let findings = self
             .writer
             .as_deref_mut()
@@ -290,7 +299,8 @@ impl<H: Host, D: Drive> Reads for Mdt<H, D> {
             disc: &mut self.disc,
             state,
         };
-        packets.read(&mut self.window, (Some(&self.batch), findings), span, sink)
+        let result = packets.read(&mut self.window, (Some(&self.batch), findings), span, sink);
+        self.disc.explain_damage(result)
     }
 
     fn drive(&mut self) -> &mut D {
@@ -303,6 +313,10 @@ impl<H: Host, D: Drive> Layout for Mdt<H, D> {
 
     fn reader<E: Drive>(&self, drive: E) -> Result<Reader<H, E>> {
         Reader::new(drive, &self.disc.superblock)
+    }
+
+    fn confirm(&mut self) -> Result {
+        self.disc.examine_disc()
     }
 
     /// Only the packets that hold data are worth having.
@@ -343,7 +357,7 @@ impl<H: Host, D: Drive> Layout for Mdt<H, D> {
     /// Also stops a format in the background, which would keep the tray shut.
     fn close(&mut self, state: &impl Lock<State<H>>) -> Result {
         let mut result = self.flush(state);
-        if self.writer.is_none() {
+        if self.writer.is_none() || self.disc.guard.is_lost() {
             return result;
         }
         if result.is_ok() && (self.is_behind() || !state.with(|state| state.tables.closed)) {
@@ -378,6 +392,7 @@ impl<H: Host, D: Drive> Layout for Mdt<H, D> {
             .as_mut()
             .is_some_and(|writer| core::mem::take(&mut writer.formatting))
         {
+            self.disc.require_same_disc()?;
             self.disc.drive.set_formatting(true)?;
         } else if self.certifying {
             self.work(state, |work| work.certify())?;

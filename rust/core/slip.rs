@@ -14,6 +14,7 @@ mod entry;
 mod format;
 mod geometry;
 mod groups;
+mod identity;
 mod load;
 mod page;
 mod place;
@@ -35,7 +36,7 @@ pub use tables::Spared;
 use crate::{
     budget::Budget,
     buffer::Buffer,
-    drive::{Access, Drive, Fetch, Known, Medium},
+    drive::{guard::Guarded, Access, Drive, Fetch, Known, Medium},
     error::{Error, Result},
     history::Versions,
     host::{Host, Lock, Sink, Source},
@@ -78,7 +79,8 @@ impl<H: Host, D: Drive> Scan<H, D> {
         options: &Options,
     ) -> Result<Self> {
         options.check()?;
-        let disc = Disc::new(drive, superblock, Some(medium))?;
+        let mut disc = Disc::new(drive, superblock, Some(medium))?;
+        disc.serves_unverified = options.salvage;
         let writable = match medium.access {
             Access::Once => disc.block() == medium.block,
             Access::Random => disc.block().rest(medium.block) == 0,
@@ -114,6 +116,7 @@ impl<H: Host, D: Drive> Scan<H, D> {
             salvage,
             budget: Budget::new(options),
             writes,
+            accepts_loss: writes && options.accept_loss,
         })
         .load()?
         {
@@ -149,16 +152,18 @@ impl<H: Host, D: Drive> Scan<H, D> {
             buffer: Buffer::new(accepts * options.buffer_sectors)?,
             tables,
             condition,
+            overwrites: Default::default(),
         };
         state.note_room();
-        // The last commit may have only one copy. Dirt on the end gets its chance to be cleaned first.
+        // The last commit may have only one copy, or a loss may be waiting for its record.
         let Recovery {
             interrupted,
             doubtful_end,
             ..
         } = state.condition.recovery;
-        let repair =
-            interrupted && !doubtful_end && writer.is_some() && state.condition.read_only.is_none();
+        let repair = (interrupted || doubtful_end)
+            && writer.is_some()
+            && state.condition.read_only.is_none();
         state.tables.unrecorded = repair.into();
         writer.iter_mut().for_each(|writer| writer.repair = repair);
         Ok((
@@ -199,8 +204,9 @@ impl<H: Host, D: Drive> Slip<H, D> {
             writer,
             state,
         };
-        let result = work.disc.resume().and_then(|()| f(&mut work));
-        work.disc.pause();
+        work.disc.guard.begin_writing::<H>();
+        let result = work.disc.require_same_disc().and_then(|()| f(&mut work));
+        work.disc.guard.end_writing::<H>();
         work.writer.failed = result.err().filter(|&error| error != Error::NoMemory);
         state.with(|state| {
             state.condition.read_only = work.writer.failed.or(state.condition.read_only);
@@ -301,7 +307,12 @@ impl<H: Host, D: Drive> Reads for Slip<H, D> {
         span: Span<LogicalSector>,
         sink: &mut impl Sink,
     ) -> Result {
-        self.disc.read(state, span, sink)
+        if self.disc.serves_unverified {
+            self.disc.reject_other_disc()?;
+        }
+        self.disc.reject_other_disc_after_reset()?;
+        let result = self.disc.read(state, span, sink);
+        self.disc.explain_damage(result)
     }
 
     fn drive(&mut self) -> &mut D {
@@ -314,6 +325,10 @@ impl<H: Host, D: Drive> Layout for Slip<H, D> {
 
     fn reader<E: Drive>(&self, drive: E) -> Result<Reader<H, E>> {
         Reader::new(drive, &self.disc.superblock)
+    }
+
+    fn confirm(&mut self) -> Result {
+        self.disc.examine_disc()
     }
 
     /// Only what has been written is worth having.

@@ -144,6 +144,25 @@ impl fmt::Display for Outline<'_> {
     }
 }
 
+/// How much more a volume can take, where each write uses the disc up. Sizes are in sectors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Room {
+    /// What can be written after the write buffer. On `slip`, only overwrites count against it.
+    pub left: u32,
+    /// The sectors of the volume that hold data. On `slip`, those that ever did count too.
+    pub occupied: u32,
+    /// The sectors that have been written to the volume in its life.
+    pub written: u64,
+}
+
+/// One `name=value` line for each field, as the `room` attribute shows them.
+impl fmt::Display for Room {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_sizes(f, &[("left", self.left), ("occupied", self.occupied)])?;
+        writeln!(f, "written_bytes={}", self.written.saturating_mul(size(1)))
+    }
+}
+
 /// Writes a `name_bytes=value` line for each count of sectors.
 pub(crate) fn write_sizes(f: &mut fmt::Formatter<'_>, sizes: &[(&str, u32)]) -> fmt::Result {
     sizes

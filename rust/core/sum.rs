@@ -26,12 +26,17 @@ impl Sum {
 
     /// The checksum of the packet that belongs at `home`.
     pub(crate) fn of<H: Host>(superblock: &Superblock, home: DiscSector, packet: &[u8]) -> Self {
+        Self::of_sectors::<H>(superblock, home, packet.chunks(SECTOR_BYTES))
+    }
+
+    /// The checksum of a packet at `home` that consists of these `sectors`.
+    pub(crate) fn of_sectors<'a, H: Host>(
+        superblock: &Superblock,
+        home: DiscSector,
+        sectors: impl Iterator<Item = &'a [u8]>,
+    ) -> Self {
         let (mut plain, mut weighted) = (0, 0);
-        for (sector, weight) in packet
-            .chunks(SECTOR_BYTES)
-            .zip(1..)
-            .filter(|(sector, _)| **sector != ZEROS)
-        {
+        for (sector, weight) in sectors.zip(1..).filter(|(sector, _)| **sector != ZEROS) {
             let seed = superblock.owner.key ^ (u64::from(home.0) + weight - 1);
             let hash = H::xxh64(sector, seed) % (PRIME - 1) + 1;
             (plain, weighted) = (plain + hash, weighted + hash * weight);

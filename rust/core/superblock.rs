@@ -3,6 +3,7 @@
 //! The superblock: a volume's identity and geometry, stored seven times in the disc's head.
 
 mod find;
+mod stand_in;
 
 pub(crate) use find::session;
 
@@ -107,8 +108,10 @@ pub struct Superblock {
     pub(crate) anchored: bool,
     /// Sectors that the medium writes, and loses, at once.
     pub unit: u32,
-    /// The start of the head that this superblock was read from.
+    /// The start of the volume's head.
     pub head: DiscSector,
+    /// If every copy in that head is lost, the earlier head that this superblock was read from.
+    pub(crate) stand_in: Option<DiscSector>,
     /// Sectors behind the head for the notice volume's files.
     pub notice: u32,
     /// The start of the layout's room. Zero in a first session, which only says that a log follows.
@@ -134,6 +137,16 @@ impl Superblock {
     /// The sectors of an earlier recording that a `log` volume began with. They lie at their own addresses.
     pub fn kept(&self) -> u32 {
         u32::from(self.method == Method::Log) * Decoder(&self.places).u32()
+    }
+
+    /// The start of the head that this superblock was read from.
+    pub(crate) fn readable_head(&self) -> DiscSector {
+        self.stand_in.unwrap_or(self.head)
+    }
+
+    /// Where the copies lie in that head.
+    pub(crate) fn readable_copies(&self) -> [DiscSector; COPIES.len()] {
+        COPIES.map(|offset| self.readable_head() + offset)
     }
 
     /// Writes the copy for `at` into the zeroed `sector`.
@@ -195,6 +208,7 @@ impl Superblock {
             anchored,
             unit,
             head,
+            stand_in: None,
             notice,
             start,
             end,

@@ -52,6 +52,12 @@ pub trait Survey: Layout {
         Ok(false)
     }
 
+    /// Chooses whether reads return readable sectors whose checksum is spoiled by unreadable
+    /// neighbours, as a salvage does at first. Returns whether the layout can have such sectors.
+    fn serve_unverified(&mut self, _on: bool) -> bool {
+        false
+    }
+
     /// Verifies the data of any version in `span`, and calls `wrong` on each sector that fails.
     /// Calls go in disc order, with aligned mebibytes and the same `cursor`.
     fn audit(

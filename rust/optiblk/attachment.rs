@@ -7,6 +7,7 @@ use crate::{
     device::Device,
     disc::Source,
     host::{Kernel, Words},
+    loss::LossRecord,
     refusal::Refusal,
     target::{Hold, Targets},
     watcher::Watcher,
@@ -80,6 +81,7 @@ impl Attachment {
         let hold = Hold::new(targets, target, write, past)?;
         options.write_protected = write && !hold.lower.is_writable();
         options.memory = system::memory() / MEMORY_SHARE;
+        options.max_steps = crate::max_steps();
         let number = DiskNumber::new()?;
         let cache = match choices.cache.as_ref().map(|path| Claim::new(caches, path)) {
             // The disc does not need a cache that has broken.
@@ -105,6 +107,7 @@ impl Attachment {
             options,
             settings,
             speed: choices.speed,
+            losses: LossRecord::new()?,
         })?;
         match Self::add_disk(&device) {
             Ok((disk, watcher, power)) => Ok(Self {
@@ -157,6 +160,10 @@ impl Attachment {
         self.number.get()
     }
 
+    pub(crate) fn device(&self) -> Arc<Device> {
+        self.device.clone()
+    }
+
     /// Takes the disc out, and returns what went wrong on the way.
     pub(crate) fn eject(&self) -> Result<Option<Refusal>, Refusal> {
         self.device.eject(self.watcher.disk.get().0, 0)
@@ -165,6 +172,8 @@ impl Attachment {
     /// Names the present state, with any file system frozen. Returns a warning if that is not enough.
     pub(crate) fn mark(&self, name: &Label) -> Result<Option<Refusal>, Refusal> {
         let (disk, disc) = (self.watcher.disk.get().0, self.device.disc()?);
+        // The process that would end a pause may itself have to wait for the thaw.
+        disc.pause_below(0);
         let frozen = disk.freeze().map_err(Refusal::Freeze)?;
         let clean = frozen.has_file_system() || disk.openers() == 0;
         disc.mark(name)?;
@@ -249,6 +258,10 @@ impl fmt::Display for Attachment {
                 f,
                 "layout=\nmedium=\nstate=empty\nreason={reason}\nsize_bytes=0"
             )?,
+        }
+        match self.device.source.losses.get() {
+            Some(loss) => writeln!(f, "loss={loss}")?,
+            None => writeln!(f, "loss=")?,
         }
         match (found, &self.cache) {
             (Ok((_, Some(status))), _) => status.fmt(f),

@@ -7,6 +7,8 @@ mod attributes;
 use crate::{
     attachment::{Attachment, Choices},
     cache::Caches,
+    device::Device,
+    disc::Disc,
     refusal::Refusal,
     target::Targets,
 };
@@ -65,6 +67,7 @@ impl GroupOperations for Root {
                 volatile: 3,
                 verify: 4,
                 salvage: 5,
+                accept_loss: 25,
                 buffer_kib: 6,
                 device: 7,
                 status: 8,
@@ -84,6 +87,8 @@ impl GroupOperations for Root {
                 mark: 21,
                 history: 22,
                 versions: 23,
+                room: 26,
+                pause_below_kib: 27,
             ],
         };
 
@@ -95,6 +100,7 @@ impl GroupOperations for Root {
                 targets,
                 latch <- latch.init(),
                 inner <- new_mutex!(Inner::default()),
+                device <- new_mutex!(None),
             })
         }))
     }
@@ -120,6 +126,9 @@ pub(crate) struct Folder {
     latch: Latch,
     #[pin]
     inner: Mutex<Inner>,
+    /// The attachment's device, for the attributes that must answer while a command holds `inner`.
+    #[pin]
+    device: Mutex<Option<Arc<Device>>>,
 }
 
 impl Folder {
@@ -152,17 +161,31 @@ impl Folder {
         })
     }
 
+    /// Calls `f` on the disc that is being served, if there is one, without waiting for any command.
+    fn with_disc<R>(&self, f: impl FnOnce(&dyn Disc) -> R) -> Option<R> {
+        let device = self.device.lock();
+
+        (*device).as_ref()?.inspect(|disc| disc.ok().map(f))
+    }
+
     fn attach(&self, inner: &mut Inner) -> Result<(), Refusal> {
         if inner.attachment.is_none() {
             self.latch.close()?;
             let attachment = Attachment::new(&inner.choices, &self.caches, &self.targets);
             inner.attachment = Some(attachment.inspect_err(|_| self.latch.open())?);
+            *self.device.lock() = inner.attachment.as_ref().map(Attachment::device);
         }
         Ok(())
     }
 
     fn detach(&self, inner: &mut Inner) -> Result<(), Refusal> {
-        inner.refusal = Attachment::detach(&mut inner.attachment)?;
+        let detached = Attachment::detach(&mut inner.attachment);
+        let device = inner.attachment.as_ref().map(Attachment::device);
+        // Dropping the last reference closes the target, which must not happen under this lock.
+        let previous = core::mem::replace(&mut *self.device.lock(), device);
+
+        drop(previous);
+        inner.refusal = detached?;
         (inner.first_point, inner.versions) = Default::default();
         self.latch.open();
         Ok(())

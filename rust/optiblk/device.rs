@@ -214,13 +214,17 @@ impl Device {
         }
     }
 
-    /// Stops serving the disc, for this `reason`. Returns what could not be saved.
-    fn unload(&self, bay: &mut Bay, save: bool, reason: Refusal) -> Option<Refusal> {
-        let disc = core::mem::replace(&mut self.current.lock().disc, Err(reason)).ok()?;
+    /// Stops serving the disc, for this `reason`, and records what could not be saved.
+    fn unload(&self, bay: &mut Bay, save: bool, reason: Refusal) {
+        let Ok(disc) = core::mem::replace(&mut self.current.lock().disc, Err(reason)) else {
+            return;
+        };
         bay.held = bay.open && !matches!(disc.status(), Status::Plain(_));
         self.changed.store(true, Ordering::Release);
-        let unsaved = disc.close(save).err().map(Refusal::Unsaved);
-        unsaved.inspect(|unsaved| pr_err!("optiblk{}: {}\n", self.source.number, Words(unsaved)))
+        if let Err(unsaved) = disc.close(save).map_err(Refusal::Unsaved) {
+            pr_err!("optiblk{}: {}\n", self.source.number, Words(unsaved));
+            self.source.losses.note(unsaved);
+        }
     }
 
     /// Brings the disk and the door into line with the disc. Without one, an open disk keeps its size,
@@ -280,8 +284,8 @@ impl Device {
         }
     }
 
-    /// Takes the disc out, unless more than `openers` have the device open. Returns what could not
-    /// be saved.
+    /// Takes the disc out, unless more than `openers` have the device open. Returns any loss of
+    /// data that has not been reported yet.
     pub(crate) fn eject(&self, disk: &Gendisk, openers: u32) -> Result<Option<Refusal>, Refusal> {
         let bay = &mut *self.bay.lock();
         if bay.tray.is_none() {
@@ -294,8 +298,11 @@ impl Device {
             return Err(Refusal::Shared);
         }
         self.refresh(bay, disk, true, false);
-        disk.write_pages()?;
-        let unsaved = self.unload(bay, true, EMPTY);
+        // Pages that cannot be written are a loss, and no reason to keep the disc in.
+        if let (Err(error), None) = (disk.write_pages(), self.source.losses.get()) {
+            return Err(error.into());
+        }
+        self.unload(bay, true, EMPTY);
         disk.drop_pages();
         self.reshape(bay, disk);
         // Another program may have locked the door too.
@@ -306,15 +313,15 @@ impl Device {
         bay.due = false;
         disk.check_media_change();
         opened.transpose().map_err(Fault::from)?;
-        Ok(unsaved)
+        Ok(self.source.losses.take())
     }
 
-    /// Lets go of the disc for good. Returns what could not be saved.
+    /// Lets go of the disc for good. Returns any loss of data that has not been reported yet.
     pub(crate) fn close(&self) -> Option<Refusal> {
         let bay = &mut *self.bay.lock();
-        let unsaved = self.unload(bay, true, EMPTY);
+        self.unload(bay, true, EMPTY);
         self.set_door(bay);
-        unsaved
+        self.source.losses.take()
     }
 }
 
@@ -323,8 +330,14 @@ impl Operations for Device {
         let current = self.current.lock();
         let writes = matches!(request.operation(), Operation::Write | Operation::Zero);
         match &current.disc {
-            Ok(disc) if !(writes && current.fenced) => disc.queue(request),
-            _ => request.end(Err(EIO)),
+            Ok(disc) if !(disc.is_lost() || (writes && current.fenced)) => disc.queue(request),
+            _ => {
+                if !self.source.options.volatile {
+                    let fault = DriveError::Changed.into();
+                    self.source.losses.note_failure(&request, fault);
+                }
+                request.end(Err(EIO))
+            }
         }
     }
 

@@ -7,6 +7,7 @@ use crate::{
     drive,
     hits::{self, Hits, Reader},
     host::Kernel,
+    loss::LossRecord,
     refusal::Refusal,
     target::Hold,
     volume::{Drive, Layout, Rest, Volume},
@@ -18,7 +19,7 @@ use optiblk_core::{
     error::{self, Error as Fault},
     history::{Named, Versions},
     host::Lock,
-    layout::{Contents, Front, Options, Status},
+    layout::{Contents, Front, Options, Room, Status},
     log, mdt,
     plain::Plain,
     slip,
@@ -37,6 +38,7 @@ pub(crate) struct Source {
     pub(crate) options: Options,
     pub(crate) settings: Settings,
     pub(crate) speed: u32,
+    pub(crate) losses: Arc<LossRecord>,
 }
 
 /// A disc that is being served. Most methods are those of [`Volume`].
@@ -45,6 +47,8 @@ pub(crate) trait Disc: Send + Sync {
     fn status(&self) -> Status;
     /// Must not be called once the disc is closed.
     fn cache_status(&self) -> Option<cache::Status>;
+    fn room(&self) -> Option<Room>;
+    fn pause_below(&self, level: u32);
     fn wants_flush(&self) -> bool;
     fn is_lost(&self) -> bool;
     fn between_rounds(&self, wait: bool, f: &mut dyn FnMut());
@@ -72,9 +76,6 @@ where
     Reader<L>: Send,
 {
     fn queue(&self, request: Request) {
-        if self.is_lost() {
-            return request.end(Err(EIO));
-        }
         match (self.volume.submit(request), &self.hits) {
             (Rest::Nothing, _) => {}
             (Rest::Work, _) => self.volume.wake(),
@@ -97,6 +98,15 @@ where
     fn cache_status(&self) -> Option<cache::Status> {
         let (cache, seat) = self.seat.as_ref()?;
         Some(cache.with(|state| state.status(*seat)))
+    }
+
+    fn room(&self) -> Option<Room> {
+        self.volume.with(|front| front.room())
+    }
+
+    fn pause_below(&self, level: u32) {
+        self.volume.pause_below(level);
+        self.volume.wake();
     }
 
     fn wants_flush(&self) -> bool {
@@ -257,7 +267,7 @@ impl Source {
         let volume = Worker::new(
             c"optiblk",
             static_lock_class!(),
-            Volume::new((self.number, target), layout, front)?,
+            Volume::new((self.number, target), self.losses.clone(), layout, front)?,
         );
         let volume = Arc::pin_init(volume, GFP_KERNEL)?;
         let hits = readers.map(|readers| {

@@ -25,6 +25,8 @@ pub(crate) struct Scsi {
     port: ScsiPort,
     /// The port's counts of new discs and resets, as far as they have been reported.
     seen: (i32, i32),
+    /// How many of the port's errors this transport has received itself.
+    own_errors: u32,
     /// The target whose turn each command has to wait for.
     guest_of: Option<Arc<Target>>,
 }
@@ -49,7 +51,17 @@ impl Transport for Scsi {
             Data::In(buffer) => Phase::In(buffer),
             Data::Out(data) => Phase::Out(data),
         };
-        match self.port.execute(cdb, phase, seconds) {
+        let errors = self.port.errors();
+        let result = self.port.execute(cdb, phase, seconds);
+        let has_failed = result
+            .as_ref()
+            .is_ok_and(|done| (done.host, done.status) != (0, 0));
+
+        // The kernel does not count a command that has timed out.
+        if has_failed && self.port.errors() != errors {
+            self.own_errors = self.own_errors.wrapping_add(1);
+        }
+        match result {
             Ok(done) => mmc::outcome(done.host, done.status, &done.sense).map(|()| done.moved),
             Err(error) if error == ENOMEM => Err(DriveError::Busy),
             Err(_) => Err(DriveError::NoAnswer),
@@ -58,6 +70,10 @@ impl Transport for Scsi {
 
     fn max_sectors(&self) -> u32 {
         u32::try_from(self.port.max_bytes() / SECTOR_BYTES).unwrap_or(u32::MAX)
+    }
+
+    fn foreign_errors(&self) -> u32 {
+        self.port.errors().wrapping_sub(self.own_errors)
     }
 }
 
@@ -112,6 +128,7 @@ pub(crate) fn transport(hold: &Hold) -> Result<Option<Scsi>, Refusal> {
     let port = ScsiPort::new(hold.lower.clone()).map_err(Refusal::Open)?;
     Ok(port.map(|port| Scsi {
         seen: port.attentions(),
+        own_errors: 0,
         port,
         guest_of: hold.past.then(|| hold.target.clone()),
     }))

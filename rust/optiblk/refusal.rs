@@ -64,6 +64,8 @@ pub(crate) enum Refusal {
     Volume(Fault),
     /// The disc has been let go, but the last writes did not reach it.
     Unsaved(Fault),
+    /// Writes from the page cache or from a journal have failed.
+    WriteBack(Fault),
     Kernel(Error),
 }
 
@@ -120,7 +122,7 @@ impl Refusal {
             | Self::OpenCache(error)
             | Self::Freeze(error)
             | Self::Kernel(error) => error,
-            Self::Volume(fault) | Self::Unsaved(fault) => errno(fault),
+            Self::Volume(fault) | Self::Unsaved(fault) | Self::WriteBack(fault) => errno(fault),
         }
     }
 }
@@ -173,6 +175,7 @@ impl fmt::Display for Refusal {
             ),
             Self::Volume(fault) => fault.fmt(f),
             Self::Unsaved(fault) => write!(f, "writes since the last flush may be lost: {fault}"),
+            Self::WriteBack(fault) => write!(f, "data in the page cache could not be written, and is lost: {fault}"),
             Self::Kernel(error) if error == ENOMEM => Fault::NoMemory.fmt(f),
             Self::Kernel(error) => write!(f, "the kernel refused ({error:?})"),
         }

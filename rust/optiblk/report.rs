@@ -19,6 +19,8 @@ pub(crate) struct Reporter {
     state: &'static str,
     speed: Option<u32>,
     complained: Option<Instant<Monotonic>>,
+    /// The sectors of dead zones that have been reported.
+    dead_zones: u32,
 }
 
 impl Reporter {
@@ -28,6 +30,7 @@ impl Reporter {
             state: "writable",
             speed,
             complained: None,
+            dead_zones: 0,
         }
     }
 
@@ -51,7 +54,22 @@ impl Reporter {
         }
     }
 
+    fn note_dead_zones(&mut self, sectors: u32) {
+        let new = sectors.saturating_sub(replace(&mut self.dead_zones, sectors));
+
+        if new > 0 {
+            pr_warn!(
+                "optiblk{}: {} MiB of the disc could not be written and were skipped\n",
+                self.number,
+                size(new) >> 20
+            );
+        }
+    }
+
     pub(crate) fn note_status(&mut self, status: &Status) {
+        if let Status::Log(log) = status {
+            self.note_dead_zones(log.recovery.dead_zones);
+        }
         let Some(status) = status.outline() else {
             return;
         };

@@ -8,6 +8,8 @@
 use crate::{
     cache::Cache,
     host::{Kernel, Pages},
+    loss::LossRecord,
+    pause::Pause,
     queue::{new_queue, span_of, Queue},
     refusal::errno,
     report::Reporter,
@@ -86,6 +88,8 @@ struct Shared<F> {
     last_write: Instant<Monotonic>,
     /// Something has been written since the last flush, so the worker's timer is running.
     unflushed: bool,
+    pause: Pause,
+    losses: Arc<LossRecord>,
 }
 
 impl<F: Front> Shared<F> {
@@ -105,14 +109,20 @@ impl<F: Front> Shared<F> {
 
     /// Ends a write, unless it is in the buffer and has to be flushed.
     fn end_write(&mut self, request: Request, result: error::Result) {
-        if result.is_ok() {
-            (self.last_write, self.unflushed) = (Instant::now(), true);
+        match result {
+            Ok(()) => (self.last_write, self.unflushed) = (Instant::now(), true),
+            Err(fault) => self.losses.note_failure(&request, fault),
         }
         if result.is_ok() && request.is_fua() {
             self.flushes.push(request);
         } else {
             request.end(result.map_err(errno));
         }
+    }
+
+    /// The milliseconds for which writes are held back at most, if they are.
+    fn write_delay(&mut self) -> Option<u32> {
+        self.pause.delay(&self.state)
     }
 
     fn wants_drain(&self) -> bool {
@@ -160,6 +170,7 @@ impl<L: Layout> Lock<L::Front> for Volume<L> {
 impl<L: Layout> Volume<L> {
     pub(crate) fn new(
         (number, target): (u32, Option<Arc<Target>>),
+        losses: Arc<LossRecord>,
         mut layout: KBox<L>,
         state: L::Front,
     ) -> Result<impl PinInit<Self, Error>> {
@@ -177,6 +188,8 @@ impl<L: Layout> Volume<L> {
             flushes,
             last_write: now,
             unflushed,
+            pause: Pause::default(),
+            losses,
         };
         Ok(try_pin_init!(Self {
             target,
@@ -188,6 +201,11 @@ impl<L: Layout> Volume<L> {
 
     pub(crate) fn status(&self) -> Status {
         self.shared.lock().state.describe()
+    }
+
+    /// Holds writes back while less than this many sectors of room are left. The caller wakes the worker.
+    pub(crate) fn pause_below(&self, level: u32) {
+        self.shared.lock().pause = Pause::below(level);
     }
 
     pub(crate) fn is_lost(&self) -> bool {
@@ -218,9 +236,11 @@ impl<L: Layout> Volume<L> {
             _ => Err(DriveError::Changed.into()),
         };
         let shared = &mut *self.shared.lock();
-        for queue in [&mut shared.reads, &mut shared.writes, &mut shared.flushes] {
-            queue.clear();
+        while let Some(request) = shared.writes.pop() {
+            shared.end_write(request, Err(DriveError::Changed.into()));
         }
+        shared.reads.clear();
+        shared.flushes.clear();
         // With nothing left to save, a failure costs only the closing record.
         result.or_else(|fault| {
             if shared.state.is_dirty() {
@@ -271,7 +291,10 @@ impl<L: Layout> Volume<L> {
     /// Finds out whether the volume [is lost](Self::is_lost). If the drive cannot tell now, the
     /// next read asks again.
     pub(crate) fn confirm(&self) {
-        let _ = self.borrow(|layout| Ok(layout.drive().confirm()?));
+        let _ = self.borrow(|layout| {
+            layout.drive().confirm()?;
+            layout.confirm()
+        });
     }
 
     /// Has the cache check a block if the drive is idle, and returns whether that was wrong.
@@ -307,6 +330,9 @@ impl<L: Layout> Volume<L> {
         let waiting = self.shared.lock().writes.len();
         for _ in 0..waiting {
             let mut shared = self.shared.lock();
+            if shared.write_delay().is_some() {
+                break;
+            }
             let Some((mut request, fault)) = shared
                 .writes
                 .pop()
@@ -401,15 +427,17 @@ impl<L: Layout> Job for Volume<L> {
         owned.reporter.note_status(&self.status());
 
         let chore = self.chore_left(owned);
-        let shared = self.shared.lock();
+        let mut shared = self.shared.lock();
+        // A failed volume refuses the waiting writes in the next round, and then drains no more.
+        let writes = (!shared.writes.is_empty()).then(|| shared.write_delay().unwrap_or(0));
+
         match result {
             Err(Fault::NoMemory) => Some(MEMORY_MILLISECONDS),
-            // A failed volume refuses the waiting writes in the next round, and then drains no more.
-            _ if !shared.writes.is_empty() || (result.is_ok() && shared.wants_drain()) => Some(0),
+            Ok(()) if shared.state.wants_drain() => Some(0),
             _ if !shared.flushes.is_empty() => Some(0),
             _ => {
                 let flush = shared.unflushed.then(|| shared.idle_left());
-                [flush, chore].into_iter().flatten().min()
+                [writes, flush, chore].into_iter().flatten().min()
             }
         }
     }
@@ -438,10 +466,11 @@ impl<L: Layout> Volume<L> {
                 return Rest::Nothing;
             }
             Operation::Read => return Rest::Read(request),
-            Operation::Write | Operation::Zero if !shared.writes.is_empty() => {
-                shared.writes.push(request)
-            }
             Operation::Write | Operation::Zero => {
+                if !shared.writes.is_empty() || shared.write_delay().is_some() {
+                    shared.writes.push(request);
+                    return Rest::Work;
+                }
                 let timer_runs = shared.unflushed;
                 if let Some((request, _)) = shared.accept(request) {
                     shared.writes.push(request);

@@ -242,6 +242,7 @@ impl AttributeOperations<6> for Folder {
             ("flushes", stats.flushes),
             ("violations", stats.violations),
             ("commands", stats.commands),
+            ("failed_reads", stats.failed_reads),
         ] {
             writeln!(writer, "{name} {value}")?;
         }

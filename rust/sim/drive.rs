@@ -81,6 +81,8 @@ pub struct Stats {
     pub seeks: u64,
     /// Sectors delivered to the host, from the disc or from the drive's memory.
     pub sectors_read: u64,
+    /// Reads that failed on a recorded sector.
+    pub failed_reads: u64,
     /// Sectors used up by recording: data, padding and lost blocks, but not gaps.
     pub sectors_written: u64,
     /// SYNCHRONIZE CACHE commands.

@@ -54,6 +54,8 @@ pub struct Timing {
     pub bd: Mechanics,
     /// What it costs to end a recording, beyond emptying the buffer.
     pub flush: Nanos,
+    /// How long the drive retries a recorded sector before it reports the sector as unreadable.
+    pub failed_read: Nanos,
 }
 
 impl Default for Timing {
@@ -93,6 +95,7 @@ impl Default for Timing {
                 write: tenths(Family::Bd, 60, 60),
             },
             flush: Nanos::from_millis(200),
+            failed_read: Nanos::from_millis(6000),
         }
     }
 }

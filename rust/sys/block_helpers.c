@@ -127,6 +127,11 @@ FORWARD(int, scsi_media_changes, struct scsi_device *device)
 	return scsi_get_ua_new_media_ctr(device);
 }
 
+FORWARD(int, scsi_errors, struct scsi_device *device)
+{
+	return atomic_read(&device->ioerr_cnt);
+}
+
 FORWARD(int, scsi_resets, struct scsi_device *device)
 {
 	return scsi_get_ua_por_ctr(device);

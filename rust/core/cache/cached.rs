@@ -10,7 +10,9 @@ use super::{
     BLOCK_BYTES, MAX_RUN,
 };
 use crate::{
-    drive::{straight, witness::Witness, Detour, Drive, Known, Medium, Result, Track},
+    drive::{
+        straight, witness::Witness, Detour, Drive, Interruptions, Known, Medium, Result, Track,
+    },
     host::{Host, Lock, NoMemory},
     units::{bytes, sectors_in, DiscSector, Span},
 };
@@ -115,7 +117,8 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Cached<H, D, S> {
         }
     }
 
-    /// Makes sure, after a reset, that the drive still has the same disc. Reads do that unasked.
+    /// Fails if the drive has another disc than the announced log or foreign disc. After a reset,
+    /// reads make the same check unasked.
     pub fn confirm(&mut self) -> Result {
         self.drive.confirm()
     }
@@ -207,12 +210,20 @@ impl<H: Host, D: Drive, S: Deref<Target: Store<H> + Sized>> Drive for Cached<H, 
         self.drive.next_writable()
     }
 
+    fn pass_over(&mut self, sectors: u32) -> Result<bool> {
+        self.drive.pass_over(sectors)
+    }
+
     fn recorded_track(&mut self, number: u16) -> Result<Track> {
         self.drive.recorded_track(number)
     }
 
     fn speed(&self) -> Option<u32> {
         self.drive.speed()
+    }
+
+    fn interruptions(&self) -> Interruptions {
+        self.drive.interruptions()
     }
 
     fn set_formatting(&mut self, run: bool) -> Result<bool> {

@@ -180,6 +180,11 @@ impl Judge {
         }
     }
 
+    /// Whether the drive's own rate has been measured.
+    pub(super) fn knows_rate(&self) -> bool {
+        self.transfer.rate().is_some()
+    }
+
     /// The sectors that are nearby.
     pub(super) fn distance(&self) -> u32 {
         let passed =

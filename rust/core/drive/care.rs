@@ -3,13 +3,14 @@
 //! Reads from the medium itself that get what they can, and tell a bad sector from a bad device.
 
 use crate::{
-    drive::{self, Drive, DriveError, Fetch, Medium, PAIR},
+    drive::{self, failed_reads::FailedReads, Drive, DriveError, Fetch, Medium, PAIR},
     error::Result,
     host::Host,
     mask::{sector, Mask},
     superblock::COPIES,
     units::{bytes, sectors_in, DiscSector, Span},
 };
+use core::ops::{BitOrAssign, Range};
 
 /// Failures in a row that are waited out, and the longest pause after one.
 pub(crate) const MAX_STRIKES: u32 = 24;
@@ -29,6 +30,13 @@ pub(crate) struct Reading {
     pub(crate) missing: Mask,
     /// Those that took more than one try.
     pub(crate) shaky: Mask,
+}
+
+impl BitOrAssign for Reading {
+    fn bitor_assign(&mut self, other: Self) {
+        self.missing |= other.missing;
+        self.shaky |= other.shaky;
+    }
 }
 
 /// Reads any sectors from a device that reads only whole pairs.
@@ -65,6 +73,8 @@ pub(crate) struct Care<H: Host> {
     pub(crate) grain: Grain<H>,
     /// A read has given up waiting for the device.
     down: bool,
+    /// See [`Medium::correction_block`], and the blocks that have been given up.
+    blocks: Option<(u32, FailedReads<H>)>,
 }
 
 impl<H: Host> Care<H> {
@@ -73,9 +83,13 @@ impl<H: Host> Care<H> {
         let pair = medium
             .filter(|medium| medium.grain > 1)
             .map(|_| H::zeros(bytes(PAIR)));
+        let blocks = medium
+            .and_then(Medium::correction_block)
+            .map(|len| FailedReads::new().map(|failed| (len, failed)));
         Ok(Self {
             grain: Grain(pair.transpose()?),
             down: false,
+            blocks: blocks.transpose()?,
         })
     }
 
@@ -129,7 +143,8 @@ impl<H: Host> Care<H> {
     }
 
     /// Reads the `wanted` sectors of the packet `at` into their places in `out`, each with at most
-    /// this many `tries`.
+    /// this many `tries`. If the first and the last that are wanted of an error-correction block fail,
+    /// those between count as missing without a try.
     pub(crate) fn read_sectors(
         &mut self,
         drive: &mut impl Drive,
@@ -139,37 +154,98 @@ impl<H: Host> Care<H> {
         tries: u32,
     ) -> Result<Reading> {
         let mut reading = Reading::default();
+
         while let Some(run) = wanted.runs().next() {
             let all = Mask::range(run.clone());
-            let Some(error) = self.read(
-                drive,
-                at + run.start,
-                &mut out[bytes(run.start)..bytes(run.end)],
-            )?
-            else {
+            let span = Span::new(at + run.start, at + run.end);
+            let data = &mut out[bytes(run.start)..bytes(run.end)];
+
+            // A caller that allows one try is checking a write, and needs a verdict on each sector.
+            if tries > 1 && self.is_still_unreadable(drive, span, data)? {
+                data.fill(0);
+                (reading.missing, wanted) = (reading.missing | all, wanted - all);
+                continue;
+            }
+            let Some(error) = self.read(drive, span.start, data)? else {
                 wanted = wanted - all;
                 continue;
             };
             let named = all.filter(|index| error.sector() == Some(at + index));
-            let suspects = if named.is_empty() { all } else { named };
-            for index in suspects.iter() {
-                let mut failures = u32::from(suspects.len() == 1);
-                while failures < tries
-                    && self
-                        .read(drive, at + index, &mut out[sector(index)])?
-                        .is_some()
-                {
-                    failures += 1;
+            let mut suspects = if named.is_empty() { all } else { named };
+            let failures = u32::from(suspects.len() == 1);
+            let (first, last) = (run.start, run.end - 1);
+            let may_be_block = tries > 1 && error.blames_medium() && self.is_in_one_block(span);
+
+            wanted = wanted - suspects;
+            if may_be_block && suspects.has(first) && first < last {
+                reading |= self.read_singly(drive, (at, first), out, failures..tries)?;
+                suspects = suspects - Mask::one(first);
+
+                if reading.missing.has(first) {
+                    reading |= self.read_singly(drive, (at, last), out, 0..tries)?;
+                    (suspects, wanted) = (suspects - Mask::one(last), wanted - Mask::one(last));
                 }
-                if failures == tries {
-                    out[sector(index)].fill(0);
-                    reading.missing |= Mask::one(index);
-                } else if failures > 0 {
-                    reading.shaky |= Mask::one(index);
+                if reading.missing.has(first) && reading.missing.has(last) {
+                    out[bytes(run.start)..bytes(run.end)].fill(0);
+                    (reading.missing, wanted) = (reading.missing | all, wanted - all);
+                    self.blocks
+                        .iter_mut()
+                        .for_each(|(_, failed)| failed.remember(span));
+                    continue;
                 }
             }
-            wanted = wanted - suspects;
+            for index in suspects.iter() {
+                reading |= self.read_singly(drive, (at, index), out, failures..tries)?;
+            }
         }
         Ok(reading)
+    }
+
+    /// Reads sector `index` of the packet `at` into its place in `out`, with these `attempts`.
+    fn read_singly(
+        &mut self,
+        drive: &mut impl Drive,
+        (at, index): (DiscSector, u32),
+        out: &mut [u8],
+        attempts: Range<u32>,
+    ) -> Result<Reading> {
+        let (out, mut reading) = (&mut out[sector(index)], Reading::default());
+
+        for attempt in attempts {
+            if self.read(drive, at + index, out)?.is_none() {
+                if attempt > 0 {
+                    reading.shaky = Mask::one(index);
+                }
+                return Ok(reading);
+            }
+        }
+        out.fill(0);
+        reading.missing = Mask::one(index);
+        Ok(reading)
+    }
+
+    fn is_in_one_block(&self, span: Span<DiscSector>) -> bool {
+        self.blocks
+            .as_ref()
+            .is_some_and(|&(len, _)| span.round_out(len).len() == len)
+    }
+
+    /// Gives sectors that have been given up one more try, since dirt can go and a packet can be
+    /// written again. Returns `false` at once for any other sectors.
+    fn is_still_unreadable(
+        &mut self,
+        drive: &mut impl Drive,
+        span: Span<DiscSector>,
+        scratch: &mut [u8],
+    ) -> Result<bool> {
+        if !self.blocks.iter().any(|(_, failed)| failed.covers(span)) {
+            return Ok(false);
+        }
+        let has_failed = self.read(drive, span.start, &mut scratch[sector(0)])?;
+
+        if let (None, Some((_, failed))) = (has_failed, &mut self.blocks) {
+            failed.forget(span);
+        }
+        Ok(has_failed.is_some())
     }
 }

@@ -21,6 +21,8 @@ pub enum DriveError {
     NoDisc,
     /// The disc may have been swapped since it was opened.
     Changed,
+    /// So little of the disc can be read that it cannot be told from another disc.
+    Unidentified,
     /// The session that was being written is closed.
     SessionClosed,
     /// The track that was being written can be neither repaired nor closed.
@@ -52,6 +54,17 @@ impl DriveError {
     /// Whether the command met a blank sector where it needs a recorded one, or the reverse.
     pub fn is_blank_check(self) -> bool {
         matches!(self, Self::Sense(sense) if sense.is_blank_check())
+    }
+
+    /// Whether an optical drive has put the blame on the sectors. A block device has one error for
+    /// bad sectors and for its own outages.
+    pub fn blames_medium(self) -> bool {
+        matches!(self, Self::Sense(sense) if sense.is_local())
+    }
+
+    /// Whether a read has failed because nothing is recorded there.
+    pub(crate) fn is_unrecorded(self) -> bool {
+        matches!(self, Self::Sense(sense) if sense.is_unrecorded())
     }
 
     /// Whether the drive has not even tried.
@@ -86,6 +99,9 @@ impl fmt::Display for DriveError {
             Self::Busy => f.write_str("the drive stays busy"),
             Self::NoDisc => f.write_str("there is no disc in the drive"),
             Self::Changed => f.write_str("the disc was removed or swapped"),
+            Self::Unidentified => f.write_str(
+                "too little can be read to tell whether the drive still has the same disc; clean the disc",
+            ),
             Self::SessionClosed => f.write_str("the session that holds the log was closed"),
             Self::TrackDamaged => {
                 f.write_str("the track is damaged, and the drive can neither repair nor close it")

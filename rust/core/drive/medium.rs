@@ -67,6 +67,8 @@ pub struct Medium {
     pub recorded: DiscSector,
     /// The sectors before that which may be only a link.
     pub link: u32,
+    /// Whether an unreadable link follows every recording.
+    pub links: bool,
     /// Whether the last track that holds data is in a session that takes more.
     pub open: bool,
     /// The next writable address, on sequential media. A damaged track has none until it is mended.
@@ -116,9 +118,18 @@ impl Medium {
             last_session: DiscSector(0),
             recorded: sector(bytes.div_ceil(SECTOR_BYTES as u64)),
             link: 0,
+            links: false,
             open: false,
             next: None,
         }
+    }
+
+    /// The sectors in an error-correction block, which a DVD or a BD mostly loses as a whole. Other
+    /// media lose single sectors.
+    pub fn correction_block(&self) -> Option<u32> {
+        let has_blocks = self.name.starts_with("DVD") || self.name.starts_with("BD");
+
+        has_blocks.then_some(self.unit)
     }
 
     /// Whether nothing is recorded.

@@ -13,8 +13,9 @@ mod tray;
 pub use tray::{Sighting, Tray};
 
 use super::{
+    may_be_swapped,
     sense::{Sense, NOT_READY, RECOVERED, UNIT_ATTENTION},
-    Drive, DriveError, Medium, Result, Track,
+    Drive, DriveError, Interruptions, Medium, Result, Track,
 };
 use crate::{
     host::Host,
@@ -53,6 +54,11 @@ pub trait Transport {
 
     /// The most sectors in one command.
     fn max_sectors(&self) -> u32;
+
+    /// See [`Interruptions::foreign_errors`]. A transport that cannot see other programs counts none.
+    fn foreign_errors(&self) -> u32 {
+        0
+    }
 }
 
 /// Interprets the end of a command as Linux reports it: the host adapter's `DID_*` code, the
@@ -94,6 +100,9 @@ pub struct Mmc<H, T> {
     profile: u16,
     speed: Speed,
     resets: u32,
+    /// The pauses between commands that were long enough for a swap, and the last command's end.
+    pauses: u32,
+    last_command: Option<u64>,
     /// The count of resets when the drive was last set up for writing this disc.
     prepared: Option<u32>,
     /// Whether a reset would lose data.
@@ -136,6 +145,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             speed: Speed::default(),
             profile: 0,
             resets: 0,
+            pauses: 0,
+            last_command: None,
             prepared: None,
             unflushed: false,
             verifies: true,
@@ -143,8 +154,16 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         }
     }
 
-    /// Runs a command, and repeats it while the drive only asks for patience.
-    fn command(&mut self, cdb: &[u8], mut data: Data<'_>, seconds: u32) -> Result<usize> {
+    /// Runs a command, and counts any pause before it.
+    fn command(&mut self, cdb: &[u8], data: Data<'_>, seconds: u32) -> Result<usize> {
+        self.pauses = self.interruptions().pauses;
+        let result = self.repeat(cdb, data, seconds);
+        self.last_command = Some(H::uptime());
+        result
+    }
+
+    /// Repeats a command while the drive only asks for patience.
+    fn repeat(&mut self, cdb: &[u8], mut data: Data<'_>, seconds: u32) -> Result<usize> {
         let (mut error, mut resets) = (DriveError::Changed, 0);
         for _ in 0..seconds * 1000 / BUSY_MILLISECONDS {
             if self.changed && self.unit.is_some() {
@@ -285,8 +304,17 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
         self.steer_background(run)
     }
 
-    fn resets(&self) -> u32 {
-        self.resets
+    fn interruptions(&self) -> Interruptions {
+        let pausing = may_be_swapped::<H>(self.last_command);
+        Interruptions {
+            resets: self.resets,
+            pauses: self.pauses.wrapping_add(pausing.into()),
+            foreign_errors: self.transport.foreign_errors(),
+        }
+    }
+
+    fn pass_over(&mut self, sectors: u32) -> Result<bool> {
+        self.close_empty_track(sectors)
     }
 
     fn recorded_track(&mut self, number: u16) -> Result<Track> {

@@ -103,8 +103,17 @@ impl Sense {
         self.key == BLANK_CHECK
     }
 
+    pub(super) fn is_unrecorded(self) -> bool {
+        self.is_blank_check() || matches!((self.key, self.asc), (ILLEGAL_REQUEST, 0x21 | 0x63))
+    }
+
     pub(super) fn is_refusal(self) -> bool {
         self.key == ILLEGAL_REQUEST
+    }
+
+    /// Whether the drive has a rewritable disc that has never been formatted.
+    pub(super) fn is_unformatted(self) -> bool {
+        (self.asc, self.ascq) == (0x30, 0x10)
     }
 
     /// Whether the drive lacks the command, or a form of it.

@@ -1,102 +1,142 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A drive that checks its disc after a reset.
+//! A drive that passes on no data of another disc, where the layout could not tell.
 //!
-//! A drive that has been off, as during suspend, reports a reset and may say nothing of a swap.
+//! It lies below the cache, which would otherwise keep the other disc's data. It guards the reads of
+//! a foreign disc, which has no checksums, and of a log, whose checksums are on the disc.
 
-use super::{Drive, DriveError, Known, Medium, Result, Track, PAIR};
+use super::{
+    guard::{Guarded, MediaGuard, Verdict},
+    samples::Samples,
+    Drive, DriveError, Interruptions, Known, Medium, Result, Track, PAIR,
+};
 use crate::{
-    cache::identity,
-    error::Error,
+    error::{self, Error},
     host::{Host, NoMemory},
-    superblock::COPIES,
+    log::lineage::{last_signature, Lineage, Signature},
     units::{bytes, sectors_in, DiscSector, Id, Span},
 };
 
-/// Resets in a row that one read outlasts.
-const TRIES: u32 = 4;
-
-/// The end of a pair of sectors, and its hash.
-type Mark = (DiscSector, u64);
-
+#[allow(clippy::large_enum_variant)] // Announcing a disc cannot fail, so it cannot allocate.
 enum Evidence {
+    /// The disc is foreign, or has not been announced yet.
+    Foreign(Samples),
+    Log(Lineage),
+    /// The layout has all its checksums in memory, and identifies the disc itself.
     None,
-    /// Its description, and the hash of its samples if those have been taken.
-    Foreign(Medium, Option<Id>),
-    /// The end of its newest record, or of a superblock.
-    Ours(Mark),
 }
 
-/// Returns no data that the drive has read after a reset, until it has seen the same disc again.
 pub(crate) struct Witness<H: Host, D> {
     drive: D,
-    evidence: Evidence,
-    /// The drive's count of resets when the disc was last seen to be the same.
-    resets: u32,
-    changed: bool,
-    /// The end of the last write.
-    written: Option<Mark>,
-    pair: H::Array<u8>,
+    guard: MediaGuard,
+    evidence: H::Boxed<Evidence>,
+    /// The drive's count of resets at the last thorough check of a foreign disc.
+    resets_checked: u32,
+    /// The last summary that was written to a log.
+    written: Option<Signature>,
+    scratch: H::Array<u8>,
+}
+
+/// The error of a check, as the error of the command that needed the check.
+fn drive_error(error: Error) -> DriveError {
+    match error {
+        Error::Drive(error) => error,
+        _ => DriveError::Busy,
+    }
+}
+
+impl<H: Host, D: Drive> Guarded<H> for Witness<H, D> {
+    fn guard(&mut self) -> &mut MediaGuard {
+        &mut self.guard
+    }
+
+    fn interruptions(&self) -> Interruptions {
+        self.drive.interruptions()
+    }
+
+    fn identify(&mut self) -> error::Result<Verdict> {
+        let (drive, scratch) = (&mut self.drive, &mut self.scratch);
+        match &*self.evidence {
+            Evidence::Foreign(samples) => {
+                let resets = drive.interruptions().resets;
+                let verdict =
+                    samples.identify::<H>(drive, resets != self.resets_checked, scratch)?;
+                self.resets_checked = resets;
+                Ok(verdict)
+            }
+            Evidence::Log(lineage) => lineage.identify(drive, scratch),
+            Evidence::None => Ok(Verdict::Same),
+        }
+    }
 }
 
 impl<H: Host, D: Drive> Witness<H, D> {
     pub(crate) fn new(drive: D) -> core::result::Result<Self, NoMemory> {
-        let (resets, pair) = (drive.resets(), H::zeros(bytes(PAIR))?);
         Ok(Self {
-            drive,
-            evidence: Evidence::None,
-            resets,
-            changed: false,
+            guard: MediaGuard::new(&drive),
+            evidence: H::boxed(Evidence::Foreign(Samples::default()))?,
+            resets_checked: drive.interruptions().resets,
             written: None,
-            pair,
+            scratch: H::zeros(bytes(PAIR))?,
+            drive,
         })
     }
 
-    /// Takes note of a foreign disc's samples.
+    /// Takes note of the hash by which the cache knows a foreign disc.
     pub(crate) fn identified(&mut self, id: Id) {
-        if let Evidence::Foreign(_, known) = &mut self.evidence {
-            *known = Some(id);
+        if let Evidence::Foreign(samples) = &mut *self.evidence {
+            samples.cache_id = Some(id);
         }
     }
 
-    fn mark(&mut self, end: DiscSector) -> Result<Mark> {
-        self.drive.read(end.back(PAIR), &mut self.pair, false)?;
-        Ok((end, H::xxh64(&self.pair, 0)))
+    /// Fails with [`DriveError::Changed`], now and from now on, if the drive is shown to have another
+    /// disc.
+    pub(crate) fn confirm(&mut self) -> Result {
+        self.examine_disc().map_err(drive_error)
     }
 
-    fn is_same(&mut self) -> Result<bool> {
-        match self.evidence {
-            Evidence::None => Ok(true),
-            Evidence::Ours(mark) => Ok(self.mark(mark.0)? == mark),
-            Evidence::Foreign(medium, _) if self.drive.medium()? != medium => Ok(false),
-            Evidence::Foreign(_, None) => Ok(true),
-            Evidence::Foreign(medium, Some(id)) => {
-                match identity::sample::<H>(&mut self.drive, &medium) {
-                    Ok(found) => Ok(found.id == id),
-                    Err(Error::Drive(error)) => Err(error),
-                    Err(_) => Err(DriveError::Busy),
-                }
+    fn confirm_after_reset(&mut self) -> Result {
+        self.reject_other_disc_after_reset().map_err(drive_error)
+    }
+
+    /// A foreign disc is checked before the read, while the head is still at the last sample.
+    fn check_before_read(&mut self) -> Result {
+        match *self.evidence {
+            Evidence::Foreign(_) => self.require_same_disc().map_err(drive_error),
+            _ => self.confirm_after_reset(),
+        }
+    }
+
+    /// Fails unless the `data` that was read from `at` is safe to pass on.
+    fn check_after_read(&mut self, at: DiscSector, data: &[u8], fresh: bool) -> error::Result {
+        let now = self.drive.interruptions();
+        match &*self.evidence {
+            _ if !self.guard.is_in_doubt(now) => {}
+            Evidence::Log(lineage) if lineage.has_tip(at, data) => self.guard.trust(now),
+            // The log reads afresh when a checksum has failed, which a swap would explain.
+            Evidence::Log(lineage) if lineage.vouches_for(at, data) && fresh => {
+                return self.reject_other_disc()
             }
+            Evidence::Log(lineage) if lineage.vouches_for(at, data) => return Ok(()),
+            Evidence::Log(_) => return self.check_unknown_history(at, data),
+            _ => self.require_same_disc()?,
         }
-    }
-
-    fn be_sure(&mut self) -> Result {
-        if self.changed || self.drive.resets() != self.resets {
-            self.confirm()?;
+        match &mut *self.evidence {
+            Evidence::Foreign(samples) => samples.learn::<H>(at, data),
+            Evidence::Log(lineage) => lineage.learn(at, data),
+            Evidence::None => {}
         }
         Ok(())
     }
 
-    /// Fails with [`DriveError::Changed`], now and from now on, unless it is the same disc.
-    pub(crate) fn confirm(&mut self) -> Result {
-        let resets = self.drive.resets();
-        self.changed = self.changed
-            || match self.is_same() {
-                Err(error) if !error.is_local() => return Err(error),
-                same => same != Ok(true),
-            };
-        self.resets = resets;
-        (!self.changed).then_some(()).ok_or(DriveError::Changed)
+    /// Checks the disc for `data` of a log that nothing in memory vouches for.
+    fn check_unknown_history(&mut self, at: DiscSector, data: &[u8]) -> error::Result {
+        self.require_same_disc()?;
+        if let Evidence::Log(lineage) = &mut *self.evidence {
+            lineage.learn(at, data);
+            lineage.look_ahead(&mut self.drive, at + sectors_in(data), &mut self.scratch)?;
+        }
+        Ok(())
     }
 }
 
@@ -106,15 +146,18 @@ impl<H: Host, D: Drive> Drive for Witness<H, D> {
     }
 
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
-        for _ in 0..TRIES {
-            self.be_sure()?;
-            match self.drive.read(at, buffer, fresh) {
-                Err(error) if !error.is_local() => return Err(error),
-                result if self.drive.resets() == self.resets => return result,
-                _ => {}
+        self.check_before_read()?;
+        match self.drive.read(at, buffer, fresh) {
+            Ok(()) => self
+                .check_after_read(at, buffer, fresh)
+                .map_err(drive_error),
+            // A sector that this disc has may be blank on another.
+            Err(error @ DriveError::Sense(_)) => {
+                self.reject_other_disc().map_err(drive_error)?;
+                Err(error)
             }
+            Err(error) => Err(error),
         }
-        Err(DriveError::Reset)
     }
 
     fn write(&mut self, at: DiscSector, data: &[u8]) -> Result {
@@ -122,11 +165,10 @@ impl<H: Host, D: Drive> Drive for Witness<H, D> {
     }
 
     fn write_during(&mut self, at: DiscSector, data: &[u8], meanwhile: &mut dyn FnMut()) -> Result {
-        if self.changed {
-            return Err(DriveError::Changed);
+        self.confirm_after_reset()?;
+        if let Evidence::Log(_) = *self.evidence {
+            self.written = last_signature(at, data).or(self.written);
         }
-        let last = &data[data.len().saturating_sub(bytes(PAIR))..];
-        self.written = Some((at + sectors_in(data), H::xxh64(last, 0)));
         self.drive.write_during(at, data, meanwhile)
     }
 
@@ -136,9 +178,9 @@ impl<H: Host, D: Drive> Drive for Witness<H, D> {
         buffer: &mut [u8],
         meanwhile: &mut dyn FnMut(),
     ) -> bool {
-        self.be_sure().is_ok()
+        self.check_before_read().is_ok()
             && self.drive.read_ahead(at, buffer, meanwhile)
-            && self.drive.resets() == self.resets
+            && self.check_after_read(at, buffer, false).is_ok()
     }
 
     fn flush(&mut self) -> Result {
@@ -146,17 +188,22 @@ impl<H: Host, D: Drive> Drive for Witness<H, D> {
     }
 
     fn write_verified(&mut self, at: DiscSector, data: &[u8]) -> Result {
-        self.be_sure()?;
         self.drive.write_verified(at, data)
     }
 
     fn check_blank(&mut self, span: Span<DiscSector>) -> Result {
-        self.be_sure()?;
         self.drive.check_blank(span)
     }
 
     fn next_writable(&mut self) -> Result<Option<DiscSector>> {
+        // This may mend a track, which writes to the disc.
+        self.confirm_after_reset()?;
         self.drive.next_writable()
+    }
+
+    fn pass_over(&mut self, sectors: u32) -> Result<bool> {
+        self.confirm_after_reset()?;
+        self.drive.pass_over(sectors)
     }
 
     fn recorded_track(&mut self, number: u16) -> Result<Track> {
@@ -167,31 +214,31 @@ impl<H: Host, D: Drive> Drive for Witness<H, D> {
         self.drive.speed()
     }
 
+    fn interruptions(&self) -> Interruptions {
+        self.drive.interruptions()
+    }
+
     fn set_formatting(&mut self, run: bool) -> Result<bool> {
-        if self.changed {
-            return Err(DriveError::Changed);
-        }
         self.drive.set_formatting(run)
     }
 
     fn announce(&mut self, known: &Known) -> bool {
-        let evidence = match *known {
-            Known::Foreign(medium) => Some(Evidence::Foreign(medium, None)),
-            Known::Appended { fixed, .. } if fixed.is_empty() => None,
-            Known::Appended { fixed, .. } => {
-                let written = self.written.filter(|&(end, _)| end == fixed.end);
-                written
-                    .or_else(|| self.mark(fixed.end).ok())
-                    .map(Evidence::Ours)
+        match (*known, &mut *self.evidence) {
+            (Known::Foreign(medium), Evidence::Foreign(samples)) => samples.medium = Some(medium),
+            (Known::Appended { id, head, .. }, Evidence::Foreign(_)) => {
+                *self.evidence = Evidence::Log(Lineage::new(id, head));
             }
-            Known::Rewritten { .. } => COPIES
-                .into_iter()
-                .find_map(|at| self.mark(DiscSector(at) + PAIR).ok())
-                .map(Evidence::Ours),
-        };
-        // What the earlier evidence says is still true.
-        if let Some(evidence) = evidence {
-            self.evidence = evidence;
+            (Known::Rewritten { .. }, _) => *self.evidence = Evidence::None,
+            _ => {}
+        }
+        if let (Known::Appended { fixed, .. }, Evidence::Log(lineage)) =
+            (known, &mut *self.evidence)
+        {
+            if !fixed.is_empty() {
+                // After a fault of the drive, the earlier evidence is still true.
+                let _ =
+                    lineage.advance(&mut self.drive, fixed.end, self.written, &mut self.scratch);
+            }
         }
         false
     }

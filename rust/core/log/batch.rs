@@ -5,6 +5,8 @@
 use super::{mapping::Draft, summary::Entry, State};
 use crate::{
     buffer::Slot,
+    buffer::MAX_ZEROED,
+    host::NoMemory,
     host::{Host, Lock},
     list::{sort_by_key, List},
     skip::PENDING,
@@ -57,6 +59,19 @@ pub(super) fn extents<'a>(items: impl Iterator<Item = &'a Item>, mut f: impl FnM
 }
 
 impl<H: Host> Batch<H> {
+    /// An empty batch for a write buffer of this many `sectors`, in a log that ends at `start`.
+    #[inline(never)]
+    pub(super) fn new(sectors: u32, start: DiscSector) -> Result<Self, NoMemory> {
+        Ok(Self {
+            items: List::with_capacity(sectors as usize)?,
+            zeroed: List::with_capacity(MAX_ZEROED)?,
+            mapping: None,
+            start,
+            ordered: false,
+            grows: false,
+        })
+    }
+
     /// Adds the sectors that `freeze` names, and returns how many they are.
     pub(super) fn add(&mut self, freeze: impl FnOnce(&mut dyn FnMut(LogicalSector, Slot))) -> u32 {
         let first = self.items.len();

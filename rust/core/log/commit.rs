@@ -5,7 +5,8 @@
 use super::{
     anchor::Anchor,
     batch::{extents, Batch},
-    disc::{Disc, Found},
+    dead_zone::{dead_zones_in, longest_zone, LEAST_ZONE, SUSPICIOUS_PASSES},
+    disc::Disc,
     load::Loaded,
     mapping::{self, Draft, Link},
     pass::{Mark, Pass, STAGING},
@@ -14,9 +15,8 @@ use super::{
     State,
 };
 use crate::{
-    buffer::MAX_ZEROED,
     codec::Decoder,
-    drive::{may_be_swapped, Drive, DriveError, PAIR},
+    drive::{guard::MediaGuard, Drive, PAIR},
     error::{Error, Result},
     history::{Named, Point, NANOSECONDS},
     host::{Host, Lock},
@@ -24,19 +24,16 @@ use crate::{
     list::List,
     map::Place,
     skip::PENDING,
-    superblock::{Label, FRAME},
-    units::{bytes, count, DiscSector, Divide, Span},
+    superblock::{Label, Superblock, FRAME},
+    units::{bytes, count, DiscSector, Span},
 };
 
-/// Passes in a row that may achieve nothing, and the disc that they may waste: 64 MiB.
+/// Passes in a row that may achieve nothing, and the disc that they may waste outside a dead zone: 64 MiB.
 pub(super) const RETRIES: u32 = 24;
 const MAX_WASTE: u32 = 32 * 1024;
 
 /// Sectors that the map takes in for each hold of the lock.
 const PUBLISH_STEP: usize = 1024;
-
-/// What mending a track adds behind the last readable unit, at most: the torn ones, padding and a gap.
-const MAX_MENDED_UNITS: u32 = 40;
 
 /// Waits before retry number `attempt`: 10 ms at first, and half a second from the seventh on.
 pub(super) fn back_off<H: Host>(attempt: u32) {
@@ -55,8 +52,8 @@ pub(super) enum Goal {
 pub(super) struct Writer<H: Host> {
     pub(super) batch: Batch<H>,
     /// The last summary of the last commit, and the one being built.
-    pub(super) tip: Summary<H>,
-    pub(super) draft: Summary<H>,
+    pub(super) tip: H::Boxed<Summary<H>>,
+    pub(super) draft: H::Boxed<Summary<H>>,
     /// Checksums that the batch no longer has, if this is newer than the tip.
     pub(super) retained: H::Boxed<Summary<H>>,
     /// The footer of the current commit's last summary, as far as it is known in advance.
@@ -90,28 +87,40 @@ pub(super) struct Writer<H: Host> {
     closed: bool,
     /// The disc is worth a commit even if the buffer is empty.
     repair: bool,
+    /// The user has given up an unreadable end, and the disc does not say so yet.
+    unrecorded_loss: bool,
     /// The next mapping record is to have no parent, and the closing record is the last.
     sealing: bool,
     /// Attach has guessed the log's end, and the drive has yet to confirm it.
-    guessed: bool,
+    pub(super) guessed: bool,
     /// When the last pass ended, if the drive did as it was told.
-    seen: Option<u64>,
+    pub(super) seen: Option<u64>,
+    pub(super) guard: MediaGuard,
+    /// The next writable address and the drive's count of resets before the last pass.
+    pub(super) last_check: (DiscSector, u32),
     failed: Option<Error>,
+}
+
+/// An empty summary. It is large, and must not take up room in the caller's stack frame.
+#[inline(never)]
+fn boxed_summary<H: Host>(superblock: &Superblock) -> Result<H::Boxed<Summary<H>>> {
+    Ok(H::boxed(Summary::empty(superblock)?)?)
 }
 
 impl<H: Host> Writer<H> {
     #[inline(never)]
-    pub(super) fn new<D>(
+    pub(super) fn new<D: Drive>(
         disc: &mut Disc<H, D>,
         loaded: &mut Loaded<H>,
         anchor: Option<Anchor>,
         next: Option<DiscSector>,
         options: &Options,
     ) -> Result<H::Boxed<Self>> {
-        let tip = core::mem::replace(&mut loaded.tip, Summary::empty(&disc.superblock)?);
+        let mut tip = boxed_summary::<H>(&disc.superblock)?;
+        core::mem::swap(&mut *tip, &mut loaded.tip);
         let (chain, findings) = (
             core::mem::replace(&mut loaded.chain, List::new()),
-            loaded.findings,
+            &loaded.findings,
         );
         let end = next.unwrap_or(tip.footer.end);
         let units = ((options.buffer_sectors + options.buffer_sectors / 8 + FRAME)
@@ -122,16 +131,9 @@ impl<H: Host> Writer<H> {
         let leave_alone = findings.recovery.is_in_doubt();
         let repair = findings.wants_mapping && !leave_alone;
         Ok(H::boxed(Self {
-            batch: Batch {
-                items: List::with_capacity(options.buffer_sectors as usize)?,
-                zeroed: List::with_capacity(MAX_ZEROED)?,
-                mapping: None,
-                start: end,
-                ordered: false,
-                grows: false,
-            },
-            draft: Summary::empty(&disc.superblock)?,
-            retained: H::boxed(Summary::empty(&disc.superblock)?)?,
+            batch: Batch::new(options.buffer_sectors, end)?,
+            draft: boxed_summary::<H>(&disc.superblock)?,
+            retained: boxed_summary::<H>(&disc.superblock)?,
             footer: Footer {
                 writer: H::random(),
                 ..tip.footer
@@ -154,9 +156,13 @@ impl<H: Host> Writer<H> {
             drained: false,
             closed: leave_alone || !findings.recovery.unclean,
             repair,
+            unrecorded_loss: findings.recovery.damaged_end
+                || (findings.recovery.guessed && options.accept_loss),
             sealing: false,
-            guessed: findings.recovery.guessed,
+            guessed: findings.recovery.guessed && !options.accept_loss,
             seen: next.map(|_| H::uptime()),
+            guard: MediaGuard::new(&disc.drive),
+            last_check: (end, disc.drive.interruptions().resets),
             failed: None,
             tip,
         })?)
@@ -177,7 +183,9 @@ impl<H: Host> Writer<H> {
     }
 
     pub(super) fn wants_flush(&self) -> bool {
-        self.failed.is_none() && (self.drained || self.repair || self.published.is_some())
+        let pending = self.drained || self.repair || self.unrecorded_loss;
+
+        self.failed.is_none() && (pending || self.published.is_some())
     }
 
     /// Gives back the room that the anchor had claimed ahead.
@@ -218,10 +226,33 @@ impl<H: Host> Writer<H> {
         state: &impl Lock<State<H>>,
         goal: Goal,
     ) -> Result {
+        // Any new summary makes the loss final, so the first one has to record the loss. A commit
+        // without data and without a mapping record has no other summary.
+        if self.unrecorded_loss {
+            let note = core::mem::take(&mut *self.point);
+
+            self.point.0.accepts_loss = true;
+            let result = self.commit_batch(disc, tables, state, Goal::Flush);
+            *self.point = note;
+            result?;
+            self.unrecorded_loss = false;
+        }
+        self.commit_batch(disc, tables, state, goal)
+    }
+
+    #[inline(never)]
+    fn commit_batch<D: Drive>(
+        &mut self,
+        disc: &mut Disc<H, D>,
+        tables: &mut Tables<H>,
+        state: &impl Lock<State<H>>,
+        goal: Goal,
+    ) -> Result {
         self.failed.map_or(Ok(()), Err)?;
         self.publish(disc, state)?;
-        let fresh = self.freeze(state);
-        let noted = self.point.0.origin != 0 || self.point.1 != Label::default();
+        let fresh = !self.unrecorded_loss && self.freeze(state);
+        let noted =
+            self.unrecorded_loss || self.point.0.origin != 0 || self.point.1 != Label::default();
         let point = goal != Goal::Drain && (fresh || self.drained || noted);
         if !(fresh || point || goal == Goal::Close || (goal == Goal::Flush && self.repair)) {
             return Ok(());
@@ -249,7 +280,8 @@ impl<H: Host> Writer<H> {
             .footer
             .link
             .map_or(disc.superblock.start, |link| link.to);
-        self.wants_mapping |= start - covered >= mapping::INTERVAL;
+        self.wants_mapping |= closes || start - covered >= mapping::INTERVAL;
+        let skipped = disc.skips.skipped_before(disc.superblock.end);
 
         if let Err(error) = self.write_batch(disc, state, goal) {
             self.failed = Some(error);
@@ -261,6 +293,7 @@ impl<H: Host> Writer<H> {
         }
 
         core::mem::swap(&mut self.tip, &mut self.draft);
+        disc.failed.forget(Span::new(start, self.next));
         disc.announce(self.tip.footer.end);
         tables.learn(disc, &self.tip);
         self.footer.settled = self.head;
@@ -275,8 +308,13 @@ impl<H: Host> Writer<H> {
             (self.mapping_number, self.wants_mapping) = (draft.header.number, false);
         }
         self.published = Some(0);
+        let newly_skipped = disc.skips.skipped_before(disc.superblock.end) - skipped;
+        let dead_zones = dead_zones_in(&disc.skips, Span::new(start, self.head)).min(newly_skipped);
         state.with(|state| {
             state.outrun = goal == Goal::Drain && !state.buffer.fits(MAX_REQUEST, 0);
+            if dead_zones >= LEAST_ZONE {
+                state.status.recovery.dead_zones += dead_zones;
+            }
             state.status.point = self.tip.footer.points[0];
             (state.described, state.end_in_doubt) = (self.tip.footer.end, false);
         });
@@ -285,52 +323,6 @@ impl<H: Host> Writer<H> {
             Err(Error::NoMemory) if goal != Goal::Drain => Ok(()),
             result => result,
         }
-    }
-
-    /// Makes sure that a drive still holds the same disc, as we left it: not all report a swap.
-    fn check_disc<D: Drive>(&mut self, disc: &mut Disc<H, D>) -> Result {
-        if disc.superblock.anchored || !may_be_swapped::<H>(self.seen) {
-            return Ok(());
-        }
-        let Footer { end, writer, .. } = self.tip.footer;
-        let last = Span::new(end.back(disc.superblock.unit), end);
-        let same = if end > disc.superblock.start
-            && disc.is_readable(last)?
-            && disc.summary_at(end, true, &mut self.draft)? == Found::Summary
-        {
-            self.draft.footer.writer == writer
-        } else {
-            disc.superblock
-                .is_on::<H>(&mut disc.drive, &mut self.staging)?
-        };
-        let next = if same {
-            disc.drive.next_writable()?
-        } else {
-            None
-        };
-        let next = next
-            .filter(|&next| next >= self.next)
-            .ok_or(DriveError::Changed)?;
-        let unit = disc.superblock.unit;
-        let mut added = Span::new(self.next.floor(unit), next);
-        if core::mem::take(&mut self.guessed) && disc.skips.usable(added) > MAX_MENDED_UNITS * unit
-        {
-            return Err(Error::DamagedEnd);
-        }
-        // A drive may close or repair the track, but only another writer adds a summary.
-        for _ in 0..(2 * FRAME).wholes(unit) {
-            let part = Span::at(disc.skips.next_usable(added.start).floor(unit), unit);
-            if part.end > added.end {
-                break;
-            } else if disc.is_readable(part)?
-                && disc.summary_at(part.end, false, &mut self.draft)? == Found::Summary
-            {
-                return Err(DriveError::Changed.into());
-            }
-            added.start = part.end;
-        }
-        self.next = next;
-        Ok(())
     }
 
     /// Takes the open batch from the buffer, and returns whether it holds anything.
@@ -374,12 +366,25 @@ impl<H: Host> Writer<H> {
             _ => (mapping::merges_down_to(number), Some(newest)),
         };
         let merged = self.chain.iter().copied().rfind(|link| link.number <= kept);
-        let parents = [Some(merged), plain.filter(|&parent| parent != merged)];
-        self.batch.mapping = parents.into_iter().flatten().find_map(|parent| {
-            Draft::new(state, &disc.skips, (number, parent, to), room - room / 16)
-                .ok()
-                .flatten()
-        });
+        let limit = room - room / 16;
+        // A checkpoint that fits beside the closing summary costs nothing, and needs no earlier record.
+        let spare = (self.footer.flags & CLOSED != 0).then(|| limit.min(superblock.unit - 4));
+        let candidates = [
+            spare.map(|spare| (None, spare)),
+            Some((merged, limit)),
+            plain
+                .filter(|&parent| parent != merged)
+                .map(|parent| (parent, limit)),
+        ];
+
+        self.batch.mapping = candidates
+            .into_iter()
+            .flatten()
+            .find_map(|(parent, limit)| {
+                Draft::new(state, &disc.skips, (number, parent, to), limit)
+                    .ok()
+                    .flatten()
+            });
         if let Some(draft) = &self.batch.mapping {
             let sectors = draft.header.sectors;
             state.with(|state| {
@@ -404,7 +409,7 @@ impl<H: Host> Writer<H> {
         self.marks.truncate(0);
         self.marks.push(Mark::of(&self.tip.footer))?;
         let (mut fewest, mut retries, mut wasted_from) = (u32::MAX, 0, self.head);
-        let mut mapping_tried = false;
+        let mut mapping_tried = self.unrecorded_loss;
         loop {
             if self.wants_mapping && !core::mem::replace(&mut mapping_tried, true) {
                 self.draft_mapping(disc, state, goal);
@@ -429,11 +434,16 @@ impl<H: Host> Writer<H> {
             } else {
                 retries += 1;
             }
-            if retries > RETRIES || self.next - wasted_from > MAX_WASTE {
+            let wasted = self.next - wasted_from;
+
+            if retries > RETRIES || wasted > MAX_WASTE.max(longest_zone(&disc.superblock)) {
                 return Err(Error::WriteFailed {
                     at: self.next,
                     cause: outcome.error,
                 });
+            }
+            if self.next > from && (retries >= SUSPICIOUS_PASSES || wasted >= LEAST_ZONE) {
+                self.cross_dead_zone(disc, wasted_from, limit)?;
             }
             if retries > 0 || outcome.error.is_some() {
                 back_off::<H>(retries);
@@ -470,7 +480,9 @@ impl<H: Host> Writer<H> {
                 });
                 result?;
                 step.iter().for_each(|item| state.buffer.remove(item.slot));
-                // The room shrinks before the buffer's claim on it does.
+                // The whole batch is charged at its first step, so that no write is admitted against
+                // room that is already burned.
+                state.burned = count(items.len() - *done - step.len());
                 state.note_disc(&disc.skips, self.next);
                 Ok(())
             })?;

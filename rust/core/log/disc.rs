@@ -3,30 +3,22 @@
 //! Reading the log: a window on one frame, filled around the skip list's runs.
 //!
 //! A sector of the log never changes once it is written, so the window is never out of date.
+//!
+//! A failed read takes a drive seconds. Reading ahead therefore ends at its first failure, only the
+//! sectors that are needed are retried, and sectors that have failed are remembered.
 
-use super::summary::Summary;
 use crate::{
-    drive::{self, Drive, DriveError, Fetch, Known, Take, PAIR},
+    drive::{self, failed_reads::FailedReads, Drive, DriveError, Fetch, Known, Take, PAIR},
     error::Result,
     host::Host,
     layout::READ_TRIES,
-    record::{Kind, Tag},
     skip::SkipList,
-    superblock::{Superblock, COPIES, FRAME},
+    superblock::{Superblock, FRAME},
     units::{bytes, count, sectors_in, DiscSector, Span},
 };
 
 /// More sectors in a row than a scratch takes from one turn of a CD.
 const MAX_SCRATCH: u32 = 3;
-
-/// What a write unit ends with.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Found {
-    Summary,
-    /// Data or padding, or a summary too damaged to tell.
-    Other,
-    Unreadable,
-}
 
 pub(super) struct Disc<H: Host, D> {
     pub(super) drive: D,
@@ -36,6 +28,13 @@ pub(super) struct Disc<H: Host, D> {
     pub(super) seeks: bool,
     /// Whether it loses single sectors, as a CD does, and not whole units.
     pub(super) fine: bool,
+    /// Sectors in the smallest read.
+    pub(super) grain: u32,
+    /// Whether a search for checksums tries every unit, however many reads fail.
+    pub(super) exhaustive: bool,
+    pub(super) failed: FailedReads<H>,
+    /// A long read has failed in the window's frame, so the next would most likely fail too.
+    troubled: bool,
     /// Whether the drive has a cache, which learns only what is read through it.
     pub(super) cached: bool,
     window: H::Array<u8>,
@@ -57,13 +56,14 @@ fn indices(span: Span<DiscSector>) -> core::ops::Range<usize> {
 /// drive takes seconds to give up on a bad sector.
 fn around<H: Host>(
     skips: &SkipList<H>,
+    grain: u32,
     fetch: &mut Fetch<'_>,
     at: DiscSector,
     out: &mut [u8],
 ) -> drive::Result {
     let (span, mut done) = (Span::at(at, sectors_in(out)), 0);
     for piece in skips.splice(span) {
-        let piece = piece.round_out(PAIR).intersect(span);
+        let piece = piece.round_out(grain).intersect(span);
         let (start, end) = (bytes(piece.start - at), bytes(piece.end - at));
         out[done.min(start)..start].fill(0);
         fetch(piece.start, &mut out[start..end])?;
@@ -81,6 +81,10 @@ impl<H: Host, D: Drive> Disc<H, D> {
             skips: SkipList::default(),
             seeks,
             fine: false,
+            grain: PAIR,
+            exhaustive: false,
+            failed: FailedReads::new()?,
+            troubled: false,
             cached: false,
             window: H::zeros(bytes(FRAME))?,
             ahead: None,
@@ -99,7 +103,13 @@ impl<H: Host, D: Drive> Disc<H, D> {
             self.superblock.start
         };
         let fixed = Span::new(start, end);
-        self.cached = self.drive.announce(&Known::Appended { id, label, fixed });
+        let head = self.superblock.readable_head();
+        self.cached = self.drive.announce(&Known::Appended {
+            id,
+            label,
+            head,
+            fixed,
+        });
         if self.cached {
             self.empty_window();
         }
@@ -115,76 +125,159 @@ impl<H: Host, D: Drive> Disc<H, D> {
         Span::at(sector.floor(FRAME), FRAME).intersect(log)
     }
 
-    /// Reads what the window lacks of `span`, which lies in one frame. Sectors that cannot be read
-    /// stay absent; only a fault of the drive is an error.
-    pub(super) fn load(&mut self, span: Span<DiscSector>, fresh: bool) -> drive::Result {
+    /// Moves the window to the frame in which `span` begins, and returns the part of `span` there.
+    fn enter(&mut self, span: Span<DiscSector>, fresh: bool) -> Span<DiscSector> {
         let span = span.intersect(self.frame_of(span.start));
+
         if span.start.floor(FRAME) != self.frame {
-            self.frame = span.start.floor(FRAME);
+            (self.frame, self.troubled) = (span.start.floor(FRAME), false);
             let read = self.ahead_frame.take() == Some((self.frame, true)) && !fresh;
             let ahead = self.ahead.as_mut().filter(|_| read);
+
             self.present.fill(ahead.is_some());
             ahead
                 .into_iter()
                 .for_each(|ahead| core::mem::swap(ahead, &mut self.window));
         }
-        let Self {
-            drive,
-            skips,
-            window,
-            present,
-            superblock,
-            fine,
-            cached,
-            ..
-        } = self;
-        for piece in skips.splice(span) {
-            let known = &present[indices(piece)];
+        span
+    }
+
+    /// Takes from `rest` the next sectors that are worth a read: absent, and neither skipped nor
+    /// known to fail.
+    fn next_absent(&self, rest: &mut Span<DiscSector>) -> Option<Span<DiscSector>> {
+        loop {
+            let mut piece = self.skips.splice(*rest).next()?;
+            let failed = self.failed.first_in(piece);
+
+            rest.start = failed.map_or(piece.end, |failed| failed.end);
+            piece.end = failed.map_or(piece.end, |failed| failed.start);
+
+            let known = &self.present[indices(piece)];
             let absent = |present: &bool| !present;
-            let Some((first, last)) = known
-                .iter()
-                .position(absent)
-                .zip(known.iter().rposition(absent))
-            else {
-                continue;
-            };
-            let (first, last) = (piece.start + count(first), piece.start + count(last));
-            let mut read = |span: Span<DiscSector>| {
-                let buffer = &mut window[bytes(span.start.0 % FRAME)..][..bytes(span.len())];
-                let result = if *cached && !fresh {
-                    drive.read_via(
-                        &mut |fetch, at, out| around(skips, fetch, at, out),
-                        span.start,
-                        buffer,
-                    )
-                } else {
-                    drive.read(span.start, buffer, fresh)
-                };
-                present[indices(span)].fill(result.is_ok());
-                match result {
-                    Err(error) if !error.is_local() => Err(error),
-                    _ => Ok(result.is_ok()),
-                }
-            };
-            let wanted = Span::new(first.floor(PAIR), (last + 1).ceil(PAIR));
-            if read(wanted)? {
-                continue;
+            let ends = known.iter().position(absent);
+
+            if let Some((first, last)) = ends.zip(known.iter().rposition(absent)) {
+                let wanted = Span::new(piece.start + count(first), piece.start + count(last) + 1);
+                return Some(wanted.round_out(self.grain));
             }
-            for unit in wanted.split(superblock.unit) {
-                if (unit != wanted && read(unit)?) || !*fine {
+        }
+    }
+
+    /// Reads `span` into the window with one try. Returns the error if that lies in the sectors.
+    fn read(&mut self, span: Span<DiscSector>, fresh: bool) -> drive::Result<Option<DriveError>> {
+        let (skips, grain) = (&self.skips, self.grain);
+        let buffer = &mut self.window[bytes(span.start.0 % FRAME)..][..bytes(span.len())];
+        let result = if self.cached && !fresh {
+            self.drive.read_via(
+                &mut |fetch, at, out| around(skips, grain, fetch, at, out),
+                span.start,
+                buffer,
+            )
+        } else {
+            self.drive.read(span.start, buffer, fresh)
+        };
+
+        self.present[indices(span)].fill(result.is_ok());
+        match result {
+            Err(error) if !error.is_local() => Err(error),
+            result => Ok(result.err()),
+        }
+    }
+
+    /// Reads one sector of the log from the medium itself, with one try. Returns the error if that
+    /// lies in the sector.
+    pub(super) fn read_sector(&mut self, at: DiscSector) -> drive::Result<Option<DriveError>> {
+        let sector = self.enter(Span::at(at, 1).round_out(self.grain), true);
+
+        if sector.is_empty() {
+            return Ok(Some(DriveError::BadReply("READ")));
+        }
+        self.read(sector, true)
+    }
+
+    /// Reads what the window lacks of `span`, which lies in one frame, as long as that goes well.
+    /// Returns `false` if some of the sectors may be unreadable.
+    pub(super) fn prefetch(&mut self, span: Span<DiscSector>) -> drive::Result<bool> {
+        let span = self.enter(span, false);
+        let mut rest = span;
+
+        while let Some(wanted) = self.next_absent(&mut rest) {
+            self.troubled = self.troubled || self.read(wanted, false)?.is_some();
+            if self.troubled {
+                return Ok(false);
+            }
+        }
+        Ok(self.failed.first_in(span).is_none())
+    }
+
+    /// Reads all that can be read of `span`, which lies in one frame. The other sectors stay absent;
+    /// only a fault of the drive is an error.
+    pub(super) fn load(&mut self, span: Span<DiscSector>, fresh: bool) -> drive::Result {
+        let unit = self.superblock.unit;
+        let mut rest = self.enter(span, fresh);
+
+        while let Some(wanted) = self.next_absent(&mut rest) {
+            if wanted.round_out(unit).len() > unit && !self.troubled {
+                self.troubled = self.read(wanted, fresh)?.is_some();
+                if !self.troubled {
                     continue;
                 }
-                // From the end, where a summary is, until this looks like more than a scratch.
-                let (mut at, mut failures) = (unit.end, 0);
-                while at > unit.start && failures < MAX_SCRATCH {
-                    at = at.back(1);
-                    failures = if read(Span::at(at, 1))? {
-                        0
-                    } else {
-                        failures + 1
-                    };
+            }
+            for part in wanted.split(unit) {
+                if let Some(error) = self.read(part, fresh)? {
+                    self.load_singly(part, error.blames_medium())?;
                 }
             }
+        }
+        Ok(())
+    }
+
+    /// Reads a `part` of one unit sector by sector, after a read of all of it has failed. If the drive
+    /// has `blamed` the medium, the sectors that fail are remembered.
+    fn load_singly(&mut self, part: Span<DiscSector>, blamed: bool) -> drive::Result {
+        let unit = part.round_out(self.superblock.unit);
+        let fails = |this: &mut Self, at| this.read_sector(at).map(|error| error.is_some());
+
+        // A unit of a DVD or BD is one error-correction block, which is mostly lost as a whole. The
+        // first sector of the part gets two tries, since a marginal sector reads at the second.
+        if blamed
+            && fails(self, part.start)?
+            && fails(self, part.start)?
+            && (part.start == unit.start || fails(self, unit.start)?)
+            && fails(self, unit.end.back(1))?
+        {
+            self.failed.remember(unit);
+            return Ok(());
+        }
+        // From the end, where a summary is, until this looks like more than a scratch.
+        let (mut at, mut failures) = (part.end, 0);
+
+        while at > part.start && failures < MAX_SCRATCH {
+            at = at.back(self.grain);
+            let absent = self.get(Span::at(at, 1)).is_none();
+
+            if absent && fails(self, at)? && (!blamed || fails(self, at)?) {
+                failures += 1;
+                if blamed {
+                    self.failed.remember(Span::at(at, self.grain));
+                }
+            } else {
+                failures = 0;
+            }
+        }
+        if blamed {
+            self.failed.remember(Span::new(part.start, at));
+        }
+        Ok(())
+    }
+
+    /// Gives a sector that is remembered as unreadable one more try. If it reads, the dirt may be gone
+    /// from all of its unit.
+    pub(super) fn retry(&mut self, at: DiscSector) -> drive::Result {
+        let sector = Span::at(at, 1);
+
+        if self.failed.covers(sector) && self.read_sector(at)?.is_none() {
+            self.failed.forget(sector.round_out(self.superblock.unit));
         }
         Ok(())
     }
@@ -250,32 +343,36 @@ impl<H: Host, D: Drive> Disc<H, D> {
         result.map(|()| &self.window[bytes(span.start - read.start)..][..bytes(span.len())])
     }
 
-    /// Reads `span` from the medium itself, and returns whether that worked.
+    /// Reads `span`, which lies in one unit, from the medium itself, and returns whether that worked.
     pub(super) fn is_readable(&mut self, span: Span<DiscSector>) -> drive::Result<bool> {
         if span.start.floor(FRAME) == self.frame {
             self.present[indices(span)].fill(false);
         }
+        self.retry(span.end.back(1))?;
         self.load(span, true).map(|()| self.get(span).is_some())
     }
 
-    /// Reads `span` once more, since it was wrong.
-    fn reload(&mut self, span: Span<DiscSector>) -> drive::Result {
-        self.drive.distrust(span);
-        self.is_readable(span).map(drop)
-    }
-
-    /// Whether the sector at `at`, which [`Self::load`] has tried, is or can be made `right`.
+    /// Whether the sector at `at` is `right`, if need be after reading it again.
     pub(super) fn confirm(
         &mut self,
         at: DiscSector,
         right: impl Fn(&[u8]) -> bool,
     ) -> drive::Result<bool> {
         let sector = Span::at(at, 1);
+
+        if self.get(sector).is_none() {
+            self.load(Span::new(at, (at + 1).ceil(self.superblock.unit)), false)?;
+        }
+        if self.get(sector).is_none() && self.failed.covers(sector) {
+            self.retry(at)?;
+            return Ok(self.get(sector).is_some_and(right));
+        }
         for _ in 1..READ_TRIES {
             if self.get(sector).is_some_and(&right) {
                 return Ok(true);
             }
-            self.reload(sector)?;
+            self.drive.distrust(sector);
+            self.read_sector(at)?;
         }
         Ok(self.get(sector).is_some_and(right))
     }
@@ -285,82 +382,15 @@ impl<H: Host, D: Drive> Disc<H, D> {
     pub(super) fn check_drive(&mut self) -> drive::Result {
         self.empty_window();
         let mut result = Ok(());
-        for offset in COPIES {
-            result = self.drive.read(
-                (self.superblock.head + offset).floor(PAIR),
-                &mut self.window[..bytes(PAIR)],
-                true,
-            );
+
+        for at in self.superblock.readable_copies() {
+            let sectors = &mut self.window[..bytes(self.grain)];
+
+            result = self.drive.read(at.floor(self.grain), sectors, true);
             if result.is_ok() {
                 break;
             }
         }
         result
-    }
-
-    /// Looks at the unit that ends at `end`, and decodes its summary, if any, `into`. With
-    /// `expected`, a unit that reads well and has none is tried again too.
-    pub(super) fn summary_at(
-        &mut self,
-        end: DiscSector,
-        expected: bool,
-        into: &mut Summary<H>,
-    ) -> Result<Found> {
-        let unit = Span::new(end.back(self.superblock.unit), end);
-        let mut found = Found::Unreadable;
-        self.load(unit, false)?;
-        for attempt in 0..READ_TRIES {
-            if attempt > 0 {
-                self.reload(unit)?;
-            }
-            // Sectors before the summary may be absent, where a skip run covers a part of the unit.
-            let Some(data) = unit
-                .iter()
-                .find_map(|start| self.get(Span::new(start, end)))
-            else {
-                continue;
-            };
-            if let Some(body) = self.superblock.owner.open::<H>(data, Kind::Summary, end)? {
-                into.decode(body, end, &self.superblock)?;
-                return Ok(Found::Summary);
-            }
-            if self.fine && self.get(unit).is_none() {
-                continue;
-            }
-            found = Found::Other;
-            if !expected && Tag::find(data, Kind::Summary, end).is_none() {
-                break;
-            }
-        }
-        Ok(found)
-    }
-
-    /// Searches from `start` up to `limit` for a summary that is `wanted`. The copy of a summary
-    /// lies in the next frame that is in use, or sooner, so the search ends there.
-    pub(super) fn summary_after(
-        &mut self,
-        start: DiscSector,
-        limit: DiscSector,
-        into: &mut Summary<H>,
-        wanted: impl Fn(&Summary<H>) -> bool,
-    ) -> Result<bool> {
-        let unit = self.superblock.unit;
-        let mut at = start.floor(unit);
-        for _ in 0..2 {
-            at = self.skips.next_usable(at).floor(unit);
-            let rest = Span::new(at, self.frame_of(at).end.min(limit));
-            self.load(rest, false)?;
-            for piece in rest.split(unit) {
-                let usable = self.skips.usable_end(piece.end) == piece.end;
-                if usable
-                    && self.summary_at(piece.end, false, into)? == Found::Summary
-                    && wanted(into)
-                {
-                    return Ok(true);
-                }
-            }
-            at = rest.end;
-        }
-        Ok(false)
     }
 }

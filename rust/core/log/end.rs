@@ -26,8 +26,10 @@ pub(super) struct End<H: Host> {
     pub(super) gaps: SkipList<H>,
     /// The track is damaged, and may end anywhere from here on.
     pub(super) unknown: Option<DiscSector>,
-    /// Each commit is followed by a link.
-    pub(super) linked: bool,
+    /// Each commit is followed by a link that is shorter than a unit, as on a CD.
+    pub(super) short_links: bool,
+    /// Each commit is followed by a link of any length.
+    pub(super) links: bool,
 }
 
 impl<H: Host> End<H> {
@@ -57,7 +59,8 @@ impl<H: Host> End<H> {
             at,
             gaps,
             unknown,
-            linked: medium.run_out,
+            short_links: medium.run_out,
+            links: medium.links,
         })
     }
 

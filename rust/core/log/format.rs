@@ -41,6 +41,35 @@ fn check_room(medium: &Medium, next: DiscSector, heads: u32, files: u32) -> Resu
         .ok_or(Error::TooSmall { wanted, found })
 }
 
+/// How much of the free `room` a volume takes by default.
+fn default_share(room: u32) -> u32 {
+    room - room / 20
+}
+
+/// The largest default size of a volume whose log begins at `start`. This is less than the default
+/// share on a small CD, where the gap between the sessions takes more than a twentieth.
+fn largest_default(superblock: &Superblock, start: DiscSector) -> u32 {
+    let left = superblock.end - start;
+
+    (superblock.kept() + left - left / 50) & !1
+}
+
+/// The size that formatting gives a volume whose log begins at `start`, from an `earlier` superblock
+/// of the same volume.
+pub(crate) fn size_with_start(earlier: &Superblock, start: DiscSector) -> u32 {
+    let is_default = if earlier.start.0 == 0 {
+        earlier.sectors == default_share(earlier.end.back(2 * earlier.notice).0) & !1
+    } else {
+        earlier.sectors <= largest_default(earlier, earlier.start)
+    };
+
+    if is_default {
+        earlier.sectors.min(largest_default(earlier, start))
+    } else {
+        earlier.sectors
+    }
+}
+
 /// The volume's size, if the disc is free from `next` on and `kept` sectors before that join it.
 pub(crate) fn measure(
     medium: &Medium,
@@ -53,7 +82,7 @@ pub(crate) fn measure(
     check_room(medium, next, heads, files)?;
     let room = end_of(medium) - next - heads * files;
     // An even size lets a file system with 4 KiB blocks use all of it.
-    let sectors = plan.sectors.unwrap_or(kept + room - room / 20) & !1;
+    let sectors = plan.sectors.unwrap_or(kept + default_share(room)) & !1;
     if !(1..=kept + room).contains(&sectors) {
         return Err(Error::BadSize { limit: kept + room });
     } else if sectors < kept {
@@ -105,9 +134,7 @@ pub(crate) fn format<H: Host>(
         superblock.start = (superblock.head + HEAD_SECTORS + files).ceil(medium.unit);
         check_room(medium, superblock.head, 1, files)?;
         if plan.sectors.is_none() {
-            // On a small CD, the gap between the sessions has taken more than that twentieth.
-            let left = end_of(medium) - superblock.start;
-            superblock.sectors = sectors.min((kept + left - left / 50) & !1);
+            superblock.sectors = sectors.min(largest_default(&superblock, superblock.start));
         }
         if write_head::<H>(drive, &superblock, plan)? {
             break;

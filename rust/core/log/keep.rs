@@ -11,7 +11,7 @@ use crate::{
     layout::{Front, Layout, Options},
     list::List,
     notice::{DESCRIPTOR, END},
-    superblock::{session, Label, Superblock},
+    superblock::{session, Label, Superblock, HEAD_SECTORS},
     units::{bytes, DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
 
@@ -58,6 +58,12 @@ fn last_foreign<H: Host>(
             Err(Error::Foreign) => return Ok((span, last)),
             Ok(found) if found.kept() > 0 && (last < medium.tracks || unfinished(&mut *drive)) => {}
             Ok(_) => return refuse("--keep is for the recordings of other programs, and optiblk has formatted this disc"),
+            // Only the session of a head that failed is followed by another, or ends in a broken track.
+            Err(Error::SuperblockLost)
+                if last == medium.tracks && medium.next.is_some() && span.len() > HEAD_SECTORS + 2 * medium.unit =>
+            {
+                return Err(Error::SuperblockLost)
+            }
             Err(Error::Blank | Error::SuperblockLost) => {}
             Err(Error::Drive(error)) if error.is_local() && last == medium.tracks && medium.open => {}
             Err(error) => return Err(error),

@@ -6,15 +6,17 @@
 //! Where one of those is lost, it goes back to summaries until it meets the one before. Going
 //! backwards, it always learns that a run is skipped before it meets what was written there.
 
+mod damage;
 mod record;
 mod rewind;
 mod tip;
 
 use super::{
-    disc::{Disc, Found},
+    disc::Disc,
     end::End,
     mapping::{Link, MAX_CHAIN},
     points::Points,
+    search::Found,
     summary::{checksum, table_slot, Entry, Summary, CLOSED, SEALED},
     Recovery,
 };
@@ -31,8 +33,9 @@ use crate::{
     superblock::{Superblock, FRAME},
     units::{DiscSector, LogicalSector, Span},
 };
+use damage::Damage;
 
-/// More unreadable units than this at the log's end are not what a failed write leaves behind.
+/// Unreadable units at the log's end that are tried one by one, before the search starts to bisect.
 pub(super) const MAX_TORN_UNITS: u32 = 32;
 
 /// What the walk learned about the volume as a whole.
@@ -41,7 +44,6 @@ pub(super) struct Findings {
     pub(super) recovery: Recovery,
     pub(super) point: Point,
     pub(super) written: u64,
-    pub(super) damaged_end: bool,
     pub(super) sealed: bool,
     /// The log holds something only once, or not at all, that a mapping record would restore.
     pub(super) wants_mapping: bool,
@@ -76,6 +78,7 @@ struct Walk<'a, H: Host, D> {
     settled: DiscSector,
     /// The first of it that is, or [`PENDING`].
     torn: DiscSector,
+    damage: Damage<H>,
     /// The log from here on has been applied.
     done: DiscSector,
     /// The end of the summary before the last one applied, which repeated it.
@@ -142,6 +145,7 @@ pub(super) fn load<H: Host, D: Drive>(
         checkpoint: DiscSector(0),
         settled: end,
         torn: PENDING,
+        damage: Damage::default(),
         done: end,
         stepped_over: end,
         searched: 0,
@@ -157,9 +161,6 @@ pub(super) fn load<H: Host, D: Drive>(
             .load(Span::new(footer.end.back(unit), footer.end), false)?;
     }
     (walk.end, walk.settled, walk.done) = (footer.end, footer.settled, footer.end);
-    walk.disc
-        .skips
-        .insert(Span::new(footer.end, end), PENDING)?;
     walk.top = footer.end;
     walk.findings.sealed = footer.flags & SEALED != 0;
     walk.findings.recovery.unclean = footer.flags & CLOSED == 0;
@@ -171,6 +172,10 @@ pub(super) fn load<H: Host, D: Drive>(
     walk.apply(&tip)?;
     walk.follow(footer.link, &mut scratch)?;
     walk.note_torn(&mut tip)?;
+    walk.judge_end(ending, &tip);
+    walk.disc
+        .skips
+        .insert(Span::new(tip.footer.end, end), PENDING)?;
     walk.rewind(options.at, &mut scratch)?;
 
     let Walk {
@@ -207,7 +212,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
         match self.disc.summary_at(end, expected, into)? {
             Found::Unreadable => {
                 self.disc.check_drive()?;
-                self.disc.summary_at(end, expected, into)
+                self.disc.summary_at(end, true, into)
             }
             found => Ok(found),
         }
@@ -241,7 +246,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             }
             if dense && self.disc.seeks {
                 let frame = self.disc.frame_of(self.done.back(1));
-                self.disc.load(Span::new(frame.start, self.done), false)?;
+                self.disc.prefetch(Span::new(frame.start, self.done))?;
             }
             if self.find_previous(link, summary)? {
                 self.apply(summary)?;
@@ -289,8 +294,14 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
         while at > floor {
             check_interrupt::<H>()?;
             let usable = self.disc.skips.usable_end(at) == at;
-            if usable && self.disc.summary_at(at, false, summary)? == Found::Summary {
-                break;
+            let found = usable.then(|| self.disc.summary_at(at, false, summary));
+
+            match found.transpose()? {
+                Some(Found::Summary) => break,
+                Some(Found::Unreadable) if at > self.settled => {
+                    self.damage.in_last_commit(Span::new(at.back(unit), at))?
+                }
+                _ => {}
             }
             at = at.back(unit);
         }
@@ -376,7 +387,7 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             let doubtful = place.intersect(unsettled);
             if self.disc.skips.usable(doubtful) > 0 && self.disc.get(doubtful).is_none() {
                 self.disc
-                    .load(self.disc.frame_of(place.start).intersect(unsettled), false)?;
+                    .prefetch(self.disc.frame_of(place.start).intersect(unsettled))?;
             }
             for at in doubtful.iter() {
                 let logical = logical + (at - place.start);
@@ -388,12 +399,15 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
                 }
                 self.disc.check_drive()?;
                 if !self.disc.confirm(at, right)? {
-                    let readable = self.disc.get(Span::at(at, 1)).is_some();
-                    let run = if readable || self.disc.fine {
-                        Span::at(at, 1)
-                    } else {
-                        Span::at(at.floor(superblock.unit), superblock.unit)
-                    };
+                    let sector = Span::at(at, 1);
+                    let unit = sector.round_out(superblock.unit);
+                    let block_lost = !self.disc.fine && self.disc.failed.covers(unit);
+                    let run = if block_lost { unit } else { sector };
+
+                    // A disk that loses power may keep its old bytes, but a disc has none.
+                    if self.disc.seeks || self.disc.get(sector).is_none() {
+                        self.damage.in_last_commit(run)?;
+                    }
                     self.drop_run(run)?;
                 }
             }

@@ -151,7 +151,7 @@ impl Packer<'_> {
             core::mem::replace(&mut self.cursor.point, *point),
             name.as_str(),
         );
-        let noted = point.origin != 0 || point.torn || !name.is_empty();
+        let noted = point.origin != 0 || point.flags() != 0 || !name.is_empty();
         let mut encoded = [0; MAX_POINT_BYTES];
         let mut out = Encoder(&mut encoded);
         out.varint(if noted { NOTED_POINT } else { POINT })

@@ -27,6 +27,9 @@ use fill::{Progress, Stage};
 /// Sectors that are read back at a time, and as a rule sent: 256 KiB.
 pub(super) const STAGING: u32 = 128;
 
+/// After this many bad units in a row, reading back takes ever more of the next ones for bad too.
+const BAD_UNITS_IN_A_ROW: u32 = 4;
+
 /// The skip runs that a pass can add besides one for each unit.
 const EXTRA_RUNS: usize = 4;
 
@@ -90,6 +93,27 @@ fn digest<H: Host>(
     hash
 }
 
+/// Flushes until the drive has nothing more to complain of, and returns its last complaint. The
+/// writes began `at` this position.
+pub(super) fn settle<H: Host>(
+    drive: &mut impl Drive,
+    at: DiscSector,
+) -> Result<Option<DriveError>> {
+    let mut complaint = None;
+
+    for attempt in 0..=RETRIES {
+        match survivable(drive.flush())? {
+            None => return Ok(complaint),
+            error => complaint = error,
+        }
+        back_off::<H>(attempt);
+    }
+    Err(Error::WriteFailed {
+        at,
+        cause: complaint,
+    })
+}
+
 impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
     pub(super) fn new(
         writer: &'a mut Writer<H>,
@@ -121,18 +145,20 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
         self.progress.limit = self
             .limit
             .min(start + count(units).saturating_mul(self.unit));
+        let foreign_errors = self.disc.drive.interruptions().foreign_errors;
         let mut spare = self.writer.spare.take().ok_or(Error::NoMemory)?;
         let result = self.send(state, start, &mut spare);
         self.writer.spare = Some(spare);
         let (sent, mut error) = result?;
-        error = error.or(self.settle()?);
+        error = error.or(settle::<H>(&mut self.disc.drive, self.writer.next)?);
 
         let next = self.disc.drive.next_writable()?.unwrap_or(sent);
         if next < self.writer.next {
             return Err(DriveError::BadReply("READ TRACK INFORMATION").into());
         }
         let burned = Span::new(start, next.min(sent).floor(self.unit));
-        if self.writer.verify || error.is_some() || next < sent {
+        let error_missed = self.disc.drive.interruptions().foreign_errors != foreign_errors;
+        if self.writer.verify || error.is_some() || error_missed || next < sent {
             self.read_back(burned)?;
         }
         (self.writer.head, self.writer.next) = (burned.end, next);
@@ -241,30 +267,19 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
         }
     }
 
-    /// Flushes until the drive has nothing more to complain of, and returns its last complaint.
-    fn settle(&mut self) -> Result<Option<DriveError>> {
-        let mut complaint = None;
-        for attempt in 0..=RETRIES {
-            match survivable(self.disc.drive.flush())? {
-                None => return Ok(complaint),
-                error => complaint = error,
-            }
-            back_off::<H>(attempt);
-        }
-        Err(Error::WriteFailed {
-            at: self.writer.next,
-            cause: complaint,
-        })
-    }
-
     /// Skips each unit in `burned` that the medium does not return as it was sent.
     fn read_back(&mut self, burned: Span<DiscSector>) -> Result {
-        let (mut rest, mut passed) = (burned, 0);
+        let (mut rest, mut passed, mut bad_in_a_row) = (burned, 0, 0);
         loop {
             let Some(usable) = self.disc.skips.splice(rest).next() else {
                 return Ok(());
             };
-            let piece = Span::at(usable.start, usable.len().min(STAGING));
+            let most = if bad_in_a_row > self.unit {
+                self.unit
+            } else {
+                STAGING
+            };
+            let piece = Span::at(usable.start, usable.len().min(most));
             let whole = self.read_fresh(piece, 0)?;
             for unit in piece.split(self.unit) {
                 let offset = unit.start - piece.start;
@@ -280,16 +295,33 @@ impl<'a, H: Host, D: Drive> Pass<'a, H, D> {
                         == item.checksum;
                 });
                 passed = self.writer.batch.items.len() - items.len();
-                if !right || sent != Some(&hash) {
-                    self.skip(unit)?;
-                    let marks = self.writer.marks.iter_mut();
-                    marks
-                        .filter(|mark| mark.segment.end == unit.end)
-                        .for_each(|mark| mark.bad = true);
+                if right && sent == Some(&hash) {
+                    bad_in_a_row = 0;
+                } else {
+                    self.reject(unit)?;
+                    bad_in_a_row += unit.len();
                 }
             }
             rest.start = piece.end;
+
+            // Each failed read takes seconds, and writing good units again takes far less.
+            if bad_in_a_row >= BAD_UNITS_IN_A_ROW * self.unit {
+                let end = (rest.start + bad_in_a_row / 2).floor(self.unit);
+                let untested = Span::new(rest.start, end.min(rest.end));
+
+                self.reject(untested)?;
+                (rest.start, bad_in_a_row) = (untested.end, bad_in_a_row + untested.len());
+            }
         }
+    }
+
+    /// Skips units that were sent, along with the summaries that end them.
+    fn reject(&mut self, units: Span<DiscSector>) -> Result {
+        self.skip(units)?;
+        for mark in self.writer.marks.iter_mut() {
+            mark.bad |= units.contains(mark.segment.end.back(1));
+        }
+        Ok(())
     }
 
     fn read_fresh(&mut self, span: Span<DiscSector>, offset: u32) -> Result<bool> {

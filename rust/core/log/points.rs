@@ -26,6 +26,7 @@ struct Row {
 struct Note {
     origin: u32,
     torn: bool,
+    accepts_loss: bool,
     name: Label,
 }
 
@@ -98,7 +99,7 @@ impl<H: Host> Points<H> {
         if known.is_some_and(|known| known >= (point.end, point.torn)) {
             return Ok(());
         }
-        let noted = point.origin != 0 || point.torn || name != Label::default();
+        let noted = point.origin != 0 || point.flags() != 0 || name != Label::default();
         self.rows
             .reserve((index + 1).saturating_sub(self.rows.len()))?;
         self.notes.reserve(noted.into())?;
@@ -106,8 +107,12 @@ impl<H: Host> Points<H> {
             self.rows.push(Row::default())?;
         }
         if noted {
-            let Point { origin, torn, .. } = point;
-            self.notes.push(Note { origin, torn, name })?;
+            self.notes.push(Note {
+                origin: point.origin,
+                torn: point.torn,
+                accepts_loss: point.accepts_loss,
+                name,
+            })?;
         }
         self.rows[index] = Row {
             end: point.end,
@@ -124,7 +129,12 @@ impl<H: Host> Points<H> {
 
     pub(super) fn get(&self, number: u32) -> Option<Named> {
         let row = self.rows.get((number as usize).checked_sub(1)?)?;
-        let Note { origin, torn, name } = self.note(row).copied().unwrap_or_default();
+        let Note {
+            origin,
+            torn,
+            accepts_loss,
+            name,
+        } = self.note(row).copied().unwrap_or_default();
         let point = Point {
             number,
             end: row.end,
@@ -132,6 +142,7 @@ impl<H: Host> Points<H> {
             written: row.written,
             origin,
             torn,
+            accepts_loss,
         };
         (row.end.0 > 0).then_some(Named(point, name))
     }
@@ -147,6 +158,15 @@ impl<H: Host> Points<H> {
 
     pub(super) fn marked(&self, name: &Label) -> Option<Point> {
         self.noted(u32::MAX, |note| note.name == *name)
+    }
+
+    /// The name of the newest mark that is not torn and ends by `position`.
+    pub(super) fn newest_mark_before(&self, position: DiscSector) -> Option<Label> {
+        let rows = self.rows.iter().rev().filter(|row| row.end <= position);
+
+        rows.filter_map(|row| self.note(row))
+            .find(|note| !note.torn && note.name != Label::default())
+            .map(|note| note.name)
     }
 
     /// The newest revert up to the point `number`.

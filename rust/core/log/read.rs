@@ -3,7 +3,8 @@
 //! Reads of the volume: every sector from the disc is checked against its frame's table.
 
 use super::{
-    disc::{Disc, Found},
+    disc::Disc,
+    search::Found,
     summary::{checksum, table_slot, Summary, OWN_TABLE},
     State,
 };
@@ -100,7 +101,8 @@ impl<H: Host> Tables<H> {
         Span::at(self.last.end, superblock.unit).contains(span.start)
     }
 
-    /// The table for `span`, which lies in one frame, if a copy can be read.
+    /// The table for `span`, which lies in one frame, if a copy can be read. No copy is looked for if
+    /// the first sector of `span` proves unreadable.
     pub(super) fn get<D: Drive>(
         &mut self,
         disc: &mut Disc<H, D>,
@@ -116,17 +118,28 @@ impl<H: Host> Tables<H> {
             if last > span.end && self.borrow(&mut disc.drive, last)? {
                 return Ok(Some(&self.tables[bytes(slot(frame))..][..SECTOR_BYTES]));
             }
-            if disc.seeks || streams {
-                disc.load(Span::new(span.start, last), false)?;
+            if (disc.seeks || streams)
+                && !disc.prefetch(Span::new(span.start, last))?
+                && !disc.confirm(span.start, |_| true)?
+            {
+                return Ok(None);
             }
             let covers = |summary: &Summary<H>| {
                 summary.footer.end > span.end && summary.table(frame).is_some()
             };
             let scratch = &mut self.scratch;
-            let at_end = last > span.end
-                && last.is_multiple(disc.superblock.unit)
-                && disc.summary_at(last, true, scratch)? == Found::Summary;
-            if !at_end && !disc.summary_after(span.end, self.end, scratch, covers)? {
+            let found = if last > span.end && last.is_multiple(disc.superblock.unit) {
+                disc.summary_at(last, true, scratch)?
+            } else {
+                Found::Other
+            };
+
+            if found == Found::Unreadable && disc.seeks && !disc.exhaustive {
+                disc.rule_out_ring(span.end, self.end)?;
+            }
+            if found != Found::Summary
+                && !disc.summary_after(span.end, self.end, scratch, covers)?
+            {
                 return Ok(None);
             }
             Self::keep(&mut self.tables, &mut self.covered, scratch, frame);
@@ -171,7 +184,7 @@ pub(super) fn read<H: Host, D: Drive>(
             if rest.is_empty() {
                 continue;
             }
-            disc.load(rest, false)?;
+            disc.prefetch(rest)?;
             if disc.get_reading_ahead(rest, limit, &mut take) {
                 continue;
             }

@@ -15,7 +15,10 @@ use core::cell::RefCell;
 /// Appends a point at which the volume is as it was at `origin`, and returns its number. A torn
 /// origin takes `force`, and so does an end that is in doubt, since the record gives that up.
 pub fn revert<H: Host>(drive: &mut impl Drive, origin: u32, force: bool) -> Result<u32> {
-    let options = Options::with_smallest_buffer();
+    let options = Options {
+        accept_loss: force,
+        ..Options::with_smallest_buffer()
+    };
     // A volume whose present cannot be rebuilt would no longer attach.
     let at = Some(origin);
     if Log::<H, _>::open(&mut *drive, &Options { at, ..options })?

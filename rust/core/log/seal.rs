@@ -39,7 +39,10 @@ pub fn seal<H: Host>(drive: &mut impl Drive, force: bool) -> Result<bool> {
             "only a log volume can be sealed; any drive that reads this disc can attach it",
         ));
     }
-    let options = Options::with_smallest_buffer();
+    let options = Options {
+        accept_loss: force,
+        ..Options::with_smallest_buffer()
+    };
     let (mut log, state) = Log::<H, _>::open(&mut *drive, &options)?;
     state.status.recovery.check_end(force)?;
     let sealed = match (state.status.read_only, &mut log.writer) {

@@ -8,7 +8,7 @@ use crate::{
     error::{Error, Result},
     history::Named,
     host::{Host, Sink, Source},
-    layout::{self, Front, Options, MAX_REQUEST},
+    layout::{self, Front, Options, Room, MAX_REQUEST},
     map::{Map, Place},
     skip::SkipList,
     superblock::{Label, FRAME},
@@ -27,6 +27,8 @@ pub struct State<H: Host> {
     pub(super) described: DiscSector,
     /// Writes have filled the buffer while the last commit was under way.
     pub(super) outrun: bool,
+    /// The sectors in the buffer that are on the disc already, and that the room has paid for.
+    pub(super) burned: u32,
 }
 
 /// The room that writes may not use: for the last record, and for retries past the estimate.
@@ -60,6 +62,7 @@ impl<H: Host> State<H> {
             points: core::mem::take(&mut loaded.points),
             end_in_doubt: status.recovery.is_in_doubt() && !options.volatile,
             outrun: false,
+            burned: 0,
             described: loaded.tip.footer.end,
             status,
         })
@@ -207,6 +210,21 @@ impl<H: Host> Front for State<H> {
 
     fn point_from(&self, number: u32) -> Result<Option<Named>> {
         Ok((number..=self.points.newest()).find_map(|number| self.points.get(number)))
+    }
+
+    fn room(&self) -> Option<Room> {
+        let unburned = self.buffer.sectors().saturating_sub(self.burned);
+        let claimed = unburned + self.cost(MAX_REQUEST, MAX_REQUEST);
+        let left = match self.status.read_only {
+            None => self.status.room.saturating_sub(claimed),
+            Some(_) => 0,
+        };
+
+        (!self.status.volatile).then(|| Room {
+            left,
+            occupied: self.map.live(),
+            written: self.status.written,
+        })
     }
 
     fn is_dirty(&self) -> bool {

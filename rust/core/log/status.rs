@@ -9,7 +9,7 @@ use crate::{
     layout::Options,
     skip::SkipList,
     status::{write_notice, write_sizes, Outline},
-    superblock::Superblock,
+    superblock::{Label, Superblock},
     units::{count, size, DiscSector, Span},
 };
 use core::fmt;
@@ -17,13 +17,23 @@ use core::fmt;
 /// How many of the last skip runs a status names.
 const LISTED_RUNS: usize = 16;
 
-/// What attaching found amiss.
+/// What attaching found amiss, and what writing has met since.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Recovery {
     /// The log does not end with a closing record.
     pub unclean: bool,
     /// Sectors at the log's end that are unreadable, or that no readable record describes.
     pub dropped: u32,
+    /// More of the end is unreadable than one power cut explains.
+    pub damaged_end: bool,
+    /// With such an end, the stretch of the disc in which the damage lies.
+    pub unreadable: Span<DiscSector>,
+    /// With such an end, the newest mark that lies wholly before the damage.
+    pub whole_mark: Option<Label>,
+    /// The log's own head is lost, and a superblock of an earlier session stands in for it.
+    pub head_lost: bool,
+    /// Sectors in the dead zones that writing has crossed since the attach.
+    pub dead_zones: u32,
     /// The track is damaged, and the log's end was found only by reading.
     pub guessed: bool,
     /// The point that is shown [is torn](Point::torn).
@@ -43,7 +53,7 @@ impl Recovery {
     /// Fails if a record would give up a part of the log, unless that is done by `force`.
     pub(super) fn check_end(&self, force: bool) -> Result {
         (force || !self.is_in_doubt()).then_some(()).ok_or(Error::BadPlan(
-            "the log's end is torn or unreadable; clean the disc, or use --force if a power cut is the cause",
+            "the log's end is torn or unreadable; clean the disc, or use --force to give that part up",
         ))
     }
 }
@@ -55,7 +65,21 @@ impl fmt::Display for Recovery {
             f,
             &[
                 (
-                    dropped > 0,
+                    self.damaged_end,
+                    format_args!(
+                        "the newest {dropped} KiB of the log are torn or unreadable, which is more \
+                         than a power cut explains, and the changes recorded there are missing"
+                    ),
+                ),
+                (
+                    self.whole_mark.is_some(),
+                    format_args!(
+                        "the newest mark that this leaves whole is '{}'",
+                        self.whole_mark.as_ref().map_or("", Label::as_str)
+                    ),
+                ),
+                (
+                    dropped > 0 && !self.damaged_end,
                     format_args!(
                 "the newest {dropped} KiB of the log are torn or unreadable and were left out: \
                  after a power cut they held nothing flushed, but if the disc was damaged, its \
@@ -74,6 +98,21 @@ impl fmt::Display for Recovery {
                 (self.torn, format_args!(
                     "a part of this point was torn or unreadable after a power cut, and those sectors read as they were before"
                 )),
+                (
+                    self.head_lost,
+                    format_args!(
+                        "the log's head is damaged, and the superblock of an earlier session stands \
+                         in for it; copy the files to another disc"
+                    ),
+                ),
+                (
+                    self.dead_zones > 0,
+                    format_args!(
+                        "{} MiB of the disc could not be written and were skipped; the data went \
+                         elsewhere",
+                        size(self.dead_zones) >> 20
+                    ),
+                ),
                 (
                     self.rebuilt > 0,
                     format_args!("{} lost mapping record(s) rebuilt", self.rebuilt),
@@ -141,7 +180,10 @@ impl Status {
             read_only: None,
             volatile: options.volatile,
             verify: options.verify,
-            recovery: loaded.recovery,
+            recovery: Recovery {
+                head_lost: superblock.stand_in.is_some(),
+                ..loaded.recovery
+            },
             point: loaded.point,
             past: options.at.is_some(),
             live: 0,
@@ -195,6 +237,7 @@ impl fmt::Display for Status {
                 ("used", self.end.0),
                 ("free", if sealed { 0 } else { self.room }),
                 ("skipped", self.skipped),
+                ("dead_zone", self.recovery.dead_zones),
                 ("kept", self.superblock.kept()),
             ],
         )?;

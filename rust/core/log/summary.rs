@@ -44,7 +44,11 @@ pub(super) const POINT: u32 = 2;
 pub(super) const CLOSED: u32 = 4;
 /// And for good. The footer then says where the head is.
 pub(super) const SEALED: u32 = 8;
+/// Where the footer has the starts of its two segments, and the position of the head.
+const STARTS_OFFSET: usize = 8;
 const HEAD_OFFSET: usize = 56;
+const PREVIOUS_OFFSET: usize = 12;
+const WRITER_OFFSET: usize = 48;
 
 const DATA: u32 = 1;
 const ZEROED: u32 = 2;
@@ -85,6 +89,21 @@ pub(crate) fn sealed_head(sector: &[u8], at: DiscSector) -> Option<([u8; 16], Di
     let tag = Tag::find(sector, Kind::Summary, at + 1)?;
     let footer = &sector[SECTOR_BYTES - TAG_BYTES - FOOTER_BYTES..];
     (Decoder(footer).u32() & SEALED != 0).then(|| (tag.id, Decoder(&footer[HEAD_OFFSET..]).disc()))
+}
+
+/// The start of the log, if the summary that ends with `sector` is the log's first. No other summary
+/// has an empty segment before its own.
+pub(crate) fn start_of_log(sector: &[u8]) -> Option<DiscSector> {
+    let mut starts = Decoder(&sector[SECTOR_BYTES - TAG_BYTES - FOOTER_BYTES + STARTS_OFFSET..]);
+    let (from, previous) = (starts.disc(), starts.disc());
+
+    (from == previous).then_some(from)
+}
+
+/// The unchecked [`Footer::previous`] and [`Footer::writer`] in the last `sector` of a summary.
+pub(super) fn peek_footer(sector: &[u8]) -> (DiscSector, u64) {
+    let field = |offset| Decoder(&sector[SECTOR_BYTES - TAG_BYTES - FOOTER_BYTES + offset..]);
+    (field(PREVIOUS_OFFSET).disc(), field(WRITER_OFFSET).u64())
 }
 
 /// The size of a summary with this many entries.
@@ -343,7 +362,7 @@ impl<H: Host> Summary<H> {
                 time: raw.u64(),
                 written: raw.u32(),
                 origin: raw.u32(),
-                torn: false,
+                ..Point::default()
             };
             point.set_flags(raw.u32())?;
             check_point(&point, end, at, superblock)?;

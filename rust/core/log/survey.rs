@@ -3,8 +3,8 @@
 //! Where a log has what, and whether its superseded data is still right.
 
 use super::{
-    disc::Found,
     mapping::is_whole,
+    search::Found,
     summary::{checksum, table_slot, Entry},
     Log, State,
 };
@@ -13,6 +13,7 @@ use crate::{
     error::Result,
     host::{Host, Lock},
     record::{Kind, Tag},
+    skip::PENDING,
     superblock::FRAME,
     survey::{self, Areas, Extents, Survey, Use},
     units::{DiscSector, Span},
@@ -38,6 +39,17 @@ impl<H: Host, D: Drive> Survey for Log<H, D> {
             .extents(|span, at| f(Span::at(at, span.len()), Use::Live));
         for run in self.disc.skips.runs() {
             f(run.span, Use::Skipped);
+        }
+        // Until a commit gives them up, the unreadable units at the end are a part of the recording.
+        let damage = state.status.recovery.unreadable;
+        for run in self
+            .disc
+            .skips
+            .runs()
+            .iter()
+            .filter(|run| run.noted == PENDING)
+        {
+            f(run.span.intersect(damage), Use::Superseded);
         }
         Ok(())
     }

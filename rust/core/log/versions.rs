@@ -3,7 +3,8 @@
 //! Every version of a sector. Mapping records list only the newest, so this takes the summaries.
 
 use super::{
-    disc::{Disc, Found},
+    disc::Disc,
+    search::Found,
     summary::{Entry, Summary},
 };
 use crate::{
@@ -35,7 +36,7 @@ pub(super) fn step<H: Host, D: Drive>(
         if done <= start {
             break;
         } else if dense && disc.seeks {
-            disc.load(Span::new(disc.frame_of(done.back(1)).start, done), false)?;
+            disc.prefetch(Span::new(disc.frame_of(done.back(1)).start, done))?;
         }
         // In a gap, no copy lies ahead.
         let found = disc.summary_at(done, !in_gap, summary)? == Found::Summary

@@ -22,7 +22,10 @@ use crate::{
 
 impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     pub(super) fn checkpoint(&mut self) -> Result {
-        self.mend_slots()?;
+        // Mending erases the slots that the user has given up, so the record of that comes first.
+        if !core::mem::take(&mut self.writer.has_unrecorded_loss) {
+            self.mend_slots()?;
+        }
         let (used, number) = (self.writer.journal.used, self.writer.journal.number + 1);
         let ledger = self.tables(|tables| {
             let version = tables.update + 1;

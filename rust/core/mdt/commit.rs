@@ -9,8 +9,9 @@
 use super::{
     batch::Job,
     entry::Entry,
-    read::{Packets, LOST},
+    read::Packets,
     tables::Placement,
+    verdict::{give_up, sum_without},
     work::Work,
     State,
 };
@@ -18,7 +19,7 @@ use crate::{
     drive::Drive,
     error::{Error, Result},
     host::{Host, Lock},
-    mask::{sector, Mask},
+    mask::Mask,
     sum::Sum,
     units::{DiscSector, Divide, Span},
 };
@@ -181,17 +182,18 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 state: self.state,
             };
             let verdict = packets.obtain((home, kept), packet, false, None)?;
-            verdict
-                .lost
-                .iter()
-                .for_each(|index| packet[sector(index)].copy_from_slice(&LOST));
+            let unverified = packets.read_unverified(home, &verdict, packet)?;
+
+            give_up(verdict.lost - unverified, packet);
             job.verify |= !verdict.lost.is_empty();
             (job.lost, job.spared) = (verdict.lost - new, spared | verdict.shaky);
         } else {
             packet.fill(0);
         }
         self.state.with(|state| state.overlay(home, packet));
-        job.sum = Sum::of::<H>(&self.disc.superblock, home, packet);
+        let given_up = if staged { job.lost } else { Mask::NONE };
+
+        job.sum = sum_without::<H>(&self.disc.superblock, (home, packet), given_up);
 
         if job.sum == Sum::ZERO {
             // Nobody will read it, so it need not be written.

@@ -2,19 +2,20 @@
 
 //! The drive, packet by packet: reads that get what they can, and writes that are checked.
 
-use super::page::{copies_left, Stamp};
+use super::{identity::Footprint, page::copies_left};
 use crate::{
     drive::{
         self,
         care::{wait, Care, Reading, MAX_STRIKES},
-        may_be_swapped, Access, Drive, DriveError, Medium,
+        guard::{Guarded, MediaGuard},
+        Access, Drive, DriveError, Medium,
     },
     error::{survivable, Error, Result},
     host::Host,
     layout::READ_TRIES,
     mask::{sector, Mask},
     superblock::Superblock,
-    units::{bytes, sectors_in, DiscSector, Span, SECTOR_BYTES},
+    units::{bytes, sectors_in, DiscSector, Span},
 };
 
 /// The sectors of a packet that did not read back.
@@ -43,10 +44,14 @@ pub(super) struct Disc<H: Host, D> {
     pub(super) optical: bool,
     /// Whether the drive may get another disc, and ours has a superblock to tell it by.
     pub(super) swappable: bool,
-    /// A sheet of the newest table or transaction, which tells this disc from older copies of it.
-    pub(super) newest: Option<(DiscSector, Stamp)>,
-    /// When the disc was last known to be in the drive.
-    seen: Option<u64>,
+    pub(super) guard: MediaGuard,
+    /// Whether reads return sectors that no checksum vouches for. Only a salvage does that.
+    pub(super) serves_unverified: bool,
+    pub(super) footprint: H::Boxed<Footprint>,
+    /// Something has been sent since the last flush.
+    unflushed: bool,
+    /// The drive's count of errors for other programs, before the first write after a flush.
+    foreign_errors: u32,
     /// Why a write since the last flush has failed.
     trouble: Option<DriveError>,
     /// The end of the last write.
@@ -61,13 +66,16 @@ impl<H: Host, D: Drive> Disc<H, D> {
     pub(super) fn new(drive: D, superblock: &Superblock, medium: Option<&Medium>) -> Result<Self> {
         let optical = medium.is_some_and(|medium| medium.access != Access::Random);
         Ok(Self {
+            guard: MediaGuard::new(&drive),
             drive,
             superblock: *superblock,
+            serves_unverified: false,
             care: Care::new(medium)?,
             optical,
             swappable: optical,
-            newest: None,
-            seen: None,
+            footprint: H::boxed(Footprint::default())?,
+            unflushed: false,
+            foreign_errors: 0,
             trouble: None,
             reached: DiscSector(0),
             strikes: 0,
@@ -75,7 +83,10 @@ impl<H: Host, D: Drive> Disc<H, D> {
         })
     }
 
-    fn with_back<R>(&mut self, f: impl FnOnce(&mut Self, &mut [u8]) -> Result<R>) -> Result<R> {
+    pub(super) fn with_back<R>(
+        &mut self,
+        f: impl FnOnce(&mut Self, &mut [u8]) -> Result<R>,
+    ) -> Result<R> {
         let mut back = self.back.take().ok_or(Error::Busy)?;
         let result = f(self, &mut back);
         self.back = Some(back);
@@ -122,39 +133,6 @@ impl<H: Host, D: Drive> Disc<H, D> {
         })
     }
 
-    /// Fails unless the drive has our disc, as we left it: not all drives report a swap.
-    pub(super) fn identify(&mut self) -> Result {
-        if !self.swappable {
-            return Ok(());
-        }
-        let same = self.with_back(|this, back| {
-            let unit = this.superblock.unit;
-            if let Some((at, stamp)) = this.newest {
-                let missing = this.read_sectors(at, Mask::all(unit), back, 1)?.missing;
-                let found = back.chunks(SECTOR_BYTES).any(|sector| stamp.is_on(sector));
-                if found || missing.is_empty() {
-                    return Ok(found);
-                }
-            }
-            this.superblock.is_on::<H>(&mut this.drive, back)
-        })?;
-        self.seen = same.then(H::uptime);
-        same.then_some(()).ok_or(DriveError::Changed.into())
-    }
-
-    /// Identifies the disc if there has been time to swap it.
-    pub(super) fn resume(&mut self) -> Result {
-        if may_be_swapped::<H>(self.seen) {
-            self.identify()?;
-        }
-        Ok(())
-    }
-
-    /// Takes note that the disc has just been at work.
-    pub(super) fn pause(&mut self) {
-        self.seen = Some(H::uptime());
-    }
-
     fn note(&mut self, result: drive::Result) -> Result<bool> {
         self.trouble = self.trouble.or(survivable(result)?);
         Ok(result.is_ok())
@@ -166,8 +144,13 @@ impl<H: Host, D: Drive> Disc<H, D> {
         if self.trouble.is_some() {
             return Ok(false);
         }
+        if !self.unflushed {
+            self.require_same_disc()?;
+            self.foreign_errors = self.drive.interruptions().foreign_errors;
+        }
+        self.unflushed = true;
         let span = Span::at(at, sectors_in(packets));
-        self.newest = self.newest.filter(|&(newest, _)| !span.contains(newest));
+        self.footprint.overwrite(span, self.superblock.unit);
         self.reached = span.end;
         let result = self.drive.write(at, packets);
         self.note(result)
@@ -189,7 +172,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
             let flushed = self.note(result)?;
             if self.trouble.is_none() {
                 self.strikes = 0;
-                return Ok(None);
+                break;
             }
             if attempt == 0 || !flushed {
                 self.strikes += 1;
@@ -197,14 +180,24 @@ impl<H: Host, D: Drive> Disc<H, D> {
             if self.strikes > MAX_STRIKES {
                 return Err(self.failure());
             }
+            self.back_off();
             if flushed {
                 break;
             }
-            self.back_off();
         }
-        self.back_off();
-        self.identify()?;
+        self.unflushed = false;
+        self.require_same_disc()?;
         Ok(self.trouble.take())
+    }
+
+    /// Flushes, and returns whether any write since the last flush may have failed, even if the
+    /// error has gone to another program.
+    pub(super) fn finish_in_doubt(&mut self) -> Result<bool> {
+        let has_sent = self.unflushed;
+        let has_trouble = self.finish()?.is_some();
+        let error_missed = self.drive.interruptions().foreign_errors != self.foreign_errors;
+
+        Ok(has_trouble || (has_sent && error_missed))
     }
 
     /// Gives a device that keeps failing the time to come back. A disc needs none.

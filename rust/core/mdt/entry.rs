@@ -43,6 +43,8 @@ pub(super) enum Entry {
     Progress(DiscSector, u64),
     /// Nothing is written to the journal before the next defect table.
     Closed,
+    /// The user last gave up an unreadable end of the journal at this time, in seconds since 1970.
+    AcceptedLoss(u64),
 }
 
 impl Entry {
@@ -65,6 +67,7 @@ impl Entry {
             Self::Journal(slot, number) => (9, slot, number),
             Self::Progress(certified, written) => (10, certified.0, written),
             Self::Closed => (12, *last, 0),
+            Self::AcceptedLoss(time) => (13, *last, time),
         };
         let before = core::mem::replace(last, key);
         let step = (u64::from(key.abs_diff(before)) << 1) | u64::from(key < before);
@@ -102,6 +105,7 @@ impl Entry {
             9 => Self::Journal(key, value),
             10 => Self::Progress(home, value),
             12 => Self::Closed,
+            13 => Self::AcceptedLoss(value),
             kind if kind >= OPTIONAL => return Some(Ok(None)),
             kind => return Some(Err(kind)),
         })))

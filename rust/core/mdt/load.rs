@@ -73,19 +73,27 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
         &mut self,
         kind: Kind,
         at: DiscSector,
-        f: impl FnMut(Page<&[u8]>) -> Result,
+        mut f: impl FnMut(Page<&[u8]>) -> Result,
     ) -> Result<bool> {
         check_interrupt::<H>()?;
         let damaged = self.disc.read_sheet(at, self.packet)?;
-        each_page::<H>((&self.disc.superblock, kind), at, self.packet, f)?;
+        let Disc {
+            superblock,
+            footprint,
+            ..
+        } = &mut *self.disc;
+        each_page::<H>((superblock, kind), at, self.packet, &mut |page| {
+            footprint.note_page(kind, page.stamp);
+            f(page)
+        })?;
         Ok(damaged)
     }
 
     pub(super) fn apply(&mut self, group: Group<'_>) -> Result {
-        self.disc.newest = Some((
-            group.last().at.floor(self.disc.superblock.unit),
-            group.stamp,
-        ));
+        for page in group.pages {
+            let at = page.at.floor(self.disc.superblock.unit);
+            self.disc.footprint.note_sheet(at, group.stamp);
+        }
         self.state.with(|state| {
             group.entries(|entry, at| {
                 state.tables.check(entry, at)?;
@@ -117,6 +125,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
     #[inline(never)]
     fn defect_table(&mut self) -> Result<Option<u64>> {
         let geometry = self.state.with(|state| state.tables.geometry);
+        self.disc.footprint.tables = Some(geometry.tables);
         let (mut pages, mut update) = (Collection::<H>::new(), 0);
         for (copy, source) in [(0, 0), (1, 1)] {
             // A table lies within its own length and the slack, and so has a sheet among these.

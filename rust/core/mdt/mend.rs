@@ -2,7 +2,7 @@
 
 //! What reads find out about the disc, and the work that follows from it or waits for idle time.
 
-use super::{batch::Job, entry::Entry, read::Verdict, work::Work, State};
+use super::{batch::Job, entry::Entry, verdict::Verdict, work::Work, State};
 use crate::{
     drive::Drive,
     error::Result,
@@ -69,7 +69,7 @@ impl<H: Host> Findings<H> {
             }
         }
         let safe = Mask(!0).filter(|index| self.rescued.contains(&(home + index)));
-        let lost = (verdict.lost | (marked & unsaved)) - safe;
+        let lost = ((verdict.lost - verdict.unverified) | (marked & unsaved)) - safe;
         match self.marks.iter_mut().find(|(packet, _)| *packet == home) {
             Some((_, mask)) => *mask = lost,
             None if lost != marked => drop(self.marks.push((home, lost))),

@@ -30,7 +30,7 @@ pub(super) fn pages_in_sheet(unit: u32) -> u32 {
 }
 
 /// Where the copies of a sheet's page lie.
-fn copies(page: u32, unit: u32) -> impl Iterator<Item = u32> {
+pub(super) fn copies(page: u32, unit: u32) -> impl Iterator<Item = u32> {
     (0..COPIES).map(move |copy| copy * pages_in_sheet(unit) + page)
 }
 
@@ -57,6 +57,22 @@ pub(super) struct Stamp {
 }
 
 impl Stamp {
+    /// The stamp of the `page` that was read from the sheet `at`, if it is a whole first page.
+    pub(super) fn read<H: Host>(
+        (superblock, kind): (&Superblock, Kind),
+        at: DiscSector,
+        page: &[u8],
+    ) -> Result<Option<Self>> {
+        let record = superblock.owner.open::<H>(page, kind, at + 1)?;
+        let page = record.map(|record| decode_page(record, at)).transpose()?;
+        Ok(page.map(|page| page.stamp))
+    }
+
+    /// Orders the journal's records as they are written: an intent comes before its changes.
+    pub(super) fn rank(self) -> (u64, bool) {
+        (self.number, !self.intent)
+    }
+
     /// Whether `sector` looks like one of its pages, damaged or not.
     pub(super) fn is_on(self, sector: &[u8]) -> bool {
         let mut header = Decoder(sector);
@@ -112,7 +128,7 @@ pub(super) fn each_page<H: Host>(
     (superblock, kind): (&Superblock, Kind),
     at: DiscSector,
     packet: &[u8],
-    mut f: impl FnMut(Page<&[u8]>) -> Result,
+    f: &mut dyn FnMut(Page<&[u8]>) -> Result,
 ) -> Result {
     for offset in 0..pages_in_sheet(superblock.unit) {
         let at = at + offset;
@@ -126,29 +142,37 @@ pub(super) fn each_page<H: Host>(
         let Some(record) = whole.next().transpose()? else {
             continue;
         };
-        let mut header = Decoder(record);
-        let (number, id, index, pages) = (header.u64(), header.u64(), header.u32(), header.u32());
-        let (flags, len) = (header.u16(), header.u16());
-        if flags & REQUIRED_FLAGS & !INTENT != 0 {
-            return Err(Error::NewerFeature("page flags", flags.into()));
-        }
-        check(usize::from(len) <= BODY_BYTES, at, "length", len.into())?;
-        check(index < pages, at, "page number", index)?;
-        check(number < 1 << 62, at, "update counter", u32::MAX)?;
         f(Page {
-            stamp: Stamp {
-                number,
-                intent: flags & INTENT != 0,
-                id,
-                pages,
-            },
-            index,
-            at,
             sound: whole.next().is_some(),
-            body: &header.0[..len.into()],
+            ..decode_page(record, at)?
         })?;
     }
     Ok(())
+}
+
+/// Decodes one whole copy of the page `at`.
+fn decode_page(record: &[u8], at: DiscSector) -> Result<Page<&[u8]>> {
+    let mut header = Decoder(record);
+    let (number, id, index, pages) = (header.u64(), header.u64(), header.u32(), header.u32());
+    let (flags, len) = (header.u16(), header.u16());
+    if flags & REQUIRED_FLAGS & !INTENT != 0 {
+        return Err(Error::NewerFeature("page flags", flags.into()));
+    }
+    check(usize::from(len) <= BODY_BYTES, at, "length", len.into())?;
+    check(index < pages, at, "page number", index)?;
+    check(number < 1 << 62, at, "update counter", u32::MAX)?;
+    Ok(Page {
+        stamp: Stamp {
+            number,
+            intent: flags & INTENT != 0,
+            id,
+            pages,
+        },
+        index,
+        at,
+        sound: false,
+        body: &header.0[..len.into()],
+    })
 }
 
 /// Entries on their way to the disc.

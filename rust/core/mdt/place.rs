@@ -35,7 +35,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                     break;
                 }
             }
-            let troubled = self.disc.finish()?.is_some();
+            let troubled = self.disc.finish_in_doubt()?;
             let mut blame = troubled;
             let mut checked = first;
             while checked < sent {

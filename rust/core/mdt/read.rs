@@ -2,11 +2,19 @@
 
 //! Reads of the volume: every packet is checked against its checksum.
 
-use super::{batch::Batch, disc::Disc, mend::Findings, tables::Placement, State};
+use super::{
+    batch::Batch,
+    disc::Disc,
+    mend::Findings,
+    tables::Placement,
+    verdict::{give_up, given_up, sum_without, Verdict, LOST},
+    State,
+};
 use crate::{
     drive::{
         self,
         care::{Grain, Reading},
+        guard::Guarded,
         Drive, DriveError, Fetch,
     },
     error::{local, Error, Result},
@@ -15,50 +23,11 @@ use crate::{
     mask::{sector, Mask},
     sum::Sum,
     superblock::{Superblock, MAX_UNIT},
-    units::{bytes, sectors_in, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+    units::{bytes, sectors_in, DiscSector, LogicalSector, Span},
 };
 
 /// Sectors in the packets that a request can touch.
 pub(super) const WINDOW: u32 = MAX_REQUEST + MAX_UNIT;
-
-/// What reading has shown of a packet.
-#[derive(Clone, Copy)]
-pub(super) struct Verdict {
-    /// What the tables said of it.
-    pub(super) placement: Placement,
-    /// The sectors that cannot be had.
-    pub(super) lost: Mask,
-    /// Those that were had this time, and may not be the next.
-    pub(super) shaky: Mask,
-}
-
-/// What a packet is rewritten with in the place of a sector that is lost.
-pub(super) static LOST: [u8; SECTOR_BYTES] = {
-    let (mut sector, mut index) = ([0; SECTOR_BYTES], 0);
-    while index < SECTOR_BYTES {
-        sector[index] = b"optiblk: lost.\r\n"[index % 16];
-        index += 1;
-    }
-    sector
-};
-
-/// The `marked` sectors of a packet that hold [`LOST`].
-fn given_up(marked: Mask, packet: &[u8]) -> Mask {
-    marked.filter(|index| packet[sector(index)] == LOST)
-}
-
-impl Verdict {
-    /// For a `packet` whose checksum vouches for all but the `wrong` sectors. A marked sector that
-    /// is not [`LOST`] has been found again.
-    fn vouched(placement: Placement, packet: &[u8], wrong: Mask, shaky: Mask) -> Self {
-        let lost = wrong | given_up(placement.marked, packet);
-        Self {
-            placement,
-            lost,
-            shaky: (shaky | placement.marked) - lost,
-        }
-    }
-}
 
 /// Reads whole packets from where they lie, with [`LOST`] for marked sectors. `stumbled` gets the home
 /// of a sector that the drive fails on.
@@ -141,34 +110,66 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
     pub(super) fn examine(&mut self, home: DiscSector, out: &mut [u8]) -> Result<Verdict> {
         let placement = self.state.with(|state| state.tables.placement(home));
         let (Placement { sum, marked, .. }, unit) = (placement, self.disc.superblock.unit);
-        let mut verdict = Verdict {
-            placement,
-            lost: Mask::all(unit),
-            shaky: Mask::NONE,
-        };
+        let mut verdict = Verdict::unvouched(placement, unit, Mask::NONE);
+
         for _ in 0..READ_TRIES {
-            let (Reading { missing, shaky }, found) = self.gather(home, out)?;
-            let wrong = sum.suspect(found, unit).map_or(Mask::NONE, Mask::one);
+            let (Reading { missing, shaky }, mut found) = self.gather(home, out)?;
+            let is_explained = |found| found == sum || sum.suspect(found, unit).is_some();
+
+            if !is_explained(found) && !marked.is_empty() {
+                let without = sum_without::<H>(&self.disc.superblock, (home, out), marked);
+
+                if is_explained(without) {
+                    give_up(marked, out);
+                    found = without;
+                }
+            }
             let erased = missing | (marked - given_up(marked, out));
-            if found == sum || !wrong.is_empty() {
+
+            if is_explained(found) {
+                let wrong = sum.suspect(found, unit).map_or(Mask::NONE, Mask::one);
+
                 verdict = Verdict::vouched(placement, out, wrong, shaky | missing);
                 // A drive that has returned wrong bytes may not do so again.
                 if (wrong - erased).is_empty() {
                     break;
                 }
             } else if erased.len() >= 2 || sum == Sum::UNKNOWN {
-                // The checksum has nothing left to say, so the rest is as right as the drive.
-                self.disc.identify()?;
-                return Ok(Verdict {
-                    placement,
-                    lost: missing | marked,
-                    shaky: shaky - marked,
-                });
+                // The checksum has nothing left to say, not even whose disc this is.
+                self.disc.require_same_disc()?;
+                let unverified = Mask::all(unit) - missing - marked;
+
+                return Ok(Verdict::unvouched(placement, unit, unverified));
             } else {
-                (verdict.lost, verdict.shaky) = (Mask::all(unit), Mask::NONE);
+                verdict = Verdict::unvouched(placement, unit, Mask::NONE);
             }
         }
         Ok(verdict)
+    }
+
+    /// Puts the data that the disc has for the lost sectors of a packet into `out`, as far as nothing
+    /// shows that data to be wrong. Returns those sectors.
+    pub(super) fn read_unverified(
+        &mut self,
+        home: DiscSector,
+        verdict: &Verdict,
+        out: &mut [u8],
+    ) -> Result<Mask> {
+        let mut unverified = verdict.unverified;
+
+        for index in verdict.given_up.iter() {
+            let spare = self
+                .state
+                .with(|state| state.tables.replaced.get(home + index));
+            let at = spare.unwrap_or(verdict.placement.at + index);
+            let data = &mut out[sector(index)];
+            let reading = self.disc.read_sectors(at, Mask::one(0), data, READ_TRIES)?;
+
+            if reading.missing.is_empty() && *data != LOST {
+                unverified |= Mask::one(index);
+            }
+        }
+        Ok(unverified)
     }
 
     /// Gets a packet, of which the `wanted` sectors matter, unless it has just been `fetched`.
@@ -241,12 +242,17 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
                 findings
                     .iter_mut()
                     .for_each(|findings| findings.note(home, &verdict, packet));
+                let mut lost = verdict.lost;
+
+                if self.disc.serves_unverified {
+                    lost = lost - self.read_unverified(home, &verdict, packet)?;
+                }
                 self.state.with(|state| {
                     // A commit may have taken newer sectors out of the buffer while a reader was at it.
                     if state.tables.sum(home) != verdict.placement.sum {
                         return Err(DriveError::NotCached.into());
                     }
-                    state.put(part, Some(packet), verdict.lost, sink)
+                    state.put(part, Some(packet), lost, sink)
                 })?;
             }
             rest.start = run.end;

@@ -7,7 +7,8 @@ use super::{
     collection::Group,
     entry::Entry,
     load::Loader,
-    read::{Packets, LOST},
+    read::Packets,
+    verdict::{give_up, sum_without},
     State,
 };
 use crate::{
@@ -16,7 +17,6 @@ use crate::{
     host::{Host, Lock},
     layout::READ_TRIES,
     mask::{sector, Mask},
-    sum::Sum,
     superblock::Superblock,
     units::{bytes, count, Divide},
 };
@@ -45,10 +45,15 @@ pub(super) fn take_up<H: Host, D: Drive, L: Lock<State<H>>>(
             state.with(|state| state.tables.placement(job.home)),
         );
         let range = job.stage.map(|stage| batch.range(stage));
-        let image = range.map(|range| &mut batch.stage[range]);
-        let mut redo = image
-            .as_ref()
-            .is_some_and(|image| Sum::of::<H>(&disc.superblock, home, image) == job.sum);
+        let mut image = range.map(|range| &mut batch.stage[range]);
+        // The checksum does not cover the bytes of a lost sector, so zeros there would go unnoticed.
+        if let Some(image) = &mut image {
+            give_up(job.lost & job.unread, image);
+            job.unread = job.unread - job.lost;
+        }
+        let mut redo = image.as_ref().is_some_and(|image| {
+            sum_without::<H>(&disc.superblock, (home, image), job.lost) == job.sum
+        });
         if !redo {
             let mut packets = Packets {
                 disc: &mut **disc,
@@ -67,7 +72,9 @@ pub(super) fn take_up<H: Host, D: Drive, L: Lock<State<H>>>(
             } else if image.is_some_and(|image| patch::<H>(superblock, &mut job, image, packet)) {
                 redo = true;
             } else {
-                (job.sum, job.lost) = (before.sum, packets.examine(home, packet)?.lost);
+                let verdict = packets.examine(home, packet)?;
+
+                (job.sum, job.lost) = (before.sum, verdict.lost - verdict.unverified);
                 torn += u32::from(job.lost != before.marked);
             }
         }
@@ -92,7 +99,8 @@ pub(super) fn take_up<H: Host, D: Drive, L: Lock<State<H>>>(
 /// Fills the gaps of a damaged `image` from the torn `packet`, or else marks them. Returns whether
 /// it is known where they are.
 fn patch<H: Host>(superblock: &Superblock, job: &mut Job, image: &mut [u8], packet: &[u8]) -> bool {
-    let sum = |image: &[u8]| Sum::of::<H>(superblock, job.home, image);
+    let (home, lost) = (job.home, job.lost);
+    let sum = |image: &[u8]| sum_without::<H>(superblock, (home, image), lost);
     let gaps = job
         .sum
         .suspect(sum(image), superblock.unit)
@@ -100,9 +108,14 @@ fn patch<H: Host>(superblock: &Superblock, job: &mut Job, image: &mut [u8], pack
     gaps.iter()
         .for_each(|index| image[sector(index)].copy_from_slice(&packet[sector(index)]));
     if !gaps.is_empty() && sum(image) != job.sum {
-        gaps.iter()
-            .for_each(|index| image[sector(index)].copy_from_slice(&LOST));
-        (job.sum, job.lost) = (sum(image), job.lost | gaps);
+        give_up(gaps, image);
+        // With two gaps or more, nothing vouches for the rest of the image.
+        job.lost |= if gaps.len() > 1 {
+            Mask::all(superblock.unit)
+        } else {
+            gaps
+        };
+        job.sum = sum_without::<H>(superblock, (home, image), job.lost);
     }
     !gaps.is_empty()
 }

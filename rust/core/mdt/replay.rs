@@ -25,6 +25,24 @@ enum Slot {
     Other,
 }
 
+/// Whether damage to the slots from `next` on may hide a transaction. A power cut tears one slot, and
+/// failed writes are mostly scattered. The two copies of a short transaction lie side by side. Those
+/// of a sheet of a long transaction lie apart, and then its other sheets are found as a fragment.
+fn may_hide_changes(slots: &[Slot], next: usize, has_fragment: bool) -> bool {
+    let beyond = slots.get(next..).unwrap_or_default();
+    let written = beyond.split(|&slot| slot == Slot::Untouched).next();
+    let written = written.unwrap_or_default();
+
+    if has_fragment {
+        return written
+            .iter()
+            .filter(|&&slot| slot == Slot::Damaged)
+            .count()
+            >= 2;
+    }
+    written.windows(2).any(|pair| pair == [Slot::Damaged; 2])
+}
+
 impl<H: Host, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
     /// Applies the journal's changes, and takes up a batch that has none yet.
     #[inline(never)]
@@ -34,6 +52,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
         let slots = self.read_ring(number, &mut pages)?;
 
         let (mut used, mut intent) = (0, None::<Group<'_>>);
+        let (mut lacks_second_copy, mut has_fragment) = (false, false);
         for group in pages.groups() {
             self.state.with(|state| state.tables.closed = false);
             // A transaction is begun only when the one before it has been read back.
@@ -43,11 +62,19 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
             }
             let end = group.last().body.source + 1;
             if group.stamp.number < number || !group.is_complete() {
+                has_fragment |= group.stamp.number == number && !group.stamp.intent;
                 continue;
             }
             if !group.stamp.intent {
                 self.apply(group)?;
-                self.found.recovery.mismatch |= !group.has_all(|same| same.len() > 1);
+                let lacks_copy = !group.has_all(|same| same.len() > 1);
+                let follows_damage =
+                    end >= 2 && slots.get(end as usize - 2) == Some(&Slot::Damaged);
+                let is_one_sheet = group.stamp.sheets(self.disc.superblock.unit) == 1;
+
+                self.found.recovery.mismatch |= lacks_copy;
+                (lacks_second_copy, has_fragment) =
+                    (lacks_copy && is_one_sheet && !follows_damage, false);
                 (number, intent) = (number + 1, None);
             } else if end > used {
                 intent = Some(group);
@@ -55,13 +82,12 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
             used = used.max(end);
         }
         self.found.journal = (used, number);
-        // A power cut tears one slot, and changes lie in two.
-        let beyond = slots[used as usize..]
-            .iter()
-            .take_while(|&&slot| slot != Slot::Untouched);
+        self.disc.footprint.next_slots = self.state.with(|state| state.tables.two_slots(used));
         let open = !self.state.with(|state| state.tables.closed);
-        self.found.recovery.doubtful_end =
-            open && beyond.filter(|&&slot| slot == Slot::Damaged).count() >= 2;
+        // No transaction begins before both copies of the last one are written.
+        let next = used as usize + usize::from(lacks_second_copy && intent.is_none());
+
+        self.found.recovery.doubtful_end = open && may_hide_changes(&slots, next, has_fragment);
         self.found.recovery.interrupted = open && !self.found.recovery.salvaged;
         if !self.found.recovery.salvaged {
             self.state.with(|state| state.tables.audit())?;

@@ -51,7 +51,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 self.disc.send(at, &self.writer.packet)?;
             }
         }
-        let troubled = self.disc.finish()?.is_some();
+        let troubled = self.disc.finish_in_doubt()?;
 
         let (mut taken, mut fitted) = (sheets, true);
         'sheets: for index in 0..sheets {
@@ -68,7 +68,9 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                     sound = is_sound(self.disc.burn(at, packet, all)?, unit);
                 }
                 if sound {
-                    self.disc.newest = Some((at, stamp));
+                    if !matches!(target, Target::Ledger(_)) {
+                        self.disc.footprint.note_sheet(at, stamp);
+                    }
                     break;
                 }
                 match target {
@@ -122,6 +124,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             Target::Defects(_) => Kind::Defects,
             Target::Intent | Target::Changes => Kind::Journal,
         };
+        self.disc.footprint.note_page(kind, stamp);
         let body = |page, out: &mut [u8]| match target {
             Target::Ledger(_) => state.with(|state| {
                 let (sums, mut out) = (state.tables.page(page), Encoder(out));

@@ -31,6 +31,7 @@ impl<H: Host> State<H> {
             live: (tables.live * unit).min(geometry.data.len()),
             buffered: self.buffer.sectors(),
             written: tables.written,
+            accepted_loss: tables.accepted_loss,
             certified: tables.certified.min(geometry.data.end) - geometry.data.start,
             free: (tables.spares.usable + tables.spares.vacating) * unit,
             low: tables.is_low(),

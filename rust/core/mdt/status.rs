@@ -55,6 +55,8 @@ pub struct Status {
     pub buffered: u32,
     /// Sectors written to the volume in its life.
     pub written: u64,
+    /// When the user last gave up an unreadable end, in seconds since 1970.
+    pub accepted_loss: Option<u64>,
     /// How much of the volume has been certified, or needs not be.
     pub certified: u32,
     /// The spares that can still be used.

@@ -38,6 +38,11 @@ impl<H: Host, D: Drive> Survey for Mdt<H, D> {
         Ok(())
     }
 
+    fn serve_unverified(&mut self, on: bool) -> bool {
+        self.disc.serves_unverified = on;
+        true
+    }
+
     fn areas(&mut self, state: &State<H>, f: &mut Areas<'_>) -> Result {
         let (geometry, tables) = (&self.geometry, &*state.tables);
         let superblock = &self.disc.superblock;

@@ -124,6 +124,8 @@ pub(super) struct Tables<H: Host> {
     pub(super) first_number: u64,
     /// See [`Entry::Closed`].
     pub(super) closed: bool,
+    /// See [`Entry::AcceptedLoss`].
+    pub(super) accepted_loss: Option<u64>,
     /// The defect table on the disc: its update counter, and its pages.
     pub(super) update: u64,
     pub(super) pages: u32,
@@ -149,6 +151,7 @@ impl<H: Host> Tables<H> {
             first_slot: 0,
             first_number: 0,
             closed: false,
+            accepted_loss: None,
             update: 0,
             pages: 0,
         })?)
@@ -182,6 +185,12 @@ impl<H: Host> Tables<H> {
     /// Where a slot of the journal lies.
     pub(super) fn slot_at(&self, slot: u32) -> DiscSector {
         self.locate(self.geometry.journal.start + slot * self.geometry.unit)
+    }
+
+    /// Where the slot this many after the journal's beginning lies, and the next, if it has them.
+    pub(super) fn two_slots(&self, offset: u32) -> [Option<DiscSector>; 2] {
+        [offset, offset + 1]
+            .map(|offset| (offset < self.geometry.slots()).then(|| self.slot_at(self.slot(offset))))
     }
 
     pub(super) fn placement(&self, home: DiscSector) -> Placement {
@@ -355,7 +364,7 @@ impl<H: Host> Tables<H> {
             Entry::Progress(end, _) => {
                 (end == data.end || packet(data, end), "certified end", end.0)
             }
-            Entry::Closed => return Ok(()),
+            Entry::Closed | Entry::AcceptedLoss(_) => return Ok(()),
         };
         check(valid, at, field, found)
     }
@@ -400,6 +409,7 @@ impl<H: Host> Tables<H> {
             }
             Entry::Image(..) => {}
             Entry::Closed => self.closed = true,
+            Entry::AcceptedLoss(time) => self.accepted_loss = Some(time),
             Entry::Version(sheet, version) => self.sheets[sheet as usize].version = version,
             Entry::Journal(slot, number) => (self.first_slot, self.first_number) = (slot, number),
             Entry::Progress(certified, written) => {
@@ -452,6 +462,9 @@ impl<H: Host> Tables<H> {
         out(self.progress());
         if self.closed {
             out(Entry::Closed);
+        }
+        if let Some(time) = self.accepted_loss {
+            out(Entry::AcceptedLoss(time));
         }
         self.spares.entries(out);
         self.moved

@@ -40,6 +40,8 @@ pub(super) struct Writer<H: Host> {
     pub(super) draft: Draft<H>,
     /// The copy of the defect table that a checkpoint writes first: not the only whole one.
     pub(super) first_copy: usize,
+    /// The user has given up an unreadable end of the journal, and the disc does not say so yet.
+    pub(super) has_unrecorded_loss: bool,
     /// The packets that the frozen batch touches, and their sectors in it.
     pub(super) touched: List<H, (DiscSector, Mask)>,
     pub(super) queue: Queue<H>,
@@ -72,6 +74,7 @@ impl<H: Host> Writer<H> {
             changes: Draft::new(MAX_CHANGES)?,
             draft: Draft::new(table_packets * pages_in_sheet(unit))?,
             first_copy: 0,
+            has_unrecorded_loss: false,
             touched: List::with_capacity(options.buffer_sectors as usize + 2 * MAX_ZEROED)?,
             queue: Queue::new(unit)?,
             findings: Findings::new()?,

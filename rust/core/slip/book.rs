@@ -10,6 +10,7 @@ use super::{
     burn::Burner,
     disc::{Disc, MAX_GAP},
     entry::Entry,
+    identity::LastPage,
     page::{entries_in_page, Group, Header, Tip, GROUP, MAX_GROUP},
     Geometry,
 };
@@ -135,6 +136,7 @@ impl<H: Host> Book<H> {
         );
         let pages = (self.len() - start).parts(in_page).max(1);
         let (mut at, mut done, mut row) = (self.next_page(), 0, 0);
+        pen.disc.commit_in_progress = Some(new.time);
         while done < 2 * pages {
             if anew && done == 0 {
                 new.group.pages.start = at;
@@ -180,7 +182,12 @@ impl<H: Host> Book<H> {
             }
         }
         new.group.pages.end = at;
-        pen.disc.newest = Some((at.back(block), new.time));
+        pen.disc.commit_in_progress = None;
+        pen.disc.newest = Some(LastPage {
+            at: at.back(block),
+            time: new.time,
+            settled: true,
+        });
         Ok(new)
     }
 }

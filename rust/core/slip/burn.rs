@@ -7,6 +7,7 @@ use crate::{
     drive::{
         blank::{can_check, first_failure},
         care::{wait, MAX_STRIKES},
+        guard::Guarded,
         Drive, DriveError,
     },
     error::{local, Error, Result},
@@ -70,8 +71,8 @@ impl Burner {
         span: Span<DiscSector>,
     ) -> Result<Option<(DiscSector, Look)>> {
         let block = disc.block();
-        if let (None, Some((page, _))) = (self.checks, disc.newest) {
-            self.checks = Some(can_check(&mut disc.drive, Span::at(page, block))?);
+        if let (None, Some(page)) = (self.checks, disc.newest) {
+            self.checks = Some(can_check(&mut disc.drive, Span::at(page.at, block))?);
         }
         if self.checks != Some(true) {
             for Span { start, .. } in span.split(block) {
@@ -141,6 +142,8 @@ impl Burner {
         data: &[u8],
     ) -> Result<Burnt> {
         let span = Span::at(at, sectors_in(data));
+        disc.require_same_disc()?;
+        let foreign_errors = disc.drive.interruptions().foreign_errors;
         let trouble = disc.drive.write_verified(at, data).err();
         // The next call finds out how far the drive has got.
         if let Some(error) = trouble.filter(|error| !error.is_local()) {
@@ -151,7 +154,8 @@ impl Burner {
             .and_then(DriveError::sector)
             .filter(|&named| span.contains(named));
         let mut good = named.map_or(span.len(), |named| named.floor(disc.block()) - at);
-        if self.verify || (trouble.is_some() && named.is_none()) {
+        let error_missed = disc.drive.interruptions().foreign_errors != foreign_errors;
+        if self.verify || error_missed || (trouble.is_some() && named.is_none()) {
             good = compare(disc, at, &data[..bytes(good)])?.0;
         }
         Ok((good, (good < span.len()).then_some(Stop::Bad)))

@@ -204,6 +204,7 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     fn freeze(&mut self) {
         let items = &mut self.writer.items;
         self.state.with(|state| {
+            state.overwrites.frozen = core::mem::take(&mut state.overwrites.open);
             // The list is as large as the buffer, so every push succeeds.
             state.buffer.freeze(|logical, slot| {
                 let _ = items.push(Item {
@@ -239,14 +240,22 @@ impl<H: Host, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             return Err(error);
         }
         let Writer { items, book, .. } = &mut *self.writer;
-        self.state.with(|State { buffer, tables, .. }| {
-            if !book.pending().is_empty() {
-                tables.unrecorded += count(items.len() + buffer.frozen_zeroed().len());
-            }
-            tables.open = book.len();
-            items.iter().for_each(|item| buffer.remove(item.slot));
-            buffer.release_zeroed();
-        });
+        self.state.with(
+            |State {
+                 buffer,
+                 tables,
+                 overwrites,
+                 ..
+             }| {
+                (overwrites.room, overwrites.frozen) = (tables.room_for_overwrites(), 0);
+                if !book.pending().is_empty() {
+                    tables.unrecorded += count(items.len() + buffer.frozen_zeroed().len());
+                }
+                tables.open = book.len();
+                items.iter().for_each(|item| buffer.remove(item.slot));
+                buffer.release_zeroed();
+            },
+        );
         items.truncate(0);
         self.writer.frozen = false;
         Ok(())

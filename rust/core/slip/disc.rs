@@ -2,10 +2,10 @@
 
 //! The drive, block by block: what a block holds, and where the map's pages are.
 
-use super::{page::Header, Geometry};
+use super::{identity::LastPage, page::Header, Geometry};
 use crate::{
     buffer::ZEROS,
-    drive::{care::Care, may_be_swapped, Access, Drive, DriveError, Medium},
+    drive::{care::Care, guard::MediaGuard, Access, Drive, DriveError, Medium},
     error::{check_interrupt, Result},
     host::Host,
     layout::{MAX_REQUEST, READ_TRIES},
@@ -42,10 +42,12 @@ pub(super) struct Disc<H: Host, D> {
     pub(super) map: Span<DiscSector>,
     /// What was last read.
     pub(super) window: H::Array<u8>,
-    /// The map's last page, with its time.
-    pub(super) newest: Option<(DiscSector, u64)>,
-    /// When the disc was last known to be in the drive.
-    seen: Option<u64>,
+    pub(super) newest: Option<LastPage>,
+    /// The time of the commit whose pages are being written behind the last page.
+    pub(super) commit_in_progress: Option<u64>,
+    pub(super) guard: MediaGuard,
+    /// Whether reads return sectors that no checksum vouches for. Only a salvage does that.
+    pub(super) serves_unverified: bool,
 }
 
 impl<H: Host, D: Drive> Disc<H, D> {
@@ -56,15 +58,17 @@ impl<H: Host, D: Drive> Disc<H, D> {
             .filter(|medium| medium.recorded < medium.capacity)
             .map_or(geometry.map.end, |medium| medium.recorded);
         Ok(Self {
+            guard: MediaGuard::new(&drive),
             drive,
             care: Care::new(medium)?,
             superblock: *superblock,
+            serves_unverified: false,
             geometry,
             map: Span::new(geometry.map.start, end.min(geometry.map.end)),
             optical: medium.is_some_and(|medium| medium.access != Access::Random),
             window: H::zeros(bytes(WINDOW))?,
             newest: None,
-            seen: None,
+            commit_in_progress: None,
         })
     }
 
@@ -141,37 +145,5 @@ impl<H: Host, D: Drive> Disc<H, D> {
             }
         }
         Ok(None)
-    }
-
-    /// Fails unless the drive has our disc, as we left it: not all drives report a swap.
-    pub(super) fn identify(&mut self) -> Result {
-        let Some((at, time)) = self.newest.filter(|_| self.optical) else {
-            return Ok(());
-        };
-        let same = match self.page(at)? {
-            Ok(header) => header.tip.time == time,
-            Err(Look::Blank) => false,
-            Err(_) => self
-                .superblock
-                .is_on::<H>(&mut self.drive, &mut self.window)?,
-        };
-        let beyond = Span::new(at + self.block(), self.geometry.map.end);
-        if !same || self.next_page(beyond, 2)?.is_some() {
-            return Err(DriveError::Changed.into());
-        }
-        Ok(())
-    }
-
-    /// Identifies the disc if there has been time to swap it.
-    pub(super) fn resume(&mut self) -> Result {
-        if may_be_swapped::<H>(self.seen) {
-            self.identify()?;
-        }
-        Ok(())
-    }
-
-    /// Takes note that the disc has just been at work.
-    pub(super) fn pause(&mut self) {
-        self.seen = Some(H::uptime());
     }
 }

@@ -21,6 +21,8 @@ const LAST: u8 = 2;
 /// Kinds from this one on may be ignored by a reader that does not know them.
 const OPTIONAL: u8 = 0x80;
 
+const ACCEPTED_LOSS: u8 = OPTIONAL;
+
 /// Why data lies in the spares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Cause {
@@ -71,6 +73,8 @@ pub(super) enum Entry {
     Zeroed(Span<LogicalSector>, DiscSector),
     /// Blocks that data slips past.
     Flaw(Span<DiscSector>),
+    /// The user gave up an unreadable end of the map at this time, in seconds since 1970.
+    AcceptedLoss(u64),
 }
 
 impl Entry {
@@ -94,6 +98,7 @@ impl Entry {
                 ([2, 0, 0, 0], [span.len(), span.start.0, at.0, 0], Sum::ZERO)
             }
             Self::Flaw(span) => ([3, 0, 0, 0], [span.len(), 0, span.start.0, 0], Sum::ZERO),
+            Self::AcceptedLoss(time) => ([ACCEPTED_LOSS, 0, 0, 0], [0; 4], Sum(time)),
         };
         fields
             .into_iter()
@@ -148,7 +153,8 @@ impl Entry {
                 placed(aligned && geometry.bands.start <= at && end <= geometry.map.end)?;
                 Ok(Self::Flaw(Span::new(at, end)))
             }
-            OPTIONAL.. => Ok(Self::Unknown(bytes)),
+            ACCEPTED_LOSS => Ok(Self::AcceptedLoss(sum.0)),
+            _ if kind >= OPTIONAL => Ok(Self::Unknown(bytes)),
             _ => Err(Error::NewerFeature("map entry", kind.into())),
         }
     }

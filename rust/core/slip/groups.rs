@@ -103,7 +103,7 @@ impl<H: Host, D: Drive> Disc<H, D> {
             .filter(|&left| left > 0)
             .unwrap_or(u64::MAX);
         let first = |group: &Group| u64::from(group.number) * u64::from(MAX_GROUP);
-        let (at, _) = self.newest.ok_or(LOST)?;
+        let at = self.newest.ok_or(LOST)?.at;
         let tip = self.page(at)?.map_err(|_| LOST)?.tip;
         let chain = self.chain(&tip)?;
         let group = *chain.iter().find(|group| first(group) < left).ok_or(LOST)?;

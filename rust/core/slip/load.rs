@@ -6,7 +6,9 @@ use super::{
     book::Book,
     burn::recorded_end,
     disc::{Disc, Look, MAX_GAP},
+    entry::Entry,
     groups::LOST,
+    identity::LastPage,
     page::Header,
     tables::Tables,
     Recovery,
@@ -15,15 +17,15 @@ use crate::{
     budget::Budget,
     drive::Drive,
     error::{check_interrupt, Result},
+    history::NANOSECONDS,
     host::Host,
     skip::PENDING,
     units::{DiscSector, Span},
 };
 
-/// Unreadable blocks behind the last page: both copies of a commit fit into the first number, and a
-/// power cut leaves the second only after three defects in a row.
+/// This many unreadable blocks after the last page may hide both copies of a commit, which is more
+/// than the one block that a power cut tears.
 const DOUBTFUL: u32 = 2;
-const DAMAGED: u32 = 4;
 
 pub(super) struct Loader<'a, H: Host, D> {
     pub(super) disc: &'a mut Disc<H, D>,
@@ -34,6 +36,8 @@ pub(super) struct Loader<'a, H: Host, D> {
     pub(super) budget: Budget,
     /// Whether the volume is to be written.
     pub(super) writes: bool,
+    /// Whether the volume is to be written even if the map's end is unreadable.
+    pub(super) accepts_loss: bool,
 }
 
 impl<H: Host, D: Drive> Loader<'_, H, D> {
@@ -56,22 +60,46 @@ impl<H: Host, D: Drive> Loader<'_, H, D> {
             }
         }
         let damaged = self.damage_behind(tip.group.pages.end)?;
-        self.disc.newest = Some((tip.group.pages.end.back(self.disc.block()), tip.time));
+        self.disc.newest = Some(LastPage {
+            at: tip.group.pages.end.back(self.disc.block()),
+            time: tip.time,
+            settled,
+        });
         (self.book.tip, self.book.stale) = (tip, !settled || damaged > 0);
         self.tables.next_spare = self.first_blank_spare(tip.next_spare)?;
         self.tables.next_page = tip.group.pages.end;
         (self.tables.open, self.tables.written) = (tip.group.entries, tip.written);
         (self.recovery.interrupted, self.recovery.doubtful_end) = (!settled, damaged >= DOUBTFUL);
-        Ok(damaged >= DAMAGED)
+        if self.recovery.doubtful_end && self.accepts_loss {
+            return self.give_up_end().map(|()| false);
+        }
+        Ok(self.recovery.doubtful_end)
+    }
+
+    /// Has the next commit go on after the unreadable blocks, and record the loss.
+    fn give_up_end(&mut self) -> Result {
+        let entry = Entry::AcceptedLoss(H::now() / NANOSECONDS);
+
+        self.book.entries.push(entry)?;
+        self.tables.apply(&entry)?;
+        self.book.tip.group.pages.end = self.tables.damage_end;
+        self.tables.next_page = self.tables.damage_end;
+        Ok(())
     }
 
     /// Counts the blocks from the map's `end` on that may have been pages, as far as that matters.
     #[inline(never)]
     fn damage_behind(&mut self, end: DiscSector) -> Result<u32> {
         let (mut blanks, mut damaged) = (0, 0);
+        // Whatever is to be written or listed after the damage needs to know all of it.
+        let needs_all = self.accepts_loss || self.salvage;
+
         for block in Span::new(end, self.disc.geometry.map.end).split(self.disc.block()) {
+            check_interrupt::<H>()?;
             // On a disc, a flaw that was passed over is blank.
-            if damaged == DAMAGED || blanks == if self.disc.optical { MAX_GAP } else { 1 } {
+            if (damaged == DOUBTFUL && !needs_all)
+                || blanks == if self.disc.optical { MAX_GAP } else { 1 }
+            {
                 break;
             } else if self.tables.flaws.usable(block) == 0 {
                 continue;
@@ -79,9 +107,9 @@ impl<H: Host, D: Drive> Loader<'_, H, D> {
                 blanks += 1;
                 continue;
             }
-            damaged += 1;
+            (damaged, self.tables.damage_end) = (damaged + 1, block.end);
             // If it were overwritten, one behind it could come back as the last page.
-            if !self.disc.optical {
+            if self.writes && !self.disc.optical {
                 self.tables.flaws.insert(block, PENDING)?;
             }
         }

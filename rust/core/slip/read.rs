@@ -79,21 +79,13 @@ impl<H: Host, D: Drive> Disc<H, D> {
                 Some(wrong) if wrong == missing => return Ok(wrong),
                 // A drive that has returned wrong bytes may not do so again.
                 Some(wrong) => wrong,
-                // The checksum has nothing left to say, so the rest is as right as the drive.
-                None if missing.len() >= 2 => return self.check_owner().map(|()| missing),
+                // The checksum has nothing left to say of the sectors that were read.
+                None if missing.len() >= 2 && self.serves_unverified => return Ok(missing),
+                None if missing.len() >= 2 => return Ok(all),
                 None => all,
             };
         }
         Ok(lost)
-    }
-
-    /// Makes sure that the disc is ours, and leaves the window as it is.
-    fn check_owner(&mut self) -> Result {
-        let ours = !self.optical
-            || self
-                .superblock
-                .is_on::<H>(&mut self.drive, &mut H::zeros(bytes(drive::PAIR))?)?;
-        ours.then_some(()).ok_or(drive::DriveError::Changed.into())
     }
 
     /// Gets a run, unless it has just been `fetched`, and returns the sectors that are lost.

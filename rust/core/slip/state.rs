@@ -7,7 +7,7 @@ use crate::{
     buffer::{Buffer, ZEROS},
     error::{Error, Result},
     host::{Host, Sink, Source},
-    layout::{self, Front, MAX_REQUEST},
+    layout::{self, Front, Room, MAX_REQUEST},
     map::Place,
     units::{DiscSector, LogicalSector, Span, SECTOR_BYTES},
 };
@@ -17,6 +17,18 @@ pub struct State<H: Host> {
     pub(super) buffer: Buffer<H>,
     pub(super) tables: H::Boxed<Tables<H>>,
     pub(super) condition: H::Boxed<Condition>,
+    pub(super) overwrites: Overwrites,
+}
+
+/// What the write buffer will take of the spares. Counting from the last whole batch keeps the figure
+/// steady while a batch is both in the buffer and on the disc.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Overwrites {
+    /// The overwrites that the disc had room for before the frozen batch.
+    pub(super) room: u32,
+    /// The sectors of the frozen batch, and of the open batch, whose place is taken.
+    pub(super) frozen: u32,
+    pub(super) open: u32,
 }
 
 impl<H: Host> State<H> {
@@ -29,6 +41,7 @@ impl<H: Host> State<H> {
             live: tables.map.live(),
             buffered: self.buffer.sectors(),
             written: tables.written,
+            accepted_loss: tables.accepted_loss,
             slips: tables.slips(geometry.bands),
             most_slips: tables.most_slips,
             skipped: tables.flaws.skipped_before(geometry.map.end),
@@ -54,6 +67,9 @@ impl<H: Host> State<H> {
 
     /// Takes no more writes once a request of the largest size might not fit.
     pub(super) fn note_room(&mut self) {
+        if self.overwrites.frozen == 0 {
+            self.overwrites.room = self.tables.room_for_overwrites();
+        }
         if !self.condition.volatile && !self.tables.has_room(MAX_REQUEST, 1) {
             self.condition.read_only.get_or_insert(Error::Full);
         }
@@ -93,7 +109,16 @@ impl<H: Host> State<H> {
         request: Span<LogicalSector>,
         source: &mut impl Source,
     ) -> Result<bool> {
+        let is_taken = self.buffer.get(sector).is_some()
+            || self
+                .tables
+                .is_touched(self.tables.geometry.block_of(sector));
         let filled = self.buffer.store(sector, source, sector == request.start)?;
+
+        self.overwrites.open = self
+            .buffer
+            .sectors()
+            .min(self.overwrites.open + u32::from(is_taken));
         self.tables.written = self.tables.written.saturating_add(1);
         Ok(filled)
     }
@@ -196,6 +221,20 @@ impl<H: Host> Front for State<H> {
         self.admit(0, 1)?;
         self.buffer.forget(span);
         Ok(self.buffer.zero(span)?)
+    }
+
+    fn room(&self) -> Option<Room> {
+        let Overwrites { room, frozen, open } = self.overwrites;
+        let left = match self.condition.read_only {
+            None => room.saturating_sub(frozen + open),
+            Some(_) => 0,
+        };
+
+        (!self.condition.volatile && !self.refuses()).then(|| Room {
+            left,
+            occupied: self.tables.occupied,
+            written: self.tables.written,
+        })
     }
 
     fn is_dirty(&self) -> bool {

@@ -45,6 +45,8 @@ pub struct Status {
     pub buffered: u32,
     /// Sectors written to the volume in its life.
     pub written: u64,
+    /// When the user last gave up an unreadable end, in seconds since 1970.
+    pub accepted_loss: Option<u64>,
     /// The number of flawed blocks in the bands.
     pub slips: u32,
     /// The most of them in one band.

@@ -19,6 +19,11 @@ impl<H: Host, D: Drive> Survey for Slip<H, D> {
         Ok(())
     }
 
+    fn serve_unverified(&mut self, on: bool) -> bool {
+        self.disc.serves_unverified = on;
+        true
+    }
+
     fn areas(&mut self, state: &State<H>, f: &mut Areas<'_>) -> Result {
         let (geometry, tables) = (&self.disc.geometry, &*state.tables);
         survey::head(&self.disc.superblock, f);
@@ -27,7 +32,7 @@ impl<H: Host, D: Drive> Survey for Slip<H, D> {
             Use::Spare,
         );
         f(
-            Span::new(geometry.map.start, tables.next_page),
+            Span::new(geometry.map.start, tables.next_page.max(tables.damage_end)),
             Use::Records,
         );
         // Zeros are not read, since they may never have been burned.

@@ -5,6 +5,7 @@
 use super::{
     book::MAX_MAP_ROW,
     entry::{Cause, Entry},
+    page::entries_in_page,
     runs::{Run, Runs},
     Geometry,
 };
@@ -49,6 +50,12 @@ pub(super) struct Tables<H: Host> {
     pub(super) unrecorded: u32,
     /// Sectors written to the volume in its life.
     pub(super) written: u64,
+    /// Sectors that have had data at any time, and whose next write is an overwrite.
+    pub(super) occupied: u32,
+    /// See [`Entry::AcceptedLoss`].
+    pub(super) accepted_loss: Option<u64>,
+    /// The end of the unreadable blocks that attach has found after the map's last page.
+    pub(super) damage_end: DiscSector,
 }
 
 impl<H: Host> Tables<H> {
@@ -67,6 +74,9 @@ impl<H: Host> Tables<H> {
             open: 0,
             unrecorded: 0,
             written: 0,
+            occupied: 0,
+            accepted_loss: None,
+            damage_end: geometry.map.start,
         })?)
     }
 
@@ -74,6 +84,7 @@ impl<H: Host> Tables<H> {
     pub(super) fn apply(&mut self, entry: &Entry) -> Result {
         match *entry {
             Entry::Missing | Entry::Unknown(_) => {}
+            Entry::AcceptedLoss(time) => self.accepted_loss = Some(time),
             Entry::Flaw(span) => {
                 self.flaws.insert(span, PENDING)?;
                 let run = Span::new(
@@ -120,6 +131,9 @@ impl<H: Host> Tables<H> {
                 )?;
                 self.map
                     .update(Span::at(data.logical, span.len()), Place::Data(data.at))?;
+                if data.cause != Some(Cause::Overwrite) {
+                    self.occupied = self.occupied.saturating_add(span.len());
+                }
                 let spared = match data.cause {
                     None => return Ok(()),
                     Some(Cause::Collision) => &mut self.spared.collided,
@@ -218,6 +232,22 @@ impl<H: Host> Tables<H> {
     pub(super) fn has_room(&self, sectors: u32, ranges: u32) -> bool {
         self.spares_left() >= self.spares_needed(sectors)
             && self.map_left() >= self.map_needed(sectors + ranges)
+    }
+
+    /// About how many sectors can be overwritten before [`Self::has_room`] refuses the largest request.
+    /// The pages for the few flushes of an unmount are held back.
+    pub(super) fn room_for_overwrites(&self) -> u32 {
+        const CLOSING_FLUSHES: u32 = 8;
+        let block = self.geometry.rules.block;
+        let spares = self
+            .spares_left()
+            .saturating_sub(self.spares_needed(MAX_REQUEST));
+        let map = self
+            .map_left()
+            .saturating_sub(self.map_needed(MAX_REQUEST + 1));
+        let pages = map.wholes(2 * block).saturating_sub(CLOSING_FLUSHES);
+
+        spares.min(pages.saturating_mul(entries_in_page(block)) / 2)
     }
 
     /// What is left of the spares or of the map, if that is within an eighth of being too little.

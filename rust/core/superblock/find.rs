@@ -2,7 +2,7 @@
 
 //! Finding the head that counts: on a disc by its sessions, and in a copy of one by searching.
 
-use super::{Method, Superblock, COPIES, HEAD_SECTORS};
+use super::{Method, Superblock, COPIES, HEAD_SECTORS, MAX_UNIT};
 use crate::{
     drive::{Access, Drive, DriveError, Medium, PAIR},
     error::{check_interrupt, local, Error, Result},
@@ -17,7 +17,7 @@ use crate::{
 const HEADS_END: u32 = 64 * 1024;
 
 /// A search reads this many sectors of every so many, and so meets two or three copies of each head.
-const WINDOW: u32 = 32;
+pub(super) const WINDOW: u32 = 32;
 const STRIDE: usize = 96;
 
 /// The sectors at the end of a copy in which a sealed log ends. Padding follows, on a CD up to 300.
@@ -39,13 +39,34 @@ pub(crate) fn session(drive: &mut impl Drive, number: &mut u16) -> Result<Span<D
     }
 }
 
+/// Whether a head may be there, and has no superblock that can be read.
+fn is_lost(found: &Result<Superblock>) -> bool {
+    matches!(found, Err(Error::HeadUnreadable(_) | Error::SuperblockLost))
+}
+
+/// Reads the place of a superblock, and returns the error if that lies in the sectors. A drive that
+/// fails the `pair` gets a second try for the first sector alone.
+fn read_place(
+    drive: &mut impl Drive,
+    at: DiscSector,
+    pair: &mut [u8],
+) -> Result<Option<DriveError>> {
+    match local(drive.read(at, &mut pair[..bytes(PAIR)], true))? {
+        Some(error) if error.blames_medium() && !error.is_unrecorded() => {
+            pair[SECTOR_BYTES..bytes(PAIR)].fill(0);
+            local(drive.read(at, &mut pair[..SECTOR_BYTES], true))
+        }
+        outcome => Ok(outcome),
+    }
+}
+
 /// Whether the medium has no table of sessions, and may have been cut short.
 fn is_copy(medium: &Medium) -> bool {
     medium.access.is_anywhere() || (medium.access == Access::Pressed && medium.last_session.0 == 0)
 }
 
 /// Calls `f` on each sector of the `windows` that can be read, and returns the last thing that it finds.
-fn search<H: Host, T>(
+pub(super) fn search<H: Host, T>(
     drive: &mut impl Drive,
     windows: impl Iterator<Item = Span<DiscSector>>,
     f: impl Fn(&[u8], DiscSector) -> Option<T>,
@@ -77,16 +98,26 @@ impl Superblock {
             span.start = session(drive, &mut number)?.start;
         }
         let mut found = Self::read_head::<H>(drive, span);
+        if is_lost(&found) && span.start.0 > 0 && Self::ends_in_audio::<H>(drive, span)? {
+            return Err(Error::Foreign);
+        }
         let missing = |found: &Result<Self>| matches!(found, Err(Error::Blank | Error::Foreign));
         // Another program may have added sessions to a disc of ours.
-        if missing(&found)
-            && number > 0
-            && Self::read_head::<H>(drive, Span::new(DiscSector(0), span.end)).is_ok()
-        {
-            while missing(&found) && number > 0 {
+        if missing(&found) && number > 0 {
+            let first = Self::read_head::<H>(drive, Span::new(DiscSector(0), span.end));
+            let first_lost = is_lost(&first);
+
+            while (first.is_ok() || first_lost) && missing(&found) && number > 0 {
                 span = session(drive, &mut number)?;
                 found = Self::read_head::<H>(drive, span);
             }
+            // A foreign disc does not need its first session.
+            if span.start.0 == 0 && matches!(found, Err(Error::HeadUnreadable(_))) {
+                return Err(Error::Foreign);
+            }
+        }
+        if is_lost(&found) {
+            found = Self::stand_in_for::<H>(drive, span, number)?.map_or(found, Ok);
         }
         // A copy of a disc may begin with a recording that was kept, or with a volume that was given up.
         let sealed = match found {
@@ -95,7 +126,9 @@ impl Superblock {
             Err(_) => false,
         };
         if sealed {
-            found = Self::find_sealed::<H>(drive, medium)?.map_or(found, Ok);
+            let first = found.as_ref().ok().map(|first| first.owner.id);
+
+            found = Self::find_sealed::<H>(drive, medium, first)?.map_or(found, Ok);
         }
         match found {
             Err(Error::Blank) if !medium.access.is_anywhere() => Err(Error::Foreign),
@@ -107,6 +140,18 @@ impl Superblock {
         .map(|found| (found, span.end))
     }
 
+    /// Whether the `last` session of a disc is audio. Some drives have the same error for a bad sector,
+    /// so that counts only on a disc whose first session is foreign.
+    fn ends_in_audio<H: Host>(drive: &mut impl Drive, last: Span<DiscSector>) -> Result<bool> {
+        let error = local(drive.read(last.start, &mut H::zeros(bytes(PAIR))?, true))?;
+        let earlier = Span::new(DiscSector(0), last.start);
+
+        Ok(
+            matches!(error, Some(DriveError::Sense(sense)) if sense.is_audio())
+                && matches!(Self::read_head::<H>(drive, earlier), Err(Error::Foreign)),
+        )
+    }
+
     /// Fails if the medium is a copy that lacks the disc's end. A disc reports only what is recorded.
     pub(crate) fn check_size(&self, medium: &Medium) -> Result {
         let (wanted, found) = (self.end.0, medium.capacity.0);
@@ -115,23 +160,13 @@ impl Superblock {
             .ok_or(Error::Truncated { wanted, found })
     }
 
-    /// Whether the medium in `drive` still has this superblock.
-    pub(crate) fn is_on<H: Host>(&self, drive: &mut impl Drive, pair: &mut [u8]) -> Result<bool> {
-        for at in COPIES.map(|offset| self.head + offset) {
-            if self.has_copy::<H>(drive, at, pair)? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
     fn has_copy<H: Host>(
         &self,
         drive: &mut impl Drive,
         at: DiscSector,
         pair: &mut [u8],
     ) -> Result<bool> {
-        let read = local(drive.read(at, &mut pair[..bytes(PAIR)], true))?.is_none();
+        let read = read_place(drive, at, pair)?.is_none();
         Ok(read
             && self
                 .owner
@@ -169,9 +204,15 @@ impl Superblock {
         let end = medium.recorded.min(DiscSector(HEADS_END + 4 * self.notice));
         let span = Span::new(DiscSector(HEAD_SECTORS + self.notice), end);
         // A file in the volume can look like a superblock, but cannot know the key.
-        match Self::search::<H>(drive, span, self.owner.id, |found| {
+        let own = Self::search::<H>(drive, span, self.owner.id, |found| {
             found.owner == self.owner
-        })? {
+        })?;
+        let found = match own {
+            None => self.stand_in_on_copy::<H>(drive, span)?,
+            own => own,
+        };
+
+        match found {
             Some(found) => Ok(found),
             None if medium.access == Access::Pressed && medium.capacity < self.end => {
                 Err(Error::NotSealed)
@@ -180,15 +221,23 @@ impl Superblock {
         }
     }
 
-    /// Finds the head of the sealed log that a copy ends with.
+    /// Finds the head of the sealed log that a copy ends with. Fails if that head is lost, unless the
+    /// copy begins with the `first` session of the same volume.
     #[inline(never)]
-    fn find_sealed<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<Option<Self>> {
+    fn find_sealed<H: Host>(
+        drive: &mut impl Drive,
+        medium: &Medium,
+        first: Option<[u8; 16]>,
+    ) -> Result<Option<Self>> {
         let tail = Span::new(medium.capacity.back(TAIL), medium.capacity);
         let Some((id, head)) = search::<H, _>(drive, tail.split(WINDOW), log::sealed_head)? else {
             return Ok(None);
         };
         let span = Span::new(head, medium.recorded.min(head + HEAD_SECTORS));
-        Self::search::<H>(drive, span, id, |found| found.head == head)
+        match Self::search::<H>(drive, span, id, |found| found.head == head)? {
+            None if first != Some(id) => Err(Error::SuperblockLost),
+            found => Ok(found),
+        }
     }
 
     /// Searches a copy that begins with zeros for the head of a later session. Fails if it meets
@@ -229,23 +278,28 @@ impl Superblock {
         let mut pair = H::zeros(bytes(PAIR))?;
         let (mut newer, mut ours, mut unreadable) = (None, false, None);
         let (mut used, mut readable) = (false, false);
+        // Whether a place has answered at which a head of ours would have shown itself.
+        let mut conclusive = track.len() < COPIES[0] + PAIR;
         // The sectors before the copies, where other formats begin, tell blank from foreign.
         let places = [0, 2, notice::DESCRIPTOR]
             .into_iter()
             .chain(COPIES)
             .map(|offset| track.start + offset);
         for at in places.filter(|&at| at + PAIR <= track.end) {
-            match drive.read(at, &mut pair, true) {
-                Ok(()) => used |= pair.iter().any(|&byte| byte != 0),
-                Err(error) if error.is_blank_check() => {
+            let outcome = read_place(drive, at, &mut pair)?;
+
+            conclusive |= at >= track.start + notice::DESCRIPTOR
+                && outcome.is_none_or(DriveError::is_unrecorded);
+            match outcome {
+                None => used |= pair.iter().any(|&byte| byte != 0),
+                Some(error) if error.is_blank_check() => {
                     readable = true;
                     continue;
                 }
-                Err(error) if error.is_local() => {
-                    unreadable = Some(Error::Drive(error));
+                Some(error) => {
+                    unreadable = Some(error);
                     continue;
                 }
-                Err(error) => return Err(error.into()),
             }
             let sector = &pair[..SECTOR_BYTES];
             readable = true;
@@ -260,12 +314,21 @@ impl Superblock {
             }
             ours = true;
         }
+        let last_copy = track.start + COPIES[COPIES.len() - 1];
+        let head = Span::new(track.start + notice::DESCRIPTOR, last_copy + MAX_UNIT);
+
         Err(match (newer, unreadable) {
             (Some(newer), _) => newer,
-            (_, Some(Error::Drive(DriveError::Sense(sense)))) if !readable && sense.is_audio() => {
+            // For a later session, see `ends_in_audio`.
+            (_, Some(DriveError::Sense(sense)))
+                if !readable && sense.is_audio() && track.start.0 == 0 =>
+            {
                 Error::Foreign
             }
-            (_, Some(error)) if !readable => error,
+            (_, Some(error)) if !conclusive && (readable || error.blames_medium()) => {
+                Error::HeadUnreadable(head.intersect(track))
+            }
+            (_, Some(error)) if !readable => error.into(),
             _ if ours => Error::SuperblockLost,
             _ if used => Error::Foreign,
             _ => Error::Blank,

@@ -13,7 +13,10 @@ use optiblk_core::attribute::{
     self, buffer_sectors, disc, fetch_size, name, number, point, sectors, step, when,
     KIB_PER_SECTOR,
 };
-use optiblk_sys::configfs::{print, Page};
+use optiblk_sys::{
+    configfs::{print, Page},
+    process::require_admin,
+};
 
 /// The points that `history` shows at once. With the longest numbers and names, they fill a page.
 const POINTS_IN_PAGE: usize = 30;
@@ -112,6 +115,7 @@ choices! {
     19: speed, number, |times| times;
     20: options.at, point, |at| Optional(*at);
     24: settings.fetch_kib, fetch_size, |kib| kib;
+    25: options.accept_loss, boolean, |on| u8::from(*on);
 }
 
 // attached
@@ -173,3 +177,23 @@ attribute!(23,
         device.versions(sector, &mut inner.versions)
     })
 );
+
+// room
+#[vtable]
+impl AttributeOperations<26> for Folder {
+    type Data = Folder;
+
+    fn show(this: &Folder, page: &mut Page) -> Result<usize> {
+        let room = this.with_disc(|disc| disc.room()).flatten();
+
+        room.map_or(Ok(0), |room| print(page, format_args!("{room}")))
+    }
+}
+
+// pause_below_kib. It leaves `error` alone, where a command's answer may be waiting.
+attribute!(27, store: |this, page| {
+    require_admin()?;
+    let level = number(page).map_err(|_| EINVAL)? / KIB_PER_SECTOR;
+
+    this.with_disc(|disc| disc.pause_below(level)).ok_or(EINVAL)
+});

@@ -61,17 +61,20 @@ impl<S: Store> Deck<'_, S> {
         Ok(())
     }
 
-    /// Why `lba`, which lies in a track, cannot be read.
+    /// Fails a read at `lba`, which lies in a track. The drive knows at once that a sector is blank,
+    /// but retries a recorded one for seconds.
     fn read_error(&mut self, lba: Lba) -> Result<Sense, Sense> {
-        Ok(
-            if self.disc.is_random_once() && !self.disc.is_recorded(lba)? {
-                Sense::BLANK_CHECK.at(lba)
-            } else if self.family() == Family::Cd && self.has(Quirk::BlankEnd) {
-                Sense::ILLEGAL_MODE
-            } else {
-                Sense::UNRECOVERED_READ.at(lba)
-            },
-        )
+        if self.disc.is_random_once() && !self.disc.is_recorded(lba)? {
+            return Ok(Sense::BLANK_CHECK.at(lba));
+        }
+        self.stats.failed_reads += 1;
+        self.stats.drive_time += self.config.timing.failed_read;
+
+        if self.family() == Family::Cd && self.has(Quirk::BlankEnd) {
+            Ok(Sense::ILLEGAL_MODE)
+        } else {
+            Ok(Sense::UNRECOVERED_READ.at(lba))
+        }
     }
 
     /// Reads the leading sectors of `wanted` that have one source, into `buf` of its size.

@@ -72,6 +72,15 @@ impl Request {
         self.flags() & (1 << bindings::req_flag_bits___REQ_FUA) != 0
     }
 
+    /// Whether it is a direct write, whose result goes to the program that made it. Writeback
+    /// throttling tells them by the same flags.
+    pub fn is_direct(&self) -> bool {
+        let direct =
+            (1 << bindings::req_flag_bits___REQ_SYNC) | (1 << bindings::req_flag_bits___REQ_IDLE);
+
+        self.flags() & (direct | (1 << bindings::req_flag_bits___REQ_META)) == direct
+    }
+
     /// Its start, in units of 512 bytes, and its length in bytes.
     #[inline]
     pub fn extent(&self) -> (u64, u32) {

@@ -15,6 +15,7 @@ extern "C" {
     fn optiblk_to_scsi_device(device: *mut c_void) -> *mut c_void;
     fn optiblk_scsi_type(device: *mut c_void) -> u8;
     fn optiblk_scsi_media_changes(device: *mut c_void) -> c_int;
+    fn optiblk_scsi_errors(device: *mut c_void) -> c_int;
     fn optiblk_scsi_resets(device: *mut c_void) -> c_int;
     fn optiblk_scsi_execute(
         device: *mut c_void,
@@ -109,6 +110,14 @@ impl ScsiPort {
                 optiblk_scsi_resets(device),
             )
         }
+    }
+
+    /// How many commands have ended with an error, whoever sent them. The count wraps around.
+    pub fn errors(&self) -> u32 {
+        // SAFETY: By the invariant the device is valid, and the counter is atomic.
+        let errors = unsafe { optiblk_scsi_errors(self.device.as_ptr()) };
+
+        u32::from_ne_bytes(errors.to_ne_bytes())
     }
 
     /// The most bytes in one command, even if no two of its pages are neighbours.

@@ -3,9 +3,12 @@
 //! A volume of any layout, read without the driver. Nothing here can write to it.
 
 mod conveyor;
+mod history;
 mod plan;
+mod source;
 mod sweep;
 
+pub use history::AcceptedLoss;
 pub use plan::Plan;
 pub use sweep::{Findings, Progress};
 
@@ -35,6 +38,7 @@ trait Volume {
     fn extents(&mut self, f: &mut Extents<'_>) -> Result;
     fn guesses(&self, f: &mut Extents<'_>);
     fn lacks_checksum(&mut self, at: DiscSector) -> Result<bool>;
+    fn serve_unverified(&mut self, on: bool) -> bool;
     fn areas(&mut self, f: &mut Areas<'_>) -> Result;
     fn audit(
         &mut self,
@@ -73,6 +77,10 @@ impl<L: Survey> Volume for (L, RefCell<L::Front>) {
         self.0.lacks_checksum(at)
     }
 
+    fn serve_unverified(&mut self, on: bool) -> bool {
+        self.0.serve_unverified(on)
+    }
+
     fn areas(&mut self, f: &mut Areas<'_>) -> Result {
         self.0.areas(self.1.get_mut(), f)
     }
@@ -87,7 +95,9 @@ impl<L: Survey> Volume for (L, RefCell<L::Front>) {
     }
 }
 
-fn boxed<L: Survey + 'static>((layout, front): (L, L::Front)) -> Box<dyn Volume> {
+fn boxed<L: Survey + 'static>((mut layout, front): (L, L::Front)) -> Box<dyn Volume> {
+    // A sweep asks for unverified sectors one by one, so that it can list them.
+    layout.serve_unverified(false);
     Box::new((layout, RefCell::new(front)))
 }
 

@@ -21,7 +21,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-#[derive(Args, Default)]
+#[derive(Args, Clone, Default)]
 pub(crate) struct Command {
     /// An optical drive, another block device or an image file
     target: PathBuf,
@@ -40,6 +40,9 @@ pub(crate) struct Command {
     /// Open a disc that has lost records, read-only; some sectors may be out of date
     #[arg(long)]
     salvage: bool,
+    /// Write to a disc whose end is unreadable; the changes that were recorded there are lost for good
+    #[arg(long, conflicts_with_all = ["read_only", "volatile", "salvage", "at"])]
+    accept_loss: bool,
     /// The size of the write buffer, from 1M to 256M [default: 32M]
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     buffer: Option<u64>,
@@ -56,7 +59,7 @@ pub(crate) struct Command {
     caching: Caching,
 }
 
-#[derive(Args, Default, PartialEq)]
+#[derive(Args, Clone, Default, PartialEq)]
 struct Caching {
     /// Recognise a foreign rewritable disc or block device by samples, as if it could not change
     #[arg(long)]
@@ -129,12 +132,41 @@ impl Command {
         self.at.is_some()
     }
 
+    /// Changes the command so that writes to the volume stay in memory, as with `--volatile`.
+    pub(crate) fn volatile(self) -> Self {
+        Self {
+            volatile: true,
+            accept_loss: false,
+            ..self
+        }
+    }
+
     pub(crate) fn run(self) -> Result<()> {
-        output::print(self.attach()?.node.display())
+        const ADVICE: &str = "attach it with --volatile if its file system has a journal to replay";
+        let target = self.target.clone();
+        let (device, report) = self.attach()?;
+        let refusal = report
+            .unasked_read_only()
+            .map(|reason| format!("the volume is read-only: {reason}; {ADVICE}"));
+
+        output::tell_all(&target, refusal);
+        output::print(device.node.display())
     }
 
     /// Makes the device, and tells the user what is amiss with it.
-    pub(crate) fn attach(mut self) -> Result<Device> {
+    pub(crate) fn attach(self) -> Result<(Device, Report)> {
+        let (target, salvage) = (self.target.clone(), self.salvage);
+        let device = self.attach_quietly()?;
+        let report = Report::of_device(&device)?;
+        let unverified = (salvage && matches!(report.text("layout"), Some("mdt" | "slip"))).then(|| {
+            "with --salvage, sectors whose checksum is lost are returned unverified; 'optiblk export' lists them".into()
+        });
+
+        output::tell_all(&target, report.warnings().chain(unverified));
+        Ok((device, report))
+    }
+
+    pub(crate) fn attach_quietly(mut self) -> Result<Device> {
         let name = self.target.display().to_string();
         let at = self.point().context(name.clone())?;
         let configured = self.choose_cache().context(name.clone())?;
@@ -155,7 +187,6 @@ impl Command {
         output::spin(format!("waiting for udev to probe {name}"), || {
             wait_for_udev(&device.node)
         });
-        output::tell_all(&self.target, Report::of_device(&device)?.warnings());
         Ok(device)
     }
 
@@ -216,7 +247,7 @@ impl Command {
     }
 
     fn attach_node(&self, node: &Path, at: Option<u32>) -> Result<Device> {
-        let item = Item::create(MODULE)?;
+        let (item, _cleanup) = Item::create(MODULE)?;
         match self.configure(&item, node, at) {
             Ok(()) => Device::of(item)?.context("another program has detached it again"),
             Err(error) => item.remove().and(Err(error)),
@@ -233,6 +264,9 @@ impl Command {
         ];
         for (attribute, on) in switches {
             item.set(attribute, if on { "1" } else { "0" })?;
+        }
+        if self.accept_loss {
+            item.set("accept_loss", "1")?;
         }
         if let Some(number) = at {
             item.set("at", number.to_string())?;

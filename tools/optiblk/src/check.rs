@@ -5,8 +5,11 @@
 use crate::{output, size, target::Target};
 use anyhow::{Context, Result};
 use clap::Args;
-use optiblk::archive::{Archive, Findings};
-use optiblk_core::units::{self, Address, Span};
+use optiblk::archive::{AcceptedLoss, Archive, Findings};
+use optiblk_core::{
+    history::Named,
+    units::{self, Address, Span},
+};
 use serde_json::{json, Value};
 use std::{
     fmt::Display,
@@ -65,6 +68,27 @@ fn list<A: Address>(spans: &[Span<A>], number: impl Fn(A) -> u32) -> Value {
     spans.iter().map(ends).map(object).collect()
 }
 
+fn describe_loss(loss: &AcceptedLoss) -> String {
+    let all = loss.sectors.iter().map(ends);
+    let place = all
+        .reduce(|(first, _), (_, last)| (first, last))
+        .map(|(first, last)| {
+            format!(
+                " ({} in disc sectors {first} to {last})",
+                size::human(total(&loss.sectors))
+            )
+        });
+
+    format!(
+        "on {}, an unreadable end{} was given up with the changes recorded there{}",
+        output::time(loss.time),
+        place.unwrap_or_default(),
+        loss.point
+            .map(|number| format!(", before point {number}"))
+            .unwrap_or_default()
+    )
+}
+
 impl Command {
     pub(crate) fn run(self) -> ExitCode {
         match self
@@ -95,11 +119,28 @@ impl Command {
             superblocks
                 .map(|whole| format!("only {whole} of the 7 copies of the superblock are whole")),
         );
+        let losses = archive.accepted_losses()?;
+        notices.extend(losses.iter().map(describe_loss));
+
         let sound = found.damaged.is_empty()
+            && losses.is_empty()
             && found.history.is_empty()
             && !archive.is_in_doubt()
             && !records;
+        let whole_mark = output::spin(format!("reading {}", self.target.display()), || {
+            archive.newest_whole_mark(&found)
+        })?;
+
         if self.json {
+            let loss = |loss: &AcceptedLoss| {
+                json!({
+                    "point": loss.point,
+                    "time": loss.time,
+                    "sectors": list(&loss.sectors, |at| at.0),
+                })
+            };
+            let mark =
+                |Named(point, name): Named| json!({"point": point.number, "name": name.as_str()});
             let report = json!({
                 "target": self.target.to_string_lossy(),
                 "layout": volume.map_or("plain", |volume| volume.superblock.method.name()),
@@ -111,16 +152,21 @@ impl Command {
                 "damaged": list(&found.damaged, |sector| sector.0),
                 "damaged_history": list(&found.history, |at| at.0),
                 "unreadable": list(&found.unreadable, |at| at.0),
+                "accepted_losses": losses.iter().map(loss).collect::<Value>(),
+                "newest_whole_mark": whole_mark.map(mark),
             });
             return output::print(format_args!("{report:#}")).map(|()| sound);
         }
         let verdict = match (sound, volume) {
             (true, Some(_)) => "no damage to the volume",
             (true, None) => "all of it can be read; a foreign disc has no checksums to verify",
-            (false, _) if found.damaged.is_empty() && !archive.is_in_doubt() => {
-                "damaged, but the present contents are whole"
+            (false, _) if !found.damaged.is_empty() || archive.is_in_doubt() => {
+                "damaged; clean the disc and check it again, and then 'optiblk export' saves what is left"
             }
-            (false, _) => "damaged; 'optiblk export' saves what is left",
+            (false, _) if !losses.is_empty() => {
+                "changes were lost earlier, and the present contents lack them"
+            }
+            (false, _) => "damaged, but the present contents are whole",
         };
         let lists = [
             ranges(
@@ -132,6 +178,13 @@ impl Command {
                 &found.history,
             ),
             ranges("cannot be read, in these disc sectors", &found.unreadable),
+            whole_mark.filter(|_| !sound).map(|Named(point, name)| {
+                let name = output::plain(name.as_str());
+                format!(
+                    "the newest mark that is whole is '{name}' (point {})",
+                    point.number
+                )
+            }),
         ];
         for line in notices.into_iter().chain(lists.into_iter().flatten()) {
             output::print(line)?;

@@ -11,9 +11,10 @@ use rustix::{
 };
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind},
+    io::{self, ErrorKind, Write},
+    os::unix::process::CommandExt,
     path::{Path, PathBuf},
-    process::Command,
+    process::{Child, Command, Stdio},
 };
 
 const MOUNT: &str = "/sys/kernel/config";
@@ -21,20 +22,63 @@ const MOUNT: &str = "/sys/kernel/config";
 /// One device or drive: a folder of attributes.
 pub(crate) struct Item(PathBuf);
 
+/// A process that removes a folder if this one is killed before the value is dropped. A folder that
+/// is left behind keeps its module from being unloaded. The kernel refuses to remove an attached one.
+pub(crate) struct Cleanup(Option<Child>);
+
+impl Cleanup {
+    fn start(folder: &Path) -> Self {
+        let mut shell = Command::new("/bin/sh");
+        shell
+            .args([
+                "-c",
+                r#"trap '' HUP INT TERM; read -r _ || rmdir "$FOLDER""#,
+            ])
+            .env("FOLDER", folder)
+            .process_group(0)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
+
+        // The work is worth doing without this safeguard.
+        Self(shell.spawn().ok())
+    }
+}
+
+impl Drop for Cleanup {
+    fn drop(&mut self) {
+        if let Some(shell) = &mut self.0 {
+            let _ = shell.stdin.take().map(|mut pipe| pipe.write_all(b"\n"));
+            let _ = shell.wait();
+        }
+    }
+}
+
 impl Item {
-    /// Makes a new item, loading `module` first if need be.
-    pub(crate) fn create(module: &str) -> Result<Self> {
+    /// Makes a new item, loading `module` first if need be. The caller keeps the [`Cleanup`] until the
+    /// item is complete.
+    pub(crate) fn create(module: &str) -> Result<(Self, Cleanup)> {
         let folder = load(module)?;
         // The process ID keeps two commands from racing for a name that one of them just freed.
-        for attempt in 0.. {
-            let path = folder.join(format!("{}-{attempt}", std::process::id()));
-            match fs::create_dir(&path) {
-                Ok(()) => return Ok(Self(path)),
+        let names = (0..).map(|attempt| format!("{}-{attempt}", std::process::id()));
+
+        for item in names
+            .map(|name| Self(folder.join(name)))
+            .filter(|item| !item.exists())
+        {
+            let cleanup = item.remove_if_killed();
+
+            match fs::create_dir(&item.0) {
+                Ok(()) => return Ok((item, cleanup)),
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-                Err(error) => return Err(explain(error, &path)),
+                Err(error) => return Err(explain(error, &item.0)),
             }
         }
         bail!("{} has no free name", folder.display())
+    }
+
+    pub(crate) fn remove_if_killed(&self) -> Cleanup {
+        Cleanup::start(&self.0)
     }
 
     /// Lists the items of `module`; there are none when it is not loaded.
@@ -67,10 +111,15 @@ impl Item {
         Ok(String::from_utf8_lossy(&text).trim_end_matches('\n').into())
     }
 
+    /// Writes an attribute once, and does not ask for the cause of a failure.
+    pub(crate) fn write(&self, attribute: &str, value: impl AsRef<[u8]>) -> io::Result<()> {
+        fs::write(self.0.join(attribute), value)
+    }
+
     /// Writes an attribute. A refusal is reported in the words of the item's `error` attribute.
     pub(crate) fn set(&self, attribute: &str, value: impl AsRef<[u8]>) -> Result<()> {
         let path = self.0.join(attribute);
-        patiently(|| fs::write(&path, &value)).map_err(|error| match self.get("error") {
+        patiently(|| self.write(attribute, &value)).map_err(|error| match self.get("error") {
             Ok(cause) if !cause.is_empty() => anyhow!(cause),
             _ => explain(error, &path),
         })
@@ -84,7 +133,7 @@ impl Item {
     }
 
     /// Removes the item.
-    pub(crate) fn remove(self) -> Result<()> {
+    pub(crate) fn remove(&self) -> Result<()> {
         fs::remove_dir(&self.0).map_err(|error| explain(error, &self.0))
     }
 }

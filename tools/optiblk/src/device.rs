@@ -4,7 +4,9 @@
 
 use crate::{
     configfs::Item,
+    follower::{Record, Room},
     loop_device, output,
+    status::Report,
     system::{nodes_in, same},
 };
 use anyhow::{bail, Context, Result};
@@ -199,27 +201,66 @@ impl Device {
             .filter(|cache| nodes_in(below).any(|node| same(&node, cache)))
     }
 
-    /// Has the driver let go of the disc, and passes on what it could not save.
-    fn let_go(&self, attribute: &str, value: &str, [doing, done]: [&str; 2]) -> Result<()> {
+    /// How much more it can take, if writes use its disc up.
+    pub(crate) fn room(&self) -> Option<Room> {
+        let text = self.item.get("room").ok()?;
+        let field = |name: &str| {
+            let value = text.lines().find_map(|line| line.strip_prefix(name))?;
+            value.parse().ok()
+        };
+
+        Some(Room {
+            left: field("left_bytes=")?,
+            occupied: field("occupied_bytes=")?,
+            written: field("written_bytes=")?,
+        })
+    }
+
+    /// Has the driver hold writes back while less room than this is left. Zero ends that.
+    pub(crate) fn pause_below(&self, bytes: u64) {
+        // This fails only without a disc, and then no write is accepted anyway.
+        let _ = self
+            .item
+            .write("pause_below_kib", (bytes >> 10).to_string());
+    }
+
+    /// Has the driver let go of the disc. Returns the loss of data that the driver reports, if any.
+    fn let_go(&self, attribute: &str, value: &str, doing: &str) -> Result<Option<String>> {
         let name = self.node.display().to_string();
+        let _lock = self.item.lock()?;
+        let dead_zones = Report::of_device(self)?.dead_zones();
+
         output::spin(format!("{doing} {name}"), || {
             self.item.set(attribute, value)
         })
-        .context(name.clone())?;
-        let warning = self.item.get("error")?;
-        if !warning.is_empty() {
-            output::tell(format_args!("{name} is {done}, but {warning}"));
-        }
-        Ok(())
+        .context(name)?;
+        output::tell_all(&self.node, dead_zones);
+        Ok(Some(self.item.get("error")?).filter(|loss| !loss.is_empty()))
     }
 
+    /// Takes the disc out. Fails afterwards if data was lost.
     pub(crate) fn eject(&self) -> Result<()> {
-        self.let_go("eject", "1", ["ejecting", "ejected"])
+        match self.let_go("eject", "1", "ejecting")? {
+            Some(loss) => bail!("{} is ejected, but {loss}", self.node.display()),
+            None => Ok(()),
+        }
     }
 
+    /// Removes the device, unless it is busy. Returns the loss of data that the driver reports, if any.
+    pub(crate) fn try_detach(&self) -> Result<Option<String>> {
+        let _cleanup = self.item.remove_if_killed();
+        let loss = self.let_go("attached", "0", "detaching")?;
+
+        Record::of(&self.node).remove();
+        self.item.remove().map(|()| loss)
+    }
+
+    /// Removes the device. Fails afterwards if data was lost.
     pub(crate) fn detach(self) -> Result<()> {
-        self.let_go("attached", "0", ["detaching", "detached"])?;
-        self.item.remove()
+        match self.try_detach()? {
+            Some(loss) => bail!("{} is detached, but {loss}", self.node.display()),
+            None => Ok(()),
+        }
     }
 }
 

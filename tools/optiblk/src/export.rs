@@ -2,11 +2,14 @@
 
 //! `optiblk export`.
 
+mod draft;
+
 use crate::{check, output, point, system::same, target::Target};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
+use draft::Draft;
 use optiblk::archive::{Archive, Findings};
-use optiblk_core::units::size;
+use optiblk_core::units::{size, LogicalSector};
 use std::{
     fs::{self, File},
     io::{self, IsTerminal, Seek, SeekFrom},
@@ -62,13 +65,10 @@ impl Command {
             &self.target,
             foreign.then(|| "it holds no optiblk volume, and is copied as it is".into()),
         );
-        let bytes = size(archive.sectors());
-        let file = self
-            .create(way, bytes)
-            .with_context(|| self.file.display().to_string())?;
-        let found = self
-            .copy(&mut archive, file, way)
-            .with_context(|| format!("{}: the export is incomplete", name()))?;
+        let found = match way {
+            Way::Sparse => self.write_file(&mut archive),
+            _ => self.stream(&mut archive, way),
+        }?;
         let lists = [
             check::ranges(
                 "are lost and exported as zeros, in these sectors of the volume",
@@ -116,44 +116,67 @@ impl Command {
         Ok(way)
     }
 
-    fn create(&self, way: Way, bytes: u64) -> Result<File> {
+    fn incomplete(&self) -> String {
+        format!("{}: the export is incomplete", self.target.display())
+    }
+
+    fn progress(&self) -> impl FnMut(u64, u64) {
+        output::sectors(format!("exporting {}", self.target.display()))
+    }
+
+    /// Makes a sparse file. Any file of that name stays as it is until the new one is complete.
+    fn write_file(&self, archive: &mut Archive) -> Result<Findings> {
+        let name = || self.file.display().to_string();
+        let begin = || {
+            let replaced = (self.force && self.file.exists())
+                .then(|| Target::new(&self.file)?.claim(true))
+                .transpose()?;
+            let draft = Draft::new(&self.file)?;
+
+            draft.file.set_len(size(archive.sectors()))?;
+            anyhow::Ok((draft, replaced))
+        };
+        let (draft, _claim) = begin().with_context(name)?;
+        let write = |sector: LogicalSector, data: &[u8]| {
+            write_sparse(&draft.file, size(sector.0), data)
+                .with_context(|| format!("cannot write {}", name()))
+        };
+        let found = archive
+            .export(write, &mut self.progress())
+            .with_context(|| self.incomplete())?;
+
+        draft.finish(self.force).with_context(name)?;
+        Ok(found)
+    }
+
+    fn open_stream(&self, way: Way, bytes: u64) -> Result<File> {
         Ok(match way {
             Way::Output => io::stdout().as_fd().try_clone_to_owned()?.into(),
-            Way::Pipe => File::options().write(true).open(&self.file)?,
             Way::Device => {
                 let mut file = Target::new(&self.file)?.claim_for_stream()?;
                 let room = file.seek(SeekFrom::End(0))?;
                 ensure!(room >= bytes, "it has {room} bytes, and the volume {bytes}");
                 file.rewind().map(|()| file)?
             }
-            Way::Sparse => {
-                let file = if self.force && self.file.exists() {
-                    Target::new(&self.file)?.claim(true)?
-                } else {
-                    File::create_new(&self.file)?
-                };
-                file.set_len(0)
-                    .and_then(|()| file.set_len(bytes))
-                    .map(|()| file)?
-            }
+            Way::Pipe | Way::Sparse => File::options().write(true).open(&self.file)?,
         })
     }
 
-    fn copy(&self, archive: &mut Archive, mut file: File, way: Way) -> Result<Findings> {
-        let progress = &mut output::sectors(format!("exporting {}", self.target.display()));
-        let found = if way == Way::Sparse {
-            let failed = || format!("cannot write {}", self.file.display());
-            archive.export(
-                |sector, data| write_sparse(&file, size(sector.0), data).with_context(failed),
-                progress,
-            )?
-        } else {
-            archive.stream(&mut file, progress)?
+    /// Writes every sector, in the order of the volume.
+    fn stream(&self, archive: &mut Archive, way: Way) -> Result<Findings> {
+        let mut file = self
+            .open_stream(way, size(archive.sectors()))
+            .with_context(|| self.file.display().to_string())?;
+        let mut copy = || {
+            let found = archive.stream(&mut file, &mut self.progress())?;
+
+            if way == Way::Device {
+                file.sync_all()?;
+            }
+            anyhow::Ok(found)
         };
-        if matches!(way, Way::Sparse | Way::Device) {
-            file.sync_all()?;
-        }
-        Ok(found)
+
+        copy().with_context(|| self.incomplete())
     }
 }
 

@@ -19,6 +19,9 @@ use optiblk_core::{
 };
 use std::{ops::RangeInclusive, path::PathBuf};
 
+const SAFE_CHOICES: &str = "only ext4 and XFS under 'mount -t optiblk' stop in time when this disc is \
+    full; any other file system or mount loses what does not fit, and the unmount or detach then fails";
+
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Layout {
     /// An append-only log, for sequential write-once discs
@@ -101,7 +104,7 @@ pub(crate) struct Command {
     /// A name for the volume
     #[arg(long, value_name = "TEXT", value_parser = label)]
     label: Option<Label>,
-    /// Also make a file system with that label; this needs the module
+    /// Also make a file system with that label; this needs the module. On a write-once disc, only ext4 and xfs stop in time when the disc is full
     #[arg(long, value_name = "TYPE", ignore_case = true, conflicts_with = "keep")]
     mkfs: Option<FileSystem>,
     /// Disc sectors that are known to be flawed, and are never to receive data
@@ -166,9 +169,13 @@ impl Command {
             );
             file_system.check()?;
         }
-        let volume = output::watch(format!("formatting {}", self.target.display()), |spinner| {
-            self.files.plan(spinner, |plan| self.format(plan))
-        })?;
+        let (volume, uses_disc_up) =
+            output::watch(format!("formatting {}", self.target.display()), |spinner| {
+                self.files.plan(spinner, |plan| self.format(plan))
+            })?;
+        if uses_disc_up && !matches!(self.mkfs, Some(FileSystem::Ext4 | FileSystem::Xfs)) {
+            output::tell_all(&self.target, [SAFE_CHOICES.into()]);
+        }
         let Some(file_system) = self.mkfs else {
             return Ok(volume);
         };
@@ -177,7 +184,8 @@ impl Command {
         Ok(format!("{volume}, with {name}"))
     }
 
-    fn format(&self, plan: Plan<'_>) -> Result<String> {
+    /// Returns the outcome in words, and whether overwrites use the new volume's disc up.
+    fn format(&self, plan: Plan<'_>) -> Result<(String, bool)> {
         let mut target = Target::new(&self.target)?;
         target.speed = self.speed;
         let mut drive = target.open(true)?;
@@ -231,7 +239,8 @@ impl Command {
         }
         let superblock = format::<Process>(&mut drive, &plan)?;
         let size = size::human(units::size(superblock.sectors));
-        Ok(format!(
+        let relocates = slip.overwrite == Some(Overwrite::Relocate);
+        let outcome = format!(
             "made {} volume of {size} on this {}",
             match superblock.method {
                 Method::Log => "a log",
@@ -239,6 +248,8 @@ impl Command {
                 Method::Mdt => "an mdt",
             },
             medium.name
-        ))
+        );
+
+        Ok((outcome, superblock.method == Method::Log || relocates))
     }
 }

@@ -9,6 +9,7 @@ mod config;
 mod configfs;
 mod device;
 mod export;
+mod follower;
 mod format;
 mod history;
 mod loop_device;
@@ -68,7 +69,7 @@ enum Command {
     },
     /// Present a disc as /dev/optiblkN, and print that name
     Attach(attach::Command),
-    /// Write out what is buffered, and remove the device
+    /// Write out what is buffered, and remove the device; fails afterwards if any write was lost
     Detach {
         /// The device, /dev/optiblkN, or what it was attached from
         device: PathBuf,
@@ -119,6 +120,9 @@ enum Command {
     /// Write the manual pages into a folder
     #[command(hide = true)]
     Manuals { folder: PathBuf },
+    /// Keep the free space of a mounted file system true; 'mount -t optiblk' starts this
+    #[command(hide = true)]
+    Follow(follower::Command),
     /// Print a device's properties for udev
     #[command(hide = true)]
     Udev { device: PathBuf },
@@ -150,6 +154,7 @@ impl Command {
             Self::Null(command) => command.run(),
             Self::Completions { shell } => manual::completions(shell),
             Self::Manuals { folder } => manual::pages(&folder),
+            Self::Follow(command) => command.run(),
             Self::Udev { device } => output::print(format_args!(
                 "OPTIBLK_PAST={}",
                 u8::from(device::Device::at(&device)?.past)

@@ -29,10 +29,11 @@ impl FileSystem {
     fn recipe(self) -> Recipe {
         let (package, program, options, label_bytes): (_, _, &[_], _) = match self {
             // Zeros are free now. Left to the kernel, each group of them would cost a commit.
+            // No system runs from a disc, so no blocks are kept for root.
             Self::Ext4 => (
                 "e2fsprogs",
                 "mkfs.ext4",
-                &["-F", "-E", "lazy_itable_init=0", "-L"],
+                &["-F", "-m", "0", "-E", "lazy_itable_init=0", "-L"],
                 16,
             ),
             Self::Xfs => ("xfsprogs", "mkfs.xfs", &["-f", "-L"], 12),
@@ -54,7 +55,7 @@ impl FileSystem {
 
     /// Fails if [`Self::make`] would for lack of anything, while the disc is still blank.
     pub(crate) fn check(self) -> Result<()> {
-        configfs::Item::create(MODULE)?.remove()?;
+        configfs::Item::create(MODULE).and_then(|(item, _cleanup)| item.remove())?;
         let Recipe {
             package, program, ..
         } = self.recipe();
@@ -94,7 +95,7 @@ impl FileSystem {
             .args((!label.is_empty()).then_some(label));
 
         let mut make = || {
-            let device = attach::Command::uncached(target, speed).attach()?;
+            let (device, _) = attach::Command::uncached(target, speed).attach()?;
             let made = output::spin(format!("running {}", recipe.program), || {
                 run(command.arg(&device.node))
             });

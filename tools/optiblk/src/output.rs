@@ -10,6 +10,8 @@ use std::{
     fmt::Display,
     io::{self, ErrorKind, Write},
     path::Path,
+    sync::mpsc::{self, RecvTimeoutError},
+    thread,
     time::Duration,
 };
 
@@ -85,6 +87,34 @@ pub(crate) fn watch<T>(message: String, work: impl FnOnce(&Spinner) -> T) -> T {
     let result = work(&spinner);
     spinner.0.finish_and_clear();
     result
+}
+
+/// Does `work` behind a spinner that shows what `progress` says, if there is a terminal.
+pub(crate) fn narrate<T>(
+    message: String,
+    progress: impl Fn() -> String + Sync,
+    work: impl FnOnce() -> T,
+) -> T {
+    watch(message.clone(), |Spinner(bar)| {
+        let (running, finished) = mpsc::channel::<()>();
+        let (message, progress) = (&message, &progress);
+
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                while !bar.is_hidden() {
+                    bar.set_message(format!("{message}: {}", progress()));
+                    if finished.recv_timeout(Duration::from_millis(250))
+                        != Err(RecvTimeoutError::Timeout)
+                    {
+                        break;
+                    }
+                }
+            });
+            let result = work();
+            drop(running);
+            result
+        })
+    })
 }
 
 pub(crate) struct Spinner(ProgressBar);

@@ -110,7 +110,7 @@ impl Report {
             )
         };
         let status = output::spin(format!("reading {}", path.display()), read)?;
-        Ok(Self::new(None, path, &format!("{status}cache=")))
+        Ok(Self::new(None, path, &format!("{status}loss=\ncache=")))
     }
 
     pub(crate) fn text(&self, name: &str) -> Option<&str> {
@@ -129,27 +129,41 @@ impl Report {
         output::time(self.number(name))
     }
 
+    /// Why a volume of ours takes no writes, unless the user has asked for that.
+    pub(crate) fn unasked_read_only(&self) -> Option<&str> {
+        let is_ours = !matches!(self.text("layout"), None | Some("plain"));
+        let asked = optiblk_core::error::Error::ReadOnly.to_string();
+
+        self.text("reason")
+            .filter(|&reason| is_ours && reason != asked)
+    }
+
+    /// A sentence about the dead zones that writing has crossed since the attach, if there are any.
+    pub(crate) fn dead_zones(&self) -> Option<String> {
+        (self.number("dead_zone_bytes") > 0).then(|| {
+            format!(
+                "{} of the disc could not be written and were skipped; the data went elsewhere",
+                self.size("dead_zone_bytes")
+            )
+        })
+    }
+
     /// What someone who has just attached the volume should know.
     pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
-        const ADVICE: &str = "attach it with --volatile if its file system has a journal to replay";
-        let state = match (self.text("state"), self.text("reason")) {
-            _ if matches!(self.text("layout"), None | Some("plain")) => None,
-            (Some("low"), _) if self.text("layout") == Some("mdt") => Some(format!(
+        let state = match self.text("state") {
+            Some("low") if self.text("layout") == Some("mdt") => Some(format!(
                 "the spares are running out: {} left; copy the files to another disc",
                 self.size("spare_free_bytes")
             )),
-            (Some("low"), _) if self.text("layout") == Some("slip") => Some(format!(
+            Some("low") if self.text("layout") == Some("slip") => Some(format!(
                 "the spares or the map are running out: {} and {} left",
                 self.size("spare_free_bytes"),
                 self.size("map_free_bytes")
             )),
-            (Some("low"), _) => Some(format!(
+            Some("low") => Some(format!(
                 "the disc is nearly full: {} left",
                 self.size("free_bytes")
             )),
-            (_, Some(reason)) if reason != optiblk_core::error::Error::ReadOnly.to_string() => {
-                Some(format!("the volume is read-only: {reason}; {ADVICE}"))
-            }
             _ => None,
         };
         let [notice, cache] =

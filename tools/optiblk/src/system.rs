@@ -73,6 +73,21 @@ pub(crate) fn block_folder(number: u64) -> PathBuf {
     format!("/sys/dev/block/{}:{}", major(number), minor(number)).into()
 }
 
+/// Bounds the unwritten data that the page cache holds for a device, so that a writer keeps step with
+/// the drive. The kernel refuses a bound that is above its own, which then applies.
+pub(crate) fn limit_dirty_data(node: &Path, bytes: u64) {
+    if let Ok(device) = fs::metadata(node) {
+        let folder = block_folder(device.rdev()).join("bdi");
+        let _ = fs::write(folder.join("strict_limit"), "1");
+        let _ = fs::write(folder.join("max_bytes"), bytes.to_string());
+    }
+}
+
+/// Keeps a device from being mounted, or remounted, for writing.
+pub(crate) fn set_read_only(node: &Path) -> Result<()> {
+    run(Command::new("blockdev").arg("--setro").arg(node)).map(drop)
+}
+
 /// The device nodes that the entries of a sysfs folder stand for.
 pub(crate) fn nodes_in(folder: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();

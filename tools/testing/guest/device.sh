@@ -74,7 +74,7 @@ cut_after_write() {
 	"${meanwhile[@]-true}"
 	optiblk null fault "$drive" power-cut
 	exec 3<&-
-	reattach
+	reattach_after_cut
 }
 
 survives() {

@@ -4,9 +4,6 @@
 # shellcheck source=tools/testing/guest/lib.sh
 . "${BASH_SOURCE%/*}/lib.sh"
 
-# Prints the disc sector where the log ends.
-log_end() { echo $(($(field used_bytes) / 2048)); }
-
 skips() { field 'last_skips | map("\(.first)-\(.last)") | join(" ")'; }
 
 test_defects_become_skips_that_outlast_attach() {
@@ -49,7 +46,8 @@ test_when_retries_run_out_flushed_data_stays() {
 	equal "$(field state)" read-only
 	logged 'no more writes: writing kept failing'
 	stored data
-	reattach
+	refused 'may be lost: writing kept failing' optiblk detach "$dev"
+	dev=$(optiblk attach "$drive")
 	stored data
 }
 
@@ -81,8 +79,9 @@ test_a_lost_mapping_record_is_rebuilt_and_recorded_again() {
 	records=$(head -c "$(field used_bytes)" disc.img | LC_ALL=C grep -aob OPTIBLKM |
 		awk -F: '{ print int($1 / 2048) }' | paste -sd,)
 	optiblk null damage disc.img --sectors "$records" --kind corrupt
-	reattach
-	equal "$(field notice)" '1 lost mapping record(s) rebuilt'
+	# A detach would write a checkpoint, which needs no earlier record.
+	crash
+	field notice | grep '1 lost mapping record(s) rebuilt'
 	stored data
 	reattach
 	equal "$(field notice)" null
@@ -97,12 +96,14 @@ test_lost_summaries_need_salvage() {
 	noise 20K data
 	# Each flush takes one unit of 16 sectors. Three are lost, and the next copies the last summary.
 	store data bs=2k oflag=dsync
+	# A detach would write a mapping record, which stands in for all the summaries.
+	optiblk null fault "$drive" power-cut
 	optiblk detach "$dev"
+	optiblk null load "$drive" disc.img
 	optiblk null damage disc.img --sectors $((start + 48))-$((start + 95)) --kind unreadable
 	refused 'no readable record .* --salvage' optiblk attach "$drive"
 	dev=$(optiblk attach "$drive" --salvage)
-	equal "$(fields state notice)" \
-		'read-only 64 KiB of the log have no record, so some sectors may be out of date'
+	fields state notice | grep '^read-only .* 64 KiB of the log have no record, so some sectors may be out of date$'
 	for sector in 0 1 2 6 7 8 9; do
 		dd if=data of=one bs=2k skip=$sector count=1 status=none
 		stored one $((sector * 2048))
@@ -126,7 +127,7 @@ test_a_power_cut_loses_no_synced_file() {
 		optiblk null fault "$drive" power-cut --after "$round"
 		refused 'Input/output error|Read-only' dd if=large of=mnt/large bs=1M conv=fsync
 		umount mnt
-		reattach 2>notice
+		reattach_after_cut 2>notice
 		grep -E 'not detached|left out' notice
 	done
 	mount "$dev" mnt
@@ -167,7 +168,7 @@ test_a_swapped_disc_is_left_alone() {
 	exec 3<&-
 	truncate -s 64K zeros
 	stored zeros
-	optiblk detach "$dev"
+	refused 'may be lost' optiblk detach "$dev"
 	cmp other.img before.img
 }
 
@@ -189,7 +190,8 @@ test_d1_a_full_disc_warns_refuses_and_still_mounts() {
 	umount mnt
 	refused 'No space left' store churn
 
-	reattach 2>advice
+	refused 'is detached, but .*the disc is full' optiblk detach "$dev"
+	dev=$(optiblk attach "$drive" 2>advice)
 	grep 'full.*--volatile' advice
 	equal "$(blockdev --getro "$dev")" 1
 	cp --sparse=always disc.img before.img

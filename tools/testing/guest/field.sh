@@ -43,7 +43,7 @@ test_d3_a_track_that_cannot_be_mended_leaves_the_volume_read_only() {
 	optiblk null fault "$drive" track-damage
 	refused 'error' store data seek=1 conv=fsync
 	field reason | grep 'can neither repair nor close'
-	optiblk detach "$dev"
+	refused 'may be lost' optiblk detach "$dev"
 	dev=$(optiblk attach "$drive")
 	stored flushed
 }
@@ -55,7 +55,7 @@ test_a_track_that_a_power_cut_has_damaged_is_repaired_or_followed_by_another() {
 		in_use dvd-r "$quirks"
 		optiblk null fault "$drive" power-cut --after 30
 		refused 'error' store large seek=8 conv=fsync
-		optiblk detach "$dev"
+		refused 'may be lost' optiblk detach "$dev"
 		optiblk null load "$drive" disc.img
 		# The damage bit of READ TRACK INFORMATION.
 		sg_raw -b -r 8 "$drive" 52 01 00 00 00 ff 00 00 08 00 | od -An -j 5 -N 1 -t x1 | grep 24
@@ -116,7 +116,7 @@ for _ in range(200):
         failures += 1
 sys.exit("error" if failures == 200 else 0)' "$dev"
 	holds "$SECONDS - $started < 25 && $(dmesg | wc -l) - $lines < 60"
-	optiblk detach "$dev"
+	refused 'may be lost' optiblk detach "$dev"
 	[[ ! -e $dev ]]
 	optiblk null load "$drive" disc.img
 	dev=$(optiblk attach "$drive")
@@ -132,7 +132,7 @@ test_d7_a_command_that_never_completes_times_out() {
 	optiblk null fault "$drive" hang --after 8
 	refused 'error' store data seek=1 conv=fsync
 	field reason | grep 'does not answer'
-	optiblk detach "$dev"
+	refused 'may be lost' optiblk detach "$dev"
 	[[ ! -e $dev ]]
 	dev=$(optiblk attach "$drive")
 	stored flushed

@@ -17,7 +17,7 @@ test_every_attribute_of_both_modules_needs_cap_sys_admin() {
 		holds "${#attributes[@]} >= 6"
 		no_admin tee "${attributes[@]}" <<<1 2>errors && fail "all were written"
 		# Those that only show something cannot be opened for writing.
-		equal "$(grep -cE 'not permitted|(device|status|error|address|stats): Permission denied' errors)" "${#attributes[@]}"
+		equal "$(grep -cE 'not permitted|(device|status|room|error|address|stats): Permission denied' errors)" "${#attributes[@]}"
 	done
 	is state writable
 }

@@ -56,8 +56,20 @@ next_disc() {
 	optiblk null load "$drive" disc.img
 }
 
+# member FILTER COMMAND...: prints a member of the JSON object that the command prints. The shell picks
+# out a plain value itself, since jq takes long to start under emulation.
+member() {
+	local json pattern=$'\n  "'$1$'": ("([^"\\]*)"|([0-9]+|true|false|null)),?\n'
+	json=$("${@:2}") || return
+	if [[ $1 != *[^a-z_]* && $json =~ $pattern ]]; then
+		echo "${BASH_REMATCH[2]}${BASH_REMATCH[3]}"
+	else
+		jq -r ".$1" <<<"$json"
+	fi
+}
+
 # drive_stat FIELD: prints one of the counters of $drive.
-drive_stat() { optiblk null stats "$drive" --json | jq -r ".$1"; }
+drive_stat() { member "$1" optiblk null stats "$drive" --json; }
 
 # scsi_debug OPTION...: loads that module, and prints the name of its block device.
 scsi_debug() {
@@ -81,7 +93,10 @@ blank_disk() {
 }
 
 # field NAME: prints a field of the status of $dev.
-field() { optiblk status "$dev" --json | jq -r ".$1"; }
+field() { member "$1" optiblk status "$dev" --json; }
+
+# Prints the first disc sector that the log on $dev has not used.
+log_end() { echo $(($(field used_bytes) / 2048)); }
 
 # reattach [OPTION]...: detaches $dev, takes its disc out and puts it back, and attaches it again.
 # shellcheck disable=SC2120
@@ -91,10 +106,20 @@ reattach() {
 	dev=$(optiblk attach "$drive" "$@")
 }
 
+# Detaches $dev after its drive has failed. The detach fails if that has cost a write.
+detach_after_fault() { optiblk detach "$dev" || [[ ! -e $dev ]]; }
+
+# Like reattach, after a power cut that has been arranged.
+reattach_after_cut() {
+	detach_after_fault
+	optiblk null load "$drive" disc.img
+	dev=$(optiblk attach "$drive")
+}
+
 # Like reattach, after a power cut.
 crash() {
 	optiblk null fault "$drive" power-cut
-	reattach
+	reattach_after_cut
 }
 
 # noise SIZE FILE
@@ -165,3 +190,20 @@ without_udev() {
 	stop_udev
 	trap '/usr/lib/systemd/systemd-udevd --daemon --resolve-names=never' EXIT
 }
+
+# mounted_disc MEDIA SIZE FILE_SYSTEM [OPTION]...: a new disc in $drive, which is mounted on ./mnt as $dev.
+mounted_disc() {
+	next_disc "$1" --size "$2"
+	optiblk format "$drive" --mkfs "${@:3}" >/dev/null
+	mount_disc
+}
+
+# mount_disc [OPTION]...: mounts the disc in $drive on ./mnt as $dev.
+# shellcheck disable=SC2120
+mount_disc() {
+	mkdir -p mnt
+	mount -t optiblk "$@" "$drive" mnt
+	dev=$(findmnt -no SOURCE mnt)
+}
+
+nothing_attached() { equal "$(optiblk status --json)" '[]'; }

@@ -155,8 +155,12 @@ test_tables_over_half_of_the_memory_are_refused_before_they_are_made() {
 
 is_busy() { (($(cut -d ' ' -f 15 "/proc/$1/stat") > 20)); }
 
-# too_much_work LAYOUT COUNT: so many entries each zero 128 GiB.
+# too_much_work LAYOUT COUNT: so many entries each zero 128 GiB. The module gets a sixteenth of the
+# usual limit, which the host tests reach in full.
 too_much_work() {
+	rmmod optiblk
+	insmod /src/build/modules/optiblk.ko max_steps=$((1 << 29))
+	trap 'rmdir $FOLDER && rmmod optiblk' EXIT
 	disk "$1" 128G
 	forge zeroes 4
 	taken
@@ -184,17 +188,17 @@ test_a_log_that_has_itself_read_over_and_over_is_given_up() {
 }
 
 test_a_log_that_takes_too_much_work_is_given_up() {
-	too_much_work log 11000
+	too_much_work log 700
 	can_be_killed
 }
 
-test_so_is_such_a_defect_table() {
-	too_much_work mdt 300
+test_a_defect_table_that_takes_too_much_work_is_given_up() {
+	too_much_work mdt 20
 	can_be_killed
 }
 
-test_and_such_a_map_but_for_a_salvage() {
-	too_much_work slip 11000
+test_a_map_that_takes_too_much_work_is_given_up_but_for_a_salvage() {
+	too_much_work slip 700
 	taken
 	can_be_killed
 }

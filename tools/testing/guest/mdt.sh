@@ -196,11 +196,14 @@ test_a_power_cut_harms_no_flushed_neighbour() {
 	noise 2K new
 	small cd-rw
 	store data
-	for after in 1 3 4 5 6 7 8 9 10 12; do
+	# The first dozen commands or so check that the disc is still the same.
+	for after in 1 12 16 18 20 22 24 26 28 32 40; do
 		reattach
+		# udev's probes of the drive would use the count up.
+		settle
 		optiblk null fault "$drive" power-cut --after "$after"
 		store new seek=$((40 * 2048)) oflag=direct,seek_bytes conv=fsync 2>/dev/null || true
-		reattach
+		reattach_after_cut
 		[[ $(field notice) != *recovered* ]] || recovered=$((recovered + 1))
 		sector 40
 		cmp -s got new || cmp -n 2048 got data 0 $((40 * 2048))
@@ -225,7 +228,7 @@ test_ext4_keeps_what_was_synced_through_power_cuts() {
 		optiblk null fault "$drive" power-cut --after $((7 * round))
 		{ cp -r /src/rust/core/mdt "mnt/lost$round" && sync -f mnt; } 2>/dev/null || true
 		umount mnt
-		reattach
+		reattach_after_cut
 		mount "$dev" mnt
 		diff -r -x 'lost*' kept mnt
 		umount mnt

@@ -4,8 +4,6 @@
 # shellcheck source=tools/testing/guest/lib.sh
 . "${BASH_SOURCE%/*}/lib.sh"
 
-nothing_attached() { equal "$(optiblk status --json)" '[]'; }
-
 test_mount_attaches_and_umount_detaches() {
 	local written
 	with_rules
@@ -65,7 +63,7 @@ test_fstab_mounts_by_link_and_a_read_only_mount_never_writes() {
 	echo kept >mnt/file
 	sync mnt/file mnt
 	optiblk null fault "$link" power-cut
-	umount mnt
+	refused 'is detached, but' umount mnt
 	nothing_attached
 
 	optiblk null load "$link" disc.img

@@ -7,8 +7,10 @@
 test_power_cut() {
 	mkdir tree
 	head -c 6000000 /dev/urandom | split -b 100000 - tree/
-	/src/samples/power-cut tree >said
+	/src/samples/power-cut tree >said 2>errors || fail "$(<errors)"
 	grep -x 'All 58 synced files are intact.' said
+	grep -E '^All [1-9][0-9] files whose copy succeeded are on the disc' said
+	grep 'mounted read-only: the disc is full' errors
 	equal "$(optiblk status --json)" "[]"
 }
 

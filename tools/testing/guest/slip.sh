@@ -114,7 +114,7 @@ test_a_power_cut_burns_nothing_twice() {
 		store flushed conv=fsync
 		optiblk null fault "$drive" power-cut --after 25
 		refused 'error' store lost seek=1 conv=fsync
-		reattach
+		reattach_after_cut
 		store other seek=1 conv=fsync
 		reattach
 		stored flushed

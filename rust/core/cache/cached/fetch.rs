@@ -13,7 +13,7 @@ use crate::{
     },
     drive::{Fetch, Result, PAIR},
     host::{Host, Lock},
-    units::{bytes, DiscSector, Span},
+    units::{bytes, sectors_in, DiscSector, Span},
 };
 use core::ops::Deref;
 
@@ -142,12 +142,22 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
         at: DiscSector,
         buffer: &mut [u8],
     ) -> Result {
-        let start = H::uptime();
-        drive(at, buffer)?;
-        judge.note(
-            Span::at(at, crate::units::sectors_in(buffer)),
-            H::uptime().saturating_sub(start),
-        );
+        // Only a read that needs no seek shows the drive's rate, so the first long read is cut in two.
+        let first = if judge.knows_rate() { 0 } else { bytes(BLOCK) };
+        let (first, rest) = buffer.split_at_mut(first.min(buffer.len()));
+        let middle = at + sectors_in(first);
+
+        for (at, part) in [(at, first), (middle, rest)] {
+            if !part.is_empty() {
+                let start = H::uptime();
+
+                drive(at, part)?;
+                judge.note(
+                    Span::at(at, sectors_in(part)),
+                    H::uptime().saturating_sub(start),
+                );
+            }
+        }
         Ok(())
     }
 

@@ -63,7 +63,9 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Tenant<H, S> {
                     }
                 });
             }
-            Known::Appended { id, label, fixed } => {
+            Known::Appended {
+                id, label, fixed, ..
+            } => {
                 self.disc.fixed = fixed;
                 if self.disc.appended.is_none() {
                     let disc = Disc {

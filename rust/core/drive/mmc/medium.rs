@@ -226,6 +226,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             last_session: self.last_session()?,
             recorded: zero,
             link: 0,
+            links: false,
             open: false,
             next: None,
         };
@@ -256,7 +257,11 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     fn describe_tracks(&mut self, disc: &mut Disc, medium: &mut Medium) -> Result {
         const LAYER: u32 = 12_219_392;
         let mut track = self.last_track(disc)?;
-        self.session = Some(track.session);
+        let last_session = track.session;
+        // Describing a disc again must not hide that the session being written has been closed.
+        if self.unit.is_none() || self.session.is_none() {
+            self.session = Some(last_session);
+        }
         let appendable = disc.appendable && medium.access == Access::Sequential;
         medium.next = track.next.filter(|_| appendable);
         medium.capacity = track.next.map_or(track.end, |next| next + track.free);
@@ -278,7 +283,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             medium.tracks -= 1;
             track = self.track(medium.tracks)?;
         }
-        medium.open = medium.access == Access::Sequential && self.session == Some(track.session);
+        medium.open = medium.access == Access::Sequential && last_session == track.session;
         (medium.last_track, medium.recorded) = (track.start, track.recorded().end);
         if medium.rewritable {
             medium.recorded = medium.recorded.max(self.closed_end()?);
@@ -292,6 +297,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             .last_recorded
             .map_or(usual, |last| medium.recorded - (last + 1));
         medium.link = link.min(medium.unit);
+        medium.links = usual > 0 || link > 0;
         Ok(())
     }
 }

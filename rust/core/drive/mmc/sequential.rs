@@ -9,6 +9,7 @@ use crate::{
     units::DiscSector,
 };
 
+const RESERVE_TRACK: u8 = 0x53;
 const REPAIR_TRACK: u8 = 0x58;
 const CLOSE: u8 = 0x5b;
 
@@ -56,6 +57,36 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 Ok(()) | Err(DriveError::Sense(_)) => {}
                 Err(error) => return Err(error),
             }
+        }
+    }
+
+    /// See [`super::Drive::pass_over`]. This closes the open track, and reserves and closes another,
+    /// which leaves any padding to the drive. The log goes on in a third track.
+    pub(super) fn close_empty_track(&mut self, sectors: u32) -> Result<bool> {
+        // A BD-R has over 7,000 tracks, but a session of a DVD+R has only 16.
+        let most_tracks = if self.is_blu_ray() { 4096 } else { 12 };
+        let mut disc = self.disc()?;
+        let holds_data = self.last_track(&mut disc)?.holds_data();
+
+        if disc.last_track > most_tracks {
+            return Ok(false);
+        }
+        let mut close_both = || {
+            let mut number = u32::from(disc.last_track);
+            let [a, b, c, d] = sectors.to_be_bytes();
+
+            if holds_data {
+                self.finish(CLOSE, TRACK | number, false)?;
+                number += 1;
+            }
+            self.prepare()?;
+            let reserve = [RESERVE_TRACK, 0, 0, 0, 0, a, b, c, d, 0];
+            self.once(&reserve, Data::None, FINISH_SECONDS)?;
+            self.finish(CLOSE, TRACK | number, false)
+        };
+        match close_both() {
+            Err(DriveError::Sense(_)) => Ok(false),
+            result => result.map(|()| true),
         }
     }
 

@@ -8,8 +8,8 @@ use crate::{
     error::{check_interrupt, Result},
     host::Host,
     log::{
-        disc::Found,
         end::End,
+        search::Found,
         summary::{Summary, ENDS_COMMIT, SEALED},
         Recovery,
     },
@@ -36,13 +36,13 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             let start = at.back(unit);
             if at < last && unreadable == 0 {
                 self.disc
-                    .load(Span::new(self.disc.frame_of(start).start, at), false)?;
+                    .prefetch(Span::new(self.disc.frame_of(start).start, at))?;
             }
             let found = self.probe(at, at == last, tip)?;
             if found == Found::Summary {
                 if tip.footer.flags & SEALED != 0 {
                     self.findings.recovery = Recovery::default();
-                } else if ending.linked && tip.footer.flags & ENDS_COMMIT != 0 {
+                } else if ending.short_links && tip.footer.flags & ENDS_COMMIT != 0 {
                     self.findings.recovery.dropped -= torn;
                 }
                 break;
@@ -57,14 +57,20 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
                 unreadable += u32::from(found == Found::Unreadable);
                 torn = unit * u32::from(used != Some(false));
                 self.findings.recovery.dropped += torn;
+
+                if found == Found::Unreadable {
+                    self.damage.after_tip(Span::new(start, at))?;
+                } else if used == Some(true) || !self.disc.seeks {
+                    self.damage.readable_after_tip(Span::new(start, at))?;
+                }
             }
             at = start;
             if unreadable > MAX_TORN_UNITS && !core::mem::replace(&mut bisected, true) {
-                at = self.readable_end(Span::new(self.disc.superblock.start, start))?;
+                at = self.start_of_damage(start)?;
                 self.findings.recovery.dropped += start - at;
+                self.damage.after_tip(Span::new(at, start))?;
             }
         }
-        self.findings.damaged_end = unreadable > MAX_TORN_UNITS;
         Ok(end)
     }
 
@@ -76,6 +82,29 @@ impl<H: Host, D: Drive> Walk<'_, H, D> {
             .disc
             .get(unit)
             .is_some_and(|data| data.iter().any(|&byte| byte != 0)))
+    }
+
+    /// Finds where the damage begins that reaches up to `end`. The search goes back in growing steps,
+    /// since a bisection of the whole log could take a dead zone for the damage.
+    fn start_of_damage(&mut self, mut end: DiscSector) -> Result<DiscSector> {
+        let (start, unit) = (self.disc.superblock.start, self.disc.superblock.unit);
+        let mut step = MAX_TORN_UNITS * unit;
+
+        loop {
+            check_interrupt::<H>()?;
+            let before = end.back(step).max(start);
+
+            if before == start || self.holds_data(before)? {
+                return self.readable_end(Span::new(before, end));
+            }
+            // A defect must not pass for more of the damage.
+            for at in [before.back(unit), before.back(MAX_TORN_UNITS / 2 * unit)] {
+                if at >= start && self.holds_data(at)? {
+                    return self.readable_end(Span::new(at, end));
+                }
+            }
+            (end, step) = (before, step.saturating_add(step / 2 / unit * unit));
+        }
     }
 
     /// Bisects for where the log stops being readable in `unknown`. A drive that has lost track of

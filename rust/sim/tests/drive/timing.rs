@@ -3,7 +3,7 @@
 //! The timing model against the figures that it is built from.
 
 use crate::rig::*;
-use optiblk_sim::{Config, Media, Store, Transfer};
+use optiblk_sim::{Config, Damage, Media, Store, Transfer};
 
 const DVD: u32 = 2_295_104;
 
@@ -109,4 +109,18 @@ fn a_reply_carries_its_own_time() {
         .execute(&cdb10(0x28, 0, 9999, 1), Transfer::In(&mut [0; 2048]));
     assert!(reply.time.0 > 0);
     assert_eq!(before + reply.time, rig.0.stats().drive_time);
+}
+
+#[test]
+fn a_failed_read_is_counted_and_costs_six_seconds_unless_the_sector_is_blank() {
+    let mut rig = Rig::with(Config::default(), Sparse::blank(Media::DvdPlusR, None));
+
+    rig.write(0..64).unwrap();
+    rig.flush().unwrap();
+    rig.0.damage(20..=20, Damage::Unreadable).unwrap();
+
+    let failure = |sectors| move |rig: &mut Rig| Ok(rig.read(sectors).unwrap_err());
+    assert_cost(cost(&mut rig, failure(16..32)), (6_046_000, 1));
+    assert_eq!(cost(&mut rig, failure(100..101)), (0, 0));
+    assert_eq!(rig.0.stats().failed_reads, 1);
 }

@@ -5,6 +5,7 @@
 //! However a layout goes back and forth within the mebibyte, and however often it retries, the head
 //! passes once and a bad sector costs only its few tries.
 
+use super::source::Source;
 use optiblk_core::{
     drive::{Drive, DriveError, Medium, Result, Track},
     units::{bytes, sectors_in, DiscSector, Span},
@@ -56,7 +57,7 @@ impl Load {
         Ok(error)
     }
 
-    /// Likewise, with a second try. The read of the whole load has been the first.
+    /// Reads `span` as [`Self::fill`] does, and once more from the medium itself if that fails.
     fn insist(
         &mut self,
         source: &mut Source,
@@ -64,23 +65,6 @@ impl Load {
     ) -> Result<Option<DriveError>> {
         self.fill(source, span, false)?
             .map_or(Ok(None), |_| self.fill(source, span, true))
-    }
-}
-
-/// A drive, and the end of a copy that seems longer than it is.
-struct Source {
-    drive: Box<dyn Drive>,
-    end: Option<DiscSector>,
-}
-
-impl Source {
-    fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
-        match self.end {
-            Some(end) if at + sectors_in(buffer) > end => {
-                Err(DriveError::Io(Errno::IO.raw_os_error()))
-            }
-            _ => self.drive.read(at, buffer, fresh),
-        }
     }
 }
 
@@ -97,7 +81,7 @@ pub(super) struct Conveyor(Rc<RefCell<Belt>>);
 impl Conveyor {
     pub(super) fn new(mut drive: Box<dyn Drive>) -> Result<Self> {
         let (medium, loads) = (drive.medium()?, BTreeMap::new());
-        let source = Source { drive, end: None };
+        let source = Source::new(drive, &medium);
         Ok(Self(Rc::new(RefCell::new(Belt {
             source,
             medium,
@@ -141,11 +125,10 @@ impl Conveyor {
         if !is_new || load.fill(source, span, false)?.is_none() {
             return Ok(());
         }
-        let in_blocks = ["DVD", "BD"]
-            .iter()
-            .any(|family| medium.name.starts_with(family));
+        let in_blocks = source.block.is_some();
+
         for unit in span.split(medium.unit) {
-            let Some(error) = load.insist(source, unit)? else {
+            let Some(error) = load.fill(source, unit, false)? else {
                 continue;
             };
             // A DVD or BD loses whole blocks, and each failed read takes a real drive seconds.
@@ -153,7 +136,11 @@ impl Conveyor {
                 load.fill(source, Span::at(at, 1), false)
                     .map(|error| error.is_some())
             };
-            if in_blocks && fails(unit.start)? && fails(unit.end.back(1))? {
+            if in_blocks
+                && unit.len() == medium.unit
+                && fails(unit.start)?
+                && fails(unit.end.back(1))?
+            {
                 failed(unit, error);
                 continue;
             }

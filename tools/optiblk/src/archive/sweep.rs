@@ -50,7 +50,8 @@ fn add<A: Address>(list: &mut Vec<Span<A>>, span: Span<A>) {
     }
 }
 
-fn tidy<A: Address>(list: &mut Vec<Span<A>>) {
+/// Sorts a list, and joins the spans that touch.
+pub(super) fn tidy<A: Address>(list: &mut Vec<Span<A>>) {
     list.sort_by_key(|span| span.start);
     list.dedup_by(|next, last| {
         let joins = next.start <= last.end;
@@ -194,7 +195,11 @@ impl<'a> Sweep<'a> {
                     }
                     span.end = span.start + 1;
                     let at = at + (span.start - first);
-                    if !(self.archive.volume.lacks_checksum(at)? && self.guess((span, at), out)?) {
+                    let is_saved = self.read_unverified(span, out)?
+                        || (self.archive.volume.lacks_checksum(at)?
+                            && self.guess((span, at), out)?);
+
+                    if !is_saved {
                         add(&mut self.findings.damaged, span);
                     }
                 }
@@ -203,6 +208,29 @@ impl<'a> Sweep<'a> {
             span = rest;
         }
         Ok(())
+    }
+
+    /// Passes on a `sector` that has failed, if only its checksum is spoiled. Returns whether it is.
+    fn read_unverified(
+        &mut self,
+        sector: Span<LogicalSector>,
+        out: &mut Output<'_>,
+    ) -> Result<bool> {
+        let (volume, data) = (&mut self.archive.volume, &mut self.buffer[..SECTOR_BYTES]);
+        let result = volume
+            .serve_unverified(true)
+            .then(|| volume.read(sector, data));
+
+        volume.serve_unverified(false);
+        match result {
+            None | Some(Err(Error::Damaged(_))) => Ok(false),
+            Some(Err(Error::Drive(error))) if error.is_local() => Ok(false),
+            Some(Err(error)) => Err(error.into()),
+            Some(Ok(())) => {
+                add(&mut self.findings.guessed, sector);
+                out(sector.start, data).map(|()| true)
+            }
+        }
     }
 
     /// Passes on the data in `window`, in the order of the disc.

@@ -78,7 +78,7 @@ fn settle(node: &Path) {
 impl Drive {
     /// Adds a drive and returns its device node.
     pub(super) fn add(timing: &str) -> Result<PathBuf> {
-        let item = Item::create(MODULE)?;
+        let (item, _cleanup) = Item::create(MODULE)?;
         // A write of no bytes would not reach the module.
         let timed = item.set("timing", format!("{timing}\n"));
 

@@ -68,6 +68,7 @@ impl Report {
             ),
             ("state", self.explained("state", "reason")),
             ("notice", self.word("notice").into()),
+            ("loss", self.word("loss").into()),
             ("volume", format!("{size}, of which {live} hold data")),
             disc,
             ("written", self.size("written_bytes")),

@@ -9,6 +9,7 @@ use optiblk::Process;
 use optiblk_core::{
     cache::{CacheError, Header},
     drive::{Access, Drive, Medium},
+    error::Error,
     superblock::Superblock,
     units::{bytes, DiscSector, Span},
 };
@@ -102,15 +103,19 @@ pub(crate) fn describe(
     if medium.is_blank() || (medium.access.is_anywhere() && looks_empty(drive, medium)?) {
         return Ok(None);
     }
-    Ok(Some(
-        if Superblock::find::<Process>(drive, medium).is_ok() {
-            "an optiblk volume".into()
-        } else if medium.access == Access::Random && is_cache(drive, medium) {
-            "an optiblk cache".into()
-        } else if matches!(target.kind, Kind::Block | Kind::Image) {
-            signature(&target.path).unwrap_or("something unknown".into())
-        } else {
-            RECORDING.into()
-        },
-    ))
+    let volume = Superblock::find::<Process>(drive, medium);
+
+    Ok(Some(if volume.is_ok() {
+        "an optiblk volume".into()
+    } else if volume == Err(Error::SuperblockLost) {
+        "an optiblk volume with a damaged head".into()
+    } else if matches!(volume, Err(Error::HeadUnreadable(_))) {
+        "a recording with an unreadable start, which may be an optiblk volume".into()
+    } else if medium.access == Access::Random && is_cache(drive, medium) {
+        "an optiblk cache".into()
+    } else if matches!(target.kind, Kind::Block | Kind::Image) {
+        signature(&target.path).unwrap_or("something unknown".into())
+    } else {
+        RECORDING.into()
+    }))
 }

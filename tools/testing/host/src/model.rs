@@ -8,27 +8,33 @@ use optiblk_core::{
     units::{bytes, SECTOR_BYTES},
 };
 
+/// The eight bytes that a version of a sector repeats. Version 0 is zeros.
+fn word(sector: u32, version: u32) -> [u8; 8] {
+    match version {
+        0 => [0; 8],
+        _ => ((u64::from(sector) << 32) | u64::from(version)).to_le_bytes(),
+    }
+}
+
 /// The contents of version `version` of some sectors. Version 0 is zeros.
 pub fn pattern(start: u32, len: u32, version: u32) -> Vec<u8> {
-    let word = |sector: u32| {
-        if version == 0 {
-            0
-        } else {
-            (u64::from(sector) << 32) | u64::from(version)
-        }
-    };
-    (start..start + len)
-        .map(|sector| word(sector).to_le_bytes().repeat(SECTOR_BYTES / 8))
-        .collect::<Vec<_>>()
-        .concat()
+    let mut data = Vec::with_capacity(bytes(len));
+
+    for sector in start..start + len {
+        data.extend_from_slice([word(sector, version); SECTOR_BYTES / 8].as_flattened());
+    }
+    data
 }
 
 /// The version of `sector` that `data` is. Panics if it is none.
 fn version_of(sector: u32, data: &[u8]) -> u32 {
     let version = u32::from_le_bytes(*data.first_chunk().unwrap());
+    let repeats = data.len() == SECTOR_BYTES && data[8..] == data[..SECTOR_BYTES - 8];
+
     assert!(
-        data == pattern(sector, 1, version),
-        "sector {sector} holds bytes that were never written there"
+        repeats && data[..8] == word(sector, version),
+        "sector {sector} holds bytes that were never written there: {:02x?}",
+        &data[..16]
     );
     version
 }
@@ -204,7 +210,8 @@ impl Model {
                     allowed.contains(&found),
                     "sector {sector} is {found}, not one of {allowed:?}"
                 );
-                *allowed = vec![found];
+                allowed.clear();
+                allowed.push(found);
             }
         }
         survey.iter().filter(|found| found.is_none()).count()

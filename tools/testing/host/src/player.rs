@@ -70,6 +70,12 @@ impl<L: Layout<Drive = TestDrive>> Player<L> {
         Ok(data)
     }
 
+    /// Checks the disc, as the module does when it sees that the drive was reset.
+    pub fn confirm(&mut self) -> Result {
+        self.layout.drive().confirm()?;
+        self.layout.confirm()
+    }
+
     /// What the cache has done for it.
     pub fn cache_status(&mut self) -> cache::Status {
         let seat = self.layout.drive().seat().unwrap();

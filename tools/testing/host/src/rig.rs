@@ -6,7 +6,8 @@ use crate::{disk::Disk, store::Memory, TestHost, Volume};
 use optiblk_core::{
     drive::{
         mmc::{Data, Mmc, Transport},
-        Drive, Medium, Result, Track,
+        sense::Sense,
+        Drive, DriveError, Interruptions, Medium, Result, Track,
     },
     error,
     format::{format, Plan},
@@ -14,7 +15,11 @@ use optiblk_core::{
     units::{bytes, sectors_in, size, DiscSector, Span},
 };
 use optiblk_sim::{image, Config, Damage, Fault, Media, Quirk, Stats, Store};
-use std::{cell::RefCell, ops::Range, rc::Rc};
+use std::{
+    cell::{Cell, RefCell},
+    ops::Range,
+    rc::Rc,
+};
 
 /// What a volume can live on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +86,8 @@ enum Hardware {
 pub struct Rig {
     hardware: Rc<RefCell<Hardware>>,
     quirk: Rc<RefCell<Option<Box<Filter>>>>,
+    /// The errors that another program has received, if one is reading the disc.
+    foreign_errors: Rc<Cell<Option<u32>>>,
 }
 
 /// Changes the end of a command, given its bytes, its data and how it ended.
@@ -91,6 +98,7 @@ impl Rig {
         Self {
             hardware: Rc::new(RefCell::new(hardware)),
             quirk: Rc::default(),
+            foreign_errors: Rc::default(),
         }
     }
 
@@ -223,6 +231,11 @@ impl Rig {
         self
     }
 
+    /// Has another program read the disc before each command from now on.
+    pub fn add_reader(&self) {
+        self.foreign_errors.set(Some(0));
+    }
+
     /// Passes the end of every command of an optical drive through `quirk`.
     pub fn set_quirk(
         &self,
@@ -260,6 +273,22 @@ impl Rig {
                 ..Options::default()
             },
         )
+    }
+
+    /// The starts of the units of `unit` sectors in `span` that are recorded and cannot be read.
+    pub fn unreadable_units(&self, span: Range<u32>, unit: u32) -> Vec<u32> {
+        let (mut device, mut data) = (self.copy().device(), vec![0; bytes(unit)]);
+        let starts = (span.start - span.start % unit..span.end).step_by(unit as usize);
+        let is_blank = |error| matches!(error, DriveError::Sense(Sense { key: 8, .. }));
+
+        device.medium().unwrap();
+        starts
+            .filter(|&start| {
+                device
+                    .read(DiscSector(start), &mut data, true)
+                    .is_err_and(|error| !is_blank(error))
+            })
+            .collect()
     }
 
     /// The drive's counters. A disk counts only commands and sectors written.
@@ -363,6 +392,14 @@ impl Transport for Rig {
     fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, _seconds: u32) -> Result<usize> {
         let result = self.either(
             |burner| {
+                if let Some(errors) = self.foreign_errors.get() {
+                    const READ_SECTOR_32: [u8; 10] = [0x28, 0, 0, 0, 0, 32, 0, 0, 1, 0];
+                    let mut sector = [0; bytes(1)];
+                    let data = &mut Data::In(&mut sector);
+                    let failed = optiblk::simulate(burner, &READ_SECTOR_32, data).is_err();
+
+                    self.foreign_errors.set(Some(errors + u32::from(failed)));
+                }
                 let before = burner.stats().drive_time;
                 let result = optiblk::simulate(burner, cdb, data);
                 TestHost::spend(burner.stats().drive_time.since(before).0 / 1000);
@@ -374,6 +411,10 @@ impl Transport for Rig {
             Some(quirk) => quirk(cdb, data, result),
             None => result,
         }
+    }
+
+    fn foreign_errors(&self) -> u32 {
+        self.foreign_errors.get().unwrap_or(0)
     }
 
     fn max_sectors(&self) -> u32 {
@@ -446,12 +487,19 @@ impl Drive for Device {
         self.with(|drive| drive.next_writable())
     }
 
+    fn pass_over(&mut self, sectors: u32) -> Result<bool> {
+        self.with(|drive| drive.pass_over(sectors))
+    }
+
     fn recorded_track(&mut self, number: u16) -> Result<Track> {
         self.with(|drive| drive.recorded_track(number))
     }
 
-    fn resets(&self) -> u32 {
-        self.mmc.as_ref().map_or(0, Drive::resets)
+    fn interruptions(&self) -> Interruptions {
+        self.mmc
+            .as_ref()
+            .map(Drive::interruptions)
+            .unwrap_or_default()
     }
 
     fn close_session(&mut self, last: bool) -> Result {

@@ -88,6 +88,11 @@ impl<L: Writable> Player<L> {
         Ok(())
     }
 
+    /// The half that needs no drive.
+    pub fn front(&self) -> std::cell::Ref<'_, L::Front> {
+        self.state.borrow()
+    }
+
     /// Discards.
     pub fn zero(&mut self, start: u32, len: u32) -> Result {
         self.layout

@@ -126,7 +126,9 @@ fn damage_costs_what_the_driver_cannot_read_and_is_listed() {
             .flat_map(|sector| pattern(sector, 1, (!lost.contains(&sector)).into()))
             .collect();
         assert!(image == wanted);
-        assert_eq!(check(&rig).damaged, found.damaged);
+        let mut failing = [lost, numbers(&found.guessed, |sector| sector.0)].concat();
+        failing.sort_unstable();
+        assert_eq!(numbers(&check(&rig).damaged, |sector| sector.0), failing);
     }
 }
 
@@ -200,7 +202,7 @@ fn what_a_truncated_copy_lacks_is_not_tried_sector_by_sector() {
 fn a_packet_beyond_the_cut_is_saved_from_the_journal() {
     let (base, flushed) = written(Method::Mdt, Kind::Disk, 0, &[Op::Write(0, SECTORS)]);
     let (end, packet) = (position(&base, 640, 1), 896..896 + Kind::Disk.unit());
-    let saved = (0..12).filter(|&commands| {
+    let saved = (0..24).filter(|&commands| {
         let (rig, mut model) = (base.copy(), flushed.clone());
         let mut volume = MdtVolume::open(&rig, &Options::default()).unwrap();
         rig.cut_power(commands);
@@ -220,7 +222,12 @@ fn a_packet_beyond_the_cut_is_saved_from_the_journal() {
 #[test]
 fn lost_summaries_leave_the_rest_and_a_doubt() {
     let ops = Vec::from_iter((0..9).flat_map(|index| [Op::Write(index * 10, 10), Op::Flush]));
-    let (rig, model) = written(Method::Log, Kind::Disk, 0, &ops);
+    let (rig, mut model) = (
+        Rig::formatted(Kind::Disk, 64 * MIB, SECTORS),
+        Model::new(SECTORS),
+    );
+    // A detach would write a mapping record, which stands in for all the summaries.
+    model.run(&mut rig.attach().unwrap(), &ops).unwrap();
     records(&rig, b'S')[3..6]
         .iter()
         .for_each(|&at| rig.poke(at, &[0; 2048]));

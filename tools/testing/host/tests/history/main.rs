@@ -7,6 +7,7 @@ mod export;
 mod points;
 mod power;
 mod reader;
+mod unverified;
 mod versions;
 
 use optiblk::archive::{Archive, Findings};

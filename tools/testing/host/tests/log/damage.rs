@@ -142,7 +142,8 @@ fn a_lost_mapping_record_is_rebuilt_and_recorded_again() {
     model.run(&mut volume, &workload(1, SECTORS, 2400)).unwrap();
     model.run(&mut volume, &[Op::Flush]).unwrap();
     let records = mapping_sectors(&base, volume.status().end.0);
-    volume.close().unwrap();
+    // A detach would write a checkpoint, which needs none of these records.
+    base.power_cycle();
     assert!(records.len() > 9, "{records:?}");
 
     // Each in turn, and then all at once.
@@ -172,7 +173,8 @@ fn a_stretch_without_any_record_needs_salvage() {
             .run(&mut volume, &[Op::Write(sector, 1), Op::Flush])
             .unwrap();
     }
-    volume.close().unwrap();
+    // A detach would write a mapping record, which stands in for all the summaries.
+    rig.power_cycle();
     rig.damage(start + 3 * 16, 3 * 16, Damage::Unreadable);
     assert!(matches!(rig.attach().err(), Some(Error::RecordsLost(_))));
 

@@ -6,8 +6,12 @@ mod attach;
 mod bytes;
 mod contents;
 mod damage;
+mod dead_zones;
 mod defects;
 mod drives;
+mod ends;
+mod failed_reads;
+mod heads;
 mod keep;
 mod media;
 mod memory;
@@ -18,6 +22,7 @@ mod seal;
 mod skip;
 mod streams;
 
+use optiblk::archive::Archive;
 use optiblk_core::drive::{sense::Sense, DriveError};
 use optiblk_sim::Media;
 use optiblk_testing::{Kind, Model, Op, Rig, Volume};
@@ -61,6 +66,11 @@ fn soil(rig: &Rig, dirt: std::ops::Range<u32>) {
             None => result,
         }
     });
+}
+
+/// Opens what is left of a disc, as `check` and `export` do.
+fn salvage(rig: &Rig) -> Archive {
+    Archive::salvage(Box::new(rig.device()), None).unwrap()
 }
 
 /// Flushes this many versions of sector 0.

@@ -3,19 +3,48 @@
 //! A power cut at every command of a workload, and again at every command of the recovery.
 
 use crate::{fill_to, reattach, CD_R, DISCS, DVD_R};
-use optiblk_core::layout::Options;
+use optiblk_core::{
+    error::{Error, Result},
+    layout::Options,
+};
 use optiblk_sim::{Media, Quirk};
 use optiblk_testing::{first_seed, workload, Kind, Model, Op, Rig, Volume, MIB};
 
 const SECTORS: u32 = 600;
 
+/// Attaches after a power cut. A tear that lies next to a defect or to an earlier tear looks like rot,
+/// and only such an end may need the user's word.
+fn attach_after_cut(rig: &Rig) -> Result<Volume> {
+    let volume = rig.attach()?;
+    let status = volume.status();
+
+    if status.read_only != Some(Error::DamagedEnd) {
+        return Ok(volume);
+    }
+    let (damage, unit) = (status.recovery.unreadable, status.superblock.unit);
+    let unreadable = rig.unreadable_units(damage.start.0..damage.end.0, unit);
+
+    assert!(
+        unreadable.windows(2).any(|pair| pair[0] + unit == pair[1]),
+        "{damage:?}"
+    );
+    Volume::open(rig, &accepting(1024))
+}
+
+fn accepting(buffer_sectors: u32) -> Options {
+    Options {
+        buffer_sectors,
+        accept_loss: true,
+        ..Options::default()
+    }
+}
+
 /// Attaches, works and detaches until the power fails. Returns whether it got to the end.
 fn survives(rig: &Rig, model: &mut Model, ops: &[Op], verify: bool, commands: u64) -> bool {
     rig.cut_power(commands);
     let options = Options {
-        buffer_sectors: 512,
         verify,
-        ..Options::default()
+        ..accepting(512)
     };
     let finished = Volume::open(rig, &options).and_then(|mut volume| {
         model.run(&mut volume, ops)?;
@@ -43,10 +72,10 @@ fn cut_everywhere(kind: Kind, defects: u32, verify: bool, start: u32, seed: u64)
         let (rig, mut model) = (base.copy(), flushed.clone());
         let finished = survives(&rig, &mut model, &ops, verify, first);
         let before = rig.stats().commands;
-        let mut volume = rig
-            .attach()
+        rig.attach()
             .unwrap_or_else(|error| panic!("cut {first}: {error}"));
         let attach_commands = rig.stats().commands - before;
+        let mut volume = attach_after_cut(&rig).unwrap();
         model.check_recovered(&mut volume);
         // Attaching only reads, so a sample of its commands stands for the rest.
         let cuts = (0..attach_commands).step_by(8).chain(attach_commands..);
@@ -55,8 +84,7 @@ fn cut_everywhere(kind: Kind, defects: u32, verify: bool, start: u32, seed: u64)
         {
             let (rig, mut model) = (rig.copy(), model.clone());
             let repaired = survives(&rig, &mut model, &repair, verify, second);
-            let mut volume = rig
-                .attach()
+            let mut volume = attach_after_cut(&rig)
                 .unwrap_or_else(|error| panic!("cuts {first}, {second}: {error}"));
             model.check_recovered(&mut volume);
             cases += 1;
@@ -139,10 +167,10 @@ fn cut_in_every_drive(kind: Kind) {
             let (rig, mut model) = (base.copy(), Model::new(SECTORS));
             let attach = |model: &mut Model| {
                 let before = rig.stats().commands;
-                let mut volume = rig
-                    .attach()
+                rig.attach()
                     .unwrap_or_else(|error| panic!("{quirks:?}, cut {first}: {error}"));
                 let commands = rig.stats().commands - before;
+                let mut volume = attach_after_cut(&rig).unwrap();
                 model.check_recovered(&mut volume);
                 assert_eq!(volume.status().read_only, None, "{quirks:?}, cut {first}");
                 (volume, commands)

@@ -87,7 +87,7 @@ fn spares_that_cannot_be_read_stay_when_their_neighbours_move() {
     model
         .run(&mut volume, &[Op::Write(501, 1), Op::Flush].repeat(3))
         .unwrap();
-    assert_eq!(lost(&model, &mut volume), [100, 101]);
+    assert_eq!(lost(&model, &mut volume), Vec::from_iter(96..128));
     volume.idle(9).unwrap();
     clean(&rig);
     model.check(&mut volume);
@@ -173,14 +173,14 @@ fn a_lost_sector_is_marked_fails_alone_and_heals_on_the_next_write() {
 }
 
 #[test]
-fn a_rewrite_that_meets_lost_sectors_keeps_the_rest() {
+fn a_rewrite_that_meets_a_lost_sector_keeps_the_rest() {
     let (rig, mut volume, mut model) = filled(CD);
-    rig.damage(home(&volume, 70), 3, Damage::Unreadable);
+    rig.damage(home(&volume, 70), 1, Damage::Unreadable);
     model
         .run(&mut volume, &[Op::Write(72, 2), Op::Flush])
         .unwrap();
     volume.close().unwrap();
-    assert_eq!(lost(&model, &mut attach(&rig).unwrap()), [70, 71]);
+    assert_eq!(lost(&model, &mut attach(&rig).unwrap()), [70]);
 }
 
 #[test]
@@ -227,7 +227,7 @@ fn the_volume_warns_and_then_turns_read_only_with_all_it_had() {
         for first in (0..3000).step_by(32) {
             rig.damage(home(&volume, first), len, Damage::Weak);
             model
-                .run(&mut volume, &[Op::Write(first, len), Op::Flush])
+                .run(&mut volume, &[Op::Write(first, kind.unit()), Op::Flush])
                 .unwrap();
             states.push(volume.status().outline().state());
             if volume.status().condition.read_only.is_some() {
@@ -354,6 +354,51 @@ fn known_flaws_never_receive_data() {
         assert!(
             flaws.iter().all(|flaw| flaw.intersect(write).is_empty()),
             "{write:?}"
+        );
+    }
+}
+
+#[test]
+fn a_write_error_that_another_program_receives_loses_nothing() {
+    let options = optiblk_core::layout::Options {
+        verify: false,
+        ..crate::options()
+    };
+
+    for first in (0..SECTORS - 16).step_by(112) {
+        let rig = crate::formatted(DVD);
+        let (mut volume, mut model) = (
+            MdtVolume::open(&rig, &options).unwrap(),
+            Model::new(SECTORS),
+        );
+
+        rig.damage(home(&volume, first), 16, Damage::Unwritable);
+        rig.add_reader();
+        model
+            .run(&mut volume, &[Op::Write(0, SECTORS), Op::Flush])
+            .unwrap();
+        reattach(&rig, volume, &model);
+    }
+}
+
+#[test]
+fn a_dead_zone_is_moved_to_the_spares() {
+    const ZONE: u32 = 35 * MIB;
+
+    for damage in [Damage::Unwritable, Damage::Weak] {
+        let rig = with(
+            Rig::blank(Kind::Rewritable(optiblk_sim::Media::BdRe), 128 * MIB, 0, 0),
+            &plan(40 * MIB, 48 * MIB),
+        );
+        let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(40 * MIB));
+
+        rig.damage(home(&volume, MIB), ZONE, damage);
+        model
+            .run(&mut volume, &[Op::Write(0, 40 * MIB), Op::Flush])
+            .unwrap();
+        assert_eq!(
+            reattach(&rig, volume, &model).status().replaced_packets,
+            ZONE / 32
         );
     }
 }

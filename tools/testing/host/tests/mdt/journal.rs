@@ -5,7 +5,8 @@
 use crate::{
     attach, clean, filled, home, lost, plan, reattach, record_writes, soil, with, CD, DVD, SECTORS,
 };
-use optiblk_core::{error::Error, format::Plan};
+use optiblk::archive::Archive;
+use optiblk_core::{error::Error, format::Plan, layout::Options};
 use optiblk_sim::Damage;
 use optiblk_testing::{Kind, MdtVolume, Model, Op, Rig, MIB};
 
@@ -73,6 +74,91 @@ fn after_a_crash_an_unreadable_end_leaves_the_disc_unwritten_until_it_is_clean()
 }
 
 #[test]
+fn an_unreadable_end_is_given_up_only_on_request_and_that_is_recorded() {
+    let (rig, _, _, slots) = flushed();
+    let losses = || {
+        let mut archive = Archive::salvage(Box::new(rig.device()), None).unwrap();
+        archive.accepted_losses().unwrap().len()
+    };
+    let accepting = Options {
+        accept_loss: true,
+        ..Options::default()
+    };
+
+    rig.damage(slots[2], 32, Damage::Unreadable);
+    let refusal = attach(&rig).unwrap().zero(0, 1).unwrap_err().to_string();
+    assert!(refusal.contains("--accept-loss") && losses() == 0);
+
+    let (mut volume, mut model) = (
+        MdtVolume::open(&rig, &accepting).unwrap(),
+        Model::new(SECTORS),
+    );
+    model.run(&mut volume, &[Op::Write(0, SECTORS)]).unwrap();
+    let mut volume = reattach(&rig, volume, &model);
+    model.run(&mut volume, &[Op::Write(3, 1)]).unwrap();
+    reattach(&rig, volume, &model);
+    assert_eq!(losses(), 1);
+}
+
+#[test]
+fn failed_slots_and_a_tear_cast_no_doubt_unless_they_could_hide_a_flush() {
+    // The last copy of the changes has failed, and the next try is torn; or the two lie apart.
+    for damaged in [[0, 16], [16, 48]] {
+        let (rig, _, model, slots) = flushed();
+
+        rig.poke(slots[3] + 32, &[1; 16 * 2048]);
+        for offset in damaged {
+            rig.damage(slots[3] + offset, 16, Damage::Unreadable);
+        }
+        let mut volume = attach(&rig).unwrap();
+        assert_eq!(volume.status().condition.read_only, None, "{damaged:?}");
+        model.check(&mut volume);
+    }
+}
+
+#[test]
+fn a_lost_first_copy_does_not_excuse_the_loss_of_the_next_transaction() {
+    let (rig, mut volume, mut model, first) = flushed();
+    let second = slots_of(
+        &rig,
+        &mut volume,
+        &mut model,
+        &[Op::Write(800, 16), Op::Flush],
+    );
+
+    for slot in [first[2], second[0], second[1]] {
+        rig.damage(slot, 16, Damage::Unreadable);
+    }
+    assert_eq!(
+        attach(&rig).unwrap().status().condition.read_only,
+        Some(Error::DamagedJournal)
+    );
+}
+
+#[test]
+fn the_loss_of_both_copies_of_one_sheet_of_a_long_transaction_is_noticed() {
+    let rig = with(Rig::blank(DVD, 64 * MIB, 0, 0), &plan(32 * MIB, 1024));
+    let (mut volume, mut model) = (
+        MdtVolume::open(&rig, &Options::default()).unwrap(),
+        Model::new(32 * MIB),
+    );
+    let scattered = (0..1000)
+        .map(|packet| Op::Write(packet * 16, 1))
+        .chain([Op::Flush]);
+    let slots = slots_of(&rig, &mut volume, &mut model, &Vec::from_iter(scattered));
+
+    // An image, an intent, and two sheets twice.
+    assert_eq!(slots.len(), 6);
+    for slot in [slots[2], slots[4]] {
+        rig.damage(slot, 16, Damage::Unreadable);
+    }
+    assert_eq!(
+        attach(&rig).unwrap().status().condition.read_only,
+        Some(Error::DamagedJournal)
+    );
+}
+
+#[test]
 fn a_transaction_is_retried_and_its_loss_is_named() {
     for (damage, error) in [
         (Damage::Marginal, None),
@@ -96,11 +182,12 @@ fn a_transaction_is_retried_and_its_loss_is_named() {
 }
 
 #[test]
-fn a_torn_packet_loses_only_the_sectors_that_its_image_lacks() {
-    for (damage, len) in [
-        (Damage::Unreadable, 1),
-        (Damage::Unreadable, 3),
-        (Damage::Corrupt, 1),
+fn a_torn_packet_loses_only_what_its_image_cannot_vouch_for() {
+    // With more than one gap, nothing vouches for the rest of the image.
+    for (damage, len, failing) in [
+        (Damage::Unreadable, 1, 84..85),
+        (Damage::Unreadable, 3, 64..96),
+        (Damage::Corrupt, 1, 84..85),
     ] {
         let (rig, mut volume, mut model) = filled(CD);
         let slots = slots_of(
@@ -117,7 +204,7 @@ fn a_torn_packet_loses_only_the_sectors_that_its_image_lacks() {
         rig.damage(slots[0] + 20, len, damage);
         for _ in 0..2 {
             let mut volume = attach(&rig).unwrap();
-            assert_eq!(lost(&model, &mut volume), Vec::from_iter(84..84 + len));
+            assert_eq!(lost(&model, &mut volume), Vec::from_iter(failing.clone()));
             volume.close().unwrap();
         }
     }

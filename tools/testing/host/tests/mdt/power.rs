@@ -286,7 +286,15 @@ fn cuts_among_new_damage_never_yield_a_wrong_byte() {
             }
             let mut ops = workload(random.u64(..), SECTORS, 30);
             ops.insert(random.usize(..30), Op::Idle(2));
-            assert!(model.check_damaged(&mut volume) < 100, "{kind:?} {seed}");
+            let salvage = Options {
+                salvage: true,
+                ..options()
+            };
+            // Two bad sectors fail their whole packet, but a salvage still has the rest.
+            let saved = model.survey(&mut MdtVolume::open(&rig.copy(), &salvage).unwrap());
+            let unsaved = saved.iter().filter(|found| found.is_none()).count();
+            assert!(unsaved < 100, "{kind:?} {seed}");
+            model.check_damaged(&mut volume);
             volume.flush().unwrap();
             rig.cut_power(random.u64(..600));
             let outcome = model.run(&mut volume, &ops);
@@ -297,4 +305,47 @@ fn cuts_among_new_damage_never_yield_a_wrong_byte() {
             rig.power_cycle();
         }
     }
+}
+
+/// Failed writes next to the torn slot look like a lost flush. That must be rare, and never final.
+#[test]
+fn a_cut_among_failing_slots_seldom_needs_the_users_word_and_never_more() {
+    const DISCS: usize = 550;
+    let accepting = Options {
+        accept_loss: true,
+        ..options()
+    };
+    let mut in_doubt = 0;
+
+    for seed in (first_seed()..).take(DISCS) {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let rig = with(Rig::blank(DVD, 16 * MIB, 0, seed), &plan(SECTORS, 2048));
+        let (journal, mut model) = (
+            attach(&rig).unwrap().status().geometry.journal,
+            Model::new(SECTORS),
+        );
+
+        survives(&rig, &mut model, &[Op::Write(0, 500)], true, u64::MAX / 2);
+        for slot in journal.split(16).filter(|_| random.u32(..10) == 0) {
+            rig.damage(slot.start.0, 16, Damage::Weak);
+        }
+        survives(
+            &rig,
+            &mut model,
+            &workload(seed, SECTORS, 30),
+            true,
+            40 + seed % 200,
+        );
+        in_doubt += usize::from(attach(&rig).unwrap().status().condition.read_only.is_some());
+
+        let mut volume = MdtVolume::open(&rig, &accepting).unwrap();
+        model.check_recovered(&mut volume);
+        model.run(&mut volume, &[Op::Write(0, 40)]).unwrap();
+        assert_eq!(
+            reattach(&rig, volume, &model).status().condition.read_only,
+            None
+        );
+    }
+    println!("{in_doubt} of {DISCS} discs were in doubt");
+    assert!(in_doubt <= DISCS / 100);
 }

@@ -99,12 +99,12 @@ fn zeros_take_no_room_where_overwrites_are_relocated() {
 }
 
 #[test]
-fn damage_costs_only_the_sectors_that_it_hits() {
-    for (damage, len) in [
-        (Damage::Unreadable, 1),
-        (Damage::Unreadable, 3),
-        (Damage::Corrupt, 1),
-        (Damage::Marginal, 1),
+fn damage_costs_one_sector_or_else_the_run_that_shares_its_checksum() {
+    for (damage, len, failing) in [
+        (Damage::Unreadable, 1, 70..71),
+        (Damage::Unreadable, 3, 64..96),
+        (Damage::Corrupt, 1, 70..71),
+        (Damage::Marginal, 1, 0..0),
     ] {
         let (rig, mut volume) = worm(CHECKING);
         let mut model = Model::new(SECTORS);
@@ -113,9 +113,7 @@ fn damage_costs_only_the_sectors_that_it_hits() {
             .unwrap();
         rig.damage(home(&volume, 70), len, damage);
         let mut wanted = model.current();
-        if damage != Damage::Marginal {
-            wanted[70..][..len as usize].fill(None);
-        }
+        wanted[failing].fill(None);
         assert_eq!(model.survey(&mut reopen(&rig, volume)), wanted, "{damage}");
     }
 }

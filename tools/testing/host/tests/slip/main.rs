@@ -11,6 +11,7 @@ mod formatting;
 mod map;
 mod power;
 mod refusal;
+mod room;
 mod scan;
 
 use optiblk_core::{
@@ -71,6 +72,14 @@ fn options() -> Options {
 
 fn attach(rig: &Rig) -> Result<SlipVolume> {
     SlipVolume::open(rig, &options())
+}
+
+fn attach_accepting_loss(rig: &Rig) -> Result<SlipVolume> {
+    let options = Options {
+        accept_loss: true,
+        ..options()
+    };
+    SlipVolume::open(rig, &options)
 }
 
 /// An attached WORM disc that refuses second writes.

@@ -107,7 +107,7 @@ fn dirt_on_the_end_is_reported_and_keeps_writes_away_until_it_is_gone() {
     let (rig, model, pages) = used(WORM, &ops);
     let end = pages.last().unwrap() + 1;
     for (dirty, reason) in [
-        (2, None),
+        (2, Some(Error::DamagedMap)),
         (4, Some(Error::DamagedMap)),
         (60, Some(Error::DamagedMap)),
     ] {
@@ -124,6 +124,30 @@ fn dirt_on_the_end_is_reported_and_keeps_writes_away_until_it_is_gone() {
 }
 
 #[test]
+fn an_unreadable_end_is_listed_and_given_up_only_on_request_and_that_is_recorded() {
+    let ops = [Op::Write(0, 1), Op::Flush].repeat(60);
+
+    for (kind, len) in [(WORM, 2), (WORM, 100), (Kind::Disk, 100)] {
+        let (rig, _, pages) = used(kind, &ops);
+        let (block, end) = (pages[1] - pages[0], pages[pages.len() - 1]);
+        let rot = Span::at(DiscSector(end + block - len * block), len * block);
+        let archive = || optiblk::archive::Archive::salvage(Box::new(rig.device()), None).unwrap();
+
+        rig.damage(rot.start.0, rot.len(), Damage::Unreadable);
+        assert_eq!(attach(&rig).unwrap().zero(0, 1), Err(Error::DamagedMap));
+        assert_eq!(archive().check(&mut |_, _| ()).unwrap().unreadable, [rot]);
+        assert_eq!(archive().accepted_losses(), Ok(vec![]));
+
+        let (mut volume, mut model) = (attach_accepting_loss(&rig).unwrap(), Model::new(100));
+        model.run(&mut volume, &[Op::Write(0, 100)]).unwrap();
+        let mut volume = reattach(&rig, volume, &model);
+        model.run(&mut volume, &[Op::Write(3, 1)]).unwrap();
+        reattach(&rig, volume, &model);
+        assert_eq!(archive().accepted_losses().unwrap().len(), 1);
+    }
+}
+
+#[test]
 fn pages_that_turn_up_again_do_not_undo_later_writes() {
     let (rig, mut model, _) = used(WORM, &scattered(300));
     let mut volume = attach(&rig).unwrap();
@@ -131,7 +155,7 @@ fn pages_that_turn_up_again_do_not_undo_later_writes() {
     volume.flush().unwrap();
     let last = *pages(&rig, &volume).last().unwrap();
     soil(&rig, last - 1..last + 1);
-    let mut volume = attach(&rig).unwrap();
+    let mut volume = attach_accepting_loss(&rig).unwrap();
     model
         .run(&mut volume, &[Op::Write(800, 1), Op::Flush])
         .unwrap();
@@ -216,7 +240,7 @@ fn a_page_that_comes_back_on_a_disk_does_not_outlive_a_newer_commit() {
         .for_each(|sector| put(&mut volume, sector, 2).unwrap());
     let healed = rig.copy();
     rig.damage(next_page(&rig, &volume) - 6, 6, Damage::Unreadable);
-    let mut volume = attach(&rig).unwrap();
+    let mut volume = attach_accepting_loss(&rig).unwrap();
     rig.swap_silently(&healed);
     put(&mut volume, 100, 200).unwrap();
     places(&rig, volume, 100..300);

@@ -3,12 +3,13 @@
 //! A power cut at every command of a workload, and again during the next.
 
 use crate::*;
+use optiblk_core::error::Error;
 use optiblk_sim::Damage;
 use optiblk_testing::{first_seed, workload, Op};
 
 /// Attaches, works and detaches until the power fails. Returns whether it got to the end.
 fn survives(rig: &Rig, model: &mut Model, ops: &[Op], commands: u64) -> bool {
-    let mut volume = attach(rig).unwrap();
+    let mut volume = attach_accepting_loss(rig).unwrap();
     rig.cut_power(commands);
     let finished = model.run(&mut volume, ops).and_then(|()| volume.close());
     if finished.is_ok() {
@@ -21,6 +22,21 @@ fn survives(rig: &Rig, model: &mut Model, ops: &[Op], commands: u64) -> bool {
 
 fn recover(rig: &Rig, model: &mut Model, cuts: &[u64]) -> SlipVolume {
     let mut volume = attach(rig).unwrap_or_else(|error| panic!("cuts {cuts:?}: {error}"));
+    let status = volume.status();
+
+    // A tear next to a defect or to an earlier tear looks like rot, and only that needs the user's word.
+    if status.condition.read_only == Some(Error::DamagedMap) {
+        let (end, block) = (
+            status.geometry.map.end.0 - status.map_left,
+            status.geometry.rules.block,
+        );
+
+        assert!(
+            rig.unreadable_units(end..end + 64 * block, block).len() >= 2,
+            "cuts {cuts:?}"
+        );
+        volume = attach_accepting_loss(rig).unwrap();
+    }
     model.check_recovered(&mut volume);
     assert_eq!(volume.status().condition.read_only, None, "cuts {cuts:?}");
     volume

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The drive below the conveyor. It remembers what has failed, since each failed read takes a real
+//! drive seconds, and opening a volume and sweeping it meet the same damage.
+
+use optiblk_core::{
+    drive::{Drive, DriveError, Medium, Result},
+    units::{sectors_in, DiscSector, Span},
+};
+use rustix::io::Errno;
+use std::collections::{BTreeMap, BTreeSet};
+
+pub(super) struct Source {
+    pub(super) drive: Box<dyn Drive>,
+    /// The end of a copy that seems longer than it is.
+    pub(super) end: Option<DiscSector>,
+    /// Sectors in an error-correction block, on a DVD or a BD. Those discs lose whole blocks.
+    pub(super) block: Option<u32>,
+    /// Sectors whose last read, alone, has failed.
+    suspects: BTreeSet<DiscSector>,
+    /// The start, the end and the error of each sector or block that is not read again.
+    unreadable: BTreeMap<DiscSector, (DiscSector, DriveError)>,
+}
+
+impl Source {
+    pub(super) fn new(drive: Box<dyn Drive>, medium: &Medium) -> Self {
+        Self {
+            drive,
+            end: None,
+            block: medium.correction_block(),
+            suspects: BTreeSet::new(),
+            unreadable: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
+        let span = Span::at(at, sectors_in(buffer));
+
+        if self.end.is_some_and(|end| span.end > end) {
+            return Err(DriveError::Io(Errno::IO.raw_os_error()));
+        }
+        match self.unreadable.range(..span.end).next_back() {
+            Some((_, &(end, error))) if end > span.start => return Err(error),
+            _ => {}
+        }
+        let mut result = self.drive.read(at, buffer, fresh);
+
+        // A marginal sector reads at the second try, and must not cost its whole block.
+        if result.is_err_and(DriveError::blames_medium) && self.begins_new_damage(span) {
+            result = self.drive.read(at, buffer, fresh);
+        }
+        match result {
+            Err(error) if span.len() == 1 && error.blames_medium() => self.note_failure(at, error),
+            Ok(()) if span.len() == 1 => drop(self.suspects.remove(&at)),
+            _ => {}
+        }
+        result
+    }
+
+    /// Whether `span` is the first sector of a block whose neighbours have not been given up.
+    fn begins_new_damage(&self, span: Span<DiscSector>) -> bool {
+        self.block.is_some_and(|len| {
+            let neighbours = [span.start.back(len), span.start + len];
+
+            span == Span::at(span.start.floor(len), 1)
+                && !neighbours.iter().any(|at| self.unreadable.contains_key(at))
+        })
+    }
+
+    /// Gives up on a sector that has failed twice, and on a block whose first and last sectors have
+    /// both failed.
+    fn note_failure(&mut self, at: DiscSector, error: DriveError) {
+        if !self.suspects.insert(at) {
+            self.unreadable.insert(at, (at + 1, error));
+        }
+        let Some(block) = self.block.map(|len| Span::at(at.floor(len), len)) else {
+            return;
+        };
+        if self.suspects.contains(&block.start) && self.suspects.contains(&block.end.back(1)) {
+            for sector in block.iter() {
+                self.suspects.remove(&sector);
+                self.unreadable.remove(&sector);
+            }
+            self.unreadable.insert(block.start, (block.end, error));
+        }
+    }
+}
