@@ -15,7 +15,7 @@ use optiblk_sim::{
     attribute::{self, Harm},
     Error::Syntax,
 };
-use optiblk_sys::{
+use optinull_sys::{
     configfs::{print, Page, TopFolder},
     configfs_attrs,
     process::require_admin,

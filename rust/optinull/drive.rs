@@ -5,7 +5,7 @@
 use crate::image::Image;
 use kernel::{new_mutex, prelude::*, sync::Mutex, time::Delta};
 use optiblk_sim::{self as sim, attribute::Pace, Config, Transfer};
-use optiblk_sys::{
+use optinull_sys::{
     process::IoPath,
     scsi_host::{Answer, Data, Status, Target},
 };

@@ -5,7 +5,7 @@
 use crate::refusal::Refusal;
 use kernel::prelude::*;
 use optiblk_sim::{self as sim, Store, StoreError};
-use optiblk_sys::file::BackingFile;
+use optinull_sys::file::BackingFile;
 
 pub(crate) struct Image {
     pub(crate) file: BackingFile,

@@ -11,7 +11,7 @@ mod image;
 mod refusal;
 
 use kernel::prelude::*;
-use optiblk_sys::configfs::TopFolder;
+use optinull_sys::configfs::TopFolder;
 
 module! {
     type: Optinull,
