@@ -22,7 +22,7 @@ kbuild = mkdir -p $(BUILD)/$1 && $(MAKE) $(if $(QUIET),-s) -j$(JOBS) -C $(or $2,
 	$(if $(wildcard $(PREPARED)/vmlinux),,CONFIG_DEBUG_INFO_BTF_MODULES=)
 PREPARED := $(if $(wildcard $(KDIR)/rust/libkernel.rmeta),$(KDIR),$(BUILD)/kernel/build)
 DEBUG := /opt/kernel/debug
-KERNEL_CRATES = rust/sys/lib.rs $(wildcard rust/opti*/opti*.rs)
+KERNEL_CRATES = $(wildcard rust/*/opti*.rs)
 SCRIPTS = $(shell grep -rlE '^\#(!/bin/(ba)?sh| shellcheck shell=)' $(wildcard .ci samples tools))
 
 modules: kernel ## Build the kernel modules into build/modules (the default)
@@ -40,13 +40,14 @@ all: modules tool ## Build both
 debug: all ## Also build the modules for the debug kernel, into build/debug
 	@$(call kbuild,debug,$(DEBUG)/build) LLVM=$(file <$(DEBUG)/llvm) modules
 
-lint: kernel ## Run rustfmt, clippy, shellcheck and ruff, and check stack frames
+lint: kernel ## Run rustfmt, clippy, shellcheck and ruff, and check stack frames and what each module links
 	cargo fmt --all --check
 	rustfmt --edition 2021 --check $(KERNEL_CRATES)
 	cargo clippy $(QUIET) --locked --workspace --all-targets -- -D warnings
 	$(call kbuild,clippy) CLIPPY=1 OPTIBLK_RUSTFLAGS=-Dwarnings KCFLAGS=-Werror \
 		CONFIG_OBJTOOL_WERROR=y modules
 	tools/testing/frames 2048 $(BUILD)/clippy/*.ko
+	tools/testing/linkage $(BUILD)/clippy
 	shellcheck -x $(SCRIPTS)
 	ruff check --no-cache tools
 
