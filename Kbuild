@@ -8,6 +8,18 @@ rustflags-y := -Wclippy::cast_possible_truncation -Wclippy::needless_continue $(
 # Kbuild injects the `no_std` that the portable crates also declare for Cargo.
 portable := -Funsafe_code -Aunused_attributes -Aclippy::duplicated_attributes
 
+# The Rust declarations of the C helpers. The kernel's bindings and rust/sys/ffi.rs have their types.
+quiet_cmd_bindgen = BINDGEN $@
+      cmd_bindgen = $(BINDGEN) $< -o $@ --allowlist-file '.*/helpers\.h' --no-recursive-allowlist \
+	--blocklist-type '.*' --use-core --ctypes-prefix ::kernel::ffi --rust-target 1.85 \
+	-- -nostdinc -fno-builtin -D__KERNEL__ $(LINUXINCLUDE)
+
+targets += helpers_generated.rs
+$(obj)/helpers_generated.rs: $(src)/rust/sys/helpers/helpers.h FORCE
+	$(call if_changed,bindgen)
+
+export OPTIBLK_HELPERS_RS := $(abspath $(obj)/helpers_generated.rs)
+
 # $(call module,NAME,LIBRARY) links NAME.ko from its own crate, the portable crate optiblk_LIBRARY in
 # rust/LIBRARY, the unsafe crate NAME_sys, and the C helpers of that crate.
 define module
@@ -18,6 +30,7 @@ RUSTFLAGS_rust/$2/lib.o := --crate-name optiblk_$2 --emit=metadata=$(obj)/libopt
 RUSTFLAGS_rust/sys/$1_sys.o := --emit=metadata=$(obj)/lib$1_sys.rmeta --cfg=linux_$(VERSION)_$(PATCHLEVEL)
 
 $(obj)/rust/$1/$1.o: $(obj)/rust/$2/lib.o $(obj)/rust/sys/$1_sys.o
+$(obj)/rust/sys/$1_sys.o: $(obj)/helpers_generated.rs
 endef
 
 $(eval $(call module,optiblk,core))

@@ -2,7 +2,7 @@
 
 //! What `kernel::configfs` lacks: a top folder that can fail, folders that can refuse `rmdir`, and text for `show`.
 
-use crate::series;
+use crate::{ffi, series};
 use core::{
     fmt::{Arguments, Write as _},
     marker::PhantomPinned,
@@ -97,9 +97,6 @@ impl TopFolder {
         name: &'static CStr,
         item_type: &'static ItemType<Subsystem<D>, D>,
     ) -> impl PinInit<Self, Error> {
-        extern "C" {
-            fn optiblk_subsystem_mutex_init(root: *const c_void);
-        }
         const {
             assert!(size_of::<D>() == 0);
             assert!(size_of::<Subsystem<D>>() == size_of::<bindings::configfs_subsystem>());
@@ -114,7 +111,7 @@ impl TopFolder {
                 slot.write_bytes(0, 1);
                 let (root, kind) = (&raw mut (*slot).su_group, ptr::from_ref(item_type));
                 bindings::config_group_init_type_name(root, name.as_char_ptr(), kind.cast());
-                optiblk_subsystem_mutex_init(root.cast());
+                ffi::optiblk_subsystem_mutex_init(root);
                 bindings::configfs_register_subsystem(slot)
             })
         };

@@ -2,13 +2,9 @@
 
 //! A regular file that the kernel reads and writes on its own account, as loop does.
 
+use crate::ffi;
 use core::ptr::NonNull;
 use kernel::{bindings, error::from_err_ptr, fs::file::flags, prelude::*};
-
-extern "C" {
-    fn optiblk_file_is_regular(file: *mut c_void) -> bool;
-    fn optiblk_file_size(file: *mut c_void) -> i64;
-}
 
 /// An open regular file.
 ///
@@ -41,7 +37,7 @@ impl BackingFile {
             writable,
         };
         // SAFETY: By the invariant, the file is live.
-        let regular = unsafe { optiblk_file_is_regular(this.file.as_ptr().cast()) };
+        let regular = unsafe { ffi::optiblk_file_is_regular(this.file.as_ptr()) };
 
         regular.then_some(this).ok_or(EINVAL)
     }
@@ -49,7 +45,7 @@ impl BackingFile {
     /// The file's length in bytes.
     pub fn size(&self) -> u64 {
         // SAFETY: By the invariant, the file is live.
-        let size = unsafe { optiblk_file_size(self.file.as_ptr().cast()) };
+        let size = unsafe { ffi::optiblk_file_size(self.file.as_ptr()) };
         size.try_into().unwrap_or(0)
     }
 

@@ -8,6 +8,7 @@
 
 pub mod block;
 pub mod configfs;
+mod ffi;
 pub mod process;
 pub mod series;
 pub mod system;

@@ -2,10 +2,11 @@
 
 //! Safe wrappers over the kernel interfaces that `optinull.ko` needs and the `kernel` crate lacks.
 //!
-//! All of that module's unsafe code is in this crate. It shares the source of `configfs`, `process`,
-//! `series` and `worker` with `optiblk_sys`.
+//! All of that module's unsafe code is in this crate. It shares the source of `configfs`, `ffi`,
+//! `process`, `series` and `worker` with `optiblk_sys`.
 
 pub mod configfs;
+mod ffi;
 pub mod file;
 pub mod process;
 pub mod scsi_host;

@@ -2,16 +2,8 @@
 
 //! Privileges and allocation context of the calling task.
 
+use crate::ffi;
 use kernel::{bindings, prelude::*, types::NotThreadSafe};
-
-extern "C" {
-    fn optiblk_enter_io_path() -> c_uint;
-    fn optiblk_leave_io_path(saved: c_uint);
-    fn optiblk_noio_save() -> c_uint;
-    fn optiblk_noio_restore(saved: c_uint);
-    fn optiblk_in_io_path() -> bool;
-    fn optiblk_is_killed() -> bool;
-}
 
 /// Fails with `EPERM` unless the calling task has `CAP_SYS_ADMIN`.
 pub fn require_admin() -> Result {
@@ -23,7 +15,7 @@ pub fn require_admin() -> Result {
 /// Whether the calling task has a fatal signal pending.
 pub fn is_killed() -> bool {
     // SAFETY: This only reads the state of the calling task.
-    unsafe { optiblk_is_killed() }
+    unsafe { ffi::optiblk_is_killed() }
 }
 
 /// While this lives, the task's allocations start no I/O, and it is throttled only by the device
@@ -34,20 +26,20 @@ impl IoPath {
     /// Enters the scope.
     pub fn enter() -> Self {
         // SAFETY: This only changes the flags of the calling task.
-        Self(unsafe { optiblk_enter_io_path() }, NotThreadSafe)
+        Self(unsafe { ffi::optiblk_enter_io_path() }, NotThreadSafe)
     }
 
     /// Whether the calling task is inside such a scope.
     pub fn is_entered() -> bool {
         // SAFETY: This only reads the flags of the calling task.
-        unsafe { optiblk_in_io_path() }
+        unsafe { ffi::optiblk_in_io_path() }
     }
 }
 
 impl Drop for IoPath {
     fn drop(&mut self) {
         // SAFETY: The type is not `Send`, so this is the task whose flags were saved.
-        unsafe { optiblk_leave_io_path(self.0) }
+        unsafe { ffi::optiblk_leave_io_path(self.0) }
     }
 }
 
@@ -58,13 +50,13 @@ impl NoIo {
     /// Enters the scope.
     pub fn enter() -> Self {
         // SAFETY: This only changes the flags of the calling task.
-        Self(unsafe { optiblk_noio_save() }, NotThreadSafe)
+        Self(unsafe { ffi::optiblk_noio_save() }, NotThreadSafe)
     }
 }
 
 impl Drop for NoIo {
     fn drop(&mut self) {
         // SAFETY: The type is not `Send`, so this is the task whose flags were saved.
-        unsafe { optiblk_noio_restore(self.0) }
+        unsafe { ffi::optiblk_noio_restore(self.0) }
     }
 }

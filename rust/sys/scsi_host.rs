@@ -7,7 +7,10 @@
 mod command;
 mod port;
 
-use crate::worker::{Job, Worker};
+use crate::{
+    ffi,
+    worker::{Job, Worker},
+};
 use kernel::{
     error::to_result,
     new_mutex,
@@ -17,13 +20,6 @@ use kernel::{
     time::{delay::fsleep, Delta, Instant},
 };
 use port::{HostRef, Stage, Wake};
-
-extern "C" {
-    fn optiblk_host_add(host: *mut c_void, max_bytes: c_uint) -> c_int;
-    fn optiblk_host_number(host: *mut c_void) -> c_uint;
-    fn scsi_add_device(host: *mut c_void, channel: c_uint, id: c_uint, lun: u64) -> c_int;
-    fn scsi_remove_host(host: *mut c_void);
-}
 
 /// The most data that one command carries.
 const MAX_TRANSFER: usize = 1 << 20;
@@ -185,18 +181,18 @@ impl<T: Target> Host<T> {
         // SAFETY: The worker is pinned, and `drop` disconnects it.
         unsafe { this.worker.host.port().lock().connect(&*this.worker) };
         // SAFETY: The host is allocated and not registered.
-        to_result(unsafe { optiblk_host_add(host, MAX_TRANSFER.try_into()?) })?;
+        to_result(unsafe { ffi::optiblk_host_add(host, MAX_TRANSFER.try_into()?) })?;
         // INVARIANT: It is now.
         this.added = true;
         // SAFETY: The host is registered.
-        to_result(unsafe { scsi_add_device(host, 0, 0, 0) })?;
+        to_result(unsafe { ffi::scsi_add_device(host, 0, 0, 0) })?;
         Ok(this)
     }
 
     /// The host's number. The device's address is this, followed by `:0:0:0`.
     pub fn number(&self) -> u32 {
         // SAFETY: We hold a reference to the host.
-        unsafe { optiblk_host_number(self.worker.host.as_ptr()) }
+        unsafe { ffi::optiblk_host_number(self.worker.host.as_ptr()) }
     }
 
     /// The device.
@@ -210,7 +206,7 @@ impl<T: Target> Drop for Host<T> {
         self.worker.host.port().lock().disconnect();
         if self.added {
             // SAFETY: By the invariant, the host is registered.
-            unsafe { scsi_remove_host(self.worker.host.as_ptr()) };
+            unsafe { ffi::scsi_remove_host(self.worker.host.as_ptr()) };
         }
     }
 }

@@ -2,6 +2,7 @@
 
 //! What differs between Linux 7.2 and 7.3.
 
+use crate::ffi;
 use core::cell::UnsafeCell;
 use kernel::{
     alloc::{flags::__GFP_ZERO, AllocError, Flags},
@@ -9,14 +10,8 @@ use kernel::{
     prelude::*,
 };
 
-#[allow(improper_ctypes)]
-extern "C" {
-    static mut __this_module: bindings::module;
-    static mut optiblk_root_lock: bindings::mutex;
-}
-
 /// The module that this crate is linked into. Each series has its own way to name that.
-pub(crate) const MODULE: *mut bindings::module = &raw mut __this_module;
+pub(crate) const MODULE: *mut bindings::module = &raw mut ffi::__this_module;
 
 /// Likewise, for [`configfs_attrs`](crate::configfs_attrs).
 // SAFETY: The pointer is this module's, which outlives its own statics.
@@ -93,9 +88,9 @@ impl<T> RootData<T> {
     fn with<R>(&self, f: impl FnOnce(&mut Option<T>) -> R) -> R {
         // SAFETY: The lock is initialised statically, and by the invariant makes the value ours.
         unsafe {
-            bindings::mutex_lock(&raw mut optiblk_root_lock);
+            bindings::mutex_lock(&raw mut ffi::optiblk_root_lock);
             let result = f(&mut *self.0.get());
-            bindings::mutex_unlock(&raw mut optiblk_root_lock);
+            bindings::mutex_unlock(&raw mut ffi::optiblk_root_lock);
             result
         }
     }

@@ -2,18 +2,14 @@
 
 //! The kernel's hash, clocks, random numbers and count of memory.
 
-use kernel::{bindings, prelude::*};
-
-extern "C" {
-    #[link_name = "xxh64"]
-    fn kernel_xxh64(input: *const c_void, length: usize, seed: u64) -> u64;
-}
+use crate::ffi;
+use kernel::bindings;
 
 /// The XXH64 hash of `data`.
 #[inline]
 pub fn xxh64(data: &[u8], seed: u64) -> u64 {
     // SAFETY: The function reads exactly the slice.
-    unsafe { kernel_xxh64(data.as_ptr().cast(), data.len(), seed) }
+    unsafe { ffi::xxh64(data.as_ptr().cast(), data.len(), seed) }
 }
 
 /// Nanoseconds since the start of 1970.

@@ -2,23 +2,9 @@
 
 //! Workers: those on the I/O path, which make progress when memory is short, and others.
 
-use crate::process::IoPath;
+use crate::{ffi, process::IoPath};
 use core::{ops::Deref, ptr::NonNull};
 use kernel::{bindings, container_of, prelude::*, sync::LockClassKey, types::Opaque};
-
-extern "C" {
-    fn optiblk_alloc_reclaim_queue(name: *const c_char) -> *mut c_void;
-    fn optiblk_alloc_local_queue(name: *const c_char) -> *mut c_void;
-    fn optiblk_alloc_freezable_queue(name: *const c_char) -> *mut c_void;
-    fn optiblk_init_delayed_work(
-        work: *mut c_void,
-        run: unsafe extern "C" fn(*mut bindings::work_struct),
-        name: *const c_char,
-        class: *mut c_void,
-    );
-    fn optiblk_run_work_now(queue: *mut c_void, work: *mut c_void);
-    fn optiblk_run_work_after(queue: *mut c_void, work: *mut c_void, msecs: c_uint);
-}
 
 /// What a [`Worker`] does.
 pub trait Job: Send + Sync + 'static {
@@ -41,12 +27,12 @@ pub trait Job: Send + Sync + 'static {
 /// # Invariants
 ///
 /// The pointer is a live workqueue that this value owns.
-struct Queue(NonNull<c_void>);
+struct Queue(NonNull<bindings::workqueue_struct>);
 
 impl Drop for Queue {
     fn drop(&mut self) {
         // SAFETY: By the invariant, the workqueue is live and ours.
-        unsafe { bindings::destroy_workqueue(self.0.as_ptr().cast()) }
+        unsafe { bindings::destroy_workqueue(self.0.as_ptr()) }
     }
 }
 
@@ -81,17 +67,17 @@ impl<T: Job> Worker<T> {
             work <- Opaque::ffi_init(|work: *mut bindings::delayed_work| {
                 // SAFETY: `work` is valid for writing and stays pinned, and the rest is static.
                 unsafe {
-                    let (name, class) = (name.as_char_ptr(), class.as_ptr().cast());
-                    optiblk_init_delayed_work(work.cast(), Self::run, name, class)
+                    let (name, class) = (name.as_char_ptr(), class.as_ptr());
+                    ffi::optiblk_init_delayed_work(work, Some(Self::run), name, class)
                 }
             }),
             queue: {
                 // SAFETY: `name` is a C string, which the workqueue copies.
                 let queue = unsafe {
                     match (T::IO_PATH, T::LOCAL) {
-                        (true, true) => optiblk_alloc_local_queue(name.as_char_ptr()),
-                        (true, false) => optiblk_alloc_reclaim_queue(name.as_char_ptr()),
-                        (false, _) => optiblk_alloc_freezable_queue(name.as_char_ptr()),
+                        (true, true) => ffi::optiblk_alloc_local_queue(name.as_char_ptr()),
+                        (true, false) => ffi::optiblk_alloc_reclaim_queue(name.as_char_ptr()),
+                        (false, _) => ffi::optiblk_alloc_freezable_queue(name.as_char_ptr()),
                     }
                 };
                 Queue(NonNull::new(queue).ok_or(ENOMEM)?)
@@ -103,13 +89,13 @@ impl<T: Job> Worker<T> {
     /// Has the job run (again) as soon as possible. Safe in any context.
     pub fn wake(&self) {
         // SAFETY: By the invariants, both are valid and belong together.
-        unsafe { optiblk_run_work_now(self.queue.0.as_ptr(), self.work.get().cast()) }
+        unsafe { ffi::optiblk_run_work_now(self.queue.0.as_ptr(), self.work.get()) }
     }
 
     /// Has the job run after `msecs`, unless it is due already.
     pub fn wake_after(&self, msecs: u32) {
         // SAFETY: By the invariants, both are valid and belong together.
-        unsafe { optiblk_run_work_after(self.queue.0.as_ptr(), self.work.get().cast(), msecs) }
+        unsafe { ffi::optiblk_run_work_after(self.queue.0.as_ptr(), self.work.get(), msecs) }
     }
 
     /// # Safety

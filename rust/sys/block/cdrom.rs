@@ -6,6 +6,7 @@
 //! disc be opened for writing, and would pass a user's commands on to the drive.
 
 use super::{disk::driver_of, Gendisk, Opening, Operations};
+use crate::ffi;
 use core::{marker::PhantomData, ptr::NonNull};
 use kernel::{
     bindings,
@@ -27,22 +28,6 @@ const CDROM_LBA: u8 = 1;
 const CDS_NO_DISC: c_int = 1;
 const CDS_DISC_OK: c_int = 4;
 
-type SessionCallback = unsafe extern "C" fn(*mut c_void, *mut c_void) -> c_int;
-type TrackCallback = unsafe extern "C" fn(*mut c_void, c_uint, *mut c_void) -> c_int;
-
-extern "C" {
-    fn optiblk_cdrom_alloc() -> *mut c_void;
-    fn optiblk_cdrom_init(
-        cdrom: *mut c_void,
-        disk: *mut c_void,
-        session: SessionCallback,
-        track: TrackCallback,
-    );
-    fn optiblk_cdrom_set_session(session: *mut c_void, start: u32);
-    fn optiblk_cdrom_track_number(entry: *mut c_void) -> u8;
-    fn optiblk_cdrom_set_track(entry: *mut c_void, adr_control: u8, start: u32);
-}
-
 /// What a user asks of the tray.
 #[derive(Clone, Copy)]
 pub enum TrayCommand {
@@ -62,7 +47,7 @@ pub enum TrayCommand {
 /// # Invariants
 ///
 /// The pointer is from `optiblk_cdrom_alloc`, and this value owns it.
-pub(super) struct Cdrom(NonNull<c_void>);
+pub(super) struct Cdrom(NonNull<ffi::optiblk_cdrom>);
 
 impl Cdrom {
     /// # Safety
@@ -71,14 +56,14 @@ impl Cdrom {
     /// is dropped, nor afterwards.
     pub(super) unsafe fn new<T: Operations>(disk: *mut bindings::gendisk) -> Result<Self> {
         // SAFETY: It only allocates.
-        let cdrom = NonNull::new(unsafe { optiblk_cdrom_alloc() }).ok_or(ENOMEM)?;
+        let cdrom = NonNull::new(unsafe { ffi::optiblk_cdrom_alloc() }).ok_or(ENOMEM)?;
         // SAFETY: Nobody else knows of either yet. Only those who have the disk open follow the link.
         unsafe {
-            optiblk_cdrom_init(
+            ffi::optiblk_cdrom_init(
                 cdrom.as_ptr(),
-                disk.cast(),
-                Callbacks::<T>::session,
-                Callbacks::<T>::track,
+                disk,
+                Some(Callbacks::<T>::session),
+                Some(Callbacks::<T>::track),
             )
         };
         Ok(Self(cdrom))
@@ -88,7 +73,7 @@ impl Cdrom {
 impl Drop for Cdrom {
     fn drop(&mut self) {
         // SAFETY: By the invariant, the memory is ours.
-        unsafe { bindings::kfree(self.0.as_ptr()) }
+        unsafe { bindings::kfree(self.0.as_ptr().cast()) }
     }
 }
 
@@ -97,12 +82,15 @@ pub(super) struct Callbacks<T>(PhantomData<T>);
 impl<T: Operations> Callbacks<T> {
     /// # Safety
     ///
-    /// `disk` must belong to a `Disk<T>` that is open, and `session` be a `cdrom_multisession`.
-    unsafe extern "C" fn session(disk: *mut c_void, session: *mut c_void) -> c_int {
+    /// `disk` must belong to a `Disk<T>` that is open, and `session` must be valid for writing.
+    unsafe extern "C" fn session(
+        disk: *mut bindings::gendisk,
+        session: *mut ffi::cdrom_multisession,
+    ) -> c_int {
         // SAFETY: The caller vouches for both.
         unsafe {
-            let start = driver_of::<T>(disk.cast()).last_session();
-            optiblk_cdrom_set_session(session, start.unwrap_or(0));
+            let start = driver_of::<T>(disk).last_session();
+            ffi::optiblk_cdrom_set_session(session, start.unwrap_or(0));
         }
         0
     }
@@ -110,16 +98,20 @@ impl<T: Operations> Callbacks<T> {
     /// # Safety
     ///
     /// `disk` must belong to a `Disk<T>` that is open, and `argument` be what `command` takes.
-    unsafe extern "C" fn track(disk: *mut c_void, command: c_uint, argument: *mut c_void) -> c_int {
+    unsafe extern "C" fn track(
+        disk: *mut bindings::gendisk,
+        command: c_uint,
+        argument: *mut c_void,
+    ) -> c_int {
         from_result(|| {
             if command != CDROMREADTOCENTRY {
                 return Err(ENOTTY);
             }
             // SAFETY: The caller vouches for both, and this command takes a `cdrom_tocentry`.
             unsafe {
-                let driver = driver_of::<T>(disk.cast());
-                let (adr_control, start) = driver.track(optiblk_cdrom_track_number(argument))?;
-                optiblk_cdrom_set_track(argument, adr_control, start);
+                let (driver, entry) = (driver_of::<T>(disk), argument.cast());
+                let (adr_control, start) = driver.track(ffi::optiblk_cdrom_track_number(entry))?;
+                ffi::optiblk_cdrom_set_track(entry, adr_control, start);
             }
             Ok(0)
         })

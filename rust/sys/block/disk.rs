@@ -6,7 +6,7 @@ use super::{
     cdrom::{self, Cdrom},
     Gendisk, Lower, Request, Shape, TrayCommand,
 };
-use crate::series;
+use crate::{ffi, series};
 use core::{marker::PhantomData, ptr::NonNull};
 use kernel::{
     bindings,
@@ -19,15 +19,6 @@ use kernel::{
     time::{delay::fsleep, Delta},
     types::Opaque,
 };
-
-#[allow(improper_ctypes)]
-extern "C" {
-    static optiblk_feature_write_cache: bindings::blk_features_t;
-    static optiblk_open_write: bindings::blk_mode_t;
-    static optiblk_open_nonblocking: bindings::blk_mode_t;
-    fn optiblk_keep_waiting(request: *mut bindings::request) -> bindings::blk_eh_timer_return;
-    fn optiblk_get_disk(disk: *mut c_void);
-}
 
 /// Reads have a queue of their own, so that writes cannot use up their tags. Both are deep, so that
 /// a read which needs no drive seldom waits for the tag of one that does.
@@ -49,7 +40,8 @@ pub struct Opening {
 impl Opening {
     pub(super) fn of(mode: bindings::blk_mode_t) -> Self {
         // SAFETY: They are constants.
-        let (write, nonblocking) = unsafe { (optiblk_open_write, optiblk_open_nonblocking) };
+        let (write, nonblocking) =
+            unsafe { (ffi::optiblk_open_write, ffi::optiblk_open_nonblocking) };
         Self {
             write: mode & write != 0,
             nonblocking: mode & nonblocking != 0,
@@ -201,7 +193,7 @@ impl<T: Operations> Callbacks<T> {
     const QUEUE: bindings::blk_mq_ops = bindings::blk_mq_ops {
         queue_rq: Some(Self::queue_rq),
         // The commands to the lower device have timeouts of their own, so every request ends.
-        timeout: Some(optiblk_keep_waiting),
+        timeout: Some(ffi::optiblk_keep_waiting),
         map_queues: Some(Self::map_queues),
         ..pin_init::zeroed()
     };
@@ -307,7 +299,7 @@ impl<T: Operations> Disk<T> {
         };
         let mut limits = bindings::queue_limits {
             // SAFETY: It is a constant.
-            features: unsafe { optiblk_feature_write_cache } | rotational,
+            features: unsafe { ffi::optiblk_feature_write_cache } | rotational,
             logical_block_size: config.block_bytes,
             physical_block_size: config.block_bytes,
             max_hw_sectors: config.max_transfer_bytes >> 9,
@@ -385,7 +377,7 @@ impl<T: Operations> Disk<T> {
     /// Makes a handle.
     pub fn handle(&self) -> DiskHandle<T> {
         // SAFETY: By the invariant, the disk is valid.
-        unsafe { optiblk_get_disk(self.disk.as_ptr().cast()) };
+        unsafe { ffi::optiblk_get_disk(self.disk.as_ptr()) };
         // INVARIANT: The reference was just taken.
         DiskHandle {
             disk: self.disk,

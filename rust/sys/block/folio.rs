@@ -3,29 +3,14 @@
 //! A folio of a block device's page cache, held still so that it can be read in place.
 
 use super::Lower;
+use crate::ffi;
 use core::{marker::PhantomData, ops::Range, ptr::NonNull};
 use kernel::{
+    bindings,
     error::from_err_ptr,
     page::{PAGE_SHIFT, PAGE_SIZE},
     prelude::*,
 };
-
-extern "C" {
-    static optiblk_folio_locked: c_uint;
-    static optiblk_folio_no_wait: c_uint;
-    fn optiblk_get_folio(file: *mut c_void, index: c_ulong, flags: c_uint) -> *mut c_void;
-    fn optiblk_grab_folio(file: *mut c_void, index: c_ulong, bytes: usize) -> *mut c_void;
-    fn optiblk_read_folio(file: *mut c_void, folio: *mut c_void);
-    fn optiblk_folio_put(folio: *mut c_void);
-    fn optiblk_folio_is_uptodate(folio: *mut c_void) -> bool;
-    fn optiblk_folio_is_mapped(folio: *mut c_void) -> bool;
-    fn optiblk_folio_is_pinned(folio: *mut c_void) -> bool;
-    fn optiblk_folio_position(folio: *mut c_void) -> u64;
-    fn optiblk_folio_bytes(folio: *mut c_void) -> usize;
-    fn optiblk_map_folio(folio: *mut c_void, offset: usize) -> *mut u8;
-    fn optiblk_unmap(address: *const u8);
-    fn folio_unlock(folio: *mut c_void);
-}
 
 /// # Invariants
 ///
@@ -33,7 +18,7 @@ extern "C" {
 /// returned it, its bytes are initialised and do not change: a write, a read from the device and a new
 /// mapping all take the lock, and it has no mapping or pin. No file system has buffers in it, since the
 /// device is held exclusively.
-pub(super) struct Folio<'a>(NonNull<c_void>, PhantomData<&'a Lower>);
+pub(super) struct Folio<'a>(NonNull<bindings::folio>, PhantomData<&'a Lower>);
 
 impl<'a> Folio<'a> {
     /// Locks the folio that has the byte `offset`. Fails with `ENOENT` if that is not in memory, and
@@ -42,16 +27,17 @@ impl<'a> Folio<'a> {
         let index = (offset >> PAGE_SHIFT).try_into()?;
         // SAFETY: The file is open, and the flags are constants.
         let folio = from_err_ptr(unsafe {
-            let flags = optiblk_folio_locked | if wait { 0 } else { optiblk_folio_no_wait };
-            optiblk_get_folio(lower.file().cast(), index, flags)
+            let flags =
+                ffi::optiblk_folio_locked | if wait { 0 } else { ffi::optiblk_folio_no_wait };
+            ffi::optiblk_get_folio(lower.file(), index, flags)
         })?;
         // INVARIANT: It came locked and with a reference, and is only returned if it cannot change.
         let this = Self(NonNull::new(folio).ok_or(ENOENT)?, PhantomData);
         // SAFETY: The folio is locked and counted.
         unsafe {
-            if !optiblk_folio_is_uptodate(folio) {
+            if !ffi::optiblk_folio_is_uptodate(folio) {
                 Err(ENOENT)
-            } else if optiblk_folio_is_mapped(folio) || optiblk_folio_is_pinned(folio) {
+            } else if ffi::optiblk_folio_is_mapped(folio) || ffi::optiblk_folio_is_pinned(folio) {
                 Err(EAGAIN)
             } else {
                 Ok(this)
@@ -62,19 +48,19 @@ impl<'a> Folio<'a> {
     /// Starts to read the folio that has the byte `offset`, unless it is in memory, and returns its end.
     /// A new one is as large as `len` bytes allow. Fails if it is locked, or no memory is at hand.
     pub(super) fn start_reading(lower: &'a Lower, offset: u64, len: usize) -> Result<u64> {
-        let (file, index) = (lower.file().cast(), (offset >> PAGE_SHIFT).try_into()?);
+        let (file, index) = (lower.file(), (offset >> PAGE_SHIFT).try_into()?);
         // SAFETY: The file is open.
-        let folio = from_err_ptr(unsafe { optiblk_grab_folio(file, index, len) })?;
+        let folio = from_err_ptr(unsafe { ffi::optiblk_grab_folio(file, index, len) })?;
         // INVARIANT: It came locked and with a reference, and is not returned.
         let this = Self(NonNull::new(folio).ok_or(ENOENT)?, PhantomData);
         let end = this.range().end;
         // SAFETY: The folio is locked and counted. The read takes over the lock, which keeps the folio
         // in the page cache until it ends, so only the reference is left to give up.
         unsafe {
-            if !optiblk_folio_is_uptodate(folio) {
+            if !ffi::optiblk_folio_is_uptodate(folio) {
                 core::mem::forget(this);
-                optiblk_read_folio(file, folio);
-                optiblk_folio_put(folio);
+                ffi::optiblk_read_folio(file, folio);
+                ffi::optiblk_folio_put(folio);
             }
         }
         Ok(end)
@@ -84,7 +70,12 @@ impl<'a> Folio<'a> {
     pub(super) fn range(&self) -> Range<u64> {
         let folio = self.0.as_ptr();
         // SAFETY: By the invariant the folio is locked, so it is neither split nor moved.
-        let (start, len) = unsafe { (optiblk_folio_position(folio), optiblk_folio_bytes(folio)) };
+        let (start, len) = unsafe {
+            (
+                ffi::optiblk_folio_position(folio),
+                ffi::optiblk_folio_bytes(folio),
+            )
+        };
         start..start + len as u64
     }
 
@@ -106,9 +97,9 @@ impl<'a> Folio<'a> {
             // SAFETY: The block lies in the one page that is mapped, and by the invariant its bytes are
             // initialised and stay as they are. Any mapping that `take` makes ends before this one.
             let taken = unsafe {
-                let address = optiblk_map_folio(self.0.as_ptr(), within);
-                let taken = take(core::slice::from_raw_parts(address, BLOCK));
-                optiblk_unmap(address);
+                let address = ffi::optiblk_map_folio(self.0.as_ptr(), within);
+                let taken = take(core::slice::from_raw_parts(address.cast(), BLOCK));
+                ffi::optiblk_unmap(address);
                 taken
             };
             if !taken {
@@ -124,8 +115,8 @@ impl Drop for Folio<'_> {
     fn drop(&mut self) {
         // SAFETY: By the invariant, the lock and the reference are ours.
         unsafe {
-            folio_unlock(self.0.as_ptr());
-            optiblk_folio_put(self.0.as_ptr());
+            ffi::folio_unlock(self.0.as_ptr());
+            ffi::optiblk_folio_put(self.0.as_ptr());
         }
     }
 }

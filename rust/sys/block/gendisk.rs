@@ -2,13 +2,8 @@
 
 //! What a driver can do to its own disk when the medium changes.
 
+use crate::ffi;
 use kernel::{bindings, error::to_result, prelude::*, types::Opaque};
-
-extern "C" {
-    fn optiblk_disk_openers(disk: *mut c_void) -> c_uint;
-    fn optiblk_disk_changed(disk: *mut c_void, variable: *const c_char) -> c_int;
-    fn optiblk_suppress_partitions(disk: *mut c_void, suppress: bool);
-}
 
 /// What a medium makes of a disk.
 #[derive(Clone, Copy, Default)]
@@ -38,6 +33,10 @@ impl Gendisk {
         unsafe { &*disk.cast() }
     }
 
+    pub(super) fn as_ptr(&self) -> *mut bindings::gendisk {
+        self.0.get()
+    }
+
     fn whole(&self) -> *mut bindings::block_device {
         // SAFETY: By the invariant the disk is valid, and this field never changes.
         unsafe { (*self.0.get()).part0 }
@@ -46,7 +45,7 @@ impl Gendisk {
     /// How many have it open, not counting one who is just opening or closing it.
     pub fn openers(&self) -> u32 {
         // SAFETY: By the invariant the disk is valid, and the count is atomic.
-        unsafe { optiblk_disk_openers(self.0.get().cast()) }
+        unsafe { ffi::optiblk_disk_openers(self.0.get()) }
     }
 
     /// Gives it the shape of a new medium.
@@ -55,7 +54,7 @@ impl Gendisk {
         unsafe {
             bindings::set_capacity(self.0.get(), shape.bytes >> 9);
             bindings::set_disk_ro(self.0.get(), !shape.writable);
-            optiblk_suppress_partitions(self.0.get().cast(), !shape.partitioned);
+            ffi::optiblk_suppress_partitions(self.0.get(), !shape.partitioned);
         }
     }
 
@@ -77,7 +76,7 @@ impl Gendisk {
     /// Raises a change uevent with one `NAME=value`. It may wait for memory, so no request must wait for it.
     pub fn raise_event(&self, variable: &CStr) -> Result {
         // SAFETY: By the invariant the disk is valid, and the string is only read.
-        to_result(unsafe { optiblk_disk_changed(self.0.get().cast(), variable.as_char_ptr()) })
+        to_result(unsafe { ffi::optiblk_disk_changed(self.0.get(), variable.as_char_ptr()) })
     }
 
     /// Writes out its dirty pages.

@@ -2,6 +2,7 @@
 
 //! The block device below a disk, and plain I/O to it past its page cache.
 
+use crate::ffi;
 use core::{mem::MaybeUninit, ptr::NonNull};
 use kernel::{
     bindings,
@@ -10,15 +11,6 @@ use kernel::{
     prelude::*,
     sync::Arc,
 };
-
-extern "C" {
-    static optiblk_open_read: bindings::blk_mode_t;
-    static optiblk_open_write: bindings::blk_mode_t;
-    fn optiblk_bdev_bytes(bdev: *mut c_void) -> i64;
-    fn optiblk_bdev_read_only(bdev: *mut c_void) -> bool;
-    fn optiblk_is_heap(address: *const c_void) -> bool;
-    fn optiblk_invalidate_vmap(address: *mut c_void, len: c_int);
-}
 
 /// A block device that is held exclusively. An optical drive may be empty.
 ///
@@ -52,7 +44,7 @@ impl Lower {
         let open = |write: bool| {
             // SAFETY: The modes are constants, `path` is a C string, and the holder is only a name.
             from_err_ptr(unsafe {
-                let mode = optiblk_open_read | if write { optiblk_open_write } else { 0 };
+                let mode = ffi::optiblk_open_read | if write { ffi::optiblk_open_write } else { 0 };
                 bindings::bdev_file_open_by_path(
                     path.as_char_ptr(),
                     mode,
@@ -103,13 +95,13 @@ impl Lower {
     /// Whether it can be written.
     pub fn is_writable(&self) -> bool {
         // SAFETY: The device is open.
-        self.writable && !unsafe { optiblk_bdev_read_only(self.bdev().cast()) }
+        self.writable && !unsafe { ffi::optiblk_bdev_read_only(self.bdev()) }
     }
 
     /// Its size.
     pub fn bytes(&self) -> u64 {
         // SAFETY: The device is open.
-        unsafe { optiblk_bdev_bytes(self.bdev().cast()) }.unsigned_abs()
+        unsafe { ffi::optiblk_bdev_bytes(self.bdev()) }.unsigned_abs()
     }
 
     /// The size of its smallest transfer.
@@ -221,7 +213,7 @@ impl BioPort {
         meanwhile: &mut dyn FnMut(),
     ) -> Result {
         // SAFETY: It only looks at the address.
-        if len > 0 && !unsafe { optiblk_is_heap(address.cast()) } {
+        if len > 0 && !unsafe { ffi::optiblk_is_heap(address.cast()) } {
             return Err(EFAULT);
         }
         let mut done = 0;
@@ -253,7 +245,7 @@ impl BioPort {
                     EINVAL.to_errno()
                 };
                 if mapped && flags == bindings::req_op_REQ_OP_READ {
-                    optiblk_invalidate_vmap(start, piece as c_int);
+                    ffi::optiblk_invalidate_vmap(start, piece as c_int);
                 }
                 bindings::bio_uninit(bio);
                 status

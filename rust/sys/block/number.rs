@@ -2,11 +2,8 @@
 
 //! The numbers in the names of disks.
 
+use crate::ffi;
 use kernel::{bindings, prelude::*};
-
-extern "C" {
-    fn optiblk_disk_numbers() -> *mut c_void;
-}
 
 /// The lowest number that no other disk of this module has.
 ///
@@ -20,12 +17,7 @@ impl DiskNumber {
     pub fn new() -> Result<Self> {
         // SAFETY: The IDA is a static, and locks itself.
         let number = unsafe {
-            bindings::ida_alloc_range(
-                optiblk_disk_numbers().cast(),
-                0,
-                0xffff,
-                bindings::GFP_KERNEL,
-            )
+            bindings::ida_alloc_range(ffi::optiblk_disk_numbers(), 0, 0xffff, bindings::GFP_KERNEL)
         };
         c_uint::try_from(number)
             .map(Self)
@@ -41,6 +33,6 @@ impl DiskNumber {
 impl Drop for DiskNumber {
     fn drop(&mut self) {
         // SAFETY: By the invariant, the number is allocated.
-        unsafe { bindings::ida_free(optiblk_disk_numbers().cast(), self.0) }
+        unsafe { bindings::ida_free(ffi::optiblk_disk_numbers(), self.0) }
     }
 }

@@ -3,20 +3,8 @@
 //! A block device through its page cache.
 
 use super::{folio::Folio, Lower};
+use crate::ffi;
 use kernel::{bindings, error::to_result, prelude::*, sync::Arc};
-
-extern "C" {
-    static optiblk_read_memory_only: c_int;
-    static optiblk_advice_random: c_int;
-    static optiblk_advice_will_need: c_int;
-    fn optiblk_filemap_read(
-        file: *mut c_void,
-        offset: i64,
-        buffer: *mut u8,
-        len: usize,
-        flags: c_int,
-    ) -> isize;
-}
 
 /// The size of the device's buffers. With smaller ones, each page would carry several.
 const BLOCK_BYTES: c_int = 4096;
@@ -48,7 +36,7 @@ impl PageCache {
                 lower.file(),
                 0,
                 0,
-                optiblk_advice_random,
+                ffi::optiblk_advice_random,
             ))?;
         }
         Ok(Self(lower))
@@ -64,10 +52,10 @@ impl PageCache {
         // SAFETY: The file is open, and at most `buffer.len()` bytes are written. The lock that the
         // device's own `read_iter` takes guards only against a change of the buffers' size.
         Ok(unsafe {
-            optiblk_filemap_read(
-                self.0.file().cast(),
+            ffi::optiblk_filemap_read(
+                self.0.file(),
                 offset,
-                buffer.as_mut_ptr(),
+                buffer.as_mut_ptr().cast(),
                 buffer.len(),
                 flags,
             )
@@ -77,7 +65,7 @@ impl PageCache {
     /// Fills `buffer` if that takes no I/O, and no wait for any.
     pub fn peek(&self, offset: u64, buffer: &mut [u8]) -> bool {
         // SAFETY: It is a constant.
-        let flags = unsafe { optiblk_read_memory_only };
+        let flags = unsafe { ffi::optiblk_read_memory_only };
         self.transfer(offset, buffer, flags)
             .and_then(|done| whole(done, buffer.len()))
             .is_ok()
@@ -125,7 +113,9 @@ impl PageCache {
     fn advise(&self, offset: u64, len: usize) {
         if let (Ok(offset), Ok(len)) = (offset.try_into(), len.try_into()) {
             // SAFETY: The file is open, and the advice is a constant.
-            unsafe { bindings::vfs_fadvise(self.0.file(), offset, len, optiblk_advice_will_need) };
+            unsafe {
+                bindings::vfs_fadvise(self.0.file(), offset, len, ffi::optiblk_advice_will_need)
+            };
         }
     }
 

@@ -6,18 +6,13 @@
 //! It shuts devices down from the newest to the oldest, and so ours before those below the disk.
 
 use super::{DiskHandle, Gendisk, Operations};
+use crate::ffi;
 use core::ptr::NonNull;
 use kernel::{
+    bindings,
     error::{from_err_ptr, to_result},
     prelude::*,
 };
-
-extern "C" {
-    fn optiblk_power_register() -> c_int;
-    fn optiblk_power_unregister();
-    fn optiblk_power_add(disk: *const c_void, number: c_uint, suspend: bool) -> *mut c_void;
-    fn optiblk_power_remove(device: *mut c_void);
-}
 
 /// The class of the devices that stand for a [`PowerWatch`]. Only one can exist.
 ///
@@ -30,14 +25,14 @@ impl PowerClass {
     /// Registers it.
     pub fn new() -> Result<Self> {
         // SAFETY: The class is a constant, and a second registration fails for its name.
-        to_result(unsafe { optiblk_power_register() }).map(Self)
+        to_result(unsafe { ffi::optiblk_power_register() }).map(Self)
     }
 }
 
 impl Drop for PowerClass {
     fn drop(&mut self) {
         // SAFETY: By the invariant, it is registered.
-        unsafe { optiblk_power_unregister() }
+        unsafe { ffi::optiblk_power_unregister() }
     }
 }
 
@@ -47,7 +42,7 @@ impl Drop for PowerClass {
 ///
 /// `device` is registered, and its driver data is the disk of `_handle`.
 pub struct PowerWatch<T> {
-    device: NonNull<c_void>,
+    device: NonNull<bindings::device>,
     _handle: DiskHandle<T>,
 }
 
@@ -57,9 +52,9 @@ unsafe impl<T: Operations> Send for PowerWatch<T> {}
 impl<T> PowerWatch<T> {
     /// Begins to watch for shutdown, and perhaps for `suspend`. Fails unless there is a [`PowerClass`].
     pub fn new(handle: DiskHandle<T>, number: u32, suspend: bool) -> Result<Self> {
-        let disk = core::ptr::from_ref::<Gendisk>(handle.get().0).cast();
+        let disk = handle.get().0.as_ptr();
         // SAFETY: The handle keeps the disk valid until `drop` has taken it from the device.
-        let device = from_err_ptr(unsafe { optiblk_power_add(disk, number, suspend) })?;
+        let device = from_err_ptr(unsafe { ffi::optiblk_power_add(disk, number, suspend) })?;
         Ok(Self {
             device: NonNull::new(device).ok_or(ENOMEM)?,
             _handle: handle,
@@ -70,7 +65,7 @@ impl<T> PowerWatch<T> {
 impl<T> Drop for PowerWatch<T> {
     fn drop(&mut self) {
         // SAFETY: By the invariant, the device is registered. This waits for a callback that runs.
-        unsafe { optiblk_power_remove(self.device.as_ptr()) }
+        unsafe { ffi::optiblk_power_remove(self.device.as_ptr()) }
     }
 }
 
@@ -78,9 +73,11 @@ impl<T> Drop for PowerWatch<T> {
 ///
 /// `disk` must be the driver data of a [`PowerWatch`]'s device, which is locked.
 #[no_mangle]
-unsafe extern "C" fn optiblk_power_going(disk: *mut c_void) {
+unsafe extern "C" fn optiblk_power_going(disk: *mut bindings::gendisk) {
     // SAFETY: By the invariant of `PowerWatch`, a handle keeps the disk and its driver alive.
-    let disk = unsafe { Gendisk::from_raw(disk.cast()) };
+    let disk = unsafe { Gendisk::from_raw(disk) };
     // The power goes either way, and the volume keeps the error.
     let _ = disk.flush();
 }
+
+ffi::assert_declared!(optiblk_power_going);

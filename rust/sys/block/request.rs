@@ -2,14 +2,9 @@
 
 //! A request that the block layer has handed to the driver.
 
+use crate::ffi;
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr::NonNull};
 use kernel::{bindings, prelude::*};
-
-extern "C" {
-    fn optiblk_bio_step(bio: *mut c_void, iter: *mut c_void, limit: usize, page: *mut c_void);
-    fn optiblk_copy_from_bvec(to: *mut u8, from: *mut c_void);
-    fn optiblk_copy_to_bvec(to: *mut c_void, from: *const u8);
-}
 
 /// What a request asks for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -151,14 +146,7 @@ impl Cursor<'_> {
         }
         let mut page = bindings::bio_vec::default();
         // SAFETY: By the invariant, `iter` is a position in `bio`, and it has bytes left.
-        unsafe {
-            optiblk_bio_step(
-                self.bio.cast(),
-                (&raw mut self.iter).cast(),
-                limit,
-                (&raw mut page).cast(),
-            )
-        };
+        unsafe { ffi::optiblk_bio_step(self.bio, &mut self.iter, limit, &mut page) };
         Some(page)
     }
 
@@ -169,7 +157,7 @@ impl Cursor<'_> {
                 break;
             };
             // SAFETY: `page` lies in one page of the request, and is no longer than `buffer`.
-            unsafe { optiblk_copy_from_bvec(buffer.as_mut_ptr(), (&raw mut page).cast()) };
+            unsafe { ffi::optiblk_copy_from_bvec(buffer.as_mut_ptr().cast(), &mut page) };
             buffer = &mut buffer[page.bv_len as usize..];
         }
         if !buffer.is_empty() {
@@ -184,7 +172,7 @@ impl Cursor<'_> {
                 break;
             };
             // SAFETY: `page` lies in one page that a read may fill, and is no longer than `data`.
-            unsafe { optiblk_copy_to_bvec((&raw mut page).cast(), data.as_ptr()) };
+            unsafe { ffi::optiblk_copy_to_bvec(&mut page, data.as_ptr().cast()) };
             data = &data[page.bv_len as usize..];
         }
     }

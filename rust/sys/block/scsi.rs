@@ -3,31 +3,9 @@
 //! SCSI commands to the optical drive behind a block device.
 
 use super::Lower;
-use crate::series;
+use crate::{ffi, series};
 use core::ptr::NonNull;
 use kernel::{bindings, error::to_result, page::PAGE_SIZE, prelude::*, sync::Arc};
-
-extern "C" {
-    fn scsi_is_sdev_device(device: *const c_void) -> c_int;
-    fn scsi_device_get(device: *mut c_void) -> c_int;
-    fn scsi_device_put(device: *mut c_void);
-    fn optiblk_bdev_parent(bdev: *mut c_void) -> *mut c_void;
-    fn optiblk_to_scsi_device(device: *mut c_void) -> *mut c_void;
-    fn optiblk_scsi_type(device: *mut c_void) -> u8;
-    fn optiblk_scsi_media_changes(device: *mut c_void) -> c_int;
-    fn optiblk_scsi_errors(device: *mut c_void) -> c_int;
-    fn optiblk_scsi_resets(device: *mut c_void) -> c_int;
-    fn optiblk_scsi_execute(
-        device: *mut c_void,
-        cdb: *const u8,
-        direction: bindings::blk_opf_t,
-        buffer: *mut u8,
-        len: c_uint,
-        seconds: c_uint,
-        sense: *mut u8,
-        residue: *mut c_int,
-    ) -> c_int;
-}
 
 const SCSI_CDROM_MAJOR: c_int = 11;
 const TYPE_WORM: u8 = 4;
@@ -61,7 +39,7 @@ pub struct Completion {
 ///
 /// `device` is a `scsi_device` on which this value holds a reference.
 pub struct ScsiPort {
-    device: NonNull<c_void>,
+    device: NonNull<ffi::scsi_device>,
     /// The kernel zeroes what a command did not move, even in the data of a write.
     bounce: KVVec<u8>,
     lower: Arc<Lower>,
@@ -82,15 +60,15 @@ impl ScsiPort {
         // SAFETY: The device is open. `sr` adds its disk with the SCSI device as parent, and keeps
         // that alive while the disk is open; `to_scsi_device` only follows the check of its type.
         let device = unsafe {
-            let parent = optiblk_bdev_parent(lower.bdev().cast());
-            if parent.is_null() || scsi_is_sdev_device(parent) == 0 {
+            let parent = ffi::optiblk_bdev_parent(lower.bdev());
+            if parent.is_null() || ffi::scsi_is_sdev_device(parent) == 0 {
                 return Ok(None);
             }
-            let device = optiblk_to_scsi_device(parent);
-            if !matches!(optiblk_scsi_type(device), TYPE_WORM | TYPE_ROM) {
+            let device = ffi::optiblk_to_scsi_device(parent);
+            if !matches!(ffi::optiblk_scsi_type(device), TYPE_WORM | TYPE_ROM) {
                 return Ok(None);
             }
-            to_result(scsi_device_get(device))?;
+            to_result(ffi::scsi_device_get(device))?;
             NonNull::new_unchecked(device)
         };
         Ok(Some(Self {
@@ -106,8 +84,8 @@ impl ScsiPort {
         // SAFETY: By the invariant the device is valid, and the counters are atomic.
         unsafe {
             (
-                optiblk_scsi_media_changes(device),
-                optiblk_scsi_resets(device),
+                ffi::optiblk_scsi_media_changes(device),
+                ffi::optiblk_scsi_resets(device),
             )
         }
     }
@@ -115,7 +93,7 @@ impl ScsiPort {
     /// How many commands have ended with an error, whoever sent them. The count wraps around.
     pub fn errors(&self) -> u32 {
         // SAFETY: By the invariant the device is valid, and the counter is atomic.
-        let errors = unsafe { optiblk_scsi_errors(self.device.as_ptr()) };
+        let errors = unsafe { ffi::optiblk_scsi_errors(self.device.as_ptr()) };
 
         u32::from_ne_bytes(errors.to_ne_bytes())
     }
@@ -151,11 +129,11 @@ impl ScsiPort {
         // SAFETY: By the invariant the device is valid. All buffers outlive the call, which waits
         // for the command, and the block layer bounces one that is on the stack.
         let result = unsafe {
-            optiblk_scsi_execute(
+            ffi::optiblk_scsi_execute(
                 self.device.as_ptr(),
                 padded.as_ptr(),
                 direction,
-                buffer,
+                buffer.cast(),
                 len.try_into()?,
                 seconds,
                 sense.as_mut_ptr(),
@@ -176,6 +154,6 @@ impl ScsiPort {
 impl Drop for ScsiPort {
     fn drop(&mut self) {
         // SAFETY: By the invariant, the reference is ours.
-        unsafe { scsi_device_put(self.device.as_ptr()) }
+        unsafe { ffi::scsi_device_put(self.device.as_ptr()) }
     }
 }

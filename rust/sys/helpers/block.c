@@ -7,10 +7,11 @@
 #include <linux/idr.h>
 #include <linux/sched/task_stack.h>
 #include <linux/uio.h>
+#include <linux/xxhash.h>
 #include <scsi/scsi_cmnd.h>
 #include <scsi/scsi_device.h>
 
-#include "forward.h"
+#include "helpers.h"
 
 const blk_mode_t optiblk_open_read = BLK_OPEN_READ | BLK_OPEN_NDELAY | BLK_OPEN_RESTRICT_WRITES;
 const blk_mode_t optiblk_open_write = BLK_OPEN_WRITE;
@@ -22,41 +23,40 @@ const int optiblk_advice_will_need = POSIX_FADV_WILLNEED;
 
 static DEFINE_IDA(disk_numbers);
 
-FORWARD(struct ida *, disk_numbers, void)
+struct ida *optiblk_disk_numbers(void)
 {
 	return &disk_numbers;
 }
 
-FORWARD(unsigned int, disk_openers, struct gendisk *disk)
+unsigned int optiblk_disk_openers(struct gendisk *disk)
 {
 	return disk_openers(disk);
 }
 
-FORWARD(int, disk_changed, struct gendisk *disk, char *variable)
+int optiblk_disk_changed(struct gendisk *disk, const char *variable)
 {
-	char *environment[] = { variable, NULL };
+	char *environment[] = { (char *)variable, NULL };
 
 	return kobject_uevent_env(&disk_to_dev(disk)->kobj, KOBJ_CHANGE, environment);
 }
 
-FORWARD(void, suppress_partitions, struct gendisk *disk, bool suppress)
+void optiblk_suppress_partitions(struct gendisk *disk, bool suppress)
 {
 	assign_bit(GD_SUPPRESS_PART_SCAN, &disk->state, suppress);
 }
 
 /* Control-flow integrity would not take a Rust function for one that returns this enum. */
-FORWARD(enum blk_eh_timer_return, keep_waiting, struct request *request)
+enum blk_eh_timer_return optiblk_keep_waiting(struct request *request)
 {
 	return BLK_EH_RESET_TIMER;
 }
 
-FORWARD(void, get_disk, struct gendisk *disk)
+void optiblk_get_disk(struct gendisk *disk)
 {
 	get_device(disk_to_dev(disk));
 }
 
-FORWARD(ssize_t, filemap_read, struct file *file, loff_t offset, void *buffer, size_t len,
-	int flags)
+ssize_t optiblk_filemap_read(struct file *file, loff_t offset, void *buffer, size_t len, int flags)
 {
 	struct kvec vector = { .iov_base = buffer, .iov_len = len };
 	struct iov_iter iter;
@@ -69,78 +69,79 @@ FORWARD(ssize_t, filemap_read, struct file *file, loff_t offset, void *buffer, s
 	return filemap_read(&iocb, &iter, 0);
 }
 
-FORWARD(void, bio_step, struct bio *bio, struct bvec_iter *iter, size_t limit, struct bio_vec *page)
+void optiblk_bio_step(struct bio *bio, struct bvec_iter *iter, size_t limit, struct bio_vec *page)
 {
 	*page = bio_iter_iovec(bio, *iter);
 	page->bv_len = min_t(size_t, page->bv_len, limit);
 	bio_advance_iter_single(bio, iter, page->bv_len);
 }
 
-FORWARD(void, copy_from_bvec, void *to, struct bio_vec *from)
+void optiblk_copy_from_bvec(void *to, struct bio_vec *from)
 {
 	memcpy_from_bvec(to, from);
 }
 
-FORWARD(void, copy_to_bvec, struct bio_vec *to, const void *from)
+void optiblk_copy_to_bvec(struct bio_vec *to, const void *from)
 {
 	memcpy_to_bvec(to, from);
 }
 
-FORWARD(bool, is_heap, const void *address)
+bool optiblk_is_heap(const void *address)
 {
 	return (is_vmalloc_addr(address) || virt_addr_valid(address)) &&
 	       !object_is_on_stack(address);
 }
 
-FORWARD(void, invalidate_vmap, void *address, int len)
+void optiblk_invalidate_vmap(void *address, int len)
 {
 	invalidate_kernel_vmap_range(address, len);
 }
 
-FORWARD(loff_t, bdev_bytes, struct block_device *bdev)
+loff_t optiblk_bdev_bytes(struct block_device *bdev)
 {
 	return bdev_nr_bytes(bdev);
 }
 
-FORWARD(bool, bdev_read_only, struct block_device *bdev)
+bool optiblk_bdev_read_only(struct block_device *bdev)
 {
 	return bdev_read_only(bdev);
 }
 
-FORWARD(struct device *, bdev_parent, struct block_device *bdev)
+struct device *optiblk_bdev_parent(struct block_device *bdev)
 {
 	return disk_to_dev(bdev->bd_disk)->parent;
 }
 
-FORWARD(struct scsi_device *, to_scsi_device, struct device *device)
+struct scsi_device *optiblk_to_scsi_device(struct device *device)
 {
 	return to_scsi_device(device);
 }
 
-FORWARD(unsigned char, scsi_type, struct scsi_device *device)
+unsigned char optiblk_scsi_type(struct scsi_device *device)
 {
 	return device->type;
 }
 
-FORWARD(int, scsi_media_changes, struct scsi_device *device)
+int optiblk_scsi_media_changes(struct scsi_device *device)
 {
 	return scsi_get_ua_new_media_ctr(device);
 }
 
-FORWARD(int, scsi_errors, struct scsi_device *device)
+int optiblk_scsi_errors(struct scsi_device *device)
 {
 	return atomic_read(&device->ioerr_cnt);
 }
 
-FORWARD(int, scsi_resets, struct scsi_device *device)
+int optiblk_scsi_resets(struct scsi_device *device)
 {
 	return scsi_get_ua_por_ctr(device);
 }
 
 static_assert(SCSI_SENSE_BUFFERSIZE == 96);
 
-FORWARD(int, scsi_execute, struct scsi_device *device, const u8 *cdb, blk_opf_t direction,
-	void *buffer, unsigned int len, unsigned int seconds, u8 *sense, int *residue)
+int optiblk_scsi_execute(struct scsi_device *device, const u8 *cdb, blk_opf_t direction,
+			 void *buffer, unsigned int len, unsigned int seconds, u8 *sense,
+			 int *residue)
 {
 	const struct scsi_exec_args args = {
 		.sense = sense,

@@ -5,15 +5,15 @@
 #include <linux/cdrom.h>
 #include <linux/slab.h>
 
-#include "forward.h"
+#include "helpers.h"
 
 struct optiblk_cdrom {
 	struct cdrom_device_info info;
-	int (*session)(void *disk, void *session);
-	int (*track)(void *disk, unsigned int command, void *argument);
+	int (*session)(struct gendisk *disk, struct cdrom_multisession *session);
+	int (*track)(struct gendisk *disk, unsigned int command, void *argument);
 };
 
-/* Control-flow integrity wants these structures in the callbacks' types, and Rust lacks them. */
+/* The CD-ROM layer passes its own structure, and the Rust callbacks need the disk. */
 static int last_session(struct cdrom_device_info *info, struct cdrom_multisession *session)
 {
 	return container_of(info, struct optiblk_cdrom, info)->session(info->disk, session);
@@ -30,13 +30,14 @@ static const struct cdrom_device_ops cdrom_ops = {
 	.capability		= CDC_MULTI_SESSION,
 };
 
-FORWARD(struct optiblk_cdrom *, cdrom_alloc, void)
+struct optiblk_cdrom *optiblk_cdrom_alloc(void)
 {
 	return kzalloc(sizeof(struct optiblk_cdrom), GFP_KERNEL);
 }
 
-FORWARD(void, cdrom_init, struct optiblk_cdrom *cdrom, struct gendisk *disk,
-	int (*session)(void *, void *), int (*track)(void *, unsigned int, void *))
+void optiblk_cdrom_init(struct optiblk_cdrom *cdrom, struct gendisk *disk,
+			int (*session)(struct gendisk *, struct cdrom_multisession *),
+			int (*track)(struct gendisk *, unsigned int, void *))
 {
 	cdrom->session = session;
 	cdrom->track = track;
@@ -47,18 +48,18 @@ FORWARD(void, cdrom_init, struct optiblk_cdrom *cdrom, struct gendisk *disk,
 #endif
 }
 
-FORWARD(void, cdrom_set_session, struct cdrom_multisession *session, u32 start)
+void optiblk_cdrom_set_session(struct cdrom_multisession *session, u32 start)
 {
 	session->addr.lba = start;
 	session->xa_flag = 1;
 }
 
-FORWARD(u8, cdrom_track_number, struct cdrom_tocentry *entry)
+u8 optiblk_cdrom_track_number(struct cdrom_tocentry *entry)
 {
 	return entry->cdte_track;
 }
 
-FORWARD(void, cdrom_set_track, struct cdrom_tocentry *entry, u8 adr_control, u32 start)
+void optiblk_cdrom_set_track(struct cdrom_tocentry *entry, u8 adr_control, u32 start)
 {
 	entry->cdte_adr = adr_control >> 4;
 	entry->cdte_ctrl = adr_control & 0xf;

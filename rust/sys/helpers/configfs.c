@@ -4,11 +4,11 @@
 #include <linux/configfs.h>
 #include <linux/mutex.h>
 
-#include "forward.h"
+#include "helpers.h"
 
 DEFINE_MUTEX(optiblk_root_lock);
 
-FORWARD(void, subsystem_mutex_init, struct config_group *root)
+void optiblk_subsystem_mutex_init(struct config_group *root)
 {
 	mutex_init(&to_configfs_subsystem(root)->su_mutex);
 }

@@ -7,17 +7,17 @@
 #include <linux/mpage.h>
 #include <linux/pagemap.h>
 
-#include "forward.h"
+#include "helpers.h"
 
 const fgf_t optiblk_folio_locked = FGP_LOCK | FGP_ACCESSED;
 const fgf_t optiblk_folio_no_wait = FGP_NOWAIT;
 
-FORWARD(struct folio *, get_folio, struct file *file, pgoff_t index, fgf_t flags)
+struct folio *optiblk_get_folio(struct file *file, pgoff_t index, fgf_t flags)
 {
 	return __filemap_get_folio(file->f_mapping, index, flags, 0);
 }
 
-FORWARD(struct folio *, grab_folio, struct file *file, pgoff_t index, size_t bytes)
+struct folio *optiblk_grab_folio(struct file *file, pgoff_t index, size_t bytes)
 {
 	return __filemap_get_folio(file->f_mapping, index,
 				   FGP_LOCK | FGP_CREAT | FGP_NOWAIT | fgf_set_order(bytes),
@@ -35,7 +35,7 @@ static int same_block(struct inode *inode, sector_t block, struct buffer_head *h
 #endif
 
 /* With buffer heads, the device's own read_folio would make one, and a bio, for each page. */
-FORWARD(void, read_folio, struct file *file, struct folio *folio)
+void optiblk_read_folio(struct file *file, struct folio *folio)
 {
 #ifdef CONFIG_BUFFER_HEAD
 	mpage_read_folio(folio, same_block);
@@ -44,42 +44,42 @@ FORWARD(void, read_folio, struct file *file, struct folio *folio)
 #endif
 }
 
-FORWARD(void, folio_put, struct folio *folio)
+void optiblk_folio_put(struct folio *folio)
 {
 	folio_put(folio);
 }
 
-FORWARD(bool, folio_is_uptodate, struct folio *folio)
+bool optiblk_folio_is_uptodate(struct folio *folio)
 {
 	return folio_test_uptodate(folio);
 }
 
-FORWARD(bool, folio_is_mapped, struct folio *folio)
+bool optiblk_folio_is_mapped(struct folio *folio)
 {
 	return folio_mapped(folio);
 }
 
-FORWARD(bool, folio_is_pinned, struct folio *folio)
+bool optiblk_folio_is_pinned(struct folio *folio)
 {
 	return folio_maybe_dma_pinned(folio);
 }
 
-FORWARD(u64, folio_position, struct folio *folio)
+u64 optiblk_folio_position(struct folio *folio)
 {
 	return folio_pos(folio);
 }
 
-FORWARD(size_t, folio_bytes, struct folio *folio)
+size_t optiblk_folio_bytes(struct folio *folio)
 {
 	return folio_size(folio);
 }
 
-FORWARD(void *, map_folio, struct folio *folio, size_t offset)
+void *optiblk_map_folio(struct folio *folio, size_t offset)
 {
 	return kmap_local_folio(folio, offset);
 }
 
-FORWARD(void, unmap, const void *address)
+void optiblk_unmap(const void *address)
 {
 	kunmap_local(address);
 }

@@ -4,15 +4,12 @@
 #include <linux/device.h>
 #include <linux/pm.h>
 
-#include "forward.h"
-
-/* In block/power.rs. */
-void optiblk_power_going(void *disk);
+#include "helpers.h"
 
 /* The driver core calls this with the device locked. */
 static int going(struct device *dev)
 {
-	void *disk = dev_get_drvdata(dev);
+	struct gendisk *disk = dev_get_drvdata(dev);
 
 	if (disk)
 		optiblk_power_going(disk);
@@ -29,17 +26,17 @@ static const struct class power_class = {
 	.shutdown_pre	= going,
 };
 
-FORWARD(int, power_register, void)
+int optiblk_power_register(void)
 {
 	return class_register(&power_class);
 }
 
-FORWARD(void, power_unregister, void)
+void optiblk_power_unregister(void)
 {
 	class_unregister(&power_class);
 }
 
-FORWARD(struct device *, power_add, void *disk, unsigned int number, bool suspend)
+struct device *optiblk_power_add(struct gendisk *disk, unsigned int number, bool suspend)
 {
 	struct device *dev = device_create(&power_class, NULL, 0, disk, "power%u", number);
 
@@ -48,7 +45,7 @@ FORWARD(struct device *, power_add, void *disk, unsigned int number, bool suspen
 	return dev;
 }
 
-FORWARD(void, power_remove, struct device *dev)
+void optiblk_power_remove(struct device *dev)
 {
 	device_lock(dev);
 	dev_set_drvdata(dev, NULL);

@@ -1,16 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
+/* The host template, and the fields of hosts and commands, for scsi_host.rs. */
 
 #include <linux/module.h>
 #include <scsi/scsi_cmnd.h>
 #include <scsi/scsi_device.h>
 #include <scsi/scsi_host.h>
 
-#include "forward.h"
-
-/* In scsi_host/port.rs. */
-void optiblk_port_queue(void *port, struct scsi_cmnd *cmd);
-void optiblk_port_abort(void *port, struct scsi_cmnd *cmd);
-void optiblk_port_reset(void *port);
+#include "helpers.h"
 
 static enum scsi_qc_status queue(struct Scsi_Host *host, struct scsi_cmnd *cmd)
 {
@@ -46,12 +42,12 @@ static const struct scsi_host_template host_template = {
 	.sg_tablesize		= SG_MAX_SEGMENTS,
 };
 
-FORWARD(struct Scsi_Host *, host_alloc, int private_bytes)
+struct Scsi_Host *optiblk_host_alloc(int private_bytes)
 {
 	return scsi_host_alloc(&host_template, private_bytes);
 }
 
-FORWARD(int, host_add, struct Scsi_Host *host, unsigned int max_bytes)
+int optiblk_host_add(struct Scsi_Host *host, unsigned int max_bytes)
 {
 	host->max_id = 1;
 	host->max_lun = 1;
@@ -59,48 +55,48 @@ FORWARD(int, host_add, struct Scsi_Host *host, unsigned int max_bytes)
 	return scsi_add_host(host, NULL);
 }
 
-FORWARD(void *, host_private, struct Scsi_Host *host)
+struct optiblk_port *optiblk_host_port(struct Scsi_Host *host)
 {
 	return shost_priv(host);
 }
 
-FORWARD(unsigned int, host_number, struct Scsi_Host *host)
+unsigned int optiblk_host_number(struct Scsi_Host *host)
 {
 	return host->host_no;
 }
 
-FORWARD(const u8 *, command_cdb, struct scsi_cmnd *cmd, size_t *len)
+const u8 *optiblk_command_cdb(struct scsi_cmnd *cmd, size_t *len)
 {
 	*len = cmd->cmd_len;
 	return cmd->cmnd;
 }
 
-FORWARD(bool, command_writes, struct scsi_cmnd *cmd)
+bool optiblk_command_writes(struct scsi_cmnd *cmd)
 {
 	return cmd->sc_data_direction == DMA_TO_DEVICE;
 }
 
-FORWARD(size_t, command_bytes, struct scsi_cmnd *cmd)
+size_t optiblk_command_bytes(struct scsi_cmnd *cmd)
 {
 	return scsi_bufflen(cmd);
 }
 
-FORWARD(void, command_copy_out, struct scsi_cmnd *cmd, u8 *buf, size_t len)
+void optiblk_command_copy_out(struct scsi_cmnd *cmd, u8 *buf, size_t len)
 {
 	scsi_sg_copy_to_buffer(cmd, buf, len);
 }
 
-FORWARD(void, command_copy_in, struct scsi_cmnd *cmd, const u8 *buf, size_t len)
+void optiblk_command_copy_in(struct scsi_cmnd *cmd, const u8 *buf, size_t len)
 {
 	scsi_sg_copy_from_buffer(cmd, buf, len);
 }
 
-FORWARD(void, command_set_sense, struct scsi_cmnd *cmd, const u8 *sense, size_t len)
+void optiblk_command_set_sense(struct scsi_cmnd *cmd, const u8 *sense, size_t len)
 {
 	memcpy_and_pad(cmd->sense_buffer, SCSI_SENSE_BUFFERSIZE, sense, len, 0);
 }
 
-FORWARD(void, command_done, struct scsi_cmnd *cmd, u8 host_byte, u8 status, size_t residue)
+void optiblk_command_done(struct scsi_cmnd *cmd, u8 host_byte, u8 status, size_t residue)
 {
 	cmd->result = host_byte << 16 | status;
 	scsi_set_resid(cmd, residue);

@@ -3,18 +3,8 @@
 //! A command that the SCSI midlayer has handed to a host.
 
 use super::{Answer, Status};
+use crate::ffi;
 use core::ptr::NonNull;
-use kernel::prelude::*;
-
-extern "C" {
-    fn optiblk_command_cdb(cmd: *mut c_void, len: *mut usize) -> *const u8;
-    fn optiblk_command_writes(cmd: *mut c_void) -> bool;
-    fn optiblk_command_bytes(cmd: *mut c_void) -> usize;
-    fn optiblk_command_copy_out(cmd: *mut c_void, buf: *mut u8, len: usize);
-    fn optiblk_command_copy_in(cmd: *mut c_void, buf: *const u8, len: usize);
-    fn optiblk_command_set_sense(cmd: *mut c_void, sense: *const u8, len: usize);
-    fn optiblk_command_done(cmd: *mut c_void, host_byte: u8, status: u8, residue: usize);
-}
 
 const DID_OK: u8 = 0x00;
 const DID_NO_CONNECT: u8 = 0x01;
@@ -27,7 +17,7 @@ const SAM_STAT_CHECK_CONDITION: u8 = 0x02;
 /// # Invariants
 ///
 /// The pointer is a command that was queued to the host, and is neither completed nor aborted.
-pub(super) struct Command(NonNull<c_void>);
+pub(super) struct Command(NonNull<ffi::scsi_cmnd>);
 
 // SAFETY: A command may be worked on and completed by any task.
 unsafe impl Send for Command {}
@@ -37,20 +27,21 @@ impl Command {
     ///
     /// `cmd` must just have been queued, and the value must be gone before an abort of `cmd` or
     /// a reset of its device returns.
-    pub(super) unsafe fn new(cmd: NonNull<c_void>) -> Self {
+    pub(super) unsafe fn new(cmd: *mut ffi::scsi_cmnd) -> Self {
         // INVARIANT: The caller sees to aborts, and completing consumes the value.
-        Self(cmd)
+        // SAFETY: A queued command is not null.
+        Self(unsafe { NonNull::new_unchecked(cmd) })
     }
 
-    pub(super) fn is(&self, cmd: NonNull<c_void>) -> bool {
-        self.0 == cmd
+    pub(super) fn is(&self, cmd: *mut ffi::scsi_cmnd) -> bool {
+        self.0.as_ptr() == cmd
     }
 
     pub(super) fn cdb(&self) -> &[u8] {
         let mut len = 0;
         // SAFETY: By the invariant, the command is ours, and so are its `len` descriptor bytes.
         unsafe {
-            let cdb = optiblk_command_cdb(self.0.as_ptr(), &mut len);
+            let cdb = ffi::optiblk_command_cdb(self.0.as_ptr(), &mut len);
             core::slice::from_raw_parts(cdb, len)
         }
     }
@@ -58,18 +49,18 @@ impl Command {
     /// Whether the data flows to the device.
     pub(super) fn writes(&self) -> bool {
         // SAFETY: By the invariant, the command is ours.
-        unsafe { optiblk_command_writes(self.0.as_ptr()) }
+        unsafe { ffi::optiblk_command_writes(self.0.as_ptr()) }
     }
 
     /// The size of the data, or of the room for it.
     pub(super) fn bytes(&self) -> usize {
         // SAFETY: By the invariant, the command is ours.
-        unsafe { optiblk_command_bytes(self.0.as_ptr()) }
+        unsafe { ffi::optiblk_command_bytes(self.0.as_ptr()) }
     }
 
     pub(super) fn copy_out(&self, buf: &mut [u8]) {
         // SAFETY: By the invariant, the command is ours. At most `buf.len()` bytes are written.
-        unsafe { optiblk_command_copy_out(self.0.as_ptr(), buf.as_mut_ptr(), buf.len()) }
+        unsafe { ffi::optiblk_command_copy_out(self.0.as_ptr(), buf.as_mut_ptr(), buf.len()) }
     }
 
     /// Completes the command. `buffer` holds the data that `answer` says was transferred.
@@ -79,14 +70,16 @@ impl Command {
 
         if !self.writes() && !data.is_empty() {
             // SAFETY: By the invariant, the command is ours. At most `data.len()` bytes are read.
-            unsafe { optiblk_command_copy_in(self.0.as_ptr(), data.as_ptr(), data.len()) };
+            unsafe { ffi::optiblk_command_copy_in(self.0.as_ptr(), data.as_ptr(), data.len()) };
         }
         let status = match &answer.status {
             Status::Good => SAM_STAT_GOOD,
             Status::CheckCondition(sense) => {
                 // SAFETY: By the invariant, the command is ours. At most `sense.len()` bytes are
                 // read.
-                unsafe { optiblk_command_set_sense(self.0.as_ptr(), sense.as_ptr(), sense.len()) };
+                unsafe {
+                    ffi::optiblk_command_set_sense(self.0.as_ptr(), sense.as_ptr(), sense.len())
+                };
                 SAM_STAT_CHECK_CONDITION
             }
         };
@@ -110,6 +103,6 @@ impl Command {
 
     fn done(self, host_byte: u8, status: u8, residue: usize) {
         // SAFETY: By the invariant, the command is ours to complete, and `self` ends here.
-        unsafe { optiblk_command_done(self.0.as_ptr(), host_byte, status, residue) }
+        unsafe { ffi::optiblk_command_done(self.0.as_ptr(), host_byte, status, residue) }
     }
 }

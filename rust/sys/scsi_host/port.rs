@@ -7,6 +7,7 @@
 //! even while the worker is stuck in the target.
 
 use super::{command::Command, Answer};
+use crate::ffi;
 use core::ptr::NonNull;
 use kernel::{
     new_mutex,
@@ -14,12 +15,6 @@ use kernel::{
     sync::Mutex,
     time::{Instant, Monotonic},
 };
-
-extern "C" {
-    fn optiblk_host_alloc(private_bytes: c_int) -> *mut c_void;
-    fn optiblk_host_private(host: *mut c_void) -> *mut c_void;
-    fn scsi_host_put(host: *mut c_void);
-}
 
 /// How far the command in a port has come.
 pub(super) enum Stage {
@@ -79,7 +74,7 @@ impl Port {
 /// # Invariants
 ///
 /// The host's private data is an initialised `Mutex<Port>`, which owns nothing once disconnected.
-pub(super) struct HostRef(NonNull<c_void>);
+pub(super) struct HostRef(NonNull<ffi::Scsi_Host>);
 
 // SAFETY: Any task may use and release a host, and the port is behind a lock.
 unsafe impl Send for HostRef {}
@@ -91,33 +86,34 @@ impl HostRef {
         const { assert!(align_of::<Mutex<Port>>() <= align_of::<c_ulong>()) };
         let bytes = c_int::try_from(size_of::<Mutex<Port>>())?;
         // SAFETY: Any size will do.
-        let host = NonNull::new(unsafe { optiblk_host_alloc(bytes) }).ok_or(ENOMEM)?;
+        let host = NonNull::new(unsafe { ffi::optiblk_host_alloc(bytes) }).ok_or(ENOMEM)?;
         let port = new_mutex!(Port {
             command: None,
             reset: false,
             worker: None,
         });
         // SAFETY: The private data is ours, large and aligned enough, and never moves.
-        let Ok(()) =
-            unsafe { crate::series::initialise(optiblk_host_private(host.as_ptr()).cast(), port) };
+        let Ok(()) = unsafe {
+            crate::series::initialise(ffi::optiblk_host_port(host.as_ptr()).cast(), port)
+        };
         // INVARIANT: The allocation came with one reference, and the port is initialised.
         Ok(Self(host))
     }
 
-    pub(super) fn as_ptr(&self) -> *mut c_void {
+    pub(super) fn as_ptr(&self) -> *mut ffi::Scsi_Host {
         self.0.as_ptr()
     }
 
     pub(super) fn port(&self) -> &Mutex<Port> {
         // SAFETY: By the invariant, that is the private data, and it lives as long as `self`.
-        unsafe { &*optiblk_host_private(self.as_ptr()).cast() }
+        unsafe { &*ffi::optiblk_host_port(self.as_ptr()).cast() }
     }
 }
 
 impl Drop for HostRef {
     fn drop(&mut self) {
         // SAFETY: The reference is ours.
-        unsafe { scsi_host_put(self.as_ptr()) }
+        unsafe { ffi::scsi_host_put(self.as_ptr()) }
     }
 }
 
@@ -125,9 +121,9 @@ impl Drop for HostRef {
 ///
 /// Only for `queuecommand`, with the private data of a [`HostRef`].
 #[no_mangle]
-unsafe extern "C" fn optiblk_port_queue(port: NonNull<c_void>, cmd: NonNull<c_void>) {
+unsafe extern "C" fn optiblk_port_queue(port: *mut ffi::optiblk_port, cmd: *mut ffi::scsi_cmnd) {
     // SAFETY: By the invariant of `HostRef`, this is the port. The template lets us sleep.
-    let mut port = unsafe { port.cast::<Mutex<Port>>().as_ref() }.lock();
+    let mut port = unsafe { &*port.cast::<Mutex<Port>>() }.lock();
     // SAFETY: The command is only kept in the port, from which an abort or a reset removes it.
     let command = unsafe { Command::new(cmd) };
 
@@ -142,9 +138,9 @@ unsafe extern "C" fn optiblk_port_queue(port: NonNull<c_void>, cmd: NonNull<c_vo
 ///
 /// Only for `eh_abort_handler`, with the private data of a [`HostRef`].
 #[no_mangle]
-unsafe extern "C" fn optiblk_port_abort(port: NonNull<c_void>, cmd: NonNull<c_void>) {
+unsafe extern "C" fn optiblk_port_abort(port: *mut ffi::optiblk_port, cmd: *mut ffi::scsi_cmnd) {
     // SAFETY: By the invariant of `HostRef`, this is the port.
-    let mut port = unsafe { port.cast::<Mutex<Port>>().as_ref() }.lock();
+    let mut port = unsafe { &*port.cast::<Mutex<Port>>() }.lock();
 
     port.command.take_if(|(command, _)| command.is(cmd));
 }
@@ -153,9 +149,9 @@ unsafe extern "C" fn optiblk_port_abort(port: NonNull<c_void>, cmd: NonNull<c_vo
 ///
 /// Only for `eh_device_reset_handler`, with the private data of a [`HostRef`].
 #[no_mangle]
-unsafe extern "C" fn optiblk_port_reset(port: NonNull<c_void>) {
+unsafe extern "C" fn optiblk_port_reset(port: *mut ffi::optiblk_port) {
     // SAFETY: By the invariant of `HostRef`, this is the port.
-    let mut port = unsafe { port.cast::<Mutex<Port>>().as_ref() }.lock();
+    let mut port = unsafe { &*port.cast::<Mutex<Port>>() }.lock();
 
     // A reset by ioctl can catch a command that has not timed out, and that needs completing.
     // One that has timed out stays with the error handler all the same.
@@ -165,3 +161,5 @@ unsafe extern "C" fn optiblk_port_reset(port: NonNull<c_void>) {
     port.reset = true;
     port.wake();
 }
+
+ffi::assert_declared!(optiblk_port_queue, optiblk_port_abort, optiblk_port_reset);

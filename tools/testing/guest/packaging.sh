@@ -44,5 +44,6 @@ test_a_kernel_that_will_not_do_is_told_what_to_install() {
 	printf '#!/bin/sh\ncase $4 in *headers*) echo installed 7.2.9-1 ;; *) echo installed 7.2.12-1 ;; esac' | install /dev/stdin bin/dpkg-query
 	refused 'apt install linux-source-7.2=7.2.9-1' headers 7.2.9-amd64 "${good[@]}"
 	install -D /dev/null modules/7.2.9-amd64/build/rust/libkernel.rmeta
+	BINDGEN=./missing refused 'apt install bindgen' headers 7.2.9-amd64 "${good[@]}"
 	headers 7.2.9-amd64 "${good[@]}"
 }
