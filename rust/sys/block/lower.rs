@@ -7,6 +7,7 @@ use core::{mem::MaybeUninit, ptr::NonNull};
 use kernel::{
     bindings,
     error::{from_err_ptr, to_result},
+    fs::file::flags,
     page::PAGE_SIZE,
     prelude::*,
     sync::Arc,
@@ -19,6 +20,8 @@ use kernel::{
 /// `file` is an open block device, claimed with the address of `holder`.
 pub struct Lower {
     file: NonNull<bindings::file>,
+    /// Whether the driver may send writes to the device. After [`Self::open_again`], this can be true
+    /// although `file` is open only for reading.
     writable: bool,
     holder: Arc<u8>,
 }
@@ -34,9 +37,22 @@ impl Lower {
         Self::claim(path, write, Arc::new(0, GFP_KERNEL)?)
     }
 
-    /// Likewise, under the same claim as this one.
+    /// Opens `path` like [`Self::open`], and shares the exclusive claim of `self` on the device.
     pub fn open_again(&self, path: &CStr, write: bool) -> Result<Self> {
-        Self::claim(path, write, self.holder.clone())
+        match Self::claim(path, write, self.holder.clone()) {
+            // Without CONFIG_BLK_DEV_WRITE_MOUNTED, the first open blocks every later open for
+            // writing, even by the same holder. The kernel has checked the permission to write by
+            // then, and an open for reading still fails if anyone else holds the device. So do as a
+            // file system does when it is remounted for writing: keep a file that is open for
+            // reading, and send writes unless the device is read-only.
+            Err(EBUSY) if write => {
+                let mut lower = Self::claim(path, false, self.holder.clone())?;
+
+                lower.writable = !lower.is_read_only();
+                Ok(lower)
+            }
+            opened => opened,
+        }
     }
 
     fn claim(path: &CStr, write: bool, holder: Arc<u8>) -> Result<Self> {
@@ -92,10 +108,20 @@ impl Lower {
         unsafe { (&raw const (*(*self.bdev()).bd_queue).limits).read_volatile() }
     }
 
-    /// Whether it can be written.
-    pub fn is_writable(&self) -> bool {
+    fn is_read_only(&self) -> bool {
         // SAFETY: The device is open.
-        self.writable && !unsafe { ffi::optiblk_bdev_read_only(self.bdev()) }
+        unsafe { ffi::optiblk_bdev_read_only(self.bdev()) }
+    }
+
+    /// Whether the driver may write to the device.
+    pub fn is_writable(&self) -> bool {
+        self.writable && !self.is_read_only()
+    }
+
+    /// Whether the file is open for writing, which writes through the page cache require.
+    pub(super) fn has_writable_file(&self) -> bool {
+        // SAFETY: By the invariant the file is open, and its access mode never changes.
+        unsafe { (*self.file()).f_flags & flags::O_ACCMODE != flags::O_RDONLY }
     }
 
     /// Its size.

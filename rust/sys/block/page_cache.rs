@@ -25,7 +25,7 @@ fn whole(done: isize, len: usize) -> Result {
 impl PageCache {
     /// Fails with `EROFS` unless `lower` can be written.
     pub fn new(lower: Arc<Lower>) -> Result<Self> {
-        if !lower.is_writable() {
+        if !lower.is_writable() || !lower.has_writable_file() {
             return Err(EROFS);
         }
         // SAFETY: The file is an open block device that is held exclusively, and the advice is a
