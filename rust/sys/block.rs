@@ -22,6 +22,6 @@ pub use gendisk::{Frozen, Gendisk, Shape};
 pub use lower::{BioPort, Lower};
 pub use number::DiskNumber;
 pub use page_cache::PageCache;
-pub use power::{PowerClass, PowerWatch};
+pub use power::{is_hibernating, PowerClass, PowerWatch};
 pub use request::{Cursor, Operation, Request};
 pub use scsi::{Completion, Phase, ScsiPort};

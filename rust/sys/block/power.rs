@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Flushing a disk before suspend and shutdown.
+//! Flushing a disk before suspend and shutdown, and leaving its disc alone during hibernation.
 //!
 //! The driver core prepares every device for suspend once tasks are frozen, and before it stops any.
 //! It shuts devices down from the newest to the oldest, and so ours before those below the disk.
@@ -13,6 +13,16 @@ use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
 };
+
+/// Whether the system is hibernating. Always false while no [`PowerClass`] exists.
+///
+/// After the snapshot of memory, devices and workers run again so that the snapshot can be saved.
+/// The resumed system knows nothing of what they did in that time. A driver must therefore start no
+/// write of its own accord while this is true, or the disc would be newer than the driver's state.
+pub fn is_hibernating() -> bool {
+    // SAFETY: The function only reads a static variable.
+    unsafe { ffi::optiblk_is_hibernating() }
+}
 
 /// The class of the devices that stand for a [`PowerWatch`]. Only one can exist.
 ///

@@ -119,6 +119,7 @@ void *optiblk_map_folio(struct folio *folio, size_t offset);
 void optiblk_unmap(const void *address);
 
 /* power.c */
+bool optiblk_is_hibernating(void);
 int optiblk_power_register(void);
 void optiblk_power_unregister(void);
 struct device *optiblk_power_add(struct gendisk *disk, unsigned int number, bool suspend);

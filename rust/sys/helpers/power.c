@@ -1,38 +1,90 @@
 // SPDX-License-Identifier: GPL-2.0
-/* A device class for block/power.rs. */
+/* A device class and a notifier of hibernation, for block/power.rs. */
 
 #include <linux/device.h>
 #include <linux/pm.h>
+#include <linux/suspend.h>
 
 #include "helpers.h"
 
-/* The driver core calls this with the device locked. */
-static int going(struct device *dev)
+/* Only the task that hibernates the system changes this state. */
+static enum { NOT_HIBERNATING, BEFORE_SNAPSHOT, AFTER_SNAPSHOT } hibernation;
+
+static int track_hibernation(struct notifier_block *block, unsigned long event, void *unused)
+{
+	if (event == PM_HIBERNATION_PREPARE)
+		WRITE_ONCE(hibernation, BEFORE_SNAPSHOT);
+	else if (event == PM_POST_HIBERNATION)
+		WRITE_ONCE(hibernation, NOT_HIBERNATING);
+	return NOTIFY_DONE;
+}
+
+static struct notifier_block hibernation_notifier = {
+	.notifier_call = track_hibernation,
+};
+
+bool optiblk_is_hibernating(void)
+{
+	return READ_ONCE(hibernation) != NOT_HIBERNATING;
+}
+
+/* The device must be locked, as it is in every callback from the driver core. */
+static void flush_disk(struct device *dev)
 {
 	struct gendisk *disk = dev_get_drvdata(dev);
 
 	if (disk)
 		optiblk_power_going(disk);
+}
+
+/* A hibernation prepares the devices once for the snapshot, and may do so again to power off. */
+static int prepare_for_sleep(struct device *dev)
+{
+	if (READ_ONCE(hibernation) != AFTER_SNAPSHOT)
+		flush_disk(dev);
+	return 0;
+}
+
+static void complete_sleep(struct device *dev)
+{
+	if (optiblk_is_hibernating())
+		WRITE_ONCE(hibernation, AFTER_SNAPSHOT);
+}
+
+/* A shutdown during a hibernation is its last step, and the buffer is saved in the snapshot. */
+static int prepare_for_shutdown(struct device *dev)
+{
+	if (!optiblk_is_hibernating())
+		flush_disk(dev);
 	return 0;
 }
 
 static const struct dev_pm_ops power_ops = {
-	.prepare = going,
+	.prepare	= prepare_for_sleep,
+	.complete	= complete_sleep,
 };
 
 static const struct class power_class = {
 	.name		= "optiblk",
 	.pm		= &power_ops,
-	.shutdown_pre	= going,
+	.shutdown_pre	= prepare_for_shutdown,
 };
 
 int optiblk_power_register(void)
 {
-	return class_register(&power_class);
+	int error = class_register(&power_class);
+
+	if (error)
+		return error;
+	error = register_pm_notifier(&hibernation_notifier);
+	if (error)
+		class_unregister(&power_class);
+	return error;
 }
 
 void optiblk_power_unregister(void)
 {
+	unregister_pm_notifier(&hibernation_notifier);
 	class_unregister(&power_class);
 }
 
