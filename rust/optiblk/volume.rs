@@ -36,7 +36,7 @@ use optiblk_core::{
     units::{DiscSector, LogicalSector, Span},
 };
 use optiblk_sys::{
-    block::{Operation, Request},
+    block::{is_hibernating, Operation, Request},
     process::{IoPath, NoIo},
     series::Errno,
     worker::Job,
@@ -131,13 +131,23 @@ impl<F: Front> Shared<F> {
 
     /// The milliseconds until buffered writes are due.
     fn idle_left(&self) -> u32 {
-        left(IDLE_MILLISECONDS, self.last_write)
+        left(IDLE_MILLISECONDS, self.last_write).max(hibernation_delay())
     }
 }
 
 /// What is left of a wait that began at `start`.
 fn left(milliseconds: u32, start: Instant<Monotonic>) -> u32 {
     milliseconds.saturating_sub(u32::try_from(start.elapsed().as_millis()).unwrap_or(u32::MAX))
+}
+
+/// The least wait before a write that no request has asked for. Such a write after the snapshot of a
+/// hibernation would leave the disc newer than the state that is resumed.
+fn hibernation_delay() -> u32 {
+    if is_hibernating() {
+        QUIET_MILLISECONDS
+    } else {
+        0
+    }
 }
 
 /// The worker's own.
@@ -390,6 +400,7 @@ impl<L: Layout> Volume<L> {
                 left(QUIET_MILLISECONDS, owned.last_use).max(left(QUIET_MILLISECONDS, last_write))
             }
         })
+        .map(|due| due.max(hibernation_delay()))
     }
 }
 
