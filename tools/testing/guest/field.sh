@@ -180,3 +180,25 @@ test_c12_it_suspends_during_writing_and_prefetch() {
 	echo off | tee /sys/kernel/config/optinull/*/timing
 	both_survive
 }
+
+# has_certified_more_than BYTES
+has_certified_more_than() { (($(field certified_bytes) > $1)); }
+
+test_no_disc_is_written_between_the_snapshot_of_a_hibernation_and_its_end() {
+	local buffering certified
+	[[ -c /dev/snapshot ]] || skip "the kernel cannot hibernate"
+	volume_on dvd+r --size 32M
+	buffering=$dev
+	mv disc.img buffering.img
+	volume_on dvd+rw
+	echo real | tee /sys/kernel/config/optinull/*/timing
+	eventually 60 has_certified_more_than 0
+	python3 /src/tools/testing/guest/hibernate.py "$buffering" buffering.img disc.img
+
+	certified=$(field certified_bytes)
+	eventually 60 has_certified_more_than "$certified"
+	echo off | tee /sys/kernel/config/optinull/*/timing
+	dev=$buffering
+	head -c 4096 /dev/zero | tr '\0' x >written
+	stored written
+}
