@@ -7,9 +7,17 @@
 //! two modules, so the source files that `optinull_sys` also needs are compiled into both crates.
 
 pub mod block;
-pub mod configfs;
 mod ffi;
 pub mod process;
 pub mod series;
 pub mod system;
 pub mod worker;
+
+/// What `kernel::configfs` lacks.
+pub mod configfs {
+    mod folder;
+    mod latch;
+
+    pub use folder::*;
+    pub use latch::*;
+}

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Mutexes for configfs.rs and series.rs, which take macros. */
+/* Statics for configfs/folder.rs and series.rs, whose mutexes only a macro can initialise. */
 
 #include <linux/configfs.h>
 #include <linux/mutex.h>
@@ -8,7 +8,6 @@
 
 DEFINE_MUTEX(optiblk_root_lock);
 
-void optiblk_subsystem_mutex_init(struct config_group *root)
-{
-	mutex_init(&to_configfs_subsystem(root)->su_mutex);
-}
+struct configfs_subsystem optiblk_subsystem = {
+	.su_mutex = __MUTEX_INITIALIZER(optiblk_subsystem.su_mutex),
+};

@@ -17,7 +17,7 @@ struct bio;
 struct bio_vec;
 struct block_device;
 struct bvec_iter;
-struct config_group;
+struct configfs_subsystem;
 struct delayed_work;
 struct device;
 struct file;
@@ -97,7 +97,7 @@ void optiblk_cdrom_set_track(struct cdrom_tocentry *entry, u8 adr_control, u32 s
 
 /* configfs.c */
 extern struct mutex optiblk_root_lock;
-void optiblk_subsystem_mutex_init(struct config_group *root);
+extern struct configfs_subsystem optiblk_subsystem;
 
 /* file.c */
 bool optiblk_file_is_regular(struct file *file);
