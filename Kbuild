@@ -2,8 +2,15 @@
 
 obj-m := optiblk.o optinull.o
 
-# On top of the kernel's lints; Cargo.toml has the same.
-rustflags-y := -Wclippy::cast_possible_truncation -Wclippy::needless_continue $(OPTIBLK_RUSTFLAGS)
+# The lints of Cargo.toml apply on top of the kernel's. The source for DKMS has neither that file nor
+# any need of them.
+ifneq ($(wildcard $(src)/Cargo.toml),)
+rustflags-y := $(shell awk -f $(src)/tools/testing/lint-flags.awk $(src)/Cargo.toml)
+ifneq ($(.SHELLSTATUS),0)
+$(error cannot read the lints of Cargo.toml)
+endif
+endif
+rustflags-y += $(OPTIBLK_RUSTFLAGS)
 
 # Kbuild injects the `no_std` that the portable crates also declare for Cargo.
 portable := -Funsafe_code -Aunused_attributes -Aclippy::duplicated_attributes
