@@ -3,14 +3,14 @@
 //! The cache: blocks of many discs, on a partition and in that partition's page cache.
 //!
 //! [`Cache`] is what all users share, behind the host's lock, which is never held across I/O. Each
-//! drive reads through a [`Cached`], and queues what it has fetched. [`Hits`] reads the cache
+//! drive reads through a `CacheClient`, and queues what it has fetched. A `CacheReader` reads the cache
 //! alone. One [`Filler`] moves the queue to the partition, and [`sync`] makes that durable.
 //!
 //! Nothing on the partition is trusted, so no reader holds a block against the filler: what was
 //! overwritten meanwhile fails its checksum. `Documentation/design.md` gives the reasons for the
-//! method, and `Documentation/cache-format.md` the bytes.
+//! layout, and `Documentation/cache-format.md` the bytes.
 
-mod cached;
+mod client;
 mod directory;
 mod discs;
 mod error;
@@ -26,22 +26,25 @@ mod queue;
 mod seat;
 mod trials;
 
-pub use cached::{Cached, Level};
+pub(crate) use client::{unmapped, CacheClient, DiscIdentity, Level, Remap};
 pub use discs::Disc;
 pub use error::{CacheError, Result};
 pub use fill::{sync, Filler, Progress};
 pub use header::{init, Header};
-pub use hit::Hits;
-pub use lookup::Patience;
+pub(crate) use hit::{CacheReader, Take};
+pub(crate) use lookup::WaitMode;
 pub use policy::{Rule, Settings, When};
-pub use seat::{Seat, Status};
+pub use seat::{ClientId, Status};
 
 use crate::{
-    drive::{self, PAIR},
-    host::{Host, Lock},
-    list::List,
-    units::{bytes, DiscSector, Id, Span},
+    base::{
+        host::{Host, Lock},
+        list::List,
+        units::{bytes, DiscSector, Id, Span},
+    },
+    device::{self, PAIR},
 };
+use core::ops::Deref;
 use directory::Twin;
 use discs::{Discs, Shelf};
 use index::Index;
@@ -90,7 +93,7 @@ fn pairs(span: Span<DiscSector>) -> Pairs {
     }
 }
 
-/// The device below the cache, as seen through its page cache. [`drive::DriveError::Busy`] stands
+/// The device below the cache, as seen through its page cache. [`device::DriveError::Busy`] stands
 /// for a failure that is not the device's.
 pub trait Partition {
     /// Its size.
@@ -117,13 +120,19 @@ pub trait Partition {
     fn prefetch(&self, _offset: u64, _len: usize) {}
 
     /// Reads.
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> drive::Result;
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> device::Result;
 
     /// Writes into memory. The device gets the pages at any time and in any order.
-    fn write(&self, offset: u64, data: &[u8]) -> drive::Result;
+    fn write(&self, offset: u64, data: &[u8]) -> device::Result;
 
     /// Makes all earlier writes durable.
-    fn sync(&self) -> drive::Result;
+    fn sync(&self) -> device::Result;
+}
+
+/// A host that can have a cache. The layouts and the volumes need one.
+pub trait Platform: Host {
+    /// A counted reference to a cache that several volumes may share.
+    type Cache: Deref<Target: Store<Self> + Sized> + Clone;
 }
 
 /// A cache and its partition, as the host shares them.
@@ -240,8 +249,11 @@ impl<H: Host> Cache<H> {
     }
 
     /// Takes the cache out of use if `error` is its device's fault.
-    fn fail(&mut self, error: drive::DriveError) {
-        if error != drive::DriveError::Busy {
+    fn fail(&mut self, error: device::DriveError) {
+        if !matches!(
+            error,
+            device::DriveError::Busy | device::DriveError::Interrupted
+        ) {
             self.failed.get_or_insert(CacheError::Device(error));
             self.queue.clear();
         }

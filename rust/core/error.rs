@@ -3,12 +3,17 @@
 //! Everything that can go wrong, in the words that the user sees.
 
 use crate::{
-    drive::{self, DriveError},
-    host::{Host, NoMemory},
-    record::VERSION,
-    units::{size, DiscSector, LogicalSector, Span},
+    base::{
+        host::{Host, NoMemory},
+        invariant::Bug,
+        units::{size, DiscSector, LogicalSector, Span},
+    },
+    device::{self, DriveError},
 };
 use core::fmt;
+
+/// The format version that is written, and the newest that is read.
+pub(crate) const FORMAT_VERSION: u16 = 1;
 
 /// The result of most operations.
 pub type Result<T = ()> = core::result::Result<T, Error>;
@@ -20,12 +25,16 @@ pub enum Error {
     NoMemory,
     /// The task was killed.
     Interrupted,
+    /// An invariant is broken. The volume takes no more writes.
+    Bug(Bug),
     /// The drive failed.
     Drive(DriveError),
     /// Nothing is recorded on the disc.
     Blank,
     /// The disc holds something else than a volume of ours.
     Foreign,
+    /// The disc holds another volume than the one that was asked for.
+    OtherVolume,
     /// Formatting stopped half way.
     Unfinished,
     /// The drive sees only the first session of a disc whose log is open.
@@ -146,7 +155,55 @@ impl From<NoMemory> for Error {
 
 impl From<DriveError> for Error {
     fn from(error: DriveError) -> Self {
-        Self::Drive(error)
+        match error {
+            DriveError::Bug(bug) => Self::Bug(bug),
+            DriveError::Interrupted => Self::Interrupted,
+            _ => Self::Drive(error),
+        }
+    }
+}
+
+impl From<Bug> for Error {
+    fn from(bug: Bug) -> Self {
+        Self::Bug(bug)
+    }
+}
+
+impl Error {
+    /// A name for the error that programs can compare. A released name never changes.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::ReadOnly => "requested",
+            Self::NotWritable => "not-writable",
+            Self::Foreign => "foreign",
+            Self::Sealed => "sealed",
+            Self::Full | Self::VolatileFull => "full",
+            Self::NoSpares => "no-spares",
+            Self::TableFull => "table-full",
+            Self::DamagedEnd | Self::DamagedMap | Self::DamagedJournal => "damaged-end",
+            Self::WriteFailed { .. } => "write-failed",
+            Self::Bug(_) => "bug",
+            Self::Blank => "blank",
+            Self::Unfinished => "unfinished-format",
+            Self::NotSealed => "not-sealed",
+            Self::OtherVolume => "other-volume",
+            Self::NewerVersion(_) | Self::NewerFeature(..) => "newer-format",
+            Self::SuperblockLost
+            | Self::HeadUnreadable(_)
+            | Self::Truncated { .. }
+            | Self::Invalid { .. }
+            | Self::RecordsLost(_)
+            | Self::Damaged(_)
+            | Self::TableLost(_)
+            | Self::InfoLost(_) => "damaged",
+            Self::OverLimit(..) | Self::TooLarge(_) | Self::TooLaborious => "over-limit",
+            Self::NoMemory => "no-memory",
+            Self::Drive(DriveError::NoDisc) => "no-disc",
+            Self::Drive(DriveError::Changed) => "swapped",
+            Self::Drive(DriveError::Unidentified) => "unidentified",
+            Self::Drive(_) | Self::NoReadBack => "drive-error",
+            _ => "other",
+        }
     }
 }
 
@@ -158,6 +215,8 @@ impl fmt::Display for Error {
             Self::Drive(error) => error.fmt(f),
             Self::Blank => f.write_str("the disc is blank; run 'optiblk format' on it first"),
             Self::Foreign => f.write_str("the disc is foreign: optiblk did not format it"),
+            Self::OtherVolume => f.write_str("the device shows a point of a disc that is no longer in the drive"),
+            Self::Bug(bug) => bug.fmt(f),
             Self::Unfinished => {
                 f.write_str("formatting was interrupted; run 'optiblk format --force' to finish, or with --keep if it had that")
             }
@@ -183,7 +242,7 @@ impl fmt::Display for Error {
             Self::NewerVersion(found) => write!(
                 f,
                 "the disc has the newer format version {found}, and this optiblk reads version \
-                 {VERSION}; upgrade optiblk"
+                 {FORMAT_VERSION}; upgrade optiblk"
             ),
             Self::NewerFeature(what, found) => write!(
                 f,
@@ -318,7 +377,7 @@ pub(crate) fn check_interrupt<H: Host>() -> Result {
 }
 
 /// Keeps a failure that lies in the sectors apart from one of the drive.
-pub(crate) fn local(result: drive::Result) -> Result<Option<DriveError>> {
+pub(crate) fn local(result: device::Result) -> Result<Option<DriveError>> {
     match result {
         Err(error) if !error.is_local() => Err(error.into()),
         result => Ok(result.err()),
@@ -326,7 +385,7 @@ pub(crate) fn local(result: drive::Result) -> Result<Option<DriveError>> {
 }
 
 /// Passes on a fault that waiting cannot cure.
-pub(crate) fn survivable(result: drive::Result) -> Result<Option<DriveError>> {
+pub(crate) fn survivable(result: device::Result) -> Result<Option<DriveError>> {
     match result {
         Err(error) if !error.may_clear() => Err(error.into()),
         _ => Ok(result.err()),

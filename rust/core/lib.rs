@@ -2,38 +2,31 @@
 
 //! Disc layouts and drive logic, shared by the driver, the tool and the tests.
 //!
-//! The crate knows no host. Memory, time, randomness, checksums and locks come from [`host`], and
-//! the hardware from [`drive`].
+//! The crate has layers, and a layer imports only from the layers below it. `make lint` checks that.
+//!
+//! | Layer | What it has |
+//! |---|---|
+//! | `ops` | Work on a volume that is not attached: format, scan, seal, revert and survey |
+//! | [`volume`] | Opening a volume of any layout, the request engine, and status |
+//! | [`layout`] | `log`, `mdt`, `slip` and `plain`, and what the four have in common |
+//! | [`cache`] | Blocks of many discs on a hard-disk partition |
+//! | [`ondisc`] | The records that every layout has |
+//! | [`error`] | Everything that can go wrong |
+//! | [`device`] | Drives and block devices |
+//! | [`base`] | Units, containers, and what a host provides |
+//!
+//! The kernel builds the crate without the feature `ops`.
 
 #![no_std]
+// Cargo builds the whole crate, and so finds the code that nothing uses.
+#![cfg_attr(not(feature = "ops"), allow(dead_code, unused_imports))]
 
-pub mod attribute;
+pub mod base;
 pub mod cache;
-pub mod drive;
+pub mod device;
 pub mod error;
-pub mod format;
-pub mod history;
-pub mod host;
 pub mod layout;
-pub mod log;
-pub mod mdt;
-pub mod notice;
-pub mod plain;
-pub mod ring;
-pub mod scan;
-pub mod skip;
-pub mod slip;
-pub mod superblock;
-pub mod survey;
-pub mod units;
-
-mod budget;
-mod buffer;
-mod codec;
-mod hash;
-mod list;
-mod map;
-mod mask;
-mod record;
-mod status;
-mod sum;
+pub mod ondisc;
+#[cfg(feature = "ops")]
+pub mod ops;
+pub mod volume;

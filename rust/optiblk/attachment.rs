@@ -3,25 +3,25 @@
 //! An attached device: its target, its cache, and the disk that shows them.
 
 use crate::{
-    cache::{Caches, Claim},
+    cache::{Cache, CacheClaim, Caches},
     device::Device,
-    disc::Source,
-    host::{Kernel, Words},
-    loss::LossRecord,
+    host::{Kernel, Show},
+    marker::Marker,
     refusal::Refusal,
-    target::{Hold, Targets},
+    target::{TargetClaim, Targets},
     watcher::Watcher,
 };
-use core::fmt;
 use kernel::{prelude::*, static_lock_class, str::CString, sync::Arc};
 use optiblk_core::{
+    base::{
+        host::{Host, Lock},
+        time::Duration,
+        units::{DiscSector, Id, LogicalSector, Span, SECTOR_BYTES},
+    },
     cache::{CacheError, Settings},
     error::Error as Fault,
-    history::{Named, Versions},
-    host::{Host, Lock},
-    layout::{Options, MAX_REQUEST},
-    superblock::Label,
-    units::{DiscSector, Id, LogicalSector, Span, SECTOR_BYTES},
+    layout::common::{history::Versions, Options, MAX_REQUEST},
+    ondisc::superblock::Label,
 };
 use optiblk_sys::{
     block::{Disk, DiskConfig, DiskNumber, PowerWatch},
@@ -51,17 +51,48 @@ pub(crate) struct Choices {
     pub(crate) speed: u32,
 }
 
-type Watching = Pin<KBox<Worker<Watcher>>>;
+impl Choices {
+    pub(crate) fn try_clone(&self) -> Result<Self> {
+        let copy = |path: &Option<CString>| path.as_deref().map(CString::try_from).transpose();
 
-/// Fields drop in order: each goes before what it uses, and the number last.
-pub(crate) struct Attachment {
-    power: PowerWatch<Device>,
-    watcher: Watching,
+        Ok(Self {
+            target: copy(&self.target)?,
+            cache: copy(&self.cache)?,
+            ..*self
+        })
+    }
+}
+
+/// What it takes to open each disc of a device.
+pub(crate) struct Setup {
+    pub(crate) number: u32,
+    pub(crate) claim: TargetClaim,
+    pub(crate) cache: Option<Arc<Cache>>,
+    /// Why the device does without the cache that was asked for.
+    pub(crate) cache_error: Option<CacheError>,
+    pub(crate) options: Options,
+    pub(crate) settings: Settings,
+    pub(crate) speed: u32,
+}
+
+/// The disk, and the workers that use it. Fields drop in order, each before what it uses.
+struct Frontend {
+    _power: PowerWatch<Device>,
+    marker: Marker,
+    watcher: Arc<Worker<Watcher>>,
     disk: Disk<Device>,
+}
+
+/// What an attachment holds after its disk is gone. Fields drop in order, so the number goes last.
+pub(crate) struct Backend {
     device: Arc<Device>,
-    /// The cache, or why the device does without the one that was asked for.
-    cache: Option<Result<Claim, CacheError>>,
+    cache: Option<CacheClaim>,
     number: DiskNumber,
+}
+
+pub(crate) struct Attachment {
+    frontend: Frontend,
+    backend: Backend,
 }
 
 impl Attachment {
@@ -78,60 +109,58 @@ impl Attachment {
         let past = options.at.is_some();
         let write = !(options.read_only || options.volatile || options.salvage || past);
         let target = choices.target.as_ref().ok_or(Refusal::NoTarget)?;
-        let hold = Hold::new(targets, target, write, past)?;
-        options.write_protected = write && !hold.lower.is_writable();
+        let claim = TargetClaim::new(targets, target, write, past)?;
+
+        options.write_protected = write && !claim.lower.is_writable();
         options.memory = system::memory() / MEMORY_SHARE;
         options.max_steps = crate::max_steps();
+        options.inject_bug = crate::inject_bug();
         let number = DiskNumber::new()?;
-        let cache = match choices.cache.as_ref().map(|path| Claim::new(caches, path)) {
+        let (cache, cache_error) = match choices
+            .cache
+            .as_ref()
+            .map(|path| CacheClaim::new(caches, path))
+        {
             // The disc does not need a cache that has broken.
             Some(Err(Refusal::Cache(
                 error @ (CacheError::Device(_) | CacheError::Shrunk { .. }),
             ))) => {
-                pr_warn!("optiblk{}: {}\n", number.get(), Words(error));
-                Some(Err(error))
+                pr_warn!("optiblk{}: {}\n", number.get(), Show(error));
+                (None, Some(error))
             }
-            claim => claim.transpose()?.map(Ok),
+            claim => (claim.transpose()?, None),
         };
-
-        let shared = cache
-            .iter()
-            .flatten()
-            .next()
-            .map(|claim| claim.cache.clone());
-        let device = Device::new(Source {
+        let device = Device::new(Setup {
             number: number.get(),
-            hold,
-            only: None,
-            cache: shared,
+            claim,
+            cache: cache.as_ref().map(|claim| claim.cache.clone()),
+            cache_error,
             options,
             settings,
             speed: choices.speed,
-            losses: LossRecord::new()?,
         })?;
-        match Self::add_disk(&device) {
-            Ok((disk, watcher, power)) => Ok(Self {
-                power,
-                watcher,
-                disk,
-                device,
-                cache,
-                number,
-            }),
+        let backend = Backend {
+            device,
+            cache,
+            number,
+        };
+
+        match Self::add_disk(&backend.device) {
+            Ok(frontend) => Ok(Self { frontend, backend }),
             Err(error) => {
-                device.close();
+                backend.device.close();
                 Err(error.into())
             }
         }
     }
 
-    fn add_disk(device: &Arc<Device>) -> Result<(Disk<Device>, Watching, PowerWatch<Device>)> {
-        let Source {
+    fn add_disk(device: &Arc<Device>) -> Result<Frontend> {
+        let Setup {
             number,
-            hold: Hold { lower, .. },
+            claim: TargetClaim { lower, .. },
             cache,
             ..
-        } = &device.source;
+        } = &device.setup;
         let block_bytes = 1 << SECTOR_BYTES.ilog2();
         let config = DiskConfig {
             shape: device.shape(),
@@ -148,40 +177,42 @@ impl Attachment {
             static_lock_class!(),
             Ok(Watcher::new(disk.handle())),
         );
-        let watcher = KBox::pin_init(watcher, GFP_KERNEL)?;
+        let watcher = Arc::pin_init(watcher, GFP_KERNEL)?;
+        let marker = Marker::new(disk.handle())?;
         // Another target may be a file that a frozen task serves, and its flush would never end.
         let power = PowerWatch::new(disk.handle(), *number, config.removable)?;
         disk.add(&lowers)?;
         watcher.wake();
-        Ok((disk, watcher, power))
+        Ok(Frontend {
+            _power: power,
+            marker,
+            watcher,
+            disk,
+        })
     }
 
     pub(crate) fn number(&self) -> u32 {
-        self.number.get()
+        self.backend.number.get()
     }
 
-    pub(crate) fn device(&self) -> Arc<Device> {
-        self.device.clone()
+    pub(crate) fn device(&self) -> &Arc<Device> {
+        &self.backend.device
     }
 
-    /// Takes the disc out, and returns what went wrong on the way.
+    pub(crate) fn watcher(&self) -> &Arc<Worker<Watcher>> {
+        &self.frontend.watcher
+    }
+
+    /// Takes the disc out, and returns any loss of data that has not been reported yet.
     pub(crate) fn eject(&self) -> Result<Option<Refusal>, Refusal> {
-        self.device.eject(self.watcher.disk.get().0, 0)
+        let _earlier = self.frontend.marker.wait()?;
+
+        self.device().eject(self.watcher().disk.get().0, 0)
     }
 
-    /// Names the present state, with any file system frozen. Returns a warning if that is not enough.
+    /// Names the present state. Returns a warning if whatever uses the device could not be frozen.
     pub(crate) fn mark(&self, name: &Label) -> Result<Option<Refusal>, Refusal> {
-        let (disk, disc) = (self.watcher.disk.get().0, self.device.disc()?);
-        // The process that would end a pause may itself have to wait for the thaw.
-        disc.pause_below(0);
-        let frozen = disk.freeze().map_err(Refusal::Freeze)?;
-        let clean = frozen.has_file_system() || disk.openers() == 0;
-        disc.mark(name)?;
-        Ok((!clean).then_some(Refusal::NotFrozen))
-    }
-
-    pub(crate) fn point_from(&self, number: u32) -> Result<Option<Named>, Refusal> {
-        Ok(self.device.disc()?.point_from(number)?)
+        self.frontend.marker.mark(name)
     }
 
     pub(crate) fn versions(
@@ -189,85 +220,66 @@ impl Attachment {
         sector: LogicalSector,
         search: &mut Versions,
     ) -> Result<(), Refusal> {
-        match self.device.disc()?.versions(sector, search) {
+        match self.device().volume()?.versions(sector, search) {
             Err(Fault::OutOfRange) => Err(Refusal::Expected("a sector of the volume")),
             result => Ok(result?),
         }
     }
 
-    fn claim(&self) -> Result<&Claim, Refusal> {
-        let cache = self.cache.as_ref().ok_or(Refusal::NoCache)?;
-        cache.as_ref().map_err(|error| Refusal::Cache(*error))
+    fn cache(&self) -> Result<&Cache, Refusal> {
+        let missing = self
+            .device()
+            .setup
+            .cache_error
+            .map_or(Refusal::NoCache, Refusal::Cache);
+
+        self.backend
+            .cache
+            .as_ref()
+            .map(|claim| &*claim.cache)
+            .ok_or(missing)
     }
 
     pub(crate) fn forget(&self, id: Option<Id>) -> Result<(), Refusal> {
-        self.claim()?.cache.forget(id)
+        self.cache()?.forget(id)
     }
 
     /// Caches these sectors of the disc, at the pace of the slower of drive and partition.
     pub(crate) fn warm(&self, span: Span<DiscSector>) -> Result<(), Refusal> {
-        let (cache, disc) = (&self.claim()?.cache, self.device.disc()?);
+        let (cache, volume) = (self.cache()?, self.device().volume()?);
         let keep_pace = |backlog: usize| loop {
             match cache.with(|state| (state.failure(), state.backlog())) {
                 (Some(failure), _) => return Err(Refusal::Cache(failure)),
                 _ if Kernel::is_interrupted() => return Err(Fault::Interrupted.into()),
                 (None, waiting) if waiting <= backlog => return Ok(()),
-                _ => Kernel::sleep(2),
+                _ => Kernel::sleep(Duration::from_millis(2)),
             }
         };
+
         for step in span.split(WARM_STEP) {
             keep_pace(WARM_BACKLOG)?;
-            disc.warm(step)?;
+            volume.warm(step)?;
         }
         keep_pace(0)
     }
 
-    /// Detaches what is in `slot`, unless it is open. Returns what went wrong on the way.
-    pub(crate) fn detach(slot: &mut Option<Self>) -> Result<Option<Refusal>, Refusal> {
-        slot.iter_mut()
-            .try_for_each(|this| this.disk.retire())
-            .map_err(|_| Refusal::InUse)?;
-        let Some(Self {
-            power,
-            watcher,
-            disk,
-            device,
-            cache,
-            number,
-        }) = slot.take()
-        else {
-            return Ok(None);
-        };
-        drop((power, watcher, disk));
-        let unsaved = device.close();
-        drop((device, cache, number));
-        Ok(unsaved)
-    }
-}
+    /// Does the part of a detach that can take long, fail or be killed, and leaves the device attached
+    /// if it does fail. After it has succeeded, nobody can open the disk.
+    pub(crate) fn prepare_detach(&mut self) -> Result<(), Refusal> {
+        let _earlier = self.frontend.marker.wait()?;
 
-/// The `status` attribute.
-impl fmt::Display for Attachment {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.device.poll(self.watcher.disk.get().0);
-        let found = self
-            .device
-            .inspect(|disc| disc.map(|disc| (disc.status(), disc.cache_status())));
-        match found {
-            Ok((status, _)) => status.fmt(f)?,
-            Err(reason) => writeln!(
-                f,
-                "layout=\nmedium=\nstate=empty\nreason={reason}\nsize_bytes=0"
-            )?,
+        if self.watcher().disk.get().0.openers() == 0 {
+            self.device().wait_until_saved()?;
         }
-        match self.device.source.losses.get() {
-            Some(loss) => writeln!(f, "loss={loss}")?,
-            None => writeln!(f, "loss=")?,
-        }
-        match (found, &self.cache) {
-            (Ok((_, Some(status))), _) => status.fmt(f),
-            (_, Some(Err(error))) => writeln!(f, "cache_state=failed\ncache_reason={error}"),
-            (_, Some(Ok(_))) => writeln!(f, "cache_state=idle\ncache_reason="),
-            (_, None) => Ok(()),
-        }
+        self.frontend.disk.retire().map_err(|_| Refusal::InUse)
+    }
+
+    /// Removes the disk, and closes the volume. The caller has dropped its references to the watcher.
+    /// Returns any loss of data that has not been reported yet, and what the caller then has to drop.
+    pub(crate) fn detach(self) -> (Option<Refusal>, Backend) {
+        let Self { frontend, backend } = self;
+
+        drop(frontend);
+        (backend.device.close(), backend)
     }
 }

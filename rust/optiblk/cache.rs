@@ -4,7 +4,7 @@
 
 use crate::{
     drive::io_error,
-    host::{Kernel, Words},
+    host::{Kernel, Show},
     refusal::Refusal,
 };
 use core::sync::atomic::{AtomicBool, Ordering};
@@ -16,15 +16,15 @@ use kernel::{
     sync::{Arc, Mutex},
 };
 use optiblk_core::{
+    base::{host::Lock, units::Id},
     cache::{self, CacheError, Filler, Partition, Progress, Store},
-    drive::{self, DriveError},
-    host::Lock,
-    units::Id,
+    device::{self, DriveError},
 };
 use optiblk_sys::{
     block::{Lower, PageCache},
     process::IoPath,
     system,
+    wait::LongHeld,
     worker::{Job, Worker},
 };
 
@@ -43,7 +43,9 @@ type State = cache::Cache<Kernel>;
 pub(crate) struct Pages(PageCache);
 
 fn fault(error: Error) -> DriveError {
-    if [ENOMEM, EINTR, EAGAIN].contains(&error) {
+    if error == EINTR {
+        DriveError::Interrupted
+    } else if [ENOMEM, EAGAIN].contains(&error) {
         DriveError::Busy
     } else {
         io_error(error)
@@ -73,15 +75,15 @@ impl Partition for Pages {
         self.0.prefetch(offset, len);
     }
 
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> drive::Result {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> device::Result {
         self.0.read(offset, buffer).map_err(fault)
     }
 
-    fn write(&self, offset: u64, data: &[u8]) -> drive::Result {
+    fn write(&self, offset: u64, data: &[u8]) -> device::Result {
         self.0.write(offset, data).map_err(fault)
     }
 
-    fn sync(&self) -> drive::Result {
+    fn sync(&self) -> device::Result {
         self.0.sync().map_err(io_error)
     }
 }
@@ -106,7 +108,7 @@ impl Syncing {
             pr_warn!(
                 "{}: {}; reads now come from the disc\n",
                 &*self.path,
-                Words(failure)
+                Show(failure)
             );
         }
     }
@@ -243,15 +245,15 @@ impl Store<Kernel> for Cache {
 pub(crate) type Caches = Mutex<KVec<Arc<Cache>>>;
 
 /// A device's claim on a cache. The last one closes it.
-pub(crate) struct Claim {
+pub(crate) struct CacheClaim {
     pub(crate) cache: Arc<Cache>,
     caches: Arc<Caches>,
 }
 
-impl Claim {
+impl CacheClaim {
     /// Shares the cache at `path` with the devices that have it, or opens it.
     pub(crate) fn new(caches: &Arc<Caches>, path: &CStr) -> Result<Self, Refusal> {
-        let mut all = caches.lock();
+        let mut all = caches.lock_killable()?;
         let cache = match all.iter().find(|cache| cache.lower().is_at(path)) {
             Some(cache) => cache.clone(),
             None => Cache::open(path)?,
@@ -264,9 +266,9 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for CacheClaim {
     fn drop(&mut self) {
-        let mut all = self.caches.lock();
+        let mut all = self.caches.lock_patiently();
         let ours = |cache: &Arc<Cache>| Arc::ptr_eq(cache, &self.cache);
         if let Some(index) = all.iter().position(ours) {
             let _ = all.remove(index);

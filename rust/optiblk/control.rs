@@ -8,9 +8,10 @@ use crate::{
     attachment::{Attachment, Choices},
     cache::Caches,
     device::Device,
-    disc::Disc,
     refusal::Refusal,
-    target::Targets,
+    target::{TargetList, Targets},
+    volume::Volume,
+    watcher::Watcher,
 };
 use kernel::{
     configfs::{Group, GroupOperations, Subsystem},
@@ -18,12 +19,14 @@ use kernel::{
     prelude::*,
     sync::{Arc, Mutex},
 };
-use optiblk_core::history::Versions;
+use optiblk_core::{base::units::Id, layout::common::history::Versions};
 use optiblk_sys::{
     configfs::{latched_group, Latch, TopFolder},
     configfs_attrs,
     process::require_admin,
     series::{Filled, RootData},
+    wait::LongHeld,
+    worker::Worker,
 };
 
 pub(crate) fn top_folder() -> impl PinInit<TopFolder, Error> {
@@ -45,7 +48,7 @@ static LISTS: RootData<Lists> = RootData::new();
 /// Makes them, for as long as the result is kept.
 pub(crate) fn lists() -> Result<Filled<Lists>> {
     let caches = Arc::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?;
-    let targets = Arc::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?;
+    let targets = Arc::pin_init(new_mutex!(TargetList::default()), GFP_KERNEL)?;
     Ok(LISTS.fill((caches, targets)))
 }
 
@@ -99,22 +102,36 @@ impl GroupOperations for Root {
                 caches,
                 targets,
                 latch <- latch.init(),
-                inner <- new_mutex!(Inner::default()),
-                device <- new_mutex!(None),
+                attachment <- new_mutex!(None),
+                view <- new_mutex!(View::default()),
             })
         }))
     }
 }
 
+/// What the attributes show. Reading an attribute needs nothing else, and so never waits for a command.
 #[derive(Default)]
-struct Inner {
+struct View {
     choices: Choices,
-    attachment: Option<Attachment>,
+    /// The parts of the attachment. A detach clears each just before it lets go of that part.
+    watcher: Option<Arc<Worker<Watcher>>>,
+    device: Option<Arc<Device>>,
+    number: Option<u32>,
     /// What went wrong in the latest write to an attribute.
     refusal: Option<Refusal>,
-    /// What `history` and `versions` show: the points from this one on, and the latest step.
+    /// `history` shows the points from this number on.
     first_point: u32,
+    /// The volume that `first_point` was chosen for.
+    history_of: Option<Id>,
+    /// The latest step of a search for versions.
     versions: Versions,
+}
+
+impl View {
+    /// Calls `f` on the volume that is being served, if there is one.
+    fn with_volume<R>(&self, f: impl FnOnce(&Volume) -> R) -> Option<R> {
+        self.device.as_ref()?.inspect(|volume| volume.ok().map(f))
+    }
 }
 
 /// One device. It cannot be removed while it is attached.
@@ -124,70 +141,96 @@ pub(crate) struct Folder {
     targets: Arc<Targets>,
     #[pin]
     latch: Latch,
+    /// Each write to an attribute holds this throughout, so commands take turns.
     #[pin]
-    inner: Mutex<Inner>,
-    /// The attachment's device, for the attributes that must answer while a command holds `inner`.
+    attachment: Mutex<Option<Attachment>>,
     #[pin]
-    device: Mutex<Option<Arc<Device>>>,
+    view: Mutex<View>,
 }
 
+/// How a write to an attribute has ended. It may succeed with a warning.
+type Outcome = Result<Option<Refusal>, Refusal>;
+
 impl Folder {
-    /// Lets an administrator make `change`, and keeps a refusal for `error`.
-    fn change(&self, change: impl FnOnce(&mut Inner) -> Result<(), Refusal>) -> Result {
-        let inner = &mut *self.inner.lock();
-        inner.refusal = None;
+    /// Lets an administrator make `change`, and keeps a refusal or a warning for `error`.
+    fn change(&self, change: impl FnOnce(&mut Option<Attachment>) -> Outcome) -> Result {
+        let attachment = &mut *self.attachment.lock_killable()?;
+
+        self.view.lock().refusal = None;
         let allowed = require_admin().map_err(|_| Refusal::NotAdmin);
-        allowed
-            .and_then(|()| change(inner))
-            .map_err(|refusal| inner.refusal.insert(refusal).errno())
+        let outcome = allowed.and_then(|()| change(attachment));
+
+        self.view.lock().refusal = outcome.unwrap_or_else(Some);
+        outcome.map(drop).map_err(Refusal::errno)
     }
 
-    /// Like [`Self::change`], for what must stay as it is while the device is attached.
+    /// Does [`Self::change`] for a choice, which must stay as it is while the device is attached.
     fn configure(&self, change: impl FnOnce(&mut Choices) -> Result<(), Refusal>) -> Result {
-        self.change(|inner| match inner.attachment {
+        self.change(|attachment| match attachment {
             Some(_) => Err(Refusal::Attached),
-            None => change(&mut inner.choices),
+            None => change(&mut self.view.lock().choices).map(|()| None),
         })
     }
 
-    /// Like [`Self::change`], for what needs the device. It may succeed with a warning.
-    fn command(
-        &self,
-        command: impl FnOnce(&Attachment) -> Result<Option<Refusal>, Refusal>,
-    ) -> Result {
-        self.change(|inner| {
-            inner.refusal = command(inner.attachment.as_ref().ok_or(Refusal::Detached)?)?;
-            Ok(())
-        })
+    /// Does [`Self::change`] for a command, which needs the device.
+    fn command(&self, command: impl FnOnce(&Attachment) -> Outcome) -> Result {
+        self.change(|attachment| command(attachment.as_ref().ok_or(Refusal::Detached)?))
     }
 
-    /// Calls `f` on the disc that is being served, if there is one, without waiting for any command.
-    fn with_disc<R>(&self, f: impl FnOnce(&dyn Disc) -> R) -> Option<R> {
-        let device = self.device.lock();
-
-        (*device).as_ref()?.inspect(|disc| disc.ok().map(f))
-    }
-
-    fn attach(&self, inner: &mut Inner) -> Result<(), Refusal> {
-        if inner.attachment.is_none() {
-            self.latch.close()?;
-            let attachment = Attachment::new(&inner.choices, &self.caches, &self.targets);
-            inner.attachment = Some(attachment.inspect_err(|_| self.latch.open())?);
-            *self.device.lock() = inner.attachment.as_ref().map(Attachment::device);
+    /// Has the watcher look at the drive, and waits briefly for that unless a disc is being read.
+    fn refresh(&self) {
+        let view = self.view.lock();
+        let Some((watcher, device)) = view.watcher.as_ref().zip(view.device.as_ref()) else {
+            return;
+        };
+        if device.inspect(|volume| volume.err() == Some(Refusal::Opening)) {
+            return;
         }
-        Ok(())
+        let (looks, latest) = (device.looks.clone(), device.looks.latest());
+
+        watcher.wake();
+        drop(view);
+        looks.wait_for_one_after(latest);
     }
 
-    fn detach(&self, inner: &mut Inner) -> Result<(), Refusal> {
-        let detached = Attachment::detach(&mut inner.attachment);
-        let device = inner.attachment.as_ref().map(Attachment::device);
-        // Dropping the last reference closes the target, which must not happen under this lock.
-        let previous = core::mem::replace(&mut *self.device.lock(), device);
+    fn attach(&self, slot: &mut Option<Attachment>) -> Outcome {
+        if slot.is_some() {
+            return Ok(None);
+        }
+        let choices = self.view.lock().choices.try_clone()?;
 
-        drop(previous);
-        inner.refusal = detached?;
-        (inner.first_point, inner.versions) = Default::default();
+        self.latch.close()?;
+        let attachment = Attachment::new(&choices, &self.caches, &self.targets);
+        let attachment = slot.insert(attachment.inspect_err(|_| self.latch.open())?);
+        let view = &mut *self.view.lock();
+
+        view.watcher = Some(attachment.watcher().clone());
+        view.device = Some(attachment.device().clone());
+        view.number = Some(attachment.number());
+        Ok(None)
+    }
+
+    fn detach(&self, slot: &mut Option<Attachment>) -> Outcome {
+        slot.iter_mut().try_for_each(Attachment::prepare_detach)?;
+        let loss = slot.take().and_then(|attachment| {
+            // The attachment has the last reference to each part, so nothing is closed under the lock.
+            self.view.lock().watcher = None;
+            let (loss, backend) = attachment.detach();
+
+            self.view.lock().device = None;
+            drop(backend);
+            loss
+        });
+        let mut view = self.view.lock();
+
+        (
+            view.number,
+            view.first_point,
+            view.history_of,
+            view.versions,
+        ) = Default::default();
+        drop(view);
         self.latch.open();
-        Ok(())
+        Ok(loss)
     }
 }

@@ -6,11 +6,16 @@
 //! then takes the place of the old. Those who had the device open must not write to it, and if the
 //! old one was ours they must not read it either, since they were promised no other disc's bytes.
 
+mod status;
+
 use crate::{
-    disc::{Disc, Source},
+    attachment::Setup,
     drive::{self, Scsi},
-    host::{Kernel, Words},
+    host::{Kernel, Show},
     refusal::Refusal,
+    request::Request,
+    volume::{IfBusy, Volume},
+    watcher::Looks,
 };
 use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::{
@@ -19,37 +24,55 @@ use kernel::{
     sync::{Arc, Mutex},
 };
 use optiblk_core::{
-    drive::{
+    base::{
+        host::Host,
+        units::{size, Id},
+    },
+    device::{
         mmc::{Sighting, Tray},
         DriveError,
     },
     error::Error as Fault,
-    layout::Status,
-    units::{size, Id},
+    volume::{Loss, Operation, Request as _, Status},
 };
 use optiblk_sys::{
-    block::{Gendisk, Opening, Operation, Operations, Request, Shape, TrayCommand},
+    block::{self, Gendisk, Opening, Operations, Shape, TrayCommand},
     process::require_admin,
     series::Errno,
+    wait::LongHeld,
 };
 
 const EMPTY: Refusal = Refusal::Volume(Fault::Drive(DriveError::NoDisc));
 
 #[inline(never)]
-fn id_of(disc: &dyn Disc) -> Option<Id> {
-    disc.status().outline().map(|volume| volume.superblock.id())
+pub(crate) fn id_of(volume: &Volume) -> Option<Id> {
+    volume
+        .engine()
+        .status()
+        .outline()
+        .map(|outline| outline.superblock.id())
 }
 
 /// What requests need to know.
 struct Current {
-    /// The disc, or why there is none.
-    disc: Result<Arc<dyn Disc>, Refusal>,
+    /// The volume, or why there is none.
+    volume: Result<Arc<Volume>, Refusal>,
     /// Someone who knew another disc still has the device open.
     fenced: bool,
+    /// The first loss of data outside the present volume, until a detach or an eject has reported it.
+    loss: Option<Loss>,
+}
+
+impl Current {
+    /// The first loss of data that has not been reported yet.
+    fn loss(&self) -> Option<Loss> {
+        self.loss
+            .or_else(|| self.volume.as_ref().ok()?.engine().loss())
+    }
 }
 
 /// What a change of disc needs to know. Its lock is held throughout one.
-struct Bay {
+struct MediaState {
     /// Only an optical drive has one.
     tray: Option<Tray<Kernel, Scsi>>,
     /// What the disk was last given. A volume that turns read-only later fails writes with its reason.
@@ -64,30 +87,36 @@ struct Bay {
 
 #[pin_data]
 pub(crate) struct Device {
-    pub(crate) source: Source,
+    pub(crate) setup: Setup,
     #[pin]
-    bay: Mutex<Bay>,
+    media: Mutex<MediaState>,
     #[pin]
     current: Mutex<Current>,
     changed: AtomicBool,
+    /// The disk has taken writes since its disc was found.
+    came_writable: AtomicBool,
+    has_tray: bool,
+    pub(crate) looks: Arc<Looks>,
 }
 
 impl Device {
     /// Opens the disc that is there. Only an empty drive is no reason to fail, and only for the present.
-    pub(crate) fn new(mut source: Source) -> Result<Arc<Self>, Refusal> {
-        let mut tray = drive::transport(&source.hold)?.map(Tray::new);
+    pub(crate) fn new(mut setup: Setup) -> Result<Arc<Self>, Refusal> {
+        let mut tray = drive::transport(&setup.claim)?.map(Tray::new);
         // From here on, the tray knows of any swap. What fails here fails again below.
         let _ = tray.as_mut().map(|tray| tray.look(true));
-        let disc = match source.open() {
-            Err(refusal) if refusal != EMPTY || source.hold.past => return Err(refusal),
-            disc => disc,
+        let volume = match Volume::open(&setup) {
+            Err(refusal) if refusal != EMPTY || setup.claim.past => return Err(refusal),
+            volume => volume,
         };
-        source.only = disc
+        // A point means nothing on another volume.
+        setup.options.only = volume
             .as_deref()
             .ok()
-            .filter(|_| source.hold.past)
+            .filter(|_| setup.claim.past)
             .and_then(id_of);
-        let bay = Bay {
+        let (has_tray, looks) = (tray.is_some(), Arc::new(Looks::default(), GFP_KERNEL)?);
+        let media = MediaState {
             tray,
             shape: Shape::default(),
             open: false,
@@ -96,44 +125,53 @@ impl Device {
             held: false,
         };
         let device = try_pin_init!(Self {
-            source,
-            bay <- new_mutex!(bay),
-            current <- new_mutex!(Current { disc, fenced: false }),
+            setup,
+            media <- new_mutex!(media),
+            current <- new_mutex!(Current { volume, fenced: false, loss: None }),
             changed: AtomicBool::new(false),
+            came_writable: AtomicBool::new(false),
+            has_tray,
+            looks,
         });
         let device = Arc::pin_init(device, GFP_KERNEL)?;
-        let shape = device.shape();
-        device.bay.lock().shape = shape;
-        device.set_door(&mut device.bay.lock());
+        device.take_shape(&mut device.media.lock());
+        device.set_door(&mut device.media.lock());
         device.announce();
         Ok(device)
     }
 
     pub(crate) fn has_tray(&self) -> bool {
-        self.bay.lock().tray.is_some()
+        self.has_tray
     }
 
     /// Whether its disc took writes when it was found.
     pub(crate) fn came_writable(&self) -> bool {
-        self.bay.lock().shape.writable
+        self.came_writable.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn disc(&self) -> Result<Arc<dyn Disc>, Refusal> {
-        self.current.lock().disc.clone()
+    pub(crate) fn volume(&self) -> Result<Arc<Volume>, Refusal> {
+        self.current.lock().volume.clone()
     }
 
-    /// Calls `f` on the disc, which is not closed meanwhile. Requests wait for it.
-    pub(crate) fn inspect<R>(&self, f: impl FnOnce(Result<&dyn Disc, Refusal>) -> R) -> R {
+    /// Calls `f` on the volume, which is not closed meanwhile. Requests wait for `f`.
+    pub(crate) fn inspect<R>(&self, f: impl FnOnce(Result<&Volume, Refusal>) -> R) -> R {
         f(self
             .current
             .lock()
-            .disc
+            .volume
             .as_deref()
             .map_err(|refusal| *refusal))
     }
 
     pub(crate) fn status(&self) -> Option<Status> {
-        self.inspect(|disc| disc.ok().map(Disc::status))
+        self.inspect(|volume| Some(volume.ok()?.engine().status()))
+    }
+
+    /// Records the shape that the disk has to have from now on.
+    fn take_shape(&self, media: &mut MediaState) {
+        media.shape = self.shape();
+        self.came_writable
+            .store(media.shape.writable, Ordering::Relaxed);
     }
 
     pub(crate) fn shape(&self) -> Shape {
@@ -154,40 +192,42 @@ impl Device {
 
     /// Tells the kernel log what is in the device.
     fn announce(&self) {
-        let (number, mib) = (self.source.number, self.shape().bytes >> 20);
-        match self.inspect(|disc| disc.map(Disc::status)) {
+        let (number, mib) = (self.setup.number, self.shape().bytes >> 20);
+        match self.inspect(|volume| volume.map(|volume| volume.engine().status())) {
             Ok(Status::Plain(status)) => {
                 pr_info!("optiblk{number}: {mib} MiB, plain on {}\n", status.0.name)
             }
             Ok(status) => status.outline().into_iter().for_each(|volume| {
-                let layout = volume.superblock.method.name();
+                let layout = volume.superblock.layout.name();
                 pr_info!(
                     "optiblk{number}: {mib} MiB, {layout} on {}\n",
                     volume.medium
                 );
                 if let Some(notice) = volume.notice {
-                    pr_notice!("optiblk{number}: {}\n", Words(notice));
+                    pr_notice!("optiblk{number}: {}\n", Show(notice));
                 }
             }),
-            Err(refusal) => pr_info!("optiblk{number}: {}\n", Words(refusal)),
+            Err(refusal) => pr_info!("optiblk{number}: {}\n", Show(refusal)),
         }
     }
 
     /// Uses the tray, if there is one, when that cannot come between a write and its late error.
-    /// Without `wait`, only if the drive is free now.
     fn with_tray<R>(
         &self,
-        bay: &mut Bay,
-        wait: bool,
+        media: &mut MediaState,
+        if_busy: IfBusy,
         f: impl FnOnce(&mut Tray<Kernel, Scsi>) -> R,
     ) -> Option<R> {
-        let (mut call, mut result) = (Some((f, bay.tray.as_mut()?)), None);
-        let mut call = || result = call.take().map(|(f, tray)| f(tray));
-        match self.disc() {
-            Ok(disc) => disc.between_rounds(wait, &mut call),
-            Err(_) => call(),
+        let tray = media.tray.as_mut()?;
+
+        // The tray of a device that shows a point waits for the target's turn by itself.
+        if self.setup.claim.past {
+            drop(if_busy.lock(&self.setup.claim.target.turn)?);
         }
-        result
+        match self.volume() {
+            Ok(volume) => volume.between_rounds(if_busy, || f(tray)),
+            Err(_) => Some(f(tray)),
+        }
     }
 
     /// Whether the volume may still be written, if only to close it, and whether that is `volatile`.
@@ -200,85 +240,118 @@ impl Device {
     }
 
     /// Locks the door while a disc is in use, by any device on the drive.
-    fn set_door(&self, bay: &mut Bay) {
-        let wanted = self.takes_writes(false) || (bay.open && self.disc().is_ok());
-        if core::mem::replace(&mut bay.locked, wanted) != wanted {
-            let mut locks = self.source.hold.target.door.lock();
+    fn set_door(&self, media: &mut MediaState) {
+        let wanted = self.takes_writes(false) || (media.open && self.volume().is_ok());
+        if core::mem::replace(&mut media.locked, wanted) != wanted {
+            let mut locks = self.setup.claim.target.door.lock_patiently();
             *locks = if wanted {
                 *locks + 1
             } else {
                 locks.saturating_sub(1)
             };
             // Some drives cannot lock. A swap is noticed either way.
-            self.with_tray(bay, true, |tray| tray.lock(*locks > 0));
+            self.with_tray(media, IfBusy::Wait, |tray| tray.lock(*locks > 0));
         }
     }
 
     /// Stops serving the disc, for this `reason`, and records what could not be saved.
-    fn unload(&self, bay: &mut Bay, save: bool, reason: Refusal) {
-        let Ok(disc) = core::mem::replace(&mut self.current.lock().disc, Err(reason)) else {
+    fn unload(&self, media: &mut MediaState, save: bool, reason: Refusal) {
+        let mut current = self.current.lock();
+
+        current.loss = current.loss();
+        let Ok(volume) = core::mem::replace(&mut current.volume, Err(reason)) else {
             return;
         };
-        bay.held = bay.open && !matches!(disc.status(), Status::Plain(_));
+        drop(current);
+        media.held = media.open && id_of(&volume).is_some();
         self.changed.store(true, Ordering::Release);
-        if let Err(unsaved) = disc.close(save).map_err(Refusal::Unsaved) {
-            pr_err!("optiblk{}: {}\n", self.source.number, Words(unsaved));
-            self.source.losses.note(unsaved);
+        volume.close(save);
+        if let Some(loss) = volume.engine().loss() {
+            pr_err!("optiblk{}: {}\n", self.setup.number, Show(loss));
+            self.current.lock().loss.get_or_insert(loss);
+        }
+    }
+
+    fn take_loss(&self) -> Option<Refusal> {
+        self.current.lock().loss.take().map(Refusal::Loss)
+    }
+
+    /// Waits until the buffered writes have been dealt with, so that closing the volume is quick.
+    /// Fails only if the task is killed.
+    pub(crate) fn wait_until_saved(&self) -> Result {
+        match self.volume() {
+            // A flush that has nothing to do still waits for the worker's present round.
+            Ok(volume) => volume.flush(),
+            // The watcher may be reading a new disc.
+            Err(_) => self.media.lock_killable().map(drop),
         }
     }
 
     /// Brings the disk and the door into line with the disc. Without one, an open disk keeps its size,
     /// so that its readers meet an error and not its end.
-    fn reshape(&self, bay: &mut Bay, disk: &Gendisk) {
-        if !bay.open || self.disc().is_ok() {
-            bay.shape = self.shape();
-            disk.set_shape(bay.shape);
+    fn reshape(&self, media: &mut MediaState, disk: &Gendisk) {
+        if !media.open || self.volume().is_ok() {
+            self.take_shape(media);
+            disk.set_shape(media.shape);
         }
-        self.set_door(bay);
+        self.set_door(media);
     }
 
-    /// Looks at the drive, and follows what has happened there. It may `wait` for the worker to let
-    /// go of the drive, and for a new disc to `spin_up`.
-    fn refresh(&self, bay: &mut Bay, disk: &Gendisk, wait: bool, spin_up: bool) {
+    /// Looks at the drive, and follows what has happened there. It may wait for a new disc to `spin_up`.
+    fn refresh(&self, media: &mut MediaState, disk: &Gendisk, if_busy: IfBusy, spin_up: bool) {
         let sighting = self
-            .with_tray(bay, wait, |tray| tray.look(spin_up))
+            .with_tray(media, if_busy, |tray| tray.look(spin_up))
             .and_then(Result::ok);
         if sighting == Some(Sighting::Reset) {
-            self.disc().iter().for_each(|disc| disc.confirm());
-            if bay.locked {
-                self.with_tray(bay, true, |tray| tray.lock(true));
+            self.volume()
+                .iter()
+                .for_each(|volume| volume.confirm_disc());
+            if media.locked {
+                self.with_tray(media, IfBusy::Wait, |tray| tray.lock(true));
             }
         }
-        let lost = self.inspect(|disc| disc.is_ok_and(Disc::is_lost));
+        let lost = self.inspect(|volume| volume.is_ok_and(|volume| volume.engine().is_lost()));
         let reason = match sighting {
             Some(Sighting::Empty | Sighting::Loading) => Some(EMPTY),
             Some(Sighting::New) => Some(Refusal::Swapped),
             _ => lost.then_some(Refusal::Swapped),
         };
         if let Some(reason) =
-            reason.filter(|&reason| reason != EMPTY || self.disc().err() != Some(EMPTY))
+            reason.filter(|&reason| reason != EMPTY || self.volume().err() != Some(EMPTY))
         {
-            self.unload(bay, false, reason);
+            self.unload(media, false, reason);
             disk.drop_pages();
-            bay.due = reason != EMPTY;
-            self.reshape(bay, disk);
+            media.due = reason != EMPTY;
+            self.reshape(media, disk);
         }
-        if bay.due && !bay.held {
-            let disc = self.source.open();
-            bay.due = matches!(disc, Err(Refusal::Volume(Fault::Interrupted)));
-            self.changed.fetch_or(disc.is_ok(), Ordering::Release);
-            *self.current.lock() = Current {
-                disc,
-                fenced: bay.open,
+        if media.due && !media.held {
+            self.current.lock().volume = Err(Refusal::Opening);
+            let volume = match Volume::open(&self.setup) {
+                // The watcher reads the disc in the place of the task that was killed.
+                Err(Refusal::Volume(Fault::Interrupted)) => return,
+                volume => volume,
             };
+
+            media.due = false;
+            self.changed.fetch_or(volume.is_ok(), Ordering::Release);
+            let mut current = self.current.lock();
+
+            (current.volume, current.fenced) = (volume, media.open);
+            drop(current);
             self.announce();
-            self.reshape(bay, disk);
+            self.reshape(media, disk);
         }
     }
 
     /// Follows the drive if it is free now, and tells the system of a change.
     pub(crate) fn poll(&self, disk: &Gendisk) {
-        self.refresh(&mut self.bay.lock(), disk, false, false);
+        // A task that is changing the disc follows the drive itself, and may take long.
+        let Some(mut media) = self.media.try_lock() else {
+            return;
+        };
+
+        self.refresh(&mut media, disk, IfBusy::GiveUp, false);
+        drop(media);
         if self.changed.load(Ordering::Relaxed) {
             disk.check_media_change();
         }
@@ -287,71 +360,92 @@ impl Device {
     /// Takes the disc out, unless more than `openers` have the device open. Returns any loss of
     /// data that has not been reported yet.
     pub(crate) fn eject(&self, disk: &Gendisk, openers: u32) -> Result<Option<Refusal>, Refusal> {
-        let bay = &mut *self.bay.lock();
-        if bay.tray.is_none() {
+        let media = &mut *self.media.lock_killable()?;
+        if media.tray.is_none() {
             return Err(Refusal::NoTray);
         }
         if disk.openers() > openers {
             return Err(Refusal::InUse);
         }
-        if self.source.hold.is_shared() {
+        if self.setup.claim.is_shared() {
             return Err(Refusal::Shared);
         }
-        self.refresh(bay, disk, true, false);
+        self.refresh(media, disk, IfBusy::WaitKillably, false);
         // Pages that cannot be written are a loss, and no reason to keep the disc in.
-        if let (Err(error), None) = (disk.write_pages(), self.source.losses.get()) {
-            return Err(error.into());
+        let written = disk.write_pages();
+
+        if self.current.lock().loss().is_none() {
+            written?;
         }
-        self.unload(bay, true, EMPTY);
+        if let Ok(volume) = self.volume() {
+            volume.flush()?;
+        }
+        self.unload(media, true, EMPTY);
         disk.drop_pages();
-        self.reshape(bay, disk);
+        self.reshape(media, disk);
         // Another program may have locked the door too.
-        let opened = self.with_tray(bay, true, |tray| {
+        let opened = self.with_tray(media, IfBusy::Wait, |tray| {
             let _ = tray.lock(false);
             tray.set_open(true)
         });
-        bay.due = false;
+        media.due = false;
         disk.check_media_change();
         opened.transpose().map_err(Fault::from)?;
-        Ok(self.source.losses.take())
+        Ok(self.take_loss())
     }
 
     /// Lets go of the disc for good. Returns any loss of data that has not been reported yet.
     pub(crate) fn close(&self) -> Option<Refusal> {
-        let bay = &mut *self.bay.lock();
-        self.unload(bay, true, EMPTY);
-        self.set_door(bay);
-        self.source.losses.take()
+        let media = &mut *self.media.lock_patiently();
+        self.unload(media, true, EMPTY);
+        self.set_door(media);
+        self.take_loss()
     }
 }
 
 impl Operations for Device {
-    fn queue(&self, request: Request) {
-        let current = self.current.lock();
+    fn queue(&self, request: block::Request) {
+        let Some(request) = Request::new(request) else {
+            return;
+        };
+        let current = &mut *self.current.lock();
         let writes = matches!(request.operation(), Operation::Write | Operation::Zero);
-        match &current.disc {
-            Ok(disc) if !(disc.is_lost() || (writes && current.fenced)) => disc.queue(request),
+
+        match &current.volume {
+            Ok(volume) if !(volume.engine().is_lost() || (writes && current.fenced)) => {
+                volume.submit(request)
+            }
             _ => {
-                if !self.source.options.volatile {
-                    let fault = DriveError::Changed.into();
-                    self.source.losses.note_failure(&request, fault);
+                let fault = DriveError::Changed.into();
+
+                if !self.setup.options.volatile {
+                    current.loss = current.loss().or(Loss::of_failed(&request, fault));
                 }
-                request.end(Err(EIO))
+                request.complete(Err(fault));
             }
         }
     }
 
     fn open(&self, disk: &Gendisk, how: Opening) -> Result {
-        let bay = &mut *self.bay.lock();
+        let media = &mut *self.media.lock_killable()?;
         // A disc that the drive or a lack of memory made us refuse gets another chance.
-        bay.due |= self.disc().is_err_and(Refusal::may_pass);
+        media.due |= self.volume().is_err_and(Refusal::may_pass);
         // While the door is locked and the drive is at work, its own commands would meet a swap.
-        self.refresh(bay, disk, !bay.open, !how.nonblocking);
+        let if_busy = if media.open {
+            IfBusy::GiveUp
+        } else {
+            IfBusy::WaitKillably
+        };
+
+        self.refresh(media, disk, if_busy, !how.nonblocking);
+        if Kernel::is_interrupted() {
+            return Err(EINTR);
+        }
         disk.check_media_change();
         if !how.nonblocking {
             // For ENOMEDIUM, the kernel sets the size to zero, and a reader would take that for the end.
-            self.disc().map_err(|_| {
-                if bay.open {
+            self.volume().map_err(|_| {
+                if media.open {
                     EIO
                 } else {
                     Errno::NoMedium.into()
@@ -362,24 +456,28 @@ impl Operations for Device {
             }
         }
         // An open that met ENOMEDIUM may have zeroed the size after the disc had come.
-        disk.set_shape(bay.shape);
-        bay.open = true;
-        self.set_door(bay);
+        disk.set_shape(media.shape);
+        media.open = true;
+        self.set_door(media);
         Ok(())
     }
 
     fn release(&self, disk: &Gendisk) {
-        if self.inspect(|disc| disc.is_ok_and(Disc::wants_flush)) {
-            // A close cannot fail, and the volume keeps the error.
-            let _ = disk.flush();
+        if let Some(volume) = self
+            .volume()
+            .ok()
+            .filter(|volume| volume.engine().wants_flush())
+        {
+            // A close cannot fail. The volume keeps any error, and the flush goes on after a kill.
+            let _ = volume.flush();
         }
-        let bay = &mut *self.bay.lock();
-        (bay.open, bay.held) = (false, false);
+        let media = &mut *self.media.lock_patiently();
+        (media.open, media.held) = (false, false);
         let fenced = core::mem::take(&mut self.current.lock().fenced);
-        if fenced || self.disc().is_err() {
-            self.reshape(bay, disk);
+        if fenced || self.volume().is_err() {
+            self.reshape(media, disk);
         }
-        self.set_door(bay);
+        self.set_door(media);
     }
 
     fn take_media_change(&self) -> bool {
@@ -387,8 +485,19 @@ impl Operations for Device {
     }
 
     fn has_medium(&self, disk: &Gendisk) -> Result<bool> {
-        self.has_tray().then(|| self.poll(disk)).ok_or(ENOTTY)?;
-        Ok(self.disc().is_ok())
+        if !self.has_tray {
+            return Err(ENOTTY);
+        }
+        self.refresh(
+            &mut *self.media.lock_killable()?,
+            disk,
+            IfBusy::GiveUp,
+            false,
+        );
+        if self.changed.load(Ordering::Relaxed) {
+            disk.check_media_change();
+        }
+        Ok(self.volume().is_ok())
     }
 
     fn move_tray(&self, disk: &Gendisk, command: TrayCommand) -> Result {
@@ -405,8 +514,11 @@ impl Operations for Device {
                 Ok(Some(refusal)) | Err(refusal) => Err(refusal.errno()),
             },
             TrayCommand::Close => {
-                let closed =
-                    self.with_tray(&mut self.bay.lock(), true, |tray| tray.set_open(false));
+                let closed = self.with_tray(
+                    &mut *self.media.lock_killable()?,
+                    IfBusy::WaitKillably,
+                    |tray| tray.set_open(false),
+                );
                 closed.ok_or(ENOTTY)?.map_err(|_| EIO)
             }
             TrayCommand::Lock(false) if disk.openers() > 1 => Err(EBUSY),
@@ -424,7 +536,11 @@ impl Operations for Device {
 
     fn track(&self, number: u8) -> Result<(u8, u32)> {
         self.last_session().ok_or(EINVAL)?;
-        let entry = self.with_tray(&mut self.bay.lock(), true, |tray| tray.track(number));
+        let entry = self.with_tray(
+            &mut *self.media.lock_killable()?,
+            IfBusy::WaitKillably,
+            |tray| tray.track(number),
+        );
         entry.ok_or(ENOTTY)?.map_err(|_| EIO)
     }
 }

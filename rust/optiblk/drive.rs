@@ -5,21 +5,43 @@
 use crate::{
     host::Kernel,
     refusal::Refusal,
-    target::{Hold, Target},
+    target::{Target, TargetClaim},
 };
+use core::ops::{Deref, DerefMut};
 use kernel::{prelude::*, sync::Arc};
 use optiblk_core::{
-    drive::{
+    base::{
+        time::Duration,
+        units::{size, DiscSector, Span, SECTOR_BYTES},
+    },
+    device::{
         self,
         mmc::{self, Data, Mmc, Transport},
-        Drive, DriveError, Medium, PAIR,
+        Drive, DriveError, Interruptions, Medium, Recorder, PAIR,
     },
-    units::{size, DiscSector, SECTOR_BYTES},
 };
 use optiblk_sys::{
     block::{BioPort, Phase, ScsiPort},
     process::IoPath,
+    wait::LongHeld,
 };
+
+/// A drive of either kind. A type alias would make the layouts' symbols longer than the kernel allows.
+pub(crate) struct AnyDrive(KBox<dyn Drive + Send>);
+
+impl Deref for AnyDrive {
+    type Target = dyn Drive + Send;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.0
+    }
+}
+
+impl DerefMut for AnyDrive {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut *self.0
+    }
+}
 
 pub(crate) struct Scsi {
     port: ScsiPort,
@@ -28,16 +50,24 @@ pub(crate) struct Scsi {
     /// How many of the port's errors this transport has received itself.
     own_errors: u32,
     /// The target whose turn each command has to wait for.
-    guest_of: Option<Arc<Target>>,
+    shared_target: Option<Arc<Target>>,
 }
 
 impl Transport for Scsi {
-    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, seconds: u32) -> drive::Result<usize> {
+    fn execute(
+        &mut self,
+        cdb: &[u8],
+        data: &mut Data<'_>,
+        timeout: Duration,
+    ) -> device::Result<usize> {
         // Writeback may wait for the turn, so nothing under it may wait for writeback.
-        let _turn = self
-            .guest_of
+        let turn = self
+            .shared_target
             .as_ref()
-            .map(|target| (target.turn.lock(), IoPath::enter()));
+            .map(|target| target.turn.lock_killable());
+        let turn = turn.transpose().map_err(|_| DriveError::Interrupted)?;
+        let _scope = turn.as_ref().map(|_| IoPath::enter());
+
         // A drive tells of an event once, perhaps to another program that has opened it.
         let (changes, resets) = self.port.attentions();
         if core::mem::replace(&mut self.seen.0, changes) != changes {
@@ -52,7 +82,7 @@ impl Transport for Scsi {
             Data::Out(data) => Phase::Out(data),
         };
         let errors = self.port.errors();
-        let result = self.port.execute(cdb, phase, seconds);
+        let result = self.port.execute(cdb, phase, timeout.as_secs());
         let has_failed = result
             .as_ref()
             .is_ok_and(|done| (done.host, done.status) != (0, 0));
@@ -84,19 +114,19 @@ pub(crate) fn io_error(error: Error) -> DriveError {
 }
 
 impl Drive for Block {
-    fn medium(&mut self) -> drive::Result<Medium> {
+    fn medium(&mut self) -> device::Result<Medium> {
         let lower = self.0.lower();
         Ok(Medium::block(lower.bytes(), lower.block_bytes()))
     }
 
-    fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> drive::Result {
-        let stored = drive::pad_last_sector(self.0.lower().bytes(), at, buffer);
+    fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> device::Result {
+        let stored = device::pad_last_sector(self.0.lower().bytes(), at, buffer);
         self.0
             .read(size(at.0), stored, &mut || {})
             .map_err(io_error)
     }
 
-    fn write(&mut self, at: DiscSector, data: &[u8]) -> drive::Result {
+    fn write(&mut self, at: DiscSector, data: &[u8]) -> device::Result {
         self.write_during(at, data, &mut || {})
     }
 
@@ -105,7 +135,7 @@ impl Drive for Block {
         at: DiscSector,
         data: &[u8],
         meanwhile: &mut dyn FnMut(),
-    ) -> drive::Result {
+    ) -> device::Result {
         self.0.write(size(at.0), data, meanwhile).map_err(io_error)
     }
 
@@ -118,33 +148,45 @@ impl Drive for Block {
         self.0.read(size(at.0), buffer, meanwhile).is_ok()
     }
 
-    fn flush(&mut self) -> drive::Result {
+    fn flush(&mut self) -> device::Result {
         self.0.flush().map_err(io_error)
+    }
+
+    /// The host keeps no data of a block device.
+    fn distrust(&mut self, _span: Span<DiscSector>) {}
+
+    fn interruptions(&self) -> Interruptions {
+        Interruptions::default()
+    }
+
+    fn recorder(&mut self) -> Option<&mut dyn Recorder> {
+        None
     }
 }
 
 /// The way to an optical drive, if the target is one.
-pub(crate) fn transport(hold: &Hold) -> Result<Option<Scsi>, Refusal> {
-    let port = ScsiPort::new(hold.lower.clone()).map_err(Refusal::Open)?;
+pub(crate) fn transport(claim: &TargetClaim) -> Result<Option<Scsi>, Refusal> {
+    let port = ScsiPort::new(claim.lower.clone()).map_err(Refusal::Open)?;
     Ok(port.map(|port| Scsi {
         seen: port.attentions(),
         own_errors: 0,
         port,
-        guest_of: hold.past.then(|| hold.target.clone()),
+        shared_target: claim.past.then(|| claim.target.clone()),
     }))
 }
 
 /// Picks the drive for the target. It serves the disc that is there now.
-pub(crate) fn open(hold: &Hold, speed: u32) -> Result<KBox<dyn Drive + Send>, Refusal> {
-    let lower = &hold.lower;
-    if let Some(scsi) = transport(hold)? {
-        return Ok(KBox::new(
-            Mmc::<Kernel, _>::new(scsi).with_speed((speed > 0).then_some(speed)),
-            GFP_KERNEL,
-        )?);
+pub(crate) fn open(claim: &TargetClaim, speed: u32) -> Result<AnyDrive, Refusal> {
+    let lower = &claim.lower;
+    if let Some(scsi) = transport(claim)? {
+        let mmc = Mmc::<Kernel, _>::new(scsi).with_speed((speed > 0).then_some(speed));
+
+        return Ok(AnyDrive(KBox::new(mmc, GFP_KERNEL)?));
     }
     if u64::from(lower.block_bytes()) > size(PAIR) {
         return Err(Refusal::BlockSize(lower.block_bytes()));
     }
-    Ok(KBox::new(Block(BioPort::new(lower.clone())?), GFP_KERNEL)?)
+    let block = Block(BioPort::new(lower.clone())?);
+
+    Ok(AnyDrive(KBox::new(block, GFP_KERNEL)?))
 }

@@ -2,17 +2,26 @@
 
 //! The kernel as the core's host.
 
+use crate::cache::Cache;
 use kernel::{
     alloc::{
         flags::{GFP_NOWAIT, __GFP_NOWARN},
         Flags,
     },
+    new_mutex,
     prelude::*,
+    sync::{Arc, Mutex},
     time::{delay::fsleep, Delta},
 };
-use optiblk_core::host::{Host, NoMemory, Sink, Source};
+use optiblk_core::{
+    base::{
+        host::{Host, Lock, LockClass, NoMemory},
+        time::{Duration, Instant, UnixNanos},
+    },
+    cache::Platform,
+};
 use optiblk_sys::{
-    block::Cursor,
+    block,
     process::{self, IoPath},
     series, system,
 };
@@ -31,17 +40,28 @@ fn flags() -> Flags {
 }
 
 impl Host for Kernel {
-    type Array<T: Send + 'static> = KVVec<T>;
-    type Boxed<T: Send + 'static> = KBox<T>;
+    type Array<T> = KVVec<T>;
+    type Boxed<T> = KBox<T>;
+    type Shared<T> = Shared<T>;
 
-    fn boxed<T: Send + 'static>(value: T) -> Result<KBox<T>, NoMemory> {
+    #[inline(never)]
+    fn shared<T>(value: T, class: LockClass) -> Result<Shared<T>, NoMemory> {
+        let value = Movable(value);
+        // Each use of the macro makes a lockdep class of its own.
+        let lock = match class {
+            LockClass::HitReader => Arc::pin_init(new_mutex!(value, "hit_reader"), flags()),
+            LockClass::Queues => Arc::pin_init(new_mutex!(value, "queues"), flags()),
+            LockClass::State => Arc::pin_init(new_mutex!(value, "state"), flags()),
+        };
+
+        lock.map(Shared).map_err(|_: Error| NoMemory)
+    }
+
+    fn boxed<T>(value: T) -> Result<KBox<T>, NoMemory> {
         KBox::new(value, flags()).map_err(|_| NoMemory)
     }
 
-    fn array<T: Send + 'static>(
-        len: usize,
-        mut fill: impl FnMut() -> T,
-    ) -> Result<KVVec<T>, NoMemory> {
+    fn array<T>(len: usize, mut fill: impl FnMut() -> T) -> Result<KVVec<T>, NoMemory> {
         let mut array = KVVec::with_capacity(len, flags()).map_err(|_| NoMemory)?;
         for _ in 0..len {
             array.push_within_capacity(fill()).map_err(|_| NoMemory)?;
@@ -64,46 +84,59 @@ impl Host for Kernel {
         system::xxh64(data, seed)
     }
 
-    fn now() -> u64 {
-        system::wall_clock()
+    fn now() -> UnixNanos {
+        UnixNanos(system::wall_clock())
     }
 
-    fn uptime() -> u64 {
-        system::uptime()
+    fn uptime() -> Instant {
+        Instant::from_micros(system::uptime())
     }
 
     fn is_interrupted() -> bool {
         process::is_killed()
     }
 
+    fn is_hibernating() -> bool {
+        block::is_hibernating()
+    }
+
     fn random() -> u64 {
         system::random()
     }
 
-    fn sleep(milliseconds: u32) {
-        fsleep(Delta::from_millis(milliseconds.into()));
+    fn sleep(duration: Duration) {
+        fsleep(Delta::from_millis(duration.as_millis().into()));
     }
 }
 
-/// A request's pages.
-pub(crate) struct Pages<'a>(pub(crate) Cursor<'a>);
+impl Platform for Kernel {
+    type Cache = Arc<Cache>;
+}
 
-impl Source for Pages<'_> {
-    fn take(&mut self, buffer: &mut [u8]) {
-        self.0.take(buffer);
+/// A value that is never pinned, so that a mutex lends it out mutably whatever its type.
+struct Movable<T>(T);
+
+impl<T> Unpin for Movable<T> {}
+
+/// A counted reference to a value behind a mutex.
+pub(crate) struct Shared<T>(Arc<Mutex<Movable<T>>>);
+
+impl<T> Clone for Shared<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
     }
 }
 
-impl Sink for Pages<'_> {
-    fn put(&mut self, data: &[u8]) {
-        self.0.put(data);
+impl<T> Lock<T> for Shared<T> {
+    fn with<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
+        f(&mut self.0.lock().0)
     }
 }
 
 /// Lets the kernel's print macros show a value of the core.
-pub(crate) struct Words<T>(pub(crate) T);
+pub(crate) struct Show<T>(pub(crate) T);
 
-impl<T: core::fmt::Display> kernel::fmt::Display for Words<T> {
+impl<T: core::fmt::Display> kernel::fmt::Display for Show<T> {
     fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
         self.0.fmt(f)
     }

@@ -5,7 +5,10 @@
 use core::fmt;
 use kernel::{alloc::AllocError, prelude::*};
 use optiblk_core::{
-    attribute::Expected, cache::CacheError, drive::DriveError, error::Error as Fault,
+    cache::CacheError,
+    device::DriveError,
+    error::Error as Fault,
+    volume::{attribute::Expected, Loss},
 };
 use optiblk_sys::series::Errno;
 
@@ -16,7 +19,7 @@ pub(crate) fn errno(fault: Fault) -> Error {
         Fault::OverLimit(..) => EFBIG,
         Fault::Interrupted => EINTR,
         Fault::Full | Fault::VolatileFull => ENOSPC,
-        Fault::Drive(DriveError::NoDisc) => Errno::NoMedium.into(),
+        Fault::Drive(DriveError::NoDisc) | Fault::OtherVolume => Errno::NoMedium.into(),
         Fault::Blank | Fault::Foreign | Fault::Unfinished | Fault::NotSealed => {
             Errno::MediumType.into()
         }
@@ -52,8 +55,8 @@ pub(crate) enum Refusal {
     Swapped,
     /// Another device uses the drive.
     Shared,
-    /// The drive no longer has the volume whose past the device shows.
-    OtherVolume,
+    /// The drive has a new disc, whose records are being read.
+    Opening,
     Freeze(Error),
     /// A mark has been made, but whatever uses the device could not be frozen for it.
     NotFrozen,
@@ -62,10 +65,7 @@ pub(crate) enum Refusal {
     Cache(CacheError),
     BlockSize(u32),
     Volume(Fault),
-    /// The disc has been let go, but the last writes did not reach it.
-    Unsaved(Fault),
-    /// Writes from the page cache or from a journal have failed.
-    WriteBack(Fault),
+    Loss(Loss),
     Kernel(Error),
 }
 
@@ -103,6 +103,17 @@ impl Refusal {
         }
     }
 
+    /// The `reason_code` of a device that has no volume for this reason.
+    pub(crate) fn code(self) -> &'static str {
+        match self {
+            Self::Volume(fault) => fault.code(),
+            Self::Swapped => "swapped",
+            Self::Opening => "opening",
+            Self::Kernel(error) if error == ENOMEM => Fault::NoMemory.code(),
+            _ => "other",
+        }
+    }
+
     pub(crate) fn errno(self) -> Error {
         match self {
             Self::NotAdmin => EPERM,
@@ -111,18 +122,21 @@ impl Refusal {
             Self::Detached | Self::NoCache => EINVAL,
             Self::NoTray => ENOTTY,
             Self::UnknownDisc => ENOENT,
-            Self::Swapped | Self::OtherVolume => Errno::NoMedium.into(),
+            Self::Swapped | Self::Opening => Errno::NoMedium.into(),
             Self::Cache(CacheError::NoMemory | CacheError::TooLarge { .. }) => ENOMEM,
             Self::Cache(CacheError::Foreign) => Errno::MediumType.into(),
             Self::Cache(CacheError::NewerVersion(_) | CacheError::NewerFeature) => {
                 Errno::NotSupported.into()
             }
+            Self::Cache(CacheError::Interrupted) => EINTR,
             Self::Cache(_) => EIO,
             Self::Open(error)
             | Self::OpenCache(error)
             | Self::Freeze(error)
             | Self::Kernel(error) => error,
-            Self::Volume(fault) | Self::Unsaved(fault) | Self::WriteBack(fault) => errno(fault),
+            Self::Volume(fault) | Self::Loss(Loss::Unsaved(fault) | Loss::WriteBack(fault)) => {
+                errno(fault)
+            }
         }
     }
 }
@@ -161,7 +175,7 @@ impl fmt::Display for Refusal {
                 "the disc was swapped while in use; unmount the device, and close what has it open",
             ),
             Self::Shared => f.write_str("another device uses the same drive; detach that first"),
-            Self::OtherVolume => f.write_str("the device shows a point of a disc that is no longer in the drive"),
+            Self::Opening => f.write_str("the disc is being read"),
             Self::Freeze(error) => write!(f, "the file system cannot be frozen ({error:?}), so nothing is marked"),
             Self::NotFrozen => f.write_str(
                 "the mark is only crash-consistent: the device is in use, and no file system is mounted directly on it",
@@ -174,9 +188,9 @@ impl fmt::Display for Refusal {
                 "the target has blocks of {bytes} bytes, and the most is 4096"
             ),
             Self::Volume(fault) => fault.fmt(f),
-            Self::Unsaved(fault) => write!(f, "writes since the last flush may be lost: {fault}"),
-            Self::WriteBack(fault) => write!(f, "data in the page cache could not be written, and is lost: {fault}"),
+            Self::Loss(loss) => loss.fmt(f),
             Self::Kernel(error) if error == ENOMEM => Fault::NoMemory.fmt(f),
+            Self::Kernel(error) if error == EINTR => Fault::Interrupted.fmt(f),
             Self::Kernel(error) => write!(f, "the kernel refused ({error:?})"),
         }
     }

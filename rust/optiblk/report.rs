@@ -2,13 +2,16 @@
 
 //! What the kernel log hears of a volume: each change once, and failures now and then.
 
-use crate::host::Words;
+use crate::host::Show;
 use core::mem::replace;
 use kernel::{
     prelude::*,
     time::{Instant, Monotonic},
 };
-use optiblk_core::{error::Error as Fault, layout::Status, superblock::Method, units::size};
+use optiblk_core::{
+    base::units::size, error::Error as Fault, layout::common::status::Health,
+    ondisc::superblock::LayoutKind, volume::Status,
+};
 
 /// The least time between two messages about failed requests.
 const COMPLAINT_MILLISECONDS: i64 = 5000;
@@ -16,7 +19,7 @@ const COMPLAINT_MILLISECONDS: i64 = 5000;
 /// Remembers what was last said.
 pub(crate) struct Reporter {
     number: u32,
-    state: &'static str,
+    health: Health,
     speed: Option<u32>,
     complained: Option<Instant<Monotonic>>,
     /// The sectors of dead zones that have been reported.
@@ -27,7 +30,7 @@ impl Reporter {
     pub(crate) fn new(number: u32, speed: Option<u32>) -> Self {
         Self {
             number,
-            state: "writable",
+            health: Health::Writable,
             speed,
             complained: None,
             dead_zones: 0,
@@ -39,7 +42,7 @@ impl Reporter {
             .complained
             .is_none_or(|when| when.elapsed().as_millis() >= COMPLAINT_MILLISECONDS)
         {
-            pr_err!("optiblk{}: {what} failed: {}\n", self.number, Words(fault));
+            pr_err!("optiblk{}: {what} failed: {}\n", self.number, Show(fault));
             self.complained = Some(Instant::now());
         }
     }
@@ -68,26 +71,22 @@ impl Reporter {
 
     pub(crate) fn note_status(&mut self, status: &Status) {
         if let Status::Log(log) = status {
-            self.note_dead_zones(log.recovery.dead_zones);
+            self.note_dead_zones(log.condition.recovery.dead_zones);
         }
         let Some(status) = status.outline() else {
             return;
         };
-        if replace(&mut self.state, status.state()) == status.state() {
+        if replace(&mut self.health, status.health()) == status.health() {
             return;
         }
         match status.read_only {
             Some(Fault::ReadOnly) => {}
-            Some(reason) => pr_warn!(
-                "optiblk{}: no more writes: {}\n",
-                self.number,
-                Words(reason)
-            ),
-            None if status.state() == "low" => {
-                let (words, shift, unit) = match status.superblock.method {
-                    Method::Log => ("the disc is nearly full", 20, "MiB"),
-                    Method::Slip => ("the spares or the map are running out", 10, "KiB"),
-                    Method::Mdt => ("the spares are running out", 10, "KiB"),
+            Some(reason) => pr_warn!("optiblk{}: no more writes: {}\n", self.number, Show(reason)),
+            None if status.health() == Health::Low => {
+                let (words, shift, unit) = match status.superblock.layout {
+                    LayoutKind::Log => ("the disc is nearly full", 20, "MiB"),
+                    LayoutKind::Slip => ("the spares or the map are running out", 10, "KiB"),
+                    LayoutKind::Mdt => ("the spares are running out", 10, "KiB"),
                 };
                 pr_warn!(
                     "optiblk{}: {words}: {} {unit} left\n",

@@ -11,6 +11,7 @@ mod ffi;
 pub mod process;
 pub mod series;
 pub mod system;
+pub mod wait;
 pub mod worker;
 
 /// What `kernel::configfs` lacks.

@@ -13,7 +13,7 @@ use kernel::{
 /// The module that this crate is linked into. Each series has its own way to name that.
 pub(crate) const MODULE: *mut bindings::module = &raw mut ffi::__this_module;
 
-/// Likewise, for [`configfs_attrs`](crate::configfs_attrs).
+/// The module in the form that [`configfs_attrs`](crate::configfs_attrs) needs.
 // SAFETY: The pointer is this module's, which outlives its own statics.
 pub static THIS_MODULE: ThisModule = unsafe { ThisModule::from_ptr(MODULE) };
 

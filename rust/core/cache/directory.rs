@@ -4,11 +4,13 @@
 
 use super::{discs::Disc, index::Slot, Header, Pairs, BLOCK, PAIR_BYTES};
 use crate::{
-    codec::{Decoder, Encoder},
-    drive::PAIR,
-    host::Host,
-    record::Kind,
-    units::{count, sectors_in, size, DiscSector},
+    base::{
+        codec::{Decoder, Encoder},
+        host::Host,
+        units::{count, sectors_in, size, DiscSector},
+    },
+    device::PAIR,
+    ondisc::record::Kind,
 };
 
 /// Slots in a group, and sectors in its record.
@@ -157,7 +159,7 @@ impl Stamp {
             marker: raw.u64(),
             next: Slot(raw.u32()),
         };
-        let whole = body.len() + crate::record::TAG_BYTES == record.len();
+        let whole = body.len() + crate::ondisc::record::TAG_BYTES == record.len();
         // No counter can get this far by counting.
         let sane = (stamp.revision | stamp.marker) < 1 << 62 && stamp.next.0 <= header.slots;
         (whole && sane).then_some(stamp)

@@ -3,10 +3,12 @@
 //! The disc table: the discs that a cache knows.
 
 use crate::{
-    codec::{Decoder, Encoder},
-    host::{Host, NoMemory},
-    superblock::Label,
-    units::{DiscSector, Id},
+    base::{
+        codec::{Decoder, Encoder},
+        host::{Host, NoMemory},
+        units::{DiscSector, Id},
+    },
+    ondisc::superblock::Label,
 };
 
 /// The discs in a table, and its sectors.
@@ -144,7 +146,7 @@ impl<H: Host> Discs<H> {
     pub(super) fn touch(&mut self, shelf: Shelf) {
         let newest = self.iter().map(|(_, disc)| disc.used).max().unwrap_or(0);
         self.change(shelf, Due::Write, |disc| {
-            disc.used = H::now().max(newest.saturating_add(1))
+            disc.used = H::now().0.max(newest.saturating_add(1))
         });
     }
 

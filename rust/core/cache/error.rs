@@ -2,7 +2,7 @@
 
 //! Why a partition cannot serve as a cache.
 
-use crate::{drive::DriveError, host::NoMemory, record::VERSION};
+use crate::{base::host::NoMemory, device::DriveError, error::FORMAT_VERSION};
 use core::fmt;
 
 /// The result of opening or making a cache.
@@ -13,6 +13,8 @@ pub type Result<T = ()> = core::result::Result<T, CacheError>;
 pub enum CacheError {
     /// An allocation failed.
     NoMemory,
+    /// The calling task was killed while the cache was being opened.
+    Interrupted,
     /// The device failed.
     Device(DriveError),
     /// The header is missing or damaged.
@@ -52,6 +54,7 @@ impl From<DriveError> for CacheError {
     fn from(error: DriveError) -> Self {
         match error {
             DriveError::Busy => Self::NoMemory,
+            DriveError::Interrupted => Self::Interrupted,
             _ => Self::Device(error),
         }
     }
@@ -60,6 +63,7 @@ impl From<DriveError> for CacheError {
 impl fmt::Display for CacheError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
+            Self::Interrupted => f.write_str("opening the cache was interrupted"),
             Self::NoMemory => f.write_str("there is not enough memory for the cache"),
             Self::Device(error) => write!(f, "the cache has failed: {error}"),
             Self::Foreign => f.write_str(
@@ -68,7 +72,7 @@ impl fmt::Display for CacheError {
             Self::NewerVersion(found) => write!(
                 f,
                 "the cache has the newer format version {found}, and this optiblk reads version \
-                 {VERSION}; upgrade optiblk"
+                 {FORMAT_VERSION}; upgrade optiblk"
             ),
             Self::NewerFeature => f.write_str("the cache has a newer format; upgrade optiblk"),
             Self::Shrunk { wanted, found } => write!(

@@ -9,11 +9,13 @@ use super::{
     Cache, Header, Key, Pairs, Partition, Store, BLOCK_BYTES, MAX_RUN,
 };
 use crate::{
-    drive::Result,
-    host::{Host, NoMemory},
-    list::List,
-    record::Kind,
-    units::{bytes, count, size},
+    base::{
+        host::{Host, NoMemory},
+        list::List,
+        units::{bytes, count, size},
+    },
+    device::Result,
+    ondisc::record::Kind,
 };
 
 /// The filler waits while this many bytes are not known to be durable.

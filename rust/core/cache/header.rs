@@ -9,11 +9,17 @@ use super::{
     CacheError, Partition, Result, BLOCK,
 };
 use crate::{
-    codec::{Decoder, Encoder},
-    host::Host,
-    record::{Kind, Owner, Tag, VERSION},
-    superblock::REQUIRED_FLAGS,
-    units::{bytes, count, size, DiscSector, Id},
+    base::{
+        codec::{Decoder, Encoder},
+        host::Host,
+        time::UnixNanos,
+        units::{bytes, count, size, DiscSector, Id},
+    },
+    error::FORMAT_VERSION,
+    ondisc::{
+        record::{Kind, Owner, Tag},
+        superblock::REQUIRED_FLAGS,
+    },
 };
 
 /// Sectors in the header. Whatever else is put on the partition overwrites some of its first 8 KiB,
@@ -32,7 +38,7 @@ pub struct Header {
     pub(super) owner: Owner,
     pub(super) slots: u32,
     /// When the cache was made, in nanoseconds since 1970.
-    pub created: u64,
+    pub created: UnixNanos,
 }
 
 impl Header {
@@ -76,13 +82,13 @@ impl Header {
         partition.read(0, &mut record)?;
         let tag =
             Tag::find(&record, Kind::CacheHeader, DiscSector(HEADER)).ok_or(CacheError::Foreign)?;
-        if tag.version > VERSION {
+        if tag.version > FORMAT_VERSION {
             return Err(CacheError::NewerVersion(tag.version));
         }
         let mut body = Decoder(tag.verify::<H>(&record, 0).ok_or(CacheError::Foreign)?);
         let (flags, geometry, slots) =
             (body.u32(), [body.u32(), body.u32(), body.u32()], body.u32());
-        let (_, key, created) = (body.u32(), body.u64(), body.u64());
+        let (_, key, created) = (body.u32(), body.u64(), UnixNanos(body.u64()));
         if flags & REQUIRED_FLAGS != 0
             || geometry != [BLOCK, GROUP, MAX_DISCS.into()]
             || !SLOTS.contains(&slots)
@@ -135,7 +141,7 @@ pub fn init<H: Host>(partition: &impl Partition, limit: u64) -> Result<Header> {
         .u32(header.slots)
         .u32(0)
         .u64(header.owner.key)
-        .u64(header.created);
+        .u64(header.created.0);
     header
         .owner
         .keyless()

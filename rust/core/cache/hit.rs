@@ -5,17 +5,18 @@
 use super::{
     discs::Shelf,
     index::{Slot, Usage},
-    lookup::{Lookup, Patience},
+    lookup::{Lookup, WaitMode},
     pairs,
     queue::Waiting,
-    Cache, Key, Level, Seat, Store, BLOCK, MAX_RUN,
+    Cache, ClientId, Key, Level, Platform, Store, BLOCK, MAX_RUN,
 };
 use crate::{
-    drive::{Detour, Drive, DriveError, Medium, Result, Take, PAIR},
-    host::{Host, Lock, NoMemory},
-    units::{sectors_in, DiscSector, Span},
+    base::{
+        host::{Host, Lock, NoMemory},
+        units::{sectors_in, DiscSector, Span},
+    },
+    device::{DriveError, Result, PAIR},
 };
-use core::ops::Deref;
 
 /// Where the start of a span is to be had.
 pub(super) enum Source {
@@ -44,7 +45,7 @@ impl<H: Host> Cache<H> {
     }
 
     /// The end of the part of `span`, from its start, that is cached.
-    pub(super) fn held(&mut self, seat: Seat, span: Span<DiscSector>) -> DiscSector {
+    pub(super) fn held(&mut self, seat: ClientId, span: Span<DiscSector>) -> DiscSector {
         let Some((shelf, shared)) = self
             .shelf(seat)
             .filter(|(_, shared)| shared.contains(span.start))
@@ -60,7 +61,7 @@ impl<H: Host> Cache<H> {
 
     /// Takes note of a hit, and returns whether it lay scattered over the partition. Two pieces are
     /// not worth the blocks that a copy would push out.
-    pub(super) fn touch(&mut self, seat: Seat, span: Span<DiscSector>) -> bool {
+    pub(super) fn touch(&mut self, seat: ClientId, span: Span<DiscSector>) -> bool {
         let Some((shelf, _)) = self.shelf(seat) else {
             return false;
         };
@@ -87,7 +88,7 @@ impl<H: Host> Cache<H> {
     }
 
     /// Has the blocks of `span` stored once more, in one piece.
-    pub(super) fn gather(&mut self, seat: Seat, span: Span<DiscSector>) {
+    pub(super) fn gather(&mut self, seat: ClientId, span: Span<DiscSector>) {
         let blocks = span.split(BLOCK).count();
         let Some((shelf, _)) = self.shelf(seat).filter(|_| blocks <= MAX_RUN as usize) else {
             return;
@@ -100,30 +101,41 @@ impl<H: Host> Cache<H> {
                     seen: pairs(part),
                     reused: false,
                 };
-                self.queue.push(Waiting {
+                let block = Waiting {
                     key: key(part),
                     usage,
                     data: None,
                     joined: part.start > span.start,
                     optional: false,
-                });
+                };
+
+                if self.queue.push(block).is_err() {
+                    return;
+                }
             }
         }
     }
 }
 
-/// The cache as a drive of its own, so that a hit need not wait for the real one.
-pub struct Hits<H: Host, S> {
-    store: S,
-    seat: Seat,
+/// Looks at the sectors from an address, and returns whether it accepts them.
+pub(crate) type Take<'a> = dyn FnMut(DiscSector, &[u8]) -> bool + 'a;
+
+/// Reads the cache alone, so that a hit need not wait for the drive.
+pub(crate) struct CacheReader<H: Platform> {
+    store: H::Cache,
+    seat: ClientId,
     lookup: Lookup<H>,
     /// What its reads do about blocks that are not in memory.
-    pub patience: Patience,
+    pub(crate) patience: WaitMode,
 }
 
-impl<H: Host, S: Deref<Target: Store<H> + Sized>> Hits<H, S> {
+impl<H: Platform> CacheReader<H> {
     /// Reads what the cache has for `seat`.
-    pub fn new(store: S, seat: Seat, patience: Patience) -> core::result::Result<Self, NoMemory> {
+    pub(crate) fn new(
+        store: H::Cache,
+        seat: ClientId,
+        patience: WaitMode,
+    ) -> core::result::Result<Self, NoMemory> {
         Ok(Self {
             store,
             seat,
@@ -141,20 +153,20 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Hits<H, S> {
         gathered.into_iter().for_each(|()| self.store.wake());
     }
 
+    /// What the cache has done for the volume.
+    pub(crate) fn status(&self) -> super::Status {
+        self.store.with(|cache| cache.status(self.seat))
+    }
+
     /// Counts a request that it has served.
-    pub fn count(&self, level: Level) {
+    pub(crate) fn count(&self, level: Level) {
         self.store.with(|cache| cache.count(self.seat, level));
     }
-}
 
-impl<H: Host, S: Deref<Target: Store<H> + Sized>> Drive for Hits<H, S> {
-    fn medium(&mut self) -> Result<Medium> {
-        Err(DriveError::NotCached)
-    }
-
-    fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
+    /// Reads sectors, and fails with [`DriveError::NotCached`] unless the cache has them all.
+    pub(crate) fn read(&mut self, at: DiscSector, buffer: &mut [u8]) -> Result {
         let (store, seat, span) = (&*self.store, self.seat, Span::at(at, sectors_in(buffer)));
-        if fresh || store.with(|cache| cache.held(seat, span)) < span.end {
+        if store.with(|cache| cache.held(seat, span)) < span.end {
             return Err(DriveError::NotCached);
         }
         self.lookup.read(store, seat, at, buffer, self.patience)?;
@@ -162,7 +174,9 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Drive for Hits<H, S> {
         Ok(())
     }
 
-    fn lend(
+    /// Offers `take` the start of `span` in the cache's own memory, which saves a copy. Returns the end
+    /// of what was accepted. Unless the bytes are to be `checked`, they may be wrong.
+    pub(crate) fn lend(
         &mut self,
         span: Span<DiscSector>,
         checked: bool,
@@ -178,17 +192,5 @@ impl<H: Host, S: Deref<Target: Store<H> + Sized>> Drive for Hits<H, S> {
             .lend(store, seat, span, (checked, self.patience), take)?;
         self.served(Span::new(span.start, end));
         Ok(end)
-    }
-
-    fn read_via(&mut self, _: &mut Detour<'_>, at: DiscSector, buffer: &mut [u8]) -> Result {
-        self.read(at, buffer, false)
-    }
-
-    fn write(&mut self, _: DiscSector, _: &[u8]) -> Result {
-        Err(DriveError::NotCached)
-    }
-
-    fn flush(&mut self) -> Result {
-        Err(DriveError::NotCached)
     }
 }

@@ -3,12 +3,14 @@
 //! Recognising a foreign disc by its size, its tracks and samples of its contents.
 
 use crate::{
-    codec::Encoder,
-    drive::{Drive, Medium, RUN_OUT},
+    base::{
+        codec::Encoder,
+        host::Host,
+        units::{bytes, DiscSector, Id, Span},
+    },
+    device::{Fetch, Medium, RUN_OUT},
     error::Result,
-    host::Host,
-    superblock::Label,
-    units::{bytes, DiscSector, Id, Span},
+    ondisc::superblock::Label,
 };
 
 /// Sectors in a sample: 64 KiB.
@@ -58,7 +60,7 @@ fn volume_name(descriptor: &[u8]) -> Option<Label> {
 }
 
 /// Samples the medium. Fails if a sample cannot be read.
-pub(crate) fn sample<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<Identity> {
+pub(crate) fn sample<H: Host>(read: &mut Fetch<'_>, medium: &Medium) -> Result<Identity> {
     let mut buffer = H::zeros(bytes(SAMPLE))?;
     let mut hashes = [0, 1];
     let mut mix = |data: &[u8]| hashes = hashes.map(|seed| H::xxh64(data, seed));
@@ -72,7 +74,7 @@ pub(crate) fn sample<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result
     let (mut label, mut zeros) = (None, true);
     for span in places(medium) {
         let mut data = &mut buffer[..bytes(span.len())];
-        match drive.read(span.start, data, false) {
+        match read(span.start, data) {
             Err(error)
                 if error.is_local()
                     && span.end == medium.recorded
@@ -80,7 +82,7 @@ pub(crate) fn sample<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result
                     && span.len() > RUN_OUT =>
             {
                 data = &mut data[..bytes(span.len() - RUN_OUT)];
-                drive.read(span.start, data, false)?;
+                read(span.start, data)?;
             }
             result => result?,
         }

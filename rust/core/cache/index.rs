@@ -9,7 +9,7 @@ use super::{
     discs::{Shelf, MAX_DISCS},
     pairs, Key, Pairs, BLOCK, MAX_RUN, PAIR_BYTES,
 };
-use crate::{
+use crate::base::{
     hash,
     host::{Host, NoMemory},
     units::{count, DiscSector, Span},

@@ -12,11 +12,12 @@ use super::{
     Cache, CacheError, Header, Key, Partition, Result, BLOCK,
 };
 use crate::{
-    drive::DriveError,
-    host::Host,
-    list::List,
-    record::Kind,
-    units::{bytes, size, DiscSector},
+    base::{
+        host::Host,
+        list::List,
+        units::{bytes, size, DiscSector},
+    },
+    ondisc::record::Kind,
 };
 
 /// Groups whose records are read at a time: 1 MiB.
@@ -73,7 +74,7 @@ impl<H: Host> Cache<H> {
         let (first, second) = both.split_at(both.len() / 2);
         let places = [
             (false, first, at),
-            (true, second, at + crate::units::sectors_in(first)),
+            (true, second, at + crate::base::units::sectors_in(first)),
         ];
         let whole = places.into_iter().filter_map(|(copy, record, at)| {
             Some((
@@ -97,7 +98,7 @@ impl<H: Host> Cache<H> {
 
         for first in (0..header.groups()).step_by(STEP) {
             if H::is_interrupted() {
-                return Err(DriveError::Busy.into());
+                return Err(CacheError::Interrupted);
             }
             let buffer = &mut buffer[..STEP.min(header.groups() - first) * bytes(2 * RECORD)];
             partition.read(size(header.record(first, false).0), buffer)?;

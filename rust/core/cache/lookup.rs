@@ -7,21 +7,24 @@ use super::{
     discs::Shelf,
     hit::Source,
     index::Slot,
-    pairs, Cache, Key, Level, Partition, Seat, Store, BLOCK, PAIR_BYTES,
+    pairs, Cache, ClientId, Key, Level, Partition, Store, Take, BLOCK, PAIR_BYTES,
 };
 use crate::{
-    drive::{DriveError, Result, Take, PAIR},
-    host::{Host, NoMemory},
-    units::{bytes, sectors_in, size, DiscSector, Span},
+    base::{
+        host::{Host, NoMemory},
+        time::Duration,
+        units::{bytes, sectors_in, size, DiscSector, Span},
+    },
+    device::{DriveError, Result, PAIR},
 };
 
-/// The milliseconds that [`Patience::Brief`] lasts, and the most between two looks.
+/// The milliseconds that [`WaitMode::Brief`] lasts, and the most between two looks.
 const BRIEF: u32 = 500;
 const MAX_NAP: u32 = 8;
 
 /// What a read does about blocks that are on the partition and not in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Patience {
+pub(crate) enum WaitMode {
     /// It fails with [`DriveError::Busy`].
     None,
     /// It starts to read them, and fails likewise.
@@ -65,7 +68,11 @@ impl Piece {
     }
 
     /// For the pairs that `span` begins with, if those are in slots.
-    fn find<H: Host>(store: &impl Store<H>, seat: Seat, span: Span<DiscSector>) -> Option<Self> {
+    fn find<H: Host>(
+        store: &impl Store<H>,
+        seat: ClientId,
+        span: Span<DiscSector>,
+    ) -> Option<Self> {
         let pairs = (!span.is_empty()).then(|| span.round_out(PAIR))?;
         store.with(|cache| {
             let (shelf, _) = cache
@@ -90,7 +97,13 @@ impl Piece {
     }
 
     /// Has the partition start on this piece and those that follow it up to `end`, all at once.
-    fn prefetch<H: Host>(self, store: &impl Store<H>, seat: Seat, end: DiscSector, entries: bool) {
+    fn prefetch<H: Host>(
+        self,
+        store: &impl Store<H>,
+        seat: ClientId,
+        end: DiscSector,
+        entries: bool,
+    ) {
         let next = |piece: &Self| Self::find(store, seat, Span::new(piece.span.end, end));
         for piece in core::iter::successors(Some(self), next) {
             if entries {
@@ -113,7 +126,7 @@ fn soon<H: Host>(mut done: impl FnMut() -> bool) -> bool {
             return false;
         }
         let nap = waited.clamp(1, MAX_NAP);
-        H::sleep(nap);
+        H::sleep(Duration::from_millis(nap));
         waited += nap;
     }
     true
@@ -137,10 +150,10 @@ impl<H: Host> Lookup<H> {
     pub(super) fn read(
         &mut self,
         store: &impl Store<H>,
-        seat: Seat,
+        seat: ClientId,
         at: DiscSector,
         buffer: &mut [u8],
-        patience: Patience,
+        patience: WaitMode,
     ) -> Result<Level> {
         let span = Span::at(at, sectors_in(buffer));
         let (mut rest, mut level) = (span, Level::Ram);
@@ -171,19 +184,19 @@ impl<H: Host> Lookup<H> {
         Ok(level)
     }
 
-    /// Does the work of [`Drive::lend`](crate::drive::Drive::lend). It stops at anything unusual, and
+    /// Does the work of [`Drive::lend`](crate::device::Drive::lend). It stops at anything unusual, and
     /// leaves that to [`Self::read`].
     pub(super) fn lend(
         &mut self,
         store: &impl Store<H>,
-        seat: Seat,
+        seat: ClientId,
         span: Span<DiscSector>,
-        (checked, patience): (bool, Patience),
+        (checked, patience): (bool, WaitMode),
         take: &mut Take<'_>,
     ) -> Result<DiscSector> {
-        let (partition, wait) = (store.partition(), patience == Patience::Wait);
+        let (partition, wait) = (store.partition(), patience == WaitMode::Wait);
         let fetch = |piece: Piece| {
-            if patience != Patience::None {
+            if patience != WaitMode::None {
                 piece.prefetch(store, seat, span.end, checked);
             }
             wait.then_some(()).ok_or(DriveError::Busy)
@@ -222,7 +235,7 @@ impl<H: Host> Lookup<H> {
     /// Finds the start of `span`, and copies it `into` its place if it is still in the queue.
     fn plan(
         cache: &mut Cache<H>,
-        seat: Seat,
+        seat: ClientId,
         span: Span<DiscSector>,
         into: &mut [u8],
     ) -> Option<(Span<DiscSector>, Option<Piece>)> {
@@ -251,10 +264,10 @@ impl<H: Host> Lookup<H> {
     /// Reads one piece of a request that goes on until `end`.
     fn read_piece(
         store: &impl Store<H>,
-        seat: Seat,
+        seat: ClientId,
         (piece, end): (Piece, DiscSector),
         (entries, data): (&mut [u8], &mut [u8]),
-        patience: Patience,
+        patience: WaitMode,
     ) -> Result<Level> {
         let partition = store.partition();
         let entries = &mut entries[..piece.entries_len()];
@@ -266,12 +279,12 @@ impl<H: Host> Lookup<H> {
         };
         let level = if peek() { Level::Ram } else { Level::Partition };
         if level == Level::Partition {
-            if patience != Patience::None {
+            if patience != WaitMode::None {
                 piece.prefetch(store, seat, end, true);
             }
             match patience {
-                Patience::Brief if soon::<H>(peek) => {}
-                Patience::Wait => {
+                WaitMode::Brief if soon::<H>(peek) => {}
+                WaitMode::Wait => {
                     let read = partition
                         .read(piece.entries, entries)
                         .and_then(|()| partition.read(piece.data, data));

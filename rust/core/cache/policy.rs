@@ -8,9 +8,11 @@ use super::{
     Header, Partition, BLOCK, PAIR_BYTES,
 };
 use crate::{
-    drive::Result,
-    host::Host,
-    units::{sectors_in, size, DiscSector, Span},
+    base::{
+        host::Host,
+        units::{sectors_in, size, DiscSector, Span},
+    },
+    device::Result,
 };
 
 const MICROSECONDS: u64 = 1_000_000;
@@ -140,7 +142,7 @@ impl Speed {
         let timed = |eighths: u32, buffer: &mut [u8]| {
             let start = H::uptime();
             partition.read(header.data(Slot(header.slots / 8 * eighths)), buffer)?;
-            Ok(H::uptime().saturating_sub(start))
+            Ok(H::uptime().since(start).as_micros())
         };
         let mut times = [0; 3];
         for (time, eighths) in times.iter_mut().zip([7, 0, 6]) {

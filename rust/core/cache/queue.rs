@@ -3,7 +3,7 @@
 //! Blocks that wait for the filler. They can be read here, and have memory only while they wait.
 
 use super::{index::Usage, Key, Pairs};
-use crate::{host::Host, ring::Ring};
+use crate::base::{host::Host, ring::Ring};
 
 /// The most blocks that wait: 32 MiB.
 pub(super) const CAPACITY: usize = 1024;

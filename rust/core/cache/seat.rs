@@ -8,15 +8,17 @@ use super::{
     Cache, CacheError,
 };
 use crate::{
-    host::{Host, NoMemory},
-    status::write_counts,
-    units::{size, DiscSector, Id, Span},
+    base::{
+        host::{Host, NoMemory},
+        units::{size, DiscSector, Id, Span},
+    },
+    layout::common::status::write_counts,
 };
 use core::fmt;
 
 /// Names a drive to the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seat(usize);
+pub struct ClientId(usize);
 
 /// What the cache has done for one disc since it was put in.
 #[derive(Clone, Copy, Debug, Default)]
@@ -102,7 +104,7 @@ pub(super) struct Occupant {
 }
 
 impl<H: Host> Cache<H> {
-    pub(super) fn take_seat(&mut self) -> Result<Seat, NoMemory> {
+    pub(super) fn take_seat(&mut self) -> Result<ClientId, NoMemory> {
         let index = self
             .seats
             .iter()
@@ -113,10 +115,10 @@ impl<H: Host> Cache<H> {
             self.seats.push(None)?;
         }
         self.seats[index] = Some(Occupant::default());
-        Ok(Seat(index))
+        Ok(ClientId(index))
     }
 
-    pub(super) fn leave_seat(&mut self, seat: Seat) {
+    pub(super) fn leave_seat(&mut self, seat: ClientId) {
         if let Some(shelf) = self.seats[seat.0]
             .take()
             .and_then(|occupant| occupant.shelf)
@@ -128,14 +130,14 @@ impl<H: Host> Cache<H> {
     /// Changes what is kept for a seat. One that has been left keeps nothing.
     pub(super) fn note<R: Default>(
         &mut self,
-        seat: Seat,
+        seat: ClientId,
         change: impl FnOnce(&mut Occupant) -> R,
     ) -> R {
         self.seats[seat.0].as_mut().map(change).unwrap_or_default()
     }
 
     /// A seat's shelf, and the sectors that it may share with it.
-    pub(super) fn shelf(&self, seat: Seat) -> Option<(Shelf, Span<DiscSector>)> {
+    pub(super) fn shelf(&self, seat: ClientId) -> Option<(Shelf, Span<DiscSector>)> {
         let occupant = self.seats[seat.0]
             .as_ref()
             .filter(|_| self.failed.is_none())?;
@@ -143,7 +145,7 @@ impl<H: Host> Cache<H> {
     }
 
     /// Tells the trials of a read, whether it is a hit or a miss.
-    pub(super) fn observe(&mut self, seat: Seat, span: Span<DiscSector>) {
+    pub(super) fn observe(&mut self, seat: ClientId, span: Span<DiscSector>) {
         if let Some(Occupant {
             shelf: Some(shelf),
             scores,
@@ -162,7 +164,7 @@ impl<H: Host> Cache<H> {
     }
 
     /// What the cache has done for a seat.
-    pub fn status(&self, seat: Seat) -> Status {
+    pub fn status(&self, seat: ClientId) -> Status {
         let Occupant { shelf, status, .. } = self.seats[seat.0].unwrap_or_default();
         Status {
             disc: shelf
@@ -175,7 +177,7 @@ impl<H: Host> Cache<H> {
     }
 
     /// Gives a seat the shelf that has `disc` as it is, if there is one.
-    pub(super) fn join(&mut self, seat: Seat, disc: &Disc, start: DiscSector) -> bool {
+    pub(super) fn join(&mut self, seat: ClientId, disc: &Disc, start: DiscSector) -> bool {
         let facts = |disc: &Disc| (disc.id, disc.flags, disc.end, disc.history);
         let same = self
             .discs
@@ -189,7 +191,7 @@ impl<H: Host> Cache<H> {
         true
     }
 
-    fn sit(&mut self, seat: Seat, shelf: Option<Shelf>, disc: &Disc, start: DiscSector) {
+    fn sit(&mut self, seat: ClientId, shelf: Option<Shelf>, disc: &Disc, start: DiscSector) {
         self.note(seat, |occupant| {
             (occupant.shelf, occupant.history) = (shelf, disc.history);
             occupant.span = Span::new(start, disc.end);
@@ -197,7 +199,7 @@ impl<H: Host> Cache<H> {
     }
 
     /// Gives a seat an empty shelf of its own. The least recently used disc makes way.
-    pub(super) fn start_cold(&mut self, seat: Seat, mut disc: Disc, start: DiscSector) {
+    pub(super) fn start_cold(&mut self, seat: ClientId, mut disc: Disc, start: DiscSector) {
         self.sit(seat, None, &disc, start);
         // What is known of a foreign disc with this identity is out of date.
         let foreign = disc.flags & APPENDED == 0;
@@ -222,7 +224,7 @@ impl<H: Host> Cache<H> {
 
     /// Takes note that a seat's volume has grown to be `disc`. If another copy of it has moved the
     /// shelf on meanwhile, the two part here.
-    pub(super) fn grow(&mut self, seat: Seat, disc: &Disc) {
+    pub(super) fn grow(&mut self, seat: ClientId, disc: &Disc) {
         let Occupant {
             shelf,
             span,
@@ -243,7 +245,7 @@ impl<H: Host> Cache<H> {
     }
 
     /// Drops a disc whose blocks are not those of the disc in the drive.
-    pub(super) fn mismatch(&mut self, seat: Seat, ambiguous: bool) {
+    pub(super) fn mismatch(&mut self, seat: ClientId, ambiguous: bool) {
         let Some((shelf, span)) = self.shelf(seat) else {
             return;
         };

@@ -7,7 +7,7 @@
 //! a sample of the disc. The size that would have cost the drive least is used.
 
 use super::{discs::Shelf, BLOCK};
-use crate::{
+use crate::base::{
     hash,
     host::{Host, NoMemory},
     units::{DiscSector, Span},

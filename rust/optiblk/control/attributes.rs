@@ -2,20 +2,22 @@
 
 //! The attributes of a folder, as text.
 
-use super::{Attachment, Folder, Inner, Refusal};
+use super::{Folder, Refusal, View};
+use crate::{device::id_of, volume::Volume};
 use core::fmt::{self, Display};
 use kernel::{
     configfs::AttributeOperations,
     prelude::*,
     str::{kstrtobool_bytes, CString},
 };
-use optiblk_core::attribute::{
+use optiblk_core::volume::attribute::{
     self, buffer_sectors, disc, fetch_size, name, number, point, sectors, step, when,
     KIB_PER_SECTOR,
 };
 use optiblk_sys::{
     configfs::{print, Page},
     process::require_admin,
+    series::Errno,
 };
 
 /// The points that `history` shows at once. With the longest numbers and names, they fill a page.
@@ -40,11 +42,11 @@ impl Display for Optional {
 }
 
 /// The `history` attribute.
-struct History<'a>(&'a Attachment, u32);
+struct History<'a>(&'a Volume, u32);
 
 impl Display for History<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let from = |number| self.0.point_from(number).ok().flatten();
+        let from = |number| self.0.engine().point_from(number).ok().flatten();
         core::iter::successors(from(self.1), |last| from(last.0.number + 1))
             .take(POINTS_IN_PAGE)
             .try_for_each(|point| writeln!(f, "{point}"))
@@ -63,14 +65,17 @@ fn line(page: &mut Page, value: impl Display) -> Result<usize> {
 
 /// Defines attribute `$id` by a function for reading, one for writing, or both.
 macro_rules! attribute {
-    ($id:literal $(, show: $show:expr)? $(, store: $store:expr)?) => {
+    ($id:literal, store: $store:expr) => {
+        attribute!($id, show: |_, _| Ok(0), store: $store);
+    };
+    ($id:literal, show: $show:expr $(, store: $store:expr)?) => {
         #[vtable]
         impl AttributeOperations<$id> for Folder {
             type Data = Folder;
 
             fn show(this: &Folder, page: &mut Page) -> Result<usize> {
-                let show: &[fn(&Inner, &mut Page) -> Result<usize>] = &[$($show)?];
-                show.first().map_or(Ok(0), |show| show(&this.inner.lock(), page))
+                let show: fn(&View, &mut Page) -> Result<usize> = $show;
+                show(&this.view.lock(), page)
             }
 
             $(fn store(this: &Folder, page: &[u8]) -> Result {
@@ -85,8 +90,8 @@ macro_rules! attribute {
 macro_rules! choices {
     ($($id:literal: $($field:ident).+, $parse:expr, |$value:ident| $shown:expr;)*) => {$(
         attribute!($id,
-            show: |inner, page| {
-                let $value = &inner.choices.$($field).+;
+            show: |view, page| {
+                let $value = &view.choices.$($field).+;
                 line(page, $shown)
             },
             store: |this, page| {
@@ -120,25 +125,33 @@ choices! {
 
 // attached
 attribute!(0,
-    show: |inner, page| line(page, u8::from(inner.attachment.is_some())),
+    show: |view, page| line(page, u8::from(view.number.is_some())),
     store: |this, page| {
-        this.change(|inner| if boolean(page)? { this.attach(inner) } else { this.detach(inner) })
+        this.change(|slot| if boolean(page)? { this.attach(slot) } else { this.detach(slot) })
     }
 );
 
 // device
-attribute!(7, show: |inner, page| {
-    let number = inner.attachment.as_ref().map(Attachment::number);
-    number.map_or(Ok(0), |number| line(page, format_args!("optiblk{number}")))
+attribute!(7, show: |view, page| {
+    view.number.map_or(Ok(0), |number| line(page, format_args!("optiblk{number}")))
 });
 
 // status
-attribute!(8, show: |inner, page| {
-    inner.attachment.as_ref().map_or(Ok(0), |status| print(page, format_args!("{status}")))
-});
+#[vtable]
+impl AttributeOperations<8> for Folder {
+    type Data = Folder;
+
+    fn show(this: &Folder, page: &mut Page) -> Result<usize> {
+        this.refresh();
+        match &this.view.lock().device {
+            Some(device) => print(page, format_args!("{}", &**device)),
+            None => Ok(0),
+        }
+    }
+}
 
 // error
-attribute!(9, show: |inner, page| inner.refusal.map_or(Ok(0), |refusal| line(page, refusal)));
+attribute!(9, show: |view, page| view.refusal.map_or(Ok(0), |refusal| line(page, refusal)));
 
 // eject
 attribute!(16, store: |this, page| {
@@ -156,44 +169,53 @@ attribute!(21, store: |this, page| this.command(|device| device.mark(&name(page)
 
 // history
 attribute!(22,
-    show: |inner, page| {
-        let history = inner.attachment.as_ref().map(|device| History(device, inner.first_point));
-        history.map_or(Ok(0), |history| print(page, format_args!("{history}")))
+    show: |view, page| {
+        let shown = view.with_volume(|volume| {
+            let is_chosen = view.history_of.is_none_or(|id| id_of(volume) == Some(id));
+
+            is_chosen.then(|| print(page, format_args!("{}", History(volume, view.first_point))))
+        });
+
+        // An empty page would pass for the end of the list.
+        shown.flatten().unwrap_or_else(|| view.history_of.map_or(Ok(0), |_| Err(Errno::NoMedium.into())))
     },
-    store: |this, page| this.change(|inner| {
-        inner.first_point = number(page)?;
-        let device = inner.attachment.as_ref().ok_or(Refusal::Detached)?;
-        device.point_from(inner.first_point).map(drop)
+    store: |this, page| this.change(|attachment| {
+        let first = number(page)?;
+        let volume = attachment.as_ref().ok_or(Refusal::Detached)?.device().volume()?;
+
+        volume.engine().point_from(first)?;
+        let view = &mut *this.view.lock();
+
+        (view.first_point, view.history_of) = (first, id_of(&volume));
+        Ok(None)
     })
 );
 
 // versions
 attribute!(23,
-    show: |inner, page| print(page, format_args!("{}", inner.versions)),
-    store: |this, page| this.change(|inner| {
-        let sector;
-        (sector, inner.versions.cursor) = step(page)?;
-        let device = inner.attachment.as_ref().ok_or(Refusal::Detached)?;
-        device.versions(sector, &mut inner.versions)
+    show: |view, page| print(page, format_args!("{}", view.versions)),
+    store: |this, page| this.change(|attachment| {
+        let (sector, cursor) = step(page)?;
+        let mut search = this.view.lock().versions;
+
+        search.cursor = cursor;
+        attachment.as_ref().ok_or(Refusal::Detached)?.versions(sector, &mut search)?;
+        this.view.lock().versions = search;
+        Ok(None)
     })
 );
 
 // room
-#[vtable]
-impl AttributeOperations<26> for Folder {
-    type Data = Folder;
+attribute!(26, show: |view, page| {
+    let room = view.with_volume(|volume| volume.engine().room()).flatten();
 
-    fn show(this: &Folder, page: &mut Page) -> Result<usize> {
-        let room = this.with_disc(|disc| disc.room()).flatten();
-
-        room.map_or(Ok(0), |room| print(page, format_args!("{room}")))
-    }
-}
+    room.map_or(Ok(0), |room| print(page, format_args!("{room}")))
+});
 
 // pause_below_kib. It leaves `error` alone, where a command's answer may be waiting.
 attribute!(27, store: |this, page| {
     require_admin()?;
     let level = number(page).map_err(|_| EINVAL)? / KIB_PER_SECTOR;
 
-    this.with_disc(|disc| disc.pause_below(level)).ok_or(EINVAL)
+    this.view.lock().with_volume(|volume| volume.pause_below(level)).ok_or(EINVAL)
 });

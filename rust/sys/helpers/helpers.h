@@ -138,6 +138,11 @@ void optiblk_command_copy_in(struct scsi_cmnd *cmd, const u8 *buf, size_t len);
 void optiblk_command_set_sense(struct scsi_cmnd *cmd, const u8 *sense, size_t len);
 void optiblk_command_done(struct scsi_cmnd *cmd, u8 host_byte, u8 status, size_t residue);
 
+/* wait.c */
+int optiblk_mutex_lock_killable(struct mutex *lock);
+void optiblk_wait_for_change(u32 *count, u32 seen, unsigned int msecs);
+void optiblk_wake_waiters(u32 *count);
+
 /* worker.c */
 unsigned int optiblk_enter_io_path(void);
 void optiblk_leave_io_path(unsigned int saved);

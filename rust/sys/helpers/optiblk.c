@@ -6,4 +6,5 @@
 #include "configfs.c"
 #include "folio.c"
 #include "power.c"
+#include "wait.c"
 #include "worker.c"

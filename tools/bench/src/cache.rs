@@ -4,10 +4,11 @@
 
 use crate::row;
 use optiblk_core::{
+    base::{
+        host::Lock,
+        units::{DiscSector, Span},
+    },
     cache::{Cache, Settings},
-    host::Lock,
-    layout::Layout,
-    units::{DiscSector, Span},
 };
 use optiblk_testing::{Player, Rig, TestCache, TestHost, MIB};
 use std::cell::LazyCell;
@@ -22,10 +23,7 @@ fn open_full() -> (f64, f64) {
         let rig = Rig::filler(4 * GIB + number);
         let mut player = Player::plain(&rig, Some(&cache), Settings::default()).unwrap();
         for start in (0..4 * GIB).step_by(MIB as usize) {
-            player
-                .layout
-                .warm(&player.state, Span::at(DiscSector(start), MIB))
-                .unwrap();
+            player.warm(Span::at(DiscSector(start), MIB)).unwrap();
             cache.fill();
         }
         if cache.with(|cache| cache.is_full()) {

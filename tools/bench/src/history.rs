@@ -5,11 +5,10 @@
 use crate::{is_wanted, row, seconds};
 use optiblk::archive::{Archive, Findings};
 use optiblk_core::{
-    drive::Drive,
-    layout::Options,
-    log::revert,
-    survey::Use,
-    units::{bytes, DiscSector, Span},
+    base::units::{bytes, DiscSector, Span},
+    device::Drive,
+    layout::common::{survey::Use, Options},
+    ops::revert::revert,
 };
 use optiblk_sim::Media;
 use optiblk_testing::{Kind, MdtVolume, Player, Rig, SlipVolume, TestHost, Volume, Writable};
@@ -27,7 +26,7 @@ fn full_dvd() -> Rig {
         Volume::open(&rig, &Options::default()).unwrap(),
         fastrand::Rng::with_seed(1),
     );
-    let slots = volume.status().superblock.sectors / 2;
+    let slots = volume.status().condition.superblock.sectors / 2;
     for left in (1..=POINTS / 2).rev() {
         // Each round makes two points: its flush, and the mark.
         let writes = (volume.status().room - 2048) / left * 92 / 100 / 2;

@@ -4,10 +4,9 @@
 
 use crate::{row, row_at_least, seconds};
 use optiblk_core::{
+    base::units::bytes,
     error::{Error, Result},
-    layout::{Options, BUFFER_SECTORS},
-    survey::Survey,
-    units::bytes,
+    layout::common::{Options, BUFFER_SECTORS},
 };
 use optiblk_testing::{Kind, Rig, Volume, MIB};
 use std::cell::LazyCell;
@@ -43,7 +42,7 @@ impl Habit {
     }
 
     fn write(self, volume: &mut Volume, writes: u32) -> Result {
-        let slots = volume.status().superblock.sectors / self.len;
+        let slots = volume.status().condition.superblock.sectors / self.len;
         let data = vec![1; bytes(self.len)];
         let mut random = fastrand::Rng::with_seed(1);
         for index in 1..=writes {
@@ -100,13 +99,12 @@ impl Habit {
                 .max(seconds(&rig, || attached = rig.attach().ok()));
             let mut volume = attached.unwrap();
             let status = volume.status();
-            assert_eq!(status.outline().state(), "full");
+            assert_eq!(status.outline().health().name(), "full");
             full.map_bytes = full.map_bytes.max(status.map_bytes as f64);
-            (full.sectors, full.extents) = (status.superblock.end.0.into(), 0.0);
-            let state = volume.state.borrow();
+            (full.sectors, full.extents) = (status.condition.superblock.end.0.into(), 0.0);
             volume
-                .layout
-                .extents(&state, &mut |_, _| full.extents += 1.0)
+                .volume()
+                .extents(&mut |_, _| full.extents += 1.0)
                 .unwrap();
         }
         full

@@ -3,7 +3,7 @@
 //! What the `mdt` layout costs in writes, and in time to format and attach.
 
 use crate::{row, seconds};
-use optiblk_core::{layout::Options, units::bytes};
+use optiblk_core::{base::units::bytes, layout::common::Options};
 use optiblk_sim::Media;
 use optiblk_testing::{Kind, MdtVolume, Rig, MIB};
 

@@ -4,11 +4,16 @@
 
 use crate::{fact, row, seconds};
 use optiblk_core::{
+    base::units::{bytes, size},
     error::Error,
-    format::{format, Plan},
-    layout::Options,
-    slip::{Choices, Overwrite, Status},
-    units::{bytes, size},
+    layout::{
+        common::{
+            format::{Plan, SlipChoices},
+            Options, Overwrite,
+        },
+        slip::Status,
+    },
+    ops::format::format,
 };
 use optiblk_sim::Media;
 use optiblk_testing::{pattern, Kind, Player, Rig, SlipVolume, TestHost, Volume, Writable, MIB};
@@ -113,9 +118,9 @@ pub(crate) fn patent() {
 /// The seconds to attach a disc whose spares or map have been used up by random 4 KiB writes.
 fn attach_used_up(media: Media, flush_every: u32) -> f64 {
     let rig = Rig::full_size(Kind::Once(media), DEFECTS);
-    let slip = Choices {
+    let slip = SlipChoices {
         overwrite: Some(Overwrite::Relocate),
-        ..Choices::default()
+        ..SlipChoices::default()
     };
     format::<TestHost>(
         &mut rig.device(),

@@ -5,9 +5,9 @@
 
 use crate::{is_wanted, row, seconds};
 use optiblk_core::{
+    base::units::{bytes, DiscSector},
     cache::Settings,
-    drive::Drive,
-    units::{bytes, DiscSector},
+    device::Drive,
 };
 use optiblk_testing::{Player, Rig, TestCache, MIB};
 use plotters::prelude::*;

@@ -15,127 +15,28 @@ pub use sweep::{Findings, Progress};
 use crate::Process;
 use conveyor::Conveyor;
 use optiblk_core::{
-    drive::{Access, Drive, Medium},
+    base::units::{DiscSector, LogicalSector, Span},
+    device::{Drive, Medium},
     error::{Error, Result},
-    history::{Named, Versions},
-    layout::{Contents, Front, Options, Status},
-    log,
-    mdt::Mdt,
-    plain::Plain,
-    slip::Slip,
-    superblock::{Method, Superblock},
-    survey::{Areas, Extents, Survey, Use},
-    units::{DiscSector, LogicalSector, Span},
+    layout::common::{
+        history::{NamedPoint, Versions},
+        survey::Use,
+        Options,
+    },
+    volume::{Status, Volume},
 };
-use std::cell::RefCell;
 
-/// Both halves of a volume. The methods are those of the core's traits.
-trait Volume {
-    fn status(&self) -> Status;
-    fn read(&mut self, span: Span<LogicalSector>, out: &mut [u8]) -> Result;
-    fn point_from(&self, number: u32) -> Result<Option<Named>>;
-    fn versions(&mut self, sector: LogicalSector, search: &mut Versions) -> Result;
-    fn extents(&mut self, f: &mut Extents<'_>) -> Result;
-    fn guesses(&self, f: &mut Extents<'_>);
-    fn lacks_checksum(&mut self, at: DiscSector) -> Result<bool>;
-    fn serve_unverified(&mut self, on: bool) -> bool;
-    fn areas(&mut self, f: &mut Areas<'_>) -> Result;
-    fn audit(
-        &mut self,
-        span: Span<DiscSector>,
-        cursor: &mut DiscSector,
-        wrong: &mut dyn FnMut(DiscSector),
-    ) -> Result;
-}
+fn load(drive: Conveyor, options: &Options) -> Result<Volume<Process, Conveyor>> {
+    let mut volume = Volume::open(drive, options, None)?;
 
-impl<L: Survey> Volume for (L, RefCell<L::Front>) {
-    fn status(&self) -> Status {
-        self.1.borrow().describe()
-    }
-
-    fn read(&mut self, span: Span<LogicalSector>, mut out: &mut [u8]) -> Result {
-        self.0.read(&self.1, span, &mut out)
-    }
-
-    fn point_from(&self, number: u32) -> Result<Option<Named>> {
-        self.1.borrow().point_from(number)
-    }
-
-    fn versions(&mut self, sector: LogicalSector, search: &mut Versions) -> Result {
-        self.0.versions(&self.1, sector, search)
-    }
-
-    fn extents(&mut self, f: &mut Extents<'_>) -> Result {
-        self.0.extents(self.1.get_mut(), f)
-    }
-
-    fn guesses(&self, f: &mut Extents<'_>) {
-        self.0.guesses(&self.1.borrow(), f);
-    }
-
-    fn lacks_checksum(&mut self, at: DiscSector) -> Result<bool> {
-        self.0.lacks_checksum(at)
-    }
-
-    fn serve_unverified(&mut self, on: bool) -> bool {
-        self.0.serve_unverified(on)
-    }
-
-    fn areas(&mut self, f: &mut Areas<'_>) -> Result {
-        self.0.areas(self.1.get_mut(), f)
-    }
-
-    fn audit(
-        &mut self,
-        span: Span<DiscSector>,
-        cursor: &mut DiscSector,
-        wrong: &mut dyn FnMut(DiscSector),
-    ) -> Result {
-        self.0.audit(&self.1, span, cursor, wrong)
-    }
-}
-
-fn boxed<L: Survey + 'static>((mut layout, front): (L, L::Front)) -> Box<dyn Volume> {
     // A sweep asks for unverified sectors one by one, so that it can list them.
-    layout.serve_unverified(false);
-    Box::new((layout, RefCell::new(front)))
-}
-
-fn load(mut drive: Conveyor, options: &Options) -> Result<Box<dyn Volume>> {
-    let medium = drive.medium()?;
-    let mut contents = Contents::probe::<Process>(&mut drive, &medium);
-    // A rescue leaves zeros for a hub that it cannot read, and the rest must not pass as foreign.
-    if options.salvage
-        && medium.access == Access::Random
-        && matches!(
-            Superblock::find::<Process>(&mut drive, &medium),
-            Err(Error::Blank | Error::SuperblockLost)
-        )
-    {
-        let found = Superblock::hunt::<Process>(&mut drive, &medium)?;
-        contents = found.map_or(contents, |superblock| {
-            Ok(Contents::Ours(superblock, medium.recorded))
-        });
-    }
-    let contents = contents?;
-    contents.check(options)?;
-    match contents {
-        Contents::Ours(superblock, recorded) => match superblock.method {
-            Method::Log => {
-                log::Scan::<Process, _>::new(drive, medium, (superblock, recorded), options)?
-                    .finish(options)
-                    .map(boxed)
-            }
-            Method::Slip => Slip::<Process, _>::open(drive, options).map(boxed),
-            Method::Mdt => Mdt::<Process, _>::open(drive, options).map(boxed),
-        },
-        Contents::Plain => Plain::<Process, _>::open(drive, medium).map(boxed),
-    }
+    volume.serve_unverified(false);
+    Ok(volume)
 }
 
 /// An open volume.
 pub struct Archive {
-    volume: Box<dyn Volume>,
+    volume: Volume<Process, Conveyor>,
     conveyor: Conveyor,
     /// What it lies on.
     pub medium: Medium,
@@ -218,7 +119,7 @@ impl Archive {
     }
 
     /// Its points, from the oldest on.
-    pub fn points(&self) -> Result<Vec<Named>> {
+    pub fn points(&self) -> Result<Vec<NamedPoint>> {
         let (mut points, mut number) = (Vec::new(), 1);
         while let Some(point) = self.volume.point_from(number)? {
             number = point.0.number + 1;

@@ -19,10 +19,12 @@ use anyhow::{ensure, Context, Result};
 use clap::Subcommand;
 use optiblk::Process;
 use optiblk_core::{
+    base::{
+        host::Lock,
+        units::{self, Id},
+    },
     cache::{self, Filler},
     error::Error,
-    host::Lock,
-    units::{self, Id},
 };
 use partition::Opened;
 use std::path::{Path, PathBuf};

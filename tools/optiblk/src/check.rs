@@ -7,8 +7,8 @@ use anyhow::{Context, Result};
 use clap::Args;
 use optiblk::archive::{AcceptedLoss, Archive, Findings};
 use optiblk_core::{
-    history::Named,
-    units::{self, Address, Span},
+    base::units::{self, Address, Span},
+    layout::common::history::NamedPoint,
 };
 use serde_json::{json, Value};
 use std::{
@@ -81,7 +81,7 @@ fn describe_loss(loss: &AcceptedLoss) -> String {
 
     format!(
         "on {}, an unreadable end{} was given up with the changes recorded there{}",
-        output::time(loss.time),
+        output::time(loss.time.0),
         place.unwrap_or_default(),
         loss.point
             .map(|number| format!(", before point {number}"))
@@ -135,15 +135,14 @@ impl Command {
             let loss = |loss: &AcceptedLoss| {
                 json!({
                     "point": loss.point,
-                    "time": loss.time,
+                    "time": loss.time.0,
                     "sectors": list(&loss.sectors, |at| at.0),
                 })
             };
-            let mark =
-                |Named(point, name): Named| json!({"point": point.number, "name": name.as_str()});
+            let mark = |NamedPoint(point, name): NamedPoint| json!({"point": point.number, "name": name.as_str()});
             let report = json!({
                 "target": self.target.to_string_lossy(),
-                "layout": volume.map_or("plain", |volume| volume.superblock.method.name()),
+                "layout": volume.map_or("plain", |volume| volume.superblock.layout.name()),
                 "label": volume.map(|volume| volume.superblock.label.as_str()),
                 "sound": sound,
                 "in_doubt": archive.is_in_doubt(),
@@ -178,13 +177,15 @@ impl Command {
                 &found.history,
             ),
             ranges("cannot be read, in these disc sectors", &found.unreadable),
-            whole_mark.filter(|_| !sound).map(|Named(point, name)| {
-                let name = output::plain(name.as_str());
-                format!(
-                    "the newest mark that is whole is '{name}' (point {})",
-                    point.number
-                )
-            }),
+            whole_mark
+                .filter(|_| !sound)
+                .map(|NamedPoint(point, name)| {
+                    let name = output::plain(name.as_str());
+                    format!(
+                        "the newest mark that is whole is '{name}' (point {})",
+                        point.number
+                    )
+                }),
         ];
         for line in notices.into_iter().chain(lists.into_iter().flatten()) {
             output::print(line)?;

@@ -10,7 +10,7 @@ use crate::{
     system::{nodes_in, same},
 };
 use anyhow::{bail, Context, Result};
-use optiblk_core::history::{Named, Versions};
+use optiblk_core::layout::common::history::{NamedPoint, Versions};
 use std::{
     fs,
     path::{Path, PathBuf},
@@ -163,14 +163,14 @@ impl Device {
     }
 
     /// Its points from `first` on.
-    pub(crate) fn points(&self, mut first: u32) -> Result<Vec<Named>> {
+    pub(crate) fn points(&self, mut first: u32) -> Result<Vec<NamedPoint>> {
         let mut points = Vec::new();
         loop {
             let page = self.ask("history", &first.to_string(), "history")?;
-            let page: Option<Vec<_>> = page.lines().map(Named::parse).collect();
+            let page: Option<Vec<_>> = page.lines().map(NamedPoint::parse).collect();
             let page = page.context("the driver's list of points makes no sense")?;
             match page.last() {
-                Some(Named(last, _)) => first = last.number + 1,
+                Some(NamedPoint(last, _)) => first = last.number + 1,
                 None => return Ok(points),
             }
             points.extend(page);

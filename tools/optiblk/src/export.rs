@@ -9,7 +9,7 @@ use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
 use draft::Draft;
 use optiblk::archive::{Archive, Findings};
-use optiblk_core::units::{size, LogicalSector};
+use optiblk_core::base::units::{size, LogicalSector};
 use std::{
     fs::{self, File},
     io::{self, IsTerminal, Seek, SeekFrom},

@@ -11,11 +11,14 @@ use anyhow::{bail, ensure, Context, Result};
 use clap::{builder::BoolishValueParser, Args, ValueEnum};
 use optiblk::Process;
 use optiblk_core::{
-    drive::Access,
-    format::{format, Plan, Share},
-    slip::{Choices, Overwrite},
-    superblock::{Label, Method, LABEL_BYTES},
-    units::{self, DiscSector, Span},
+    base::units::{self, DiscSector, Span},
+    device::Access,
+    layout::common::{
+        format::{Plan, SlipChoices},
+        Overwrite, Share,
+    },
+    ondisc::superblock::{Label, LayoutKind, LABEL_BYTES},
+    ops::format::format,
 };
 use std::{ops::RangeInclusive, path::PathBuf};
 
@@ -75,8 +78,8 @@ struct SlipOptions {
 }
 
 impl SlipOptions {
-    fn choices(&self) -> Choices {
-        Choices {
+    fn choices(&self) -> SlipChoices {
+        SlipChoices {
             overwrite: self.overwrite.map(|second| match second {
                 Second::Refuse => Overwrite::Refuse,
                 Second::Relocate => Overwrite::Relocate,
@@ -212,16 +215,16 @@ impl Command {
             Span::new(DiscSector(*range.start()), DiscSector(*range.end()) + 1)
         };
         let method = self.layout.map(|layout| match layout {
-            Layout::Log => Method::Log,
-            Layout::Slip => Method::Slip,
-            Layout::Mdt => Method::Mdt,
+            Layout::Log => LayoutKind::Log,
+            Layout::Slip => LayoutKind::Slip,
+            Layout::Mdt => LayoutKind::Mdt,
         });
         let mut slip = self.slip.choices();
-        if self.mkfs.is_some() && method.unwrap_or(Method::of(&medium)) == Method::Slip {
+        if self.mkfs.is_some() && method.unwrap_or(LayoutKind::of(&medium)) == LayoutKind::Slip {
             slip.overwrite = Some(Overwrite::Relocate);
         }
         let plan = Plan {
-            method,
+            layout: method,
             sectors: self.size.map(size::in_sectors),
             label: self.label.unwrap_or_default(),
             flaws: &self.avoid.iter().map(span).collect::<Vec<_>>(),
@@ -242,14 +245,14 @@ impl Command {
         let relocates = slip.overwrite == Some(Overwrite::Relocate);
         let outcome = format!(
             "made {} volume of {size} on this {}",
-            match superblock.method {
-                Method::Log => "a log",
-                Method::Slip => "a slip",
-                Method::Mdt => "an mdt",
+            match superblock.layout {
+                LayoutKind::Log => "a log",
+                LayoutKind::Slip => "a slip",
+                LayoutKind::Mdt => "an mdt",
             },
             medium.name
         );
 
-        Ok((outcome, superblock.method == Method::Log || relocates))
+        Ok((outcome, superblock.layout == LayoutKind::Log || relocates))
     }
 }

@@ -9,9 +9,9 @@ use anyhow::{bail, Context, Result};
 use clap::Args;
 use optiblk::archive::Archive;
 use optiblk_core::{
-    history::{Named, Version, Versions},
-    layout::Status,
-    units::{self, LogicalSector},
+    base::units::{self, LogicalSector},
+    layout::common::history::{NamedPoint, Version, Versions},
+    volume::Status,
 };
 use serde_json::{json, Value};
 use std::path::{Path, PathBuf};
@@ -55,7 +55,7 @@ impl Source {
         })
     }
 
-    fn points(&self) -> Result<Vec<Named>> {
+    fn points(&self) -> Result<Vec<NamedPoint>> {
         match self {
             Self::Attached(device) => device.points(1),
             Self::Detached(archive) => Ok(archive.points()?),
@@ -98,7 +98,7 @@ impl Source {
 }
 
 /// The name and the origin of a point, in words.
-fn note(Named(point, name): &Named) -> String {
+fn note(NamedPoint(point, name): &NamedPoint) -> String {
     let note = match point.origin {
         0 => output::plain(name.as_str()),
         origin => format!("(reverted to {origin})"),
@@ -108,11 +108,11 @@ fn note(Named(point, name): &Named) -> String {
         .into()
 }
 
-fn name(Named(_, name): &Named) -> Value {
+fn name(NamedPoint(_, name): &NamedPoint) -> Value {
     Some(name.as_str()).filter(|name| !name.is_empty()).into()
 }
 
-fn origin(Named(point, _): &Named) -> Value {
+fn origin(NamedPoint(point, _): &NamedPoint) -> Value {
     Some(point.origin).filter(|&origin| origin > 0).into()
 }
 
@@ -144,19 +144,19 @@ impl Command {
         })
     }
 
-    fn points(&self, points: &[Named]) -> String {
+    fn points(&self, points: &[NamedPoint]) -> String {
         let before = [0]
             .into_iter()
-            .chain(points.iter().map(|Named(point, _)| point.written));
+            .chain(points.iter().map(|NamedPoint(point, _)| point.written));
         let rows = points
             .iter()
             .zip(before)
             .map(|(named, before)| (named, units::size(named.0.written.wrapping_sub(before))));
         if self.json {
-            let object = |(named, written): (&Named, u64)| {
+            let object = |(named, written): (&NamedPoint, u64)| {
                 json!({
                     "point": named.0.number,
-                    "time": named.0.time,
+                    "time": named.0.time.0,
                     "written_bytes": written,
                     "name": name(named),
                     "reverted_to": origin(named),
@@ -167,10 +167,10 @@ impl Command {
         } else if points.is_empty() {
             return "nothing has been flushed to this volume yet".into();
         }
-        let row = |(named, written): (&Named, u64)| {
+        let row = |(named, written): (&NamedPoint, u64)| {
             [
                 named.0.number.to_string(),
-                output::time(named.0.time),
+                output::time(named.0.time.0),
                 size::human(written),
                 note(named),
             ]

@@ -4,7 +4,7 @@
 
 use crate::{device::Device, output, status::Report};
 use anyhow::{ensure, Context, Result};
-use optiblk_core::{history::Named, superblock::Label};
+use optiblk_core::{layout::common::history::NamedPoint, ondisc::superblock::Label};
 use std::path::Path;
 
 pub(crate) fn run(path: &Path, name: &str) -> Result<()> {
@@ -29,7 +29,7 @@ pub(crate) fn run(path: &Path, name: &str) -> Result<()> {
         let point = device
             .points(before)?
             .into_iter()
-            .find(|Named(_, found)| found.as_str() == name);
+            .find(|NamedPoint(_, found)| found.as_str() == name);
         Ok((
             point.context("the disc has been taken out since")?.0.number,
             warning,

@@ -10,11 +10,11 @@ use anyhow::{ensure, Context, Result};
 use clap::Args;
 use optiblk::Process;
 use optiblk_core::{
+    base::units,
     error::Error,
-    format::Plan,
-    mdt::change_notice,
-    notice::{Extras, File, MAX_SECTORS},
-    units,
+    layout::common::format::Plan,
+    ondisc::notice::{Extras, File, MAX_SECTORS},
+    ops::format::change_notice,
 };
 use std::{
     fs,

@@ -5,7 +5,7 @@
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::{tz::TimeZone, Timestamp};
-use optiblk_core::{format::Event, units::size};
+use optiblk_core::{base::units::size, layout::common::format::Event};
 use std::{
     fmt::Display,
     io::{self, ErrorKind, Write},

@@ -8,14 +8,14 @@ use crate::{device::Device, output, target::Target};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use jiff::Zoned;
 use optiblk::archive::Archive;
-use optiblk_core::history::Named;
+use optiblk_core::layout::common::history::NamedPoint;
 use std::path::Path;
 
 /// The marks that an error lists.
 const LISTED: usize = 8;
 
 /// The points of a device or a target, and whether newer ones may be lost.
-fn points_of(path: &Path) -> Result<(Vec<Named>, bool)> {
+fn points_of(path: &Path) -> Result<(Vec<NamedPoint>, bool)> {
     if let Some(device) = Device::present_on(path)? {
         return Ok((device.points(1)?, false));
     }
@@ -37,24 +37,27 @@ pub(crate) fn number(text: &str, path: &Path) -> Result<u32> {
     }
     let (points, in_doubt) =
         output::spin(format!("reading {}", path.display()), || points_of(path))?;
-    if let Some(Named(point, _)) = points.iter().rfind(|Named(_, name)| name.as_str() == text) {
+    if let Some(NamedPoint(point, _)) = points
+        .iter()
+        .rfind(|NamedPoint(_, name)| name.as_str() == text)
+    {
         return Ok(point.number);
     }
-    let Named(point, _) = find_time(text, &points, in_doubt, &Zoned::now())?;
+    let NamedPoint(point, _) = find_time(text, &points, in_doubt, &Zoned::now())?;
     output::tell(format_args!(
         "'{text}' is point {}, from {}",
         point.number,
-        output::time(point.time)
+        output::time(point.time.0)
     ));
     Ok(point.number)
 }
 
 /// The point for a `text` that is no mark's name. Those come first, since one may well be 2026-11.
-fn find_time(text: &str, points: &[Named], in_doubt: bool, now: &Zoned) -> Result<Named> {
+fn find_time(text: &str, points: &[NamedPoint], in_doubt: bool, now: &Zoned) -> Result<NamedPoint> {
     let names = points
         .iter()
         .rev()
-        .map(|Named(_, name)| name.as_str())
+        .map(|NamedPoint(_, name)| name.as_str())
         .filter(|name| !name.is_empty());
     if let Some(name) = names
         .clone()
@@ -87,23 +90,23 @@ fn find_time(text: &str, points: &[Named], in_doubt: bool, now: &Zoned) -> Resul
 }
 
 /// The newest point that was made by the second `limit`.
-fn by_time(limit: i64, points: &[Named]) -> Result<Named> {
-    let early = |Named(point, _): &&Named| i128::from(point.time) <= limit.into();
-    let Named(first, _) = points.first().context("the volume has no point yet")?;
-    let found @ Named(newest, _) = points.iter().rfind(early).with_context(|| {
+fn by_time(limit: i64, points: &[NamedPoint]) -> Result<NamedPoint> {
+    let early = |NamedPoint(point, _): &&NamedPoint| i128::from(point.time.0) <= limit.into();
+    let NamedPoint(first, _) = points.first().context("the volume has no point yet")?;
+    let found @ NamedPoint(newest, _) = points.iter().rfind(early).with_context(|| {
         format!(
             "no point is that old: the first is from {}",
-            output::time(first.time)
+            output::time(first.time.0)
         )
     })?;
     match points.iter().find(|point| !early(point)) {
-        Some(Named(later, _)) if later.number < newest.number => bail!(
+        Some(NamedPoint(later, _)) if later.number < newest.number => bail!(
             "that time is ambiguous, since the clock has been set back: point {} is from {}, and point {} from {}; \
              give a number from 'optiblk history'",
             later.number,
-            output::time(later.time),
+            output::time(later.time.0),
             newest.number,
-            output::time(newest.time)
+            output::time(newest.time.0)
         ),
         _ => Ok(*found),
     }
@@ -112,15 +115,17 @@ fn by_time(limit: i64, points: &[Named]) -> Result<Named> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use optiblk_core::{history::Point, superblock::Label};
+    use optiblk_core::{
+        base::time::UnixSeconds, layout::common::history::Point, ondisc::superblock::Label,
+    };
 
     /// The end of a log with two points is in doubt.
     fn found(text: &str, points: &[(u64, &str)]) -> Result<u32, String> {
         let named = |(&(time, name), number)| {
-            Named(
+            NamedPoint(
                 Point {
                     number,
-                    time,
+                    time: UnixSeconds(time),
                     ..Point::default()
                 },
                 Label::new(name).unwrap(),

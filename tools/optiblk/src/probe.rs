@@ -10,10 +10,10 @@ use anyhow::{Context, Result};
 use clap::Args;
 use optiblk::Process;
 use optiblk_core::{
-    drive::{Access, DriveError, Medium},
-    format::Plan,
-    superblock::Method,
-    units,
+    base::units,
+    device::{Access, DriveError, Medium},
+    layout::common::format::Plan,
+    ondisc::superblock::LayoutKind,
 };
 use serde_json::{json, Value};
 use std::path::PathBuf;
@@ -39,20 +39,20 @@ fn recording(medium: &Medium) -> &'static str {
 }
 
 /// The layouts that `format` would take, with the default first, and the sectors that it would have.
-fn prospects(medium: &Medium, used: bool) -> (Vec<Method>, u32) {
+fn prospects(medium: &Medium, used: bool) -> (Vec<LayoutKind>, u32) {
     match medium.access {
         Access::Closed | Access::Pressed => return (vec![], 0),
         Access::Once if used => return (vec![], 0),
         _ => {}
     }
-    let fits = |&method: &Method| {
+    let fits = |&method: &LayoutKind| {
         let plan = Plan {
-            method: Some(method),
+            layout: Some(method),
             ..Plan::default()
         };
         plan.measure::<Process>(medium).is_ok()
     };
-    let layouts = [Method::Log, Method::Slip, Method::Mdt].into_iter();
+    let layouts = [LayoutKind::Log, LayoutKind::Slip, LayoutKind::Mdt].into_iter();
     (
         layouts.filter(fits).collect(),
         medium.capacity - medium.first_free(),
@@ -139,7 +139,7 @@ impl Command {
             "contents": contents,
             "disc_bytes": medium.map_or(0, |medium| units::size(medium.capacity.0)),
             "free_bytes": units::size(free),
-            "layouts": layouts.into_iter().map(Method::name).collect::<Vec<_>>(),
+            "layouts": layouts.into_iter().map(LayoutKind::name).collect::<Vec<_>>(),
         }))
     }
 }

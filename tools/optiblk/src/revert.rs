@@ -5,7 +5,7 @@
 use crate::{device::Device, output, point, target::Target};
 use anyhow::{bail, Context, Result};
 use optiblk::Process;
-use optiblk_core::log::revert;
+use optiblk_core::ops::revert::revert;
 use std::path::Path;
 
 pub(crate) fn run(path: &Path, point: &str, force: bool) -> Result<()> {

@@ -5,7 +5,7 @@
 use crate::{output, target::Target};
 use anyhow::{Context, Result};
 use optiblk::Process;
-use optiblk_core::{format::Event, scan::scan};
+use optiblk_core::{layout::common::format::Event, ops::scan::scan};
 use std::{cell::Cell, path::Path};
 
 pub(crate) fn run(target: &Path) -> Result<()> {

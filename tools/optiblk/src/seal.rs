@@ -5,7 +5,7 @@
 use crate::{output, target::Target};
 use anyhow::{Context, Result};
 use optiblk::Process;
-use optiblk_core::log::seal;
+use optiblk_core::ops::seal::seal;
 use std::path::Path;
 
 pub(crate) fn run(target: &Path, force: bool) -> Result<()> {

@@ -2,7 +2,7 @@
 
 //! Sizes and sector ranges as people type and read them.
 
-use optiblk_core::{format::Share, units};
+use optiblk_core::{base::units, layout::common::Share};
 use std::ops::RangeInclusive;
 
 const UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];

@@ -8,9 +8,18 @@ use crate::{device::Device, output, size, target::Target};
 use anyhow::{Context, Result};
 use clap::Args;
 use optiblk::archive::Archive;
-use optiblk_core::layout::Options;
+use optiblk_core::{error::Error, layout::common::Options};
 use serde_json::{json, Map, Value};
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    thread::sleep,
+    time::Duration,
+};
+
+const OPENING_POLL: Duration = Duration::from_millis(100);
+
+/// What a module without `reason_code` gives as the `reason` of a volume that the user wants read-only.
+const RELEASED_READ_ONLY_REASON: &str = "it was attached read-only";
 
 #[derive(Args)]
 pub(crate) struct Command {
@@ -34,7 +43,7 @@ impl Command {
         }
         let reports: Vec<_> = Device::all()?
             .iter()
-            .map(Report::of_device)
+            .map(Report::snapshot)
             .collect::<Result<_>>()?;
         output::print(if self.json {
             format!(
@@ -86,7 +95,18 @@ impl Report {
         Self(fields)
     }
 
+    /// The status of a device, once the driver has read any disc that has just been put in.
     pub(crate) fn of_device(device: &Device) -> Result<Self> {
+        loop {
+            match Self::snapshot(device)? {
+                report if report.text("reason_code") == Some("opening") => sleep(OPENING_POLL),
+                report => return Ok(report),
+            }
+        }
+    }
+
+    /// The status of a device at this moment.
+    fn snapshot(device: &Device) -> Result<Self> {
         let mut report = Self::new(
             Some(&device.node),
             &device.target(),
@@ -101,7 +121,7 @@ impl Report {
 
     fn of_path(path: &Path) -> Result<Self> {
         if let Some(device) = Device::find(path)? {
-            return Self::of_device(&device);
+            return Self::snapshot(&device);
         }
         // The state is the one that an attach would find.
         let read = || {
@@ -132,10 +152,13 @@ impl Report {
     /// Why a volume of ours takes no writes, unless the user has asked for that.
     pub(crate) fn unasked_read_only(&self) -> Option<&str> {
         let is_ours = !matches!(self.text("layout"), None | Some("plain"));
-        let asked = optiblk_core::error::Error::ReadOnly.to_string();
+        let is_asked = match self.text("reason_code") {
+            Some(code) => code == Error::ReadOnly.code(),
+            // A module from before `reason_code` may still be loaded.
+            None => self.text("reason") == Some(RELEASED_READ_ONLY_REASON),
+        };
 
-        self.text("reason")
-            .filter(|&reason| is_ours && reason != asked)
+        self.text("reason").filter(|_| is_ours && !is_asked)
     }
 
     /// A sentence about the dead zones that writing has crossed since the attach, if there are any.

@@ -12,7 +12,7 @@ use crate::{
     system::{block_folder, nodes_in, patiently, same},
 };
 use anyhow::{anyhow, bail, ensure, Context, Result};
-use optiblk_core::drive::Drive;
+use optiblk_core::device::Drive;
 use rustix::fs::{flock, FlockOperation, OFlags};
 use std::{
     fs::{self, File},

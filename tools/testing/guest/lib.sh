@@ -92,8 +92,17 @@ blank_disk() {
 	blkdiscard --quiet --force --zeroout /dev/vda 2>/dev/null
 }
 
+# Prints the status of $dev as JSON, once the driver has read any disc that has just been put in.
+settled_status() {
+	local json
+	while json=$(optiblk status "$dev" --json) || return; [[ $json == *'"reason_code": "opening"'* ]]; do
+		sleep 0.2
+	done
+	echo "$json"
+}
+
 # field NAME: prints a field of the status of $dev.
-field() { member "$1" optiblk status "$dev" --json; }
+field() { member "$1" settled_status; }
 
 # Prints the first disc sector that the log on $dev has not used.
 log_end() { echo $(($(field used_bytes) / 2048)); }
@@ -158,7 +167,7 @@ contents() {
 }
 
 # fields NAME...: prints fields of the status of $dev on one line.
-fields() { optiblk status "$dev" --json | jq -r "[$(printf '.%s,' "$@") empty] | map(tostring) | join(\" \")"; }
+fields() { settled_status | jq -r "[$(printf '.%s,' "$@") empty] | map(tostring) | join(\" \")"; }
 
 # is NAME VALUE: a field of the status of $dev has that value.
 is() { [[ $(field "$1") == "$2" ]]; }

@@ -7,8 +7,8 @@
 
 use super::source::Source;
 use optiblk_core::{
-    drive::{Drive, DriveError, Medium, Result, Track},
-    units::{bytes, sectors_in, DiscSector, Span},
+    base::units::{bytes, sectors_in, DiscSector, Span},
+    device::{Drive, DriveError, Interruptions, Medium, Recorder, Result, Track},
 };
 use rustix::io::Errno;
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
@@ -221,7 +221,16 @@ impl Drive for Conveyor {
         Ok(())
     }
 
-    fn recorded_track(&mut self, number: u16) -> Result<Track> {
-        self.0.borrow_mut().source.drive.recorded_track(number)
+    fn interruptions(&self) -> Interruptions {
+        self.0.borrow().source.drive.interruptions()
+    }
+
+    /// A recorder's commands could change the disc.
+    fn recorder(&mut self) -> Option<&mut dyn Recorder> {
+        None
+    }
+
+    fn track(&mut self, number: u16) -> Result<Track> {
+        self.0.borrow_mut().source.drive.track(number)
     }
 }

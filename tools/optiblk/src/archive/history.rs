@@ -5,11 +5,13 @@
 
 use super::{load, Archive, Findings};
 use optiblk_core::{
+    base::{
+        time::UnixSeconds,
+        units::{bytes, DiscSector, LogicalSector, Span},
+    },
     error::{Error, Result},
-    history::Named,
-    layout::{Options, Status, MAX_REQUEST},
-    survey::Use,
-    units::{bytes, DiscSector, LogicalSector, Span},
+    layout::common::{history::NamedPoint, survey::Use, Options, MAX_REQUEST},
+    volume::Status,
 };
 
 /// Damage can cost the data in this many sectors before it, whose checksums lie up to two frames on.
@@ -18,8 +20,8 @@ const CHECKSUM_REACH: u32 = 1024;
 /// An unreadable end of the log, the journal or the map that the user has given up.
 #[derive(Debug, PartialEq, Eq)]
 pub struct AcceptedLoss {
-    /// When the decision was recorded, in seconds since 1970.
-    pub time: u64,
+    /// When the decision was recorded.
+    pub time: UnixSeconds,
     /// On a log, the number of the point that records the decision.
     pub point: Option<u32>,
     /// On a log, the disc sectors that were given up.
@@ -28,7 +30,7 @@ pub struct AcceptedLoss {
 
 impl Archive {
     /// The points of a log, and none for another layout.
-    fn points_if_any(&self) -> Result<Vec<Named>> {
+    fn points_if_any(&self) -> Result<Vec<NamedPoint>> {
         match self.points() {
             Err(Error::NoPoints) => Ok(Vec::new()),
             points => points,
@@ -55,7 +57,7 @@ impl Archive {
         let (mut losses, mut whole_until) = (Vec::new(), None);
         let start = self.status().outline().map(|log| log.superblock.start);
 
-        for Named(point, _) in self.points_if_any()? {
+        for NamedPoint(point, _) in self.points_if_any()? {
             if point.accepts_loss {
                 let since = Span::new(whole_until.or(start).unwrap_or_default(), point.end);
                 let plan = self.plan()?;
@@ -78,11 +80,12 @@ impl Archive {
 
     /// The newest mark at which every sector of the volume reads correctly, given what a check has
     /// `found`.
-    pub fn newest_whole_mark(&mut self, found: &Findings) -> Result<Option<Named>> {
+    pub fn newest_whole_mark(&mut self, found: &Findings) -> Result<Option<NamedPoint>> {
         let damage = self.damaged_places(found)?;
         let marks = self.points_if_any()?.into_iter().rev();
 
-        for mark in marks.filter(|Named(point, name)| !point.torn && !name.as_str().is_empty()) {
+        for mark in marks.filter(|NamedPoint(point, name)| !point.torn && !name.as_str().is_empty())
+        {
             let before_damage =
                 |first: &Span<DiscSector>| mark.0.end + CHECKSUM_REACH <= first.start;
             let untouched = damage.first().is_none_or(before_damage) && !self.is_in_doubt();
@@ -147,7 +150,7 @@ impl Archive {
             for start in (span.start.0..span.end.0).step_by(MAX_REQUEST as usize) {
                 let request = Span::at(LogicalSector(start), MAX_REQUEST).intersect(span);
 
-                match past.read(request, &mut buffer[..bytes(request.len())]) {
+                match past.read(request, &mut &mut buffer[..bytes(request.len())]) {
                     Err(Error::Damaged(_)) => return Ok(false),
                     Err(Error::Drive(error)) if error.is_local() => return Ok(false),
                     result => result?,

@@ -3,8 +3,8 @@
 //! What each sector of a disc is for.
 
 use optiblk_core::{
-    survey::Use,
-    units::{DiscSector, Span},
+    base::units::{DiscSector, Span},
+    layout::common::survey::Use,
 };
 use std::collections::BTreeMap;
 

@@ -4,8 +4,8 @@
 //! drive seconds, and opening a volume and sweeping it meet the same damage.
 
 use optiblk_core::{
-    drive::{Drive, DriveError, Medium, Result},
-    units::{sectors_in, DiscSector, Span},
+    base::units::{sectors_in, DiscSector, Span},
+    device::{Drive, DriveError, Medium, Result},
 };
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};

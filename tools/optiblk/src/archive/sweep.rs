@@ -5,11 +5,11 @@
 use super::{conveyor::LOAD, Archive, Plan};
 use anyhow::Result;
 use optiblk_core::{
-    drive::Drive,
+    base::units::{bytes, Address, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+    device::Drive,
     error::Error,
-    layout::{Status, MAX_REQUEST},
-    survey::Use,
-    units::{bytes, Address, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+    layout::common::{survey::Use, MAX_REQUEST},
+    volume::Status,
 };
 use std::io::Write;
 
@@ -179,7 +179,7 @@ impl<'a> Sweep<'a> {
         let (first, mut span) = (rest.start, rest);
         while !rest.is_empty() {
             let data = &mut self.buffer[..bytes(span.len())];
-            match self.archive.volume.read(span, data) {
+            match self.archive.volume.read(span, &mut &mut *data) {
                 Ok(()) => out(span.start, data)?,
                 Err(error) => {
                     let first_lost = match error {
@@ -219,7 +219,7 @@ impl<'a> Sweep<'a> {
         let (volume, data) = (&mut self.archive.volume, &mut self.buffer[..SECTOR_BYTES]);
         let result = volume
             .serve_unverified(true)
-            .then(|| volume.read(sector, data));
+            .then(|| volume.read(sector, &mut &mut *data));
 
         volume.serve_unverified(false);
         match result {

@@ -7,10 +7,12 @@ use crate::{loop_device, output, size::in_sectors};
 use anyhow::Result;
 use optiblk::Process;
 use optiblk_core::{
+    base::{
+        host::Lock,
+        units::{size, DiscSector},
+    },
     cache::{Cache, Header, Partition, Store},
-    drive::{self, Drive, Medium},
-    host::Lock,
-    units::{size, DiscSector},
+    device::{self, Drive, Medium},
 };
 use std::{cell::RefCell, path::Path};
 
@@ -39,15 +41,15 @@ impl<D: Drive> Partition for Direct<D> {
         self.bytes
     }
 
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> drive::Result {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> device::Result {
         self.drive.borrow_mut().read(sector(offset), buffer, true)
     }
 
-    fn write(&self, offset: u64, data: &[u8]) -> drive::Result {
+    fn write(&self, offset: u64, data: &[u8]) -> device::Result {
         self.drive.borrow_mut().write(sector(offset), data)
     }
 
-    fn sync(&self) -> drive::Result {
+    fn sync(&self) -> device::Result {
         self.drive.borrow_mut().flush()
     }
 }

@@ -5,7 +5,10 @@
 use super::partition::Opened;
 use crate::{device::Device, output, size};
 use anyhow::Result;
-use optiblk_core::{cache::Disc, host::Lock, units};
+use optiblk_core::{
+    base::{host::Lock, units},
+    cache::Disc,
+};
 use serde_json::json;
 use std::path::Path;
 
@@ -42,7 +45,7 @@ pub(super) fn show(path: &Path, json: bool) -> Result<()> {
         let report = json!({
             "partition": path.to_string_lossy(),
             "id": header.id().to_string(),
-            "created_time": seconds(header.created),
+            "created_time": header.created.seconds().0,
             "size_bytes": header.capacity(),
             "used_bytes": used,
             "full": full,

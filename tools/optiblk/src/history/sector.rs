@@ -5,8 +5,8 @@
 use super::{name, note, origin};
 use crate::output;
 use optiblk_core::{
-    history::{Named, Version},
-    units::DiscSector,
+    base::units::DiscSector,
+    layout::common::history::{NamedPoint, Version},
 };
 use serde_json::{json, Value};
 
@@ -15,11 +15,11 @@ pub(super) struct Line {
     /// Where its data then lay, unless it read as zeros.
     at: Option<DiscSector>,
     /// The first point from then on.
-    point: Option<Named>,
+    point: Option<NamedPoint>,
 }
 
 /// Adds a line, unless the sector stays as it is.
-fn change(lines: &mut Vec<Line>, at: Option<DiscSector>, point: Option<Named>) {
+fn change(lines: &mut Vec<Line>, at: Option<DiscSector>, point: Option<NamedPoint>) {
     if lines.last().and_then(|last| last.at) != at {
         lines.push(Line { at, point });
     }
@@ -39,7 +39,7 @@ pub(super) fn of_slip(versions: Vec<Version>) -> Vec<Line> {
 }
 
 /// A revert has no entry for the sector, and changes it all the same.
-pub(super) fn of_log(mut versions: Vec<Version>, points: &[Named]) -> Vec<Line> {
+pub(super) fn of_log(mut versions: Vec<Version>, points: &[NamedPoint]) -> Vec<Line> {
     versions.sort();
     let (mut lines, mut versions) = (Vec::new(), versions.into_iter().peekable());
     let mut held = Vec::new();
@@ -63,7 +63,7 @@ pub(super) fn json(lines: &[Line]) -> Value {
         json!({
             "disc_sector": at.map(|at| at.0),
             "point": point.map(|named| named.0.number),
-            "time": point.map(|named| named.0.time),
+            "time": point.map(|named| named.0.time.0),
             "name": point.as_ref().map(name),
             "reverted_to": point.as_ref().map(origin),
         })
@@ -86,7 +86,7 @@ pub(super) fn table(lines: &[Line]) -> String {
     let row = |line: &Line| match &line.point {
         Some(named) => [
             named.0.number.to_string(),
-            output::time(named.0.time),
+            output::time(named.0.time.0),
             place(line),
             note(named),
         ],

@@ -10,9 +10,8 @@ use crate::{output, size};
 use anyhow::Result;
 use optiblk::archive::{Archive, Plan};
 use optiblk_core::{
-    history::Named,
-    survey::Use,
-    units::{self, DiscSector, Span},
+    base::units::{self, DiscSector, Span},
+    layout::common::{history::NamedPoint, survey::Use},
 };
 
 /// Longer runs go round the disc many times, and count as areas.
@@ -71,7 +70,7 @@ pub(super) struct Picture {
     pub(super) notes: Vec<String>,
     pub(super) legend: Vec<(Ink, String)>,
     /// Each with the place that the log had reached.
-    pub(super) marks: Vec<(Named, Spot)>,
+    pub(super) marks: Vec<(NamedPoint, Spot)>,
     pub(super) surface: Surface,
     plan: Plan,
     disc: Span<DiscSector>,
@@ -95,7 +94,7 @@ impl Picture {
         let surface = Surface::new(&medium, disc.end);
         let kind = format!(
             "{} on {}",
-            volume.map_or("plain", |volume| volume.method.name()),
+            volume.map_or("plain", |volume| volume.layout.name()),
             medium.name
         );
         let label = volume
@@ -132,7 +131,7 @@ impl Picture {
             ),
         ];
         let mut marks = archive.points().unwrap_or_default();
-        marks.retain(|Named(_, name)| !name.as_str().is_empty());
+        marks.retain(|NamedPoint(_, name)| !name.as_str().is_empty());
         let marks = marks.split_off(marks.len().saturating_sub(MARKS));
         Ok(Self {
             title: label.map_or(kind.clone(), |label| format!("{label}: {kind}")),

@@ -3,8 +3,8 @@
 //! Where a sector lies on the spiral, by the nominal figures of its kind of disc.
 
 use optiblk_core::{
-    drive::{Access, Medium},
-    units::DiscSector,
+    base::units::DiscSector,
+    device::{Access, Medium},
 };
 
 /// The radii of the data area, in millimetres.

@@ -7,7 +7,7 @@ use super::{
     surface::{cell, Spot, INNER, OUTER},
 };
 use crate::output;
-use optiblk_core::history::Named;
+use optiblk_core::layout::common::history::NamedPoint;
 use std::f64::consts::TAU;
 
 pub(super) const START: &str = r#"<svg xmlns="http://www.w3.org/2000/svg" class="optiblk-map""#;
@@ -116,7 +116,7 @@ fn defects(picture: &Picture, layer: u32, ink: Ink) -> Vec<String> {
 
 /// A dashed ring for each mark, with its number in the legend.
 fn marks(picture: &Picture, layer: u32) -> Vec<String> {
-    let mark = |(&(_, spot), index): (&(Named, Spot), u32)| {
+    let mark = |(&(_, spot), index): (&(NamedPoint, Spot), u32)| {
         let radius = millimetres(spot.radius);
         let (across, up) = ((0.3 + f64::from(index) * 0.03) * TAU).sin_cos();
         let (x, y) = (across * radius, -up * radius);
@@ -165,7 +165,7 @@ pub(super) fn draw(picture: &Picture) -> String {
     let names = picture
         .marks
         .iter()
-        .map(|(Named(_, name), _)| output::plain(name.as_str()));
+        .map(|(NamedPoint(_, name), _)| output::plain(name.as_str()));
     let longest = names
         .clone()
         .map(|name| name.chars().count())
@@ -189,7 +189,7 @@ pub(super) fn draw(picture: &Picture) -> String {
             y - 12, hex(ink.colour), left + 24, ink.name, left + 270
         ));
     }
-    for (((Named(point, _), _), name), (y, index)) in
+    for (((NamedPoint(point, _), _), name), (y, index)) in
         picture.marks.iter().zip(names).zip(rows.skip(1).zip(1..))
     {
         lines.push(format!(

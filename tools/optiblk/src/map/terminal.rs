@@ -7,7 +7,7 @@ use super::{
     surface::{cell, Spot, INNER, OUTER},
 };
 use crate::output;
-use optiblk_core::history::Named;
+use optiblk_core::layout::common::history::NamedPoint;
 use std::f64::consts::TAU;
 
 /// A letter is about twice as high as it is wide.
@@ -78,7 +78,7 @@ pub(super) fn draw(picture: &Picture, colour: bool) -> String {
             .iter()
             .map(|(ink, size)| format!("{} {:20}{size:>10}", letter(*ink, colour), ink.name)),
     );
-    lines.extend(picture.marks.iter().map(|(Named(point, name), _)| {
+    lines.extend(picture.marks.iter().map(|(NamedPoint(point, name), _)| {
         format!(
             "point {}, up to disc sector {}: {}",
             point.number,

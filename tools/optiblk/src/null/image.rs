@@ -5,7 +5,7 @@
 use super::{Drive, FileStore};
 use crate::size;
 use anyhow::{bail, ensure, Context, Result};
-use optiblk_core::units;
+use optiblk_core::base::units;
 use optiblk_sim::{
     image::{self, Summary},
     Damage, Error, Media,

@@ -7,11 +7,11 @@ use crate::{cache::Direct, system::signature};
 use anyhow::{bail, Context, Result};
 use optiblk::Process;
 use optiblk_core::{
+    base::units::{bytes, DiscSector, Span},
     cache::{CacheError, Header},
-    drive::{Access, Drive, Medium},
+    device::{Access, Drive, Medium},
     error::Error,
-    superblock::Superblock,
-    units::{bytes, DiscSector, Span},
+    ondisc::superblock::Superblock,
 };
 
 /// Sectors in one sample: 64 KiB.

@@ -6,12 +6,15 @@ use crate::null::FileStore;
 use anyhow::Result;
 use optiblk::Process;
 use optiblk_core::{
-    drive::{
+    base::{
+        time::Duration,
+        units::{size, DiscSector, Span},
+    },
+    device::{
         self,
         mmc::{self, Data, Mmc, Transport},
-        Drive, DriveError, Medium,
+        Drive, DriveError, Interruptions, Medium, Recorder,
     },
-    units::{size, DiscSector},
 };
 use optiblk_sg::Phase;
 use optiblk_sim::Config;
@@ -38,18 +41,29 @@ struct Ioctl {
 }
 
 impl Transport for Ioctl {
-    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, seconds: u32) -> drive::Result<usize> {
+    fn execute(
+        &mut self,
+        cdb: &[u8],
+        data: &mut Data<'_>,
+        timeout: Duration,
+    ) -> device::Result<usize> {
         let phase = match data {
             Data::None => Phase::In(&mut []),
             Data::In(buffer) => Phase::In(buffer),
             Data::Out(data) => Phase::Out(data),
         };
-        let done = optiblk_sg::execute(&self.file, cdb, phase, seconds).map_err(io_error)?;
+        let done =
+            optiblk_sg::execute(&self.file, cdb, phase, timeout.as_secs()).map_err(io_error)?;
         mmc::outcome(done.host, done.status, &done.sense).map(|()| done.moved)
     }
 
     fn max_sectors(&self) -> u32 {
         self.max_sectors.min(MAX_SECTORS)
+    }
+
+    /// A process cannot count the errors of other programs.
+    fn foreign_errors(&self) -> u32 {
+        0
     }
 }
 
@@ -60,12 +74,22 @@ pub(super) fn optical(file: File, max_sectors: u32, speed: Option<u32>) -> Box<d
 struct Simulator(optiblk_sim::Drive<FileStore, Vec<u8>>);
 
 impl Transport for Simulator {
-    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, _seconds: u32) -> drive::Result<usize> {
+    fn execute(
+        &mut self,
+        cdb: &[u8],
+        data: &mut Data<'_>,
+        _timeout: Duration,
+    ) -> device::Result<usize> {
         optiblk::simulate(&mut self.0, cdb, data)
     }
 
     fn max_sectors(&self) -> u32 {
         MAX_SECTORS
+    }
+
+    /// Nobody else has this drive.
+    fn foreign_errors(&self) -> u32 {
+        0
     }
 }
 
@@ -93,13 +117,13 @@ fn aligned(bounce: &mut Vec<u8>, len: usize) -> &mut [u8] {
 }
 
 impl Drive for Block {
-    fn medium(&mut self) -> drive::Result<Medium> {
+    fn medium(&mut self) -> device::Result<Medium> {
         Ok(Medium::block(self.bytes, self.block_bytes))
     }
 
-    fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> drive::Result {
+    fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> device::Result {
         let bounce = aligned(&mut self.bounce, buffer.len());
-        let stored = drive::pad_last_sector(self.bytes, at, bounce);
+        let stored = device::pad_last_sector(self.bytes, at, bounce);
         self.file
             .read_exact_at(stored, size(at.0))
             .map_err(io_error)?;
@@ -107,14 +131,25 @@ impl Drive for Block {
         Ok(())
     }
 
-    fn write(&mut self, at: DiscSector, data: &[u8]) -> drive::Result {
+    fn write(&mut self, at: DiscSector, data: &[u8]) -> device::Result {
         let bounce = aligned(&mut self.bounce, data.len());
         bounce.copy_from_slice(data);
         self.file.write_all_at(bounce, size(at.0)).map_err(io_error)
     }
 
-    fn flush(&mut self) -> drive::Result {
+    fn flush(&mut self) -> device::Result {
         self.file.sync_data().map_err(io_error)
+    }
+
+    /// The host keeps no data of a block device.
+    fn distrust(&mut self, _span: Span<DiscSector>) {}
+
+    fn interruptions(&self) -> Interruptions {
+        Interruptions::default()
+    }
+
+    fn recorder(&mut self) -> Option<&mut dyn Recorder> {
+        None
     }
 }
 

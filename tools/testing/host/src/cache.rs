@@ -4,10 +4,12 @@
 
 use crate::{disk::Disk, TestHost};
 use optiblk_core::{
+    base::{
+        host::Lock,
+        units::{size, DiscSector},
+    },
     cache::{self, Cache, Filler, Partition, Progress, Store},
-    drive::{self, Drive, DriveError},
-    host::{Host, Lock},
-    units::{size, DiscSector},
+    device::{self, Drive, DriveError},
 };
 use optiblk_sim::Store as _;
 use std::{
@@ -80,7 +82,7 @@ impl Partition for Platter {
     fn peek(&self, offset: u64, buffer: &mut [u8]) -> bool {
         let ready = self
             .done((offset, buffer.len()))
-            .is_some_and(|done| done <= TestHost::uptime());
+            .is_some_and(|done| done <= TestHost::microseconds());
         ready && self.read(offset, buffer).is_ok()
     }
 
@@ -105,14 +107,14 @@ impl Partition for Platter {
     fn prefetch(&self, offset: u64, len: usize) {
         if self.done((offset, len)).is_none() {
             self.reads.borrow_mut().push((offset, len));
-            let done = TestHost::uptime() + self.latency.get() + len as u64 / 100;
+            let done = TestHost::microseconds() + self.latency.get() + len as u64 / 100;
             let mut started = self.started.borrow_mut();
             started.insert(0, ((offset, len), done));
             started.truncate(8);
         }
     }
 
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> drive::Result {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> device::Result {
         if offset + buffer.len() as u64 > self.bytes() {
             return Err(DriveError::Io(28));
         }
@@ -121,7 +123,7 @@ impl Partition for Platter {
         self.started
             .borrow_mut()
             .retain(|&(range, _)| range != (offset, buffer.len()));
-        TestHost::spend(done.saturating_sub(TestHost::uptime()));
+        TestHost::spend(done.saturating_sub(TestHost::microseconds()));
         self.disk
             .borrow_mut()
             .visible
@@ -130,14 +132,14 @@ impl Partition for Platter {
         Ok(())
     }
 
-    fn write(&self, offset: u64, data: &[u8]) -> drive::Result {
+    fn write(&self, offset: u64, data: &[u8]) -> device::Result {
         if offset + data.len() as u64 > self.bytes() {
             return Err(DriveError::Io(28));
         }
         self.disk.borrow_mut().write(sector(offset), data)
     }
 
-    fn sync(&self) -> drive::Result {
+    fn sync(&self) -> device::Result {
         self.disk.borrow_mut().flush()
     }
 }

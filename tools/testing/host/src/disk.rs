@@ -4,8 +4,8 @@
 
 use crate::store::Memory;
 use optiblk_core::{
-    drive::{Drive, DriveError, Medium, Result, PAIR},
-    units::{sectors_in, size, DiscSector, Span},
+    base::units::{sectors_in, size, DiscSector, Span},
+    device::{Drive, DriveError, Interruptions, Medium, Recorder, Result, PAIR},
 };
 use optiblk_sim::{Damage, Store};
 
@@ -105,7 +105,7 @@ impl Drive for Disk {
             .filter(|(_, kind)| *kind == Damage::Corrupt)
         {
             for sector in damaged.intersect(span).iter() {
-                buffer[optiblk_core::units::bytes(sector - at) + 2000] ^= 1;
+                buffer[optiblk_core::base::units::bytes(sector - at) + 2000] ^= 1;
             }
         }
         Ok(())
@@ -139,5 +139,16 @@ impl Drive for Disk {
             self.durable.write_at(offset, &data).unwrap();
         }
         Ok(())
+    }
+
+    /// The host keeps no data of a block device.
+    fn distrust(&mut self, _span: Span<DiscSector>) {}
+
+    fn interruptions(&self) -> Interruptions {
+        Interruptions::default()
+    }
+
+    fn recorder(&mut self) -> Option<&mut dyn Recorder> {
+        None
     }
 }

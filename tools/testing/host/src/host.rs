@@ -2,9 +2,16 @@
 
 //! A host with a made-up clock, predictable randomness and allocations that fail on request.
 
+use crate::{lock::TestLock, TestCache};
 use optiblk::Process;
-use optiblk_core::host::{Host, NoMemory};
-use std::{cell::Cell, ops::Range};
+use optiblk_core::{
+    base::{
+        host::{Host, LockClass, NoMemory},
+        time::{Duration, Instant, UnixNanos},
+    },
+    cache::Platform,
+};
+use std::{cell::Cell, ops::Range, rc::Rc};
 
 thread_local! {
     static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
@@ -13,6 +20,7 @@ thread_local! {
     static CLOCK: Cell<u64> = const { Cell::new(0) };
     static UPTIME: Cell<u64> = const { Cell::new(0) };
     static INTERRUPTED: Cell<bool> = const { Cell::new(false) };
+    static HIBERNATING: Cell<bool> = const { Cell::new(false) };
     static RANDOM: Cell<u64> = const { Cell::new(0) };
 }
 
@@ -25,11 +33,17 @@ impl TestHost {
         CLOCK.set(1_700_000_000_000_000_000);
         RANDOM.set(0x0807_0605_0403_0201);
         INTERRUPTED.set(false);
+        HIBERNATING.set(false);
     }
 
     /// Acts as a task that has been killed, until the next reset.
     pub fn interrupt() {
         INTERRUPTED.set(true);
+    }
+
+    /// Begins or ends a hibernation.
+    pub fn set_hibernating(on: bool) {
+        HIBERNATING.set(on);
     }
 
     /// Makes these allocations fail, counted from now.
@@ -48,6 +62,16 @@ impl TestHost {
         ALLOCATED.get()
     }
 
+    /// The simulated time that has passed in this thread.
+    pub fn microseconds() -> u64 {
+        UPTIME.get()
+    }
+
+    /// Lets this many `milliseconds` pass.
+    pub fn pause(milliseconds: u32) {
+        Self::sleep(Duration::from_millis(milliseconds));
+    }
+
     pub(crate) fn spend(microseconds: u64) {
         UPTIME.set(UPTIME.get() + microseconds);
     }
@@ -63,14 +87,19 @@ impl TestHost {
 }
 
 impl Host for TestHost {
-    type Array<T: Send + 'static> = Vec<T>;
-    type Boxed<T: Send + 'static> = Box<T>;
+    type Array<T> = Vec<T>;
+    type Boxed<T> = Box<T>;
+    type Shared<T> = TestLock<T>;
 
-    fn boxed<T: Send + 'static>(value: T) -> Result<Box<T>, NoMemory> {
+    fn shared<T>(value: T, class: LockClass) -> Result<TestLock<T>, NoMemory> {
+        Self::allocate(size_of::<T>()).map(|()| TestLock::new(value, class))
+    }
+
+    fn boxed<T>(value: T) -> Result<Box<T>, NoMemory> {
         Self::allocate(size_of::<T>()).map(|()| Box::new(value))
     }
 
-    fn array<T: Send + 'static>(len: usize, fill: impl FnMut() -> T) -> Result<Vec<T>, NoMemory> {
+    fn array<T>(len: usize, fill: impl FnMut() -> T) -> Result<Vec<T>, NoMemory> {
         Self::allocate(len * size_of::<T>()).and_then(|()| Process::array(len, fill))
     }
 
@@ -82,8 +111,8 @@ impl Host for TestHost {
         Process::xxh64(data, seed)
     }
 
-    fn now() -> u64 {
-        CLOCK.replace(CLOCK.get() + 1_000_000_000)
+    fn now() -> UnixNanos {
+        UnixNanos(CLOCK.replace(CLOCK.get() + 1_000_000_000))
     }
 
     fn random() -> u64 {
@@ -91,15 +120,23 @@ impl Host for TestHost {
     }
 
     /// Only sleeping and the hardware take time.
-    fn uptime() -> u64 {
-        UPTIME.get()
+    fn uptime() -> Instant {
+        Instant::from_micros(Self::microseconds())
     }
 
-    fn sleep(milliseconds: u32) {
-        Self::spend(u64::from(milliseconds) * 1000);
+    fn sleep(duration: Duration) {
+        Self::spend(duration.as_micros());
     }
 
     fn is_interrupted() -> bool {
         INTERRUPTED.get()
     }
+
+    fn is_hibernating() -> bool {
+        HIBERNATING.get()
+    }
+}
+
+impl Platform for TestHost {
+    type Cache = Rc<TestCache>;
 }

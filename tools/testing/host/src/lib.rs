@@ -4,20 +4,25 @@
 
 mod cache;
 mod disk;
+mod drive;
 mod host;
+mod layouts;
+mod lock;
 mod model;
 mod player;
+mod request;
 mod rig;
 mod store;
-mod volume;
 
 pub use cache::{Platter, TestCache};
+pub use drive::TestDrive;
 pub use host::TestHost;
+pub use layouts::{Layout, Log, Mdt, MdtVolume, Plain, Slip, SlipVolume, Volume, Writable};
 pub use model::{pattern, workload, Model, Op};
-pub use player::{Player, TestDrive};
-pub use rig::{Device, Kind, Rig};
+pub use player::{Player, TestEngine, NO_IDLE_FLUSH};
+pub use request::{logical, TestRequest, Ticket};
+pub use rig::{Kind, Rig};
 pub use store::Memory;
-pub use volume::{logical, MdtVolume, SlipVolume, Volume, Writable};
 
 /// Sectors in a mebibyte.
 pub const MIB: u32 = 512;

@@ -4,9 +4,10 @@
 
 use crate::{Player, Writable};
 use optiblk_core::{
+    base::units::{bytes, SECTOR_BYTES},
     error::{Error, Result},
-    units::{bytes, SECTOR_BYTES},
 };
+use std::ops::Range;
 
 /// The eight bytes that a version of a sector repeats. Version 0 is zeros.
 fn word(sector: u32, version: u32) -> [u8; 8] {
@@ -106,6 +107,22 @@ impl Model {
         pattern(start, len, self.writes)
     }
 
+    /// Takes note of a write that has been submitted, and returns the version that it is to write.
+    pub fn begin_write(&mut self, sectors: Range<u32>) -> u32 {
+        self.writes += 1;
+        self.set(sectors.start, sectors.end - sectors.start, self.writes);
+        self.writes
+    }
+
+    /// Takes note that no power cut may leave these sectors older than this version.
+    pub fn durable(&mut self, sectors: Range<u32>, version: u32) {
+        for versions in &mut self.versions[sectors.start as usize..sectors.end as usize] {
+            let older = versions.iter().position(|&other| other == version);
+
+            versions.drain(..older.unwrap_or(0));
+        }
+    }
+
     /// Takes note of a completed flush.
     pub fn flushed(&mut self) {
         for versions in &mut self.versions {
@@ -201,7 +218,7 @@ impl Model {
         assert_eq!(self.check_damaged(volume), 0, "sectors fail reads");
     }
 
-    /// Likewise, but sectors may fail reads. Returns how many do.
+    /// Does [`Self::check_recovered`], but lets sectors fail their reads. Returns how many do.
     pub fn check_damaged(&mut self, volume: &mut Player<impl Writable>) -> usize {
         let survey = self.survey(volume);
         for (sector, (found, allowed)) in survey.iter().zip(&mut self.versions).enumerate() {

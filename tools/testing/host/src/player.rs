@@ -1,101 +1,243 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A volume of any layout, read as the module reads it: from the cache alone if that is enough.
+//! The tests as a host of the core's request engine, which the module runs too.
 
-use crate::{logical, Device, Rig, TestCache, TestHost};
+use crate::{Layout, Plain, Rig, TestCache, TestDrive, TestHost, TestRequest, Ticket, Writable};
 use optiblk_core::{
-    cache::{self, Cached, Hits, Level, Patience, Settings},
-    drive::Drive,
+    base::{
+        host::Host,
+        time::Duration,
+        units::{bytes, sectors_in, DiscSector, LogicalSector, Span},
+    },
+    cache::{self, Settings},
+    device::Drive,
     error::{Error, Result},
-    host::Lock,
-    layout::{Contents, Front, Layout, Reads, MAX_REQUEST},
-    plain::{self, Plain},
-    units::bytes,
+    layout::common::{history::Versions, Options, MAX_REQUEST},
+    ondisc::superblock::Label,
+    volume::{self, Activity, Engine, EngineConfig, Status, Step, Wake, Workers},
 };
-use std::{cell::RefCell, rc::Rc};
+use std::{marker::PhantomData, rc::Rc};
 
-/// A rig behind a cache, if there is one.
-pub type TestDrive = Cached<TestHost, Device, Rc<TestCache>>;
-type TestHits = Hits<TestHost, Rc<TestCache>>;
+/// The engine on simulated hardware.
+pub type TestEngine = Engine<TestHost, TestRequest>;
 
-/// An attached volume. Dropping it is a crash of the host.
-pub struct Player<L: Layout = Plain<TestHost, TestDrive>> {
-    /// The half that owns the drive.
-    pub layout: L,
-    /// The other half.
-    pub state: RefCell<L::Front>,
-    hits: Option<(Rc<TestCache>, L::Reader<TestHits>)>,
+/// No idle flush ever comes, so that a test decides what is flushed.
+pub const NO_IDLE_FLUSH: EngineConfig = EngineConfig {
+    depth: 64,
+    idle_flush: Duration::from_secs(u32::MAX),
+};
+
+/// An attached volume of the layout `L`. Dropping it is a crash of the host.
+pub struct Player<L = Plain, D = TestDrive> {
+    /// The half of the engine that other tasks may use.
+    pub engine: Rc<TestEngine>,
+    workers: Workers<TestHost, D>,
+    layout: PhantomData<L>,
 }
 
-impl<L: Layout<Drive = TestDrive>> Player<L> {
-    pub(crate) fn new(
-        (mut layout, front): (L, L::Front),
-        cache: Option<&Rc<TestCache>>,
+impl Player {
+    /// Attaches a disc that optiblk did not format.
+    pub fn plain(rig: &Rig, cache: Option<&Rc<TestCache>>, settings: Settings) -> Result<Self> {
+        Self::start(
+            rig.device(),
+            &Options::default(),
+            cache.map(|cache| (cache.clone(), settings)),
+            NO_IDLE_FLUSH,
+        )
+    }
+}
+
+impl<L: Writable> Player<L> {
+    /// Attaches.
+    pub fn open(rig: &Rig, options: &Options) -> Result<Self> {
+        Self::behind(rig, options, None)
+    }
+
+    /// Attaches behind a cache, if there is one.
+    pub fn behind(rig: &Rig, options: &Options, cache: Option<&Rc<TestCache>>) -> Result<Self> {
+        Self::start(
+            rig.device(),
+            options,
+            cache.map(|cache| (cache.clone(), Settings::default())),
+            NO_IDLE_FLUSH,
+        )
+    }
+}
+
+impl<L: Layout, D: Drive> Player<L, D> {
+    /// Attaches with all choices. Fails if the volume has another layout.
+    pub fn start(
+        drive: D,
+        options: &Options,
+        cache: Option<(Rc<TestCache>, Settings)>,
+        config: EngineConfig,
     ) -> Result<Self> {
-        let hits = match cache.zip(layout.drive().seat()) {
-            Some((cache, seat)) => Some((
-                cache.clone(),
-                layout.reader(Hits::new(cache.clone(), seat, Patience::Wait)?)?,
-            )),
-            None => None,
-        };
+        let volume = volume::Volume::open(drive, options, cache)?;
+
+        match volume.status() {
+            status if L::status(status).is_some() => {}
+            Status::Plain(_) => return Err(Error::Foreign),
+            _ => return Err(Error::WrongLayout),
+        }
+        let (engine, workers) = Engine::start(volume, config)?;
+
         Ok(Self {
-            layout,
-            state: RefCell::new(front),
-            hits,
+            engine: Rc::new(engine),
+            workers,
+            layout: PhantomData,
         })
     }
 
-    /// Reads any amount, without the drive where that is possible.
-    pub fn read(&mut self, start: u32, len: u32) -> Result<Vec<u8>> {
-        let mut data = vec![0xee; bytes(len)];
-        for (out, start) in data
-            .chunks_mut(bytes(MAX_REQUEST))
-            .zip((start..).step_by(MAX_REQUEST as usize))
-        {
-            let span = logical(start, optiblk_core::units::sectors_in(out));
-            if self.state.borrow().read(span, &mut &mut *out) {
-                continue;
-            }
-            if let Some((_, reader)) = &mut self.hits {
-                if reader.read(&self.state, span, &mut &mut *out).is_ok() {
-                    reader.drive().count(Level::Partition);
-                    continue;
+    /// The volume's figures.
+    pub fn status(&self) -> L::Status {
+        L::status(self.engine.status()).unwrap()
+    }
+
+    /// What the cache has done for the volume.
+    pub fn cache_status(&self) -> cache::Status {
+        self.engine.cache_status().unwrap()
+    }
+
+    /// The volume below the engine.
+    pub fn volume(&mut self) -> &mut volume::Volume<TestHost, D> {
+        self.workers.drive.volume()
+    }
+
+    /// Lets the drive's worker do one round.
+    pub fn step(&mut self) -> Step {
+        self.workers.drive.step(&self.engine)
+    }
+
+    /// Lets the drive's worker do one round, and fails if a commit does.
+    fn checked_step(&mut self) -> Result<Option<Duration>> {
+        let step = self.step();
+
+        match step.failure {
+            Some((Activity::Commit, error)) => Err(error),
+            _ => Ok(step.next),
+        }
+    }
+
+    /// Submits a request, and runs the workers until the request has completed. It fails early if a
+    /// commit does, and a request that then still waits stays in the engine.
+    pub fn run(&mut self, request: TestRequest) -> Result<Ticket> {
+        let ticket = request.ticket();
+        let mut wake = self.engine.submit(request);
+
+        if let (Wake::HitWorker, Some(hits)) = (wake, &mut self.workers.hits) {
+            hits.step(&self.engine, || wake = Wake::Worker);
+        }
+        while wake == Wake::Worker {
+            let next = self.checked_step();
+
+            match (ticket.result(), next) {
+                (Some(Err(error)), _) | (_, Err(error)) => return Err(error),
+                (Some(Ok(())), _) if !self.engine.wants_drain() => break,
+                (_, Ok(next)) => {
+                    TestHost::sleep(next.expect("the worker goes on while it has work"))
                 }
             }
-            self.layout.drive().begin();
-            self.layout.read(&self.state, span, &mut &mut *out)?;
-            self.layout.drive().count();
+        }
+        ticket
+            .result()
+            .expect("a worker is woken for a request that waits")?;
+        Ok(ticket)
+    }
+
+    /// Reads any amount.
+    pub fn read(&mut self, start: u32, len: u32) -> Result<Vec<u8>> {
+        let mut data = Vec::new();
+
+        for first in (start..start + len).step_by(MAX_REQUEST as usize) {
+            let request = TestRequest::read(first, MAX_REQUEST.min(start + len - first));
+            let part = self.run(request)?.take_data();
+
+            if data.is_empty() {
+                data = part;
+            } else {
+                data.extend_from_slice(&part);
+            }
         }
         Ok(data)
     }
 
+    /// Writes any amount.
+    pub fn write(&mut self, mut start: u32, data: &[u8]) -> Result {
+        for part in data.chunks(bytes(MAX_REQUEST)) {
+            self.run(TestRequest::write(start, part.to_vec()))?;
+            start += sectors_in(part);
+        }
+        Ok(())
+    }
+
+    /// Discards.
+    pub fn zero(&mut self, start: u32, len: u32) -> Result {
+        self.run(TestRequest::zero(start, len)).map(drop)
+    }
+
+    /// Flushes.
+    pub fn flush(&mut self) -> Result {
+        self.run(TestRequest::flush()).map(drop)
+    }
+
+    /// The time until the layout's background work is due, if the layout has any.
+    pub fn background_delay(&self) -> Option<Duration> {
+        self.workers.drive.background_delay(&self.engine)
+    }
+
+    /// Leaves the drive alone for at most this many `steps` of background work.
+    pub fn idle(&mut self, steps: u32) -> Result {
+        for _ in 0..steps {
+            let Some(delay) = self.background_delay() else {
+                break;
+            };
+            TestHost::sleep(delay);
+            self.checked_step()?;
+        }
+        Ok(())
+    }
+
+    /// Names the present state.
+    pub fn mark(&mut self, name: &str) -> Result {
+        self.workers
+            .drive
+            .mark(&self.engine, &Label::new(name).unwrap())
+    }
+
+    /// Has the cache fetch what is worth having of `span`.
+    pub fn warm(&mut self, span: Span<DiscSector>) -> Result {
+        self.workers.drive.warm(&self.engine, span)
+    }
+
+    /// Does the next step of a search for the versions of `sector`.
+    pub fn versions(&mut self, sector: LogicalSector, search: &mut Versions) -> Result {
+        self.workers.drive.versions(&self.engine, sector, search)
+    }
+
     /// Checks the disc, as the module does when it sees that the drive was reset.
     pub fn confirm(&mut self) -> Result {
-        self.layout.drive().confirm()?;
-        self.layout.confirm()
+        self.workers.drive.confirm_disc(&self.engine)
     }
 
-    /// What the cache has done for it.
-    pub fn cache_status(&mut self) -> cache::Status {
-        let seat = self.layout.drive().seat().unwrap();
-        self.hits
-            .as_ref()
-            .unwrap()
+    /// Leaves the drive idle, and has the cache compare a block with the disc if that is due.
+    pub fn spot_check(&mut self) -> Option<bool> {
+        TestHost::pause(1000);
+        self.workers.drive.spot_check()
+    }
+
+    /// Where a sector lies on a `slip` disc.
+    pub fn locate(&mut self, sector: u32) -> u32 {
+        self.volume()
+            .locate(LogicalSector(sector))
+            .expect("the sector is on the disc")
             .0
-            .with(|cache| cache.status(seat))
     }
-}
 
-impl Player {
-    /// Attaches a foreign disc.
-    pub fn plain(rig: &Rig, cache: Option<&Rc<TestCache>>, settings: Settings) -> Result<Self> {
-        let mut drive = Cached::new(rig.device(), cache.cloned(), settings)?;
-        let medium = drive.medium()?;
-        if let Contents::Ours(..) = Contents::probe::<TestHost>(&mut drive, &medium)? {
-            return Err(Error::WrongLayout);
-        }
-        let halves: (_, plain::Status) = Plain::open(drive, medium)?;
-        Self::new(halves, cache)
+    /// Detaches.
+    pub fn close(self) -> Result {
+        let Workers { drive, hits } = self.workers;
+
+        drop(hits);
+        drive.close(&self.engine, true)
     }
 }

@@ -2,17 +2,20 @@
 
 //! A simulated drive or disk that a test can reach while a volume is using it.
 
-use crate::{disk::Disk, store::Memory, TestHost, Volume};
+use crate::{disk::Disk, store::Memory, TestDrive, TestHost, Volume};
 use optiblk_core::{
-    drive::{
-        mmc::{Data, Mmc, Transport},
+    base::{
+        time::Duration,
+        units::{bytes, sectors_in, size, DiscSector, Span},
+    },
+    device::{
+        mmc::{Data, Transport},
         sense::Sense,
-        Drive, DriveError, Interruptions, Medium, Result, Track,
+        Drive, DriveError, Result,
     },
     error,
-    format::{format, Plan},
-    layout::Options,
-    units::{bytes, sectors_in, size, DiscSector, Span},
+    layout::common::{format::Plan, Options},
+    ops::format::format,
 };
 use optiblk_sim::{image, Config, Damage, Fault, Media, Quirk, Stats, Store};
 use std::{
@@ -183,7 +186,7 @@ impl Rig {
         Self::loaded(store, Config::default())
     }
 
-    /// A disk with `data`, made likewise.
+    /// A disk with `data`. Making it leaves the host's clock and random numbers as they are.
     pub fn disk(data: &[u8]) -> Self {
         let rig = Self::new(Hardware::Disk(Disk::new(sectors_in(data)).into()));
         rig.poke(0, data);
@@ -256,12 +259,17 @@ impl Rig {
     }
 
     /// The core's view of the hardware.
-    pub fn device(&self) -> Device {
-        let optical = self.either(|_| true, |_| false);
-        Device {
-            rig: self.clone(),
-            mmc: optical.then(|| Mmc::new(self.clone())),
-        }
+    pub fn device(&self) -> TestDrive {
+        TestDrive::new(self)
+    }
+
+    pub(crate) fn is_optical(&self) -> bool {
+        self.either(|_| true, |_| false)
+    }
+
+    /// Calls `f` on the hardware, which is a disk.
+    pub(crate) fn with_disk<R>(&self, f: impl FnOnce(&mut Disk) -> R) -> R {
+        self.either(|_| unreachable!(), f)
     }
 
     /// Attaches with a buffer of 2 MiB.
@@ -389,7 +397,7 @@ impl Rig {
 }
 
 impl Transport for Rig {
-    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, _seconds: u32) -> Result<usize> {
+    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, _timeout: Duration) -> Result<usize> {
         let result = self.either(
             |burner| {
                 if let Some(errors) = self.foreign_errors.get() {
@@ -427,94 +435,5 @@ impl Transport for Rig {
         } else {
             64
         }
-    }
-}
-
-/// A [`Rig`] as the core's drive.
-pub struct Device {
-    rig: Rig,
-    mmc: Option<Mmc<TestHost, Rig>>,
-}
-
-impl Device {
-    fn with<R>(&mut self, f: impl FnOnce(&mut dyn Drive) -> R) -> R {
-        match &mut self.mmc {
-            Some(mmc) => f(mmc),
-            None => self.rig.either(|_| unreachable!(), |disk| f(disk)),
-        }
-    }
-}
-
-impl Drive for Device {
-    fn medium(&mut self) -> Result<Medium> {
-        self.with(|drive| drive.medium())
-    }
-
-    fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
-        self.with(|drive| drive.read(at, buffer, fresh))
-    }
-
-    fn write(&mut self, at: DiscSector, data: &[u8]) -> Result {
-        self.with(|drive| drive.write(at, data))
-    }
-
-    fn write_during(&mut self, at: DiscSector, data: &[u8], meanwhile: &mut dyn FnMut()) -> Result {
-        self.with(|drive| drive.write_during(at, data, meanwhile))
-    }
-
-    fn read_ahead(
-        &mut self,
-        at: DiscSector,
-        buffer: &mut [u8],
-        meanwhile: &mut dyn FnMut(),
-    ) -> bool {
-        self.with(|drive| drive.read_ahead(at, buffer, meanwhile))
-    }
-
-    fn flush(&mut self) -> Result {
-        self.with(|drive| drive.flush())
-    }
-
-    fn write_verified(&mut self, at: DiscSector, data: &[u8]) -> Result {
-        self.with(|drive| drive.write_verified(at, data))
-    }
-
-    fn check_blank(&mut self, span: Span<DiscSector>) -> Result {
-        self.with(|drive| drive.check_blank(span))
-    }
-
-    fn next_writable(&mut self) -> Result<Option<DiscSector>> {
-        self.with(|drive| drive.next_writable())
-    }
-
-    fn pass_over(&mut self, sectors: u32) -> Result<bool> {
-        self.with(|drive| drive.pass_over(sectors))
-    }
-
-    fn recorded_track(&mut self, number: u16) -> Result<Track> {
-        self.with(|drive| drive.recorded_track(number))
-    }
-
-    fn interruptions(&self) -> Interruptions {
-        self.mmc
-            .as_ref()
-            .map(Drive::interruptions)
-            .unwrap_or_default()
-    }
-
-    fn close_session(&mut self, last: bool) -> Result {
-        self.with(|drive| drive.close_session(last))
-    }
-
-    fn speed(&self) -> Option<u32> {
-        self.mmc.as_ref().and_then(Drive::speed)
-    }
-
-    fn format_medium(&mut self, progress: &mut dyn FnMut(&'static str, u16)) -> Result {
-        self.with(|drive| drive.format_medium(progress))
-    }
-
-    fn set_formatting(&mut self, run: bool) -> Result<bool> {
-        self.with(|drive| drive.set_formatting(run))
     }
 }

@@ -2,7 +2,7 @@
 
 //! A sparse file in memory.
 
-use optiblk_core::units::SECTOR_BYTES;
+use optiblk_core::base::units::SECTOR_BYTES;
 use optiblk_sim::{Store, StoreError};
 use std::rc::Rc;
 

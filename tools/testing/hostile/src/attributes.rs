@@ -4,10 +4,10 @@
 
 use crate::{cache, discs::sample, input::Input, session::Session, simulator, Tally};
 use optiblk_core::{
-    attribute::{self, Expected},
+    base::host::Lock,
     cache::Settings,
-    host::Lock,
-    superblock::Method,
+    ondisc::superblock::LayoutKind,
+    volume::attribute::{self, Expected},
 };
 use optiblk_sim::{
     attribute::{self as null, Harm, Pace},
@@ -57,7 +57,7 @@ fn text(input: &mut Input<'_>) -> Vec<u8> {
 
 fn driver(input: &mut Input<'_>, tally: &mut Tally) {
     let (method, mut settings) = (
-        *input.pick(&[Method::Log, Method::Slip]),
+        *input.pick(&[LayoutKind::Log, LayoutKind::Slip]),
         Settings::default(),
     );
     let (mut session, (disc, cache)) = (Session::new(input.byte()), cache::sample());

@@ -4,10 +4,11 @@
 
 use crate::{forge::Records, input::Input, Tally};
 use optiblk_core::{
+    base::{
+        host::Lock,
+        units::{bytes, size},
+    },
     cache::{Partition, Settings, When},
-    host::Lock,
-    layout::Reads,
-    units::{bytes, size},
 };
 use optiblk_testing::{pattern, Platter, Player, Rig, TestCache};
 use std::rc::Rc;
@@ -39,7 +40,7 @@ pub(crate) fn play(disc: &Rig, cache: &Rc<TestCache>, settings: Settings) {
         );
         cache.fill();
     }
-    player.layout.drive().spot_check();
+    player.spot_check();
     assert!(player.cache_status().to_string().len() < 2048);
 }
 

@@ -5,15 +5,17 @@
 use crate::{forge::Records, input::Input, session::Session, Tally};
 use optiblk::archive::Archive;
 use optiblk_core::{
-    format::{format, Plan, Share},
-    layout::Options,
-    log::{self, Log},
-    mdt::Mdt,
-    slip::{Choices, Overwrite, Slip},
-    superblock::Method,
+    layout::common::{
+        format::{Plan, SlipChoices},
+        Options, Overwrite, Share,
+    },
+    ondisc::superblock::LayoutKind,
+    ops::{format::format, revert::revert, seal::seal},
 };
 use optiblk_sim::{Damage, Media};
-use optiblk_testing::{workload, Kind, Model, Player, Rig, TestDrive, TestHost, Writable, MIB};
+use optiblk_testing::{
+    workload, Kind, Log, Mdt, Model, Player, Rig, Slip, TestHost, Writable, MIB,
+};
 use std::{cell::OnceCell, rc::Rc};
 
 const SECTORS: u32 = 1000;
@@ -51,53 +53,53 @@ fn wear<L: Writable>(rig: &Rig, requests: usize, clean: bool) {
     rig.power_cycle();
 }
 
-fn make(method: Method, index: usize) -> Sample {
+fn make(method: LayoutKind, index: usize) -> Sample {
     let kinds = match method {
-        Method::Log => [
+        LayoutKind::Log => [
             Kind::Dvd,
             Kind::Sequential(Media::CdR),
             Kind::BluRay,
             Kind::Disk,
         ],
-        Method::Mdt => [Kind::MDT[0], Kind::MDT[2], Kind::MDT[4], Kind::Disk],
-        Method::Slip => [Kind::SLIP[0], Kind::SLIP[1], Kind::SLIP[1], Kind::Disk],
+        LayoutKind::Mdt => [Kind::MDT[0], Kind::MDT[2], Kind::MDT[4], Kind::Disk],
+        LayoutKind::Slip => [Kind::SLIP[0], Kind::SLIP[1], Kind::SLIP[1], Kind::Disk],
     };
     let (rig, clean) = (
         Rig::blank(kinds[index], DISC_SECTORS, 10_000, 0),
         index % 2 == 0,
     );
-    let slip = Choices {
+    let slip = SlipChoices {
         overwrite: Some(Overwrite::Relocate),
         band: Some(1016),
         realignment: Some(16),
         slips: Some(10),
         map: Some(Share::Sectors(12 * MIB)),
-        ..Choices::default()
+        ..SlipChoices::default()
     };
     let plan = Plan {
-        method: Some(method),
+        layout: Some(method),
         sectors: Some(SECTORS),
-        spares: (method == Method::Slip).then_some(Share::Sectors(16 * MIB)),
-        slip: if method == Method::Slip {
+        spares: (method == LayoutKind::Slip).then_some(Share::Sectors(16 * MIB)),
+        slip: if method == LayoutKind::Slip {
             slip
         } else {
-            Choices::default()
+            SlipChoices::default()
         },
         ..Plan::default()
     };
     format::<TestHost>(&mut rig.device(), &plan).unwrap();
     match method {
-        Method::Log => wear::<Log<TestHost, TestDrive>>(&rig, 240, clean),
-        Method::Mdt => wear::<Mdt<TestHost, TestDrive>>(&rig, 60, clean),
-        Method::Slip => wear::<Slip<TestHost, TestDrive>>(&rig, 100, clean),
+        LayoutKind::Log => wear::<Log>(&rig, 240, clean),
+        LayoutKind::Mdt => wear::<Mdt>(&rig, 60, clean),
+        LayoutKind::Slip => wear::<Slip>(&rig, 100, clean),
     }
     match (method, index) {
-        (Method::Log, 0) => {
-            log::revert::<TestHost>(&mut rig.device(), 9, false).unwrap();
+        (LayoutKind::Log, 0) => {
+            revert::<TestHost>(&mut rig.device(), 9, false).unwrap();
             let mut volume = rig.attach().unwrap();
             volume.mark("sample").and_then(|()| volume.close()).unwrap();
         }
-        (Method::Log, 2) => assert!(log::seal::<TestHost>(&mut rig.device(), false).unwrap()),
+        (LayoutKind::Log, 2) => assert!(seal::<TestHost>(&mut rig.device(), false).unwrap()),
         _ => {}
     }
     rig.forgive();
@@ -107,7 +109,7 @@ fn make(method: Method, index: usize) -> Sample {
 
 /// A disc of this layout. Those of an even `index` were detached, and the others lost power. The last
 /// of four is a disk.
-pub fn sample(method: Method, index: usize) -> Rc<Sample> {
+pub fn sample(method: LayoutKind, index: usize) -> Rc<Sample> {
     thread_local!(static MADE: [[OnceCell<Rc<Sample>>; SAMPLES]; 3] = Default::default());
     let made = MADE.with(|all| {
         all[method as usize - 1][index]
@@ -119,7 +121,7 @@ pub fn sample(method: Method, index: usize) -> Rc<Sample> {
     made
 }
 
-pub(crate) fn run(method: Method, input: &mut Input<'_>, tally: &mut Tally) {
+pub(crate) fn run(method: LayoutKind, input: &mut Input<'_>, tally: &mut Tally) {
     let (choice, mode) = (usize::from(input.byte()), input.byte());
     let sample = sample(method, choice % SAMPLES);
     let rig = sample.rig.copy();
@@ -132,12 +134,8 @@ pub(crate) fn run(method: Method, input: &mut Input<'_>, tally: &mut Tally) {
             Archive::salvage(Box::new(rig.device()), None)
                 .map(|mut archive| archive.check(&mut |_, _| ())),
         ),
-        62 => drop(log::revert::<TestHost>(
-            &mut rig.device(),
-            mode.into(),
-            true,
-        )),
-        61 => drop(log::seal::<TestHost>(&mut rig.device(), true)),
+        62 => drop(revert::<TestHost>(&mut rig.device(), mode.into(), true)),
+        61 => drop(seal::<TestHost>(&mut rig.device(), true)),
         _ => {}
     }
     Session::new(mode).run(&rig, tally);

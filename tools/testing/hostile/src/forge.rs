@@ -3,7 +3,7 @@
 //! Changing the records of a disc or a cache, and giving them good checksums again.
 
 use crate::input::Input;
-use optiblk_core::{
+use optiblk_core::base::{
     host::Host,
     units::{bytes, SECTOR_BYTES},
 };

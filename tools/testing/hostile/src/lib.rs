@@ -18,7 +18,7 @@ pub use discs::{sample, Sample};
 pub use forge::Records;
 
 use input::Input;
-use optiblk_core::superblock::Method;
+use optiblk_core::ondisc::superblock::LayoutKind;
 use optiblk_testing::TestHost;
 
 /// Runs a target, and returns how much of what the bytes have made was accepted.
@@ -27,9 +27,9 @@ pub fn run(target: &str, data: &[u8]) -> Tally {
     let mut tally = Tally::default();
     TestHost::reset();
     match target {
-        "log" => discs::run(Method::Log, input, &mut tally),
-        "mdt" => discs::run(Method::Mdt, input, &mut tally),
-        "slip" => discs::run(Method::Slip, input, &mut tally),
+        "log" => discs::run(LayoutKind::Log, input, &mut tally),
+        "mdt" => discs::run(LayoutKind::Mdt, input, &mut tally),
+        "slip" => discs::run(LayoutKind::Slip, input, &mut tally),
         "cache" => cache::run(input, &mut tally),
         "replies" => replies::run(input, &mut tally),
         "commands" => simulator::commands(input, &mut tally),

@@ -9,12 +9,13 @@ use crate::{
     Tally,
 };
 use optiblk_core::{
-    drive::{
+    device::{
         mmc::{self, Data, Tray},
         Result,
     },
-    format::{format, Plan},
-    superblock::Method,
+    layout::common::format::Plan,
+    ondisc::superblock::LayoutKind,
+    ops::format::format,
 };
 use optiblk_sim::Media;
 use optiblk_testing::{pattern, Kind, Rig, TestHost, MIB};
@@ -94,7 +95,7 @@ impl Lie {
 }
 
 pub(crate) fn run(input: &mut Input<'_>, tally: &mut Tally) {
-    const METHODS: [Method; 3] = [Method::Log, Method::Mdt, Method::Slip];
+    const METHODS: [LayoutKind; 3] = [LayoutKind::Log, LayoutKind::Mdt, LayoutKind::Slip];
     let (choice, mode) = (input.below(10 + Media::ALL.len()), input.byte());
     let rig = match choice {
         0..9 => sample(METHODS[choice / 3], choice % (SAMPLES - 1))

@@ -4,17 +4,16 @@
 
 use crate::Tally;
 use optiblk_core::{
+    base::units::{DiscSector, LogicalSector, Span},
     cache::Settings,
-    drive::Drive,
-    history::Versions,
-    layout::{Contents, Front, Layout, Options},
-    log::Log,
-    mdt::Mdt,
-    slip::Slip,
-    superblock::{Label, Method},
-    units::{DiscSector, LogicalSector, Span},
+    device::Drive,
+    layout::common::{history::Versions, Options},
+    ondisc::superblock::{Label, LayoutKind},
+    volume::Contents,
 };
-use optiblk_testing::{pattern, Player, Rig, TestCache, TestDrive, TestHost, Writable};
+use optiblk_testing::{
+    pattern, Layout, Log, Mdt, Player, Rig, Slip, TestCache, TestHost, Writable,
+};
 use std::rc::Rc;
 
 /// No disc here is larger than 48 MiB, and none may need more than this.
@@ -73,15 +72,15 @@ impl Session {
         let drive = &mut rig.device();
         let medium = drive.medium().map_err(Into::into);
         match medium.and_then(|medium| Contents::probe::<TestHost>(drive, &medium)) {
-            Ok(Contents::Ours(superblock, _)) => match superblock.method {
-                Method::Log => self.volume::<Log<TestHost, TestDrive>>(rig, tally),
-                Method::Mdt => self.volume::<Mdt<TestHost, TestDrive>>(rig, tally),
-                Method::Slip => self.volume::<Slip<TestHost, TestDrive>>(rig, tally),
+            Ok(Contents::Ours(superblock, _)) => match superblock.layout {
+                LayoutKind::Log => self.volume::<Log>(rig, tally),
+                LayoutKind::Mdt => self.volume::<Mdt>(rig, tally),
+                LayoutKind::Slip => self.volume::<Slip>(rig, tally),
             },
             Ok(Contents::Plain) => {
                 let player = Player::plain(rig, self.cache.as_ref(), Settings::default());
                 let mut player = tally.note(player)?;
-                let sectors = player.state.borrow().0.recorded.0;
+                let sectors = player.status().0.recorded.0;
                 self.read(&mut player, sectors);
                 None
             }
@@ -89,8 +88,8 @@ impl Session {
         }
     }
 
-    fn read(&self, volume: &mut Player<impl Layout<Drive = TestDrive>>, sectors: u32) {
-        assert!(volume.state.borrow().describe().to_string().len() < PAGE_BYTES);
+    fn read(&self, volume: &mut Player<impl Layout>, sectors: u32) {
+        assert!(volume.engine.status().to_string().len() < PAGE_BYTES);
         for start in (0..1000).step_by(250).chain([sectors.saturating_sub(3)]) {
             let len = sectors.saturating_sub(start).min(250);
             let _ = volume
@@ -101,7 +100,7 @@ impl Session {
             .warm
             .split(512)
             .take(4)
-            .try_for_each(|step| volume.layout.warm(&volume.state, step));
+            .try_for_each(|step| volume.warm(step));
         self.cache.iter().for_each(|cache| cache.fill());
     }
 
@@ -114,21 +113,13 @@ impl Session {
             "attach has taken {allocated} bytes"
         );
         let mut volume = tally.note(volume)?;
-        let sectors = volume
-            .state
-            .borrow()
-            .describe()
-            .outline()?
-            .superblock
-            .sectors;
+        let sectors = volume.engine.status().outline()?.superblock.sectors;
         self.read(&mut volume, sectors);
 
         let mut search = Versions::default();
         search.cursor = self.step.1;
         for _ in 0..4 {
-            let found = volume
-                .layout
-                .versions(&volume.state, self.step.0, &mut search);
+            let found = volume.versions(self.step.0, &mut search);
             assert!(search.to_string().len() < PAGE_BYTES);
             if found.is_err() || search.cursor == 0 {
                 break;
@@ -136,8 +127,7 @@ impl Session {
         }
         for number in [0, 2, u32::MAX] {
             let _ = volume
-                .state
-                .borrow()
+                .engine
                 .point_from(number)
                 .map(|point| point.map(|point| point.to_string()));
         }
@@ -146,9 +136,7 @@ impl Session {
             let _ = volume.zero(start + 200, len);
             let _ = volume.flush();
         }
-        let _ = self
-            .mark
-            .map(|name| volume.layout.mark(&volume.state, &name));
+        let _ = self.mark.map(|name| volume.mark(name.as_str()));
         let _ = volume.idle(4);
         self.read(&mut volume, sectors);
         let _ = volume.close();

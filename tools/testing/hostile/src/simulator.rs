@@ -3,10 +3,13 @@
 //! The simulated drive with any commands, and with an image whose trailer is forged.
 
 use crate::{input::Input, Tally};
-use optiblk_core::drive::{
-    self,
-    mmc::{Data, Mmc, Transport},
-    Drive as _,
+use optiblk_core::{
+    base::time::Duration,
+    device::{
+        self,
+        mmc::{Data, Mmc, Transport},
+        Drive as _, Recorder,
+    },
 };
 use optiblk_sim::{image, Config, Fault, Media, Quirk, Status, Store, Transfer, SECTOR_BYTES};
 use optiblk_testing::{Memory, TestHost};
@@ -28,8 +31,17 @@ const TRACK_BYTES: usize = 32;
 struct Direct<'a>(&'a mut Drive);
 
 impl Transport for Direct<'_> {
-    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, _seconds: u32) -> drive::Result<usize> {
+    fn execute(
+        &mut self,
+        cdb: &[u8],
+        data: &mut Data<'_>,
+        _timeout: Duration,
+    ) -> device::Result<usize> {
         optiblk::simulate(self.0, cdb, data)
+    }
+
+    fn foreign_errors(&self) -> u32 {
+        0
     }
 
     fn max_sectors(&self) -> u32 {

@@ -2,10 +2,10 @@
 
 //! The cache's format, byte by byte. A change that fails here makes existing caches unreadable.
 
-use crate::{disc, play, read, read_and_fill};
+use super::{disc, play, read, read_and_fill};
 use optiblk_core::{
+    base::host::Host,
     cache::{CacheError, Partition},
-    host::Host,
 };
 use optiblk_testing::{dump, Platter, TestCache, TestHost, MIB};
 use std::rc::Rc;

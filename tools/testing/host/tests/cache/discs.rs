@@ -2,8 +2,11 @@
 
 //! Telling foreign discs apart, and keeping many.
 
-use crate::{disc, play, read, read_and_fill};
-use optiblk_core::{cache::Settings, host::Lock, layout::Reads, units::bytes};
+use super::{disc, play, read, read_and_fill};
+use optiblk_core::{
+    base::{host::Lock, units::bytes},
+    cache::Settings,
+};
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, Player, Rig, TestCache, MIB};
 
@@ -18,7 +21,7 @@ fn a_disc_is_recognised_in_eight_seeks() {
         let mut player = play(&rig, &cache);
         assert!(rig.stats().seeks - before.seeks <= 8, "{:?}", rig.stats());
         assert_eq!(
-            player.state.borrow().0.last_session.0,
+            player.status().0.last_session.0,
             sessions.last().copied().unwrap_or(0)
         );
         assert_eq!(read(&rig, &mut player, 200_000, 16), 0);
@@ -60,15 +63,12 @@ fn a_spot_check_catches_a_disc_that_differs_between_the_samples() {
     second.poke(700, &pattern(700, 400, 2));
     let mut player = play(&first, &cache);
     read_and_fill(&first, &mut player, &cache, 0, 3000);
-    assert!(
-        !player.layout.drive().wants_spot_check(),
-        "all came from this very disc"
-    );
+    assert_eq!(player.spot_check(), None, "all came from this very disc");
     drop(player);
 
     let mut player = play(&first, &cache);
-    while player.layout.drive().wants_spot_check() {
-        assert!(player.layout.drive().spot_check());
+    while let Some(agrees) = player.spot_check() {
+        assert!(agrees);
     }
     assert_eq!(player.cache_status().spot_checks, 8);
 
@@ -77,7 +77,7 @@ fn a_spot_check_catches_a_disc_that_differs_between_the_samples() {
         other.read(800, 2).unwrap() == pattern(800, 2, 1),
         "the samples cannot tell"
     );
-    assert!(!(other.layout.drive().spot_check() && other.layout.drive().spot_check()));
+    assert!((0..2).any(|_| other.spot_check() == Some(false)));
     assert_eq!(
         (other.cache_status().mismatches, other.cache_status().cached),
         (1, 0)

@@ -2,12 +2,12 @@
 
 //! How much a miss fetches.
 
-use crate::{disc, read_and_fill, BLOCK};
+use super::{disc, read_and_fill, BLOCK};
 use optiblk_core::{
+    base::units::size,
     cache::{Partition, Settings, When},
-    drive::{mmc::Data, sense::Sense, DriveError},
-    layout::Options,
-    units::size,
+    device::{mmc::Data, sense::Sense, DriveError},
+    layout::common::Options,
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, Kind, Player, Rig, TestCache, Volume, MIB};

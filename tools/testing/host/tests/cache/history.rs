@@ -3,11 +3,13 @@
 //! The cache under a `log` volume, of which there may be several copies.
 
 use optiblk_core::{
-    drive::mmc::Data,
+    base::{
+        host::Lock,
+        units::{DiscSector, Span},
+    },
+    device::mmc::Data,
     error::Error,
-    host::Lock,
-    layout::{Layout, Options},
-    units::{DiscSector, Span},
+    layout::common::Options,
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, TestCache, Volume, MIB};
@@ -199,10 +201,7 @@ fn warming_keeps_away_from_skip_runs() {
     let mut volume = attach(&rig, &cache);
     assert!(volume.status().skip_runs > 0);
     rig.set_quirk(|_, _, result| Ok(result.unwrap()));
-    volume
-        .layout
-        .warm(&volume.state, Span::at(DiscSector(0), 200 * MIB))
-        .unwrap();
+    volume.warm(Span::at(DiscSector(0), 200 * MIB)).unwrap();
     model.check(&mut volume);
     assert_eq!(volume.cache_status().misses, 0);
 }

@@ -2,8 +2,8 @@
 
 //! Where blocks go on the partition, and which make way.
 
-use crate::{disc, play, read, read_and_fill, BLOCK};
-use optiblk_core::host::Lock;
+use super::{disc, play, read, read_and_fill, BLOCK};
+use optiblk_core::base::host::Lock;
 use optiblk_testing::{Player, Rig, TestCache, MIB};
 
 /// The pieces of the partition that a hit reads its data from.

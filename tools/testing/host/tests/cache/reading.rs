@@ -2,13 +2,12 @@
 
 //! What a read returns, and what it costs the drive.
 
-use crate::{disc, play, read, read_and_fill, BLOCK};
+use super::{disc, play, read, read_and_fill, BLOCK};
 use optiblk_core::{
+    base::units::{DiscSector, Span},
     cache::Settings,
-    drive::{mmc::Data, sense::Sense, DriveError},
+    device::{mmc::Data, sense::Sense, DriveError},
     error::Error,
-    layout::Layout,
-    units::{DiscSector, Span},
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, Player, Rig, TestCache, TestHost, MIB};
@@ -134,7 +133,7 @@ fn a_filler_that_stands_still_delays_nobody_and_holds_bounded_memory() {
 
 #[test]
 fn the_filler_waits_for_a_partition_that_does_not_sync() {
-    use optiblk_core::{cache::Progress, host::Lock};
+    use optiblk_core::{base::host::Lock, cache::Progress};
     let (rig, cache) = (disc(1, 80 * MIB), TestCache::new(128 * MIB));
     let mut player = play(&rig, &cache);
     for start in (0..80 * MIB).step_by(MIB as usize) {
@@ -153,10 +152,7 @@ fn warming_passes_over_what_cannot_be_read_and_what_is_cached() {
     rig.damage(1001, 1, Damage::Unreadable);
     let mut player = play(&rig, &cache);
     read_and_fill(&rig, &mut player, &cache, 3000, 10);
-    player
-        .layout
-        .warm(&player.state, Span::at(DiscSector(0), 9000))
-        .unwrap();
+    player.warm(Span::at(DiscSector(0), 9000)).unwrap();
     cache.fill();
     assert_eq!(player.cache_status().cached, (4002 - 16) * 2048);
     assert_eq!(
@@ -207,12 +203,11 @@ fn a_disk_with_data_anywhere_that_is_sampled_is_not_blank() {
 
 #[test]
 fn the_drive_does_not_wait_long_for_a_partition_that_hangs() {
-    use optiblk_core::host::Host;
     let (rig, cache) = (disc(1, 4000), TestCache::new(16 * MIB));
     let mut player = play(&rig, &cache);
     read_and_fill(&rig, &mut player, &cache, 0, 32);
     cache.platter.latency.set(60_000_000);
-    let before = TestHost::uptime();
+    let before = TestHost::microseconds();
     assert_eq!(read(&rig, &mut player, 0, 64), 64);
-    assert!(TestHost::uptime() - before < 1_000_000);
+    assert!(TestHost::microseconds() - before < 1_000_000);
 }

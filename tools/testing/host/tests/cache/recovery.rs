@@ -2,10 +2,10 @@
 
 //! Power cuts, damage and failures of the partition.
 
-use crate::{disc, play, read, read_and_fill};
+use super::{disc, play, read, read_and_fill};
 use optiblk_core::{
+    base::host::Lock,
     cache::{self, Cache, CacheError, Partition},
-    host::Lock,
 };
 use optiblk_testing::{Platter, Rig, TestCache, TestHost, MIB};
 

@@ -2,10 +2,10 @@
 
 //! What is not worth caching.
 
-use crate::{disc, play, read, read_and_fill};
+use super::{disc, play, read, read_and_fill};
 use optiblk_core::{
+    base::host::Lock,
     cache::{Settings, When},
-    host::Lock,
 };
 use optiblk_testing::{Platter, Player, Rig, TestCache, MIB};
 

@@ -2,16 +2,17 @@
 
 //! Noticing that the disc has changed, and only then.
 
-use crate::{disc, play, read, read_and_fill};
+use super::{disc, play, read, read_and_fill};
 use optiblk_core::{
+    base::time::Duration,
     cache::Settings,
-    drive::{
+    device::{
         mmc::{Data, Sighting, Transport, Tray},
         sense::Sense,
         Drive, DriveError, Result,
     },
     error::Error,
-    layout::{Options, Reads},
+    layout::common::Options,
 };
 use optiblk_sim::Fault;
 use optiblk_testing::{pattern, Kind, Player, Rig, TestCache, TestHost, Volume, MIB};
@@ -32,7 +33,7 @@ fn a_foreign_disc_is_looked_at_again_after_a_reset() {
         let mut player = Player::plain(&rig, cache, Settings::default()).unwrap();
         rig.inject(Fault::Reset, 0);
         read(&rig, &mut player, 100, 10);
-        assert_eq!(player.layout.drive().confirm(), Ok(()));
+        assert_eq!(player.confirm(), Ok(()));
 
         rig.swap_silently(&other);
         rig.inject(Fault::Reset, 0);
@@ -79,8 +80,12 @@ fn a_copy_of_a_volume_is_not_read_in_its_place_after_a_reset() {
 struct Script(std::vec::IntoIter<Result<usize>>);
 
 impl Transport for Script {
-    fn execute(&mut self, _: &[u8], _: &mut Data<'_>, _: u32) -> Result<usize> {
+    fn execute(&mut self, _: &[u8], _: &mut Data<'_>, _: Duration) -> Result<usize> {
         self.0.next().unwrap_or(Ok(0))
+    }
+
+    fn foreign_errors(&self) -> u32 {
+        0
     }
 
     fn max_sectors(&self) -> u32 {

@@ -2,16 +2,16 @@
 
 //! Checking a whole disc.
 
-use crate::{
+use super::{
     export::{layouts, position, written},
     *,
 };
 use optiblk_core::{
-    drive::Drive,
-    format::{format, Plan},
-    superblock::Method,
-    survey::Use,
-    units::DiscSector,
+    base::units::DiscSector,
+    device::Drive,
+    layout::common::{format::Plan, survey::Use},
+    ondisc::superblock::LayoutKind,
+    ops::format::format,
 };
 use optiblk_sim::Damage;
 
@@ -38,7 +38,7 @@ fn defects_that_were_worked_around_are_no_damage() {
 
 #[test]
 fn damage_to_an_earlier_version_is_told_from_damage_to_the_volume() {
-    for (method, kind) in layouts().filter(|&(method, _)| method != Method::Mdt) {
+    for (method, kind) in layouts().filter(|&(method, _)| method != LayoutKind::Mdt) {
         for damage in [Damage::Unreadable, Damage::Corrupt] {
             let (rig, _) = written(
                 method,
@@ -83,9 +83,9 @@ fn the_head_passes_once() {
         }
     }));
     for (method, kind) in [
-        (Method::Log, Kind::Dvd),
-        (Method::Mdt, Kind::MDT[3]),
-        (Method::Slip, Kind::SLIP[0]),
+        (LayoutKind::Log, Kind::Dvd),
+        (LayoutKind::Mdt, Kind::MDT[3]),
+        (LayoutKind::Slip, Kind::SLIP[0]),
     ] {
         let (rig, _) = written(method, kind, 0, &ops);
         let mut archive = archive(&rig, None);
@@ -119,7 +119,11 @@ fn a_kept_recording_is_point_1_and_is_checked_after_it_is_overwritten() {
             .write(DiscSector(0), &model.assume(0, 416))
             .and_then(|()| drive.flush())
             .unwrap();
-        drive.close_session(false).unwrap();
+        drive
+            .require_recorder()
+            .unwrap()
+            .close_session(false)
+            .unwrap();
         let plan = Plan {
             keep: true,
             sectors: Some(SECTORS),

@@ -2,26 +2,29 @@
 
 //! Export of every layout, whole, damaged and truncated.
 
-use crate::*;
+use super::*;
 use optiblk_core::{
     error::Error,
-    format::{format, Plan, Share},
-    slip::{Choices, Overwrite},
-    superblock::Method,
+    layout::common::{
+        format::{Plan, SlipChoices},
+        Overwrite, Share,
+    },
+    ondisc::superblock::LayoutKind,
+    ops::format::format,
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, MdtVolume, Player, SlipVolume, Writable};
 
-pub(crate) fn layouts() -> impl Iterator<Item = (Method, Kind)> {
-    let log = KINDS.map(|kind| (Method::Log, kind));
+pub(crate) fn layouts() -> impl Iterator<Item = (LayoutKind, Kind)> {
+    let log = KINDS.map(|kind| (LayoutKind::Log, kind));
     log.into_iter()
-        .chain(Kind::SLIP.map(|kind| (Method::Slip, kind)))
-        .chain(Kind::MDT.map(|kind| (Method::Mdt, kind)))
+        .chain(Kind::SLIP.map(|kind| (LayoutKind::Slip, kind)))
+        .chain(Kind::MDT.map(|kind| (LayoutKind::Mdt, kind)))
 }
 
 /// A volume to which `ops` have been done.
 pub(crate) fn written(
-    method: Method,
+    method: LayoutKind,
     kind: Kind,
     defects_per_million: u32,
     ops: &[Op],
@@ -33,7 +36,7 @@ pub(crate) fn written(
             .and_then(|()| volume.close())
             .unwrap();
     }
-    let slip = method == Method::Slip;
+    let slip = method == LayoutKind::Slip;
     // A disk's defects are longer than data may slip, and a CD's are counted by the sector.
     let defects = match kind {
         Kind::Disk if slip => 0,
@@ -42,21 +45,21 @@ pub(crate) fn written(
     };
     let (rig, mut model) = (Rig::blank(kind, 64 * MIB, defects, 1), Model::new(SECTORS));
     let plan = Plan {
-        method: Some(method),
+        layout: Some(method),
         sectors: Some(SECTORS),
         spares: slip.then_some(Share::Sectors(30 * MIB)),
-        slip: Choices {
+        slip: SlipChoices {
             overwrite: slip.then_some(Overwrite::Relocate),
-            ..Choices::default()
+            ..SlipChoices::default()
         },
         ..Plan::default()
     };
     format::<TestHost>(&mut rig.device(), &plan).unwrap();
     let options = Options::default();
     match method {
-        Method::Log => run(Volume::open(&rig, &options), &mut model, ops),
-        Method::Slip => run(SlipVolume::open(&rig, &options), &mut model, ops),
-        Method::Mdt => run(MdtVolume::open(&rig, &options), &mut model, ops),
+        LayoutKind::Log => run(Volume::open(&rig, &options), &mut model, ops),
+        LayoutKind::Slip => run(SlipVolume::open(&rig, &options), &mut model, ops),
+        LayoutKind::Mdt => run(MdtVolume::open(&rig, &options), &mut model, ops),
     }
     (rig, model)
 }
@@ -113,9 +116,9 @@ fn damage_costs_what_the_driver_cannot_read_and_is_listed() {
             ..Options::default()
         };
         let survey = match method {
-            Method::Log => model.survey(&mut Volume::open(&rig, &options).unwrap()),
-            Method::Slip => model.survey(&mut SlipVolume::open(&rig, &options).unwrap()),
-            Method::Mdt => model.survey(&mut MdtVolume::open(&rig, &options).unwrap()),
+            LayoutKind::Log => model.survey(&mut Volume::open(&rig, &options).unwrap()),
+            LayoutKind::Slip => model.survey(&mut SlipVolume::open(&rig, &options).unwrap()),
+            LayoutKind::Mdt => model.survey(&mut MdtVolume::open(&rig, &options).unwrap()),
         };
         let lost = numbers(&found.damaged, |sector| sector.0);
         assert!(
@@ -153,7 +156,7 @@ fn a_truncated_log_gives_the_points_before_the_cut() {
 
 #[test]
 fn a_truncated_mdt_or_slip_image_gives_what_lies_before_the_cut() {
-    for method in [Method::Mdt, Method::Slip] {
+    for method in [LayoutKind::Mdt, LayoutKind::Slip] {
         let (rig, _) = written(method, Kind::Disk, 0, &[Op::Write(0, SECTORS)]);
         let mut archive = archive(&Rig::disk(&rig.peek(0, position(&rig, 640, 1))), None);
         let (image, found) = export(&mut archive);
@@ -161,7 +164,7 @@ fn a_truncated_mdt_or_slip_image_gives_what_lies_before_the_cut() {
             archive.is_in_doubt() && image == [pattern(0, 640, 1), pattern(640, 360, 0)].concat()
         );
         let lists = [&found.damaged, &found.guessed].map(|list| numbers(list, |sector| sector.0));
-        let wanted = if method == Method::Mdt {
+        let wanted = if method == LayoutKind::Mdt {
             [640..SECTORS, 0..0]
         } else {
             [0..0, 0..640]
@@ -173,10 +176,10 @@ fn a_truncated_mdt_or_slip_image_gives_what_lies_before_the_cut() {
 #[test]
 fn what_a_truncated_copy_lacks_is_not_tried_sector_by_sector() {
     const DISC: u32 = 8192 * MIB;
-    for method in [Method::Log, Method::Slip, Method::Mdt] {
+    for method in [LayoutKind::Log, LayoutKind::Slip, LayoutKind::Mdt] {
         let rig = Rig::blank(Kind::Disk, DISC, 0, 1);
         let plan = Plan {
-            method: Some(method),
+            layout: Some(method),
             ..Plan::default()
         };
         format::<TestHost>(&mut rig.device(), &plan).unwrap();
@@ -185,7 +188,7 @@ fn what_a_truncated_copy_lacks_is_not_tried_sector_by_sector() {
         let exported = archive.export(|_, _| Ok(()), &mut |_, _| ()).unwrap();
         let checked = archive.check(&mut |_, _| ()).unwrap();
         // Without its checksums, no packet of an mdt is known to be zeros.
-        let lost = (method == Method::Mdt).then(|| 0..archive.sectors());
+        let lost = (method == LayoutKind::Mdt).then(|| 0..archive.sectors());
         for found in [exported, checked] {
             let damaged = found.damaged.iter().map(|span| span.start.0..span.end.0);
             assert!(damaged.eq(lost.clone()), "{method:?}");
@@ -200,7 +203,7 @@ fn what_a_truncated_copy_lacks_is_not_tried_sector_by_sector() {
 
 #[test]
 fn a_packet_beyond_the_cut_is_saved_from_the_journal() {
-    let (base, flushed) = written(Method::Mdt, Kind::Disk, 0, &[Op::Write(0, SECTORS)]);
+    let (base, flushed) = written(LayoutKind::Mdt, Kind::Disk, 0, &[Op::Write(0, SECTORS)]);
     let (end, packet) = (position(&base, 640, 1), 896..896 + Kind::Disk.unit());
     let saved = (0..24).filter(|&commands| {
         let (rig, mut model) = (base.copy(), flushed.clone());
@@ -241,9 +244,9 @@ fn lost_summaries_leave_the_rest_and_a_doubt() {
 fn a_copy_without_its_hub_is_not_taken_for_a_foreign_disc() {
     let without_hub =
         |rig: &Rig| Rig::disk(&[vec![0; bytes(256)], rig.peek(256, 64 * MIB - 256)].concat());
-    let (rig, model) = written(Method::Log, Kind::Dvd, 0, &[Op::Write(0, 500)]);
+    let (rig, model) = written(LayoutKind::Log, Kind::Dvd, 0, &[Op::Write(0, 500)]);
     assert!(export(&mut archive(&without_hub(&rig), None)).0 == model.image());
-    for method in [Method::Log, Method::Mdt, Method::Slip] {
+    for method in [LayoutKind::Log, LayoutKind::Mdt, LayoutKind::Slip] {
         let copy = without_hub(&written(method, Kind::Disk, 0, &[Op::Write(0, 500)]).0);
         assert_eq!(
             Archive::salvage(Box::new(copy.device()), None).err(),
@@ -261,7 +264,7 @@ fn a_scratch_on_a_cd_costs_its_own_sectors_and_not_the_records_beside_them() {
             .step_by(50)
             .flat_map(|start| [Op::Write(start, 50), Op::Flush]),
     );
-    let (rig, model) = written(Method::Log, Kind::Sequential(Media::CdR), 0, &ops);
+    let (rig, model) = written(LayoutKind::Log, Kind::Sequential(Media::CdR), 0, &ops);
     let scratch = Vec::from_iter((position(&rig, 0, 1)..position(&rig, 999, 20)).step_by(16));
     scratch
         .iter()
@@ -283,7 +286,7 @@ fn a_scratch_on_a_cd_costs_its_own_sectors_and_not_the_records_beside_them() {
 fn data_whose_checksums_are_lost_is_saved_and_listed() {
     let mut ops = vec![Op::Write(0, SECTORS), Op::Flush];
     ops.extend([Op::Write(600, 400), Op::Flush].repeat(12));
-    let (rig, model) = written(Method::Log, Kind::Disk, 0, &ops);
+    let (rig, model) = written(LayoutKind::Log, Kind::Disk, 0, &ops);
     let summaries = records(&rig, b'S')
         .into_iter()
         .filter(|at| (340..1024).contains(at));

@@ -2,8 +2,8 @@
 
 //! Points, marks and reverts.
 
-use crate::*;
-use optiblk_core::{error::Error, log::seal};
+use super::*;
+use optiblk_core::{error::Error, ops::seal::seal};
 use optiblk_sim::Damage;
 use optiblk_testing::{first_seed, pattern, TestCache};
 
@@ -66,7 +66,7 @@ fn a_point_has_its_time_and_what_was_written() {
     story.mark(&mut volume, "m");
     let listed: Vec<_> = points(&story.rig)
         .iter()
-        .map(|Named(point, _)| (point.number, point.time, point.written))
+        .map(|NamedPoint(point, _)| (point.number, point.time.0, point.written))
         .collect();
     assert_eq!(
         listed,
@@ -240,7 +240,7 @@ fn a_point_that_has_lost_data_to_a_power_cut_says_so_for_good() {
     assert_eq!(
         points(&story.rig)
             .iter()
-            .filter(|Named(point, _)| point.torn)
+            .filter(|NamedPoint(point, _)| point.torn)
             .count(),
         1
     );

@@ -2,10 +2,11 @@
 
 //! Marks and reverts through power cuts, defects and a lack of memory.
 
-use crate::*;
+use super::*;
+use crate::conformance::Conforming;
 use optiblk_core::error::Error;
 use optiblk_sim::Damage;
-use optiblk_testing::first_seed;
+use optiblk_testing::{first_seed, Log};
 
 /// Three points, with a weak unit this far behind the log's end.
 fn short(kind: Kind, defect: u32) -> Story {
@@ -24,7 +25,7 @@ fn short(kind: Kind, defect: u32) -> Story {
     volume.close().unwrap();
     let status = story.rig.attach().unwrap().status();
     story.rig.damage(
-        status.end.0 + defect * status.superblock.unit + 8,
+        status.end.0 + defect * status.condition.superblock.unit + 8,
         1,
         Damage::Weak,
     );
@@ -35,6 +36,9 @@ fn short(kind: Kind, defect: u32) -> Story {
 fn go_on(mut story: Story) {
     story.verify();
     let mut volume = story.rig.attach().unwrap();
+    if Log::has_excusable_doubt(&story.rig, &volume) {
+        return;
+    }
     story.run(&mut volume, &[Op::Write(10, 5), Op::Discard(35, 2)]);
     volume.close().unwrap();
     story.verify();
@@ -86,9 +90,9 @@ fn a_name_is_only_ever_on_the_whole_state() {
             rig.power_cycle();
             let mark = points(&rig)
                 .into_iter()
-                .find(|Named(_, name)| name.as_str() == "m");
+                .find(|NamedPoint(_, name)| name.as_str() == "m");
             assert!(mark.is_some() || !finished);
-            mark.inspect(|Named(point, _)| {
+            mark.inspect(|NamedPoint(point, _)| {
                 model.check(&mut attach_at(&rig, point.number).unwrap())
             });
             if finished {

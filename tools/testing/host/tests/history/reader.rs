@@ -2,8 +2,8 @@
 
 //! `reader.py` knows the log only from `Documentation/format.md`, and so tests that page.
 
-use crate::*;
-use optiblk_core::{drive::Drive, history::Point, log::seal};
+use super::*;
+use optiblk_core::{device::Drive, layout::common::history::Point, ops::seal::seal};
 use std::{fs, process::Command};
 
 /// Runs the reader on the first `sectors` of the story's disc.
@@ -29,7 +29,7 @@ fn run(name: &str, story: &Story, sectors: u32, arguments: &[&str]) -> Vec<u8> {
 fn extract(name: &str, story: &Story, sectors: u32) {
     let run = |arguments: &[&str]| run(name, story, sectors, arguments);
     let all = points(&story.rig);
-    let line = |Named(point, name): &Named| {
+    let line = |NamedPoint(point, name): &NamedPoint| {
         let Point {
             number,
             end,
@@ -48,8 +48,8 @@ fn extract(name: &str, story: &Story, sectors: u32) {
     assert!(run(&["volume"]) == story.model.image(), "{name}");
     let reverts = all
         .iter()
-        .filter(|Named(point, _)| point.origin > 0)
-        .map(|Named(point, _)| point.number);
+        .filter(|NamedPoint(point, _)| point.origin > 0)
+        .map(|NamedPoint(point, _)| point.number);
     assert!(reverts.clone().count() > 0);
     for number in reverts
         .flat_map(|number| [number, number + 2])

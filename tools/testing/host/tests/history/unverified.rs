@@ -2,25 +2,23 @@
 
 //! On `mdt` and `slip`, two unreadable sectors spoil the checksum of their neighbours.
 
-use crate::{
+use super::{
     archive, check, export,
     export::{position, written},
     numbers, SECTORS,
 };
 use optiblk_core::{
-    layout::Options,
-    mdt::Mdt,
-    slip::Slip,
-    superblock::Method,
-    units::{bytes, LogicalSector, Span},
+    base::units::{bytes, LogicalSector, Span},
+    layout::common::Options,
+    ondisc::superblock::LayoutKind,
 };
 use optiblk_sim::{Damage, Media};
-use optiblk_testing::{Kind, MdtVolume, Model, Op, Player, Rig, TestDrive, TestHost, Writable};
+use optiblk_testing::{Kind, Mdt, MdtVolume, Model, Op, Player, Rig, Slip, Writable};
 
 const CD_RW: Kind = Kind::Rewritable(Media::CdRw);
 const UNREADABLE: [u32; 2] = [300, 303];
 
-fn with_two_unreadable(method: Method, kind: Kind) -> (Rig, Model) {
+fn with_two_unreadable(method: LayoutKind, kind: Kind) -> (Rig, Model) {
     let (rig, model) = written(method, kind, 0, &[Op::Write(0, SECTORS)]);
 
     for sector in UNREADABLE {
@@ -74,14 +72,14 @@ fn offered_only_as_unverified<L: Writable>(rig: &Rig, model: &Model) -> Vec<u32>
 #[test]
 fn the_neighbours_of_two_unreadable_sectors_are_offered_only_as_unverified() {
     for kind in [CD_RW, Kind::Rewritable(Media::DvdPlusRw)] {
-        let (rig, model) = with_two_unreadable(Method::Mdt, kind);
-        let unverified = offered_only_as_unverified::<Mdt<TestHost, TestDrive>>(&rig, &model);
+        let (rig, model) = with_two_unreadable(LayoutKind::Mdt, kind);
+        let unverified = offered_only_as_unverified::<Mdt>(&rig, &model);
 
         assert_eq!(unverified.len(), kind.unit() as usize - 2, "{kind:?}");
     }
     for kind in [Kind::Once(Media::Worm), Kind::Once(Media::BdRRrm)] {
-        let (rig, model) = with_two_unreadable(Method::Slip, kind);
-        let unverified = offered_only_as_unverified::<Slip<TestHost, TestDrive>>(&rig, &model);
+        let (rig, model) = with_two_unreadable(LayoutKind::Slip, kind);
+        let unverified = offered_only_as_unverified::<Slip>(&rig, &model);
 
         assert!(
             unverified.contains(&301) && unverified.len() <= 30,
@@ -92,7 +90,7 @@ fn the_neighbours_of_two_unreadable_sectors_are_offered_only_as_unverified() {
 
 #[test]
 fn a_write_to_their_packet_neither_vouches_for_unverified_sectors_nor_destroys_them() {
-    let (rig, mut model) = with_two_unreadable(Method::Mdt, CD_RW);
+    let (rig, mut model) = with_two_unreadable(LayoutKind::Mdt, CD_RW);
 
     for (sector, left) in [(290, 29), (291, 28)] {
         let mut volume = MdtVolume::open(&rig, &Options::default()).unwrap();
@@ -101,7 +99,7 @@ fn a_write_to_their_packet_neither_vouches_for_unverified_sectors_nor_destroys_t
         model.run(&mut volume, &[Op::Write(sector, 1)]).unwrap();
         volume.close().unwrap();
 
-        let unverified = offered_only_as_unverified::<Mdt<TestHost, TestDrive>>(&rig, &model);
+        let unverified = offered_only_as_unverified::<Mdt>(&rig, &model);
         assert!(
             unverified.len() == left && !unverified.contains(&sector),
             "{unverified:?}"
@@ -111,7 +109,7 @@ fn a_write_to_their_packet_neither_vouches_for_unverified_sectors_nor_destroys_t
 
 #[test]
 fn no_power_cut_during_that_write_vouches_for_them_or_destroys_them() {
-    let (base, before) = with_two_unreadable(Method::Mdt, CD_RW);
+    let (base, before) = with_two_unreadable(LayoutKind::Mdt, CD_RW);
 
     for commands in 0.. {
         let (rig, mut after) = (base.copy(), before.clone());
@@ -130,7 +128,7 @@ fn no_power_cut_during_that_write_vouches_for_them_or_destroys_them() {
             &before
         };
         volume.close().unwrap();
-        assert!(offered_only_as_unverified::<Mdt<TestHost, TestDrive>>(&rig, model).len() >= 29);
+        assert!(offered_only_as_unverified::<Mdt>(&rig, model).len() >= 29);
         if finished {
             break;
         }
@@ -138,7 +136,7 @@ fn no_power_cut_during_that_write_vouches_for_them_or_destroys_them() {
 }
 
 /// The reads that fail for 4 KiB in a ring of 1 MiB, for their repeat, and for a check.
-fn failed_reads_in_ring<L: Writable>(method: Method, kind: Kind) -> [u64; 3] {
+fn failed_reads_in_ring<L: Writable>(method: LayoutKind, kind: Kind) -> [u64; 3] {
     let (rig, _) = written(method, kind, 0, &[Op::Write(0, SECTORS)]);
     let mut volume = Player::<L>::open(&rig, &Options::default()).unwrap();
     let count = |work: &mut dyn FnMut()| {
@@ -158,11 +156,8 @@ fn failed_reads_in_ring<L: Writable>(method: Method, kind: Kind) -> [u64; 3] {
 #[test]
 fn failed_reads_are_rationed_on_mdt_and_slip_too() {
     let counts = [
-        failed_reads_in_ring::<Mdt<TestHost, TestDrive>>(
-            Method::Mdt,
-            Kind::Rewritable(Media::DvdPlusRw),
-        ),
-        failed_reads_in_ring::<Slip<TestHost, TestDrive>>(Method::Slip, Kind::Once(Media::BdRRrm)),
+        failed_reads_in_ring::<Mdt>(LayoutKind::Mdt, Kind::Rewritable(Media::DvdPlusRw)),
+        failed_reads_in_ring::<Slip>(LayoutKind::Slip, Kind::Once(Media::BdRRrm)),
     ];
 
     println!("{counts:?}");

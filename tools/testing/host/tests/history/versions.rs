@@ -2,14 +2,17 @@
 
 //! The versions of a sector.
 
-use crate::*;
+use super::*;
 use optiblk_core::{
+    base::units::LogicalSector,
     error::Error,
-    format::{format, Plan},
-    history::{Version, Versions},
-    slip::{Choices, Overwrite},
-    superblock::Method,
-    units::LogicalSector,
+    layout::common::{
+        format::{Plan, SlipChoices},
+        history::{Version, Versions},
+        Overwrite,
+    },
+    ondisc::superblock::LayoutKind,
+    ops::format::format,
 };
 use optiblk_testing::{pattern, Player, SlipVolume, Writable};
 
@@ -72,12 +75,12 @@ fn a_log_has_them_all_even_without_one_summary() {
 fn a_slip_volume_has_them_all_across_its_groups() {
     let rig = Rig::blank(Kind::Once(Media::Worm), 200 * MIB, 1000, 0);
     let plan = Plan {
-        method: Some(Method::Slip),
+        layout: Some(LayoutKind::Slip),
         sectors: Some(SECTORS),
-        spares: Some(optiblk_core::format::Share::Sectors(80 * MIB)),
-        slip: Choices {
+        spares: Some(optiblk_core::layout::common::Share::Sectors(80 * MIB)),
+        slip: SlipChoices {
             overwrite: Some(Overwrite::Relocate),
-            ..Choices::default()
+            ..SlipChoices::default()
         },
         ..Plan::default()
     };
@@ -107,7 +110,7 @@ fn other_layouts_say_that_they_have_none() {
 #[test]
 fn the_search_goes_on_behind_summaries_that_are_lost() {
     let ops = [Op::Write(0, 1), Op::Flush].repeat(9);
-    let (rig, _) = crate::export::written(Method::Log, Kind::Disk, 0, &ops);
+    let (rig, _) = super::export::written(LayoutKind::Log, Kind::Disk, 0, &ops);
     records(&rig, b'S')[3..6]
         .iter()
         .for_each(|&at| rig.poke(at, &[0; 2048]));

@@ -2,19 +2,16 @@
 
 //! Every layout, with every kind of disc that can be in the drive after every kind of interruption.
 
-use crate::{blank, formatted, medium_for, pause, put, watch_writes, CHANGED};
+use super::{blank, formatted, medium_for, pause, put, watch_writes, CHANGED};
 use optiblk_core::{
     cache::Settings,
-    drive::{sense::Sense, Drive, DriveError},
+    device::{sense::Sense, Drive, DriveError},
     error::{Error, Result},
-    layout::{Layout, Options},
-    log::Log,
-    mdt::Mdt,
-    slip::Slip,
-    superblock::Method,
+    layout::common::Options,
+    ondisc::superblock::LayoutKind,
 };
 use optiblk_sim::{Damage, Fault};
-use optiblk_testing::{pattern, Player, Rig, TestCache, TestDrive, TestHost, Writable, MIB};
+use optiblk_testing::{pattern, Layout, Log, Mdt, Player, Rig, Slip, TestCache, Writable, MIB};
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
 /// The sectors that the test reads, which fill several frames of a log.
@@ -90,7 +87,7 @@ enum Mode {
 #[derive(Clone, Copy, Debug)]
 struct Case {
     /// `None` for the `plain` layout.
-    method: Option<Method>,
+    method: Option<LayoutKind>,
     mode: Mode,
     disc: Disc,
     interruption: Interruption,
@@ -108,7 +105,7 @@ impl Case {
     /// Puts `other` into the drive, if there is another disc, and interrupts the volume.
     fn interrupt<L>(self, rig: &Rig, other: Option<&Rig>, volume: &mut Player<L>)
     where
-        L: Layout<Drive = TestDrive>,
+        L: Layout,
     {
         if let Some(other) = other {
             other.power_cycle();
@@ -125,7 +122,7 @@ impl Case {
         if self.interruption == Interruption::Resume {
             let confirmed = volume.confirm();
             // The history that a reader has attached is all there on a log that has grown.
-            let grown = self.method == Some(Method::Log)
+            let grown = self.method == Some(LayoutKind::Log)
                 && matches!(self.disc, Disc::Newer | Disc::Continued);
             let wanted = (!self.is_same_disc() && !grown).then_some(CHANGED);
             assert_eq!(confirmed.err(), wanted);
@@ -133,7 +130,7 @@ impl Case {
     }
 
     /// No read may return other bytes than the attached disc's, or blame that disc for a swap.
-    fn read_all(self, volume: &mut Player<impl Layout<Drive = TestDrive>>) {
+    fn read_all(self, volume: &mut Player<impl Layout>) {
         for start in (0..DATA).step_by(100) {
             match volume.read(start, 100) {
                 Ok(data) => assert!(data == pattern(start, 100, OURS), "wrong bytes at {start}"),
@@ -166,7 +163,7 @@ struct Shelf {
 }
 
 impl Shelf {
-    fn new<L: Writable>(method: Method) -> Self {
+    fn new<L: Writable>(method: LayoutKind) -> Self {
         // Making a blank disc restarts the random numbers, from which volumes draw their identities.
         let [original, foreign, blank] = [(); 3].map(|()| blank(method));
         let [original, foreign] = [original, foreign].map(|rig| formatted(rig, method, SECTORS));
@@ -187,7 +184,7 @@ impl Shelf {
     }
 }
 
-fn run_ours<L: Writable>(case: Case, method: Method, shelf: &Shelf) {
+fn run_ours<L: Writable>(case: Case, method: LayoutKind, shelf: &Shelf) {
     let mut rig = shelf.older.copy();
     let written = watch_writes(&rig);
     let mut volume = attach::<L>(&rig);
@@ -282,7 +279,7 @@ fn run_plain(case: Case) {
             Some(Rig::pressed(&image(3, 3000), &[2000]))
         }
         Disc::Foreign => Some(Rig::pressed(&image(3, 2900), &[])),
-        Disc::Blank => Some(blank(Method::Log)),
+        Disc::Blank => Some(blank(LayoutKind::Log)),
     };
     if let (Disc::RottenTwin, Some(twin)) = (case.disc, &other) {
         twin.damage(last_read.0, last_read.1, Damage::Unreadable);
@@ -292,7 +289,7 @@ fn run_plain(case: Case) {
 }
 
 /// Runs the cases of one layout, and returns those that fail.
-fn failures(method: Option<Method>, modes: &[Mode], run: impl Fn(Case)) -> Vec<Case> {
+fn failures(method: Option<LayoutKind>, modes: &[Mode], run: impl Fn(Case)) -> Vec<Case> {
     let mut failed = Vec::new();
     for (&mode, disc) in modes.iter().flat_map(|mode| DISCS.map(|disc| (mode, disc))) {
         for interruption in [
@@ -315,7 +312,7 @@ fn failures(method: Option<Method>, modes: &[Mode], run: impl Fn(Case)) -> Vec<C
     failed
 }
 
-fn failures_of<L: Writable>(method: Method) -> Vec<Case> {
+fn failures_of<L: Writable>(method: LayoutKind) -> Vec<Case> {
     let modes = [
         Mode::FlushFirst,
         Mode::ReadFirst,
@@ -331,9 +328,9 @@ fn failures_of<L: Writable>(method: Method) -> Vec<Case> {
 #[test]
 fn a_disc_is_not_mistaken_for_another_nor_another_for_it() {
     let failed = [
-        failures_of::<Log<TestHost, TestDrive>>(Method::Log),
-        failures_of::<Mdt<TestHost, TestDrive>>(Method::Mdt),
-        failures_of::<Slip<TestHost, TestDrive>>(Method::Slip),
+        failures_of::<Log>(LayoutKind::Log),
+        failures_of::<Mdt>(LayoutKind::Mdt),
+        failures_of::<Slip>(LayoutKind::Slip),
         failures(None, &[Mode::ReadOnly, Mode::Cached], run_plain),
     ]
     .concat();
@@ -350,7 +347,7 @@ fn set_dirty(rig: &Rig, dirty: bool) {
     });
 }
 
-fn unreadable_disc_is_kept<L: Writable>(method: Method) -> Result {
+fn unreadable_disc_is_kept<L: Writable>(method: LayoutKind) -> Result {
     let rig = formatted(blank(method), method, SECTORS);
     let mut volume = attach::<L>(&rig);
     write_version(&mut volume, OURS);
@@ -380,7 +377,7 @@ fn unreadable_disc_is_kept<L: Writable>(method: Method) -> Result {
 
 #[test]
 fn a_disc_on_which_nothing_can_be_read_is_neither_written_nor_given_up() {
-    unreadable_disc_is_kept::<Log<TestHost, TestDrive>>(Method::Log).unwrap();
-    unreadable_disc_is_kept::<Mdt<TestHost, TestDrive>>(Method::Mdt).unwrap();
-    unreadable_disc_is_kept::<Slip<TestHost, TestDrive>>(Method::Slip).unwrap();
+    unreadable_disc_is_kept::<Log>(LayoutKind::Log).unwrap();
+    unreadable_disc_is_kept::<Mdt>(LayoutKind::Mdt).unwrap();
+    unreadable_disc_is_kept::<Slip>(LayoutKind::Slip).unwrap();
 }

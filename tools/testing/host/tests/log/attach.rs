@@ -2,12 +2,13 @@
 
 //! What attach and format refuse, and that attach then writes nothing.
 
-use crate::{bytes::reseal, fill_to, reattach};
+use super::{bytes::reseal, fill_to, reattach};
 use optiblk_core::{
-    drive::{Drive, DriveError},
+    base::units::DiscSector,
+    device::{Drive, DriveError},
     error::Error,
-    format::{format, Plan},
-    units::DiscSector,
+    layout::common::format::Plan,
+    ops::format::format,
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, Kind, Model, Op, Rig, TestHost, MIB};
@@ -30,7 +31,9 @@ fn blank_and_foreign_media_are_told_apart() {
             .and_then(|()| drive.flush())
             .unwrap();
         assert_eq!(refusal(&rig), Error::Foreign);
-        drive.close_session(false).unwrap();
+        if let Some(recorder) = drive.recorder() {
+            recorder.close_session(false).unwrap();
+        }
         assert_eq!(refusal(&rig), Error::Foreign);
     }
 }
@@ -200,7 +203,11 @@ fn format_works_through_a_defect_anywhere_in_the_heads() {
             let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(100));
             let mut descriptor = pattern(0, 2, 0);
             rig.device()
-                .read(volume.status().superblock.head + 16, &mut descriptor, true)
+                .read(
+                    volume.status().condition.superblock.head + 16,
+                    &mut descriptor,
+                    true,
+                )
                 .unwrap();
             assert!(descriptor.starts_with(b"\x01CD001"));
             model.run(&mut volume, &[Op::Write(0, 100)]).unwrap();
@@ -236,7 +243,10 @@ fn a_copy_of_a_disc_opens_read_only() {
     copy.poke(0, &disc.peek(0, 16 * MIB));
     let mut volume = copy.attach().unwrap();
     model.check(&mut volume);
-    assert_eq!(volume.status().read_only, Some(Error::NotWritable));
+    assert_eq!(
+        volume.status().condition.read_only,
+        Some(Error::NotWritable)
+    );
     for found in [8 * MIB, 200] {
         copy.resize(found);
         assert_eq!(

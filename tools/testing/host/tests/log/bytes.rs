@@ -2,12 +2,12 @@
 
 //! The disc format, byte by byte. A change that fails here makes recorded discs unreadable.
 
-use crate::fill_to;
+use super::fill_to;
 use optiblk_core::{
-    format::{format, Plan},
-    host::Host,
-    log::revert,
-    superblock::Label,
+    base::host::Host,
+    layout::common::format::Plan,
+    ondisc::superblock::Label,
+    ops::{format::format, revert::revert},
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{Kind, Model, Op, Rig, TestHost, MIB};

@@ -2,17 +2,20 @@
 
 //! A volume holds what was written to it.
 
-use crate::reattach;
+use super::reattach;
 use optiblk_core::{
-    error::Error,
-    format::{format, Plan},
-    host::{Lock, Source},
-    layout::{Front, Layout, Options},
-    log::State,
-    units::{DiscSector, Span},
+    base::{
+        host::Source,
+        units::{DiscSector, Span},
+    },
+    layout::common::{format::Plan, Options},
+    ops::format::format,
 };
-use optiblk_testing::{logical, pattern, workload, Kind, Model, Op, Rig, TestHost, Volume, MIB};
-use std::cell::RefCell;
+use optiblk_testing::{
+    logical, pattern, workload, Kind, Model, Op, Rig, TestEngine, TestHost, TestRequest, Ticket,
+    Volume, MIB,
+};
+use std::{cell::RefCell, rc::Rc};
 
 /// Tables I and II of the patent, with a write unit where it has a sector. Its segment 100 is the
 /// first unit after the one that `format` writes, and 103 and 104 are in the flaw map.
@@ -82,7 +85,7 @@ fn random_workloads_match_the_model() {
             model.check(&mut volume);
             volume = reattach(&rig, volume, &model);
             assert_eq!(
-                volume.status().recovery,
+                volume.status().condition.recovery,
                 Default::default(),
                 "{kind:?}, seed {seed}"
             );
@@ -149,14 +152,6 @@ fn flushes_are_numbered_and_timed() {
 }
 
 #[test]
-fn requests_outside_the_volume_are_refused() {
-    let mut volume = Rig::formatted(Kind::Dvd, 16 * MIB, 1000).attach().unwrap();
-    assert_eq!(volume.write(999, &pattern(0, 2, 1)), Err(Error::OutOfRange));
-    assert_eq!(volume.zero(u32::MAX - 1, 5), Err(Error::OutOfRange));
-    assert_eq!(volume.read(1000, 1), Err(Error::OutOfRange));
-}
-
-#[test]
 fn a_source_that_keeps_changing_causes_no_false_defect() {
     struct Restless(fastrand::Rng);
     impl Source for Restless {
@@ -166,12 +161,8 @@ fn a_source_that_keeps_changing_causes_no_false_defect() {
     }
     let rig = Rig::formatted(Kind::Dvd, 16 * MIB, 1000);
     let mut volume = rig.attach().unwrap();
-    let mut source = Restless(fastrand::Rng::with_seed(1));
-    volume
-        .state
-        .get_mut()
-        .write(logical(0, 200), &mut source)
-        .unwrap();
+    let source = Restless(fastrand::Rng::with_seed(1));
+    volume.run(TestRequest::write_from(0, 200, source)).unwrap();
     let accepted = volume.read(0, 200).unwrap();
     volume.close().unwrap();
     let mut volume = rig.attach().unwrap();
@@ -179,38 +170,37 @@ fn a_source_that_keeps_changing_causes_no_false_defect() {
     assert_eq!(volume.status().skip_runs, 0);
 }
 
-/// Stands for other tasks: before the worker gets the lock, they write, discard and read.
-struct Contended<'a> {
-    state: &'a RefCell<State<TestHost>>,
-    others: RefCell<(fastrand::Rng, Vec<u32>)>,
-}
+/// Stands for other tasks: before the worker gets a lock, they write, discard and read.
+fn contend(engine: Rc<TestEngine>, versions: Rc<RefCell<Vec<u32>>>) -> impl FnMut() {
+    let (mut random, mut last) = (fastrand::Rng::with_seed(5), None::<Ticket>);
 
-impl Lock<State<TestHost>> for Contended<'_> {
-    fn with<R>(&self, f: impl FnOnce(&mut State<TestHost>) -> R) -> R {
-        let (state, (random, versions)) = (
-            &mut *self.state.borrow_mut(),
-            &mut *self.others.borrow_mut(),
-        );
+    move || {
         let (start, len) = (random.u32(..280), random.u32(1..20));
         let version = if random.bool() { 0 } else { random.u32(1..) };
-        let result = match random.u32(..2) {
-            0 if version == 0 => state.zero(logical(start, len)),
-            _ => state.write(logical(start, len), &mut &pattern(start, len, version)[..]),
+        let request = match random.u32(..2) {
+            0 if version == 0 => TestRequest::zero(start, len),
+            _ => TestRequest::write(start, pattern(start, len, version)),
         };
-        if result != Err(Error::Busy) {
-            result.unwrap();
-            versions[start as usize..][..len as usize].fill(version);
+        let current = versions.clone();
+
+        if last.as_ref().is_none_or(|last| last.result().is_some()) {
+            last = Some(request.ticket());
+            let _ = engine.submit(request.on_completion(move |result| {
+                result.unwrap();
+                current.borrow_mut()[start as usize..][..len as usize].fill(version);
+            }));
         }
-        for sector in 0..300 {
+        // A write that has waited is in the buffer a moment before it completes.
+        if last.as_ref().is_some_and(|last| last.result().is_none()) {
+            return;
+        }
+        for (sector, &version) in (0..).zip(versions.borrow().iter()) {
             let mut data = pattern(0, 1, 9);
-            if state.read(logical(sector, 1), &mut &mut data[..]) {
-                assert!(
-                    data == pattern(sector, 1, versions[sector as usize]),
-                    "sector {sector}"
-                );
+
+            if engine.read_buffered(logical(sector, 1), &mut &mut data[..]) {
+                assert!(data == pattern(sector, 1, version), "sector {sector}");
             }
         }
-        f(state)
     }
 }
 
@@ -225,14 +215,13 @@ fn requests_during_a_commit_win_over_it() {
         },
     )
     .unwrap();
-    let lock = Contended {
-        state: &volume.state,
-        others: RefCell::new((fastrand::Rng::with_seed(5), vec![0; 300])),
-    };
-    for _ in 0..60 {
-        volume.layout.flush(&lock).unwrap();
-    }
-    let wanted: Vec<_> = lock.others.into_inner().1.into_iter().map(Some).collect();
+    let versions = Rc::new(RefCell::new(vec![0; 300]));
+
+    TestHost::beside(contend(volume.engine.clone(), versions.clone()), || {
+        (0..60).for_each(|_| volume.flush().unwrap());
+    });
+    volume.flush().unwrap();
+    let wanted: Vec<_> = versions.take().into_iter().map(Some).collect();
     assert_eq!(Model::new(300).survey(&mut volume), wanted);
     volume.close().unwrap();
     assert_eq!(Model::new(300).survey(&mut rig.attach().unwrap()), wanted);

@@ -2,8 +2,8 @@
 
 //! Damage after writing costs only the data that it hits, and never brings back older data.
 
-use crate::{fill_to, reattach};
-use optiblk_core::{error::Error, layout::Options, units::SECTOR_BYTES};
+use super::{fill_to, reattach};
+use optiblk_core::{base::units::SECTOR_BYTES, error::Error, layout::common::Options};
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, Volume, MIB};
 
@@ -52,7 +52,7 @@ fn lose_each_unit(kind: Kind, defects: u32, damage: Damage, detached: bool) {
         let mut volume = rig
             .attach()
             .unwrap_or_else(|error| panic!("unit {start}: {error}"));
-        let said_so = !detached && volume.status().recovery.dropped > 0;
+        let said_so = !detached && volume.status().condition.recovery.dropped > 0;
         let held = held(&rig, &model, start, kind.unit());
         for (sector, (found, wanted)) in model
             .survey(&mut volume)
@@ -154,9 +154,9 @@ fn a_lost_mapping_record_is_rebuilt_and_recorded_again() {
             .for_each(|&at| rig.damage(at, 1, Damage::Corrupt));
         let mut volume = rig.attach().unwrap();
         model.check(&mut volume);
-        rebuilt += volume.status().recovery.rebuilt;
+        rebuilt += volume.status().condition.recovery.rebuilt;
         assert_eq!(
-            reattach(&rig, volume, &model).status().recovery,
+            reattach(&rig, volume, &model).status().condition.recovery,
             Default::default()
         );
     }
@@ -193,7 +193,10 @@ fn a_stretch_without_any_record_needs_salvage() {
             .map(|version| Some(version).filter(|&version| version != 99))
     );
     assert_eq!(
-        (volume.status().recovery.lost, volume.status().read_only),
+        (
+            volume.status().condition.recovery.lost,
+            volume.status().condition.read_only
+        ),
         (32, Some(Error::ReadOnly))
     );
 }
@@ -210,10 +213,11 @@ fn a_dirty_end_is_not_written_over() {
         let volume = rig.attach().unwrap();
         assert!(volume
             .status()
+            .condition
             .recovery
             .to_string()
             .contains("torn or unreadable"));
-        assert_eq!(volume.status().read_only, read_only);
+        assert_eq!(volume.status().condition.read_only, read_only);
         volume.close().unwrap();
         assert_eq!(rig.stats().sectors_written, written);
     }

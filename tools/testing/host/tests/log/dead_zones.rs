@@ -2,8 +2,8 @@
 
 //! Long stretches of bad disc, as at a layer change, are written through.
 
-use crate::{reattach, DISCS};
-use optiblk_core::{error::Error, layout::Options};
+use super::{reattach, DISCS};
+use optiblk_core::{error::Error, layout::common::Options};
 use optiblk_sim::{Damage, Fault, Quirk};
 use optiblk_testing::{Kind, Model, Op, Rig, Volume, MIB};
 use std::{cell::Cell, rc::Rc};
@@ -49,7 +49,10 @@ fn a_blu_ray_is_written_through_up_to_1_gib_with_few_failed_commands() {
             assert!((mib..=mib + mib.clamp(8, 65)).contains(&skipped));
             let notice = status.outline().notice.unwrap().to_string();
             assert!(notice.contains("could not be written"), "{notice}");
-            assert_eq!(reattach(&rig, volume, &model).status().read_only, None);
+            assert_eq!(
+                reattach(&rig, volume, &model).status().condition.read_only,
+                None
+            );
         }
     }
 }
@@ -160,7 +163,7 @@ fn the_search_for_a_damaged_end_does_not_stop_at_a_dead_zone() {
 
         let status = rig.attach().unwrap().status();
         assert_eq!(
-            (status.point.number, status.recovery.guessed),
+            (status.point.number, status.condition.recovery.guessed),
             (2, is_cut),
             "{damage:?}"
         );

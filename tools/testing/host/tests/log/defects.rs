@@ -2,12 +2,12 @@
 
 //! Faults while writing become skip runs, unseen by the caller.
 
-use crate::{fill_to, reattach};
+use super::{fill_to, reattach};
 use optiblk_core::{
+    base::units::{DiscSector, Span},
     error::Error,
-    format::{format, Plan},
-    layout::Options,
-    units::{DiscSector, Span},
+    layout::common::{format::Plan, Options},
+    ops::format::format,
 };
 use optiblk_sim::{Damage, Fault};
 use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, TestHost, Volume, MIB};
@@ -67,7 +67,7 @@ fn defects_in_any_one_or_two_units() {
                     .unwrap();
                 model.check(&mut volume);
                 assert_eq!(
-                    reattach(&rig, volume, &model).status().recovery,
+                    reattach(&rig, volume, &model).status().condition.recovery,
                     Default::default()
                 );
             }
@@ -208,7 +208,7 @@ fn when_the_retries_run_out_flushed_data_stays_readable() {
                 matches!(failed, Err(Error::WriteFailed { .. })),
                 "{kind:?} {damage:?}: {failed:?}"
             );
-            assert_eq!(volume.status().read_only, failed.err());
+            assert_eq!(volume.status().condition.read_only, failed.err());
             assert_eq!(volume.write(0, &pattern(0, 1, 9)), failed);
             assert_eq!(volume.flush(), failed);
             model.check(&mut volume);

@@ -2,16 +2,15 @@
 
 //! Drives that report less than they should, and discs that other programs have been at.
 
-use crate::reattach;
+use super::reattach;
 use optiblk_core::{
-    drive::{
+    base::{host::Host, time::Duration, units::DiscSector},
+    device::{
         mmc::{self, Data, Transport},
         sense::Sense,
         Drive, DriveError,
     },
     error::Error,
-    host::Host,
-    units::DiscSector,
 };
 use optiblk_sim::{Damage, Fault};
 use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, TestHost, Volume, MIB};
@@ -31,21 +30,37 @@ fn in_use(sectors: u32) -> (Rig, Volume, Model) {
 
 fn close_track(rig: &Rig, number: u8) {
     let cdb = [0x5b, 0, 1, 0, 0, number, 0, 0, 0, 0];
-    rig.clone().execute(&cdb, &mut Data::None, 1).unwrap();
+    rig.clone()
+        .execute(&cdb, &mut Data::None, Duration::from_secs(1))
+        .unwrap();
 }
 
 fn append_session(rig: &Rig) {
     let mut drive = rig.device();
-    drive.close_session(false).unwrap();
+    drive
+        .require_recorder()
+        .unwrap()
+        .close_session(false)
+        .unwrap();
     let next = drive.next_writable().unwrap().unwrap();
     drive.write(next, &pattern(0, 400, 1)).unwrap();
-    drive.close_session(false).unwrap();
+    drive
+        .require_recorder()
+        .unwrap()
+        .close_session(false)
+        .unwrap();
 }
 
 #[test]
 fn a_log_whose_session_was_closed_opens_read_only() {
     for meddle in [
-        |rig: &Rig| rig.device().close_session(false).unwrap(),
+        |rig: &Rig| {
+            rig.device()
+                .require_recorder()
+                .unwrap()
+                .close_session(false)
+                .unwrap()
+        },
         append_session,
     ] {
         let (rig, volume, model) = in_use(16 * MIB);
@@ -53,8 +68,11 @@ fn a_log_whose_session_was_closed_opens_read_only() {
         meddle(&rig);
         let mut volume = rig.attach().unwrap();
         model.check(&mut volume);
-        assert_eq!(volume.status().read_only, Some(Error::NotWritable));
-        assert_eq!(volume.status().recovery, Default::default());
+        assert_eq!(
+            volume.status().condition.read_only,
+            Some(Error::NotWritable)
+        );
+        assert_eq!(volume.status().condition.recovery, Default::default());
     }
 }
 
@@ -62,7 +80,7 @@ fn a_log_whose_session_was_closed_opens_read_only() {
 fn the_log_goes_on_in_the_next_track() {
     let (rig, mut volume, mut model) = in_use(16 * MIB);
     close_track(&rig, 2);
-    TestHost::sleep(3000);
+    TestHost::pause(3000);
     model
         .run(&mut volume, &[Op::Write(0, 40), Op::Flush])
         .unwrap();
@@ -72,7 +90,7 @@ fn the_log_goes_on_in_the_next_track() {
     model.run(&mut volume, &[Op::Write(20, 40)]).unwrap();
     let status = reattach(&rig, volume, &model).status();
     assert_eq!(
-        (status.skipped, status.recovery),
+        (status.skipped, status.condition.recovery),
         (2 * 16, Default::default())
     );
 }
@@ -80,7 +98,11 @@ fn the_log_goes_on_in_the_next_track() {
 #[test]
 fn nothing_is_written_behind_a_session_that_closes() {
     let (rig, mut volume, mut model) = in_use(16 * MIB);
-    rig.device().close_session(false).unwrap();
+    rig.device()
+        .require_recorder()
+        .unwrap()
+        .close_session(false)
+        .unwrap();
     let written = rig.stats().sectors_written;
     let flushed = model.run(&mut volume, &[Op::Write(0, 40), Op::Flush]);
     assert_eq!(flushed, Err(Error::Drive(DriveError::SessionClosed)));
@@ -123,7 +145,7 @@ fn a_disc_that_was_swapped_without_a_word_is_never_written() {
         if reset {
             rig.inject(Fault::Reset, 0);
         }
-        TestHost::sleep(3000);
+        TestHost::pause(3000);
         let before = rig.stats();
         let flushed = model.run(&mut volume, &[Op::Write(0, 40), Op::Flush]);
         assert_eq!(flushed, Err(Error::Drive(DriveError::Changed)));
@@ -139,7 +161,7 @@ fn a_disc_that_was_swapped_without_a_word_is_never_written() {
 fn a_rotten_end_is_not_taken_for_a_swap() {
     let (rig, mut volume, mut model) = in_use(16 * MIB);
     rig.damage(volume.status().end.0 - 1, 1, Damage::Unreadable);
-    TestHost::sleep(3000);
+    TestHost::pause(3000);
     model
         .run(&mut volume, &[Op::Write(0, 1000), Op::Flush])
         .unwrap();
@@ -237,7 +259,10 @@ fn the_end_of_a_log_is_found_without_a_next_writable_address() {
     let mut volume = rig.attach().unwrap();
     assert!(rig.stats().commands - before < 2000);
     model.check(&mut volume);
-    assert_eq!(volume.status().read_only, Some(Error::NotWritable));
+    assert_eq!(
+        volume.status().condition.read_only,
+        Some(Error::NotWritable)
+    );
 }
 
 #[test]
@@ -267,6 +292,6 @@ fn a_disc_that_reports_more_than_128_gib_is_used_up_to_there() {
         .unwrap();
     volume.close().unwrap();
     let mut volume = rig.attach().unwrap();
-    assert_eq!(volume.status().superblock.end.0, 1 << 26);
+    assert_eq!(volume.status().condition.superblock.end.0, 1 << 26);
     model.check(&mut volume);
 }

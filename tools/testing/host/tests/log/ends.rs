@@ -2,12 +2,12 @@
 
 //! An unreadable end of the log is never made final unasked.
 
-use crate::{reattach, salvage, soil, DISCS};
+use super::{reattach, salvage, soil, DISCS};
 use optiblk_core::{
+    base::units::{DiscSector, Span},
     error::Error,
-    layout::Options,
-    log::{revert, seal},
-    units::{DiscSector, Span},
+    layout::common::Options,
+    ops::{revert::revert, seal::seal},
 };
 use optiblk_sim::{Damage, Quirk};
 use optiblk_testing::{pattern, Kind, Model, Op, Rig, TestHost, Volume, MIB};
@@ -59,12 +59,12 @@ fn a_rotten_end_either_loses_nothing_or_opens_read_only() {
                 rig.damage(end - rot, rot, damage);
                 let mut volume = rig.attach().unwrap();
 
-                if volume.status().read_only.is_none() {
+                if volume.status().condition.read_only.is_none() {
                     assert!(rot <= 64, "{kind:?}: writable with {rot} {damage:?}");
                     assert_eq!(volume.status().point.number, 4, "{kind:?} {rot}");
                     november.check(&mut volume);
                 } else {
-                    assert_eq!(volume.status().read_only, Some(Error::DamagedEnd));
+                    assert_eq!(volume.status().condition.read_only, Some(Error::DamagedEnd));
                 }
             }
         }
@@ -106,7 +106,11 @@ fn rot_in_the_last_commit_of_a_disc_that_was_not_detached_opens_read_only() {
         rig.power_cycle();
 
         let status = rig.attach().unwrap().status();
-        assert_eq!(status.read_only, Some(Error::DamagedEnd), "{kind:?}");
+        assert_eq!(
+            status.condition.read_only,
+            Some(Error::DamagedEnd),
+            "{kind:?}"
+        );
     }
 }
 
@@ -139,7 +143,7 @@ fn one_power_cut_in_any_drive_never_needs_the_users_word() {
             let _ = Model::new(100).run(&mut volume, &ops);
             rig.power_cycle();
 
-            let read_only = rig.attach().unwrap().status().read_only;
+            let read_only = rig.attach().unwrap().status().condition.read_only;
             assert_eq!(read_only, None, "{kind:?} {quirks:?}, cut {commands}");
         }
     }
@@ -175,7 +179,7 @@ fn two_neighbouring_summaries_may_rot_anywhere_before_the_end_of_a_detached_log(
             rig.damage(start + first * unit, 2 * unit, Damage::Unreadable);
 
             let mut volume = rig.attach().unwrap();
-            assert_eq!(volume.status().read_only, None);
+            assert_eq!(volume.status().condition.read_only, None);
             assert_eq!(model.check_damaged(&mut volume), 2);
         }
     }
@@ -193,7 +197,10 @@ fn an_accepted_loss_is_reported_for_good() {
         // Enough for mapping records to take over from the summaries, and to be merged.
         let ops = [Op::Write(0, SECTORS), Op::Flush].repeat(10);
         model.run(&mut volume, &ops).unwrap();
-        assert_eq!(reattach(&rig, volume, &model).status().read_only, None);
+        assert_eq!(
+            reattach(&rig, volume, &model).status().condition.read_only,
+            None
+        );
 
         let losses = salvage(&rig).accepted_losses().unwrap();
         let lost = Span::at(DiscSector(end - 512), 512);
@@ -219,7 +226,7 @@ fn no_power_cut_makes_a_loss_final_without_its_record() {
             rig.power_cycle();
 
             let recorded = salvage(&rig).accepted_losses().unwrap().len();
-            let read_only = rig.attach().unwrap().status().read_only;
+            let read_only = rig.attach().unwrap().status().condition.read_only;
             assert!(recorded == 1 || read_only.is_some(), "{kind:?} {commands}");
             if written.is_ok() {
                 assert_eq!(recorded, 1);

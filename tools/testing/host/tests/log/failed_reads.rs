@@ -2,11 +2,11 @@
 
 //! A failed read takes a drive seconds, so few are made, and none that fails costs a good sector.
 
-use crate::{salvage, soil, DISCS};
+use super::{salvage, soil, DISCS};
 use optiblk_core::{
+    base::units::{DiscSector, Span},
     error::Error,
-    layout::Options,
-    units::{DiscSector, Span},
+    layout::common::Options,
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, Kind, Model, Op, Rig, Volume, MIB};

@@ -2,16 +2,16 @@
 
 //! A head that cannot be read is never taken for a missing one.
 
-use crate::{reattach, salvage, DISCS};
+use super::{reattach, salvage, DISCS};
 use optiblk::archive::Archive;
 use optiblk_core::{
-    drive::Drive,
+    base::units::{bytes, DiscSector},
+    device::Drive,
     error::Error,
-    format::{format, Plan},
-    host::Host,
-    layout::Contents,
-    superblock::{Method, Superblock},
-    units::{bytes, DiscSector},
+    layout::common::format::Plan,
+    ondisc::superblock::{LayoutKind, Superblock},
+    ops::format::format,
+    volume::Contents,
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, Kind, Model, Op, Rig, TestHost, MIB};
@@ -68,7 +68,7 @@ fn the_first_session_stands_in_for_an_unreadable_head() {
 
                 let mut volume = rig.attach().unwrap();
                 let status = volume.status();
-                let found = status.superblock;
+                let found = status.condition.superblock;
                 assert_eq!(
                     (found.head, found.start, found.sectors),
                     (superblock.head, superblock.start, superblock.sectors)
@@ -77,7 +77,7 @@ fn the_first_session_stands_in_for_an_unreadable_head() {
                 assert!(notice.contains("head"), "{notice}");
                 assert_eq!(salvage(&rig).superblocks(), Ok(Some(0)));
 
-                TestHost::sleep(5000);
+                TestHost::pause(5000);
                 model.run(&mut volume, &[Op::Write(5, 50)]).unwrap();
                 reattach(&rig, volume, &model);
             }
@@ -122,7 +122,11 @@ fn a_kept_disc_with_an_unreadable_head_is_neither_foreign_nor_kept_again() {
         drive.medium().unwrap();
         drive.write(DiscSector(0), &pattern(0, 416, 1)).unwrap();
         drive.flush().unwrap();
-        drive.close_session(false).unwrap();
+        drive
+            .require_recorder()
+            .unwrap()
+            .close_session(false)
+            .unwrap();
         let keep = Plan {
             keep: true,
             ..Plan::default()
@@ -140,17 +144,17 @@ fn a_kept_disc_with_an_unreadable_head_is_neither_foreign_nor_kept_again() {
 
 #[test]
 fn a_disc_of_any_layout_with_an_unreadable_head_is_not_foreign() {
-    let mdt = Kind::MDT.map(|kind| (Method::Mdt, kind));
-    let slip = Kind::SLIP.map(|kind| (Method::Slip, kind));
+    let mdt = Kind::MDT.map(|kind| (LayoutKind::Mdt, kind));
+    let slip = Kind::SLIP.map(|kind| (LayoutKind::Slip, kind));
 
     for (method, kind) in mdt
         .into_iter()
         .chain(slip)
-        .chain([(Method::Log, Kind::Disk)])
+        .chain([(LayoutKind::Log, Kind::Disk)])
     {
         let rig = Rig::blank(kind, 64 * MIB, 0, 0);
         let plan = Plan {
-            method: Some(method),
+            layout: Some(method),
             ..Plan::default()
         };
         let superblock = format_with(&rig, plan);

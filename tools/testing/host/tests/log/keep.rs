@@ -2,14 +2,13 @@
 
 //! Volumes that begin with what another program has recorded.
 
-use crate::{fill_to, reattach, seal::rescue, soil, DISCS};
+use super::{fill_to, reattach, seal::rescue, soil, DISCS};
 use optiblk_core::{
-    drive::Drive,
+    base::units::bytes,
+    device::Drive,
     error::Error,
-    format::{format, Plan},
-    layout::Options,
-    log::seal,
-    units::bytes,
+    layout::common::{format::Plan, Options},
+    ops::{format::format, seal::seal},
 };
 use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, TestCache, TestHost, Volume, MIB};
 
@@ -32,7 +31,11 @@ fn burn(rig: &Rig, data: impl FnOnce(u32) -> Vec<u8>) -> u32 {
         .write(start, &data(start.0))
         .and_then(|()| drive.flush())
         .unwrap();
-    drive.close_session(false).unwrap();
+    drive
+        .require_recorder()
+        .unwrap()
+        .close_session(false)
+        .unwrap();
     start.0
 }
 
@@ -75,7 +78,7 @@ fn the_recording_is_the_first_contents_and_can_be_overwritten() {
 
 #[test]
 fn the_cache_serves_it_too() {
-    let (rig, mut model) = kept(crate::CD_R);
+    let (rig, mut model) = kept(super::CD_R);
     let cache = TestCache::new(16 * MIB);
     model
         .run(

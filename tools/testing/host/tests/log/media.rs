@@ -2,17 +2,20 @@
 
 //! Links, layers, and the failures of real drives.
 
-use crate::{reattach, CD_R, DISCS, DVD_R};
+use super::{reattach, CD_R, DISCS, DVD_R};
 use optiblk_core::{
-    drive::{
+    base::{
+        time::Duration,
+        units::{bytes, DiscSector},
+    },
+    device::{
         mmc::{Data, Mmc, Transport},
         sense::Sense,
         Drive, DriveError,
     },
     error::Error,
-    format::{format, Plan},
-    layout::Reads,
-    units::{bytes, DiscSector},
+    layout::common::format::Plan,
+    ops::format::format,
 };
 use optiblk_sim::{Fault, Media, Quirk};
 use optiblk_testing::{workload, Kind, Model, Op, Rig, TestHost, Volume, MIB};
@@ -46,7 +49,7 @@ fn a_flush_costs_one_unit_and_its_link() {
             (10 * 32, 10)
         );
         assert_eq!(
-            reattach(&rig, volume, &model).status().recovery,
+            reattach(&rig, volume, &model).status().condition.recovery,
             Default::default()
         );
     }
@@ -65,10 +68,18 @@ fn large_discs_are_named_and_written_to_their_end() {
         let mut drive = rig.device();
         assert_eq!(drive.medium().unwrap().name, name);
         rig.clone()
-            .execute(&[0x53, 0, 0, 0, 0, a, b, c, d, 0], &mut Data::None, 1)
+            .execute(
+                &[0x53, 0, 0, 0, 0, a, b, c, d, 0],
+                &mut Data::None,
+                Duration::from_secs(1),
+            )
             .unwrap();
         drive.write(DiscSector(0), &[1; bytes(32)]).unwrap();
-        drive.close_session(false).unwrap();
+        drive
+            .require_recorder()
+            .unwrap()
+            .close_session(false)
+            .unwrap();
         let rig = rig.format(Some(SECTORS));
         let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(SECTORS));
         model
@@ -76,7 +87,7 @@ fn large_discs_are_named_and_written_to_their_end() {
             .unwrap();
         rig.power_cycle();
         let status = reattach(&rig, rig.attach().unwrap(), &model).status();
-        assert!(status.medium == name && status.end.0 > media.sectors() - 32 * MIB);
+        assert!(status.condition.medium == name && status.end.0 > media.sectors() - 32 * MIB);
     }
 }
 
@@ -157,7 +168,7 @@ fn a_track_that_cannot_be_mended_or_a_full_management_area_leaves_flushed_data_w
                 .run(&mut volume, &[Op::Write(0, 500), Op::Flush])
                 .unwrap_err();
             assert!(error.to_string().contains(words), "{error}");
-            assert_eq!(volume.status().read_only, Some(error));
+            assert_eq!(volume.status().condition.read_only, Some(error));
             rig.power_cycle();
             model.check_recovered(&mut rig.attach().unwrap());
         }
@@ -189,14 +200,14 @@ fn a_drive_that_keeps_losing_its_way_is_slowed_down() {
                 .run(&mut volume, &workload(seed, SECTORS, 100))
                 .unwrap()
         });
-        let (speed, written) = (volume.layout.drive().speed(), rig.stats().sectors_written);
+        let (speed, written) = (volume.volume().speed_limit(), rig.stats().sectors_written);
         (4..6).for_each(|seed| {
             model
                 .run(&mut volume, &workload(seed, SECTORS, 100))
                 .unwrap()
         });
         assert!(speed.is_some() && rig.stats().sectors_written > written + 1024);
-        assert_eq!(volume.layout.drive().speed(), speed, "{kind:?}");
+        assert_eq!(volume.volume().speed_limit(), speed, "{kind:?}");
         reattach(&rig, volume, &model);
     }
 }
@@ -230,7 +241,7 @@ fn a_reset_never_has_a_session_closed_with_the_default_parameters() {
             .unwrap_or_else(|error| panic!("{kind:?} {command}: {error}"));
         assert_eq!(
             (
-                rig.attach().unwrap().status().read_only,
+                rig.attach().unwrap().status().condition.read_only,
                 rig.stats().violations
             ),
             (None, 0)

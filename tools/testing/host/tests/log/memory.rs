@@ -2,7 +2,7 @@
 
 //! Failed allocations do no damage.
 
-use crate::{fill_to, reattach};
+use super::{fill_to, reattach};
 use optiblk_core::error::Error;
 use optiblk_testing::{workload, Kind, Model, Op, Rig, TestHost, MIB};
 

@@ -2,12 +2,13 @@
 
 //! Damaged tracks whose end the drive does not know.
 
-use crate::{flushes, reattach, soil, CD_R};
+use super::{flushes, reattach, soil, CD_R};
 use optiblk_core::{
-    drive::DriveError,
+    base::units::{DiscSector, Span},
+    device::DriveError,
     error::Error,
-    format::{format, Plan},
-    units::{DiscSector, Span},
+    layout::common::format::Plan,
+    ops::format::format,
 };
 use optiblk_sim::{Fault, Quirk};
 use optiblk_testing::{pattern, Kind, Model, Op, Rig, TestHost, Volume, MIB};
@@ -33,7 +34,7 @@ fn crash(rig: &Rig, mut volume: Volume) {
 fn recovers(rig: &Rig, model: &mut Model) {
     let mut volume = rig.attach().unwrap();
     model.check(&mut volume);
-    assert!(volume.status().recovery.guessed);
+    assert!(volume.status().condition.recovery.guessed);
     flushes(&mut volume, model, 1);
     reattach(rig, volume, model);
 }

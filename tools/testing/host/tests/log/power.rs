@@ -2,34 +2,13 @@
 
 //! A power cut at every command of a workload, and again at every command of the recovery.
 
-use crate::{fill_to, reattach, CD_R, DISCS, DVD_R};
-use optiblk_core::{
-    error::{Error, Result},
-    layout::Options,
-};
+use super::{fill_to, reattach, CD_R, DISCS, DVD_R};
+use crate::conformance::cuts::{self, recover, Campaign};
+use optiblk_core::layout::common::Options;
 use optiblk_sim::{Media, Quirk};
-use optiblk_testing::{first_seed, workload, Kind, Model, Op, Rig, Volume, MIB};
+use optiblk_testing::{first_seed, workload, Kind, Log, Model, Op, Rig, MIB};
 
 const SECTORS: u32 = 600;
-
-/// Attaches after a power cut. A tear that lies next to a defect or to an earlier tear looks like rot,
-/// and only such an end may need the user's word.
-fn attach_after_cut(rig: &Rig) -> Result<Volume> {
-    let volume = rig.attach()?;
-    let status = volume.status();
-
-    if status.read_only != Some(Error::DamagedEnd) {
-        return Ok(volume);
-    }
-    let (damage, unit) = (status.recovery.unreadable, status.superblock.unit);
-    let unreadable = rig.unreadable_units(damage.start.0..damage.end.0, unit);
-
-    assert!(
-        unreadable.windows(2).any(|pair| pair[0] + unit == pair[1]),
-        "{damage:?}"
-    );
-    Volume::open(rig, &accepting(1024))
-}
 
 fn accepting(buffer_sectors: u32) -> Options {
     Options {
@@ -39,22 +18,8 @@ fn accepting(buffer_sectors: u32) -> Options {
     }
 }
 
-/// Attaches, works and detaches until the power fails. Returns whether it got to the end.
-fn survives(rig: &Rig, model: &mut Model, ops: &[Op], verify: bool, commands: u64) -> bool {
-    rig.cut_power(commands);
-    let options = Options {
-        verify,
-        ..accepting(512)
-    };
-    let finished = Volume::open(rig, &options).and_then(|mut volume| {
-        model.run(&mut volume, ops)?;
-        volume.close()
-    });
-    if finished.is_ok() {
-        model.flushed();
-    }
-    rig.power_cycle();
-    finished.is_ok()
+fn survives(rig: &Rig, model: &mut Model, ops: &[Op], commands: u64) -> bool {
+    cuts::survives::<Log>(rig, model, ops, &accepting(512), commands)
 }
 
 /// Starts with a log that is just short of `start`, so that the workload writes a mapping record.
@@ -64,45 +29,18 @@ fn cut_everywhere(kind: Kind, defects: u32, verify: bool, start: u32, seed: u64)
     let (mut volume, mut flushed) = (base.attach().unwrap(), Model::new(SECTORS));
     fill_to(&mut volume, &mut flushed, start);
     volume.close().unwrap();
-    let ops = workload(seed, SECTORS, 70);
-    let repair = [Op::Write(7, 30), Op::Discard(100, 50), Op::Flush];
+    let campaign = Campaign {
+        options: Options {
+            verify,
+            ..accepting(512)
+        },
+        first: &workload(seed, SECTORS, 70),
+        second: &|_| vec![Op::Write(7, 30), Op::Discard(100, 50), Op::Flush],
+        stride: 1,
+        last: &[Op::Write(300, 3)],
+    };
 
-    let mut cases = 0;
-    for first in 0.. {
-        let (rig, mut model) = (base.copy(), flushed.clone());
-        let finished = survives(&rig, &mut model, &ops, verify, first);
-        let before = rig.stats().commands;
-        rig.attach()
-            .unwrap_or_else(|error| panic!("cut {first}: {error}"));
-        let attach_commands = rig.stats().commands - before;
-        let mut volume = attach_after_cut(&rig).unwrap();
-        model.check_recovered(&mut volume);
-        // Attaching only reads, so a sample of its commands stands for the rest.
-        let cuts = (0..attach_commands).step_by(8).chain(attach_commands..);
-        for second in
-            cuts.take_while(|_| rig.stats().sectors_written > base.stats().sectors_written)
-        {
-            let (rig, mut model) = (rig.copy(), model.clone());
-            let repaired = survives(&rig, &mut model, &repair, verify, second);
-            let mut volume = attach_after_cut(&rig)
-                .unwrap_or_else(|error| panic!("cuts {first}, {second}: {error}"));
-            model.check_recovered(&mut volume);
-            cases += 1;
-            if repaired {
-                model.run(&mut volume, &[Op::Write(300, 3)]).unwrap();
-                reattach(&rig, volume, &model);
-                break;
-            }
-        }
-        if finished {
-            assert!(
-                first > 60 && cases > 4 * first,
-                "{first} cuts, {cases} cases"
-            );
-            println!("{kind:?}: {first} cuts, and {cases} more during recovery");
-            return;
-        }
-    }
+    campaign.run::<Log>(&base, &flushed);
 }
 
 #[test]
@@ -160,25 +98,19 @@ fn cut_in_every_drive(kind: Kind) {
         let base = Rig::blank(kind, 64 * MIB, defects, seed)
             .with_quirks(&quirks)
             .format(Some(SECTORS));
+        let probe = base.copy();
+        probe.attach().unwrap();
+        let attach_commands = probe.stats().commands - base.stats().commands;
         let mut ops = vec![Op::Write(0, 520), Op::Flush];
         ops.extend(workload(seed, SECTORS, 8));
         let repair = [Op::Write(7, 130), Op::Discard(100, 50), Op::Flush];
         for first in 0.. {
             let (rig, mut model) = (base.copy(), Model::new(SECTORS));
-            let attach = |model: &mut Model| {
-                let before = rig.stats().commands;
-                rig.attach()
-                    .unwrap_or_else(|error| panic!("{quirks:?}, cut {first}: {error}"));
-                let commands = rig.stats().commands - before;
-                let mut volume = attach_after_cut(&rig).unwrap();
-                model.check_recovered(&mut volume);
-                assert_eq!(volume.status().read_only, None, "{quirks:?}, cut {first}");
-                (volume, commands)
-            };
-            let finished = survives(&rig, &mut model, &ops, true, first);
-            let commands = attach(&mut model).1;
-            survives(&rig, &mut model, &repair, true, commands + first % 41);
-            let mut volume = attach(&mut model).0;
+            let finished = survives(&rig, &mut model, &ops, first);
+
+            recover::<Log>(&rig, &mut model, &[seed, first]);
+            survives(&rig, &mut model, &repair, first % 41);
+            let mut volume = recover::<Log>(&rig, &mut model, &[seed, first, first % 41]);
             let written = model.run(&mut volume, &[Op::Write(300, 3), Op::Flush]);
             assert_eq!(
                 (written, rig.stats().violations),
@@ -186,12 +118,12 @@ fn cut_in_every_drive(kind: Kind) {
                 "{quirks:?}, cut {first}"
             );
             assert_eq!(
-                reattach(&rig, volume, &model).status().recovery,
+                reattach(&rig, volume, &model).status().condition.recovery,
                 Default::default(),
                 "{quirks:?}, cut {first}"
             );
             if finished {
-                assert!(first > 40);
+                assert!(attach_commands + first > 40);
                 break;
             }
         }
@@ -251,17 +183,15 @@ fn cut_after_cut() {
         let mut model = Model::new(SECTORS);
         let mut random = fastrand::Rng::with_seed(seed);
         for life in 0..100 {
-            let before = rig.stats().commands;
             let mut volume = rig
                 .attach()
                 .unwrap_or_else(|error| panic!("{kind:?} {seed} {life}: {error}"));
-            let cut = rig.stats().commands - before + random.u64(..300);
+            let cut = random.u64(..300);
             model.check_recovered(&mut volume);
             survives(
                 &rig,
                 &mut model,
                 &workload(random.u64(..), SECTORS, 80),
-                true,
                 cut,
             );
         }
@@ -272,7 +202,7 @@ fn cut_after_cut() {
 
 #[test]
 fn a_cut_during_format_leaves_a_disc_that_can_be_formatted() {
-    use optiblk_core::format::{format, Plan};
+    use optiblk_core::{layout::common::format::Plan, ops::format::format};
     for kind in DISCS.into_iter().chain([Kind::Disk]) {
         for commands in 0.. {
             let rig = Rig::blank(kind, 16 * MIB, 0, commands);

@@ -2,8 +2,8 @@
 
 //! The disc's room: what is wasted, and what happens when it runs out.
 
-use crate::reattach;
-use optiblk_core::{error::Error, layout::Options};
+use super::reattach;
+use optiblk_core::{error::Error, layout::common::Options};
 use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, Volume, MIB};
 
 #[test]
@@ -11,7 +11,7 @@ fn the_volume_is_a_twentieth_smaller_than_the_disc_and_can_be_filled() {
     for kind in Kind::ALL {
         let rig = Rig::blank(kind, 200 * MIB, 3_000, 1).format(None);
         let mut volume = Volume::open(&rig, &Options::default()).unwrap();
-        assert_eq!(volume.status().superblock.sectors, 190 * MIB);
+        assert_eq!(volume.status().condition.superblock.sectors, 190 * MIB);
         let filler = vec![1; 1 << 20];
         (0..190)
             .try_for_each(|mib| volume.write(mib * MIB, &filler))
@@ -30,7 +30,7 @@ fn a_full_disc_warns_refuses_and_keeps_all_that_it_accepted() {
         for op in workload(seed, 2000, 3000) {
             let accepted = model.clone();
             let result = model.run(&mut volume, &[op]);
-            states.push(volume.status().outline().state());
+            states.push(volume.status().outline().health().name());
             if let Err(error) = result {
                 assert_eq!(error, Error::Full);
                 model = accepted;
@@ -42,7 +42,10 @@ fn a_full_disc_warns_refuses_and_keeps_all_that_it_accepted() {
         assert_eq!(volume.write(0, &pattern(0, 1, 1)), Err(Error::Full));
         let status = reattach(&rig, volume, &model).status();
         assert_eq!(
-            (status.outline().state(), status.recovery.unclean),
+            (
+                status.outline().health().name(),
+                status.condition.recovery.unclean
+            ),
             ("full", false)
         );
     }
@@ -52,7 +55,7 @@ fn a_full_disc_warns_refuses_and_keeps_all_that_it_accepted() {
 fn a_volatile_volume_is_bounded_and_leaves_the_disc_alone() {
     let rig = Rig::formatted(Kind::Dvd, 16 * MIB, 2000);
     let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(2000));
-    while volume.status().read_only.is_none() {
+    while volume.status().condition.read_only.is_none() {
         model
             .run(&mut volume, &[Op::Write(100, 200), Op::Flush])
             .unwrap();

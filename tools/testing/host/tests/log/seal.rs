@@ -2,13 +2,13 @@
 
 //! Sealed discs, in any drive and as images.
 
-use crate::{fill_to, flushes, soil, CD_R, DISCS};
+use super::{fill_to, flushes, soil, CD_R, DISCS};
 use optiblk_core::{
-    drive::{Access, Drive},
+    base::units::{bytes, DiscSector},
+    device::{Access, Drive},
     error::Error,
-    format::{format, Plan},
-    log::seal,
-    units::{bytes, DiscSector},
+    layout::common::format::Plan,
+    ops::{format::format, seal::seal},
 };
 use optiblk_sim::Quirk;
 use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, TestHost, MIB};
@@ -26,7 +26,10 @@ fn check_sealed(rig: &Rig, model: &Model) {
     let mut volume = rig.attach().unwrap();
     model.check(&mut volume);
     assert_eq!(
-        (volume.status().read_only, volume.status().recovery),
+        (
+            volume.status().condition.read_only,
+            volume.status().condition.recovery
+        ),
         (Some(Error::Sealed), Default::default())
     );
     assert_eq!(volume.write(0, &pattern(0, 1, 1)), Err(Error::Sealed));
@@ -80,7 +83,7 @@ fn it_ends_with_a_checkpoint() {
     let (rig, model) = used(Kind::Dvd);
     let end = rig.attach().unwrap().status().end.0;
     seal::<TestHost>(&mut rig.device(), false).unwrap();
-    let start = rig.attach().unwrap().status().superblock.start.0;
+    let start = rig.attach().unwrap().status().condition.superblock.start.0;
     rig.set_quirk(move |cdb, _, result| {
         let at = u32::from_be_bytes(*cdb[2..].first_chunk().unwrap());
         assert!(cdb[0] != 0x28 || !(start..end - 512).contains(&at), "{at}");

@@ -3,8 +3,8 @@
 //! The skip list on its own.
 
 use optiblk_core::{
-    skip::{SkipList, PENDING},
-    units::{DiscSector, Span},
+    base::units::{DiscSector, Span},
+    layout::common::skip::{SkipList, PENDING},
 };
 use optiblk_testing::TestHost;
 

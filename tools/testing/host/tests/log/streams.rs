@@ -2,73 +2,87 @@
 
 //! Long writes and reads, during which the next is already under way.
 
-use crate::{CD_R, DISCS};
-use optiblk_core::{
-    error::Result,
-    host::Lock,
-    layout::{Front, Layout, Options},
-    log::State,
-    units::bytes,
-};
+use super::{CD_R, DISCS};
+use optiblk_core::{base::units::bytes, error::Result, layout::common::Options};
 use optiblk_sim::Damage;
-use optiblk_testing::{logical, pattern, Kind, Rig, TestHost, Volume, MIB};
-use std::cell::RefCell;
+use optiblk_testing::{pattern, Kind, Rig, TestEngine, TestHost, TestRequest, Ticket, Volume, MIB};
+use std::{
+    cell::{Cell, RefCell},
+    rc::Rc,
+};
 
 const SECTORS: u32 = 6 * MIB;
 
-/// A task that makes a request whenever the worker lets go of the lock.
-struct Rival<'a> {
-    state: &'a RefCell<State<TestHost>>,
+/// A task that writes at random, one request at a time.
+struct Rival {
+    engine: Rc<TestEngine>,
     random: RefCell<fastrand::Rng>,
+    is_waiting: Cell<bool>,
     /// Every version that each sector has had. The last is the current one.
     versions: RefCell<Vec<Vec<u32>>>,
 }
 
-impl Rival<'_> {
-    fn request(&self) {
-        let (random, mut state) = (&mut *self.random.borrow_mut(), self.state.borrow_mut());
+impl Rival {
+    fn request(self: &Rc<Self>) {
+        if self.is_waiting.replace(true) {
+            return;
+        }
+        let random = &mut *self.random.borrow_mut();
         let (start, len) = (random.u32(..SECTORS - 64), random.u32(1..64));
         let version = if random.u8(..40) == 0 {
             0
         } else {
             random.u32(1..)
         };
-        if state
-            .write(logical(start, len), &mut &pattern(start, len, version)[..])
-            .is_ok()
-        {
-            let sectors = &mut self.versions.borrow_mut()[start as usize..][..len as usize];
-            sectors
-                .iter_mut()
-                .for_each(|versions| versions.push(version));
-        }
+        let rival = Rc::downgrade(self);
+        let note = move |result: Result| {
+            let rival = rival.upgrade().unwrap();
+
+            rival.is_waiting.set(false);
+            for versions in &mut rival.versions.borrow_mut()[start as usize..][..len as usize] {
+                versions.extend(result.map(|()| version));
+            }
+        };
+        let request = TestRequest::write(start, pattern(start, len, version));
+        let _ = self.engine.submit(request.on_completion(note));
     }
 }
 
-impl Lock<State<TestHost>> for Rival<'_> {
-    fn with<R>(&self, f: impl FnOnce(&mut State<TestHost>) -> R) -> R {
-        self.request();
-        self.state.with(f)
-    }
+/// Lets the worker do one round, with `other_task` at work whenever the worker lets go of its locks.
+fn step_beside(volume: &mut Volume, other_task: impl FnMut() + 'static) -> Result {
+    let step = TestHost::beside(other_task, || volume.step());
+
+    step.failure.map_or(Ok(()), |(_, error)| Err(error))
 }
 
 /// Drains three times beside a rival, and flushes. Returns the versions, and how that has ended.
 fn contend(rig: &Rig, seed: u64) -> (Vec<Vec<u32>>, Result) {
     let mut volume = rig.attach().unwrap();
-    let rival = Rival {
-        state: &volume.state,
+    let rival = Rc::new(Rival {
+        engine: volume.engine.clone(),
         random: fastrand::Rng::with_seed(seed).into(),
+        is_waiting: false.into(),
         versions: vec![vec![0]; SECTORS as usize].into(),
+    });
+    let flush = |volume: &mut Volume| {
+        while rival.is_waiting.get() {
+            step_beside(volume, || {})?;
+        }
+        volume.flush()
     };
     let result = (0..3).try_for_each(|_| {
-        volume.layout.flush(&volume.state)?;
+        flush(&mut volume)?;
         for versions in rival.versions.borrow_mut().iter_mut() {
             versions.drain(..versions.len() - 1);
         }
-        (0..12).for_each(|_| rival.request());
-        volume.layout.drain(&rival)
+        while !volume.engine.wants_drain() {
+            rival.request();
+        }
+        let rival = rival.clone();
+
+        step_beside(&mut volume, move || rival.request())
     });
-    let result = result.and_then(|()| volume.layout.flush(&volume.state));
+    let result = result.and_then(|()| flush(&mut volume));
     (rival.versions.take(), result)
 }
 
@@ -100,7 +114,7 @@ fn writes_that_come_during_a_commit_are_all_kept() {
 }
 
 #[test]
-fn a_power_cut_during_such_a_commit_loses_nothing_flushed() {
+fn a_power_cut_during_a_commit_with_concurrent_writes_loses_nothing_flushed() {
     for (kind, seed) in [(Kind::Dvd, 0), (Kind::BluRay, 2), (Kind::Disk, 0)] {
         let blank = Rig::blank(kind, 40 * MIB, 10_000, seed).format(Some(SECTORS));
         let probe = blank.copy();
@@ -117,19 +131,17 @@ fn a_power_cut_during_such_a_commit_loses_nothing_flushed() {
     }
 }
 
-/// A task that goes on writing in order, for as long as the buffer has room.
-struct Stream<'a>(&'a RefCell<State<TestHost>>, RefCell<u32>);
+/// A task that goes on writing in order, for as long as its writes complete at once.
+fn stream(engine: Rc<TestEngine>, mut next: u32) -> impl FnMut() {
+    let mut last = None::<Ticket>;
 
-impl Lock<State<TestHost>> for Stream<'_> {
-    fn with<R>(&self, f: impl FnOnce(&mut State<TestHost>) -> R) -> R {
-        let (mut state, next) = (self.0.borrow_mut(), &mut *self.1.borrow_mut());
-        if state
-            .write(logical(*next, 256), &mut &pattern(*next, 256, 1)[..])
-            .is_ok()
-        {
-            *next += 256;
+    move || {
+        if last.as_ref().is_none_or(|last| last.result().is_some()) {
+            let request = TestRequest::write(next, pattern(next, 256, 1));
+
+            (last, next) = (Some(request.ticket()), next + 256);
+            let _ = engine.submit(request);
         }
-        f(&mut state)
     }
 }
 
@@ -137,21 +149,24 @@ impl Lock<State<TestHost>> for Stream<'_> {
 fn a_stream_gets_the_whole_buffer_onto_the_disc_with_one_flush() {
     let rig = Rig::formatted(Kind::Dvd, 60 * MIB, 50 * MIB);
     let mut volume = Volume::open(&rig, &Options::default()).unwrap();
-    volume.write(0, &pattern(0, 4 * MIB, 1)).unwrap();
+    let mut stream = stream(volume.engine.clone(), 0);
+
+    while !volume.engine.wants_drain() {
+        stream();
+    }
     let flushes = rig.stats().flushes;
-    volume
-        .layout
-        .drain(&Stream(&volume.state, (4 * MIB).into()))
-        .unwrap();
+    step_beside(&mut volume, stream).unwrap();
     assert_eq!(
         (rig.stats().flushes - flushes, volume.status().live),
         (1, 32 * MIB)
     );
-    assert!(
-        volume.state.borrow().wants_drain(),
-        "the next commit begins early"
-    );
-    volume.layout.drain(&volume.state).unwrap();
+    for start in (33 * MIB..37 * MIB).step_by(256) {
+        let _ = volume
+            .engine
+            .submit(TestRequest::write(start, pattern(start, 256, 1)));
+    }
+    step_beside(&mut volume, || {}).unwrap();
+    assert_eq!(volume.status().buffered, 0, "the next commit begins early");
     volume.write(40 * MIB, &pattern(0, 8 * MIB, 1)).unwrap();
     assert_eq!(
         volume.status().buffered,
@@ -199,7 +214,7 @@ fn a_frame_that_could_not_be_read_ahead_is_not_tried_again_for_each_request() {
     let rig = Rig::formatted(Kind::Disk, 40 * MIB, 20 * MIB);
     let mut volume = Volume::open(&rig, &Options::default()).unwrap();
     volume.write(0, &pattern(0, 8 * MIB, 1)).unwrap();
-    let start = volume.status().superblock.start.0;
+    let start = volume.status().condition.superblock.start.0;
     volume.close().unwrap();
     let commands = || {
         let mut volume = rig.attach().unwrap();

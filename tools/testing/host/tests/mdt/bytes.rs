@@ -2,12 +2,14 @@
 
 //! The disc format, byte by byte. A change that fails here makes recorded discs unreadable.
 
-use crate::{attach, formatted, home, DVD};
+use super::{attach, formatted, home, DVD};
 use optiblk_core::{
+    base::{
+        host::Host,
+        units::{DiscSector, Span},
+    },
     error::Error,
-    host::Host,
-    mdt::Geometry,
-    units::{DiscSector, Span},
+    layout::mdt::Geometry,
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{dump, Model, Op, Rig, TestHost};

@@ -2,11 +2,8 @@
 
 //! The cache under a volume that is rewritten in place.
 
-use crate::{attach, filled, home, options, CD, DVD, SECTORS};
-use optiblk_core::{
-    layout::Layout,
-    units::{DiscSector, Span},
-};
+use super::{attach, filled, home, options, CD, DVD, SECTORS};
+use optiblk_core::base::units::{DiscSector, Span};
 use optiblk_sim::Damage;
 use optiblk_testing::{workload, Kind, MdtVolume, Model, Op, Rig, TestCache, MIB};
 use std::rc::Rc;
@@ -85,7 +82,7 @@ fn the_read_half_of_a_rewrite_comes_from_the_cache() {
     let mut volume = MdtVolume::behind(&rig, &options(), Some(&cache)).unwrap();
     rig.damage(home(&volume, 64), 32, Damage::Unreadable);
     model.run(&mut volume, &[Op::Write(70, 1)]).unwrap();
-    crate::reattach(&rig, volume, &model);
+    super::reattach(&rig, volume, &model);
 }
 
 #[test]
@@ -97,7 +94,7 @@ fn warming_fetches_only_what_holds_data() {
     let mut volume = MdtVolume::behind(&rig, &options(), Some(&cache)).unwrap();
     let before = rig.stats().sectors_read;
     for step in Span::at(DiscSector(0), 16 * MIB).split(512) {
-        volume.layout.warm(&volume.state, step).unwrap();
+        volume.warm(step).unwrap();
         cache.fill();
     }
     model.check(&mut volume);

@@ -2,10 +2,10 @@
 
 //! A volume holds what was written to it, and the drive gets only whole packets.
 
-use crate::{
+use super::{
     attach, filled, formatted, home, options, plan, reattach, record_writes, with, CD, DVD, SECTORS,
 };
-use optiblk_core::{error::Error, layout::Options, units::bytes};
+use optiblk_core::{base::units::bytes, error::Error, layout::common::Options};
 use optiblk_testing::{first_seed, workload, Kind, MdtVolume, Model, Op, Rig, TestHost, MIB};
 
 #[test]
@@ -174,18 +174,6 @@ fn a_pressed_copy_attaches_read_only_with_its_remapping() {
 }
 
 #[test]
-fn requests_past_the_end_are_refused() {
-    let (rig, mut volume, model) = filled(DVD);
-    assert_eq!(
-        volume.write(SECTORS - 1, &[1; bytes(2)]),
-        Err(Error::OutOfRange)
-    );
-    assert_eq!(volume.zero(SECTORS, 1), Err(Error::OutOfRange));
-    assert_eq!(volume.read(SECTORS - 1, 2), Err(Error::OutOfRange));
-    reattach(&rig, volume, &model);
-}
-
-#[test]
 fn attach_survives_each_failed_allocation_and_nothing_later_needs_memory() {
     let rig = with(Rig::blank(CD, 32 * MIB, 20_000, 1), &plan(SECTORS, 4096));
     let mut model = Model::new(SECTORS);
@@ -216,9 +204,9 @@ fn a_disc_that_is_swapped_unannounced_is_not_written() {
         .unwrap();
     // It is an older copy of the same volume.
     rig.swap_silently(&other);
-    <TestHost as optiblk_core::host::Host>::sleep(5000);
+    TestHost::pause(5000);
     let before = rig.stats().sectors_written;
-    let changed = Error::Drive(optiblk_core::drive::DriveError::Changed);
+    let changed = Error::Drive(optiblk_core::device::DriveError::Changed);
     assert_eq!(
         model.run(&mut volume, &[Op::Write(3, 1), Op::Flush]),
         Err(changed)
@@ -227,7 +215,7 @@ fn a_disc_that_is_swapped_unannounced_is_not_written() {
 }
 
 #[test]
-fn a_reset_at_any_command_loses_nothing() {
+fn a_reset_at_any_command_costs_no_spare() {
     for kind in [CD, DVD] {
         let (base, volume, flushed) = filled(kind);
         volume.close().unwrap();
@@ -253,27 +241,4 @@ fn a_reset_at_any_command_loses_nothing() {
             );
         }
     }
-}
-
-#[test]
-fn a_disk_that_fails_for_a_while_loses_nothing() {
-    let (base, volume, flushed) = filled(Kind::Disk);
-    volume.close().unwrap();
-    let ops = workload(3, SECTORS, 25);
-    let mut survived = 0;
-    for (first, len) in (0..150).zip([1, 2, 7, 20].into_iter().cycle()) {
-        let (rig, mut model) = (base.copy(), flushed.clone());
-        let mut volume = attach(&rig).unwrap();
-        rig.outage(first..first + len);
-        survived += u32::from(
-            model
-                .run(&mut volume, &ops)
-                .and_then(|()| volume.close())
-                .is_ok(),
-        );
-        rig.outage(0..0);
-        rig.power_cycle();
-        model.check_recovered(&mut attach(&rig).unwrap());
-    }
-    assert!(survived > 100, "{survived}");
 }

@@ -2,15 +2,14 @@
 
 //! Sparing of sectors and packets, and what becomes of those that are lost.
 
-use crate::{
+use super::{
     attach, clean, filled, formatted, home, lost, options, plan, reattach, soil, with, CD, DVD,
     SECTORS,
 };
 use optiblk_core::{
+    base::units::{DiscSector, Span},
     error::Error,
-    format::Plan,
-    layout::{Layout, Options},
-    units::{DiscSector, Span},
+    layout::common::{format::Plan, Options},
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, Kind, MdtVolume, Model, Op, Rig, MIB};
@@ -133,10 +132,7 @@ fn many_such_sectors_do_not_wait_for_an_idle_drive() {
     let (rig, mut volume, model) = filled(CD);
     (0..40).for_each(|index| rig.damage(home(&volume, 3 + 20 * index), 1, Damage::Marginal));
     model.check(&mut volume);
-    assert_eq!(
-        volume.layout.chore(),
-        Some(optiblk_core::layout::Chore::Urgent)
-    );
+    assert_ne!(replaced(&volume), (0, 0));
     volume.idle(9).unwrap();
     assert_eq!(replaced(&volume), (40, 0));
     reattach(&rig, volume, &model);
@@ -229,7 +225,7 @@ fn the_volume_warns_and_then_turns_read_only_with_all_it_had() {
             model
                 .run(&mut volume, &[Op::Write(first, kind.unit()), Op::Flush])
                 .unwrap();
-            states.push(volume.status().outline().state());
+            states.push(volume.status().outline().health().name());
             if volume.status().condition.read_only.is_some() {
                 break;
             }
@@ -309,7 +305,7 @@ fn certification_finds_defects_ahead_and_resumes_where_it_stopped() {
             (volume.status().certified, replaced(&volume)),
             (9000, (1, 1))
         );
-        assert_eq!(volume.layout.chore(), None);
+        assert_eq!(volume.background_delay(), None);
         volume.close().unwrap();
 
         // What has been certified needs no verification.
@@ -342,7 +338,7 @@ fn known_flaws_never_receive_data() {
             ..plan(SECTORS, 1024)
         },
     );
-    let writes = crate::record_writes(&rig);
+    let writes = super::record_writes(&rig);
     let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
     model.run(&mut volume, &ALL).unwrap();
     model
@@ -360,13 +356,13 @@ fn known_flaws_never_receive_data() {
 
 #[test]
 fn a_write_error_that_another_program_receives_loses_nothing() {
-    let options = optiblk_core::layout::Options {
+    let options = optiblk_core::layout::common::Options {
         verify: false,
-        ..crate::options()
+        ..super::options()
     };
 
     for first in (0..SECTORS - 16).step_by(112) {
-        let rig = crate::formatted(DVD);
+        let rig = super::formatted(DVD);
         let (mut volume, mut model) = (
             MdtVolume::open(&rig, &options).unwrap(),
             Model::new(SECTORS),

@@ -2,17 +2,26 @@
 
 //! Formatting, and what a computer without optiblk sees.
 
-use crate::{attach, filled, formatted, plan, reattach, record_writes, with, CD, DVD, SECTORS};
+use super::{attach, filled, formatted, plan, reattach, record_writes, with, CD, DVD, SECTORS};
 use optiblk_core::{
-    drive::mmc::{Data, Transport},
-    drive::Drive,
+    base::{
+        time::Duration,
+        units::{bytes, size},
+    },
+    device::{
+        mmc::{Data, Transport},
+        Drive,
+    },
     error::Error,
-    format::Share,
-    format::{format, Event, Plan},
-    mdt::change_notice,
-    notice::{Extras, File},
-    superblock::Method,
-    units::{bytes, size},
+    layout::common::{
+        format::{Event, Plan},
+        Share,
+    },
+    ondisc::{
+        notice::{Extras, File},
+        superblock::LayoutKind,
+    },
+    ops::format::{change_notice, format},
 };
 use optiblk_sim::{Damage, Media};
 use optiblk_testing::{workload, Kind, Model, Op, Rig, TestHost, MIB};
@@ -36,7 +45,7 @@ fn full_sized_discs_get_mdt_and_six_percent_of_spares_without_being_written() {
         let status = attach(&rig.format(None)).unwrap().status();
         let (superblock, geometry) = (status.condition.superblock, status.geometry);
         let permille = |sectors: u32| u64::from(sectors) * 1000 / u64::from(superblock.end.0);
-        assert_eq!((superblock.method, status.certified), (Method::Mdt, 0));
+        assert_eq!((superblock.layout, status.certified), (LayoutKind::Mdt, 0));
         assert!(
             (59..=60).contains(&permille(geometry.spares.len())),
             "{status}"
@@ -86,10 +95,10 @@ fn a_recorded_disc_is_blanked_or_reformatted() {
         let select = [0x55, 0x10, 0, 0, 0, 0, 0, 0, 60, 0];
         rig.device().medium().unwrap();
         rig.clone()
-            .execute(&select, &mut Data::Out(&list), 1)
+            .execute(&select, &mut Data::Out(&list), Duration::from_secs(1))
             .unwrap();
         drive
-            .write(optiblk_core::units::DiscSector(0), &[7; bytes(64)])
+            .write(optiblk_core::base::units::DiscSector(0), &[7; bytes(64)])
             .and_then(|()| drive.flush())
             .unwrap();
         assert!(!drive.medium().unwrap().is_blank());
@@ -239,7 +248,7 @@ fn a_cut_while_the_notice_changes_harms_no_data() {
 #[test]
 fn defects_where_the_fixed_parts_belong_are_worked_around() {
     let status = attach(&formatted(DVD)).unwrap().status();
-    let [main, secondary] = optiblk_core::mdt::info_packets(&status.condition.superblock);
+    let [main, secondary] = optiblk_core::layout::mdt::info_packets(&status.condition.superblock);
     for damage in [Damage::Weak, Damage::Unwritable] {
         for (at, warned) in [
             (16, true),
@@ -283,7 +292,7 @@ fn a_bad_plan_is_refused_before_anything_is_written() {
     let plans = [
         (
             Plan {
-                method: Some(Method::Log),
+                layout: Some(LayoutKind::Log),
                 ..Plan::default()
             },
             "does not suit",

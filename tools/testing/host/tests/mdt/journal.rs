@@ -2,11 +2,14 @@
 
 //! Damage to a journal that is in use.
 
-use crate::{
+use super::{
     attach, clean, filled, home, lost, plan, reattach, record_writes, soil, with, CD, DVD, SECTORS,
 };
 use optiblk::archive::Archive;
-use optiblk_core::{error::Error, format::Plan, layout::Options};
+use optiblk_core::{
+    error::Error,
+    layout::common::{format::Plan, Options},
+};
 use optiblk_sim::Damage;
 use optiblk_testing::{Kind, MdtVolume, Model, Op, Rig, MIB};
 
@@ -213,7 +216,7 @@ fn a_torn_packet_loses_only_what_its_image_cannot_vouch_for() {
 #[test]
 fn slots_that_are_bad_from_the_start_cast_no_doubt() {
     for kind in [DVD, Kind::Disk] {
-        let journal = attach(&crate::formatted(kind))
+        let journal = attach(&super::formatted(kind))
             .unwrap()
             .status()
             .geometry

@@ -2,67 +2,45 @@
 
 //! A power cut at every command of a workload, and again during the recovery.
 
-use crate::{attach, filled, home, lost, options, plan, reattach, with, CD, DVD, SECTORS};
-use optiblk_core::{error::Error, format::Plan, layout::Options, mdt::Status};
+use super::{attach, filled, home, lost, options, plan, reattach, with, CD, DVD, SECTORS};
+use crate::conformance::cuts::{self, recover, Campaign};
+use optiblk_core::{
+    error::Error,
+    layout::{
+        common::{format::Plan, Options},
+        mdt::Status,
+    },
+};
 use optiblk_sim::{Damage, Media};
-use optiblk_testing::{first_seed, workload, Kind, MdtVolume, Model, Op, Rig, MIB};
+use optiblk_testing::{first_seed, workload, Kind, Mdt, MdtVolume, Model, Op, Rig, MIB};
 
-/// Attaches, works and detaches until the power fails. Returns whether it got to the end.
-fn survives(rig: &Rig, model: &mut Model, ops: &[Op], verify: bool, commands: u64) -> bool {
-    // Attaching only reads. No commit out of this buffer is large enough to go past the journal.
-    let options = Options {
+/// No commit out of this buffer is large enough to go past the journal.
+fn journalled(verify: bool) -> Options {
+    Options {
         buffer_sectors: 512,
         verify,
         ..Options::default()
-    };
-    let mut volume = MdtVolume::open(rig, &options).unwrap();
-    rig.cut_power(commands);
-    let finished = model.run(&mut volume, ops).and_then(|()| volume.close());
-    if finished.is_ok() {
-        model.flushed();
     }
-    rig.power_cycle();
-    finished.is_ok()
 }
 
-fn recover(rig: &Rig, model: &mut Model, cuts: &[u64]) -> MdtVolume {
-    let mut volume = attach(rig).unwrap_or_else(|error| panic!("cuts {cuts:?}: {error}"));
-    model.check_recovered(&mut volume);
-    assert_eq!(volume.status().condition.read_only, None, "cuts {cuts:?}");
-    volume
+fn survives(rig: &Rig, model: &mut Model, ops: &[Op], verify: bool, commands: u64) -> bool {
+    cuts::survives::<Mdt>(rig, model, ops, &journalled(verify), commands)
 }
 
 /// Returns the figures from before and after the whole workload.
 fn cut_everywhere(base: &Rig, flushed: &Model, ops: &[Op], verify: bool) -> [Status; 2] {
-    let repair = [Op::Write(7, 30), Op::Discard(100, 50), Op::Flush];
-    let mut cases = 0;
-    for first in 0.. {
-        let (rig, mut model) = (base.copy(), flushed.clone());
-        let finished = survives(&rig, &mut model, ops, verify, first);
-        let status = recover(&rig, &mut model, &[first]).status();
-        // A sample of the commands, and another after the next first cut.
-        for second in (first % 24..).step_by(24) {
-            let (rig, mut model) = (rig.copy(), model.clone());
-            let repaired = survives(&rig, &mut model, &repair, verify, second);
-            let mut volume = recover(&rig, &mut model, &[first, second]);
-            cases += 1;
-            if repaired {
-                model.run(&mut volume, &[Op::Write(300, 3)]).unwrap();
-                assert!(reattach(&rig, volume, &model)
-                    .status()
-                    .outline()
-                    .notice
-                    .is_none());
-                break;
-            }
-        }
-        if finished {
-            assert!(first > 40 && cases > first, "{first} cuts, {cases} cases");
-            println!("{first} cuts, and {cases} more during recovery");
-            return [attach(base).unwrap().status(), status];
-        }
-    }
-    unreachable!()
+    let campaign = Campaign {
+        options: journalled(verify),
+        first: ops,
+        second: &|_| vec![Op::Write(7, 30), Op::Discard(100, 50), Op::Flush],
+        stride: 24,
+        last: &[Op::Write(300, 3)],
+    };
+
+    [
+        attach(base).unwrap().status(),
+        campaign.run::<Mdt>(base, flushed),
+    ]
 }
 
 /// The workload laps the journal, and with `defects` it has sectors or packets spared.
@@ -178,7 +156,7 @@ fn cut_after_cut() {
         for life in 0..100 {
             let ops = workload(random.u64(..), SECTORS, 40);
             survives(&rig, &mut model, &ops, true, random.u64(..300));
-            recover(&rig, &mut model, &[seed, life]);
+            recover::<Mdt>(&rig, &mut model, &[seed, life]);
         }
         assert!(attach(&rig).unwrap().status().table_updates > 20);
         assert_eq!(rig.stats().violations, 0);

@@ -2,12 +2,14 @@
 
 //! The tables outlast the loss of any one of their parts.
 
-use crate::{attach, filled, home, options, plan, reattach, with, CD, DVD, SECTORS};
+use super::{attach, filled, home, options, plan, reattach, with, CD, DVD, SECTORS};
 use optiblk_core::{
+    base::units::{DiscSector, Span},
     error::Error,
-    layout::Options,
-    mdt::{info_packets, Geometry, Status},
-    units::{DiscSector, Span},
+    layout::{
+        common::Options,
+        mdt::{info_packets, Geometry, Status},
+    },
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{pattern, workload, Kind, MdtVolume, Model, Op, Rig, MIB};

@@ -2,8 +2,8 @@
 
 //! Packets that wear out are spared, and the tables wear slowest.
 
-use crate::{attach, plan, reattach, record_writes, with, SECTORS};
-use optiblk_core::{mdt::info_packets, units::DiscSector};
+use super::{attach, plan, reattach, record_writes, with, SECTORS};
+use optiblk_core::{base::units::DiscSector, layout::mdt::info_packets};
 use optiblk_sim::Media;
 use optiblk_testing::{Model, Op, Rig, MIB};
 use std::collections::HashMap;
@@ -23,13 +23,16 @@ fn a_superblock_is_rewritten_2000_times_on_media_that_last_1000() {
             .unwrap();
         let status = reattach(&rig, volume, &model).status();
         assert!((1..=2).contains(&status.replaced_packets), "{status}");
-        assert_eq!((status.outline().state(), status.marked), ("writable", 0));
+        assert_eq!(
+            (status.outline().health().name(), status.marked),
+            ("writable", 0)
+        );
     }
 }
 
 #[test]
 fn the_journal_and_the_tables_wear_far_slower_than_the_data() {
-    let rig = with(Rig::full_size(crate::CD, 0), &plan(SECTORS, 1024));
+    let rig = with(Rig::full_size(super::CD, 0), &plan(SECTORS, 1024));
     let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
     let writes = record_writes(&rig);
     model

@@ -2,8 +2,8 @@
 
 //! The disc format, byte by byte. A change that fails here makes recorded discs unreadable.
 
-use crate::*;
-use optiblk_core::{error::Error, host::Host};
+use super::*;
+use optiblk_core::{base::host::Host, error::Error};
 use optiblk_sim::Damage;
 use optiblk_testing::{dump, Op};
 

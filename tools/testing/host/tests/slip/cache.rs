@@ -2,8 +2,8 @@
 
 //! The cache over sectors that are blank until they are written.
 
-use crate::*;
-use optiblk_core::layout::Layout;
+use super::*;
+
 use optiblk_testing::{workload, Op, TestCache};
 
 /// Checks the volume behind the cache, and returns how many sectors the drive had to deliver.
@@ -73,7 +73,7 @@ fn warming_fetches_what_has_been_written() {
         .unwrap();
     let mut volume = SlipVolume::behind(&rig, &options(), Some(&cache)).unwrap();
     for step in Span::at(DiscSector(0), 64 * MIB).split(512) {
-        volume.layout.warm(&volume.state, step).unwrap();
+        volume.warm(step).unwrap();
         cache.fill();
     }
     let before = rig.stats().sectors_read;

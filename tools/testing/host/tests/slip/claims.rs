@@ -2,8 +2,8 @@
 
 //! The paths of claims 1 to 14 of patent EP 0 428 208, each in a drive with and without a blank check.
 
-use crate::*;
-use optiblk_core::{drive::Drive, error::Error, slip::Spared};
+use super::*;
+use optiblk_core::{device::Drive, error::Error, layout::slip::Spared};
 use optiblk_sim::Damage;
 
 fn in_both_drives(test: impl Fn(Rig, SlipVolume)) {
@@ -16,6 +16,8 @@ fn in_both_drives(test: impl Fn(Rig, SlipVolume)) {
 /// Records a sector behind the volume's back.
 fn scribble(rig: &Rig, at: u32) {
     rig.device()
+        .require_recorder()
+        .unwrap()
         .write_verified(DiscSector(at), &[0x5a; 2048])
         .unwrap();
 }
@@ -205,7 +207,7 @@ fn claim_7_with_an_option_they_fail_the_write() {
         }
         assert!(volume.read(0, 3).unwrap() == pattern(0, 3, 1));
         assert_eq!(
-            volume.status().outline().state(),
+            volume.status().outline().health().name(),
             if flaws == 7 { "writable" } else { "read-only" }
         );
         // The flaws are known from then on, and no reason to fail again.

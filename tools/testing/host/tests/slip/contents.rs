@@ -2,7 +2,7 @@
 
 //! Random workloads against the model, damage to data, and running out of room or memory.
 
-use crate::*;
+use super::*;
 use optiblk_core::error::Error;
 use optiblk_sim::Damage;
 use optiblk_testing::{first_seed, workload, Op};
@@ -147,7 +147,7 @@ fn nothing_is_accepted_that_the_spares_or_the_map_cannot_take() {
         let refused = (1..).find(|&version| {
             let result = volume.write(0, &pattern(0, len, version));
             assert_eq!(volume.flush(), Ok(()));
-            states.push(volume.status().outline().state());
+            states.push(volume.status().outline().health().name());
             result
                 .map_err(|error| assert_eq!(error, Error::Full))
                 .is_err()
@@ -156,7 +156,7 @@ fn nothing_is_accepted_that_the_spares_or_the_map_cannot_take() {
         assert_eq!(states, ["writable", "low", "full"], "{kind:?} {len}");
         let mut volume = reopen(&rig, volume);
         assert!(volume.read(0, len).unwrap() == pattern(0, len, refused.unwrap() - 1));
-        assert_eq!(volume.status().outline().state(), "full");
+        assert_eq!(volume.status().outline().health().name(), "full");
     }
 }
 

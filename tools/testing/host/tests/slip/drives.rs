@@ -2,16 +2,14 @@
 
 //! Drives that lack a command, misbehave, or get another disc.
 
-use crate::*;
+use super::*;
 use optiblk_core::{
-    drive::mmc::{Mmc, Transport},
+    base::{time::Duration, units::bytes},
+    device::mmc::{Mmc, Transport},
     error::Error,
-    layout::{Front, Layout},
-    slip::Slip,
-    units::bytes,
 };
 use optiblk_sim::{Damage, Fault};
-use optiblk_testing::{logical, Op};
+use optiblk_testing::{Op, Player, Slip, NO_IDLE_FLUSH};
 
 const OPS: [Op; 5] = [
     Op::Write(0, 200),
@@ -89,19 +87,23 @@ impl Transport for Simple {
         &mut self,
         cdb: &[u8],
         data: &mut Data<'_>,
-        seconds: u32,
-    ) -> optiblk_core::drive::Result<usize> {
+        timeout: Duration,
+    ) -> optiblk_core::device::Result<usize> {
         match cdb[0] {
             WRITE_AND_VERIFY => Err(DriveError::Sense(Sense::new(5, 0x20, 0))),
             VERIFY => {
                 let read = [&[READ, 0], &cdb[2..]].concat();
                 let mut buffer = vec![0; addressed(cdb).len() * bytes(1)];
                 self.0
-                    .execute(&read, &mut Data::In(&mut buffer), seconds)
+                    .execute(&read, &mut Data::In(&mut buffer), timeout)
                     .map(|_| 0)
             }
-            _ => self.0.execute(cdb, data, seconds),
+            _ => self.0.execute(cdb, data, timeout),
         }
+    }
+
+    fn foreign_errors(&self) -> u32 {
+        0
     }
 
     fn max_sectors(&self) -> u32 {
@@ -115,16 +117,12 @@ fn a_drive_with_only_read_and_write_will_do() {
         let rig = Rig::blank(kind, 64 * MIB, 10_000, 5);
         let mut drive = Mmc::<TestHost, _>::new(Simple(rig.clone()));
         format::<TestHost>(&mut drive, &plan(Overwrite::Refuse)).unwrap();
-        let (mut slip, state) = Slip::<TestHost, _>::open(drive, &options()).unwrap();
-        let state = RefCell::new(state);
+        let mut volume = Player::<Slip, _>::start(drive, &options(), None, NO_IDLE_FLUSH).unwrap();
         for start in (0..SECTORS).step_by(200) {
-            state
-                .borrow_mut()
-                .write(logical(start, 200), &mut &pattern(start, 200, 1)[..])
-                .unwrap();
-            slip.flush(&state).unwrap();
+            volume.write(start, &pattern(start, 200, 1)).unwrap();
+            volume.flush().unwrap();
         }
-        assert!(state.borrow().status().slips > 0);
+        assert!(volume.status().slips > 0);
         places(&rig, attach(&rig).unwrap(), 0..SECTORS);
     }
 }

@@ -2,10 +2,10 @@
 
 //! Formatting: the defaults, the options, and discs that are not blank.
 
-use crate::*;
-use optiblk_core::{drive::Drive, error::Error, layout::Contents, slip::Rules};
+use super::*;
+use optiblk_core::{device::Drive, error::Error, layout::slip::Rules, volume::Contents};
 
-fn geometry(rig: Rig, plan: &Plan<'_>) -> optiblk_core::slip::Geometry {
+fn geometry(rig: Rig, plan: &Plan<'_>) -> optiblk_core::layout::slip::Geometry {
     attach(&with(rig, plan)).unwrap().status().geometry
 }
 
@@ -38,7 +38,7 @@ fn the_defaults_scale_to_the_medium() {
         let found = geometry(
             rig,
             &Plan {
-                method: Some(Method::Slip),
+                layout: Some(LayoutKind::Slip),
                 ..Plan::default()
             },
         );
@@ -60,12 +60,12 @@ fn the_defaults_scale_to_the_medium() {
 fn a_plan_that_cannot_be_had_writes_nothing() {
     let rig = Rig::blank(WORM, 64 * MIB, 0, 0);
     let choices = |band, realignment, slips, row| Plan {
-        slip: Choices {
+        slip: SlipChoices {
             band,
             realignment,
             slips,
             row,
-            ..Choices::default()
+            ..SlipChoices::default()
         },
         ..Plan::default()
     };
@@ -108,14 +108,14 @@ fn a_plan_that_cannot_be_had_writes_nothing() {
         ),
         (
             Plan {
-                method: Some(Method::Log),
+                layout: Some(LayoutKind::Log),
                 ..Plan::default()
             },
             "does not suit",
         ),
         (
             Plan {
-                method: Some(Method::Mdt),
+                layout: Some(LayoutKind::Mdt),
                 ..Plan::default()
             },
             "does not suit",

@@ -2,8 +2,8 @@
 
 //! The map: damage to it, its groups, and what attaching reads.
 
-use crate::*;
-use optiblk_core::{error::Error, layout::Layout};
+use super::*;
+use optiblk_core::error::Error;
 use optiblk_sim::Damage;
 use optiblk_testing::{workload, Op};
 
@@ -215,7 +215,7 @@ fn next_page(rig: &Rig, volume: &SlipVolume) -> u32 {
 }
 
 fn scan(rig: &Rig) {
-    optiblk_core::scan::scan::<TestHost>(&mut rig.device(), &|_| {}).unwrap();
+    optiblk_core::ops::scan::scan::<TestHost>(&mut rig.device(), &|_| {}).unwrap();
 }
 
 #[test]
@@ -280,7 +280,7 @@ fn a_commit_with_one_copy_gets_its_second_by_the_next_detach() {
     let copy = pages.len() - 5;
     rig.poke(pages[copy], &pattern(0, 5, 0));
     let volume = attach(&rig).unwrap();
-    assert!(volume.status().condition.recovery.interrupted && volume.layout.wants_flush());
+    assert!(volume.status().condition.recovery.interrupted && volume.engine.wants_flush());
     volume.close().unwrap();
     rig.damage(pages[copy - 3], 1, Damage::Unreadable);
     model.check(&mut attach(&rig).unwrap());

@@ -2,44 +2,16 @@
 
 //! A power cut at every command of a workload, and again during the next.
 
-use crate::*;
-use optiblk_core::error::Error;
+use super::*;
+use crate::conformance::cuts::{self, recover, Campaign};
 use optiblk_sim::Damage;
 use optiblk_testing::{first_seed, workload, Op};
 
-/// Attaches, works and detaches until the power fails. Returns whether it got to the end.
-fn survives(rig: &Rig, model: &mut Model, ops: &[Op], commands: u64) -> bool {
-    let mut volume = attach_accepting_loss(rig).unwrap();
-    rig.cut_power(commands);
-    let finished = model.run(&mut volume, ops).and_then(|()| volume.close());
-    if finished.is_ok() {
-        model.flushed();
+fn accepting() -> Options {
+    Options {
+        accept_loss: true,
+        ..options()
     }
-    rig.power_cycle();
-    assert_eq!(rig.stats().violations, 0);
-    finished.is_ok()
-}
-
-fn recover(rig: &Rig, model: &mut Model, cuts: &[u64]) -> SlipVolume {
-    let mut volume = attach(rig).unwrap_or_else(|error| panic!("cuts {cuts:?}: {error}"));
-    let status = volume.status();
-
-    // A tear next to a defect or to an earlier tear looks like rot, and only that needs the user's word.
-    if status.condition.read_only == Some(Error::DamagedMap) {
-        let (end, block) = (
-            status.geometry.map.end.0 - status.map_left,
-            status.geometry.rules.block,
-        );
-
-        assert!(
-            rig.unreadable_units(end..end + 64 * block, block).len() >= 2,
-            "cuts {cuts:?}"
-        );
-        volume = attach_accepting_loss(rig).unwrap();
-    }
-    model.check_recovered(&mut volume);
-    assert_eq!(volume.status().condition.read_only, None, "cuts {cuts:?}");
-    volume
 }
 
 /// Writes of other data to the sectors of `ops` that are still unwritten.
@@ -50,27 +22,15 @@ fn missing(model: &Model, ops: &[Op]) -> Vec<Op> {
 }
 
 fn cut_everywhere(base: &Rig, ops: &[Op], again: impl Fn(&Model) -> Vec<Op>) {
-    let mut cases = 0;
-    for first in 0.. {
-        let (rig, mut model) = (base.copy(), Model::new(1000));
-        let finished = survives(&rig, &mut model, ops, first);
-        recover(&rig, &mut model, &[first]);
-        let again = again(&model);
-        // A sample of the commands, and another after the next first cut.
-        for second in (first % 40..).step_by(40) {
-            let (rig, mut model) = (rig.copy(), model.clone());
-            let repaired = survives(&rig, &mut model, &again, second);
-            recover(&rig, &mut model, &[first, second]);
-            cases += 1;
-            if repaired {
-                break;
-            }
-        }
-        if finished {
-            assert!(first > 40 && cases > first, "{first} cuts, {cases} cases");
-            return println!("{first} cuts, and {cases} more afterwards");
-        }
-    }
+    let campaign = Campaign {
+        options: accepting(),
+        first: ops,
+        second: &again,
+        stride: 40,
+        last: &[],
+    };
+
+    campaign.run::<Slip>(base, &Model::new(1000));
 }
 
 fn flawed(kind: Kind, seed: u64, overwrite: Overwrite) -> Rig {
@@ -175,8 +135,9 @@ fn in_a_long_commit_of_the_map() {
         (0..16).for_each(|_| flushed.run(&mut volume, &scattered(1000)).unwrap());
         for cut in 0.. {
             let (rig, mut model) = (base.copy(), flushed.clone());
-            let finished = survives(&rig, &mut model, &scattered(700), cut);
-            let mut volume = recover(&rig, &mut model, &[cut]);
+            let finished =
+                cuts::survives::<Slip>(&rig, &mut model, &scattered(700), &accepting(), cut);
+            let mut volume = recover::<Slip>(&rig, &mut model, &[cut]);
             model.run(&mut volume, &scattered(100)).unwrap();
             reattach(&rig, volume, &model);
             if finished {

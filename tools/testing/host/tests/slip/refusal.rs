@@ -2,8 +2,8 @@
 
 //! A volume that refuses to change what it has recorded.
 
-use crate::*;
-use optiblk_core::{error::Error, units::bytes};
+use super::*;
+use optiblk_core::{base::units::bytes, error::Error};
 
 /// Each kind of medium, with sectors 10 to 13 on the disc and 20 to 23 in the buffer.
 fn each(test: impl Fn(&Rig, SlipVolume)) {
@@ -32,7 +32,7 @@ fn a_write_that_would_change_one_byte_changes_nothing() {
                 Err(Error::Recorded(LogicalSector(sector)))
             );
         }
-        assert_eq!(volume.status().outline().state(), "writable");
+        assert_eq!(volume.status().outline().health().name(), "writable");
         assert!(reopen(rig, volume).read(0, 40).unwrap() == before);
     });
 }

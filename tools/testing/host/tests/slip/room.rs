@@ -2,13 +2,13 @@
 
 //! The room that a volume with relocation promises, and long stretches of bad disc.
 
-use crate::*;
-use optiblk_core::layout::Front;
+use super::*;
+
 use optiblk_sim::Damage;
 use optiblk_testing::Op;
 
 fn left(volume: &SlipVolume) -> u32 {
-    volume.front().room().unwrap().left
+    volume.engine.room().unwrap().left
 }
 
 #[test]
@@ -28,7 +28,7 @@ fn only_overwrites_use_the_room_up_and_all_of_it_can_be_written() {
         model
             .run(&mut volume, &[Op::Discard(0, 3200), Op::Flush])
             .unwrap();
-        assert_eq!(volume.front().room().unwrap().occupied, 3200, "{kind:?}");
+        assert_eq!(volume.engine.room().unwrap().occupied, 3200, "{kind:?}");
 
         while left(&volume) > 0 {
             let len = left(&volume).min(3200);
@@ -42,7 +42,7 @@ fn only_overwrites_use_the_room_up_and_all_of_it_can_be_written() {
 fn a_dead_zone_is_moved_to_the_spares() {
     for damage in [Damage::Unwritable, Damage::Weak] {
         let plan = Plan {
-            method: Some(Method::Slip),
+            layout: Some(LayoutKind::Slip),
             sectors: Some(40 * MIB),
             spares: Some(Share::Sectors(48 * MIB)),
             ..Plan::default()

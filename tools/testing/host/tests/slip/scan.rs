@@ -2,8 +2,8 @@
 
 //! Flaws that are known before anything is written, under `slip` and `log`.
 
-use crate::*;
-use optiblk_core::{error::Error, format::Event, scan::scan};
+use super::*;
+use optiblk_core::{error::Error, layout::common::format::Event, ops::scan::scan};
 use optiblk_sim::Damage;
 use optiblk_testing::{Op, Volume};
 use std::cell::Cell;

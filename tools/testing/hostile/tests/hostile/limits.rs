@@ -3,12 +3,14 @@
 //! Discs that claim more than a real one can have.
 
 use optiblk_core::{
+    base::units::{bytes, DiscSector, Span},
     error::Error,
-    format::{format, Plan},
-    layout::Options,
-    slip::Choices,
-    superblock::Method,
-    units::{bytes, DiscSector, Span},
+    layout::common::{
+        format::{Plan, SlipChoices},
+        Options,
+    },
+    ondisc::superblock::LayoutKind,
+    ops::format::format,
 };
 use optiblk_hostile::{sample, Records};
 use optiblk_testing::{pattern, Kind, MdtVolume, Rig, SlipVolume, TestHost, Volume};
@@ -32,7 +34,7 @@ fn records(rig: &Rig, span: Span<DiscSector>) -> Records {
 
 /// A CD-R whose superblocks give it this many sectors.
 fn inflated_log(sectors: u32) -> Rig {
-    let sample = sample(Method::Log, 1);
+    let sample = sample(LayoutKind::Log, 1);
     let rig = sample.rig.copy();
     let inflate = |_, record: &mut [u8]| set(record, 24, &[sectors, sectors]);
     sample
@@ -66,7 +68,7 @@ fn tables_that_outgrow_their_memory_are_refused() {
         Volume::open(&log, &within(1 << 20)).err(),
         Some(Error::TooLarge(1))
     );
-    let slip = sample(Method::Slip, 0).rig.copy();
+    let slip = sample(LayoutKind::Slip, 0).rig.copy();
     assert!(SlipVolume::open(&slip, &within(1 << 20)).is_ok());
     assert_eq!(
         SlipVolume::open(&slip, &within(2048)).err(),
@@ -76,7 +78,7 @@ fn tables_that_outgrow_their_memory_are_refused() {
 
 /// The largest log, read by summaries that are full of what `entry` makes of their sector and an index.
 fn log_of(entry: impl Fn(u32, u32) -> [u32; 4]) -> Rig {
-    let (rig, records) = (inflated_log(LARGEST), &sample(Method::Log, 1).records);
+    let (rig, records) = (inflated_log(LARGEST), &sample(LayoutKind::Log, 1).records);
     let poke = |at, record: &[u8]| rig.poke(at, record);
     records.forge_all(b'M', |_, record| set(record, 0, &[u32::MAX]), poke);
     let fill = |at, record: &mut [u8]| {
@@ -106,12 +108,12 @@ fn a_log_whose_every_entry_zeroes_the_whole_volume_is_given_up() {
     assert_eq!(rig.attach().err(), Some(Error::TooLaborious));
 }
 
-fn large_disk(method: Method, slip: Choices) -> Rig {
+fn large_disk(method: LayoutKind, slip: SlipChoices) -> Rig {
     let (rig, method) = (Rig::blank(Kind::Disk, LARGEST, 0, 0), Some(method));
     format::<TestHost>(
         &mut rig.device(),
         &Plan {
-            method,
+            layout: method,
             slip,
             ..Plan::default()
         },
@@ -122,7 +124,7 @@ fn large_disk(method: Method, slip: Choices) -> Rig {
 
 #[test]
 fn so_is_such_a_defect_table() {
-    let rig = large_disk(Method::Mdt, Choices::default());
+    let rig = large_disk(LayoutKind::Mdt, SlipChoices::default());
     let geometry = MdtVolume::open(&rig, &Options::default())
         .unwrap()
         .status()
@@ -159,7 +161,7 @@ fn so_is_such_a_defect_table() {
 
 #[test]
 fn and_such_a_map() {
-    let rig = large_disk(Method::Slip, Choices::default());
+    let rig = large_disk(LayoutKind::Slip, SlipChoices::default());
     let mut volume = SlipVolume::open(&rig, &Options::default()).unwrap();
     for sector in (0..8000).map(|index| 4 * index) {
         volume.write(sector, &pattern(0, 2, 1)).unwrap();

@@ -1,0 +1,351 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Serving a request from the cache and the drive together, and queueing what was fetched.
+
+use super::{CacheClient, Level};
+use crate::{
+    base::{
+        host::Lock,
+        units::{bytes, sectors_in, DiscSector, Span},
+    },
+    cache::{
+        index::Usage,
+        pairs,
+        queue::Waiting,
+        trials::{Scores, MAX_FETCH},
+        Cache, Key, Pairs, Platform, Store, WaitMode, When, BLOCK, BLOCK_BYTES, MAX_RUN,
+    },
+    device::{Fetch, Result, PAIR},
+};
+
+pub(super) enum Purpose<'a> {
+    /// Someone waits for these bytes.
+    Read(&'a mut [u8]),
+    /// All that can be read is to be cached.
+    Warm,
+}
+
+/// What has become of a block of the request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    /// It is not in the cache, and will not be.
+    Passed,
+    Hit,
+    Fetched {
+        valid: Pairs,
+        optional: bool,
+    },
+}
+
+struct Request<'a> {
+    span: Span<DiscSector>,
+    purpose: Purpose<'a>,
+    fates: [Fate; MAX_RUN as usize],
+}
+
+impl Request<'_> {
+    /// The first of the blocks that the request can be rounded out to.
+    fn first(&self) -> DiscSector {
+        self.span.start.floor(MAX_FETCH)
+    }
+
+    /// Where `span` lies among those, in bytes.
+    fn range(&self, span: Span<DiscSector>) -> core::ops::Range<usize> {
+        let first = self.first();
+        bytes(span.start - first)..bytes(span.end - first)
+    }
+
+    /// The reader's memory for `span`, if there is a reader.
+    fn out(&mut self, span: Span<DiscSector>) -> Option<&mut [u8]> {
+        match &mut self.purpose {
+            Purpose::Read(out) => {
+                Some(&mut out[bytes(span.start - self.span.start)..][..bytes(span.len())])
+            }
+            Purpose::Warm => None,
+        }
+    }
+
+    fn set_fates(&mut self, span: Span<DiscSector>, fate: impl Fn(Span<DiscSector>) -> Fate) {
+        for part in span.split(BLOCK) {
+            self.fates[self.range(part).start / BLOCK_BYTES] = fate(part);
+        }
+    }
+}
+
+impl<H: Platform> CacheClient<H> {
+    /// Serves a span of at most [`MAX_RUN`] blocks. Only the missing ones come from the drive.
+    pub(super) fn serve(
+        &mut self,
+        drive: &mut Fetch<'_>,
+        span: Span<DiscSector>,
+        purpose: Purpose<'_>,
+    ) -> Result {
+        let mut request = Request {
+            span,
+            purpose,
+            fates: [Fate::Passed; MAX_RUN as usize],
+        };
+        let (mut rest, mut result, mut scattered) = (span, Ok(()), false);
+        while !rest.is_empty() && result.is_ok() {
+            let (run, cached) = self.leading_run(rest);
+            if cached && self.read_cached(run, &mut request) {
+                scattered = self.store.with(|cache| cache.touch(self.seat, run)) && run == span;
+                request.set_fates(run, |_| Fate::Hit);
+            } else {
+                result = self.fetch(drive, run, &mut request);
+            }
+            rest.start = run.end;
+        }
+        if matches!(request.purpose, Purpose::Read(_)) {
+            self.store.with(|cache| {
+                cache.observe(self.seat, span);
+                if scattered {
+                    cache.gather(self.seat, span);
+                }
+            });
+        }
+        self.enqueue(&request);
+        self.store.wake();
+        result
+    }
+
+    /// The start of `span` that is all cached, or all missing, and which of the two.
+    fn leading_run(&self, span: Span<DiscSector>) -> (Span<DiscSector>, bool) {
+        self.store.with(|cache| match cache.held(self.seat, span) {
+            end if end > span.start => (Span::new(span.start, end), true),
+            _ => {
+                let next = span
+                    .split(BLOCK)
+                    .find(|&part| cache.held(self.seat, part) == part.end);
+                (
+                    Span::new(span.start, next.map_or(span.end, |part| part.start)),
+                    false,
+                )
+            }
+        })
+    }
+
+    fn read_cached(&mut self, run: Span<DiscSector>, request: &mut Request<'_>) -> bool {
+        let Some(out) = request.out(run) else {
+            return true;
+        };
+        let level = self
+            .lookup
+            .read(&*self.store, self.seat, run.start, out, WaitMode::Brief);
+        level
+            .map(|level| self.level = self.level.max(level))
+            .is_ok()
+    }
+
+    fn timed_read(
+        judge: &mut super::Judge,
+        drive: &mut Fetch<'_>,
+        at: DiscSector,
+        buffer: &mut [u8],
+    ) -> Result {
+        // Only a read that needs no seek shows the drive's rate, so the first long read is cut in two.
+        let first = if judge.knows_rate() { 0 } else { bytes(BLOCK) };
+        let (first, rest) = buffer.split_at_mut(first.min(buffer.len()));
+        let middle = at + sectors_in(first);
+
+        for (at, part) in [(at, first), (middle, rest)] {
+            if !part.is_empty() {
+                let start = H::uptime();
+
+                drive(at, part)?;
+                judge.note(
+                    Span::at(at, sectors_in(part)),
+                    H::uptime().since(start).as_micros(),
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn fetch(
+        &mut self,
+        drive: &mut Fetch<'_>,
+        run: Span<DiscSector>,
+        request: &mut Request<'_>,
+    ) -> Result {
+        self.level = Level::Drive;
+        let (when, reading) = (
+            self.judge.settings.when,
+            matches!(request.purpose, Purpose::Read(_)),
+        );
+        let (rule, bypass) = self.store.with(|cache| {
+            let rule = self
+                .judge
+                .rule(run, cache.speed)
+                .filter(|_| reading && when != When::Never);
+            let bypass = rule.filter(|_| when == When::Always || cache.is_full());
+            cache.note(self.seat, |occupant| {
+                let status = &mut occupant.status;
+                (status.rate, status.distance) =
+                    (self.judge.rate().unwrap_or(0), self.judge.distance());
+                bypass
+                    .into_iter()
+                    .for_each(|rule| status.bypasses[rule as usize] += 1);
+            });
+            (rule, bypass)
+        });
+        if let Some(out) = request.out(run).filter(|_| bypass.is_some()) {
+            return Self::timed_read(&mut self.judge, drive, run.start, out);
+        }
+
+        let whole = run.round_out(BLOCK).intersect(self.disc.fixed);
+        let wide = if reading {
+            self.store.with(|cache| self.widen(cache, whole))
+        } else {
+            whole
+        };
+        let mut fetched = self.fetch_span(drive, wide, request, rule.is_some());
+        if wide != whole && fetched.is_err() {
+            // A drive can take seconds over a bad sector, so larger sizes must earn their place again.
+            self.store.with(|cache| {
+                cache.note(self.seat, |occupant| occupant.scores = Scores::default())
+            });
+            fetched = self.fetch_span(drive, whole, request, rule.is_some());
+        }
+        match fetched {
+            Err(error) if error.is_local() && !reading => whole.split(BLOCK).try_for_each(|part| {
+                let fetched = self.fetch_span(drive, part, request, false);
+                fetched.or_else(|error| error.is_local().then_some(()).ok_or(error))
+            }),
+            // The fault may lie in sectors that nobody asked for.
+            Err(error) if error.is_local() && whole != run => {
+                self.fetch_span(drive, run, request, rule.is_some())
+            }
+            result => result,
+        }?;
+        let range = request.range(run);
+        request
+            .out(run)
+            .into_iter()
+            .for_each(|out| out.copy_from_slice(&self.blocks[range.clone()]));
+        Ok(())
+    }
+
+    /// Rounds missing blocks out to the fetch size, as far as their neighbours are missing too.
+    fn widen(&self, cache: &mut Cache<H>, mut span: Span<DiscSector>) -> Span<DiscSector> {
+        let full = cache.is_full();
+        let size = cache.note(self.seat, |occupant| {
+            occupant.status.fetch = self.judge.fetch_size(&occupant.scores, full);
+            occupant.status.fetch
+        });
+        let shared = cache.shelf(self.seat).map_or(span, |(_, shared)| shared);
+        let limits = Span::new(span.start.floor(size), span.end.ceil(size.max(1)))
+            .intersect(shared.intersect(self.disc.fixed));
+        let mut missing = |start| {
+            let block = Span::at(start, BLOCK).intersect(limits);
+            (block.len() == BLOCK && cache.held(self.seat, block) == start).then_some(block)
+        };
+        while let Some(block) =
+            missing(span.start.back(BLOCK)).filter(|block| block.end == span.start)
+        {
+            span.start = block.start;
+        }
+        while let Some(block) = missing(span.end) {
+            span.end = block.end;
+        }
+        span
+    }
+
+    fn fetch_span(
+        &mut self,
+        drive: &mut Fetch<'_>,
+        span: Span<DiscSector>,
+        request: &mut Request<'_>,
+        optional: bool,
+    ) -> Result {
+        // A failure may leave anything in blocks that were fetched before.
+        request.set_fates(span, |_| Fate::Passed);
+        Self::timed_read(
+            &mut self.judge,
+            drive,
+            span.start,
+            &mut self.blocks[request.range(span)],
+        )?;
+        // The rest of a block may have been another disc's. The disc's last sector is paired with
+        // zeros if need be; any other needs its partner.
+        self.blocks[request.range(Span::new(span.start.floor(BLOCK), span.start))].fill(0);
+        self.blocks[request.range(Span::new(span.end, span.end.ceil(BLOCK)))].fill(0);
+        let end = if span.end == self.disc.fixed.end {
+            span.end
+        } else {
+            span.end.floor(PAIR)
+        };
+        let paired = Span::new(span.start.ceil(PAIR), end);
+        request.set_fates(paired, |part| Fate::Fetched {
+            valid: pairs(part),
+            optional,
+        });
+        Ok(())
+    }
+
+    /// Queues each run of the request's blocks in which something was fetched. While the cache has room,
+    /// hits are included, so that it will lie in one piece.
+    fn enqueue(&mut self, request: &Request<'_>) {
+        let mut first = 0;
+        for run in request.fates.split(|&fate| fate == Fate::Passed) {
+            if run.iter().any(|&fate| fate != Fate::Hit) {
+                self.enqueue_run(request, first, run);
+            }
+            first += run.len() + 1;
+        }
+    }
+
+    fn enqueue_run(&mut self, request: &Request<'_>, first: usize, run: &[Fate]) {
+        let parts = Span::at(request.first(), MAX_RUN * BLOCK)
+            .split(BLOCK)
+            .zip(self.blocks.chunks(BLOCK_BYTES))
+            .skip(first);
+        let reading = matches!(request.purpose, Purpose::Read(_));
+        // One hold of the lock keeps the run together, and the filler from taking half of it.
+        self.store.with(|cache| {
+            let Some((shelf, _)) = cache.shelf(self.seat) else {
+                return;
+            };
+            let (fits, mut joined, mut dropped) = (cache.queue.fits(run.len()), false, 0);
+            let (roomy, mut after_wanted) = (!cache.is_full(), false);
+            for (&fate, (part, block)) in run.iter().zip(parts) {
+                let (valid, optional, data) = match fate {
+                    Fate::Fetched { valid, optional } => match fits.then(|| H::copy(block)) {
+                        Some(Ok(data)) => (valid, optional, Some(data)),
+                        _ => {
+                            (joined, dropped) = (false, dropped + 1);
+                            continue;
+                        }
+                    },
+                    _ if fits && reading && roomy => (!0, true, None),
+                    _ => {
+                        joined = false;
+                        continue;
+                    }
+                };
+                // A long piece passes over many slots that could have been given up, so in a full
+                // cache only blocks that were asked for stay together.
+                let seen = pairs(part.intersect(request.span));
+                joined &= roomy || (after_wanted && seen != 0);
+                after_wanted = seen != 0;
+                let key = Key::of(shelf, part.start);
+                let usage = Usage {
+                    valid,
+                    seen,
+                    reused: false,
+                };
+                let block = Waiting {
+                    key,
+                    usage,
+                    data,
+                    joined,
+                    optional,
+                };
+
+                joined = cache.queue.push(block).is_ok();
+                dropped += u64::from(!joined);
+            }
+            cache.note(self.seat, |occupant| occupant.status.dropped += dropped);
+        });
+    }
+}

@@ -1,0 +1,239 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which of the cache's discs is in the drive, and whether it really is.
+
+use super::CacheClient;
+use crate::{
+    base::{
+        codec::Decoder,
+        host::Lock,
+        units::{bytes, DiscSector, Id, Span},
+    },
+    cache::{
+        discs::{Disc, APPENDED, FILLED, REWRITTEN},
+        identity, DiscIdentity, Platform, Store, WaitMode, BLOCK, BLOCK_BYTES, PAIR_BYTES,
+    },
+    device::{Fetch, Medium, PAIR},
+    ondisc::superblock::LayoutKind,
+};
+
+/// Earlier states of a volume that are looked for on the disc, at a seek each.
+const CANDIDATES: usize = 3;
+
+/// Spot checks of a disc that was recognised, and the sectors of hits that earn one more: 256 MiB.
+const SPOT_CHECKS: u64 = 8;
+const SPOT_INTERVAL: u64 = 128 * 1024;
+
+/// The disc in the drive.
+#[derive(Default)]
+pub(super) struct Recognised {
+    /// The sectors that can be cached.
+    pub(super) fixed: Span<DiscSector>,
+    /// A volume of ours, as it was when the cache was last told of it.
+    appended: Option<Disc>,
+    /// A foreign disc whose blocks are from an earlier time, and whether it is rewritable.
+    doubted: Option<bool>,
+    spot_checks: u64,
+}
+
+impl<H: Platform> CacheClient<H> {
+    /// Tells the cache what the disc is, at first and whenever the disc has grown. Returns the hash by
+    /// which the cache knows a foreign disc.
+    pub(crate) fn recognise(&mut self, drive: &mut Fetch<'_>, known: &DiscIdentity) -> Option<Id> {
+        let mut hash = None;
+
+        match *known {
+            DiscIdentity::Foreign(medium) => hash = self.recognise_foreign(drive, &medium),
+            DiscIdentity::Rewritten {
+                id,
+                label,
+                layout,
+                data,
+            } => {
+                self.disc.fixed = data;
+                let disc = Disc {
+                    id,
+                    label,
+                    end: data.end,
+                    flags: if layout == LayoutKind::Slip {
+                        FILLED
+                    } else {
+                        REWRITTEN
+                    },
+                    ..Disc::default()
+                };
+                self.store.with(|cache| {
+                    if !cache.join(self.seat, &disc, data.start) {
+                        cache.start_cold(self.seat, disc, data.start);
+                    }
+                });
+            }
+            DiscIdentity::Appended { id, label, fixed } => {
+                self.disc.fixed = fixed;
+                if self.disc.appended.is_none() {
+                    let disc = Disc {
+                        id,
+                        label,
+                        flags: APPENDED,
+                        ..Disc::default()
+                    };
+                    self.disc.appended = self.recognise_appended(drive, disc);
+                }
+            }
+        }
+        self.store.wake();
+        hash
+    }
+
+    fn recognise_foreign(&mut self, drive: &mut Fetch<'_>, medium: &Medium) -> Option<Id> {
+        let found = identity::sample::<H>(drive, medium).ok()?;
+        let disc = Disc {
+            id: found.id,
+            label: found.label,
+            end: medium.recorded,
+            ..Disc::default()
+        };
+        let trusted = !medium.rewritable || self.judge.settings.trust_rewritable;
+        self.disc.fixed = Span::new(DiscSector(0), disc.end);
+        self.store.with(|cache| {
+            if trusted && cache.join(self.seat, &disc, DiscSector(0)) {
+                self.disc.doubted = Some(medium.rewritable);
+            } else {
+                cache.start_cold(self.seat, disc, DiscSector(0));
+            }
+        });
+        Some(found.id)
+    }
+
+    /// `disc` as it is up to `end`, according to the drive.
+    fn up_to(&mut self, drive: &mut Fetch<'_>, disc: Disc, end: DiscSector) -> Option<Disc> {
+        let pair = &mut self.blocks[..PAIR_BYTES];
+        let usable = end >= self.disc.fixed.start + PAIR && end.is_multiple(BLOCK);
+        usable.then(|| drive(end.back(PAIR), pair))?.ok()?;
+        Some(Disc {
+            end,
+            history: H::xxh64(pair, 0),
+            ..disc
+        })
+    }
+
+    /// Looks for the latest state in the cache that this copy of the volume has passed through.
+    fn recognise_appended(&mut self, drive: &mut Fetch<'_>, disc: Disc) -> Option<Disc> {
+        let Span { start, end } = self.disc.fixed;
+        let now = self.up_to(drive, disc, end)?;
+        let mut tried = now;
+        for left in (0..=CANDIDATES).rev() {
+            let earlier = self.store.with(|cache| {
+                let ends = cache
+                    .discs
+                    .iter()
+                    .filter(|(_, known)| known.id == disc.id)
+                    .map(|(_, known)| known.end);
+                let earlier = ends.filter(|&end| end < tried.end).max();
+                (!cache.join(self.seat, &tried, start)).then_some(earlier)
+            });
+            match earlier {
+                None => return Some(now),
+                Some(Some(end)) if left > 0 => {
+                    tried = self.up_to(drive, disc, end).unwrap_or(Disc { end, ..now })
+                }
+                Some(_) => break,
+            }
+        }
+        self.store
+            .with(|cache| cache.start_cold(self.seat, now, start));
+        Some(now)
+    }
+
+    /// Follows a shelf that another seat has moved on, if this disc has passed through that state,
+    /// as it has when both are in the same drive. Returns the new end.
+    fn catch_up(&mut self, drive: &mut Fetch<'_>) -> Option<DiscSector> {
+        let (disc, start) = (self.disc.appended?, self.disc.fixed.start);
+        let end = self.store.with(|cache| {
+            let (shelf, shared) = cache.shelf(self.seat)?;
+            Some(cache.discs.get(shelf)?.end).filter(|&end| end > shared.end)
+        })?;
+        let then = self.up_to(drive, disc, end)?;
+        self.store
+            .with(|cache| cache.join(self.seat, &then, start))
+            .then_some(end)
+    }
+
+    /// Whether `span` can be cached. A volume's shelf is moved on only when that is needed, so an
+    /// older copy of the volume keeps the use of it for as long as possible.
+    pub(super) fn covers(&mut self, drive: &mut Fetch<'_>, span: Span<DiscSector>) -> bool {
+        let shared = self
+            .store
+            .with(|cache| cache.shelf(self.seat))
+            .map(|(_, shared)| shared);
+        let Some(shared) =
+            shared.filter(|_| self.disc.fixed.intersect(span) == span && !span.is_empty())
+        else {
+            return false;
+        };
+        if span.end <= shared.end || self.catch_up(drive).is_some_and(|end| span.end <= end) {
+            return true;
+        }
+        let now = match self.disc.appended {
+            Some(disc) if disc.end == self.disc.fixed.end => Some(disc),
+            Some(disc) => self.up_to(drive, disc, self.disc.fixed.end),
+            None => None,
+        };
+        self.disc.appended = now.or(self.disc.appended);
+        now.map(|now| self.store.with(|cache| cache.grow(self.seat, &now)))
+            .is_some()
+    }
+
+    /// Whether [`Self::spot_check`] has work to do.
+    pub(crate) fn wants_spot_check(&self) -> bool {
+        let delivered = || {
+            self.store
+                .with(|cache| cache.note(self.seat, |occupant| occupant.delivered))
+        };
+        self.disc.doubted.is_some()
+            && self.disc.spot_checks < SPOT_CHECKS + delivered() / SPOT_INTERVAL
+    }
+
+    /// Compares a cached block with the medium itself: by turns a block that has just been served, and
+    /// any block. If the two differ, all of the disc's blocks are dropped and the result is `false`.
+    pub(crate) fn spot_check(&mut self, drive: &mut Fetch<'_>) -> bool {
+        self.disc.spot_checks += 1;
+        let span = self.store.with(|cache| {
+            let (shelf, shared) = cache.shelf(self.seat)?;
+            let served = cache.note(self.seat, |occupant| {
+                occupant
+                    .last_hit
+                    .take_if(|_| self.disc.spot_checks % 2 == 0)
+            });
+            let random = Decoder(&H::random().to_le_bytes()).u32();
+            let at = served.or_else(|| cache.index.pick(shelf, random).map(|key| key.at))?;
+            Some(Span::at(at, BLOCK).intersect(shared))
+        });
+        let Some(span) = span else {
+            return true;
+        };
+        let (cached, disc) = self.blocks.split_at_mut(BLOCK_BYTES);
+        let (cached, disc) = (
+            &mut cached[..bytes(span.len())],
+            &mut disc[..bytes(span.len())],
+        );
+        let read = self
+            .lookup
+            .read(&*self.store, self.seat, span.start, cached, WaitMode::Brief);
+        if read.is_err() || drive(span.start, disc).is_err() {
+            return true;
+        }
+        let same = cached == disc;
+        self.store.with(|cache| {
+            cache.note(self.seat, |occupant| {
+                occupant.status.spot_checks += 1;
+                occupant.status.mismatches += u64::from(!same);
+            });
+            if !same {
+                cache.mismatch(self.seat, self.disc.doubted.take() == Some(false));
+            }
+        });
+        self.store.wake();
+        same
+    }
+}

@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The description of a disc or a block device.
+
+use super::PAIR;
+use crate::base::units::{size, DiscSector, Span, MAX_SECTORS, SECTOR_BYTES};
+
+/// How a medium can be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Only at the next writable address.
+    Sequential,
+    /// Anywhere, and each block once.
+    Once,
+    /// Anywhere and again: a block device or a file.
+    Random,
+    /// Anywhere and again, in whole units that wear and that a power cut can tear.
+    Overwrite,
+    /// As [`Self::Overwrite`], once [`Recorder::format_medium`](super::Recorder::format_medium) has run.
+    Unformatted,
+    /// Not by us: it is closed, or of a kind that no layout writes.
+    Closed,
+    /// Not at all.
+    Pressed,
+}
+
+impl Access {
+    /// Whether the medium takes writes anywhere, and so can be read anywhere.
+    pub fn is_anywhere(self) -> bool {
+        self.is_in_place() || self == Self::Once
+    }
+
+    /// Whether it also takes them again.
+    pub fn is_in_place(self) -> bool {
+        matches!(self, Self::Random | Self::Overwrite)
+    }
+}
+
+/// What is in the drive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Medium {
+    /// Its kind, such as `DVD+R`.
+    pub name: &'static str,
+    /// How it can be written.
+    pub access: Access,
+    /// Whether what is recorded on it can change.
+    pub rewritable: bool,
+    /// Whether its tracks may end in two sectors that cannot be read, as on a recorded CD.
+    pub run_out: bool,
+    /// Sectors in the smallest read: 1 or [`PAIR`].
+    pub grain: u32,
+    /// Sectors that it writes, and loses, at once.
+    pub unit: u32,
+    /// Sectors in the smallest write, which may be less than a unit.
+    pub block: u32,
+    /// The end of its room.
+    pub capacity: DiscSector,
+    /// Whether it goes on behind [`MAX_SECTORS`], where all addresses stop.
+    pub oversized: bool,
+    /// The number of the last track that holds data, or 1 where that is not known.
+    pub tracks: u16,
+    /// The start of the last track that holds data.
+    pub last_track: DiscSector,
+    /// The start of the last closed session, where a file system is looked for.
+    pub last_session: DiscSector,
+    /// The end of what can be read.
+    pub recorded: DiscSector,
+    /// The sectors before that which may be only a link.
+    pub link: u32,
+    /// Whether an unreadable link follows every recording.
+    pub links: bool,
+    /// Whether the last track that holds data is in a session that takes more.
+    pub open: bool,
+    /// The next writable address, on sequential media. A damaged track has none until it is mended.
+    pub next: Option<DiscSector>,
+}
+
+/// A track of a disc.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Track {
+    /// What is recorded in it.
+    pub recorded: Span<DiscSector>,
+    /// The number of its session.
+    pub session: u16,
+}
+
+impl Medium {
+    /// Where the room for a new volume begins.
+    pub fn first_free(&self) -> DiscSector {
+        match self.access {
+            Access::Sequential => self.next.unwrap_or(self.recorded),
+            _ => DiscSector(0),
+        }
+    }
+
+    /// A block device or file of `bytes` bytes, with blocks of `block_bytes`. What lies past
+    /// [`MAX_SECTORS`] goes unused, and a last sector that is short reads as padded with zeros.
+    pub fn block(bytes: u64, block_bytes: u32) -> Self {
+        let sector =
+            |sectors: u64| DiscSector(sectors.try_into().unwrap_or(u32::MAX).min(MAX_SECTORS));
+        let capacity = sector(bytes / SECTOR_BYTES as u64).floor(PAIR);
+        Self {
+            name: "block device",
+            access: Access::Random,
+            rewritable: true,
+            run_out: false,
+            grain: if block_bytes as usize > SECTOR_BYTES {
+                PAIR
+            } else {
+                1
+            },
+            unit: 16,
+            block: PAIR,
+            capacity,
+            oversized: bytes > size(MAX_SECTORS),
+            tracks: 1,
+            last_track: DiscSector(0),
+            last_session: DiscSector(0),
+            recorded: sector(bytes.div_ceil(SECTOR_BYTES as u64)),
+            link: 0,
+            links: false,
+            open: false,
+            next: None,
+        }
+    }
+
+    /// The sectors in an error-correction block, which a DVD or a BD mostly loses as a whole. Other
+    /// media lose single sectors.
+    pub fn correction_block(&self) -> Option<u32> {
+        let has_blocks = self.name.starts_with("DVD") || self.name.starts_with("BD");
+
+        has_blocks.then_some(self.unit)
+    }
+
+    /// Whether nothing is recorded.
+    pub fn is_blank(&self) -> bool {
+        self.recorded == DiscSector(0)
+    }
+}

@@ -1,0 +1,52 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands for discs that take writes anywhere, once.
+
+use super::{cdb, Data, Mmc, Transport, TRANSFER_TIMEOUT};
+use crate::{
+    base::{
+        host::Host,
+        units::{sectors_in, DiscSector, Span},
+    },
+    device::{Drive, DriveError, Result},
+};
+
+/// Sectors in one blank check, which take a slow drive a few seconds.
+const CHECK_STEP: u32 = 8192;
+
+impl<H: Host, T: Transport> Mmc<H, T> {
+    /// WRITE AND VERIFY, or a write and a flush in a drive that lacks it.
+    pub(super) fn record(&mut self, mut at: DiscSector, data: &[u8]) -> Result {
+        self.prepare()?;
+        for piece in data.chunks(self.chunk()) {
+            if self.verifies {
+                let command = cdb(0x2e, 0, at.0, sectors_in(piece));
+                match self.once(&command, Data::Out(piece), TRANSFER_TIMEOUT) {
+                    Err(DriveError::Sense(sense)) if sense.is_unknown() => self.verifies = false,
+                    result => result?,
+                }
+            }
+            if !self.verifies {
+                let written = self.write(at, piece);
+                written.and(self.flush())?;
+            }
+            at = at + sectors_in(piece);
+        }
+        Ok(())
+    }
+
+    /// VERIFY with the bit that optical memory devices have for blank sectors.
+    pub(super) fn verify_blank(&mut self, span: Span<DiscSector>) -> Result {
+        const BLANK: u8 = 0x04;
+        for piece in span.split(CHECK_STEP) {
+            let command = cdb(0x2f, BLANK, piece.start.0, piece.len());
+            match self.command(&command, Data::None, TRANSFER_TIMEOUT) {
+                Err(DriveError::Sense(sense)) if sense.is_unknown() => {
+                    return Err(DriveError::NoBlankCheck)
+                }
+                result => result?,
+            };
+        }
+        Ok(())
+    }
+}

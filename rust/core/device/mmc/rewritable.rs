@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making a rewritable disc take writes: blanking and formatting.
+
+use super::{
+    cdb, event, medium::be32, parameters::Packets, Data, Mmc, Transport, FINISH_TIMEOUT,
+    QUERY_TIMEOUT,
+};
+use crate::{
+    base::{codec::Encoder, host::Host, time::Duration},
+    device::{Access, Drive, DriveError, Result},
+};
+
+/// Profiles.
+pub(super) const CD_RW: u16 = 0x0a;
+const DVD_RW: u16 = 0x13;
+pub(super) const DVD_RW_SEQUENTIAL: u16 = 0x14;
+const DVD_PLUS_RW: u16 = 0x1a;
+const BD_RE: u16 = 0x43;
+
+/// Types of format.
+const FULL: u8 = 0x00;
+const PACKETS: u8 = 0x10;
+const BACKGROUND: u8 = 0x26;
+const WITHOUT_SPARES: u8 = 0x31;
+
+pub(super) const CD_PACKET: u32 = 32;
+
+/// The pause between two looks at a long operation, and the most looks: a DVD-RW at 1x takes an hour.
+const POLL_PAUSE: Duration = Duration::from_millis(250);
+const POLLS: u64 = 3 * FINISH_TIMEOUT.as_micros() / POLL_PAUSE.as_micros();
+
+/// The state of a format in the background.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Background {
+    /// There is none, or it is complete.
+    None,
+    Stopped,
+    Running,
+}
+
+impl Background {
+    /// From byte 7 of the disc information.
+    pub(super) fn of(flags: u8) -> Self {
+        match flags & 3 {
+            1 => Self::Stopped,
+            2 => Self::Running,
+            _ => Self::None,
+        }
+    }
+}
+
+/// A descriptor of READ FORMAT CAPACITIES.
+#[derive(Clone, Copy)]
+struct Offer {
+    sectors: u32,
+    kind: u8,
+    parameter: u32,
+}
+
+impl<H: Host, T: Transport> Mmc<H, T> {
+    /// See [`Drive::set_formatting`].
+    pub(super) fn steer_background(&mut self, run: bool) -> Result<bool> {
+        const RESTART: Offer = Offer {
+            sectors: 0,
+            kind: BACKGROUND,
+            parameter: 1,
+        };
+        const QUICK_STOP: u32 = 0;
+        const CLOSE_SESSION: u32 = 2 << 24;
+        if self.profile != DVD_PLUS_RW {
+            return Ok(false);
+        }
+        self.command(&[0; 6], Data::None, QUERY_TIMEOUT)?;
+        let state = self.disc()?.background;
+        if run && state == Background::Stopped {
+            self.format_unit(RESTART, false)?;
+        } else if !run && state == Background::Running {
+            self.prepared = None;
+            // Closing the session may first format all that lies before the last write.
+            let quick = self.command(&cdb(0x5b, 0, QUICK_STOP, 0), Data::None, FINISH_TIMEOUT);
+            if quick.is_err() || self.disc()?.background == Background::Running {
+                self.command(&cdb(0x5b, 0, CLOSE_SESSION, 0), Data::None, FINISH_TIMEOUT)?;
+            }
+        }
+        Ok(state != Background::None)
+    }
+
+    fn format_unit(&mut self, offer: Offer, immediate: bool) -> Result {
+        const WITH_LIST: u8 = 0x11;
+        let mut list = [0; 12];
+        Encoder(&mut list)
+            .bytes(&[0, u8::from(immediate) << 1, 0, 8])
+            .bytes(&offer.sectors.to_be_bytes())
+            .bytes(&((u32::from(offer.kind) << 26) | offer.parameter).to_be_bytes());
+        let cdb = [0x04, WITH_LIST, 0, 0, 0, 0];
+        self.command(&cdb, Data::Out(&list), FINISH_TIMEOUT)
+            .map(drop)
+    }
+
+    /// The first of these kinds of format that the drive offers.
+    fn offer(&mut self, kinds: &[u8]) -> Result<Offer> {
+        const NAME: &str = "READ FORMAT CAPACITIES";
+        let reply: [u8; 252] = self.query(NAME, &cdb(0x23, 0, 0, 252), 12)?;
+        let descriptors = reply[4..].chunks_exact(8).take(usize::from(reply[3]) / 8);
+        // The first describes the disc as it is.
+        let offers = descriptors.skip(1).map(|raw| Offer {
+            sectors: be32(raw, 0),
+            kind: raw[4] >> 2,
+            parameter: be32(raw, 4) & 0xff_ffff,
+        });
+        let of_kind = |&kind: &u8| offers.clone().find(|offer| offer.kind == kind);
+        kinds.iter().find_map(of_kind).ok_or(DriveError::NoFormat)
+    }
+
+    /// Waits for a command that has returned at once.
+    fn wait(&mut self, progress: &mut dyn FnMut(u16)) -> Result {
+        progress(0);
+        for _ in 0..POLLS {
+            // Some drives say that they are ready, and tell the truth only when asked for the disc.
+            let ready = self
+                .transport
+                .execute(&[0; 6], &mut Data::None, QUERY_TIMEOUT);
+            let ask = |_| {
+                let information = cdb(0x51, 0, 0, 32);
+                self.transport
+                    .execute(&information, &mut Data::In(&mut [0; 32]), QUERY_TIMEOUT)
+            };
+            let Err(error) = ready.and_then(ask) else {
+                return Ok(());
+            };
+            match (event(error), error) {
+                (DriveError::Busy, DriveError::Sense(sense)) => {
+                    sense.progress().into_iter().for_each(&mut *progress)
+                }
+                // A drive may announce the disc as a new one.
+                (DriveError::Busy | DriveError::Changed, _) => {}
+                (error, _) => return Err(error),
+            }
+            H::sleep(POLL_PAUSE);
+        }
+        Err(DriveError::Busy)
+    }
+
+    /// See [`Drive::format_medium`].
+    pub(super) fn format(&mut self, progress: &mut dyn FnMut(&'static str, u16)) -> Result {
+        const BLANK_LEAD_IN_AT_ONCE: [u8; 12] = [0xa1, 0x11, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+        let medium = self.medium()?;
+        let formatted = medium.access == Access::Overwrite;
+        // A quick format leaves a DVD-RW no larger than what has been written to it.
+        let stunted = formatted
+            && self.profile == DVD_RW
+            && self
+                .offer(&[FULL])
+                .is_ok_and(|offer| offer.sectors > medium.capacity.0);
+        if medium.access != Access::Unformatted && !stunted {
+            return Ok(());
+        }
+        if self.profile == CD_RW {
+            if !self.disc()?.blank {
+                self.command(&BLANK_LEAD_IN_AT_ONCE, Data::None, FINISH_TIMEOUT)?;
+                self.wait(&mut |done| progress("blanking", done))?;
+            }
+            self.select(Packets::Rewritable { mode_2: false })?;
+        }
+        let offer = match self.profile {
+            CD_RW => Offer {
+                parameter: CD_PACKET,
+                ..self.offer(&[PACKETS])?
+            },
+            DVD_PLUS_RW => Offer {
+                sectors: u32::MAX,
+                kind: BACKGROUND,
+                parameter: 0,
+            },
+            // The drive's own sparing would halve the speed, and hide defects from ours.
+            BD_RE => self.offer(&[WITHOUT_SPARES, FULL])?,
+            _ => self.offer(&[FULL, PACKETS])?,
+        };
+        self.format_unit(offer, true)?;
+        self.prepared = None;
+        self.wait(&mut |done| progress("formatting", done))
+    }
+}

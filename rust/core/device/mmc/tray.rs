@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands that concern the drive, whatever disc is in it.
+
+use super::{cdb, event, medium::be32, Data, Mmc, Transport, MAX_RESETS, QUERY_TIMEOUT};
+use crate::{
+    base::{host::Host, time::Duration},
+    device::{DriveError, Result},
+};
+
+/// The pause between two looks at a disc that is spinning up.
+const LOADING_PAUSE: Duration = Duration::from_millis(100);
+
+/// What a look at the drive has shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sighting {
+    /// It is empty, or open.
+    Empty,
+    /// It has the disc that it had at the last look, or does not say.
+    Same,
+    /// It has been reset, so its door is unlocked and its disc in doubt.
+    Reset,
+    /// A disc is spinning up. The drive may tell of it only afterwards.
+    Loading,
+    /// It has had a disc put in.
+    New,
+}
+
+/// A drive's tray.
+pub struct Tray<H, T> {
+    mmc: Mmc<H, T>,
+    loaded: bool,
+}
+
+impl<H: Host, T: Transport> Tray<H, T> {
+    /// Wraps a transport, and sends nothing yet.
+    pub fn new(transport: T) -> Self {
+        Self {
+            mmc: Mmc::new(transport),
+            loaded: false,
+        }
+    }
+
+    /// Looks at the drive. With `wait`, a disc that is spinning up gets its time.
+    pub fn look(&mut self, wait: bool) -> Result<Sighting> {
+        for _ in 0..if wait {
+            QUERY_TIMEOUT.as_micros() / LOADING_PAUSE.as_micros()
+        } else {
+            0
+        } {
+            match self.glance()? {
+                Sighting::Loading if !H::is_interrupted() => H::sleep(LOADING_PAUSE),
+                sighting => return Ok(sighting),
+            }
+        }
+        self.glance()
+    }
+
+    fn glance(&mut self) -> Result<Sighting> {
+        self.loaded &= !core::mem::take(&mut self.mmc.changed);
+        // Each attention that is pending takes one command.
+        for _ in 0..=MAX_RESETS {
+            let tested = self
+                .mmc
+                .transport
+                .execute(&[0; 6], &mut Data::None, QUERY_TIMEOUT);
+            match tested.map_err(event) {
+                Err(DriveError::Changed) => self.loaded = false,
+                Err(DriveError::Reset) => self.mmc.resets = 1,
+                Err(DriveError::NoDisc) => {
+                    self.loaded = false;
+                    return Ok(Sighting::Empty);
+                }
+                Err(DriveError::Busy) if !self.loaded => return Ok(Sighting::Loading),
+                Err(DriveError::NoAnswer) => return Err(DriveError::NoAnswer),
+                // Whatever else ails the drive, opening the disc will meet it and name it.
+                _ => {
+                    let reset = core::mem::take(&mut self.mmc.resets) > 0;
+                    return Ok(match core::mem::replace(&mut self.loaded, true) {
+                        false => Sighting::New,
+                        true if reset => Sighting::Reset,
+                        true => Sighting::Same,
+                    });
+                }
+            }
+        }
+        Err(DriveError::Reset)
+    }
+
+    fn short(&mut self, opcode: u8, flags: u8) -> Result {
+        let cdb = [opcode, 0, 0, 0, flags, 0];
+        self.mmc.command(&cdb, Data::None, QUERY_TIMEOUT).map(drop)
+    }
+
+    /// Locks or unlocks the door.
+    pub fn lock(&mut self, locked: bool) -> Result {
+        self.short(0x1e, locked.into())
+    }
+
+    /// Opens the tray, or closes it.
+    pub fn set_open(&mut self, open: bool) -> Result {
+        const LOAD_OR_EJECT: u8 = 2;
+        self.loaded &= !open;
+        self.short(0x1b, LOAD_OR_EJECT | u8::from(!open))
+    }
+
+    /// The control bits and the first sector of a track in the table of contents.
+    pub fn track(&mut self, number: u8) -> Result<(u8, u32)> {
+        let mut cdb = cdb(0x43, 0, 0, 12);
+        cdb[6] = number;
+        let reply: [u8; 12] = self.mmc.query("READ TOC", &cdb, 12)?;
+        Ok((reply[5], be32(&reply, 8)))
+    }
+}

@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! SCSI sense codes: what they mean for the driver, and in words.
+
+use crate::base::{codec::Decoder, units::DiscSector};
+use core::fmt;
+
+pub(super) const RECOVERED: u8 = 1;
+pub(super) const NOT_READY: u8 = 2;
+const MEDIUM_ERROR: u8 = 3;
+const HARDWARE_ERROR: u8 = 4;
+const ILLEGAL_REQUEST: u8 = 5;
+pub(super) const UNIT_ATTENTION: u8 = 6;
+const BLANK_CHECK: u8 = 8;
+const ABORTED: u8 = 0xb;
+
+/// What a drive adds to a sense code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Detail {
+    None,
+    Sector(DiscSector),
+    Progress(u16),
+}
+
+/// A drive's reason for failing a command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sense {
+    /// The class of the fault.
+    pub key: u8,
+    /// The additional sense code.
+    pub asc: u8,
+    /// Its qualifier.
+    pub ascq: u8,
+    detail: Detail,
+}
+
+impl Sense {
+    /// A code with no detail.
+    pub fn new(key: u8, asc: u8, ascq: u8) -> Self {
+        Self {
+            key,
+            asc,
+            ascq,
+            detail: Detail::None,
+        }
+    }
+
+    /// Parses sense data in fixed or descriptor format.
+    pub fn parse(data: &[u8]) -> Option<Self> {
+        let [key, asc, ascq] = match data.first()? & 0x7f {
+            0x70 | 0x71 => [2, 12, 13],
+            0x72 | 0x73 => [1, 2, 3],
+            _ => return None,
+        };
+        let byte = |index: usize| data.get(index).copied().unwrap_or(0);
+        let field = |index: usize| Decoder(data.get(index..).unwrap_or_default());
+        let mut sense = Self::new(byte(key) & 0xf, byte(asc), byte(ascq));
+        const VALID: u8 = 0x80;
+        if key == 2 && sense.key == NOT_READY && byte(15) & VALID != 0 {
+            sense.detail = Detail::Progress(u16::from_be_bytes(field(16).bytes()));
+        } else if key == 2 && byte(0) & VALID != 0 {
+            sense.detail = Detail::Sector(DiscSector(u32::from_be_bytes(field(3).bytes())));
+        }
+        Some(sense)
+    }
+
+    /// The sector that failed, if the drive names it.
+    pub(crate) fn sector(self) -> Option<DiscSector> {
+        match self.detail {
+            Detail::Sector(sector) => Some(sector),
+            _ => None,
+        }
+    }
+
+    /// How far a long operation has got, in 65,536ths.
+    pub(super) fn progress(self) -> Option<u16> {
+        match self.detail {
+            Detail::Progress(progress) => Some(progress),
+            _ => None,
+        }
+    }
+
+    /// Drives disagree on how a blank, torn or scratched sector fails; these are the known answers.
+    pub(super) fn is_local(self) -> bool {
+        match (self.key, self.asc, self.ascq) {
+            // The areas that the drive keeps for itself are full.
+            (_, 0x73, 0x02 | 0x05) => false,
+            (MEDIUM_ERROR | BLANK_CHECK, ..) | (ILLEGAL_REQUEST, 0x21 | 0x63 | 0x64, _) => true,
+            _ => self.is_strain(),
+        }
+    }
+
+    /// Whether the servos or the laser have failed, which they may not at a lower speed.
+    pub(super) fn is_strain(self) -> bool {
+        matches!(self.key, MEDIUM_ERROR | HARDWARE_ERROR)
+            && matches!(
+                (self.asc, self.ascq),
+                (0x02 | 0x09 | 0x15, _) | (0x73, 0x00 | 0x03)
+            )
+    }
+
+    pub(super) fn is_blank_check(self) -> bool {
+        self.key == BLANK_CHECK
+    }
+
+    pub(super) fn is_unrecorded(self) -> bool {
+        self.is_blank_check() || matches!((self.key, self.asc), (ILLEGAL_REQUEST, 0x21 | 0x63))
+    }
+
+    pub(super) fn is_refusal(self) -> bool {
+        self.key == ILLEGAL_REQUEST
+    }
+
+    /// Whether the drive has a rewritable disc that has never been formatted.
+    pub(crate) fn is_unformatted(self) -> bool {
+        (self.asc, self.ascq) == (0x30, 0x10)
+    }
+
+    /// Whether the drive lacks the command, or a form of it.
+    pub(super) fn is_unknown(self) -> bool {
+        matches!((self.key, self.asc), (ILLEGAL_REQUEST, 0x20 | 0x24 | 0x30))
+    }
+
+    /// Whether the sector is one of an audio track.
+    pub(crate) fn is_audio(self) -> bool {
+        (self.key, self.asc) == (ILLEGAL_REQUEST, 0x64)
+    }
+
+    pub(super) fn may_clear(self) -> bool {
+        self.is_local() || self.key == ABORTED
+    }
+
+    fn words(self) -> &'static str {
+        match (self.key, self.asc, self.ascq) {
+            (_, 0x02, _) => "a failed seek",
+            (_, 0x04, _) => "that it is not ready",
+            (_, 0x08, _) => "a failure of the connection",
+            (_, 0x09, _) => "a tracking or focus error",
+            (_, 0x0c, 0x09) => "a buffer underrun",
+            (_, 0x0c, _) => "a write error",
+            (_, 0x11, _) => "an unreadable sector",
+            (_, 0x15, _) => "a positioning error",
+            (_, 0x20, _) => "an unknown command",
+            (_, 0x21, 0x02) => "a write at the wrong address",
+            (_, 0x21, _) => "an address out of range",
+            (_, 0x24 | 0x26, _) => "an invalid parameter",
+            (_, 0x27, _) => "that the disc is write-protected",
+            (_, 0x2c, _) => "a command out of sequence",
+            (_, 0x30, 0x10) => "that the disc is not formatted",
+            (_, 0x30, _) => "an incompatible disc",
+            (_, 0x31, _) => "that formatting has failed",
+            (_, 0x32, _) => "that it has no spare left",
+            (_, 0x53, 0x02) => "that its door is locked",
+            (_, 0x57, _) => "that it cannot read the table of contents",
+            (_, 0x63, _) => "the end of the track",
+            (_, 0x64, _) => "a wrong mode for the track",
+            (_, 0x72, _) => "that it cannot close the track or session",
+            (_, 0x73, 0x02) => "that the disc's calibration area is full",
+            (_, 0x73, 0x05) => "that the disc's management area is full",
+            (_, 0x73, _) => "a laser calibration error",
+            (MEDIUM_ERROR, ..) => "a disc error",
+            (HARDWARE_ERROR, ..) => "a hardware error",
+            (BLANK_CHECK, ..) => "a blank sector",
+            _ => "an error",
+        }
+    }
+}
+
+impl fmt::Display for Sense {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { key, asc, ascq, .. } = self;
+        write!(f, "{} (sense {key:X}/{asc:02X}/{ascq:02X})", self.words())
+    }
+}

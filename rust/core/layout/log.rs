@@ -1,0 +1,341 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `log` layout: a rewritable volume on a medium that can only be appended to.
+//!
+//! [`State`] has the write buffer and the map. [`Log`] owns the drive, and alone changes the map.
+//! `Documentation/design.md` gives the reasons for the layout, and `Documentation/format.md` the
+//! bytes.
+
+mod anchor;
+mod batch;
+mod commit;
+mod dead_zone;
+mod disc;
+mod end;
+#[cfg(feature = "ops")]
+mod format;
+mod identity;
+#[cfg(feature = "ops")]
+mod keep;
+mod lineage;
+mod load;
+mod mapping;
+mod pass;
+mod points;
+mod read;
+mod search;
+mod state;
+mod status;
+mod summary;
+#[cfg(feature = "ops")]
+mod survey;
+mod versions;
+
+#[cfg(feature = "ops")]
+pub(crate) use format::{format, measure};
+pub(crate) use lineage::Lineage;
+pub(crate) use read::CachedReader;
+pub(crate) use state::State;
+pub use status::{Condition, Recovery, Status};
+
+use crate::{
+    base::{
+        host::{Lock, Sink},
+        units::{DiscSector, LogicalSector, Span},
+    },
+    cache::{unmapped, CacheReader, Platform},
+    device::{Access, Drive, Medium},
+    error::{Error, Result},
+    layout::common::{history::Versions, io::Io, skip::PENDING, Layout, Options},
+    ondisc::superblock::{Label, Superblock},
+};
+use anchor::Anchor;
+use commit::{Goal, Writer};
+use disc::{Disc, LogIo};
+use end::End;
+use load::Loaded;
+use read::ChecksumCache;
+
+/// The half of a volume that owns the drive.
+pub(crate) struct Log<H: Platform, D> {
+    disc: LogIo<H, D>,
+    tables: H::Boxed<ChecksumCache<H>>,
+    /// Absent when the disc is never to be written.
+    writer: Option<H::Boxed<Writer<H>>>,
+}
+
+/// A log that has been read. The two steps of [`Log::open`] are apart so that the drive's deep
+/// calls do not come on top of the volume's large values on the kernel's stack.
+pub(crate) struct Opening<H: Platform, D> {
+    disc: LogIo<H, D>,
+    medium: Medium,
+    anchor: Option<Anchor>,
+    end: DiscSector,
+    appendable: bool,
+    loaded: H::Boxed<Loaded<H>>,
+}
+
+impl<H: Platform, D: Drive> Opening<H, D> {
+    /// Reads the log that [`Superblock::find`] has found. Only while `formatting` may the first commit
+    /// of a kept recording be missing.
+    #[inline(never)]
+    pub(crate) fn new(
+        mut io: Io<H, D, Lineage>,
+        medium: Medium,
+        (superblock, recorded): (Superblock, DiscSector),
+        options: &Options,
+        formatting: bool,
+    ) -> Result<Self> {
+        options.check()?;
+        let anchor = Anchor::read::<H>(io.drive(), &superblock)?;
+        let end = anchor
+            .map_or(recorded, Anchor::end)
+            .clamp(superblock.start, superblock.end);
+        let appendable = if superblock.anchored {
+            medium.access == Access::Random
+        } else {
+            medium.open && recorded == medium.recorded
+        };
+        let mut disc = Disc::new(io, superblock, medium.access != Access::Random)?;
+        (disc.fine, disc.grain) = (medium.run_out, medium.grain);
+        disc.exhaustive = options.salvage;
+        let loaded = End::<H>::new(&mut disc, &medium, end)?.load(&mut disc, options);
+        if !loaded.as_ref().is_ok_and(|loaded| loaded.findings.sealed) {
+            superblock.check_size(&medium)?;
+        }
+        let loaded = loaded?;
+        let footer = &loaded.tip.footer;
+        let begun = footer.settled > superblock.start || footer.flags & summary::ENDS_COMMIT != 0;
+        if superblock.kept() > 0 && !begun && !formatting {
+            return Err(Error::Unfinished);
+        }
+        Ok(Self {
+            disc,
+            medium,
+            anchor,
+            end,
+            appendable,
+            loaded,
+        })
+    }
+
+    /// Makes both halves of the volume.
+    #[inline(never)]
+    pub(crate) fn finish(self, options: &Options) -> Result<(Log<H, D>, State<H>)> {
+        let Self {
+            mut disc,
+            medium,
+            anchor,
+            end,
+            appendable,
+            mut loaded,
+        } = self;
+        let damaged_end = loaded.findings.recovery.damaged_end && !options.accept_loss;
+        let read_only = (options.at.map(|_| Error::ReadOnly))
+            .or(loaded.findings.sealed.then_some(Error::Sealed))
+            .or(options.read_only(appendable))
+            .or(damaged_end.then_some(Error::DamagedEnd));
+        let next = if disc.superblock.anchored {
+            Some(end)
+        } else {
+            medium.next.map(|next| next.max(end))
+        };
+        let mut tables = H::boxed(ChecksumCache::new(&disc.superblock)?)?;
+        tables.learn(&disc, &loaded.tip);
+        if !disc.seeks && !disc.cached {
+            disc.allow_reading_ahead()?;
+        }
+        let condition = H::boxed(Condition::new(
+            &disc.superblock,
+            medium.name,
+            options,
+            read_only,
+        ))?;
+        let mut state = State::from_loaded(&mut loaded, condition, options)?;
+        let writer = match read_only {
+            None if !options.volatile => {
+                Some(Writer::new(&mut disc, &mut loaded, anchor, next, options)?)
+            }
+            _ => None,
+        };
+        let end = next
+            .filter(|_| appendable)
+            .unwrap_or(disc.skips.next_usable(state.tables.described).min(end));
+        state.note_disc(&disc.skips, end);
+        Ok((
+            Log {
+                disc,
+                tables,
+                writer,
+            },
+            state,
+        ))
+    }
+}
+
+impl<H: Platform, D: Drive> Log<H, D> {
+    /// Flushes, and makes a point with this name.
+    pub(crate) fn mark(&mut self, state: &impl Lock<State<H>>, name: &Label) -> Result {
+        // A cut can then leave the name only on a state that is whole, and all names are known.
+        self.flush(state)?;
+        state.with(|state| state.check_mark(name))?;
+        self.make_point(state, (*name, 0))
+    }
+
+    /// Does the next step of a search for the versions of `sector` that are on the disc.
+    pub(crate) fn versions(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        sector: LogicalSector,
+        search: &mut Versions,
+    ) -> Result {
+        let end = state.with(|state| {
+            state
+                .check_range(Span::at(sector, 1))
+                .map(|()| state.tables.described)
+        })?;
+        versions::step(
+            &mut self.disc,
+            &mut self.tables.scratch,
+            (sector, end),
+            search,
+        )
+    }
+
+    /// The part of the disc that is yet to be written.
+    pub(crate) fn blank(&self) -> Result<Span<DiscSector>> {
+        let writer = self.writer.as_ref().ok_or(Error::NotWritable)?;
+        let Superblock { unit, end, .. } = self.disc.superblock;
+        Ok(Span::new(writer.next.ceil(unit), end))
+    }
+
+    /// Keeps data away from the write units that `flaw` touches, as far as they are still blank.
+    /// Returns how many sectors that newly takes.
+    pub(crate) fn avoid(&mut self, flaw: Span<DiscSector>) -> Result<u32> {
+        let unit = self.disc.superblock.unit;
+        let ahead = flaw.round_out(unit).intersect(self.blank()?);
+        let new = self.disc.skips.usable(ahead);
+        if let Some(writer) = self.writer.as_mut().filter(|_| new > 0) {
+            self.disc.skips.insert(ahead, PENDING)?;
+            writer.reopen();
+        }
+        Ok(new)
+    }
+
+    /// Makes a point with this name and this origin, which is the point that it reverts to or zero.
+    fn make_point(&mut self, state: &impl Lock<State<H>>, note: (Label, u32)) -> Result {
+        let refusal = state.with(|state| state.condition.read_only);
+        let writer = self
+            .writer
+            .as_mut()
+            .ok_or(refusal.unwrap_or(Error::NotWritable))?;
+
+        writer.note(&mut self.disc, &mut self.tables, state, note)
+    }
+
+    /// Appends a point at which the volume is as it was at `origin`, and returns the new point's
+    /// number. The map in memory does not follow, so the volume has to be opened again.
+    pub(crate) fn revert(&mut self, state: &impl Lock<State<H>>, origin: u32) -> Result<u32> {
+        self.make_point(state, (Label::default(), origin))?;
+        self.lower_anchor()?;
+        Ok(state.with(|state| state.tables.point.number))
+    }
+
+    /// Closes the log with a checkpoint and a last record. Returns the end of the last summary, and
+    /// whether there was room for that record.
+    pub(crate) fn seal(&mut self, state: &impl Lock<State<H>>) -> Result<(DiscSector, bool)> {
+        self.writer.as_mut().ok_or(Error::NotWritable)?.seal();
+        self.close(state)?;
+        let is_sealed = self
+            .writer
+            .as_ref()
+            .is_some_and(|writer| writer.is_closed());
+
+        Ok((state.with(|state| state.tables.described), is_sealed))
+    }
+
+    /// Whether the log was opened for writing.
+    pub(crate) fn has_writer(&self) -> bool {
+        self.writer.is_some()
+    }
+
+    fn lower_anchor(&mut self) -> Result {
+        match &mut self.writer {
+            Some(writer) => writer.lower_anchor(&mut self.disc),
+            None => Ok(()),
+        }
+    }
+
+    fn commit(&mut self, state: &impl Lock<State<H>>, goal: Goal) -> Result {
+        match &mut self.writer {
+            Some(writer) => writer.commit(&mut self.disc, &mut self.tables, state, goal),
+            None => Ok(()),
+        }
+    }
+}
+
+impl<H: Platform, D: Drive> Layout<H, D> for Log<H, D> {
+    type State = State<H>;
+    type Evidence = Lineage;
+    type HitReader = CachedReader<H>;
+
+    fn io(&mut self) -> &mut Io<H, D, Lineage> {
+        &mut self.disc.io
+    }
+
+    fn hit_reader(&self, cache: CacheReader<H>) -> Result<CachedReader<H>> {
+        CachedReader::new(cache, &self.disc.superblock)
+    }
+
+    fn read(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        read::read(&mut self.disc, &mut self.tables, state, span, sink)
+    }
+
+    fn confirm_disc(&mut self) -> Result {
+        self.disc.io.confirm_data()
+    }
+
+    fn warm(&mut self, _: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result {
+        let Disc { io, skips, .. } = &mut self.disc;
+        Ok(skips
+            .splice(span)
+            .try_for_each(|piece| io.warm(&mut unmapped, piece))?)
+    }
+
+    fn drain(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.commit(state, Goal::Drain)
+    }
+
+    fn flush(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.commit(state, Goal::Flush)
+    }
+
+    /// Ends the log with a summary that vouches for all before it, and a mapping record that makes
+    /// the earlier summaries dispensable.
+    fn close(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.flush(state)?;
+        while self
+            .writer
+            .as_ref()
+            .is_some_and(|writer| !writer.is_closed())
+        {
+            match self.commit(state, Goal::Close) {
+                // Defects took the room that was held back. The data is safe without the record.
+                Err(Error::Full) => return Ok(()),
+                result => result?,
+            }
+        }
+        self.lower_anchor()
+    }
+
+    fn wants_flush(&self) -> bool {
+        self.writer
+            .as_ref()
+            .is_some_and(|writer| writer.wants_flush())
+    }
+}

@@ -1,0 +1,218 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Getting past a dead zone: a long stretch of disc on which nothing can be recorded.
+//!
+//! Multi-layer discs are known to have hundreds of megabytes of bad sectors at the layer change.
+//! Retrying a commit there would advance by one write unit for each failed command. Instead, the
+//! writer leaps ahead, as far again as it has come, and tests one unit after each leap. The next pass
+//! of the commit adds everything that was passed over to the skip list.
+
+use super::{
+    commit::Writer,
+    disc::LogIo,
+    pass::{settle, STAGING},
+};
+use crate::{
+    base::{
+        host::Host,
+        units::{bytes, DiscSector, Span},
+    },
+    cache::Platform,
+    device::{Drive, DriveError},
+    error::{survivable, Error, Result},
+    layout::common::{
+        retry::{back_off, MAX_RETRIES},
+        skip::SkipList,
+        source::SectorSource,
+    },
+    ondisc::superblock::{Superblock, FRAME},
+};
+
+/// A commit suspects a dead zone after this many passes in a row that achieve nothing, or once such
+/// passes have wasted [`LEAST_ZONE`].
+pub(super) const SUSPICIOUS_PASSES: u32 = 6;
+
+/// The shortest run of bad sectors that counts as a dead zone: 2 MiB.
+pub(super) const LEAST_ZONE: u32 = 2 * FRAME;
+
+/// The longest dead zone that is crossed: 1 GiB, and a little for the inexact start.
+const LONGEST_ZONE: u32 = 1024 * FRAME + LEAST_ZONE;
+
+/// The shortest and the longest leap: 1 MiB and 64 MiB.
+const SHORTEST_LEAP: u32 = FRAME;
+const LONGEST_LEAP: u32 = 64 * FRAME;
+
+/// The most disc that is spent on finding the end of a dead zone. A drive that burns nothing looks
+/// like an endless zone, and must leave most of the disc to another drive.
+pub(super) fn longest_zone(superblock: &Superblock) -> u32 {
+    LONGEST_ZONE.min((superblock.end - superblock.start) / 3)
+}
+
+/// The sectors of `span` that lie in skip runs of [`LEAST_ZONE`] or more.
+pub(super) fn dead_zones_in<H: Host>(skips: &SkipList<H>, span: Span<DiscSector>) -> u32 {
+    let runs = skips.runs();
+    let first = runs.partition_point(|run| run.span.end <= span.start);
+    let lengths = runs[first..]
+        .iter()
+        .map(|run| run.span.intersect(span).len());
+
+    lengths.filter(|&len| len >= LEAST_ZONE).sum()
+}
+
+impl<H: Platform> Writer<H> {
+    /// Moves the next writable address past the dead zone that began at `start`. Returns early, and
+    /// leaves the commit to its retries, if the fault turns out to lie in the drive. Nothing is
+    /// written from `limit` on.
+    pub(super) fn cross_dead_zone<D: Drive>(
+        &mut self,
+        disc: &mut LogIo<H, D>,
+        start: DiscSector,
+        limit: DiscSector,
+    ) -> Result {
+        let unit = disc.superblock.unit;
+        let farthest = (start + longest_zone(&disc.superblock))
+            .min(limit.back(FRAME))
+            .floor(unit);
+        let mut cause = None;
+
+        while self.next < farthest {
+            let leap = (self.next - start).clamp(SHORTEST_LEAP, LONGEST_LEAP);
+            let target = (self.next + leap).ceil(unit).min(farthest);
+
+            if !self.is_drive_working(disc, target + unit)? {
+                return Ok(());
+            }
+            self.leap_to(disc, target)?;
+
+            let test = Span::at(self.next.ceil(unit), unit);
+            if test.end > limit {
+                break;
+            }
+            cause = self.pad_to(disc, test.end)?;
+            if cause.is_none() && self.reads_as_zeros(disc, test)? {
+                // After a power cut, the end of a damaged track has to be found by reading. That search
+                // would stop at the zone, so the log goes on in a new track.
+                if self.anchor.is_none() && test.end + FRAME < limit {
+                    self.begin_track_after(disc, unit)?;
+                }
+                return Ok(());
+            }
+        }
+        Err(Error::WriteFailed {
+            at: self.next,
+            cause,
+        })
+    }
+
+    /// Whether the head of the volume can be read, and on a disk also written. On a disk, this moves
+    /// the anchor so that the log can be written up to `end`.
+    fn is_drive_working<D: Drive>(
+        &mut self,
+        disc: &mut LogIo<H, D>,
+        end: DiscSector,
+    ) -> Result<bool> {
+        let result = match &mut self.anchor {
+            Some(anchor) => anchor.store::<H>(
+                disc.io.drive(),
+                &disc.superblock,
+                end.max(anchor.end()),
+                &mut self.anchor_scratch,
+            ),
+            None => disc.check_drive(),
+        };
+
+        Ok(survivable(result)?.is_none())
+    }
+
+    /// Moves the next writable address to `target` or a little beyond.
+    fn leap_to<D: Drive>(&mut self, disc: &mut LogIo<H, D>, target: DiscSector) -> Result {
+        if self.anchor.is_some() {
+            self.next = target;
+            return Ok(());
+        }
+        let (mut stalls, mut may_reserve) = (0, true);
+
+        while self.next < target {
+            let from = self.next;
+            let cause = self.pad_to(disc, target)?;
+
+            // Each failed write passes only one block, so the drive is asked to do the rest itself.
+            if cause.is_some() && may_reserve && from < self.next && self.next < target {
+                may_reserve = self.begin_track_after(disc, target - self.next)?;
+            }
+            stalls = if self.next > from { 0 } else { stalls + 1 };
+            if stalls > MAX_RETRIES {
+                return Err(Error::WriteFailed {
+                    at: self.next,
+                    cause,
+                });
+            } else if stalls > 0 {
+                back_off::<H>(stalls);
+            }
+        }
+        Ok(())
+    }
+
+    /// Has the drive leave this many `sectors` out and begin a new track. Returns whether another such
+    /// request is worth making.
+    fn begin_track_after<D: Drive>(
+        &mut self,
+        disc: &mut LogIo<H, D>,
+        sectors: u32,
+    ) -> Result<bool> {
+        self.check_disc(disc)?;
+        let is_supported = match disc
+            .io
+            .drive_for_writing()?
+            .require_recorder()?
+            .pass_over(sectors)
+        {
+            Ok(passed) => passed,
+            Err(error) => survivable(Err(error)).map(|_| true)?,
+        };
+
+        self.find_next(disc, self.next).map(|()| is_supported)
+    }
+
+    /// Writes zeros up to `end`, and stops at the first error. Returns that error.
+    fn pad_to<D: Drive>(
+        &mut self,
+        disc: &mut LogIo<H, D>,
+        end: DiscSector,
+    ) -> Result<Option<DriveError>> {
+        self.check_disc(disc)?;
+        let zeros = &mut self.staging[..bytes(STAGING)];
+        zeros.fill(0);
+
+        let written = Span::new(self.next, end)
+            .split(STAGING)
+            .try_for_each(|part| disc.io.write(part.start, &zeros[..bytes(part.len())]));
+        let error = survivable(written)?.or(settle::<H>(disc.io.drive(), self.next)?);
+
+        disc.io.guard().end_writing::<H>(error.is_none());
+        self.find_next(disc, end)?;
+        Ok(error)
+    }
+
+    /// Asks the drive for the next writable address. A disk has none, and goes on at `sent`.
+    fn find_next<D: Drive>(&mut self, disc: &mut LogIo<H, D>, sent: DiscSector) -> Result {
+        let next = disc.io.next_writable()?.unwrap_or(sent);
+
+        if next < self.next {
+            return Err(DriveError::BadReply("READ TRACK INFORMATION").into());
+        }
+        self.next = next;
+        Ok(())
+    }
+
+    fn reads_as_zeros<D: Drive>(
+        &mut self,
+        disc: &mut LogIo<H, D>,
+        unit: Span<DiscSector>,
+    ) -> Result<bool> {
+        let data = &mut self.staging[..bytes(unit.len())];
+        let read = survivable(disc.io.read(unit.start, data, true))?.is_none();
+
+        Ok(read && self.next >= unit.end && data.iter().all(|&byte| byte == 0))
+    }
+}

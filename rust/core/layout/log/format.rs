@@ -1,0 +1,209 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Formatting: the head, and an empty log behind it.
+
+use super::{anchor, keep::Recording, state::held_back, Lineage, Opening};
+use crate::{
+    base::{
+        codec::Encoder,
+        host::Host,
+        units::{bytes, sectors_in, DiscSector, MAX_DISC_SECTORS, SECTOR_BYTES},
+    },
+    cache::Platform,
+    device::{Access, Drive, DriveError, Medium, PAIR},
+    error::{Error, Result},
+    layout::common::{
+        format::{self, has_superblocks, reads_back, Event, Plan},
+        io::Io,
+        Layout, Options, MAX_REQUEST,
+    },
+    ondisc::{
+        log_footer::{default_share, largest_default},
+        notice,
+        superblock::{LayoutKind, Superblock, COPIES, HEAD_SECTORS},
+    },
+};
+use core::cell::RefCell;
+
+/// The least room for a log, in sectors: 2 MiB.
+const MIN_LOG: u32 = 1024;
+
+/// Sessions that are tried for a head whose notice volume and two superblocks read back.
+const HEAD_TRIES: u32 = 3;
+
+/// The end of what a log can use.
+fn end_of(medium: &Medium) -> DiscSector {
+    let end = medium.capacity.floor(medium.unit);
+    match medium.access {
+        Access::Sequential => end.min(DiscSector(MAX_DISC_SECTORS)),
+        _ => end,
+    }
+}
+
+/// Fails unless there is room for the log and so many `heads` from `next` on.
+fn check_room(medium: &Medium, next: DiscSector, heads: u32, files: u32) -> Result {
+    let end = end_of(medium);
+    let log = MIN_LOG.max(held_back(end, medium.unit) + 2 * MAX_REQUEST);
+    let (wanted, found) = (heads * (HEAD_SECTORS + files) + log, end - next);
+    (found >= wanted)
+        .then_some(())
+        .ok_or(Error::TooSmall { wanted, found })
+}
+
+/// The volume's size, if the disc is free from `next` on and `kept` sectors before that join it.
+pub(crate) fn measure(
+    medium: &Medium,
+    plan: &Plan<'_>,
+    next: DiscSector,
+    kept: u32,
+) -> Result<u32> {
+    let files = plan.extras.sectors()?.next_multiple_of(medium.unit);
+    let heads = 1 + u32::from(medium.access == Access::Sequential);
+    check_room(medium, next, heads, files)?;
+    let room = end_of(medium) - next - heads * files;
+    // An even size lets a file system with 4 KiB blocks use all of it.
+    let sectors = plan.sectors.unwrap_or(kept + default_share(room)) & !1;
+    if !(1..=kept + room).contains(&sectors) {
+        return Err(Error::BadSize { limit: kept + room });
+    } else if sectors < kept {
+        return Err(Error::BadPlan(
+            "the size is less than the recording that is to be kept",
+        ));
+    }
+    Ok(sectors)
+}
+
+pub(crate) fn format<H: Platform>(
+    drive: &mut impl Drive,
+    medium: &Medium,
+    plan: &Plan<'_>,
+) -> Result<Superblock> {
+    let sequential = medium.access == Access::Sequential;
+    let files = plan.extras.sectors()?.next_multiple_of(medium.unit);
+    let recording = plan
+        .keep
+        .then(|| Recording::<H>::find(drive, medium))
+        .transpose()?;
+    let kept = recording.as_ref().map_or(0, |recording| recording.end.0);
+    // A damaged track has to be mended before anything says how much room there is.
+    let next = if sequential {
+        drive.next_writable()?
+    } else {
+        None
+    };
+    let sectors = measure(medium, plan, next.unwrap_or_default(), kept)?;
+
+    let mut superblock = Superblock {
+        anchored: !sequential,
+        notice: files,
+        end: end_of(medium),
+        sectors,
+        ..plan.superblock::<H>(LayoutKind::Log, medium)
+    };
+    Encoder(&mut superblock.places).u32(kept);
+    if sequential && medium.is_blank() && !plan.single_session {
+        // A defect here cannot be worked around, and costs only the first session's notice.
+        write_head::<H>(drive, &superblock, plan)?;
+    }
+    for tries_left in (0..HEAD_TRIES).rev() {
+        if let Some(recorder) = drive.recorder() {
+            recorder.close_session(false)?;
+        }
+        if sequential && drive.medium()?.next.is_none() {
+            return Err(Error::BadPlan("the drive takes no further session on this disc; format a blank one with --single-session"));
+        }
+        superblock.head = drive.next_writable()?.unwrap_or_default();
+        superblock.start = (superblock.head + HEAD_SECTORS + files).ceil(medium.unit);
+        check_room(medium, superblock.head, 1, files)?;
+        if plan.sectors.is_none() {
+            superblock.sectors = sectors.min(largest_default(&superblock, superblock.start));
+        }
+        if write_head::<H>(drive, &superblock, plan)? {
+            break;
+        } else if tries_left == 0 {
+            return Err(Error::WriteFailed {
+                at: superblock.start,
+                cause: None,
+            });
+        }
+    }
+    if !sequential {
+        format::clear_tail::<H>(drive, medium)?;
+    }
+
+    let options = Options::with_smallest_buffer();
+    let (mut log, state) = reopen::<H, _>(drive, &options, true)?.finish(&options)?;
+    plan.flaws
+        .iter()
+        .try_for_each(|&flaw| log.avoid(flaw).map(drop))?;
+    let state = RefCell::new(state);
+    if let Some(recording) = &recording {
+        log.adopt(&state, recording)?;
+    }
+    log.close(&state)?;
+    Ok(superblock)
+}
+
+/// Writes a head, straight through any defect, and returns whether enough of it reads back.
+fn write_head<H: Host>(
+    drive: &mut impl Drive,
+    superblock: &Superblock,
+    plan: &Plan<'_>,
+) -> Result<bool> {
+    let head = superblock.head;
+    let mut image = format::head::<H>(superblock, plan.extras)?;
+    for offset in anchor::COPIES.into_iter().filter(|_| superblock.anchored) {
+        let sector = &mut image[bytes(offset)..][..SECTOR_BYTES];
+        anchor::encode::<H>(sector, superblock, head + offset, superblock.start);
+    }
+
+    let (mut at, mut cause) = (head, None);
+    for _ in 0..=sectors_in(&image) / superblock.unit {
+        let rest = image.get(bytes(at - head)..).unwrap_or_default();
+        cause = drive.write(at, rest).and_then(|()| drive.flush()).err();
+        match cause {
+            Some(error) if error.may_clear() && !superblock.anchored => {
+                // The flush may report the same fault again; the next round finds out.
+                let _ = drive.flush();
+                at = drive.next_writable()?.unwrap_or(at);
+            }
+            _ => break,
+        }
+    }
+    if cause.is_some() {
+        return Err(Error::WriteFailed { at, cause });
+    }
+
+    // Such a drive calls the sectors blank, where a defect would be an error of the medium.
+    let mut pair = H::zeros(bytes(PAIR))?;
+    let mut reads = COPIES
+        .into_iter()
+        .map(|offset| drive.read(head + offset, &mut pair, true));
+    if reads.all(|read| read.is_err_and(DriveError::is_refusal)) {
+        return Err(Error::NoReadBack);
+    }
+
+    let written = (head, &*image);
+    let text = (notice::DESCRIPTOR, notice::END - notice::DESCRIPTOR);
+    if !(reads_back::<H>(drive, written, text)? && has_superblocks::<H>(drive, written)?) {
+        return Ok(false);
+    }
+    // Another session would burn all the files once more, and as likely meet a defect.
+    if !reads_back::<H>(drive, written, (HEAD_SECTORS, superblock.notice))? {
+        plan.tell(Event::NoticeDamaged);
+    }
+    Ok(true)
+}
+
+/// Reads the log that formatting has begun. See [`Opening::new`] for `formatting`.
+pub(super) fn reopen<H: Platform, D: Drive>(
+    mut drive: D,
+    options: &Options,
+    formatting: bool,
+) -> Result<Opening<H, D>> {
+    let medium = drive.medium()?;
+    let found = Superblock::find::<H>(&mut drive, &medium)?;
+    let io = Io::new(drive, Lineage::new(&found.0), None, options)?;
+
+    Opening::new(io, medium, found, options, formatting)
+}

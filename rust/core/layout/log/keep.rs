@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making an earlier recording the first contents of a volume, where it lies.
+
+use super::{format::reopen, Log, State};
+use crate::{
+    base::{
+        codec::Encoder,
+        host::Lock,
+        invariant::OrBug,
+        list::List,
+        units::{bytes, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+    },
+    cache::Platform,
+    device::{Access, Drive, Medium},
+    error::{Error, Result},
+    layout::common::{blank::readable_end, format::admit, Front, Options},
+    ondisc::{
+        notice::{DESCRIPTOR, END},
+        superblock::{session, Label, Superblock, HEAD_SECTORS},
+    },
+};
+
+/// The sectors at the end of a CD's track that may be a link or a run-out.
+const CD_LINK: u32 = 7;
+
+/// The name of point 1.
+const NAME: &str = "kept";
+
+/// What has to be known of a recording before anything is burned behind it.
+pub(super) struct Recording<H: Platform> {
+    pub(super) end: DiscSector,
+    /// What lies between its tracks.
+    gaps: List<H, Span<LogicalSector>>,
+    /// The ISO 9660 descriptors of its last session, unless that is the first.
+    descriptors: List<H, u8>,
+}
+
+/// The last session that another program has recorded, and the number of its last track. An
+/// interrupted format may have left others behind it.
+fn last_foreign<H: Platform>(
+    drive: &mut impl Drive,
+    medium: &Medium,
+) -> Result<(Span<DiscSector>, u16)> {
+    let refuse = |why| Err(Error::BadPlan(why));
+    if medium.access != Access::Sequential {
+        return refuse("--keep needs a write-once disc that takes another session");
+    }
+    let mut number = if medium.is_blank() { 0 } else { medium.tracks };
+    while number > 0 {
+        let (last, span) = (number, session(drive, &mut number)?);
+        let unfinished = |drive| {
+            reopen::<H, _>(
+                drive,
+                &Options {
+                    read_only: true,
+                    ..Options::default()
+                },
+                false,
+            )
+            .err()
+                == Some(Error::Unfinished)
+        };
+        match Superblock::read_head::<H>(drive, span) {
+            Err(Error::Foreign) => return Ok((span, last)),
+            Ok(found) if found.kept() > 0 && (last < medium.tracks || unfinished(&mut *drive)) => {}
+            Ok(_) => return refuse("--keep is for the recordings of other programs, and optiblk has formatted this disc"),
+            // Only the session of a head that failed is followed by another, or ends in a broken track.
+            Err(Error::SuperblockLost)
+                if last == medium.tracks && medium.next.is_some() && span.len() > HEAD_SECTORS + 2 * medium.unit =>
+            {
+                return Err(Error::SuperblockLost)
+            }
+            Err(Error::Blank | Error::SuperblockLost) => {}
+            Err(Error::Drive(error)) if error.is_local() && last == medium.tracks && medium.open => {}
+            Err(error) => return Err(error),
+        }
+    }
+    refuse("the disc has no recording, so there is nothing to keep")
+}
+
+impl<H: Platform> Recording<H> {
+    pub(super) fn find(drive: &mut impl Drive, medium: &Medium) -> Result<Self> {
+        let (last, tracks) = last_foreign::<H>(drive, medium)?;
+        let mut this = Self {
+            end: last.end,
+            gaps: List::with_capacity(tracks.into())?,
+            descriptors: List::new(),
+        };
+        let (mut sector, mut later) = (H::zeros(bytes(1))?, last.end);
+        for number in (1..=tracks).rev() {
+            let track = drive.track(number)?.recorded;
+            let open = number == medium.tracks && medium.open;
+            let link = if medium.run_out {
+                CD_LINK
+            } else {
+                u32::from(open) * medium.link
+            };
+            let end = readable_end(drive, track, link, &mut sector)?;
+            this.gaps
+                .push(Span::new(LogicalSector(end.0), LogicalSector(later.0)))?;
+            later = track.start;
+        }
+        if last.start.0 > 0 {
+            this.read_descriptors(drive, last, &mut sector)?;
+        }
+        Ok(this)
+    }
+
+    /// ISO 9660 has absolute addresses, so only these have to move, and to count all sessions.
+    fn read_descriptors(
+        &mut self,
+        drive: &mut impl Drive,
+        session: Span<DiscSector>,
+        sector: &mut [u8],
+    ) -> Result {
+        const PRIMARY: u8 = 1;
+        const SUPPLEMENTARY: u8 = 2;
+        const TERMINATOR: u8 = 0xff;
+        const SIZE_OFFSET: usize = 80;
+        self.descriptors.reserve(bytes(END - DESCRIPTOR))?;
+        for at in Span::new(session.start + DESCRIPTOR, session.start + END)
+            .intersect(session)
+            .iter()
+        {
+            drive.read(at, sector, true)?;
+            if !sector[1..].starts_with(b"CD001") {
+                break;
+            } else if matches!(sector[0], PRIMARY | SUPPLEMENTARY) {
+                Encoder(&mut sector[SIZE_OFFSET..])
+                    .u32(self.end.0)
+                    .bytes(&self.end.0.to_be_bytes());
+            }
+            self.descriptors.extend(sector)?;
+            if sector[0] == TERMINATOR {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<H: Platform, D: Drive> Log<H, D> {
+    /// Has the gaps of the `recording` read as zeros, and its last session as the first. Marks that.
+    pub(super) fn adopt(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        recording: &Recording<H>,
+    ) -> Result {
+        for &gap in recording.gaps.iter() {
+            admit(self, state, |state| state.zero(gap))?;
+        }
+        for (sector, index) in recording.descriptors.chunks(SECTOR_BYTES).zip(DESCRIPTOR..) {
+            admit(self, state, |state| {
+                state.write(Span::at(LogicalSector(index), 1), &mut &*sector)
+            })?;
+        }
+        self.make_point(state, (Label::new(NAME).or_bug()?, 0))
+    }
+}

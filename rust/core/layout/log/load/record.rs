@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Gathering the sectors of a mapping record from among the log's others.
+
+use super::{afford, learn, Walk};
+use crate::{
+    base::units::Span,
+    cache::Platform,
+    device::Drive,
+    error::{check, Result},
+    layout::{
+        common::{budget::SECTOR_STEPS, map::Place, skip::SkipList},
+        log::{
+            mapping::{is_whole, Header, Link, Listed, Sector},
+            summary::Entry,
+        },
+    },
+    ondisc::{
+        record::{Kind, Tag},
+        superblock::FRAME,
+    },
+};
+
+impl<H: Platform, D: Drive> Walk<'_, H, D> {
+    /// Applies the sectors of a mapping record that can be read, and returns its header if that is
+    /// all of them. What it applies is true either way.
+    pub(super) fn apply_mapping(&mut self, link: Link) -> Result<Option<Header>> {
+        let superblock = self.disc.superblock;
+        let mut runs = SkipList::<H>::default();
+        let mut record: Option<(Header, H::Array<bool>)> = None;
+        let mut missing = 1;
+        for piece in link.place.split(FRAME) {
+            if missing == 0 {
+                break;
+            }
+            // Real records lie apart, and a rewind meets them a second time.
+            self.searched += u64::from(piece.len());
+            let usual = 4 * u64::from(self.end - superblock.start);
+            let again = self.searched.saturating_sub(usual);
+            self.budget
+                .check::<H>(again.saturating_mul(SECTOR_STEPS), 0)?;
+            self.disc.load(piece, false)?;
+            for at in piece.iter() {
+                let tagged = |data: &[u8]| Tag::find(data, Kind::Mapping, at + 1).is_some();
+                let whole = |data: &[u8]| is_whole::<H>(&superblock, data, at);
+                let skipped = self.disc.skips.next_usable(at) != at;
+                // Summaries and data lie between the sectors of a record, and get no second try.
+                if skipped
+                    || !self.disc.get(Span::at(at, 1)).is_some_and(tagged)
+                    || !self.disc.confirm(at, whole)?
+                {
+                    continue;
+                }
+                let data = self.disc.get(Span::at(at, 1)).unwrap_or_default();
+                let body = superblock
+                    .owner
+                    .open::<H>(data, Kind::Mapping, at + 1)?
+                    .unwrap_or_default();
+                let Some(sector) = Sector::decode(body, at, link, &superblock)? else {
+                    continue;
+                };
+                let (header, seen) = match &mut record {
+                    Some(record) => record,
+                    None => {
+                        missing = sector.header.sectors;
+                        self.afford(missing as usize)?;
+                        record.insert((sector.header, H::array(missing as usize, || false)?))
+                    }
+                };
+                check(
+                    sector.header == *header,
+                    at,
+                    "length",
+                    sector.header.sectors,
+                )?;
+                missing -= u32::from(!core::mem::replace(&mut seen[sector.index as usize], true));
+                sector.entries(&superblock, |listed| {
+                    afford(
+                        self.budget,
+                        &self.map,
+                        &self.points,
+                        [&self.disc.skips, &runs],
+                        seen.len(),
+                    )?;
+                    let entry = match listed {
+                        Listed::Entry(entry) => *entry,
+                        Listed::Point(named) => return learn(&mut self.points, named),
+                    };
+                    Ok(match entry {
+                        Entry::Data(span, at) => self.map.update(span, Place::Data(at)),
+                        Entry::Zeroed(span, at) => self.map.update(span, Place::Zeroed(at)),
+                        Entry::Skip(run) => runs.insert(run, link.to.back(1)),
+                    }?)
+                })?;
+            }
+        }
+        self.disc.skips.absorb(&runs)?;
+        Ok(record.filter(|_| missing == 0).map(|(header, _)| header))
+    }
+}

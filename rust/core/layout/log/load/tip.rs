@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding the newest summary, behind whatever a crash or a drive has left at the log's end.
+
+use super::{Walk, MAX_TORN_UNITS};
+use crate::{
+    base::units::{DiscSector, Span},
+    cache::Platform,
+    device::Drive,
+    error::{check_interrupt, Result},
+    layout::log::{
+        end::End,
+        search::Found,
+        summary::{Summary, ENDS_COMMIT},
+        Recovery,
+    },
+    ondisc::log_footer::SEALED,
+};
+
+impl<H: Platform, D: Drive> Walk<'_, H, D> {
+    /// Searches back for the newest summary. `tip` stays empty if there is none. Returns the end of
+    /// what is known to be recorded.
+    pub(super) fn find_tip(&mut self, ending: &End<H>, tip: &mut Summary<H>) -> Result<DiscSector> {
+        let unit = self.disc.superblock.unit;
+        let mut end = match ending.unknown {
+            Some(floor) => self.readable_end(Span::new(floor.ceil(unit), ending.at.floor(unit)))?,
+            None => ending.at,
+        };
+        let last = end.floor(unit);
+        let (mut at, mut unreadable, mut bisected) = (last, 0, ending.unknown.is_some());
+        self.findings.recovery.guessed = bisected;
+        // Whether a unit that is not blank has been met.
+        let mut begun = !bisected;
+        // What the unit before has added to the count of dropped sectors.
+        let mut torn = 0;
+        while at > self.disc.superblock.start {
+            let start = at.back(unit);
+            if at < last && unreadable == 0 {
+                self.disc
+                    .prefetch(Span::new(self.disc.frame_of(start).start, at))?;
+            }
+            let found = self.probe(at, at == last, tip)?;
+            if found == Found::Summary {
+                if tip.footer.flags & SEALED != 0 {
+                    self.findings.recovery = Recovery::default();
+                } else if ending.short_links && tip.footer.flags & ENDS_COMMIT != 0 {
+                    self.findings.recovery.dropped -= torn;
+                }
+                break;
+            }
+            torn = 0;
+            let data = self.disc.get(Span::new(start, at));
+            let used = data.map(|data| data.iter().any(|&byte| byte != 0));
+            begun |= used == Some(true);
+            if !begun {
+                end = start;
+            } else if ending.gaps.usable(Span::new(start, at)) == unit {
+                unreadable += u32::from(found == Found::Unreadable);
+                torn = unit * u32::from(used != Some(false));
+                self.findings.recovery.dropped += torn;
+
+                if found == Found::Unreadable {
+                    self.damage.after_tip(Span::new(start, at))?;
+                } else if used == Some(true) || !self.disc.seeks {
+                    self.damage.readable_after_tip(Span::new(start, at))?;
+                }
+            }
+            at = start;
+            if unreadable > MAX_TORN_UNITS && !core::mem::replace(&mut bisected, true) {
+                at = self.start_of_damage(start)?;
+                self.findings.recovery.dropped += start - at;
+                self.damage.after_tip(Span::new(at, start))?;
+            }
+        }
+        Ok(end)
+    }
+
+    /// Whether the unit at `at` can be read and is other than the zeros that some drives give for blank.
+    fn holds_data(&mut self, at: DiscSector) -> Result<bool> {
+        let unit = Span::at(at, self.disc.superblock.unit);
+        self.disc.is_readable(unit)?;
+        Ok(self
+            .disc
+            .get(unit)
+            .is_some_and(|data| data.iter().any(|&byte| byte != 0)))
+    }
+
+    /// Finds where the damage begins that reaches up to `end`. The search goes back in growing steps,
+    /// since a bisection of the whole log could take a dead zone for the damage.
+    fn start_of_damage(&mut self, mut end: DiscSector) -> Result<DiscSector> {
+        let (start, unit) = (self.disc.superblock.start, self.disc.superblock.unit);
+        let mut step = MAX_TORN_UNITS * unit;
+
+        loop {
+            check_interrupt::<H>()?;
+            let before = end.back(step).max(start);
+
+            if before == start || self.holds_data(before)? {
+                return self.readable_end(Span::new(before, end));
+            }
+            // A defect must not pass for more of the damage.
+            for at in [before.back(unit), before.back(MAX_TORN_UNITS / 2 * unit)] {
+                if at >= start && self.holds_data(at)? {
+                    return self.readable_end(Span::new(at, end));
+                }
+            }
+            (end, step) = (before, step.saturating_add(step / 2 / unit * unit));
+        }
+    }
+
+    /// Bisects for where the log stops being readable in `unknown`. A drive that has lost track of
+    /// that claims the whole disc, and each failed read takes its time.
+    fn readable_end(&mut self, mut unknown: Span<DiscSector>) -> Result<DiscSector> {
+        let unit = self.disc.superblock.unit;
+        while unknown.len() > MAX_TORN_UNITS * unit {
+            let middle = (unknown.start + unknown.len() / 2).floor(unit);
+            // Looking on, in ever longer strides, tells a defect from the end.
+            let mut at = middle;
+            while at < unknown.end && !self.holds_data(at)? {
+                check_interrupt::<H>()?;
+                at = at + (at - middle).max(unit);
+            }
+            if at < unknown.end {
+                unknown.start = at + unit;
+            } else {
+                unknown.end = middle;
+            }
+        }
+        Ok(unknown.end)
+    }
+}

@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The table of a log's points. Summaries and mapping records hold it, as they do the skip list.
+
+use crate::{
+    base::{
+        host::{Host, NoMemory},
+        list::List,
+        time::UnixSeconds,
+        units::{count, DiscSector, Divide},
+    },
+    error::{check, Result},
+    layout::common::history::{NamedPoint, Point},
+    ondisc::superblock::{Label, Superblock},
+};
+
+/// A point in 20 bytes. Its end is zero while no record of it has been met.
+#[derive(Clone, Copy, Default)]
+struct Row {
+    end: DiscSector,
+    written: u32,
+    time: [u8; 8],
+    /// The index of its note, from 1.
+    note: u32,
+}
+
+/// What few points have.
+#[derive(Clone, Copy, Default)]
+struct Note {
+    origin: u32,
+    torn: bool,
+    accepts_loss: bool,
+    name: Label,
+}
+
+pub(super) struct Points<H: Host> {
+    /// By number.
+    rows: List<H, Row>,
+    notes: List<H, Note>,
+}
+
+impl<H: Host> Default for Points<H> {
+    fn default() -> Self {
+        Self {
+            rows: List::new(),
+            notes: List::new(),
+        }
+    }
+}
+
+/// Checks a point of the record at `at`, which knows the log up to `end`.
+pub(super) fn check_point(
+    point: &Point,
+    end: DiscSector,
+    at: DiscSector,
+    superblock: &Superblock,
+) -> Result {
+    let Point { number, origin, .. } = *point;
+    if number == 0 {
+        return Ok(());
+    }
+    let placed = point.end <= end && point.end.is_multiple(superblock.unit);
+    check(placed, at, "end of a point", point.end.0)?;
+    // Each point takes a unit, which bounds the table by the disc.
+    let most = (point.end - superblock.start).wholes(superblock.unit);
+    check(number <= most, at, "point number", number)?;
+    check(origin < number, at, "origin of a revert", origin)
+}
+
+impl<H: Host> Points<H> {
+    /// The number of the newest.
+    pub(super) fn newest(&self) -> u32 {
+        count(self.rows.len())
+    }
+
+    /// The memory that room for so many `points` takes.
+    pub(super) fn bytes_for(points: u32) -> usize {
+        List::<H, Row>::bytes_for(points as usize)
+    }
+
+    /// Makes room for `more` points.
+    pub(super) fn reserve(&mut self, more: u32) -> Result {
+        Ok(self.rows.reserve(more as usize)?)
+    }
+
+    /// The memory that it takes while its notes grow.
+    pub(super) fn peak_bytes(&self) -> usize {
+        self.rows.bytes() + self.notes.peak_bytes()
+    }
+
+    /// Adds a point. A commit that has ended more than once counts where it did so last.
+    pub(super) fn learn(
+        &mut self,
+        &NamedPoint(point, name): &NamedPoint,
+    ) -> core::result::Result<(), NoMemory> {
+        let Some(index) = (point.number as usize).checked_sub(1) else {
+            return Ok(());
+        };
+        let known = self
+            .get(point.number)
+            .map(|known| (known.0.end, known.0.torn));
+        if known.is_some_and(|known| known >= (point.end, point.torn)) {
+            return Ok(());
+        }
+        let noted = point.origin != 0 || point.flags() != 0 || name != Label::default();
+        self.rows
+            .reserve((index + 1).saturating_sub(self.rows.len()))?;
+        self.notes.reserve(noted.into())?;
+        while self.rows.len() <= index {
+            self.rows.push(Row::default())?;
+        }
+        if noted {
+            self.notes.push(Note {
+                origin: point.origin,
+                torn: point.torn,
+                accepts_loss: point.accepts_loss,
+                name,
+            })?;
+        }
+        self.rows[index] = Row {
+            end: point.end,
+            written: point.written,
+            time: point.time.0.to_le_bytes(),
+            note: u32::from(noted) * count(self.notes.len()),
+        };
+        Ok(())
+    }
+
+    fn note(&self, row: &Row) -> Option<&Note> {
+        self.notes.get((row.note as usize).checked_sub(1)?)
+    }
+
+    pub(super) fn get(&self, number: u32) -> Option<NamedPoint> {
+        let row = self.rows.get((number as usize).checked_sub(1)?)?;
+        let Note {
+            origin,
+            torn,
+            accepts_loss,
+            name,
+        } = self.note(row).copied().unwrap_or_default();
+        let point = Point {
+            number,
+            end: row.end,
+            time: UnixSeconds(u64::from_le_bytes(row.time)),
+            written: row.written,
+            origin,
+            torn,
+            accepts_loss,
+        };
+        (row.end.0 > 0).then_some(NamedPoint(point, name))
+    }
+
+    /// The newest point up to `number` whose note is `wanted`.
+    fn noted(&self, number: u32, wanted: impl Fn(&Note) -> bool) -> Option<Point> {
+        let rows = self.rows.get(..number as usize).unwrap_or(&self.rows);
+        let index = rows
+            .iter()
+            .rposition(|row| self.note(row).is_some_and(&wanted))?;
+        self.get(count(index) + 1).map(|named| named.0)
+    }
+
+    pub(super) fn marked(&self, name: &Label) -> Option<Point> {
+        self.noted(u32::MAX, |note| note.name == *name)
+    }
+
+    /// The name of the newest mark that is not torn and ends by `position`.
+    pub(super) fn newest_mark_before(&self, position: DiscSector) -> Option<Label> {
+        let rows = self.rows.iter().rev().filter(|row| row.end <= position);
+
+        rows.filter_map(|row| self.note(row))
+            .find(|note| !note.torn && note.name != Label::default())
+            .map(|note| note.name)
+    }
+
+    /// The newest revert up to the point `number`.
+    pub(super) fn revert_up_to(&self, number: u32) -> Option<Point> {
+        self.noted(number, |note| note.origin != 0)
+    }
+
+    /// The number of the first point that may end after `position`.
+    pub(super) fn first_after(&self, position: DiscSector) -> u32 {
+        let older = |row: &Row| row.end.0 > 0 && row.end <= position;
+        self.rows
+            .iter()
+            .rposition(older)
+            .map_or(1, |index| count(index) + 2)
+    }
+}

@@ -1,0 +1,248 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads of the volume: every sector from the disc is checked against its frame's table.
+
+use super::{
+    disc::Disc,
+    search::Found,
+    summary::{checksum, table_slot, Summary, OWN_TABLE},
+    State,
+};
+use crate::{
+    base::{
+        host::{Host, Lock, Sink},
+        units::{bytes, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+    },
+    cache::{CacheReader, Platform},
+    device::DriveError,
+    error::{Error, Result},
+    layout::common::{source::SectorSource, HitReader},
+    ondisc::{
+        record::{Kind, Tag},
+        superblock::{Superblock, FRAME},
+    },
+};
+
+/// Tables kept in memory. They take 512 KiB and cover 256 MiB of the disc.
+const CACHED: u32 = 256;
+
+/// The checksum tables of recently used frames. The checksums of a whole disc would not fit.
+pub(super) struct ChecksumCache<H: Host> {
+    tables: H::Array<u8>,
+    /// The sectors that each table knows.
+    covered: H::Array<Span<DiscSector>>,
+    /// The end of the newest summary.
+    end: DiscSector,
+    /// The sectors that were last asked about.
+    last: Span<DiscSector>,
+    /// Whether a stream is worth the rest of its frame.
+    reads_ahead: bool,
+    pub(super) scratch: Summary<H>,
+}
+
+#[inline]
+fn slot(sector: DiscSector) -> u32 {
+    sector.0 / FRAME % CACHED
+}
+
+impl<H: Host> ChecksumCache<H> {
+    pub(super) fn new(superblock: &Superblock) -> Result<Self> {
+        Ok(Self {
+            tables: H::zeros(bytes(CACHED))?,
+            covered: H::array(CACHED as usize, Span::default)?,
+            end: superblock.start,
+            last: Span::default(),
+            reads_ahead: true,
+            scratch: Summary::empty(superblock)?,
+        })
+    }
+
+    fn keep(
+        tables: &mut [u8],
+        covered: &mut [Span<DiscSector>],
+        summary: &Summary<H>,
+        frame: DiscSector,
+    ) {
+        if let Some(table) = summary.table(frame) {
+            tables[bytes(slot(frame))..][..SECTOR_BYTES].copy_from_slice(table);
+            covered[slot(frame) as usize] = Span::new(frame, summary.footer.end.min(frame + FRAME));
+        }
+    }
+
+    /// Takes the tables of the newest summary, unless a cache would then never see it.
+    pub(super) fn learn<S>(&mut self, disc: &Disc<H, S>, tip: &Summary<H>) {
+        self.end = tip.footer.end;
+        if disc.cached {
+            return;
+        }
+        for frame in [tip.footer.earlier, tip.footer.frame()] {
+            Self::keep(&mut self.tables, &mut self.covered, tip, frame);
+        }
+    }
+
+    /// Takes a frame's table from the summary that ends at `end`, if a cache has that at hand. The
+    /// summary is not checked, since no data would match a wrong table. The cache checks that it is
+    /// this disc's, and not that of a copy which has diverged.
+    fn borrow(&mut self, drive: &mut impl SectorSource, end: DiscSector) -> Result<bool> {
+        let (frame, mut tag) = (end.back(1).floor(FRAME), None);
+        drive.lend(Span::new(end.back(1), end), false, &mut |_, sector| {
+            tag = Tag::find(sector, Kind::Summary, end);
+            true
+        })?;
+        let Some(table) = tag.map(|tag| Span::at(end.back(tag.sectors) + OWN_TABLE, 1)) else {
+            return Ok(false);
+        };
+        let (tables, covered) = (&mut self.tables, &mut self.covered);
+        let lent = drive.lend(table, true, &mut |_, sector| {
+            tables[bytes(slot(frame))..][..SECTOR_BYTES].copy_from_slice(sector);
+            covered[slot(frame) as usize] = Span::new(frame, end);
+            true
+        })?;
+        Ok(lent == table.end)
+    }
+
+    /// Whether `span` follows the last one, but for a summary between them.
+    fn is_continued_by(&self, span: Span<DiscSector>, superblock: &Superblock) -> bool {
+        Span::at(self.last.end, superblock.unit).contains(span.start)
+    }
+
+    /// The table for `span`, which lies in one frame, if a copy can be read. No copy is looked for if
+    /// the first sector of `span` proves unreadable.
+    pub(super) fn get<S: SectorSource>(
+        &mut self,
+        disc: &mut Disc<H, S>,
+        span: Span<DiscSector>,
+    ) -> Result<Option<&[u8]>> {
+        let frame = span.start.floor(FRAME);
+        let streams = self.reads_ahead && self.is_continued_by(span, &disc.superblock);
+        self.last = span;
+        if self.covered[slot(frame) as usize].intersect(span) != span {
+            let last = disc
+                .skips
+                .usable_end(disc.frame_of(frame).end.min(self.end));
+            if last > span.end && self.borrow(&mut disc.io, last)? {
+                return Ok(Some(&self.tables[bytes(slot(frame))..][..SECTOR_BYTES]));
+            }
+            if (disc.seeks || streams)
+                && !disc.prefetch(Span::new(span.start, last))?
+                && !disc.confirm(span.start, |_| true)?
+            {
+                return Ok(None);
+            }
+            let covers = |summary: &Summary<H>| {
+                summary.footer.end > span.end && summary.table(frame).is_some()
+            };
+            let scratch = &mut self.scratch;
+            let found = if last > span.end && last.is_multiple(disc.superblock.unit) {
+                disc.summary_at(last, true, scratch)?
+            } else {
+                Found::Other
+            };
+
+            if found == Found::Unreadable && disc.seeks && !disc.exhaustive {
+                disc.rule_out_ring(span.end, self.end)?;
+            }
+            if found != Found::Summary
+                && !disc.summary_after(span.end, self.end, scratch, covers)?
+            {
+                return Ok(None);
+            }
+            Self::keep(&mut self.tables, &mut self.covered, scratch, frame);
+        }
+        Ok(Some(&self.tables[bytes(slot(frame))..][..SECTOR_BYTES]))
+    }
+}
+
+pub(super) fn read<H: Host, S: SectorSource>(
+    disc: &mut Disc<H, S>,
+    tables: &mut ChecksumCache<H>,
+    state: &impl Lock<State<H>>,
+    mut span: Span<LogicalSector>,
+    sink: &mut impl Sink,
+) -> Result {
+    state.with(|state| state.check_range(span))?;
+    let superblock = disc.superblock;
+    while let Some(extent) = state.with(|state| state.serve(&mut span, sink)) {
+        for piece in extent.split(FRAME) {
+            if piece.start < superblock.start {
+                sink.put(disc.read_kept(piece)?);
+                span.start = span.start + piece.len();
+                continue;
+            }
+            let large = piece.len() >= FRAME / 8 && tables.is_continued_by(piece, &superblock);
+            let limit = if large { tables.end } else { piece.end };
+            let table = tables.get(disc, piece)?.ok_or(Error::Damaged(span.start))?;
+            let first = span.start;
+            let logical = |at: DiscSector| first + (at - piece.start);
+            let right = |data: &[u8], at: DiscSector| {
+                checksum::<H>(&superblock, data, logical(at), at) == table[table_slot(at)]
+            };
+            let mut take = |at: DiscSector, data: &[u8]| {
+                let mut sectors = data.chunks_exact(SECTOR_BYTES).zip(at.0..);
+                let all_right = sectors.all(|(sector, at)| right(sector, DiscSector(at)));
+                all_right.then(|| sink.put(data)).is_some()
+            };
+            span.start = first + piece.len();
+
+            // The table vouches for more than a cache's checksums would.
+            let rest = Span::new(disc.io.lend(piece, false, &mut take)?, piece.end);
+            if rest.is_empty() {
+                continue;
+            }
+            disc.prefetch(rest)?;
+            if disc.get_reading_ahead(rest, limit, &mut take) {
+                continue;
+            }
+            let singly = rest.iter().try_for_each(|at| -> Result {
+                let confirmed = disc.confirm(at, |data| right(data, at))?;
+                let data = disc.get(Span::at(at, 1)).filter(|_| confirmed);
+                sink.put(data.ok_or(Error::Damaged(logical(at)))?);
+                Ok(())
+            });
+            if singly == Err(Error::Drive(DriveError::NotCached)) {
+                // The fault may lie in a table that was borrowed.
+                tables.covered[slot(piece.start) as usize] = Span::default();
+            }
+            singly?;
+        }
+    }
+    Ok(())
+}
+
+/// Reads the log through a cache alone. It knows no skip run, so it looks for a frame's table only
+/// at the frame's end.
+pub(crate) struct CachedReader<H: Platform> {
+    disc: Disc<H, CacheReader<H>>,
+    tables: ChecksumCache<H>,
+}
+
+impl<H: Platform> CachedReader<H> {
+    pub(super) fn new(cache: CacheReader<H>, superblock: &Superblock) -> Result<Self> {
+        let mut tables = ChecksumCache::new(superblock)?;
+        tables.reads_ahead = false;
+        Ok(Self {
+            disc: Disc::new(cache, *superblock, false)?,
+            tables,
+        })
+    }
+}
+
+impl<H: Platform> HitReader<H> for CachedReader<H> {
+    type State = State<H>;
+
+    fn read(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        self.tables.end = state.with(|state| state.tables.described);
+        // The cache must see each use, or it would give up what is used most.
+        self.disc.empty_window();
+        read(&mut self.disc, &mut self.tables, state, span, sink)
+    }
+
+    fn cache(&mut self) -> &mut CacheReader<H> {
+        &mut self.disc.io
+    }
+}

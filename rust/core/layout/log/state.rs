@@ -1,0 +1,278 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The half of a volume that needs no drive: it accepts writes, and plans reads.
+
+use super::{load::Loaded, points::Points, status::LISTED_RUNS, Condition, Recovery, Status};
+use crate::{
+    base::{
+        host::{Host, Sink, Source},
+        units::{count, DiscSector, LogicalSector, Span, ZEROS},
+    },
+    error::{Error, Result},
+    layout::common::{
+        buffer::Buffered,
+        history::{NamedPoint, Point},
+        map::{Map, Place},
+        skip::SkipList,
+        state::Capacity,
+        status::Room,
+        Front, Options, MAX_REQUEST,
+    },
+    ondisc::superblock::{Label, FRAME},
+};
+
+/// The write buffer and the tables.
+pub(crate) type State<H> = crate::layout::common::state::State<H, Tables<H>>;
+
+/// What is known of a log in memory. Sizes are in sectors.
+pub(crate) struct Tables<H: Host> {
+    pub(super) map: Map<H>,
+    pub(super) points: Points<H>,
+    /// The newest flush, or the point that is shown.
+    pub(super) point: Point,
+    /// The volume shows an earlier point.
+    past: bool,
+    /// Sectors written to the volume in its life.
+    pub(super) written: u64,
+    /// The medium's write unit.
+    unit: u32,
+    /// The end of the log.
+    end: DiscSector,
+    /// The end of the newest summary.
+    pub(super) described: DiscSector,
+    /// The disc that writes can still use.
+    pub(super) room: u32,
+    /// The sectors in the buffer that are on the disc already, and that the room has paid for.
+    pub(super) burned: u32,
+    /// Attach left out the log's end, which may become readable again until a commit rules on it.
+    pub(super) end_in_doubt: bool,
+    /// Writes have filled the buffer while the last commit was under way.
+    pub(super) outrun: bool,
+    /// The figures of the skip list, which belongs to the worker. See [`Status`].
+    skip_runs: u32,
+    skipped: u32,
+    last_runs: [Span<DiscSector>; LISTED_RUNS],
+}
+
+impl<H: Host> Tables<H> {
+    /// A generous estimate of the disc that a commit takes. The sixteenth is half for the largest
+    /// summaries and half for defects.
+    fn cost(&self, sectors: u32, ranges: u32) -> u32 {
+        sectors + sectors / 16 + ranges / 8 + 4 * self.unit
+    }
+}
+
+impl<H: Host> Capacity for Tables<H> {
+    type Recovery = Recovery;
+
+    fn has_room(&self, sectors: u32, ranges: u32) -> bool {
+        self.cost(sectors, ranges) <= self.room
+    }
+}
+
+/// The room that writes may not use: for the last record, and for retries past the estimate.
+pub(super) fn held_back(end: DiscSector, unit: u32) -> u32 {
+    (end.0 / 128).clamp(16 * unit, 4096)
+}
+
+impl<H: Host> State<H> {
+    /// Takes over the map and the points that have been `loaded`.
+    #[inline(never)]
+    pub(super) fn from_loaded(
+        loaded: &mut Loaded<H>,
+        mut condition: H::Boxed<Condition>,
+        options: &Options,
+    ) -> Result<Self> {
+        let (findings, superblock) = (&loaded.findings, &condition.superblock);
+        let tables = H::boxed(Tables {
+            map: core::mem::take(&mut loaded.map),
+            points: core::mem::take(&mut loaded.points),
+            point: findings.point,
+            past: options.at.is_some(),
+            written: findings.written,
+            unit: superblock.unit,
+            end: superblock.start,
+            described: loaded.tip.footer.end,
+            room: 0,
+            burned: 0,
+            end_in_doubt: findings.recovery.is_in_doubt() && !options.volatile,
+            outrun: false,
+            skip_runs: 0,
+            skipped: 0,
+            last_runs: Default::default(),
+        })?;
+
+        condition.recovery = Recovery {
+            head_lost: superblock.stand_in.is_some(),
+            ..findings.recovery
+        };
+        Self::new(tables, condition, options)
+    }
+
+    /// The volume's figures at this moment.
+    pub(crate) fn status(&self) -> Status {
+        let tables = &*self.tables;
+
+        Status {
+            condition: *self.condition,
+            point: tables.point,
+            past: tables.past,
+            live: tables.map.live(),
+            map_bytes: tables.map.bytes(),
+            buffered: self.buffer.sectors(),
+            written: tables.written,
+            end: tables.end,
+            room: tables.room,
+            skip_runs: tables.skip_runs,
+            skipped: tables.skipped,
+            last_runs: tables.last_runs,
+        }
+    }
+
+    /// The first point from this number on.
+    pub(crate) fn point_from(&self, number: u32) -> Option<NamedPoint> {
+        let points = &self.tables.points;
+
+        (number..=points.newest()).find_map(|number| points.get(number))
+    }
+
+    /// The room that remains once the buffer is written.
+    pub(super) fn room_after_buffer(&self) -> Option<u32> {
+        let cost = self
+            .tables
+            .cost(self.buffer.sectors(), self.buffer.ranges());
+
+        self.tables.room.checked_sub(cost)
+    }
+
+    /// Takes note that the log now ends at `end`.
+    pub(super) fn note_disc(&mut self, skips: &SkipList<H>, end: DiscSector) {
+        let (superblock, tables) = (&self.condition.superblock, &mut *self.tables);
+        let (free, runs) = (skips.usable(Span::new(end, superblock.end)), skips.runs());
+        let mut last = runs[runs.len().saturating_sub(LISTED_RUNS)..].iter();
+
+        tables.room = free.saturating_sub(held_back(superblock.end, superblock.unit));
+        tables.end = end;
+        tables.skip_runs = count(runs.len());
+        tables.skipped = skips.skipped_before(superblock.end);
+        tables
+            .last_runs
+            .fill_with(|| last.next().map_or(Span::default(), |run| run.span));
+
+        // Small writes stop with the large ones, so that the volume ends on a consistent prefix.
+        if !tables.has_room(MAX_REQUEST, MAX_REQUEST) {
+            self.refuse_writes(Error::Full);
+        }
+    }
+
+    /// Fails if no point can be given this name.
+    pub(super) fn check_mark(&self, name: &Label) -> Result {
+        if name.as_str().bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err(Error::BadPlan(
+                "a name cannot be all digits, or it would be taken for a point's number",
+            ));
+        } else if self.condition.volatile {
+            return Err(Error::BadPlan("a volatile volume never writes to its disc"));
+        }
+        let taken = self
+            .tables
+            .points
+            .marked(name)
+            .map(|point| Error::NameTaken(point.number));
+        self.condition.read_only.or(taken).map_or(Ok(()), Err)
+    }
+
+    /// Hides the data below the open batch. Where there is none, zeros take no room at all.
+    fn hide(&mut self, span: Span<LogicalSector>) -> Result {
+        let data = if self.tables.end_in_doubt || self.buffer.frozen_in(span) {
+            Some(span)
+        } else {
+            self.tables.map.data_in(span)
+        };
+        Ok(data.map_or(Ok(()), |span| self.buffer.zero(span))?)
+    }
+
+    /// Serves sectors from the start of `span` until one is on the disc, and returns the run of
+    /// disc sectors that holds it and those after it.
+    pub(super) fn serve(
+        &self,
+        span: &mut Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Option<Span<DiscSector>> {
+        while !span.is_empty() {
+            match (self.buffer.get(span.start), self.tables.map.find(*span)) {
+                (Some(Buffered::Data(data)), _) => sink.put(data),
+                (None, (Place::Data(at), len)) => {
+                    let extent = self.buffer.unknown(Span::at(span.start, len));
+                    return Some(Span::at(at, extent.len()));
+                }
+                _ => sink.put(&ZEROS),
+            }
+            span.start = span.start + 1;
+        }
+        None
+    }
+}
+
+impl<H: Host> Front for State<H> {
+    fn read(&self, mut span: Span<LogicalSector>, sink: &mut impl Sink) -> bool {
+        let at_hand = |sector| {
+            self.buffer.get(sector).is_some()
+                || !matches!(self.tables.map.find(Span::at(sector, 1)).0, Place::Data(_))
+        };
+        self.check_range(span).is_ok()
+            && span.iter().all(at_hand)
+            && self.serve(&mut span, sink).is_none()
+    }
+
+    fn write(&mut self, span: Span<LogicalSector>, source: &mut impl Source) -> Result {
+        self.check_transfer(span)?;
+        self.admit(span.len(), span.len())?;
+        for sector in span.iter() {
+            if !self.buffer.write(sector, source)? {
+                self.hide(Span::at(sector, 1))?;
+            }
+        }
+        self.tables.written = self.tables.written.saturating_add(span.len().into());
+        Ok(())
+    }
+
+    fn zero(&mut self, span: Span<LogicalSector>) -> Result {
+        self.check_range(span)?;
+        self.admit(0, 1)?;
+        self.buffer.forget(span);
+        self.hide(span)
+    }
+
+    fn room(&self) -> Option<Room> {
+        let unburned = self.buffer.sectors().saturating_sub(self.tables.burned);
+        let claimed = unburned + self.tables.cost(MAX_REQUEST, MAX_REQUEST);
+        let left = match self.condition.read_only {
+            None => self.tables.room.saturating_sub(claimed),
+            Some(_) => 0,
+        };
+
+        (!self.condition.volatile).then(|| Room {
+            left,
+            occupied: self.tables.map.live(),
+            written: self.tables.written,
+        })
+    }
+
+    fn is_dirty(&self) -> bool {
+        self.has_unwritten_data()
+    }
+
+    fn wants_drain(&self) -> bool {
+        // A commit takes a unit or two of room, which only a large one can spare.
+        let large = self.buffer.capacity() >= 16 * FRAME;
+        let ripe = match (large, self.condition.superblock.anchored) {
+            // A disk flushes quickly, so the two halves of the buffer take turns.
+            (true, true) => self.buffer.holds(8),
+            // A drive is not left waiting for a stream that has just outrun it.
+            (true, false) if self.tables.outrun => self.buffer.holds(1),
+            _ => self.buffer.is_ripe(),
+        };
+        self.is_dirty() && ripe
+    }
+}

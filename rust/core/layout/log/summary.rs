@@ -1,0 +1,397 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Summaries: the records that say what the data before them is.
+//!
+//! A summary ends a write unit, and with it a segment: the log since the summary before. It has the
+//! entries of its own segment and of the one before, and the checksums of its own frame and of the
+//! frame before, so everything that it says is said again by the next.
+
+use super::{mapping::Link, points::check_point};
+use crate::{
+    base::{
+        codec::{Decoder, Encoder},
+        host::{Host, NoMemory},
+        time::UnixSeconds,
+        units::{bytes, count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+    },
+    error::{check, Error, Result},
+    layout::common::history::{NamedPoint, Point},
+    ondisc::{
+        log_footer::{FOOTER_BYTES, SEALED},
+        record::{Kind, TAG_BYTES},
+        superblock::{check_flags, Label, Superblock, FRAME, LABEL_BYTES},
+    },
+};
+
+/// The most zeroed ranges and skip runs in a segment. With it, a summary fits [`MAX_SECTORS`].
+pub(super) const MAX_NOTES: u32 = 256;
+
+/// A summary fits the smallest write unit.
+pub(super) const MAX_SECTORS: u32 = 16;
+
+/// The sector of a summary that has the table of its own frame.
+pub(super) const OWN_TABLE: u32 = 1;
+
+const ENTRIES_OFFSET: usize = bytes(2);
+const ENTRY_BYTES: usize = 16;
+const POINT_BYTES: usize = 96;
+/// What follows the entries: two points, the footer and the tag.
+const TAIL_BYTES: usize = 2 * POINT_BYTES + FOOTER_BYTES + TAG_BYTES;
+
+/// Where a summary in memory has the names of its points, which would make a footer large.
+const NAMES_OFFSET: usize = bytes(MAX_SECTORS) - 2 * LABEL_BYTES;
+
+/// The last summary of a commit.
+pub(super) const ENDS_COMMIT: u32 = 1;
+/// The commit is a flush point.
+pub(super) const POINT: u32 = 2;
+/// The volume was detached here.
+pub(super) const CLOSED: u32 = 4;
+
+const DATA: u32 = 1;
+const ZEROED: u32 = 2;
+const SKIP: u32 = 3;
+/// Kinds of entry from here up can be ignored by a reader that does not know them.
+const OPTIONAL: u32 = 0x80;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Entry {
+    /// The sectors lie at this position.
+    Data(Span<LogicalSector>, DiscSector),
+    /// The sectors were zeroed by the commit that began at this position.
+    Zeroed(Span<LogicalSector>, DiscSector),
+    Skip(Span<DiscSector>),
+}
+
+/// The checksum of a data sector. It fails for the right data at another address or position.
+pub(super) fn checksum<H: Host>(
+    superblock: &Superblock,
+    data: &[u8],
+    logical: LogicalSector,
+    at: DiscSector,
+) -> [u8; 4] {
+    let seed = superblock.owner.key ^ ((u64::from(logical.0) << 32) | u64::from(at.0));
+    let [a, b, c, d, ..] = H::xxh64(data, seed).to_le_bytes();
+    [a, b, c, d]
+}
+
+/// Where a frame's table has the checksum for `at`.
+#[inline]
+pub(super) fn table_slot(at: DiscSector) -> core::ops::Range<usize> {
+    let offset = (at.0 % FRAME) as usize * 4;
+    offset..offset + 4
+}
+
+/// The size of a summary with this many entries.
+pub(super) fn sectors_for(entries: u32) -> u32 {
+    let len = ENTRIES_OFFSET + entries as usize * ENTRY_BYTES + TAIL_BYTES;
+    count(len.div_ceil(SECTOR_BYTES))
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Footer {
+    pub(super) flags: u32,
+    /// Entries of the segment before, and of its own.
+    pub(super) repeated: u16,
+    pub(super) own: u16,
+    /// The starts of the segment before, and of its own.
+    pub(super) from: DiscSector,
+    pub(super) previous: DiscSector,
+    /// The log before this position was checked, and whatever was bad in it was made good.
+    pub(super) settled: DiscSector,
+    /// The frame of the first table; its own frame if there is no frame before.
+    pub(super) earlier: DiscSector,
+    /// The newest mapping record.
+    pub(super) link: Option<Link>,
+    /// The newest point, and the one before it.
+    pub(super) points: [Point; 2],
+    /// Sectors written to the volume so far.
+    pub(super) written: u64,
+    /// Drawn at each attach, so that copies of a disc differ from where they diverge.
+    pub(super) writer: u64,
+    /// The summary's own end, which is not stored: the tag has its position.
+    pub(super) end: DiscSector,
+}
+
+impl Footer {
+    pub(super) fn frame(&self) -> DiscSector {
+        self.end.back(1).floor(FRAME)
+    }
+}
+
+/// One summary in memory: both tables and the entries as on the disc, and the decoded footer.
+pub(super) struct Summary<H: Host> {
+    bytes: H::Array<u8>,
+    pub(super) footer: Footer,
+}
+
+impl<H: Host> Summary<H> {
+    /// The summary of an empty log.
+    pub(super) fn empty(superblock: &Superblock) -> core::result::Result<Self, NoMemory> {
+        let start = superblock.start;
+        let mut footer = Footer {
+            from: start,
+            previous: start,
+            settled: start,
+            end: start,
+            ..Footer::default()
+        };
+        footer.earlier = footer.frame();
+        Ok(Self {
+            bytes: H::zeros(bytes(MAX_SECTORS))?,
+            footer,
+        })
+    }
+
+    /// Which of the two tables belongs to `frame`.
+    fn table_range(&self, frame: DiscSector) -> Option<core::ops::Range<usize>> {
+        let index = [self.footer.earlier, self.footer.frame()]
+            .iter()
+            .rposition(|&own| own == frame)?;
+        Some(index * SECTOR_BYTES..(index + 1) * SECTOR_BYTES)
+    }
+
+    /// The checksums of `frame`, as far as it was written.
+    pub(super) fn table(&self, frame: DiscSector) -> Option<&[u8]> {
+        self.table_range(frame).map(|range| &self.bytes[range])
+    }
+
+    pub(super) fn table_mut(&mut self, frame: DiscSector) -> Option<&mut [u8]> {
+        self.table_range(frame).map(|range| &mut self.bytes[range])
+    }
+
+    /// Whether its neighbours lie so close that reading their frame beats seeking.
+    pub(super) fn is_dense(&self) -> bool {
+        self.footer.end - self.footer.from < FRAME / 4
+    }
+
+    /// The newest point (0), or the one before it (1).
+    pub(super) fn point(&self, index: usize) -> NamedPoint {
+        let name = Decoder(&self.bytes[NAMES_OFFSET + index * LABEL_BYTES..]).bytes();
+        NamedPoint(self.footer.points[index], Label(name))
+    }
+
+    pub(super) fn set_point(&mut self, index: usize, NamedPoint(point, name): &NamedPoint) {
+        self.footer.points[index] = *point;
+        Encoder(&mut self.bytes[NAMES_OFFSET + index * LABEL_BYTES..]).bytes(&name.0);
+    }
+
+    fn raw_entries(&self) -> core::slice::ChunksExact<'_, u8> {
+        let len = (usize::from(self.footer.repeated) + usize::from(self.footer.own)) * ENTRY_BYTES;
+        self.bytes[ENTRIES_OFFSET..][..len].chunks_exact(ENTRY_BYTES)
+    }
+
+    fn decode_entry(raw: &[u8]) -> Option<Entry> {
+        let mut raw = Decoder(raw);
+        let (kind, len, logical, at) = (raw.u32(), raw.u32(), raw.logical(), raw.disc());
+        match kind {
+            DATA => Some(Entry::Data(Span::at(logical, len), at)),
+            ZEROED => Some(Entry::Zeroed(Span::at(logical, len), at)),
+            SKIP => Some(Entry::Skip(Span::at(at, len))),
+            _ => None,
+        }
+    }
+
+    /// The entries of both segments.
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
+        self.raw_entries().filter_map(Self::decode_entry)
+    }
+
+    pub(super) fn own_entries(&self) -> impl Iterator<Item = Entry> + '_ {
+        self.raw_entries()
+            .skip(self.footer.repeated.into())
+            .filter_map(Self::decode_entry)
+    }
+
+    /// Starts a new summary, with empty tables and no entries.
+    pub(super) fn begin(&mut self, footer: Footer) {
+        self.footer = Footer {
+            repeated: 0,
+            own: 0,
+            ..footer
+        };
+        self.bytes[..ENTRIES_OFFSET].fill(0);
+    }
+
+    /// Adds an entry to its own segment.
+    pub(super) fn push(&mut self, entry: Entry) {
+        let (kind, len, logical, at) = match entry {
+            Entry::Data(span, at) => (DATA, span.len(), span.start.0, at),
+            Entry::Zeroed(span, at) => (ZEROED, span.len(), span.start.0, at),
+            Entry::Skip(span) => (SKIP, span.len(), 0, span.start),
+        };
+        let offset = ENTRIES_OFFSET + self.raw_entries().len() * ENTRY_BYTES;
+        if let Some(raw) = self.bytes.get_mut(offset..offset + ENTRY_BYTES) {
+            Encoder(raw).u32(kind).u32(len).u32(logical).u32(at.0);
+            self.footer.own += 1;
+        }
+    }
+
+    /// Declares the entries so far to be those of the segment before.
+    pub(super) fn end_repeated(&mut self) {
+        self.footer.repeated = core::mem::take(&mut self.footer.own);
+    }
+
+    /// Fills `record`, which has at least [`sectors_for`] its entries.
+    pub(super) fn encode(&self, record: &mut [u8], superblock: &Superblock) {
+        let footer = &self.footer;
+        let used = ENTRIES_OFFSET + self.raw_entries().len() * ENTRY_BYTES;
+        record.fill(0);
+        Encoder(record).bytes(&self.bytes[..used]);
+        let offset = record.len() - TAIL_BYTES;
+        let out = &mut Encoder(&mut record[offset..]);
+        for index in 0..2 {
+            let NamedPoint(point, name) = self.point(index);
+            out.u32(point.number).u32(point.end.0).u64(point.time.0);
+            out.u32(point.written)
+                .u32(point.origin)
+                .u32(point.flags())
+                .u32(0)
+                .bytes(&name.0);
+        }
+        out.u32(footer.flags).u16(footer.repeated).u16(footer.own);
+        out.u32(footer.from.0)
+            .u32(footer.previous.0)
+            .u32(footer.settled.0)
+            .u32(footer.earlier.0);
+        Link::encode(footer.link, out);
+        out.u64(footer.written)
+            .u64(footer.writer)
+            .u32(if footer.flags & SEALED == 0 {
+                0
+            } else {
+                superblock.head.0
+            });
+        let at = footer.end.back(crate::base::units::sectors_in(record));
+        superblock.owner.seal::<H>(record, Kind::Summary, at);
+    }
+
+    /// Becomes the summary with this `body`, which ends at `end`, after checking every field.
+    pub(super) fn decode(
+        &mut self,
+        body: &[u8],
+        end: DiscSector,
+        superblock: &Superblock,
+    ) -> Result {
+        let sectors = count(body.len().div_ceil(SECTOR_BYTES));
+        let at = end.back(sectors);
+        let mut raw = Decoder(&body[body.len() - FOOTER_BYTES..]);
+        let footer = Footer {
+            flags: raw.u32(),
+            repeated: raw.u16(),
+            own: raw.u16(),
+            from: raw.disc(),
+            previous: raw.disc(),
+            settled: raw.disc(),
+            earlier: raw.disc(),
+            link: Link::decode(&mut raw, at, superblock)?,
+            points: Default::default(),
+            written: raw.u64(),
+            writer: raw.u64(),
+            end,
+        };
+        check_flags(
+            footer.flags,
+            ENDS_COMMIT | POINT | CLOSED | SEALED,
+            "summary flags",
+        )?;
+        let entries = u32::from(footer.repeated) + u32::from(footer.own);
+        check(sectors <= MAX_SECTORS, at, "length", sectors)?;
+        check(sectors_for(entries) <= sectors, at, "entry count", entries)?;
+        let own = u32::from(footer.own);
+        check(own <= FRAME + MAX_NOTES, at, "entry count", own)?;
+        let between = |value: DiscSector, limit| {
+            (superblock.start..=limit).contains(&value) && value.is_multiple(superblock.unit)
+        };
+        check(
+            between(footer.previous, at),
+            at,
+            "segment start",
+            footer.previous.0,
+        )?;
+        check(
+            between(footer.from, footer.previous),
+            at,
+            "earlier segment start",
+            footer.from.0,
+        )?;
+        check(
+            between(footer.settled, at),
+            at,
+            "settled position",
+            footer.settled.0,
+        )?;
+        let earlier = footer.earlier;
+        check(
+            earlier <= footer.frame() && earlier.0 % FRAME == 0,
+            at,
+            "earlier frame",
+            earlier.0,
+        )?;
+        self.bytes[..body.len()].copy_from_slice(body);
+        self.footer = footer;
+        let mut raw = Decoder(&body[body.len() + TAG_BYTES - TAIL_BYTES..]);
+        for index in 0..2 {
+            let mut point = Point {
+                number: raw.u32(),
+                end: raw.disc(),
+                time: UnixSeconds(raw.u64()),
+                written: raw.u32(),
+                origin: raw.u32(),
+                ..Point::default()
+            };
+            point.set_flags(raw.u32())?;
+            check_point(&point, end, at, superblock)?;
+            let (_unused, name) = (raw.u32(), Label(raw.bytes()));
+            self.set_point(index, &NamedPoint(point, name));
+        }
+        self.raw_entries()
+            .try_for_each(|raw| self.check_entry(raw, at, superblock))
+    }
+
+    fn check_entry(&self, raw: &[u8], at: DiscSector, superblock: &Superblock) -> Result {
+        let Some(entry) = Self::decode_entry(raw) else {
+            let kind = Decoder(raw).u32();
+            return (kind >= OPTIONAL)
+                .then_some(())
+                .ok_or(Error::NewerFeature("entry kind", kind));
+        };
+        if let Entry::Data(span, position) = entry {
+            let frame = position.floor(FRAME);
+            let has_table = self.table(frame).is_some() && position + span.len() <= frame + FRAME;
+            check(has_table, at, "data position", position.0)?;
+        }
+        entry.check(Span::new(superblock.start, at), at, superblock)
+    }
+}
+
+impl Entry {
+    /// Checks an entry of the record at `at`, which may speak of the positions in `log`.
+    pub(super) fn check(
+        self,
+        log: Span<DiscSector>,
+        at: DiscSector,
+        superblock: &Superblock,
+    ) -> Result {
+        let (span, position, len) = match self {
+            Self::Data(span, position) => (span, position, span.len()),
+            Self::Zeroed(span, position) => (span, position, 0),
+            Self::Skip(run) => {
+                let inside = superblock.start <= run.start && run.end <= superblock.end;
+                return check(inside, at, "skip run", run.start.0);
+            }
+        };
+        check(
+            span.end.0 <= superblock.sectors,
+            at,
+            "logical address",
+            span.start.0,
+        )?;
+        check(
+            log.start <= position && position + len <= log.end,
+            at,
+            "data position",
+            position.0,
+        )
+    }
+}

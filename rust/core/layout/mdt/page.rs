@@ -1,0 +1,232 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Pages, and the sheets that hold them.
+//!
+//! A *page* is a record of one sector. A *sheet* is a packet with four copies of each of its pages,
+//! a quarter of the packet apart.
+
+use super::entry::{self, Entry};
+use crate::{
+    base::{
+        codec::{Decoder, Encoder},
+        host::{Host, NoMemory},
+        list::List,
+        mask::{sector, Mask},
+        units::{bytes, count, DiscSector, Divide, SECTOR_BYTES},
+    },
+    error::{check, Error, Result},
+    ondisc::{
+        record::{Kind, TAG_BYTES},
+        superblock::Superblock,
+    },
+};
+
+const COPIES: u32 = 4;
+const HEADER_BYTES: usize = 28;
+pub(super) const BODY_BYTES: usize = SECTOR_BYTES - HEADER_BYTES - TAG_BYTES;
+
+/// The flag of a journal page that says what is about to be written, and not what has been.
+const INTENT: u16 = 1;
+const REQUIRED_FLAGS: u16 = 0xff;
+
+pub(super) fn pages_in_sheet(unit: u32) -> u32 {
+    unit / COPIES
+}
+
+/// Where the copies of a sheet's page lie.
+pub(super) fn copies(page: u32, unit: u32) -> impl Iterator<Item = u32> {
+    (0..COPIES).map(move |copy| copy * pages_in_sheet(unit) + page)
+}
+
+/// The copies that a sheet with these `bad` sectors has of the page that has fewest.
+pub(super) fn copies_left(bad: Mask, unit: u32) -> usize {
+    let left = |page| copies(page, unit).filter(|&copy| !bad.has(copy)).count();
+    (0..pages_in_sheet(unit)).map(left).min().unwrap_or(0)
+}
+
+/// Whether a sheet with these `bad` sectors has two copies of each page, and so one to lose.
+pub(super) fn is_sound(bad: Mask, unit: u32) -> bool {
+    copies_left(bad, unit) >= 2
+}
+
+/// What the pages of one table or transaction have in common.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Stamp {
+    /// The table's update counter, or the transaction's number.
+    pub(super) number: u64,
+    pub(super) intent: bool,
+    /// Tells two attempts at the same number apart.
+    pub(super) id: u64,
+    pub(super) pages: u32,
+}
+
+impl Stamp {
+    /// The stamp of the `page` that was read from the sheet `at`, if it is a whole first page.
+    pub(super) fn read<H: Host>(
+        (superblock, kind): (&Superblock, Kind),
+        at: DiscSector,
+        page: &[u8],
+    ) -> Result<Option<Self>> {
+        let record = superblock.owner.open::<H>(page, kind, at + 1)?;
+        let page = record.map(|record| decode_page(record, at)).transpose()?;
+        Ok(page.map(|page| page.stamp))
+    }
+
+    /// Orders the journal's records as they are written: an intent comes before its changes.
+    pub(super) fn rank(self) -> (u64, bool) {
+        (self.number, !self.intent)
+    }
+
+    /// Whether `sector` looks like one of its pages, damaged or not.
+    pub(super) fn is_on(self, sector: &[u8]) -> bool {
+        let mut header = Decoder(sector);
+        (header.u64(), header.u64()) == (self.number, self.id)
+    }
+
+    pub(super) fn sheets(self, unit: u32) -> u32 {
+        self.pages.parts(pages_in_sheet(unit))
+    }
+
+    /// Fills the `packet` for sheet `index`, which will lie `at`. `body` fills the body of the page
+    /// with the given number, and returns its length.
+    pub(super) fn fill<H: Host>(
+        self,
+        (superblock, kind): (&Superblock, Kind),
+        (index, at): (u32, DiscSector),
+        packet: &mut [u8],
+        mut body: impl FnMut(u32, &mut [u8]) -> usize,
+    ) {
+        let in_sheet = pages_in_sheet(superblock.unit);
+        packet.fill(0);
+        for (offset, page) in (0..in_sheet).zip(index * in_sheet..self.pages) {
+            let out = &mut packet[sector(offset)];
+            let len = body(page, &mut out[HEADER_BYTES..][..BODY_BYTES]);
+            Encoder(out)
+                .u64(self.number)
+                .u64(self.id)
+                .u32(page)
+                .u32(self.pages)
+                .u16(if self.intent { INTENT } else { 0 })
+                .u16(len.try_into().unwrap_or(0));
+            superblock.owner.seal::<H>(out, kind, at + offset);
+        }
+        for copy in copies(0, superblock.unit).skip(1) {
+            packet.copy_within(..bytes(in_sheet), bytes(copy));
+        }
+    }
+}
+
+/// A page that has been read.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Page<Body> {
+    pub(super) stamp: Stamp,
+    pub(super) index: u32,
+    pub(super) at: DiscSector,
+    /// Whether it has more than one copy left in its sheet.
+    pub(super) sound: bool,
+    pub(super) body: Body,
+}
+
+/// Calls `f` on each page of this kind that has a whole copy in the `packet` from `at`.
+pub(super) fn each_page<H: Host>(
+    (superblock, kind): (&Superblock, Kind),
+    at: DiscSector,
+    packet: &[u8],
+    f: &mut dyn FnMut(Page<&[u8]>) -> Result,
+) -> Result {
+    for offset in 0..pages_in_sheet(superblock.unit) {
+        let at = at + offset;
+        let open = |copy| {
+            superblock
+                .owner
+                .open::<H>(&packet[sector(copy)], kind, at + 1)
+                .transpose()
+        };
+        let mut whole = copies(offset, superblock.unit).filter_map(open);
+        let Some(record) = whole.next().transpose()? else {
+            continue;
+        };
+        f(Page {
+            sound: whole.next().is_some(),
+            ..decode_page(record, at)?
+        })?;
+    }
+    Ok(())
+}
+
+/// Decodes one whole copy of the page `at`.
+fn decode_page(record: &[u8], at: DiscSector) -> Result<Page<&[u8]>> {
+    let mut header = Decoder(record);
+    let (number, id, index, pages) = (header.u64(), header.u64(), header.u32(), header.u32());
+    let (flags, len) = (header.u16(), header.u16());
+    if flags & REQUIRED_FLAGS & !INTENT != 0 {
+        return Err(Error::NewerFeature("page flags", flags.into()));
+    }
+    check(usize::from(len) <= BODY_BYTES, at, "length", len.into())?;
+    check(index < pages, at, "page number", index)?;
+    check(number < 1 << 62, at, "update counter", u32::MAX)?;
+    Ok(Page {
+        stamp: Stamp {
+            number,
+            intent: flags & INTENT != 0,
+            id,
+            pages,
+        },
+        index,
+        at,
+        sound: false,
+        body: &header.0[..len.into()],
+    })
+}
+
+/// Entries on their way to the disc.
+pub(super) struct Draft<H: Host> {
+    bodies: H::Array<u8>,
+    lengths: List<H, usize>,
+    last: u32,
+    /// Some entries are missing, for want of room or since they were made before it existed.
+    pub(super) partial: bool,
+}
+
+impl<H: Host> Draft<H> {
+    pub(super) fn new(pages: u32) -> core::result::Result<Self, NoMemory> {
+        Ok(Self {
+            bodies: H::zeros(pages as usize * BODY_BYTES)?,
+            lengths: List::with_capacity(pages as usize)?,
+            last: 0,
+            partial: false,
+        })
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.lengths.truncate(0);
+        self.partial = false;
+    }
+
+    pub(super) fn pages(&self) -> u32 {
+        count(self.lengths.len())
+    }
+
+    pub(super) fn push(&mut self, entry: Entry) {
+        if self
+            .lengths
+            .last()
+            .is_none_or(|used| used + entry::MAX_BYTES > BODY_BYTES)
+        {
+            self.partial |= self.lengths.push(0).is_err();
+            self.last = 0;
+        }
+        let start = (self.lengths.len() - 1) * BODY_BYTES;
+        if let Some(used) = self.lengths.last_mut().filter(|_| !self.partial) {
+            let out = self.bodies[start + *used..].first_chunk_mut();
+            *used += out.map_or(0, |out| entry.encode(out, &mut self.last));
+        }
+    }
+
+    /// Copies the body of a page, and returns its length.
+    pub(super) fn body(&self, page: u32, out: &mut [u8]) -> usize {
+        let len = self.lengths[page as usize];
+        out[..len].copy_from_slice(&self.bodies[page as usize * BODY_BYTES..][..len]);
+        len
+    }
+}

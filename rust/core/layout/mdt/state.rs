@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The half of a volume that needs no drive: it accepts writes, and plans reads.
+
+use super::{page::pages_in_sheet, tables::Tables, Recovery, Status};
+use crate::{
+    base::{
+        host::{Host, Sink, Source},
+        mask::{sector, Mask},
+        units::{DiscSector, Divide, LogicalSector, Span, ZEROS},
+    },
+    error::{Error, Result},
+    layout::common::{state::Capacity, status::Room, Front},
+    ondisc::checksum::Sum,
+};
+
+/// The write buffer and the tables.
+pub(crate) type State<H> = crate::layout::common::state::State<H, Tables<H>>;
+
+impl<H: Host> Capacity for Tables<H> {
+    type Recovery = Recovery;
+
+    /// Every sector has its home, and the volume turns read-only before the spares run out.
+    fn has_room(&self, _sectors: u32, _ranges: u32) -> bool {
+        true
+    }
+}
+
+impl<H: Host> State<H> {
+    /// The volume's figures at this moment.
+    pub(crate) fn status(&self) -> Status {
+        let tables = &*self.tables;
+        let (geometry, unit) = (tables.geometry, tables.geometry.unit);
+        Status {
+            condition: *self.condition,
+            geometry,
+            live: (tables.live * unit).min(geometry.data.len()),
+            buffered: self.buffer.sectors(),
+            written: tables.written,
+            accepted_loss: tables.accepted_loss,
+            certified: tables.certified.min(geometry.data.end) - geometry.data.start,
+            free: (tables.spares.usable + tables.spares.vacating) * unit,
+            low: tables.is_low(),
+            unusable: tables.spares.bad,
+            replaced_sectors: tables.replaced.len(),
+            replaced_packets: tables.moved.len(),
+            marked: tables.lost,
+            table_packets: tables.pages.parts(pages_in_sheet(unit)),
+            table_updates: tables.update,
+        }
+    }
+
+    /// The homes of a request's sectors.
+    pub(super) fn homes(&self, span: Span<LogicalSector>) -> Result<Span<DiscSector>> {
+        let geometry = &self.tables.geometry;
+        let inside = span.end.0 <= geometry.data.len();
+        inside
+            .then(|| geometry.homes(span))
+            .ok_or(Error::OutOfRange)
+    }
+
+    /// Whether it takes the disc to serve `part`, which lies in one packet.
+    fn needs_disc(&self, part: Span<DiscSector>) -> bool {
+        let tables = &*self.tables;
+        let home = part.start.floor(tables.geometry.unit);
+        (tables.sum(home) != Sum::ZERO || tables.marked.get(home).is_some())
+            && part
+                .iter()
+                .any(|at| self.buffer.get(tables.geometry.logical(at)).is_none())
+    }
+
+    /// Serves `part` from the buffer, and otherwise from its `packet`, but for the `lost` sectors.
+    pub(super) fn put(
+        &self,
+        part: Span<DiscSector>,
+        packet: Option<&[u8]>,
+        lost: Mask,
+        sink: &mut impl Sink,
+    ) -> Result {
+        let geometry = &self.tables.geometry;
+        for at in part.iter() {
+            let (logical, index) = (geometry.logical(at), at.0.rest(geometry.unit));
+            sink.put(match self.buffer.get(logical) {
+                Some(buffered) => buffered.bytes(),
+                None if lost.has(index) => return Err(Error::Damaged(logical)),
+                None => packet.map_or(&ZEROS, |packet| &packet[sector(index)]),
+            });
+        }
+        Ok(())
+    }
+
+    /// Serves packets from the start of `homes` until one needs the disc, and returns the run of
+    /// sectors from there whose packets all do.
+    pub(super) fn serve(
+        &self,
+        homes: &mut Span<DiscSector>,
+        sink: &mut impl Sink,
+    ) -> Result<Span<DiscSector>> {
+        let unit = self.tables.geometry.unit;
+        for part in homes.split(unit).take_while(|&part| !self.needs_disc(part)) {
+            self.put(part, None, Mask::NONE, sink)?;
+            homes.start = part.end;
+        }
+        let run = homes
+            .split(unit)
+            .take_while(|&part| self.needs_disc(part))
+            .last();
+        Ok(Span::new(
+            homes.start,
+            run.map_or(homes.start, |last| last.end),
+        ))
+    }
+
+    /// Lays the frozen batch over the `packet` that belongs at `home`.
+    pub(super) fn overlay(&self, home: DiscSector, packet: &mut [u8]) {
+        let geometry = &self.tables.geometry;
+        for index in 0..geometry.unit {
+            if let Some(frozen) = self.buffer.get_frozen(geometry.logical(home + index)) {
+                packet[sector(index)].copy_from_slice(frozen.bytes());
+            }
+        }
+    }
+}
+
+impl<H: Host> Front for State<H> {
+    fn read(&self, span: Span<LogicalSector>, sink: &mut impl Sink) -> bool {
+        self.homes(span).is_ok_and(|mut homes| {
+            !homes
+                .split(self.tables.geometry.unit)
+                .any(|part| self.needs_disc(part))
+                && self.serve(&mut homes, sink).is_ok()
+        })
+    }
+
+    fn write(&mut self, span: Span<LogicalSector>, source: &mut impl Source) -> Result {
+        self.check_transfer(span)?;
+        self.admit(span.len(), span.len())?;
+        for sector in span.iter() {
+            if !self.buffer.write(sector, source)? {
+                self.buffer.zero(Span::at(sector, 1))?;
+            }
+        }
+        self.tables.written = self.tables.written.saturating_add(span.len().into());
+        Ok(())
+    }
+
+    fn zero(&mut self, span: Span<LogicalSector>) -> Result {
+        self.check_range(span)?;
+        self.admit(0, 1)?;
+        self.buffer.forget(span);
+        Ok(self.buffer.zero(span)?)
+    }
+
+    /// Writes do not use the disc up.
+    fn room(&self) -> Option<Room> {
+        None
+    }
+
+    fn is_dirty(&self) -> bool {
+        self.has_unwritten_data()
+    }
+
+    fn wants_drain(&self) -> bool {
+        self.is_dirty() && self.buffer.is_ripe()
+    }
+}

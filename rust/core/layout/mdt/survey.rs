@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where an `mdt` volume has what.
+
+use super::{Mdt, State};
+use crate::{
+    base::units::{DiscSector, Span},
+    cache::Platform,
+    device::Drive,
+    error::Result,
+    layout::common::survey::{self, Areas, Extents, Survey, Use},
+    ondisc::checksum::Sum,
+};
+
+impl<H: Platform, D: Drive> Mdt<H, D> {
+    /// The homes of the packets that hold anything but zeros.
+    fn live<'a>(&'a self, state: &'a State<H>) -> impl Iterator<Item = Span<DiscSector>> + 'a {
+        let packets = self.geometry.packets().split(self.geometry.unit);
+        packets.filter(|packet| {
+            state.tables.sum(packet.start) != Sum::ZERO
+                || state.tables.marked.get(packet.start).is_some()
+                || self.batch.staged(packet.start).is_some()
+        })
+    }
+}
+
+impl<H: Platform, D: Drive> Survey<H, D> for Mdt<H, D> {
+    fn extents(&mut self, state: &State<H>, f: &mut Extents<'_>) -> Result {
+        for packet in self.live(state) {
+            let staged = self.batch.staged(packet.start).is_some();
+            let packet = packet.intersect(self.geometry.data);
+            let journal = self.geometry.journal.start;
+            f(
+                Span::at(self.geometry.logical(packet.start), packet.len()),
+                if staged { journal } else { packet.start },
+            );
+        }
+        Ok(())
+    }
+
+    fn areas(&mut self, state: &State<H>, f: &mut Areas<'_>) -> Result {
+        let (geometry, tables) = (&self.geometry, &*state.tables);
+        let superblock = &self.disc.superblock;
+        survey::head(superblock, f);
+        for info in super::info_packets(superblock) {
+            f(Span::at(info, geometry.unit), Use::Records);
+        }
+        for copy in 0..2 {
+            f(geometry.copy(copy), Use::Records);
+        }
+        f(geometry.journal, Use::Records);
+        self.live(state).for_each(|packet| f(packet, Use::Live));
+        f(geometry.spares, Use::Spare);
+        for &(home, spare) in tables.moved.all() {
+            f(Span::at(home, geometry.unit), Use::Skipped);
+            let data = geometry.packets().contains(home);
+            f(
+                Span::at(spare, geometry.unit),
+                if data { Use::Spared } else { Use::Records },
+            );
+        }
+        for &(home, spare) in tables.replaced.all() {
+            let packet = home.floor(geometry.unit);
+            f(
+                Span::at(tables.locate(packet) + (home - packet), 1),
+                Use::Skipped,
+            );
+            f(Span::at(spare, 1), Use::Spared);
+        }
+        tables
+            .spares
+            .defects()
+            .for_each(|span| f(span, Use::Skipped));
+        Ok(())
+    }
+}
+
+/// See [`crate::ops::survey`] for what these methods are for.
+impl<H: Platform, D: Drive> Mdt<H, D> {
+    pub(crate) fn serve_unverified(&mut self, on: bool) {
+        self.disc.serves_unverified = on;
+    }
+}

@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where a foreign disc has what.
+
+use super::{Plain, Status};
+use crate::{
+    base::units::{bytes, DiscSector, LogicalSector, Span},
+    cache::Platform,
+    device::{Drive, RUN_OUT},
+    error::Result,
+    layout::common::{
+        blank::readable_end,
+        survey::{Areas, Extents, Survey, Use},
+    },
+};
+
+impl<H: Platform, D: Drive> Survey<H, D> for Plain<H, D> {
+    /// Its tracks, without the gaps between them or a CD's run-outs.
+    fn extents(&mut self, _: &Status, f: &mut Extents<'_>) -> Result {
+        let medium = self.0.medium;
+        for number in 1..=medium.tracks {
+            let mut track = Span::new(DiscSector(0), medium.recorded);
+            if medium.tracks > 1 {
+                track = track.intersect(self.0.source.drive().track(number)?.recorded);
+            }
+            let run_out = RUN_OUT * u32::from(medium.run_out);
+            track.end = readable_end(
+                self.0.source.drive(),
+                track,
+                run_out,
+                &mut self.0.buffer[..bytes(1)],
+            )?;
+            f(
+                Span::at(LogicalSector(track.start.0), track.len()),
+                track.start,
+            );
+        }
+        Ok(())
+    }
+
+    fn areas(&mut self, status: &Status, f: &mut Areas<'_>) -> Result {
+        f(
+            Span::new(DiscSector(0), self.0.medium.recorded),
+            Use::Skipped,
+        );
+        self.extents(status, &mut |span, at| {
+            f(Span::at(at, span.len()), Use::Live)
+        })
+    }
+}

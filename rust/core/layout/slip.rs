@@ -1,0 +1,404 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `slip` layout: data near its own address, on media that take writes anywhere, once.
+//!
+//! [`State`] has the write buffer and the tables. [`Slip`] owns the drive, and alone changes the
+//! tables. `Documentation/design.md` gives the reasons for the layout, and
+//! `Documentation/slip-format.md` the bytes.
+
+mod book;
+mod burn;
+mod commit;
+mod disc;
+mod entry;
+#[cfg(feature = "ops")]
+mod format;
+mod geometry;
+mod groups;
+mod identity;
+mod load;
+mod page;
+mod place;
+mod read;
+mod runs;
+mod state;
+mod status;
+#[cfg(feature = "ops")]
+mod survey;
+mod tables;
+
+#[cfg(feature = "ops")]
+pub(crate) use format::{format, lay_out};
+pub use geometry::{Geometry, Rules};
+pub(crate) use read::CachedReader;
+pub(crate) use state::State;
+pub use status::{Condition, Recovery, Status};
+pub use tables::Spared;
+
+use crate::{
+    base::{
+        host::{Lock, Sink, Source},
+        units::{bytes, count, DiscSector, Divide, LogicalSector, Span, SECTOR_BYTES},
+    },
+    cache::{CacheReader, DiscIdentity, Platform},
+    device::{Access, Drive, Fetch, Medium},
+    error::{Error, Result},
+    layout::common::{
+        budget::Budget,
+        guard::{ChecksumsInMemory, Guarded},
+        history::Versions,
+        io::Io,
+        Front, Layout, Options, Overwrite, MAX_REQUEST,
+    },
+    ondisc::superblock::{LayoutKind, Superblock},
+};
+use book::Book;
+use commit::{Work, Writer};
+use disc::Disc;
+use entry::Entry;
+use load::Loader;
+use tables::Tables;
+
+/// The half of a volume that owns the drive.
+pub(crate) struct Slip<H: Platform, D> {
+    disc: Disc<H, D>,
+    /// Absent when the disc is never to be written.
+    writer: Option<H::Boxed<Writer<H>>>,
+    /// A write that has to be compared with what is recorded.
+    again: H::Array<u8>,
+}
+
+/// A volume that has yet to be read. The steps of [`Slip::open`] are apart so that the drive's deep
+/// calls do not come on top of the volume's large values on the kernel's stack.
+pub(crate) struct Opening<H: Platform, D> {
+    disc: Disc<H, D>,
+    book: Book<H>,
+    tables: H::Boxed<Tables<H>>,
+    condition: H::Boxed<Condition>,
+}
+
+impl<H: Platform, D: Drive> Opening<H, D> {
+    /// Makes room for the volume that [`Superblock::find`] has found.
+    #[inline(never)]
+    pub(crate) fn new(
+        io: Io<H, D, ChecksumsInMemory>,
+        medium: &Medium,
+        superblock: &Superblock,
+        options: &Options,
+    ) -> Result<Self> {
+        options.check()?;
+        let mut disc = Disc::new(io, superblock, medium)?;
+        disc.serves_unverified = options.salvage;
+        let writable = match medium.access {
+            Access::Once => disc.block() == medium.block,
+            Access::Random => disc.block().rest(medium.block) == 0,
+            _ => false,
+        };
+        let read_only = options.read_only(writable);
+        let condition = H::boxed(Condition::new(superblock, medium.name, options, read_only))?;
+        Ok(Self {
+            book: Book::new(&disc.geometry)?,
+            tables: Tables::<H>::new(disc.geometry)?,
+            disc,
+            condition,
+        })
+    }
+
+    /// Reads the map.
+    #[inline(never)]
+    pub(crate) fn load(&mut self, options: &Options) -> Result {
+        let Self {
+            disc,
+            book,
+            tables,
+            condition,
+        } = self;
+        let writes = condition.read_only.is_none() && !options.volatile;
+        let (recovery, salvage) = (&mut condition.recovery, options.salvage);
+        // A write would put what cleaning could bring back out of reach.
+        if (Loader {
+            disc,
+            tables,
+            book,
+            recovery,
+            salvage,
+            budget: Budget::new(options),
+            writes,
+            accepts_loss: writes && options.accept_loss,
+        })
+        .load()?
+        {
+            condition.read_only.get_or_insert(Error::DamagedMap);
+        }
+        let (id, label) = (disc.superblock.id(), disc.superblock.label);
+        disc.io.announce(&DiscIdentity::Rewritten {
+            id,
+            label,
+            layout: LayoutKind::Slip,
+            data: disc.geometry.data(),
+        });
+        Ok(())
+    }
+
+    /// Makes both halves of the volume.
+    #[inline(never)]
+    pub(crate) fn finish(self, options: &Options) -> Result<(Slip<H, D>, State<H>)> {
+        let Self {
+            disc,
+            book,
+            tables,
+            condition,
+        } = self;
+        let mut state = State::<H>::new(tables, condition, options)?;
+        let takes_writes = state.condition.read_only.is_none();
+        let mut writer = (takes_writes && !options.volatile)
+            .then(|| Writer::new(book, options))
+            .transpose()?;
+        let compares = takes_writes && disc.geometry.rules.overwrite == Overwrite::Refuse;
+        let again = H::zeros(if compares { bytes(MAX_REQUEST) } else { 0 })?;
+
+        state.note_room();
+        // The last commit may have only one copy, or a loss may be waiting for its record.
+        let Recovery {
+            interrupted,
+            doubtful_end,
+            ..
+        } = state.condition.recovery;
+        let repair = (interrupted || doubtful_end)
+            && writer.is_some()
+            && state.condition.read_only.is_none();
+        state.tables.unrecorded = repair.into();
+        writer.iter_mut().for_each(|writer| writer.repair = repair);
+        Ok((
+            Slip {
+                disc,
+                writer,
+                again,
+            },
+            state,
+        ))
+    }
+}
+
+impl<H: Platform, D: Drive> Slip<H, D> {
+    /// Accepts a write to sectors that cannot change, if the write leaves them as they are. It uses up
+    /// `source` even if it fails with [`Error::Busy`].
+    pub(crate) fn write_recorded(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<LogicalSector>,
+        source: &mut impl Source,
+    ) -> Result {
+        let data = self
+            .again
+            .get_mut(..bytes(span.len()))
+            .ok_or(Error::OutOfRange)?;
+        source.take(data);
+        let mut rest = span;
+        while !rest.is_empty() {
+            let recorded = state.with(|state| {
+                rest.iter()
+                    .take_while(|&sector| state.is_recorded(sector))
+                    .count()
+            });
+            let (recorded, expected) = (
+                Span::at(rest.start, count(recorded)),
+                &data[bytes(rest.start - span.start)..],
+            );
+            let mut comparison = Comparison {
+                expected,
+                same: 0,
+                differs: false,
+            };
+            read::read(&mut self.disc, state, recorded, &mut comparison)?;
+            if comparison.differs {
+                return Err(Error::Recorded(rest.start + comparison.same));
+            }
+            rest = Span::new(recorded.end + 1, rest.end);
+        }
+        state.with(|state| state.complete(span, data))
+    }
+
+    /// Does the next step of a search for the versions of `sector` that are on the disc.
+    pub(crate) fn versions(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        sector: LogicalSector,
+        search: &mut Versions,
+    ) -> Result {
+        state.with(|state| state.check_range(Span::at(sector, 1)))?;
+        self.disc.versions(sector, search)
+    }
+
+    /// Writes to the disc. After any failure but a lack of memory the volume is read-only, and what
+    /// it had accepted stays readable in memory.
+    fn work<L: Lock<State<H>>>(
+        &mut self,
+        state: &L,
+        f: impl FnOnce(&mut Work<'_, H, D, L>) -> Result,
+    ) -> Result {
+        let writer = self.writer.as_deref_mut().ok_or(Error::NotWritable)?;
+        state.with(|state| state.check_not_failed())?;
+        let mut work = Work {
+            disc: &mut self.disc,
+            writer,
+            state,
+        };
+        work.disc.io.guard().begin_writing::<H>();
+        let result = work.disc.require_same_disc().and_then(|()| f(&mut work));
+        work.disc.io.guard().end_writing::<H>(true);
+        state.with(|state| {
+            match result {
+                Ok(()) | Err(Error::NoMemory) => {}
+                Err(error) => state.fail(error),
+            }
+            state.note_room();
+        });
+        result
+    }
+
+    fn commit(&mut self, state: &impl Lock<State<H>>, flush: bool) -> Result {
+        match state.with(|state| state.is_dirty()) {
+            true => self.work(state, |work| work.commit(flush)),
+            false => Ok(()),
+        }
+    }
+
+    /// The next sectors from `at` on that are yet to be written and have no known flaw.
+    pub(crate) fn blank_from(
+        &self,
+        state: &impl Lock<State<H>>,
+        mut at: DiscSector,
+        most: u32,
+    ) -> Option<Span<DiscSector>> {
+        let Geometry {
+            bands, spares, map, ..
+        } = self.disc.geometry;
+        state.with(|State { tables, .. }| {
+            for area in [
+                bands,
+                Span::new(tables.next_spare, spares.end),
+                Span::new(tables.next_page, map.end),
+            ] {
+                at = at.max(area.start);
+                while at < area.end {
+                    let free = tables.free(Span::at(at, most).intersect(area));
+                    if !free.is_empty() {
+                        return Some(free);
+                    }
+                    at = tables.flaws.next_usable(at + self.disc.block());
+                }
+            }
+            None
+        })
+    }
+
+    /// Keeps data away from the blocks that `flaw` touches, as far as they are still blank. Returns
+    /// how many sectors that newly takes.
+    pub(crate) fn avoid(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        flaw: Span<DiscSector>,
+    ) -> Result<u32> {
+        let block = self.disc.block();
+        let (mut rest, mut new) = (flaw.round_out(block), 0);
+        while let Some(blank) = self
+            .blank_from(state, rest.start, rest.len().max(block))
+            .map(|blank| blank.intersect(rest))
+            .filter(|blank| !blank.is_empty())
+        {
+            self.work(state, |work| {
+                work.catch_up()?;
+                work.note(Entry::Flaw(blank))?;
+                work.catch_up()
+            })?;
+            (rest.start, new) = (blank.end, new + blank.len());
+        }
+        Ok(new)
+    }
+
+    /// Records those flaws.
+    pub(crate) fn save(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.work(state, |work| work.record())
+    }
+}
+
+/// Counts the sectors that are as expected, up to the first that is not.
+struct Comparison<'a> {
+    expected: &'a [u8],
+    same: u32,
+    differs: bool,
+}
+
+impl Sink for Comparison<'_> {
+    fn put(&mut self, data: &[u8]) {
+        for sector in data.chunks(SECTOR_BYTES) {
+            self.differs |= !self.expected[bytes(self.same)..].starts_with(sector);
+            self.same += u32::from(!self.differs);
+        }
+    }
+}
+
+impl<H: Platform, D: Drive> Layout<H, D> for Slip<H, D> {
+    type State = State<H>;
+    type Evidence = ChecksumsInMemory;
+    type HitReader = CachedReader<H>;
+
+    fn io(&mut self) -> &mut Io<H, D, ChecksumsInMemory> {
+        &mut self.disc.io
+    }
+
+    fn hit_reader(&self, cache: CacheReader<H>) -> Result<CachedReader<H>> {
+        CachedReader::new(cache, &self.disc.superblock)
+    }
+
+    fn read(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        if self.disc.serves_unverified {
+            self.disc.reject_other_disc()?;
+        }
+        self.disc.reject_other_disc_after_reset()?;
+        let result = read::read(&mut self.disc, state, span, sink);
+        self.disc.explain_damage(result)
+    }
+
+    fn confirm_disc(&mut self) -> Result {
+        self.disc.examine_disc()
+    }
+
+    /// Only what has been written is worth having.
+    fn warm(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result {
+        let Disc {
+            io, care, geometry, ..
+        } = &mut self.disc;
+        let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
+            read::remap(state, (&mut care.grain, fetch), at, out)
+        };
+        let mut rest = span.intersect(geometry.data());
+        while let Some(stretch) = state.with(|state| state.tables.runs.stretch(rest)) {
+            io.warm(&mut via, stretch)?;
+            rest.start = stretch.end;
+        }
+        Ok(())
+    }
+
+    fn drain(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.commit(state, false)
+    }
+
+    fn flush(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.commit(state, true)
+    }
+
+    fn wants_flush(&self) -> bool {
+        self.writer.as_ref().is_some_and(|writer| writer.repair)
+    }
+
+    fn close(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.flush(state)
+    }
+}

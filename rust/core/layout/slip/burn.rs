@@ -1,0 +1,256 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing blocks, each at most once, and finding out what became of them.
+
+use super::disc::{is_zeros, Disc, Look};
+use crate::{
+    base::units::{bytes, count, sectors_in, DiscSector, Span},
+    cache::Platform,
+    device::{Drive, DriveError},
+    error::{local, Error, Result},
+    layout::common::{
+        blank::{can_check, check_blank, first_failure},
+        guard::Guarded,
+        retry::{back_off, MAX_RETRIES},
+        MAX_REQUEST,
+    },
+};
+
+/// Writes of one block to a block device that works, before the block gets the blame.
+const DISK_TRIES: u32 = 4;
+
+/// Why a block does not hold what it was meant to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stop {
+    /// It has a flaw, or its write has failed.
+    Bad,
+    /// Something else is recorded there.
+    Taken,
+}
+
+/// The sectors that now hold their data, and what is wrong with the next block, if that is known.
+pub(super) type Burnt = (u32, Option<Stop>);
+
+/// What writing remembers.
+#[derive(Default)]
+pub(super) struct Burner {
+    pub(super) verify: bool,
+    /// Whether the drive has a blank check, once that is known.
+    checks: Option<bool>,
+    /// Failures in a row that were not the medium's.
+    strikes: u32,
+    /// What the drive has last said of a block that is bad.
+    cause: Option<DriveError>,
+    /// Sectors that go to a block device one block at a time, to find the one that fails.
+    singly: u32,
+}
+
+impl Burner {
+    /// The error for writes that keep failing.
+    pub(super) fn failure(&self, at: DiscSector) -> Error {
+        Error::WriteFailed {
+            at,
+            cause: self.cause,
+        }
+    }
+
+    fn strike(&mut self, at: DiscSector, error: DriveError) -> Result {
+        (self.strikes, self.cause) = (self.strikes + 1, Some(error));
+        match error.may_clear() {
+            false => Err(error.into()),
+            true if self.strikes > MAX_RETRIES => Err(self.failure(at)),
+            true => Ok(()),
+        }
+    }
+
+    /// The first block of `span` that may not be blank and sound. Only if that is the first of all
+    /// has it been confirmed, and then it may have turned out blank.
+    pub(super) fn first_used<H: Platform, D: Drive>(
+        &mut self,
+        disc: &mut Disc<H, D>,
+        span: Span<DiscSector>,
+    ) -> Result<Option<(DiscSector, Look)>> {
+        let block = disc.block();
+        if let (None, Some(page)) = (self.checks, disc.newest) {
+            self.checks = Some(can_check(disc.io.drive(), Span::at(page.at, block))?);
+        }
+        if self.checks != Some(true) {
+            for Span { start, .. } in span.split(block) {
+                match disc.look(start)? {
+                    Look::Blank => {}
+                    look => return Ok(Some((start, look))),
+                }
+            }
+            return Ok(None);
+        }
+        Ok(
+            match first_failure::<H>(span, block, |span| {
+                local(check_blank(disc.io.drive(), span))
+            })? {
+                None => None,
+                Some((at, error)) if !error.is_blank_check() => {
+                    self.cause = Some(error);
+                    Some((at, Look::Unreadable))
+                }
+                Some((at, _)) if at == span.start => Some((at, disc.look(at)?)),
+                Some((at, _)) => Some((at, Look::Written)),
+            },
+        )
+    }
+
+    /// Has the disc hold as much of `data` as it can, from `at` on. Blocks that have it already,
+    /// after a crash or a reset, count too. A block device keeps it across a power cut only if it is
+    /// to be `durable`, or after [`Self::sync`].
+    pub(super) fn burn<H: Platform, D: Drive>(
+        &mut self,
+        disc: &mut Disc<H, D>,
+        at: DiscSector,
+        mut data: &[u8],
+        durable: bool,
+    ) -> Result<Burnt> {
+        let block = disc.block();
+        if disc.is_hollow() {
+            let zeros = is_zeros(&data[..bytes(block)]);
+            let alike = data
+                .chunks(bytes(block))
+                .take_while(|data| is_zeros(data) == zeros);
+            data = &data[..alike.count() * bytes(block)];
+            if zeros {
+                return Ok((sectors_in(data), None));
+            }
+        }
+        if !disc.optical {
+            return self.write_disk(disc, at, data, durable);
+        }
+        match self.first_used(disc, Span::at(at, sectors_in(data)))? {
+            None => {}
+            Some((used, _)) if used > at => data = &data[..bytes(used - at)],
+            Some((_, Look::Blank)) => data = &data[..bytes(block)],
+            Some((_, Look::Unreadable)) => return Ok((0, Some(Stop::Bad))),
+            Some((_, Look::Written)) => {
+                return Ok(match compare(disc, at, data)? {
+                    (0, stop) => (0, stop),
+                    (same, _) => (same, None),
+                })
+            }
+        }
+        self.write_disc(disc, at, data)
+    }
+
+    fn write_disc<H: Platform, D: Drive>(
+        &mut self,
+        disc: &mut Disc<H, D>,
+        at: DiscSector,
+        data: &[u8],
+    ) -> Result<Burnt> {
+        let span = Span::at(at, sectors_in(data));
+        disc.require_same_disc()?;
+        let foreign_errors = disc.io.interruptions().foreign_errors;
+        let trouble = disc.io.write_verified(at, data).err();
+        // The next call finds out how far the drive has got.
+        if let Some(error) = trouble.filter(|error| !error.is_local()) {
+            return self.strike(at, error).map(|()| (0, None));
+        }
+        (self.strikes, self.cause) = (0, trouble);
+        let named = trouble
+            .and_then(DriveError::sector)
+            .filter(|&named| span.contains(named));
+        let mut good = named.map_or(span.len(), |named| named.floor(disc.block()) - at);
+        let error_missed = disc.io.interruptions().foreign_errors != foreign_errors;
+        if self.verify || error_missed || (trouble.is_some() && named.is_none()) {
+            good = compare(disc, at, &data[..bytes(good)])?.0;
+        }
+        Ok((good, (good < span.len()).then_some(Stop::Bad)))
+    }
+
+    fn write_disk<H: Platform, D: Drive>(
+        &mut self,
+        disc: &mut Disc<H, D>,
+        at: DiscSector,
+        data: &[u8],
+        durable: bool,
+    ) -> Result<Burnt> {
+        let block = disc.block();
+        let data = if self.singly > 0 {
+            &data[..bytes(block)]
+        } else {
+            data
+        };
+        let sectors = sectors_in(data);
+        self.singly = self.singly.saturating_sub(block);
+        for attempt in 1.. {
+            let written = disc.io.write(at, data);
+            self.cause =
+                local(written.and_then(|()| if durable { disc.io.flush() } else { Ok(()) }))?;
+            if self.cause.is_none() {
+                break;
+            } else if sectors > block {
+                self.singly = sectors;
+                return Ok((0, None));
+            } else if attempt == DISK_TRIES {
+                return Ok((0, Some(Stop::Bad)));
+            }
+            back_off::<H>(attempt + 1);
+            // This waits for a device that is down.
+            disc.look(at)?;
+        }
+        let good = if self.verify {
+            compare(disc, at, data)?.0
+        } else {
+            sectors
+        };
+        Ok((good, (good < sectors).then_some(Stop::Bad)))
+    }
+
+    /// Flushes a block device. Returns whether that worked at once, so that no write can be lost.
+    pub(super) fn sync<H: Platform, D: Drive>(&mut self, disc: &mut Disc<H, D>) -> Result<bool> {
+        self.strikes = 0;
+        while let Some(error) = (!disc.optical).then(|| disc.io.flush().err()).flatten() {
+            self.strike(disc.geometry.map.start, error)?;
+            back_off::<H>(self.strikes);
+        }
+        Ok(core::mem::take(&mut self.strikes) == 0)
+    }
+}
+
+/// Reads as many whole blocks from the start of `span` into the window as can be read.
+fn readable<H: Platform, D: Drive>(
+    disc: &mut Disc<H, D>,
+    mut span: Span<DiscSector>,
+) -> Result<u32> {
+    let (first, block) = (span.start, disc.block());
+    while let Some((bad, _)) = first_failure::<H>(span, block, |part| disc.load(part, first))? {
+        span.end = bad;
+    }
+    Ok(span.len())
+}
+
+/// Reads back `data`.
+fn compare<H: Platform, D: Drive>(
+    disc: &mut Disc<H, D>,
+    at: DiscSector,
+    data: &[u8],
+) -> Result<Burnt> {
+    let (sectors, block) = (sectors_in(data), disc.block());
+    let read = readable(disc, Span::at(at, sectors))?;
+    let pairs = disc.window[..bytes(read)]
+        .chunks(bytes(block))
+        .zip(data.chunks(bytes(block)));
+    let same = count(pairs.take_while(|(found, wanted)| found == wanted).count()) * block;
+    Ok((
+        same,
+        (same < sectors).then_some(if same < read { Stop::Taken } else { Stop::Bad }),
+    ))
+}
+
+/// The end of the recorded blocks that `span` begins with, as far as one read shows.
+pub(super) fn recorded_end<H: Platform, D: Drive>(
+    disc: &mut Disc<H, D>,
+    span: Span<DiscSector>,
+) -> Result<DiscSector> {
+    let block = disc.block();
+    let read = readable(disc, span.intersect(Span::at(span.start, MAX_REQUEST)))?;
+    let blocks = disc.window[..bytes(read)].chunks(bytes(block));
+    let recorded = blocks.take_while(|data| !(disc.is_hollow() && is_zeros(data)));
+    Ok(span.start + count(recorded.count()).max(1) * block)
+}

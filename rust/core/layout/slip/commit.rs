@@ -1,0 +1,393 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Moving the buffer to the disc: data first, and then its entries.
+//!
+//! Each step writes some blocks and adds their entries to the book. Only taking those into the
+//! tables needs memory, and a commit that lacks it goes on from there when it is called again.
+
+use super::{
+    book::{Book, Pen},
+    burn::Burner,
+    disc::Disc,
+    entry::{Cause, Data, Entry, CELL},
+    page::Tip,
+    runs::Run,
+    tables::Tables,
+    State,
+};
+use crate::{
+    base::{
+        host::{Host, Lock},
+        list::List,
+        units::{bytes, count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+    },
+    cache::Platform,
+    device::Drive,
+    error::{Error, Result},
+    layout::common::{buffer::Slot, map::Place, source::SectorSource, Options, MAX_REQUEST},
+    ondisc::checksum::Sum,
+};
+use core::ops::Range;
+
+/// The sectors that may wait for their entries: 16 MiB. A crash leaves their places used.
+const MAX_UNRECORDED: u32 = 8192;
+
+/// A sector of the batch.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Item {
+    pub(super) logical: LogicalSector,
+    slot: Slot,
+    /// Whether a write begins with it, and whether one ends.
+    pub(super) first: bool,
+    last: bool,
+    /// Why it is bound for the spares, if it is.
+    pub(super) cause: Option<Cause>,
+}
+
+/// How far the batch has got.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Progress {
+    /// Its zeroed ranges that have been looked at.
+    zeroed: usize,
+    /// Its items that have been offered to the bands, and to the spares.
+    pub(super) banded: usize,
+    pub(super) spared: usize,
+    /// Blocks in a row that have failed in the spares.
+    pub(super) row: u32,
+}
+
+pub(super) struct Writer<H: Host> {
+    pub(super) book: Book<H>,
+    pub(super) burner: Burner,
+    /// The frozen batch, in logical order.
+    pub(super) items: List<H, Item>,
+    pub(super) progress: Progress,
+    frozen: bool,
+    /// The book's entries that are in the tables.
+    applied: usize,
+    /// The blocks of one step.
+    pub(super) stage: H::Array<u8>,
+    /// The map is worth a commit even if nothing is written.
+    pub(super) repair: bool,
+}
+
+impl<H: Host> Writer<H> {
+    #[inline(never)]
+    pub(super) fn new(book: Book<H>, options: &Options) -> Result<H::Boxed<Self>> {
+        let mut burner = Burner::default();
+        burner.verify = options.verify;
+        Ok(H::boxed(Self {
+            applied: book.entries.len(),
+            book,
+            burner,
+            items: List::with_capacity(options.buffer_sectors as usize)?,
+            progress: Progress::default(),
+            frozen: false,
+            stage: H::zeros(bytes(MAX_REQUEST))?,
+            repair: false,
+        })?)
+    }
+}
+
+/// All that writing takes.
+pub(super) struct Work<'a, H: Platform, D, L> {
+    pub(super) disc: &'a mut Disc<H, D>,
+    pub(super) writer: &'a mut Writer<H>,
+    pub(super) state: &'a L,
+}
+
+impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
+    pub(super) fn tables<R>(&self, f: impl FnOnce(&mut Tables<H>) -> R) -> R {
+        self.state.with(|state| f(&mut state.tables))
+    }
+
+    /// Adds an entry, which [`Self::catch_up`] makes known.
+    pub(super) fn note(&mut self, entry: Entry) -> Result {
+        Ok(self.writer.book.entries.push(entry)?)
+    }
+
+    /// Brings the tables up to date, and makes room in the book for one more step.
+    pub(super) fn catch_up(&mut self) -> Result {
+        while let Some(entry) = self.writer.book.entries.get(self.writer.applied) {
+            self.tables(|tables| tables.apply(entry))?;
+            self.writer.applied += 1;
+        }
+        if self.writer.book.is_full() {
+            self.record()?;
+        }
+        Ok(())
+    }
+
+    /// Writes the entries that the map lacks, all of which are in the tables.
+    #[inline(never)]
+    pub(super) fn record(&mut self) -> Result {
+        let Writer {
+            book,
+            burner,
+            stage,
+            applied,
+            repair,
+            ..
+        } = &mut *self.writer;
+        if book.pending().is_empty() && !book.is_full() && !*repair && self.disc.newest.is_some() {
+            return Ok(());
+        }
+        // A block device may have dropped anything that it held when a flush failed.
+        if !burner.sync(self.disc)? {
+            for entry in book.pending() {
+                match entry {
+                    Entry::Data(data) if data.sum != Sum::ZERO => {
+                        if !self
+                            .disc
+                            .examine(
+                                Run {
+                                    span: data.span(),
+                                    sum: data.sum,
+                                },
+                                0,
+                            )?
+                            .is_empty()
+                        {
+                            return Err(burner.failure(data.at));
+                        }
+                    }
+                    _ => {}
+                }
+            }
+        }
+        let state = self.state;
+        let (tip, room) = state.with(|State { tables, buffer, .. }| {
+            let tip = Tip {
+                next_spare: tables.next_spare,
+                written: tables.written,
+                ..book.tip
+            };
+            (
+                tip,
+                tables
+                    .map_left()
+                    .saturating_sub(tables.map_needed(buffer.sectors() + buffer.ranges())),
+            )
+        });
+        let sound = &|span| state.with(|state| state.tables.free(span).len());
+        book.record(
+            &mut Pen {
+                disc: self.disc,
+                burner,
+                stage,
+                sound,
+            },
+            tip,
+            room,
+        )?;
+        (*applied, *repair) = (book.entries.len(), false);
+        state.with(|State { tables, .. }| {
+            (tables.next_page, tables.open, tables.unrecorded) = (book.next_page(), book.len(), 0)
+        });
+        Ok(())
+    }
+
+    /// Writes all that the buffer holds. Unless it is to `flush`, the entries may wait.
+    pub(super) fn commit(&mut self, flush: bool) -> Result {
+        if self.writer.frozen {
+            self.finish()?;
+        }
+        self.freeze();
+        self.finish()?;
+        if flush || self.tables(|tables| tables.unrecorded) >= MAX_UNRECORDED {
+            self.record()?;
+        }
+        Ok(())
+    }
+
+    fn freeze(&mut self) {
+        let items = &mut self.writer.items;
+        self.state.with(|state| {
+            state.tables.overwrites.frozen = core::mem::take(&mut state.tables.overwrites.open);
+            // The list is as large as the buffer, so every push succeeds.
+            state.buffer.freeze(|logical, slot| {
+                let _ = items.push(Item {
+                    logical,
+                    slot,
+                    ..Item::default()
+                });
+            });
+            items
+                .iter_mut()
+                .for_each(|item| item.first = state.buffer.leads(item.slot));
+        });
+        items.sort_by_key(|item| item.logical);
+        for index in 0..items.len() {
+            let joined = index > 0 && items[index - 1].logical + 1 == items[index].logical;
+            items[index].first |= !joined;
+            items[index].last = true;
+            if !items[index].first {
+                items[index - 1].last = false;
+            }
+        }
+        (self.writer.progress, self.writer.frozen) = (Progress::default(), true);
+    }
+
+    fn finish(&mut self) -> Result {
+        if let Err(error) = self.place() {
+            // What has been written up to a defect that stops the rest is worth keeping, as are the flaws.
+            if matches!(error, Error::Full | Error::WriteFailed { .. })
+                && !self.writer.book.is_full()
+            {
+                let _ = self.catch_up().and_then(|()| self.record());
+            }
+            return Err(error);
+        }
+        let Writer { items, book, .. } = &mut *self.writer;
+        self.state.with(|State { buffer, tables, .. }| {
+            tables.overwrites.room = tables.room_for_overwrites();
+            tables.overwrites.frozen = 0;
+            if !book.pending().is_empty() {
+                tables.unrecorded += count(items.len() + buffer.frozen_zeroed().len());
+            }
+            tables.open = book.len();
+            items.iter().for_each(|item| buffer.remove(item.slot));
+            buffer.release_zeroed();
+        });
+        items.truncate(0);
+        self.writer.frozen = false;
+        Ok(())
+    }
+
+    fn place(&mut self) -> Result {
+        loop {
+            self.catch_up()?;
+            let Progress {
+                zeroed,
+                banded,
+                spared,
+                ..
+            } = self.writer.progress;
+            let range = self
+                .state
+                .with(|state| state.buffer.frozen_zeroed().get(zeroed).copied());
+            if let Some(range) = range {
+                let (data, at) =
+                    self.tables(|tables| (tables.map.data_in(range), tables.next_spare));
+                data.map_or(Ok(()), |data| self.note(Entry::Zeroed(data, at)))?;
+                self.writer.progress.zeroed += 1;
+            } else if banded < self.writer.items.len() {
+                self.place_in_band()?;
+            } else if spared < self.writer.items.len() {
+                self.place_in_spares()?;
+            } else {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Copies items into the stage, each to its offset, and returns the end of the last one's block.
+    pub(super) fn fill_stage(&mut self, plan: &Piece) -> u32 {
+        let Writer { items, stage, .. } = &mut *self.writer;
+        let end = plan
+            .members(items)
+            .last()
+            .map_or(0, |(_, offset)| offset + 1);
+        let sectors = DiscSector(end).ceil(self.disc.block()).0;
+        stage[..bytes(sectors)].fill(0);
+        self.state.with(|state| {
+            for (index, offset) in plan.members(items) {
+                stage[bytes(offset)..][..SECTOR_BYTES]
+                    .copy_from_slice(state.buffer.data(items[index].slot));
+            }
+        });
+        sectors
+    }
+
+    /// Notes where the items lie that are in the first `sectors` of the stage, which went to `at`.
+    /// Returns the index of the first item that is left.
+    pub(super) fn describe(
+        &mut self,
+        piece: &Piece,
+        at: DiscSector,
+        sectors: u32,
+    ) -> Result<usize> {
+        let Writer {
+            items, stage, book, ..
+        } = &mut *self.writer;
+        let mut members = piece
+            .members(items)
+            .take_while(|&(_, offset)| offset < sectors)
+            .peekable();
+        let previous = |item: &Item| match self.state.with(|state| state.tables.place(item.logical))
+        {
+            Place::Data(previous) => previous,
+            _ => DiscSector(0),
+        };
+        let mut left = piece.items.start;
+        while let Some((index, offset)) = members.next() {
+            let Item {
+                logical,
+                first,
+                last,
+                cause,
+                ..
+            } = items[index];
+            let mut data = Data {
+                logical,
+                at: at + offset,
+                len: 1,
+                previous: previous(&items[index]),
+                sum: Sum::ZERO,
+                first,
+                last,
+                cause,
+            };
+            let follows = |data: &Data, item: &Item| {
+                let len = u32::from(data.len);
+                let older = if data.previous.0 == 0 {
+                    data.previous
+                } else {
+                    data.previous + len
+                };
+                let same_write =
+                    !item.first && item.logical == data.logical + len && item.cause == cause;
+                same_write && !(data.at + len).is_multiple(CELL) && previous(item) == older
+            };
+            while let Some((index, _)) =
+                members.next_if(|&(index, _)| follows(&data, &items[index]))
+            {
+                (data.len, data.last) = (data.len + 1, items[index].last);
+            }
+            data.sum = Sum::of::<H>(
+                &self.disc.superblock,
+                data.at,
+                &stage[bytes(offset)..][..bytes(data.len.into())],
+            );
+            book.entries.push(Entry::Data(data))?;
+            left = index + usize::from(data.len);
+        }
+        // A cache has zeros for sectors that were blank.
+        self.disc.io.distrust(Span::at(at, sectors));
+        Ok(left)
+    }
+}
+
+/// The items of one step.
+pub(super) struct Piece {
+    pub(super) items: Range<usize>,
+    /// In a band, the sector that the stage begins with. In the spares, those bound for them are packed.
+    pub(super) first: Option<LogicalSector>,
+}
+
+impl Piece {
+    /// The index of each item, with its offset in the stage.
+    fn members<'a>(&self, items: &'a [Item]) -> impl Iterator<Item = (usize, u32)> + 'a {
+        let first = self.first;
+        let chosen = self
+            .items
+            .clone()
+            .filter(move |&index| first.is_some() || items[index].cause.is_some());
+        chosen.zip(0..).map(move |(index, packed)| {
+            (
+                index,
+                first.map_or(packed, |first| items[index].logical - first),
+            )
+        })
+    }
+}

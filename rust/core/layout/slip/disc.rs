@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The drive, block by block: what a block holds, and where the map's pages are.
+
+use super::{identity::LastPage, page::Header, Geometry};
+use crate::{
+    base::{
+        time::UnixNanos,
+        units::{bytes, DiscSector, Span, SECTOR_BYTES, ZEROS},
+    },
+    cache::Platform,
+    device::{Access, Drive, DriveError, Medium, MAX_UNIT, READ_TRIES},
+    error::{check_interrupt, Result},
+    layout::common::{
+        guard::ChecksumsInMemory, io::Io, retrying_reader::RetryingReader, MAX_REQUEST,
+    },
+    ondisc::superblock::Superblock,
+};
+
+/// Sectors in the runs that a request can touch, which is more than are written at once.
+pub(super) const WINDOW: u32 = MAX_REQUEST + 2 * MAX_UNIT;
+
+/// The map has fewer blank blocks than this between any two pages.
+pub(super) const MAX_GAP: u32 = 32;
+
+pub(super) fn is_zeros(data: &[u8]) -> bool {
+    data.chunks(SECTOR_BYTES).all(|sector| *sector == ZEROS)
+}
+
+/// What reading a block shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Look {
+    Blank,
+    Written,
+    Unreadable,
+}
+
+pub(super) struct Disc<H: Platform, D> {
+    pub(super) io: Io<H, D, ChecksumsInMemory>,
+    pub(super) care: RetryingReader<H>,
+    pub(super) superblock: Superblock,
+    pub(super) geometry: Geometry,
+    /// Whether it is a disc, and not a block device, on which nothing is blank or final.
+    pub(super) optical: bool,
+    /// As much of the map as the medium has: less than all on a truncated copy.
+    pub(super) map: Span<DiscSector>,
+    /// What was last read.
+    pub(super) window: H::Array<u8>,
+    pub(super) newest: Option<LastPage>,
+    /// The time of the commit whose pages are being written behind the last page.
+    pub(super) commit_in_progress: Option<UnixNanos>,
+    /// Whether reads return sectors that no checksum vouches for. Only a salvage does that.
+    pub(super) serves_unverified: bool,
+}
+
+impl<H: Platform, D: Drive> Disc<H, D> {
+    pub(super) fn new(
+        io: Io<H, D, ChecksumsInMemory>,
+        superblock: &Superblock,
+        medium: &Medium,
+    ) -> Result<Self> {
+        let geometry = Geometry::decode(superblock)?;
+        let end = if medium.recorded < medium.capacity {
+            medium.recorded
+        } else {
+            geometry.map.end
+        };
+        Ok(Self {
+            io,
+            care: RetryingReader::new(medium)?,
+            superblock: *superblock,
+            serves_unverified: false,
+            geometry,
+            map: Span::new(geometry.map.start, end.min(geometry.map.end)),
+            optical: medium.access != Access::Random,
+            window: H::zeros(bytes(WINDOW))?,
+            newest: None,
+            commit_in_progress: None,
+        })
+    }
+
+    pub(super) fn block(&self) -> u32 {
+        self.geometry.rules.block.max(1)
+    }
+
+    /// Whether a blank block reads as zeros, as a Blu-ray cluster does. A block of zeros is then
+    /// never written, since it could not be told from a blank one.
+    pub(super) fn is_hollow(&self) -> bool {
+        self.block() == MAX_UNIT
+    }
+
+    /// Reads `span` from the medium into the window, which stands for the sectors from `first`.
+    pub(super) fn load(
+        &mut self,
+        span: Span<DiscSector>,
+        first: DiscSector,
+    ) -> Result<Option<DriveError>> {
+        let out = &mut self.window[bytes(span.start - first)..][..bytes(span.len())];
+        self.care.read(self.io.drive(), span.start, out)
+    }
+
+    /// Reads one block into the window.
+    pub(super) fn look(&mut self, at: DiscSector) -> Result<Look> {
+        Ok(match self.load(Span::at(at, self.block()), at)? {
+            Some(error) if error.is_blank_check() => Look::Blank,
+            Some(_) => Look::Unreadable,
+            None if self.is_hollow() && is_zeros(&self.window[..bytes(MAX_UNIT)]) => Look::Blank,
+            None => Look::Written,
+        })
+    }
+
+    /// The header of the block from `at`, which lies this many sectors into the window.
+    pub(super) fn header(&self, at: DiscSector, offset: u32) -> Result<Option<Header>> {
+        let page = &self.window[bytes(offset)..][..bytes(self.block())];
+        Header::decode::<H>(&self.superblock.owner, &self.geometry, page, at)
+    }
+
+    /// Reads a page of the map into the window, or tells what is there instead.
+    pub(super) fn page(&mut self, at: DiscSector) -> Result<core::result::Result<Header, Look>> {
+        let mut look = Look::Unreadable;
+        for _ in 0..READ_TRIES {
+            look = self.look(at)?;
+            if look == Look::Written {
+                match self.header(at, 0)? {
+                    Some(header) => return Ok(Ok(header)),
+                    None if !self.optical || is_zeros(&self.window[..bytes(self.block())]) => {
+                        look = Look::Blank
+                    }
+                    None => {}
+                }
+            }
+            if look == Look::Blank {
+                break;
+            }
+        }
+        Ok(Err(look))
+    }
+
+    /// The first page in `span`, if it comes before this many `blanks`.
+    pub(super) fn next_page(
+        &mut self,
+        span: Span<DiscSector>,
+        mut blanks: u32,
+    ) -> Result<Option<Header>> {
+        for block in span.split(self.block()) {
+            check_interrupt::<H>()?;
+            match self.page(block.start)? {
+                Ok(header) => return Ok(Some(header)),
+                Err(Look::Blank) if blanks <= 1 => break,
+                Err(Look::Blank) => blanks -= 1,
+                Err(_) => {}
+            }
+        }
+        Ok(None)
+    }
+}

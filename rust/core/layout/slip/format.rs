@@ -1,0 +1,235 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Formatting: the bands' sizes, the map's first page, and the head.
+
+use super::{disc::Look, Geometry, Opening, Overwrite, Rules, Slip};
+use crate::{
+    base::{
+        host::Host,
+        units::{bytes, sectors_in, DiscSector, Divide, Span, MAX_DISC_SECTORS},
+    },
+    cache::Platform,
+    device::{Access, Drive, Medium, MAX_UNIT},
+    error::{Error, Result},
+    layout::common::{
+        format::{self, has_superblocks, reads_back, Event, Plan, SlipChoices},
+        guard::ChecksumsInMemory,
+        io::Io,
+        state::Capacity,
+        Options, Share, MAX_REQUEST,
+    },
+    ondisc::{
+        notice,
+        superblock::{LayoutKind, Superblock, COPIES, HEAD_SECTORS},
+    },
+};
+use core::cell::RefCell;
+
+/// The band of patent EP 0 428 208, its realignment zone, and its limits on slips.
+const BAND: u32 = 16_448;
+const REALIGNMENT: u32 = 64;
+const SLIPS: u32 = 49;
+const ROW: u32 = 7;
+
+/// Small media get bands this many times smaller than their room, but zones no smaller than this.
+const MIN_BANDS: u32 = 8;
+const MIN_REALIGNMENT: u32 = 8;
+
+/// With this many bands, a last one that would be short goes to the spares.
+const MANY_BANDS: u32 = 64;
+
+/// The least room for bands, in sectors.
+const MIN_DATA: u32 = 1024;
+
+impl SlipChoices {
+    /// The rules for bands in this many sectors.
+    fn rules(&self, room: u32, block: u32) -> Result<Rules> {
+        let scaled = (room.wholes(block) / MIN_BANDS).clamp(8 * MIN_REALIGNMENT, BAND);
+        let band = self.band.unwrap_or(scaled);
+        let zone = (band / (BAND / REALIGNMENT))
+            .max(MIN_REALIGNMENT)
+            .min(band / 2);
+        let realignment = self
+            .realignment
+            .unwrap_or(zone.max(self.slips.unwrap_or(0)));
+        let slips = (realignment.saturating_mul(SLIPS) / REALIGNMENT)
+            .max(ROW)
+            .min(realignment);
+        let rules = Rules {
+            block,
+            band,
+            realignment,
+            slips: self.slips.unwrap_or(slips),
+            row: self.row.unwrap_or(ROW),
+            strict: self.strict.unwrap_or(false),
+            overwrite: self.overwrite.unwrap_or(Overwrite::Refuse),
+        };
+        rules
+            .fault()
+            .map_or(Ok(rules), |why| Err(Error::BadPlan(why)))
+    }
+}
+
+/// The size of an area: what the user has `chosen`, or else its usual `share`.
+fn area(
+    chosen: Option<Share>,
+    share: u32,
+    whole: u32,
+    least: u32,
+    why: &'static str,
+) -> Result<u32> {
+    let sectors = chosen.map_or(Share::Permille(share).of(whole).max(least), |chosen| {
+        chosen.of(whole)
+    });
+    let sectors = sectors.min(MAX_DISC_SECTORS).next_multiple_of(MAX_UNIT);
+    (sectors >= least)
+        .then_some(sectors)
+        .ok_or(Error::BadPlan(why))
+}
+
+pub(crate) fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<Superblock> {
+    let (block, notice) = (
+        medium.block,
+        plan.extras.sectors()?.next_multiple_of(MAX_UNIT),
+    );
+    let (start, end) = (
+        DiscSector(HEAD_SECTORS + notice),
+        medium
+            .capacity
+            .min(DiscSector(MAX_DISC_SECTORS))
+            .floor(MAX_UNIT),
+    );
+    let (spare_share, map_share) = match plan.slip.overwrite {
+        Some(Overwrite::Relocate) => (250, 50),
+        _ => (60, 20),
+    };
+    let spares = area(
+        plan.spares,
+        spare_share,
+        end.0,
+        4 * MAX_REQUEST,
+        "the spares must be at least 2M",
+    )?;
+    let map = area(
+        plan.slip.map,
+        map_share,
+        end.0,
+        (64 * block).max(512),
+        "the map must be at least 1M, and 4M on a BD",
+    )?;
+    let (wanted, found) = (start.0 + spares + map + MIN_DATA, end.0);
+    if wanted > found {
+        return Err(Error::TooSmall { wanted, found });
+    }
+    let room = end - start - spares - map;
+    let rules = plan.slip.rules(room, block)?;
+    let (bands, short) = (
+        room.wholes(rules.band * block),
+        room.rest(rules.band * block),
+    );
+    let whole = bands * rules.payload();
+    let limit = (whole + short.saturating_sub(rules.realignment * block)) & !1;
+    // An even size lets a file system with 4 KiB blocks use all of it.
+    let sectors = plan
+        .sectors
+        .unwrap_or(if bands >= MANY_BANDS { whole } else { limit })
+        & !1;
+    if !(1..=limit).contains(&sectors) {
+        return Err(Error::BadSize { limit });
+    }
+    // What the bands leave goes to the spares, unless their size is set.
+    let bands = Span::at(start, rules.extent(sectors));
+    let map = Span::new(end.back(map), end);
+    let first_spare = plan
+        .spares
+        .map_or(bands.end.ceil(MAX_UNIT), |_| map.start.back(spares));
+    let geometry = Geometry {
+        rules,
+        sectors,
+        bands,
+        spares: Span::new(first_spare, map.start),
+        map,
+    };
+    Ok(Superblock {
+        notice,
+        start,
+        end,
+        sectors,
+        places: geometry.encode(),
+        ..plan.superblock::<H>(LayoutKind::Slip, medium)
+    })
+}
+
+/// The superblocks come last, so that a format that was interrupted before them can be repeated.
+pub(crate) fn format<H: Platform>(
+    drive: &mut impl Drive,
+    medium: &Medium,
+    plan: &Plan<'_>,
+) -> Result<Superblock> {
+    let superblock = lay_out::<H>(medium, plan)?;
+    let options = Options::with_smallest_buffer();
+    let io = Io::new(drive, ChecksumsInMemory, None, &options)?;
+    let (mut volume, state) =
+        Opening::<H, _>::new(io, medium, &superblock, &options)?.finish(&options)?;
+    let state = RefCell::new(state);
+    if medium.access == Access::Random {
+        volume
+            .disc
+            .io
+            .write(DiscSector(0), &H::zeros(bytes(HEAD_SECTORS))?)?;
+        format::clear_tail::<H>(volume.disc.io.drive(), medium)?;
+    } else {
+        volume.check_head()?;
+    }
+    plan.flaws
+        .iter()
+        .try_for_each(|&flaw| volume.avoid(&state, flaw).map(drop))?;
+    if !state.borrow().tables.has_room(MAX_REQUEST, 1) {
+        return Err(Error::BadPlan(
+            "the known flaws take all of the spares or of the map",
+        ));
+    }
+    volume.save(&state)?;
+    volume.write_head(plan)?;
+    Ok(superblock)
+}
+
+impl<H: Platform, D: Drive> Slip<H, D> {
+    /// Fails if the disc has been written where the superblocks go.
+    fn check_head(&mut self) -> Result {
+        for at in COPIES.map(DiscSector) {
+            if self.disc.look(at)? == Look::Written {
+                return Err(Error::BadPlan("the start of this disc is written and cannot be erased, so it cannot be formatted"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the files and then the head, straight past any block that is bad or used.
+    fn write_head(&mut self, plan: &Plan<'_>) -> Result {
+        let (disc, head) = (&mut self.disc, DiscSector(0));
+        let burner = &mut self.writer.as_mut().ok_or(Error::NotWritable)?.burner;
+        let image = format::head::<H>(&disc.superblock, plan.extras)?;
+        for mut rest in [
+            Span::new(head + HEAD_SECTORS, head + sectors_in(&image)),
+            Span::at(head, HEAD_SECTORS),
+        ] {
+            while !rest.is_empty() {
+                let data = &image[bytes(rest.start.0)..][..bytes(rest.len().min(MAX_REQUEST))];
+                let (sectors, stop) = burner.burn(disc, rest.start, data, true)?;
+                rest.start = rest.start + sectors + stop.map_or(0, |_| disc.block());
+            }
+        }
+        let (drive, written) = (disc.io.drive(), (head, &*image));
+        if !has_superblocks::<H>(drive, written)? {
+            return Err(burner.failure(head + HEAD_SECTORS));
+        }
+        let text = (notice::DESCRIPTOR, notice::END - notice::DESCRIPTOR);
+        if !(reads_back::<H>(drive, written, text)?
+            && reads_back::<H>(drive, written, (HEAD_SECTORS, disc.superblock.notice))?)
+        {
+            plan.tell(Event::NoticeDamaged);
+        }
+        Ok(())
+    }
+}

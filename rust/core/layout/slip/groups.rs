@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the map's groups: for attach, and for the versions of a sector.
+
+use super::{
+    disc::{Disc, MAX_GAP},
+    entry::Entry,
+    page::{Group, Header, Tip, MAX_GROUP},
+};
+use crate::{
+    base::{
+        list::List,
+        units::{bytes, DiscSector, LogicalSector, Span},
+    },
+    cache::Platform,
+    device::Drive,
+    error::{check, check_interrupt, Error, Result},
+    layout::common::history::Versions,
+};
+
+/// Sectors that are read at once.
+const STEP: u32 = 64;
+
+pub(super) const LOST: Error = Error::TableLost("part of the map");
+
+impl<H: Platform, D: Drive> Disc<H, D> {
+    /// The groups, from the newest back. Unless the last is group 0, the rest are lost.
+    #[inline(never)]
+    pub(super) fn chain(&mut self, tip: &Tip) -> Result<List<H, Group>> {
+        let (mut chain, mut group, mut link) = (List::new(), tip.group, tip.link);
+        loop {
+            chain.reserve(1)?;
+            chain.push(group)?;
+            if group.number == 0 {
+                return Ok(chain);
+            }
+            group = link;
+            let Some(Header { tip, .. }) = self.next_page(group.pages, MAX_GAP)? else {
+                return Ok(chain);
+            };
+            let fits = tip.group.number == group.number && tip.link.pages.end <= group.pages.start;
+            check(fits, group.pages.start, "group number", tip.group.number)?;
+            link = tip.link;
+        }
+    }
+
+    /// Reads a group into `entries`, and returns whether all of them were found.
+    #[inline(never)]
+    pub(super) fn read_group(
+        &mut self,
+        group: Group,
+        entries: &mut List<H, Entry>,
+    ) -> Result<bool> {
+        entries.truncate(0);
+        (0..group.entries).try_for_each(|_| entries.push(Entry::Missing))?;
+        let (mut missing, block) = (group.entries, self.block());
+        for step in Span::new(group.pages.start, group.pages.end.floor(block)).split(STEP) {
+            if missing == 0 {
+                break;
+            }
+            check_interrupt::<H>()?;
+            let mut loaded = self.load(step, step.start)?.is_none();
+            for Span { start: at, .. } in step.split(block) {
+                let mut offset = at - step.start;
+                let mut header = if loaded {
+                    self.header(at, offset)?
+                } else {
+                    None
+                };
+                if header.is_none() {
+                    (header, offset, loaded) = (self.page(at)?.ok(), 0, false);
+                }
+                if let Some(header) =
+                    header.filter(|header| header.tip.group.number == group.number)
+                {
+                    missing -= self.collect(&header, (at, offset), entries)?;
+                }
+            }
+        }
+        Ok(missing == 0)
+    }
+
+    /// Takes the missing entries from the page at this `offset` in the window, and counts them.
+    fn collect(
+        &self,
+        header: &Header,
+        (at, offset): (DiscSector, u32),
+        entries: &mut [Entry],
+    ) -> Result<u32> {
+        let (mut body, mut found) = (Header::body(&self.window[bytes(offset)..]), 0);
+        let slots = entries.iter_mut().skip(header.first as usize);
+        for slot in slots.take(header.count as usize) {
+            let entry = Entry::decode(&mut body, &self.geometry, at)?;
+            if *slot == Entry::Missing {
+                (*slot, found) = (entry, found + 1);
+            }
+        }
+        Ok(found)
+    }
+
+    /// Does a step of `search`, in one group. The cursor is the count of the entries that are left,
+    /// as if all groups were of the largest size.
+    pub(super) fn versions(&mut self, sector: LogicalSector, search: &mut Versions) -> Result {
+        let left = Some(search.begin())
+            .filter(|&left| left > 0)
+            .unwrap_or(u64::MAX);
+        let first = |group: &Group| u64::from(group.number) * u64::from(MAX_GROUP);
+        let at = self.newest.ok_or(LOST)?.at;
+        let tip = self.page(at)?.map_err(|_| LOST)?.tip;
+        let chain = self.chain(&tip)?;
+        let group = *chain.iter().find(|group| first(group) < left).ok_or(LOST)?;
+        let mut entries = List::with_capacity(group.entries as usize)?;
+        self.read_group(group, &mut entries)?
+            .then_some(())
+            .ok_or(LOST)?;
+        for (index, entry) in entries.iter().enumerate().rev() {
+            let before = first(&group) + index as u64;
+            match *entry {
+                _ if before >= left => {}
+                Entry::Data(data) if Span::at(data.logical, data.len.into()).contains(sector) => {
+                    search.push(data.at + (sector - data.logical), true)
+                }
+                Entry::Zeroed(span, at) if span.contains(sector) => search.push(at, false),
+                _ => {}
+            }
+            if search.is_full() {
+                search.cursor = before;
+                return Ok(());
+            }
+        }
+        search.cursor = first(&group);
+        Ok(())
+    }
+}

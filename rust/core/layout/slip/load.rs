@@ -1,0 +1,161 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the map: finding its end, and taking in its groups from the oldest on.
+
+use super::{
+    book::Book,
+    burn::recorded_end,
+    disc::{Disc, Look, MAX_GAP},
+    entry::Entry,
+    groups::LOST,
+    identity::LastPage,
+    page::Header,
+    tables::Tables,
+    Recovery,
+};
+use crate::{
+    base::units::{DiscSector, Span},
+    cache::Platform,
+    device::Drive,
+    error::{check_interrupt, Result},
+    layout::common::{budget::Budget, skip::PENDING},
+};
+
+/// This many unreadable blocks after the last page may hide both copies of a commit, which is more
+/// than the one block that a power cut tears.
+const DOUBTFUL: u32 = 2;
+
+pub(super) struct Loader<'a, H: Platform, D> {
+    pub(super) disc: &'a mut Disc<H, D>,
+    pub(super) tables: &'a mut Tables<H>,
+    pub(super) book: &'a mut Book<H>,
+    pub(super) recovery: &'a mut Recovery,
+    pub(super) salvage: bool,
+    pub(super) budget: Budget,
+    /// Whether the volume is to be written.
+    pub(super) writes: bool,
+    /// Whether the volume is to be written even if the map's end is unreadable.
+    pub(super) accepts_loss: bool,
+}
+
+impl<H: Platform, D: Drive> Loader<'_, H, D> {
+    /// Returns whether the map's end is so damaged that nothing may be written behind it.
+    pub(super) fn load(&mut self) -> Result<bool> {
+        let Some(Header { tip, settled, .. }) = self.find_end()? else {
+            return self.lose().map(|()| true);
+        };
+        let chain = self.disc.chain(&tip)?;
+        if chain.last().is_some_and(|oldest| oldest.number > 0) {
+            self.lose()?;
+        }
+        for &group in chain.iter().rev() {
+            if !self.disc.read_group(group, &mut self.book.entries)? {
+                self.lose()?;
+            }
+            for entry in self.book.entries.iter() {
+                self.tables.apply(entry)?;
+                self.tables.afford(self.budget)?;
+            }
+        }
+        let damaged = self.damage_behind(tip.group.pages.end)?;
+        self.disc.newest = Some(LastPage {
+            at: tip.group.pages.end.back(self.disc.block()),
+            time: tip.time,
+            settled,
+        });
+        (self.book.tip, self.book.stale) = (tip, !settled || damaged > 0);
+        self.tables.next_spare = self.first_blank_spare(tip.next_spare)?;
+        self.tables.next_page = tip.group.pages.end;
+        (self.tables.open, self.tables.written) = (tip.group.entries, tip.written);
+        (self.recovery.interrupted, self.recovery.doubtful_end) = (!settled, damaged >= DOUBTFUL);
+        if self.recovery.doubtful_end && self.accepts_loss {
+            return self.give_up_end().map(|()| false);
+        }
+        Ok(self.recovery.doubtful_end)
+    }
+
+    /// Has the next commit go on after the unreadable blocks, and record the loss.
+    fn give_up_end(&mut self) -> Result {
+        let entry = Entry::AcceptedLoss(H::now().seconds());
+
+        self.book.entries.push(entry)?;
+        self.tables.apply(&entry)?;
+        self.book.tip.group.pages.end = self.tables.damage_end;
+        self.tables.next_page = self.tables.damage_end;
+        Ok(())
+    }
+
+    /// Counts the blocks from the map's `end` on that may have been pages, as far as that matters.
+    #[inline(never)]
+    fn damage_behind(&mut self, end: DiscSector) -> Result<u32> {
+        let (mut blanks, mut damaged) = (0, 0);
+        // Whatever is to be written or listed after the damage needs to know all of it.
+        let needs_all = self.accepts_loss || self.salvage;
+
+        for block in Span::new(end, self.disc.geometry.map.end).split(self.disc.block()) {
+            check_interrupt::<H>()?;
+            // On a disc, a flaw that was passed over is blank.
+            if (damaged == DOUBTFUL && !needs_all)
+                || blanks == if self.disc.optical { MAX_GAP } else { 1 }
+            {
+                break;
+            } else if self.tables.flaws.usable(block) == 0 {
+                continue;
+            } else if self.disc.page(block.start)? == Err(Look::Blank) {
+                blanks += 1;
+                continue;
+            }
+            (damaged, self.tables.damage_end) = (damaged + 1, block.end);
+            // If it were overwritten, one behind it could come back as the last page.
+            if self.writes && !self.disc.optical {
+                self.tables.flaws.insert(block, PENDING)?;
+            }
+        }
+        Ok(damaged)
+    }
+
+    /// Passes over the spares that a crash has left written, so that no write counts on them.
+    #[inline(never)]
+    fn first_blank_spare(&mut self, mut at: DiscSector) -> Result<DiscSector> {
+        let end = self.disc.geometry.spares.end;
+        while self.writes && self.disc.optical {
+            check_interrupt::<H>()?;
+            at = self.tables.flaws.next_usable(at).min(end);
+            if at == end || self.disc.look(at)? == Look::Blank {
+                break;
+            }
+            at = recorded_end(self.disc, Span::new(at, end))?;
+        }
+        Ok(at)
+    }
+
+    fn lose(&mut self) -> Result {
+        self.recovery.salvaged = true;
+        self.salvage.then_some(()).ok_or(LOST)
+    }
+
+    /// The last page.
+    #[inline(never)]
+    fn find_end(&mut self) -> Result<Option<Header>> {
+        let (map, block) = (self.disc.map, self.disc.block());
+        let (mut last, mut rest) = (None, map);
+        loop {
+            // Halving finds a page that a blank block follows, and that may only be a gap.
+            let (span, blanks) = match rest.is_empty() {
+                true => (Span::new(rest.start, map.end), MAX_GAP),
+                false => (
+                    Span::new((rest.start + rest.len() / 2).floor(block), rest.end),
+                    1,
+                ),
+            };
+            match self.disc.next_page(span, blanks)? {
+                Some(header) => {
+                    let end = if rest.is_empty() { map.end } else { rest.end };
+                    (last, rest) = (Some(header), Span::new(header.tip.group.pages.end, end));
+                }
+                None if rest.is_empty() => return Ok(last),
+                None => rest.end = span.start,
+            }
+        }
+    }
+}

@@ -1,0 +1,173 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A page of the map: one block with a header and entries.
+
+use super::{
+    entry::{Entry, ENTRY_BYTES},
+    Geometry,
+};
+use crate::{
+    base::{
+        codec::{Decoder, Encoder},
+        host::Host,
+        time::UnixNanos,
+        units::{bytes, count, size, DiscSector, Span},
+    },
+    error::{check, Result},
+    ondisc::{
+        record::{Kind, Owner, TAG_BYTES},
+        superblock::check_flags,
+    },
+};
+
+const HEADER_BYTES: usize = 64;
+
+/// A group is closed once it has this many entries.
+pub(super) const GROUP: u32 = 16 * 1024;
+
+/// The most entries in a group. One step of a commit adds fewer than the difference.
+pub(super) const MAX_GROUP: u32 = GROUP + 512;
+
+/// The page is the last of its commit.
+const SETTLED: u32 = 1 << 16;
+
+pub(super) fn entries_in_page(block: u32) -> u32 {
+    count((bytes(block) - HEADER_BYTES - TAG_BYTES) / ENTRY_BYTES)
+}
+
+/// A group of entries, and the pages that hold them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Group {
+    pub(super) number: u32,
+    pub(super) entries: u32,
+    pub(super) pages: Span<DiscSector>,
+}
+
+/// The state of the volume, as of the last commit that is whole without any later page.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Tip {
+    /// The open group, whose pages end with the one that says this.
+    pub(super) group: Group,
+    /// The group before it, unless it is the first.
+    pub(super) link: Group,
+    pub(super) next_spare: DiscSector,
+    /// Sectors written to the volume in its life.
+    pub(super) written: u64,
+    /// In nanoseconds since 1970.
+    pub(super) time: UnixNanos,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Header {
+    pub(super) tip: Tip,
+    /// Both copies of the commit are written.
+    pub(super) settled: bool,
+    /// The index of the page's first entry in its group.
+    pub(super) first: u32,
+    pub(super) count: u32,
+}
+
+impl Header {
+    /// Makes the `page` that will lie at `at`, with its share of the `group`'s entries.
+    pub(super) fn encode<H: Host>(
+        &self,
+        owner: &Owner,
+        group: &[Entry],
+        page: &mut [u8],
+        at: DiscSector,
+    ) {
+        let tip = &self.tip;
+        page.fill(0);
+        Encoder(page)
+            .u32(u32::from(self.settled) * SETTLED)
+            .u32(self.first)
+            .u32(self.count)
+            .u32(tip.group.number)
+            .u32(tip.group.entries)
+            .u32(tip.group.pages.start.0)
+            .u32(tip.link.entries)
+            .u32(tip.link.pages.start.0)
+            .u32(tip.link.pages.end.0)
+            .u32(tip.next_spare.0)
+            .u64(tip.written)
+            .u64(tip.time.0);
+        let mut out = Encoder(&mut page[HEADER_BYTES..]);
+        let entries = group
+            .iter()
+            .skip(self.first as usize)
+            .take(self.count as usize);
+        entries.for_each(|entry| entry.encode(&mut out));
+        owner.seal::<H>(page, Kind::Page, at);
+    }
+
+    /// Reads the block from `at`, if it is a page of this volume.
+    pub(super) fn decode<H: Host>(
+        owner: &Owner,
+        geometry: &Geometry,
+        page: &[u8],
+        at: DiscSector,
+    ) -> Result<Option<Self>> {
+        let (block, map) = (geometry.rules.block, geometry.map);
+        let body = owner.open::<H>(page, Kind::Page, at + block)?;
+        let Some(mut body) = body
+            .filter(|body| body.len() + TAG_BYTES == page.len())
+            .map(Decoder)
+        else {
+            return Ok(None);
+        };
+        let (flags, first, count, number) = (body.u32(), body.u32(), body.u32(), body.u32());
+        check_flags(flags, 0, "page flags")?;
+        let (entries, from) = (body.u32(), body.disc());
+        let link = Group {
+            number: number.saturating_sub(1),
+            entries: body.u32(),
+            pages: Span::new(body.disc(), body.disc()),
+        };
+        let (next_spare, written, time) = (body.disc(), body.u64(), UnixNanos(body.u64()));
+        let starts = |start: DiscSector| map.start <= start && start.is_multiple(block);
+        let linked = starts(link.pages.start) && !link.pages.is_empty() && link.pages.end <= from;
+        let spare = geometry.spares.start <= next_spare && next_spare <= geometry.spares.end;
+        let most = entries.max(link.entries).max(first);
+        check(
+            count <= entries_in_page(block),
+            at,
+            "number of entries",
+            count,
+        )?;
+        check(most <= MAX_GROUP, at, "group size", most)?;
+        // Each closed group takes room in the map, which bounds the list of groups.
+        let closed = u64::from(number) * u64::from(GROUP) * ENTRY_BYTES as u64;
+        check(closed <= size(at - map.start), at, "group number", number)?;
+        check(starts(from) && from <= at, at, "group start", from.0)?;
+        check(number == 0 || linked, at, "group link", link.pages.start.0)?;
+        check(
+            spare && next_spare.is_multiple(block),
+            at,
+            "next spare",
+            next_spare.0,
+        )?;
+        let group = Group {
+            number,
+            entries,
+            pages: Span::new(from, at + block),
+        };
+        let tip = Tip {
+            group,
+            link,
+            next_spare,
+            written,
+            time,
+        };
+        Ok(Some(Self {
+            tip,
+            settled: flags & SETTLED != 0,
+            first,
+            count,
+        }))
+    }
+
+    /// The entries of a page that has been decoded.
+    pub(super) fn body(page: &[u8]) -> Decoder<'_> {
+        Decoder(&page[HEADER_BYTES..])
+    }
+}

@@ -1,0 +1,237 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads of the volume: every run is checked against its checksum.
+
+use super::{
+    disc::{Disc, WINDOW},
+    runs::Run,
+    State,
+};
+use crate::{
+    base::{
+        host::{Host, Lock, Sink},
+        mask::Mask,
+        units::{bytes, sectors_in, DiscSector, LogicalSector, Span},
+    },
+    cache::{CacheReader, Platform},
+    device::{self, Drive, DriveError, Fetch, READ_TRIES},
+    error::{local, Error, Result},
+    layout::common::{retrying_reader::BounceBuffer, source::SectorSource, HitReader},
+    ondisc::{checksum::Sum, superblock::Superblock},
+};
+
+/// Reads what the map knows of these sectors, and zeros for the rest, which may be blank or bad.
+pub(super) fn remap<H: Host>(
+    state: &impl Lock<State<H>>,
+    (grain, fetch): (&mut BounceBuffer<H>, &mut Fetch<'_>),
+    at: DiscSector,
+    out: &mut [u8],
+) -> device::Result {
+    let mut rest = Span::at(at, sectors_in(out));
+    while !rest.is_empty() {
+        let stretch = state.with(|state| state.tables.runs.stretch(rest));
+        let Span { start, end } = stretch.unwrap_or(Span::at(rest.end, 0));
+        out[bytes(rest.start - at)..bytes(start - at)].fill(0);
+        if start < end {
+            grain.read(fetch, start, &mut out[bytes(start - at)..bytes(end - at)])?;
+        }
+        rest.start = end;
+    }
+    Ok(())
+}
+
+impl<H: Platform, D: Drive> Disc<H, D> {
+    /// Reads `span` through any cache, this many sectors into the window. Returns whether it could.
+    fn fetch(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<DiscSector>,
+        offset: u32,
+    ) -> Result<bool> {
+        let Self {
+            io, care, window, ..
+        } = self;
+        let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
+            remap(state, (&mut care.grain, fetch), at, out)
+        };
+        let out = &mut window[bytes(offset)..][..bytes(span.len())];
+        Ok(local(io.read_via(&mut via, span.start, out))?.is_none())
+    }
+
+    fn sum(&self, span: Span<DiscSector>, offset: u32) -> Sum {
+        Sum::of::<H>(
+            &self.superblock,
+            span.start,
+            &self.window[bytes(offset)..][..bytes(span.len())],
+        )
+    }
+
+    /// Gets what the disc itself has left of a run, and returns the sectors that are lost.
+    pub(super) fn examine(&mut self, Run { span, sum }: Run, offset: u32) -> Result<Mask> {
+        let all = Mask::all(span.len());
+        let mut lost = all;
+        for _ in 0..READ_TRIES {
+            let out = &mut self.window[bytes(offset)..];
+            let missing = self
+                .care
+                .read_sectors(self.io.drive(), span.start, all, out, READ_TRIES)?
+                .missing;
+            let found = self.sum(span, offset);
+            lost = match sum.suspect(found, span.len()).map(Mask::one) {
+                _ if found == sum => return Ok(Mask::NONE),
+                Some(wrong) if wrong == missing => return Ok(wrong),
+                // A drive that has returned wrong bytes may not do so again.
+                Some(wrong) => wrong,
+                // The checksum has nothing left to say of the sectors that were read.
+                None if missing.len() >= 2 && self.serves_unverified => return Ok(missing),
+                None if missing.len() >= 2 => return Ok(all),
+                None => all,
+            };
+        }
+        Ok(lost)
+    }
+
+    /// Gets a run, unless it has just been `fetched`, and returns the sectors that are lost.
+    pub(super) fn obtain(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        run: Run,
+        offset: u32,
+        fetched: bool,
+    ) -> Result<Mask> {
+        // The first look may be at what a cache had from when the sectors were blank.
+        for fetched in [fetched, false] {
+            if !fetched && !self.fetch(state, run.span, offset)? {
+                break;
+            } else if self.sum(run.span, offset) == run.sum {
+                return Ok(Mask::NONE);
+            }
+            self.io.distrust(run.span);
+        }
+        self.examine(run, offset)
+    }
+}
+
+/// Gets runs into a window, and checks them.
+pub(super) trait RunSource<H: Host> {
+    /// Reads `span` into the start of the window with one try. Returns whether that worked.
+    fn prefetch(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result<bool>;
+
+    /// Gets a run, unless it has just been `fetched`, this many sectors into the window. Returns the
+    /// sectors that are lost.
+    fn check(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        run: Run,
+        offset: u32,
+        fetched: bool,
+    ) -> Result<Mask>;
+
+    fn window(&self) -> &[u8];
+}
+
+impl<H: Platform, D: Drive> RunSource<H> for Disc<H, D> {
+    fn prefetch(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result<bool> {
+        self.fetch(state, span, 0)
+    }
+
+    fn check(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        run: Run,
+        offset: u32,
+        fetched: bool,
+    ) -> Result<Mask> {
+        self.obtain(state, run, offset, fetched)
+    }
+
+    fn window(&self) -> &[u8] {
+        &self.window
+    }
+}
+
+/// Serves a request.
+pub(super) fn read<H: Host>(
+    source: &mut impl RunSource<H>,
+    state: &impl Lock<State<H>>,
+    mut rest: Span<LogicalSector>,
+    sink: &mut impl Sink,
+) -> Result {
+    state.with(|state| state.check_transfer(rest))?;
+    while let Some(mut wanted) = state.with(|state| state.serve(&mut rest, sink)) {
+        let cover = state.with(|state| {
+            let runs = state.tables.runs.within(wanted);
+            runs.fold(wanted, |all, run| all.hull(run.span))
+        });
+        let fetched = source.prefetch(state, cover)?;
+        while !wanted.is_empty() {
+            let run = state.with(|state| state.tables.runs.first(wanted));
+            let run = run.ok_or(Error::Damaged(rest.start))?;
+            let lost = source.check(state, run, run.span.start - cover.start, fetched)?;
+            let part = run.span.intersect(wanted);
+            if let Some(offset) =
+                (0..part.len()).find(|offset| lost.has(part.start - run.span.start + offset))
+            {
+                return Err(Error::Damaged(rest.start + offset));
+            }
+            sink.put(&source.window()[bytes(part.start - cover.start)..][..bytes(part.len())]);
+            (wanted.start, rest.start) = (part.end, rest.start + part.len());
+        }
+    }
+    Ok(())
+}
+
+/// Reads the volume from the cache alone.
+pub(crate) struct CachedReader<H: Platform> {
+    cache: CacheReader<H>,
+    superblock: Superblock,
+    window: H::Array<u8>,
+}
+
+impl<H: Platform> CachedReader<H> {
+    pub(super) fn new(cache: CacheReader<H>, superblock: &Superblock) -> Result<Self> {
+        Ok(Self {
+            cache,
+            superblock: *superblock,
+            window: H::zeros(bytes(WINDOW))?,
+        })
+    }
+}
+
+impl<H: Platform> RunSource<H> for CachedReader<H> {
+    fn prefetch(&mut self, _: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result<bool> {
+        self.cache
+            .read(span.start, &mut self.window[..bytes(span.len())])?;
+        Ok(true)
+    }
+
+    fn check(&mut self, _: &impl Lock<State<H>>, run: Run, offset: u32, _: bool) -> Result<Mask> {
+        let data = &self.window[bytes(offset)..][..bytes(run.span.len())];
+
+        if Sum::of::<H>(&self.superblock, run.span.start, data) != run.sum {
+            return Err(DriveError::NotCached.into());
+        }
+        Ok(Mask::NONE)
+    }
+
+    fn window(&self) -> &[u8] {
+        &self.window
+    }
+}
+
+impl<H: Platform> HitReader<H> for CachedReader<H> {
+    type State = State<H>;
+
+    fn read(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        span: Span<LogicalSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        read(self, state, span, sink)
+    }
+
+    fn cache(&mut self) -> &mut CacheReader<H> {
+        &mut self.cache
+    }
+}

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The sectors of the disc that hold data, of any version, with their checksums.
+
+use crate::{
+    base::{
+        host::{Host, NoMemory},
+        list::List,
+        units::{DiscSector, Span},
+    },
+    ondisc::checksum::Sum,
+};
+
+/// Sectors in a chunk, which bounds the cost of an insertion. No run crosses its end.
+const CHUNK: u32 = 2048;
+
+/// What one entry of the map covers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Run {
+    pub(super) span: Span<DiscSector>,
+    pub(super) sum: Sum,
+}
+
+/// Runs in disc order. No two overlap.
+pub(super) struct Runs<H: Host> {
+    chunks: H::Array<List<H, Run>>,
+    bytes: usize,
+}
+
+impl<H: Host> Runs<H> {
+    pub(super) fn new(end: DiscSector) -> Result<Self, NoMemory> {
+        let chunks = H::array(end.0.div_ceil(CHUNK) as usize, List::new)?;
+        Ok(Self {
+            bytes: size_of_val(&*chunks),
+            chunks,
+        })
+    }
+
+    /// The memory that they take.
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// The first run that has sectors in `span`.
+    pub(super) fn first(&self, span: Span<DiscSector>) -> Option<Run> {
+        for part in span.split(CHUNK) {
+            let runs = self.chunks.get((part.start.0 / CHUNK) as usize)?;
+            if let Some(run) = runs.get(runs.partition_point(|run| run.span.end <= span.start)) {
+                return (run.span.start < span.end).then_some(*run);
+            }
+        }
+        None
+    }
+
+    /// All of those.
+    pub(super) fn within(&self, span: Span<DiscSector>) -> impl Iterator<Item = Run> + '_ {
+        core::iter::successors(self.first(span), move |run| {
+            self.first(Span::new(run.span.end, span.end))
+        })
+    }
+
+    /// The first sectors of `span` that have to be read, as far as they follow each other.
+    pub(super) fn stretch(&self, span: Span<DiscSector>) -> Option<Span<DiscSector>> {
+        let mut stretch = None::<Span<DiscSector>>;
+        for run in self.within(span) {
+            match &mut stretch {
+                _ if run.sum == Sum::ZERO => {}
+                None => stretch = Some(run.span),
+                Some(stretch) if stretch.end == run.span.start => stretch.end = run.span.end,
+                Some(_) => break,
+            }
+        }
+        stretch.map(|stretch| stretch.intersect(span))
+    }
+
+    /// Adds a run, unless it is there. Returns `false` if another is in its way.
+    pub(super) fn insert(&mut self, run: Run) -> Result<bool, NoMemory> {
+        if let Some(other) = self.first(run.span) {
+            return Ok(other == run);
+        }
+        let Some(runs) = self.chunks.get_mut((run.span.start.0 / CHUNK) as usize) else {
+            return Ok(false);
+        };
+        let index = runs.partition_point(|other| other.span.end <= run.span.start);
+        let before = runs.bytes();
+        runs.reserve(1)?;
+        self.bytes += runs.bytes() - before;
+        runs.splice(index..index, &[run]).map(|()| true)
+    }
+}

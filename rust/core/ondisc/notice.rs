@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The notice volume: a small ISO 9660 file system that tells any computer what the disc is.
+
+mod boot;
+mod directory;
+
+use crate::{
+    base::{
+        codec::Encoder,
+        units::{bytes, count, DiscSector, SECTOR_BYTES},
+    },
+    error::{Error, Result},
+};
+use directory::{both16, both32, Entry};
+
+/// The most sectors for files: 256 MiB.
+pub const MAX_SECTORS: u32 = 128 * 1024;
+
+/// The first sector that is used. All but the user's files lie within one write unit.
+pub(crate) const DESCRIPTOR: u32 = 16;
+const LITTLE_PATH_TABLE: u32 = 19;
+const BIG_PATH_TABLE: u32 = 20;
+const CATALOG: u32 = 21;
+const README: u32 = 22;
+const ROOT: u32 = 23;
+pub(crate) const END: u32 = 32;
+const PATH_TABLE_BYTES: u32 = 10;
+
+/// The publisher, at offset 318 of the descriptor. A user may give any disc our volume's name.
+const PUBLISHER: &[u8] = b"OPTIBLK NOTICE VOLUME";
+
+/// What a notice says.
+pub(crate) struct Message {
+    /// The name of the volume, at offset 40 of the descriptor.
+    name: &'static [u8],
+    text: &'static str,
+}
+
+/// For a computer that looks at the disc itself.
+pub(crate) const OUTER: Message = Message {
+    name: b"OPTIBLK ",
+    text: "This disc holds an optiblk volume.\r
+\r
+Its files are not here. They are in a file system whose sectors the optiblk\r
+driver for Linux finds on the disc and presents as an ordinary disk:\r
+\r
+    optiblk attach /dev/sr0\r
+    mount /dev/optiblk0 /mnt\r
+\r
+Do not write to the disc, add a session or close it with any other program.\r
+",
+};
+
+/// For one that mounts a volume that has no file system yet.
+pub(crate) const INNER: Message = Message {
+    name: b"OPTIBLK_EMPTY ",
+    text: "This optiblk volume is empty, and needs a file system.\r
+\r
+Unmount it and make one, which takes the place of this notice:\r
+\r
+    mkudffs /dev/optiblk0\r
+\r
+mkfs.ext4 and mkfs.vfat work as well.\r
+",
+};
+
+impl Message {
+    /// Whether `sector` is the descriptor of a volume with this message.
+    pub(crate) fn is_in(&self, sector: &[u8]) -> bool {
+        sector[40..].starts_with(self.name) && sector[318..].starts_with(PUBLISHER)
+    }
+}
+
+/// A file of the user's.
+#[derive(Clone, Copy)]
+pub struct File<'a> {
+    /// Its name, without a folder.
+    pub name: &'a str,
+    /// Its contents.
+    pub data: &'a [u8],
+}
+
+/// What the user adds to the notice volume.
+#[derive(Clone, Copy, Default)]
+pub struct Extras<'a> {
+    /// An El Torito boot image.
+    pub boot: Option<&'a [u8]>,
+    /// Further files.
+    pub files: &'a [File<'a>],
+}
+
+impl<'a> Extras<'a> {
+    /// The files in the order in which they lie.
+    fn all(self) -> impl Iterator<Item = File<'a>> + Clone {
+        let boot = self.boot.map(|data| File {
+            name: "boot.img",
+            data,
+        });
+        boot.into_iter().chain(self.files.iter().copied())
+    }
+
+    /// The sectors that they take, or why they cannot be in a notice volume.
+    pub fn sectors(self) -> Result<u32> {
+        let sectors = self
+            .all()
+            .map(|file| file.data.len().div_ceil(SECTOR_BYTES))
+            .sum();
+        if count(sectors) > MAX_SECTORS {
+            return Err(Error::BadPlan(
+                "the notice volume takes at most 256 MiB of files",
+            ));
+        }
+        if self.boot.is_some_and(<[u8]>::is_empty) {
+            return Err(Error::BadPlan("the boot image is empty"));
+        }
+        directory::check(self.entries(&OUTER, DiscSector(0), DiscSector(0)))
+            .map_err(Error::BadPlan)?;
+        Ok(count(sectors))
+    }
+
+    fn entries(
+        self,
+        message: &Message,
+        head: DiscSector,
+        mut at: DiscSector,
+    ) -> impl Iterator<Item = Entry<'a>> + Clone {
+        let readme = Entry {
+            name: "readme.txt",
+            at: head + README,
+            len: message.text.len(),
+        };
+        let files = self.all().map(move |File { name, data }| {
+            let entry = Entry {
+                name,
+                at,
+                len: data.len(),
+            };
+            at = at + count(data.len().div_ceil(SECTOR_BYTES));
+            entry
+        });
+        [readme].into_iter().chain(files)
+    }
+
+    /// Writes the volume into the zeroed `image`, which will lie at `head` and has room for the
+    /// files from its sector `files` on.
+    pub(crate) fn encode(self, message: &Message, image: &mut [u8], head: DiscSector, files: u32) {
+        let entries = self.entries(message, head, head + files);
+        for (file, entry) in self.all().zip(entries.clone().skip(1)) {
+            Encoder(&mut image[bytes(entry.at - head)..]).bytes(file.data);
+        }
+        Encoder(&mut image[bytes(README)..]).bytes(message.text.as_bytes());
+        let root = directory::encode(&mut image[bytes(ROOT)..bytes(END)], head + ROOT, entries);
+        Encoder(&mut image[bytes(LITTLE_PATH_TABLE)..])
+            .u16(1)
+            .u32(root.at.0)
+            .u16(1);
+        Encoder(&mut image[bytes(BIG_PATH_TABLE)..])
+            .u16(1)
+            .u32(root.at.0.swap_bytes())
+            .u16(0x100);
+
+        let end = head + count(image.len() / SECTOR_BYTES);
+        descriptor(&mut image[bytes(DESCRIPTOR)..], message, (head, end), root);
+        let mut terminator = DESCRIPTOR + 1;
+        if let Some(data) = self.boot {
+            boot::record(&mut image[bytes(terminator)..], head + CATALOG);
+            boot::catalog(&mut image[bytes(CATALOG)..], data, head + files);
+            terminator += 1;
+        }
+        Encoder(&mut image[bytes(terminator)..]).bytes(b"\xffCD001\x01");
+    }
+}
+
+fn descriptor(
+    sector: &mut [u8],
+    message: &Message,
+    (head, end): (DiscSector, DiscSector),
+    root: Entry<'_>,
+) {
+    sector[8..72].fill(b' ');
+    sector[190..813].fill(b' ');
+    for date in sector[813..881].chunks_mut(17) {
+        date[..16].fill(b'0');
+    }
+    sector[881] = 1;
+    Encoder(sector).bytes(b"\x01CD001\x01");
+    Encoder(&mut sector[40..]).bytes(message.name);
+    Encoder(&mut sector[318..]).bytes(PUBLISHER);
+    both32(&mut Encoder(&mut sector[80..]), end.0);
+    let out = &mut Encoder(&mut sector[120..]);
+    both16(out, 1);
+    both16(out, 1);
+    both16(out, 2048);
+    both32(out, PATH_TABLE_BYTES);
+    out.u32((head + LITTLE_PATH_TABLE).0).u32(0);
+    out.u32((head + BIG_PATH_TABLE).0.swap_bytes()).u32(0);
+    directory::record(&mut sector[156..], root, &[0], &[]);
+}

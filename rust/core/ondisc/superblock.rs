@@ -1,0 +1,232 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The superblock: a volume's identity and geometry, stored seven times in the disc's head.
+
+mod find;
+mod stand_in;
+
+pub(crate) use find::session;
+
+use super::{
+    notice,
+    record::{Kind, Owner},
+};
+use crate::{
+    base::{
+        codec::{Decoder, Encoder},
+        host::Host,
+        time::UnixNanos,
+        units::{DiscSector, Id, MAX_DISC_SECTORS, MAX_SECTORS},
+    },
+    device::MAX_UNIT,
+    error::{check, oversized, Error, Result},
+};
+
+/// Sectors in the head: the notice volume, the superblocks and the anchors.
+pub(crate) const HEAD_SECTORS: u32 = 320;
+
+/// Where the copies lie in the head, each in a Blu-ray cluster of its own.
+pub(crate) const COPIES: [u32; 7] = [32, 64, 96, 128, 160, 192, 224];
+
+/// Sectors in a frame of the log. One sector holds the checksums of a frame.
+pub(crate) const FRAME: u32 = 512;
+
+/// The longest label, in bytes of UTF-8.
+pub const LABEL_BYTES: usize = 64;
+
+pub(crate) const PLACES_BYTES: usize = 36;
+
+const ANCHORED: u32 = 1;
+/// Flags that a reader must know. The other half it may ignore.
+pub(crate) const REQUIRED_FLAGS: u32 = 0xffff;
+
+/// Fails if `flags` has one that a reader must know, and that is not among the `known`.
+pub(crate) fn check_flags(flags: u32, known: u32, what: &'static str) -> Result {
+    (flags & REQUIRED_FLAGS & !known == 0)
+        .then_some(())
+        .ok_or(Error::NewerFeature(what, flags))
+}
+
+/// The layouts that `format` makes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LayoutKind {
+    /// See [`crate::layout::log`].
+    Log = 1,
+    /// See [`crate::layout::mdt`].
+    Mdt = 2,
+    /// See [`crate::layout::slip`].
+    Slip = 3,
+}
+
+impl LayoutKind {
+    /// As users know it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Log => "log",
+            Self::Mdt => "mdt",
+            Self::Slip => "slip",
+        }
+    }
+}
+
+/// A volume's name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Label(pub(crate) [u8; LABEL_BYTES]);
+
+impl Default for Label {
+    fn default() -> Self {
+        Self([0; LABEL_BYTES])
+    }
+}
+
+impl Label {
+    /// Returns `None` if `text` is too long or has a control character.
+    pub fn new(text: &str) -> Option<Self> {
+        let mut label = Self::default();
+        label
+            .0
+            .get_mut(..text.len())?
+            .copy_from_slice(text.as_bytes());
+        (!text.contains(char::is_control)).then_some(label)
+    }
+
+    /// The label, up to the first thing that is no printable text.
+    pub fn as_str(&self) -> &str {
+        let text = self
+            .0
+            .utf8_chunks()
+            .next()
+            .map_or("", |chunk| chunk.valid());
+        text.split(char::is_control).next().unwrap_or("")
+    }
+}
+
+/// What `format` fixed for the life of a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Superblock {
+    pub(crate) owner: Owner,
+    /// The volume's layout.
+    pub layout: LayoutKind,
+    /// Whether anchors stand in for the drive's next writable address.
+    pub(crate) anchored: bool,
+    /// Sectors that the medium writes, and loses, at once.
+    pub unit: u32,
+    /// The start of the volume's head.
+    pub head: DiscSector,
+    /// If every copy in that head is lost, the earlier head that this superblock was read from.
+    pub(crate) stand_in: Option<DiscSector>,
+    /// Sectors behind the head for the notice volume's files.
+    pub notice: u32,
+    /// The start of the layout's room. Zero in a first session, which only says that a log follows.
+    pub start: DiscSector,
+    /// The end of that room.
+    pub end: DiscSector,
+    /// Sectors in the volume.
+    pub sectors: u32,
+    /// When the volume was formatted.
+    pub created: UnixNanos,
+    /// Its name.
+    pub label: Label,
+    /// The layout's own fields.
+    pub(crate) places: [u8; PLACES_BYTES],
+}
+
+impl Superblock {
+    /// The volume's random identity.
+    pub fn id(&self) -> Id {
+        Id(self.owner.id)
+    }
+
+    /// The sectors of an earlier recording that a `log` volume began with. They lie at their own addresses.
+    pub fn kept(&self) -> u32 {
+        u32::from(self.layout == LayoutKind::Log) * Decoder(&self.places).u32()
+    }
+
+    /// The start of the head that this superblock was read from.
+    pub(crate) fn readable_head(&self) -> DiscSector {
+        self.stand_in.unwrap_or(self.head)
+    }
+
+    /// Where the copies lie in that head.
+    pub(crate) fn readable_copies(&self) -> [DiscSector; COPIES.len()] {
+        COPIES.map(|offset| self.readable_head() + offset)
+    }
+
+    /// Writes the copy for `at` into the zeroed `sector`.
+    pub(crate) fn encode<H: Host>(&self, sector: &mut [u8], at: DiscSector) {
+        Encoder(sector)
+            .u32(self.layout as u32)
+            .u32(if self.anchored { ANCHORED } else { 0 })
+            .u32(self.unit)
+            .u32(FRAME)
+            .u32(self.head.0)
+            .u32(self.start.0)
+            .u32(self.end.0)
+            .u32(self.sectors)
+            .u64(self.owner.key)
+            .u64(self.created.0)
+            .bytes(&self.label.0)
+            .u32(self.notice)
+            .bytes(&self.places);
+        self.owner.keyless().seal::<H>(sector, Kind::Superblock, at);
+    }
+
+    fn decode(body: &[u8], id: [u8; 16], at: DiscSector) -> Result<Self> {
+        let mut body = Decoder(body);
+        let (number, flags, unit, frame) = (body.u32(), body.u32(), body.u32(), body.u32());
+        let (head, start, end, sectors) = (body.disc(), body.disc(), body.disc(), body.u32());
+        let (key, created, label) = (body.u64(), UnixNanos(body.u64()), Label(body.bytes()));
+        let (notice, places) = (body.u32(), body.bytes());
+        let layout = [LayoutKind::Log, LayoutKind::Mdt, LayoutKind::Slip]
+            .into_iter()
+            .find(|&layout| layout as u32 == number);
+        let layout = layout.ok_or(Error::NewerFeature("layout", number))?;
+        check_flags(flags, ANCHORED, "superblock flags")?;
+        check(unit == 16 || unit == MAX_UNIT, at, "write unit", unit)?;
+        check(frame == FRAME, at, "frame size", frame)?;
+        check(COPIES.contains(&(at - head)), at, "head position", head.0)?;
+        check(notice <= notice::MAX_SECTORS, at, "notice size", notice)?;
+        let start_fits = start >= head + HEAD_SECTORS + notice && start.is_multiple(unit);
+        check(
+            start_fits || (start.0 == 0 && layout == LayoutKind::Log),
+            at,
+            "log start",
+            start.0,
+        )?;
+        // A disc that is being appended to does not tell its size, which could have been checked instead.
+        let limit = if layout == LayoutKind::Log && flags & ANCHORED != 0 {
+            MAX_SECTORS
+        } else {
+            MAX_DISC_SECTORS
+        };
+        if end.0 > limit {
+            return Err(oversized(limit));
+        }
+        check(start < end && end.is_multiple(unit), at, "log end", end.0)?;
+        check((1..=end.0).contains(&sectors), at, "volume size", sectors)?;
+        let (owner, anchored) = (Owner { id, key }, flags & ANCHORED != 0);
+        let found = Self {
+            owner,
+            layout,
+            anchored,
+            unit,
+            head,
+            stand_in: None,
+            notice,
+            start,
+            end,
+            sectors,
+            created,
+            label,
+            places,
+        };
+        let kept = found.kept();
+        check(
+            kept <= sectors.min(head.0),
+            at,
+            "size of the kept recording",
+            kept,
+        )?;
+        Ok(found)
+    }
+}

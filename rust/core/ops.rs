@@ -1,0 +1,9 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Work on a volume that is not attached. The kernel does not compile this layer.
+
+pub mod format;
+pub mod revert;
+pub mod scan;
+pub mod seal;
+pub mod survey;
