@@ -40,9 +40,10 @@ all: modules tool ## Build both
 debug: all ## Also build the modules for the debug kernel, into build/debug
 	@$(call kbuild,debug,$(DEBUG)/build) LLVM=$(file <$(DEBUG)/llvm) modules
 
-lint: kernel ## Run rustfmt, clippy, shellcheck and ruff, and check stack frames and what each module links
+lint: kernel ## Run rustfmt, clippy, shellcheck and ruff, and check layers and stack frames and what each module links
 	cargo fmt --all --check
 	rustfmt --edition 2021 --check $(KERNEL_CRATES)
+	tools/testing/layers.py rust/core
 	cargo clippy $(QUIET) --locked --workspace --all-targets -- -D warnings
 	$(call kbuild,clippy) CLIPPY=1 OPTIBLK_RUSTFLAGS=-Dwarnings KCFLAGS=-Werror \
 		CONFIG_OBJTOOL_WERROR=y modules
