@@ -12,8 +12,9 @@ endif
 endif
 rustflags-y += $(OPTIBLK_RUSTFLAGS)
 
-# Kbuild injects the `no_std` that the portable crates also declare for Cargo.
-portable := -Funsafe_code -Aunused_attributes -Aclippy::duplicated_attributes
+# Kbuild injects the `no_std` that the portable crates also declare for Cargo. Their debug assertions
+# are for the host tests, since a broken invariant must never panic a kernel.
+portable := -Cdebug-assertions=n -Funsafe_code -Aunused_attributes -Aclippy::duplicated_attributes
 
 # The Rust declarations of the C helpers. The kernel's bindings and rust/sys/ffi.rs have their types.
 quiet_cmd_bindgen = BINDGEN $@

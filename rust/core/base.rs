@@ -3,6 +3,7 @@
 //! Units, containers, the encoding of fields, and what a host provides.
 
 pub(crate) mod codec;
+pub(crate) mod fields;
 pub(crate) mod hash;
 pub mod host;
 pub mod invariant;

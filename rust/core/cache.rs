@@ -40,7 +40,7 @@ use crate::{
     base::{
         host::{Host, Lock},
         list::List,
-        units::{bytes, DiscSector, Id, Span},
+        units::{DiscSector, Id, NonZeroSectors, Sectors, Span},
     },
     device::{self, PAIR},
 };
@@ -54,9 +54,9 @@ use seat::Occupant;
 use trials::Trials;
 
 /// Sectors in a block, which is what the cache places and replaces: 32 KiB.
-const BLOCK: u32 = 16;
-const BLOCK_BYTES: usize = bytes(BLOCK);
-const PAIR_BYTES: usize = bytes(PAIR);
+const BLOCK: NonZeroSectors = NonZeroSectors::of::<16>();
+const BLOCK_BYTES: usize = BLOCK.bytes();
+const PAIR_BYTES: usize = PAIR.bytes();
 
 /// The most blocks that are fetched, and stored, in one piece: 1 MiB.
 const MAX_RUN: u32 = 32;
@@ -84,8 +84,11 @@ type Pairs = u8;
 /// The pairs that `span`, which lies in one block, touches.
 #[inline]
 fn pairs(span: Span<DiscSector>) -> Pairs {
-    let pair = |at: DiscSector| at.0 % BLOCK / PAIR;
-    let (from, up_to) = (!0 << pair(span.start), !(!1 << pair(span.end.back(1))));
+    let pair = |at: DiscSector| at % BLOCK / PAIR;
+    let (from, up_to) = (
+        !0 << pair(span.start),
+        !(!1 << pair(span.end.back(Sectors::ONE))),
+    );
     if span.is_empty() {
         0
     } else {

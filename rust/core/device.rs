@@ -15,18 +15,21 @@ pub use medium::{Access, Medium, Track};
 use crate::base::{
     host::Host,
     time::{Duration, Instant},
-    units::{size, DiscSector, Span, SECTOR_BYTES},
+    units::{DiscSector, NonZeroSectors, Sectors, Span, SECTOR_BYTES},
 };
 use core::ops::DerefMut;
 
 /// Layouts align their reads and writes to this many sectors, so that disks with 4 KiB blocks work.
-pub const PAIR: u32 = 2;
+pub const PAIR: NonZeroSectors = NonZeroSectors::of::<2>();
+
+/// The smallest write unit: a DVD's error-correction block.
+pub(crate) const MIN_UNIT: NonZeroSectors = NonZeroSectors::of::<16>();
 
 /// The largest write unit: a Blu-ray cluster.
-pub(crate) const MAX_UNIT: u32 = 32;
+pub(crate) const MAX_UNIT: NonZeroSectors = NonZeroSectors::of::<32>();
 
 /// Sectors at the end of a CD's track that may have been left unreadable.
-pub(crate) const RUN_OUT: u32 = 2;
+pub(crate) const RUN_OUT: Sectors = Sectors(2);
 
 /// How often a sector is read before it counts as lost.
 pub(crate) const READ_TRIES: u32 = 3;
@@ -125,7 +128,7 @@ pub trait Recorder {
 
     /// Has the drive move the next writable address on by at least this many `sectors`, without
     /// data from the host. Returns `false` if the drive or the medium cannot do that.
-    fn pass_over(&mut self, sectors: u32) -> Result<bool>;
+    fn pass_over(&mut self, sectors: Sectors) -> Result<bool>;
 
     /// Closes the open session of a sequential medium, and with `last` the disc.
     fn close_session(&mut self, last: bool) -> Result;
@@ -199,7 +202,7 @@ impl<P: DerefMut<Target: Drive>> Drive for P {
 /// Prepares a read at `at` from a block device of `bytes` bytes, whose last sector may be short.
 /// Zeros what that sector lacks, and returns the part of `buffer` that the device has to fill.
 pub fn pad_last_sector(bytes: u64, at: DiscSector, buffer: &mut [u8]) -> &mut [u8] {
-    let left = usize::try_from(bytes.saturating_sub(size(at.0))).unwrap_or(usize::MAX);
+    let left = usize::try_from(bytes.saturating_sub(at.offset().size())).unwrap_or(usize::MAX);
     let short = (1..SECTOR_BYTES).contains(&buffer.len().saturating_sub(left));
     let (stored, padding) = buffer.split_at_mut(if short { left } else { buffer.len() });
     padding.fill(0);

@@ -6,7 +6,7 @@ use crate::{
     base::{
         host::{Host, NoMemory},
         invariant::Bug,
-        units::{size, DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, PointNumber, Sectors, Span},
     },
     device::{self, DriveError},
 };
@@ -50,9 +50,9 @@ pub enum Error {
     /// The medium is shorter than the disc that was formatted.
     Truncated {
         /// Sectors at formatting.
-        wanted: u32,
+        wanted: Sectors,
         /// Sectors now.
-        found: u32,
+        found: Sectors,
     },
     /// A record has a later format version.
     NewerVersion(u16),
@@ -117,9 +117,9 @@ pub enum Error {
     /// The layout does not suit the medium.
     WrongLayout,
     /// The volume has no point with the first number; the second is its newest.
-    NoPoint(u32, u32),
+    NoPoint(PointNumber, PointNumber),
     /// This point has the name already.
-    NameTaken(u32),
+    NameTaken(PointNumber),
     /// The layout has no points.
     NoPoints,
     /// The layout keeps no earlier version of a sector.
@@ -129,21 +129,21 @@ pub enum Error {
     /// The files are larger than the notice volume's room.
     NoticeFull {
         /// Sectors that they take.
-        wanted: u32,
+        wanted: Sectors,
         /// Those that there are.
-        found: u32,
+        found: Sectors,
     },
     /// The medium has too little room for a volume.
     TooSmall {
         /// The least number of free sectors.
-        wanted: u32,
+        wanted: Sectors,
         /// Those that there are.
-        found: u32,
+        found: Sectors,
     },
     /// The size asked for is zero or more than the disc holds.
     BadSize {
         /// The most sectors.
-        limit: u32,
+        limit: Sectors,
     },
 }
 
@@ -231,13 +231,13 @@ impl fmt::Display for Error {
                 f,
                 "disc sectors {start} to {} are unreadable, and they say what the disc holds; clean \
                  the disc, or try another drive",
-                end.back(1)
+                end.back(Sectors::ONE)
             ),
             Self::Truncated { wanted, found } => write!(
                 f,
                 "the disc is truncated: it was formatted with {} bytes and has {}",
-                size(wanted),
-                size(found)
+                wanted.size(),
+                found.size()
             ),
             Self::NewerVersion(found) => write!(
                 f,
@@ -270,7 +270,7 @@ impl fmt::Display for Error {
                 f,
                 "no readable record says what disc sectors {start} to {} hold; clean the disc, or \
                  attach it with --salvage and accept that some sectors may be out of date",
-                end.back(1)
+                end.back(Sectors::ONE)
             ),
             Self::Damaged(sector) => write!(f, "sector {sector} is damaged on the disc"),
             Self::OutOfRange => f.write_str("the request lies outside the volume"),
@@ -322,8 +322,8 @@ impl fmt::Display for Error {
                 "that layout does not suit this medium: log is for sequential write-once discs, \
                  slip for those that take writes anywhere, and mdt for rewritable ones",
             ),
-            Self::NoPoint(_, 0) => f.write_str("the volume has no point yet: nothing has been flushed to it"),
-            Self::NoPoint(number, newest) if (1..=newest).contains(&number) => {
+            Self::NoPoint(_, PointNumber::NONE) => f.write_str("the volume has no point yet: nothing has been flushed to it"),
+            Self::NoPoint(number, newest) if (PointNumber::FIRST..=newest).contains(&number) => {
                 write!(f, "the records of point {number} are lost")
             }
             Self::NoPoint(number, newest) => {
@@ -337,19 +337,19 @@ impl fmt::Display for Error {
                 f,
                 "the notice volume's files take {} KiB, and it has room for {} KiB; \
                  'optiblk format --notice-size' sets that",
-                size(wanted) >> 10,
-                size(found) >> 10
+                wanted.size() >> 10,
+                found.size() >> 10
             ),
             Self::TooSmall { wanted, found } => write!(
                 f,
                 "too small: a volume needs {} KiB, and {} KiB are free",
-                size(wanted) >> 10,
-                size(found) >> 10
+                wanted.size() >> 10,
+                found.size() >> 10
             ),
             Self::BadSize { limit } => write!(
                 f,
                 "the size must be between 4 KiB and the disc's free {} KiB",
-                size(limit) >> 10
+                limit.size() >> 10
             ),
         }
     }
@@ -359,21 +359,23 @@ impl core::error::Error for Error {}
 
 /// Fails with [`Error::Invalid`] unless `valid`.
 pub(crate) fn check(valid: bool, at: DiscSector, field: &'static str, found: u32) -> Result {
-    valid
-        .then_some(())
-        .ok_or(Error::Invalid { at, field, found })
+    if !valid {
+        return Err(Error::Invalid { at, field, found });
+    }
+    Ok(())
 }
 
 /// The error for a volume of more than `limit` sectors.
-pub(crate) fn oversized(limit: u32) -> Error {
-    Error::OverLimit((size(limit) >> 30).try_into().unwrap_or(u32::MAX), "GiB")
+pub(crate) fn oversized(limit: Sectors) -> Error {
+    Error::OverLimit((limit.size() >> 30).try_into().unwrap_or(u32::MAX), "GiB")
 }
 
 /// Lets a search whose length the disc decides end early.
 pub(crate) fn check_interrupt<H: Host>() -> Result {
-    (!H::is_interrupted())
-        .then_some(())
-        .ok_or(Error::Interrupted)
+    if H::is_interrupted() {
+        return Err(Error::Interrupted);
+    }
+    Ok(())
 }
 
 /// Keeps a failure that lies in the sectors apart from one of the drive.

@@ -27,7 +27,7 @@ pub use worker::{Activity, Step, Worker};
 use crate::{
     base::{
         host::{Sink, Source},
-        units::{DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, PointNumber, Span, MAX_SECTORS},
     },
     cache::{ClientId, Platform},
     device::{Drive, Recorder},
@@ -81,7 +81,7 @@ impl<H: Platform, D: Drive> Volume<H, D> {
     }
 
     /// The first point from this number on.
-    pub fn point_from(&self, number: u32) -> Result<Option<NamedPoint>> {
+    pub fn point_from(&self, number: PointNumber) -> Result<Option<NamedPoint>> {
         self.state.point_from(number)
     }
 
@@ -102,6 +102,9 @@ impl<H: Platform, D: Drive> Volume<H, D> {
 
     /// Does the next step of a search for the versions of `sector` that are on the disc.
     pub fn versions(&mut self, sector: LogicalSector, search: &mut Versions) -> Result {
+        if sector.offset() >= MAX_SECTORS {
+            return Err(Error::OutOfRange);
+        }
         match &mut self.layout {
             AnyLayout::Log(log, state) => log.versions(state, sector, search),
             AnyLayout::Slip(slip, state) => slip.versions(state, sector, search),

@@ -16,7 +16,7 @@ use optiblk_core::{
     base::{
         host::{Host, Lock},
         time::Duration,
-        units::{DiscSector, Id, LogicalSector, Span, SECTOR_BYTES},
+        units::{DiscSector, Id, LogicalSector, NonZeroSectors, Span, SECTOR_BYTES},
     },
     cache::{CacheError, Settings},
     error::Error as Fault,
@@ -37,7 +37,7 @@ const MEMORY_SHARE: u64 = 2;
 
 /// Warming reads this many sectors between two of the worker's rounds, and lets this many blocks
 /// wait for the partition.
-const WARM_STEP: u32 = 512;
+const WARM_STEP: NonZeroSectors = NonZeroSectors::of::<512>();
 const WARM_BACKLOG: usize = 128;
 
 /// What the user chooses.
@@ -165,7 +165,7 @@ impl Attachment {
         let config = DiskConfig {
             shape: device.shape(),
             block_bytes,
-            max_transfer_bytes: MAX_REQUEST * block_bytes,
+            max_transfer_bytes: MAX_REQUEST.0 * block_bytes,
             max_zero_bytes: MAX_ZERO_BYTES,
             rotational: lower.is_rotational(),
             removable: device.has_tray(),

@@ -19,7 +19,10 @@ use kernel::{
     prelude::*,
     sync::{Arc, Mutex},
 };
-use optiblk_core::{base::units::Id, layout::common::history::Versions};
+use optiblk_core::{
+    base::units::{Id, PointNumber},
+    layout::common::history::Versions,
+};
 use optiblk_sys::{
     configfs::{latched_group, Latch, TopFolder},
     configfs_attrs,
@@ -120,7 +123,7 @@ struct View {
     /// What went wrong in the latest write to an attribute.
     refusal: Option<Refusal>,
     /// `history` shows the points from this number on.
-    first_point: u32,
+    first_point: PointNumber,
     /// The volume that `first_point` was chosen for.
     history_of: Option<Id>,
     /// The latest step of a search for versions.

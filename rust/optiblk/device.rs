@@ -24,10 +24,7 @@ use kernel::{
     sync::{Arc, Mutex},
 };
 use optiblk_core::{
-    base::{
-        host::Host,
-        units::{size, Id},
-    },
+    base::{host::Host, units::Id},
     device::{
         mmc::{Sighting, Tray},
         DriveError,
@@ -178,12 +175,12 @@ impl Device {
         let status = self.status();
         match (status.as_ref().and_then(Status::outline), &status) {
             (Some(volume), _) => Shape {
-                bytes: size(volume.superblock.sectors),
+                bytes: volume.superblock.sectors.size(),
                 writable: volume.read_only.is_none() && !self.current.lock().fenced,
                 partitioned: true,
             },
             (None, Some(Status::Plain(status))) => Shape {
-                bytes: size(status.0.recorded.0),
+                bytes: status.0.recorded.offset().size(),
                 ..Shape::default()
             },
             (None, _) => Shape::default(),

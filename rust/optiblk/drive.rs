@@ -12,11 +12,12 @@ use kernel::{prelude::*, sync::Arc};
 use optiblk_core::{
     base::{
         time::Duration,
-        units::{size, DiscSector, Span, SECTOR_BYTES},
+        units::{DiscSector, Sectors, Span, SECTOR_BYTES},
     },
+    device,
     device::{
-        self,
-        mmc::{self, Data, Mmc, Transport},
+        mmc,
+        mmc::{Data, Mmc, Transport},
         Drive, DriveError, Interruptions, Medium, Recorder, PAIR,
     },
 };
@@ -98,8 +99,8 @@ impl Transport for Scsi {
         }
     }
 
-    fn max_sectors(&self) -> u32 {
-        u32::try_from(self.port.max_bytes() / SECTOR_BYTES).unwrap_or(u32::MAX)
+    fn max_sectors(&self) -> Sectors {
+        u32::try_from(self.port.max_bytes() / SECTOR_BYTES).map_or(Sectors::MAX, Sectors)
     }
 
     fn foreign_errors(&self) -> u32 {
@@ -122,7 +123,7 @@ impl Drive for Block {
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> device::Result {
         let stored = device::pad_last_sector(self.0.lower().bytes(), at, buffer);
         self.0
-            .read(size(at.0), stored, &mut || {})
+            .read(at.offset().size(), stored, &mut || {})
             .map_err(io_error)
     }
 
@@ -136,7 +137,9 @@ impl Drive for Block {
         data: &[u8],
         meanwhile: &mut dyn FnMut(),
     ) -> device::Result {
-        self.0.write(size(at.0), data, meanwhile).map_err(io_error)
+        self.0
+            .write(at.offset().size(), data, meanwhile)
+            .map_err(io_error)
     }
 
     fn read_ahead(
@@ -145,7 +148,7 @@ impl Drive for Block {
         buffer: &mut [u8],
         meanwhile: &mut dyn FnMut(),
     ) -> bool {
-        self.0.read(size(at.0), buffer, meanwhile).is_ok()
+        self.0.read(at.offset().size(), buffer, meanwhile).is_ok()
     }
 
     fn flush(&mut self) -> device::Result {
@@ -183,7 +186,7 @@ pub(crate) fn open(claim: &TargetClaim, speed: u32) -> Result<AnyDrive, Refusal>
 
         return Ok(AnyDrive(KBox::new(mmc, GFP_KERNEL)?));
     }
-    if u64::from(lower.block_bytes()) > size(PAIR) {
+    if u64::from(lower.block_bytes()) > PAIR.get().size() {
         return Err(Refusal::BlockSize(lower.block_bytes()));
     }
     let block = Block(BioPort::new(lower.clone())?);

@@ -7,7 +7,7 @@
 
 use crate::{device::Device, refusal::Refusal};
 use kernel::{new_mutex, prelude::*, static_lock_class, sync::Mutex};
-use optiblk_core::ondisc::superblock::Label;
+use optiblk_core::{base::units::Sectors, ondisc::superblock::Label};
 use optiblk_sys::{
     block::DiskHandle,
     wait::Event,
@@ -37,7 +37,7 @@ impl MarkJob {
         let volume = device.volume()?;
 
         // The process that would end a pause may itself have to wait for the thaw.
-        volume.pause_below(0);
+        volume.pause_below(Sectors::ZERO);
         let frozen = disk.freeze().map_err(Refusal::Freeze)?;
         let is_clean = frozen.has_file_system() || disk.openers() == 0;
 

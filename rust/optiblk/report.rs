@@ -9,7 +9,7 @@ use kernel::{
     time::{Instant, Monotonic},
 };
 use optiblk_core::{
-    base::units::size, error::Error as Fault, layout::common::status::Health,
+    base::units::Sectors, error::Error as Fault, layout::common::status::Health,
     ondisc::superblock::LayoutKind, volume::Status,
 };
 
@@ -23,7 +23,7 @@ pub(crate) struct Reporter {
     speed: Option<u32>,
     complained: Option<Instant<Monotonic>>,
     /// The sectors of dead zones that have been reported.
-    dead_zones: u32,
+    dead_zones: Sectors,
 }
 
 impl Reporter {
@@ -33,7 +33,7 @@ impl Reporter {
             health: Health::Writable,
             speed,
             complained: None,
-            dead_zones: 0,
+            dead_zones: Sectors::ZERO,
         }
     }
 
@@ -57,14 +57,14 @@ impl Reporter {
         }
     }
 
-    fn note_dead_zones(&mut self, sectors: u32) {
+    fn note_dead_zones(&mut self, sectors: Sectors) {
         let new = sectors.saturating_sub(replace(&mut self.dead_zones, sectors));
 
-        if new > 0 {
+        if !new.is_zero() {
             pr_warn!(
                 "optiblk{}: {} MiB of the disc could not be written and were skipped\n",
                 self.number,
-                size(new) >> 20
+                new.size() >> 20
             );
         }
     }
@@ -91,7 +91,7 @@ impl Reporter {
                 pr_warn!(
                     "optiblk{}: {words}: {} {unit} left\n",
                     self.number,
-                    size(status.room) >> shift
+                    status.room.size() >> shift
                 );
             }
             None => {}

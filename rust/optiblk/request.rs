@@ -6,7 +6,7 @@ use crate::refusal::errno;
 use optiblk_core::{
     base::{
         host::{Sink, Source},
-        units::{LogicalSector, Span, SECTOR_BYTES},
+        units::{LogicalSector, Sectors, Span, SECTOR_BYTES},
     },
     error,
     volume::{self, Operation},
@@ -48,7 +48,9 @@ impl volume::Request for Request {
         let (start, bytes) = self.request.extent();
         let start = u32::try_from(start / (SECTOR_BYTES as u64 / 512)).unwrap_or(u32::MAX);
 
-        Span::at(LogicalSector(start), bytes >> SECTOR_BYTES.ilog2())
+        let (start, len) = (LogicalSector(start), Sectors(bytes >> SECTOR_BYTES.ilog2()));
+
+        Span::new(start, start.saturating_add(len))
     }
 
     fn is_fua(&self) -> bool {

@@ -20,7 +20,7 @@ use kernel::{
 use optiblk_core::{
     base::{
         time::Duration,
-        units::{DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, Sectors, Span},
     },
     device::DriveError,
     error::{self, Error as Fault},
@@ -212,7 +212,7 @@ impl Volume {
     }
 
     /// Holds writes back while less than this many sectors of room are left.
-    pub(crate) fn pause_below(&self, level: u32) {
+    pub(crate) fn pause_below(&self, level: Sectors) {
         self.engine().pause_below(level);
         self.drive.wake();
     }

@@ -2,7 +2,10 @@
 
 //! Little-endian fields and variable-length numbers.
 
-use super::units::{DiscSector, LogicalSector};
+use super::{
+    invariant::{ensure, Bug},
+    units::{DiscSector, LogicalSector, Sectors},
+};
 
 /// Reads fields in order. Past the end they read as zero, which range checks then catch.
 pub(crate) struct Decoder<'a>(pub(crate) &'a [u8]);
@@ -27,6 +30,10 @@ impl Decoder<'_> {
         u64::from_le_bytes(self.bytes())
     }
 
+    pub(crate) fn sectors(&mut self) -> Sectors {
+        Sectors(self.u32())
+    }
+
     pub(crate) fn disc(&mut self) -> DiscSector {
         DiscSector(self.u32())
     }
@@ -40,7 +47,7 @@ impl Decoder<'_> {
         self.long_varint()?.try_into().ok()
     }
 
-    /// Likewise, of at most 64.
+    /// Reads an unsigned LEB128 number of at most 64 bits.
     pub(crate) fn long_varint(&mut self) -> Option<u64> {
         let mut value = 0;
         for shift in (0..64).step_by(7) {
@@ -55,12 +62,45 @@ impl Decoder<'_> {
     }
 }
 
-/// Writes fields in order. Callers size the buffer for what they write.
-pub(crate) struct Encoder<'a>(pub(crate) &'a mut [u8]);
+/// Lets `fields` write into `buffer` from its start, and returns the number of bytes that were written.
+/// Callers size the buffer for their fields, so a field that does not fit is a bug.
+#[inline]
+#[track_caller]
+pub(crate) fn encode(
+    buffer: &mut [u8],
+    fields: impl FnOnce(&mut Encoder<'_>),
+) -> Result<usize, Bug> {
+    let len = buffer.len();
+    let mut encoder = Encoder {
+        rest: buffer,
+        has_overflowed: false,
+    };
+
+    fields(&mut encoder);
+    ensure(!encoder.has_overflowed)?;
+    Ok(len - encoder.rest.len())
+}
+
+/// Writes fields in order. See [`encode`].
+pub(crate) struct Encoder<'a> {
+    rest: &'a mut [u8],
+    has_overflowed: bool,
+}
 
 impl Encoder<'_> {
+    #[inline]
     pub(crate) fn bytes(&mut self, field: &[u8]) -> &mut Self {
-        crate::base::host::Sink::put(&mut self.0, field);
+        self.has_overflowed |= field.len() > self.rest.len();
+        super::host::Sink::put(&mut self.rest, field);
+        self
+    }
+
+    /// Steps over `len` bytes, which stay as they are.
+    pub(crate) fn skip(&mut self, len: usize) -> &mut Self {
+        let rest = core::mem::take(&mut self.rest).get_mut(len..);
+
+        self.has_overflowed |= rest.is_none();
+        self.rest = rest.unwrap_or_default();
         self
     }
 

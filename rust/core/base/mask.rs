@@ -2,32 +2,35 @@
 
 //! Sets of the sectors in one packet, or in any other run of up to 32.
 
-use super::units::{bytes, DiscSector, Divide, Span};
+use super::units::{DiscSector, NonZeroSectors, Sectors, Span};
 use core::ops::{BitAnd, BitOr, BitOrAssign, Range, Sub};
 
-/// Bit `n` stands for the packet's sector `n`.
+/// Bit `n` stands for the sector at offset `n` in the packet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Mask(pub(crate) u32);
 
 impl Mask {
     pub(crate) const NONE: Self = Self(0);
 
-    pub(crate) fn range(sectors: Range<u32>) -> Self {
-        let below = |end: u32| 1u32.checked_shl(end).map_or(u32::MAX, |bit| bit - 1);
-        Self(below(sectors.end) & !below(sectors.start))
+    pub(crate) fn range(offsets: Range<Sectors>) -> Self {
+        let below = |end: Sectors| 1u32.checked_shl(end.0).map_or(u32::MAX, |bit| bit - 1);
+
+        Self(below(offsets.end) & !below(offsets.start))
     }
 
-    pub(crate) fn all(unit: u32) -> Self {
-        Self::range(0..unit)
+    /// The first `len` sectors.
+    pub(crate) fn all(len: impl Into<Sectors>) -> Self {
+        Self::range(Sectors::ZERO..len.into())
     }
 
-    pub(crate) fn one(index: u32) -> Self {
-        Self(1u32.checked_shl(index).unwrap_or(0))
+    pub(crate) fn one(offset: Sectors) -> Self {
+        Self(1u32.checked_shl(offset.0).unwrap_or(0))
     }
 
     /// The sectors of `part`, which lies in one packet.
-    pub(crate) fn of(part: Span<DiscSector>, unit: u32) -> Self {
-        let first = part.start.0.rest(unit);
+    pub(crate) fn of(part: Span<DiscSector>, unit: NonZeroSectors) -> Self {
+        let first = part.start % unit;
+
         Self::range(first..first + part.len())
     }
 
@@ -35,34 +38,37 @@ impl Mask {
         self.0 == 0
     }
 
-    pub(crate) fn has(self, index: u32) -> bool {
-        !(self & Self::one(index)).is_empty()
+    pub(crate) fn has(self, offset: Sectors) -> bool {
+        !(self & Self::one(offset)).is_empty()
     }
 
-    pub(crate) fn len(self) -> u32 {
-        self.0.count_ones()
+    pub(crate) fn len(self) -> Sectors {
+        Sectors(self.0.count_ones())
     }
 
     /// Whether so much of a packet is bad that it is replaced as a whole.
-    pub(crate) fn is_most_of(self, unit: u32) -> bool {
+    pub(crate) fn is_most_of(self, unit: NonZeroSectors) -> bool {
         self.len() > unit / 2
     }
 
-    pub(crate) fn filter(self, mut keep: impl FnMut(u32) -> bool) -> Self {
+    pub(crate) fn filter(self, mut keep: impl FnMut(Sectors) -> bool) -> Self {
         self.iter()
-            .filter(|&index| keep(index))
-            .fold(Self::NONE, |all, index| all | Self::one(index))
+            .filter(|&offset| keep(offset))
+            .fold(Self::NONE, |all, offset| all | Self::one(offset))
     }
 
-    pub(crate) fn iter(self) -> impl Iterator<Item = u32> {
-        self.runs().flatten()
+    /// The offset of each sector.
+    pub(crate) fn iter(self) -> impl Iterator<Item = Sectors> {
+        self.runs()
+            .flat_map(|run| (run.start.0..run.end.0).map(Sectors))
     }
 
-    /// Each run of neighbours.
-    pub(crate) fn runs(mut self) -> impl Iterator<Item = Range<u32>> {
+    /// The offsets of each run of neighbours.
+    pub(crate) fn runs(mut self) -> impl Iterator<Item = Range<Sectors>> {
         core::iter::from_fn(move || {
             let first = self.0.trailing_zeros();
-            let run = first..first + self.0.checked_shr(first)?.trailing_ones();
+            let run = Sectors(first)..Sectors(first + self.0.checked_shr(first)?.trailing_ones());
+
             self = self - Self::range(run.clone());
             Some(run)
         })
@@ -99,7 +105,7 @@ impl Sub for Mask {
     }
 }
 
-/// Where sector `index` lies in a buffer.
-pub(crate) fn sector(index: u32) -> Range<usize> {
-    bytes(index)..bytes(index + 1)
+/// Where the sector at this `offset` lies in a buffer.
+pub(crate) fn sector(offset: Sectors) -> Range<usize> {
+    offset.byte_range(Sectors::ONE)
 }

@@ -2,7 +2,10 @@
 
 //! Lengths of time, and moments on the host's two clocks.
 
-use core::{fmt, ops::Add};
+use core::{
+    fmt,
+    ops::{Add, AddAssign, Mul},
+};
 
 /// A length of time, in microseconds. The standard type needs 128-bit division, which the kernel lacks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,6 +44,40 @@ impl Duration {
     pub fn as_secs(self) -> u32 {
         self.as_millis().div_ceil(1000)
     }
+
+    /// What is left after `other` has been taken away, which may be no time at all.
+    pub const fn saturating_sub(self, other: Self) -> Self {
+        Self(self.0.saturating_sub(other.0))
+    }
+
+    /// Half of the length, rounded down.
+    pub const fn half(self) -> Self {
+        Self(self.0 / 2)
+    }
+}
+
+/// The sum, which stops at the longest duration.
+impl Add for Duration {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+}
+
+impl AddAssign for Duration {
+    fn add_assign(&mut self, other: Self) {
+        *self = *self + other;
+    }
+}
+
+/// The product, which stops at the longest duration.
+impl Mul<u32> for Duration {
+    type Output = Self;
+
+    fn mul(self, factor: u32) -> Self {
+        Self(self.0.saturating_mul(factor.into()))
+    }
 }
 
 /// A moment on a clock that is never set, and that runs on during a suspend.
@@ -72,6 +109,11 @@ impl Add<Duration> for Instant {
 pub struct UnixNanos(pub u64);
 
 impl UnixNanos {
+    /// The following nanosecond. The last time that can be stored stays as it is.
+    pub const fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+
     /// The second in which this time lies.
     pub const fn seconds(self) -> UnixSeconds {
         UnixSeconds(self.0 / 1_000_000_000)

@@ -2,16 +2,21 @@
 
 //! Addresses, ranges of sectors, and identities.
 //!
-//! Every address that comes from a disc, a drive or a user is checked against [`MAX_SECTORS`]
-//! where it enters, so the sum of an address and a length cannot overflow.
+//! Every address and length that comes from a disc, a drive or a user is checked against
+//! [`MAX_SECTORS`] where it enters, so their sums cannot overflow. An overflow is a bug.
 //!
 //! The layouts are compiled into the crate that names their host. Small functions that are not generic
 //! are therefore marked `#[inline]` wherever requests use them by the sector.
 
+mod length;
+
+pub use length::{NonZeroSectors, Sectors};
+
 use core::{
     fmt,
-    ops::{Add, Sub},
+    ops::{Add, Rem, Sub},
 };
+use length::in_range;
 
 /// Bytes in a sector.
 pub const SECTOR_BYTES: usize = 2048;
@@ -20,37 +25,20 @@ pub const SECTOR_BYTES: usize = 2048;
 pub(crate) static ZEROS: [u8; SECTOR_BYTES] = [0; SECTOR_BYTES];
 
 /// The most sectors that a disc or a volume may have: 2 TiB.
-pub const MAX_SECTORS: u32 = 1 << 30;
+pub const MAX_SECTORS: Sectors = Sectors(1 << 30);
 
 /// The most of a disc that is used, and of a disk by any layout but `log`: 128 GiB. A BD-R XL has 119.
-pub(crate) const MAX_DISC_SECTORS: u32 = 1 << 26;
-
-/// The bytes in `sectors` sectors, which also is the offset of that sector in a buffer.
-#[inline]
-pub const fn bytes(sectors: u32) -> usize {
-    sectors as usize * SECTOR_BYTES
-}
-
-/// The size of `sectors` sectors, for offsets in a device and for people.
-#[inline]
-pub const fn size(sectors: u32) -> u64 {
-    sectors as u64 * SECTOR_BYTES as u64
-}
-
-/// The whole sectors in a buffer.
-#[inline]
-pub fn sectors_in(buffer: &[u8]) -> u32 {
-    count(buffer.len() / SECTOR_BYTES)
-}
+pub(crate) const MAX_DISC_SECTORS: Sectors = Sectors(1 << 26);
 
 /// A length as a 32-bit count. The collections here are all far shorter than the bound.
 #[inline]
+#[track_caller]
 pub(crate) fn count(len: usize) -> u32 {
-    u32::try_from(len).unwrap_or(u32::MAX)
+    in_range(u32::try_from(len).ok())
 }
 
 /// A kind of sector address.
-pub trait Address: Copy + Ord + Add<u32, Output = Self> + Sub<Output = u32> {}
+pub trait Address: Copy + Ord + Add<Sectors, Output = Self> + Sub<Output = Sectors> {}
 
 macro_rules! address {
     ($(#[$doc:meta])* $name:ident) => {
@@ -60,22 +48,84 @@ macro_rules! address {
 
         impl Address for $name {}
 
-        impl Add<u32> for $name {
+        impl $name {
+            /// The address that has this many sectors before it.
+            #[inline]
+            pub const fn at(offset: Sectors) -> Self {
+                Self(offset.0)
+            }
+
+            /// The sectors before this address.
+            #[inline]
+            pub const fn offset(self) -> Sectors {
+                Sectors(self.0)
+            }
+
+            /// The following sector.
+            #[inline]
+            #[track_caller]
+            pub fn next(self) -> Self {
+                self + Sectors::ONE
+            }
+
+            /// The address `len` earlier, stopping at sector 0.
+            #[inline]
+            pub fn back(self, len: impl Into<Sectors>) -> Self {
+                Self::at(self.offset().saturating_sub(len))
+            }
+
+            /// The sum with a length, where either has not been checked against a limit yet.
+            #[inline]
+            pub fn saturating_add(self, len: impl Into<Sectors>) -> Self {
+                Self::at(self.offset().saturating_add(len))
+            }
+
+            /// Rounds down to a multiple of `unit`.
+            #[inline]
+            pub fn floor(self, unit: NonZeroSectors) -> Self {
+                Self::at(self.offset().floor(unit))
+            }
+
+            /// Rounds up to a multiple of `unit`.
+            #[inline]
+            pub fn ceil(self, unit: NonZeroSectors) -> Self {
+                Self::at(self.offset().ceil(unit))
+            }
+
+            /// Whether the address is a multiple of `unit`.
+            #[inline]
+            pub fn is_multiple(self, unit: NonZeroSectors) -> bool {
+                (self % unit).is_zero()
+            }
+        }
+
+        impl<L: Into<Sectors>> Add<L> for $name {
             type Output = Self;
 
             #[inline]
-            fn add(self, sectors: u32) -> Self {
-                Self(self.0.saturating_add(sectors))
+            #[track_caller]
+            fn add(self, len: L) -> Self {
+                Self::at(self.offset() + len)
             }
         }
 
         /// The distance forward from `earlier`, which is zero if that lies later.
         impl Sub for $name {
-            type Output = u32;
+            type Output = Sectors;
 
             #[inline]
-            fn sub(self, earlier: Self) -> u32 {
-                self.0.saturating_sub(earlier.0)
+            fn sub(self, earlier: Self) -> Sectors {
+                self.offset().saturating_sub(earlier.offset())
+            }
+        }
+
+        /// The sector's offset in its `unit`.
+        impl Rem<NonZeroSectors> for $name {
+            type Output = Sectors;
+
+            #[inline]
+            fn rem(self, unit: NonZeroSectors) -> Sectors {
+                self.offset() % unit
             }
         }
 
@@ -97,56 +147,26 @@ address! {
     DiscSector
 }
 
-/// Division by a size that is never zero, for which the compiler would still keep a panic.
-pub(crate) trait Divide {
-    /// The whole parts of this size.
-    fn wholes(self, size: u32) -> u32;
-    /// What those leave.
-    fn rest(self, size: u32) -> u32;
-    /// The parts that it takes to hold it all.
-    fn parts(self, size: u32) -> u32;
-}
+/// The number of a point in a log's history. The first point has number 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PointNumber(pub u32);
 
-impl Divide for u32 {
-    #[inline]
-    fn wholes(self, size: u32) -> u32 {
-        self / size.max(1)
-    }
+impl PointNumber {
+    /// What a record has where there is no point.
+    pub const NONE: Self = Self(0);
 
-    #[inline]
-    fn rest(self, size: u32) -> u32 {
-        self % size.max(1)
-    }
+    /// The first point of a log.
+    pub const FIRST: Self = Self(1);
 
-    #[inline]
-    fn parts(self, size: u32) -> u32 {
-        self.div_ceil(size.max(1))
+    /// The following number. Only a forged record can have the last number, which stays as it is.
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
     }
 }
 
-impl DiscSector {
-    /// Rounds down to a multiple of `sectors`.
-    #[inline]
-    pub fn floor(self, sectors: u32) -> Self {
-        Self(self.0 - self.0.rest(sectors))
-    }
-
-    /// Whether it is a multiple of `sectors`.
-    #[inline]
-    pub fn is_multiple(self, sectors: u32) -> bool {
-        self.floor(sectors) == self
-    }
-
-    /// Rounds up to a multiple of `sectors`.
-    #[inline]
-    pub fn ceil(self, sectors: u32) -> Self {
-        (self + (sectors - 1)).floor(sectors)
-    }
-
-    /// The address `sectors` earlier, stopping at the disc's start.
-    #[inline]
-    pub fn back(self, sectors: u32) -> Self {
-        Self(self.0.saturating_sub(sectors))
+impl fmt::Display for PointNumber {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
     }
 }
 
@@ -167,12 +187,19 @@ impl<A: Address> Span<A> {
     }
 
     /// The `len` sectors from `start`.
-    pub fn at(start: A, len: u32) -> Self {
-        Self::new(start, start + len)
+    #[track_caller]
+    pub fn at(start: A, len: impl Into<Sectors>) -> Self {
+        Self::new(start, start + len.into())
+    }
+
+    /// One sector.
+    #[track_caller]
+    pub fn single(sector: A) -> Self {
+        Self::at(sector, Sectors::ONE)
     }
 
     /// The number of sectors.
-    pub fn len(self) -> u32 {
+    pub fn len(self) -> Sectors {
         self.end - self.start
     }
 
@@ -198,23 +225,28 @@ impl<A: Address> Span<A> {
 
     /// Each sector in turn.
     pub fn iter(self) -> impl Iterator<Item = A> {
-        (0..self.len()).map(move |offset| self.start + offset)
+        self.len().offsets().map(move |offset| self.start + offset)
     }
 }
 
 impl Span<DiscSector> {
-    /// Moves both ends out to multiples of `sectors`.
+    /// Moves both ends out to multiples of `unit`.
     #[inline]
-    pub(crate) fn round_out(self, sectors: u32) -> Self {
-        Self::new(self.start.floor(sectors), self.end.ceil(sectors))
+    pub fn round_out(self, unit: NonZeroSectors) -> Self {
+        Self::new(self.start.floor(unit), self.end.ceil(unit))
     }
 
-    /// Cuts the span at every multiple of `sectors`.
+    /// Cuts the span at every multiple of `unit`.
     #[inline]
-    pub fn split(self, sectors: u32) -> impl Iterator<Item = Self> {
+    pub fn split(self, unit: NonZeroSectors) -> impl Iterator<Item = Self> {
         let mut rest = self;
+
         core::iter::from_fn(move || {
-            let piece = rest.intersect(Span::at(rest.start.floor(sectors), sectors));
+            let piece = Span::new(
+                rest.start,
+                rest.end.min(rest.start.floor(unit).saturating_add(unit)),
+            );
+
             rest.start = piece.end;
             (!piece.is_empty()).then_some(piece)
         })

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     base::{
         host::{Host, Lock, NoMemory},
-        units::{bytes, sectors_in, DiscSector, Id, Span},
+        units::{DiscSector, Id, Sectors, Span},
     },
     device::{Fetch, Medium, Result},
     ondisc::superblock::{Label, LayoutKind},
@@ -156,7 +156,7 @@ impl<H: Platform> CacheClient<H> {
         at: DiscSector,
         buffer: &mut [u8],
     ) -> Result {
-        let span = Span::at(at, sectors_in(buffer));
+        let span = Span::at(at, Sectors::in_buffer(buffer));
 
         if !self.covers(drive, span) {
             self.note_drive_use();
@@ -165,7 +165,7 @@ impl<H: Platform> CacheClient<H> {
         let fetch = &mut |at, buffer: &mut [u8]| remap(drive, at, buffer);
 
         requests(span).try_for_each(|request| {
-            let out = &mut buffer[bytes(request.start - at)..][..bytes(request.len())];
+            let out = &mut buffer[(request.start - at).bytes()..][..request.len().bytes()];
             self.serve(fetch, request, Purpose::Read(out))
         })
     }

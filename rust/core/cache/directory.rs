@@ -2,12 +2,13 @@
 
 //! Directory records: what the slots of one group hold, and the checksums of it.
 
-use super::{discs::Disc, index::Slot, Header, Pairs, BLOCK, PAIR_BYTES};
+use super::{discs::Disc, header::PartitionSector, index::Slot, Header, Pairs, BLOCK, PAIR_BYTES};
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
+        codec::{encode, Decoder},
         host::Host,
-        units::{count, sectors_in, size, DiscSector},
+        invariant::Bug,
+        units::{count, DiscSector, Sectors},
     },
     device::PAIR,
     ondisc::record::Kind,
@@ -15,7 +16,7 @@ use crate::{
 
 /// Slots in a group, and sectors in its record.
 pub(super) const GROUP: u32 = 96;
-pub(super) const RECORD: u32 = 2;
+pub(super) const RECORD: Sectors = Sectors(2);
 
 pub(super) const ENTRY_BYTES: usize = 40;
 const ENTRIES_OFFSET: usize = 32;
@@ -66,7 +67,7 @@ pub(super) struct Entry {
     pub(super) serial: u32,
     pub(super) at: DiscSector,
     /// Zero for a pair that is absent.
-    pub(super) checksums: [u32; (BLOCK / PAIR) as usize],
+    pub(super) checksums: [u32; Pairs::BITS as usize],
 }
 
 impl Entry {
@@ -96,15 +97,17 @@ impl Entry {
     /// The checksum of the pair `at`, in an entry that is not decoded.
     #[inline]
     pub(super) fn checksum_in(raw: &[u8], at: DiscSector) -> u32 {
-        Decoder(&raw[8 + (at.0 % BLOCK / PAIR) as usize * 4..]).u32()
+        Decoder(&raw[8 + (at % BLOCK / PAIR) as usize * 4..]).u32()
     }
 
-    pub(super) fn encode(&self, raw: &mut [u8]) {
-        let out = &mut Encoder(raw);
-        out.u32(self.serial).u32(self.at.0);
-        for checksum in self.checksums {
-            out.u32(checksum);
-        }
+    pub(super) fn encode(&self, raw: &mut [u8]) -> Result<(), Bug> {
+        encode(raw, |out| {
+            out.u32(self.serial).u32(self.at.0);
+            for checksum in self.checksums {
+                out.u32(checksum);
+            }
+        })?;
+        Ok(())
     }
 
     pub(super) fn valid(&self) -> Pairs {
@@ -132,14 +135,13 @@ impl Stamp {
         header: &Header,
         record: &mut [u8],
         kind: Kind,
-        at: DiscSector,
-    ) -> u64 {
-        Encoder(record)
-            .u64(self.revision)
-            .u64(self.marker)
-            .u32(self.next.0);
-        header.owner.seal::<H>(record, kind, at);
-        size(at.0)
+        at: PartitionSector,
+    ) -> Result<u64, Bug> {
+        encode(record, |out| {
+            out.u64(self.revision).u64(self.marker).u32(self.next.0);
+        })?;
+        header.owner.seal::<H>(record, kind, at.tag_position())?;
+        Ok(at.byte_offset())
     }
 
     /// The stamp of `record`, which was read at `at`, if it is whole.
@@ -147,11 +149,15 @@ impl Stamp {
         header: &Header,
         record: &[u8],
         kind: Kind,
-        at: DiscSector,
+        at: PartitionSector,
     ) -> Option<Self> {
         let body = header
             .owner
-            .open::<H>(record, kind, at + sectors_in(record))
+            .open::<H>(
+                record,
+                kind,
+                (at + Sectors::in_buffer(record)).tag_position(),
+            )
             .ok()??;
         let mut raw = Decoder(body);
         let stamp = Self {

@@ -4,16 +4,18 @@
 
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
+        codec::{encode, Decoder},
         host::{Host, NoMemory},
-        units::{DiscSector, Id},
+        invariant::Bug,
+        time::UnixNanos,
+        units::{DiscSector, Id, Sectors, MAX_SECTORS},
     },
     ondisc::superblock::Label,
 };
 
 /// The discs in a table, and its sectors.
 pub(super) const MAX_DISCS: u16 = 500;
-pub(super) const TABLE: u32 = 32;
+pub(super) const TABLE: Sectors = Sectors(32);
 
 const ROWS_OFFSET: usize = 32;
 const ROW_BYTES: usize = 128;
@@ -46,8 +48,8 @@ pub struct Disc {
     pub label: Label,
     /// No cached block begins at or after this.
     pub end: DiscSector,
-    /// When it was last put in a drive or taken out, in nanoseconds since 1970.
-    pub used: u64,
+    /// When it was last put in a drive or taken out.
+    pub used: UnixNanos,
     pub(super) flags: u32,
     /// The hash of the pair before `end`, on an appended volume.
     pub(super) history: u64,
@@ -144,35 +146,41 @@ impl<H: Host> Discs<H> {
 
     /// Makes a disc the most recently used, whatever has happened to the clock.
     pub(super) fn touch(&mut self, shelf: Shelf) {
-        let newest = self.iter().map(|(_, disc)| disc.used).max().unwrap_or(0);
+        let newest = self
+            .iter()
+            .map(|(_, disc)| disc.used)
+            .max()
+            .unwrap_or_default();
         self.change(shelf, Due::Write, |disc| {
-            disc.used = H::now().0.max(newest.saturating_add(1))
+            disc.used = H::now().max(newest.next())
         });
     }
 
-    pub(super) fn encode(&self, record: &mut [u8]) {
+    pub(super) fn encode(&self, record: &mut [u8]) -> Result<(), Bug> {
         record.fill(0);
         for (raw, disc) in record[ROWS_OFFSET..]
             .chunks_mut(ROW_BYTES)
             .zip(self.rows.iter())
         {
             if let Some(disc) = disc {
-                let out = &mut Encoder(raw);
-                out.u32(disc.serial)
-                    .u32(disc.flags)
-                    .u64(disc.seed)
-                    .bytes(&disc.id.0);
-                out.u32(disc.end.0)
-                    .u32(0)
-                    .u64(disc.history)
-                    .u64(disc.used)
-                    .u64(0);
-                out.bytes(&disc.label.0);
+                encode(raw, |out| {
+                    out.u32(disc.serial)
+                        .u32(disc.flags)
+                        .u64(disc.seed)
+                        .bytes(&disc.id.0);
+                    out.u32(disc.end.0)
+                        .u32(0)
+                        .u64(disc.history)
+                        .u64(disc.used.0)
+                        .u64(0);
+                    out.bytes(&disc.label.0);
+                })?;
             }
         }
+        Ok(())
     }
 
-    /// Takes the rows of `record`, but for those with flags that came later.
+    /// Takes the rows of `record`, but for those with flags that came later or with an impossible end.
     pub(super) fn decode(&mut self, record: &[u8]) {
         for (raw, row) in record[ROWS_OFFSET..]
             .chunks(ROW_BYTES)
@@ -182,12 +190,14 @@ impl<H: Host> Discs<H> {
             let (serial, flags, seed, id) = (raw.u32(), raw.u32(), raw.u64(), Id(raw.bytes()));
             let (end, _, history, used, _) =
                 (raw.disc(), raw.u32(), raw.u64(), raw.u64(), raw.u64());
-            let known = serial != 0 && flags & !(APPENDED | AMBIGUOUS | REWRITTEN | FILLED) == 0;
+            let known = serial != 0
+                && flags & !(APPENDED | AMBIGUOUS | REWRITTEN | FILLED) == 0
+                && end.offset() <= MAX_SECTORS;
             *row = known.then(|| Disc {
                 id,
                 label: Label(raw.bytes()),
                 end,
-                used,
+                used: UnixNanos(used),
                 flags,
                 history,
                 serial,

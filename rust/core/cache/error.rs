@@ -2,7 +2,11 @@
 
 //! Why a partition cannot serve as a cache.
 
-use crate::{base::host::NoMemory, device::DriveError, error::FORMAT_VERSION};
+use crate::{
+    base::{host::NoMemory, invariant::Bug},
+    device::DriveError,
+    error::FORMAT_VERSION,
+};
 use core::fmt;
 
 /// The result of opening or making a cache.
@@ -47,6 +51,12 @@ pub enum CacheError {
 impl From<NoMemory> for CacheError {
     fn from(_: NoMemory) -> Self {
         Self::NoMemory
+    }
+}
+
+impl From<Bug> for CacheError {
+    fn from(bug: Bug) -> Self {
+        Self::Device(bug.into())
     }
 }
 

@@ -11,8 +11,9 @@ use super::{
 use crate::{
     base::{
         host::{Host, NoMemory},
+        invariant::{Bug, OrBug},
         list::List,
-        units::{bytes, count, size},
+        units::count,
     },
     device::Result,
     ondisc::record::Kind,
@@ -81,7 +82,7 @@ impl<H: Host> Filler<H> {
             header: cache.header,
             blocks: List::with_capacity(MAX_RUN as usize)?,
             data: H::zeros(MAX_RUN as usize * BLOCK_BYTES)?,
-            record: H::zeros(bytes(RECORD))?,
+            record: H::zeros(RECORD.bytes())?,
             marked: None,
         })
     }
@@ -89,10 +90,11 @@ impl<H: Host> Filler<H> {
     /// Does one piece of the work.
     pub fn step(&mut self, store: &impl Store<H>) -> Progress {
         let result = match store.with(|cache| self.next_task(cache)) {
-            Task::Rest(progress) => return progress,
-            Task::Table(due) => self.write_table(store, due),
-            Task::Record(group) => self.write_record(store, group, None),
-            Task::Piece { disc, optional } => {
+            Err(bug) => Err(bug.into()),
+            Ok(Task::Rest(progress)) => return progress,
+            Ok(Task::Table(due)) => self.write_table(store, due),
+            Ok(Task::Record(group)) => self.write_record(store, group, None),
+            Ok(Task::Piece { disc, optional }) => {
                 let stored = self.store_piece(store, &disc, optional);
                 store.with(|cache| self.publish(cache, stored.ok().flatten()));
                 stored.map(drop)
@@ -121,29 +123,32 @@ impl<H: Host> Filler<H> {
     }
 
     /// The table comes first, since the directory relies on it.
-    fn next_task(&mut self, cache: &mut Cache<H>) -> Task {
+    fn next_task(&mut self, cache: &mut Cache<H>) -> core::result::Result<Task, Bug> {
         if cache.failed.is_some() {
-            return Task::Rest(Progress::Idle);
+            return Ok(Task::Rest(Progress::Idle));
         }
         if cache.discs.due > Due::Nothing {
-            cache.discs.encode(&mut self.data[..bytes(TABLE)]);
-            return Task::Table(core::mem::replace(&mut cache.discs.due, Due::Nothing));
+            cache.discs.encode(&mut self.data[..TABLE.bytes()])?;
+            return Ok(Task::Table(core::mem::replace(
+                &mut cache.discs.due,
+                Due::Nothing,
+            )));
         }
         if cache.unsynced >= MAX_UNSYNCED {
-            return Task::Rest(Progress::Paused);
+            return Ok(Task::Rest(Progress::Paused));
         }
         cache.stale_from += cache.records[cache.stale_from..]
             .iter()
             .take_while(|twin| !twin.stale)
             .count();
         if cache.stale_from < cache.records.len() {
-            return Task::Record(cache.stale_from);
+            return Ok(Task::Record(cache.stale_from));
         }
         self.take_piece(cache)
     }
 
     /// Copies the oldest piece out of the queue, where it stays readable until it is published.
-    fn take_piece(&mut self, cache: &mut Cache<H>) -> Task {
+    fn take_piece(&mut self, cache: &mut Cache<H>) -> core::result::Result<Task, Bug> {
         // Blocks at its start that lie just before the write position are where they should be.
         let cached = cache.queue.iter().enumerate();
         let cached = cached
@@ -160,7 +165,7 @@ impl<H: Host> Filler<H> {
         });
         if cached > 0 && in_place {
             (0..cached).for_each(|_| drop(cache.queue.pop()));
-            return Task::Rest(Progress::Made);
+            return Ok(Task::Rest(Progress::Made));
         }
 
         self.blocks.truncate(0);
@@ -180,19 +185,18 @@ impl<H: Host> Filler<H> {
                 (None, None) => block.valid = 0,
             }
             optional &= waiting.optional;
-            // There is room for as many as `data` holds.
-            let _ = self.blocks.push(block);
+            self.blocks.push(block).or_bug()?;
         }
         let Some(first) = self.blocks.first() else {
-            return Task::Rest(Progress::Idle);
+            return Ok(Task::Rest(Progress::Idle));
         };
         match cache.discs.get(first.key.shelf) {
             Some(&disc) if self.blocks.iter().any(|block| block.valid != 0) => {
-                Task::Piece { disc, optional }
+                Ok(Task::Piece { disc, optional })
             }
             _ => {
                 self.publish(cache, None);
-                Task::Rest(Progress::Made)
+                Ok(Task::Rest(Progress::Made))
             }
         }
     }
@@ -265,19 +269,19 @@ impl<H: Host> Filler<H> {
     fn write_record(&mut self, store: &impl Store<H>, group: usize, first: Option<Slot>) -> Result {
         let (header, record) = (&self.header, &mut self.record[..]);
         let old = header.record(group, store.with(|cache| cache.records[group].copy));
-        store.partition().read(size(old.0), record)?;
+        store.partition().read(old.byte_offset(), record)?;
         let found = Stamp::open::<H>(header, record, Kind::Directory, old);
         if found.is_none() {
             record.fill(0);
         }
         let mut stamp = found.unwrap_or_default();
-        let copy = store.with(|cache| {
+        let copy = store.with(|cache| -> Result<bool> {
             for slot in slots_of(header, group) {
                 let raw = &mut record[entry_offset(slot)..][..ENTRY_BYTES];
                 let new =
                     first.and_then(|first| self.blocks.get(slot.0.checked_sub(first.0)? as usize));
                 match new {
-                    Some(block) => block.entry.encode(raw),
+                    Some(block) => block.entry.encode(raw)?,
                     None if found.is_none() => cache.index.remove(slot),
                     None if cache.index.get(slot).is_none() => raw.fill(0),
                     None => {}
@@ -290,9 +294,10 @@ impl<H: Host> Filler<H> {
             cache.revision += 1;
             stamp.revision = cache.revision;
             cache.records[group].stale = false;
-            cache.records[group].next(cache.syncs.1)
-        });
-        let offset = stamp.seal::<H>(header, record, Kind::Directory, header.record(group, copy));
+            Ok(cache.records[group].next(cache.syncs.1))
+        })?;
+        let offset =
+            stamp.seal::<H>(header, record, Kind::Directory, header.record(group, copy))?;
         store.partition().write(offset, record)?;
         store.with(|cache| {
             let stale = cache.records[group].stale;
@@ -306,7 +311,7 @@ impl<H: Host> Filler<H> {
 
     /// Writes the table that [`Self::next_task`] has encoded.
     fn write_table(&mut self, store: &impl Store<H>, due: Due) -> Result {
-        let record = &mut self.data[..bytes(TABLE)];
+        let record = &mut self.data[..TABLE.bytes()];
         let mut write = || {
             let (revision, copy) = store.with(|cache| {
                 cache.revision += 1;
@@ -321,7 +326,7 @@ impl<H: Host> Filler<H> {
                 record,
                 Kind::DiscTable,
                 self.header.table(copy),
-            );
+            )?;
             store.partition().write(offset, record)?;
             store.with(|cache| cache.table = cache.written(copy, record.len()));
             if due >= Due::Sync {
@@ -349,6 +354,9 @@ impl<H: Host> Cache<H> {
     /// The byte at which a slot's entry lies.
     pub(super) fn entry_position(&self, slot: Slot) -> u64 {
         let group = group_of(slot);
-        size(self.header.record(group, self.records[group].copy).0) + entry_offset(slot) as u64
+        self.header
+            .record(group, self.records[group].copy)
+            .byte_offset()
+            + entry_offset(slot) as u64
     }
 }

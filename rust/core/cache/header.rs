@@ -10,10 +10,10 @@ use super::{
 };
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
+        codec::{encode, Decoder},
         host::Host,
         time::UnixNanos,
-        units::{bytes, count, size, DiscSector, Id},
+        units::{count, DiscSector, Id, Sectors},
     },
     error::FORMAT_VERSION,
     ondisc::{
@@ -24,13 +24,40 @@ use crate::{
 
 /// Sectors in the header. Whatever else is put on the partition overwrites some of its first 8 KiB,
 /// and so ends the cache.
-const HEADER: u32 = 4;
+const HEADER: Sectors = Sectors(4);
 
 /// From 4 MiB to 2 TiB.
 const SLOTS: core::ops::RangeInclusive<u32> = 128..=1 << 26;
 
 /// Sectors that are zeroed at each end of a new cache, where other formats have signatures: 1 MiB.
-const WIPED: u32 = 512;
+const WIPED: Sectors = Sectors(512);
+
+/// A sector of the cache's partition.
+#[derive(Clone, Copy)]
+pub(super) struct PartitionSector(Sectors);
+
+impl PartitionSector {
+    /// Where the header lies.
+    const FIRST: Self = Self(Sectors::ZERO);
+
+    /// The byte at which the sector begins, by which a [`Partition`] is read and written.
+    pub(super) fn byte_offset(self) -> u64 {
+        self.0.size()
+    }
+
+    /// The position as a tag stores it. The cache's records have the same tags as a disc's.
+    pub(super) fn tag_position(self) -> DiscSector {
+        DiscSector::at(self.0)
+    }
+}
+
+impl core::ops::Add<Sectors> for PartitionSector {
+    type Output = Self;
+
+    fn add(self, len: Sectors) -> Self {
+        Self(self.0 + len)
+    }
+}
 
 /// What `cache init` fixed.
 #[derive(Clone, Copy, Debug)]
@@ -49,24 +76,24 @@ impl Header {
 
     /// The bytes that it can hold.
     pub fn capacity(&self) -> u64 {
-        size(self.slots * BLOCK)
+        (self.slots * BLOCK).size()
     }
 
     pub(super) fn groups(&self) -> usize {
         self.slots.div_ceil(GROUP) as usize
     }
 
-    pub(super) fn table(&self, copy: bool) -> DiscSector {
-        DiscSector(TABLE * (1 + u32::from(copy)))
+    pub(super) fn table(&self, copy: bool) -> PartitionSector {
+        PartitionSector(TABLE * (1 + u32::from(copy)))
     }
 
-    pub(super) fn record(&self, group: usize, copy: bool) -> DiscSector {
-        DiscSector(3 * TABLE + RECORD * (2 * count(group) + u32::from(copy)))
+    pub(super) fn record(&self, group: usize, copy: bool) -> PartitionSector {
+        PartitionSector(3 * TABLE + RECORD * (2 * count(group) + u32::from(copy)))
     }
 
     /// The byte at which a slot's data begins.
     pub(super) fn data(&self, slot: Slot) -> u64 {
-        size(self.record(self.groups(), false).ceil(BLOCK).0 + slot.0 * BLOCK)
+        (self.record(self.groups(), false).0.ceil(BLOCK) + slot.0 * BLOCK).size()
     }
 
     fn end(&self) -> u64 {
@@ -75,13 +102,17 @@ impl Header {
 
     /// Reads the header, or says what is there instead.
     pub fn read<H: Host>(partition: &impl Partition) -> Result<Self> {
-        let mut record = H::zeros(bytes(HEADER))?;
-        if partition.bytes() < size(HEADER) {
+        let mut record = H::zeros(HEADER.bytes())?;
+        if partition.bytes() < HEADER.size() {
             return Err(CacheError::Foreign);
         }
         partition.read(0, &mut record)?;
-        let tag =
-            Tag::find(&record, Kind::CacheHeader, DiscSector(HEADER)).ok_or(CacheError::Foreign)?;
+        let tag = Tag::find(
+            &record,
+            Kind::CacheHeader,
+            (PartitionSector::FIRST + HEADER).tag_position(),
+        )
+        .ok_or(CacheError::Foreign)?;
         if tag.version > FORMAT_VERSION {
             return Err(CacheError::NewerVersion(tag.version));
         }
@@ -90,7 +121,7 @@ impl Header {
             (body.u32(), [body.u32(), body.u32(), body.u32()], body.u32());
         let (_, key, created) = (body.u32(), body.u64(), UnixNanos(body.u64()));
         if flags & REQUIRED_FLAGS != 0
-            || geometry != [BLOCK, GROUP, MAX_DISCS.into()]
+            || geometry != [BLOCK.count(), GROUP, MAX_DISCS.into()]
             || !SLOTS.contains(&slots)
         {
             return Err(CacheError::NewerFeature);
@@ -128,24 +159,26 @@ pub fn init<H: Host>(partition: &impl Partition, limit: u64) -> Result<Header> {
         }
     }
 
-    let mut record = H::zeros(bytes(WIPED))?;
+    let mut record = H::zeros(WIPED.bytes())?;
     partition.write(0, &record)?;
-    partition.write(partition.bytes() - size(WIPED), &record)?;
+    partition.write(partition.bytes() - WIPED.size(), &record)?;
     partition.sync()?;
-    let record = &mut record[..bytes(HEADER)];
-    Encoder(record)
-        .u32(0)
-        .u32(BLOCK)
-        .u32(GROUP)
-        .u32(MAX_DISCS.into())
-        .u32(header.slots)
-        .u32(0)
-        .u64(header.owner.key)
-        .u64(header.created.0);
-    header
-        .owner
-        .keyless()
-        .seal::<H>(record, Kind::CacheHeader, DiscSector(0));
+    let record = &mut record[..HEADER.bytes()];
+    encode(record, |out| {
+        out.u32(0)
+            .u32(BLOCK.count())
+            .u32(GROUP)
+            .u32(MAX_DISCS.into())
+            .u32(header.slots)
+            .u32(0)
+            .u64(header.owner.key)
+            .u64(header.created.0);
+    })?;
+    header.owner.keyless().seal::<H>(
+        record,
+        Kind::CacheHeader,
+        PartitionSector::FIRST.tag_position(),
+    )?;
     partition.write(0, record)?;
     partition.sync()?;
     Ok(header)

@@ -13,7 +13,8 @@ use super::{
 use crate::{
     base::{
         host::{Host, Lock, NoMemory},
-        units::{sectors_in, DiscSector, Span},
+        invariant::OrBug,
+        units::{DiscSector, Sectors, Span},
     },
     device::{DriveError, Result, PAIR},
 };
@@ -109,8 +110,8 @@ impl<H: Host> Cache<H> {
                     optional: false,
                 };
 
-                if self.queue.push(block).is_err() {
-                    return;
+                if let Err(bug) = self.queue.push(block).or_bug() {
+                    return self.fail(bug.into());
                 }
             }
         }
@@ -165,7 +166,11 @@ impl<H: Platform> CacheReader<H> {
 
     /// Reads sectors, and fails with [`DriveError::NotCached`] unless the cache has them all.
     pub(crate) fn read(&mut self, at: DiscSector, buffer: &mut [u8]) -> Result {
-        let (store, seat, span) = (&*self.store, self.seat, Span::at(at, sectors_in(buffer)));
+        let (store, seat, span) = (
+            &*self.store,
+            self.seat,
+            Span::at(at, Sectors::in_buffer(buffer)),
+        );
         if store.with(|cache| cache.held(seat, span)) < span.end {
             return Err(DriveError::NotCached);
         }

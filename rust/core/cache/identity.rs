@@ -4,17 +4,17 @@
 
 use crate::{
     base::{
-        codec::Encoder,
+        codec::encode,
         host::Host,
-        units::{bytes, DiscSector, Id, Span},
+        units::{DiscSector, Id, Sectors, Span},
     },
     device::{Fetch, Medium, RUN_OUT},
     error::Result,
-    ondisc::superblock::Label,
+    ondisc::{notice, superblock::Label},
 };
 
 /// Sectors in a sample: 64 KiB.
-const SAMPLE: u32 = 32;
+const SAMPLE: Sectors = Sectors(32);
 
 /// Samples between the descriptors and the end. With those two, and the search for a superblock in
 /// the first and the last track, that makes eight seeks.
@@ -33,7 +33,7 @@ pub(crate) struct Identity {
 fn places(medium: &Medium) -> impl Iterator<Item = Span<DiscSector>> {
     let (track, grain) = (Span::new(medium.last_track, medium.recorded), medium.grain);
     // The boot area, the volume descriptors, UDF's descriptors and its anchor.
-    let descriptors = [0, 32, 256].map(|offset| track.start + offset);
+    let descriptors = [0, 32, 256].map(|offset| track.start + Sectors(offset));
     let between = (1..=BETWEEN)
         .map(move |index| (track.start + track.len() / (BETWEEN + 1) * index).floor(grain));
     let starts = descriptors
@@ -61,19 +61,20 @@ fn volume_name(descriptor: &[u8]) -> Option<Label> {
 
 /// Samples the medium. Fails if a sample cannot be read.
 pub(crate) fn sample<H: Host>(read: &mut Fetch<'_>, medium: &Medium) -> Result<Identity> {
-    let mut buffer = H::zeros(bytes(SAMPLE))?;
+    let mut buffer = H::zeros(SAMPLE.bytes())?;
     let mut hashes = [0, 1];
     let mut mix = |data: &[u8]| hashes = hashes.map(|seed| H::xxh64(data, seed));
-    Encoder(&mut buffer)
-        .u32(medium.recorded.0)
-        .u32(medium.last_track.0)
-        .u32(medium.last_session.0)
-        .u16(medium.tracks);
+    encode(&mut buffer, |out| {
+        out.u32(medium.recorded.0)
+            .u32(medium.last_track.0)
+            .u32(medium.last_session.0)
+            .u16(medium.tracks);
+    })?;
     mix(&buffer[..16]);
 
     let (mut label, mut zeros) = (None, true);
     for span in places(medium) {
-        let mut data = &mut buffer[..bytes(span.len())];
+        let mut data = &mut buffer[..span.len().bytes()];
         match read(span.start, data) {
             Err(error)
                 if error.is_local()
@@ -81,7 +82,7 @@ pub(crate) fn sample<H: Host>(read: &mut Fetch<'_>, medium: &Medium) -> Result<I
                     && medium.run_out
                     && span.len() > RUN_OUT =>
             {
-                data = &mut data[..bytes(span.len() - RUN_OUT)];
+                data = &mut data[..(span.len() - RUN_OUT).bytes()];
                 read(span.start, data)?;
             }
             result => result?,
@@ -89,7 +90,7 @@ pub(crate) fn sample<H: Host>(read: &mut Fetch<'_>, medium: &Medium) -> Result<I
         mix(data);
         zeros &= data.iter().all(|&byte| byte == 0);
         if span.start == medium.last_track {
-            label = data.get(bytes(16)..).and_then(volume_name);
+            label = data.get(notice::DESCRIPTOR.bytes()..).and_then(volume_name);
         }
     }
     let id = Id(((u128::from(hashes[0]) << 64) | u128::from(hashes[1])).to_be_bytes());

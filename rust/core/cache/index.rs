@@ -112,7 +112,7 @@ impl<H: Host> Index<H> {
     }
 
     fn bucket(&self, key: Key) -> usize {
-        let number = (key.at.0 / BLOCK) ^ u32::from(key.shelf.0).reverse_bits();
+        let number = (key.at.offset() / BLOCK) ^ u32::from(key.shelf.0).reverse_bits();
         hash::bucket(number, self.buckets.len())
     }
 

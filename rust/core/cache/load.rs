@@ -5,6 +5,7 @@
 use super::{
     directory::{entry_offset, slots_of, Entry, Stamp, Twin, RECORD},
     discs::{Discs, Shelf, MAX_DISCS, TABLE},
+    header::PartitionSector,
     index::{Index, Slot, Usage},
     policy::Speed,
     queue::{self, Queue},
@@ -12,11 +13,7 @@ use super::{
     Cache, CacheError, Header, Key, Partition, Result, BLOCK,
 };
 use crate::{
-    base::{
-        host::Host,
-        list::List,
-        units::{bytes, size, DiscSector},
-    },
+    base::{host::Host, list::List, units::Sectors},
     ondisc::record::Kind,
 };
 
@@ -35,7 +32,7 @@ impl<H: Host> Cache<H> {
                 limit: memory,
             });
         }
-        let mut buffer = H::zeros(STEP * bytes(2 * RECORD))?;
+        let mut buffer = H::zeros(STEP * (2 * RECORD).bytes())?;
         let mut cache = Self {
             header,
             discs: Discs::new()?,
@@ -53,8 +50,8 @@ impl<H: Host> Cache<H> {
             speed: Speed::measure::<H>(partition, &header, &mut buffer)?,
             failed: None,
         };
-        let both = &mut buffer[..bytes(2 * TABLE)];
-        partition.read(size(header.table(false).0), both)?;
+        let both = &mut buffer[..(2 * TABLE).bytes()];
+        partition.read(header.table(false).byte_offset(), both)?;
         if let Some((copy, _, record)) = cache.newer(both, Kind::DiscTable, header.table(false)) {
             cache.table.copy = copy;
             cache.discs.decode(record);
@@ -69,12 +66,12 @@ impl<H: Host> Cache<H> {
         &mut self,
         both: &'a [u8],
         kind: Kind,
-        at: DiscSector,
+        at: PartitionSector,
     ) -> Option<(bool, Stamp, &'a [u8])> {
         let (first, second) = both.split_at(both.len() / 2);
         let places = [
             (false, first, at),
-            (true, second, at + crate::base::units::sectors_in(first)),
+            (true, second, at + Sectors::in_buffer(first)),
         ];
         let whole = places.into_iter().filter_map(|(copy, record, at)| {
             Some((
@@ -100,9 +97,9 @@ impl<H: Host> Cache<H> {
             if H::is_interrupted() {
                 return Err(CacheError::Interrupted);
             }
-            let buffer = &mut buffer[..STEP.min(header.groups() - first) * bytes(2 * RECORD)];
-            partition.read(size(header.record(first, false).0), buffer)?;
-            for (both, group) in buffer.chunks(bytes(2 * RECORD)).zip(first..) {
+            let buffer = &mut buffer[..STEP.min(header.groups() - first) * (2 * RECORD).bytes()];
+            partition.read(header.record(first, false).byte_offset(), buffer)?;
+            for (both, group) in buffer.chunks((2 * RECORD).bytes()).zip(first..) {
                 let at = header.record(group, false);
                 let Some((copy, stamp, record)) = self.newer(both, Kind::Directory, at) else {
                     continue;

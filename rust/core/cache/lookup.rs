@@ -13,14 +13,17 @@ use crate::{
     base::{
         host::{Host, NoMemory},
         time::Duration,
-        units::{bytes, sectors_in, size, DiscSector, Span},
+        units::{DiscSector, Sectors, Span, SECTOR_BYTES},
     },
     device::{DriveError, Result, PAIR},
 };
 
-/// The milliseconds that [`WaitMode::Brief`] lasts, and the most between two looks.
-const BRIEF: u32 = 500;
-const MAX_NAP: u32 = 8;
+/// How long [`WaitMode::Brief`] waits.
+const BRIEF: Duration = Duration::from_millis(500);
+
+/// The shortest and the longest sleep between two polls of the page cache.
+const MIN_SLEEP: Duration = Duration::from_millis(1);
+const MAX_SLEEP: Duration = Duration::from_millis(8);
 
 /// What a read does about blocks that are on the partition and not in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +66,7 @@ impl Piece {
             span: held.intersect(group),
             seed: cache.discs.get(shelf)?.seed,
             entries: cache.entry_position(slot),
-            data: cache.header.data(slot) + size(held.start.0 % BLOCK),
+            data: cache.header.data(slot) + (held.start % BLOCK).size(),
         })
     }
 
@@ -85,8 +88,7 @@ impl Piece {
 
     #[inline]
     fn entries_len(&self) -> usize {
-        (self.span.end.ceil(BLOCK) - self.span.start.floor(BLOCK)) as usize / BLOCK as usize
-            * ENTRY_BYTES
+        (self.span.round_out(BLOCK).len() / BLOCK) as usize * ENTRY_BYTES
     }
 
     /// Whether `data` is the pair that belongs `at`, according to the piece's `entries`.
@@ -113,21 +115,22 @@ impl Piece {
             }
             store
                 .partition()
-                .prefetch(piece.data, bytes(piece.span.len()));
+                .prefetch(piece.data, piece.span.len().bytes());
         }
     }
 }
 
 /// Whether `done` comes true within [`BRIEF`].
 fn soon<H: Host>(mut done: impl FnMut() -> bool) -> bool {
-    let mut waited = 0;
+    let mut waited = Duration::ZERO;
     while !done() {
         if waited >= BRIEF {
             return false;
         }
-        let nap = waited.clamp(1, MAX_NAP);
-        H::sleep(Duration::from_millis(nap));
-        waited += nap;
+        let sleep = waited.clamp(MIN_SLEEP, MAX_SLEEP);
+
+        H::sleep(sleep);
+        waited += sleep;
     }
     true
 }
@@ -155,12 +158,12 @@ impl<H: Host> Lookup<H> {
         buffer: &mut [u8],
         patience: WaitMode,
     ) -> Result<Level> {
-        let span = Span::at(at, sectors_in(buffer));
+        let span = Span::at(at, Sectors::in_buffer(buffer));
         let (mut rest, mut level) = (span, Level::Ram);
         while !rest.is_empty() {
-            let out = &mut buffer[bytes(rest.start - at)..];
+            let out = &mut buffer[(rest.start - at).bytes()..];
             // A checksum covers a pair, so a sector without its partner goes through a spare one.
-            let single = !rest.start.is_multiple(PAIR) || rest.len() == 1;
+            let single = !rest.start.is_multiple(PAIR) || rest.len() == Sectors::ONE;
             let (wanted, into) = if single {
                 (Span::at(rest.start.floor(PAIR), PAIR), &mut self.pair[..])
             } else {
@@ -170,14 +173,15 @@ impl<H: Host> Lookup<H> {
                 .with(|cache| Self::plan(cache, seat, wanted, into))
                 .ok_or(DriveError::NotCached)?;
             if let Some(piece) = piece {
-                let into = &mut into[..bytes(got.len())];
+                let into = &mut into[..got.len().bytes()];
                 let buffers = (&mut self.entries[..], into);
                 let found = Self::read_piece(store, seat, (piece, span.end), buffers, patience)?;
                 level = level.max(found);
             }
             if single {
-                out[..bytes(1)]
-                    .copy_from_slice(&self.pair[bytes(rest.start - wanted.start)..][..bytes(1)]);
+                out[..SECTOR_BYTES].copy_from_slice(
+                    &self.pair[(rest.start - wanted.start).bytes()..][..SECTOR_BYTES],
+                );
             }
             rest = Span::new(got.end, rest.end);
         }
@@ -213,13 +217,14 @@ impl<H: Host> Lookup<H> {
             let mut at = piece.span.start;
             let mut offer = |pair: &[u8]| {
                 let part = Span::at(at, PAIR).intersect(rest);
-                let data = &pair[bytes(part.start - at)..bytes(part.end - at)];
+                let data = &pair[(part.start - at).bytes()..(part.end - at).bytes()];
                 let taken =
                     (!checked || piece.has::<H>(entries, at, pair)) && take(part.start, data);
                 at = if taken { at + PAIR } else { at };
                 taken
             };
-            let mut lend = || partition.lend(piece.data, bytes(piece.span.len()), wait, &mut offer);
+            let mut lend =
+                || partition.lend(piece.data, piece.span.len().bytes(), wait, &mut offer);
             if !lend() {
                 fetch(piece)?;
                 lend();
@@ -243,7 +248,7 @@ impl<H: Host> Lookup<H> {
             .shelf(seat)
             .filter(|(_, shared)| shared.contains(span.start))?;
         let span = Span::new(span.start, span.end.min(shared.end.ceil(PAIR)));
-        let (at, offset) = (span.start.floor(BLOCK), span.start.0 % BLOCK);
+        let (at, offset) = (span.start.floor(BLOCK), span.start % BLOCK);
         match cache.source(shelf, span)? {
             Source::Queue(part) => {
                 let data = cache
@@ -251,8 +256,8 @@ impl<H: Host> Lookup<H> {
                     .find(Key { shelf, at }, pairs(part))?
                     .data
                     .as_ref()?;
-                into[..bytes(part.len())]
-                    .copy_from_slice(&data[bytes(offset)..][..bytes(part.len())]);
+                into[..part.len().bytes()]
+                    .copy_from_slice(&data[offset.bytes()..][..part.len().bytes()]);
                 Some((part, None))
             }
             Source::Slots(slot, held) => {
@@ -300,7 +305,7 @@ impl<H: Host> Lookup<H> {
 
         for (part, slot) in piece.span.split(BLOCK).zip(piece.slot.0..) {
             let right = part.split(PAIR).all(|pair| {
-                let pair_data = &data[bytes(pair.start - piece.span.start)..][..PAIR_BYTES];
+                let pair_data = &data[(pair.start - piece.span.start).bytes()..][..PAIR_BYTES];
                 piece.has::<H>(entries, pair.start, pair_data)
             });
             if !right {

@@ -10,18 +10,23 @@ use super::{
 use crate::{
     base::{
         host::Host,
-        units::{sectors_in, size, DiscSector, Span},
+        time::Duration,
+        units::{DiscSector, NonZeroSectors, Sectors, Span},
     },
     device::Result,
 };
 
-const MICROSECONDS: u64 = 1_000_000;
+const SECOND: Duration = Duration::from_secs(1);
+
+/// A measured time is kept within these limits, so that rates neither divide by zero nor overflow.
+const MIN_TIME: Duration = Duration::from_micros(1);
+const MAX_TIME: Duration = Duration::from_secs(1000);
 
 /// A meter remembers about this many sectors: 8 MiB.
-const MEMORY: u64 = 4096;
+const MEMORY: Sectors = Sectors(4096);
 
 /// Reads this close are nearby, however quickly the drive seeks: 128 KiB.
-const MIN_DISTANCE: u32 = 64;
+const MIN_DISTANCE: Sectors = Sectors(64);
 
 /// When the rules apply.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -69,7 +74,13 @@ pub struct Settings {
 impl Settings {
     /// Whether a miss can be rounded out to this many KiB.
     pub fn is_fetch_size(kib: u32) -> bool {
-        kib.is_power_of_two() && (BLOCK..=MAX_FETCH).contains(&(kib / 2))
+        Self::fetch_size(kib).is_some()
+    }
+
+    /// The fetch size of this many KiB, if a miss can be rounded out to it.
+    fn fetch_size(kib: u32) -> Option<NonZeroSectors> {
+        NonZeroSectors::new(Sectors(kib / 2))
+            .filter(|size| kib.is_power_of_two() && (BLOCK..=MAX_FETCH).contains(size))
     }
 }
 
@@ -100,28 +111,42 @@ pub enum Rule {
 /// Sectors, and the time that they took. The older ones count less and less.
 #[derive(Clone, Copy, Default)]
 struct Meter {
-    sectors: u64,
-    time: u64,
+    sectors: Sectors,
+    time: Duration,
 }
 
 impl Meter {
-    fn add(&mut self, sectors: u32, time: u64) {
+    fn add(&mut self, sectors: Sectors, time: Duration) {
         if self.sectors > MEMORY {
-            (self.sectors, self.time) = (self.sectors / 2, self.time / 2);
+            (self.sectors, self.time) = (self.sectors / 2, self.time.half());
         }
-        self.sectors += u64::from(sectors);
-        self.time += time.clamp(1, 1000 * MICROSECONDS);
+        self.sectors += sectors;
+        self.time += time.clamp(MIN_TIME, MAX_TIME);
     }
 
-    /// Bytes a second.
+    /// Bytes a second, once anything has been measured.
     fn rate(self) -> Option<u64> {
-        (self.sectors * size(1) * MICROSECONDS).checked_div(self.time)
+        self.sectors
+            .size()
+            .saturating_mul(SECOND.as_micros())
+            .checked_div(self.time.as_micros())
     }
 
-    fn time_for(self, sectors: u32) -> Option<u64> {
-        self.time
-            .saturating_mul(sectors.into())
-            .checked_div(self.sectors)
+    /// The time that reading this many `sectors` takes at the measured rate.
+    fn time_for(self, sectors: Sectors) -> Option<Duration> {
+        (self.time * sectors.0)
+            .as_micros()
+            .checked_div(self.sectors.into())
+            .map(Duration::from_micros)
+    }
+
+    /// The sectors that are read in this `time` at the measured rate.
+    fn sectors_in(self, time: Duration) -> Option<Sectors> {
+        let sectors = (time * self.sectors.0)
+            .as_micros()
+            .checked_div(self.time.as_micros())?;
+
+        Some(sectors.try_into().map_or(Sectors::MAX, Sectors))
     }
 }
 
@@ -129,7 +154,7 @@ impl Meter {
 #[derive(Clone, Copy)]
 pub(super) struct Speed {
     transfer: Meter,
-    latency: u64,
+    latency: Duration,
 }
 
 impl Speed {
@@ -142,17 +167,17 @@ impl Speed {
         let timed = |eighths: u32, buffer: &mut [u8]| {
             let start = H::uptime();
             partition.read(header.data(Slot(header.slots / 8 * eighths)), buffer)?;
-            Ok(H::uptime().since(start).as_micros())
+            Ok(H::uptime().since(start))
         };
-        let mut times = [0; 3];
+        let mut times = [Duration::ZERO; 3];
         for (time, eighths) in times.iter_mut().zip([7, 0, 6]) {
             *time = timed(eighths, &mut buffer[..PAIR_BYTES])?;
         }
         let [a, b, c] = times;
         let latency = a.max(b).min(a.min(b).max(c));
         let mut transfer = Meter::default();
-        let time: Result<u64> = timed(3, buffer);
-        transfer.add(sectors_in(buffer), time?.saturating_sub(latency));
+        let time: Result<Duration> = timed(3, buffer);
+        transfer.add(Sectors::in_buffer(buffer), time?.saturating_sub(latency));
         Ok(Self { transfer, latency })
     }
 }
@@ -166,7 +191,7 @@ pub(super) struct Judge {
     /// Reads that needed no seek.
     transfer: Meter,
     /// The time of a short seek, and of a long one.
-    seeks: [Option<u64>; 2],
+    seeks: [Option<Duration>; 2],
     /// The present run of contiguous reads, and of nearby ones, each with the seek that began it.
     stream: Meter,
     nearby: Meter,
@@ -188,37 +213,36 @@ impl Judge {
     }
 
     /// The sectors that are nearby.
-    pub(super) fn distance(&self) -> u32 {
-        let passed =
-            (self.seeks[1].unwrap_or(0) * self.transfer.sectors).checked_div(self.transfer.time);
+    pub(super) fn distance(&self) -> Sectors {
         match self.settings.distance_kib {
-            0 => passed
-                .unwrap_or(0)
-                .try_into()
-                .unwrap_or(u32::MAX)
-                .max(MIN_DISTANCE),
-            kib => kib / 2,
+            0 => {
+                let per_seek = self.seeks[1].and_then(|seek| self.transfer.sectors_in(seek));
+
+                per_seek.unwrap_or_default().max(MIN_DISTANCE)
+            }
+            kib => Sectors(kib / 2),
         }
     }
 
     /// The sectors that a miss is rounded out to. Until the cache is `full`, what has been fetched in
     /// vain may yet be used, so reading counts half.
-    pub(super) fn fetch_size(&self, scores: &Scores, full: bool) -> u32 {
-        if Settings::is_fetch_size(self.settings.fetch_kib) {
-            return self.settings.fetch_kib / 2;
+    pub(super) fn fetch_size(&self, scores: &Scores, full: bool) -> NonZeroSectors {
+        if let Some(size) = Settings::fetch_size(self.settings.fetch_kib) {
+            return size;
         }
         scores.best(|seeks, sectors| {
-            let seeking = self.seeks[1]?.saturating_mul(seeks.into());
-            let reading = self.transfer.time_for(sectors)? >> u32::from(!full);
-            Some(seeking.saturating_add(reading))
+            let seeking = self.seeks[1]? * seeks;
+            let reading = self.transfer.time_for(sectors)?;
+
+            Some(seeking + if full { reading } else { reading.half() })
         })
     }
 
     /// How far the head is from `span`, and whether that is far.
-    fn gap(&self, span: Span<DiscSector>) -> (u32, bool) {
-        let gap = self
-            .head
-            .map_or(u32::MAX, |head| head.0.abs_diff(span.start.0));
+    fn gap(&self, span: Span<DiscSector>) -> (Sectors, bool) {
+        let gap = self.head.map_or(Sectors::MAX, |head| {
+            (head - span.start).max(span.start - head)
+        });
         (gap, gap > self.distance())
     }
 
@@ -230,35 +254,34 @@ impl Judge {
                 .zip(self.rate())
                 .is_some_and(|(rate, enough)| rate >= enough)
         };
-        if gap == 0 && fast(self.stream) {
+        if gap.is_zero() && fast(self.stream) {
             return Some(Rule::Stream);
         }
-        if gap > 0 && !far && fast(self.nearby) {
+        if !gap.is_zero() && !far && fast(self.nearby) {
             return Some(Rule::Nearby);
         }
         // What needs no seek on the disc would need none on the partition.
-        let (seek, latency) = if gap == 0 {
-            (0, 0)
+        let (seek, latency) = if gap.is_zero() {
+            (Duration::ZERO, Duration::ZERO)
         } else {
             (self.seeks[usize::from(far)]?, partition.latency)
         };
         let drive = seek + self.transfer.time_for(span.len())?;
-        let partition = latency.saturating_add(partition.transfer.time_for(span.len())?);
-        (drive * 100 <= partition.saturating_mul(100 + u64::from(self.settings.margin)))
-            .then_some(Rule::Quick)
+        let partition = latency + partition.transfer.time_for(span.len())?;
+        (drive * 100 <= partition * self.settings.margin.saturating_add(100)).then_some(Rule::Quick)
     }
 
-    /// Takes note that reading `span` took `time` microseconds.
-    pub(super) fn note(&mut self, span: Span<DiscSector>, time: u64) {
+    /// Takes note that reading `span` took this `time`.
+    pub(super) fn note(&mut self, span: Span<DiscSector>, time: Duration) {
         let (gap, far) = self.gap(span);
-        if gap == 0 {
+        if gap.is_zero() {
             self.transfer.add(span.len(), time);
         } else {
             let seek = time
-                .saturating_sub(self.transfer.time_for(span.len()).unwrap_or(0))
-                .min(1000 * MICROSECONDS);
+                .saturating_sub(self.transfer.time_for(span.len()).unwrap_or_default())
+                .min(MAX_TIME);
             let mean = &mut self.seeks[usize::from(far)];
-            *mean = Some(mean.map_or(seek, |mean| (3 * mean + seek) / 4));
+            *mean = Some(mean.map_or(seek, |mean| (mean * 3 + seek).half().half()));
             self.stream = Meter::default();
         }
         if far {

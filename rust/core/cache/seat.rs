@@ -7,12 +7,10 @@ use super::{
     trials::Scores,
     Cache, CacheError,
 };
-use crate::{
-    base::{
-        host::{Host, NoMemory},
-        units::{size, DiscSector, Id, Span},
-    },
-    layout::common::status::write_counts,
+use crate::base::{
+    fields::write_counts,
+    host::{Host, NoMemory},
+    units::{DiscSector, Id, Sectors, Span},
 };
 use core::fmt;
 
@@ -40,9 +38,9 @@ pub struct Status {
     /// The thresholds of those rules: bytes a second, and sectors.
     pub rate: u64,
     /// See [`Self::rate`].
-    pub distance: u32,
+    pub distance: Sectors,
     /// The sectors that the last miss was rounded out to.
-    pub fetch: u32,
+    pub fetch: Sectors,
     /// Blocks that were not stored, for lack of memory or since the partition fell behind.
     pub dropped: u64,
     /// Blocks that failed their checksum.
@@ -78,8 +76,8 @@ impl fmt::Display for Status {
             ("nearby_bypasses", nearby),
             ("quick_bypasses", quick),
             ("bypass_rate_bytes", self.rate),
-            ("bypass_distance_bytes", size(self.distance)),
-            ("fetch_bytes", size(self.fetch)),
+            ("bypass_distance_bytes", self.distance.size()),
+            ("fetch_bytes", self.fetch.size()),
             ("dropped_blocks", self.dropped),
             ("damaged_blocks", self.damaged),
             ("spot_checks", self.spot_checks),

@@ -10,14 +10,22 @@ use super::{discs::Shelf, BLOCK};
 use crate::base::{
     hash,
     host::{Host, NoMemory},
-    units::{DiscSector, Span},
+    time::Duration,
+    units::{DiscSector, NonZeroSectors, Sectors, Span},
 };
 
 /// The sizes on trial: a block, and each doubling of it.
-const SIZES: usize = 5;
+const SIZES: usize = FETCH_SIZES.len();
+const FETCH_SIZES: [NonZeroSectors; 5] = [
+    BLOCK,
+    NonZeroSectors::of::<32>(),
+    NonZeroSectors::of::<64>(),
+    NonZeroSectors::of::<128>(),
+    NonZeroSectors::of::<256>(),
+];
 
 /// The sectors in the largest: 512 KiB. The disc is sampled in pieces of this size.
-pub(super) const MAX_FETCH: u32 = BLOCK << (SIZES - 1);
+pub(super) const MAX_FETCH: NonZeroSectors = FETCH_SIZES[SIZES - 1];
 
 /// A trial has room for at least this many blocks, or for all that the cache has. It sees at least
 /// one piece in [`SPARSEST`].
@@ -32,13 +40,13 @@ type Set = [u32; WAYS];
 const EVIDENCE: u32 = 16;
 
 /// Scores are halved when every size has fetched this many sectors: 64 MiB.
-const MEMORY: u32 = 32 * 1024;
+const MEMORY: Sectors = Sectors(32 * 1024);
 
 /// What a size would have had a drive do.
 #[derive(Clone, Copy, Default)]
 struct Score {
     seeks: u32,
-    sectors: u32,
+    sectors: Sectors,
     head: DiscSector,
 }
 
@@ -60,10 +68,13 @@ pub(super) struct Scores([Score; SIZES]);
 
 impl Scores {
     /// The sectors to fetch, given the `time` that some seeks and sectors take, if that is known.
-    pub(super) fn best(&self, time: impl Fn(u32, u32) -> Option<u64>) -> u32 {
+    pub(super) fn best(&self, time: impl Fn(u32, Sectors) -> Option<Duration>) -> NonZeroSectors {
         let times = self.0.iter().map(|score| time(score.seeks, score.sectors));
-        let best = times.zip(0..).min().filter(|_| self.0[0].seeks >= EVIDENCE);
-        best.map_or(BLOCK, |(_, doublings)| BLOCK << doublings)
+        let best = times
+            .zip(FETCH_SIZES)
+            .min()
+            .filter(|_| self.0[0].seeks >= EVIDENCE);
+        best.map_or(BLOCK, |(_, size)| size)
     }
 
     fn fade(&mut self) {
@@ -102,12 +113,13 @@ impl<H: Host> Trials<H> {
     /// Lets each trial serve a read.
     pub(super) fn read(&mut self, shelf: Shelf, span: Span<DiscSector>, scores: &mut Scores) {
         for piece in span.split(MAX_FETCH) {
-            let number = piece.start.0 / MAX_FETCH;
+            let number = piece.start.offset() / MAX_FETCH;
             if (number ^ (number >> 4) ^ (number >> 8)) & (self.sparseness - 1) != 0 {
                 continue;
             }
-            for (score, doublings) in scores.0.iter_mut().zip(0..) {
-                let size = BLOCK << doublings;
+            for (doublings, score) in scores.0.iter_mut().enumerate() {
+                let size = FETCH_SIZES[doublings];
+
                 for part in piece.split(size) {
                     if !self.find(doublings, shelf, part.start) {
                         score.charge(Span::at(part.start.floor(size), size));
@@ -120,7 +132,7 @@ impl<H: Host> Trials<H> {
 
     /// Whether a trial has the sector `at`. It has it afterwards.
     fn find(&mut self, doublings: usize, shelf: Shelf, at: DiscSector) -> bool {
-        let number = ((at.0 / BLOCK) >> doublings) ^ u32::from(shelf.0).reverse_bits();
+        let number = ((at.offset() / BLOCK) >> doublings) ^ u32::from(shelf.0).reverse_bits();
         let len = self.fewest << (SIZES - 1 - doublings);
         let set = &mut self.sets[len - self.fewest + hash::bucket(number, len)];
         // An empty way is zero.

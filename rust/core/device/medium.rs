@@ -2,8 +2,8 @@
 
 //! The description of a disc or a block device.
 
-use super::PAIR;
-use crate::base::units::{size, DiscSector, Span, MAX_SECTORS, SECTOR_BYTES};
+use super::{MIN_UNIT, PAIR};
+use crate::base::units::{DiscSector, NonZeroSectors, Sectors, Span, MAX_SECTORS, SECTOR_BYTES};
 
 /// How a medium can be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,11 +48,11 @@ pub struct Medium {
     /// Whether its tracks may end in two sectors that cannot be read, as on a recorded CD.
     pub run_out: bool,
     /// Sectors in the smallest read: 1 or [`PAIR`].
-    pub grain: u32,
+    pub grain: NonZeroSectors,
     /// Sectors that it writes, and loses, at once.
-    pub unit: u32,
+    pub unit: NonZeroSectors,
     /// Sectors in the smallest write, which may be less than a unit.
-    pub block: u32,
+    pub block: NonZeroSectors,
     /// The end of its room.
     pub capacity: DiscSector,
     /// Whether it goes on behind [`MAX_SECTORS`], where all addresses stop.
@@ -66,7 +66,7 @@ pub struct Medium {
     /// The end of what can be read.
     pub recorded: DiscSector,
     /// The sectors before that which may be only a link.
-    pub link: u32,
+    pub link: Sectors,
     /// Whether an unreadable link follows every recording.
     pub links: bool,
     /// Whether the last track that holds data is in a session that takes more.
@@ -96,8 +96,14 @@ impl Medium {
     /// A block device or file of `bytes` bytes, with blocks of `block_bytes`. What lies past
     /// [`MAX_SECTORS`] goes unused, and a last sector that is short reads as padded with zeros.
     pub fn block(bytes: u64, block_bytes: u32) -> Self {
-        let sector =
-            |sectors: u64| DiscSector(sectors.try_into().unwrap_or(u32::MAX).min(MAX_SECTORS));
+        let sector = |sectors: u64| {
+            DiscSector::at(
+                sectors
+                    .try_into()
+                    .map_or(MAX_SECTORS, Sectors)
+                    .min(MAX_SECTORS),
+            )
+        };
         let capacity = sector(bytes / SECTOR_BYTES as u64).floor(PAIR);
         Self {
             name: "block device",
@@ -107,17 +113,17 @@ impl Medium {
             grain: if block_bytes as usize > SECTOR_BYTES {
                 PAIR
             } else {
-                1
+                NonZeroSectors::ONE
             },
-            unit: 16,
+            unit: MIN_UNIT,
             block: PAIR,
             capacity,
-            oversized: bytes > size(MAX_SECTORS),
+            oversized: bytes > MAX_SECTORS.size(),
             tracks: 1,
             last_track: DiscSector(0),
             last_session: DiscSector(0),
             recorded: sector(bytes.div_ceil(SECTOR_BYTES as u64)),
-            link: 0,
+            link: Sectors::ZERO,
             links: false,
             open: false,
             next: None,
@@ -126,7 +132,7 @@ impl Medium {
 
     /// The sectors in an error-correction block, which a DVD or a BD mostly loses as a whole. Other
     /// media lose single sectors.
-    pub fn correction_block(&self) -> Option<u32> {
+    pub fn correction_block(&self) -> Option<NonZeroSectors> {
         let has_blocks = self.name.starts_with("DVD") || self.name.starts_with("BD");
 
         has_blocks.then_some(self.unit)

@@ -20,7 +20,7 @@ use super::{
 use crate::base::{
     host::Host,
     time::{Duration, Instant},
-    units::{bytes, sectors_in, DiscSector, Span},
+    units::{DiscSector, NonZeroSectors, Sectors, Span},
 };
 use core::marker::PhantomData;
 use speed::Speed;
@@ -52,7 +52,7 @@ pub trait Transport {
     fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, timeout: Duration) -> Result<usize>;
 
     /// The most sectors in one command.
-    fn max_sectors(&self) -> u32;
+    fn max_sectors(&self) -> Sectors;
 
     /// See [`Interruptions::foreign_errors`]. A transport that cannot see other programs counts none.
     fn foreign_errors(&self) -> u32;
@@ -88,7 +88,7 @@ pub fn outcome(host: u8, status: u8, sense: &[u8]) -> Result {
 pub struct Mmc<H, T> {
     transport: T,
     /// The medium's write unit, once a disc has been seen.
-    unit: Option<u32>,
+    unit: Option<NonZeroSectors>,
     /// The drive has told of another disc, or of none, since then; before then, at any time.
     changed: bool,
     /// The number of the session that is being written.
@@ -215,9 +215,11 @@ impl<H: Host, T: Transport> Mmc<H, T> {
 
     /// Bytes per command: whole units, where the transport takes as much as one.
     fn chunk(&self) -> usize {
-        let limit = self.transport.max_sectors().clamp(1, u16::MAX.into());
+        let limit = self.transport.max_sectors().min(Sectors(u16::MAX.into()));
+        let limit = NonZeroSectors::new(limit).unwrap_or(NonZeroSectors::ONE);
         let unit = self.unit.unwrap_or(MAX_UNIT).min(limit);
-        bytes(limit - limit % unit.max(1))
+
+        limit.get().floor(unit).bytes()
     }
 }
 
@@ -249,9 +251,9 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
         const FORCE_UNIT_ACCESS: u8 = 8;
         self.apply_speed()?;
         for piece in buffer.chunks_mut(self.chunk()) {
-            let sectors = sectors_in(piece);
+            let sectors = Sectors::in_buffer(piece);
             let flags = if fresh { FORCE_UNIT_ACCESS } else { 0 };
-            let (command, mut tries) = (cdb(0x28, flags, at.0, sectors), 0..READ_TRIES);
+            let (command, mut tries) = (cdb(0x28, flags, at.0, sectors.0), 0..READ_TRIES);
             while self.command(&command, Data::In(piece), TRANSFER_TIMEOUT)? < piece.len() {
                 tries.next().ok_or(DriveError::BadReply("READ"))?;
             }
@@ -263,10 +265,10 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
     fn write(&mut self, mut at: DiscSector, data: &[u8]) -> Result {
         self.prepare()?;
         for piece in data.chunks(self.chunk()) {
-            let sectors = sectors_in(piece);
+            let sectors = Sectors::in_buffer(piece);
             self.unflushed = true;
             self.once(
-                &cdb(0x2a, 0, at.0, sectors),
+                &cdb(0x2a, 0, at.0, sectors.0),
                 Data::Out(piece),
                 TRANSFER_TIMEOUT,
             )?;
@@ -314,7 +316,7 @@ impl<H: Host, T: Transport> Recorder for Mmc<H, T> {
         self.find_next()
     }
 
-    fn pass_over(&mut self, sectors: u32) -> Result<bool> {
+    fn pass_over(&mut self, sectors: Sectors) -> Result<bool> {
         self.close_empty_track(sectors)
     }
 

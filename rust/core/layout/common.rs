@@ -34,7 +34,7 @@ pub use options::{Options, Overwrite, Share, BUFFER_SECTORS, DEFAULT_MAX_STEPS};
 use crate::{
     base::{
         host::{Lock, Sink, Source},
-        units::{DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, Sectors, Span},
     },
     cache::{CacheReader, Platform},
     device::Drive,
@@ -45,7 +45,7 @@ use io::Io;
 use status::Room;
 
 /// The most sectors in one request: 512 KiB.
-pub const MAX_REQUEST: u32 = 256;
+pub const MAX_REQUEST: Sectors = Sectors(256);
 
 /// The requests that a volume's state serves without the drive.
 pub(crate) trait Front {

@@ -41,7 +41,7 @@ pub use status::{Condition, Recovery, Status};
 use crate::{
     base::{
         host::{Lock, Sink},
-        units::{DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, PointNumber, Sectors, Span},
     },
     cache::{unmapped, CacheReader, Platform},
     device::{Access, Drive, Medium},
@@ -106,7 +106,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         let loaded = loaded?;
         let footer = &loaded.tip.footer;
         let begun = footer.settled > superblock.start || footer.flags & summary::ENDS_COMMIT != 0;
-        if superblock.kept() > 0 && !begun && !formatting {
+        if superblock.kept() > Sectors::ZERO && !begun && !formatting {
             return Err(Error::Unfinished);
         }
         Ok(Self {
@@ -179,7 +179,7 @@ impl<H: Platform, D: Drive> Log<H, D> {
         // A cut can then leave the name only on a state that is whole, and all names are known.
         self.flush(state)?;
         state.with(|state| state.check_mark(name))?;
-        self.make_point(state, (*name, 0))
+        self.make_point(state, (*name, PointNumber::NONE))
     }
 
     /// Does the next step of a search for the versions of `sector` that are on the disc.
@@ -191,7 +191,7 @@ impl<H: Platform, D: Drive> Log<H, D> {
     ) -> Result {
         let end = state.with(|state| {
             state
-                .check_range(Span::at(sector, 1))
+                .check_range(Span::new(sector, sector.saturating_add(Sectors::ONE)))
                 .map(|()| state.tables.described)
         })?;
         versions::step(
@@ -211,11 +211,12 @@ impl<H: Platform, D: Drive> Log<H, D> {
 
     /// Keeps data away from the write units that `flaw` touches, as far as they are still blank.
     /// Returns how many sectors that newly takes.
-    pub(crate) fn avoid(&mut self, flaw: Span<DiscSector>) -> Result<u32> {
-        let unit = self.disc.superblock.unit;
+    pub(crate) fn avoid(&mut self, flaw: Span<DiscSector>) -> Result<Sectors> {
+        let Superblock { unit, end, .. } = self.disc.superblock;
+        let flaw = Span::new(flaw.start.min(end), flaw.end.min(end));
         let ahead = flaw.round_out(unit).intersect(self.blank()?);
         let new = self.disc.skips.usable(ahead);
-        if let Some(writer) = self.writer.as_mut().filter(|_| new > 0) {
+        if let Some(writer) = self.writer.as_mut().filter(|_| !new.is_zero()) {
             self.disc.skips.insert(ahead, PENDING)?;
             writer.reopen();
         }
@@ -223,7 +224,7 @@ impl<H: Platform, D: Drive> Log<H, D> {
     }
 
     /// Makes a point with this name and this origin, which is the point that it reverts to or zero.
-    fn make_point(&mut self, state: &impl Lock<State<H>>, note: (Label, u32)) -> Result {
+    fn make_point(&mut self, state: &impl Lock<State<H>>, note: (Label, PointNumber)) -> Result {
         let refusal = state.with(|state| state.condition.read_only);
         let writer = self
             .writer
@@ -235,7 +236,11 @@ impl<H: Platform, D: Drive> Log<H, D> {
 
     /// Appends a point at which the volume is as it was at `origin`, and returns the new point's
     /// number. The map in memory does not follow, so the volume has to be opened again.
-    pub(crate) fn revert(&mut self, state: &impl Lock<State<H>>, origin: u32) -> Result<u32> {
+    pub(crate) fn revert(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        origin: PointNumber,
+    ) -> Result<PointNumber> {
         self.make_point(state, (Label::default(), origin))?;
         self.lower_anchor()?;
         Ok(state.with(|state| state.tables.point.number))

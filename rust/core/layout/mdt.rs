@@ -45,7 +45,7 @@ pub use status::{Condition, Recovery, Status};
 use crate::{
     base::{
         host::{Lock, Sink},
-        units::{bytes, DiscSector, Divide, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, Span},
     },
     cache::{CacheReader, DiscIdentity, Platform},
     device::{Drive, Fetch, Medium},
@@ -105,7 +105,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         let mut disc = Disc::new(io, superblock, medium)?;
         disc.serves_unverified = options.salvage;
         let (geometry, lost) =
-            geometry::read_info(&mut disc, &mut H::zeros(bytes(superblock.unit))?)?;
+            geometry::read_info(&mut disc, &mut H::zeros(superblock.unit.bytes())?)?;
         Self::empty(disc, medium, geometry, options, lost)
     }
 
@@ -117,7 +117,8 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         options: &Options,
         lost: Option<Error>,
     ) -> Result<Self> {
-        let writable = medium.access.is_in_place() && disc.superblock.unit.rest(medium.unit) == 0;
+        let writable =
+            medium.access.is_in_place() && (disc.superblock.unit % medium.unit).is_zero();
         let read_only = options.read_only(writable).or(lost);
         let condition = H::boxed(Condition::new(
             &disc.superblock,
@@ -129,7 +130,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         let volume = Mdt {
             disc,
             geometry,
-            window: H::zeros(bytes(WINDOW))?,
+            window: H::zeros(WINDOW.bytes())?,
             batch: Batch::new(&geometry)?,
             writer: None,
             certifying: false,
@@ -152,7 +153,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             batch,
             ..
         } = &mut self.volume;
-        let packet = &mut window[..bytes(geometry.unit)];
+        let packet = &mut window[..geometry.unit.bytes()];
         let (state, salvage) = (&self.state, options.salvage);
         self.loaded = Loader {
             disc,

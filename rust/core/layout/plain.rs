@@ -11,7 +11,7 @@ pub(crate) use samples::Samples;
 use crate::{
     base::{
         host::{Host, Lock, Sink, Source},
-        units::{bytes, size, DiscSector, LogicalSector, Span, MAX_SECTORS},
+        units::{DiscSector, LogicalSector, Span, MAX_SECTORS},
     },
     cache::{unmapped, CacheReader, DiscIdentity, Platform},
     device::{Drive, Medium, READ_TRIES},
@@ -67,7 +67,11 @@ impl fmt::Display for Status {
             Error::Foreign,
             Error::Foreign.code()
         )?;
-        writeln!(f, "size_bytes={0}\nused_bytes={0}", size(recorded.0))?;
+        writeln!(
+            f,
+            "size_bytes={0}\nused_bytes={0}",
+            recorded.offset().size()
+        )?;
         writeln!(f, "last_session={last_session}")
     }
 }
@@ -81,7 +85,7 @@ pub(crate) struct Reader<H: Host, S> {
 
 impl<H: Host, S: SectorSource> Reader<H, S> {
     fn new(source: S, medium: Medium) -> Result<Self> {
-        let buffer = H::zeros(bytes(MAX_REQUEST + medium.grain))?;
+        let buffer = H::zeros((MAX_REQUEST + medium.grain).bytes())?;
 
         Ok(Self {
             source,
@@ -91,7 +95,7 @@ impl<H: Host, S: SectorSource> Reader<H, S> {
     }
 
     fn read_sectors(&mut self, span: Span<LogicalSector>, sink: &mut impl Sink) -> Result {
-        let mut wanted = Span::at(DiscSector(span.start.0), span.len());
+        let mut wanted = Span::at(DiscSector::at(span.start.offset()), span.len());
         let Medium {
             grain, recorded, ..
         } = self.medium;
@@ -107,7 +111,7 @@ impl<H: Host, S: SectorSource> Reader<H, S> {
             return Ok(());
         }
         let aligned = wanted.round_out(grain);
-        let buffer = &mut self.buffer[..bytes(aligned.len())];
+        let buffer = &mut self.buffer[..aligned.len().bytes()];
         for attempt in 1.. {
             match self.source.read(aligned.start, buffer, false) {
                 Err(error) if error.is_local() && attempt < READ_TRIES => {}
@@ -115,7 +119,7 @@ impl<H: Host, S: SectorSource> Reader<H, S> {
                 Ok(()) => break,
             }
         }
-        sink.put(&buffer[bytes(wanted.start - aligned.start)..][..bytes(wanted.len())]);
+        sink.put(&buffer[(wanted.start - aligned.start).byte_range(wanted.len())]);
         Ok(())
     }
 }

@@ -38,7 +38,7 @@ pub use tables::Spared;
 use crate::{
     base::{
         host::{Lock, Sink, Source},
-        units::{bytes, count, DiscSector, Divide, LogicalSector, Span, SECTOR_BYTES},
+        units::{DiscSector, LogicalSector, Sectors, Span, SECTOR_BYTES},
     },
     cache::{CacheReader, DiscIdentity, Platform},
     device::{Access, Drive, Fetch, Medium},
@@ -91,7 +91,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         disc.serves_unverified = options.salvage;
         let writable = match medium.access {
             Access::Once => disc.block() == medium.block,
-            Access::Random => disc.block().rest(medium.block) == 0,
+            Access::Random => (disc.block() % medium.block).is_zero(),
             _ => false,
         };
         let read_only = options.read_only(writable);
@@ -155,7 +155,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             .then(|| Writer::new(book, options))
             .transpose()?;
         let compares = takes_writes && disc.geometry.rules.overwrite == Overwrite::Refuse;
-        let again = H::zeros(if compares { bytes(MAX_REQUEST) } else { 0 })?;
+        let again = H::zeros(if compares { MAX_REQUEST.bytes() } else { 0 })?;
 
         state.note_room();
         // The last commit may have only one copy, or a loss may be waiting for its record.
@@ -191,7 +191,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
     ) -> Result {
         let data = self
             .again
-            .get_mut(..bytes(span.len()))
+            .get_mut(..span.len().bytes())
             .ok_or(Error::OutOfRange)?;
         source.take(data);
         let mut rest = span;
@@ -202,19 +202,19 @@ impl<H: Platform, D: Drive> Slip<H, D> {
                     .count()
             });
             let (recorded, expected) = (
-                Span::at(rest.start, count(recorded)),
-                &data[bytes(rest.start - span.start)..],
+                Span::at(rest.start, Sectors::of_count(recorded)),
+                &data[(rest.start - span.start).bytes()..],
             );
             let mut comparison = Comparison {
                 expected,
-                same: 0,
+                same: Sectors::ZERO,
                 differs: false,
             };
             read::read(&mut self.disc, state, recorded, &mut comparison)?;
             if comparison.differs {
                 return Err(Error::Recorded(rest.start + comparison.same));
             }
-            rest = Span::new(recorded.end + 1, rest.end);
+            rest = Span::new(recorded.end.next(), rest.end);
         }
         state.with(|state| state.complete(span, data))
     }
@@ -226,7 +226,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         sector: LogicalSector,
         search: &mut Versions,
     ) -> Result {
-        state.with(|state| state.check_range(Span::at(sector, 1)))?;
+        state.with(|state| state.check_range(Span::single(sector)))?;
         self.disc.versions(sector, search)
     }
 
@@ -269,7 +269,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         &self,
         state: &impl Lock<State<H>>,
         mut at: DiscSector,
-        most: u32,
+        most: Sectors,
     ) -> Option<Span<DiscSector>> {
         let Geometry {
             bands, spares, map, ..
@@ -299,11 +299,11 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         &mut self,
         state: &impl Lock<State<H>>,
         flaw: Span<DiscSector>,
-    ) -> Result<u32> {
+    ) -> Result<Sectors> {
         let block = self.disc.block();
-        let (mut rest, mut new) = (flaw.round_out(block), 0);
+        let (mut rest, mut new) = (flaw.round_out(block), Sectors::ZERO);
         while let Some(blank) = self
-            .blank_from(state, rest.start, rest.len().max(block))
+            .blank_from(state, rest.start, rest.len().max(block.get()))
             .map(|blank| blank.intersect(rest))
             .filter(|blank| !blank.is_empty())
         {
@@ -326,15 +326,17 @@ impl<H: Platform, D: Drive> Slip<H, D> {
 /// Counts the sectors that are as expected, up to the first that is not.
 struct Comparison<'a> {
     expected: &'a [u8],
-    same: u32,
+    same: Sectors,
     differs: bool,
 }
 
 impl Sink for Comparison<'_> {
     fn put(&mut self, data: &[u8]) {
         for sector in data.chunks(SECTOR_BYTES) {
-            self.differs |= !self.expected[bytes(self.same)..].starts_with(sector);
-            self.same += u32::from(!self.differs);
+            self.differs |= !self.expected[self.same.bytes()..].starts_with(sector);
+            if !self.differs {
+                self.same += Sectors::ONE;
+            }
         }
     }
 }

@@ -9,7 +9,7 @@
 use super::superblock::Superblock;
 use crate::base::{
     host::Host,
-    units::{DiscSector, SECTOR_BYTES, ZEROS},
+    units::{DiscSector, NonZeroSectors, Sectors, SECTOR_BYTES, ZEROS},
 };
 
 const PRIME: u64 = 4_294_967_291;
@@ -44,7 +44,7 @@ impl Sum {
     }
 
     /// The one sector that accounts for the difference from `found`, if one does.
-    pub(crate) fn suspect(self, found: Self, unit: u32) -> Option<u32> {
+    pub(crate) fn suspect(self, found: Self, unit: NonZeroSectors) -> Option<Sectors> {
         if self == Self::UNKNOWN {
             return None;
         }
@@ -52,6 +52,8 @@ impl Sum {
             let half = |sum: Self| (sum.0 >> shift) & u64::from(u32::MAX);
             (half(self) + 2 * PRIME - half(found)) % PRIME
         });
-        (0..unit).find(|&index| plain != 0 && plain * u64::from(index + 1) % PRIME == weighted)
+        unit.get()
+            .offsets()
+            .find(|&offset| plain != 0 && plain * (u64::from(offset) + 1) % PRIME == weighted)
     }
 }

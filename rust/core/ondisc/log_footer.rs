@@ -9,9 +9,12 @@ use super::{
     record::{Kind, Tag, TAG_BYTES},
     superblock::Superblock,
 };
-use crate::base::{
-    codec::Decoder,
-    units::{DiscSector, SECTOR_BYTES},
+use crate::{
+    base::{
+        codec::Decoder,
+        units::{DiscSector, Sectors, SECTOR_BYTES},
+    },
+    device::PAIR,
 };
 
 /// The size of a summary's footer, which lies just before the tag.
@@ -28,7 +31,7 @@ const HEAD_OFFSET: usize = 56;
 
 /// The volume and the head that a sealed log names, if the `sector` from `at` seems to end one.
 pub(crate) fn sealed_head(sector: &[u8], at: DiscSector) -> Option<([u8; 16], DiscSector)> {
-    let tag = Tag::find(sector, Kind::Summary, at + 1)?;
+    let tag = Tag::find(sector, Kind::Summary, at.next())?;
     let footer = &sector[SECTOR_BYTES - TAG_BYTES - FOOTER_BYTES..];
     (Decoder(footer).u32() & SEALED != 0).then(|| (tag.id, Decoder(&footer[HEAD_OFFSET..]).disc()))
 }
@@ -49,23 +52,23 @@ pub(crate) fn peek_footer(sector: &[u8]) -> (DiscSector, u64) {
 }
 
 /// How much of the free `room` a volume takes by default.
-pub(crate) fn default_share(room: u32) -> u32 {
+pub(crate) fn default_share(room: Sectors) -> Sectors {
     room - room / 20
 }
 
 /// The largest default size of a volume whose log begins at `start`. This is less than the default
 /// share on a small CD, where the gap between the sessions takes more than a twentieth.
-pub(crate) fn largest_default(superblock: &Superblock, start: DiscSector) -> u32 {
+pub(crate) fn largest_default(superblock: &Superblock, start: DiscSector) -> Sectors {
     let left = superblock.end - start;
 
-    (superblock.kept() + left - left / 50) & !1
+    (superblock.kept() + left - left / 50).floor(PAIR)
 }
 
 /// The size that formatting gives a volume whose log begins at `start`, from an `earlier` superblock
 /// of the same volume.
-pub(crate) fn size_with_start(earlier: &Superblock, start: DiscSector) -> u32 {
+pub(crate) fn size_with_start(earlier: &Superblock, start: DiscSector) -> Sectors {
     let is_default = if earlier.start.0 == 0 {
-        earlier.sectors == default_share(earlier.end.back(2 * earlier.notice).0) & !1
+        earlier.sectors == default_share(earlier.end.back(2 * earlier.notice).offset()).floor(PAIR)
     } else {
         earlier.sectors <= largest_default(earlier, earlier.start)
     };

@@ -7,24 +7,25 @@ mod directory;
 
 use crate::{
     base::{
-        codec::Encoder,
-        units::{bytes, count, DiscSector, SECTOR_BYTES},
+        codec::encode,
+        invariant::Bug,
+        units::{DiscSector, Sectors, Span, SECTOR_BYTES},
     },
     error::{Error, Result},
 };
 use directory::{both16, both32, Entry};
 
 /// The most sectors for files: 256 MiB.
-pub const MAX_SECTORS: u32 = 128 * 1024;
+pub const MAX_SECTORS: Sectors = Sectors(128 * 1024);
 
 /// The first sector that is used. All but the user's files lie within one write unit.
-pub(crate) const DESCRIPTOR: u32 = 16;
-const LITTLE_PATH_TABLE: u32 = 19;
-const BIG_PATH_TABLE: u32 = 20;
-const CATALOG: u32 = 21;
-const README: u32 = 22;
-const ROOT: u32 = 23;
-pub(crate) const END: u32 = 32;
+pub(crate) const DESCRIPTOR: Sectors = Sectors(16);
+const LITTLE_PATH_TABLE: Sectors = Sectors(19);
+const BIG_PATH_TABLE: Sectors = Sectors(20);
+const CATALOG: Sectors = Sectors(21);
+const README: Sectors = Sectors(22);
+const ROOT: Sectors = Sectors(23);
+pub(crate) const END: Sectors = Sectors(32);
 const PATH_TABLE_BYTES: u32 = 10;
 
 /// The publisher, at offset 318 of the descriptor. A user may give any disc our volume's name.
@@ -101,12 +102,12 @@ impl<'a> Extras<'a> {
     }
 
     /// The sectors that they take, or why they cannot be in a notice volume.
-    pub fn sectors(self) -> Result<u32> {
+    pub fn sectors(self) -> Result<Sectors> {
         let sectors = self
             .all()
             .map(|file| file.data.len().div_ceil(SECTOR_BYTES))
-            .sum();
-        if count(sectors) > MAX_SECTORS {
+            .fold(0, usize::saturating_add);
+        if sectors > MAX_SECTORS.index() {
             return Err(Error::BadPlan(
                 "the notice volume takes at most 256 MiB of files",
             ));
@@ -116,7 +117,7 @@ impl<'a> Extras<'a> {
         }
         directory::check(self.entries(&OUTER, DiscSector(0), DiscSector(0)))
             .map_err(Error::BadPlan)?;
-        Ok(count(sectors))
+        Ok(Sectors::of_count(sectors))
     }
 
     fn entries(
@@ -136,7 +137,7 @@ impl<'a> Extras<'a> {
                 at,
                 len: data.len(),
             };
-            at = at + count(data.len().div_ceil(SECTOR_BYTES));
+            at = at + Sectors::of_count(data.len().div_ceil(SECTOR_BYTES));
             entry
         });
         [readme].into_iter().chain(files)
@@ -144,56 +145,75 @@ impl<'a> Extras<'a> {
 
     /// Writes the volume into the zeroed `image`, which will lie at `head` and has room for the
     /// files from its sector `files` on.
-    pub(crate) fn encode(self, message: &Message, image: &mut [u8], head: DiscSector, files: u32) {
+    pub(crate) fn encode(
+        self,
+        message: &Message,
+        image: &mut [u8],
+        head: DiscSector,
+        files: Sectors,
+    ) -> core::result::Result<(), Bug> {
         let entries = self.entries(message, head, head + files);
-        for (file, entry) in self.all().zip(entries.clone().skip(1)) {
-            Encoder(&mut image[bytes(entry.at - head)..]).bytes(file.data);
-        }
-        Encoder(&mut image[bytes(README)..]).bytes(message.text.as_bytes());
-        let root = directory::encode(&mut image[bytes(ROOT)..bytes(END)], head + ROOT, entries);
-        Encoder(&mut image[bytes(LITTLE_PATH_TABLE)..])
-            .u16(1)
-            .u32(root.at.0)
-            .u16(1);
-        Encoder(&mut image[bytes(BIG_PATH_TABLE)..])
-            .u16(1)
-            .u32(root.at.0.swap_bytes())
-            .u16(0x100);
 
-        let end = head + count(image.len() / SECTOR_BYTES);
-        descriptor(&mut image[bytes(DESCRIPTOR)..], message, (head, end), root);
-        let mut terminator = DESCRIPTOR + 1;
-        if let Some(data) = self.boot {
-            boot::record(&mut image[bytes(terminator)..], head + CATALOG);
-            boot::catalog(&mut image[bytes(CATALOG)..], data, head + files);
-            terminator += 1;
+        for (file, entry) in self.all().zip(entries.clone().skip(1)) {
+            put(image, (entry.at - head).bytes(), file.data)?;
         }
-        Encoder(&mut image[bytes(terminator)..]).bytes(b"\xffCD001\x01");
+        put(image, README.bytes(), message.text.as_bytes())?;
+        let root = directory::encode(&mut image[ROOT.bytes()..END.bytes()], head + ROOT, entries)?;
+
+        encode(&mut image[LITTLE_PATH_TABLE.bytes()..], |out| {
+            out.u16(1).u32(root.at.0).u16(1);
+        })?;
+        encode(&mut image[BIG_PATH_TABLE.bytes()..], |out| {
+            out.u16(1).u32(root.at.0.swap_bytes()).u16(0x100);
+        })?;
+
+        let volume = Span::at(head, Sectors::in_buffer(image));
+        let mut terminator = DESCRIPTOR + Sectors::ONE;
+
+        descriptor(&mut image[DESCRIPTOR.bytes()..], message, volume, root)?;
+        if let Some(data) = self.boot {
+            boot::record(&mut image[terminator.bytes()..], head + CATALOG)?;
+            boot::catalog(&mut image[CATALOG.bytes()..], data, head + files)?;
+            terminator += Sectors::ONE;
+        }
+        put(image, terminator.bytes(), b"\xffCD001\x01")
     }
 }
 
+/// Copies `field` to this `offset` in `buffer`.
+fn put(buffer: &mut [u8], offset: usize, field: &[u8]) -> core::result::Result<(), Bug> {
+    encode(buffer, |out| {
+        out.skip(offset).bytes(field);
+    })?;
+    Ok(())
+}
+
+/// Writes the primary volume descriptor into the zeroed `sector`.
 fn descriptor(
     sector: &mut [u8],
     message: &Message,
-    (head, end): (DiscSector, DiscSector),
+    volume: Span<DiscSector>,
     root: Entry<'_>,
-) {
+) -> core::result::Result<(), Bug> {
     sector[8..72].fill(b' ');
     sector[190..813].fill(b' ');
     for date in sector[813..881].chunks_mut(17) {
         date[..16].fill(b'0');
     }
     sector[881] = 1;
-    Encoder(sector).bytes(b"\x01CD001\x01");
-    Encoder(&mut sector[40..]).bytes(message.name);
-    Encoder(&mut sector[318..]).bytes(PUBLISHER);
-    both32(&mut Encoder(&mut sector[80..]), end.0);
-    let out = &mut Encoder(&mut sector[120..]);
-    both16(out, 1);
-    both16(out, 1);
-    both16(out, 2048);
-    both32(out, PATH_TABLE_BYTES);
-    out.u32((head + LITTLE_PATH_TABLE).0).u32(0);
-    out.u32((head + BIG_PATH_TABLE).0.swap_bytes()).u32(0);
-    directory::record(&mut sector[156..], root, &[0], &[]);
+    put(sector, 0, b"\x01CD001\x01")?;
+    put(sector, 40, message.name)?;
+    put(sector, 318, PUBLISHER)?;
+    encode(&mut sector[80..], |out| both32(out, volume.end.0))?;
+    encode(&mut sector[120..], |out| {
+        both16(out, 1);
+        both16(out, 1);
+        both16(out, 2048);
+        both32(out, PATH_TABLE_BYTES);
+        out.u32((volume.start + LITTLE_PATH_TABLE).0).u32(0);
+        out.u32((volume.start + BIG_PATH_TABLE).0.swap_bytes())
+            .u32(0);
+    })?;
+    directory::record(&mut sector[156..], root, &[0], &[])?;
+    Ok(())
 }

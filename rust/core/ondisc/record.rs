@@ -4,9 +4,10 @@
 
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
+        codec::{encode, Decoder},
         host::Host,
-        units::{bytes, sectors_in, DiscSector},
+        invariant::{Bug, OrBug},
+        units::{DiscSector, Sectors},
     },
     error::{Error, Result, FORMAT_VERSION},
 };
@@ -45,7 +46,7 @@ pub(crate) struct Owner {
 pub(crate) struct Tag {
     pub(crate) version: u16,
     pub(crate) id: [u8; 16],
-    pub(crate) sectors: u32,
+    pub(crate) sectors: Sectors,
     checksum: u64,
 }
 
@@ -56,9 +57,9 @@ impl Tag {
         if tag.bytes() != MAGIC || tag.bytes() != [kind as u8] {
             return None;
         }
-        let (version, sectors, at) = (tag.u16(), u32::from(tag.u16()), tag.disc());
+        let (version, sectors, at) = (tag.u16(), Sectors(tag.u16().into()), tag.disc());
         let (id, checksum) = (tag.bytes(), tag.u64());
-        (sectors > 0 && at + sectors == end).then_some(Self {
+        (!sectors.is_zero() && end - at == sectors).then_some(Self {
             version,
             id,
             sectors,
@@ -68,7 +69,7 @@ impl Tag {
 
     /// Returns the record without its tag, if it is whole.
     pub(crate) fn verify<'a, H: Host>(&self, data: &'a [u8], key: u64) -> Option<&'a [u8]> {
-        let record = &data[data.len().checked_sub(bytes(self.sectors))?..];
+        let record = &data[data.len().checked_sub(self.sectors.bytes())?..];
         let whole = H::xxh64(&record[..record.len() - 8], key) == self.checksum;
         whole.then_some(&record[..record.len() - TAG_BYTES])
     }
@@ -91,18 +92,26 @@ impl Owner {
     }
 
     /// Writes the tag into the end of `record`, which will lie at `at`.
-    pub(crate) fn seal<H: Host>(&self, record: &mut [u8], kind: Kind, at: DiscSector) {
-        let sectors = u16::try_from(sectors_in(record)).unwrap_or(0);
-        let len = record.len();
-        Encoder(&mut record[len - TAG_BYTES..])
-            .bytes(&MAGIC)
-            .bytes(&[kind as u8])
-            .u16(FORMAT_VERSION)
-            .u16(sectors)
-            .u32(at.0)
-            .bytes(&self.id);
-        let checksum = H::xxh64(&record[..len - 8], self.key);
-        Encoder(&mut record[len - 8..]).u64(checksum);
+    pub(crate) fn seal<H: Host>(
+        &self,
+        record: &mut [u8],
+        kind: Kind,
+        at: DiscSector,
+    ) -> core::result::Result<(), Bug> {
+        let sectors = u16::try_from(Sectors::in_buffer(record).0).or_bug()?;
+
+        encode(record.last_chunk_mut::<TAG_BYTES>().or_bug()?, |out| {
+            out.bytes(&MAGIC)
+                .bytes(&[kind as u8])
+                .u16(FORMAT_VERSION)
+                .u16(sectors)
+                .u32(at.0)
+                .bytes(&self.id);
+        })?;
+        let (covered, checksum) = record.split_last_chunk_mut().or_bug()?;
+
+        *checksum = H::xxh64(covered, self.key).to_le_bytes();
+        Ok(())
     }
 
     /// Returns, without its tag, the record of ours that ends where `data` ends: at `end`.

@@ -13,23 +13,32 @@ use super::{
 };
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
+        codec::{encode, Decoder},
         host::Host,
+        invariant::Bug,
         time::UnixNanos,
-        units::{DiscSector, Id, MAX_DISC_SECTORS, MAX_SECTORS},
+        units::{DiscSector, Id, NonZeroSectors, Sectors, MAX_DISC_SECTORS, MAX_SECTORS},
     },
-    device::MAX_UNIT,
+    device::{MAX_UNIT, MIN_UNIT},
     error::{check, oversized, Error, Result},
 };
 
 /// Sectors in the head: the notice volume, the superblocks and the anchors.
-pub(crate) const HEAD_SECTORS: u32 = 320;
+pub(crate) const HEAD_SECTORS: Sectors = Sectors(320);
 
 /// Where the copies lie in the head, each in a Blu-ray cluster of its own.
-pub(crate) const COPIES: [u32; 7] = [32, 64, 96, 128, 160, 192, 224];
+pub(crate) const COPIES: [Sectors; 7] = [
+    Sectors(32),
+    Sectors(64),
+    Sectors(96),
+    Sectors(128),
+    Sectors(160),
+    Sectors(192),
+    Sectors(224),
+];
 
 /// Sectors in a frame of the log. One sector holds the checksums of a frame.
-pub(crate) const FRAME: u32 = 512;
+pub(crate) const FRAME: NonZeroSectors = NonZeroSectors::of::<512>();
 
 /// The longest label, in bytes of UTF-8.
 pub const LABEL_BYTES: usize = 64;
@@ -110,19 +119,19 @@ pub struct Superblock {
     /// Whether anchors stand in for the drive's next writable address.
     pub(crate) anchored: bool,
     /// Sectors that the medium writes, and loses, at once.
-    pub unit: u32,
+    pub unit: NonZeroSectors,
     /// The start of the volume's head.
     pub head: DiscSector,
     /// If every copy in that head is lost, the earlier head that this superblock was read from.
     pub(crate) stand_in: Option<DiscSector>,
     /// Sectors behind the head for the notice volume's files.
-    pub notice: u32,
+    pub notice: Sectors,
     /// The start of the layout's room. Zero in a first session, which only says that a log follows.
     pub start: DiscSector,
     /// The end of that room.
     pub end: DiscSector,
     /// Sectors in the volume.
-    pub sectors: u32,
+    pub sectors: Sectors,
     /// When the volume was formatted.
     pub created: UnixNanos,
     /// Its name.
@@ -138,8 +147,11 @@ impl Superblock {
     }
 
     /// The sectors of an earlier recording that a `log` volume began with. They lie at their own addresses.
-    pub fn kept(&self) -> u32 {
-        u32::from(self.layout == LayoutKind::Log) * Decoder(&self.places).u32()
+    pub fn kept(&self) -> Sectors {
+        match self.layout {
+            LayoutKind::Log => Decoder(&self.places).sectors(),
+            LayoutKind::Mdt | LayoutKind::Slip => Sectors::ZERO,
+        }
     }
 
     /// The start of the head that this superblock was read from.
@@ -153,39 +165,54 @@ impl Superblock {
     }
 
     /// Writes the copy for `at` into the zeroed `sector`.
-    pub(crate) fn encode<H: Host>(&self, sector: &mut [u8], at: DiscSector) {
-        Encoder(sector)
-            .u32(self.layout as u32)
-            .u32(if self.anchored { ANCHORED } else { 0 })
-            .u32(self.unit)
-            .u32(FRAME)
-            .u32(self.head.0)
-            .u32(self.start.0)
-            .u32(self.end.0)
-            .u32(self.sectors)
-            .u64(self.owner.key)
-            .u64(self.created.0)
-            .bytes(&self.label.0)
-            .u32(self.notice)
-            .bytes(&self.places);
-        self.owner.keyless().seal::<H>(sector, Kind::Superblock, at);
+    pub(crate) fn encode<H: Host>(
+        &self,
+        sector: &mut [u8],
+        at: DiscSector,
+    ) -> core::result::Result<(), Bug> {
+        encode(sector, |out| {
+            out.u32(self.layout as u32)
+                .u32(if self.anchored { ANCHORED } else { 0 })
+                .u32(self.unit.count())
+                .u32(FRAME.count())
+                .u32(self.head.0)
+                .u32(self.start.0)
+                .u32(self.end.0)
+                .u32(self.sectors.0)
+                .u64(self.owner.key)
+                .u64(self.created.0)
+                .bytes(&self.label.0)
+                .u32(self.notice.0)
+                .bytes(&self.places);
+        })?;
+        self.owner.keyless().seal::<H>(sector, Kind::Superblock, at)
     }
 
     fn decode(body: &[u8], id: [u8; 16], at: DiscSector) -> Result<Self> {
         let mut body = Decoder(body);
         let (number, flags, unit, frame) = (body.u32(), body.u32(), body.u32(), body.u32());
-        let (head, start, end, sectors) = (body.disc(), body.disc(), body.disc(), body.u32());
+        let (head, start, end, sectors) = (body.disc(), body.disc(), body.disc(), body.sectors());
         let (key, created, label) = (body.u64(), UnixNanos(body.u64()), Label(body.bytes()));
-        let (notice, places) = (body.u32(), body.bytes());
+        let (notice, places) = (body.sectors(), body.bytes());
         let layout = [LayoutKind::Log, LayoutKind::Mdt, LayoutKind::Slip]
             .into_iter()
             .find(|&layout| layout as u32 == number);
         let layout = layout.ok_or(Error::NewerFeature("layout", number))?;
         check_flags(flags, ANCHORED, "superblock flags")?;
-        check(unit == 16 || unit == MAX_UNIT, at, "write unit", unit)?;
-        check(frame == FRAME, at, "frame size", frame)?;
+        check(
+            unit == MIN_UNIT.count() || unit == MAX_UNIT.count(),
+            at,
+            "write unit",
+            unit,
+        )?;
+        let unit = if unit == MAX_UNIT.count() {
+            MAX_UNIT
+        } else {
+            MIN_UNIT
+        };
+        check(frame == FRAME.count(), at, "frame size", frame)?;
         check(COPIES.contains(&(at - head)), at, "head position", head.0)?;
-        check(notice <= notice::MAX_SECTORS, at, "notice size", notice)?;
+        check(notice <= notice::MAX_SECTORS, at, "notice size", notice.0)?;
         let start_fits = start >= head + HEAD_SECTORS + notice && start.is_multiple(unit);
         check(
             start_fits || (start.0 == 0 && layout == LayoutKind::Log),
@@ -199,11 +226,16 @@ impl Superblock {
         } else {
             MAX_DISC_SECTORS
         };
-        if end.0 > limit {
+        if end.offset() > limit {
             return Err(oversized(limit));
         }
         check(start < end && end.is_multiple(unit), at, "log end", end.0)?;
-        check((1..=end.0).contains(&sectors), at, "volume size", sectors)?;
+        check(
+            (Sectors::ONE..=end.offset()).contains(&sectors),
+            at,
+            "volume size",
+            sectors.0,
+        )?;
         let (owner, anchored) = (Owner { id, key }, flags & ANCHORED != 0);
         let found = Self {
             owner,
@@ -222,10 +254,10 @@ impl Superblock {
         };
         let kept = found.kept();
         check(
-            kept <= sectors.min(head.0),
+            kept <= sectors.min(head.offset()),
             at,
             "size of the kept recording",
-            kept,
+            kept.0,
         )?;
         Ok(found)
     }

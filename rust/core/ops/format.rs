@@ -4,7 +4,7 @@
 
 use super::scan;
 use crate::{
-    base::host::Host,
+    base::{host::Host, units::Sectors},
     cache::Platform,
     device::{Access, Drive, Medium},
     error::{Error, Result},
@@ -31,9 +31,9 @@ impl Plan<'_> {
 
     /// The size of the volume that [`format`] would make, before flaws and gaps take their part and
     /// without a recording that is kept.
-    pub fn measure<H: Host>(&self, medium: &Medium) -> Result<u32> {
+    pub fn measure<H: Host>(&self, medium: &Medium) -> Result<Sectors> {
         match self.layout(medium)? {
-            LayoutKind::Log => log::measure(medium, self, medium.first_free(), 0),
+            LayoutKind::Log => log::measure(medium, self, medium.first_free(), Sectors::ZERO),
             LayoutKind::Mdt => mdt::measure::<H>(medium, self),
             LayoutKind::Slip => slip::lay_out::<H>(medium, self).map(|made| made.sectors),
         }

@@ -3,7 +3,7 @@
 //! Making an earlier point the present.
 
 use crate::{
-    base::host::Lock,
+    base::{host::Lock, units::PointNumber},
     cache::Platform,
     device::Drive,
     error::{Error, Result},
@@ -13,7 +13,11 @@ use crate::{
 
 /// Appends a point at which the volume is as it was at `origin`, and returns its number. A torn
 /// origin takes `force`, and so does an end that is in doubt, since the record gives that up.
-pub fn revert<H: Platform>(drive: &mut dyn Drive, origin: u32, force: bool) -> Result<u32> {
+pub fn revert<H: Platform>(
+    drive: &mut dyn Drive,
+    origin: PointNumber,
+    force: bool,
+) -> Result<PointNumber> {
     let options = Options {
         accept_loss: force,
         ..Options::with_smallest_buffer()

@@ -5,7 +5,7 @@
 use crate::{
     base::{
         host::Host,
-        units::{bytes, DiscSector, Span},
+        units::{DiscSector, NonZeroSectors, Sectors, Span},
     },
     cache::Platform,
     device::{Access, Drive, DriveError, Medium},
@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// Sectors between two reports of progress.
-const STEP: u32 = 2048;
+const STEP: NonZeroSectors = NonZeroSectors::of::<2048>();
 
 const UNABLE: Error = Error::Drive(DriveError::NoBlankCheck);
 
@@ -58,7 +58,9 @@ impl<H: Host> Scanner<'_, H> {
         ));
         let (block, mut flaw) = (self.medium.block, None::<Span<DiscSector>>);
         let mut check = |span: Span<DiscSector>| match &mut self.reading {
-            Some((care, buffer)) => care.read(drive, span.start, &mut buffer[..bytes(span.len())]),
+            Some((reader, buffer)) => {
+                reader.read(drive, span.start, &mut buffer[..span.len().bytes()])
+            }
             None => local(check_blank(drive, span)),
         };
         loop {
@@ -97,14 +99,14 @@ pub fn scan<H: Platform>(mut drive: &mut dyn Drive, watch: &dyn Fn(Event)) -> Re
         .into_iter()
         .map(|offset| Span::at(superblock.head + offset, medium.block));
     if medium.access == Access::Random {
-        scanner.reading = Some((RetryingReader::new(&medium)?, H::zeros(bytes(STEP))?));
+        scanner.reading = Some((RetryingReader::new(&medium)?, H::zeros(STEP.bytes())?));
     } else if !recorded.try_fold(false, |able, copy| {
         Ok::<_, Error>(able || can_check(&mut drive, copy)?)
     })? {
         return Err(UNABLE);
     }
     let volume = Volume::<H, _>::open(drive, &Options::with_smallest_buffer(), None)?;
-    let mut found = 0;
+    let mut found = Sectors::ZERO;
 
     if let Some(reason) = volume
         .status()
@@ -118,18 +120,18 @@ pub fn scan<H: Platform>(mut drive: &mut dyn Drive, watch: &dyn Fn(Event)) -> Re
             let mut rest = log.blank()?;
             while let Some(step) = rest.split(STEP).next() {
                 let flaw = scanner.next_flaw(log.io().drive(), step)?;
-                found += flaw.map_or(Ok(0), |flaw| log.avoid(flaw))?;
+                found += flaw.map_or(Ok(Sectors::ZERO), |flaw| log.avoid(flaw))?;
                 rest.start = flaw.map_or(step.end, |flaw| flaw.end);
             }
-            if found > 0 {
+            if !found.is_zero() {
                 log.close(&state)?;
             }
         }
         AnyLayout::Slip(mut slip, state) => {
             let mut at = superblock.start;
-            while let Some(step) = slip.blank_from(&state, at, STEP) {
+            while let Some(step) = slip.blank_from(&state, at, STEP.get()) {
                 let flaw = scanner.next_flaw(slip.io().drive(), step)?;
-                found += flaw.map_or(Ok(0), |flaw| slip.avoid(&state, flaw))?;
+                found += flaw.map_or(Ok(Sectors::ZERO), |flaw| slip.avoid(&state, flaw))?;
                 at = flaw.map_or(step.end, |flaw| flaw.end);
             }
             slip.save(&state)?;

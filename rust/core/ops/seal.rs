@@ -5,7 +5,7 @@
 use crate::{
     base::{
         host::{Host, Lock},
-        units::{bytes, DiscSector},
+        units::{DiscSector, Sectors},
     },
     cache::Platform,
     device::{Access, Drive},
@@ -15,9 +15,9 @@ use crate::{
     volume::Volume,
 };
 
-/// Zeros behind the log. Once Linux's `sr` has failed on a link, a defect or a run-out among the last
+/// Zeros after the log. Once Linux's `sr` has failed on a link, a defect or a run-out among the last
 /// 75 sectors, it takes the disc for that much shorter, and a copy would lack the last record.
-const PADDING: u32 = 160;
+const PADDING: Sectors = Sectors(160);
 
 /// Pads the track in which the log has reached `end`, if that is still open and has the room.
 fn pad<H: Host>(drive: &mut impl Drive, end: DiscSector, superblock: &Superblock) -> Result {
@@ -27,7 +27,7 @@ fn pad<H: Host>(drive: &mut impl Drive, end: DiscSector, superblock: &Superblock
     let Some(next) = drive.next_writable()?.filter(room) else {
         return Ok(());
     };
-    let written = drive.write(next, &H::zeros(bytes(PADDING))?);
+    let written = drive.write(next, &H::zeros(PADDING.bytes())?);
     survivable(written.and(drive.flush())).map(drop)
 }
 

@@ -3,7 +3,7 @@
 //! What users write to the driver's attributes.
 
 use crate::{
-    base::units::{DiscSector, Id, LogicalSector, Span, MAX_SECTORS},
+    base::units::{DiscSector, Id, LogicalSector, PointNumber, Sectors, Span, MAX_SECTORS},
     cache::{Settings, When},
     error::Error,
     layout::common::BUFFER_SECTORS,
@@ -38,8 +38,8 @@ pub fn path(page: &[u8]) -> Result<Option<&str>> {
 }
 
 /// The write buffer's size in KiB, as sectors.
-pub fn buffer_sectors(page: &[u8]) -> core::result::Result<u32, Error> {
-    let sectors = number(page).ok().map(|kib| kib / KIB_PER_SECTOR);
+pub fn buffer_sectors(page: &[u8]) -> core::result::Result<Sectors, Error> {
+    let sectors = number(page).ok().map(|kib| Sectors(kib / KIB_PER_SECTOR));
     sectors
         .filter(|sectors| BUFFER_SECTORS.contains(sectors))
         .ok_or(Error::BadBuffer)
@@ -64,7 +64,7 @@ pub fn sectors(page: &[u8]) -> Result<Span<DiscSector>> {
     let sector = |text: &str| {
         text.parse()
             .ok()
-            .filter(|&at| at < MAX_SECTORS)
+            .filter(|&at| at < MAX_SECTORS.0)
             .map(DiscSector)
     };
     let ends = text(page)
@@ -73,7 +73,7 @@ pub fn sectors(page: &[u8]) -> Result<Span<DiscSector>> {
     let (first, last) = ends
         .filter(|(first, last)| first <= last)
         .ok_or(Expected("disc sectors, as A-B"))?;
-    Ok(Span::new(first, last + 1))
+    Ok(Span::new(first, last.next()))
 }
 
 /// A disc in the cache, or `None` for all.
@@ -87,8 +87,10 @@ pub fn disc(page: &[u8]) -> Result<Option<Id>> {
 }
 
 /// A point's number. An empty line means the present.
-pub fn point(page: &[u8]) -> Result<Option<u32>> {
-    (!text(page).is_empty()).then(|| number(page)).transpose()
+pub fn point(page: &[u8]) -> Result<Option<PointNumber>> {
+    (!text(page).is_empty())
+        .then(|| number(page).map(PointNumber))
+        .transpose()
 }
 
 /// A mark's name.

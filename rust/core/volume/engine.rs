@@ -27,7 +27,7 @@ use crate::{
         invariant::Bug,
         ring::Ring,
         time::{Duration, Instant},
-        units::{LogicalSector, Span},
+        units::{LogicalSector, PointNumber, Sectors, Span},
     },
     cache::{self, Platform},
     device::{Drive, DriveError},
@@ -309,7 +309,7 @@ impl<H: Platform, R: Request> Engine<H, R> {
     }
 
     /// The first point from this number on.
-    pub fn point_from(&self, number: u32) -> Result<Option<NamedPoint>> {
+    pub fn point_from(&self, number: PointNumber) -> Result<Option<NamedPoint>> {
         self.state.point_from(number)
     }
 
@@ -345,7 +345,7 @@ impl<H: Platform, R: Request> Engine<H, R> {
 
     /// Holds writes back while less than this many sectors of room are left. The host then runs the
     /// drive's worker, since waiting writes may now go on.
-    pub fn pause_below(&self, level: u32) {
+    pub fn pause_below(&self, level: Sectors) {
         self.queues
             .with(|queues| queues.pause = WritePause::below(level));
     }

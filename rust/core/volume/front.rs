@@ -6,7 +6,7 @@ use super::{AnyLayout, Status};
 use crate::{
     base::{
         host::{Lock, Sink, Source},
-        units::{LogicalSector, Span},
+        units::{LogicalSector, PointNumber, Span},
     },
     cache::Platform,
     error::{Error, Result},
@@ -58,7 +58,7 @@ impl<H: Platform> AnyState<H> {
         }
     }
 
-    pub(super) fn point_from(&self, number: u32) -> Result<Option<NamedPoint>> {
+    pub(super) fn point_from(&self, number: PointNumber) -> Result<Option<NamedPoint>> {
         match self {
             Self::Log(state) => Ok(state.with(|state| state.point_from(number))),
             _ => Err(Error::NoPoints),

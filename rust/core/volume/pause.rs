@@ -8,7 +8,10 @@
 
 use super::front::AnyState;
 use crate::{
-    base::time::{Duration, Instant},
+    base::{
+        time::{Duration, Instant},
+        units::Sectors,
+    },
     cache::Platform,
 };
 
@@ -17,14 +20,14 @@ const MAX_PAUSE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(super) struct WritePause {
-    /// In sectors. Zero holds nothing back.
-    level: u32,
+    /// Zero holds nothing back.
+    level: Sectors,
     /// When the pause ends at the latest. It is set when the first write is held back at this level.
     deadline: Option<Instant>,
 }
 
 impl WritePause {
-    pub(super) fn below(level: u32) -> Self {
+    pub(super) fn below(level: Sectors) -> Self {
         Self {
             level,
             deadline: None,
@@ -33,7 +36,7 @@ impl WritePause {
 
     /// For how long a write to this volume has to wait at most, if it has to wait.
     pub(super) fn delay<H: Platform>(&mut self, state: &AnyState<H>) -> Option<Duration> {
-        if self.level == 0 || state.room()?.left >= self.level {
+        if self.level.is_zero() || state.room()?.left >= self.level {
             return None;
         }
         let now = H::uptime();

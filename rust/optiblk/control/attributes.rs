@@ -10,9 +10,12 @@ use kernel::{
     prelude::*,
     str::{kstrtobool_bytes, CString},
 };
-use optiblk_core::volume::attribute::{
-    self, buffer_sectors, disc, fetch_size, name, number, point, sectors, step, when,
-    KIB_PER_SECTOR,
+use optiblk_core::{
+    base::units::{PointNumber, Sectors},
+    volume::attribute::{
+        self, buffer_sectors, disc, fetch_size, name, number, point, sectors, step, when,
+        KIB_PER_SECTOR,
+    },
 };
 use optiblk_sys::{
     configfs::{print, Page},
@@ -33,7 +36,7 @@ fn path(page: &[u8]) -> Result<Option<CString>, Refusal> {
 }
 
 /// Shows nothing for `None`.
-struct Optional(Option<u32>);
+struct Optional(Option<PointNumber>);
 
 impl Display for Optional {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -42,12 +45,12 @@ impl Display for Optional {
 }
 
 /// The `history` attribute.
-struct History<'a>(&'a Volume, u32);
+struct History<'a>(&'a Volume, PointNumber);
 
 impl Display for History<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let from = |number| self.0.engine().point_from(number).ok().flatten();
-        core::iter::successors(from(self.1), |last| from(last.0.number + 1))
+        core::iter::successors(from(self.1), |last| from(last.0.number.next()))
             .take(POINTS_IN_PAGE)
             .try_for_each(|point| writeln!(f, "{point}"))
     }
@@ -110,7 +113,7 @@ choices! {
     3: options.volatile, boolean, |on| u8::from(*on);
     4: options.verify, boolean, |on| u8::from(*on);
     5: options.salvage, boolean, |on| u8::from(*on);
-    6: options.buffer_sectors, buffer_sectors, |sectors| sectors * KIB_PER_SECTOR;
+    6: options.buffer_sectors, buffer_sectors, |sectors| sectors.0 * KIB_PER_SECTOR;
     10: cache, path, |path| path_text(path);
     11: settings.trust_rewritable, boolean, |on| u8::from(*on);
     12: settings.when, when, |when| when.name();
@@ -180,7 +183,7 @@ attribute!(22,
         shown.flatten().unwrap_or_else(|| view.history_of.map_or(Ok(0), |_| Err(Errno::NoMedium.into())))
     },
     store: |this, page| this.change(|attachment| {
-        let first = number(page)?;
+        let first = PointNumber(number(page)?);
         let volume = attachment.as_ref().ok_or(Refusal::Detached)?.device().volume()?;
 
         volume.engine().point_from(first)?;
@@ -215,7 +218,7 @@ attribute!(26, show: |view, page| {
 // pause_below_kib. It leaves `error` alone, where a command's answer may be waiting.
 attribute!(27, store: |this, page| {
     require_admin()?;
-    let level = number(page).map_err(|_| EINVAL)? / KIB_PER_SECTOR;
+    let level = Sectors(number(page).map_err(|_| EINVAL)? / KIB_PER_SECTOR);
 
     this.view.lock().with_volume(|volume| volume.pause_below(level)).ok_or(EINVAL)
 });

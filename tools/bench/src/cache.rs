@@ -4,13 +4,10 @@
 
 use crate::row;
 use optiblk_core::{
-    base::{
-        host::Lock,
-        units::{DiscSector, Span},
-    },
+    base::host::Lock,
     cache::{Cache, Settings},
 };
-use optiblk_testing::{Player, Rig, TestCache, TestHost, MIB};
+use optiblk_testing::{physical, Player, Rig, TestCache, TestHost, MIB};
 use std::cell::LazyCell;
 
 const GIB: u32 = 1024 * MIB;
@@ -23,7 +20,7 @@ fn open_full() -> (f64, f64) {
         let rig = Rig::filler(4 * GIB + number);
         let mut player = Player::plain(&rig, Some(&cache), Settings::default()).unwrap();
         for start in (0..4 * GIB).step_by(MIB as usize) {
-            player.warm(Span::at(DiscSector(start), MIB)).unwrap();
+            player.warm(physical(start, MIB)).unwrap();
             cache.fill();
         }
         if cache.with(|cache| cache.is_full()) {

@@ -5,13 +5,15 @@
 use crate::{is_wanted, row, seconds};
 use optiblk::archive::{Archive, Findings};
 use optiblk_core::{
-    base::units::{bytes, DiscSector, Span},
+    base::units::{DiscSector, NonZeroSectors, PointNumber, Span},
     device::Drive,
     layout::common::{survey::Use, Options},
     ops::revert::revert,
 };
 use optiblk_sim::Media;
-use optiblk_testing::{Kind, MdtVolume, Player, Rig, SlipVolume, TestHost, Volume, Writable};
+use optiblk_testing::{
+    bytes, Kind, MdtVolume, Player, Rig, SlipVolume, TestHost, Volume, Writable,
+};
 
 const POINTS: u32 = 10_000;
 
@@ -26,10 +28,10 @@ fn full_dvd() -> Rig {
         Volume::open(&rig, &Options::default()).unwrap(),
         fastrand::Rng::with_seed(1),
     );
-    let slots = volume.status().condition.superblock.sectors / 2;
+    let slots = volume.status().condition.superblock.sectors.0 / 2;
     for left in (1..=POINTS / 2).rev() {
         // Each round makes two points: its flush, and the mark.
-        let writes = (volume.status().room - 2048) / left * 92 / 100 / 2;
+        let writes = (volume.status().room.0 - 2048) / left * 92 / 100 / 2;
         (0..writes).for_each(|_| {
             volume
                 .write(random.u32(..slots) * 2, &[1; bytes(2)])
@@ -37,7 +39,7 @@ fn full_dvd() -> Rig {
         });
         volume.mark(&format!("mark {left}")).unwrap();
     }
-    assert!(volume.status().point.number == POINTS && volume.status().room < 4096);
+    assert!(volume.status().point.number.0 == POINTS && volume.status().room.0 < 4096);
     volume.close().unwrap();
     rig
 }
@@ -58,6 +60,7 @@ fn slowest(rig: &Rig, by_name: bool) -> f64 {
     (1..POINTS)
         .step_by(97)
         .chain([POINTS])
+        .map(PointNumber)
         .map(attach)
         .fold(0.0, f64::max)
 }
@@ -71,8 +74,8 @@ fn sequential(rig: &Rig) -> f64 {
         .within(Span::new(DiscSector(0), plan.end()))
         .filter(|(_, purpose)| *purpose <= Use::Spared);
     seconds(rig, || {
-        for piece in areas.flat_map(|(area, _)| area.split(512)) {
-            let _ = drive.read(piece.start, &mut buffer[..bytes(piece.len())], false);
+        for piece in areas.flat_map(|(area, _)| area.split(NonZeroSectors::of::<512>())) {
+            let _ = drive.read(piece.start, &mut buffer[..bytes(piece.len().0)], false);
         }
     })
 }
@@ -98,7 +101,7 @@ fn sweeps(name: &str, rig: &Rig) {
 
 /// Writes all of a volume in order.
 fn fill<L: Writable>(rig: &Rig, mut volume: Player<L>) {
-    let sectors = open(rig).sectors();
+    let sectors = open(rig).sectors().0;
     (0..sectors / 256).for_each(|index| volume.write(index * 256, &[1; bytes(256)]).unwrap());
     volume.close().unwrap();
 }
@@ -116,7 +119,7 @@ pub(crate) fn all() {
         slowest(&rig, true)
     });
     sweeps("that DVD+R", &rig);
-    revert::<TestHost>(&mut rig.device(), POINTS * 9 / 10, false).unwrap();
+    revert::<TestHost>(&mut rig.device(), PointNumber(POINTS * 9 / 10), false).unwrap();
     row(
         "History: attach its present after a revert",
         "s",

@@ -4,11 +4,11 @@
 
 use crate::{row, row_at_least, seconds};
 use optiblk_core::{
-    base::units::bytes,
+    base::units::Sectors,
     error::{Error, Result},
     layout::common::{Options, BUFFER_SECTORS},
 };
-use optiblk_testing::{Kind, Rig, Volume, MIB};
+use optiblk_testing::{bytes, Kind, Rig, Volume, MIB};
 use std::cell::LazyCell;
 
 /// A way to write a volume.
@@ -29,20 +29,20 @@ impl Habit {
             len,
             random,
             flush_every,
-            buffer_sectors,
+            buffer_sectors: buffer_sectors.0,
         }
     }
 
     fn open(self, rig: &Rig) -> Volume {
         let options = Options {
-            buffer_sectors: self.buffer_sectors,
+            buffer_sectors: Sectors(self.buffer_sectors),
             ..Options::default()
         };
         Volume::open(rig, &options).unwrap()
     }
 
     fn write(self, volume: &mut Volume, writes: u32) -> Result {
-        let slots = volume.status().condition.superblock.sectors / self.len;
+        let slots = volume.status().condition.superblock.sectors.0 / self.len;
         let data = vec![1; bytes(self.len)];
         let mut random = fastrand::Rng::with_seed(1);
         for index in 1..=writes {
@@ -192,12 +192,12 @@ pub(crate) fn attach() {
         ("1 MiB writes in order", large),
         (
             "the same through a 256 MiB buffer",
-            with_buffer(*BUFFER_SECTORS.end(), large),
+            with_buffer((*BUFFER_SECTORS.end()).0, large),
         ),
         ("random 4 KiB writes", Habit::new(2, true, u32::MAX)),
         (
             "random 2 KiB writes through a 1 MiB buffer",
-            with_buffer(*BUFFER_SECTORS.start(), Habit::new(1, true, u32::MAX)),
+            with_buffer((*BUFFER_SECTORS.start()).0, Habit::new(1, true, u32::MAX)),
         ),
         ("random 4 KiB writes, each flushed", Habit::new(2, true, 1)),
         (

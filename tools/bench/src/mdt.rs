@@ -3,9 +3,9 @@
 //! What the `mdt` layout costs in writes, and in time to format and attach.
 
 use crate::{row, seconds};
-use optiblk_core::{base::units::bytes, layout::common::Options};
+use optiblk_core::layout::common::Options;
 use optiblk_sim::Media;
-use optiblk_testing::{Kind, MdtVolume, Rig, MIB};
+use optiblk_testing::{bytes, Kind, MdtVolume, Rig, MIB};
 
 fn open(rig: &Rig) -> MdtVolume {
     MdtVolume::open(rig, &Options::default()).unwrap()
@@ -67,7 +67,7 @@ pub(crate) fn times() {
             let rig = Rig::full_size(Kind::Rewritable(media), 0).format(None);
             let mut volume = open(&rig);
             let mebibytes = volume.status().geometry.data.len() / MIB;
-            fill(&mut volume, mebibytes, 1);
+            fill(&mut volume, mebibytes.0, 1);
             volume.close().unwrap();
             rig.power_cycle();
             seconds(&rig, || open(&rig))

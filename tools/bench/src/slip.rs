@@ -4,7 +4,6 @@
 
 use crate::{fact, row, seconds};
 use optiblk_core::{
-    base::units::{bytes, size},
     error::Error,
     layout::{
         common::{
@@ -16,7 +15,9 @@ use optiblk_core::{
     ops::format::format,
 };
 use optiblk_sim::Media;
-use optiblk_testing::{pattern, Kind, Player, Rig, SlipVolume, TestHost, Volume, Writable, MIB};
+use optiblk_testing::{
+    bytes, pattern, size, Kind, Player, Rig, SlipVolume, TestHost, Volume, Writable, MIB,
+};
 use std::cell::LazyCell;
 
 /// Sectors in the patent's 128 bands, its defects per million, and the sectors in an extent.
@@ -66,7 +67,10 @@ fn measure(shuffled: bool) -> Figures {
     });
     let memory = TestHost::allocated() - before;
     let read = seconds(&rig, || read_back(&mut volume));
-    assert_eq!((volume.status().live, rig.stats().violations), (SECTORS, 0));
+    assert_eq!(
+        (volume.status().live.0, rig.stats().violations),
+        (SECTORS, 0)
+    );
     Figures {
         status: volume.status(),
         memory,
@@ -91,7 +95,7 @@ pub(crate) fn patent() {
         let disc = LazyCell::new(|| measure(shuffled));
         let name = |what| format!("WORM disc filled {order}: {what}");
         let spares =
-            |status: &Status| size(status.geometry.spares.len() - status.spares_left) as f64;
+            |status: &Status| size((status.geometry.spares.len() - status.spares_left).0) as f64;
         fact(&name("slips in a band, mean"), "slips", || {
             f64::from(disc.status.slips) / 128.0
         });

@@ -4,12 +4,8 @@
 //! Replacement Cache", FAST 2003.
 
 use crate::{is_wanted, row, seconds};
-use optiblk_core::{
-    base::units::{bytes, DiscSector},
-    cache::Settings,
-    device::Drive,
-};
-use optiblk_testing::{Player, Rig, TestCache, MIB};
+use optiblk_core::{base::units::DiscSector, cache::Settings, device::Drive};
+use optiblk_testing::{bytes, Player, Rig, TestCache, MIB};
 use plotters::prelude::*;
 use std::{collections::BTreeMap, ops::Range, path::PathBuf, process::Command};
 

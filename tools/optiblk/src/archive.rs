@@ -2,20 +2,19 @@
 
 //! A volume of any layout, read without the driver. Nothing here can write to it.
 
-mod conveyor;
+mod area_map;
+mod failure_filter;
 mod history;
-mod plan;
-mod source;
+mod read_ahead;
 mod sweep;
 
+pub use area_map::AreaMap;
 pub use history::AcceptedLoss;
-pub use plan::Plan;
 pub use sweep::{Findings, Progress};
 
 use crate::Process;
-use conveyor::Conveyor;
 use optiblk_core::{
-    base::units::{DiscSector, LogicalSector, Span},
+    base::units::{DiscSector, LogicalSector, PointNumber, Sectors, Span},
     device::{Drive, Medium},
     error::{Error, Result},
     layout::common::{
@@ -25,8 +24,9 @@ use optiblk_core::{
     },
     volume::{Status, Volume},
 };
+use read_ahead::ReadAhead;
 
-fn load(drive: Conveyor, options: &Options) -> Result<Volume<Process, Conveyor>> {
+fn load(drive: ReadAhead, options: &Options) -> Result<Volume<Process, ReadAhead>> {
     let mut volume = Volume::open(drive, options, None)?;
 
     // A sweep asks for unverified sectors one by one, so that it can list them.
@@ -36,8 +36,8 @@ fn load(drive: Conveyor, options: &Options) -> Result<Volume<Process, Conveyor>>
 
 /// An open volume.
 pub struct Archive {
-    volume: Volume<Process, Conveyor>,
-    conveyor: Conveyor,
+    volume: Volume<Process, ReadAhead>,
+    read_ahead: ReadAhead,
     /// What it lies on.
     pub medium: Medium,
     /// The [`Error::Truncated`] that a salvage has gone on past.
@@ -47,11 +47,11 @@ pub struct Archive {
 impl Archive {
     /// Opens the volume as attach would.
     pub fn open(drive: Box<dyn Drive>, options: &Options) -> Result<Self> {
-        let mut conveyor = Conveyor::new(drive)?;
-        let (volume, truncated) = match load(conveyor.clone(), options) {
+        let mut read_ahead = ReadAhead::new(drive)?;
+        let (volume, truncated) = match load(read_ahead.clone(), options) {
             Err(truncated @ Error::Truncated { wanted, .. }) if options.salvage => {
-                conveyor.extend(DiscSector(wanted));
-                match load(conveyor.clone(), options) {
+                read_ahead.extend(DiscSector::at(wanted));
+                match load(read_ahead.clone(), options) {
                     Err(Error::Unfinished) => return Err(truncated),
                     volume => (volume?, Some(truncated)),
                 }
@@ -60,14 +60,14 @@ impl Archive {
         };
         Ok(Self {
             volume,
-            medium: conveyor.medium()?,
-            conveyor,
+            medium: read_ahead.medium()?,
+            read_ahead,
             truncated,
         })
     }
 
     /// Opens all that is left of the volume, `at` a point or at present.
-    pub fn salvage(drive: Box<dyn Drive>, at: Option<u32>) -> Result<Self> {
+    pub fn salvage(drive: Box<dyn Drive>, at: Option<PointNumber>) -> Result<Self> {
         let options = Options {
             salvage: true,
             at,
@@ -82,11 +82,13 @@ impl Archive {
     }
 
     /// Its size in sectors.
-    pub fn sectors(&self) -> u32 {
+    pub fn sectors(&self) -> Sectors {
         let status = self.status();
         status
             .outline()
-            .map_or(self.medium.recorded.0, |volume| volume.superblock.sectors)
+            .map_or(self.medium.recorded.offset(), |volume| {
+                volume.superblock.sectors
+            })
     }
 
     /// Whether sectors may be missing or out of date, and nothing says which.
@@ -114,15 +116,15 @@ impl Archive {
     pub fn superblocks(&mut self) -> Result<Option<u32>> {
         let superblock = self.status().outline().map(|volume| *volume.superblock);
         superblock
-            .map(|superblock| superblock.whole_copies::<Process>(&mut self.conveyor))
+            .map(|superblock| superblock.whole_copies::<Process>(&mut self.read_ahead))
             .transpose()
     }
 
     /// Its points, from the oldest on.
     pub fn points(&self) -> Result<Vec<NamedPoint>> {
-        let (mut points, mut number) = (Vec::new(), 1);
+        let (mut points, mut number) = (Vec::new(), PointNumber::FIRST);
         while let Some(point) = self.volume.point_from(number)? {
-            number = point.0.number + 1;
+            number = point.0.number.next();
             points.push(point);
         }
         Ok(points)
@@ -134,23 +136,23 @@ impl Archive {
     }
 
     /// What each sector of the disc is for.
-    pub fn plan(&mut self) -> Result<Plan> {
-        let mut plan = Plan::default();
+    pub fn plan(&mut self) -> Result<AreaMap> {
+        let mut plan = AreaMap::default();
         self.volume
             .areas(&mut |span, purpose| plan.paint(span, purpose))?;
         if self
             .status()
             .outline()
-            .is_some_and(|volume| volume.superblock.kept() > 0)
+            .is_some_and(|volume| volume.superblock.kept() > Sectors::ZERO)
         {
             // Only the first point tells the overwritten tracks of a kept recording from its gaps.
             let options = Options {
                 salvage: true,
-                at: Some(1),
+                at: Some(PointNumber::FIRST),
                 ..Options::default()
             };
             let mut first = Vec::new();
-            match load(self.conveyor.clone(), &options) {
+            match load(self.read_ahead.clone(), &options) {
                 Err(Error::NoPoint(..)) => {}
                 volume => volume?
                     .extents(&mut |span, at| first.extend(plan.within(Span::at(at, span.len()))))?,

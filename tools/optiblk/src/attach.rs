@@ -15,7 +15,10 @@ use crate::{
 };
 use anyhow::{bail, ensure, Context, Result};
 use clap::{builder::BoolishValueParser, ArgAction, Args};
-use optiblk_core::cache::{Settings, When};
+use optiblk_core::{
+    base::units::PointNumber,
+    cache::{Settings, When},
+};
 use std::{
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
@@ -211,7 +214,7 @@ impl Command {
     }
 
     /// The past of a device is that of its target.
-    fn point(&mut self) -> Result<Option<u32>> {
+    fn point(&mut self) -> Result<Option<PointNumber>> {
         let Some(at) = &self.at else {
             return Ok(None);
         };
@@ -219,7 +222,7 @@ impl Command {
         point::number(at, &self.target).map(Some)
     }
 
-    fn attach_at(&self, at: Option<u32>) -> Result<Device> {
+    fn attach_at(&self, at: Option<PointNumber>) -> Result<Device> {
         let target = Target::new(&self.target)?;
         // Any number of points can be attached beside one present.
         let others = Device::on(&self.target)?;
@@ -246,7 +249,7 @@ impl Command {
         }
     }
 
-    fn attach_node(&self, node: &Path, at: Option<u32>) -> Result<Device> {
+    fn attach_node(&self, node: &Path, at: Option<PointNumber>) -> Result<Device> {
         let (item, _cleanup) = Item::create(MODULE)?;
         match self.configure(&item, node, at) {
             Ok(()) => Device::of(item)?.context("another program has detached it again"),
@@ -254,7 +257,7 @@ impl Command {
         }
     }
 
-    fn configure(&self, item: &Item, node: &Path, at: Option<u32>) -> Result<()> {
+    fn configure(&self, item: &Item, node: &Path, at: Option<PointNumber>) -> Result<()> {
         item.set("target", node.as_os_str().as_bytes())?;
         let switches = [
             ("read_only", self.read_only),

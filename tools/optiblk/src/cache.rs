@@ -21,9 +21,10 @@ use optiblk::Process;
 use optiblk_core::{
     base::{
         host::Lock,
-        units::{self, Id},
+        units::{Id, Sectors},
     },
-    cache::{self, Filler},
+    cache,
+    cache::Filler,
     error::Error,
 };
 use partition::Opened;
@@ -126,7 +127,7 @@ fn init(path: &Path, limit: Option<u64>, force: bool) -> Result<()> {
     let header = output::spin(format!("making a cache on {}", path.display()), || {
         let mut drive = target.open(true)?;
         let medium = drive.medium()?;
-        let room = units::size(medium.capacity.0);
+        let room = medium.capacity.offset().size();
         ensure!(
             limit.is_none_or(|limit| limit <= room),
             "it has only {}",
@@ -175,12 +176,12 @@ fn warm(device: &Device) -> Result<()> {
             ));
         }
         let end = if wanted > room { room } else { end };
-        let sectors = end / units::size(1);
+        let sectors = end / Sectors::ONE.size();
         let bar = output::bar(format!("warming {name}"), end);
         for first in (0..sectors).step_by(WARM_STEP.try_into()?) {
             let end = sectors.min(first + WARM_STEP);
             device.item.set("warm", format!("{first}-{}", end - 1))?;
-            bar.set_position(end * units::size(1));
+            bar.set_position(end * Sectors::ONE.size());
         }
         let cached = Report::of_device(device)?
             .number("cached_bytes")

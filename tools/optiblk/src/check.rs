@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use optiblk::archive::{AcceptedLoss, Archive, Findings};
 use optiblk_core::{
-    base::units::{self, Address, Span},
+    base::units::{Address, PointNumber, Sectors, Span},
     layout::common::history::NamedPoint,
 };
 use serde_json::{json, Value};
@@ -32,7 +32,7 @@ pub(crate) struct Command {
 }
 
 /// Opens what is left of the volume at `path`.
-pub(crate) fn open(path: &Path, at: Option<u32>) -> Result<Archive> {
+pub(crate) fn open(path: &Path, at: Option<PointNumber>) -> Result<Archive> {
     let drive = Target::new(path)?.open_to_read()?;
     Ok(output::spin(format!("reading {}", path.display()), || {
         Archive::salvage(drive, at)
@@ -45,11 +45,11 @@ pub(crate) fn sweep(path: &Path, archive: &mut Archive) -> Result<Findings> {
 }
 
 fn ends<A: Address>(span: &Span<A>) -> (A, A) {
-    (span.start, span.start + (span.len() - 1))
+    (span.start, span.start + (span.len() - Sectors::ONE))
 }
 
 fn total<A: Address>(spans: &[Span<A>]) -> u64 {
-    spans.iter().map(|span| units::size(span.len())).sum()
+    spans.iter().map(|span| span.len().size()).sum()
 }
 
 /// A line that says `what` these sectors are, and then their ranges, unless there are none.
@@ -134,12 +134,12 @@ impl Command {
         if self.json {
             let loss = |loss: &AcceptedLoss| {
                 json!({
-                    "point": loss.point,
+                    "point": loss.point.map(|number| number.0),
                     "time": loss.time.0,
                     "sectors": list(&loss.sectors, |at| at.0),
                 })
             };
-            let mark = |NamedPoint(point, name): NamedPoint| json!({"point": point.number, "name": name.as_str()});
+            let mark = |NamedPoint(point, name): NamedPoint| json!({"point": point.number.0, "name": name.as_str()});
             let report = json!({
                 "target": self.target.to_string_lossy(),
                 "layout": volume.map_or("plain", |volume| volume.superblock.layout.name()),

@@ -10,7 +10,10 @@ use crate::{
     system::{nodes_in, same},
 };
 use anyhow::{bail, Context, Result};
-use optiblk_core::layout::common::history::{NamedPoint, Versions};
+use optiblk_core::{
+    base::units::PointNumber,
+    layout::common::history::{NamedPoint, Versions},
+};
 use std::{
     fs,
     path::{Path, PathBuf},
@@ -163,14 +166,14 @@ impl Device {
     }
 
     /// Its points from `first` on.
-    pub(crate) fn points(&self, mut first: u32) -> Result<Vec<NamedPoint>> {
+    pub(crate) fn points(&self, mut first: PointNumber) -> Result<Vec<NamedPoint>> {
         let mut points = Vec::new();
         loop {
             let page = self.ask("history", &first.to_string(), "history")?;
             let page: Option<Vec<_>> = page.lines().map(NamedPoint::parse).collect();
             let page = page.context("the driver's list of points makes no sense")?;
             match page.last() {
-                Some(NamedPoint(last, _)) => first = last.number + 1,
+                Some(NamedPoint(last, _)) => first = last.number.next(),
                 None => return Ok(points),
             }
             points.extend(page);

@@ -9,7 +9,7 @@ use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
 use draft::Draft;
 use optiblk::archive::{Archive, Findings};
-use optiblk_core::base::units::{size, LogicalSector};
+use optiblk_core::base::units::LogicalSector;
 use std::{
     fs::{self, File},
     io::{self, IsTerminal, Seek, SeekFrom},
@@ -133,12 +133,12 @@ impl Command {
                 .transpose()?;
             let draft = Draft::new(&self.file)?;
 
-            draft.file.set_len(size(archive.sectors()))?;
+            draft.file.set_len(archive.sectors().size())?;
             anyhow::Ok((draft, replaced))
         };
         let (draft, _claim) = begin().with_context(name)?;
         let write = |sector: LogicalSector, data: &[u8]| {
-            write_sparse(&draft.file, size(sector.0), data)
+            write_sparse(&draft.file, sector.offset().size(), data)
                 .with_context(|| format!("cannot write {}", name()))
         };
         let found = archive
@@ -165,7 +165,7 @@ impl Command {
     /// Writes every sector, in the order of the volume.
     fn stream(&self, archive: &mut Archive, way: Way) -> Result<Findings> {
         let mut file = self
-            .open_stream(way, size(archive.sectors()))
+            .open_stream(way, archive.sectors().size())
             .with_context(|| self.file.display().to_string())?;
         let mut copy = || {
             let found = archive.stream(&mut file, &mut self.progress())?;

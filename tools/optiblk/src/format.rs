@@ -11,7 +11,7 @@ use anyhow::{bail, ensure, Context, Result};
 use clap::{builder::BoolishValueParser, Args, ValueEnum};
 use optiblk::Process;
 use optiblk_core::{
-    base::units::{self, DiscSector, Span},
+    base::units::{DiscSector, Span},
     device::Access,
     layout::common::{
         format::{Plan, SlipChoices},
@@ -212,19 +212,19 @@ impl Command {
         }
 
         let span = |range: &RangeInclusive<u32>| {
-            Span::new(DiscSector(*range.start()), DiscSector(*range.end()) + 1)
+            Span::new(DiscSector(*range.start()), DiscSector(*range.end()).next())
         };
-        let method = self.layout.map(|layout| match layout {
+        let layout = self.layout.map(|layout| match layout {
             Layout::Log => LayoutKind::Log,
             Layout::Slip => LayoutKind::Slip,
             Layout::Mdt => LayoutKind::Mdt,
         });
         let mut slip = self.slip.choices();
-        if self.mkfs.is_some() && method.unwrap_or(LayoutKind::of(&medium)) == LayoutKind::Slip {
+        if self.mkfs.is_some() && layout.unwrap_or(LayoutKind::of(&medium)) == LayoutKind::Slip {
             slip.overwrite = Some(Overwrite::Relocate);
         }
         let plan = Plan {
-            layout: method,
+            layout,
             sectors: self.size.map(size::in_sectors),
             label: self.label.unwrap_or_default(),
             flaws: &self.avoid.iter().map(span).collect::<Vec<_>>(),
@@ -238,10 +238,10 @@ impl Command {
             ..plan
         };
         if let (Some(file_system), Ok(sectors)) = (self.mkfs, plan.measure::<Process>(&medium)) {
-            file_system.check_size(units::size(sectors))?;
+            file_system.check_size(sectors.size())?;
         }
         let superblock = format::<Process>(&mut drive, &plan)?;
-        let size = size::human(units::size(superblock.sectors));
+        let size = size::human(superblock.sectors.size());
         let relocates = slip.overwrite == Some(Overwrite::Relocate);
         let outcome = format!(
             "made {} volume of {size} on this {}",

@@ -9,7 +9,7 @@ use anyhow::{bail, Context, Result};
 use clap::Args;
 use optiblk::archive::Archive;
 use optiblk_core::{
-    base::units::{self, LogicalSector},
+    base::units::{LogicalSector, PointNumber, Sectors},
     layout::common::history::{NamedPoint, Version, Versions},
     volume::Status,
 };
@@ -30,12 +30,12 @@ pub(crate) struct Command {
 }
 
 /// The driver knows an attached volume best, and alone may use its drive.
-enum Source {
+enum HistoryReader {
     Attached(Device),
     Detached(Box<Archive>),
 }
 
-impl Source {
+impl HistoryReader {
     fn open(path: &Path) -> Result<Self> {
         if let Some(device) = Device::present_on(path)? {
             return Ok(Self::Attached(device));
@@ -57,7 +57,7 @@ impl Source {
 
     fn points(&self) -> Result<Vec<NamedPoint>> {
         match self {
-            Self::Attached(device) => device.points(1),
+            Self::Attached(device) => device.points(PointNumber::FIRST),
             Self::Detached(archive) => Ok(archive.points()?),
         }
     }
@@ -70,10 +70,10 @@ impl Source {
         loop {
             match self {
                 Self::Attached(device) => search = device.versions(sector, search.cursor)?,
-                Self::Detached(archive) if sector >= archive.sectors() => {
+                Self::Detached(archive) if Sectors(sector) >= archive.sectors() => {
                     bail!(
                         "expected a sector of the volume, from 0 to {}",
-                        archive.sectors() - 1
+                        archive.sectors().0 - 1
                     )
                 }
                 Self::Detached(archive) => archive.versions(LogicalSector(sector), &mut search)?,
@@ -100,7 +100,7 @@ impl Source {
 /// The name and the origin of a point, in words.
 fn note(NamedPoint(point, name): &NamedPoint) -> String {
     let note = match point.origin {
-        0 => output::plain(name.as_str()),
+        PointNumber::NONE => output::plain(name.as_str()),
         origin => format!("(reverted to {origin})"),
     };
     format!("{note}{}", if point.torn { " (torn)" } else { "" })
@@ -113,7 +113,7 @@ fn name(NamedPoint(_, name): &NamedPoint) -> Value {
 }
 
 fn origin(NamedPoint(point, _): &NamedPoint) -> Value {
-    Some(point.origin).filter(|&origin| origin > 0).into()
+    Some(point.origin.0).filter(|&origin| origin > 0).into()
 }
 
 impl Command {
@@ -125,7 +125,7 @@ impl Command {
     }
 
     fn text(&self) -> Result<String> {
-        let mut source = Source::open(&self.path)?;
+        let mut source = HistoryReader::open(&self.path)?;
         let lines = match (self.sector, source.is_slip()?) {
             (None, true) => {
                 bail!("a slip volume has no points; --sector lists the versions of a sector")
@@ -151,11 +151,11 @@ impl Command {
         let rows = points
             .iter()
             .zip(before)
-            .map(|(named, before)| (named, units::size(named.0.written.wrapping_sub(before))));
+            .map(|(named, before)| (named, Sectors(named.0.written.wrapping_sub(before)).size()));
         if self.json {
             let object = |(named, written): (&NamedPoint, u64)| {
                 json!({
-                    "point": named.0.number,
+                    "point": named.0.number.0,
                     "time": named.0.time.0,
                     "written_bytes": written,
                     "name": name(named),

@@ -4,7 +4,9 @@
 
 use crate::{device::Device, output, status::Report};
 use anyhow::{ensure, Context, Result};
-use optiblk_core::{layout::common::history::NamedPoint, ondisc::superblock::Label};
+use optiblk_core::{
+    base::units::PointNumber, layout::common::history::NamedPoint, ondisc::superblock::Label,
+};
 use std::path::Path;
 
 pub(crate) fn run(path: &Path, name: &str) -> Result<()> {
@@ -27,7 +29,7 @@ pub(crate) fn run(path: &Path, name: &str) -> Result<()> {
         }
         let warning = device.ask("mark", name, "error")?;
         let point = device
-            .points(before)?
+            .points(PointNumber(before))?
             .into_iter()
             .find(|NamedPoint(_, found)| found.as_str() == name);
         Ok((

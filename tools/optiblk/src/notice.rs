@@ -10,7 +10,6 @@ use anyhow::{ensure, Context, Result};
 use clap::Args;
 use optiblk::Process;
 use optiblk_core::{
-    base::units,
     error::Error,
     layout::common::format::Plan,
     ondisc::notice::{Extras, File, MAX_SECTORS},
@@ -34,7 +33,7 @@ pub(crate) struct Files {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    let (mut data, limit) = (Vec::new(), units::size(MAX_SECTORS));
+    let (mut data, limit) = (Vec::new(), MAX_SECTORS.size());
     let read = fs::File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut data));
     let len = read.with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(

@@ -5,7 +5,7 @@
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::{tz::TimeZone, Timestamp};
-use optiblk_core::{base::units::size, layout::common::format::Event};
+use optiblk_core::{base::units::Sectors, layout::common::format::Event};
 use std::{
     fmt::Display,
     io::{self, ErrorKind, Write},
@@ -160,8 +160,8 @@ pub(crate) fn bar(message: String, bytes: u64) -> ProgressBar {
 pub(crate) fn sectors(message: String) -> impl FnMut(u64, u64) {
     let bar = bar(message, 0);
     move |done, all| {
-        bar.set_length(all * size(1));
-        bar.set_position(done * size(1));
+        bar.set_length(all * Sectors::ONE.size());
+        bar.set_position(done * Sectors::ONE.size());
     }
 }
 
@@ -198,9 +198,9 @@ pub(crate) fn time(seconds: u64) -> String {
 }
 
 /// The result of a scan.
-pub(crate) fn scanned(sectors: u32) -> String {
+pub(crate) fn scanned(sectors: Sectors) -> String {
     match sectors {
-        0 => "the scan found no new flaws".into(),
+        Sectors::ZERO => "the scan found no new flaws".into(),
         _ => format!("the scan found {sectors} flawed sector(s), which will receive no data"),
     }
 }

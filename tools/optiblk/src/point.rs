@@ -8,7 +8,7 @@ use crate::{device::Device, output, target::Target};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use jiff::Zoned;
 use optiblk::archive::Archive;
-use optiblk_core::layout::common::history::NamedPoint;
+use optiblk_core::{base::units::PointNumber, layout::common::history::NamedPoint};
 use std::path::Path;
 
 /// The marks that an error lists.
@@ -17,21 +17,21 @@ const LISTED: usize = 8;
 /// The points of a device or a target, and whether newer ones may be lost.
 fn points_of(path: &Path) -> Result<(Vec<NamedPoint>, bool)> {
     if let Some(device) = Device::present_on(path)? {
-        return Ok((device.points(1)?, false));
+        return Ok((device.points(PointNumber::FIRST)?, false));
     }
     let archive = Archive::salvage(Target::new(path)?.open_to_read()?, None)?;
     Ok((archive.points()?, archive.is_in_doubt()))
 }
 
 /// The number of a point of the volume at `path`. Only a name or a time takes a look at that.
-pub(crate) fn number(text: &str, path: &Path) -> Result<u32> {
+pub(crate) fn number(text: &str, path: &Path) -> Result<PointNumber> {
     let text = text.trim();
     ensure!(
         !text.is_empty(),
         "the point is empty; give a number, a name or a time"
     );
     if text.bytes().all(|byte| byte.is_ascii_digit()) {
-        return text.parse().map_err(|_| {
+        return text.parse().map(PointNumber).map_err(|_| {
             anyhow!("there is no point {text}; for seconds since 1970, write @{text}")
         });
     }
@@ -83,7 +83,7 @@ fn find_time(text: &str, points: &[NamedPoint], in_doubt: bool, now: &Zoned) -> 
         points.iter().find(|later| later.0.number > found.0.number),
     );
     ensure!(
-        next.map_or(!in_doubt, |next| next.0.number == number + 1),
+        next.map_or(!in_doubt, |next| next.0.number == number.next()),
         "the records behind point {number} are lost or damaged, so '{text}' may mean a later one; give {number} to accept that"
     );
     Ok(found)
@@ -124,7 +124,7 @@ mod tests {
         let named = |(&(time, name), number)| {
             NamedPoint(
                 Point {
-                    number,
+                    number: PointNumber(number),
                     time: UnixSeconds(time),
                     ..Point::default()
                 },
@@ -138,7 +138,7 @@ mod tests {
             points.len() == 2,
             &"1970-01-02T00:00[UTC]".parse().unwrap(),
         )
-        .map(|found| found.0.number)
+        .map(|found| found.0.number.0)
         .map_err(|error| format!("{error:#}"))
     }
 

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use optiblk::Process;
 use optiblk_core::{
-    base::units,
+    base::units::Sectors,
     device::{Access, DriveError, Medium},
     layout::common::format::Plan,
     ondisc::superblock::LayoutKind,
@@ -39,10 +39,10 @@ fn recording(medium: &Medium) -> &'static str {
 }
 
 /// The layouts that `format` would take, with the default first, and the sectors that it would have.
-fn prospects(medium: &Medium, used: bool) -> (Vec<LayoutKind>, u32) {
+fn prospects(medium: &Medium, used: bool) -> (Vec<LayoutKind>, Sectors) {
     match medium.access {
-        Access::Closed | Access::Pressed => return (vec![], 0),
-        Access::Once if used => return (vec![], 0),
+        Access::Closed | Access::Pressed => return (vec![], Sectors::ZERO),
+        Access::Once if used => return (vec![], Sectors::ZERO),
         _ => {}
     }
     let fits = |&method: &LayoutKind| {
@@ -137,8 +137,8 @@ impl Command {
             "medium": medium.map(|medium| medium.name),
             "recording": medium.as_ref().map(recording),
             "contents": contents,
-            "disc_bytes": medium.map_or(0, |medium| units::size(medium.capacity.0)),
-            "free_bytes": units::size(free),
+            "disc_bytes": medium.map_or(0, |medium| medium.capacity.offset().size()),
+            "free_bytes": free.size(),
             "layouts": layouts.into_iter().map(LayoutKind::name).collect::<Vec<_>>(),
         }))
     }

@@ -5,11 +5,11 @@
 use crate::{output, target::Target};
 use anyhow::{Context, Result};
 use optiblk::Process;
-use optiblk_core::{layout::common::format::Event, ops::scan::scan};
+use optiblk_core::{base::units::Sectors, layout::common::format::Event, ops::scan::scan};
 use std::{cell::Cell, path::Path};
 
 pub(crate) fn run(target: &Path) -> Result<()> {
-    let (name, found) = (target.display(), Cell::new(0));
+    let (name, found) = (target.display(), Cell::new(Sectors::ZERO));
     output::watch(format!("scanning {name}"), |spinner| -> Result<()> {
         let watch = |event| match event {
             Event::Scanned(sectors) => found.set(sectors),

@@ -2,7 +2,7 @@
 
 //! Sizes and sector ranges as people type and read them.
 
-use optiblk_core::{base::units, layout::common::Share};
+use optiblk_core::{base::units::Sectors, layout::common::Share};
 use std::ops::RangeInclusive;
 
 const UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];
@@ -32,8 +32,10 @@ pub(crate) fn parse(text: &str) -> Result<u64, String> {
 }
 
 /// The sectors that `bytes` bytes fill.
-pub(crate) fn in_sectors(bytes: u64) -> u32 {
-    (bytes / units::size(1)).try_into().unwrap_or(u32::MAX)
+pub(crate) fn in_sectors(bytes: u64) -> Sectors {
+    (bytes / Sectors::ONE.size())
+        .try_into()
+        .map_or(Sectors::MAX, Sectors)
 }
 
 /// Parses a size, or a percentage with at most one decimal: `48M`, `6%`, `2.5 %`.
@@ -104,7 +106,7 @@ mod tests {
 
     #[test]
     fn a_share_is_a_size_or_a_percentage() {
-        assert_eq!(share("48M"), Ok(Share::Sectors(24_576)));
+        assert_eq!(share("48M"), Ok(Share::Sectors(Sectors(24_576))));
         assert_eq!(share("6%"), Ok(Share::Permille(60)));
         assert_eq!(share(" 2.5 % "), Ok(Share::Permille(25)));
         for text in ["%", "0%", "100%", "-5%", "1.25%", "6,5%", "6%%"] {

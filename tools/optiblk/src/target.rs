@@ -12,7 +12,7 @@ use crate::{
     system::{block_folder, nodes_in, patiently, same},
 };
 use anyhow::{anyhow, bail, ensure, Context, Result};
-use optiblk_core::device::Drive;
+use optiblk_core::{base::units::Sectors, device::Drive};
 use rustix::fs::{flock, FlockOperation, OFlags};
 use std::{
     fs::{self, File},
@@ -217,7 +217,7 @@ impl Target {
         Ok(match self.kind {
             Kind::Optical => drives::optical(
                 file,
-                self.attribute("queue/max_sectors_kb").unwrap_or(64) / 2,
+                Sectors(self.attribute("queue/max_sectors_kb").unwrap_or(64) / 2),
                 self.speed,
             ),
             Kind::NullImage => drives::simulated(file)?,

@@ -6,7 +6,7 @@ use super::{CacheClient, Level};
 use crate::{
     base::{
         host::Lock,
-        units::{bytes, sectors_in, DiscSector, Span},
+        units::{DiscSector, Sectors, Span},
     },
     cache::{
         index::Usage,
@@ -52,14 +52,14 @@ impl Request<'_> {
     /// Where `span` lies among those, in bytes.
     fn range(&self, span: Span<DiscSector>) -> core::ops::Range<usize> {
         let first = self.first();
-        bytes(span.start - first)..bytes(span.end - first)
+        (span.start - first).bytes()..(span.end - first).bytes()
     }
 
     /// The reader's memory for `span`, if there is a reader.
     fn out(&mut self, span: Span<DiscSector>) -> Option<&mut [u8]> {
         match &mut self.purpose {
             Purpose::Read(out) => {
-                Some(&mut out[bytes(span.start - self.span.start)..][..bytes(span.len())])
+                Some(&mut out[(span.start - self.span.start).bytes()..][..span.len().bytes()])
             }
             Purpose::Warm => None,
         }
@@ -144,9 +144,9 @@ impl<H: Platform> CacheClient<H> {
         buffer: &mut [u8],
     ) -> Result {
         // Only a read that needs no seek shows the drive's rate, so the first long read is cut in two.
-        let first = if judge.knows_rate() { 0 } else { bytes(BLOCK) };
+        let first = if judge.knows_rate() { 0 } else { BLOCK.bytes() };
         let (first, rest) = buffer.split_at_mut(first.min(buffer.len()));
-        let middle = at + sectors_in(first);
+        let middle = at + Sectors::in_buffer(first);
 
         for (at, part) in [(at, first), (middle, rest)] {
             if !part.is_empty() {
@@ -154,8 +154,8 @@ impl<H: Platform> CacheClient<H> {
 
                 drive(at, part)?;
                 judge.note(
-                    Span::at(at, sectors_in(part)),
-                    H::uptime().since(start).as_micros(),
+                    Span::at(at, Sectors::in_buffer(part)),
+                    H::uptime().since(start),
                 );
             }
         }
@@ -230,11 +230,16 @@ impl<H: Platform> CacheClient<H> {
     fn widen(&self, cache: &mut Cache<H>, mut span: Span<DiscSector>) -> Span<DiscSector> {
         let full = cache.is_full();
         let size = cache.note(self.seat, |occupant| {
-            occupant.status.fetch = self.judge.fetch_size(&occupant.scores, full);
-            occupant.status.fetch
+            let size = self.judge.fetch_size(&occupant.scores, full);
+
+            occupant.status.fetch = size.get();
+            Some(size)
         });
+        let Some(size) = size else {
+            return span;
+        };
         let shared = cache.shelf(self.seat).map_or(span, |(_, shared)| shared);
-        let limits = Span::new(span.start.floor(size), span.end.ceil(size.max(1)))
+        let limits = Span::new(span.start.floor(size), span.end.ceil(size))
             .intersect(shared.intersect(self.disc.fixed));
         let mut missing = |start| {
             let block = Span::at(start, BLOCK).intersect(limits);

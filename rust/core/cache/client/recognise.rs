@@ -7,7 +7,7 @@ use crate::{
     base::{
         codec::Decoder,
         host::Lock,
-        units::{bytes, DiscSector, Id, Span},
+        units::{DiscSector, Id, Span},
     },
     cache::{
         discs::{Disc, APPENDED, FILLED, REWRITTEN},
@@ -214,8 +214,8 @@ impl<H: Platform> CacheClient<H> {
         };
         let (cached, disc) = self.blocks.split_at_mut(BLOCK_BYTES);
         let (cached, disc) = (
-            &mut cached[..bytes(span.len())],
-            &mut disc[..bytes(span.len())],
+            &mut cached[..span.len().bytes()],
+            &mut disc[..span.len().bytes()],
         );
         let read = self
             .lookup

@@ -11,9 +11,9 @@ use crate::{
     base::{
         codec::Decoder,
         host::Host,
-        units::{count, DiscSector, Span, MAX_SECTORS},
+        units::{count, DiscSector, NonZeroSectors, Sectors, Span, MAX_SECTORS},
     },
-    device::{Access, DriveError, Medium, Result, RUN_OUT},
+    device::{Access, DriveError, Medium, Result, MAX_UNIT, MIN_UNIT, RUN_OUT},
 };
 
 /// Profiles.
@@ -39,10 +39,10 @@ pub(super) struct Track {
     start: DiscSector,
     pub(super) end: DiscSector,
     pub(super) next: Option<DiscSector>,
-    free: u32,
+    free: Sectors,
     last_recorded: Option<DiscSector>,
     /// The size of its packets, if that is fixed.
-    packet: Option<u32>,
+    packet: Option<Sectors>,
     /// Whether its sectors are in mode 2, on a CD.
     pub(super) mode_2: bool,
 }
@@ -58,13 +58,13 @@ impl Track {
     }
 
     pub(super) fn recorded(&self) -> Span<DiscSector> {
-        let closed = self.last_recorded.map_or(self.end, |last| last + 1);
+        let closed = self.last_recorded.map_or(self.end, DiscSector::next);
         Span::new(self.start, self.next.unwrap_or(closed))
     }
 }
 
 /// The name of a profile, how it is written, and its write unit.
-fn profile(number: u16) -> (&'static str, Access, u32) {
+fn profile(number: u16) -> (&'static str, Access, NonZeroSectors) {
     let (name, access) = match number {
         0x1b => ("DVD+R", Access::Sequential),
         0x41 => ("BD-R", Access::Sequential),
@@ -82,7 +82,7 @@ fn profile(number: u16) -> (&'static str, Access, u32) {
         _ => ("pressed disc", Access::Pressed),
     };
     let large = number == CD_RW || number & 0xf0 == 0x40;
-    (name, access, if large { 32 } else { 16 })
+    (name, access, if large { MAX_UNIT } else { MIN_UNIT })
 }
 
 pub(super) fn be32(reply: &[u8], offset: usize) -> u32 {
@@ -90,10 +90,11 @@ pub(super) fn be32(reply: &[u8], offset: usize) -> u32 {
 }
 
 /// Checks an address or a length in the reply to `command`.
-fn bounded(value: u32, command: &'static str) -> Result<u32> {
-    (value <= MAX_SECTORS / 2)
-        .then_some(value)
-        .ok_or(DriveError::BadReply(command))
+fn bounded(value: u32, command: &'static str) -> Result<Sectors> {
+    if Sectors(value) > MAX_SECTORS / 2 {
+        return Err(DriveError::BadReply(command));
+    }
+    Ok(Sectors(value))
 }
 
 impl<H: Host, T: Transport> Mmc<H, T> {
@@ -137,7 +138,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         // Some drives begin a blank CD at its gap, before sector 0.
         let address = |offset| match be32(&reply, offset) {
             early if early.wrapping_neg() <= PREGAP => Ok(DiscSector(0)),
-            address => bounded(address, NAME).map(DiscSector),
+            address => bounded(address, NAME).map(DiscSector::at),
         };
         let valid = |bit: u8, offset| (reply[7] & bit != 0).then(|| address(offset)).transpose();
         let start = address(8)?;
@@ -149,7 +150,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             next: valid(1, 12)?,
             free: bounded(be32(&reply, 16), NAME)?,
             last_recorded: valid(2, 28)?,
-            packet: (reply[6] & FIXED_PACKETS == FIXED_PACKETS).then(|| be32(&reply, 20)),
+            packet: (reply[6] & FIXED_PACKETS == FIXED_PACKETS).then(|| Sectors(be32(&reply, 20))),
             mode_2: reply[6] & 0x0f == 2,
         })
     }
@@ -186,14 +187,14 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     /// The end of the closed sessions, as the oldest command tells it.
     fn closed_end(&mut self) -> Result<DiscSector> {
         let reply: [u8; 8] = self.query("READ CAPACITY", &cdb(0x25, 0, 0, 0), 8)?;
-        Ok(DiscSector(bounded(be32(&reply, 0), "READ CAPACITY")?) + 1)
+        Ok(DiscSector::at(bounded(be32(&reply, 0), "READ CAPACITY")?).next())
     }
 
     fn last_session(&mut self) -> Result<DiscSector> {
         const SESSION_FORMAT: u32 = 1 << 24;
         match self.query::<12>("READ TOC", &cdb(0x43, 0, SESSION_FORMAT, 12), 12) {
             // Some drives give a first track the address of its gap.
-            Ok(reply) if reply[6] > 1 => bounded(be32(&reply, 8), "READ TOC").map(DiscSector),
+            Ok(reply) if reply[6] > 1 => bounded(be32(&reply, 8), "READ TOC").map(DiscSector::at),
             Ok(_) | Err(DriveError::Sense(_) | DriveError::BadReply(_)) => Ok(DiscSector(0)),
             Err(error) => Err(error),
         }
@@ -218,16 +219,20 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 0x02..=0x05 | 0x0a | 0x12..=0x14 | 0x17 | 0x1a | 0x2a | 0x42 | 0x43
             ),
             run_out: number <= 0x0a && number != WORM,
-            grain: 1,
+            grain: NonZeroSectors::ONE,
             unit,
-            block: if number == WORM { 1 } else { unit },
+            block: if number == WORM {
+                NonZeroSectors::ONE
+            } else {
+                unit
+            },
             capacity: zero,
             oversized: false,
             tracks: 1,
             last_track: zero,
             last_session: self.last_session()?,
             recorded: zero,
-            link: 0,
+            link: Sectors::ZERO,
             links: false,
             open: false,
             next: None,
@@ -242,7 +247,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         let mut disc = self.disc()?;
         let formatted = match number {
             _ if access != Access::Unformatted || disc.blank => false,
-            CD_RW => disc.last_track == 1 && self.track_information(1)?.packet == Some(unit),
+            CD_RW => disc.last_track == 1 && self.track_information(1)?.packet == Some(unit.get()),
             _ => number != DVD_RW_SEQUENTIAL,
         };
         if formatted {
@@ -257,7 +262,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
 
     #[inline(never)]
     fn describe_tracks(&mut self, disc: &mut Disc, medium: &mut Medium) -> Result {
-        const LAYER: u32 = 12_219_392;
+        const LAYER: NonZeroSectors = NonZeroSectors::of::<12_219_392>();
         let mut track = self.last_track(disc)?;
         let last_session = track.session;
         // Describing a disc again must not hide that the session being written has been closed.
@@ -271,7 +276,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             if medium.next.is_none() && !(appendable && track.is_broken()) {
                 medium.access = Access::Closed;
             }
-            match medium.capacity.0.div_ceil(LAYER) {
+            match medium.capacity.offset().div_ceil(LAYER) {
                 2 => medium.name = "BD-R DL",
                 3.. => medium.name = "BD-R XL",
                 _ => {}
@@ -292,14 +297,14 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         }
         let usual = match self.profile {
             CD_R => RUN_OUT,
-            DVD_R => medium.unit,
-            _ => 0,
+            DVD_R => medium.unit.get(),
+            _ => Sectors::ZERO,
         };
         let link = track
             .last_recorded
-            .map_or(usual, |last| medium.recorded - (last + 1));
-        medium.link = link.min(medium.unit);
-        medium.links = usual > 0 || link > 0;
+            .map_or(usual, |last| medium.recorded - last.next());
+        medium.link = link.min(medium.unit.get());
+        medium.links = !usual.is_zero() || !link.is_zero();
         Ok(())
     }
 }

@@ -6,13 +6,13 @@ use super::{cdb, Data, Mmc, Transport, TRANSFER_TIMEOUT};
 use crate::{
     base::{
         host::Host,
-        units::{sectors_in, DiscSector, Span},
+        units::{DiscSector, NonZeroSectors, Sectors, Span},
     },
     device::{Drive, DriveError, Result},
 };
 
 /// Sectors in one blank check, which take a slow drive a few seconds.
-const CHECK_STEP: u32 = 8192;
+const CHECK_STEP: NonZeroSectors = NonZeroSectors::of::<8192>();
 
 impl<H: Host, T: Transport> Mmc<H, T> {
     /// WRITE AND VERIFY, or a write and a flush in a drive that lacks it.
@@ -20,7 +20,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         self.prepare()?;
         for piece in data.chunks(self.chunk()) {
             if self.verifies {
-                let command = cdb(0x2e, 0, at.0, sectors_in(piece));
+                let command = cdb(0x2e, 0, at.0, Sectors::in_buffer(piece).0);
                 match self.once(&command, Data::Out(piece), TRANSFER_TIMEOUT) {
                     Err(DriveError::Sense(sense)) if sense.is_unknown() => self.verifies = false,
                     result => result?,
@@ -30,7 +30,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 let written = self.write(at, piece);
                 written.and(self.flush())?;
             }
-            at = at + sectors_in(piece);
+            at = at + Sectors::in_buffer(piece);
         }
         Ok(())
     }
@@ -39,7 +39,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     pub(super) fn verify_blank(&mut self, span: Span<DiscSector>) -> Result {
         const BLANK: u8 = 0x04;
         for piece in span.split(CHECK_STEP) {
-            let command = cdb(0x2f, BLANK, piece.start.0, piece.len());
+            let command = cdb(0x2f, BLANK, piece.start.0, piece.len().0);
             match self.command(&command, Data::None, TRANSFER_TIMEOUT) {
                 Err(DriveError::Sense(sense)) if sense.is_unknown() => {
                     return Err(DriveError::NoBlankCheck)

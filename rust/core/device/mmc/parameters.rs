@@ -9,7 +9,10 @@ use super::{
     Data, Mmc, Transport, MAX_RESETS, QUERY_TIMEOUT,
 };
 use crate::{
-    base::{host::Host, units::count},
+    base::{
+        host::Host,
+        units::{count, Sectors},
+    },
     device::{DriveError, Result},
 };
 
@@ -88,11 +91,13 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 if self.profile == DVD_R {
                     (page[2], page[5]) = (UNDERRUN_FREE | LINK_SIZE_VALID, DVD_BLOCK);
                     page[3] |= FIXED;
+                    Sectors(DVD_BLOCK.into())
+                } else {
+                    Sectors::ZERO
                 }
-                u32::from(self.profile == DVD_R) * u32::from(DVD_BLOCK)
             }
         };
-        page[10..14].copy_from_slice(&size.to_be_bytes());
+        page[10..14].copy_from_slice(&size.0.to_be_bytes());
         let select = cdb(0x55, PAGE_FORMAT, 0, count(len));
         self.command(&select, Data::Out(list), QUERY_TIMEOUT)
             .map(drop)

@@ -7,7 +7,7 @@ use super::{
     QUERY_TIMEOUT,
 };
 use crate::{
-    base::{codec::Encoder, host::Host, time::Duration},
+    base::{codec::encode, host::Host, time::Duration, units::Sectors},
     device::{Access, Drive, DriveError, Result},
 };
 
@@ -24,7 +24,7 @@ const PACKETS: u8 = 0x10;
 const BACKGROUND: u8 = 0x26;
 const WITHOUT_SPARES: u8 = 0x31;
 
-pub(super) const CD_PACKET: u32 = 32;
+pub(super) const CD_PACKET: Sectors = Sectors(32);
 
 /// The pause between two looks at a long operation, and the most looks: a DVD-RW at 1x takes an hour.
 const POLL_PAUSE: Duration = Duration::from_millis(250);
@@ -53,7 +53,7 @@ impl Background {
 /// A descriptor of READ FORMAT CAPACITIES.
 #[derive(Clone, Copy)]
 struct Offer {
-    sectors: u32,
+    sectors: Sectors,
     kind: u8,
     parameter: u32,
 }
@@ -62,7 +62,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     /// See [`Drive::set_formatting`].
     pub(super) fn steer_background(&mut self, run: bool) -> Result<bool> {
         const RESTART: Offer = Offer {
-            sectors: 0,
+            sectors: Sectors::ZERO,
             kind: BACKGROUND,
             parameter: 1,
         };
@@ -89,10 +89,11 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     fn format_unit(&mut self, offer: Offer, immediate: bool) -> Result {
         const WITH_LIST: u8 = 0x11;
         let mut list = [0; 12];
-        Encoder(&mut list)
-            .bytes(&[0, u8::from(immediate) << 1, 0, 8])
-            .bytes(&offer.sectors.to_be_bytes())
-            .bytes(&((u32::from(offer.kind) << 26) | offer.parameter).to_be_bytes());
+        encode(&mut list, |out| {
+            out.bytes(&[0, u8::from(immediate) << 1, 0, 8])
+                .bytes(&offer.sectors.0.to_be_bytes())
+                .bytes(&((u32::from(offer.kind) << 26) | offer.parameter).to_be_bytes());
+        })?;
         let cdb = [0x04, WITH_LIST, 0, 0, 0, 0];
         self.command(&cdb, Data::Out(&list), FINISH_TIMEOUT)
             .map(drop)
@@ -105,7 +106,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         let descriptors = reply[4..].chunks_exact(8).take(usize::from(reply[3]) / 8);
         // The first describes the disc as it is.
         let offers = descriptors.skip(1).map(|raw| Offer {
-            sectors: be32(raw, 0),
+            sectors: Sectors(be32(raw, 0)),
             kind: raw[4] >> 2,
             parameter: be32(raw, 4) & 0xff_ffff,
         });
@@ -152,7 +153,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             && self.profile == DVD_RW
             && self
                 .offer(&[FULL])
-                .is_ok_and(|offer| offer.sectors > medium.capacity.0);
+                .is_ok_and(|offer| offer.sectors > medium.capacity.offset());
         if medium.access != Access::Unformatted && !stunted {
             return Ok(());
         }
@@ -165,11 +166,11 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         }
         let offer = match self.profile {
             CD_RW => Offer {
-                parameter: CD_PACKET,
+                parameter: CD_PACKET.0,
                 ..self.offer(&[PACKETS])?
             },
             DVD_PLUS_RW => Offer {
-                sectors: u32::MAX,
+                sectors: Sectors::MAX,
                 kind: BACKGROUND,
                 parameter: 0,
             },

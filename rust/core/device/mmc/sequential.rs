@@ -4,7 +4,10 @@
 
 use super::{cdb, parameters::Packets, Data, Mmc, Transport, FINISH_TIMEOUT, MAX_RESETS};
 use crate::{
-    base::{host::Host, units::DiscSector},
+    base::{
+        host::Host,
+        units::{DiscSector, Sectors},
+    },
     device::{DriveError, Result},
 };
 
@@ -61,7 +64,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
 
     /// See [`super::Drive::pass_over`]. This closes the open track, and reserves and closes another,
     /// which leaves any padding to the drive. The log goes on in a third track.
-    pub(super) fn close_empty_track(&mut self, sectors: u32) -> Result<bool> {
+    pub(super) fn close_empty_track(&mut self, sectors: Sectors) -> Result<bool> {
         // A BD-R has over 7,000 tracks, but a session of a DVD+R has only 16.
         let most_tracks = if self.is_blu_ray() { 4096 } else { 12 };
         let mut disc = self.disc()?;
@@ -72,7 +75,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         }
         let mut close_both = || {
             let mut number = u32::from(disc.last_track);
-            let [a, b, c, d] = sectors.to_be_bytes();
+            let [a, b, c, d] = sectors.0.to_be_bytes();
 
             if holds_data {
                 self.finish(CLOSE, TRACK | number, false)?;

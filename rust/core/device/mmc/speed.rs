@@ -4,7 +4,7 @@
 
 use super::{Data, Mmc, Transport, QUERY_TIMEOUT};
 use crate::{
-    base::{codec::Encoder, host::Host, units::count},
+    base::{codec::encode, host::Host, units::count},
     device::{sense::Sense, DriveError, Result},
 };
 
@@ -67,12 +67,14 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             .to_be_bytes();
         let mut streaming = [0; 28];
         // From the first sector to the last, so many kB in a second, for reading and for writing.
-        Encoder(&mut streaming[8..])
-            .bytes(&i32::MAX.to_be_bytes())
-            .bytes(&rate)
-            .bytes(&SECOND)
-            .bytes(&rate)
-            .bytes(&SECOND);
+        encode(&mut streaming, |out| {
+            out.skip(8)
+                .bytes(&i32::MAX.to_be_bytes())
+                .bytes(&rate)
+                .bytes(&SECOND)
+                .bytes(&rate)
+                .bytes(&SECOND);
+        })?;
         let ([_, _, high, low], [len, ..]) = (rate, count(streaming.len()).to_le_bytes());
         let set_streaming = [0xb6, 0, 0, 0, 0, 0, 0, 0, 0, 0, len, 0];
         let set_cd_speed = [0xbb, 0, high, low, high, low, 0, 0, 0, 0, 0, 0];

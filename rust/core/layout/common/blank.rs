@@ -5,7 +5,7 @@
 use crate::{
     base::{
         host::Host,
-        units::{DiscSector, Divide, Span},
+        units::{DiscSector, NonZeroSectors, Sectors, Span},
     },
     device::{Drive, DriveError},
     error::{check_interrupt, local, Result},
@@ -31,7 +31,7 @@ pub(crate) fn can_check(drive: &mut impl Drive, recorded: Span<DiscSector>) -> R
 /// The first block of `span` on which `check` fails, and how. Not every drive names the sector.
 pub(crate) fn first_failure<H: Host>(
     mut span: Span<DiscSector>,
-    block: u32,
+    block: NonZeroSectors,
     mut check: impl FnMut(Span<DiscSector>) -> Result<Option<DriveError>>,
 ) -> Result<Option<(DiscSector, DriveError)>> {
     let mut len = span.len();
@@ -45,7 +45,7 @@ pub(crate) fn first_failure<H: Host>(
         match error.sector().filter(|&named| piece.contains(named)) {
             Some(named) => return Ok(Some((named.floor(block), error))),
             None if piece.len() <= block => return Ok(Some((piece.start, error))),
-            None => len = piece.len().parts(2 * block) * block,
+            None => len = piece.len().div_ceil(block).div_ceil(2) * block,
         }
     }
     Ok(None)
@@ -55,12 +55,12 @@ pub(crate) fn first_failure<H: Host>(
 pub(crate) fn readable_end(
     drive: &mut impl Drive,
     track: Span<DiscSector>,
-    most: u32,
+    most: Sectors,
     sector: &mut [u8],
 ) -> Result<DiscSector> {
     let (mut end, least) = (track.end, track.end.back(most).max(track.start));
-    while end > least && local(drive.read(end.back(1), sector, true))?.is_some() {
-        end = end.back(1);
+    while end > least && local(drive.read(end.back(Sectors::ONE), sector, true))?.is_some() {
+        end = end.back(Sectors::ONE);
     }
     Ok(end)
 }

@@ -10,7 +10,7 @@ use crate::base::{
     hash,
     host::{Host, NoMemory, Source},
     list::List,
-    units::{bytes, count, LogicalSector, Span, SECTOR_BYTES, ZEROS},
+    units::{count, LogicalSector, Sectors, Span, ZEROS},
 };
 
 /// The most zeroed ranges in a batch.
@@ -19,6 +19,14 @@ pub(crate) const MAX_ZEROED: usize = 4096;
 /// A sector of the buffer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Slot(u32);
+
+impl Slot {
+    /// Where the slot's sector lies in the buffer's data.
+    #[inline]
+    fn range(self) -> core::ops::Range<usize> {
+        Sectors(self.0).byte_range(Sectors::ONE)
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Batch {
@@ -31,11 +39,11 @@ struct Header {
     logical: LogicalSector,
     /// `None` while the slot is free.
     batch: Option<Batch>,
-    /// A request began with it.
+    /// A request began with this sector.
     leads: bool,
     /// The next slot in the same hash bucket, or in the free list.
     next: Option<Slot>,
-    /// Its place among the slots of the open batch.
+    /// The slot's place among the slots of the open batch.
     rank: u32,
 }
 
@@ -82,15 +90,16 @@ pub(crate) struct Buffer<H: Host> {
     free: Option<Slot>,
     /// The slots of the open batch, mostly in the order of their writes, which saves a commit its sort.
     order: H::Array<Slot>,
+    /// The slots in the open batch, which are the start of `order`.
     open: u32,
-    frozen: u32,
+    frozen: Sectors,
     open_zeroed: Ranges<H>,
     frozen_zeroed: Ranges<H>,
 }
 
 impl<H: Host> Buffer<H> {
-    pub(crate) fn new(sectors: u32) -> Result<Self, NoMemory> {
-        let mut following = (1..sectors).map(Slot);
+    pub(crate) fn new(sectors: Sectors) -> Result<Self, NoMemory> {
+        let mut following = (1..sectors.0).map(Slot);
         let header = || Header {
             logical: LogicalSector(0),
             batch: None,
@@ -99,25 +108,25 @@ impl<H: Host> Buffer<H> {
             rank: 0,
         };
         Ok(Self {
-            data: H::zeros(bytes(sectors))?,
-            headers: H::array(sectors as usize, header)?,
-            buckets: H::array((sectors as usize).next_power_of_two(), || None)?,
-            free: (sectors > 0).then_some(Slot(0)),
-            order: H::array(sectors as usize, Slot::default)?,
+            data: H::zeros(sectors.bytes())?,
+            headers: H::array(sectors.index(), header)?,
+            buckets: H::array((sectors.index()).next_power_of_two(), || None)?,
+            free: (!sectors.is_zero()).then_some(Slot(0)),
+            order: H::array(sectors.index(), Slot::default)?,
             open: 0,
-            frozen: 0,
+            frozen: Sectors::ZERO,
             open_zeroed: Ranges(List::with_capacity(MAX_ZEROED)?),
             frozen_zeroed: Ranges(List::with_capacity(MAX_ZEROED)?),
         })
     }
 
-    pub(crate) fn capacity(&self) -> u32 {
-        count(self.headers.len())
+    pub(crate) fn capacity(&self) -> Sectors {
+        Sectors::of_count(self.headers.len())
     }
 
     /// Sectors of data in both batches.
-    pub(crate) fn sectors(&self) -> u32 {
-        self.open + self.frozen
+    pub(crate) fn sectors(&self) -> Sectors {
+        Sectors(self.open) + self.frozen
     }
 
     /// Zeroed ranges in both batches.
@@ -126,11 +135,11 @@ impl<H: Host> Buffer<H> {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.sectors() + self.ranges() == 0
+        self.sectors().is_zero() && self.ranges() == 0
     }
 
     /// Whether the open batch can take this many more sectors and zeroed ranges.
-    pub(crate) fn fits(&self, sectors: u32, ranges: u32) -> bool {
+    pub(crate) fn fits(&self, sectors: Sectors, ranges: u32) -> bool {
         sectors <= self.capacity() - self.sectors() && ranges as usize <= self.open_zeroed.0.spare()
     }
 
@@ -141,11 +150,11 @@ impl<H: Host> Buffer<H> {
 
     /// Whether the open batch takes this many sixteenths of the buffer.
     pub(crate) fn holds(&self, sixteenths: u32) -> bool {
-        self.open >= (self.capacity() * sixteenths).div_ceil(16)
+        self.open >= (self.capacity().0 * sixteenths).div_ceil(16)
     }
 
     pub(crate) fn data(&self, slot: Slot) -> &[u8] {
-        &self.data[bytes(slot.0)..][..SECTOR_BYTES]
+        &self.data[slot.range()]
     }
 
     fn header(&mut self, slot: Slot) -> &mut Header {
@@ -262,7 +271,9 @@ impl<H: Host> Buffer<H> {
             let last = self.order[self.open as usize];
             (self.order[rank as usize], self.header(last).rank) = (last, rank);
         }
-        self.frozen -= u32::from(batch == Some(Batch::Frozen));
+        if batch == Some(Batch::Frozen) {
+            self.frozen -= Sectors::ONE;
+        }
     }
 
     fn forget_one(&mut self, sector: LogicalSector) {
@@ -276,7 +287,7 @@ impl<H: Host> Buffer<H> {
         if span.len() < self.capacity() {
             span.iter().for_each(|sector| self.forget_one(sector));
         } else {
-            for slot in (0..self.capacity()).map(Slot) {
+            for slot in (0..self.capacity().0).map(Slot) {
                 let header = *self.header(slot);
                 if header.batch == Some(Batch::Open) && span.contains(header.logical) {
                     self.remove(slot);
@@ -299,7 +310,7 @@ impl<H: Host> Buffer<H> {
         Ok(kept)
     }
 
-    /// Likewise, but keeps zeros too. It notes whether the sector `leads` its request.
+    /// Does [`Self::write`], but keeps zeros too, and notes whether the sector `leads` its request.
     pub(crate) fn store(
         &mut self,
         sector: LogicalSector,
@@ -308,7 +319,7 @@ impl<H: Host> Buffer<H> {
     ) -> Result<bool, NoMemory> {
         self.forget_one(sector);
         let slot = self.free.ok_or(NoMemory)?;
-        source.take(&mut self.data[bytes(slot.0)..][..SECTOR_BYTES]);
+        source.take(&mut self.data[slot.range()]);
         let bucket = self.bucket(sector);
         let next = self.buckets[bucket].replace(slot);
         self.free = self.header(slot).next;
@@ -345,14 +356,14 @@ impl<H: Host> Buffer<H> {
             header.batch = Some(Batch::Frozen);
             f(header.logical, slot);
         }
-        self.frozen = core::mem::take(&mut self.open);
+        self.frozen = Sectors(core::mem::take(&mut self.open));
         core::mem::swap(&mut self.open_zeroed, &mut self.frozen_zeroed);
         &self.frozen_zeroed.0
     }
 
     /// Moves as much of the open batch to the frozen one as that can take, and calls `f` on each sector.
     pub(crate) fn freeze_more(&mut self, mut f: impl FnMut(LogicalSector, Slot)) {
-        // A range that stayed behind would hide data that is newer.
+        // A zeroed range in the open batch would hide the data that had moved, although the data is newer.
         if !self.open_zeroed.0.is_empty() {
             return;
         }
@@ -364,7 +375,7 @@ impl<H: Host> Buffer<H> {
                 self.open += 1;
             } else {
                 self.header(slot).batch = Some(Batch::Frozen);
-                self.frozen += 1;
+                self.frozen += Sectors::ONE;
                 f(logical, slot);
             }
         }

@@ -80,7 +80,9 @@ impl<H: Host> FailedReads<H> {
     }
 
     fn replace(&mut self, indices: core::ops::Range<usize>, runs: &[Span<DiscSector>]) {
-        // A change adds at most the one run that `make_room` has made room for.
+        // A change adds at most the one run that `make_room` has made room for. A run that is not
+        // remembered costs only time, so the kernel goes on.
+        debug_assert!(self.0.spare() + indices.len() >= runs.len());
         let _ = self.0.splice(indices, runs);
     }
 }

@@ -6,7 +6,7 @@ use super::{Layout, Overwrite, Share};
 use crate::{
     base::{
         host::{Host, Lock},
-        units::{bytes, DiscSector, Span, SECTOR_BYTES},
+        units::{DiscSector, NonZeroSectors, Sectors, Span, SECTOR_BYTES},
     },
     cache::Platform,
     device::{Access, Drive, Medium, PAIR},
@@ -26,7 +26,7 @@ pub enum Event {
     /// Part of the notice volume, which cannot be spared, does not read back.
     NoticeDamaged,
     /// A scan has ended, and found this many flawed sectors that were not known.
-    Scanned(u32),
+    Scanned(Sectors),
 }
 
 /// What the user chooses of the rules of a `slip` volume, and the size of its map.
@@ -54,7 +54,7 @@ pub struct Plan<'a> {
     /// The layout; by default [`LayoutKind::of`] the medium.
     pub layout: Option<LayoutKind>,
     /// The volume's size; by default 95% of the free disc for `log`, and all that the others leave.
-    pub sectors: Option<u32>,
+    pub sectors: Option<Sectors>,
     /// The volume's name.
     pub label: Label,
     /// Known flaws, which will never receive data.
@@ -62,7 +62,7 @@ pub struct Plan<'a> {
     /// What the notice volume has besides its text.
     pub extras: Extras<'a>,
     /// For `mdt`: the sectors for those, if more are to fit later.
-    pub notice: Option<u32>,
+    pub notice: Option<Sectors>,
     /// For `mdt` and `slip`: the size of the spare area.
     pub spares: Option<Share>,
     /// For `slip`: its rules.
@@ -104,10 +104,10 @@ impl Plan<'_> {
             unit: medium.unit,
             head: DiscSector(0),
             stand_in: None,
-            notice: 0,
+            notice: Sectors::ZERO,
             start: DiscSector(0),
             end: medium.capacity.floor(medium.unit),
-            sectors: 0,
+            sectors: Sectors::ZERO,
             created: H::now(),
             label: self.label,
             places: [0; PLACES_BYTES],
@@ -117,20 +117,20 @@ impl Plan<'_> {
 
 /// An old partition table or RAID signature at a block device's end would still be recognised.
 pub(crate) fn clear_tail<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result {
-    let zeros = H::zeros(bytes(2 * HEAD_SECTORS))?;
+    let zeros = H::zeros((2 * HEAD_SECTORS).bytes())?;
     Ok(drive.write(medium.capacity.back(2 * HEAD_SECTORS), &zeros)?)
 }
 
 /// A head and the notice volume's files, as they are to lie at `superblock.head`.
 pub(crate) fn head<H: Host>(superblock: &Superblock, extras: Extras<'_>) -> Result<H::Array<u8>> {
-    // A session of a CD begins anywhere, and the room behind its head at the next unit.
+    // A session of a CD begins anywhere, and the room after its head at the next unit.
     let sectors = HEAD_SECTORS + superblock.notice;
     let padded = (superblock.head + sectors).ceil(superblock.unit) - superblock.head;
-    let mut image = H::zeros(bytes(padded))?;
-    extras.encode(&notice::OUTER, &mut image, superblock.head, HEAD_SECTORS);
+    let mut image = H::zeros(padded.bytes())?;
+    extras.encode(&notice::OUTER, &mut image, superblock.head, HEAD_SECTORS)?;
     for offset in COPIES {
-        let sector = &mut image[bytes(offset)..][..SECTOR_BYTES];
-        superblock.encode::<H>(sector, superblock.head + offset);
+        let sector = &mut image[offset.bytes()..][..SECTOR_BYTES];
+        superblock.encode::<H>(sector, superblock.head + offset)?;
     }
     Ok(image)
 }
@@ -139,14 +139,14 @@ pub(crate) fn head<H: Host>(superblock: &Superblock, extras: Extras<'_>) -> Resu
 pub(crate) fn reads_back<H: Host>(
     drive: &mut impl Drive,
     (head, image): (DiscSector, &[u8]),
-    (first, sectors): (u32, u32),
+    (first, sectors): (Sectors, Sectors),
 ) -> Result<bool> {
-    const STEP: u32 = 256;
-    let mut buffer = H::zeros(bytes(STEP))?;
+    const STEP: NonZeroSectors = NonZeroSectors::of::<256>();
+    let mut buffer = H::zeros(STEP.bytes())?;
     for span in Span::at(head + first, sectors).split(STEP) {
-        let buffer = &mut buffer[..bytes(span.len())];
+        let buffer = &mut buffer[..span.len().bytes()];
         let read = local(drive.read(span.start, buffer, true))?.is_none();
-        if !(read && image[bytes(span.start - head)..].starts_with(buffer)) {
+        if !(read && image[(span.start - head).bytes()..].starts_with(buffer)) {
             return Ok(false);
         }
     }
@@ -159,7 +159,7 @@ pub(crate) fn has_superblocks<H: Host>(
     written: (DiscSector, &[u8]),
 ) -> Result<bool> {
     let count = COPIES.into_iter().try_fold(0, |count, offset| {
-        reads_back::<H>(drive, written, (offset, PAIR)).map(|good| count + u32::from(good))
+        reads_back::<H>(drive, written, (offset, PAIR.get())).map(|good| count + u32::from(good))
     })?;
     Ok(count >= 2)
 }

@@ -14,7 +14,7 @@ use crate::{
     base::{
         host::Host,
         time::{Duration, Instant},
-        units::{bytes, DiscSector, Id, SECTOR_BYTES},
+        units::{DiscSector, Id, SECTOR_BYTES},
     },
     device::{may_be_swapped, Drive, DriveError, Interruptions, PAIR},
     error::{local, Error, Result},
@@ -290,14 +290,15 @@ impl<H: Host> Evidence<H> for ChecksumsInMemory {
 /// resort, since all copies of a volume have the same superblocks. `scratch` has room for a pair.
 pub(crate) fn identify_by_superblock(
     drive: &mut impl Drive,
-    (id, head): (Id, DiscSector),
+    id: Id,
+    head: DiscSector,
     scratch: &mut [u8],
 ) -> Result<Verdict> {
-    let (pair, mut absent) = (&mut scratch[..bytes(PAIR)], 0);
+    let (pair, mut absent) = (&mut scratch[..PAIR.bytes()], 0);
     for at in COPIES.map(|offset| head + offset) {
         match local(drive.read(at, pair, true))? {
             Some(error) => absent += usize::from(error.is_blank_check()),
-            None => match Tag::find(&pair[..SECTOR_BYTES], Kind::Superblock, at + 1) {
+            None => match Tag::find(&pair[..SECTOR_BYTES], Kind::Superblock, at.next()) {
                 Some(tag) if tag.id == id.0 => return Ok(Verdict::Same),
                 _ => absent += 1,
             },

@@ -3,7 +3,11 @@
 //! What a volume tells of its past: its points, and the versions of a sector.
 
 use crate::{
-    base::{time::UnixSeconds, units::DiscSector},
+    base::{
+        invariant::OrBug,
+        time::UnixSeconds,
+        units::{DiscSector, PointNumber},
+    },
     error::Result,
     ondisc::superblock::{check_flags, Label},
 };
@@ -15,16 +19,16 @@ const MAX_VERSIONS: usize = 48;
 /// A completed flush.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Point {
-    /// Counts from 1. Zero before the first flush.
-    pub number: u32,
+    /// The number is [`PointNumber::NONE`] before the first flush.
+    pub number: PointNumber,
     /// The end of its summary.
     pub end: DiscSector,
     /// When the flush was made.
     pub time: UnixSeconds,
     /// Sectors written to the volume up to it, modulo 2^32.
     pub written: u32,
-    /// The point that it has reverted the volume to, or zero.
-    pub origin: u32,
+    /// The point that it has reverted the volume to, or [`PointNumber::NONE`].
+    pub origin: PointNumber,
     /// A part of its data was torn or unreadable after a power cut, and has been given up.
     pub torn: bool,
     /// The user has given up an unreadable end of the log, and this point records that.
@@ -37,7 +41,9 @@ const ACCEPTS_LOSS: u32 = 1 << 17;
 
 impl Point {
     pub(crate) fn flags(&self) -> u32 {
-        (u32::from(self.torn) * TORN) | (u32::from(self.accepts_loss) * ACCEPTS_LOSS)
+        let flag = |is_set, flag| if is_set { flag } else { 0 };
+
+        flag(self.torn, TORN) | flag(self.accepts_loss, ACCEPTS_LOSS)
     }
 
     pub(crate) fn set_flags(&mut self, flags: u32) -> Result {
@@ -56,11 +62,11 @@ impl NamedPoint {
     pub fn parse(line: &str) -> Option<Self> {
         let mut fields = line.splitn(7, ' ');
         let point = Point {
-            number: fields.next()?.parse().ok()?,
+            number: PointNumber(fields.next()?.parse().ok()?),
             end: DiscSector(fields.next()?.parse().ok()?),
             time: UnixSeconds(fields.next()?.parse().ok()?),
             written: fields.next()?.parse().ok()?,
-            origin: fields.next()?.parse().ok()?,
+            origin: PointNumber(fields.next()?.parse().ok()?),
             torn: fields.next()? == "1",
             accepts_loss: false,
         };
@@ -126,10 +132,10 @@ impl Versions {
         self.len + 8 > MAX_VERSIONS
     }
 
-    pub(crate) fn push(&mut self, at: DiscSector, data: bool) {
-        if let Some(slot) = self.found.get_mut(self.len) {
-            (*slot, self.len) = (Version { at, data }, self.len + 1);
-        }
+    pub(crate) fn push(&mut self, at: DiscSector, data: bool) -> Result {
+        *self.found.get_mut(self.len).or_bug()? = Version { at, data };
+        self.len += 1;
+        Ok(())
     }
 
     /// Reads what `Display` shows.
@@ -139,7 +145,10 @@ impl Versions {
             match line.split_once(' ')? {
                 ("next", cursor) => this.cursor = cursor.parse().ok()?,
                 ("records", _) => this.gap = true,
-                (kind, at) => this.push(DiscSector(at.parse().ok()?), kind == "data"),
+                _ if this.len == MAX_VERSIONS => return None,
+                (kind, at) => this
+                    .push(DiscSector(at.parse().ok()?), kind == "data")
+                    .ok()?,
             }
         }
         Some(this)

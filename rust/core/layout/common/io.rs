@@ -11,7 +11,7 @@ use crate::{
     base::{
         host::Host,
         invariant::ensure,
-        units::{bytes, sectors_in, DiscSector, Id, Span, MAX_SECTORS, SECTOR_BYTES},
+        units::{DiscSector, Id, Sectors, Span, MAX_SECTORS, SECTOR_BYTES},
     },
     cache::{unmapped, CacheClient, DiscIdentity, Platform, Remap, Take},
     device::{Drive, DriveError, Interruptions, Result, PAIR},
@@ -72,7 +72,7 @@ impl<H: Host, D: Drive, E: Evidence<H>> GuardedDrive<H, D, E> {
                     self.evidence.note_read(at, data);
                     return self.evidence.look_ahead(
                         &mut self.drive,
-                        at + sectors_in(data),
+                        at + Sectors::in_buffer(data),
                         &mut self.scratch,
                     );
                 }
@@ -118,7 +118,7 @@ impl<H: Platform, D: Drive, E: Evidence<H>> Io<H, D, E> {
         let guarded = GuardedDrive {
             guard: MediaGuard::new(drive.interruptions()),
             evidence: H::boxed(evidence)?,
-            scratch: H::zeros(bytes(PAIR))?,
+            scratch: H::zeros(PAIR.bytes())?,
             drive,
         };
 
@@ -184,7 +184,11 @@ impl<H: Platform, D: Drive, E: Evidence<H>> Io<H, D, E> {
     fn check_write(&mut self, at: DiscSector, data: &[u8]) -> Result<&mut D> {
         let is_whole = !data.is_empty() && data.len() % SECTOR_BYTES == 0;
 
-        ensure(is_whole && (at + sectors_in(data)).0 <= MAX_SECTORS && !self.inject_bug)?;
+        ensure(
+            is_whole
+                && at.saturating_add(Sectors::in_buffer(data)).offset() <= MAX_SECTORS
+                && !self.inject_bug,
+        )?;
         self.drive_for_writing()?;
         self.guarded.evidence.note_write(at, data);
         Ok(&mut self.guarded.drive)

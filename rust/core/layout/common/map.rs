@@ -9,12 +9,12 @@ use super::budget::EXTENT_STEPS;
 use crate::base::{
     host::{Host, NoMemory},
     list::List,
-    units::{count, DiscSector, LogicalSector, Span},
+    units::{count, DiscSector, LogicalSector, NonZeroSectors, Sectors, Span},
 };
 
 /// Logical sectors in a chunk, which bounds the cost of an update. With an extent for each sector, or
 /// for each pair, its bounds just fill a power of two.
-const CHUNK: u32 = 1360;
+const CHUNK: NonZeroSectors = NonZeroSectors::of::<1360>();
 
 /// What the records say about a sector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +30,7 @@ pub(crate) enum Place {
 impl Place {
     /// The place of the sector that comes `sectors` later in the same extent.
     #[inline]
-    fn advance(self, sectors: u32) -> Self {
+    fn advance(self, sectors: Sectors) -> Self {
         match self {
             Self::Data(at) => Self::Data(at + sectors),
             other => other,
@@ -55,16 +55,16 @@ struct Bound([u8; 6]);
 
 impl Bound {
     #[inline]
-    fn new(offset: u32, place: Place) -> Self {
+    fn new(offset: Sectors, place: Place) -> Self {
         let (at, kind) = place.age();
-        let [low, high, ..] = offset.to_le_bytes();
+        let [low, high, ..] = offset.0.to_le_bytes();
         let [a, b, c, d] = at.0.to_le_bytes();
         Self([low, high | (kind << 6), a, b, c, d])
     }
 
     #[inline]
-    fn offset(self) -> u32 {
-        u16::from_le_bytes([self.0[0], self.0[1] & 0x3f]).into()
+    fn offset(self) -> Sectors {
+        Sectors(u16::from_le_bytes([self.0[0], self.0[1] & 0x3f]).into())
     }
 
     #[inline]
@@ -88,7 +88,7 @@ struct Chunk<H: Host> {
 
 impl<H: Host> Chunk<H> {
     /// The place of `offset`, and the offset at which its extent ends.
-    fn find(&self, offset: u32) -> (Place, u32) {
+    fn find(&self, offset: Sectors) -> (Place, Sectors) {
         let next = self
             .bounds
             .partition_point(|bound| bound.offset() <= offset);
@@ -99,14 +99,16 @@ impl<H: Host> Chunk<H> {
             });
         (
             place,
-            self.bounds.get(next).map_or(CHUNK, |bound| bound.offset()),
+            self.bounds
+                .get(next)
+                .map_or(CHUNK.get(), |bound| bound.offset()),
         )
     }
 
-    fn assign(&mut self, start: u32, end: u32, place: Place) -> Result<(), NoMemory> {
+    fn assign(&mut self, start: Sectors, end: Sectors, place: Place) -> Result<(), NoMemory> {
         let mut new = [Bound::default(); 2];
         let mut used = 0;
-        if start == 0 || self.find(start - 1).0.advance(1) != place {
+        if start.is_zero() || self.find(start - Sectors::ONE).0.advance(Sectors::ONE) != place {
             new[used] = Bound::new(start, place);
             used += 1;
         }
@@ -131,7 +133,7 @@ impl<H: Host> Chunk<H> {
 pub(crate) struct Map<H: Host> {
     chunks: Option<H::Array<Chunk<H>>>,
     /// Sectors that have data.
-    live: u32,
+    live: Sectors,
     /// The memory of all chunks.
     bytes: usize,
     /// For a [`Budget`](crate::layout::common::budget::Budget).
@@ -142,7 +144,7 @@ impl<H: Host> Default for Map<H> {
     fn default() -> Self {
         Self {
             chunks: None,
-            live: 0,
+            live: Sectors::ZERO,
             bytes: 0,
             steps: 0,
         }
@@ -150,7 +152,7 @@ impl<H: Host> Default for Map<H> {
 }
 
 impl<H: Host> Map<H> {
-    pub(crate) fn new(sectors: u32) -> Result<Self, NoMemory> {
+    pub(crate) fn new(sectors: Sectors) -> Result<Self, NoMemory> {
         let empty = || Chunk {
             bounds: List::new(),
             newest: DiscSector(0),
@@ -159,7 +161,7 @@ impl<H: Host> Map<H> {
         let bytes = size_of_val(&*chunks).next_power_of_two();
         Ok(Self {
             chunks: Some(chunks),
-            live: 0,
+            live: Sectors::ZERO,
             bytes,
             steps: 0,
         })
@@ -169,20 +171,21 @@ impl<H: Host> Map<H> {
         self.chunks.as_deref().unwrap_or_default()
     }
 
-    pub(crate) fn live(&self) -> u32 {
+    pub(crate) fn live(&self) -> Sectors {
         self.live
     }
 
-    /// The memory that it takes.
+    /// The memory that the map takes.
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }
 
     /// The place of the first sector of `span`, and how many of its sectors follow on from there.
-    pub(crate) fn find(&self, span: Span<LogicalSector>) -> (Place, u32) {
-        let offset = span.start.0 % CHUNK;
-        let chunk = self.chunks().get((span.start.0 / CHUNK) as usize);
-        let (place, end) = chunk.map_or((Place::Unwritten, CHUNK), |chunk| chunk.find(offset));
+    pub(crate) fn find(&self, span: Span<LogicalSector>) -> (Place, Sectors) {
+        let offset = span.start % CHUNK;
+        let chunk = self.chunks().get((span.start.offset() / CHUNK) as usize);
+        let (place, end) =
+            chunk.map_or((Place::Unwritten, CHUNK.get()), |chunk| chunk.find(offset));
         (place, span.len().min(end - offset))
     }
 
@@ -213,24 +216,22 @@ impl<H: Host> Map<H> {
         // An update that meets only a few extents costs no more than reading its entry.
         let mut passed = 0u64;
         while let Some(chunk) = chunks
-            .get_mut((span.start.0 / CHUNK) as usize)
+            .get_mut((span.start.offset() / CHUNK) as usize)
             .filter(|_| !span.is_empty())
         {
-            let start = span.start.0 % CHUNK;
-            let limit = CHUNK.min(start + span.len());
-            let (mut end, mut replaced, mut kept) = (start, 0, 0);
-            while end < limit && kept == 0 {
+            let start = span.start % CHUNK;
+            let limit = CHUNK.get().min(start + span.len());
+            let (mut end, mut replaced, mut kept) = (start, Sectors::ZERO, Sectors::ZERO);
+            while end < limit && kept.is_zero() {
                 let (old, old_end) = chunk.find(end);
                 passed += 1;
                 let len = old_end.min(limit) - end;
                 if old.age() >= place.advance(end - start).age() {
                     kept = len;
                 } else {
-                    replaced += if matches!(old, Place::Data(_)) {
-                        len
-                    } else {
-                        0
-                    };
+                    if matches!(old, Place::Data(_)) {
+                        replaced += len;
+                    }
                     end += len;
                 }
             }
@@ -239,11 +240,9 @@ impl<H: Host> Map<H> {
                 chunk.assign(start, end, place)?;
                 self.bytes = self.bytes - before + chunk.bounds.bytes();
                 self.live -= replaced;
-                self.live += if matches!(place, Place::Data(_)) {
-                    end - start
-                } else {
-                    0
-                };
+                if matches!(place, Place::Data(_)) {
+                    self.live += end - start;
+                }
             }
             let done = end - start + kept;
             (span.start, place) = (span.start + done, place.advance(done));
@@ -281,13 +280,13 @@ impl<H: Host> Map<H> {
         else {
             return;
         };
-        let base = LogicalSector(index * CHUNK);
+        let base = LogicalSector::at(index * CHUNK);
         let ends = chunk
             .bounds
             .iter()
             .skip(1)
             .map(|bound| bound.offset())
-            .chain([CHUNK]);
+            .chain([CHUNK.get()]);
         for (bound, end) in chunk.bounds.iter().zip(ends) {
             if bound.place().age().0 >= since {
                 f(Span::new(base + bound.offset(), base + end), bound.place());

@@ -4,12 +4,13 @@
 
 use super::MAX_REQUEST;
 use crate::{
-    base::units::Id,
+    base::units::{Id, PointNumber, Sectors},
     error::{Error, Result},
 };
 
-/// The smallest and the largest write buffer, in sectors: 1 MiB and 256 MiB.
-pub const BUFFER_SECTORS: core::ops::RangeInclusive<u32> = 2 * MAX_REQUEST..=128 * 1024;
+/// The smallest and the largest write buffer: 1 MiB and 256 MiB.
+pub const BUFFER_SECTORS: core::ops::RangeInclusive<Sectors> =
+    Sectors(2 * MAX_REQUEST.0)..=Sectors(128 * 1024);
 
 /// The usual value of [`Options::max_steps`].
 pub const DEFAULT_MAX_STEPS: u64 = 1 << 33;
@@ -30,11 +31,11 @@ pub struct Options {
     /// Write to a volume whose end is unreadable, which gives up for good what lies there.
     pub accept_loss: bool,
     /// Show a `log` volume as it was at this point. The disc is then never written.
-    pub at: Option<u32>,
+    pub at: Option<PointNumber>,
     /// Open only the volume with this identity.
     pub only: Option<Id>,
     /// The size of the write buffer, within [`BUFFER_SECTORS`].
-    pub buffer_sectors: u32,
+    pub buffer_sectors: Sectors,
     /// The most bytes that the disc's records may make the volume's tables take.
     pub memory: u64,
     /// The most work that one pass over the disc's records may take, in steps of about a nanosecond.
@@ -54,7 +55,7 @@ impl Default for Options {
             accept_loss: false,
             at: None,
             only: None,
-            buffer_sectors: 16 * 1024,
+            buffer_sectors: Sectors(16 * 1024),
             memory: u64::MAX,
             max_steps: DEFAULT_MAX_STEPS,
             inject_bug: false,
@@ -72,10 +73,10 @@ impl Options {
     }
 
     pub(crate) fn check(&self) -> Result {
-        BUFFER_SECTORS
-            .contains(&self.buffer_sectors)
-            .then_some(())
-            .ok_or(Error::BadBuffer)
+        if !BUFFER_SECTORS.contains(&self.buffer_sectors) {
+            return Err(Error::BadBuffer);
+        }
+        Ok(())
     }
 
     /// Why a volume is not to be written, on a medium that is `writable` or not.
@@ -101,19 +102,19 @@ pub enum Overwrite {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Share {
     /// This many sectors.
-    Sectors(u32),
+    Sectors(Sectors),
     /// This many thousandths.
     Permille(u32),
 }
 
 impl Share {
     /// Its size on a disc of `whole` sectors.
-    pub(crate) fn of(self, whole: u32) -> u32 {
+    pub(crate) fn of(self, whole: Sectors) -> Sectors {
         match self {
             Self::Sectors(sectors) => sectors,
             Self::Permille(permille) => (u64::from(whole) * u64::from(permille) / 1000)
                 .try_into()
-                .unwrap_or(u32::MAX),
+                .map_or(Sectors::MAX, Sectors),
         }
     }
 }

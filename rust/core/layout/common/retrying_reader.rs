@@ -10,7 +10,7 @@ use crate::{
     base::{
         host::Host,
         mask::{sector, Mask},
-        units::{bytes, sectors_in, DiscSector, Span},
+        units::{DiscSector, NonZeroSectors, Sectors, Span},
     },
     device::{self, Drive, DriveError, Fetch, Medium, PAIR},
     error::Result,
@@ -23,7 +23,7 @@ use core::ops::{BitOrAssign, Range};
 pub(crate) struct Reading {
     /// The sectors that could not be read. They are zeros in the buffer.
     pub(crate) missing: Mask,
-    /// Those that took more than one try.
+    /// The sectors that took more than one try.
     pub(crate) shaky: Mask,
 }
 
@@ -47,34 +47,34 @@ impl<H: Host> BounceBuffer<H> {
         let Some(pair) = &mut self.0 else {
             return fetch(at, out);
         };
-        let span = Span::at(at, sectors_in(out));
+        let span = Span::at(at, Sectors::in_buffer(out));
         let middle = Span::new(at.ceil(PAIR), span.end.floor(PAIR));
         if !middle.is_empty() {
             fetch(
                 middle.start,
-                &mut out[bytes(middle.start - at)..][..bytes(middle.len())],
+                &mut out[(middle.start - at).bytes()..][..middle.len().bytes()],
             )?;
         }
         for edge in span.iter().filter(|&edge| !middle.contains(edge)) {
             fetch(edge.floor(PAIR), pair)?;
-            out[sector(edge - at)].copy_from_slice(&pair[sector(edge.0 % PAIR)]);
+            out[sector(edge - at)].copy_from_slice(&pair[sector(edge % PAIR)]);
         }
         Ok(())
     }
 }
 
-/// What such reads need besides the drive.
+/// Reads from the medium itself, and retries.
 pub(crate) struct RetryingReader<H: Host> {
     pub(crate) grain: BounceBuffer<H>,
     /// A read has given up waiting for the device.
     down: bool,
     /// See [`Medium::correction_block`], and the blocks that have been given up.
-    blocks: Option<(u32, FailedReads<H>)>,
+    blocks: Option<(NonZeroSectors, FailedReads<H>)>,
 }
 
 impl<H: Host> RetryingReader<H> {
     pub(crate) fn new(medium: &Medium) -> Result<Self> {
-        let pair = (medium.grain > 1).then(|| H::zeros(bytes(PAIR)));
+        let pair = (medium.grain > Sectors::ONE).then(|| H::zeros(PAIR.bytes()));
         let blocks = medium
             .correction_block()
             .map(|len| FailedReads::new().map(|failed| (len, failed)));
@@ -117,7 +117,7 @@ impl<H: Host> RetryingReader<H> {
             };
             let before = answered;
             answered = COPIES.into_iter().any(|at| {
-                self.try_read(drive, DiscSector(at), &mut out[sector(0)])
+                self.try_read(drive, DiscSector::at(at), &mut out[sector(Sectors::ZERO)])
                     .is_ok()
             });
             if before && answered {
@@ -150,7 +150,7 @@ impl<H: Host> RetryingReader<H> {
         while let Some(run) = wanted.runs().next() {
             let all = Mask::range(run.clone());
             let span = Span::new(at + run.start, at + run.end);
-            let data = &mut out[bytes(run.start)..bytes(run.end)];
+            let data = &mut out[run.start.bytes()..run.end.bytes()];
 
             // A caller that allows one try is checking a write, and needs a verdict on each sector.
             if tries > 1 && self.is_still_unreadable(drive, span, data)? {
@@ -164,21 +164,21 @@ impl<H: Host> RetryingReader<H> {
             };
             let named = all.filter(|index| error.sector() == Some(at + index));
             let mut suspects = if named.is_empty() { all } else { named };
-            let failures = u32::from(suspects.len() == 1);
-            let (first, last) = (run.start, run.end - 1);
+            let failures = u32::from(suspects.len() == Sectors::ONE);
+            let (first, last) = (run.start, run.end - Sectors::ONE);
             let may_be_block = tries > 1 && error.blames_medium() && self.is_in_one_block(span);
 
             wanted = wanted - suspects;
             if may_be_block && suspects.has(first) && first < last {
-                reading |= self.read_singly(drive, (at, first), out, failures..tries)?;
+                reading |= self.read_singly(drive, at, first, out, failures..tries)?;
                 suspects = suspects - Mask::one(first);
 
                 if reading.missing.has(first) {
-                    reading |= self.read_singly(drive, (at, last), out, 0..tries)?;
+                    reading |= self.read_singly(drive, at, last, out, 0..tries)?;
                     (suspects, wanted) = (suspects - Mask::one(last), wanted - Mask::one(last));
                 }
                 if reading.missing.has(first) && reading.missing.has(last) {
-                    out[bytes(run.start)..bytes(run.end)].fill(0);
+                    out[run.start.bytes()..run.end.bytes()].fill(0);
                     (reading.missing, wanted) = (reading.missing | all, wanted - all);
                     self.blocks
                         .iter_mut()
@@ -187,7 +187,7 @@ impl<H: Host> RetryingReader<H> {
                 }
             }
             for index in suspects.iter() {
-                reading |= self.read_singly(drive, (at, index), out, failures..tries)?;
+                reading |= self.read_singly(drive, at, index, out, failures..tries)?;
             }
         }
         Ok(reading)
@@ -197,7 +197,8 @@ impl<H: Host> RetryingReader<H> {
     fn read_singly(
         &mut self,
         drive: &mut impl Drive,
-        (at, index): (DiscSector, u32),
+        at: DiscSector,
+        index: Sectors,
         out: &mut [u8],
         attempts: Range<u32>,
     ) -> Result<Reading> {
@@ -233,7 +234,7 @@ impl<H: Host> RetryingReader<H> {
         if !self.blocks.iter().any(|(_, failed)| failed.covers(span)) {
             return Ok(false);
         }
-        let has_failed = self.read(drive, span.start, &mut scratch[sector(0)])?;
+        let has_failed = self.read(drive, span.start, &mut scratch[sector(Sectors::ZERO)])?;
 
         if let (None, Some((_, failed))) = (has_failed, &mut self.blocks) {
             failed.forget(span);

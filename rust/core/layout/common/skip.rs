@@ -6,7 +6,7 @@ use super::budget::EXTENT_STEPS;
 use crate::base::{
     host::{Host, NoMemory},
     list::List,
-    units::{DiscSector, Span},
+    units::{DiscSector, Sectors, Span},
 };
 
 /// Stands for the place of something that is not on the disc yet. It sorts after any real one.
@@ -18,7 +18,7 @@ pub struct Run {
     /// The sectors.
     pub span: Span<DiscSector>,
     /// The skipped sectors before this run.
-    pub before: u32,
+    pub before: Sectors,
     /// Where the log tells of this run, or [`PENDING`] while it is new.
     pub noted: DiscSector,
 }
@@ -50,7 +50,7 @@ impl<H: Host> SkipList<H> {
         self.runs.iter_mut().map(|run| &mut run.noted)
     }
 
-    /// The memory that it takes while it grows.
+    /// The memory that the list takes while it grows.
     pub(crate) fn peak_bytes(&self) -> usize {
         self.runs.peak_bytes()
     }
@@ -125,15 +125,15 @@ impl<H: Host> SkipList<H> {
     }
 
     /// The number of skipped sectors before `sector`.
-    pub fn skipped_before(&self, sector: DiscSector) -> u32 {
+    pub fn skipped_before(&self, sector: DiscSector) -> Sectors {
         let earlier = &self.runs[..self.runs.partition_point(|run| run.span.start < sector)];
-        earlier.last().map_or(0, |run| {
+        earlier.last().map_or(Sectors::ZERO, |run| {
             run.before + (run.span.end.min(sector) - run.span.start)
         })
     }
 
     /// The number of sectors in `span` that are not skipped.
-    pub fn usable(&self, span: Span<DiscSector>) -> u32 {
+    pub fn usable(&self, span: Span<DiscSector>) -> Sectors {
         span.len() - (self.skipped_before(span.end) - self.skipped_before(span.start))
     }
 
@@ -150,7 +150,7 @@ impl<H: Host> SkipList<H> {
     pub fn usable_end(&self, end: DiscSector) -> DiscSector {
         let run = self
             .runs
-            .get(self.search(end.back(1)))
+            .get(self.search(end.back(Sectors::ONE)))
             .filter(|run| run.span.start < end);
         run.map_or(end, |run| run.span.start)
     }

@@ -6,7 +6,7 @@ use super::{buffer::Buffer, status::Condition, Options};
 use crate::{
     base::{
         host::Host,
-        units::{LogicalSector, Span},
+        units::{LogicalSector, Sectors, Span},
     },
     error::{Error, Result},
 };
@@ -17,7 +17,7 @@ pub(crate) trait Capacity {
     type Recovery;
 
     /// Whether a commit of this many sectors and zeroed ranges is sure to fit on the disc.
-    fn has_room(&self, sectors: u32, ranges: u32) -> bool;
+    fn has_room(&self, sectors: Sectors, ranges: u32) -> bool;
 }
 
 /// The write buffer, and the tables `T` of a layout.
@@ -44,7 +44,7 @@ impl<H: Host, T: Capacity> State<H, T> {
         // A volatile volume takes writes whatever its disc allows.
         condition.read_only = condition.read_only.filter(|_| !options.volatile);
         let sectors = match condition.read_only {
-            Some(_) => 0,
+            Some(_) => Sectors::ZERO,
             None => options.buffer_sectors,
         };
 
@@ -58,7 +58,7 @@ impl<H: Host, T: Capacity> State<H, T> {
 
     /// Fails unless `span` lies inside the volume.
     pub(crate) fn check_range(&self, span: Span<LogicalSector>) -> Result {
-        if span.end.0 > self.condition.superblock.sectors {
+        if span.end.offset() > self.condition.superblock.sectors {
             return Err(Error::OutOfRange);
         }
         Ok(())
@@ -74,7 +74,7 @@ impl<H: Host, T: Capacity> State<H, T> {
 
     /// Checks that a request which adds this many sectors and zeroed ranges to the buffer can be
     /// accepted, so that the request does not fail half way. [`Error::Busy`] asks for a commit.
-    pub(crate) fn admit(&self, sectors: u32, ranges: u32) -> Result {
+    pub(crate) fn admit(&self, sectors: Sectors, ranges: u32) -> Result {
         let buffer = &self.buffer;
         let has_room = || {
             self.tables

@@ -3,7 +3,11 @@
 //! A volume's figures, whatever its layout, and their text form.
 
 use super::Options;
-use crate::{base::units::size, error::Error, ondisc::superblock::Superblock};
+use crate::{
+    base::{fields::write_sizes, units::Sectors},
+    error::Error,
+    ondisc::superblock::Superblock,
+};
 use core::fmt;
 
 /// What opening a volume has found amiss. Its text is the `notice` in a status.
@@ -46,9 +50,9 @@ impl Health {
 /// The figures that each layout works out in its own way. See [`Outline`] for their meaning.
 pub(crate) struct Usage {
     pub(crate) low: bool,
-    pub(crate) room: u32,
-    pub(crate) live: u32,
-    pub(crate) buffered: u32,
+    pub(crate) room: Sectors,
+    pub(crate) live: Sectors,
+    pub(crate) buffered: Sectors,
     pub(crate) written: u64,
 }
 
@@ -113,7 +117,7 @@ impl<R: Findings> Condition<R> {
     }
 }
 
-/// The figures that every volume of ours has. Sizes are in sectors.
+/// The figures that every volume of ours has.
 #[derive(Clone, Copy)]
 pub struct Outline<'a> {
     /// Identity and geometry.
@@ -127,7 +131,7 @@ pub struct Outline<'a> {
     /// What the volume uses up is running out: the disc, or its spares.
     pub low: bool,
     /// How much of that is left.
-    pub room: u32,
+    pub room: Sectors,
     /// What attaching found amiss, if anything.
     pub notice: Option<&'a dyn fmt::Display>,
     /// Some sectors may read as they were earlier, and nothing says which.
@@ -135,8 +139,8 @@ pub struct Outline<'a> {
     /// Records are damaged, and others have stood in for them.
     pub records_damaged: bool,
     pub(crate) verify: bool,
-    pub(crate) live: u32,
-    pub(crate) buffered: u32,
+    pub(crate) live: Sectors,
+    pub(crate) buffered: Sectors,
     pub(crate) written: u64,
 }
 
@@ -184,22 +188,26 @@ impl fmt::Display for Outline<'_> {
                 ("size", superblock.sectors),
                 ("live", self.live),
                 ("buffered", self.buffered),
-                ("disc", superblock.end.0),
-                ("unit", superblock.unit),
+                ("disc", superblock.end.offset()),
+                ("unit", superblock.unit.get()),
             ],
         )?;
-        writeln!(f, "written_bytes={}", self.written.saturating_mul(size(1)))?;
+        writeln!(
+            f,
+            "written_bytes={}",
+            self.written.saturating_mul(Sectors::ONE.size())
+        )?;
         writeln!(f, "created_time={}", superblock.created.seconds())
     }
 }
 
-/// How much more a volume can take, where each write uses the disc up. Sizes are in sectors.
+/// How much more a volume can take, where each write uses the disc up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Room {
     /// What can be written after the write buffer. On `slip`, only overwrites count against it.
-    pub left: u32,
+    pub left: Sectors,
     /// The sectors of the volume that hold data. On `slip`, those that ever did count too.
-    pub occupied: u32,
+    pub occupied: Sectors,
     /// The sectors that have been written to the volume in its life.
     pub written: u64,
 }
@@ -208,25 +216,12 @@ pub struct Room {
 impl fmt::Display for Room {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write_sizes(f, &[("left", self.left), ("occupied", self.occupied)])?;
-        writeln!(f, "written_bytes={}", self.written.saturating_mul(size(1)))
+        writeln!(
+            f,
+            "written_bytes={}",
+            self.written.saturating_mul(Sectors::ONE.size())
+        )
     }
-}
-
-/// Writes a `name_bytes=value` line for each count of sectors.
-pub(crate) fn write_sizes(f: &mut fmt::Formatter<'_>, sizes: &[(&str, u32)]) -> fmt::Result {
-    sizes
-        .iter()
-        .try_for_each(|&(name, sectors)| writeln!(f, "{name}_bytes={}", size(sectors)))
-}
-
-/// Writes a `name=value` line for each count.
-pub(crate) fn write_counts(
-    f: &mut fmt::Formatter<'_>,
-    counts: &[(&str, impl fmt::Display)],
-) -> fmt::Result {
-    counts
-        .iter()
-        .try_for_each(|(name, value)| writeln!(f, "{name}={value}"))
 }
 
 /// Writes the parts of a notice that apply, with semicolons between them.

@@ -8,9 +8,10 @@
 
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
+        codec::{self, Decoder},
         host::Host,
-        units::{bytes, DiscSector, SECTOR_BYTES},
+        invariant::Bug,
+        units::{DiscSector, Sectors, SECTOR_BYTES},
     },
     device::{self, Drive, DriveError, PAIR},
     error::{check, local, Result},
@@ -18,10 +19,10 @@ use crate::{
 };
 
 /// Where the copies lie in the head.
-pub(crate) const COPIES: [u32; 2] = [256, 288];
+pub(crate) const COPIES: [Sectors; 2] = [Sectors(256), Sectors(288)];
 
 /// The most that a crash wastes, in sectors: 64 MiB.
-const MAX_STEP: u32 = 32 * 1024;
+const MAX_STEP: Sectors = Sectors(32 * 1024);
 
 /// For a device that acknowledges an anchor and then returns something else.
 const EIO: DriveError = DriveError::Io(5);
@@ -35,9 +36,11 @@ pub(crate) fn encode<H: Host>(
     superblock: &Superblock,
     at: DiscSector,
     end: DiscSector,
-) {
-    Encoder(sector).u32(end.0);
-    superblock.owner.seal::<H>(sector, Kind::Anchor, at);
+) -> core::result::Result<(), Bug> {
+    codec::encode(sector, |out| {
+        out.u32(end.0);
+    })?;
+    superblock.owner.seal::<H>(sector, Kind::Anchor, at)
 }
 
 impl Anchor {
@@ -49,7 +52,7 @@ impl Anchor {
         if !superblock.anchored {
             return Ok(None);
         }
-        let mut pair = H::zeros(bytes(PAIR))?;
+        let mut pair = H::zeros(PAIR.bytes())?;
         let mut latest = None;
         for at in COPIES.map(|offset| superblock.head + offset) {
             if local(drive.read(at, &mut pair, true))?.is_some() {
@@ -58,7 +61,7 @@ impl Anchor {
             if let Some(body) =
                 superblock
                     .owner
-                    .open::<H>(&pair[..SECTOR_BYTES], Kind::Anchor, at + 1)?
+                    .open::<H>(&pair[..SECTOR_BYTES], Kind::Anchor, at.next())?
             {
                 let end = Decoder(body).disc();
                 let inside = (superblock.start..=superblock.end).contains(&end);
@@ -80,7 +83,7 @@ impl Anchor {
 
     /// Where to move the anchor before writing up to `end`, if it is not far enough already.
     pub(super) fn needed(self, superblock: &Superblock, end: DiscSector) -> Option<DiscSector> {
-        let step = MAX_STEP.min(superblock.end.0 / 128);
+        let step = MAX_STEP.min(superblock.end.offset() / 128);
         (end > self.0).then(|| (end + step).floor(superblock.unit).min(superblock.end))
     }
 
@@ -92,11 +95,11 @@ impl Anchor {
         end: DiscSector,
         scratch: &mut [u8],
     ) -> device::Result {
-        let (pair, read_back) = scratch[..bytes(2 * PAIR)].split_at_mut(bytes(PAIR));
+        let (pair, read_back) = scratch[..(2 * PAIR).bytes()].split_at_mut(PAIR.bytes());
         self.0 = self.0.min(end);
         for at in COPIES.map(|offset| superblock.head + offset) {
             pair.fill(0);
-            encode::<H>(&mut pair[..SECTOR_BYTES], superblock, at, end);
+            encode::<H>(&mut pair[..SECTOR_BYTES], superblock, at, end)?;
             drive.write(at, pair)?;
             drive.flush()?;
             drive.read(at, read_back, true)?;

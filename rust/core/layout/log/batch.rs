@@ -2,12 +2,13 @@
 
 //! What a commit has to write, and where each part of it lies so far.
 
-use super::{mapping::Draft, summary::Entry, State};
+use super::{mapping::Draft, State};
 use crate::{
     base::{
         host::{Host, Lock, NoMemory},
+        invariant::{ensure, Bug},
         list::{sort_by_key, List},
-        units::{count, DiscSector, LogicalSector, Span},
+        units::{count, DiscSector, LogicalSector, Sectors, Span},
     },
     layout::common::{
         buffer::{Slot, MAX_ZEROED},
@@ -40,32 +41,32 @@ pub(super) struct Batch<H: Host> {
     pub(super) grows: bool,
 }
 
-/// Calls `f` on the runs of `items` that are consecutive both in the volume and on the disc.
-pub(super) fn extents<'a>(items: impl Iterator<Item = &'a Item>, mut f: impl FnMut(Entry)) {
-    let mut open: Option<(Span<LogicalSector>, DiscSector)> = None;
-    for item in items {
-        match &mut open {
-            Some((span, at)) if span.end == item.logical && *at + span.len() == item.at => {
-                span.end = span.end + 1
-            }
-            _ => {
-                if let Some((span, at)) = open.replace((Span::at(item.logical, 1), item.at)) {
-                    f(Entry::Data(span, at));
-                }
-            }
+/// The runs of `items` that are consecutive both in the volume and on the disc, each with its position.
+pub(super) fn extents<'a>(
+    items: impl Iterator<Item = &'a Item>,
+) -> impl Iterator<Item = (Span<LogicalSector>, DiscSector)> {
+    let mut items = items.peekable();
+
+    core::iter::from_fn(move || {
+        let first = items.next()?;
+        let mut span = Span::single(first.logical);
+
+        while items
+            .next_if(|item| item.logical == span.end && item.at == first.at + span.len())
+            .is_some()
+        {
+            span.end = span.end.next();
         }
-    }
-    if let Some((span, at)) = open {
-        f(Entry::Data(span, at));
-    }
+        Some((span, first.at))
+    })
 }
 
 impl<H: Host> Batch<H> {
     /// An empty batch for a write buffer of this many `sectors`, in a log that ends at `start`.
     #[inline(never)]
-    pub(super) fn new(sectors: u32, start: DiscSector) -> Result<Self, NoMemory> {
+    pub(super) fn new(sectors: Sectors, start: DiscSector) -> Result<Self, NoMemory> {
         Ok(Self {
-            items: List::with_capacity(sectors as usize)?,
+            items: List::with_capacity(sectors.index())?,
             zeroed: List::with_capacity(MAX_ZEROED)?,
             mapping: None,
             start,
@@ -75,27 +76,40 @@ impl<H: Host> Batch<H> {
     }
 
     /// Adds the sectors that `freeze` names, and returns how many they are.
-    pub(super) fn add(&mut self, freeze: impl FnOnce(&mut dyn FnMut(LogicalSector, Slot))) -> u32 {
+    pub(super) fn add(
+        &mut self,
+        freeze: impl FnOnce(&mut dyn FnMut(LogicalSector, Slot)),
+    ) -> Result<Sectors, Bug> {
         let first = self.items.len();
+        let mut fits = true;
         freeze(&mut |logical, slot| {
             // The list is as large as the buffer.
-            let _ = self.items.push(Item {
-                logical,
-                slot,
-                at: PENDING,
-                checksum: [0; 4],
-            });
+            fits &= self
+                .items
+                .push(Item {
+                    logical,
+                    slot,
+                    at: PENDING,
+                    checksum: [0; 4],
+                })
+                .is_ok();
         });
+        ensure(fits)?;
         sort_by_key(&mut self.items[first..], |item| item.logical);
-        count(self.items.len() - first)
+        Ok(Sectors::of_count(self.items.len() - first))
     }
 
     /// Takes in the writes that have come, if it grows and only a few bursts of items are left after
     /// the `placed` ones. That is the last moment, since its last units are laid out differently.
-    pub(super) fn grow(&mut self, state: &impl Lock<State<H>>, placed: usize, burst: u32) -> u32 {
-        let left = count(self.items.len() - placed);
+    pub(super) fn grow(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        placed: usize,
+        burst: Sectors,
+    ) -> Result<Sectors, Bug> {
+        let left = Sectors::of_count(self.items.len() - placed);
         if !self.grows || !(2 * burst..4 * burst).contains(&left) {
-            return 0;
+            return Ok(Sectors::ZERO);
         }
         self.add(|add| state.with(|state| state.buffer.freeze_more(add)))
     }
@@ -117,17 +131,18 @@ impl<H: Host> Batch<H> {
     }
 
     /// Sectors of data and of the mapping record that have no place yet.
-    pub(super) fn unplaced(&self) -> u32 {
+    pub(super) fn unplaced(&self) -> Sectors {
         let places = self
             .items
             .iter()
             .map(|item| &item.at)
             .chain(self.mapping_places());
-        count(places.filter(|&&at| at == PENDING).count())
+        Sectors::of_count(places.filter(|&&at| at == PENDING).count())
     }
 
+    /// The number of sectors and zeroed ranges that are not on the disc yet.
     pub(super) fn pending(&self) -> u32 {
-        self.unplaced()
+        self.unplaced().0
             + count(
                 self.zeroed
                     .iter()

@@ -11,15 +11,16 @@ use super::{
     mapping::{self, Draft, Link},
     pass::{Mark, Pass, STAGING},
     read::ChecksumCache,
-    summary::{Entry, Footer, Summary, CLOSED, ENDS_COMMIT, POINT},
+    summary::{Footer, Summary, CLOSED, ENDS_COMMIT, POINT},
     State,
 };
 use crate::{
     base::{
         codec::Decoder,
         host::{Host, Lock},
+        invariant::{ensure, Bug, OrBug},
         list::List,
-        units::{bytes, count, DiscSector, Span},
+        units::{count, DiscSector, PointNumber, Sectors, Span},
     },
     cache::Platform,
     device::{Drive, PAIR},
@@ -39,7 +40,7 @@ use crate::{
 };
 
 /// The disc that passes which achieve nothing may waste outside a dead zone: 64 MiB.
-const MAX_WASTE: u32 = 32 * 1024;
+const MAX_WASTE: Sectors = Sectors(32 * 1024);
 
 /// Sectors that the map takes in for each hold of the lock.
 const PUBLISH_STEP: usize = 1024;
@@ -72,7 +73,7 @@ pub(super) struct Writer<H: Host> {
     pub(super) staging: H::Array<u8>,
     pub(super) spare: Option<H::Array<u8>>,
     /// The sectors in one write. A disk gets more until it has failed one, which costs all of them.
-    pub(super) burst: u32,
+    pub(super) burst: Sectors,
     pub(super) anchor: Option<Anchor>,
     pub(super) anchor_scratch: H::Array<u8>,
     /// The end of what has been dealt with, and the next writable address, which may lie beyond.
@@ -124,9 +125,9 @@ impl<H: Platform> Writer<H> {
         );
         let end = next.unwrap_or(tip.footer.end);
         let units = ((options.buffer_sectors + options.buffer_sectors / 8 + FRAME)
-            / disc.superblock.unit.max(1)) as usize;
+            / disc.superblock.unit) as usize;
         disc.skips.reserve(2 * units)?;
-        let burst = if anchor.is_some() { FRAME } else { STAGING };
+        let burst = if anchor.is_some() { FRAME } else { STAGING }.get();
         // Cleaning the disc may bring back what was dropped, so only new data overwrites that verdict.
         let leave_alone = findings.recovery.is_in_doubt();
         let repair = findings.wants_mapping && !leave_alone;
@@ -145,11 +146,11 @@ impl<H: Platform> Writer<H> {
             point: H::boxed(NamedPoint::default())?,
             marks: List::with_capacity(units + 1)?,
             hashes: List::with_capacity(units)?,
-            staging: H::zeros(bytes(burst))?,
-            spare: Some(H::zeros(bytes(burst))?),
+            staging: H::zeros(burst.bytes())?,
+            spare: Some(H::zeros(burst.bytes())?),
             burst,
             anchor,
-            anchor_scratch: H::zeros(bytes(2 * PAIR))?,
+            anchor_scratch: H::zeros((2 * PAIR).bytes())?,
             head: end.min(disc.skips.next_usable(tip.footer.end)),
             next: end,
             verify: options.verify,
@@ -212,7 +213,7 @@ impl<H: Platform> Writer<H> {
         disc: &mut LogIo<H, D>,
         tables: &mut ChecksumCache<H>,
         state: &impl Lock<State<H>>,
-        note: (Label, u32),
+        note: (Label, PointNumber),
     ) -> Result {
         (self.point.1, self.point.0.origin) = note;
         let result = self.commit(disc, tables, state, Goal::Flush);
@@ -251,9 +252,13 @@ impl<H: Platform> Writer<H> {
     ) -> Result {
         state.with(|state| state.check_not_failed())?;
         self.publish(disc, state)?;
-        let fresh = !self.unrecorded_loss && self.freeze(state);
-        let noted =
-            self.unrecorded_loss || self.point.0.origin != 0 || self.point.1 != Label::default();
+        let fresh = !self.unrecorded_loss
+            && self
+                .freeze(state)
+                .inspect_err(|&bug| state.with(|state| state.fail(bug.into())))?;
+        let noted = self.unrecorded_loss
+            || self.point.0.origin != PointNumber::NONE
+            || self.point.1 != Label::default();
         let point = goal != Goal::Drain && (fresh || self.drained || noted);
         if !(fresh || point || goal == Goal::Close || (goal == Goal::Flush && self.repair)) {
             return Ok(());
@@ -270,7 +275,7 @@ impl<H: Platform> Writer<H> {
             | if closes && self.sealing { SEALED } else { 0 };
         if point {
             self.point.0 = Point {
-                number: self.tip.footer.points[0].number.saturating_add(1),
+                number: self.tip.footer.points[0].number.next(),
                 time: H::now().seconds(),
                 written: Decoder(&self.footer.written.to_le_bytes()).u32(),
                 ..self.point.0
@@ -304,7 +309,7 @@ impl<H: Platform> Writer<H> {
                 .iter()
                 .position(|&link| Some(link) == draft.header.parent);
             self.chain.truncate(kept.map_or(0, |index| index + 1));
-            self.chain.extend(draft.link().as_slice())?;
+            self.chain.push(draft.link().or_bug()?)?;
             (self.mapping_number, self.wants_mapping) = (draft.header.number, false);
         }
         self.published = Some(0);
@@ -326,19 +331,22 @@ impl<H: Platform> Writer<H> {
     }
 
     /// Takes the open batch from the buffer, and returns whether it holds anything.
-    fn freeze(&mut self, state: &impl Lock<State<H>>) -> bool {
+    fn freeze(&mut self, state: &impl Lock<State<H>>) -> core::result::Result<bool, Bug> {
         let mut zeroed = core::mem::replace(&mut self.batch.zeroed, List::new());
-        self.batch.add(|add| {
+        let mut fits = true;
+        let added = self.batch.add(|add| {
             state.with(|state| {
                 // The list has room for as many as the buffer.
                 for &span in state.buffer.freeze(add) {
-                    let _ = zeroed.push((span, PENDING));
+                    fits &= zeroed.push((span, PENDING)).is_ok();
                 }
                 self.footer.written = state.tables.written;
             })
         });
         self.batch.zeroed = zeroed;
-        self.batch.items.len() + self.batch.zeroed.len() > 0
+        added?;
+        ensure(fits)?;
+        Ok(self.batch.items.len() + self.batch.zeroed.len() > 0)
     }
 
     /// Adds a mapping record to the batch, if there is the memory and the room. Failing that, the
@@ -348,21 +356,23 @@ impl<H: Platform> Writer<H> {
         disc: &LogIo<H, D>,
         state: &impl Lock<State<H>>,
         goal: Goal,
-    ) {
+    ) -> Result {
         let (superblock, to) = (&disc.superblock, self.batch.start);
         let newest = self.chain.last().copied();
         let Some(number) = self.mapping_number.checked_add(1) else {
-            return;
+            return Ok(());
         };
         if to <= newest.map_or(superblock.start, |link| link.to) {
-            return;
+            return Ok(());
         }
         let room = match goal {
             Goal::Close => disc
                 .skips
                 .usable(Span::new(to, superblock.end))
                 .saturating_sub(8 * superblock.unit),
-            _ => state.with(|state| state.room_after_buffer()).unwrap_or(0),
+            _ => state
+                .with(|state| state.room_after_buffer())
+                .unwrap_or_default(),
         };
         // A full chain starts again from a checkpoint. A merge that is too large can wait.
         let (kept, plain) = match self.chain.spare() {
@@ -373,7 +383,8 @@ impl<H: Platform> Writer<H> {
         let merged = self.chain.iter().copied().rfind(|link| link.number <= kept);
         let limit = room - room / 16;
         // A checkpoint that fits beside the closing summary costs nothing, and needs no earlier record.
-        let spare = (self.footer.flags & CLOSED != 0).then(|| limit.min(superblock.unit - 4));
+        let spare =
+            (self.footer.flags & CLOSED != 0).then(|| limit.min(superblock.unit - Sectors(4)));
         let candidates = [
             spare.map(|spare| (None, spare)),
             Some((merged, limit)),
@@ -382,20 +393,22 @@ impl<H: Platform> Writer<H> {
                 .map(|parent| (parent, limit)),
         ];
 
-        self.batch.mapping = candidates
-            .into_iter()
-            .flatten()
-            .find_map(|(parent, limit)| {
-                Draft::new(state, &disc.skips, (number, parent, to), limit)
-                    .ok()
-                    .flatten()
-            });
+        for (parent, limit) in candidates.into_iter().flatten() {
+            self.batch.mapping = match Draft::new(state, &disc.skips, (number, parent, to), limit) {
+                Err(Error::NoMemory) => None,
+                draft => draft?,
+            };
+            if self.batch.mapping.is_some() {
+                break;
+            }
+        }
         if let Some(draft) = &self.batch.mapping {
             let sectors = draft.header.sectors;
             state.with(|state| {
                 state.tables.room = state.tables.room.saturating_sub(sectors + sectors / 16)
             });
         }
+        Ok(())
     }
 
     /// Runs passes until all of the batch is on the disc and described there.
@@ -407,17 +420,18 @@ impl<H: Platform> Writer<H> {
     ) -> Result {
         let unit = disc.superblock.unit;
         // One unit stays blank, or the drive would close the track; two more are for closing.
-        let limit = disc
-            .superblock
-            .end
-            .back(if goal == Goal::Close { unit } else { 3 * unit });
+        let limit = disc.superblock.end.back(if goal == Goal::Close {
+            unit.get()
+        } else {
+            3 * unit
+        });
         self.marks.truncate(0);
         self.marks.push(Mark::of(&self.tip.footer))?;
         let (mut fewest, mut retries, mut wasted_from) = (u32::MAX, 0, self.head);
         let mut mapping_tried = self.unrecorded_loss;
         loop {
             if self.wants_mapping && !core::mem::replace(&mut mapping_tried, true) {
-                self.draft_mapping(disc, state, goal);
+                self.draft_mapping(disc, state, goal)?;
                 fewest = u32::MAX;
             }
             fewest = fewest.min(self.batch.pending());
@@ -428,7 +442,7 @@ impl<H: Platform> Writer<H> {
             disc.io.guard().end_writing::<H>(outcome.error.is_none());
             self.batch.grows = false;
             if outcome.error.is_some() {
-                self.burst = STAGING;
+                self.burst = STAGING.get();
             }
             if outcome.done {
                 return Ok(());
@@ -477,18 +491,13 @@ impl<H: Platform> Writer<H> {
         state.with(|state| state.buffer.release_zeroed());
         for step in items[*done..].chunks(PUBLISH_STEP) {
             state.with(|state| -> Result {
-                let mut result = Ok(());
-                extents(step.iter(), |entry| {
-                    if let Entry::Data(span, at) = entry {
-                        result =
-                            result.and_then(|()| state.tables.map.update(span, Place::Data(at)));
-                    }
-                });
-                result?;
+                for (span, at) in extents(step.iter()) {
+                    state.tables.map.update(span, Place::Data(at))?;
+                }
                 step.iter().for_each(|item| state.buffer.remove(item.slot));
                 // The whole batch is charged at its first step, so that no write is admitted against
                 // room that is already burned.
-                state.tables.burned = count(items.len() - *done - step.len());
+                state.tables.burned = Sectors::of_count(items.len() - *done - step.len());
                 state.note_disc(&disc.skips, self.next);
                 Ok(())
             })?;

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     base::{
         host::Host,
-        units::{bytes, DiscSector, Span},
+        units::{DiscSector, Sectors, Span},
     },
     cache::Platform,
     device::{Drive, DriveError},
@@ -33,23 +33,23 @@ use crate::{
 pub(super) const SUSPICIOUS_PASSES: u32 = 6;
 
 /// The shortest run of bad sectors that counts as a dead zone: 2 MiB.
-pub(super) const LEAST_ZONE: u32 = 2 * FRAME;
+pub(super) const LEAST_ZONE: Sectors = Sectors(2 * FRAME.count());
 
 /// The longest dead zone that is crossed: 1 GiB, and a little for the inexact start.
-const LONGEST_ZONE: u32 = 1024 * FRAME + LEAST_ZONE;
+const LONGEST_ZONE: Sectors = Sectors(1024 * FRAME.count() + LEAST_ZONE.0);
 
 /// The shortest and the longest leap: 1 MiB and 64 MiB.
-const SHORTEST_LEAP: u32 = FRAME;
-const LONGEST_LEAP: u32 = 64 * FRAME;
+const SHORTEST_LEAP: Sectors = FRAME.get();
+const LONGEST_LEAP: Sectors = Sectors(64 * FRAME.count());
 
 /// The most disc that is spent on finding the end of a dead zone. A drive that burns nothing looks
 /// like an endless zone, and must leave most of the disc to another drive.
-pub(super) fn longest_zone(superblock: &Superblock) -> u32 {
+pub(super) fn longest_zone(superblock: &Superblock) -> Sectors {
     LONGEST_ZONE.min((superblock.end - superblock.start) / 3)
 }
 
 /// The sectors of `span` that lie in skip runs of [`LEAST_ZONE`] or more.
-pub(super) fn dead_zones_in<H: Host>(skips: &SkipList<H>, span: Span<DiscSector>) -> u32 {
+pub(super) fn dead_zones_in<H: Host>(skips: &SkipList<H>, span: Span<DiscSector>) -> Sectors {
     let runs = skips.runs();
     let first = runs.partition_point(|run| run.span.end <= span.start);
     let lengths = runs[first..]
@@ -93,7 +93,7 @@ impl<H: Platform> Writer<H> {
                 // After a power cut, the end of a damaged track has to be found by reading. That search
                 // would stop at the zone, so the log goes on in a new track.
                 if self.anchor.is_none() && test.end + FRAME < limit {
-                    self.begin_track_after(disc, unit)?;
+                    self.begin_track_after(disc, unit.get())?;
                 }
                 return Ok(());
             }
@@ -158,7 +158,7 @@ impl<H: Platform> Writer<H> {
     fn begin_track_after<D: Drive>(
         &mut self,
         disc: &mut LogIo<H, D>,
-        sectors: u32,
+        sectors: Sectors,
     ) -> Result<bool> {
         self.check_disc(disc)?;
         let is_supported = match disc
@@ -181,12 +181,12 @@ impl<H: Platform> Writer<H> {
         end: DiscSector,
     ) -> Result<Option<DriveError>> {
         self.check_disc(disc)?;
-        let zeros = &mut self.staging[..bytes(STAGING)];
+        let zeros = &mut self.staging[..STAGING.bytes()];
         zeros.fill(0);
 
         let written = Span::new(self.next, end)
             .split(STAGING)
-            .try_for_each(|part| disc.io.write(part.start, &zeros[..bytes(part.len())]));
+            .try_for_each(|part| disc.io.write(part.start, &zeros[..part.len().bytes()]));
         let error = survivable(written)?.or(settle::<H>(disc.io.drive(), self.next)?);
 
         disc.io.guard().end_writing::<H>(error.is_none());
@@ -210,7 +210,7 @@ impl<H: Platform> Writer<H> {
         disc: &mut LogIo<H, D>,
         unit: Span<DiscSector>,
     ) -> Result<bool> {
-        let data = &mut self.staging[..bytes(unit.len())];
+        let data = &mut self.staging[..unit.len().bytes()];
         let read = survivable(disc.io.read(unit.start, data, true))?.is_none();
 
         Ok(read && self.next >= unit.end && data.iter().all(|&byte| byte == 0))

@@ -11,7 +11,7 @@ use super::Lineage;
 use crate::{
     base::{
         host::Host,
-        units::{bytes, count, sectors_in, DiscSector, Span},
+        units::{DiscSector, NonZeroSectors, Sectors, Span},
     },
     cache::{DiscIdentity, Platform, Take},
     device::{self, Drive, DriveError, Fetch, PAIR, READ_TRIES},
@@ -32,7 +32,7 @@ pub(super) struct Disc<H: Host, S> {
     /// Whether it loses single sectors, as a CD does, and not whole units.
     pub(super) fine: bool,
     /// Sectors in the smallest read.
-    pub(super) grain: u32,
+    pub(super) grain: NonZeroSectors,
     /// Whether a search for checksums tries every unit, however many reads fail.
     pub(super) exhaustive: bool,
     pub(super) failed: FailedReads<H>,
@@ -51,23 +51,23 @@ pub(super) struct Disc<H: Host, S> {
 /// The indices of `span` in its frame.
 #[inline]
 fn indices(span: Span<DiscSector>) -> core::ops::Range<usize> {
-    let first = (span.start.0 % FRAME) as usize;
-    first..first + span.len() as usize
+    let first = (span.start % FRAME).index();
+    first..first + span.len().index()
 }
 
 /// Reads all but the skip runs, which become zeros. A cache fetches more than it is asked for, and a
 /// drive takes seconds to give up on a bad sector.
 fn around<H: Host>(
     skips: &SkipList<H>,
-    grain: u32,
+    grain: NonZeroSectors,
     fetch: &mut Fetch<'_>,
     at: DiscSector,
     out: &mut [u8],
 ) -> device::Result {
-    let (span, mut done) = (Span::at(at, sectors_in(out)), 0);
+    let (span, mut done) = (Span::at(at, Sectors::in_buffer(out)), 0);
     for piece in skips.splice(span) {
         let piece = piece.round_out(grain).intersect(span);
-        let (start, end) = (bytes(piece.start - at), bytes(piece.end - at));
+        let (start, end) = ((piece.start - at).bytes(), (piece.end - at).bytes());
         out[done.min(start)..start].fill(0);
         fetch(piece.start, &mut out[start..end])?;
         done = end;
@@ -89,11 +89,11 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
             failed: FailedReads::new()?,
             troubled: false,
             cached: false,
-            window: H::zeros(bytes(FRAME))?,
+            window: H::zeros(FRAME.bytes())?,
             ahead: None,
             ahead_frame: None,
             frame: DiscSector(0),
-            present: H::array(FRAME as usize, || false)?,
+            present: H::array(FRAME.get().index(), || false)?,
         })
     }
 
@@ -139,7 +139,10 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
             let ends = known.iter().position(absent);
 
             if let Some((first, last)) = ends.zip(known.iter().rposition(absent)) {
-                let wanted = Span::new(piece.start + count(first), piece.start + count(last) + 1);
+                let wanted = Span::new(
+                    piece.start + Sectors::of_count(first),
+                    piece.start + Sectors::of_count(last + 1),
+                );
                 return Some(wanted.round_out(self.grain));
             }
         }
@@ -148,7 +151,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
     /// Reads `span` into the window with one try. Returns the error if that lies in the sectors.
     fn read(&mut self, span: Span<DiscSector>, fresh: bool) -> device::Result<Option<DriveError>> {
         let (skips, grain) = (&self.skips, self.grain);
-        let buffer = &mut self.window[bytes(span.start.0 % FRAME)..][..bytes(span.len())];
+        let buffer = &mut self.window[(span.start % FRAME).bytes()..][..span.len().bytes()];
         let result = if self.cached && !fresh {
             self.io.read_via(
                 &mut |fetch, at, out| around(skips, grain, fetch, at, out),
@@ -169,7 +172,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
     /// Reads one sector of the log from the medium itself, with one try. Returns the error if that
     /// lies in the sector.
     pub(super) fn read_sector(&mut self, at: DiscSector) -> device::Result<Option<DriveError>> {
-        let sector = self.enter(Span::at(at, 1).round_out(self.grain), true);
+        let sector = self.enter(Span::single(at).round_out(self.grain), true);
 
         if sector.is_empty() {
             return Ok(Some(DriveError::BadReply("READ")));
@@ -226,7 +229,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
             && fails(self, part.start)?
             && fails(self, part.start)?
             && (part.start == unit.start || fails(self, unit.start)?)
-            && fails(self, unit.end.back(1))?
+            && fails(self, unit.end.back(Sectors::ONE))?
         {
             self.failed.remember(unit);
             return Ok(());
@@ -236,7 +239,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
 
         while at > part.start && failures < MAX_SCRATCH {
             at = at.back(self.grain);
-            let absent = self.get(Span::at(at, 1)).is_none();
+            let absent = self.get(Span::single(at)).is_none();
 
             if absent && fails(self, at)? && (!blamed || fails(self, at)?) {
                 failures += 1;
@@ -256,7 +259,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
     /// Gives a sector that is remembered as unreadable one more try. If it reads, the dirt may be gone
     /// from all of its unit.
     pub(super) fn retry(&mut self, at: DiscSector) -> device::Result {
-        let sector = Span::at(at, 1);
+        let sector = Span::single(at);
 
         if self.failed.covers(sector) && self.read_sector(at)?.is_none() {
             self.failed.forget(sector.round_out(self.superblock.unit));
@@ -270,13 +273,13 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
             .present
             .get(indices(span))
             .filter(|_| span.start.floor(FRAME) == self.frame)?;
-        let data = &self.window[bytes(span.start.0 % FRAME)..][..bytes(span.len())];
+        let data = &self.window[(span.start % FRAME).bytes()..][..span.len().bytes()];
         present.iter().all(|&present| present).then_some(data)
     }
 
     /// Lets [`Self::get_reading_ahead`] do that.
     pub(super) fn allow_reading_ahead(&mut self) -> Result {
-        self.ahead = Some(H::zeros(bytes(FRAME))?);
+        self.ahead = Some(H::zeros(FRAME.bytes())?);
         Ok(())
     }
 
@@ -291,7 +294,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         if self.get(span).is_none() {
             return false;
         }
-        let data = &self.window[bytes(span.start.0 % FRAME)..][..bytes(span.len())];
+        let data = &self.window[(span.start % FRAME).bytes()..][..span.len().bytes()];
         let (next, mut taken) = (Span::at(self.frame + FRAME, FRAME), None);
         let due =
             next.end <= limit && self.ahead_frame.is_none() && self.skips.usable(next) == FRAME;
@@ -317,12 +320,12 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
             };
             result = self
                 .io
-                .read(read.start, &mut self.window[..bytes(read.len())], false);
+                .read(read.start, &mut self.window[..read.len().bytes()], false);
             if !result.is_err_and(DriveError::is_local) {
                 break;
             }
         }
-        result.map(|()| &self.window[bytes(span.start - read.start)..][..bytes(span.len())])
+        result.map(|()| &self.window[(span.start - read.start).bytes()..][..span.len().bytes()])
     }
 
     /// Reads `span`, which lies in one unit, from the medium itself, and returns whether that worked.
@@ -330,7 +333,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         if span.start.floor(FRAME) == self.frame {
             self.present[indices(span)].fill(false);
         }
-        self.retry(span.end.back(1))?;
+        self.retry(span.end.back(Sectors::ONE))?;
         self.load(span, true).map(|()| self.get(span).is_some())
     }
 
@@ -340,10 +343,10 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         at: DiscSector,
         right: impl Fn(&[u8]) -> bool,
     ) -> device::Result<bool> {
-        let sector = Span::at(at, 1);
+        let sector = Span::single(at);
 
         if self.get(sector).is_none() {
-            self.load(Span::new(at, (at + 1).ceil(self.superblock.unit)), false)?;
+            self.load(Span::new(at, at.next().ceil(self.superblock.unit)), false)?;
         }
         if self.get(sector).is_none() && self.failed.covers(sector) {
             self.retry(at)?;
@@ -366,7 +369,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         let mut result = Ok(());
 
         for at in self.superblock.readable_copies() {
-            let sectors = &mut self.window[..bytes(self.grain)];
+            let sectors = &mut self.window[..self.grain.bytes()];
 
             result = self.io.read(at.floor(self.grain), sectors, true);
             if result.is_ok() {
@@ -385,7 +388,7 @@ impl<H: Platform, D: Drive> LogIo<H, D> {
     pub(super) fn announce(&mut self, end: DiscSector) {
         let superblock = &self.superblock;
         let (id, label) = (superblock.id(), superblock.label);
-        let start = if superblock.kept() > 0 {
+        let start = if superblock.kept() > Sectors::ZERO {
             DiscSector(0)
         } else {
             superblock.start

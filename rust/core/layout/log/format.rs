@@ -5,9 +5,9 @@
 use super::{anchor, keep::Recording, state::held_back, Lineage, Opening};
 use crate::{
     base::{
-        codec::Encoder,
+        codec::encode,
         host::Host,
-        units::{bytes, sectors_in, DiscSector, MAX_DISC_SECTORS, SECTOR_BYTES},
+        units::{DiscSector, Sectors, MAX_DISC_SECTORS, SECTOR_BYTES},
     },
     cache::Platform,
     device::{Access, Drive, DriveError, Medium, PAIR},
@@ -26,7 +26,7 @@ use crate::{
 use core::cell::RefCell;
 
 /// The least room for a log, in sectors: 2 MiB.
-const MIN_LOG: u32 = 1024;
+const MIN_LOG: Sectors = Sectors(1024);
 
 /// Sessions that are tried for a head whose notice volume and two superblocks read back.
 const HEAD_TRIES: u32 = 3;
@@ -35,13 +35,13 @@ const HEAD_TRIES: u32 = 3;
 fn end_of(medium: &Medium) -> DiscSector {
     let end = medium.capacity.floor(medium.unit);
     match medium.access {
-        Access::Sequential => end.min(DiscSector(MAX_DISC_SECTORS)),
+        Access::Sequential => end.min(DiscSector::at(MAX_DISC_SECTORS)),
         _ => end,
     }
 }
 
 /// Fails unless there is room for the log and so many `heads` from `next` on.
-fn check_room(medium: &Medium, next: DiscSector, heads: u32, files: u32) -> Result {
+fn check_room(medium: &Medium, next: DiscSector, heads: u32, files: Sectors) -> Result {
     let end = end_of(medium);
     let log = MIN_LOG.max(held_back(end, medium.unit) + 2 * MAX_REQUEST);
     let (wanted, found) = (heads * (HEAD_SECTORS + files) + log, end - next);
@@ -55,15 +55,18 @@ pub(crate) fn measure(
     medium: &Medium,
     plan: &Plan<'_>,
     next: DiscSector,
-    kept: u32,
-) -> Result<u32> {
-    let files = plan.extras.sectors()?.next_multiple_of(medium.unit);
+    kept: Sectors,
+) -> Result<Sectors> {
+    let files = plan.extras.sectors()?.ceil(medium.unit);
     let heads = 1 + u32::from(medium.access == Access::Sequential);
     check_room(medium, next, heads, files)?;
     let room = end_of(medium) - next - heads * files;
     // An even size lets a file system with 4 KiB blocks use all of it.
-    let sectors = plan.sectors.unwrap_or(kept + default_share(room)) & !1;
-    if !(1..=kept + room).contains(&sectors) {
+    let sectors = plan
+        .sectors
+        .unwrap_or(kept + default_share(room))
+        .floor(PAIR);
+    if !(Sectors::ONE..=kept + room).contains(&sectors) {
         return Err(Error::BadSize { limit: kept + room });
     } else if sectors < kept {
         return Err(Error::BadPlan(
@@ -79,12 +82,14 @@ pub(crate) fn format<H: Platform>(
     plan: &Plan<'_>,
 ) -> Result<Superblock> {
     let sequential = medium.access == Access::Sequential;
-    let files = plan.extras.sectors()?.next_multiple_of(medium.unit);
+    let files = plan.extras.sectors()?.ceil(medium.unit);
     let recording = plan
         .keep
         .then(|| Recording::<H>::find(drive, medium))
         .transpose()?;
-    let kept = recording.as_ref().map_or(0, |recording| recording.end.0);
+    let kept = recording
+        .as_ref()
+        .map_or(Sectors::ZERO, |recording| recording.end.offset());
     // A damaged track has to be mended before anything says how much room there is.
     let next = if sequential {
         drive.next_writable()?
@@ -100,7 +105,9 @@ pub(crate) fn format<H: Platform>(
         sectors,
         ..plan.superblock::<H>(LayoutKind::Log, medium)
     };
-    Encoder(&mut superblock.places).u32(kept);
+    encode(&mut superblock.places, |out| {
+        out.u32(kept.0);
+    })?;
     if sequential && medium.is_blank() && !plan.single_session {
         // A defect here cannot be worked around, and costs only the first session's notice.
         write_head::<H>(drive, &superblock, plan)?;
@@ -153,13 +160,13 @@ fn write_head<H: Host>(
     let head = superblock.head;
     let mut image = format::head::<H>(superblock, plan.extras)?;
     for offset in anchor::COPIES.into_iter().filter(|_| superblock.anchored) {
-        let sector = &mut image[bytes(offset)..][..SECTOR_BYTES];
-        anchor::encode::<H>(sector, superblock, head + offset, superblock.start);
+        let sector = &mut image[offset.bytes()..][..SECTOR_BYTES];
+        anchor::encode::<H>(sector, superblock, head + offset, superblock.start)?;
     }
 
     let (mut at, mut cause) = (head, None);
-    for _ in 0..=sectors_in(&image) / superblock.unit {
-        let rest = image.get(bytes(at - head)..).unwrap_or_default();
+    for _ in 0..=Sectors::in_buffer(&image) / superblock.unit {
+        let rest = image.get((at - head).bytes()..).unwrap_or_default();
         cause = drive.write(at, rest).and_then(|()| drive.flush()).err();
         match cause {
             Some(error) if error.may_clear() && !superblock.anchored => {
@@ -175,7 +182,7 @@ fn write_head<H: Host>(
     }
 
     // Such a drive calls the sectors blank, where a defect would be an error of the medium.
-    let mut pair = H::zeros(bytes(PAIR))?;
+    let mut pair = H::zeros(PAIR.bytes())?;
     let mut reads = COPIES
         .into_iter()
         .map(|offset| drive.read(head + offset, &mut pair, true));

@@ -4,7 +4,7 @@
 
 use super::{commit::Writer, disc::LogIo, lineage::last_writer, search::Found, summary::Footer};
 use crate::{
-    base::units::{DiscSector, Divide, Span},
+    base::units::{DiscSector, Span},
     cache::Platform,
     device::{Drive, Interruptions},
     error::{Error, Result},
@@ -56,11 +56,12 @@ impl<H: Platform, D: Drive> Check<'_, H, D> {
                 None => {}
             }
         }
-        let volume = (
+        let (id, head) = (
             self.disc.superblock.id(),
             self.disc.superblock.readable_head(),
         );
-        identify_by_superblock(self.disc.io.drive(), volume, &mut self.writer.staging)
+
+        identify_by_superblock(self.disc.io.drive(), id, head, &mut self.writer.staging)
     }
 
     /// Whether a pass that met a reset has followed the drive to the end of another writer's commit.
@@ -84,7 +85,7 @@ impl<H: Platform, D: Drive> Check<'_, H, D> {
     /// drive may close or repair the track, but only a writer adds a summary.
     fn has_summary(&mut self, mut added: Span<DiscSector>) -> Result<bool> {
         let unit = self.disc.superblock.unit;
-        for _ in 0..(2 * FRAME).wholes(unit) {
+        for _ in 0..2 * FRAME / unit {
             let end = self.disc.skips.next_usable(added.start).floor(unit) + unit;
             if end > added.end {
                 break;

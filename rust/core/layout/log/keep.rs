@@ -5,11 +5,11 @@
 use super::{format::reopen, Log, State};
 use crate::{
     base::{
-        codec::Encoder,
+        codec::encode,
         host::Lock,
         invariant::OrBug,
         list::List,
-        units::{bytes, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+        units::{DiscSector, LogicalSector, PointNumber, Sectors, Span, SECTOR_BYTES},
     },
     cache::Platform,
     device::{Access, Drive, Medium},
@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// The sectors at the end of a CD's track that may be a link or a run-out.
-const CD_LINK: u32 = 7;
+const CD_LINK: Sectors = Sectors(7);
 
 /// The name of point 1.
 const NAME: &str = "kept";
@@ -63,7 +63,7 @@ fn last_foreign<H: Platform>(
         };
         match Superblock::read_head::<H>(drive, span) {
             Err(Error::Foreign) => return Ok((span, last)),
-            Ok(found) if found.kept() > 0 && (last < medium.tracks || unfinished(&mut *drive)) => {}
+            Ok(found) if found.kept() > Sectors::ZERO && (last < medium.tracks || unfinished(&mut *drive)) => {}
             Ok(_) => return refuse("--keep is for the recordings of other programs, and optiblk has formatted this disc"),
             // Only the session of a head that failed is followed by another, or ends in a broken track.
             Err(Error::SuperblockLost)
@@ -87,14 +87,16 @@ impl<H: Platform> Recording<H> {
             gaps: List::with_capacity(tracks.into())?,
             descriptors: List::new(),
         };
-        let (mut sector, mut later) = (H::zeros(bytes(1))?, last.end);
+        let (mut sector, mut later) = (H::zeros(SECTOR_BYTES)?, last.end);
         for number in (1..=tracks).rev() {
             let track = drive.track(number)?.recorded;
             let open = number == medium.tracks && medium.open;
             let link = if medium.run_out {
                 CD_LINK
+            } else if open {
+                medium.link
             } else {
-                u32::from(open) * medium.link
+                Sectors::ZERO
             };
             let end = readable_end(drive, track, link, &mut sector)?;
             this.gaps
@@ -118,7 +120,7 @@ impl<H: Platform> Recording<H> {
         const SUPPLEMENTARY: u8 = 2;
         const TERMINATOR: u8 = 0xff;
         const SIZE_OFFSET: usize = 80;
-        self.descriptors.reserve(bytes(END - DESCRIPTOR))?;
+        self.descriptors.reserve((END - DESCRIPTOR).bytes())?;
         for at in Span::new(session.start + DESCRIPTOR, session.start + END)
             .intersect(session)
             .iter()
@@ -127,9 +129,9 @@ impl<H: Platform> Recording<H> {
             if !sector[1..].starts_with(b"CD001") {
                 break;
             } else if matches!(sector[0], PRIMARY | SUPPLEMENTARY) {
-                Encoder(&mut sector[SIZE_OFFSET..])
-                    .u32(self.end.0)
-                    .bytes(&self.end.0.to_be_bytes());
+                encode(&mut sector[SIZE_OFFSET..], |out| {
+                    out.u32(self.end.0).bytes(&self.end.0.to_be_bytes());
+                })?;
             }
             self.descriptors.extend(sector)?;
             if sector[0] == TERMINATOR {
@@ -150,11 +152,17 @@ impl<H: Platform, D: Drive> Log<H, D> {
         for &gap in recording.gaps.iter() {
             admit(self, state, |state| state.zero(gap))?;
         }
-        for (sector, index) in recording.descriptors.chunks(SECTOR_BYTES).zip(DESCRIPTOR..) {
+        let places = Span::new(LogicalSector::at(DESCRIPTOR), LogicalSector::at(END));
+
+        for (sector, at) in recording
+            .descriptors
+            .chunks(SECTOR_BYTES)
+            .zip(places.iter())
+        {
             admit(self, state, |state| {
-                state.write(Span::at(LogicalSector(index), 1), &mut &*sector)
+                state.write(Span::single(at), &mut &*sector)
             })?;
         }
-        self.make_point(state, (Label::new(NAME).or_bug()?, 0))
+        self.make_point(state, (Label::new(NAME).or_bug()?, PointNumber::NONE))
     }
 }

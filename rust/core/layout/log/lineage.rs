@@ -12,7 +12,7 @@ use crate::{
     base::{
         codec::Decoder,
         host::Host,
-        units::{bytes, sectors_in, DiscSector, Id, Span, SECTOR_BYTES},
+        units::{DiscSector, Id, NonZeroSectors, Sectors, Span, SECTOR_BYTES},
     },
     device::{Drive, PAIR, READ_TRIES},
     error::{local, Result},
@@ -42,7 +42,7 @@ impl Signature {
     fn decode(sector: &[u8], at: DiscSector) -> Self {
         let (previous, writer) = peek_footer(sector);
         Self {
-            end: at + 1,
+            end: at.next(),
             previous,
             writer,
             checksum: Decoder(&sector[SECTOR_BYTES - size_of::<u64>()..]).u64(),
@@ -50,13 +50,13 @@ impl Signature {
     }
 
     fn find(sector: &[u8], at: DiscSector) -> Option<Self> {
-        Tag::find(sector, Kind::Summary, at + 1).map(|_| Self::decode(sector, at))
+        Tag::find(sector, Kind::Summary, at.next()).map(|_| Self::decode(sector, at))
     }
 
     /// Whether `sector` ends this summary. Either random field shows that, so a misread of the other
     /// field is not taken for another disc.
     fn is_in(self, sector: &[u8]) -> bool {
-        let found = Self::decode(sector, self.end.back(1));
+        let found = Self::decode(sector, self.end.back(Sectors::ONE));
         found.writer == self.writer || found.checksum == self.checksum
     }
 }
@@ -89,8 +89,9 @@ pub(crate) struct Lineage {
 
 /// The summaries that end in the `data` from `at`.
 fn signatures(at: DiscSector, data: &[u8]) -> impl Iterator<Item = Signature> + '_ {
-    (0..sectors_in(data))
-        .filter_map(move |index| Signature::find(&data[bytes(index)..][..SECTOR_BYTES], at + index))
+    Sectors::in_buffer(data).offsets().filter_map(move |index| {
+        Signature::find(&data[index.bytes()..][..SECTOR_BYTES], at + index)
+    })
 }
 
 /// Reads the sector before `end`, if that can be done in this many `tries`.
@@ -100,7 +101,7 @@ fn read_sector<'a>(
     tries: u32,
     scratch: &'a mut [u8],
 ) -> Result<Option<&'a [u8]>> {
-    let pair = &mut scratch[..bytes(PAIR)];
+    let pair = &mut scratch[..PAIR.bytes()];
     for attempt in 0..tries {
         if local(drive.read(end.back(PAIR), pair, attempt > 0))?.is_none() {
             return Ok(Some(&pair[SECTOR_BYTES..]));
@@ -116,14 +117,14 @@ fn read_signature(
     scratch: &mut [u8],
 ) -> Result<Option<Signature>> {
     let sector = read_sector(drive, end, tries, scratch)?;
-    Ok(sector.and_then(|sector| Signature::find(sector, end.back(1))))
+    Ok(sector.and_then(|sector| Signature::find(sector, end.back(Sectors::ONE))))
 }
 
 /// The writer of the last summary that can be read in `span`, which is searched unit by unit.
 pub(super) fn last_writer(
     drive: &mut impl Drive,
     span: Span<DiscSector>,
-    unit: u32,
+    unit: NonZeroSectors,
     scratch: &mut [u8],
 ) -> Result<Option<u64>> {
     let mut end = span.end.floor(unit);
@@ -244,7 +245,7 @@ impl<H: Host> Evidence<H> for Lineage {
                 _ => {}
             }
         }
-        identify_by_superblock(drive, (self.id, self.head), scratch)
+        identify_by_superblock(drive, self.id, self.head, scratch)
     }
 
     fn judge(&self, at: DiscSector, data: &[u8]) -> Testimony {

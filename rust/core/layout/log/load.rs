@@ -24,7 +24,7 @@ use crate::{
     base::{
         host::Host,
         list::List,
-        units::{DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
@@ -253,7 +253,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                 return Ok(());
             }
             if dense && self.disc.seeks {
-                let frame = self.disc.frame_of(self.done.back(1));
+                let frame = self.disc.frame_of(self.done.back(Sectors::ONE));
                 self.disc.prefetch(Span::new(frame.start, self.done))?;
             }
             if self.find_previous(link, summary)? {
@@ -316,7 +316,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         let gap = Span::new(at, done);
         let settled = Span::new(at, done.min(self.settled));
         match self.disc.skips.usable(settled) {
-            0 => self.drop_run(gap)?,
+            Sectors::ZERO => self.drop_run(gap)?,
             lost if self.salvage => self.findings.recovery.lost += lost,
             _ => return Err(Error::RecordsLost(gap)),
         }
@@ -326,7 +326,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
 
     /// Leaves out a part of the last commit that did not reach the disc whole.
     fn drop_run(&mut self, run: Span<DiscSector>) -> Result {
-        if self.disc.skips.usable(run) > 0 {
+        if self.disc.skips.usable(run) > Sectors::ZERO {
             self.torn = self.torn.min(run.start);
         }
         self.findings.recovery.dropped += self.disc.skips.usable(run);
@@ -361,7 +361,10 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
     fn apply(&mut self, summary: &Summary<H>) -> Result {
         for entry in summary.entries() {
             match entry {
-                Entry::Skip(run) => self.disc.skips.insert(run, summary.footer.end.back(1))?,
+                Entry::Skip(run) => self
+                    .disc
+                    .skips
+                    .insert(run, summary.footer.end.back(Sectors::ONE))?,
                 Entry::Zeroed(span, at) if at < self.top => {
                     self.map.update(span, Place::Zeroed(at))?
                 }
@@ -393,7 +396,8 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                 continue;
             };
             let doubtful = place.intersect(unsettled);
-            if self.disc.skips.usable(doubtful) > 0 && self.disc.get(doubtful).is_none() {
+            if self.disc.skips.usable(doubtful) > Sectors::ZERO && self.disc.get(doubtful).is_none()
+            {
                 self.disc
                     .prefetch(self.disc.frame_of(place.start).intersect(unsettled))?;
             }
@@ -407,7 +411,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                 }
                 self.disc.check_drive()?;
                 if !self.disc.confirm(at, right)? {
-                    let sector = Span::at(at, 1);
+                    let sector = Span::single(at);
                     let unit = sector.round_out(superblock.unit);
                     let block_lost = !self.disc.fine && self.disc.failed.covers(unit);
                     let run = if block_lost { unit } else { sector };

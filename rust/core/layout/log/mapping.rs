@@ -10,10 +10,11 @@
 use super::{points::check_point, summary::Entry, State};
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
-        host::{Host, Lock, NoMemory},
+        codec::{encode, Decoder, Encoder},
+        host::{Host, Lock},
+        invariant::{ensure, Bug},
         time::UnixSeconds,
-        units::{bytes, count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+        units::{count, DiscSector, LogicalSector, PointNumber, Sectors, Span, SECTOR_BYTES},
     },
     error::{check, Error, Result},
     layout::common::{
@@ -28,7 +29,7 @@ use crate::{
 };
 
 /// The log that may pass before the next record is due, in sectors: 8 MiB.
-pub(super) const INTERVAL: u32 = 4096;
+pub(super) const INTERVAL: Sectors = Sectors(4096);
 
 /// The most records in a chain. Merging keeps it at 7 for each octal digit of the record number.
 pub(super) const MAX_CHAIN: usize = 64;
@@ -100,7 +101,7 @@ pub(super) fn merges_down_to(number: u32) -> u32 {
 pub(super) struct Header {
     pub(super) number: u32,
     pub(super) to: DiscSector,
-    pub(super) sectors: u32,
+    pub(super) sectors: Sectors,
     pub(super) parent: Option<Link>,
 }
 
@@ -130,26 +131,33 @@ struct Cursor {
 /// Packs entries into sectors. Those past the end of `out` are only counted.
 struct Packer<'a> {
     out: &'a mut [u8],
-    sector: u32,
+    sector: Sectors,
     used: usize,
     cursor: Cursor,
+    /// The first failure. Entries come from callbacks that cannot return one.
+    result: core::result::Result<(), Bug>,
 }
 
 impl Packer<'_> {
     fn make_room(&mut self, len: usize) {
         if self.used + len > PAYLOAD_BYTES {
-            (self.sector, self.used, self.cursor) = (self.sector + 1, 0, Cursor::default());
+            (self.sector, self.used, self.cursor) =
+                (self.sector + Sectors::ONE, 0, Cursor::default());
         }
     }
 
-    fn put(&mut self, encoded: &[u8]) {
-        if let Some(payload) = self
-            .out
-            .get_mut(bytes(self.sector) + HEADER_BYTES + self.used..)
-        {
-            Encoder(payload).bytes(encoded);
+    fn put(&mut self, encoded: core::result::Result<&[u8], Bug>) {
+        let offset = self.sector.bytes() + HEADER_BYTES + self.used;
+
+        match encoded {
+            Ok(encoded) => {
+                if let Some(payload) = self.out.get_mut(offset..offset + encoded.len()) {
+                    payload.copy_from_slice(encoded);
+                }
+                self.used += encoded.len();
+            }
+            Err(bug) => self.result = self.result.and(Err(bug)),
         }
-        self.used += encoded.len();
     }
 
     fn push_point(&mut self, NamedPoint(point, name): &NamedPoint) {
@@ -158,32 +166,32 @@ impl Packer<'_> {
             core::mem::replace(&mut self.cursor.point, *point),
             name.as_str(),
         );
-        let noted = point.origin != 0 || point.flags() != 0 || !name.is_empty();
+        let noted = point.origin != PointNumber::NONE || point.flags() != 0 || !name.is_empty();
         let mut encoded = [0; MAX_POINT_BYTES];
-        let mut out = Encoder(&mut encoded);
-        out.varint(if noted { NOTED_POINT } else { POINT })
-            .varint(point.number.wrapping_sub(last.number))
-            .varint(point.end.0.wrapping_sub(last.end.0))
-            .varint(point.time.0.wrapping_sub(last.time.0))
-            .varint(point.written.wrapping_sub(last.written));
-        if noted {
-            out.varint(point.origin)
-                .varint(point.flags())
-                .varint(count(name.len()))
-                .bytes(name.as_bytes());
-        }
-        let len = MAX_POINT_BYTES - out.0.len();
-        self.put(&encoded[..len]);
+        let len = encode(&mut encoded, |out| {
+            out.varint(if noted { NOTED_POINT } else { POINT })
+                .varint(point.number.0.wrapping_sub(last.number.0))
+                .varint(point.end.0.wrapping_sub(last.end.0))
+                .varint(point.time.0.wrapping_sub(last.time.0))
+                .varint(point.written.wrapping_sub(last.written));
+            if noted {
+                out.varint(point.origin.0)
+                    .varint(point.flags())
+                    .varint(count(name.len()))
+                    .bytes(name.as_bytes());
+            }
+        });
+        self.put(len.map(|len| &encoded[..len]));
     }
 
     /// Packs the points that end after `from`.
     fn push_points<H: Host>(&mut self, state: &impl Lock<State<H>>, from: DiscSector) {
         let mut numbers = state
-            .with(|state| state.tables.points.first_after(from)..=state.tables.points.newest());
+            .with(|state| state.tables.points.first_after(from).0..=state.tables.points.newest().0);
         while !numbers.is_empty() {
             state.with(|state| {
                 let step = numbers.by_ref().take(POINTS_STEP);
-                step.filter_map(|number| state.tables.points.get(number))
+                step.filter_map(|number| state.tables.points.get(PointNumber(number)))
                     .for_each(|point| self.push_point(&point));
             });
         }
@@ -193,32 +201,30 @@ impl Packer<'_> {
         self.make_room(MAX_ENTRY_BYTES);
         let cursor = &mut self.cursor;
         let mut encoded = [0; MAX_ENTRY_BYTES];
-        let mut out = Encoder(&mut encoded);
-        match entry {
+        let len = encode(&mut encoded, |out| match entry {
             Entry::Data(span, at) => {
                 let step = if at >= cursor.data {
-                    (at - cursor.data) << 1
+                    (at - cursor.data).0 << 1
                 } else {
-                    ((cursor.data - at) << 1) | 1
+                    ((cursor.data - at).0 << 1) | 1
                 };
-                out.varint((span.len() << 2) | DATA)
-                    .varint(span.start - cursor.logical)
+                out.varint((span.len().0 << 2) | DATA)
+                    .varint((span.start - cursor.logical).0)
                     .varint(step);
                 (cursor.logical, cursor.data) = (span.end, at + span.len());
             }
             Entry::Zeroed(span, _) => {
-                out.varint((span.len() << 2) | ZEROED)
-                    .varint(span.start - cursor.logical);
+                out.varint((span.len().0 << 2) | ZEROED)
+                    .varint((span.start - cursor.logical).0);
                 cursor.logical = span.end;
             }
             Entry::Skip(run) => {
-                out.varint((run.len() << 2) | SKIP)
-                    .varint(run.start - cursor.run);
+                out.varint((run.len().0 << 2) | SKIP)
+                    .varint((run.start - cursor.run).0);
                 cursor.run = run.end;
             }
-        }
-        let len = MAX_ENTRY_BYTES - out.0.len();
-        self.put(&encoded[..len]);
+        });
+        self.put(len.map(|len| &encoded[..len]));
     }
 }
 
@@ -238,23 +244,24 @@ impl<H: Host> Draft<H> {
         state: &impl Lock<State<H>>,
         skips: &SkipList<H>,
         (number, parent, to): (u32, Option<Link>, DiscSector),
-        limit: u32,
-    ) -> core::result::Result<Option<Self>, NoMemory> {
+        limit: Sectors,
+    ) -> Result<Option<Self>> {
         let (superblock, chunks) =
             state.with(|state| (state.condition.superblock, state.tables.map.chunk_count()));
         let mut header = Header {
             number,
             to,
-            sectors: 0,
+            sectors: Sectors::ZERO,
             parent,
         };
         let from = header.from(&superblock);
         let pack = |out: &mut [u8]| {
             let mut packer = Packer {
                 out,
-                sector: 0,
+                sector: Sectors::ZERO,
                 used: 0,
                 cursor: Cursor::default(),
+                result: Ok(()),
             };
             for run in skips.runs().iter().filter(|run| run.noted >= from) {
                 packer.push(Entry::Skip(run.span));
@@ -269,7 +276,7 @@ impl<H: Host> Draft<H> {
                             Place::Data(at) => packer.push(Entry::Data(span, at)),
                             // A checkpoint has nothing older to hide, but for a kept recording.
                             Place::Zeroed(at)
-                                if parent.is_some() || span.start.0 < superblock.kept() =>
+                                if parent.is_some() || span.start.offset() < superblock.kept() =>
                             {
                                 packer.push(Entry::Zeroed(span, at))
                             }
@@ -277,19 +284,20 @@ impl<H: Host> Draft<H> {
                         });
                 });
             }
-            packer.sector + 1
+            packer.result.map(|()| packer.sector + Sectors::ONE)
         };
-        header.sectors = pack(&mut []);
+        header.sectors = pack(&mut [])?;
         if header.sectors > limit {
             return Ok(None);
         }
-        let places = H::array(header.sectors as usize, || PENDING)?;
-        let mut encoded = H::zeros(bytes(header.sectors))?;
-        pack(&mut encoded);
+        let places = H::array(header.sectors.index(), || PENDING)?;
+        let mut encoded = H::zeros(header.sectors.bytes())?;
+        ensure(pack(&mut encoded)? == header.sectors)?;
         for (sector, index) in encoded.chunks_mut(SECTOR_BYTES).zip(0..) {
-            let out = &mut Encoder(sector);
-            out.u32(number).u32(to.0).u32(index).u32(header.sectors);
-            Link::encode(parent, out);
+            encode(sector, |out| {
+                out.u32(number).u32(to.0).u32(index).u32(header.sectors.0);
+                Link::encode(parent, out);
+            })?;
         }
         Ok(Some(Self {
             header,
@@ -305,20 +313,20 @@ impl<H: Host> Draft<H> {
         (last != PENDING).then(|| Link {
             number,
             to,
-            place: Span::new(first, last + 1),
+            place: Span::new(first, last.next()),
         })
     }
 }
 
 /// Whether `data`, which was read `at`, is a sector of a record with a good checksum.
 pub(super) fn is_whole<H: Host>(superblock: &Superblock, data: &[u8], at: DiscSector) -> bool {
-    superblock.owner.open::<H>(data, Kind::Mapping, at + 1) != Ok(None)
+    superblock.owner.open::<H>(data, Kind::Mapping, at.next()) != Ok(None)
 }
 
 /// One checked sector of a record.
 pub(super) struct Sector<'a> {
     pub(super) header: Header,
-    pub(super) index: u32,
+    pub(super) index: Sectors,
     at: DiscSector,
     payload: &'a [u8],
 }
@@ -332,15 +340,15 @@ impl<'a> Sector<'a> {
         superblock: &Superblock,
     ) -> Result<Option<Self>> {
         let mut raw = Decoder(body);
-        let (number, to, index, sectors) = (raw.u32(), raw.disc(), raw.u32(), raw.u32());
+        let (number, to, index, sectors) = (raw.u32(), raw.disc(), raw.sectors(), raw.sectors());
         if (number, to) != (link.number, link.to) {
             return Ok(None);
         }
         let parent = Link::decode(&mut raw, at, superblock)?;
         let flags = raw.u32();
         check_flags(flags, 0, "mapping flags")?;
-        check(sectors <= link.place.len(), at, "length", sectors)?;
-        check(index < sectors, at, "sector index", index)?;
+        check(sectors <= link.place.len(), at, "length", sectors.0)?;
+        check(index < sectors, at, "sector index", index.0)?;
         if let Some(parent) = parent {
             check(
                 parent.to < to && parent.number < number,
@@ -398,14 +406,14 @@ impl<'a> Sector<'a> {
     fn point(raw: &mut Decoder<'_>, cursor: &mut Cursor, head: u32) -> Option<NamedPoint> {
         let (last, mut name) = (cursor.point, Label::default());
         cursor.point = Point {
-            number: last.number.wrapping_add(raw.varint()?),
+            number: PointNumber(last.number.0.wrapping_add(raw.varint()?)),
             end: DiscSector(last.end.0.wrapping_add(raw.varint()?)),
             time: UnixSeconds(last.time.0.wrapping_add(raw.long_varint()?)),
             written: last.written.wrapping_add(raw.varint()?),
             ..Point::default()
         };
         if head == NOTED_POINT {
-            cursor.point.origin = raw.varint()?;
+            cursor.point.origin = PointNumber(raw.varint()?);
             cursor.point.set_flags(raw.varint()?).ok()?;
             let len = raw.varint()? as usize;
             let (text, rest) = raw.0.split_at_checked(len)?;
@@ -421,26 +429,30 @@ impl<'a> Sector<'a> {
         head: u32,
         log: Span<DiscSector>,
     ) -> Option<Entry> {
-        let gap = raw.varint()?;
-        let span = Span::at(cursor.logical + gap, head >> 2);
+        // The caller checks the entry, so the sums here may be out of range.
+        let (gap, len) = (Sectors(raw.varint()?), Sectors(head >> 2));
+        let start = cursor.logical.saturating_add(gap);
+        let span = Span::new(start, start.saturating_add(len));
+
         match head & 3 {
             DATA => {
                 let step = raw.varint()?;
                 let at = if step & 1 == 0 {
-                    cursor.data + (step >> 1)
+                    cursor.data.saturating_add(Sectors(step >> 1))
                 } else {
-                    cursor.data.back(step >> 1)
+                    cursor.data.back(Sectors(step >> 1))
                 };
-                (cursor.logical, cursor.data) = (span.end, at + span.len());
+                (cursor.logical, cursor.data) = (span.end, at.saturating_add(span.len()));
                 Some(Entry::Data(span, at))
             }
             // Nothing in the record's stretch of the log is newer, so its end is as good as the truth.
             ZEROED => {
                 cursor.logical = span.end;
-                Some(Entry::Zeroed(span, log.end.back(1)))
+                Some(Entry::Zeroed(span, log.end.back(Sectors::ONE)))
             }
             SKIP => {
-                let run = Span::at(cursor.run + gap, head >> 2);
+                let start = cursor.run.saturating_add(gap);
+                let run = Span::new(start, start.saturating_add(len));
                 cursor.run = run.end;
                 Some(Entry::Skip(run))
             }

@@ -17,7 +17,8 @@ use super::{
 use crate::{
     base::{
         host::{Host, Lock},
-        units::{bytes, count, DiscSector, Span, SECTOR_BYTES},
+        invariant::OrBug,
+        units::{count, DiscSector, NonZeroSectors, Sectors, Span, SECTOR_BYTES},
     },
     cache::Platform,
     device::{Drive, DriveError},
@@ -33,7 +34,7 @@ use crate::{
 use fill::{Progress, Stage};
 
 /// Sectors that are read back at a time, and as a rule sent: 256 KiB.
-pub(super) const STAGING: u32 = 128;
+pub(super) const STAGING: NonZeroSectors = NonZeroSectors::of::<128>();
 
 /// After this many bad units in a row, reading back takes ever more of the next ones for bad too.
 const BAD_UNITS_IN_A_ROW: u32 = 4;
@@ -74,7 +75,7 @@ pub(super) struct Outcome {
 pub(super) struct Pass<'a, H: Platform, D> {
     writer: &'a mut Writer<H>,
     disc: &'a mut LogIo<H, D>,
-    unit: u32,
+    unit: NonZeroSectors,
     /// Nothing may be written from here on.
     limit: DiscSector,
     progress: Progress,
@@ -150,11 +151,9 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
             });
         }
         let start = self.resume()?;
-        self.progress.limit = self
-            .limit
-            .min(start + count(units).saturating_mul(self.unit));
+        self.progress.limit = self.limit.min(start + count(units) * self.unit);
         let foreign_errors = self.disc.io.interruptions().foreign_errors;
-        let mut spare = self.writer.spare.take().ok_or(Error::NoMemory)?;
+        let mut spare = self.writer.spare.take().or_bug()?;
         let result = self.send(state, start, &mut spare);
         self.writer.spare = Some(spare);
         let (sent, mut error) = result?;
@@ -178,12 +177,12 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
             .runs()
             .iter()
             .all(|run| run.noted != PENDING);
-        let done = self.writer.mark().last && noted && self.writer.batch.unplaced() == 0;
+        let done = self.writer.mark().last && noted && self.writer.batch.unplaced().is_zero();
         Ok(Outcome { done, error })
     }
 
     fn skip(&mut self, run: Span<DiscSector>) -> Result {
-        if self.disc.skips.usable(run) > 0 {
+        if self.disc.skips.usable(run) > Sectors::ZERO {
             self.disc.skips.insert(run, PENDING)?;
         }
         Ok(())
@@ -203,7 +202,7 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
             self.skip(open)?;
             self.forget(|at| open.contains(at));
         }
-        self.progress.wide = self.disc.skips.usable(open) > 0;
+        self.progress.wide = self.disc.skips.usable(open) > Sectors::ZERO;
         self.progress.unplaced = self.writer.batch.unplaced();
         self.writer.batch.ordered = self.writer.batch.items.is_sorted_by_key(|item| item.at);
         let places = self.writer.batch.mapping_places();
@@ -222,13 +221,13 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
         self.writer.hashes.truncate(0);
         let gap = Span::new(self.writer.next, start);
         if !gap.is_empty() {
-            let padding = &mut self.writer.staging[..bytes(gap.len())];
+            let padding = &mut self.writer.staging[..gap.len().bytes()];
             padding.fill(0);
             if let Some(error) = survivable(self.disc.io.write(gap.start, padding))? {
                 return Ok((start, Some(error)));
             }
         }
-        let mut staged = self.parts().1.fill(state, start);
+        let mut staged = self.parts().1.fill(state, start)?;
         loop {
             if let Some(error) = survivable(self.raise_anchor(staged.end))? {
                 return Ok((staged.start, Some(error)));
@@ -236,8 +235,10 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
             core::mem::swap(&mut self.writer.staging, spare);
             let ((io, mut stage), sent) = (self.parts(), staged);
             // What is laid out in vain loses its place again, like all that the drive has not taken.
-            let mut fill = || staged = stage.fill(state, sent.end);
-            let result = io.write_during(sent.start, &spare[..bytes(sent.len())], &mut fill);
+            let mut next = Ok(staged);
+            let mut fill = || next = stage.fill(state, sent.end);
+            let result = io.write_during(sent.start, &spare[..sent.len().bytes()], &mut fill);
+            staged = next?;
             let error = survivable(result)?;
             if error.is_some() || staged.is_empty() {
                 return Ok((sent.end, error));
@@ -275,7 +276,7 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
 
     /// Skips each unit in `burned` that the medium does not return as it was sent.
     fn read_back(&mut self, burned: Span<DiscSector>) -> Result {
-        let (mut rest, mut passed, mut bad_in_a_row) = (burned, 0, 0);
+        let (mut rest, mut passed, mut bad_in_a_row) = (burned, 0, Sectors::ZERO);
         loop {
             let Some(usable) = self.disc.skips.splice(rest).next() else {
                 return Ok(());
@@ -285,16 +286,16 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
             } else {
                 STAGING
             };
-            let piece = Span::at(usable.start, usable.len().min(most));
-            let whole = self.read_fresh(piece, 0)?;
+            let piece = Span::at(usable.start, usable.len().min(most.get()));
+            let whole = self.read_fresh(piece, Sectors::ZERO)?;
             for unit in piece.split(self.unit) {
                 let offset = unit.start - piece.start;
                 let read = whole || (unit != piece && self.read_fresh(unit, offset)?);
                 let sent = self
                     .writer
                     .hashes
-                    .get(((unit.start - burned.start) / self.unit.max(1)) as usize);
-                let data = &self.writer.staging[bytes(offset)..][..bytes(unit.len())];
+                    .get(((unit.start - burned.start) / self.unit) as usize);
+                let data = &self.writer.staging[offset.bytes()..][..unit.len().bytes()];
                 let (mut items, mut right) = (&self.writer.batch.items[passed..], read);
                 let hash = digest::<H>((unit.start, data), &mut items, |item, sector| {
                     right &= checksum::<H>(&self.disc.superblock, sector, item.logical, item.at)
@@ -302,7 +303,7 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
                 });
                 passed = self.writer.batch.items.len() - items.len();
                 if right && sent == Some(&hash) {
-                    bad_in_a_row = 0;
+                    bad_in_a_row = Sectors::ZERO;
                 } else {
                     self.reject(unit)?;
                     bad_in_a_row += unit.len();
@@ -325,13 +326,13 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
     fn reject(&mut self, units: Span<DiscSector>) -> Result {
         self.skip(units)?;
         for mark in self.writer.marks.iter_mut() {
-            mark.bad |= units.contains(mark.segment.end.back(1));
+            mark.bad |= units.contains(mark.segment.end.back(Sectors::ONE));
         }
         Ok(())
     }
 
-    fn read_fresh(&mut self, span: Span<DiscSector>, offset: u32) -> Result<bool> {
-        let buffer = &mut self.writer.staging[bytes(offset)..][..bytes(span.len())];
+    fn read_fresh(&mut self, span: Span<DiscSector>, offset: Sectors) -> Result<bool> {
+        let buffer = &mut self.writer.staging[offset.bytes()..][..span.len().bytes()];
         Ok(survivable(self.disc.io.read(span.start, buffer, true))?.is_none())
     }
 

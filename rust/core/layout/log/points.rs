@@ -7,7 +7,7 @@ use crate::{
         host::{Host, NoMemory},
         list::List,
         time::UnixSeconds,
-        units::{count, DiscSector, Divide},
+        units::{count, DiscSector, PointNumber},
     },
     error::{check, Result},
     layout::common::history::{NamedPoint, Point},
@@ -27,7 +27,7 @@ struct Row {
 /// What few points have.
 #[derive(Clone, Copy, Default)]
 struct Note {
-    origin: u32,
+    origin: PointNumber,
     torn: bool,
     accepts_loss: bool,
     name: Label,
@@ -56,31 +56,33 @@ pub(super) fn check_point(
     superblock: &Superblock,
 ) -> Result {
     let Point { number, origin, .. } = *point;
-    if number == 0 {
+    if number == PointNumber::NONE {
         return Ok(());
     }
     let placed = point.end <= end && point.end.is_multiple(superblock.unit);
     check(placed, at, "end of a point", point.end.0)?;
     // Each point takes a unit, which bounds the table by the disc.
-    let most = (point.end - superblock.start).wholes(superblock.unit);
-    check(number <= most, at, "point number", number)?;
-    check(origin < number, at, "origin of a revert", origin)
+    let most = (point.end - superblock.start) / superblock.unit;
+    check(number.0 <= most, at, "point number", number.0)?;
+    check(origin < number, at, "origin of a revert", origin.0)
 }
 
 impl<H: Host> Points<H> {
     /// The number of the newest.
-    pub(super) fn newest(&self) -> u32 {
-        count(self.rows.len())
+    pub(super) fn newest(&self) -> PointNumber {
+        PointNumber(count(self.rows.len()))
     }
 
-    /// The memory that room for so many `points` takes.
-    pub(super) fn bytes_for(points: u32) -> usize {
-        List::<H, Row>::bytes_for(points as usize)
+    /// The memory that room for the points up to `newest` takes.
+    pub(super) fn bytes_for(newest: PointNumber) -> usize {
+        List::<H, Row>::bytes_for(newest.0 as usize)
     }
 
-    /// Makes room for `more` points.
-    pub(super) fn reserve(&mut self, more: u32) -> Result {
-        Ok(self.rows.reserve(more as usize)?)
+    /// Makes room for the points up to `newest`.
+    pub(super) fn reserve(&mut self, newest: PointNumber) -> Result {
+        Ok(self
+            .rows
+            .reserve((newest.0 as usize).saturating_sub(self.rows.len()))?)
     }
 
     /// The memory that it takes while its notes grow.
@@ -93,7 +95,7 @@ impl<H: Host> Points<H> {
         &mut self,
         &NamedPoint(point, name): &NamedPoint,
     ) -> core::result::Result<(), NoMemory> {
-        let Some(index) = (point.number as usize).checked_sub(1) else {
+        let Some(index) = (point.number.0 as usize).checked_sub(1) else {
             return Ok(());
         };
         let known = self
@@ -102,7 +104,8 @@ impl<H: Host> Points<H> {
         if known.is_some_and(|known| known >= (point.end, point.torn)) {
             return Ok(());
         }
-        let noted = point.origin != 0 || point.flags() != 0 || name != Label::default();
+        let noted =
+            point.origin != PointNumber::NONE || point.flags() != 0 || name != Label::default();
         self.rows
             .reserve((index + 1).saturating_sub(self.rows.len()))?;
         self.notes.reserve(noted.into())?;
@@ -130,8 +133,8 @@ impl<H: Host> Points<H> {
         self.notes.get((row.note as usize).checked_sub(1)?)
     }
 
-    pub(super) fn get(&self, number: u32) -> Option<NamedPoint> {
-        let row = self.rows.get((number as usize).checked_sub(1)?)?;
+    pub(super) fn get(&self, number: PointNumber) -> Option<NamedPoint> {
+        let row = self.rows.get((number.0 as usize).checked_sub(1)?)?;
         let Note {
             origin,
             torn,
@@ -151,16 +154,16 @@ impl<H: Host> Points<H> {
     }
 
     /// The newest point up to `number` whose note is `wanted`.
-    fn noted(&self, number: u32, wanted: impl Fn(&Note) -> bool) -> Option<Point> {
-        let rows = self.rows.get(..number as usize).unwrap_or(&self.rows);
+    fn noted(&self, number: PointNumber, wanted: impl Fn(&Note) -> bool) -> Option<Point> {
+        let rows = self.rows.get(..number.0 as usize).unwrap_or(&self.rows);
         let index = rows
             .iter()
             .rposition(|row| self.note(row).is_some_and(&wanted))?;
-        self.get(count(index) + 1).map(|named| named.0)
+        self.get(PointNumber(count(index) + 1)).map(|named| named.0)
     }
 
     pub(super) fn marked(&self, name: &Label) -> Option<Point> {
-        self.noted(u32::MAX, |note| note.name == *name)
+        self.noted(self.newest(), |note| note.name == *name)
     }
 
     /// The name of the newest mark that is not torn and ends by `position`.
@@ -173,16 +176,16 @@ impl<H: Host> Points<H> {
     }
 
     /// The newest revert up to the point `number`.
-    pub(super) fn revert_up_to(&self, number: u32) -> Option<Point> {
-        self.noted(number, |note| note.origin != 0)
+    pub(super) fn revert_up_to(&self, number: PointNumber) -> Option<Point> {
+        self.noted(number, |note| note.origin != PointNumber::NONE)
     }
 
     /// The number of the first point that may end after `position`.
-    pub(super) fn first_after(&self, position: DiscSector) -> u32 {
+    pub(super) fn first_after(&self, position: DiscSector) -> PointNumber {
         let older = |row: &Row| row.end.0 > 0 && row.end <= position;
         self.rows
             .iter()
             .rposition(older)
-            .map_or(1, |index| count(index) + 2)
+            .map_or(PointNumber::FIRST, |index| PointNumber(count(index) + 2))
     }
 }

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     base::{
         host::{Host, Lock, Sink},
-        units::{bytes, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+        units::{DiscSector, LogicalSector, Sectors, Span, SECTOR_BYTES},
     },
     cache::{CacheReader, Platform},
     device::DriveError,
@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// Tables kept in memory. They take 512 KiB and cover 256 MiB of the disc.
-const CACHED: u32 = 256;
+const CACHED: usize = 256;
 
 /// The checksum tables of recently used frames. The checksums of a whole disc would not fit.
 pub(super) struct ChecksumCache<H: Host> {
@@ -41,15 +41,15 @@ pub(super) struct ChecksumCache<H: Host> {
 }
 
 #[inline]
-fn slot(sector: DiscSector) -> u32 {
-    sector.0 / FRAME % CACHED
+fn slot(sector: DiscSector) -> usize {
+    (sector.offset() / FRAME) as usize % CACHED
 }
 
 impl<H: Host> ChecksumCache<H> {
     pub(super) fn new(superblock: &Superblock) -> Result<Self> {
         Ok(Self {
-            tables: H::zeros(bytes(CACHED))?,
-            covered: H::array(CACHED as usize, Span::default)?,
+            tables: H::zeros(CACHED * SECTOR_BYTES)?,
+            covered: H::array(CACHED, Span::default)?,
             end: superblock.start,
             last: Span::default(),
             reads_ahead: true,
@@ -64,8 +64,8 @@ impl<H: Host> ChecksumCache<H> {
         frame: DiscSector,
     ) {
         if let Some(table) = summary.table(frame) {
-            tables[bytes(slot(frame))..][..SECTOR_BYTES].copy_from_slice(table);
-            covered[slot(frame) as usize] = Span::new(frame, summary.footer.end.min(frame + FRAME));
+            tables[slot(frame) * SECTOR_BYTES..][..SECTOR_BYTES].copy_from_slice(table);
+            covered[slot(frame)] = Span::new(frame, summary.footer.end.min(frame + FRAME));
         }
     }
 
@@ -84,18 +84,22 @@ impl<H: Host> ChecksumCache<H> {
     /// summary is not checked, since no data would match a wrong table. The cache checks that it is
     /// this disc's, and not that of a copy which has diverged.
     fn borrow(&mut self, drive: &mut impl SectorSource, end: DiscSector) -> Result<bool> {
-        let (frame, mut tag) = (end.back(1).floor(FRAME), None);
-        drive.lend(Span::new(end.back(1), end), false, &mut |_, sector| {
-            tag = Tag::find(sector, Kind::Summary, end);
-            true
-        })?;
-        let Some(table) = tag.map(|tag| Span::at(end.back(tag.sectors) + OWN_TABLE, 1)) else {
+        let (frame, mut tag) = (end.back(Sectors::ONE).floor(FRAME), None);
+        drive.lend(
+            Span::new(end.back(Sectors::ONE), end),
+            false,
+            &mut |_, sector| {
+                tag = Tag::find(sector, Kind::Summary, end);
+                true
+            },
+        )?;
+        let Some(table) = tag.map(|tag| Span::single(end.back(tag.sectors) + OWN_TABLE)) else {
             return Ok(false);
         };
         let (tables, covered) = (&mut self.tables, &mut self.covered);
         let lent = drive.lend(table, true, &mut |_, sector| {
-            tables[bytes(slot(frame))..][..SECTOR_BYTES].copy_from_slice(sector);
-            covered[slot(frame) as usize] = Span::new(frame, end);
+            tables[slot(frame) * SECTOR_BYTES..][..SECTOR_BYTES].copy_from_slice(sector);
+            covered[slot(frame)] = Span::new(frame, end);
             true
         })?;
         Ok(lent == table.end)
@@ -116,12 +120,14 @@ impl<H: Host> ChecksumCache<H> {
         let frame = span.start.floor(FRAME);
         let streams = self.reads_ahead && self.is_continued_by(span, &disc.superblock);
         self.last = span;
-        if self.covered[slot(frame) as usize].intersect(span) != span {
+        if self.covered[slot(frame)].intersect(span) != span {
             let last = disc
                 .skips
                 .usable_end(disc.frame_of(frame).end.min(self.end));
             if last > span.end && self.borrow(&mut disc.io, last)? {
-                return Ok(Some(&self.tables[bytes(slot(frame))..][..SECTOR_BYTES]));
+                return Ok(Some(
+                    &self.tables[slot(frame) * SECTOR_BYTES..][..SECTOR_BYTES],
+                ));
             }
             if (disc.seeks || streams)
                 && !disc.prefetch(Span::new(span.start, last))?
@@ -149,7 +155,9 @@ impl<H: Host> ChecksumCache<H> {
             }
             Self::keep(&mut self.tables, &mut self.covered, scratch, frame);
         }
-        Ok(Some(&self.tables[bytes(slot(frame))..][..SECTOR_BYTES]))
+        Ok(Some(
+            &self.tables[slot(frame) * SECTOR_BYTES..][..SECTOR_BYTES],
+        ))
     }
 }
 
@@ -195,13 +203,13 @@ pub(super) fn read<H: Host, S: SectorSource>(
             }
             let singly = rest.iter().try_for_each(|at| -> Result {
                 let confirmed = disc.confirm(at, |data| right(data, at))?;
-                let data = disc.get(Span::at(at, 1)).filter(|_| confirmed);
+                let data = disc.get(Span::single(at)).filter(|_| confirmed);
                 sink.put(data.ok_or(Error::Damaged(logical(at)))?);
                 Ok(())
             });
             if singly == Err(Error::Drive(DriveError::NotCached)) {
                 // The fault may lie in a table that was borrowed.
-                tables.covered[slot(piece.start) as usize] = Span::default();
+                tables.covered[slot(piece.start)] = Span::default();
             }
             singly?;
         }

@@ -6,7 +6,7 @@ use super::{disc::Disc, summary::Summary};
 use crate::{
     base::{
         host::Host,
-        units::{DiscSector, Span},
+        units::{DiscSector, Sectors, Span},
     },
     device::{self, READ_TRIES},
     error::Result,
@@ -34,7 +34,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         into: &mut Summary<H>,
     ) -> Result<Found> {
         let unit = Span::new(end.back(self.superblock.unit), end);
-        let last_sector = Span::new(end.back(1), end);
+        let last_sector = Span::new(end.back(Sectors::ONE), end);
         let mut found = Found::Unreadable;
 
         if expected {
@@ -137,9 +137,9 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
 
     /// Tries the sector before `end` once. A skipped sector is no sign of damage, and is not read.
     fn ends_readably(&mut self, end: DiscSector) -> device::Result<bool> {
-        let sector = Span::new(end.back(1), end);
+        let sector = Span::new(end.back(Sectors::ONE), end);
 
-        if self.skips.usable(sector) == 0 || self.get(sector).is_some() {
+        if self.skips.usable(sector) == Sectors::ZERO || self.get(sector).is_some() {
             return Ok(true);
         }
         Ok(!self.failed.covers(sector) && self.read_sector(sector.start)?.is_none())

@@ -6,7 +6,9 @@ use super::{load::Loaded, points::Points, status::LISTED_RUNS, Condition, Recove
 use crate::{
     base::{
         host::{Host, Sink, Source},
-        units::{count, DiscSector, LogicalSector, Span, ZEROS},
+        units::{
+            count, DiscSector, LogicalSector, NonZeroSectors, PointNumber, Sectors, Span, ZEROS,
+        },
     },
     error::{Error, Result},
     layout::common::{
@@ -35,44 +37,44 @@ pub(crate) struct Tables<H: Host> {
     /// Sectors written to the volume in its life.
     pub(super) written: u64,
     /// The medium's write unit.
-    unit: u32,
+    unit: NonZeroSectors,
     /// The end of the log.
     end: DiscSector,
     /// The end of the newest summary.
     pub(super) described: DiscSector,
     /// The disc that writes can still use.
-    pub(super) room: u32,
+    pub(super) room: Sectors,
     /// The sectors in the buffer that are on the disc already, and that the room has paid for.
-    pub(super) burned: u32,
+    pub(super) burned: Sectors,
     /// Attach left out the log's end, which may become readable again until a commit rules on it.
     pub(super) end_in_doubt: bool,
     /// Writes have filled the buffer while the last commit was under way.
     pub(super) outrun: bool,
     /// The figures of the skip list, which belongs to the worker. See [`Status`].
     skip_runs: u32,
-    skipped: u32,
+    skipped: Sectors,
     last_runs: [Span<DiscSector>; LISTED_RUNS],
 }
 
 impl<H: Host> Tables<H> {
     /// A generous estimate of the disc that a commit takes. The sixteenth is half for the largest
     /// summaries and half for defects.
-    fn cost(&self, sectors: u32, ranges: u32) -> u32 {
-        sectors + sectors / 16 + ranges / 8 + 4 * self.unit
+    fn cost(&self, sectors: Sectors, ranges: u32) -> Sectors {
+        sectors + sectors / 16 + Sectors(ranges / 8) + 4 * self.unit
     }
 }
 
 impl<H: Host> Capacity for Tables<H> {
     type Recovery = Recovery;
 
-    fn has_room(&self, sectors: u32, ranges: u32) -> bool {
+    fn has_room(&self, sectors: Sectors, ranges: u32) -> bool {
         self.cost(sectors, ranges) <= self.room
     }
 }
 
 /// The room that writes may not use: for the last record, and for retries past the estimate.
-pub(super) fn held_back(end: DiscSector, unit: u32) -> u32 {
-    (end.0 / 128).clamp(16 * unit, 4096)
+pub(super) fn held_back(end: DiscSector, unit: NonZeroSectors) -> Sectors {
+    (end.offset() / 128).clamp(16 * unit, Sectors(4096))
 }
 
 impl<H: Host> State<H> {
@@ -93,12 +95,12 @@ impl<H: Host> State<H> {
             unit: superblock.unit,
             end: superblock.start,
             described: loaded.tip.footer.end,
-            room: 0,
-            burned: 0,
+            room: Sectors::ZERO,
+            burned: Sectors::ZERO,
             end_in_doubt: findings.recovery.is_in_doubt() && !options.volatile,
             outrun: false,
             skip_runs: 0,
-            skipped: 0,
+            skipped: Sectors::ZERO,
             last_runs: Default::default(),
         })?;
 
@@ -130,14 +132,14 @@ impl<H: Host> State<H> {
     }
 
     /// The first point from this number on.
-    pub(crate) fn point_from(&self, number: u32) -> Option<NamedPoint> {
+    pub(crate) fn point_from(&self, number: PointNumber) -> Option<NamedPoint> {
         let points = &self.tables.points;
 
-        (number..=points.newest()).find_map(|number| points.get(number))
+        (number.0..=points.newest().0).find_map(|number| points.get(PointNumber(number)))
     }
 
     /// The room that remains once the buffer is written.
-    pub(super) fn room_after_buffer(&self) -> Option<u32> {
+    pub(super) fn room_after_buffer(&self) -> Option<Sectors> {
         let cost = self
             .tables
             .cost(self.buffer.sectors(), self.buffer.ranges());
@@ -160,7 +162,7 @@ impl<H: Host> State<H> {
             .fill_with(|| last.next().map_or(Span::default(), |run| run.span));
 
         // Small writes stop with the large ones, so that the volume ends on a consistent prefix.
-        if !tables.has_room(MAX_REQUEST, MAX_REQUEST) {
+        if !tables.has_room(MAX_REQUEST, MAX_REQUEST.0) {
             self.refuse_writes(Error::Full);
         }
     }
@@ -208,7 +210,7 @@ impl<H: Host> State<H> {
                 }
                 _ => sink.put(&ZEROS),
             }
-            span.start = span.start + 1;
+            span.start = span.start.next();
         }
         None
     }
@@ -218,7 +220,7 @@ impl<H: Host> Front for State<H> {
     fn read(&self, mut span: Span<LogicalSector>, sink: &mut impl Sink) -> bool {
         let at_hand = |sector| {
             self.buffer.get(sector).is_some()
-                || !matches!(self.tables.map.find(Span::at(sector, 1)).0, Place::Data(_))
+                || !matches!(self.tables.map.find(Span::single(sector)).0, Place::Data(_))
         };
         self.check_range(span).is_ok()
             && span.iter().all(at_hand)
@@ -227,10 +229,10 @@ impl<H: Host> Front for State<H> {
 
     fn write(&mut self, span: Span<LogicalSector>, source: &mut impl Source) -> Result {
         self.check_transfer(span)?;
-        self.admit(span.len(), span.len())?;
+        self.admit(span.len(), span.len().0)?;
         for sector in span.iter() {
             if !self.buffer.write(sector, source)? {
-                self.hide(Span::at(sector, 1))?;
+                self.hide(Span::single(sector))?;
             }
         }
         self.tables.written = self.tables.written.saturating_add(span.len().into());
@@ -239,17 +241,17 @@ impl<H: Host> Front for State<H> {
 
     fn zero(&mut self, span: Span<LogicalSector>) -> Result {
         self.check_range(span)?;
-        self.admit(0, 1)?;
+        self.admit(Sectors::ZERO, 1)?;
         self.buffer.forget(span);
         self.hide(span)
     }
 
     fn room(&self) -> Option<Room> {
         let unburned = self.buffer.sectors().saturating_sub(self.tables.burned);
-        let claimed = unburned + self.tables.cost(MAX_REQUEST, MAX_REQUEST);
+        let claimed = unburned + self.tables.cost(MAX_REQUEST, MAX_REQUEST.0);
         let left = match self.condition.read_only {
             None => self.tables.room.saturating_sub(claimed),
-            Some(_) => 0,
+            Some(_) => Sectors::ZERO,
         };
 
         (!self.condition.volatile).then(|| Room {

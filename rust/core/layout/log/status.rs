@@ -3,11 +3,14 @@
 //! A volume's figures, and their text form.
 
 use crate::{
-    base::units::{size, DiscSector, Span},
+    base::{
+        fields::write_sizes,
+        units::{DiscSector, Sectors, Span},
+    },
     error::{Error, Result},
     layout::common::{
         history::Point,
-        status::{write_notice, write_sizes, Findings, Outline, Usage},
+        status::{write_notice, Findings, Outline, Usage},
     },
     ondisc::superblock::Label,
 };
@@ -22,7 +25,7 @@ pub struct Recovery {
     /// The log does not end with a closing record.
     pub unclean: bool,
     /// Sectors at the log's end that are unreadable, or that no readable record describes.
-    pub dropped: u32,
+    pub dropped: Sectors,
     /// More of the end is unreadable than one power cut explains.
     pub damaged_end: bool,
     /// With such an end, the stretch of the disc in which the damage lies.
@@ -32,7 +35,7 @@ pub struct Recovery {
     /// The log's own head is lost, and a superblock of an earlier session stands in for it.
     pub head_lost: bool,
     /// Sectors in the dead zones that writing has crossed since the attach.
-    pub dead_zones: u32,
+    pub dead_zones: Sectors,
     /// The track is damaged, and the log's end was found only by reading.
     pub guessed: bool,
     /// The point that is shown [is torn](Point::torn).
@@ -40,13 +43,13 @@ pub struct Recovery {
     /// Mapping records that had to be rebuilt.
     pub rebuilt: u32,
     /// Sectors inside the log that no readable record describes. Only a salvage goes on past any.
-    pub lost: u32,
+    pub lost: Sectors,
 }
 
 impl Recovery {
     /// Whether cleaning the disc could bring back more of the log, until a commit rules on its end.
     pub(super) fn is_in_doubt(&self) -> bool {
-        self.dropped > 0 || self.guessed
+        !self.dropped.is_zero() || self.guessed
     }
 
     /// Fails if a record would give up a part of the log, unless that is done by `force`.
@@ -59,7 +62,7 @@ impl Recovery {
 
 impl Findings for Recovery {
     fn may_be_out_of_date(&self) -> bool {
-        self.is_in_doubt() || self.torn || self.lost > 0
+        self.is_in_doubt() || self.torn || !self.lost.is_zero()
     }
 
     fn has_damaged_records(&self) -> bool {
@@ -69,7 +72,7 @@ impl Findings for Recovery {
 
 impl fmt::Display for Recovery {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (dropped, lost) = (size(self.dropped) >> 10, size(self.lost) >> 10);
+        let (dropped, lost) = (self.dropped.size() >> 10, self.lost.size() >> 10);
         write_notice(
             f,
             &[
@@ -115,11 +118,11 @@ impl fmt::Display for Recovery {
                     ),
                 ),
                 (
-                    self.dead_zones > 0,
+                    !self.dead_zones.is_zero(),
                     format_args!(
                         "{} MiB of the disc could not be written and were skipped; the data went \
                          elsewhere",
-                        size(self.dead_zones) >> 20
+                        self.dead_zones.size() >> 20
                     ),
                 ),
                 (
@@ -150,21 +153,21 @@ pub struct Status {
     /// It was attached at that point.
     pub past: bool,
     /// Logical sectors that have data on the disc.
-    pub live: u32,
+    pub live: Sectors,
     /// The bytes of memory that the map takes.
     pub map_bytes: usize,
     /// Sectors in the write buffer.
-    pub buffered: u32,
+    pub buffered: Sectors,
     /// Sectors written to the volume in its life.
     pub written: u64,
     /// The end of the log.
     pub end: DiscSector,
     /// The disc that writes can still use.
-    pub room: u32,
+    pub room: Sectors,
     /// Runs in the skip list.
     pub skip_runs: u32,
     /// Sectors in those runs.
-    pub skipped: u32,
+    pub skipped: Sectors,
     /// The last runs; the rest of the array is empty spans.
     pub last_runs: [Span<DiscSector>; LISTED_RUNS],
 }
@@ -189,8 +192,8 @@ impl fmt::Display for Status {
         write_sizes(
             f,
             &[
-                ("used", self.end.0),
-                ("free", if sealed { 0 } else { self.room }),
+                ("used", self.end.offset()),
+                ("free", if sealed { Sectors::ZERO } else { self.room }),
                 ("skipped", self.skipped),
                 ("dead_zone", self.condition.recovery.dead_zones),
                 ("kept", self.condition.superblock.kept()),
@@ -214,7 +217,7 @@ impl fmt::Display for Status {
                 "{}{}-{}",
                 if index > 0 { "," } else { "" },
                 run.start,
-                run.end.back(1)
+                run.end.back(Sectors::ONE)
             )?;
         }
         writeln!(f)

@@ -9,10 +9,11 @@
 use super::{mapping::Link, points::check_point};
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
+        codec::{encode, Decoder},
         host::{Host, NoMemory},
+        invariant::{ensure, Bug},
         time::UnixSeconds,
-        units::{bytes, count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+        units::{DiscSector, LogicalSector, PointNumber, Sectors, Span, SECTOR_BYTES},
     },
     error::{check, Error, Result},
     layout::common::history::{NamedPoint, Point},
@@ -27,19 +28,19 @@ use crate::{
 pub(super) const MAX_NOTES: u32 = 256;
 
 /// A summary fits the smallest write unit.
-pub(super) const MAX_SECTORS: u32 = 16;
+pub(super) const MAX_SECTORS: Sectors = Sectors(16);
 
 /// The sector of a summary that has the table of its own frame.
-pub(super) const OWN_TABLE: u32 = 1;
+pub(super) const OWN_TABLE: Sectors = Sectors(1);
 
-const ENTRIES_OFFSET: usize = bytes(2);
+const ENTRIES_OFFSET: usize = Sectors(2).bytes();
 const ENTRY_BYTES: usize = 16;
 const POINT_BYTES: usize = 96;
 /// What follows the entries: two points, the footer and the tag.
 const TAIL_BYTES: usize = 2 * POINT_BYTES + FOOTER_BYTES + TAG_BYTES;
 
 /// Where a summary in memory has the names of its points, which would make a footer large.
-const NAMES_OFFSET: usize = bytes(MAX_SECTORS) - 2 * LABEL_BYTES;
+const NAMES_OFFSET: usize = MAX_SECTORS.bytes() - 2 * LABEL_BYTES;
 
 /// The last summary of a commit.
 pub(super) const ENDS_COMMIT: u32 = 1;
@@ -78,14 +79,14 @@ pub(super) fn checksum<H: Host>(
 /// Where a frame's table has the checksum for `at`.
 #[inline]
 pub(super) fn table_slot(at: DiscSector) -> core::ops::Range<usize> {
-    let offset = (at.0 % FRAME) as usize * 4;
+    let offset = (at % FRAME).index() * 4;
     offset..offset + 4
 }
 
 /// The size of a summary with this many entries.
-pub(super) fn sectors_for(entries: u32) -> u32 {
+pub(super) fn sectors_for(entries: u32) -> Sectors {
     let len = ENTRIES_OFFSET + entries as usize * ENTRY_BYTES + TAIL_BYTES;
-    count(len.div_ceil(SECTOR_BYTES))
+    Sectors::of_count(len.div_ceil(SECTOR_BYTES))
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -115,7 +116,7 @@ pub(super) struct Footer {
 
 impl Footer {
     pub(super) fn frame(&self) -> DiscSector {
-        self.end.back(1).floor(FRAME)
+        self.end.back(Sectors::ONE).floor(FRAME)
     }
 }
 
@@ -138,7 +139,7 @@ impl<H: Host> Summary<H> {
         };
         footer.earlier = footer.frame();
         Ok(Self {
-            bytes: H::zeros(bytes(MAX_SECTORS))?,
+            bytes: H::zeros(MAX_SECTORS.bytes())?,
             footer,
         })
     }
@@ -173,7 +174,7 @@ impl<H: Host> Summary<H> {
 
     pub(super) fn set_point(&mut self, index: usize, NamedPoint(point, name): &NamedPoint) {
         self.footer.points[index] = *point;
-        Encoder(&mut self.bytes[NAMES_OFFSET + index * LABEL_BYTES..]).bytes(&name.0);
+        self.bytes[NAMES_OFFSET + index * LABEL_BYTES..][..LABEL_BYTES].copy_from_slice(&name.0);
     }
 
     fn raw_entries(&self) -> core::slice::ChunksExact<'_, u8> {
@@ -183,11 +184,14 @@ impl<H: Host> Summary<H> {
 
     fn decode_entry(raw: &[u8]) -> Option<Entry> {
         let mut raw = Decoder(raw);
-        let (kind, len, logical, at) = (raw.u32(), raw.u32(), raw.logical(), raw.disc());
+        let (kind, len, logical, at) = (raw.u32(), raw.sectors(), raw.logical(), raw.disc());
+        // The fields may not have been checked yet.
+        let span = Span::new(logical, logical.saturating_add(len));
+
         match kind {
-            DATA => Some(Entry::Data(Span::at(logical, len), at)),
-            ZEROED => Some(Entry::Zeroed(Span::at(logical, len), at)),
-            SKIP => Some(Entry::Skip(Span::at(at, len))),
+            DATA => Some(Entry::Data(span, at)),
+            ZEROED => Some(Entry::Zeroed(span, at)),
+            SKIP => Some(Entry::Skip(Span::new(at, at.saturating_add(len)))),
             _ => None,
         }
     }
@@ -214,17 +218,20 @@ impl<H: Host> Summary<H> {
     }
 
     /// Adds an entry to its own segment.
-    pub(super) fn push(&mut self, entry: Entry) {
+    pub(super) fn push(&mut self, entry: Entry) -> core::result::Result<(), Bug> {
         let (kind, len, logical, at) = match entry {
             Entry::Data(span, at) => (DATA, span.len(), span.start.0, at),
             Entry::Zeroed(span, at) => (ZEROED, span.len(), span.start.0, at),
             Entry::Skip(span) => (SKIP, span.len(), 0, span.start),
         };
         let offset = ENTRIES_OFFSET + self.raw_entries().len() * ENTRY_BYTES;
-        if let Some(raw) = self.bytes.get_mut(offset..offset + ENTRY_BYTES) {
-            Encoder(raw).u32(kind).u32(len).u32(logical).u32(at.0);
-            self.footer.own += 1;
-        }
+
+        ensure(offset + ENTRY_BYTES + TAIL_BYTES <= MAX_SECTORS.bytes())?;
+        encode(&mut self.bytes[offset..], |out| {
+            out.u32(kind).u32(len.0).u32(logical).u32(at.0);
+        })?;
+        self.footer.own += 1;
+        Ok(())
     }
 
     /// Declares the entries so far to be those of the segment before.
@@ -233,37 +240,43 @@ impl<H: Host> Summary<H> {
     }
 
     /// Fills `record`, which has at least [`sectors_for`] its entries.
-    pub(super) fn encode(&self, record: &mut [u8], superblock: &Superblock) {
+    pub(super) fn encode(
+        &self,
+        record: &mut [u8],
+        superblock: &Superblock,
+    ) -> core::result::Result<(), Bug> {
         let footer = &self.footer;
         let used = ENTRIES_OFFSET + self.raw_entries().len() * ENTRY_BYTES;
+        ensure(used + TAIL_BYTES <= record.len())?;
         record.fill(0);
-        Encoder(record).bytes(&self.bytes[..used]);
+        record[..used].copy_from_slice(&self.bytes[..used]);
         let offset = record.len() - TAIL_BYTES;
-        let out = &mut Encoder(&mut record[offset..]);
-        for index in 0..2 {
-            let NamedPoint(point, name) = self.point(index);
-            out.u32(point.number).u32(point.end.0).u64(point.time.0);
-            out.u32(point.written)
-                .u32(point.origin)
-                .u32(point.flags())
-                .u32(0)
-                .bytes(&name.0);
-        }
-        out.u32(footer.flags).u16(footer.repeated).u16(footer.own);
-        out.u32(footer.from.0)
-            .u32(footer.previous.0)
-            .u32(footer.settled.0)
-            .u32(footer.earlier.0);
-        Link::encode(footer.link, out);
-        out.u64(footer.written)
-            .u64(footer.writer)
-            .u32(if footer.flags & SEALED == 0 {
-                0
-            } else {
-                superblock.head.0
-            });
-        let at = footer.end.back(crate::base::units::sectors_in(record));
-        superblock.owner.seal::<H>(record, Kind::Summary, at);
+        encode(&mut record[offset..], |out| {
+            for index in 0..2 {
+                let NamedPoint(point, name) = self.point(index);
+                out.u32(point.number.0).u32(point.end.0).u64(point.time.0);
+                out.u32(point.written)
+                    .u32(point.origin.0)
+                    .u32(point.flags())
+                    .u32(0)
+                    .bytes(&name.0);
+            }
+            out.u32(footer.flags).u16(footer.repeated).u16(footer.own);
+            out.u32(footer.from.0)
+                .u32(footer.previous.0)
+                .u32(footer.settled.0)
+                .u32(footer.earlier.0);
+            Link::encode(footer.link, out);
+            out.u64(footer.written)
+                .u64(footer.writer)
+                .u32(if footer.flags & SEALED == 0 {
+                    0
+                } else {
+                    superblock.head.0
+                });
+        })?;
+        let at = footer.end.back(Sectors::in_buffer(record));
+        superblock.owner.seal::<H>(record, Kind::Summary, at)
     }
 
     /// Becomes the summary with this `body`, which ends at `end`, after checking every field.
@@ -273,7 +286,7 @@ impl<H: Host> Summary<H> {
         end: DiscSector,
         superblock: &Superblock,
     ) -> Result {
-        let sectors = count(body.len().div_ceil(SECTOR_BYTES));
+        let sectors = Sectors::of_count(body.len().div_ceil(SECTOR_BYTES));
         let at = end.back(sectors);
         let mut raw = Decoder(&body[body.len() - FOOTER_BYTES..]);
         let footer = Footer {
@@ -296,10 +309,10 @@ impl<H: Host> Summary<H> {
             "summary flags",
         )?;
         let entries = u32::from(footer.repeated) + u32::from(footer.own);
-        check(sectors <= MAX_SECTORS, at, "length", sectors)?;
+        check(sectors <= MAX_SECTORS, at, "length", sectors.0)?;
         check(sectors_for(entries) <= sectors, at, "entry count", entries)?;
         let own = u32::from(footer.own);
-        check(own <= FRAME + MAX_NOTES, at, "entry count", own)?;
+        check(own <= FRAME.count() + MAX_NOTES, at, "entry count", own)?;
         let between = |value: DiscSector, limit| {
             (superblock.start..=limit).contains(&value) && value.is_multiple(superblock.unit)
         };
@@ -323,7 +336,7 @@ impl<H: Host> Summary<H> {
         )?;
         let earlier = footer.earlier;
         check(
-            earlier <= footer.frame() && earlier.0 % FRAME == 0,
+            earlier <= footer.frame() && earlier.is_multiple(FRAME),
             at,
             "earlier frame",
             earlier.0,
@@ -333,11 +346,11 @@ impl<H: Host> Summary<H> {
         let mut raw = Decoder(&body[body.len() + TAG_BYTES - TAIL_BYTES..]);
         for index in 0..2 {
             let mut point = Point {
-                number: raw.u32(),
+                number: PointNumber(raw.u32()),
                 end: raw.disc(),
                 time: UnixSeconds(raw.u64()),
                 written: raw.u32(),
-                origin: raw.u32(),
+                origin: PointNumber(raw.u32()),
                 ..Point::default()
             };
             point.set_flags(raw.u32())?;
@@ -358,7 +371,8 @@ impl<H: Host> Summary<H> {
         };
         if let Entry::Data(span, position) = entry {
             let frame = position.floor(FRAME);
-            let has_table = self.table(frame).is_some() && position + span.len() <= frame + FRAME;
+            let has_table =
+                self.table(frame).is_some() && position.saturating_add(span.len()) <= frame + FRAME;
             check(has_table, at, "data position", position.0)?;
         }
         entry.check(Span::new(superblock.start, at), at, superblock)
@@ -375,20 +389,20 @@ impl Entry {
     ) -> Result {
         let (span, position, len) = match self {
             Self::Data(span, position) => (span, position, span.len()),
-            Self::Zeroed(span, position) => (span, position, 0),
+            Self::Zeroed(span, position) => (span, position, Sectors::ZERO),
             Self::Skip(run) => {
                 let inside = superblock.start <= run.start && run.end <= superblock.end;
                 return check(inside, at, "skip run", run.start.0);
             }
         };
         check(
-            span.end.0 <= superblock.sectors,
+            span.end.offset() <= superblock.sectors,
             at,
             "logical address",
             span.start.0,
         )?;
         check(
-            log.start <= position && position + len <= log.end,
+            log.start <= position && position.saturating_add(len) <= log.end,
             at,
             "data position",
             position.0,

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     base::{
         host::Lock,
-        units::{DiscSector, Span},
+        units::{DiscSector, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
@@ -67,7 +67,7 @@ impl<H: Platform, D: Drive> Survey<H, D> for Log<H, D> {
 impl<H: Platform, D: Drive> Log<H, D> {
     pub(crate) fn lacks_checksum(&mut self, at: DiscSector) -> Result<bool> {
         Ok(at >= self.disc.superblock.start
-            && self.tables.get(&mut self.disc, Span::at(at, 1))?.is_none())
+            && self.tables.get(&mut self.disc, Span::single(at))?.is_none())
     }
 
     /// The cursor is the end of the last summary that was found.
@@ -85,8 +85,8 @@ impl<H: Platform, D: Drive> Log<H, D> {
         for at in span.intersect(log).iter() {
             let whole = |data: &[u8]| is_whole::<H>(&superblock, data, at);
             let tag = disc
-                .get(Span::at(at, 1))
-                .and_then(|data| Tag::find(data, Kind::Mapping, at + 1));
+                .get(Span::single(at))
+                .and_then(|data| Tag::find(data, Kind::Mapping, at.next()));
             if tag.is_some_and(|tag| tag.id == superblock.owner.id) && !disc.confirm(at, whole)? {
                 wrong(at);
             }
@@ -99,7 +99,7 @@ impl<H: Platform, D: Drive> Log<H, D> {
             }
             let previous = summary.footer.previous;
             if previous > log.start.max(*cursor) && disc.skips.usable_end(previous) == previous {
-                wrong(previous.back(1));
+                wrong(previous.back(Sectors::ONE));
             }
             for entry in summary.entries() {
                 let Entry::Data(span, start) = entry else {

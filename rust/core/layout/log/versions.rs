@@ -10,7 +10,7 @@ use super::{
 use crate::{
     base::{
         host::Host,
-        units::{DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, Sectors, Span},
     },
     error::{check_interrupt, Result},
     layout::common::{history::Versions, source::SectorSource},
@@ -18,7 +18,11 @@ use crate::{
 };
 
 /// A step takes this much of the log, at a seek for every other frame.
-const STEP: u32 = 16 * FRAME;
+const STEP: Sectors = Sectors(16 * FRAME.count());
+
+/// The most versions that are taken from one summary. Only a forged summary has more. A search that is
+/// not full has room for this many, and for the version in a kept recording.
+const MAX_IN_SUMMARY: usize = 7;
 
 /// Does a step of `search` in the log that has reached `end`. The cursor is a position.
 pub(super) fn step<H: Host, S: SectorSource>(
@@ -37,7 +41,10 @@ pub(super) fn step<H: Host, S: SectorSource>(
         if done <= start {
             break;
         } else if dense && disc.seeks {
-            disc.prefetch(Span::new(disc.frame_of(done.back(1)).start, done))?;
+            disc.prefetch(Span::new(
+                disc.frame_of(done.back(Sectors::ONE)).start,
+                done,
+            ))?;
         }
         // In a gap, no copy lies ahead.
         let found = disc.summary_at(done, !in_gap, summary)? == Found::Summary
@@ -48,27 +55,25 @@ pub(super) fn step<H: Host, S: SectorSource>(
             (search.gap, dense, done) = (true, true, done.back(unit));
             continue;
         }
-        for entry in summary.entries() {
-            match entry {
-                Entry::Data(span, at) if span.contains(sector) && at < done => {
-                    let at = at + (sector - span.start);
-                    if disc.skips.next_usable(at) == at {
-                        search.push(at, true);
-                    }
-                }
-                Entry::Zeroed(span, at) if span.contains(sector) && at < done => {
-                    search.push(at, false)
-                }
-                _ => {}
+        let versions = summary.entries().filter_map(|entry| match entry {
+            Entry::Data(span, at) if span.contains(sector) && at < done => {
+                let at = at + (sector - span.start);
+
+                (disc.skips.next_usable(at) == at).then_some((at, true))
             }
+            Entry::Zeroed(span, at) if span.contains(sector) && at < done => Some((at, false)),
+            _ => None,
+        });
+        for (at, has_data) in versions.take(MAX_IN_SUMMARY) {
+            search.push(at, has_data)?;
         }
         dense = summary.is_dense();
         done = summary.footer.from.min(done.back(unit));
     }
     if done > start {
         search.cursor = done.0.into();
-    } else if sector.0 < disc.superblock.kept() {
-        search.push(DiscSector(sector.0), true);
+    } else if sector.offset() < disc.superblock.kept() {
+        search.push(DiscSector(sector.0), true)?;
     }
     Ok(())
 }

@@ -8,7 +8,7 @@ use crate::{
         host::{Host, NoMemory},
         list::List,
         mask::Mask,
-        units::{bytes, DiscSector},
+        units::{DiscSector, NonZeroSectors},
     },
     ondisc::checksum::Sum,
 };
@@ -51,7 +51,7 @@ pub(super) struct Batch<H: Host> {
     pub(super) staged: u32,
     /// The journal has announced it, and nothing else may be recorded before it is done.
     pub(super) declared: bool,
-    unit: u32,
+    unit: NonZeroSectors,
 }
 
 impl<H: Host> Batch<H> {
@@ -59,7 +59,7 @@ impl<H: Host> Batch<H> {
         let packets = (geometry.slots() / 4).min(MAX_STAGED);
         Ok(Self {
             jobs: List::with_capacity(MAX_JOBS)?,
-            stage: H::zeros(bytes(packets * geometry.unit))?,
+            stage: H::zeros((packets * geometry.unit).bytes())?,
             staged: 0,
             declared: false,
             unit: geometry.unit,
@@ -73,7 +73,7 @@ impl<H: Host> Batch<H> {
 
     /// Where a packet lies in the stage.
     pub(super) fn range(&self, stage: u32) -> Range<usize> {
-        bytes(stage * self.unit)..bytes((stage + 1) * self.unit)
+        (stage * self.unit).bytes()..((stage + 1) * self.unit).bytes()
     }
 
     /// Whether the stage has room for another packet.

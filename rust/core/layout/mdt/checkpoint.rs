@@ -116,7 +116,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         draft.clear();
         self.state.with(|state| {
             let tables = &mut *state.tables;
-            tables.entries(&mut |entry| draft.push(entry));
+            tables.entries(&mut |entry| draft.push(entry))?;
             if draft.partial {
                 return Err(Error::TableFull);
             }

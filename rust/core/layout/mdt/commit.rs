@@ -18,8 +18,9 @@ use super::{
 use crate::{
     base::{
         host::Lock,
+        invariant::ensure,
         mask::Mask,
-        units::{DiscSector, Divide, Span},
+        units::{DiscSector, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
@@ -30,12 +31,12 @@ use crate::{
 
 /// On a disc, a run of this many sectors that is overwritten whole goes past the journal, which
 /// would wear out under such traffic. A power cut can then tear one of its packets.
-const BULK: u32 = 512;
+const BULK: Sectors = Sectors(512);
 
 impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     /// Moves all that is in the buffer to the disc.
     pub(super) fn commit(&mut self) -> Result {
-        self.freeze();
+        self.freeze()?;
         self.discard()?;
         let (mut next, mut bulk) = (0, 0);
         while let Some(&(home, new)) = self.writer.touched.get(next) {
@@ -60,25 +61,29 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     }
 
     /// Takes the open batch from the buffer, and lists the packets of which it has data or a part.
-    fn freeze(&mut self) {
+    fn freeze(&mut self) -> Result {
         let (geometry, unit, touched) =
             (self.geometry, self.geometry.unit, &mut self.writer.touched);
         touched.truncate(0);
-        // The list is as large as the buffer, so every push succeeds.
+        let mut has_overflowed = false;
         let mut touch = |home: DiscSector| {
             let packet = (home.floor(unit), Mask::NONE);
-            let _ = (touched.last() != Some(&packet)).then(|| touched.push(packet));
+            if touched.last() != Some(&packet) {
+                has_overflowed |= touched.push(packet).is_err();
+            }
         };
         self.state.with(|state| {
             let zeroed = state
                 .buffer
-                .freeze(|logical, _| touch(geometry.data.start + logical.0));
+                .freeze(|logical, _| touch(geometry.data.start + logical.offset()));
             let edges = zeroed
                 .iter()
                 .map(|&span| geometry.homes(span))
                 .flat_map(|homes| [homes.start, homes.end]);
             edges.filter(|edge| !edge.is_multiple(unit)).for_each(touch);
         });
+        // The list is as large as the buffer.
+        ensure(!has_overflowed)?;
         touched.sort_by_key(|&(home, _)| home);
         let mut kept = 0;
         for index in 0..touched.len() {
@@ -96,6 +101,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             }
         }
         touched.truncate(kept);
+        Ok(())
     }
 
     /// Records the whole packets that the frozen batch has zeroed. That takes no write of theirs.
@@ -133,13 +139,13 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     /// The number of touched packets from `first` on that go past the journal.
     fn bulk_run(&self, first: usize) -> usize {
         let (unit, touched) = (self.geometry.unit, &self.writer.touched[first..]);
-        let homes = (touched[0].0 .0..).step_by(unit as usize).map(DiscSector);
+        let homes = (0u32..).map(|index| touched[0].0 + index * unit);
         let whole = touched
             .iter()
             .zip(homes)
             .take_while(|&(&packet, home)| packet == (home, Mask::all(unit)));
         let len = if self.disc.optical { whole.count() } else { 0 };
-        if len >= BULK.wholes(unit) as usize {
+        if len >= (BULK / unit) as usize {
             len
         } else {
             0

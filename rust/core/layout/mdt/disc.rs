@@ -6,7 +6,7 @@ use super::{identity::Footprint, page::copies_left};
 use crate::{
     base::{
         mask::{sector, Mask},
-        units::{bytes, sectors_in, DiscSector, Span},
+        units::{DiscSector, NonZeroSectors, Sectors, Span},
     },
     cache::Platform,
     device::{self, Access, Drive, DriveError, Medium, READ_TRIES},
@@ -33,7 +33,7 @@ impl Faults {
     }
 
     /// Whether a write that failed can be the cause, and not only a few bad spots.
-    pub(super) fn may_be_unwritten(self, unit: u32) -> bool {
+    pub(super) fn may_be_unwritten(self, unit: NonZeroSectors) -> bool {
         !self.wrong.is_empty() || self.unreadable.is_most_of(unit)
     }
 }
@@ -83,7 +83,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
             trouble: None,
             reached: DiscSector(0),
             strikes: 0,
-            back: Some(H::zeros(bytes(superblock.unit))?),
+            back: Some(H::zeros(superblock.unit.bytes())?),
         })
     }
 
@@ -161,7 +161,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
             self.foreign_errors = self.io.interruptions().foreign_errors;
         }
         self.unflushed = true;
-        let span = Span::at(at, sectors_in(packets));
+        let span = Span::at(at, Sectors::in_buffer(packets));
         self.footprint.overwrite(span, self.superblock.unit);
         self.reached = span.end;
         let result = self.io.write(at, packets);
@@ -249,7 +249,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
             }
             let mut written = true;
             while let Some((packet, rest)) =
-                packets.split_at_checked(bytes(unit)).filter(|_| written)
+                packets.split_at_checked(unit.bytes()).filter(|_| written)
             {
                 written = !self
                     .compare(at, packet, Mask::all(unit))?

@@ -2,12 +2,14 @@
 
 //! The entries of the defect table and the journal. Each sets something, whatever it was before.
 
+use super::geometry::unchecked_span;
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
+        codec::{encode, Decoder},
+        invariant::Bug,
         mask::Mask,
         time::UnixSeconds,
-        units::{DiscSector, Span},
+        units::{DiscSector, Sectors, Span},
     },
     error::{Error, Result},
     ondisc::checksum::Sum,
@@ -37,7 +39,7 @@ pub(super) enum Entry {
     /// These packets hold zeros.
     Zeroed(Span<DiscSector>),
     /// The sectors with these homes have a copy from this sector of the journal on.
-    Image(Span<DiscSector>, u32),
+    Image(Span<DiscSector>, Sectors),
     /// The update that last wrote a sheet of the ledger.
     Version(u32, u64),
     /// The journal begins in this slot, with the transaction of this number.
@@ -52,7 +54,11 @@ pub(super) enum Entry {
 
 impl Entry {
     /// Writes it into `out`, and returns its length. `last` is the key of the entry before.
-    pub(super) fn encode(self, out: &mut [u8; MAX_BYTES], last: &mut u32) -> usize {
+    pub(super) fn encode(
+        self,
+        out: &mut [u8; MAX_BYTES],
+        last: &mut u32,
+    ) -> core::result::Result<usize, Bug> {
         let (kind, key, value) = match self {
             Self::Replaced(home, spare) => (0, home.0, spare.unwrap_or_default().0.into()),
             Self::Moved(home, spare) => (1, home.0, spare.0.into()),
@@ -74,12 +80,9 @@ impl Entry {
         };
         let before = core::mem::replace(last, key);
         let step = (u64::from(key.abs_diff(before)) << 1) | u64::from(key < before);
-        MAX_BYTES
-            - Encoder(out)
-                .varint((step << 4) | kind)
-                .varint(value)
-                .0
-                .len()
+        encode(out, |out| {
+            out.varint((step << 4) | kind).varint(value);
+        })
     }
 
     fn decode(
@@ -99,11 +102,14 @@ impl Entry {
             0 => Self::Replaced(home, Some(DiscSector(short?)).filter(|spare| spare.0 > 0)),
             1 => Self::Moved(home, DiscSector(short?)),
             2 => Self::Marked(home, Mask(short?)),
-            3 => Self::Available(Span::at(home, short?)),
-            4 => Self::Unusable(Span::at(home, short?)),
+            3 => Self::Available(unchecked_span(home, Sectors(short?))),
+            4 => Self::Unusable(unchecked_span(home, Sectors(short?))),
             5 => Self::Sum(home, Sum(value)),
-            6 => Self::Zeroed(Span::at(home, short?)),
-            7 => Self::Image(Span::at(home, short? & 0xff), short? >> 8),
+            6 => Self::Zeroed(unchecked_span(home, Sectors(short?))),
+            7 => Self::Image(
+                unchecked_span(home, Sectors(short? & 0xff)),
+                Sectors(short? >> 8),
+            ),
             8 => Self::Version(key, value),
             9 => Self::Journal(key, value),
             10 => Self::Progress(home, value),

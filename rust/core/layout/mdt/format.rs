@@ -12,10 +12,10 @@ use crate::{
     base::{
         host::{Host, Lock},
         mask::Mask,
-        units::{bytes, sectors_in, DiscSector, Divide, LogicalSector, Span, MAX_DISC_SECTORS},
+        units::{DiscSector, LogicalSector, NonZeroSectors, Sectors, Span, MAX_DISC_SECTORS},
     },
     cache::Platform,
-    device::{Access, Drive, DriveError, Medium},
+    device::{Access, Drive, DriveError, Medium, PAIR},
     error::{Error, Result},
     layout::common::{
         format::{self, admit, has_superblocks, reads_back, Event, Plan},
@@ -31,18 +31,18 @@ use crate::{
 use core::cell::RefCell;
 
 /// Sectors of zeros at the end, where UDF looks for anchors and RAID for its signature.
-const TAIL: u32 = 320;
+const TAIL: Sectors = Sectors(320);
 
 /// Places that are tried for each info packet.
 const INFO_TRIES: u32 = 8;
 
 /// Sectors that are cleared with one flush.
-const CLEAR_STEP: u32 = 4096;
+const CLEAR_STEP: NonZeroSectors = NonZeroSectors::of::<4096>();
 
 /// The options for work on a volume that is not attached.
 pub(crate) fn options() -> Options {
     Options {
-        buffer_sectors: 4096,
+        buffer_sectors: Sectors(4096),
         ..Options::default()
     }
 }
@@ -52,12 +52,12 @@ fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<(Superblock, Geo
     let (unit, files) = (medium.unit, plan.extras.sectors()?);
     let end = medium
         .capacity
-        .min(DiscSector(MAX_DISC_SECTORS))
+        .min(DiscSector::at(MAX_DISC_SECTORS))
         .floor(unit)
         .back(TAIL);
     let room = plan
         .notice
-        .unwrap_or((files + end.0 / 1024).min(notice::MAX_SECTORS));
+        .unwrap_or((files + end.offset() / 1024).min(notice::MAX_SECTORS));
     if room > notice::MAX_SECTORS {
         return Err(Error::BadPlan(
             "the notice volume takes at most 256 MiB of files",
@@ -68,23 +68,23 @@ fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<(Superblock, Geo
             found: room,
         });
     }
-    let notice = room.parts(unit) * unit;
+    let notice = room.ceil(unit);
     let superblock = Superblock {
         notice,
-        start: DiscSector(HEAD_SECTORS + notice),
+        start: DiscSector::at(HEAD_SECTORS + notice),
         end,
         ..plan.superblock::<H>(LayoutKind::Mdt, medium)
     };
     match Geometry::plan(&superblock, plan.sectors, plan.spares) {
         Err(Error::TooSmall { wanted, .. }) => Err(Error::TooSmall {
             wanted: wanted + TAIL,
-            found: medium.capacity.0,
+            found: medium.capacity.offset(),
         }),
         geometry => Ok((superblock, geometry?)),
     }
 }
 
-pub(crate) fn measure<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<u32> {
+pub(crate) fn measure<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<Sectors> {
     lay_out::<H>(medium, plan).map(|(_, geometry)| geometry.data.len())
 }
 
@@ -124,15 +124,15 @@ fn make<H: Platform>(
     let io = Io::new(&mut *drive, ChecksumsInMemory, None, &options())?;
     let mut disc = Disc::<H, _>::new(io, &superblock, medium)?;
     disc.swappable = false;
-    let zeros = H::zeros(bytes(CLEAR_STEP))?;
+    let zeros = H::zeros(CLEAR_STEP.bytes())?;
     let clear = |disc: &mut Disc<H, _>, span: Span<DiscSector>| {
         span.split(CLEAR_STEP)
-            .try_for_each(|step| disc.lay(step.start, &zeros[..bytes(step.len())]))
+            .try_for_each(|step| disc.lay(step.start, &zeros[..step.len().bytes()]))
     };
     clear(&mut disc, Span::at(DiscSector(0), HEAD_SECTORS))?;
     if medium.access == Access::Random {
         disc.io
-            .write(medium.capacity.back(2 * TAIL), &zeros[..bytes(2 * TAIL)])?;
+            .write(medium.capacity.back(2 * TAIL), &zeros[..(2 * TAIL).bytes()])?;
     }
     clear(&mut disc, Span::at(superblock.end, TAIL))?;
     let geometry = write_info(&mut disc, plan)?;
@@ -176,7 +176,7 @@ fn make<H: Platform>(
     match Superblock::find::<H>(drive, medium) {
         Ok((found, _)) if found == superblock => Ok(superblock),
         _ => Err(Error::WriteFailed {
-            at: DiscSector(HEAD_SECTORS),
+            at: DiscSector::at(HEAD_SECTORS),
             cause: None,
         }),
     }
@@ -185,14 +185,14 @@ fn make<H: Platform>(
 /// Finds good packets at both ends of the room for the info packets, and divides what lies between.
 fn write_info<H: Platform, D: Drive>(disc: &mut Disc<H, D>, plan: &Plan<'_>) -> Result<Geometry> {
     let unit = disc.superblock.unit;
-    let mut packet = H::zeros(bytes(unit))?;
+    let mut packet = H::zeros(unit.bytes())?;
     for _ in 0..2 * INFO_TRIES {
         let geometry = Geometry::plan(&disc.superblock, plan.sectors, plan.spares)?;
         (disc.superblock.sectors, disc.superblock.places) =
-            (geometry.data.len(), geometry.encode());
+            (geometry.data.len(), geometry.encode()?);
         let mut bad = [false; 2];
         for (at, bad) in info_packets(&disc.superblock).into_iter().zip(&mut bad) {
-            encode_info::<H>(&mut packet, &disc.superblock, at);
+            encode_info::<H>(&mut packet, &disc.superblock, at)?;
             let avoided = plan
                 .flaws
                 .iter()
@@ -214,22 +214,23 @@ impl<H: Platform, D: Drive> Mdt<H, D> {
     fn write_head(&mut self, plan: &Plan<'_>, all: bool) -> Result {
         let (disc, head) = (&mut self.disc, DiscSector(0));
         let image = format::head::<H>(&disc.superblock, plan.extras)?;
-        let files = plan.extras.sectors()?.next_multiple_of(2);
-        disc.lay(head + HEAD_SECTORS, &image[bytes(HEAD_SECTORS)..])?;
+        let files = plan.extras.sectors()?.ceil(PAIR);
+        disc.lay(head + HEAD_SECTORS, &image[HEAD_SECTORS.bytes()..])?;
         disc.lay(
             head,
-            &image[..bytes(if all { HEAD_SECTORS } else { COPIES[0] })],
+            &image[..(if all { HEAD_SECTORS } else { COPIES[0] }).bytes()],
         )?;
 
         let (drive, written) = (disc.io.drive(), (head, &*image));
         if all && !has_superblocks::<H>(drive, written)? {
             return Err(disc.failure());
         }
-        let used = image[..bytes(notice::END)]
+        let used = image[..notice::END.bytes()]
             .iter()
             .rposition(|&byte| byte != 0)
             .unwrap_or(0);
-        let text = (sectors_in(&image[..used]) + 1).next_multiple_of(2) - notice::DESCRIPTOR;
+        let text =
+            (Sectors::in_buffer(&image[..used]) + Sectors::ONE).ceil(PAIR) - notice::DESCRIPTOR;
         if !(reads_back::<H>(drive, written, (notice::DESCRIPTOR, text))?
             && reads_back::<H>(drive, written, (HEAD_SECTORS, files))?)
         {
@@ -252,13 +253,13 @@ impl<H: Platform, D: Drive> Mdt<H, D> {
             state.zero(Span::at(LogicalSector(0), room))
         })?;
         if sectors <= room {
-            let mut image = H::zeros(bytes(sectors))?;
-            extras.encode(&notice::INNER, &mut image, DiscSector(0), notice::END);
+            let mut image = H::zeros(sectors.bytes())?;
+            extras.encode(&notice::INNER, &mut image, DiscSector(0), notice::END)?;
             for (mut data, first) in image
-                .chunks(bytes(MAX_REQUEST))
-                .zip((0..).step_by(MAX_REQUEST as usize))
+                .chunks(MAX_REQUEST.bytes())
+                .zip((0u32..).map(|index| index * MAX_REQUEST))
             {
-                let span = Span::at(LogicalSector(first), sectors_in(data));
+                let span = Span::at(LogicalSector::at(first), Sectors::in_buffer(data));
                 // It does not count as written, which is how a fresh volume is known.
                 admit(self, state, |state| {
                     state
@@ -283,8 +284,8 @@ impl<H: Platform, D: Drive> Mdt<H, D> {
         } else if wanted > found {
             return Err(Error::NoticeFull { wanted, found });
         }
-        let mut descriptor = H::zeros(bytes(1))?;
-        let place = Span::at(LogicalSector(notice::DESCRIPTOR), 1);
+        let mut descriptor = H::zeros(Sectors::ONE.bytes())?;
+        let place = Span::single(LogicalSector::at(notice::DESCRIPTOR));
         let shown = fresh && self.read(state, place, &mut &mut descriptor[..]).is_ok();
         let mut changed = self.write_head(plan, false);
 

@@ -4,16 +4,17 @@
 
 use super::{
     disc::Disc,
-    page::{pages_in_sheet, BODY_BYTES},
+    page::{sheets_for, BODY_BYTES},
 };
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
+        codec::{encode, Decoder},
         host::Host,
-        units::{count, DiscSector, Divide, LogicalSector, Span, SECTOR_BYTES},
+        invariant::{Bug, OrBug},
+        units::{count, DiscSector, LogicalSector, NonZeroSectors, Sectors, Span, SECTOR_BYTES},
     },
     cache::Platform,
-    device::Drive,
+    device::{Drive, PAIR},
     error::{check, Error, Result},
     layout::common::Share,
     ondisc::{
@@ -21,12 +22,13 @@ use crate::{
         superblock::{check_flags, Superblock, PLACES_BYTES},
     },
 };
+use core::num::NonZeroU32;
 
 /// Packets by which the room for a defect table exceeds the table, to rotate in and to slip into.
 pub(super) const SLACK: u32 = 8;
 
 /// The most single sectors that are replaced. A scratch across a whole BD takes under half.
-pub(super) const MAX_REPLACED: u32 = 1 << 18;
+pub(super) const MAX_REPLACED: Sectors = Sectors(1 << 18);
 
 /// Checksums in a page of the ledger.
 pub(super) const SUMS_IN_PAGE: u32 = 247;
@@ -34,12 +36,14 @@ pub(super) const SUMS_IN_PAGE: u32 = 247;
 const SLOTS: core::ops::RangeInclusive<u32> = 32..=512;
 const TABLE_PACKETS: core::ops::RangeInclusive<u32> = 8..=512;
 const MIN_SPARE_PACKETS: u32 = 8;
-const MIN_DATA: u32 = 512;
+const MIN_DATA: Sectors = Sectors(512);
 
 /// Where the parts of a volume lie. Each is whole packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
-    pub(super) unit: u32,
+    pub(super) unit: NonZeroSectors,
+    /// The number of packets in the journal.
+    pub(super) slots: NonZeroU32,
     /// The main and the secondary copy of the tables: room for the defect table, then the ledger.
     pub tables: [DiscSector; 2],
     /// The most packets in a defect table.
@@ -52,24 +56,29 @@ pub struct Geometry {
     pub spares: Span<DiscSector>,
 }
 
-fn ledger_sheets(packets: u32, unit: u32) -> u32 {
-    packets.parts(SUMS_IN_PAGE * pages_in_sheet(unit))
+/// A span whose start and length come from the disc, and have not been checked against a limit yet.
+pub(super) fn unchecked_span(start: DiscSector, len: impl Into<Sectors>) -> Span<DiscSector> {
+    Span::new(start, start.saturating_add(len))
+}
+
+fn ledger_sheets(packets: u32, unit: NonZeroSectors) -> u32 {
+    sheets_for(packets.div_ceil(SUMS_IN_PAGE), unit)
 }
 
 impl Geometry {
     /// Divides the room between the info packets. The volume gets `sectors`, or all that is left.
     pub(super) fn plan(
         superblock: &Superblock,
-        sectors: Option<u32>,
+        sectors: Option<Sectors>,
         spares: Option<Share>,
     ) -> Result<Self> {
         let Superblock {
             unit, start, end, ..
         } = *superblock;
-        let (first, last, all) = (start + unit, end.back(unit), end.0.wholes(unit));
+        let (first, last, all) = (start + unit, end.back(unit), end.offset() / unit);
         let spare_packets = match spares {
             None => (all / 100 * 6 + all % 100 * 6 / 100).max(MIN_SPARE_PACKETS),
-            Some(Share::Sectors(sectors)) => sectors.parts(unit),
+            Some(Share::Sectors(sectors)) => sectors.div_ceil(unit),
             Some(Share::Permille(share)) => all.saturating_mul(share) / 1000,
         };
         if spare_packets < MIN_SPARE_PACKETS {
@@ -80,8 +89,8 @@ impl Geometry {
         let (spare_sectors, ledger) = (spare_packets.min(all) * unit, ledger_sheets(all, unit));
         // An entry has two bytes for its distance from the last, and the spare's address.
         let entry_bytes = 2 + end.0.max(1).ilog2() / 7 + 1;
-        let table_bytes = spare_sectors.min(MAX_REPLACED) * entry_bytes + ledger * 4;
-        let table_packets = table_bytes.parts(count(BODY_BYTES) * pages_in_sheet(unit));
+        let table_bytes = spare_sectors.min(MAX_REPLACED).0 * entry_bytes + ledger * 4;
+        let table_packets = sheets_for(count((table_bytes as usize).div_ceil(BODY_BYTES)), unit);
         let table_packets = table_packets.max(*TABLE_PACKETS.start());
         let copy = (table_packets + SLACK + ledger) * unit;
         let slots = (all / 128).clamp(*SLOTS.start(), *SLOTS.end());
@@ -93,19 +102,20 @@ impl Geometry {
         if room < MIN_DATA && spares.is_some() && secondary - journal.end >= 2 * MIN_DATA {
             return Err(Error::BadPlan("the spares leave no room for a volume"));
         } else if room < MIN_DATA {
-            let wanted = journal.end.0 + MIN_DATA + spare_sectors + copy + unit;
+            let wanted = journal.end.offset() + MIN_DATA + spare_sectors + copy + unit;
             return Err(Error::TooSmall {
                 wanted,
-                found: end.0,
+                found: end.offset(),
             });
         }
         // An even size lets a file system with 4 KiB blocks use all of it.
-        let sectors = sectors.unwrap_or(room) & !1;
-        if !(1..=room).contains(&sectors) {
+        let sectors = sectors.unwrap_or(room).floor(PAIR);
+        if !(Sectors::ONE..=room).contains(&sectors) {
             return Err(Error::BadSize { limit: room });
         }
         Ok(Self {
             unit,
+            slots: NonZeroU32::new(slots).or_bug()?,
             tables: [first, secondary],
             table_packets,
             journal,
@@ -114,19 +124,20 @@ impl Geometry {
         })
     }
 
-    pub(super) fn encode(&self) -> [u8; PLACES_BYTES] {
+    pub(super) fn encode(&self) -> core::result::Result<[u8; PLACES_BYTES], Bug> {
         let mut places = [0; PLACES_BYTES];
-        Encoder(&mut places)
-            .u32(0)
-            .u32(self.tables[0].0)
-            .u32(self.tables[1].0)
-            .u32(self.table_packets)
-            .u32(self.journal.start.0)
-            .u32(self.journal.len())
-            .u32(self.data.start.0)
-            .u32(self.spares.start.0)
-            .u32(self.spares.len());
-        places
+        encode(&mut places, |out| {
+            out.u32(0)
+                .u32(self.tables[0].0)
+                .u32(self.tables[1].0)
+                .u32(self.table_packets)
+                .u32(self.journal.start.0)
+                .u32(self.journal.len().0)
+                .u32(self.data.start.0)
+                .u32(self.spares.start.0)
+                .u32(self.spares.len().0);
+        })?;
+        Ok(places)
     }
 
     /// Reads what [`Self::encode`] has put into the record `at`.
@@ -141,26 +152,33 @@ impl Geometry {
         let mut fields = Decoder(places);
         let flags = fields.u32();
         check_flags(flags, 0, "mdt flags")?;
-        let this = Self {
-            unit,
-            tables: [fields.disc(), fields.disc()],
-            table_packets: fields.u32(),
-            journal: Span::at(fields.disc(), fields.u32()),
-            data: Span::at(fields.disc(), sectors),
-            spares: Span::at(fields.disc(), fields.u32()),
-        };
+        let (tables, table_packets) = ([fields.disc(), fields.disc()], fields.u32());
+        let journal = unchecked_span(fields.disc(), fields.sectors());
+        let data = unchecked_span(fields.disc(), sectors);
+        let spares = unchecked_span(fields.disc(), fields.sectors());
+        let slots = journal.len() / unit;
+
         check(
-            TABLE_PACKETS.contains(&this.table_packets),
+            TABLE_PACKETS.contains(&table_packets),
             at,
             "table size",
-            this.table_packets,
+            table_packets,
         )?;
-        check(
-            SLOTS.contains(&this.slots()),
-            at,
-            "journal size",
-            this.journal.len(),
-        )?;
+        check(SLOTS.contains(&slots), at, "journal size", journal.len().0)?;
+        // The ends of these parts are computed from their starts, which must not overflow.
+        for start in [tables[0], tables[1], data.start] {
+            check(start < end, at, "place", start.0)?;
+        }
+        let slots = NonZeroU32::new(slots).or_bug()?;
+        let this = Self {
+            unit,
+            slots,
+            tables,
+            table_packets,
+            journal,
+            data,
+            spares,
+        };
         let parts = [
             this.copy(0),
             this.copy(1),
@@ -182,7 +200,7 @@ impl Geometry {
 
     /// Packets in the journal.
     pub(super) fn slots(&self) -> u32 {
-        self.journal.len().wholes(self.unit)
+        self.slots.get()
     }
 
     /// The packets that the data area touches.
@@ -196,7 +214,7 @@ impl Geometry {
     }
 
     pub(super) fn ledger_sheets(&self) -> u32 {
-        ledger_sheets(self.data.len().parts(self.unit), self.unit)
+        ledger_sheets(self.data.len().div_ceil(self.unit), self.unit)
     }
 
     /// The homes of one copy of the ledger.
@@ -218,11 +236,11 @@ impl Geometry {
     }
 
     pub(super) fn homes(&self, span: Span<LogicalSector>) -> Span<DiscSector> {
-        Span::at(self.data.start + span.start.0, span.len())
+        Span::at(self.data.start + span.start.offset(), span.len())
     }
 
     pub(super) fn logical(&self, home: DiscSector) -> LogicalSector {
-        LogicalSector(home - self.data.start)
+        LogicalSector::at(home - self.data.start)
     }
 }
 
@@ -232,12 +250,19 @@ pub fn info_packets(superblock: &Superblock) -> [DiscSector; 2] {
 }
 
 /// Fills the info packet that will lie `at`.
-pub(super) fn encode_info<H: Host>(packet: &mut [u8], superblock: &Superblock, at: DiscSector) {
+pub(super) fn encode_info<H: Host>(
+    packet: &mut [u8],
+    superblock: &Superblock,
+    at: DiscSector,
+) -> Result {
     for sector in packet.chunks_mut(SECTOR_BYTES) {
         sector.fill(0);
-        Encoder(sector).bytes(&superblock.places);
-        superblock.owner.seal::<H>(sector, Kind::Info, at);
+        encode(sector, |out| {
+            out.bytes(&superblock.places);
+        })?;
+        superblock.owner.seal::<H>(sector, Kind::Info, at)?;
     }
+    Ok(())
 }
 
 /// Reads both info packets. Returns the geometry, and why it must not be written if one is lost.
@@ -250,7 +275,7 @@ pub(super) fn read_info<H: Platform, D: Drive>(
     for (at, name) in info_packets(&disc.superblock).into_iter().zip(names) {
         let owner = disc.superblock.owner;
         disc.read_sheet(at, packet)?;
-        let open = |sector| owner.open::<H>(sector, Kind::Info, at + 1).transpose();
+        let open = |sector| owner.open::<H>(sector, Kind::Info, at.next()).transpose();
         match packet.chunks(SECTOR_BYTES).find_map(open).transpose()? {
             Some(body) => {
                 geometry = geometry.or(Some(Geometry::decode(body, &disc.superblock, at)?))

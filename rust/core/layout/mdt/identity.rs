@@ -14,7 +14,7 @@ use super::{
 use crate::{
     base::{
         mask::{sector, Mask},
-        units::{DiscSector, Span},
+        units::{DiscSector, NonZeroSectors, Sectors, Span},
     },
     cache::Platform,
     device::{Drive, Interruptions},
@@ -67,12 +67,12 @@ impl Footprint {
     }
 
     /// Forgets what was known of the packets in `span`, which are being overwritten.
-    pub(super) fn overwrite(&mut self, span: Span<DiscSector>, unit: u32) {
+    pub(super) fn overwrite(&mut self, span: Span<DiscSector>, unit: NonZeroSectors) {
         for sheet in &mut self.sheets {
             sheet.take_if(|&mut (at, _)| span.contains(at));
         }
         for (&room, masks) in self.tables.iter().flatten().zip(&mut self.unreadable) {
-            for (mask, index) in masks.iter_mut().zip(0..) {
+            for (mask, index) in masks.iter_mut().zip(0u32..) {
                 if span.contains(room + index * unit) {
                     *mask = Mask::NONE;
                 }
@@ -91,7 +91,7 @@ struct TableSearch {
 
 impl<H: Platform, D: Drive> Disc<H, D> {
     /// Reads sector `index` of the packet `at` into its place in `packet`, and returns whether it could.
-    fn read_copy(&mut self, at: DiscSector, index: u32, packet: &mut [u8]) -> Result<bool> {
+    fn read_copy(&mut self, at: DiscSector, index: Sectors, packet: &mut [u8]) -> Result<bool> {
         let reading = self.read_sectors(at, Mask::one(index), packet, TRIES)?;
         Ok(reading.missing.is_empty())
     }
@@ -163,8 +163,8 @@ impl<H: Platform, D: Drive> Disc<H, D> {
                 return Ok(Verdict::Different);
             }
         }
-        let volume = (self.superblock.id(), self.superblock.head);
-        identify_by_superblock(self.io.drive(), volume, packet)
+        let (id, head) = (self.superblock.id(), self.superblock.head);
+        identify_by_superblock(self.io.drive(), id, head, packet)
     }
 
     fn compare_with_footprint(&mut self, packet: &mut [u8]) -> Result<Verdict> {

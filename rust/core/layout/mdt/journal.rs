@@ -12,7 +12,7 @@ use crate::{
         host::{Host, Lock, NoMemory},
         list::List,
         mask::{sector, Mask},
-        units::{count, sectors_in, DiscSector, Divide, Span, ZEROS},
+        units::{DiscSector, Sectors, Span, ZEROS},
     },
     cache::Platform,
     device::Drive,
@@ -28,9 +28,9 @@ pub(super) struct Journal<H: Host> {
     /// The number of the next changes.
     pub(super) number: u64,
     /// For each sector of the stage, the sector of the journal that has it. Zeros need none.
-    places: H::Array<Option<u32>>,
+    places: H::Array<Option<Sectors>>,
     /// The sectors of the stage that the journal lacks.
-    lacking: List<H, u32>,
+    lacking: List<H, Sectors>,
 }
 
 impl<H: Host> Journal<H> {
@@ -38,7 +38,7 @@ impl<H: Host> Journal<H> {
         stage: &[u8],
         (used, number): (u32, u64),
     ) -> core::result::Result<Self, NoMemory> {
-        let staged = sectors_in(stage) as usize;
+        let staged = Sectors::in_buffer(stage).index();
         Ok(Self {
             used,
             number,
@@ -100,7 +100,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         let (unit, journal) = (self.geometry.unit, &mut self.writer.journal);
         journal.places.fill(None);
         journal.lacking.truncate(0);
-        for index in 0..self.batch.staged * unit {
+        for index in (self.batch.staged * unit).offsets() {
             if self.batch.stage[sector(index)] != ZEROS {
                 journal.lacking.push(index)?;
             }
@@ -108,16 +108,16 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         // Each round uses a slot, so they end.
         loop {
             let first = self.writer.journal.used;
-            let slots = count(self.writer.journal.lacking.len()).parts(unit);
-            for position in 0..count(self.writer.journal.lacking.len()) {
-                let slot = self.tables(|tables| tables.slot(first + position.wholes(unit)));
+            let lacking = Sectors::of_count(self.writer.journal.lacking.len());
+            let slots = lacking.div_ceil(unit);
+            for position in lacking.offsets() {
+                let slot = self.tables(|tables| tables.slot(first + position / unit));
                 let Journal {
                     places, lacking, ..
                 } = &mut self.writer.journal;
-                places[lacking[position as usize] as usize] =
-                    Some(slot * unit + position.rest(unit));
+                places[lacking[position.index()].index()] = Some(slot * unit + position % unit);
             }
-            let stamp = self.draft_intent();
+            let stamp = self.draft_intent()?;
             if self.writer.draft.partial
                 || first + slots + stamp.sheets(unit) > self.geometry.slots()
             {
@@ -143,7 +143,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 }
                 let lacking = &mut self.writer.journal.lacking;
                 for offset in faults.all().iter() {
-                    if let Some(&failed) = lacking.get((index * unit + offset) as usize) {
+                    if let Some(&failed) = lacking.get((index * unit + offset).index()) {
                         (lacking[kept], kept) = (failed, kept + 1);
                     }
                 }
@@ -159,39 +159,39 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     fn fill_image(&mut self, first: u32, index: u32) -> DiscSector {
         let (unit, writer) = (self.geometry.unit, &mut *self.writer);
         writer.packet.fill(0);
-        for (&staged, offset) in writer.journal.lacking[(index * unit) as usize..]
+        for (&staged, offset) in writer.journal.lacking[(index * unit).index()..]
             .iter()
-            .zip(0..unit)
+            .zip(unit.get().offsets())
         {
             writer.packet[sector(offset)].copy_from_slice(&self.batch.stage[sector(staged)]);
         }
         self.tables(|tables| tables.slot_at(tables.slot(first + index)))
     }
 
-    fn draft_intent(&mut self) -> Stamp {
+    fn draft_intent(&mut self) -> Result<Stamp> {
         let (unit, writer) = (self.geometry.unit, &mut *self.writer);
         writer.draft.clear();
         for job in self.batch.jobs.iter().filter(|job| job.overwrites) {
-            writer.draft.push(Entry::Sum(job.home, job.sum));
+            writer.draft.push(Entry::Sum(job.home, job.sum))?;
             if !job.lost.is_empty() {
-                writer.draft.push(Entry::Marked(job.home, job.lost));
+                writer.draft.push(Entry::Marked(job.home, job.lost))?;
             }
             let Some(stage) = job.stage else {
                 continue;
             };
-            let places = &writer.journal.places[(stage * unit) as usize..][..unit as usize];
-            let follows = |a: &Option<u32>, b: &Option<u32>| {
-                a.map(|a| a + 1) == b.filter(|b| b.rest(unit) != 0) && a.is_some()
+            let places = &writer.journal.places[(stage * unit).index()..][..unit.get().index()];
+            let follows = |a: &Option<Sectors>, b: &Option<Sectors>| {
+                a.map(|a| a + Sectors::ONE) == b.filter(|&b| !(b % unit).is_zero()) && a.is_some()
             };
             let mut home = job.home;
             for run in places.chunk_by(follows) {
-                let span = Span::at(home, count(run.len()));
-                run[0]
-                    .into_iter()
-                    .for_each(|place| writer.draft.push(Entry::Image(span, place)));
+                let span = Span::at(home, Sectors::of_count(run.len()));
+                if let Some(place) = run[0] {
+                    writer.draft.push(Entry::Image(span, place))?;
+                }
                 home = span.end;
             }
         }
-        self.stamp(true, self.writer.draft.pages())
+        Ok(self.stamp(true, self.writer.draft.pages()))
     }
 }

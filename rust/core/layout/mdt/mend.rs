@@ -8,7 +8,7 @@ use crate::{
         host::{Host, Lock, NoMemory},
         list::List,
         mask::{sector, Mask},
-        units::{bytes, count, DiscSector, Span},
+        units::{count, DiscSector, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
@@ -23,7 +23,7 @@ const MAX_FINDINGS: u32 = 64;
 const MAX_MARKED_BY_READS: u32 = 1024;
 
 /// Sectors that are certified at a time: 2 MiB, which keep a request waiting for about a second.
-const CERTIFY_STEP: u32 = 1024;
+const CERTIFY_STEP: Sectors = Sectors(1024);
 
 /// Certification is recorded in this many stages, and when the disc is closed.
 const CERTIFY_STAGES: u32 = 32;
@@ -43,7 +43,7 @@ impl<H: Host> Findings<H> {
         Ok(Self {
             marks: List::with_capacity(MAX_FINDINGS as usize)?,
             rescued: List::with_capacity(MAX_FINDINGS as usize)?,
-            data: H::zeros(bytes(MAX_FINDINGS))?,
+            data: H::zeros(Sectors(MAX_FINDINGS).bytes())?,
             moving: 0,
         })
     }
@@ -66,7 +66,7 @@ impl<H: Host> Findings<H> {
                 continue;
             }
             match self.rescued.push(home + index) {
-                Ok(()) => self.data[sector(count(self.rescued.len()) - 1)]
+                Ok(()) => self.data[sector(Sectors::of_count(self.rescued.len() - 1))]
                     .copy_from_slice(&packet[sector(index)]),
                 Err(NoMemory) => unsaved |= Mask::one(index),
             }
@@ -123,11 +123,11 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         for index in (0..self.writer.findings.rescued.len()).rev() {
             let home = self.writer.findings.rescued[index];
             let spare = self.tables(|tables| {
-                tables.vacate(Span::at(home, 1));
+                tables.vacate(Span::single(home));
                 tables.replaced.get(home)
             });
             spare.map_or(Ok(()), |spare| {
-                self.record(Entry::Unusable(Span::at(spare, 1)))
+                self.record(Entry::Unusable(Span::single(spare)))
             })?;
             self.writer.findings.moving += 1;
             if self.tables(|tables| tables.is_crowded()) {
@@ -148,7 +148,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             let Findings { rescued, data, .. } = &self.writer.findings;
             self.writer
                 .queue
-                .push(rescued[index], &data[sector(count(index))])?;
+                .push(rescued[index], &data[sector(Sectors::of_count(index))])?;
             self.emit_full()?;
         }
         Ok(())

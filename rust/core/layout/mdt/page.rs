@@ -8,11 +8,12 @@
 use super::entry::{self, Entry};
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
+        codec::{encode, Decoder},
         host::{Host, NoMemory},
+        invariant::{Bug, OrBug},
         list::List,
         mask::{sector, Mask},
-        units::{bytes, count, DiscSector, Divide, SECTOR_BYTES},
+        units::{count, DiscSector, NonZeroSectors, Sectors, SECTOR_BYTES},
     },
     error::{check, Error, Result},
     ondisc::{
@@ -29,23 +30,33 @@ pub(super) const BODY_BYTES: usize = SECTOR_BYTES - HEADER_BYTES - TAG_BYTES;
 const INTENT: u16 = 1;
 const REQUIRED_FLAGS: u16 = 0xff;
 
-pub(super) fn pages_in_sheet(unit: u32) -> u32 {
-    unit / COPIES
+pub(super) fn pages_in_sheet(unit: NonZeroSectors) -> u32 {
+    unit.count() / COPIES
+}
+
+/// The number of sheets that it takes to hold this many pages.
+pub(super) fn sheets_for(pages: u32, unit: NonZeroSectors) -> u32 {
+    Sectors(pages).saturating_mul(COPIES).div_ceil(unit)
+}
+
+/// The index of the sheet that holds a page.
+pub(super) fn sheet_of(page: u32, unit: NonZeroSectors) -> u32 {
+    Sectors(page) * COPIES / unit
 }
 
 /// Where the copies of a sheet's page lie.
-pub(super) fn copies(page: u32, unit: u32) -> impl Iterator<Item = u32> {
-    (0..COPIES).map(move |copy| copy * pages_in_sheet(unit) + page)
+pub(super) fn copies(page: u32, unit: NonZeroSectors) -> impl Iterator<Item = Sectors> {
+    (0..COPIES).map(move |copy| Sectors(copy * pages_in_sheet(unit) + page))
 }
 
 /// The copies that a sheet with these `bad` sectors has of the page that has fewest.
-pub(super) fn copies_left(bad: Mask, unit: u32) -> usize {
+pub(super) fn copies_left(bad: Mask, unit: NonZeroSectors) -> usize {
     let left = |page| copies(page, unit).filter(|&copy| !bad.has(copy)).count();
     (0..pages_in_sheet(unit)).map(left).min().unwrap_or(0)
 }
 
 /// Whether a sheet with these `bad` sectors has two copies of each page, and so one to lose.
-pub(super) fn is_sound(bad: Mask, unit: u32) -> bool {
+pub(super) fn is_sound(bad: Mask, unit: NonZeroSectors) -> bool {
     copies_left(bad, unit) >= 2
 }
 
@@ -67,7 +78,7 @@ impl Stamp {
         at: DiscSector,
         page: &[u8],
     ) -> Result<Option<Self>> {
-        let record = superblock.owner.open::<H>(page, kind, at + 1)?;
+        let record = superblock.owner.open::<H>(page, kind, at.next())?;
         let page = record.map(|record| decode_page(record, at)).transpose()?;
         Ok(page.map(|page| page.stamp))
     }
@@ -83,8 +94,8 @@ impl Stamp {
         (header.u64(), header.u64()) == (self.number, self.id)
     }
 
-    pub(super) fn sheets(self, unit: u32) -> u32 {
-        self.pages.parts(pages_in_sheet(unit))
+    pub(super) fn sheets(self, unit: NonZeroSectors) -> u32 {
+        sheets_for(self.pages, unit)
     }
 
     /// Fills the `packet` for sheet `index`, which will lie `at`. `body` fills the body of the page
@@ -94,25 +105,31 @@ impl Stamp {
         (superblock, kind): (&Superblock, Kind),
         (index, at): (u32, DiscSector),
         packet: &mut [u8],
-        mut body: impl FnMut(u32, &mut [u8]) -> usize,
-    ) {
+        mut body: impl FnMut(u32, &mut [u8]) -> core::result::Result<usize, Bug>,
+    ) -> Result {
         let in_sheet = pages_in_sheet(superblock.unit);
         packet.fill(0);
-        for (offset, page) in (0..in_sheet).zip(index * in_sheet..self.pages) {
+        for (offset, page) in Sectors(in_sheet)
+            .offsets()
+            .zip(index * in_sheet..self.pages)
+        {
             let out = &mut packet[sector(offset)];
-            let len = body(page, &mut out[HEADER_BYTES..][..BODY_BYTES]);
-            Encoder(out)
-                .u64(self.number)
-                .u64(self.id)
-                .u32(page)
-                .u32(self.pages)
-                .u16(if self.intent { INTENT } else { 0 })
-                .u16(len.try_into().unwrap_or(0));
-            superblock.owner.seal::<H>(out, kind, at + offset);
+            let len = body(page, &mut out[HEADER_BYTES..][..BODY_BYTES])?;
+            let len = u16::try_from(len).or_bug()?;
+            encode(out, |out| {
+                out.u64(self.number)
+                    .u64(self.id)
+                    .u32(page)
+                    .u32(self.pages)
+                    .u16(if self.intent { INTENT } else { 0 })
+                    .u16(len);
+            })?;
+            superblock.owner.seal::<H>(out, kind, at + offset)?;
         }
         for copy in copies(0, superblock.unit).skip(1) {
-            packet.copy_within(..bytes(in_sheet), bytes(copy));
+            packet.copy_within(..Sectors(in_sheet).bytes(), copy.bytes());
         }
+        Ok(())
     }
 }
 
@@ -135,11 +152,11 @@ pub(super) fn each_page<H: Host>(
     f: &mut dyn FnMut(Page<&[u8]>) -> Result,
 ) -> Result {
     for offset in 0..pages_in_sheet(superblock.unit) {
-        let at = at + offset;
+        let at = at + Sectors(offset);
         let open = |copy| {
             superblock
                 .owner
-                .open::<H>(&packet[sector(copy)], kind, at + 1)
+                .open::<H>(&packet[sector(copy)], kind, at.next())
                 .transpose()
         };
         let mut whole = copies(offset, superblock.unit).filter_map(open);
@@ -207,7 +224,7 @@ impl<H: Host> Draft<H> {
         count(self.lengths.len())
     }
 
-    pub(super) fn push(&mut self, entry: Entry) {
+    pub(super) fn push(&mut self, entry: Entry) -> core::result::Result<(), Bug> {
         if self
             .lengths
             .last()
@@ -219,8 +236,9 @@ impl<H: Host> Draft<H> {
         let start = (self.lengths.len() - 1) * BODY_BYTES;
         if let Some(used) = self.lengths.last_mut().filter(|_| !self.partial) {
             let out = self.bodies[start + *used..].first_chunk_mut();
-            *used += out.map_or(0, |out| entry.encode(out, &mut self.last));
+            *used += entry.encode(out.or_bug()?, &mut self.last)?;
         }
+        Ok(())
     }
 
     /// Copies the body of a page, and returns its length.

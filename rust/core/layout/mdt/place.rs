@@ -9,12 +9,7 @@ use super::{
     State,
 };
 use crate::{
-    base::{
-        host::Lock,
-        list::sort_by_key,
-        mask::Mask,
-        units::{bytes, Divide},
-    },
+    base::{host::Lock, list::sort_by_key, mask::Mask},
     cache::Platform,
     device::Drive,
     error::Result,
@@ -57,7 +52,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         let unit = self.geometry.unit;
         let neighbours = self.batch.jobs[jobs.clone()]
             .windows(2)
-            .take((MAX_REQUEST.wholes(unit) - 1) as usize);
+            .take((MAX_REQUEST / unit - 1) as usize);
         jobs.start
             ..jobs.start
                 + 1
@@ -67,7 +62,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     }
 
     fn send(&mut self, run: Range<usize>) -> Result<bool> {
-        let (jobs, len) = (&self.batch.jobs[run], bytes(self.geometry.unit));
+        let (jobs, len) = (&self.batch.jobs[run], self.geometry.unit.bytes());
         let window = &mut self.window[..jobs.len() * len];
         for (job, out) in jobs.iter().zip(window.chunks_mut(len)) {
             self.batch.assemble(self.state, job, out);
@@ -78,7 +73,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     /// Reads back a run that has been sent. After trouble, the first packet that is not there gets
     /// the `blame`; the drive may have dropped the later ones, which are sent again.
     fn check(&mut self, run: Range<usize>, troubled: bool, blame: &mut bool) -> Result {
-        let (unit, len) = (self.geometry.unit, bytes(self.geometry.unit));
+        let (unit, len) = (self.geometry.unit, self.geometry.unit.bytes());
         let jobs = &self.batch.jobs[run.clone()];
         let at_once = jobs
             .iter()

@@ -14,7 +14,7 @@ use crate::{
     base::{
         host::{Host, Lock, Sink},
         mask::{sector, Mask},
-        units::{bytes, sectors_in, DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, Sectors, Span},
     },
     cache::{CacheReader, Platform},
     device::{self, Drive, DriveError, Fetch, MAX_UNIT, READ_TRIES},
@@ -29,7 +29,7 @@ use crate::{
 };
 
 /// Sectors in the packets that a request can touch.
-pub(super) const WINDOW: u32 = MAX_REQUEST + MAX_UNIT;
+pub(super) const WINDOW: Sectors = Sectors(MAX_REQUEST.0 + MAX_UNIT.count());
 
 /// Reads whole packets from where they lie, with [`LOST`] for marked sectors. `stumbled` gets the home
 /// of a sector that the drive fails on.
@@ -39,9 +39,9 @@ pub(super) fn remap<H: Host>(
     (start, out): (DiscSector, &mut [u8]),
     stumbled: &mut Option<DiscSector>,
 ) -> device::Result {
-    let span = Span::at(start, sectors_in(out));
+    let span = Span::at(start, Sectors::in_buffer(out));
     let mut get = |homes: Span<DiscSector>, at: DiscSector, out: &mut [u8]| {
-        let out = &mut out[bytes(homes.start - start)..][..bytes(homes.len())];
+        let out = &mut out[(homes.start - start).bytes()..][..homes.len().bytes()];
         grain.read(fetch, at, out).inspect_err(|error| {
             let named = error
                 .sector()
@@ -62,8 +62,8 @@ pub(super) fn remap<H: Host>(
     }
     rest = span;
     while let Some((home, spare)) = state.with(|state| state.tables.first_spared(rest)) {
-        get(Span::at(home, 1), spare, out)?;
-        rest.start = home + 1;
+        get(Span::single(home), spare, out)?;
+        rest.start = home.next();
     }
     Ok(())
 }
@@ -137,11 +137,14 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
                 .state
                 .with(|state| state.tables.replaced.get(home + index));
             let spare = spare.ok_or(DriveError::NotCached)?;
-            let one =
-                self.disc
-                    .read_sectors(spare, Mask::one(0), &mut out[sector(index)], READ_TRIES)?;
-            reading.missing |= Mask(one.missing.0 << index);
-            reading.shaky |= Mask(one.shaky.0 << index);
+            let one = self.disc.read_sectors(
+                spare,
+                Mask::one(Sectors::ZERO),
+                &mut out[sector(index)],
+                READ_TRIES,
+            )?;
+            reading.missing |= Mask(one.missing.0 << index.0);
+            reading.shaky |= Mask(one.shaky.0 << index.0);
         }
         Ok((reading, Sum::of::<H>(&self.disc.superblock, home, out)))
     }
@@ -174,7 +177,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
                 if (wrong - erased).is_empty() {
                     break;
                 }
-            } else if erased.len() >= 2 || sum == Sum::UNKNOWN {
+            } else if erased.len() > Sectors::ONE || sum == Sum::UNKNOWN {
                 // The checksum has nothing left to say, not even whose disc this is.
                 self.disc.require_same_disc()?;
                 let unverified = Mask::all(unit) - missing - marked;
@@ -203,7 +206,9 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
                 .with(|state| state.tables.replaced.get(home + index));
             let at = spare.unwrap_or(verdict.placement.at + index);
             let data = &mut out[sector(index)];
-            let reading = self.disc.read_sectors(at, Mask::one(0), data, READ_TRIES)?;
+            let reading = self
+                .disc
+                .read_sectors(at, Mask::one(Sectors::ZERO), data, READ_TRIES)?;
 
             if reading.missing.is_empty() && *data != LOST {
                 unverified |= Mask::one(index);
@@ -266,9 +271,9 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
                 return Ok(());
             }
             let (first, mut stumbled) = (run.start.floor(unit), None);
-            let window = &mut window[..bytes(run.end.ceil(unit) - first)];
+            let window = &mut window[..(run.end.ceil(unit) - first).bytes()];
             let fetched = self.fetch(first, window, &mut stumbled)?;
-            for (part, packet) in run.split(unit).zip(window.chunks_mut(bytes(unit))) {
+            for (part, packet) in run.split(unit).zip(window.chunks_mut(unit.bytes())) {
                 let home = part.start.floor(unit);
                 if let Some((staged, lost)) = batch.staged(home) {
                     self.state
@@ -304,7 +309,7 @@ impl<H: Platform> CachedReader<H> {
         Ok(Self {
             cache,
             superblock: *superblock,
-            window: H::zeros(bytes(WINDOW))?,
+            window: H::zeros(WINDOW.bytes())?,
         })
     }
 }
@@ -328,10 +333,10 @@ impl<H: Platform> HitReader<H> for CachedReader<H> {
                 return Ok(());
             }
             let packets = run.round_out(unit);
-            let window = &mut self.window[..bytes(packets.len())];
+            let window = &mut self.window[..packets.len().bytes()];
 
             self.cache.read(packets.start, window)?;
-            for (part, packet) in run.split(unit).zip(window.chunks_mut(bytes(unit))) {
+            for (part, packet) in run.split(unit).zip(window.chunks_mut(unit.bytes())) {
                 let (home, wanted) = (part.start.floor(unit), Mask::of(part, unit));
                 let placement = state.with(|state| state.tables.placement(home));
 

@@ -15,7 +15,7 @@ use crate::{
     base::{
         host::{Host, Lock},
         mask::{sector, Mask},
-        units::{bytes, count, Divide},
+        units::{count, Sectors},
     },
     cache::Platform,
     device::{Drive, READ_TRIES},
@@ -112,7 +112,7 @@ fn patch<H: Host>(superblock: &Superblock, job: &mut Job, image: &mut [u8], pack
     if !gaps.is_empty() && sum(image) != job.sum {
         give_up(gaps, image);
         // With two gaps or more, nothing vouches for the rest of the image.
-        job.lost |= if gaps.len() > 1 {
+        job.lost |= if gaps.len() > Sectors::ONE {
             Mask::all(superblock.unit)
         } else {
             gaps
@@ -157,11 +157,10 @@ fn read_intent<H: Platform, D: Drive, L: Lock<State<H>>>(
             {
                 let (stage, offset) = (*job.stage.get_or_insert(next), span.start - job.home);
                 batch.staged = stage + 1;
-                let from =
-                    state.with(|state| state.tables.slot_at(place.wholes(unit))) + place.rest(unit);
-                let out = &mut batch.stage[bytes(stage * unit + offset)..];
+                let from = state.with(|state| state.tables.slot_at(place / unit)) + place % unit;
+                let out = &mut batch.stage[(stage * unit + offset).bytes()..];
                 let reading = disc.read_sectors(from, Mask::all(span.len()), out, READ_TRIES)?;
-                job.unread |= Mask(reading.missing.0 << offset);
+                job.unread |= Mask(reading.missing.0 << offset.0);
             }
             _ => check(
                 false,

@@ -14,9 +14,10 @@ use super::{
 use crate::{
     base::{
         host::{Host, Lock, NoMemory},
+        invariant::OrBug,
         list::List,
         mask::{sector, Mask},
-        units::{bytes, count, DiscSector, Span},
+        units::{DiscSector, NonZeroSectors, Sectors, Span},
     },
     cache::Platform,
     device::{Drive, MAX_UNIT, READ_TRIES},
@@ -33,18 +34,19 @@ pub(super) struct Queue<H: Host> {
 }
 
 impl<H: Host> Queue<H> {
-    pub(super) fn new(unit: u32) -> core::result::Result<Self, NoMemory> {
+    pub(super) fn new(unit: NonZeroSectors) -> core::result::Result<Self, NoMemory> {
         Ok(Self {
-            homes: List::with_capacity(2 * unit as usize)?,
-            data: H::zeros(bytes(2 * unit))?,
-            packet: H::zeros(bytes(unit))?,
+            homes: List::with_capacity((2 * unit).index())?,
+            data: H::zeros((2 * unit).bytes())?,
+            packet: H::zeros(unit.bytes())?,
         })
     }
 
     /// There is room for a packet's worth after [`Work::emit_full`].
     pub(super) fn push(&mut self, home: DiscSector, data: &[u8]) -> Result {
-        self.homes.push(home)?;
-        self.data[sector(count(self.homes.len()) - 1)].copy_from_slice(data);
+        let offset = Sectors::of_count(self.homes.len());
+        self.homes.push(home).or_bug()?;
+        self.data[sector(offset)].copy_from_slice(data);
         Ok(())
     }
 }
@@ -112,7 +114,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     /// since cleaning may bring them back.
     fn evacuate(&mut self, at: DiscSector) -> Result {
         let unit = self.geometry.unit;
-        let (mut homes, mut held) = ([DiscSector(0); MAX_UNIT as usize], Mask::NONE);
+        let (mut homes, mut held) = ([DiscSector(0); MAX_UNIT.get().index()], Mask::NONE);
         self.tables(|tables| {
             let here = tables
                 .replaced
@@ -120,7 +122,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 .iter()
                 .filter(|(_, spare)| spare.floor(unit) == at);
             for &(home, spare) in here.filter(|(home, _)| !self.writer.queue.homes.contains(home)) {
-                (homes[(spare - at) as usize], held) = (home, held | Mask::one(spare - at));
+                (homes[(spare - at).index()], held) = (home, held | Mask::one(spare - at));
             }
         });
         // Their checksums are those of their packets, which lie elsewhere. Two readings that agree
@@ -135,7 +137,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             doubtful = self.disc.compare(at, packet, doubtful - missing)?.wrong;
         }
         let stuck = (missing | doubtful)
-            .filter(|index| self.tables(|tables| tables.sum(homes[index as usize])) != Sum::ZERO);
+            .filter(|index| self.tables(|tables| tables.sum(homes[index.index()])) != Sum::ZERO);
         self.tables(|tables| {
             tables
                 .spares
@@ -145,13 +147,13 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             let writer = &mut *self.writer;
             writer
                 .queue
-                .push(homes[index as usize], &writer.packet[sector(index)])
+                .push(homes[index.index()], &writer.packet[sector(index)])
         })
     }
 
     /// Writes spare packets while the queue can fill one.
     pub(super) fn emit_full(&mut self) -> Result {
-        while count(self.writer.queue.homes.len()) >= self.geometry.unit {
+        while Sectors::of_count(self.writer.queue.homes.len()) >= self.geometry.unit {
             self.emit()?;
         }
         Ok(())
@@ -172,11 +174,11 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                     data,
                     packet,
                 } = &mut self.writer.queue;
-                let (mut used, mut len) = (Mask::NONE, 0);
+                let (mut used, mut len) = (Mask::NONE, Sectors::ZERO);
                 packet.fill(0);
                 for index in good.iter().take(homes.len()) {
                     packet[sector(index)].copy_from_slice(&data[sector(len)]);
-                    (used, len) = (used | Mask::one(index), len + 1);
+                    (used, len) = (used | Mask::one(index), len + Sectors::ONE);
                 }
                 let failed = self.disc.burn(at, packet, good)?;
                 for run in failed.runs() {
@@ -200,7 +202,10 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             ))?;
         }
         let Queue { homes, data, .. } = &mut self.writer.queue;
-        data.copy_within(bytes(used.len())..bytes(count(homes.len())), 0);
-        Ok(homes.splice(0..used.len() as usize, &[])?)
+        data.copy_within(
+            used.len().bytes()..Sectors::of_count(homes.len()).bytes(),
+            0,
+        );
+        Ok(homes.splice(0..used.len().index(), &[])?)
     }
 }

@@ -9,12 +9,7 @@ use super::{
     State,
 };
 use crate::{
-    base::{
-        codec::Encoder,
-        host::Lock,
-        mask::Mask,
-        units::{DiscSector, Divide},
-    },
+    base::{codec::encode, host::Lock, invariant::OrBug, mask::Mask, units::DiscSector},
     cache::Platform,
     device::Drive,
     error::Result,
@@ -50,7 +45,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         }
         for index in 0..sheets {
             if let Some(at) = self.sheet_place(target, stamp, index) {
-                self.fill_sheet(target, stamp, index, at);
+                self.fill_sheet(target, stamp, index, at)?;
                 self.disc.send(at, &self.writer.packet)?;
             }
         }
@@ -63,7 +58,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 let Some(at) = self.sheet_place(target, stamp, position) else {
                     break;
                 };
-                self.fill_sheet(target, stamp, index, at);
+                self.fill_sheet(target, stamp, index, at)?;
                 let (packet, all) = (&self.writer.packet, Mask::all(unit));
                 let mut sound =
                     attempt == 0 && is_sound(self.disc.compare(at, packet, all)?.all(), unit);
@@ -120,7 +115,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     }
 
     /// Makes sheet `index` the packet at hand.
-    fn fill_sheet(&mut self, target: Target, stamp: Stamp, index: u32, at: DiscSector) {
+    fn fill_sheet(&mut self, target: Target, stamp: Stamp, index: u32, at: DiscSector) -> Result {
         let (writer, state) = (&mut *self.writer, self.state);
         let kind = match target {
             Target::Ledger(_) => Kind::Ledger,
@@ -130,21 +125,23 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         self.disc.footprint.note_page(kind, stamp);
         let body = |page, out: &mut [u8]| match target {
             Target::Ledger(_) => state.with(|state| {
-                let (sums, mut out) = (state.tables.page(page), Encoder(out));
-                for sum in &*sums {
-                    out.u64(sum.0);
-                }
-                size_of_val(sums)
+                encode(out, |out| {
+                    for sum in state.tables.page(page) {
+                        out.u64(sum.0);
+                    }
+                })
             }),
-            Target::Defects(_) | Target::Intent => writer.draft.body(page, out),
-            Target::Changes => writer.changes.body(page, out),
+            Target::Defects(_) | Target::Intent => Ok(writer.draft.body(page, out)),
+            Target::Changes => Ok(writer.changes.body(page, out)),
         };
-        let index = index.rest(stamp.sheets(self.geometry.unit));
+        let index = index
+            .checked_rem(stamp.sheets(self.geometry.unit))
+            .or_bug()?;
         stamp.fill::<H>(
             (&self.disc.superblock, kind),
             (index, at),
             &mut writer.packet,
             body,
-        );
+        )
     }
 }

@@ -7,9 +7,10 @@
 
 use super::{entry::Entry, geometry::Geometry};
 use crate::base::{
-    host::{Host, NoMemory},
+    host::Host,
+    invariant::{Bug, OrBug},
     mask::Mask,
-    units::{count, DiscSector, Divide, Span},
+    units::{count, DiscSector, NonZeroSectors, Sectors, Span},
 };
 
 #[derive(Clone, Copy, Default)]
@@ -27,7 +28,7 @@ pub(super) struct Spare {
 
 pub(super) struct Spares<H: Host> {
     area: Span<DiscSector>,
-    unit: u32,
+    unit: NonZeroSectors,
     packets: H::Array<Spare>,
     /// They are taken in turn, so that they wear evenly.
     cursor: usize,
@@ -35,40 +36,41 @@ pub(super) struct Spares<H: Host> {
     pub(super) usable: u32,
     pub(super) vacating: u32,
     /// Sectors that are defective.
-    pub(super) bad: u32,
+    pub(super) bad: Sectors,
 }
 
 impl Spare {
-    fn is_usable(self, unit: u32) -> bool {
+    fn is_usable(self, unit: NonZeroSectors) -> bool {
         self.free && !self.vacating && !self.bad.is_most_of(unit)
     }
 }
 
 impl<H: Host> Spares<H> {
     /// None of them is free.
-    pub(super) fn new(geometry: &Geometry) -> Result<Self, NoMemory> {
-        let len = geometry.spares.len().wholes(geometry.unit) as usize;
+    pub(super) fn new(geometry: &Geometry) -> crate::error::Result<Self> {
+        let len = (geometry.spares.len() / geometry.unit) as usize;
+        let cursor = H::random().checked_rem(len as u64).or_bug()?;
         Ok(Self {
             area: geometry.spares,
             unit: geometry.unit,
             packets: H::array(len, Spare::default)?,
-            cursor: usize::try_from(H::random() % len.max(1) as u64).unwrap_or(0),
+            cursor: usize::try_from(cursor).or_bug()?,
             usable: 0,
             vacating: 0,
-            bad: 0,
+            bad: Sectors::ZERO,
         })
     }
 
     fn iter(&self) -> impl Iterator<Item = (DiscSector, Spare)> + '_ {
         let starts = (self.area.start.0..)
-            .step_by(self.unit as usize)
+            .step_by(self.unit.get().index())
             .map(DiscSector);
         starts.zip(self.packets.iter().copied())
     }
 
     /// Changes the packet that has the sector `at`, which lies in the area.
     pub(super) fn change<R>(&mut self, at: DiscSector, change: impl FnOnce(&mut Spare) -> R) -> R {
-        let spare = &mut self.packets[(at - self.area.start).wholes(self.unit) as usize];
+        let spare = &mut self.packets[((at - self.area.start) / self.unit) as usize];
         let before = *spare;
         let result = change(spare);
         self.usable = self.usable + u32::from(spare.is_usable(self.unit))
@@ -102,7 +104,7 @@ impl<H: Host> Spares<H> {
     pub(super) fn next_vacating(&self, from: DiscSector) -> Option<DiscSector> {
         let rest = self
             .iter()
-            .skip((from - self.area.start).wholes(self.unit) as usize);
+            .skip(((from - self.area.start) / self.unit) as usize);
         rest.take_while(|_| self.vacating > 0)
             .find(|(_, spare)| spare.vacating)
             .map(|(at, _)| at)
@@ -116,13 +118,16 @@ impl<H: Host> Spares<H> {
     }
 
     /// Describes all of them, in ranges.
-    pub(super) fn entries(&self, out: &mut impl FnMut(Entry)) {
+    pub(super) fn entries(
+        &self,
+        out: &mut impl FnMut(Entry) -> Result<(), Bug>,
+    ) -> Result<(), Bug> {
         let free = self
             .iter()
             .filter(|(_, spare)| spare.free)
             .map(|(at, _)| Span::at(at, self.unit));
-        joined(free, |span| out(Entry::Available(span)));
-        joined(self.defects(), |span| out(Entry::Unusable(span)));
+        joined(free, |span| out(Entry::Available(span)))?;
+        joined(self.defects(), |span| out(Entry::Unusable(span)))
     }
 
     /// The sectors that are defective.
@@ -137,13 +142,20 @@ impl<H: Host> Spares<H> {
 }
 
 /// Calls `out` on each of the `spans`, with those that touch made one.
-fn joined(spans: impl Iterator<Item = Span<DiscSector>>, mut out: impl FnMut(Span<DiscSector>)) {
-    let last = spans.reduce(|run, next| {
+fn joined(
+    mut spans: impl Iterator<Item = Span<DiscSector>>,
+    mut out: impl FnMut(Span<DiscSector>) -> Result<(), Bug>,
+) -> Result<(), Bug> {
+    let Some(mut run) = spans.next() else {
+        return Ok(());
+    };
+    for next in spans {
         if run.end == next.start {
-            return Span::new(run.start, next.end);
+            run.end = next.end;
+        } else {
+            out(run)?;
+            run = next;
         }
-        out(run);
-        next
-    });
-    last.into_iter().for_each(out);
+    }
+    out(run)
 }

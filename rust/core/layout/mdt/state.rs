@@ -2,12 +2,12 @@
 
 //! The half of a volume that needs no drive: it accepts writes, and plans reads.
 
-use super::{page::pages_in_sheet, tables::Tables, Recovery, Status};
+use super::{page::sheets_for, tables::Tables, Recovery, Status};
 use crate::{
     base::{
         host::{Host, Sink, Source},
         mask::{sector, Mask},
-        units::{DiscSector, Divide, LogicalSector, Span, ZEROS},
+        units::{DiscSector, LogicalSector, Sectors, Span, ZEROS},
     },
     error::{Error, Result},
     layout::common::{state::Capacity, status::Room, Front},
@@ -21,7 +21,7 @@ impl<H: Host> Capacity for Tables<H> {
     type Recovery = Recovery;
 
     /// Every sector has its home, and the volume turns read-only before the spares run out.
-    fn has_room(&self, _sectors: u32, _ranges: u32) -> bool {
+    fn has_room(&self, _sectors: Sectors, _ranges: u32) -> bool {
         true
     }
 }
@@ -42,10 +42,10 @@ impl<H: Host> State<H> {
             free: (tables.spares.usable + tables.spares.vacating) * unit,
             low: tables.is_low(),
             unusable: tables.spares.bad,
-            replaced_sectors: tables.replaced.len(),
+            replaced_sectors: Sectors(tables.replaced.len()),
             replaced_packets: tables.moved.len(),
             marked: tables.lost,
-            table_packets: tables.pages.parts(pages_in_sheet(unit)),
+            table_packets: sheets_for(tables.pages, unit),
             table_updates: tables.update,
         }
     }
@@ -53,7 +53,7 @@ impl<H: Host> State<H> {
     /// The homes of a request's sectors.
     pub(super) fn homes(&self, span: Span<LogicalSector>) -> Result<Span<DiscSector>> {
         let geometry = &self.tables.geometry;
-        let inside = span.end.0 <= geometry.data.len();
+        let inside = span.end.offset() <= geometry.data.len();
         inside
             .then(|| geometry.homes(span))
             .ok_or(Error::OutOfRange)
@@ -79,7 +79,7 @@ impl<H: Host> State<H> {
     ) -> Result {
         let geometry = &self.tables.geometry;
         for at in part.iter() {
-            let (logical, index) = (geometry.logical(at), at.0.rest(geometry.unit));
+            let (logical, index) = (geometry.logical(at), at % geometry.unit);
             sink.put(match self.buffer.get(logical) {
                 Some(buffered) => buffered.bytes(),
                 None if lost.has(index) => return Err(Error::Damaged(logical)),
@@ -114,7 +114,7 @@ impl<H: Host> State<H> {
     /// Lays the frozen batch over the `packet` that belongs at `home`.
     pub(super) fn overlay(&self, home: DiscSector, packet: &mut [u8]) {
         let geometry = &self.tables.geometry;
-        for index in 0..geometry.unit {
+        for index in geometry.unit.get().offsets() {
             if let Some(frozen) = self.buffer.get_frozen(geometry.logical(home + index)) {
                 packet[sector(index)].copy_from_slice(frozen.bytes());
             }
@@ -134,10 +134,10 @@ impl<H: Host> Front for State<H> {
 
     fn write(&mut self, span: Span<LogicalSector>, source: &mut impl Source) -> Result {
         self.check_transfer(span)?;
-        self.admit(span.len(), span.len())?;
+        self.admit(span.len(), span.len().0)?;
         for sector in span.iter() {
             if !self.buffer.write(sector, source)? {
-                self.buffer.zero(Span::at(sector, 1))?;
+                self.buffer.zero(Span::single(sector))?;
             }
         }
         self.tables.written = self.tables.written.saturating_add(span.len().into());
@@ -146,7 +146,7 @@ impl<H: Host> Front for State<H> {
 
     fn zero(&mut self, span: Span<LogicalSector>) -> Result {
         self.check_range(span)?;
-        self.admit(0, 1)?;
+        self.admit(Sectors::ZERO, 1)?;
         self.buffer.forget(span);
         Ok(self.buffer.zero(span)?)
     }

@@ -4,8 +4,12 @@
 
 use super::Geometry;
 use crate::{
-    base::time::UnixSeconds,
-    layout::common::status::{write_counts, write_notice, write_sizes, Findings, Outline, Usage},
+    base::{
+        fields::{write_counts, write_sizes},
+        time::UnixSeconds,
+        units::Sectors,
+    },
+    layout::common::status::{write_notice, Findings, Outline, Usage},
 };
 use core::fmt;
 
@@ -63,27 +67,27 @@ pub struct Status {
     /// Where the parts lie.
     pub geometry: Geometry,
     /// The packets that hold data.
-    pub live: u32,
+    pub live: Sectors,
     /// Sectors in the write buffer.
-    pub buffered: u32,
+    pub buffered: Sectors,
     /// Sectors written to the volume in its life.
     pub written: u64,
     /// When the user last gave up an unreadable end.
     pub accepted_loss: Option<UnixSeconds>,
     /// How much of the volume has been certified, or needs not be.
-    pub certified: u32,
+    pub certified: Sectors,
     /// The spares that can still be used.
-    pub free: u32,
+    pub free: Sectors,
     /// Whether those, or the room in the table, are running out.
     pub low: bool,
     /// The spares that are defective.
-    pub unusable: u32,
+    pub unusable: Sectors,
     /// Single sectors that lie in spares.
-    pub replaced_sectors: u32,
+    pub replaced_sectors: Sectors,
     /// The number of whole packets that do.
     pub replaced_packets: u32,
     /// Sectors that are lost.
-    pub marked: u32,
+    pub marked: Sectors,
     /// The number of packets in the defect table.
     pub table_packets: u32,
     /// Its update counter.

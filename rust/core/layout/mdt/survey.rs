@@ -62,10 +62,10 @@ impl<H: Platform, D: Drive> Survey<H, D> for Mdt<H, D> {
         for &(home, spare) in tables.replaced.all() {
             let packet = home.floor(geometry.unit);
             f(
-                Span::at(tables.locate(packet) + (home - packet), 1),
+                Span::single(tables.locate(packet) + (home - packet)),
                 Use::Skipped,
             );
-            f(Span::at(spare, 1), Use::Spared);
+            f(Span::single(spare), Use::Spared);
         }
         tables
             .spares

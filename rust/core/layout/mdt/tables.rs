@@ -4,17 +4,18 @@
 
 use super::{
     entry::Entry,
-    geometry::{Geometry, MAX_REPLACED, SUMS_IN_PAGE},
-    page::pages_in_sheet,
+    geometry::{unchecked_span, Geometry, MAX_REPLACED, SUMS_IN_PAGE},
+    page::{pages_in_sheet, sheet_of},
     spares::Spares,
 };
 use crate::{
     base::{
         host::Host,
+        invariant::Bug,
         list::List,
         mask::Mask,
         time::UnixSeconds,
-        units::{count, DiscSector, Divide, Span},
+        units::{count, DiscSector, Sectors, Span},
     },
     error::{check, Error, Result},
     ondisc::checksum::Sum,
@@ -55,14 +56,14 @@ impl<H: Host, V: Copy + Default> Map<H, V> {
     }
 
     pub(super) fn get(&self, home: DiscSector) -> Option<V> {
-        self.within(Span::at(home, 1))
+        self.within(Span::single(home))
             .first()
             .map(|&(_, value)| value)
     }
 
     /// Returns the value that was there.
     fn set(&mut self, home: DiscSector, value: Option<V>) -> Result<Option<V>> {
-        let (old, range) = (self.get(home), self.range(Span::at(home, 1)));
+        let (old, range) = (self.get(home), self.range(Span::single(home)));
         let new = value.map(|value| (home, value));
         if old.is_some() != new.is_some() {
             self.1 += (self.0.len() - range.end) as u64;
@@ -118,7 +119,7 @@ pub(crate) struct Tables<H: Host> {
     pub(super) spares: Spares<H>,
     /// Packets that hold data, and sectors that are lost.
     pub(super) live: u32,
-    pub(super) lost: u32,
+    pub(super) lost: Sectors,
     /// See [`Entry::Progress`].
     pub(super) certified: DiscSector,
     pub(super) written: u64,
@@ -137,18 +138,18 @@ pub(crate) struct Tables<H: Host> {
 impl<H: Host> Tables<H> {
     #[inline(never)]
     pub(super) fn new(geometry: Geometry) -> Result<H::Boxed<Self>> {
-        let packets = geometry.packets().len().wholes(geometry.unit);
+        let packets = geometry.packets().len() / geometry.unit;
         Ok(H::boxed(Self {
             geometry,
             sums: H::array(packets as usize, Sum::default)?,
             sheets: H::array(geometry.ledger_sheets() as usize, Sheet::default)?,
             slots: H::array(geometry.slots() as usize, || Health::Good)?,
-            replaced: Map::new(geometry.spares.len().min(MAX_REPLACED))?,
-            moved: Map::new(geometry.spares.len().wholes(geometry.unit))?,
+            replaced: Map::new(geometry.spares.len().min(MAX_REPLACED).0)?,
+            moved: Map::new(geometry.spares.len() / geometry.unit)?,
             marked: Map::new(packets.min(MAX_MARKED))?,
             spares: Spares::new(&geometry)?,
             live: 0,
-            lost: 0,
+            lost: Sectors::ZERO,
             certified: geometry.data.start,
             written: 0,
             first_slot: 0,
@@ -161,7 +162,7 @@ impl<H: Host> Tables<H> {
     }
 
     fn index(&self, home: DiscSector) -> u32 {
-        (home - self.geometry.data.start).wholes(self.geometry.unit)
+        (home - self.geometry.data.start) / self.geometry.unit
     }
 
     /// The checksum of the packet of the data area that has the sector `home`.
@@ -176,7 +177,7 @@ impl<H: Host> Tables<H> {
 
     /// The slot that lies this many after the journal's beginning.
     pub(super) fn slot(&self, offset: u32) -> u32 {
-        (self.first_slot + offset).rest(self.geometry.slots())
+        (self.first_slot + offset) % self.geometry.slots
     }
 
     /// The health of the slot that lies this many after the journal's beginning.
@@ -213,18 +214,18 @@ impl<H: Host> Tables<H> {
 
     /// The length of the run of sectors from the start of `span` that lie in order, and where they
     /// do. A sector that is marked or has a spare of its own is a run without a place.
-    pub(super) fn run(&self, span: Span<DiscSector>) -> (u32, Option<DiscSector>) {
+    pub(super) fn run(&self, span: Span<DiscSector>) -> (Sectors, Option<DiscSector>) {
         let unit = self.geometry.unit;
         let mut run = Span::at(
-            self.locate(span.start.floor(unit)) + span.start.0.rest(unit),
-            0,
+            self.locate(span.start.floor(unit)) + span.start % unit,
+            Sectors::ZERO,
         );
         for part in span.split(unit) {
             let Placement {
                 at, spared, marked, ..
             } = self.placement(part.start.floor(unit));
             let (first, gap) = (
-                part.start.0.rest(unit),
+                part.start % unit,
                 ((spared | marked) & Mask::of(part, unit)).iter().next(),
             );
             if at + first != run.end {
@@ -235,7 +236,10 @@ impl<H: Host> Tables<H> {
                 break;
             }
         }
-        (run.len().max(1), (!run.is_empty()).then_some(run.start))
+        (
+            run.len().max(Sectors::ONE),
+            (!run.is_empty()).then_some(run.start),
+        )
     }
 
     /// The first sector in `span` that lies in a spare of its own and is not marked, and that spare.
@@ -244,7 +248,7 @@ impl<H: Host> Tables<H> {
         let marked = |home: DiscSector| {
             self.marked
                 .get(home.floor(unit))
-                .is_some_and(|mask| mask.has(home.0.rest(unit)))
+                .is_some_and(|mask| mask.has(home % unit))
         };
         self.replaced
             .within(span)
@@ -276,7 +280,7 @@ impl<H: Host> Tables<H> {
         let old = core::mem::replace(&mut self.sums[index as usize], sum);
         self.live =
             (self.live + u32::from(sum != Sum::ZERO)).saturating_sub(u32::from(old != Sum::ZERO));
-        let sheet = (index / SUMS_IN_PAGE).wholes(pages_in_sheet(self.geometry.unit));
+        let sheet = sheet_of(index / SUMS_IN_PAGE, self.geometry.unit);
         self.sheets[sheet as usize].dirty |= old != sum;
     }
 
@@ -325,7 +329,7 @@ impl<H: Host> Tables<H> {
         let packets = |area, span: Span<DiscSector>| {
             inside(area, span) && span.start.is_multiple(unit) && span.end.is_multiple(unit)
         };
-        let packet = |area, home| packets(area, Span::at(home, unit));
+        let packet = |area, home| packets(area, unchecked_span(home, unit));
         let (valid, field, found) = match entry {
             Entry::Replaced(home, spare) => (
                 data.contains(home) && spare.is_none_or(|spare| spares.contains(spare)),
@@ -353,7 +357,7 @@ impl<H: Host> Tables<H> {
             Entry::Image(span, place) => (
                 inside(data, span)
                     && span.split(unit).count() == 1
-                    && place.rest(unit) + span.len() <= unit
+                    && place % unit + span.len() <= unit
                     && place < journal.len(),
                 "image",
                 span.start.0,
@@ -378,11 +382,10 @@ impl<H: Host> Tables<H> {
         match entry {
             Entry::Replaced(home, spare) => {
                 if let Some(old) = self.replaced.set(home, spare)? {
-                    self.spares.change(old, |spare| {
-                        spare.held = spare.held - Mask::one(old.0.rest(unit))
-                    });
+                    self.spares
+                        .change(old, |spare| spare.held = spare.held - Mask::one(old % unit));
                 }
-                spare.map(|spare| self.hold(Span::at(spare, 1)));
+                spare.map(|spare| self.hold(Span::single(spare)));
             }
             Entry::Moved(home, spare) => {
                 self.moved.set(home, Some(spare))?;
@@ -434,7 +437,7 @@ impl<H: Host> Tables<H> {
         let (sectors, packets) = (self.replaced.all().len(), self.moved.all().len());
         for index in 0..sectors + packets {
             let span = match index.checked_sub(sectors) {
-                None => Span::at(self.replaced.all()[index].1, 1),
+                None => Span::single(self.replaced.all()[index].1),
                 Some(index) => Span::at(self.moved.all()[index].1, self.geometry.unit),
             };
             check(
@@ -452,36 +455,34 @@ impl<H: Host> Tables<H> {
     }
 
     /// The entries of a defect table.
-    pub(super) fn entries(&self, out: &mut impl FnMut(Entry)) {
-        out(Entry::Journal(self.first_slot, self.first_number));
-        for (sheet, index) in self
-            .sheets
-            .iter()
-            .zip(0..)
-            .filter(|(sheet, _)| sheet.version > 0)
-        {
-            out(Entry::Version(index, sheet.version));
+    pub(super) fn entries(
+        &self,
+        out: &mut impl FnMut(Entry) -> core::result::Result<(), Bug>,
+    ) -> core::result::Result<(), Bug> {
+        out(Entry::Journal(self.first_slot, self.first_number))?;
+        for (sheet, index) in self.sheets.iter().zip(0..) {
+            if sheet.version > 0 {
+                out(Entry::Version(index, sheet.version))?;
+            }
         }
-        out(self.progress());
+        out(self.progress())?;
         if self.closed {
-            out(Entry::Closed);
+            out(Entry::Closed)?;
         }
         if let Some(time) = self.accepted_loss {
-            out(Entry::AcceptedLoss(time));
+            out(Entry::AcceptedLoss(time))?;
         }
-        self.spares.entries(out);
-        self.moved
-            .all()
-            .iter()
-            .for_each(|&(home, spare)| out(Entry::Moved(home, spare)));
-        self.replaced
-            .all()
-            .iter()
-            .for_each(|&(home, spare)| out(Entry::Replaced(home, Some(spare))));
-        self.marked
-            .all()
-            .iter()
-            .for_each(|&(home, mask)| out(Entry::Marked(home, mask)));
+        self.spares.entries(out)?;
+        for &(home, spare) in self.moved.all() {
+            out(Entry::Moved(home, spare))?;
+        }
+        for &(home, spare) in self.replaced.all() {
+            out(Entry::Replaced(home, Some(spare)))?;
+        }
+        for &(home, mask) in self.marked.all() {
+            out(Entry::Marked(home, mask))?;
+        }
+        Ok(())
     }
 
     /// Whether less than a tenth is left of the spares, or of the room in the table.
@@ -493,9 +494,9 @@ impl<H: Host> Tables<H> {
             ..
         } = self.geometry;
         let nearly = |used: u32, room: u32| used > room - room / 10;
-        self.spares.usable < (spares.len().wholes(unit) / 10).max(2 * RESERVE)
+        self.spares.usable < (spares.len() / unit / 10).max(2 * RESERVE)
             || nearly(self.pages, table_packets * pages_in_sheet(unit))
-            || nearly(self.replaced.len(), MAX_REPLACED)
+            || nearly(self.replaced.len(), MAX_REPLACED.0)
     }
 
     /// Whether there are packets left to certify. That must not take the last spares.

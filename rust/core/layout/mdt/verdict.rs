@@ -12,7 +12,7 @@ use crate::{
     base::{
         host::Host,
         mask::{sector, Mask},
-        units::{DiscSector, SECTOR_BYTES},
+        units::{DiscSector, NonZeroSectors, Sectors, SECTOR_BYTES},
     },
     ondisc::{checksum::Sum, superblock::Superblock},
 };
@@ -45,7 +45,7 @@ pub(super) fn sum_without<H: Host>(
     (home, packet): (DiscSector, &[u8]),
     lost: Mask,
 ) -> Sum {
-    let sectors = packet.chunks(SECTOR_BYTES).zip(0..);
+    let sectors = packet.chunks(SECTOR_BYTES).zip((0..).map(Sectors));
     let sectors = sectors.map(|(data, index)| if lost.has(index) { &LOST } else { data });
 
     Sum::of_sectors::<H>(superblock, home, sectors)
@@ -83,7 +83,7 @@ impl Verdict {
     }
 
     /// For a packet of this `unit` whose checksum vouches for nothing.
-    pub(super) fn unvouched(placement: Placement, unit: u32, unverified: Mask) -> Self {
+    pub(super) fn unvouched(placement: Placement, unit: NonZeroSectors, unverified: Mask) -> Self {
         Self {
             placement,
             lost: Mask::all(unit),

@@ -19,7 +19,7 @@ use crate::{
         host::{Host, Lock},
         list::List,
         mask::Mask,
-        units::{bytes, DiscSector, Span},
+        units::{DiscSector, Span},
     },
     cache::Platform,
     device::Drive,
@@ -75,10 +75,10 @@ impl<H: Host> Writer<H> {
             draft: Draft::new(table_packets * pages_in_sheet(unit))?,
             first_copy: 0,
             has_unrecorded_loss: false,
-            touched: List::with_capacity(options.buffer_sectors as usize + 2 * MAX_ZEROED)?,
+            touched: List::with_capacity(options.buffer_sectors.index() + 2 * MAX_ZEROED)?,
             queue: Queue::new(unit)?,
             findings: Findings::new()?,
-            packet: H::zeros(bytes(unit))?,
+            packet: H::zeros(unit.bytes())?,
             verify: options.verify,
             certified: tables.certified,
             formatting: true,
@@ -115,14 +115,14 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     /// Changes the tables in memory. [`Self::settle`] takes that to the disc.
     pub(super) fn record(&mut self, entry: Entry) -> Result {
         self.tables(|tables| tables.apply(entry))?;
-        self.writer.changes.push(entry);
+        self.writer.changes.push(entry)?;
         Ok(())
     }
 
     /// Makes all changes durable, at one stroke.
     pub(super) fn settle(&mut self) -> Result {
         let (progress, certified) = self.tables(|tables| (tables.progress(), tables.certified));
-        self.writer.changes.push(progress);
+        self.writer.changes.push(progress)?;
         if self.writer.changes.partial || !self.append_changes()? {
             self.checkpoint()?;
         }

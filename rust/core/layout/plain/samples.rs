@@ -5,7 +5,7 @@
 use crate::{
     base::{
         host::Host,
-        units::{bytes, sectors_in, DiscSector, Id, Span},
+        units::{DiscSector, Id, Sectors, Span},
     },
     cache::identity,
     device::{Drive, Medium, PAIR, READ_TRIES},
@@ -24,7 +24,7 @@ struct Sample {
 impl Sample {
     /// Whether the disc in `drive` has the sample, or `None` if its sectors cannot be read.
     fn is_on<H: Host>(self, drive: &mut impl Drive, scratch: &mut [u8]) -> Result<Option<bool>> {
-        let (data, mut found) = (&mut scratch[..bytes(self.span.len())], None);
+        let (data, mut found) = (&mut scratch[..self.span.len().bytes()], None);
         for attempt in 0..READ_TRIES {
             // A drive empties its cache when its tray opens, so the cache may answer first.
             if local(drive.read(self.span.start, data, attempt > 0))?.is_none() {
@@ -69,7 +69,7 @@ impl Samples {
         drive: &mut impl Drive,
         scratch: &mut [u8],
     ) -> Result {
-        let pair = &mut scratch[..bytes(PAIR)];
+        let pair = &mut scratch[..PAIR.bytes()];
 
         for offset in [DESCRIPTOR, COPIES[0]] {
             let at = (self.medium.last_session + offset).floor(PAIR);
@@ -134,11 +134,11 @@ impl<H: Host> Evidence<H> for Samples {
 
     /// Takes a sample of the `data` that the right disc has returned from `at`.
     fn note_read(&mut self, at: DiscSector, data: &[u8]) {
-        let tail = &data[data.len().saturating_sub(bytes(PAIR))..];
+        let tail = &data[data.len().saturating_sub(PAIR.bytes())..];
         if tail.iter().any(|&byte| byte != 0) {
-            let end = at + sectors_in(data);
+            let end = at + Sectors::in_buffer(data);
             self.last = Some(Sample {
-                span: Span::new(end.back(sectors_in(tail)), end),
+                span: Span::new(end.back(Sectors::in_buffer(tail)), end),
                 hash: H::xxh64(tail, 0),
             });
             self.first = self.first.or(self.last);

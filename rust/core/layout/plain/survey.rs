@@ -4,7 +4,7 @@
 
 use super::{Plain, Status};
 use crate::{
-    base::units::{bytes, DiscSector, LogicalSector, Span},
+    base::units::{DiscSector, LogicalSector, Sectors, Span, SECTOR_BYTES},
     cache::Platform,
     device::{Drive, RUN_OUT},
     error::Result,
@@ -23,15 +23,19 @@ impl<H: Platform, D: Drive> Survey<H, D> for Plain<H, D> {
             if medium.tracks > 1 {
                 track = track.intersect(self.0.source.drive().track(number)?.recorded);
             }
-            let run_out = RUN_OUT * u32::from(medium.run_out);
+            let run_out = if medium.run_out {
+                RUN_OUT
+            } else {
+                Sectors::ZERO
+            };
             track.end = readable_end(
                 self.0.source.drive(),
                 track,
                 run_out,
-                &mut self.0.buffer[..bytes(1)],
+                &mut self.0.buffer[..SECTOR_BYTES],
             )?;
             f(
-                Span::at(LogicalSector(track.start.0), track.len()),
+                Span::at(LogicalSector::at(track.start.offset()), track.len()),
                 track.start,
             );
         }

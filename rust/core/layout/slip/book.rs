@@ -18,12 +18,13 @@ use crate::{
     base::{
         host::{Host, NoMemory},
         list::List,
-        units::{bytes, count, DiscSector, Divide, Span},
+        units::{count, DiscSector, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
     error::{Error, Result},
 };
+use core::num::NonZeroU32;
 
 /// The most pages in one write, of which a power cut may keep any.
 const PAGES_AT_ONCE: u32 = 8;
@@ -32,7 +33,7 @@ const PAGES_AT_ONCE: u32 = 8;
 pub(super) const MAX_MAP_ROW: u32 = MAX_GAP - PAGES_AT_ONCE - 1;
 
 /// Sectors by which the open group may sprawl before it is written anew.
-const SPRAWL: u32 = 2048;
+const SPRAWL: Sectors = Sectors(2048);
 
 /// The end of the map.
 pub(super) struct Book<H: Host> {
@@ -49,14 +50,14 @@ pub(super) struct Pen<'a, H: Platform, D> {
     pub(super) burner: &'a mut Burner,
     pub(super) stage: &'a mut [u8],
     /// How many of these sectors come before the first known flaw.
-    pub(super) sound: &'a dyn Fn(Span<DiscSector>) -> u32,
+    pub(super) sound: &'a dyn Fn(Span<DiscSector>) -> Sectors,
 }
 
 impl<H: Platform> Book<H> {
     /// A map without pages.
     pub(super) fn new(geometry: &Geometry) -> core::result::Result<Self, NoMemory> {
         let group = Group {
-            pages: Span::at(geometry.map.start, 0),
+            pages: Span::at(geometry.map.start, Sectors::ZERO),
             ..Group::default()
         };
         Ok(Self {
@@ -90,9 +91,14 @@ impl<H: Platform> Book<H> {
     }
 
     /// Whether the open group is worth writing anew, in this much `room`.
-    fn sprawls(&self, geometry: &Geometry, room: u32) -> bool {
+    fn sprawls(&self, geometry: &Geometry, room: Sectors) -> bool {
         let dense = geometry.map_sectors(self.len());
-        let allowed = 2 * dense + if self.is_full() { 0 } else { SPRAWL };
+        let allowed = 2 * dense
+            + if self.is_full() {
+                Sectors::ZERO
+            } else {
+                SPRAWL
+            };
         self.tip.group.pages.len() > allowed && room >= dense
     }
 
@@ -101,12 +107,12 @@ impl<H: Platform> Book<H> {
         &mut self,
         pen: &mut Pen<'_, H, D>,
         mut new: Tip,
-        room: u32,
+        room: Sectors,
     ) -> Result {
         let geometry = pen.disc.geometry;
         if self.stale || !self.pending().is_empty() {
             let anew = self.stale
-                || self.len() <= entries_in_page(geometry.rules.block)
+                || self.len() <= entries_in_page(geometry.rules.block).get()
                 || self.sprawls(&geometry, room);
             (new.group.entries, new.time) = (self.len(), H::now());
             self.stale = true;
@@ -119,7 +125,7 @@ impl<H: Platform> Book<H> {
             self.tip.group = Group {
                 number: link.number.saturating_add(1),
                 entries: 0,
-                pages: Span::at(link.pages.end, 0),
+                pages: Span::at(link.pages.end, Sectors::ZERO),
             };
             self.entries.truncate(0);
         }
@@ -135,9 +141,12 @@ impl<H: Platform> Book<H> {
         );
         let (start, in_page) = (
             if anew { 0 } else { self.tip.group.entries },
-            entries_in_page(block),
+            entries_in_page(block).get(),
         );
-        let pages = (self.len() - start).parts(in_page).max(1);
+        // Even a commit without entries has a page.
+        let in_copy = NonZeroU32::new((self.len() - start).div_ceil(entries_in_page(block).get()))
+            .unwrap_or(NonZeroU32::MIN);
+        let pages = in_copy.get();
         let (mut at, mut done, mut row) = (self.next_page(), 0, 0);
         pen.disc.commit_in_progress = Some(new.time);
         while done < 2 * pages {
@@ -156,20 +165,20 @@ impl<H: Platform> Book<H> {
             if span.is_empty() {
                 return Err(Error::Full);
             }
-            let data = &mut pen.stage[..bytes((pen.sound)(span))];
-            for (page, index) in data.chunks_mut(bytes(block)).zip(done..) {
+            let data = &mut pen.stage[..(pen.sound)(span).bytes()];
+            for (page, index) in data.chunks_mut(block.bytes()).zip(done..) {
                 // A short page is filled up with earlier entries, as further copies of those.
-                let last = self.len().min(start + (index.rest(pages) + 1) * in_page);
+                let last = self.len().min(start + (index % in_copy + 1) * in_page);
                 let header = Header {
                     tip: if index + 1 < pages { self.tip } else { new },
                     settled: index + 1 == 2 * pages,
                     first: last.saturating_sub(in_page),
                     count: last.min(in_page),
                 };
-                header.encode::<H>(&owner, &self.entries, page, at + (index - done) * block);
+                header.encode::<H>(&owner, &self.entries, page, at + (index - done) * block)?;
             }
             let (sectors, slips) = match data.is_empty() {
-                true => (0, true),
+                true => (Sectors::ZERO, true),
                 false => pen
                     .burner
                     .burn(pen.disc, at, data, true)
@@ -177,9 +186,9 @@ impl<H: Platform> Book<H> {
             };
             (at, done) = (
                 at + sectors + u32::from(slips) * block,
-                done + sectors.wholes(block),
+                done + sectors / block,
             );
-            row = if sectors > 0 { 0 } else { row } + u32::from(slips);
+            row = if sectors.is_zero() { row } else { 0 } + u32::from(slips);
             if row > MAX_MAP_ROW {
                 return Err(pen.burner.failure(at));
             }

@@ -4,7 +4,7 @@
 
 use super::disc::{is_zeros, Disc, Look};
 use crate::{
-    base::units::{bytes, count, sectors_in, DiscSector, Span},
+    base::units::{count, DiscSector, Sectors, Span},
     cache::Platform,
     device::{Drive, DriveError},
     error::{local, Error, Result},
@@ -29,7 +29,7 @@ pub(super) enum Stop {
 }
 
 /// The sectors that now hold their data, and what is wrong with the next block, if that is known.
-pub(super) type Burnt = (u32, Option<Stop>);
+pub(super) type Burnt = (Sectors, Option<Stop>);
 
 /// What writing remembers.
 #[derive(Default)]
@@ -42,7 +42,7 @@ pub(super) struct Burner {
     /// What the drive has last said of a block that is bad.
     cause: Option<DriveError>,
     /// Sectors that go to a block device one block at a time, to find the one that fails.
-    singly: u32,
+    singly: Sectors,
 }
 
 impl Burner {
@@ -110,26 +110,26 @@ impl Burner {
     ) -> Result<Burnt> {
         let block = disc.block();
         if disc.is_hollow() {
-            let zeros = is_zeros(&data[..bytes(block)]);
+            let zeros = is_zeros(&data[..block.bytes()]);
             let alike = data
-                .chunks(bytes(block))
+                .chunks(block.bytes())
                 .take_while(|data| is_zeros(data) == zeros);
-            data = &data[..alike.count() * bytes(block)];
+            data = &data[..alike.count() * block.bytes()];
             if zeros {
-                return Ok((sectors_in(data), None));
+                return Ok((Sectors::in_buffer(data), None));
             }
         }
         if !disc.optical {
             return self.write_disk(disc, at, data, durable);
         }
-        match self.first_used(disc, Span::at(at, sectors_in(data)))? {
+        match self.first_used(disc, Span::at(at, Sectors::in_buffer(data)))? {
             None => {}
-            Some((used, _)) if used > at => data = &data[..bytes(used - at)],
-            Some((_, Look::Blank)) => data = &data[..bytes(block)],
-            Some((_, Look::Unreadable)) => return Ok((0, Some(Stop::Bad))),
+            Some((used, _)) if used > at => data = &data[..(used - at).bytes()],
+            Some((_, Look::Blank)) => data = &data[..block.bytes()],
+            Some((_, Look::Unreadable)) => return Ok((Sectors::ZERO, Some(Stop::Bad))),
             Some((_, Look::Written)) => {
                 return Ok(match compare(disc, at, data)? {
-                    (0, stop) => (0, stop),
+                    (Sectors::ZERO, stop) => (Sectors::ZERO, stop),
                     (same, _) => (same, None),
                 })
             }
@@ -143,13 +143,13 @@ impl Burner {
         at: DiscSector,
         data: &[u8],
     ) -> Result<Burnt> {
-        let span = Span::at(at, sectors_in(data));
+        let span = Span::at(at, Sectors::in_buffer(data));
         disc.require_same_disc()?;
         let foreign_errors = disc.io.interruptions().foreign_errors;
         let trouble = disc.io.write_verified(at, data).err();
         // The next call finds out how far the drive has got.
         if let Some(error) = trouble.filter(|error| !error.is_local()) {
-            return self.strike(at, error).map(|()| (0, None));
+            return self.strike(at, error).map(|()| (Sectors::ZERO, None));
         }
         (self.strikes, self.cause) = (0, trouble);
         let named = trouble
@@ -158,7 +158,7 @@ impl Burner {
         let mut good = named.map_or(span.len(), |named| named.floor(disc.block()) - at);
         let error_missed = disc.io.interruptions().foreign_errors != foreign_errors;
         if self.verify || error_missed || (trouble.is_some() && named.is_none()) {
-            good = compare(disc, at, &data[..bytes(good)])?.0;
+            good = compare(disc, at, &data[..good.bytes()])?.0;
         }
         Ok((good, (good < span.len()).then_some(Stop::Bad)))
     }
@@ -171,12 +171,12 @@ impl Burner {
         durable: bool,
     ) -> Result<Burnt> {
         let block = disc.block();
-        let data = if self.singly > 0 {
-            &data[..bytes(block)]
+        let data = if !self.singly.is_zero() {
+            &data[..block.bytes()]
         } else {
             data
         };
-        let sectors = sectors_in(data);
+        let sectors = Sectors::in_buffer(data);
         self.singly = self.singly.saturating_sub(block);
         for attempt in 1.. {
             let written = disc.io.write(at, data);
@@ -186,9 +186,9 @@ impl Burner {
                 break;
             } else if sectors > block {
                 self.singly = sectors;
-                return Ok((0, None));
+                return Ok((Sectors::ZERO, None));
             } else if attempt == DISK_TRIES {
-                return Ok((0, Some(Stop::Bad)));
+                return Ok((Sectors::ZERO, Some(Stop::Bad)));
             }
             back_off::<H>(attempt + 1);
             // This waits for a device that is down.
@@ -217,7 +217,7 @@ impl Burner {
 fn readable<H: Platform, D: Drive>(
     disc: &mut Disc<H, D>,
     mut span: Span<DiscSector>,
-) -> Result<u32> {
+) -> Result<Sectors> {
     let (first, block) = (span.start, disc.block());
     while let Some((bad, _)) = first_failure::<H>(span, block, |part| disc.load(part, first))? {
         span.end = bad;
@@ -231,11 +231,11 @@ fn compare<H: Platform, D: Drive>(
     at: DiscSector,
     data: &[u8],
 ) -> Result<Burnt> {
-    let (sectors, block) = (sectors_in(data), disc.block());
+    let (sectors, block) = (Sectors::in_buffer(data), disc.block());
     let read = readable(disc, Span::at(at, sectors))?;
-    let pairs = disc.window[..bytes(read)]
-        .chunks(bytes(block))
-        .zip(data.chunks(bytes(block)));
+    let pairs = disc.window[..read.bytes()]
+        .chunks(block.bytes())
+        .zip(data.chunks(block.bytes()));
     let same = count(pairs.take_while(|(found, wanted)| found == wanted).count()) * block;
     Ok((
         same,
@@ -250,7 +250,7 @@ pub(super) fn recorded_end<H: Platform, D: Drive>(
 ) -> Result<DiscSector> {
     let block = disc.block();
     let read = readable(disc, span.intersect(Span::at(span.start, MAX_REQUEST)))?;
-    let blocks = disc.window[..bytes(read)].chunks(bytes(block));
+    let blocks = disc.window[..read.bytes()].chunks(block.bytes());
     let recorded = blocks.take_while(|data| !(disc.is_hollow() && is_zeros(data)));
     Ok(span.start + count(recorded.count()).max(1) * block)
 }

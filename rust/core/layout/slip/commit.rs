@@ -18,8 +18,10 @@ use super::{
 use crate::{
     base::{
         host::{Host, Lock},
+        invariant::{ensure, Bug},
         list::List,
-        units::{bytes, count, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+        mask,
+        units::{count, DiscSector, LogicalSector, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
@@ -80,10 +82,10 @@ impl<H: Host> Writer<H> {
             applied: book.entries.len(),
             book,
             burner,
-            items: List::with_capacity(options.buffer_sectors as usize)?,
+            items: List::with_capacity(options.buffer_sectors.index())?,
             progress: Progress::default(),
             frozen: false,
-            stage: H::zeros(bytes(MAX_REQUEST))?,
+            stage: H::zeros(MAX_REQUEST.bytes())?,
             repair: false,
         })?)
     }
@@ -144,7 +146,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                                     span: data.span(),
                                     sum: data.sum,
                                 },
-                                0,
+                                Sectors::ZERO,
                             )?
                             .is_empty()
                         {
@@ -166,7 +168,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 tip,
                 tables
                     .map_left()
-                    .saturating_sub(tables.map_needed(buffer.sectors() + buffer.ranges())),
+                    .saturating_sub(tables.map_needed(buffer.sectors(), buffer.ranges())),
             )
         });
         let sound = &|span| state.with(|state| state.tables.free(span).len());
@@ -192,7 +194,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         if self.writer.frozen {
             self.finish()?;
         }
-        self.freeze();
+        self.freeze()?;
         self.finish()?;
         if flush || self.tables(|tables| tables.unrecorded) >= MAX_UNRECORDED {
             self.record()?;
@@ -200,25 +202,28 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         Ok(())
     }
 
-    fn freeze(&mut self) {
-        let items = &mut self.writer.items;
+    fn freeze(&mut self) -> core::result::Result<(), Bug> {
+        let (items, mut all_fit) = (&mut self.writer.items, true);
         self.state.with(|state| {
             state.tables.overwrites.frozen = core::mem::take(&mut state.tables.overwrites.open);
-            // The list is as large as the buffer, so every push succeeds.
             state.buffer.freeze(|logical, slot| {
-                let _ = items.push(Item {
-                    logical,
-                    slot,
-                    ..Item::default()
-                });
+                all_fit &= items
+                    .push(Item {
+                        logical,
+                        slot,
+                        ..Item::default()
+                    })
+                    .is_ok();
             });
             items
                 .iter_mut()
                 .for_each(|item| item.first = state.buffer.leads(item.slot));
         });
+        // The list is as large as the buffer, so every push succeeds.
+        ensure(all_fit)?;
         items.sort_by_key(|item| item.logical);
         for index in 0..items.len() {
-            let joined = index > 0 && items[index - 1].logical + 1 == items[index].logical;
+            let joined = index > 0 && items[index - 1].logical.next() == items[index].logical;
             items[index].first |= !joined;
             items[index].last = true;
             if !items[index].first {
@@ -226,6 +231,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             }
         }
         (self.writer.progress, self.writer.frozen) = (Progress::default(), true);
+        Ok(())
     }
 
     fn finish(&mut self) -> Result {
@@ -241,7 +247,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         let Writer { items, book, .. } = &mut *self.writer;
         self.state.with(|State { buffer, tables, .. }| {
             tables.overwrites.room = tables.room_for_overwrites();
-            tables.overwrites.frozen = 0;
+            tables.overwrites.frozen = Sectors::ZERO;
             if !book.pending().is_empty() {
                 tables.unrecorded += count(items.len() + buffer.frozen_zeroed().len());
             }
@@ -282,18 +288,17 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     }
 
     /// Copies items into the stage, each to its offset, and returns the end of the last one's block.
-    pub(super) fn fill_stage(&mut self, plan: &Piece) -> u32 {
+    pub(super) fn fill_stage(&mut self, plan: &Piece) -> Sectors {
         let Writer { items, stage, .. } = &mut *self.writer;
         let end = plan
             .members(items)
             .last()
-            .map_or(0, |(_, offset)| offset + 1);
-        let sectors = DiscSector(end).ceil(self.disc.block()).0;
-        stage[..bytes(sectors)].fill(0);
+            .map_or(Sectors::ZERO, |(_, offset)| offset + Sectors::ONE);
+        let sectors = end.ceil(self.disc.block());
+        stage[..sectors.bytes()].fill(0);
         self.state.with(|state| {
             for (index, offset) in plan.members(items) {
-                stage[bytes(offset)..][..SECTOR_BYTES]
-                    .copy_from_slice(state.buffer.data(items[index].slot));
+                stage[mask::sector(offset)].copy_from_slice(state.buffer.data(items[index].slot));
             }
         });
         sectors
@@ -305,7 +310,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         &mut self,
         piece: &Piece,
         at: DiscSector,
-        sectors: u32,
+        sectors: Sectors,
     ) -> Result<usize> {
         let Writer {
             items, stage, book, ..
@@ -339,7 +344,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 cause,
             };
             let follows = |data: &Data, item: &Item| {
-                let len = u32::from(data.len);
+                let len = data.sectors();
                 let older = if data.previous.0 == 0 {
                     data.previous
                 } else {
@@ -357,7 +362,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             data.sum = Sum::of::<H>(
                 &self.disc.superblock,
                 data.at,
-                &stage[bytes(offset)..][..bytes(data.len.into())],
+                &stage[offset.byte_range(data.sectors())],
             );
             book.entries.push(Entry::Data(data))?;
             left = index + usize::from(data.len);
@@ -377,17 +382,19 @@ pub(super) struct Piece {
 
 impl Piece {
     /// The index of each item, with its offset in the stage.
-    fn members<'a>(&self, items: &'a [Item]) -> impl Iterator<Item = (usize, u32)> + 'a {
+    fn members<'a>(&self, items: &'a [Item]) -> impl Iterator<Item = (usize, Sectors)> + 'a {
         let first = self.first;
         let chosen = self
             .items
             .clone()
             .filter(move |&index| first.is_some() || items[index].cause.is_some());
-        chosen.zip(0..).map(move |(index, packed)| {
-            (
-                index,
-                first.map_or(packed, |first| items[index].logical - first),
-            )
-        })
+        chosen
+            .zip(Sectors::MAX.offsets())
+            .map(move |(index, packed)| {
+                (
+                    index,
+                    first.map_or(packed, |first| items[index].logical - first),
+                )
+            })
     }
 }

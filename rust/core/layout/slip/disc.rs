@@ -6,7 +6,7 @@ use super::{identity::LastPage, page::Header, Geometry};
 use crate::{
     base::{
         time::UnixNanos,
-        units::{bytes, DiscSector, Span, SECTOR_BYTES, ZEROS},
+        units::{DiscSector, NonZeroSectors, Sectors, Span, SECTOR_BYTES, ZEROS},
     },
     cache::Platform,
     device::{Access, Drive, DriveError, Medium, MAX_UNIT, READ_TRIES},
@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// Sectors in the runs that a request can touch, which is more than are written at once.
-pub(super) const WINDOW: u32 = MAX_REQUEST + 2 * MAX_UNIT;
+pub(super) const WINDOW: Sectors = Sectors(MAX_REQUEST.0 + 2 * MAX_UNIT.count());
 
 /// The map has fewer blank blocks than this between any two pages.
 pub(super) const MAX_GAP: u32 = 32;
@@ -73,14 +73,14 @@ impl<H: Platform, D: Drive> Disc<H, D> {
             geometry,
             map: Span::new(geometry.map.start, end.min(geometry.map.end)),
             optical: medium.access != Access::Random,
-            window: H::zeros(bytes(WINDOW))?,
+            window: H::zeros(WINDOW.bytes())?,
             newest: None,
             commit_in_progress: None,
         })
     }
 
-    pub(super) fn block(&self) -> u32 {
-        self.geometry.rules.block.max(1)
+    pub(super) fn block(&self) -> NonZeroSectors {
+        self.geometry.rules.block
     }
 
     /// Whether a blank block reads as zeros, as a Blu-ray cluster does. A block of zeros is then
@@ -95,7 +95,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
         span: Span<DiscSector>,
         first: DiscSector,
     ) -> Result<Option<DriveError>> {
-        let out = &mut self.window[bytes(span.start - first)..][..bytes(span.len())];
+        let out = &mut self.window[(span.start - first).byte_range(span.len())];
         self.care.read(self.io.drive(), span.start, out)
     }
 
@@ -104,14 +104,14 @@ impl<H: Platform, D: Drive> Disc<H, D> {
         Ok(match self.load(Span::at(at, self.block()), at)? {
             Some(error) if error.is_blank_check() => Look::Blank,
             Some(_) => Look::Unreadable,
-            None if self.is_hollow() && is_zeros(&self.window[..bytes(MAX_UNIT)]) => Look::Blank,
+            None if self.is_hollow() && is_zeros(&self.window[..MAX_UNIT.bytes()]) => Look::Blank,
             None => Look::Written,
         })
     }
 
     /// The header of the block from `at`, which lies this many sectors into the window.
-    pub(super) fn header(&self, at: DiscSector, offset: u32) -> Result<Option<Header>> {
-        let page = &self.window[bytes(offset)..][..bytes(self.block())];
+    pub(super) fn header(&self, at: DiscSector, offset: Sectors) -> Result<Option<Header>> {
+        let page = &self.window[offset.byte_range(self.block())];
         Header::decode::<H>(&self.superblock.owner, &self.geometry, page, at)
     }
 
@@ -121,9 +121,9 @@ impl<H: Platform, D: Drive> Disc<H, D> {
         for _ in 0..READ_TRIES {
             look = self.look(at)?;
             if look == Look::Written {
-                match self.header(at, 0)? {
+                match self.header(at, Sectors::ZERO)? {
                     Some(header) => return Ok(Ok(header)),
-                    None if !self.optical || is_zeros(&self.window[..bytes(self.block())]) => {
+                    None if !self.optical || is_zeros(&self.window[..self.block().bytes()]) => {
                         look = Look::Blank
                     }
                     None => {}

@@ -6,8 +6,9 @@ use super::Geometry;
 use crate::{
     base::{
         codec::{Decoder, Encoder},
+        invariant::OrBug,
         time::UnixSeconds,
-        units::{DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, NonZeroSectors, Sectors, Span},
     },
     error::{check, Error, Result},
     ondisc::checksum::Sum,
@@ -16,7 +17,7 @@ use crate::{
 pub(super) const ENTRY_BYTES: usize = 28;
 
 /// Data entries are cut at the multiples of this on the disc, which is the most that a [`Sum`] covers.
-pub(super) const CELL: u32 = 32;
+pub(super) const CELL: NonZeroSectors = NonZeroSectors::of::<32>();
 
 const FIRST: u8 = 1;
 const LAST: u8 = 2;
@@ -59,8 +60,13 @@ pub(super) struct Data {
 }
 
 impl Data {
+    /// The number of sectors.
+    pub(super) fn sectors(&self) -> Sectors {
+        Sectors(self.len.into())
+    }
+
     pub(super) fn span(&self) -> Span<DiscSector> {
-        Span::at(self.at, self.len.into())
+        Span::at(self.at, self.sectors())
     }
 }
 
@@ -97,10 +103,12 @@ impl Entry {
                     data.sum,
                 )
             }
-            Self::Zeroed(span, at) => {
-                ([2, 0, 0, 0], [span.len(), span.start.0, at.0, 0], Sum::ZERO)
-            }
-            Self::Flaw(span) => ([3, 0, 0, 0], [span.len(), 0, span.start.0, 0], Sum::ZERO),
+            Self::Zeroed(span, at) => (
+                [2, 0, 0, 0],
+                [span.len().0, span.start.0, at.0, 0],
+                Sum::ZERO,
+            ),
+            Self::Flaw(span) => ([3, 0, 0, 0], [span.len().0, 0, span.start.0, 0], Sum::ZERO),
             Self::AcceptedLoss(time) => ([ACCEPTED_LOSS, 0, 0, 0], [0; 4], Sum(time.0)),
         };
         fields
@@ -118,17 +126,17 @@ impl Entry {
         let bytes = from.bytes();
         let mut fields = Decoder(&bytes);
         let [kind, flags, cause, _] = fields.bytes();
-        let (len, logical, at) = (fields.u32(), fields.logical(), fields.disc());
-        let (previous, sum, end) = (fields.disc(), Sum(fields.u64()), at + len);
+        let (len, logical, at) = (fields.sectors(), fields.logical(), fields.disc());
+        let (previous, sum, end) = (fields.disc(), Sum(fields.u64()), at.saturating_add(len));
         let in_volume = || {
             check(
-                (logical + len).0 <= geometry.sectors,
+                logical.saturating_add(len).offset() <= geometry.sectors,
                 page,
                 "logical address",
                 logical.0,
             )
         };
-        let placed = |valid| check(valid && len > 0, page, "disc address", at.0);
+        let placed = |valid| check(valid && !len.is_zero(), page, "disc address", at.0);
         match kind {
             1 => {
                 in_volume()?;
@@ -136,7 +144,7 @@ impl Entry {
                 Ok(Self::Data(Data {
                     logical,
                     at,
-                    len: len.to_le_bytes()[0],
+                    len: u8::try_from(len.0).or_bug()?,
                     previous,
                     sum,
                     first: flags & FIRST != 0,

@@ -6,10 +6,10 @@ use super::{disc::Look, Geometry, Opening, Overwrite, Rules, Slip};
 use crate::{
     base::{
         host::Host,
-        units::{bytes, sectors_in, DiscSector, Divide, Span, MAX_DISC_SECTORS},
+        units::{DiscSector, NonZeroSectors, Sectors, Span, MAX_DISC_SECTORS},
     },
     cache::Platform,
-    device::{Access, Drive, Medium, MAX_UNIT},
+    device::{Access, Drive, Medium, MAX_UNIT, PAIR},
     error::{Error, Result},
     layout::common::{
         format::{self, has_superblocks, reads_back, Event, Plan, SlipChoices},
@@ -39,12 +39,12 @@ const MIN_REALIGNMENT: u32 = 8;
 const MANY_BANDS: u32 = 64;
 
 /// The least room for bands, in sectors.
-const MIN_DATA: u32 = 1024;
+const MIN_DATA: Sectors = Sectors(1024);
 
 impl SlipChoices {
     /// The rules for bands in this many sectors.
-    fn rules(&self, room: u32, block: u32) -> Result<Rules> {
-        let scaled = (room.wholes(block) / MIN_BANDS).clamp(8 * MIN_REALIGNMENT, BAND);
+    fn rules(&self, room: Sectors, block: NonZeroSectors) -> Rules {
+        let scaled = (room / block / MIN_BANDS).clamp(8 * MIN_REALIGNMENT, BAND);
         let band = self.band.unwrap_or(scaled);
         let zone = (band / (BAND / REALIGNMENT))
             .max(MIN_REALIGNMENT)
@@ -55,7 +55,7 @@ impl SlipChoices {
         let slips = (realignment.saturating_mul(SLIPS) / REALIGNMENT)
             .max(ROW)
             .min(realignment);
-        let rules = Rules {
+        Rules {
             block,
             band,
             realignment,
@@ -63,10 +63,7 @@ impl SlipChoices {
             row: self.row.unwrap_or(ROW),
             strict: self.strict.unwrap_or(false),
             overwrite: self.overwrite.unwrap_or(Overwrite::Refuse),
-        };
-        rules
-            .fault()
-            .map_or(Ok(rules), |why| Err(Error::BadPlan(why)))
+        }
     }
 }
 
@@ -74,29 +71,27 @@ impl SlipChoices {
 fn area(
     chosen: Option<Share>,
     share: u32,
-    whole: u32,
-    least: u32,
+    whole: Sectors,
+    least: Sectors,
     why: &'static str,
-) -> Result<u32> {
+) -> Result<Sectors> {
     let sectors = chosen.map_or(Share::Permille(share).of(whole).max(least), |chosen| {
         chosen.of(whole)
     });
-    let sectors = sectors.min(MAX_DISC_SECTORS).next_multiple_of(MAX_UNIT);
-    (sectors >= least)
-        .then_some(sectors)
-        .ok_or(Error::BadPlan(why))
+    let sectors = sectors.min(MAX_DISC_SECTORS).ceil(MAX_UNIT);
+    if sectors < least {
+        return Err(Error::BadPlan(why));
+    }
+    Ok(sectors)
 }
 
 pub(crate) fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<Superblock> {
-    let (block, notice) = (
-        medium.block,
-        plan.extras.sectors()?.next_multiple_of(MAX_UNIT),
-    );
+    let (block, notice) = (medium.block, plan.extras.sectors()?.ceil(MAX_UNIT));
     let (start, end) = (
-        DiscSector(HEAD_SECTORS + notice),
+        DiscSector::at(HEAD_SECTORS + notice),
         medium
             .capacity
-            .min(DiscSector(MAX_DISC_SECTORS))
+            .min(DiscSector::at(MAX_DISC_SECTORS))
             .floor(MAX_UNIT),
     );
     let (spare_share, map_share) = match plan.slip.overwrite {
@@ -106,39 +101,37 @@ pub(crate) fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<Super
     let spares = area(
         plan.spares,
         spare_share,
-        end.0,
+        end.offset(),
         4 * MAX_REQUEST,
         "the spares must be at least 2M",
     )?;
     let map = area(
         plan.slip.map,
         map_share,
-        end.0,
-        (64 * block).max(512),
+        end.offset(),
+        (64 * block).max(Sectors(512)),
         "the map must be at least 1M, and 4M on a BD",
     )?;
-    let (wanted, found) = (start.0 + spares + map + MIN_DATA, end.0);
+    let (wanted, found) = (start.offset() + spares + map + MIN_DATA, end.offset());
     if wanted > found {
         return Err(Error::TooSmall { wanted, found });
     }
     let room = end - start - spares - map;
-    let rules = plan.slip.rules(room, block)?;
-    let (bands, short) = (
-        room.wholes(rules.band * block),
-        room.rest(rules.band * block),
-    );
-    let whole = bands * rules.payload();
-    let limit = (whole + short.saturating_sub(rules.realignment * block)) & !1;
+    let rules = plan.slip.rules(room, block);
+    let band_size = rules.band_size().map_err(Error::BadPlan)?;
+    let (bands, short) = (room / band_size.whole, room % band_size.whole);
+    let whole = bands * band_size.payload;
+    let limit = (whole + short.saturating_sub(rules.realignment * block)).floor(PAIR);
     // An even size lets a file system with 4 KiB blocks use all of it.
     let sectors = plan
         .sectors
         .unwrap_or(if bands >= MANY_BANDS { whole } else { limit })
-        & !1;
-    if !(1..=limit).contains(&sectors) {
+        .floor(PAIR);
+    if sectors.is_zero() || sectors > limit {
         return Err(Error::BadSize { limit });
     }
     // What the bands leave goes to the spares, unless their size is set.
-    let bands = Span::at(start, rules.extent(sectors));
+    let bands = Span::at(start, rules.extent(band_size, sectors));
     let map = Span::new(end.back(map), end);
     let first_spare = plan
         .spares
@@ -149,13 +142,14 @@ pub(crate) fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<Super
         bands,
         spares: Span::new(first_spare, map.start),
         map,
+        band_size,
     };
     Ok(Superblock {
         notice,
         start,
         end,
         sectors,
-        places: geometry.encode(),
+        places: geometry.encode()?,
         ..plan.superblock::<H>(LayoutKind::Slip, medium)
     })
 }
@@ -176,7 +170,7 @@ pub(crate) fn format<H: Platform>(
         volume
             .disc
             .io
-            .write(DiscSector(0), &H::zeros(bytes(HEAD_SECTORS))?)?;
+            .write(DiscSector(0), &H::zeros(HEAD_SECTORS.bytes())?)?;
         format::clear_tail::<H>(volume.disc.io.drive(), medium)?;
     } else {
         volume.check_head()?;
@@ -197,7 +191,7 @@ pub(crate) fn format<H: Platform>(
 impl<H: Platform, D: Drive> Slip<H, D> {
     /// Fails if the disc has been written where the superblocks go.
     fn check_head(&mut self) -> Result {
-        for at in COPIES.map(DiscSector) {
+        for at in COPIES.map(DiscSector::at) {
             if self.disc.look(at)? == Look::Written {
                 return Err(Error::BadPlan("the start of this disc is written and cannot be erased, so it cannot be formatted"));
             }
@@ -211,13 +205,14 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         let burner = &mut self.writer.as_mut().ok_or(Error::NotWritable)?.burner;
         let image = format::head::<H>(&disc.superblock, plan.extras)?;
         for mut rest in [
-            Span::new(head + HEAD_SECTORS, head + sectors_in(&image)),
+            Span::new(head + HEAD_SECTORS, head + Sectors::in_buffer(&image)),
             Span::at(head, HEAD_SECTORS),
         ] {
             while !rest.is_empty() {
-                let data = &image[bytes(rest.start.0)..][..bytes(rest.len().min(MAX_REQUEST))];
+                let data = &image[rest.start.offset().byte_range(rest.len().min(MAX_REQUEST))];
                 let (sectors, stop) = burner.burn(disc, rest.start, data, true)?;
-                rest.start = rest.start + sectors + stop.map_or(0, |_| disc.block());
+                rest.start =
+                    rest.start + sectors + stop.map_or(Sectors::ZERO, |_| disc.block().get());
             }
         }
         let (drive, written) = (disc.io.drive(), (head, &*image));

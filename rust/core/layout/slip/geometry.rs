@@ -5,11 +5,12 @@
 use super::page::entries_in_page;
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
-        units::{DiscSector, Divide, LogicalSector, Span, MAX_DISC_SECTORS},
+        codec::{encode, Decoder},
+        invariant::Bug,
+        units::{DiscSector, LogicalSector, NonZeroSectors, Sectors, Span, MAX_DISC_SECTORS},
     },
     device::MAX_UNIT,
-    error::{check, Result},
+    error::{check, Error, Result},
     layout::common::Overwrite,
     ondisc::superblock::{check_flags, Superblock, PLACES_BYTES},
 };
@@ -24,7 +25,7 @@ const STRICT: u32 = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rules {
     /// Sectors that are written, and slip, together.
-    pub block: u32,
+    pub block: NonZeroSectors,
     /// The size of a band, with its realignment zone.
     pub band: u32,
     /// The size of that zone.
@@ -39,31 +40,49 @@ pub struct Rules {
     pub overwrite: Overwrite,
 }
 
+/// The size of a band under rules that have been checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct BandSize {
+    /// The sectors of the disc in a band, with its realignment zone.
+    pub(super) whole: NonZeroSectors,
+    /// The sectors of the volume in a band.
+    pub(super) payload: NonZeroSectors,
+}
+
 impl Rules {
-    /// What is wrong with them, if anything.
-    pub(super) fn fault(&self) -> Option<&'static str> {
-        if self.band > MAX_DISC_SECTORS.wholes(self.block) {
-            Some("a band takes at most 128 GiB")
-        } else if self.realignment > self.band / 2 || self.band == 0 {
-            Some("the realignment zone takes at most half of a band")
-        } else if self.slips > self.realignment {
-            Some("the slips in a band must fit into its realignment zone")
+    /// Checks the rules, and returns the size of a band or else what is wrong with them.
+    pub(super) fn band_size(&self) -> core::result::Result<BandSize, &'static str> {
+        const ZONE_TOO_LARGE: &str = "the realignment zone takes at most half of a band";
+
+        if self.band > MAX_DISC_SECTORS / self.block {
+            return Err("a band takes at most 128 GiB");
+        }
+        if self.realignment > self.band / 2 {
+            return Err(ZONE_TOO_LARGE);
+        }
+        let size_of = |blocks: u32| NonZeroSectors::new(self.block * blocks).ok_or(ZONE_TOO_LARGE);
+        let size = BandSize {
+            whole: size_of(self.band)?,
+            payload: size_of(self.band - self.realignment)?,
+        };
+
+        if self.slips > self.realignment {
+            Err("the slips in a band must fit into its realignment zone")
+        } else if self.row > MAX_ROW {
+            Err("at most 64 slips in a row can be allowed")
         } else {
-            (self.row > MAX_ROW).then_some("at most 64 slips in a row can be allowed")
+            Ok(size)
         }
     }
 
-    /// Sectors of the volume in a band.
-    pub(super) fn payload(&self) -> u32 {
-        (self.band - self.realignment) * self.block
-    }
-
-    /// Sectors in the bands of a volume of this size. The last one may be short.
-    pub(super) fn extent(&self, sectors: u32) -> u32 {
+    /// The sectors that the bands take for a volume of `sectors`. The last band may be short.
+    pub(super) fn extent(&self, band_size: BandSize, sectors: Sectors) -> Sectors {
         let zones = sectors
-            .parts(self.payload())
+            .div_ceil(band_size.payload)
             .saturating_mul(self.realignment);
-        (sectors.parts(self.block).saturating_add(zones)).saturating_mul(self.block)
+        let blocks = sectors.div_ceil(self.block).saturating_add(zones);
+
+        self.block.get().saturating_mul(blocks)
     }
 }
 
@@ -73,29 +92,31 @@ pub struct Geometry {
     /// How data slips.
     pub rules: Rules,
     /// Sectors in the volume.
-    pub sectors: u32,
+    pub sectors: Sectors,
     /// The bands.
     pub bands: Span<DiscSector>,
     /// The spares.
     pub spares: Span<DiscSector>,
     /// The map.
     pub map: Span<DiscSector>,
+    pub(super) band_size: BandSize,
 }
 
 impl Geometry {
-    pub(super) fn encode(&self) -> [u8; PLACES_BYTES] {
+    pub(super) fn encode(&self) -> core::result::Result<[u8; PLACES_BYTES], Bug> {
         let (rules, mut places) = (&self.rules, [0; PLACES_BYTES]);
         let relocate = u32::from(rules.overwrite == Overwrite::Relocate) * RELOCATE;
-        Encoder(&mut places)
-            .u32(relocate | (u32::from(rules.strict) * STRICT))
-            .u32(rules.block)
-            .u32(rules.band)
-            .u32(rules.realignment)
-            .u32(rules.slips)
-            .u32(rules.row)
-            .u32(self.spares.start.0)
-            .u32(self.map.start.0);
-        places
+        encode(&mut places, |out| {
+            out.u32(relocate | (u32::from(rules.strict) * STRICT))
+                .u32(rules.block.count())
+                .u32(rules.band)
+                .u32(rules.realignment)
+                .u32(rules.slips)
+                .u32(rules.row)
+                .u32(self.spares.start.0)
+                .u32(self.map.start.0);
+        })?;
+        Ok(places)
     }
 
     pub(super) fn decode(superblock: &Superblock) -> Result<Self> {
@@ -109,8 +130,16 @@ impl Geometry {
         let mut places = Decoder(&superblock.places);
         let flags = places.u32();
         check_flags(flags, RELOCATE | STRICT, "slip flags")?;
+        let stored_block = places.sectors();
+        let block = NonZeroSectors::new(stored_block)
+            .filter(|block| block.count().is_power_of_two() && *block <= superblock.unit)
+            .ok_or(Error::Invalid {
+                at,
+                field: "block size",
+                found: stored_block.0,
+            })?;
         let rules = Rules {
-            block: places.u32(),
+            block,
             band: places.u32(),
             realignment: places.u32(),
             slips: places.u32(),
@@ -122,20 +151,16 @@ impl Geometry {
                 Overwrite::Relocate
             },
         };
-        let (spares, map, block) = (places.disc(), places.disc(), rules.block);
-        check(
-            block.is_power_of_two() && block <= superblock.unit,
+        let (spares, map) = (places.disc(), places.disc());
+        let band_size = rules.band_size().map_err(|_| Error::Invalid {
             at,
-            "block size",
-            block,
-        )?;
-        check(
-            rules.fault().is_none(),
-            at,
-            "band size or limit",
-            rules.band,
-        )?;
-        let bands = Span::at(start, rules.extent(sectors));
+            field: "band size or limit",
+            found: rules.band,
+        })?;
+        let bands = Span::new(
+            start,
+            start.saturating_add(rules.extent(band_size, sectors)),
+        );
         check(
             bands.end <= spares && spares.is_multiple(MAX_UNIT),
             at,
@@ -154,38 +179,41 @@ impl Geometry {
             bands,
             spares: Span::new(spares, map),
             map: Span::new(map, end),
+            band_size,
         })
     }
 
     /// Where a sector lies if nothing slips.
     pub fn home(&self, sector: LogicalSector) -> DiscSector {
-        self.band_of(sector).start + sector.0.rest(self.rules.payload())
+        self.band_of(sector).start + sector % self.band_size.payload
     }
 
     /// The band of a sector of the volume.
     pub fn band_of(&self, sector: LogicalSector) -> Span<DiscSector> {
-        self.band(sector.0.wholes(self.rules.payload()))
+        self.band(sector.offset() / self.band_size.payload)
     }
 
     /// The band around a sector of the disc, which is empty if there is none.
     pub(super) fn band_at(&self, at: DiscSector) -> Span<DiscSector> {
-        self.band((at - self.bands.start).wholes(self.rules.band * self.rules.block))
+        self.band((at - self.bands.start) / self.band_size.whole)
     }
 
     fn band(&self, index: u32) -> Span<DiscSector> {
-        let len = self.rules.band * self.rules.block;
-        Span::at(self.bands.start + index.saturating_mul(len), len).intersect(self.bands)
+        let len = self.band_size.whole.get();
+        let start = self.bands.start.saturating_add(len.saturating_mul(index));
+
+        Span::new(start, start.saturating_add(len)).intersect(self.bands)
     }
 
     /// The number of bands.
     pub fn band_count(&self) -> u32 {
-        self.sectors.parts(self.rules.payload())
+        self.sectors.div_ceil(self.band_size.payload)
     }
 
     /// The sectors of the volume that share a block with this one.
     pub(super) fn block_of(&self, sector: LogicalSector) -> Span<LogicalSector> {
         let block = self.rules.block;
-        Span::at(LogicalSector(sector.0 - sector.0.rest(block)), block)
+        Span::at(sector.floor(block), block)
     }
 
     /// Where data can lie.
@@ -194,7 +222,7 @@ impl Geometry {
     }
 
     /// Sectors in both copies of this many map entries.
-    pub(super) fn map_sectors(&self, entries: u32) -> u32 {
-        2 * entries.parts(entries_in_page(self.rules.block)) * self.rules.block
+    pub(super) fn map_sectors(&self, entries: u32) -> Sectors {
+        2 * entries.div_ceil(entries_in_page(self.rules.block).get()) * self.rules.block
     }
 }

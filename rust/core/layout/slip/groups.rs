@@ -10,7 +10,7 @@ use super::{
 use crate::{
     base::{
         list::List,
-        units::{bytes, DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, NonZeroSectors, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// Sectors that are read at once.
-const STEP: u32 = 64;
+const STEP: NonZeroSectors = NonZeroSectors::of::<64>();
 
 pub(super) const LOST: Error = Error::TableLost("part of the map");
 
@@ -68,7 +68,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
                     None
                 };
                 if header.is_none() {
-                    (header, offset, loaded) = (self.page(at)?.ok(), 0, false);
+                    (header, offset, loaded) = (self.page(at)?.ok(), Sectors::ZERO, false);
                 }
                 if let Some(header) =
                     header.filter(|header| header.tip.group.number == group.number)
@@ -84,10 +84,10 @@ impl<H: Platform, D: Drive> Disc<H, D> {
     fn collect(
         &self,
         header: &Header,
-        (at, offset): (DiscSector, u32),
+        (at, offset): (DiscSector, Sectors),
         entries: &mut [Entry],
     ) -> Result<u32> {
-        let (mut body, mut found) = (Header::body(&self.window[bytes(offset)..]), 0);
+        let (mut body, mut found) = (Header::body(&self.window[offset.bytes()..]), 0);
         let slots = entries.iter_mut().skip(header.first as usize);
         for slot in slots.take(header.count as usize) {
             let entry = Entry::decode(&mut body, &self.geometry, at)?;
@@ -117,10 +117,10 @@ impl<H: Platform, D: Drive> Disc<H, D> {
             let before = first(&group) + index as u64;
             match *entry {
                 _ if before >= left => {}
-                Entry::Data(data) if Span::at(data.logical, data.len.into()).contains(sector) => {
-                    search.push(data.at + (sector - data.logical), true)
+                Entry::Data(data) if Span::at(data.logical, data.sectors()).contains(sector) => {
+                    search.push(data.at + (sector - data.logical), true)?
                 }
-                Entry::Zeroed(span, at) if span.contains(sector) => search.push(at, false),
+                Entry::Zeroed(span, at) if span.contains(sector) => search.push(at, false)?,
                 _ => {}
             }
             if search.is_full() {

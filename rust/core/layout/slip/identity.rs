@@ -46,8 +46,8 @@ impl<H: Platform, D: Drive> Disc<H, D> {
                 return Ok(by_time(header.tip.time));
             }
         }
-        let volume = (self.superblock.id(), self.superblock.head);
-        identify_by_superblock(self.io.drive(), volume, &mut self.window)
+        let (id, head) = (self.superblock.id(), self.superblock.head);
+        identify_by_superblock(self.io.drive(), id, head, &mut self.window)
     }
 
     /// Whether another writer's page follows the last page. That writer may have slipped past as many

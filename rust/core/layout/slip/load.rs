@@ -99,7 +99,7 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
                 || blanks == if self.disc.optical { MAX_GAP } else { 1 }
             {
                 break;
-            } else if self.tables.flaws.usable(block) == 0 {
+            } else if self.tables.flaws.usable(block).is_zero() {
                 continue;
             } else if self.disc.page(block.start)? == Err(Look::Blank) {
                 blanks += 1;

@@ -8,10 +8,11 @@ use super::{
 };
 use crate::{
     base::{
-        codec::{Decoder, Encoder},
+        codec::{encode, Decoder},
         host::Host,
+        invariant::OrBug,
         time::UnixNanos,
-        units::{bytes, count, size, DiscSector, Span},
+        units::{count, DiscSector, NonZeroSectors, Span},
     },
     error::{check, Result},
     ondisc::{
@@ -19,6 +20,7 @@ use crate::{
         superblock::check_flags,
     },
 };
+use core::num::NonZeroU32;
 
 const HEADER_BYTES: usize = 64;
 
@@ -31,8 +33,11 @@ pub(super) const MAX_GROUP: u32 = GROUP + 512;
 /// The page is the last of its commit.
 const SETTLED: u32 = 1 << 16;
 
-pub(super) fn entries_in_page(block: u32) -> u32 {
-    count((bytes(block) - HEADER_BYTES - TAG_BYTES) / ENTRY_BYTES)
+/// The entries that a page of one `block` has room for. Even a block of one sector takes dozens.
+pub(super) fn entries_in_page(block: NonZeroSectors) -> NonZeroU32 {
+    let entries = count((block.bytes() - HEADER_BYTES - TAG_BYTES) / ENTRY_BYTES);
+
+    NonZeroU32::MIN.saturating_add(entries.saturating_sub(1))
 }
 
 /// A group of entries, and the pages that hold them.
@@ -75,29 +80,33 @@ impl Header {
         group: &[Entry],
         page: &mut [u8],
         at: DiscSector,
-    ) {
+    ) -> Result {
         let tip = &self.tip;
         page.fill(0);
-        Encoder(page)
-            .u32(u32::from(self.settled) * SETTLED)
-            .u32(self.first)
-            .u32(self.count)
-            .u32(tip.group.number)
-            .u32(tip.group.entries)
-            .u32(tip.group.pages.start.0)
-            .u32(tip.link.entries)
-            .u32(tip.link.pages.start.0)
-            .u32(tip.link.pages.end.0)
-            .u32(tip.next_spare.0)
-            .u64(tip.written)
-            .u64(tip.time.0);
-        let mut out = Encoder(&mut page[HEADER_BYTES..]);
-        let entries = group
-            .iter()
-            .skip(self.first as usize)
-            .take(self.count as usize);
-        entries.for_each(|entry| entry.encode(&mut out));
-        owner.seal::<H>(page, Kind::Page, at);
+        encode(&mut page[..HEADER_BYTES], |out| {
+            out.u32(u32::from(self.settled) * SETTLED)
+                .u32(self.first)
+                .u32(self.count)
+                .u32(tip.group.number)
+                .u32(tip.group.entries)
+                .u32(tip.group.pages.start.0)
+                .u32(tip.link.entries)
+                .u32(tip.link.pages.start.0)
+                .u32(tip.link.pages.end.0)
+                .u32(tip.next_spare.0)
+                .u64(tip.written)
+                .u64(tip.time.0);
+        })?;
+        let share = self.first as usize..self.first as usize + self.count as usize;
+        let (entries, body) = (
+            group.get(share).or_bug()?,
+            HEADER_BYTES..page.len() - TAG_BYTES,
+        );
+        encode(&mut page[body], |out| {
+            entries.iter().for_each(|entry| entry.encode(out))
+        })?;
+        owner.seal::<H>(page, Kind::Page, at)?;
+        Ok(())
     }
 
     /// Reads the block from `at`, if it is a page of this volume.
@@ -129,7 +138,7 @@ impl Header {
         let spare = geometry.spares.start <= next_spare && next_spare <= geometry.spares.end;
         let most = entries.max(link.entries).max(first);
         check(
-            count <= entries_in_page(block),
+            count <= entries_in_page(block).get(),
             at,
             "number of entries",
             count,
@@ -137,7 +146,12 @@ impl Header {
         check(most <= MAX_GROUP, at, "group size", most)?;
         // Each closed group takes room in the map, which bounds the list of groups.
         let closed = u64::from(number) * u64::from(GROUP) * ENTRY_BYTES as u64;
-        check(closed <= size(at - map.start), at, "group number", number)?;
+        check(
+            closed <= (at - map.start).size(),
+            at,
+            "group number",
+            number,
+        )?;
         check(starts(from) && from <= at, at, "group start", from.0)?;
         check(number == 0 || linked, at, "group link", link.pages.start.0)?;
         check(

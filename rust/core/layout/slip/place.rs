@@ -13,7 +13,7 @@ use super::{
 use crate::{
     base::{
         host::{Host, Lock},
-        units::{bytes, DiscSector, Divide, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
@@ -37,7 +37,7 @@ impl<H: Host> Tables<H> {
         let (rules, band) = (&self.geometry.rules, self.geometry.band_of(block.start));
         let intended = self.intended(block);
         let at = self.flaws.next_usable(intended);
-        let row = (at - intended).wholes(rules.block);
+        let row = (at - intended) / rules.block;
         let room = self.free(Span::at(at, MAX_REQUEST).intersect(band));
         if row > rules.row {
             Err(Cause::Row)
@@ -133,7 +133,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         let at = room.start + sectors;
         match stop {
             Some(Stop::Taken) => self.divert(Cause::Collision),
-            Some(Stop::Bad) if strict && if sectors == 0 { row } else { 0 } >= most => {
+            Some(Stop::Bad) if strict && if sectors.is_zero() { row } else { 0 } >= most => {
                 return Err(self.writer.burner.failure(at))
             }
             None if self.writer.progress.banded == end && !goes_on => {
@@ -155,7 +155,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     ) -> Result<Burnt> {
         let staged = self.fill_stage(piece);
         let Writer { burner, stage, .. } = &mut *self.writer;
-        let (sectors, stop) = burner.burn(self.disc, at, &stage[..bytes(staged)], false)?;
+        let (sectors, stop) = burner.burn(self.disc, at, &stage[..staged.bytes()], false)?;
         *cursor(&mut self.writer.progress) = self.describe(piece, at, sectors)?;
         if stop == Some(Stop::Bad) {
             self.note(Entry::Flaw(Span::at(at + sectors, self.disc.block())))?;
@@ -197,8 +197,8 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             self.writer.progress.spared = items.len();
             return Ok(());
         };
-        let more = room.len().checked_sub(1).ok_or(Error::Full)?;
-        let end = bound.take(more as usize).last().unwrap_or(start) + 1;
+        let more = room.len().checked_sub(Sectors::ONE).ok_or(Error::Full)?;
+        let end = bound.take(more.index()).last().unwrap_or(start) + 1;
         let piece = Piece {
             items: start..end,
             first: None,
@@ -214,7 +214,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         };
         self.tables(|tables| tables.next_spare = next);
         let row = &mut self.writer.progress.row;
-        if sectors > 0 || stop == Some(Stop::Taken) {
+        if !sectors.is_zero() || stop == Some(Stop::Taken) {
             *row = 0;
         }
         *row += u32::from(stop == Some(Stop::Bad));

@@ -10,8 +10,9 @@ use super::{
 use crate::{
     base::{
         host::{Host, Lock, Sink},
+        invariant::OrBug,
         mask::Mask,
-        units::{bytes, sectors_in, DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, NonZeroSectors, Sectors, Span},
     },
     cache::{CacheReader, Platform},
     device::{self, Drive, DriveError, Fetch, READ_TRIES},
@@ -27,13 +28,17 @@ pub(super) fn remap<H: Host>(
     at: DiscSector,
     out: &mut [u8],
 ) -> device::Result {
-    let mut rest = Span::at(at, sectors_in(out));
+    let mut rest = Span::at(at, Sectors::in_buffer(out));
     while !rest.is_empty() {
         let stretch = state.with(|state| state.tables.runs.stretch(rest));
-        let Span { start, end } = stretch.unwrap_or(Span::at(rest.end, 0));
-        out[bytes(rest.start - at)..bytes(start - at)].fill(0);
+        let Span { start, end } = stretch.unwrap_or(Span::at(rest.end, Sectors::ZERO));
+        out[(rest.start - at).bytes()..(start - at).bytes()].fill(0);
         if start < end {
-            grain.read(fetch, start, &mut out[bytes(start - at)..bytes(end - at)])?;
+            grain.read(
+                fetch,
+                start,
+                &mut out[(start - at).bytes()..(end - at).bytes()],
+            )?;
         }
         rest.start = end;
     }
@@ -46,7 +51,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
         &mut self,
         state: &impl Lock<State<H>>,
         span: Span<DiscSector>,
-        offset: u32,
+        offset: Sectors,
     ) -> Result<bool> {
         let Self {
             io, care, window, ..
@@ -54,37 +59,40 @@ impl<H: Platform, D: Drive> Disc<H, D> {
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
             remap(state, (&mut care.grain, fetch), at, out)
         };
-        let out = &mut window[bytes(offset)..][..bytes(span.len())];
+        let out = &mut window[offset.byte_range(span.len())];
         Ok(local(io.read_via(&mut via, span.start, out))?.is_none())
     }
 
-    fn sum(&self, span: Span<DiscSector>, offset: u32) -> Sum {
+    fn sum(&self, span: Span<DiscSector>, offset: Sectors) -> Sum {
         Sum::of::<H>(
             &self.superblock,
             span.start,
-            &self.window[bytes(offset)..][..bytes(span.len())],
+            &self.window[offset.byte_range(span.len())],
         )
     }
 
     /// Gets what the disc itself has left of a run, and returns the sectors that are lost.
-    pub(super) fn examine(&mut self, Run { span, sum }: Run, offset: u32) -> Result<Mask> {
-        let all = Mask::all(span.len());
+    pub(super) fn examine(&mut self, Run { span, sum }: Run, offset: Sectors) -> Result<Mask> {
+        let len = NonZeroSectors::new(span.len()).or_bug()?;
+        let all = Mask::all(len);
         let mut lost = all;
         for _ in 0..READ_TRIES {
-            let out = &mut self.window[bytes(offset)..];
+            let out = &mut self.window[offset.bytes()..];
             let missing = self
                 .care
                 .read_sectors(self.io.drive(), span.start, all, out, READ_TRIES)?
                 .missing;
             let found = self.sum(span, offset);
-            lost = match sum.suspect(found, span.len()).map(Mask::one) {
+            lost = match sum.suspect(found, len).map(Mask::one) {
                 _ if found == sum => return Ok(Mask::NONE),
                 Some(wrong) if wrong == missing => return Ok(wrong),
                 // A drive that has returned wrong bytes may not do so again.
                 Some(wrong) => wrong,
                 // The checksum has nothing left to say of the sectors that were read.
-                None if missing.len() >= 2 && self.serves_unverified => return Ok(missing),
-                None if missing.len() >= 2 => return Ok(all),
+                None if missing.len() > Sectors::ONE && self.serves_unverified => {
+                    return Ok(missing)
+                }
+                None if missing.len() > Sectors::ONE => return Ok(all),
                 None => all,
             };
         }
@@ -96,7 +104,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
         &mut self,
         state: &impl Lock<State<H>>,
         run: Run,
-        offset: u32,
+        offset: Sectors,
         fetched: bool,
     ) -> Result<Mask> {
         // The first look may be at what a cache had from when the sectors were blank.
@@ -123,7 +131,7 @@ pub(super) trait RunSource<H: Host> {
         &mut self,
         state: &impl Lock<State<H>>,
         run: Run,
-        offset: u32,
+        offset: Sectors,
         fetched: bool,
     ) -> Result<Mask>;
 
@@ -132,14 +140,14 @@ pub(super) trait RunSource<H: Host> {
 
 impl<H: Platform, D: Drive> RunSource<H> for Disc<H, D> {
     fn prefetch(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result<bool> {
-        self.fetch(state, span, 0)
+        self.fetch(state, span, Sectors::ZERO)
     }
 
     fn check(
         &mut self,
         state: &impl Lock<State<H>>,
         run: Run,
-        offset: u32,
+        offset: Sectors,
         fetched: bool,
     ) -> Result<Mask> {
         self.obtain(state, run, offset, fetched)
@@ -169,12 +177,14 @@ pub(super) fn read<H: Host>(
             let run = run.ok_or(Error::Damaged(rest.start))?;
             let lost = source.check(state, run, run.span.start - cover.start, fetched)?;
             let part = run.span.intersect(wanted);
-            if let Some(offset) =
-                (0..part.len()).find(|offset| lost.has(part.start - run.span.start + offset))
+            if let Some(offset) = part
+                .len()
+                .offsets()
+                .find(|&offset| lost.has(part.start - run.span.start + offset))
             {
                 return Err(Error::Damaged(rest.start + offset));
             }
-            sink.put(&source.window()[bytes(part.start - cover.start)..][..bytes(part.len())]);
+            sink.put(&source.window()[(part.start - cover.start).byte_range(part.len())]);
             (wanted.start, rest.start) = (part.end, rest.start + part.len());
         }
     }
@@ -193,7 +203,7 @@ impl<H: Platform> CachedReader<H> {
         Ok(Self {
             cache,
             superblock: *superblock,
-            window: H::zeros(bytes(WINDOW))?,
+            window: H::zeros(WINDOW.bytes())?,
         })
     }
 }
@@ -201,12 +211,18 @@ impl<H: Platform> CachedReader<H> {
 impl<H: Platform> RunSource<H> for CachedReader<H> {
     fn prefetch(&mut self, _: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result<bool> {
         self.cache
-            .read(span.start, &mut self.window[..bytes(span.len())])?;
+            .read(span.start, &mut self.window[..span.len().bytes()])?;
         Ok(true)
     }
 
-    fn check(&mut self, _: &impl Lock<State<H>>, run: Run, offset: u32, _: bool) -> Result<Mask> {
-        let data = &self.window[bytes(offset)..][..bytes(run.span.len())];
+    fn check(
+        &mut self,
+        _: &impl Lock<State<H>>,
+        run: Run,
+        offset: Sectors,
+        _: bool,
+    ) -> Result<Mask> {
+        let data = &self.window[offset.byte_range(run.span.len())];
 
         if Sum::of::<H>(&self.superblock, run.span.start, data) != run.sum {
             return Err(DriveError::NotCached.into());

@@ -6,13 +6,13 @@ use crate::{
     base::{
         host::{Host, NoMemory},
         list::List,
-        units::{DiscSector, Span},
+        units::{DiscSector, NonZeroSectors, Span},
     },
     ondisc::checksum::Sum,
 };
 
 /// Sectors in a chunk, which bounds the cost of an insertion. No run crosses its end.
-const CHUNK: u32 = 2048;
+const CHUNK: NonZeroSectors = NonZeroSectors::of::<2048>();
 
 /// What one entry of the map covers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,7 +29,7 @@ pub(super) struct Runs<H: Host> {
 
 impl<H: Host> Runs<H> {
     pub(super) fn new(end: DiscSector) -> Result<Self, NoMemory> {
-        let chunks = H::array(end.0.div_ceil(CHUNK) as usize, List::new)?;
+        let chunks = H::array(end.offset().div_ceil(CHUNK) as usize, List::new)?;
         Ok(Self {
             bytes: size_of_val(&*chunks),
             chunks,
@@ -44,7 +44,7 @@ impl<H: Host> Runs<H> {
     /// The first run that has sectors in `span`.
     pub(super) fn first(&self, span: Span<DiscSector>) -> Option<Run> {
         for part in span.split(CHUNK) {
-            let runs = self.chunks.get((part.start.0 / CHUNK) as usize)?;
+            let runs = self.chunks.get((part.start.offset() / CHUNK) as usize)?;
             if let Some(run) = runs.get(runs.partition_point(|run| run.span.end <= span.start)) {
                 return (run.span.start < span.end).then_some(*run);
             }
@@ -78,7 +78,10 @@ impl<H: Host> Runs<H> {
         if let Some(other) = self.first(run.span) {
             return Ok(other == run);
         }
-        let Some(runs) = self.chunks.get_mut((run.span.start.0 / CHUNK) as usize) else {
+        let Some(runs) = self
+            .chunks
+            .get_mut((run.span.start.offset() / CHUNK) as usize)
+        else {
             return Ok(false);
         };
         let index = runs.partition_point(|other| other.span.end <= run.span.start);

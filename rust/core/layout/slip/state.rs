@@ -9,7 +9,7 @@ use super::{
 use crate::{
     base::{
         host::{Host, Sink, Source},
-        units::{DiscSector, LogicalSector, Span, SECTOR_BYTES, ZEROS},
+        units::{DiscSector, LogicalSector, Sectors, Span, SECTOR_BYTES, ZEROS},
     },
     error::{Error, Result},
     layout::common::{map::Place, state::Capacity, status::Room, Front, MAX_REQUEST},
@@ -49,7 +49,7 @@ impl<H: Host> State<H> {
 
     /// Takes no more writes once a request of the largest size might not fit.
     pub(super) fn note_room(&mut self) {
-        if self.tables.overwrites.frozen == 0 {
+        if self.tables.overwrites.frozen.is_zero() {
             self.tables.overwrites.room = self.tables.room_for_overwrites();
         }
         if !self.tables.has_room(MAX_REQUEST, 1) {
@@ -78,10 +78,10 @@ impl<H: Host> State<H> {
                 .is_touched(self.tables.geometry.block_of(sector));
         let filled = self.buffer.store(sector, source, sector == request.start)?;
 
-        self.tables.overwrites.open = self
-            .buffer
-            .sectors()
-            .min(self.tables.overwrites.open + u32::from(is_taken));
+        if is_taken {
+            self.tables.overwrites.open += Sectors::ONE;
+        }
+        self.tables.overwrites.open = self.tables.overwrites.open.min(self.buffer.sectors());
         self.tables.written = self.tables.written.saturating_add(1);
         Ok(filled)
     }
@@ -126,9 +126,12 @@ impl<H: Host> State<H> {
     ) -> Option<Span<DiscSector>> {
         for data in rest.iter().map_while(|sector| self.at_hand(sector)) {
             sink.put(data);
-            rest.start = rest.start + 1;
+            rest.start = rest.start.next();
         }
-        let (Place::Data(at), len @ 1..) = self.tables.map.find(*rest) else {
+        if rest.is_empty() {
+            return None;
+        }
+        let (Place::Data(at), len) = self.tables.map.find(*rest) else {
             return None;
         };
         let extent = self.buffer.unknown(Span::at(rest.start, len));
@@ -177,7 +180,7 @@ impl<H: Host> Front for State<H> {
             let recorded = on_disc.or_else(|| self.buffer.any_in(span));
             return recorded.map_or(Ok(()), |sector| Err(Error::Recorded(sector)));
         }
-        self.admit(0, 1)?;
+        self.admit(Sectors::ZERO, 1)?;
         self.buffer.forget(span);
         Ok(self.buffer.zero(span)?)
     }
@@ -186,7 +189,7 @@ impl<H: Host> Front for State<H> {
         let Overwrites { room, frozen, open } = self.tables.overwrites;
         let left = match self.condition.read_only {
             None => room.saturating_sub(frozen + open),
-            Some(_) => 0,
+            Some(_) => Sectors::ZERO,
         };
 
         (!self.condition.volatile && !self.refuses()).then(|| Room {
@@ -198,7 +201,8 @@ impl<H: Host> Front for State<H> {
 
     fn is_dirty(&self) -> bool {
         !self.condition.volatile
-            && self.buffer.sectors() + self.buffer.ranges() + self.tables.unrecorded > 0
+            && (!self.buffer.sectors().is_zero()
+                || self.buffer.ranges() + self.tables.unrecorded > 0)
     }
 
     fn wants_drain(&self) -> bool {

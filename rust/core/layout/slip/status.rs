@@ -4,9 +4,13 @@
 
 use super::{Geometry, Spared};
 use crate::{
-    base::time::UnixSeconds,
+    base::{
+        fields::{write_counts, write_sizes},
+        time::UnixSeconds,
+        units::Sectors,
+    },
     layout::common::{
-        status::{write_counts, write_notice, write_sizes, Findings, Outline, Usage},
+        status::{write_notice, Findings, Outline, Usage},
         Overwrite,
     },
 };
@@ -56,9 +60,9 @@ pub struct Status {
     /// Where the parts lie.
     pub geometry: Geometry,
     /// Sectors that hold data.
-    pub live: u32,
+    pub live: Sectors,
     /// Sectors in the write buffer.
-    pub buffered: u32,
+    pub buffered: Sectors,
     /// Sectors written to the volume in its life.
     pub written: u64,
     /// When the user last gave up an unreadable end.
@@ -68,13 +72,13 @@ pub struct Status {
     /// The most of them in one band.
     pub most_slips: u32,
     /// Flawed sectors anywhere.
-    pub skipped: u32,
+    pub skipped: Sectors,
     /// The spares that can still be used.
-    pub spares_left: u32,
+    pub spares_left: Sectors,
     /// Likewise, of the map.
-    pub map_left: u32,
+    pub map_left: Sectors,
     /// One of those two, if it is running out.
-    pub low: Option<u32>,
+    pub low: Option<Sectors>,
     /// What has gone to the spares.
     pub spared: Spared,
 }
@@ -105,7 +109,7 @@ impl fmt::Display for Status {
         write_sizes(
             f,
             &[
-                ("block", rules.block),
+                ("block", rules.block.get()),
                 ("skipped", self.skipped),
                 ("spare", geometry.spares.len()),
                 ("spare_free", self.spares_left),
@@ -124,10 +128,10 @@ impl fmt::Display for Status {
             ("row_limit", rules.row),
             ("slips", self.slips),
             ("most_slips", self.most_slips),
-            ("collided_sectors", self.spared.collided),
-            ("band_limit_sectors", self.spared.band_limit),
-            ("row_limit_sectors", self.spared.row_limit),
-            ("relocated_sectors", self.spared.relocated),
+            ("collided_sectors", self.spared.collided.0),
+            ("band_limit_sectors", self.spared.band_limit.0),
+            ("row_limit_sectors", self.spared.row_limit.0),
+            ("relocated_sectors", self.spared.relocated.0),
         ];
         write_counts(f, &counts)
     }

@@ -6,7 +6,7 @@ use super::{Slip, State};
 use crate::{
     base::{
         host::Lock,
-        units::{DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
@@ -63,11 +63,13 @@ impl<H: Platform, D: Drive> Slip<H, D> {
     /// Data lies at its home unless it has slipped or been relocated.
     pub(crate) fn guesses(&self, state: &State<H>, f: &mut Extents<'_>) {
         let (geometry, tables) = (&self.disc.geometry, &*state.tables);
-        let lost = u32::from(state.condition.recovery.salvaged) * geometry.sectors;
-        for sector in (0..lost).map(LogicalSector) {
-            let home = Span::at(geometry.home(sector), 1);
+        if !state.condition.recovery.salvaged {
+            return;
+        }
+        for sector in geometry.sectors.offsets().map(LogicalSector::at) {
+            let home = Span::single(geometry.home(sector));
             if tables.place(sector) == Place::Unwritten && tables.runs.first(home).is_none() {
-                f(Span::at(sector, 1), home.start);
+                f(Span::single(sector), home.start);
             }
         }
     }
@@ -79,7 +81,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         wrong: &mut dyn FnMut(DiscSector),
     ) -> Result {
         while let Some(run) = state.with(|state| state.tables.runs.first(rest)) {
-            let lost = self.disc.obtain(state, run, 0, false)?;
+            let lost = self.disc.obtain(state, run, Sectors::ZERO, false)?;
             lost.iter().for_each(|index| wrong(run.span.start + index));
             rest = Span::new(run.span.end, rest.end);
         }

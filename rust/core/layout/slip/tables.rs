@@ -13,7 +13,7 @@ use crate::{
     base::{
         host::Host,
         time::UnixSeconds,
-        units::{DiscSector, Divide, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, Sectors, Span},
     },
     error::{check, Result},
     layout::common::{
@@ -29,13 +29,13 @@ use crate::{
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Spared {
     /// Their place was written.
-    pub collided: u32,
+    pub collided: Sectors,
     /// Their band had slipped too often.
-    pub band_limit: u32,
+    pub band_limit: Sectors,
     /// They had slipped too often in a row.
-    pub row_limit: u32,
+    pub row_limit: Sectors,
     /// They had been written before.
-    pub relocated: u32,
+    pub relocated: Sectors,
 }
 
 pub(crate) struct Tables<H: Host> {
@@ -58,7 +58,7 @@ pub(crate) struct Tables<H: Host> {
     /// Sectors written to the volume in its life.
     pub(super) written: u64,
     /// Sectors that have had data at any time, and whose next write is an overwrite.
-    pub(super) occupied: u32,
+    pub(super) occupied: Sectors,
     /// See [`Entry::AcceptedLoss`].
     pub(super) accepted_loss: Option<UnixSeconds>,
     /// The end of the unreadable blocks that attach has found after the map's last page.
@@ -82,7 +82,7 @@ impl<H: Host> Tables<H> {
             open: 0,
             unrecorded: 0,
             written: 0,
-            occupied: 0,
+            occupied: Sectors::ZERO,
             accepted_loss: None,
             damage_end: geometry.map.start,
         })?)
@@ -106,9 +106,11 @@ impl<H: Host> Tables<H> {
                 // Any other band that it touches is all flawed, as the second is.
                 let (first, last) = (
                     self.geometry.band_at(span.start),
-                    self.geometry.band_at(span.end.back(1)),
+                    self.geometry.band_at(span.end.back(Sectors::ONE)),
                 );
-                let second = self.geometry.band_at(first.end.min(span.end.back(1)));
+                let second = self
+                    .geometry
+                    .band_at(first.end.min(span.end.back(Sectors::ONE)));
                 self.most_slips = [first, second, last]
                     .map(|band| self.slips(band))
                     .into_iter()
@@ -162,7 +164,7 @@ impl<H: Host> Tables<H> {
     }
 
     pub(super) fn place(&self, sector: LogicalSector) -> Place {
-        self.map.find(Span::at(sector, 1)).0
+        self.map.find(Span::single(sector)).0
     }
 
     /// The extents of `span`, without their lengths.
@@ -170,7 +172,7 @@ impl<H: Host> Tables<H> {
         core::iter::from_fn(move || {
             let (place, len) = self.map.find(span);
             span.start = span.start + len;
-            (len > 0).then_some(place)
+            (!len.is_zero()).then_some(place)
         })
     }
 
@@ -185,12 +187,11 @@ impl<H: Host> Tables<H> {
             self.geometry.home(block.start),
             self.geometry.band_of(block.start),
         );
-        let before = Span::new(
-            LogicalSector(block.start.0.saturating_sub(block.len())),
-            block.start,
-        );
+        let before = Span::new(block.start.back(block.len()), block.start);
         let ends = self.places(before).filter_map(|place| match place {
-            Place::Data(at) if band.contains(at) => Some(at.floor(block.len()) + block.len()),
+            Place::Data(at) if band.contains(at) => {
+                Some(at.floor(self.geometry.rules.block) + block.len())
+            }
             _ => None,
         });
         ends.fold(home, DiscSector::max)
@@ -213,32 +214,35 @@ impl<H: Host> Tables<H> {
 
     /// The flawed blocks in `span`.
     pub(super) fn slips(&self, span: Span<DiscSector>) -> u32 {
-        (span.len() - self.flaws.usable(span)).wholes(self.geometry.rules.block)
+        (span.len() - self.flaws.usable(span)) / self.geometry.rules.block
     }
 
-    pub(super) fn spares_left(&self) -> u32 {
+    pub(super) fn spares_left(&self) -> Sectors {
         self.flaws
             .usable(Span::new(self.next_spare, self.geometry.spares.end))
     }
 
-    pub(super) fn map_left(&self) -> u32 {
+    pub(super) fn map_left(&self) -> Sectors {
         self.flaws.usable(Span::new(self.next_page, self.map_end))
     }
 
-    /// The room in the map for this many more entries at worst: with as many flaws, a copy of the
+    /// The room in the map for these sectors and zeroed ranges at worst: an entry each,
+    /// with as many flaws, a copy of the
     /// open group, and some slips.
-    pub(super) fn map_needed(&self, entries: u32) -> u32 {
+    pub(super) fn map_needed(&self, sectors: Sectors, ranges: u32) -> Sectors {
+        let entries = sectors.0 + ranges;
+
         self.geometry.map_sectors(self.open + 2 * entries) + 8 * self.geometry.rules.block
     }
 
     /// Likewise, in the spares, if all of these sectors go there.
-    fn spares_needed(&self, sectors: u32) -> u32 {
+    fn spares_needed(&self, sectors: Sectors) -> Sectors {
         sectors + sectors / 8 + 8 * self.geometry.rules.block
     }
 
     /// About how many sectors can be overwritten before [`Self::has_room`] refuses the largest request.
     /// The pages for the few flushes of an unmount are held back.
-    pub(super) fn room_for_overwrites(&self) -> u32 {
+    pub(super) fn room_for_overwrites(&self) -> Sectors {
         const CLOSING_FLUSHES: u32 = 8;
         let block = self.geometry.rules.block;
         let spares = self
@@ -246,14 +250,16 @@ impl<H: Host> Tables<H> {
             .saturating_sub(self.spares_needed(MAX_REQUEST));
         let map = self
             .map_left()
-            .saturating_sub(self.map_needed(MAX_REQUEST + 1));
-        let pages = map.wholes(2 * block).saturating_sub(CLOSING_FLUSHES);
+            .saturating_sub(self.map_needed(MAX_REQUEST, 1));
+        let pages = (map / block / 2).saturating_sub(CLOSING_FLUSHES);
 
-        spares.min(pages.saturating_mul(entries_in_page(block)) / 2)
+        spares.min(Sectors(
+            pages.saturating_mul(entries_in_page(block).get()) / 2,
+        ))
     }
 
     /// What is left of the spares or of the map, if that is within an eighth of being too little.
-    pub(super) fn low(&self) -> Option<u32> {
+    pub(super) fn low(&self) -> Option<Sectors> {
         let areas = [
             (
                 self.spares_left(),
@@ -262,7 +268,7 @@ impl<H: Host> Tables<H> {
             ),
             (
                 self.map_left(),
-                self.map_needed(MAX_REQUEST + 1),
+                self.map_needed(MAX_REQUEST, 1),
                 self.geometry.map,
             ),
         ];
@@ -277,18 +283,18 @@ impl<H: Host> Tables<H> {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Overwrites {
     /// The overwrites that the disc had room for before the frozen batch.
-    pub(super) room: u32,
+    pub(super) room: Sectors,
     /// The sectors of the frozen batch, and of the open batch, whose place is taken.
-    pub(super) frozen: u32,
-    pub(super) open: u32,
+    pub(super) frozen: Sectors,
+    pub(super) open: Sectors,
 }
 
 impl<H: Host> Capacity for Tables<H> {
     type Recovery = super::Recovery;
 
     /// Whether there is room for these sectors and zeroed ranges.
-    fn has_room(&self, sectors: u32, ranges: u32) -> bool {
+    fn has_room(&self, sectors: Sectors, ranges: u32) -> bool {
         self.spares_left() >= self.spares_needed(sectors)
-            && self.map_left() >= self.map_needed(sectors + ranges)
+            && self.map_left() >= self.map_needed(sectors, ranges)
     }
 }

@@ -2,7 +2,8 @@
 
 //! El Torito: the boot record and the catalog.
 
-use crate::base::{codec::Encoder, units::DiscSector};
+use super::put;
+use crate::base::{codec::encode, invariant::Bug, units::DiscSector};
 
 /// The sizes of the floppy disks that a BIOS emulates, in the order of their type codes.
 const FLOPPIES: [usize; 3] = [1200 << 10, 1440 << 10, 2880 << 10];
@@ -10,13 +11,13 @@ const FLOPPIES: [usize; 3] = [1200 << 10, 1440 << 10, 2880 << 10];
 /// What a BIOS can load at 7C00h, below its own data.
 const MAX_LOAD: usize = 448 << 10;
 
-pub(super) fn record(sector: &mut [u8], catalog: DiscSector) {
-    Encoder(sector).bytes(b"\0CD001\x01EL TORITO SPECIFICATION");
-    Encoder(&mut sector[71..]).u32(catalog.0);
+pub(super) fn record(sector: &mut [u8], catalog: DiscSector) -> Result<(), Bug> {
+    put(sector, 0, b"\0CD001\x01EL TORITO SPECIFICATION")?;
+    put(sector, 71, &catalog.0.to_le_bytes())
 }
 
 /// Writes a catalog for `image`, which lies `at`. Its size and contents say how it boots.
-pub(super) fn catalog(sector: &mut [u8], image: &[u8], at: DiscSector) {
+pub(super) fn catalog(sector: &mut [u8], image: &[u8], at: DiscSector) -> Result<(), Bug> {
     const BOOTABLE: u8 = 0x88;
     const EFI: u8 = 0xef;
     let fat_at = |offset| image.get(offset..offset + 3) == Some(b"FAT");
@@ -37,11 +38,14 @@ pub(super) fn catalog(sector: &mut [u8], image: &[u8], at: DiscSector) {
     };
     // The words of the first entry add up to zero.
     let header = u16::from_le_bytes([1, platform]);
-    Encoder(sector).u16(header);
-    Encoder(&mut sector[28..])
-        .u16(header.wrapping_add(0xaa55).wrapping_neg())
-        .u16(0xaa55)
-        .bytes(&[BOOTABLE, emulation, 0, 0, 0, 0])
-        .u16(load)
-        .u32(at.0);
+    encode(sector, |out| {
+        out.u16(header)
+            .skip(26)
+            .u16(header.wrapping_add(0xaa55).wrapping_neg())
+            .u16(0xaa55)
+            .bytes(&[BOOTABLE, emulation, 0, 0, 0, 0])
+            .u16(load)
+            .u32(at.0);
+    })?;
+    Ok(())
 }

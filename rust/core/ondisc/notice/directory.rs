@@ -3,7 +3,8 @@
 //! The root directory, with Rock Ridge fields that keep the files' names and let them be run.
 
 use crate::base::{
-    codec::Encoder,
+    codec::{self, Encoder},
+    invariant::{Bug, OrBug},
     units::{count, DiscSector, SECTOR_BYTES},
 };
 
@@ -59,8 +60,8 @@ pub(super) fn both16(out: &mut Encoder<'_>, value: u16) {
     out.u16(value).u16(value.swap_bytes());
 }
 
-fn byte(len: usize) -> u8 {
-    u8::try_from(len).unwrap_or(u8::MAX)
+fn byte(len: usize) -> Result<u8, Bug> {
+    u8::try_from(len).or_bug()
 }
 
 /// Says why these cannot be in one directory, if they cannot.
@@ -89,36 +90,44 @@ pub(super) fn check<'a>(
 }
 
 /// Writes a record with these system use `fields` into the zeroed `out`, and returns its length.
-pub(super) fn record(out: &mut [u8], entry: Entry<'_>, name: &[u8], fields: &[&[u8]]) -> usize {
+pub(super) fn record(
+    out: &mut [u8],
+    entry: Entry<'_>,
+    name: &[u8],
+    fields: &[&[u8]],
+) -> Result<usize, Bug> {
     const DIRECTORY: u8 = 2;
     let padding = 1 - name.len() % 2;
     let extra: usize = fields.iter().map(|field| field.len()).sum();
     let len = (33 + name.len() + padding + extra).next_multiple_of(2);
-    let out = &mut Encoder(out);
-    out.bytes(&[byte(len), 0]);
-    both32(out, entry.at.0);
-    both32(out, count(entry.len));
-    // The date is 1970-01-01; the superblock has the real one.
-    out.bytes(&[70, 1, 1, 0, 0, 0, 0]);
-    out.bytes(&[if name.len() == 1 { DIRECTORY } else { 0 }, 0, 0]);
-    both16(out, 1);
-    out.bytes(&[byte(name.len())])
-        .bytes(name)
-        .bytes(&[0][..padding]);
-    for field in fields {
-        out.bytes(field);
-    }
-    len
+    let (record_len, name_len) = (byte(len)?, byte(name.len())?);
+
+    codec::encode(out, |out| {
+        out.bytes(&[record_len, 0]);
+        both32(out, entry.at.0);
+        both32(out, count(entry.len));
+        // The date is 1970-01-01; the superblock has the real one.
+        out.bytes(&[70, 1, 1, 0, 0, 0, 0]);
+        out.bytes(&[if name.len() == 1 { DIRECTORY } else { 0 }, 0, 0]);
+        both16(out, 1);
+        out.bytes(&[name_len]).bytes(name).bytes(&[0][..padding]);
+        for field in fields {
+            out.bytes(field);
+        }
+    })?;
+    Ok(len)
 }
 
 /// The field with the mode and the links of a file that belongs to root.
-fn attributes(mode: u32, links: u32) -> [u8; 36] {
+fn attributes(mode: u32, links: u32) -> Result<[u8; 36], Bug> {
     let mut field = [0; 36];
-    let out = &mut Encoder(&mut field);
-    out.bytes(b"PX\x24\x01");
-    both32(out, mode);
-    both32(out, links);
-    field
+
+    codec::encode(&mut field, |out| {
+        out.bytes(b"PX\x24\x01");
+        both32(out, mode);
+        both32(out, links);
+    })?;
+    Ok(field)
 }
 
 /// Writes the directory into the zeroed `out`, which will lie `at`, and returns its own entry.
@@ -126,20 +135,18 @@ pub(super) fn encode<'a>(
     out: &mut [u8],
     at: DiscSector,
     entries: impl Iterator<Item = Entry<'a>> + Clone,
-) -> Entry<'static> {
+) -> Result<Entry<'static>, Bug> {
     const SHARING: &[u8] = b"SP\x07\x01\xbe\xef\0";
     const ROCK_RIDGE: &[u8] = b"ER\x12\x01\x0a\0\0\x01RRIP_1991A";
     const LONGEST: usize = 256;
-    let folder = attributes(0o040_555, 2);
-    let own = |out: &mut [u8], len| {
+    let folder = attributes(0o040_555, 2)?;
+    let own = |out: &mut [u8], len| -> Result<usize, Bug> {
         let root = Entry { name: "", at, len };
-        let first = record(out, root, &[0], &[SHARING, &folder, ROCK_RIDGE]);
-        (
-            root,
-            first + record(&mut out[first..], root, &[1], &[&folder]),
-        )
+        let first = record(out, root, &[0], &[SHARING, &folder, ROCK_RIDGE])?;
+
+        Ok(first + record(&mut out[first..], root, &[1], &[&folder])?)
     };
-    let (mut used, mut last) = (own(out, 0).1, None);
+    let (mut used, mut last) = (own(out, 0)?, None);
     loop {
         let mut next = None::<(Short, Entry<'_>)>;
         for entry in entries.clone() {
@@ -156,11 +163,14 @@ pub(super) fn encode<'a>(
             used = used.next_multiple_of(SECTOR_BYTES);
         }
         let mode = if entry.at < at { 0o100_444 } else { 0o100_555 };
-        let name = [b'N', b'M', byte(5 + entry.name.len()), 1, 0];
-        let fields: [&[u8]; 3] = [&attributes(mode, 1), &name, entry.name.as_bytes()];
+        let name = [b'N', b'M', byte(5 + entry.name.len())?, 1, 0];
+        let fields: [&[u8]; 3] = [&attributes(mode, 1)?, &name, entry.name.as_bytes()];
         let spelling = &mut [0; STEM + EXTENSION + 3];
-        used += record(&mut out[used..], entry, short.spell(spelling), &fields);
+        used += record(&mut out[used..], entry, short.spell(spelling), &fields)?;
         last = Some(short);
     }
-    own(out, used.next_multiple_of(SECTOR_BYTES)).0
+    let len = used.next_multiple_of(SECTOR_BYTES);
+
+    own(out, len)?;
+    Ok(Entry { name: "", at, len })
 }

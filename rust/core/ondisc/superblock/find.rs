@@ -6,7 +6,7 @@ use super::{LayoutKind, Superblock, COPIES, HEAD_SECTORS};
 use crate::{
     base::{
         host::Host,
-        units::{bytes, DiscSector, Span, SECTOR_BYTES},
+        units::{DiscSector, NonZeroSectors, Sectors, Span, SECTOR_BYTES},
     },
     device::{Access, Drive, DriveError, Medium, MAX_UNIT, PAIR},
     error::{check_interrupt, local, Error, Result, FORMAT_VERSION},
@@ -18,14 +18,14 @@ use crate::{
 
 /// Without files in the notice volume, every head lies before this sector, with room for the gaps
 /// between four sessions.
-const HEADS_END: u32 = 64 * 1024;
+const HEADS_END: DiscSector = DiscSector(64 * 1024);
 
 /// A search reads this many sectors of every so many, and so meets two or three copies of each head.
-pub(super) const WINDOW: u32 = 32;
-const STRIDE: usize = 96;
+pub(super) const WINDOW: NonZeroSectors = NonZeroSectors::of::<32>();
+const STRIDE: Sectors = Sectors(96);
 
 /// The sectors at the end of a copy in which a sealed log ends. Padding follows, on a CD up to 300.
-const TAIL: u32 = 512;
+const TAIL: Sectors = Sectors(512);
 
 /// The session of the track with this `number`, up to that track. Leaves the number of the track
 /// before the session.
@@ -53,9 +53,9 @@ fn read_place(
     at: DiscSector,
     pair: &mut [u8],
 ) -> Result<Option<DriveError>> {
-    match local(drive.read(at, &mut pair[..bytes(PAIR)], true))? {
+    match local(drive.read(at, &mut pair[..PAIR.bytes()], true))? {
         Some(error) if error.blames_medium() && !error.is_unrecorded() => {
-            pair[SECTOR_BYTES..bytes(PAIR)].fill(0);
+            pair[SECTOR_BYTES..PAIR.bytes()].fill(0);
             local(drive.read(at, &mut pair[..SECTOR_BYTES], true))
         }
         outcome => Ok(outcome),
@@ -73,10 +73,10 @@ pub(super) fn search<H: Host, T>(
     windows: impl Iterator<Item = Span<DiscSector>>,
     f: impl Fn(&[u8], DiscSector) -> Option<T>,
 ) -> Result<Option<T>> {
-    let (mut buffer, mut last) = (H::zeros(bytes(WINDOW))?, None);
+    let (mut buffer, mut last) = (H::zeros(WINDOW.bytes())?, None);
     for window in windows.take_while(|window| !window.is_empty()) {
         check_interrupt::<H>()?;
-        let buffer = &mut buffer[..bytes(window.len())];
+        let buffer = &mut buffer[..window.len().bytes()];
         if local(drive.read(window.start, buffer, true))?.is_none() {
             for (sector, at) in buffer.chunks(SECTOR_BYTES).zip(window.iter()) {
                 last = f(sector, at).or(last);
@@ -145,7 +145,7 @@ impl Superblock {
     /// Whether the `last` session of a disc is audio. Some drives have the same error for a bad sector,
     /// so that counts only on a disc whose first session is foreign.
     fn ends_in_audio<H: Host>(drive: &mut impl Drive, last: Span<DiscSector>) -> Result<bool> {
-        let error = local(drive.read(last.start, &mut H::zeros(bytes(PAIR))?, true))?;
+        let error = local(drive.read(last.start, &mut H::zeros(PAIR.bytes())?, true))?;
         let earlier = Span::new(DiscSector(0), last.start);
 
         Ok(
@@ -156,7 +156,7 @@ impl Superblock {
 
     /// Fails if the medium is a copy that lacks the disc's end. A disc reports only what is recorded.
     pub(crate) fn check_size(&self, medium: &Medium) -> Result {
-        let (wanted, found) = (self.end.0, medium.capacity.0);
+        let (wanted, found) = (self.end.offset(), medium.capacity.offset());
         (!is_copy(medium) || found >= wanted)
             .then_some(())
             .ok_or(Error::Truncated { wanted, found })
@@ -173,7 +173,7 @@ impl Superblock {
             && self
                 .owner
                 .keyless()
-                .open::<H>(&pair[..SECTOR_BYTES], Kind::Superblock, at + 1)?
+                .open::<H>(&pair[..SECTOR_BYTES], Kind::Superblock, at.next())?
                 .is_some())
     }
 
@@ -185,12 +185,12 @@ impl Superblock {
         wanted: impl Fn(&Self) -> bool,
     ) -> Result<Option<Self>> {
         let starts = (span.start.floor(WINDOW).0..span.end.0)
-            .step_by(STRIDE)
+            .step_by(STRIDE.index())
             .map(DiscSector);
         let windows =
             starts.map(|start| Span::new(start, span.end.floor(PAIR).min(start + WINDOW)));
         search::<H, _>(drive, windows, |sector, at| {
-            let tag = Tag::find(sector, Kind::Superblock, at + 1)
+            let tag = Tag::find(sector, Kind::Superblock, at.next())
                 .filter(|tag| tag.id == id && tag.version <= FORMAT_VERSION)?;
             let found = Self::decode(tag.verify::<H>(sector, 0)?, id, at).ok();
             found.filter(|found| {
@@ -205,8 +205,8 @@ impl Superblock {
         if !medium.access.is_anywhere() && medium.access != Access::Pressed {
             return Err(Error::Unfinished);
         }
-        let end = medium.recorded.min(DiscSector(HEADS_END + 4 * self.notice));
-        let span = Span::new(DiscSector(HEAD_SECTORS + self.notice), end);
+        let end = medium.recorded.min(HEADS_END + 4 * self.notice);
+        let span = Span::new(DiscSector::at(HEAD_SECTORS + self.notice), end);
         // A file in the volume can look like a superblock, but cannot know the key.
         let own = Self::search::<H>(drive, span, self.owner.id, |found| {
             found.owner == self.owner
@@ -238,7 +238,7 @@ impl Superblock {
         else {
             return Ok(None);
         };
-        let span = Span::new(head, medium.recorded.min(head + HEAD_SECTORS));
+        let span = Span::new(head, medium.recorded.min(head.saturating_add(HEAD_SECTORS)));
         match Self::search::<H>(drive, span, id, |found| found.head == head)? {
             None if first != Some(id) => Err(Error::SuperblockLost),
             found => Ok(found),
@@ -248,7 +248,7 @@ impl Superblock {
     /// Searches a copy that begins with zeros for the head of a later session. Fails if it meets
     /// only other records of ours.
     pub fn hunt<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<Option<Self>> {
-        let span = Span::new(DiscSector(0), medium.capacity.min(DiscSector(HEADS_END)));
+        let span = Span::new(DiscSector(0), medium.capacity.min(HEADS_END));
         let kinds = [
             Kind::Superblock,
             Kind::Anchor,
@@ -259,7 +259,7 @@ impl Superblock {
         let id = search::<H, _>(drive, span.split(WINDOW), |sector, at| {
             kinds
                 .into_iter()
-                .find_map(|kind| Tag::find(sector, kind, at + 1))
+                .find_map(|kind| Tag::find(sector, kind, at.next()))
                 .map(|tag| tag.id)
         })?;
         id.map(|id| Self::search::<H>(drive, span, id, |_| true)?.ok_or(Error::SuperblockLost))
@@ -268,7 +268,7 @@ impl Superblock {
 
     /// Counts the copies of this superblock that are whole, of seven.
     pub fn whole_copies<H: Host>(&self, drive: &mut impl Drive) -> Result<u32> {
-        let (mut pair, mut whole) = (H::zeros(bytes(PAIR))?, 0);
+        let (mut pair, mut whole) = (H::zeros(PAIR.bytes())?, 0);
         for at in COPIES.map(|offset| self.head + offset) {
             whole += u32::from(self.has_copy::<H>(drive, at, &mut pair)?);
         }
@@ -280,13 +280,13 @@ impl Superblock {
         drive: &mut impl Drive,
         track: Span<DiscSector>,
     ) -> Result<Self> {
-        let mut pair = H::zeros(bytes(PAIR))?;
+        let mut pair = H::zeros(PAIR.bytes())?;
         let (mut newer, mut ours, mut unreadable) = (None, false, None);
         let (mut used, mut readable) = (false, false);
         // Whether a place has answered at which a head of ours would have shown itself.
         let mut conclusive = track.len() < COPIES[0] + PAIR;
         // The sectors before the copies, where other formats begin, tell blank from foreign.
-        let places = [0, 2, notice::DESCRIPTOR]
+        let places = [Sectors::ZERO, PAIR.get(), notice::DESCRIPTOR]
             .into_iter()
             .chain(COPIES)
             .map(|offset| track.start + offset);
@@ -309,7 +309,7 @@ impl Superblock {
             let sector = &pair[..SECTOR_BYTES];
             readable = true;
             ours |= notice::OUTER.is_in(sector);
-            let Some(tag) = Tag::find(sector, Kind::Superblock, at + 1) else {
+            let Some(tag) = Tag::find(sector, Kind::Superblock, at.next()) else {
                 continue;
             };
             if tag.version > FORMAT_VERSION {

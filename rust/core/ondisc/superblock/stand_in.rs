@@ -14,7 +14,7 @@ use super::{
 use crate::{
     base::{
         host::Host,
-        units::{bytes, DiscSector, Span},
+        units::{DiscSector, Sectors, Span},
     },
     device::Drive,
     error::{check_interrupt, local, Error, Result},
@@ -71,9 +71,9 @@ impl Superblock {
     ) -> Result<Option<Self>> {
         let has_log = Cell::new(false);
         let first = search::<H, _>(drive, span.split(WINDOW), |sector, at| {
-            Tag::find(sector, Kind::Summary, at + 1).filter(|tag| tag.id == self.owner.id)?;
+            Tag::find(sector, Kind::Summary, at.next()).filter(|tag| tag.id == self.owner.id)?;
             has_log.set(true);
-            Some((log_footer::start_of_log(sector)?, at + 1))
+            Some((log_footer::start_of_log(sector)?, at.next()))
         })?;
 
         if let Some((start, end)) = first {
@@ -93,6 +93,9 @@ impl Superblock {
 
     /// This superblock of a log as formatting would have written it for a head at `head`.
     fn moved_to(&self, head: DiscSector) -> Option<Self> {
+        if head >= self.end {
+            return None;
+        }
         let start = (head + HEAD_SECTORS + self.notice).ceil(self.unit);
         let possible = self.layout == LayoutKind::Log
             && !self.anchored
@@ -115,11 +118,11 @@ impl Superblock {
             let distance = index * self.unit;
             [log.end.back(distance), log.start + self.unit + distance]
         });
-        let stride = (log.len() / FRAMES).max(FRAME);
+        let stride = (log.len() / FRAMES).max(FRAME.get());
         let frames = (1..=FRAMES).map(|index| (log.start + index * stride).floor(FRAME));
 
         for end in ends.chain(frames) {
-            if log.contains(end.back(1)) && self.has_summary_at::<H>(drive, end)? {
+            if log.contains(end.back(Sectors::ONE)) && self.has_summary_at::<H>(drive, end)? {
                 return Ok(true);
             }
         }
@@ -127,7 +130,7 @@ impl Superblock {
     }
 
     fn has_summary_at<H: Host>(&self, drive: &mut impl Drive, end: DiscSector) -> Result<bool> {
-        let mut unit = H::zeros(bytes(self.unit))?;
+        let mut unit = H::zeros(self.unit.bytes())?;
         let read = end.is_multiple(self.unit)
             && local(drive.read(end.back(self.unit), &mut unit, true))?.is_none();
 

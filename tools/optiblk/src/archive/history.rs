@@ -7,7 +7,7 @@ use super::{load, Archive, Findings};
 use optiblk_core::{
     base::{
         time::UnixSeconds,
-        units::{bytes, DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, PointNumber, Sectors, Span},
     },
     error::{Error, Result},
     layout::common::{history::NamedPoint, survey::Use, Options, MAX_REQUEST},
@@ -15,7 +15,7 @@ use optiblk_core::{
 };
 
 /// Damage can cost the data in this many sectors before it, whose checksums lie up to two frames on.
-const CHECKSUM_REACH: u32 = 1024;
+const CHECKSUM_REACH: Sectors = Sectors(1024);
 
 /// An unreadable end of the log, the journal or the map that the user has given up.
 #[derive(Debug, PartialEq, Eq)]
@@ -23,7 +23,7 @@ pub struct AcceptedLoss {
     /// When the decision was recorded.
     pub time: UnixSeconds,
     /// On a log, the number of the point that records the decision.
-    pub point: Option<u32>,
+    pub point: Option<PointNumber>,
     /// On a log, the disc sectors that were given up.
     pub sectors: Vec<Span<DiscSector>>,
 }
@@ -117,13 +117,13 @@ impl Archive {
     }
 
     /// Opens the volume at a point, and reads those of its sectors that lie near the `damage`.
-    fn is_whole_at(&mut self, number: u32, damage: &[Span<DiscSector>]) -> Result<bool> {
+    fn is_whole_at(&mut self, number: PointNumber, damage: &[Span<DiscSector>]) -> Result<bool> {
         let options = Options {
             salvage: true,
             at: Some(number),
             ..Options::default()
         };
-        let mut past = match load(self.conveyor.clone(), &options) {
+        let mut past = match load(self.read_ahead.clone(), &options) {
             Err(Error::NoPoint(..)) => return Ok(false),
             past => past?,
         };
@@ -145,12 +145,12 @@ impl Archive {
         })?;
         super::sweep::tidy(&mut endangered);
 
-        let mut buffer = vec![0; bytes(MAX_REQUEST)];
+        let mut buffer = vec![0; MAX_REQUEST.bytes()];
         for span in endangered {
-            for start in (span.start.0..span.end.0).step_by(MAX_REQUEST as usize) {
+            for start in (span.start.0..span.end.0).step_by(MAX_REQUEST.index()) {
                 let request = Span::at(LogicalSector(start), MAX_REQUEST).intersect(span);
 
-                match past.read(request, &mut &mut buffer[..bytes(request.len())]) {
+                match past.read(request, &mut &mut buffer[..request.len().bytes()]) {
                     Err(Error::Damaged(_)) => return Ok(false),
                     Err(Error::Drive(error)) if error.is_local() => return Ok(false),
                     result => result?,

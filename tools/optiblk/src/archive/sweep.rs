@@ -2,10 +2,12 @@
 
 //! Reading a volume in the order of its disc: to check it, or to copy it.
 
-use super::{conveyor::LOAD, Archive, Plan};
+use super::{read_ahead::CHUNK, Archive, AreaMap};
 use anyhow::Result;
 use optiblk_core::{
-    base::units::{bytes, Address, DiscSector, LogicalSector, Span, SECTOR_BYTES},
+    base::units::{
+        Address, DiscSector, LogicalSector, NonZeroSectors, Sectors, Span, SECTOR_BYTES,
+    },
     device::Drive,
     error::Error,
     layout::common::{survey::Use, MAX_REQUEST},
@@ -14,13 +16,16 @@ use optiblk_core::{
 use std::io::Write;
 
 /// A stream is put in order in this many sectors of memory: 256 MiB.
-const WINDOW: u32 = 128 * 1024;
+const WINDOW: NonZeroSectors = NonZeroSectors::of::<{ 128 * 1024 }>();
 
-/// The most loads of spares that are kept at hand, so that the head need not go there for each.
-const SPARE_LOADS: usize = 256;
+/// The most chunks of spares that are kept in memory, so that the head need not go there for each.
+const SPARE_CHUNKS: usize = 256;
+
+/// The longest read of the volume.
+const REQUEST: NonZeroSectors = NonZeroSectors::of::<{ MAX_REQUEST.0 }>();
 
 /// Sectors in a read of data that may not be there.
-const GUESS: u32 = 32;
+const GUESS: NonZeroSectors = NonZeroSectors::of::<32>();
 
 /// Takes the sectors that are done, and all that there are.
 pub type Progress<'a> = dyn FnMut(u64, u64) + 'a;
@@ -33,11 +38,11 @@ type Output<'a> = dyn FnMut(LogicalSector, &[u8]) -> Result<()> + 'a;
 pub struct Findings {
     /// Sectors of the volume that are lost.
     pub damaged: Vec<Span<LogicalSector>>,
-    /// Those that were copied from where they most likely lie, without a checksum to verify them.
+    /// Sectors that were copied from where they most likely lie, without a checksum to verify them.
     pub guessed: Vec<Span<LogicalSector>>,
     /// Sectors of the disc that cannot be read.
     pub unreadable: Vec<Span<DiscSector>>,
-    /// Those that are unreadable or wrong, and hold earlier versions or records of a `log`.
+    /// Sectors of the disc that are unreadable or wrong, and hold earlier versions or records of a `log`.
     pub history: Vec<Span<DiscSector>>,
 }
 
@@ -66,13 +71,15 @@ pub(super) fn tidy<A: Address>(list: &mut Vec<Span<A>>) {
 type Extent = (Span<LogicalSector>, DiscSector);
 
 /// Adds an extent, in pieces that cross no multiple of `most` on the disc and no window.
-fn add_extent(list: &mut Vec<Extent>, (mut span, mut at): Extent, most: u32) {
+fn add_extent(list: &mut Vec<Extent>, extent: Extent, most: NonZeroSectors) {
+    let (mut span, mut at) = extent;
+
     while !span.is_empty() {
         let len = span
             .len()
-            .min(most - at.0 % most)
-            .min(WINDOW - span.start.0 % WINDOW);
-        let inside = at.0 % most > 0 && span.start.0 % WINDOW > 0;
+            .min(most - at % most)
+            .min(WINDOW - span.start % WINDOW);
+        let inside = !at.is_multiple(most) && !span.start.is_multiple(WINDOW);
         match list.last_mut() {
             Some((last, from)) if inside && last.end == span.start && *from + last.len() == at => {
                 last.end = last.end + len
@@ -89,11 +96,11 @@ fn holds_data(purpose: Use) -> bool {
 
 struct Sweep<'a> {
     archive: &'a mut Archive,
-    plan: Plan,
+    plan: AreaMap,
     /// Both in logical order.
     extents: Vec<Extent>,
     guesses: Vec<Extent>,
-    /// The loads that stay.
+    /// The chunks that stay.
     spares: Vec<DiscSector>,
     findings: Findings,
     buffer: Vec<u8>,
@@ -107,14 +114,14 @@ impl<'a> Sweep<'a> {
         let before_cut = |span: Span<LogicalSector>, at| {
             Span::at(
                 span.start,
-                archive.conveyor.present(Span::at(at, span.len())).len(),
+                archive.read_ahead.present(Span::at(at, span.len())).len(),
             )
         };
         let (mut extents, mut guesses, mut findings) =
             (Vec::new(), Vec::new(), Findings::default());
         archive.volume.extents(&mut |span, at| {
             let kept = before_cut(span, at);
-            add_extent(&mut extents, (kept, at), MAX_REQUEST);
+            add_extent(&mut extents, (kept, at), REQUEST);
             add(&mut findings.damaged, Span::new(kept.end, span.end));
         })?;
         archive
@@ -127,33 +134,33 @@ impl<'a> Sweep<'a> {
             guesses,
             spares: Vec::new(),
             findings,
-            buffer: vec![0; bytes(MAX_REQUEST)],
+            buffer: vec![0; MAX_REQUEST.bytes()],
             done: 0,
             progress,
         };
         if let Status::Mdt(status) = this.archive.status() {
-            for load in status.geometry.spares.split(LOAD) {
+            for chunk in status.geometry.spares.split(CHUNK) {
                 let spared = |purpose| purpose == Use::Spared;
-                if this.spares.len() < SPARE_LOADS && this.load(load, spared)? > 0 {
-                    this.spares.push(load.start.floor(LOAD));
+                if this.spares.len() < SPARE_CHUNKS && !this.load(chunk, spared)?.is_zero() {
+                    this.spares.push(chunk.start.floor(CHUNK));
                 }
             }
         }
         Ok(this)
     }
 
-    /// Reads the `wanted` areas of one load, and returns their size.
-    fn load(&mut self, load: Span<DiscSector>, wanted: impl Fn(Use) -> bool) -> Result<u32> {
+    /// Reads the `wanted` areas of one chunk, and returns their size.
+    fn load(&mut self, chunk: Span<DiscSector>, wanted: impl Fn(Use) -> bool) -> Result<Sectors> {
         let mut spans = Vec::new();
         for (area, _) in self
             .plan
-            .within(load)
+            .within(chunk)
             .filter(|&(_, purpose)| wanted(purpose))
         {
             add(&mut spans, area);
         }
         for &span in &spans {
-            self.archive.conveyor.load(span, |failed, error| {
+            self.archive.read_ahead.load(span, |failed, error| {
                 // Parts of a head are never written.
                 let in_head = self
                     .plan
@@ -167,18 +174,18 @@ impl<'a> Sweep<'a> {
         Ok(spans.iter().map(|span| span.len()).sum())
     }
 
-    /// Forgets the loads up to this one.
-    fn unload(&self, load: Span<DiscSector>) {
+    /// Forgets the chunks up to this one.
+    fn unload(&self, chunk: Span<DiscSector>) {
         self.archive
-            .conveyor
-            .retain(|at| at >= load.end || self.spares.contains(&at));
+            .read_ahead
+            .retain(|at| at >= chunk.end || self.spares.contains(&at));
     }
 
     /// Passes on what can be read of an extent.
     fn read(&mut self, (mut rest, at): Extent, out: &mut Output<'_>) -> Result<()> {
         let (first, mut span) = (rest.start, rest);
         while !rest.is_empty() {
-            let data = &mut self.buffer[..bytes(span.len())];
+            let data = &mut self.buffer[..span.len().bytes()];
             match self.archive.volume.read(span, &mut &mut *data) {
                 Ok(()) => out(span.start, data)?,
                 Err(error) => {
@@ -188,12 +195,12 @@ impl<'a> Sweep<'a> {
                         error => return Err(error.into()),
                     };
                     // For each sector, a log may look there for the copy of its checksums.
-                    self.load(Span::at(at.floor(LOAD) + LOAD, LOAD), holds_data)?;
+                    self.load(Span::at(at.floor(CHUNK) + CHUNK, CHUNK), holds_data)?;
                     if first_lost > span.start {
                         span.end = first_lost;
                         continue;
                     }
-                    span.end = span.start + 1;
+                    span.end = span.start.next();
                     let at = at + (span.start - first);
                     let is_saved = self.read_unverified(span, out)?
                         || (self.archive.volume.lacks_checksum(at)?
@@ -247,14 +254,14 @@ impl<'a> Sweep<'a> {
             .map(|(span, _)| u64::from(span.len()))
             .sum();
         extents.sort_by_key(|&(_, at)| at);
-        for group in extents.chunk_by(|one, next| one.1.floor(LOAD) == next.1.floor(LOAD)) {
-            let load = Span::at(group[0].1.floor(LOAD), LOAD);
-            self.load(load, holds_data)?;
+        for group in extents.chunk_by(|one, next| one.1.floor(CHUNK) == next.1.floor(CHUNK)) {
+            let chunk = Span::at(group[0].1.floor(CHUNK), CHUNK);
+            self.load(chunk, holds_data)?;
             for &(span, at) in group {
                 self.read((span, at), out)?;
                 self.done += u64::from(span.len());
             }
-            self.unload(load);
+            self.unload(chunk);
             (self.progress)(self.done, all);
         }
         for extent in guesses {
@@ -270,18 +277,18 @@ impl<'a> Sweep<'a> {
     fn guess(&mut self, (span, at): Extent, out: &mut Output<'_>) -> Result<bool> {
         let grain = self.archive.medium.grain;
         let whole = Span::new(at.floor(grain), (at + span.len()).ceil(grain));
-        let data = &mut self.buffer[..bytes(whole.len())];
-        match self.archive.conveyor.read(whole.start, data, false) {
+        let data = &mut self.buffer[..whole.len().bytes()];
+        match self.archive.read_ahead.read(whole.start, data, false) {
             Err(error) if error.is_local() => return Ok(false),
             result => result?,
         }
         let mut any = false;
         for (sector, data) in span
             .iter()
-            .zip(data[bytes(at - whole.start)..].chunks(SECTOR_BYTES))
+            .zip(data[(at - whole.start).bytes()..].chunks(SECTOR_BYTES))
         {
             if data.iter().any(|&byte| byte != 0) {
-                add(&mut self.findings.guessed, Span::at(sector, 1));
+                add(&mut self.findings.guessed, Span::single(sector));
                 out(sector, data)?;
                 any = true;
             }
@@ -294,7 +301,7 @@ impl<'a> Sweep<'a> {
         let whole = Span::new(DiscSector(0), self.plan.end());
         let disc = Span::new(
             whole.start,
-            self.archive.conveyor.present(whole).end.ceil(LOAD),
+            self.archive.read_ahead.present(whole).end.ceil(CHUNK),
         );
         let lacking = self.plan.within(Span::new(disc.end, whole.end));
         for (area, _) in lacking.filter(|&(_, purpose)| recorded(purpose)) {
@@ -309,15 +316,15 @@ impl<'a> Sweep<'a> {
         extents.sort_by_key(|&(_, at)| at);
         let (mut extents, mut cursor) = (extents.into_iter().peekable(), DiscSector(0));
         let mut wrong = Vec::new();
-        for load in disc.split(LOAD) {
-            self.done += u64::from(self.load(load, recorded)?);
-            while let Some(extent) = extents.next_if(|&(_, at)| at < load.end) {
+        for chunk in disc.split(CHUNK) {
+            self.done += u64::from(self.load(chunk, recorded)?);
+            while let Some(extent) = extents.next_if(|&(_, at)| at < chunk.end) {
                 self.read(extent, &mut |_, _| Ok(()))?;
             }
-            self.archive.volume.audit(load, &mut cursor, &mut |at| {
-                add(&mut wrong, Span::at(at, 1))
+            self.archive.volume.audit(chunk, &mut cursor, &mut |at| {
+                add(&mut wrong, Span::single(at))
             })?;
-            self.unload(load);
+            self.unload(chunk);
             (self.progress)(self.done, all);
         }
         let areas = wrong
@@ -333,7 +340,7 @@ impl<'a> Sweep<'a> {
 
     fn finish(self) -> Findings {
         let mut found = self.findings;
-        self.archive.conveyor.retain(|_| false);
+        self.archive.read_ahead.retain(|_| false);
         tidy(&mut found.damaged);
         tidy(&mut found.guessed);
         tidy(&mut found.unreadable);
@@ -366,11 +373,14 @@ impl Archive {
     pub fn stream(&mut self, out: &mut dyn Write, progress: &mut Progress<'_>) -> Result<Findings> {
         let all = Span::at(LogicalSector(0), self.sectors());
         let mut sweep = Sweep::new(self, progress)?;
-        for start in (0..all.end.0).step_by(WINDOW as usize).map(LogicalSector) {
+        for start in (0..all.end.0)
+            .step_by(WINDOW.get().index())
+            .map(LogicalSector)
+        {
             let window = Span::at(start, WINDOW).intersect(all);
-            let mut memory = vec![0; bytes(window.len())];
+            let mut memory = vec![0; window.len().bytes()];
             sweep.copy(window, &mut |sector, data| {
-                memory[bytes(sector - start)..][..data.len()].copy_from_slice(data);
+                memory[(sector - start).bytes()..][..data.len()].copy_from_slice(data);
                 Ok(())
             })?;
             out.write_all(&memory)?;

@@ -7,12 +7,10 @@ use crate::{loop_device, output, size::in_sectors};
 use anyhow::Result;
 use optiblk::Process;
 use optiblk_core::{
-    base::{
-        host::Lock,
-        units::{size, DiscSector},
-    },
+    base::{host::Lock, units::DiscSector},
     cache::{Cache, Header, Partition, Store},
-    device::{self, Drive, Medium},
+    device,
+    device::{Drive, Medium},
 };
 use std::{cell::RefCell, path::Path};
 
@@ -27,13 +25,13 @@ impl<D: Drive> Direct<D> {
     pub(crate) fn new(drive: D, medium: &Medium) -> Self {
         Self {
             drive: RefCell::new(drive),
-            bytes: size(medium.capacity.0),
+            bytes: medium.capacity.offset().size(),
         }
     }
 }
 
 fn sector(offset: u64) -> DiscSector {
-    DiscSector(in_sectors(offset))
+    DiscSector::at(in_sectors(offset))
 }
 
 impl<D: Drive> Partition for Direct<D> {

@@ -5,16 +5,9 @@
 use super::partition::Opened;
 use crate::{device::Device, output, size};
 use anyhow::Result;
-use optiblk_core::{
-    base::{host::Lock, units},
-    cache::Disc,
-};
+use optiblk_core::{base::host::Lock, cache::Disc};
 use serde_json::json;
 use std::path::Path;
-
-fn seconds(nanoseconds: u64) -> u64 {
-    nanoseconds / 1_000_000_000
-}
 
 pub(super) fn show(path: &Path, json: bool) -> Result<()> {
     let (header, full, mut discs) = Opened::new(path, false)?.with(|cache| {
@@ -37,9 +30,9 @@ pub(super) fn show(path: &Path, json: bool) -> Result<()> {
                 "id": disc.id.to_string(),
                 "label": disc.label.as_str(),
                 "layout": disc.layout(),
-                "size_bytes": units::size(disc.end.0),
+                "size_bytes": disc.end.offset().size(),
                 "cached_bytes": cached,
-                "used_time": seconds(disc.used),
+                "used_time": disc.used.seconds().0,
             })
         };
         let report = json!({
@@ -73,13 +66,13 @@ pub(super) fn show(path: &Path, json: bool) -> Result<()> {
         row(["ID", "LAYOUT", "CACHED", "DISC", "LAST USED", "LABEL"])?;
     }
     discs.iter().try_for_each(|(disc, cached)| {
-        let (cached, size) = (size::human(*cached), size::human(units::size(disc.end.0)));
+        let (cached, size) = (size::human(*cached), size::human(disc.end.offset().size()));
         row([
             &disc.id.to_string(),
             disc.layout(),
             &cached,
             &size,
-            &output::time(seconds(disc.used)),
+            &output::time(disc.used.seconds().0),
             disc.label.as_str(),
         ])
     })

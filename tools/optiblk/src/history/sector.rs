@@ -62,7 +62,7 @@ pub(super) fn json(lines: &[Line]) -> Value {
     let object = |Line { at, point }: &Line| {
         json!({
             "disc_sector": at.map(|at| at.0),
-            "point": point.map(|named| named.0.number),
+            "point": point.map(|named| named.0.number.0),
             "time": point.map(|named| named.0.time.0),
             "name": point.as_ref().map(name),
             "reverted_to": point.as_ref().map(origin),

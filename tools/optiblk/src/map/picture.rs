@@ -8,14 +8,14 @@
 use super::surface::{cell, Spot, Surface, OUTER};
 use crate::{output, size};
 use anyhow::Result;
-use optiblk::archive::{Archive, Plan};
+use optiblk::archive::{Archive, AreaMap};
 use optiblk_core::{
-    base::units::{self, DiscSector, Span},
+    base::units::{DiscSector, NonZeroSectors, Sectors, Span},
     layout::common::{history::NamedPoint, survey::Use},
 };
 
 /// Longer runs go round the disc many times, and count as areas.
-const MAX_DEFECT: u32 = 256;
+const MAX_DEFECT: Sectors = Sectors(256);
 
 /// The newest marks that are shown.
 const MARKS: usize = 12;
@@ -72,7 +72,7 @@ pub(super) struct Picture {
     /// Each with the place that the log had reached.
     pub(super) marks: Vec<(NamedPoint, Spot)>,
     pub(super) surface: Surface,
-    plan: Plan,
+    plan: AreaMap,
     disc: Span<DiscSector>,
     unreadable: Vec<Span<DiscSector>>,
 }
@@ -105,12 +105,12 @@ impl Picture {
             plan.within(disc)
                 .filter(|&(_, purpose)| purpose == wanted)
                 .map(|(area, _)| area.len())
-                .sum()
+                .sum::<Sectors>()
         };
         let mut legend: Vec<_> = INKS
             .iter()
             .map(|&(purpose, ink)| (ink, sum(purpose)))
-            .filter(|&(_, sectors)| sectors > 0)
+            .filter(|&(_, sectors)| !sectors.is_zero())
             .collect();
         legend.extend(
             unreadable
@@ -141,7 +141,7 @@ impl Picture {
                 .collect(),
             legend: legend
                 .into_iter()
-                .map(|(ink, sectors)| (ink, size::human(units::size(sectors))))
+                .map(|(ink, sectors)| (ink, size::human(sectors.size())))
                 .collect(),
             marks: marks
                 .into_iter()
@@ -157,9 +157,8 @@ impl Picture {
     /// One layer in this many rings, from the hub outward.
     pub(super) fn rings(&self, layer: u32, count: usize) -> Vec<Ring> {
         let mut rings = vec![Ring::default(); count];
-        let step = u32::try_from(self.disc.len() as usize / count / 64)
-            .unwrap_or(u32::MAX)
-            .max(1);
+        let step = Sectors::of_count(self.disc.len().index() / count / 64);
+        let step = NonZeroSectors::new(step).unwrap_or(NonZeroSectors::ONE);
         for (area, purpose) in self.plan.within(self.disc) {
             let index = INKS
                 .iter()

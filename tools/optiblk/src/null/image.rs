@@ -5,7 +5,7 @@
 use super::{Drive, FileStore};
 use crate::size;
 use anyhow::{bail, ensure, Context, Result};
-use optiblk_core::base::units;
+use optiblk_core::base::units::Sectors;
 use optiblk_sim::{
     image::{self, Summary},
     Damage, Error, Media,
@@ -26,8 +26,8 @@ fn inspect(path: &Path) -> Result<Summary> {
 /// The number of sectors in `size` bytes, if `media` can be that large.
 fn sectors_in(size: u64, media: Media) -> Result<u32> {
     let (least, most) = (
-        units::size(media.block_sectors()),
-        units::size(media.sectors()),
+        Sectors(media.block_sectors()).size(),
+        Sectors(media.sectors()).size(),
     );
 
     ensure!(
@@ -37,7 +37,7 @@ fn sectors_in(size: u64, media: Media) -> Result<u32> {
         size::human(most),
         size::human(size),
     );
-    Ok(size::in_sectors(size))
+    Ok(size::in_sectors(size).0)
 }
 
 /// Fails if the image is in any drive but `except`.

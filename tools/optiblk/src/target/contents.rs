@@ -7,7 +7,7 @@ use crate::{cache::Direct, system::signature};
 use anyhow::{bail, Context, Result};
 use optiblk::Process;
 use optiblk_core::{
-    base::units::{bytes, DiscSector, Span},
+    base::units::{DiscSector, NonZeroSectors, Sectors, Span},
     cache::{CacheError, Header},
     device::{Access, Drive, Medium},
     error::Error,
@@ -15,13 +15,13 @@ use optiblk_core::{
 };
 
 /// Sectors in one sample: 64 KiB.
-const SAMPLE: u32 = 32;
+const SAMPLE: NonZeroSectors = NonZeroSectors::of::<32>();
 
 /// Sectors that are read whole at each end, where signatures lie, and the samples in between.
-const DISK: (u32, u32) = (4096, 256);
+const DISK: (Sectors, u32) = (Sectors(4096), 256);
 
 /// The same for a disc, on which each sample costs a seek.
-const DISC: (u32, u32) = (1024, 32);
+const DISC: (Sectors, u32) = (Sectors(1024), 32);
 
 const RECORDING: &str = "an earlier recording";
 
@@ -36,11 +36,11 @@ fn looks_empty(drive: &mut impl Drive, medium: &Medium) -> Result<bool> {
     ];
     let between = (0..samples).map(|index| {
         Span::at(
-            DiscSector(all.len() / samples * index).floor(SAMPLE),
+            DiscSector::at(all.len() / samples * index).floor(SAMPLE),
             SAMPLE,
         )
     });
-    let mut buffer = vec![0; bytes(SAMPLE)];
+    let mut buffer = vec![0; SAMPLE.bytes()];
     let mut empty = None;
     // Every sample is read, since a target that cannot be probed is refused even with --force.
     for span in edges
@@ -48,12 +48,12 @@ fn looks_empty(drive: &mut impl Drive, medium: &Medium) -> Result<bool> {
         .chain(between)
         .flat_map(|span| span.intersect(all).split(SAMPLE))
     {
-        let buffer = &mut buffer[..bytes(span.len())];
+        let buffer = &mut buffer[..span.len().bytes()];
         match drive.read(span.start, buffer, true) {
             // It stops at the first blank sector, and what lies before that is as good as data.
             Err(error) if error.is_blank_check() => {
                 let blank = drive
-                    .read(span.start, &mut buffer[..bytes(1)], true)
+                    .read(span.start, &mut buffer[..Sectors::ONE.bytes()], true)
                     .is_err();
                 buffer.fill(u8::from(!blank));
             }

@@ -8,11 +8,12 @@ use optiblk::Process;
 use optiblk_core::{
     base::{
         time::Duration,
-        units::{size, DiscSector, Span},
+        units::{DiscSector, Sectors, Span},
     },
+    device,
     device::{
-        self,
-        mmc::{self, Data, Mmc, Transport},
+        mmc,
+        mmc::{Data, Mmc, Transport},
         Drive, DriveError, Interruptions, Medium, Recorder,
     },
 };
@@ -25,7 +26,7 @@ use std::{
 };
 
 /// The sectors in a command that every adapter takes: 64 KiB.
-const MAX_SECTORS: u32 = 32;
+const MAX_SECTORS: Sectors = Sectors(32);
 
 fn io_error(error: io::Error) -> DriveError {
     DriveError::Io(
@@ -37,7 +38,7 @@ fn io_error(error: io::Error) -> DriveError {
 
 struct Ioctl {
     file: File,
-    max_sectors: u32,
+    max_sectors: Sectors,
 }
 
 impl Transport for Ioctl {
@@ -57,7 +58,7 @@ impl Transport for Ioctl {
         mmc::outcome(done.host, done.status, &done.sense).map(|()| done.moved)
     }
 
-    fn max_sectors(&self) -> u32 {
+    fn max_sectors(&self) -> Sectors {
         self.max_sectors.min(MAX_SECTORS)
     }
 
@@ -67,7 +68,7 @@ impl Transport for Ioctl {
     }
 }
 
-pub(super) fn optical(file: File, max_sectors: u32, speed: Option<u32>) -> Box<dyn Drive> {
+pub(super) fn optical(file: File, max_sectors: Sectors, speed: Option<u32>) -> Box<dyn Drive> {
     Box::new(Mmc::<Process, _>::new(Ioctl { file, max_sectors }).with_speed(speed))
 }
 
@@ -83,7 +84,7 @@ impl Transport for Simulator {
         optiblk::simulate(&mut self.0, cdb, data)
     }
 
-    fn max_sectors(&self) -> u32 {
+    fn max_sectors(&self) -> Sectors {
         MAX_SECTORS
     }
 
@@ -125,7 +126,7 @@ impl Drive for Block {
         let bounce = aligned(&mut self.bounce, buffer.len());
         let stored = device::pad_last_sector(self.bytes, at, bounce);
         self.file
-            .read_exact_at(stored, size(at.0))
+            .read_exact_at(stored, at.offset().size())
             .map_err(io_error)?;
         buffer.copy_from_slice(bounce);
         Ok(())
@@ -134,7 +135,9 @@ impl Drive for Block {
     fn write(&mut self, at: DiscSector, data: &[u8]) -> device::Result {
         let bounce = aligned(&mut self.bounce, data.len());
         bounce.copy_from_slice(data);
-        self.file.write_all_at(bounce, size(at.0)).map_err(io_error)
+        self.file
+            .write_all_at(bounce, at.offset().size())
+            .map_err(io_error)
     }
 
     fn flush(&mut self) -> device::Result {

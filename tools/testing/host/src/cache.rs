@@ -2,14 +2,13 @@
 
 //! A cache on a simulated hard disk, whose filler runs only when a test says so.
 
-use crate::{disk::Disk, TestHost};
+use crate::{disk::Disk, size, TestHost};
 use optiblk_core::{
-    base::{
-        host::Lock,
-        units::{size, DiscSector},
-    },
-    cache::{self, Cache, Filler, Partition, Progress, Store},
-    device::{self, Drive, DriveError},
+    base::{host::Lock, units::DiscSector},
+    cache,
+    cache::{Cache, Filler, Partition, Progress, Store},
+    device,
+    device::{Drive, DriveError},
 };
 use optiblk_sim::Store as _;
 use std::{

@@ -2,9 +2,9 @@
 
 //! A hard disk with a volatile cache: a power cut keeps an arbitrary part of what was not flushed.
 
-use crate::store::Memory;
+use crate::{size, store::Memory};
 use optiblk_core::{
-    base::units::{sectors_in, size, DiscSector, Span},
+    base::units::{DiscSector, Sectors, Span},
     device::{Drive, DriveError, Interruptions, Medium, Recorder, Result, PAIR},
 };
 use optiblk_sim::{Damage, Store};
@@ -76,8 +76,9 @@ impl Disk {
         data: &[u8],
         fatal: &[Damage],
     ) -> Result<Span<DiscSector>> {
-        let span = Span::at(at, sectors_in(data));
-        let possible = at.0 % PAIR == 0 && span.len() % PAIR == 0 && span.end.0 <= self.sectors;
+        let span = Span::at(at, Sectors::in_buffer(data));
+        let possible =
+            at.is_multiple(PAIR) && span.end.is_multiple(PAIR) && span.end.0 <= self.sectors;
         assert!(
             possible || self.forgiving,
             "{span:?} is not aligned, or lies past the end"
@@ -105,7 +106,7 @@ impl Drive for Disk {
             .filter(|(_, kind)| *kind == Damage::Corrupt)
         {
             for sector in damaged.intersect(span).iter() {
-                buffer[optiblk_core::base::units::bytes(sector - at) + 2000] ^= 1;
+                buffer[(sector - at).bytes() + 2000] ^= 1;
             }
         }
         Ok(())

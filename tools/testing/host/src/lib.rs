@@ -13,6 +13,7 @@ mod player;
 mod request;
 mod rig;
 mod store;
+mod units;
 
 pub use cache::{Platter, TestCache};
 pub use drive::TestDrive;
@@ -20,12 +21,10 @@ pub use host::TestHost;
 pub use layouts::{Layout, Log, Mdt, MdtVolume, Plain, Slip, SlipVolume, Volume, Writable};
 pub use model::{pattern, workload, Model, Op};
 pub use player::{Player, TestEngine, NO_IDLE_FLUSH};
-pub use request::{logical, TestRequest, Ticket};
+pub use request::{TestRequest, Ticket};
 pub use rig::{Kind, Rig};
 pub use store::Memory;
-
-/// Sectors in a mebibyte.
-pub const MIB: u32 = 512;
+pub use units::{bytes, logical, physical, sectors_in, size, MIB};
 
 /// `OPTIBLK_SEED` moves the seeds of the crash tests, to try other workloads and defects.
 pub fn first_seed() -> u64 {

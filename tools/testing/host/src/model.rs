@@ -2,9 +2,9 @@
 
 //! A plain model of a disk, and random workloads to hold a volume against it.
 
-use crate::{Player, Writable};
+use crate::{bytes, Player, Writable};
 use optiblk_core::{
-    base::units::{bytes, SECTOR_BYTES},
+    base::units::SECTOR_BYTES,
     error::{Error, Result},
 };
 use std::ops::Range;

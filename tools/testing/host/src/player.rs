@@ -2,19 +2,23 @@
 
 //! The tests as a host of the core's request engine, which the module runs too.
 
-use crate::{Layout, Plain, Rig, TestCache, TestDrive, TestHost, TestRequest, Ticket, Writable};
+use crate::{
+    sectors_in, Layout, Plain, Rig, TestCache, TestDrive, TestHost, TestRequest, Ticket, Writable,
+};
 use optiblk_core::{
     base::{
         host::Host,
         time::Duration,
-        units::{bytes, sectors_in, DiscSector, LogicalSector, Span},
+        units::{DiscSector, LogicalSector, Span},
     },
-    cache::{self, Settings},
+    cache,
+    cache::Settings,
     device::Drive,
     error::{Error, Result},
     layout::common::{history::Versions, Options, MAX_REQUEST},
     ondisc::superblock::Label,
-    volume::{self, Activity, Engine, EngineConfig, Status, Step, Wake, Workers},
+    volume,
+    volume::{Activity, Engine, EngineConfig, Status, Step, Wake, Workers},
 };
 use std::{marker::PhantomData, rc::Rc};
 
@@ -148,8 +152,8 @@ impl<L: Layout, D: Drive> Player<L, D> {
     pub fn read(&mut self, start: u32, len: u32) -> Result<Vec<u8>> {
         let mut data = Vec::new();
 
-        for first in (start..start + len).step_by(MAX_REQUEST as usize) {
-            let request = TestRequest::read(first, MAX_REQUEST.min(start + len - first));
+        for first in (start..start + len).step_by(MAX_REQUEST.index()) {
+            let request = TestRequest::read(first, MAX_REQUEST.0.min(start + len - first));
             let part = self.run(request)?.take_data();
 
             if data.is_empty() {
@@ -163,7 +167,7 @@ impl<L: Layout, D: Drive> Player<L, D> {
 
     /// Writes any amount.
     pub fn write(&mut self, mut start: u32, data: &[u8]) -> Result {
-        for part in data.chunks(bytes(MAX_REQUEST)) {
+        for part in data.chunks(MAX_REQUEST.bytes()) {
             self.run(TestRequest::write(start, part.to_vec()))?;
             start += sectors_in(part);
         }

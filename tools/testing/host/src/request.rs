@@ -2,20 +2,16 @@
 
 //! The requests that tests submit to the engine.
 
+use crate::{bytes, logical, sectors_in};
 use optiblk_core::{
     base::{
         host::{Sink, Source},
-        units::{bytes, sectors_in, LogicalSector, Span},
+        units::{LogicalSector, Span},
     },
     error::Result,
     volume::{Operation, Request},
 };
 use std::{cell::RefCell, rc::Rc};
-
-/// The `len` logical sectors from `start`.
-pub fn logical(start: u32, len: u32) -> Span<LogicalSector> {
-    Span::at(LogicalSector(start), len)
-}
 
 /// How a request has ended, and the request's memory at that time.
 type Completion = (Result, Vec<u8>);

@@ -2,11 +2,13 @@
 
 //! A simulated drive or disk that a test can reach while a volume is using it.
 
-use crate::{disk::Disk, store::Memory, TestDrive, TestHost, Volume};
+use crate::{
+    bytes, disk::Disk, physical, sectors_in, size, store::Memory, TestDrive, TestHost, Volume,
+};
 use optiblk_core::{
     base::{
         time::Duration,
-        units::{bytes, sectors_in, size, DiscSector, Span},
+        units::{DiscSector, Sectors},
     },
     device::{
         mmc::{Data, Transport},
@@ -141,7 +143,7 @@ impl Rig {
                 } else {
                     Damage::Unwritable
                 };
-                disk.damage.push((Span::at(DiscSector(unit), 16), damage));
+                disk.damage.push((physical(unit, 16), damage));
             }
         }
         Self::new(Hardware::Disk(disk.into()))
@@ -209,7 +211,7 @@ impl Rig {
         format::<TestHost>(
             &mut self.device(),
             &Plan {
-                sectors,
+                sectors: sectors.map(Sectors),
                 ..Plan::default()
             },
         )
@@ -277,7 +279,7 @@ impl Rig {
         Volume::open(
             self,
             &Options {
-                buffer_sectors: 1024,
+                buffer_sectors: Sectors(1024),
                 ..Options::default()
             },
         )
@@ -345,7 +347,7 @@ impl Rig {
 
     /// Damages `len` sectors.
     pub fn damage(&self, start: u32, len: u32, damage: Damage) {
-        let span = Span::at(DiscSector(start), len);
+        let span = physical(start, len);
         self.either(
             |burner| burner.damage(start..=start + len - 1, damage).unwrap(),
             |disk| disk.damage.push((span, damage)),
@@ -425,15 +427,11 @@ impl Transport for Rig {
         self.foreign_errors.get().unwrap_or(0)
     }
 
-    fn max_sectors(&self) -> u32 {
+    fn max_sectors(&self) -> Sectors {
         let small = self.either(
             |burner| burner.quirks().has(Quirk::SmallTransfers),
             |_| false,
         );
-        if small {
-            16
-        } else {
-            64
-        }
+        Sectors(if small { 16 } else { 64 })
     }
 }

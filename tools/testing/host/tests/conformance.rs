@@ -28,13 +28,13 @@ mod faults;
 mod power;
 
 use optiblk_core::{
-    base::units::sectors_in,
+    base::units::Sectors,
     device::{mmc::Data, sense::Sense, DriveError},
     error::Result,
     layout::common::{format::Plan, Options},
     ops::format::format,
 };
-use optiblk_testing::{Kind, Model, Op, Player, Rig, TestHost, Writable};
+use optiblk_testing::{sectors_in, Kind, Model, Op, Player, Rig, TestHost, Writable};
 use std::ops::Range;
 
 /// The size of the volumes here.
@@ -67,7 +67,7 @@ pub(crate) fn with(rig: Rig, plan: &Plan<'_>) -> Rig {
 /// A write buffer of 2 MiB.
 pub(crate) fn options() -> Options {
     Options {
-        buffer_sectors: 1024,
+        buffer_sectors: Sectors(1024),
         ..Options::default()
     }
 }

@@ -12,13 +12,13 @@ mod versions;
 
 use optiblk::archive::{Archive, Findings};
 use optiblk_core::{
-    base::units::{bytes, Span},
+    base::units::{PointNumber, Sectors, Span},
     error::Result,
     layout::common::{history::NamedPoint, Options},
     ops::revert::revert,
 };
 use optiblk_sim::Media;
-use optiblk_testing::{workload, Kind, Model, Op, Rig, TestHost, Volume, MIB};
+use optiblk_testing::{bytes, workload, Kind, Model, Op, Rig, TestHost, Volume, MIB};
 
 const SECTORS: u32 = 1000;
 
@@ -31,7 +31,7 @@ const KINDS: [Kind; 5] = [
 ];
 
 fn archive(rig: &Rig, at: Option<u32>) -> Archive {
-    Archive::salvage(Box::new(rig.device()), at).unwrap()
+    Archive::salvage(Box::new(rig.device()), at.map(PointNumber)).unwrap()
 }
 
 fn points(rig: &Rig) -> Vec<NamedPoint> {
@@ -39,7 +39,7 @@ fn points(rig: &Rig) -> Vec<NamedPoint> {
 }
 
 fn attach_at(rig: &Rig, number: u32) -> Result<Volume> {
-    let at = Some(number);
+    let at = Some(PointNumber(number));
     Volume::open(
         rig,
         &Options {
@@ -50,7 +50,7 @@ fn attach_at(rig: &Rig, number: u32) -> Result<Volume> {
 }
 
 fn export(archive: &mut Archive) -> (Vec<u8>, Findings) {
-    let mut image = vec![0; bytes(archive.sectors())];
+    let mut image = vec![0; archive.sectors().bytes()];
     let put = |sector: optiblk_core::base::units::LogicalSector, data: &[u8]| {
         image[bytes(sector.0)..][..data.len()].copy_from_slice(data);
         Ok(())
@@ -109,10 +109,10 @@ impl Story {
 
     /// Keeps the model if the volume has made a point.
     fn note(&mut self, volume: &Volume, name: &str) {
-        if volume.status().point.number != self.newest() {
+        if volume.status().point.number.0 != self.newest() {
             self.past.push((self.model.clone(), name.into()));
         }
-        assert_eq!(volume.status().point.number, self.newest());
+        assert_eq!(volume.status().point.number.0, self.newest());
     }
 
     /// Makes requests, and ends with a flush.
@@ -130,8 +130,8 @@ impl Story {
 
     fn revert(&mut self, origin: u32) {
         assert_eq!(
-            revert::<TestHost>(&mut self.rig.device(), origin, true),
-            Ok(self.newest() + 1)
+            revert::<TestHost>(&mut self.rig.device(), PointNumber(origin), true),
+            Ok(PointNumber(self.newest() + 1))
         );
         self.reverted(origin);
     }
@@ -174,8 +174,8 @@ impl Story {
         assert_eq!(listed.len(), self.past.len());
         for ((model, name), NamedPoint(point, label)) in self.past.iter().zip(listed) {
             assert_eq!(label.as_str(), name);
-            model.check(&mut attach_at(&self.rig, point.number).unwrap());
-            let (image, found) = export(&mut archive(&self.rig, Some(point.number)));
+            model.check(&mut attach_at(&self.rig, point.number.0).unwrap());
+            let (image, found) = export(&mut archive(&self.rig, Some(point.number.0)));
             assert!(
                 image == model.image() && found.damaged.is_empty(),
                 "{point:?}"

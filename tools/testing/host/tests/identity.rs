@@ -6,7 +6,7 @@ mod cost;
 mod table;
 
 use optiblk_core::{
-    base::units::sectors_in,
+    base::units::Sectors,
     device::{mmc::Data, DriveError},
     error::Error,
     layout::common::{
@@ -17,7 +17,7 @@ use optiblk_core::{
     ops::format::format,
 };
 use optiblk_sim::Media;
-use optiblk_testing::{pattern, Kind, Player, Rig, TestHost, Writable, MIB};
+use optiblk_testing::{pattern, sectors_in, Kind, Player, Rig, TestHost, Writable, MIB};
 use std::{cell::Cell, rc::Rc};
 
 const CHANGED: Error = Error::Drive(DriveError::Changed);
@@ -42,7 +42,7 @@ fn blank(method: LayoutKind) -> Rig {
 fn formatted(rig: Rig, method: LayoutKind, sectors: u32) -> Rig {
     let plan = Plan {
         layout: Some(method),
-        sectors: Some(sectors),
+        sectors: Some(Sectors(sectors)),
         certify: (method == LayoutKind::Mdt).then_some(false),
         slip: SlipChoices {
             overwrite: (method == LayoutKind::Slip).then_some(Overwrite::Relocate),

@@ -49,7 +49,10 @@ impl Conforming for Log {
 
     fn has_excusable_doubt(rig: &Rig, volume: &Volume) -> bool {
         let condition = volume.status().condition;
-        let (damage, unit) = (condition.recovery.unreadable, condition.superblock.unit);
+        let (damage, unit) = (
+            condition.recovery.unreadable,
+            condition.superblock.unit.count(),
+        );
         let unreadable = || rig.unreadable_units(damage.start.0..damage.end.0, unit);
 
         condition.read_only == Some(Error::DamagedEnd)

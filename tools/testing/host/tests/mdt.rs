@@ -14,14 +14,14 @@ mod wear;
 
 use crate::conformance::{clean, options, reattach, soil, with, Conforming};
 use optiblk_core::{
-    base::units::sectors_in,
+    base::units::{NonZeroSectors, Sectors},
     device::mmc::Data,
     error::Result,
     layout::common::{format::Plan, Share},
     ondisc::superblock::LayoutKind,
 };
 use optiblk_sim::Media;
-use optiblk_testing::{Kind, Mdt, MdtVolume, Model, Op, Rig, MIB};
+use optiblk_testing::{sectors_in, Kind, Mdt, MdtVolume, Model, Op, Rig, MIB};
 use std::{cell::RefCell, ops::Range, rc::Rc};
 
 const CD: Kind = Kind::Rewritable(Media::CdRw);
@@ -33,8 +33,8 @@ const SECTORS: u32 = 1000;
 fn plan(sectors: u32, spares: u32) -> Plan<'static> {
     Plan {
         layout: Some(LayoutKind::Mdt),
-        sectors: Some(sectors),
-        spares: Some(Share::Sectors(spares)),
+        sectors: Some(Sectors(sectors)),
+        spares: Some(Share::Sectors(Sectors(spares))),
         certify: Some(false),
         ..Plan::default()
     }
@@ -73,6 +73,11 @@ fn filled(kind: Kind) -> (Rig, MdtVolume, Model) {
         .run(&mut volume, &[Op::Write(0, SECTORS), Op::Flush])
         .unwrap();
     (rig, volume, model)
+}
+
+/// A write unit, or any other length to cut a span by.
+fn unit_of(sectors: u32) -> NonZeroSectors {
+    NonZeroSectors::new(Sectors(sectors)).unwrap()
 }
 
 /// Where a sector lies unless it is spared.

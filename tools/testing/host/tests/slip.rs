@@ -16,7 +16,7 @@ mod scan;
 
 use crate::conformance::{clean, options, reattach, reopen, soil, with, Conforming};
 use optiblk_core::{
-    base::units::{DiscSector, LogicalSector, Span},
+    base::units::{DiscSector, LogicalSector, NonZeroSectors, Sectors, Span},
     device::{mmc::Data, sense::Sense, DriveError},
     error::{Error, Result},
     layout::common::{
@@ -44,13 +44,13 @@ const BLIND: u64 = 2;
 fn plan(overwrite: Overwrite) -> Plan<'static> {
     Plan {
         layout: Some(LayoutKind::Slip),
-        sectors: Some(SECTORS),
+        sectors: Some(Sectors(SECTORS)),
         slip: SlipChoices {
             overwrite: Some(overwrite),
             band: Some(1016),
             realignment: Some(16),
             slips: Some(10),
-            map: Some(Share::Sectors(16 * MIB)),
+            map: Some(Share::Sectors(Sectors(16 * MIB))),
             ..SlipChoices::default()
         },
         ..Plan::default()
@@ -62,7 +62,7 @@ impl Conforming for Slip {
 
     fn formatted(kind: Kind, sectors: u32, defects_per_million: u32, seed: u64) -> Rig {
         let plan = Plan {
-            sectors: Some(sectors),
+            sectors: Some(Sectors(sectors)),
             ..plan(Overwrite::Relocate)
         };
 
@@ -72,8 +72,8 @@ impl Conforming for Slip {
     fn has_excusable_doubt(rig: &Rig, volume: &SlipVolume) -> bool {
         let status = volume.status();
         let (end, block) = (
-            status.geometry.map.end.0 - status.map_left,
-            status.geometry.rules.block,
+            status.geometry.map.end.0 - status.map_left.0,
+            status.geometry.rules.block.count(),
         );
 
         status.condition.read_only == Some(Error::DamagedMap)
@@ -128,9 +128,11 @@ fn places(rig: &Rig, volume: SlipVolume, sectors: Range<u32>) -> Vec<u32> {
 /// The blocks of the map that hold pages.
 fn pages(rig: &Rig, volume: &SlipVolume) -> Vec<u32> {
     let status = volume.status();
-    let (map, block) = (status.geometry.map, status.geometry.rules.block);
-    let used = Span::new(map.start, DiscSector(map.end.0 - status.map_left));
-    let starts = used.split(block).map(|page| page.start.0);
+    let (map, block) = (status.geometry.map, status.geometry.rules.block.count());
+    let used = Span::new(map.start, DiscSector(map.end.0 - status.map_left.0));
+    let starts = used
+        .split(status.geometry.rules.block)
+        .map(|page| page.start.0);
     starts
         .filter(|at| rig.peek(at + block - 1, 1)[2008..].starts_with(b"OPTIBLKP"))
         .collect()

@@ -4,13 +4,10 @@
 
 use crate::{forge::Records, input::Input, Tally};
 use optiblk_core::{
-    base::{
-        host::Lock,
-        units::{bytes, size},
-    },
+    base::host::Lock,
     cache::{Partition, Settings, When},
 };
-use optiblk_testing::{pattern, Platter, Player, Rig, TestCache};
+use optiblk_testing::{bytes, pattern, size, Platter, Player, Rig, TestCache};
 use std::rc::Rc;
 
 /// The smallest cache, which the discs overfill.

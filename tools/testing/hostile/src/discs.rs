@@ -5,6 +5,7 @@
 use crate::{forge::Records, input::Input, session::Session, Tally};
 use optiblk::archive::Archive;
 use optiblk_core::{
+    base::units::{PointNumber, Sectors},
     layout::common::{
         format::{Plan, SlipChoices},
         Options, Overwrite, Share,
@@ -37,7 +38,7 @@ fn wear<L: Writable>(rig: &Rig, requests: usize, clean: bool) {
     let mut volume = Player::<L>::open(
         rig,
         &Options {
-            buffer_sectors: 512,
+            buffer_sectors: Sectors(512),
             ..Options::default()
         },
     )
@@ -73,13 +74,13 @@ fn make(method: LayoutKind, index: usize) -> Sample {
         band: Some(1016),
         realignment: Some(16),
         slips: Some(10),
-        map: Some(Share::Sectors(12 * MIB)),
+        map: Some(Share::Sectors(Sectors(12 * MIB))),
         ..SlipChoices::default()
     };
     let plan = Plan {
         layout: Some(method),
-        sectors: Some(SECTORS),
-        spares: (method == LayoutKind::Slip).then_some(Share::Sectors(16 * MIB)),
+        sectors: Some(Sectors(SECTORS)),
+        spares: (method == LayoutKind::Slip).then_some(Share::Sectors(Sectors(16 * MIB))),
         slip: if method == LayoutKind::Slip {
             slip
         } else {
@@ -95,7 +96,7 @@ fn make(method: LayoutKind, index: usize) -> Sample {
     }
     match (method, index) {
         (LayoutKind::Log, 0) => {
-            revert::<TestHost>(&mut rig.device(), 9, false).unwrap();
+            revert::<TestHost>(&mut rig.device(), PointNumber(9), false).unwrap();
             let mut volume = rig.attach().unwrap();
             volume.mark("sample").and_then(|()| volume.close()).unwrap();
         }
@@ -134,7 +135,11 @@ pub(crate) fn run(method: LayoutKind, input: &mut Input<'_>, tally: &mut Tally) 
             Archive::salvage(Box::new(rig.device()), None)
                 .map(|mut archive| archive.check(&mut |_, _| ())),
         ),
-        62 => drop(revert::<TestHost>(&mut rig.device(), mode.into(), true)),
+        62 => drop(revert::<TestHost>(
+            &mut rig.device(),
+            PointNumber(mode.into()),
+            true,
+        )),
         61 => drop(seal::<TestHost>(&mut rig.device(), true)),
         _ => {}
     }

@@ -3,11 +3,8 @@
 //! Changing the records of a disc or a cache, and giving them good checksums again.
 
 use crate::input::Input;
-use optiblk_core::base::{
-    host::Host,
-    units::{bytes, SECTOR_BYTES},
-};
-use optiblk_testing::TestHost;
+use optiblk_core::base::{host::Host, units::SECTOR_BYTES};
+use optiblk_testing::{bytes, TestHost};
 use std::collections::BTreeMap;
 
 const TAG_BYTES: usize = 40;

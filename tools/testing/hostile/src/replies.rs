@@ -9,6 +9,7 @@ use crate::{
     Tally,
 };
 use optiblk_core::{
+    base::units::Sectors,
     device::{
         mmc::{self, Data, Tray},
         Result,
@@ -120,7 +121,7 @@ pub(crate) fn run(input: &mut Input<'_>, tally: &mut Tally) {
     let _ = (tray.look(true), tray.track(1), tray.lock(true));
     if choice > 9 {
         let plan = Plan {
-            sectors: Some(1000),
+            sectors: Some(Sectors(1000)),
             ..Plan::default()
         };
         let _ = format::<TestHost>(&mut rig.device(), &plan).map_err(|error| error.to_string());

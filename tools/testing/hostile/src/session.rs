@@ -4,7 +4,7 @@
 
 use crate::Tally;
 use optiblk_core::{
-    base::units::{DiscSector, LogicalSector, Span},
+    base::units::{DiscSector, LogicalSector, NonZeroSectors, PointNumber, Sectors, Span},
     cache::Settings,
     device::Drive,
     layout::common::{history::Versions, Options},
@@ -12,7 +12,7 @@ use optiblk_core::{
     volume::Contents,
 };
 use optiblk_testing::{
-    pattern, Layout, Log, Mdt, Player, Rig, Slip, TestCache, TestHost, Writable,
+    pattern, physical, Layout, Log, Mdt, Player, Rig, Slip, TestCache, TestHost, Writable,
 };
 use std::rc::Rc;
 
@@ -41,16 +41,16 @@ impl Session {
         let options = Options {
             salvage: is(4),
             volatile: is(5),
-            at: is(6).then_some(u32::from(choice / 8)),
+            at: is(6).then_some(PointNumber(u32::from(choice / 8))),
             verify: choice & 8 == 0,
-            buffer_sectors: 512,
+            buffer_sectors: Sectors(512),
             ..Options::default()
         };
         Self {
             options,
             cache: is(7).then(|| TestCache::new(2304)),
             step: (LogicalSector(5), 0),
-            warm: Span::at(DiscSector(0), 1024),
+            warm: physical(0, 1024),
             mark: Label::new("forged"),
         }
     }
@@ -98,7 +98,7 @@ impl Session {
         }
         let _ = self
             .warm
-            .split(512)
+            .split(NonZeroSectors::of::<512>())
             .take(4)
             .try_for_each(|step| volume.warm(step));
         self.cache.iter().for_each(|cache| cache.fill());
@@ -113,7 +113,7 @@ impl Session {
             "attach has taken {allocated} bytes"
         );
         let mut volume = tally.note(volume)?;
-        let sectors = volume.engine.status().outline()?.superblock.sectors;
+        let sectors = volume.engine.status().outline()?.superblock.sectors.0;
         self.read(&mut volume, sectors);
 
         let mut search = Versions::default();
@@ -128,7 +128,7 @@ impl Session {
         for number in [0, 2, u32::MAX] {
             let _ = volume
                 .engine
-                .point_from(number)
+                .point_from(PointNumber(number))
                 .map(|point| point.map(|point| point.to_string()));
         }
         for (start, len) in [(3, 2), (60, 100), (sectors - 1, 1)] {

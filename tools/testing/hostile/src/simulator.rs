@@ -4,7 +4,7 @@
 
 use crate::{input::Input, Tally};
 use optiblk_core::{
-    base::time::Duration,
+    base::{time::Duration, units::Sectors},
     device::{
         self,
         mmc::{Data, Mmc, Transport},
@@ -44,8 +44,8 @@ impl Transport for Direct<'_> {
         0
     }
 
-    fn max_sectors(&self) -> u32 {
-        64
+    fn max_sectors(&self) -> Sectors {
+        Sectors(64)
     }
 }
 

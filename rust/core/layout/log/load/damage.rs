@@ -10,7 +10,7 @@ use super::Walk;
 use crate::{
     base::{
         host::Host,
-        units::{DiscSector, Span},
+        units::{DiscSector, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
@@ -68,14 +68,14 @@ impl<H: Host> Damage<H> {
 
     /// The most unreadable sectors from `start` on that have no readable data between them. The known
     /// `flaws` do not count.
-    fn longest_after(&self, start: DiscSector, flaws: &SkipList<H>) -> u32 {
-        let (mut longest, mut in_a_row, mut previous_end) = (0, 0, start);
+    fn longest_after(&self, start: DiscSector, flaws: &SkipList<H>) -> Sectors {
+        let (mut longest, mut in_a_row, mut previous_end) = (Sectors::ZERO, Sectors::ZERO, start);
 
         for run in self.unreadable.runs() {
             let between = Span::new(previous_end, run.span.start);
 
             if self.readable.usable(between) < between.len() {
-                in_a_row = 0;
+                in_a_row = Sectors::ZERO;
             }
             in_a_row += flaws.usable(Span::new(run.span.start.max(start), run.span.end));
             (longest, previous_end) = (longest.max(in_a_row), run.span.end);
@@ -98,7 +98,11 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         let starts = [self.disc.superblock.start, tip.footer.settled];
         let links = ending.links || starts.iter().all(is_skipped);
         let link = links && tip.footer.flags & ENDS_COMMIT != 0;
-        let after_link = tip.footer.end + if link { unit } else { 0 };
+        let after_link = if link {
+            tip.footer.end + unit
+        } else {
+            tip.footer.end
+        };
         let mut unsettled = self.damage.unsettled.runs().iter();
 
         recovery.damaged_end = self.damage.longest_after(after_link, &self.disc.skips) > unit

@@ -4,7 +4,10 @@
 
 use super::{afford, learn, Walk};
 use crate::{
-    base::units::Span,
+    base::{
+        invariant::OrBug,
+        units::{Sectors, Span},
+    },
     cache::Platform,
     device::Drive,
     error::{check, Result},
@@ -28,9 +31,9 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         let superblock = self.disc.superblock;
         let mut runs = SkipList::<H>::default();
         let mut record: Option<(Header, H::Array<bool>)> = None;
-        let mut missing = 1;
+        let mut missing = Sectors::ONE;
         for piece in link.place.split(FRAME) {
-            if missing == 0 {
+            if missing.is_zero() {
                 break;
             }
             // Real records lie apart, and a rewind meets them a second time.
@@ -41,21 +44,21 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                 .check::<H>(again.saturating_mul(SECTOR_STEPS), 0)?;
             self.disc.load(piece, false)?;
             for at in piece.iter() {
-                let tagged = |data: &[u8]| Tag::find(data, Kind::Mapping, at + 1).is_some();
+                let tagged = |data: &[u8]| Tag::find(data, Kind::Mapping, at.next()).is_some();
                 let whole = |data: &[u8]| is_whole::<H>(&superblock, data, at);
                 let skipped = self.disc.skips.next_usable(at) != at;
                 // Summaries and data lie between the sectors of a record, and get no second try.
                 if skipped
-                    || !self.disc.get(Span::at(at, 1)).is_some_and(tagged)
+                    || !self.disc.get(Span::single(at)).is_some_and(tagged)
                     || !self.disc.confirm(at, whole)?
                 {
                     continue;
                 }
-                let data = self.disc.get(Span::at(at, 1)).unwrap_or_default();
+                let data = self.disc.get(Span::single(at)).or_bug()?;
                 let body = superblock
                     .owner
-                    .open::<H>(data, Kind::Mapping, at + 1)?
-                    .unwrap_or_default();
+                    .open::<H>(data, Kind::Mapping, at.next())?
+                    .or_bug()?;
                 let Some(sector) = Sector::decode(body, at, link, &superblock)? else {
                     continue;
                 };
@@ -63,17 +66,19 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                     Some(record) => record,
                     None => {
                         missing = sector.header.sectors;
-                        self.afford(missing as usize)?;
-                        record.insert((sector.header, H::array(missing as usize, || false)?))
+                        self.afford(missing.index())?;
+                        record.insert((sector.header, H::array(missing.index(), || false)?))
                     }
                 };
                 check(
                     sector.header == *header,
                     at,
                     "length",
-                    sector.header.sectors,
+                    sector.header.sectors.0,
                 )?;
-                missing -= u32::from(!core::mem::replace(&mut seen[sector.index as usize], true));
+                if !core::mem::replace(&mut seen[sector.index.index()], true) {
+                    missing -= Sectors::ONE;
+                }
                 sector.entries(&superblock, |listed| {
                     afford(
                         self.budget,
@@ -89,12 +94,14 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                     Ok(match entry {
                         Entry::Data(span, at) => self.map.update(span, Place::Data(at)),
                         Entry::Zeroed(span, at) => self.map.update(span, Place::Zeroed(at)),
-                        Entry::Skip(run) => runs.insert(run, link.to.back(1)),
+                        Entry::Skip(run) => runs.insert(run, link.to.back(Sectors::ONE)),
                     }?)
                 })?;
             }
         }
         self.disc.skips.absorb(&runs)?;
-        Ok(record.filter(|_| missing == 0).map(|(header, _)| header))
+        Ok(record
+            .filter(|_| missing.is_zero())
+            .map(|(header, _)| header))
     }
 }

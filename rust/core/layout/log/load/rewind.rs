@@ -6,6 +6,7 @@
 
 use super::{empty_map, Walk};
 use crate::{
+    base::units::PointNumber,
     cache::Platform,
     device::Drive,
     error::{check, Error, Result},
@@ -16,14 +17,14 @@ use crate::{
 };
 
 impl<H: Platform, D: Drive> Walk<'_, H, D> {
-    fn point(&self, number: u32) -> Result<Point> {
+    fn point(&self, number: PointNumber) -> Result<Point> {
         let found = self.points.get(number).map(|named| named.0);
         found.ok_or(Error::NoPoint(number, self.points.newest()))
     }
 
     /// Replaces the map of the whole walk, if that is not the volume's `at` this point or at present.
     #[inline(never)]
-    pub(super) fn rewind(&mut self, at: Option<u32>, scratch: &mut Summary<H>) -> Result {
+    pub(super) fn rewind(&mut self, at: Option<PointNumber>, scratch: &mut Summary<H>) -> Result {
         let mut number = self.points.newest();
         let covered = |revert: Point| self.checkpoint >= revert.end;
         if let Some(at) = at {
@@ -54,7 +55,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
             let origin = match self.point(revert.origin) {
                 Err(_) if self.salvage => {
                     self.findings.recovery.lost += self.disc.superblock.unit;
-                    let mut earlier = (1..revert.origin).rev();
+                    let mut earlier = (1..revert.origin.0).rev().map(PointNumber);
                     earlier
                         .find_map(|number| self.point(number).ok())
                         .unwrap_or_default()
@@ -62,7 +63,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                 origin => origin?,
             };
             let ordered = origin.end < revert.end && revert.end <= self.top;
-            check(ordered, revert.end, "origin of a revert", origin.number)?;
+            check(ordered, revert.end, "origin of a revert", origin.number.0)?;
             (number, self.top) = (origin.number, origin.end);
         }
         // No record from before a revert may become the parent of one after it.

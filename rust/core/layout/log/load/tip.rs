@@ -4,7 +4,7 @@
 
 use super::{Walk, MAX_TORN_UNITS};
 use crate::{
-    base::units::{DiscSector, Span},
+    base::units::{DiscSector, Sectors, Span},
     cache::Platform,
     device::Drive,
     error::{check_interrupt, Result},
@@ -32,7 +32,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         // Whether a unit that is not blank has been met.
         let mut begun = !bisected;
         // What the unit before has added to the count of dropped sectors.
-        let mut torn = 0;
+        let mut torn = Sectors::ZERO;
         while at > self.disc.superblock.start {
             let start = at.back(unit);
             if at < last && unreadable == 0 {
@@ -48,7 +48,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                 }
                 break;
             }
-            torn = 0;
+            torn = Sectors::ZERO;
             let data = self.disc.get(Span::new(start, at));
             let used = data.map(|data| data.iter().any(|&byte| byte != 0));
             begun |= used == Some(true);
@@ -56,7 +56,11 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                 end = start;
             } else if ending.gaps.usable(Span::new(start, at)) == unit {
                 unreadable += u32::from(found == Found::Unreadable);
-                torn = unit * u32::from(used != Some(false));
+                torn = if used == Some(false) {
+                    Sectors::ZERO
+                } else {
+                    unit.get()
+                };
                 self.findings.recovery.dropped += torn;
 
                 if found == Found::Unreadable {
@@ -104,7 +108,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                     return self.readable_end(Span::new(at, end));
                 }
             }
-            (end, step) = (before, step.saturating_add(step / 2 / unit * unit));
+            (end, step) = (before, step.saturating_add((step / 2).floor(unit)));
         }
     }
 
@@ -118,7 +122,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
             let mut at = middle;
             while at < unknown.end && !self.holds_data(at)? {
                 check_interrupt::<H>()?;
-                at = at + (at - middle).max(unit);
+                at = at + (at - middle).max(unit.get());
             }
             if at < unknown.end {
                 unknown.start = at + unit;

@@ -6,7 +6,8 @@ use super::{digest, Mark};
 use crate::{
     base::{
         host::{Host, Lock},
-        units::{bytes, count, DiscSector, Span, SECTOR_BYTES},
+        invariant::{Bug, OrBug},
+        units::{count, DiscSector, Sectors, Span, SECTOR_BYTES},
     },
     layout::{
         common::skip::{SkipList, PENDING},
@@ -31,26 +32,26 @@ fn describe<H: Host>(
     skips: &SkipList<H>,
     tip: &Summary<H>,
     segment: Span<DiscSector>,
-    mut f: impl FnMut(Entry),
-) {
+    mut f: impl FnMut(Entry) -> Result<(), Bug>,
+) -> Result<(), Bug> {
     if segment.end <= tip.footer.end {
-        return tip.own_entries().for_each(f);
+        return tip.own_entries().try_for_each(f);
     }
     for run in skips
         .runs()
         .iter()
         .filter(|run| segment.contains(run.noted))
     {
-        f(Entry::Skip(run.span));
+        f(Entry::Skip(run.span))?;
     }
     for &(span, _) in batch
         .zeroed
         .iter()
         .filter(|(_, noted)| segment.contains(*noted))
     {
-        f(Entry::Zeroed(span, batch.start));
+        f(Entry::Zeroed(span, batch.start))?;
     }
-    extents(batch.items_in(segment), f);
+    extents(batch.items_in(segment)).try_for_each(|(span, at)| f(Entry::Data(span, at)))
 }
 
 /// How far a pass has got with giving out places.
@@ -59,7 +60,7 @@ pub(super) struct Progress {
     /// No unit may begin here or later.
     pub(super) limit: DiscSector,
     /// Sectors without a place, and where the search for the next one resumes.
-    pub(super) unplaced: u32,
+    pub(super) unplaced: Sectors,
     next_item: usize,
     next_mapping: usize,
     /// A part of the mapping record is on the disc, and the rest is not.
@@ -84,24 +85,25 @@ impl<H: Host> Stage<'_, H> {
         &mut self,
         state: &impl Lock<State<H>>,
         start: DiscSector,
-    ) -> Span<DiscSector> {
+    ) -> Result<Span<DiscSector>, Bug> {
         let (unit, superblock) = (self.superblock.unit, self.superblock);
         let end = self.progress.limit.min(start + self.writer.burst);
-        let range = |span: Span<DiscSector>| bytes(span.start - start)..bytes(span.end - start);
+        let range =
+            |span: Span<DiscSector>| (span.start - start).bytes()..(span.end - start).bytes();
         let Writer { batch, burst, .. } = &mut *self.writer;
-        self.progress.unplaced += batch.grow(state, self.progress.next_item, *burst);
-        let mut run = Span::at(start, 0);
+        self.progress.unplaced += batch.grow(state, self.progress.next_item, *burst)?;
+        let mut run = Span::new(start, start);
         while run.end < end && !self.progress.finished {
             // Writes need the lock too, so it is held for copying alone, and once for each summary.
             let first = self.progress.next_item;
             run.start = run.end;
             let summary = state.with(|state| loop {
-                let summary = self.load(state, run.end, run.end - start);
+                let summary = self.load(state, run.end, run.end - start)?;
                 run.end = run.end + unit;
-                if summary > 0 || run.end >= end {
-                    break summary;
+                if !summary.is_zero() || run.end >= end {
+                    break Ok::<_, Bug>(summary);
                 }
-            });
+            })?;
             let Writer { batch, staging, .. } = &mut *self.writer;
             let placed = batch
                 .items
@@ -109,15 +111,15 @@ impl<H: Host> Stage<'_, H> {
                 .take(self.progress.next_item + 1)
                 .skip(first);
             for item in placed.filter(|item| run.contains(item.at)) {
-                let data = &staging[range(Span::at(item.at, 1))];
+                let data = &staging[range(Span::single(item.at))];
                 item.checksum = checksum::<H>(superblock, data, item.logical, item.at);
             }
-            if summary > 0 {
-                self.progress.finished = self.summarise(Span::new(run.end.back(unit), run.end));
+            if !summary.is_zero() {
+                self.progress.finished = self.summarise(Span::new(run.end.back(unit), run.end))?;
                 let record = range(Span::new(run.end.back(summary), run.end));
                 self.writer
                     .draft
-                    .encode(&mut self.writer.staging[record], superblock);
+                    .encode(&mut self.writer.staging[record], superblock)?;
             }
             let Writer {
                 batch,
@@ -128,59 +130,64 @@ impl<H: Host> Stage<'_, H> {
             let mut items = &batch.items[first..];
             for part in run.split(unit) {
                 // There is a slot for each unit up to the limit.
-                let _ = hashes.push(digest::<H>(
-                    (part.start, &staging[range(part)]),
-                    &mut items,
-                    |_, _| {},
-                ));
+                hashes
+                    .push(digest::<H>(
+                        (part.start, &staging[range(part)]),
+                        &mut items,
+                        |_, _| {},
+                    ))
+                    .or_bug()?;
             }
         }
         self.progress.finished |= run.end >= self.progress.limit;
-        Span::new(start, run.end)
+        Ok(Span::new(start, run.end))
     }
 
     /// Copies the sectors of the unit for `at` into the staging buffer, from `offset` on. Returns the
     /// size of the summary that has to end it, or zero.
-    fn load(&mut self, state: &State<H>, at: DiscSector, offset: u32) -> u32 {
+    fn load(&mut self, state: &State<H>, at: DiscSector, offset: Sectors) -> Result<Sectors, Bug> {
         let unit = Span::at(at, self.superblock.unit);
         // A known flaw is padded through.
-        let (mut summary, mut payload) = (0, 0);
+        let (mut summary, mut payload) = (Sectors::ZERO, Sectors::ZERO);
         if self.skips.usable(unit) == unit.len() {
-            summary = self.summary_sectors(unit);
+            summary = self.summary_sectors(unit)?;
             payload = self.progress.unplaced.min(unit.len() - summary);
         }
-        for sector in 0..payload {
-            self.place(state, at + sector, offset + sector);
+        for sector in payload.offsets() {
+            self.place(state, at + sector, offset + sector)?;
         }
         self.progress.unplaced -= payload;
-        self.progress.wide |= summary == 0 && payload > 0;
+        self.progress.wide |= summary.is_zero() && !payload.is_zero();
         if payload < unit.len() {
-            self.writer.staging[bytes(offset + payload)..bytes(offset + unit.len())].fill(0);
+            self.writer.staging[(offset + payload).bytes()..(offset + unit.len()).bytes()].fill(0);
         }
-        summary
+        Ok(summary)
     }
 
     /// The size of the summary that ends `unit`, or zero.
     ///
     /// Every frame ends with one. So do both of a commit's last two units: the last has no
     /// successor yet, and its loss must not cost the units before it.
-    fn summary_sectors(&self, unit: Span<DiscSector>) -> u32 {
+    fn summary_sectors(&self, unit: Span<DiscSector>) -> Result<Sectors, Bug> {
         let ends_frame = self.skips.next_usable(unit.end) >= unit.start.floor(FRAME) + FRAME;
         if !ends_frame && self.progress.unplaced >= 2 * unit.len() {
-            return 0;
+            return Ok(Sectors::ZERO);
         }
         let Writer { batch, tip, .. } = &*self.writer;
         let mut entries =
-            self.progress.unplaced.min(unit.len()) + self.pending_notes().min(MAX_NOTES);
+            self.progress.unplaced.min(unit.len()).0 + self.pending_notes().min(MAX_NOTES);
         let before = self.writer.mark().segment;
         for segment in [before, Span::new(before.end, unit.end)] {
-            describe(batch, self.skips, tip, segment, |_| entries += 1);
+            describe(batch, self.skips, tip, segment, |_| {
+                entries += 1;
+                Ok(())
+            })?;
         }
         let sectors = sectors_for(entries);
         if ends_frame || self.progress.unplaced + 2 * sectors <= 2 * unit.len() {
-            sectors
+            Ok(sectors)
         } else {
-            0
+            Ok(Sectors::ZERO)
         }
     }
 
@@ -191,9 +198,9 @@ impl<H: Host> Stage<'_, H> {
     }
 
     /// Puts the next sector without a place at `at`, which is `offset` in the staging buffer.
-    fn place(&mut self, state: &State<H>, at: DiscSector, offset: u32) {
+    fn place(&mut self, state: &State<H>, at: DiscSector, offset: Sectors) -> Result<(), Bug> {
         let Writer { batch, staging, .. } = &mut *self.writer;
-        let out = &mut staging[bytes(offset)..][..SECTOR_BYTES];
+        let out = &mut staging[offset.bytes()..][..SECTOR_BYTES];
         // A mapping record comes first in a later pass and last in the first, to stay together.
         if !self.progress.mapping_begun {
             let skipped = batch.items[self.progress.next_item..]
@@ -204,29 +211,27 @@ impl<H: Host> Stage<'_, H> {
             if let Some(item) = batch.items.get_mut(self.progress.next_item) {
                 out.copy_from_slice(state.buffer.data(item.slot));
                 item.at = at;
-                return;
+                return Ok(());
             }
         }
-        let Some(draft) = &mut batch.mapping else {
-            return;
-        };
+        let draft = batch.mapping.as_mut().or_bug()?;
         let unplaced = |from: usize, places: &[DiscSector]| {
             places[from..]
                 .iter()
                 .position(|&at| at == PENDING)
                 .map(|index| from + index)
         };
-        if let Some(index) = unplaced(self.progress.next_mapping, &draft.places) {
-            out.copy_from_slice(&draft.bytes[index * SECTOR_BYTES..][..SECTOR_BYTES]);
-            self.superblock.owner.seal::<H>(out, Kind::Mapping, at);
-            draft.places[index] = at;
-            self.progress.next_mapping = index;
-            self.progress.mapping_begun = unplaced(index, &draft.places).is_some();
-        }
+        let index = unplaced(self.progress.next_mapping, &draft.places).or_bug()?;
+        out.copy_from_slice(&draft.bytes[index * SECTOR_BYTES..][..SECTOR_BYTES]);
+        self.superblock.owner.seal::<H>(out, Kind::Mapping, at)?;
+        draft.places[index] = at;
+        self.progress.next_mapping = index;
+        self.progress.mapping_begun = unplaced(index, &draft.places).is_some();
+        Ok(())
     }
 
     /// Builds the summary that ends `unit`, and returns whether it ends the commit.
-    fn summarise(&mut self, unit: Span<DiscSector>) -> bool {
+    fn summarise(&mut self, unit: Span<DiscSector>) -> Result<bool, Bug> {
         let zeroed = self.writer.batch.zeroed.iter_mut().map(|(_, noted)| noted);
         let notes = self
             .skips
@@ -236,12 +241,16 @@ impl<H: Host> Stage<'_, H> {
         notes
             .take(MAX_NOTES as usize)
             .for_each(|noted| *noted = unit.start);
-        let last = self.progress.unplaced == 0 && self.pending_notes() == 0 && !self.progress.wide;
+        let last =
+            self.progress.unplaced.is_zero() && self.pending_notes() == 0 && !self.progress.wide;
         self.progress.wide = false;
 
         let before = self.writer.mark();
         let segment = Span::new(before.segment.end, unit.end);
-        let (frame, last_frame) = (unit.start.floor(FRAME), segment.start.back(1).floor(FRAME));
+        let (frame, last_frame) = (
+            unit.start.floor(FRAME),
+            segment.start.back(Sectors::ONE).floor(FRAME),
+        );
         let earlier = if frame == last_frame {
             before.earlier
         } else {
@@ -275,18 +284,20 @@ impl<H: Host> Stage<'_, H> {
         draft.set_point(1, &tip.point((!is_point).into()));
         describe(batch, self.skips, tip, before.segment, |entry| {
             draft.push(entry)
-        });
+        })?;
         draft.end_repeated();
-        describe(batch, self.skips, tip, segment, |entry| draft.push(entry));
+        describe(batch, self.skips, tip, segment, |entry| draft.push(entry))?;
         // There is a slot for each unit of the pass.
-        let _ = marks.push(Mark {
-            segment,
-            earlier,
-            last,
-            bad: false,
-        });
+        marks
+            .push(Mark {
+                segment,
+                earlier,
+                last,
+                bad: false,
+            })
+            .or_bug()?;
         self.writer.tabulate();
-        last
+        Ok(last)
     }
 }
 

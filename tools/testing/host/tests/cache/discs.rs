@@ -3,12 +3,9 @@
 //! Telling foreign discs apart, and keeping many.
 
 use super::{disc, play, read, read_and_fill};
-use optiblk_core::{
-    base::{host::Lock, units::bytes},
-    cache::Settings,
-};
+use optiblk_core::{base::host::Lock, cache::Settings};
 use optiblk_sim::Damage;
-use optiblk_testing::{pattern, Player, Rig, TestCache, MIB};
+use optiblk_testing::{bytes, pattern, Player, Rig, TestCache, MIB};
 
 #[test]
 fn a_disc_is_recognised_in_eight_seeks() {

@@ -4,13 +4,12 @@
 
 use super::{disc, read_and_fill, BLOCK};
 use optiblk_core::{
-    base::units::size,
     cache::{Partition, Settings, When},
     device::{mmc::Data, sense::Sense, DriveError},
     layout::common::Options,
 };
 use optiblk_sim::Damage;
-use optiblk_testing::{pattern, Kind, Player, Rig, TestCache, Volume, MIB};
+use optiblk_testing::{pattern, size, Kind, Player, Rig, TestCache, Volume, MIB};
 use std::{cell::Cell, rc::Rc};
 
 fn fetching(rig: &Rig, cache: &Rc<TestCache>, fetch_kib: u32) -> Player {
@@ -30,7 +29,7 @@ fn replay(cache_mib: u32, fetch_kib: u32, starts: &[u32]) -> (u64, u32) {
     for &start in [0, BLOCK].iter().chain(starts) {
         read_and_fill(&rig, &mut player, &cache, start, 2);
     }
-    (rig.stats().seeks, player.cache_status().fetch * 2)
+    (rig.stats().seeks, player.cache_status().fetch.0 * 2)
 }
 
 /// Random reads in `places` stretches of `len` sectors, which lie 2 MiB apart or more.
@@ -121,7 +120,7 @@ fn the_logs_skip_runs_are_never_fetched() {
         let start = random.u32(..48 * MIB);
         assert_eq!(volume.read(start, 1).unwrap(), pattern(start, 1, 1));
         cache.fill();
-        largest = largest.max(volume.cache_status().fetch);
+        largest = largest.max(volume.cache_status().fetch.0);
     }
     assert!(
         volume.status().skip_runs > 20 && largest > BLOCK,

@@ -5,7 +5,7 @@
 use optiblk_core::{
     base::{
         host::Lock,
-        units::{DiscSector, Span},
+        units::{DiscSector, Sectors, Span},
     },
     device::mmc::Data,
     error::Error,
@@ -21,7 +21,7 @@ fn attach(rig: &Rig, cache: &Rc<TestCache>) -> Volume {
     Volume::behind(
         rig,
         &Options {
-            buffer_sectors: 1024,
+            buffer_sectors: Sectors(1024),
             ..Options::default()
         },
         Some(cache),
@@ -201,7 +201,9 @@ fn warming_keeps_away_from_skip_runs() {
     let mut volume = attach(&rig, &cache);
     assert!(volume.status().skip_runs > 0);
     rig.set_quirk(|_, _, result| Ok(result.unwrap()));
-    volume.warm(Span::at(DiscSector(0), 200 * MIB)).unwrap();
+    volume
+        .warm(Span::at(DiscSector(0), Sectors(200 * MIB)))
+        .unwrap();
     model.check(&mut volume);
     assert_eq!(volume.cache_status().misses, 0);
 }

@@ -4,7 +4,7 @@
 
 use super::{disc, play, read, read_and_fill, BLOCK};
 use optiblk_core::{
-    base::units::{DiscSector, Span},
+    base::units::{DiscSector, Sectors, Span},
     cache::Settings,
     device::{mmc::Data, sense::Sense, DriveError},
     error::Error,
@@ -152,7 +152,7 @@ fn warming_passes_over_what_cannot_be_read_and_what_is_cached() {
     rig.damage(1001, 1, Damage::Unreadable);
     let mut player = play(&rig, &cache);
     read_and_fill(&rig, &mut player, &cache, 3000, 10);
-    player.warm(Span::at(DiscSector(0), 9000)).unwrap();
+    player.warm(Span::at(DiscSector(0), Sectors(9000))).unwrap();
     cache.fill();
     assert_eq!(player.cache_status().cached, (4002 - 16) * 2048);
     assert_eq!(

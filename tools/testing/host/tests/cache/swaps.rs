@@ -4,7 +4,7 @@
 
 use super::{disc, play, read, read_and_fill};
 use optiblk_core::{
-    base::time::Duration,
+    base::{time::Duration, units::Sectors},
     cache::Settings,
     device::{
         mmc::{Data, Sighting, Transport, Tray},
@@ -88,8 +88,8 @@ impl Transport for Script {
         0
     }
 
-    fn max_sectors(&self) -> u32 {
-        1
+    fn max_sectors(&self) -> Sectors {
+        Sectors::ONE
     }
 }
 

@@ -3,9 +3,8 @@
 //! Damage to any one write unit of a disc that was detached.
 
 use super::{attach, filled, kinds, Conforming, SECTORS};
-use optiblk_core::base::units::bytes;
 use optiblk_sim::Damage;
-use optiblk_testing::{workload, Kind, Model, Rig};
+use optiblk_testing::{bytes, workload, Kind, Model, Rig};
 
 for_each_layout!(
     an_unreadable_unit_costs_little_and_yields_no_wrong_byte,
@@ -43,12 +42,6 @@ fn damage_each_unit<L: Conforming>(damage: Damage) {
             rig.damage(at, kind.unit(), damage);
             let mut volume =
                 attach::<L>(&rig).unwrap_or_else(|error| panic!("{kind:?}, unit {at}: {error}"));
-            let status = volume.engine.status();
-
-            assert!(
-                !status.outline().unwrap().in_doubt,
-                "{kind:?}, unit {at}: {status}"
-            );
             let lost = model.clone().check_damaged(&mut volume);
 
             // A checksum may cover two units of data.

@@ -4,7 +4,7 @@
 
 use super::{attach, filled, options, Conforming};
 use optiblk_core::{
-    base::{host::Host, time::Duration},
+    base::{host::Host, time::Duration, units::Sectors},
     layout::common::Options,
     volume::{EngineConfig, Loss, Wake},
 };
@@ -76,7 +76,7 @@ fn one_commit_completes_every_flush_that_waits<L: Conforming>() {
 fn a_write_that_finds_the_buffer_full_is_not_overtaken<L: Conforming>() {
     let (rig, _) = filled::<L>(L::DISCS[0]);
     let smallest = Options {
-        buffer_sectors: 512,
+        buffer_sectors: Sectors(512),
         ..options()
     };
     let mut volume = Player::<L>::open(&rig, &smallest).unwrap();

@@ -7,7 +7,10 @@ use super::{
     cuts::{recover, survives},
     filled, kinds, options, Conforming, SECTORS,
 };
-use optiblk_core::{base::host::Host, layout::common::Options};
+use optiblk_core::{
+    base::{host::Host, units::Sectors},
+    layout::common::Options,
+};
 use optiblk_testing::{
     first_seed, pattern, workload, Model, Player, TestEngine, TestHost, TestRequest,
 };
@@ -145,7 +148,7 @@ fn run_tasks<L: Conforming>(
 
 fn cut_tasks_everywhere<L: Conforming>(is_memory_short: bool) {
     let smallest = Options {
-        buffer_sectors: 512,
+        buffer_sectors: Sectors(512),
         ..options()
     };
 

@@ -67,7 +67,7 @@ fn a_summary_that_has_become_zeros_is_found() {
     assert_eq!(
         check(&story.rig),
         Findings {
-            history: vec![Span::at(DiscSector(at), 1)],
+            history: vec![Span::at(DiscSector(at), Sectors::ONE)],
             ..Findings::default()
         }
     );
@@ -93,7 +93,7 @@ fn the_head_passes_once() {
         let areas = plan.within(Span::new(DiscSector(0), plan.end()));
         let recorded: u32 = areas
             .filter(|(_, purpose)| *purpose <= Use::Spared)
-            .map(|(area, _)| area.len())
+            .map(|(area, _)| area.len().0)
             .sum();
         let before = rig.stats();
         archive.check(&mut |_, _| ()).unwrap();
@@ -126,7 +126,7 @@ fn a_kept_recording_is_point_1_and_is_checked_after_it_is_overwritten() {
             .unwrap();
         let plan = Plan {
             keep: true,
-            sectors: Some(SECTORS),
+            sectors: Some(Sectors(SECTORS)),
             ..Plan::default()
         };
         format::<TestHost>(&mut rig.device(), &plan).unwrap();
@@ -138,7 +138,10 @@ fn a_kept_recording_is_point_1_and_is_checked_after_it_is_overwritten() {
         );
         model.check(&mut attach_at(&rig, 1).unwrap());
         rig.damage(160, 16, Damage::Unreadable);
-        assert_eq!(check(&rig).history, [Span::at(DiscSector(160), 16)]);
+        assert_eq!(
+            check(&rig).history,
+            [Span::at(DiscSector(160), Sectors(16))]
+        );
     }
 }
 
@@ -150,6 +153,9 @@ fn records_that_attach_does_not_need_are_verified_too() {
     sector[40] ^= 1;
     story.rig.poke(first, &sector);
     story.rig.poke(64, &[0; 2048]);
-    assert_eq!(check(&story.rig).history, [Span::at(DiscSector(first), 1)]);
+    assert_eq!(
+        check(&story.rig).history,
+        [Span::at(DiscSector(first), Sectors::ONE)]
+    );
     assert_eq!(archive(&story.rig, None).superblocks(), Ok(Some(6)));
 }

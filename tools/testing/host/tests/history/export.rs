@@ -46,8 +46,8 @@ pub(crate) fn written(
     let (rig, mut model) = (Rig::blank(kind, 64 * MIB, defects, 1), Model::new(SECTORS));
     let plan = Plan {
         layout: Some(method),
-        sectors: Some(SECTORS),
-        spares: slip.then_some(Share::Sectors(30 * MIB)),
+        sectors: Some(Sectors(SECTORS)),
+        spares: slip.then_some(Share::Sectors(Sectors(30 * MIB))),
         slip: SlipChoices {
             overwrite: slip.then_some(Overwrite::Relocate),
             ..SlipChoices::default()
@@ -188,7 +188,7 @@ fn what_a_truncated_copy_lacks_is_not_tried_sector_by_sector() {
         let exported = archive.export(|_, _| Ok(()), &mut |_, _| ()).unwrap();
         let checked = archive.check(&mut |_, _| ()).unwrap();
         // Without its checksums, no packet of an mdt is known to be zeros.
-        let lost = (method == LayoutKind::Mdt).then(|| 0..archive.sectors());
+        let lost = (method == LayoutKind::Mdt).then(|| 0..archive.sectors().0);
         for found in [exported, checked] {
             let damaged = found.damaged.iter().map(|span| span.start.0..span.end.0);
             assert!(damaged.eq(lost.clone()), "{method:?}");

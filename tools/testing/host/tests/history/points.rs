@@ -66,7 +66,7 @@ fn a_point_has_its_time_and_what_was_written() {
     story.mark(&mut volume, "m");
     let listed: Vec<_> = points(&story.rig)
         .iter()
-        .map(|NamedPoint(point, _)| (point.number, point.time.0, point.written))
+        .map(|NamedPoint(point, _)| (point.number.0, point.time.0, point.written))
         .collect();
     assert_eq!(
         listed,
@@ -83,12 +83,12 @@ fn a_mark_needs_a_new_name_and_a_volume_that_is_written() {
     let mut story = Story::new(Kind::Dvd, 0, 0);
     let mut volume = story.rig.attach().unwrap();
     story.mark(&mut volume, "one");
-    assert_eq!(volume.mark("one"), Err(Error::NameTaken(1)));
+    assert_eq!(volume.mark("one"), Err(Error::NameTaken(PointNumber(1))));
     assert!(matches!(volume.mark("2026"), Err(Error::BadPlan(_))));
     volume.close().unwrap();
     assert_eq!(
         story.rig.attach().unwrap().mark("one"),
-        Err(Error::NameTaken(1))
+        Err(Error::NameTaken(PointNumber(1)))
     );
     assert_eq!(
         attach_at(&story.rig, 1).unwrap().mark("two"),
@@ -118,15 +118,15 @@ fn the_past_takes_only_volatile_writes() {
     for number in [0, newest + 1] {
         assert_eq!(
             attach_at(&story.rig, number).err(),
-            Some(Error::NoPoint(number, newest))
+            Some(Error::NoPoint(PointNumber(number), PointNumber(newest)))
         );
         assert_eq!(
-            revert::<TestHost>(&mut story.rig.device(), number, true),
-            Err(Error::NoPoint(number, newest))
+            revert::<TestHost>(&mut story.rig.device(), PointNumber(number), true),
+            Err(Error::NoPoint(PointNumber(number), PointNumber(newest)))
         );
     }
     let options = Options {
-        at: Some(2),
+        at: Some(PointNumber(2)),
         volatile: true,
         ..Options::default()
     };
@@ -153,7 +153,7 @@ fn a_revert_copies_nothing_and_works_on_a_full_disc() {
         {}
         volume.close().unwrap();
         let written = story.rig.stats().sectors_written;
-        revert::<TestHost>(&mut story.rig.device(), 1, false).unwrap();
+        revert::<TestHost>(&mut story.rig.device(), PointNumber(1), false).unwrap();
         assert!(
             story.rig.stats().sectors_written - written < 200,
             "{kind:?}"
@@ -167,7 +167,7 @@ fn a_sealed_disc_keeps_its_history_and_is_not_reverted() {
     let story = Story::random(Kind::Dvd, 3);
     seal::<TestHost>(&mut story.rig.device(), true).unwrap();
     assert_eq!(
-        revert::<TestHost>(&mut story.rig.device(), 1, true),
+        revert::<TestHost>(&mut story.rig.device(), PointNumber(1), true),
         Err(Error::Sealed)
     );
     story.verify();
@@ -183,7 +183,7 @@ fn a_revert_does_not_give_up_a_dirty_end_unasked() {
         .damage(volume.status().end.0 - 1, 1, Damage::Unreadable);
     let written = story.rig.stats().sectors_written;
     assert!(matches!(
-        revert::<TestHost>(&mut story.rig.device(), 1, false),
+        revert::<TestHost>(&mut story.rig.device(), PointNumber(1), false),
         Err(Error::BadPlan(_))
     ));
     assert_eq!(story.rig.stats().sectors_written, written);
@@ -198,7 +198,7 @@ fn a_point_and_the_present_share_a_cache_whichever_moves_it_on() {
         present.read(0, 300).unwrap();
         story.run(&mut present, &[Op::Write(300, 300)]);
         let options = Options {
-            at: Some(2),
+            at: Some(PointNumber(2)),
             ..Options::default()
         };
         let mut past = Volume::behind(&story.rig, &options, Some(&cache)).unwrap();
@@ -245,7 +245,7 @@ fn a_point_that_has_lost_data_to_a_power_cut_says_so_for_good() {
         1
     );
     assert!(matches!(
-        revert::<TestHost>(&mut story.rig.device(), 2, false),
+        revert::<TestHost>(&mut story.rig.device(), PointNumber(2), false),
         Err(Error::BadPlan(_))
     ));
 }

@@ -25,7 +25,7 @@ fn short(kind: Kind, defect: u32) -> Story {
     volume.close().unwrap();
     let status = story.rig.attach().unwrap().status();
     story.rig.damage(
-        status.end.0 + defect * status.condition.superblock.unit + 8,
+        status.end.0 + defect * status.condition.superblock.unit.count() + 8,
         1,
         Damage::Weak,
     );
@@ -57,7 +57,8 @@ fn a_revert_happens_whole_or_not_at_all() {
         for cut in commands(&probe) - commands(&base).. {
             let mut story = base.copy();
             story.rig.cut_power(cut);
-            let finished = revert::<TestHost>(&mut story.rig.device(), 1, false).is_ok();
+            let finished =
+                revert::<TestHost>(&mut story.rig.device(), PointNumber(1), false).is_ok();
             story.rig.power_cycle();
             let happened = points(&story.rig).len() > 3;
             assert!(happened || !finished);
@@ -93,7 +94,7 @@ fn a_name_is_only_ever_on_the_whole_state() {
                 .find(|NamedPoint(_, name)| name.as_str() == "m");
             assert!(mark.is_some() || !finished);
             mark.inspect(|NamedPoint(point, _)| {
-                model.check(&mut attach_at(&rig, point.number).unwrap())
+                model.check(&mut attach_at(&rig, point.number.0).unwrap())
             });
             if finished {
                 break;
@@ -118,7 +119,7 @@ fn no_failed_allocation_costs_a_point() {
         }
         let reached = TestHost::allocations() > first;
         TestHost::fail_allocations(0..0);
-        assert_eq!(volume.mark("c"), Err(Error::NameTaken(9)));
+        assert_eq!(volume.mark("c"), Err(Error::NameTaken(PointNumber(9))));
         volume.close().unwrap();
         story.revert(9);
         story.verify();

@@ -48,8 +48,8 @@ fn extract(name: &str, story: &Story, sectors: u32) {
     assert!(run(&["volume"]) == story.model.image(), "{name}");
     let reverts = all
         .iter()
-        .filter(|NamedPoint(point, _)| point.origin > 0)
-        .map(|NamedPoint(point, _)| point.number);
+        .filter(|NamedPoint(point, _)| point.origin != PointNumber::NONE)
+        .map(|NamedPoint(point, _)| point.number.0);
     assert!(reverts.clone().count() > 0);
     for number in reverts
         .flat_map(|number| [number, number + 2])

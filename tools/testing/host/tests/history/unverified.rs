@@ -8,12 +8,12 @@ use super::{
     numbers, SECTORS,
 };
 use optiblk_core::{
-    base::units::{bytes, LogicalSector, Span},
+    base::units::{LogicalSector, Span},
     layout::common::Options,
     ondisc::superblock::LayoutKind,
 };
 use optiblk_sim::{Damage, Media};
-use optiblk_testing::{Kind, Mdt, MdtVolume, Model, Op, Player, Rig, Slip, Writable};
+use optiblk_testing::{bytes, Kind, Mdt, MdtVolume, Model, Op, Player, Rig, Slip, Writable};
 
 const CD_RW: Kind = Kind::Rewritable(Media::CdRw);
 const UNREADABLE: [u32; 2] = [300, 303];

@@ -76,8 +76,10 @@ fn a_slip_volume_has_them_all_across_its_groups() {
     let rig = Rig::blank(Kind::Once(Media::Worm), 200 * MIB, 1000, 0);
     let plan = Plan {
         layout: Some(LayoutKind::Slip),
-        sectors: Some(SECTORS),
-        spares: Some(optiblk_core::layout::common::Share::Sectors(80 * MIB)),
+        sectors: Some(Sectors(SECTORS)),
+        spares: Some(optiblk_core::layout::common::Share::Sectors(Sectors(
+            80 * MIB,
+        ))),
         slip: SlipChoices {
             overwrite: Some(Overwrite::Relocate),
             ..SlipChoices::default()
@@ -101,7 +103,7 @@ fn other_layouts_say_that_they_have_none() {
         assert_eq!(versions(&rig, 0), Err(Error::NoVersions));
         assert_eq!(archive(&rig, None).points(), Err(Error::NoPoints));
         assert_eq!(
-            Archive::salvage(Box::new(rig.device()), Some(1)).err(),
+            Archive::salvage(Box::new(rig.device()), Some(PointNumber(1))).err(),
             Some(Error::NoPoints)
         );
     }

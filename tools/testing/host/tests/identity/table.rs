@@ -4,6 +4,7 @@
 
 use super::{blank, formatted, medium_for, pause, put, watch_writes, CHANGED};
 use optiblk_core::{
+    base::units::Sectors,
     cache::Settings,
     device::{sense::Sense, Drive, DriveError},
     error::{Error, Result},
@@ -142,7 +143,7 @@ impl Case {
 
 fn attach<L: Writable>(rig: &Rig) -> Player<L> {
     let options = Options {
-        buffer_sectors: 512,
+        buffer_sectors: Sectors(512),
         ..Options::default()
     };
     Player::open(rig, &options).unwrap()

@@ -4,7 +4,7 @@
 
 use super::{bytes::reseal, fill_to, reattach};
 use optiblk_core::{
-    base::units::DiscSector,
+    base::units::{DiscSector, Sectors},
     device::{Drive, DriveError},
     error::Error,
     layout::common::format::Plan,
@@ -46,8 +46,8 @@ fn a_truncated_copy_is_named() {
         assert_eq!(
             refusal(&rig),
             Error::Truncated {
-                wanted: 16 * MIB,
-                found
+                wanted: Sectors(16 * MIB),
+                found: Sectors(found)
             }
         );
     }
@@ -183,13 +183,23 @@ fn format_checks_sizes_before_it_writes() {
         };
         assert!(matches!(
             attempt(2 * MIB, None),
-            Error::TooSmall { found: 1024, .. }
+            Error::TooSmall {
+                found: Sectors(1024),
+                ..
+            }
         ));
         assert_eq!(
-            attempt(8 * MIB, Some(9 * MIB)),
-            Error::BadSize { limit: 8 * MIB }
+            attempt(8 * MIB, Some(Sectors(9 * MIB))),
+            Error::BadSize {
+                limit: Sectors(8 * MIB)
+            }
         );
-        assert_eq!(attempt(8 * MIB, Some(1)), Error::BadSize { limit: 8 * MIB });
+        assert_eq!(
+            attempt(8 * MIB, Some(Sectors(1))),
+            Error::BadSize {
+                limit: Sectors(8 * MIB)
+            }
+        );
     }
 }
 
@@ -204,7 +214,7 @@ fn format_works_through_a_defect_anywhere_in_the_heads() {
             let mut descriptor = pattern(0, 2, 0);
             rig.device()
                 .read(
-                    volume.status().condition.superblock.head + 16,
+                    volume.status().condition.superblock.head + Sectors(16),
                     &mut descriptor,
                     true,
                 )
@@ -252,8 +262,8 @@ fn a_copy_of_a_disc_opens_read_only() {
         assert_eq!(
             refusal(&copy),
             Error::Truncated {
-                wanted: 16 * MIB,
-                found
+                wanted: Sectors(16 * MIB),
+                found: Sectors(found)
             }
         );
     }

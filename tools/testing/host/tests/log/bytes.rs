@@ -4,7 +4,10 @@
 
 use super::fill_to;
 use optiblk_core::{
-    base::host::Host,
+    base::{
+        host::Host,
+        units::{PointNumber, Sectors},
+    },
     layout::common::format::Plan,
     ondisc::superblock::Label,
     ops::{format::format, revert::revert},
@@ -29,7 +32,7 @@ fn dump(rig: &Rig, at: u32, len: u32) -> String {
 fn labelled(kind: Kind) -> Rig {
     let rig = Rig::blank(kind, 16 * MIB, 0, 0);
     let plan = Plan {
-        sectors: Some(1000),
+        sectors: Some(Sectors(1000)),
         label: Label::new("Photos").unwrap(),
         ..Plan::default()
     };
@@ -183,7 +186,10 @@ fn a_mark_and_a_revert() {
     let (rig, mut volume, _) = written();
     volume.mark("March").unwrap();
     volume.close().unwrap();
-    assert_eq!(revert::<TestHost>(&mut rig.device(), 1, false), Ok(4));
+    assert_eq!(
+        revert::<TestHost>(&mut rig.device(), PointNumber(1), false),
+        Ok(PointNumber(4))
+    );
     let end = rig.attach().unwrap().status().end.0;
     let mapping = (0..end).rfind(|&at| rig.peek(at, 1)[2008..].starts_with(b"OPTIBLKM"));
     assert_eq!(

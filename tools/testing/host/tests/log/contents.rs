@@ -6,7 +6,7 @@ use super::reattach;
 use optiblk_core::{
     base::{
         host::Source,
-        units::{DiscSector, Span},
+        units::{DiscSector, Sectors, Span},
     },
     layout::common::{format::Plan, Options},
     ops::format::format,
@@ -31,7 +31,7 @@ fn the_patents_writes_give_its_pointer_map() {
     format::<TestHost>(
         &mut rig.device(),
         &Plan {
-            sectors: Some(1000),
+            sectors: Some(Sectors(1000)),
             flaws: &flaws,
             ..Plan::default()
         },
@@ -94,7 +94,7 @@ fn random_workloads_match_the_model() {
                 .iter()
                 .filter(|&&version| version != Some(0))
                 .count();
-            assert_eq!(volume.status().live as usize, live);
+            assert_eq!(volume.status().live.0 as usize, live);
         }
     }
 }
@@ -127,7 +127,10 @@ fn zeros_take_no_room_and_no_command() {
     let end = volume.status().end;
     volume.write(0, &pattern(0, 2000, 0)).unwrap();
     volume.flush().unwrap();
-    assert_eq!((volume.status().end - end, volume.status().live), (16, 0));
+    assert_eq!(
+        ((volume.status().end - end).0, volume.status().live.0),
+        (16, 0)
+    );
 }
 
 #[test]
@@ -142,7 +145,7 @@ fn flushes_are_numbered_and_timed() {
             .unwrap();
         let point = volume.status().point;
         assert!(
-            point.number == number && point.time > last.time,
+            point.number.0 == number && point.time > last.time,
             "{point:?}"
         );
         last = point;
@@ -210,7 +213,7 @@ fn requests_during_a_commit_win_over_it() {
     let mut volume = Volume::open(
         &rig,
         &Options {
-            buffer_sectors: 512,
+            buffer_sectors: Sectors(512),
             ..Options::default()
         },
     )

@@ -52,7 +52,7 @@ fn lose_each_unit(kind: Kind, defects: u32, damage: Damage, detached: bool) {
         let mut volume = rig
             .attach()
             .unwrap_or_else(|error| panic!("unit {start}: {error}"));
-        let said_so = !detached && volume.status().condition.recovery.dropped > 0;
+        let said_so = !detached && volume.status().condition.recovery.dropped.0 > 0;
         let held = held(&rig, &model, start, kind.unit());
         for (sector, (found, wanted)) in model
             .survey(&mut volume)
@@ -194,7 +194,7 @@ fn a_stretch_without_any_record_needs_salvage() {
     );
     assert_eq!(
         (
-            volume.status().condition.recovery.lost,
+            volume.status().condition.recovery.lost.0,
             volume.status().condition.read_only
         ),
         (32, Some(Error::ReadOnly))

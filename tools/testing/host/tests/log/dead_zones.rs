@@ -3,7 +3,7 @@
 //! Long stretches of bad disc, as at a layer change, are written through.
 
 use super::{reattach, DISCS};
-use optiblk_core::{error::Error, layout::common::Options};
+use optiblk_core::{base::units::Sectors, error::Error, layout::common::Options};
 use optiblk_sim::{Damage, Fault, Quirk};
 use optiblk_testing::{Kind, Model, Op, Rig, Volume, MIB};
 use std::{cell::Cell, rc::Rc};
@@ -42,7 +42,7 @@ fn a_blu_ray_is_written_through_up_to_1_gib_with_few_failed_commands() {
 
             model.run(&mut volume, &COPY).unwrap();
             let (status, failures) = (volume.status(), failures.get());
-            let skipped = status.skipped / MIB;
+            let skipped = status.skipped.0 / MIB;
             println!("{mib} MiB {damage:?}: {failures} failed commands, {skipped} MiB skipped");
 
             assert!(failures <= 80, "{mib} MiB {damage:?}: {failures}");
@@ -69,7 +69,7 @@ fn every_medium_is_written_through_by_large_and_small_commits() {
 
                 let written = model.run(&mut volume, ops);
                 assert_eq!(written, Ok(()), "{kind:?} {damage:?}");
-                assert!(volume.status().skipped >= 35 * MIB);
+                assert!(volume.status().skipped.0 >= 35 * MIB);
                 reattach(&rig, volume, &model);
             }
         }
@@ -96,7 +96,7 @@ fn every_drive_gets_through_a_dead_zone() {
 fn a_reset_or_a_power_cut_in_a_dead_zone_loses_nothing_flushed() {
     let options = Options {
         accept_loss: true,
-        buffer_sectors: 512,
+        buffer_sectors: Sectors(512),
         ..Options::default()
     };
     let ops = [Op::Write(50, 100), Op::Flush];
@@ -163,7 +163,7 @@ fn the_search_for_a_damaged_end_does_not_stop_at_a_dead_zone() {
 
         let status = rig.attach().unwrap().status();
         assert_eq!(
-            (status.point.number, status.condition.recovery.guessed),
+            (status.point.number.0, status.condition.recovery.guessed),
             (2, is_cut),
             "{damage:?}"
         );

@@ -4,7 +4,7 @@
 
 use super::{fill_to, reattach};
 use optiblk_core::{
-    base::units::{DiscSector, Span},
+    base::units::{DiscSector, Sectors, Span},
     error::Error,
     layout::common::{format::Plan, Options},
     ops::format::format,
@@ -18,7 +18,7 @@ fn a_bad_sector_skips_its_whole_unit() {
         for damage in [Damage::Unwritable, Damage::Weak, Damage::Corrupt] {
             let rig = Rig::formatted(kind, 16 * MIB, 1000);
             let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(1000));
-            let unit = volume.status().end + 2 * kind.unit();
+            let unit = volume.status().end + Sectors(2 * kind.unit());
             rig.damage(unit.0 + 5, 1, damage);
             model
                 .run(&mut volume, &[Op::Write(0, 200), Op::Flush])
@@ -26,7 +26,7 @@ fn a_bad_sector_skips_its_whole_unit() {
             let status = reattach(&rig, volume, &model).status();
             assert_eq!(
                 (status.skip_runs, status.last_runs[0]),
-                (1, Span::at(unit, kind.unit()))
+                (1, Span::at(unit, Sectors(kind.unit())))
             );
         }
     }
@@ -54,7 +54,7 @@ fn defects_in_any_one_or_two_units() {
                 let mut volume = Volume::open(
                     &rig,
                     &Options {
-                        buffer_sectors: 2048,
+                        buffer_sectors: Sectors(2048),
                         ..Options::default()
                     },
                 )
@@ -96,7 +96,7 @@ fn a_failed_write_is_skipped_without_verification_too() {
     model
         .run(&mut volume, &[Op::Write(100, 900), Op::Flush])
         .unwrap();
-    assert_eq!(reattach(&rig, volume, &model).status().skipped, 16);
+    assert_eq!(reattach(&rig, volume, &model).status().skipped.0, 16);
 }
 
 #[test]
@@ -224,32 +224,32 @@ fn known_flaws_never_receive_data() {
     for kind in Kind::ALL {
         // One flaw is longer than the retries would last, and one takes a frame's last unit.
         let flaws = [(1000, 5), (1500, 1500), (3570, 14)]
-            .map(|(start, len)| Span::at(DiscSector(start), len));
+            .map(|(start, len)| Span::at(DiscSector(start), Sectors(len)));
         let rig = Rig::blank(kind, 32 * MIB, 0, 0);
         format::<TestHost>(
             &mut rig.device(),
             &Plan {
-                sectors: Some(3000),
+                sectors: Some(Sectors(3000)),
                 flaws: &flaws,
                 ..Plan::default()
             },
         )
         .unwrap();
         for flaw in flaws {
-            rig.damage(flaw.start.0, flaw.len(), Damage::Unwritable);
+            rig.damage(flaw.start.0, flaw.len().0, Damage::Unwritable);
         }
         let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(3000));
-        let known = volume.status().skipped;
+        let known = volume.status().skipped.0;
         model.run(&mut volume, &[Op::Write(0, 3000)]).unwrap();
         let status = reattach(&rig, volume, &model).status();
         assert!(status.end > flaws[2].end);
         assert!(
-            kind == Kind::Disk || status.skipped == known,
+            kind == Kind::Disk || status.skipped.0 == known,
             "{kind:?}: {} after {known}",
-            status.skipped
+            status.skipped.0
         );
         for flaw in flaws {
-            assert!(rig.peek(flaw.start.0, flaw.len()) == pattern(0, flaw.len(), 0));
+            assert!(rig.peek(flaw.start.0, flaw.len().0) == pattern(0, flaw.len().0, 0));
         }
     }
 }

@@ -90,7 +90,7 @@ fn the_log_goes_on_in_the_next_track() {
     model.run(&mut volume, &[Op::Write(20, 40)]).unwrap();
     let status = reattach(&rig, volume, &model).status();
     assert_eq!(
-        (status.skipped, status.condition.recovery),
+        (status.skipped.0, status.condition.recovery),
         (2 * 16, Default::default())
     );
 }

@@ -4,7 +4,7 @@
 
 use super::{reattach, salvage, soil, DISCS};
 use optiblk_core::{
-    base::units::{DiscSector, Span},
+    base::units::{DiscSector, PointNumber, Sectors, Span},
     error::Error,
     layout::common::Options,
     ops::{revert::revert, seal::seal},
@@ -17,7 +17,7 @@ const SECTORS: u32 = 2000;
 fn accepting(rig: &Rig) -> Volume {
     let options = Options {
         accept_loss: true,
-        buffer_sectors: 1024,
+        buffer_sectors: Sectors(1024),
         ..Options::default()
     };
     Volume::open(rig, &options).unwrap()
@@ -61,7 +61,7 @@ fn a_rotten_end_either_loses_nothing_or_opens_read_only() {
 
                 if volume.status().condition.read_only.is_none() {
                     assert!(rot <= 64, "{kind:?}: writable with {rot} {damage:?}");
-                    assert_eq!(volume.status().point.number, 4, "{kind:?} {rot}");
+                    assert_eq!(volume.status().point.number.0, 4, "{kind:?} {rot}");
                     november.check(&mut volume);
                 } else {
                     assert_eq!(volume.status().condition.read_only, Some(Error::DamagedEnd));
@@ -86,7 +86,7 @@ fn nothing_is_written_over_a_dirty_end_and_cleaning_brings_all_back() {
         assert!(refusal.find("clean") < refusal.find("--accept-loss"));
         volume.close().unwrap();
         assert!(seal::<TestHost>(&mut rig.device(), false).is_err());
-        assert!(revert::<TestHost>(&mut rig.device(), 2, false).is_err());
+        assert!(revert::<TestHost>(&mut rig.device(), PointNumber(2), false).is_err());
 
         assert_eq!(rig.stats().sectors_written, written);
         soil(&rig, 0..0);
@@ -156,7 +156,10 @@ fn check_lists_an_unreadable_end() {
         rig.damage(end - 512, 512, Damage::Unreadable);
 
         let found = salvage(&rig).check(&mut |_, _| ()).unwrap();
-        assert_eq!(found.unreadable, [Span::at(DiscSector(end - 512), 512)]);
+        assert_eq!(
+            found.unreadable,
+            [Span::at(DiscSector(end - 512), Sectors(512))]
+        );
     }
 }
 
@@ -203,7 +206,7 @@ fn an_accepted_loss_is_reported_for_good() {
         );
 
         let losses = salvage(&rig).accepted_losses().unwrap();
-        let lost = Span::at(DiscSector(end - 512), 512);
+        let lost = Span::at(DiscSector(end - 512), Sectors(512));
         assert_eq!(losses.len(), 1, "{kind:?}");
         assert!(losses[0]
             .sectors
@@ -243,7 +246,7 @@ fn forcing_a_seal_or_a_revert_records_the_loss_too() {
     let reverted = sealed.copy();
 
     seal::<TestHost>(&mut sealed.device(), true).unwrap();
-    revert::<TestHost>(&mut reverted.device(), 2, true).unwrap();
+    revert::<TestHost>(&mut reverted.device(), PointNumber(2), true).unwrap();
     october.check(&mut reverted.attach().unwrap());
     for rig in [sealed, reverted] {
         assert_eq!(salvage(&rig).accepted_losses().unwrap().len(), 1);

@@ -4,7 +4,7 @@
 
 use super::{salvage, soil, DISCS};
 use optiblk_core::{
-    base::units::{DiscSector, Span},
+    base::units::{DiscSector, Sectors, Span},
     error::Error,
     layout::common::Options,
 };
@@ -82,7 +82,10 @@ fn check_and_export_of_a_disc_with_a_ring_fail_at_most_260_commands() {
 
         let check = failed_reads(&rig, || {
             let found = salvage(&rig).check(&mut |_, _| ()).unwrap();
-            assert_eq!(found.unreadable, [Span::at(DiscSector(ring), RING)]);
+            assert_eq!(
+                found.unreadable,
+                [Span::at(DiscSector(ring), Sectors(RING))]
+            );
         });
         let export = failed_reads(&rig, || {
             salvage(&rig).export(|_, _| Ok(()), &mut |_, _| ()).unwrap()

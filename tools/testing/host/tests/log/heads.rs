@@ -5,7 +5,7 @@
 use super::{reattach, salvage, DISCS};
 use optiblk::archive::Archive;
 use optiblk_core::{
-    base::units::{bytes, DiscSector},
+    base::units::{DiscSector, Sectors},
     device::Drive,
     error::Error,
     layout::common::format::Plan,
@@ -14,7 +14,7 @@ use optiblk_core::{
     volume::Contents,
 };
 use optiblk_sim::Damage;
-use optiblk_testing::{pattern, Kind, Model, Op, Rig, TestHost, MIB};
+use optiblk_testing::{bytes, pattern, Kind, Model, Op, Rig, TestHost, MIB};
 
 fn format_with(rig: &Rig, plan: Plan<'_>) -> Superblock {
     format::<TestHost>(&mut rig.device(), &plan).unwrap()
@@ -42,7 +42,7 @@ fn assert_refused(rig: &Rig, head: DiscSector) {
 
     for refusal in [attach, check] {
         let words = refusal.expect("the disc was opened").to_string();
-        let damage = format!("disc sectors {} to {}", head + 16, head + 255);
+        let damage = format!("disc sectors {} to {}", head.0 + 16, head.0 + 255);
         assert!(
             words.contains(&damage) && words.contains("clean"),
             "{words}"
@@ -59,7 +59,7 @@ fn the_first_session_stands_in_for_an_unreadable_head() {
             for rot in [240, 304 + kind.unit().max(16)] {
                 let rig = Rig::blank(kind, 16 * MIB, 0, 0);
                 let plan = Plan {
-                    sectors,
+                    sectors: sectors.map(Sectors),
                     ..Plan::default()
                 };
                 let superblock = format_with(&rig, plan);

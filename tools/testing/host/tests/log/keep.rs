@@ -4,20 +4,22 @@
 
 use super::{fill_to, reattach, seal::rescue, soil, DISCS};
 use optiblk_core::{
-    base::units::bytes,
+    base::units::Sectors,
     device::Drive,
     error::Error,
     layout::common::{format::Plan, Options},
     ops::{format::format, seal::seal},
 };
-use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, TestCache, TestHost, Volume, MIB};
+use optiblk_testing::{
+    bytes, pattern, workload, Kind, Model, Op, Rig, TestCache, TestHost, Volume, MIB,
+};
 
 const SECTORS: u32 = 1600;
 
 fn keep() -> Plan<'static> {
     Plan {
         keep: true,
-        sectors: Some(SECTORS),
+        sectors: Some(Sectors(SECTORS)),
         ..Plan::default()
     }
 }

@@ -6,7 +6,7 @@ use super::{reattach, CD_R, DISCS, DVD_R};
 use optiblk_core::{
     base::{
         time::Duration,
-        units::{bytes, DiscSector},
+        units::{DiscSector, Sectors},
     },
     device::{
         mmc::{Data, Mmc, Transport},
@@ -18,7 +18,7 @@ use optiblk_core::{
     ops::format::format,
 };
 use optiblk_sim::{Fault, Media, Quirk};
-use optiblk_testing::{workload, Kind, Model, Op, Rig, TestHost, Volume, MIB};
+use optiblk_testing::{bytes, workload, Kind, Model, Op, Rig, TestHost, Volume, MIB};
 
 const SECTORS: u32 = 1000;
 
@@ -46,7 +46,7 @@ fn a_flush_costs_one_unit_and_its_link() {
         let after = volume.status();
         assert_eq!(
             (after.end - before.end, after.skip_runs - before.skip_runs),
-            (10 * 32, 10)
+            (Sectors(10 * 32), 10)
         );
         assert_eq!(
             reattach(&rig, volume, &model).status().condition.recovery,
@@ -139,14 +139,14 @@ fn a_fault_at_any_command_loses_nothing() {
 fn an_underrun_costs_only_its_link() {
     let cost = |underrun: bool| {
         let (rig, mut volume, mut model) = in_use(CD_R, &[]);
-        let before = volume.status().skipped;
+        let before = volume.status().skipped.0;
         if underrun {
             rig.inject(Fault::Underrun, 3);
         }
         model
             .run(&mut volume, &[Op::Write(100, 600), Op::Flush])
             .unwrap();
-        volume.status().skipped - before
+        volume.status().skipped.0 - before
     };
     assert_eq!(cost(true) - cost(false), 16);
 }

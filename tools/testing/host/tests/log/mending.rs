@@ -4,7 +4,7 @@
 
 use super::{flushes, reattach, soil, CD_R};
 use optiblk_core::{
-    base::units::{DiscSector, Span},
+    base::units::{DiscSector, Sectors, Span},
     device::DriveError,
     error::Error,
     layout::common::format::Plan,
@@ -57,13 +57,13 @@ fn nor_is_a_long_flaw() {
     for len in [512, 1200, 3000, 5000, 8000] {
         let (rig, flaws) = (
             Rig::blank(Kind::BluRay, 64 * MIB, 0, 0),
-            [Span::at(DiscSector(800), len)],
+            [Span::at(DiscSector(800), Sectors(len))],
         );
         format::<TestHost>(
             &mut rig.device(),
             &Plan {
                 flaws: &flaws,
-                sectors: Some(100),
+                sectors: Some(Sectors(100)),
                 ..Plan::default()
             },
         )

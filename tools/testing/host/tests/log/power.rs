@@ -4,7 +4,7 @@
 
 use super::{fill_to, reattach, CD_R, DISCS, DVD_R};
 use crate::conformance::cuts::{self, recover, Campaign};
-use optiblk_core::layout::common::Options;
+use optiblk_core::{base::units::Sectors, layout::common::Options};
 use optiblk_sim::{Media, Quirk};
 use optiblk_testing::{first_seed, workload, Kind, Log, Model, Op, Rig, MIB};
 
@@ -12,7 +12,7 @@ const SECTORS: u32 = 600;
 
 fn accepting(buffer_sectors: u32) -> Options {
     Options {
-        buffer_sectors,
+        buffer_sectors: Sectors(buffer_sectors),
         accept_loss: true,
         ..Options::default()
     }

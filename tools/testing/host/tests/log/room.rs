@@ -3,7 +3,7 @@
 //! The disc's room: what is wasted, and what happens when it runs out.
 
 use super::reattach;
-use optiblk_core::{error::Error, layout::common::Options};
+use optiblk_core::{base::units::Sectors, error::Error, layout::common::Options};
 use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, Volume, MIB};
 
 #[test]
@@ -11,7 +11,7 @@ fn the_volume_is_a_twentieth_smaller_than_the_disc_and_can_be_filled() {
     for kind in Kind::ALL {
         let rig = Rig::blank(kind, 200 * MIB, 3_000, 1).format(None);
         let mut volume = Volume::open(&rig, &Options::default()).unwrap();
-        assert_eq!(volume.status().condition.superblock.sectors, 190 * MIB);
+        assert_eq!(volume.status().condition.superblock.sectors.0, 190 * MIB);
         let filler = vec![1; 1 << 20];
         (0..190)
             .try_for_each(|mib| volume.write(mib * MIB, &filler))
@@ -65,7 +65,7 @@ fn a_volatile_volume_is_bounded_and_leaves_the_disc_alone() {
 
     let options = Options {
         volatile: true,
-        buffer_sectors: 512,
+        buffer_sectors: Sectors(512),
         ..Options::default()
     };
     let (mut volume, mut changed) = (Volume::open(&rig, &options).unwrap(), model.clone());
@@ -99,7 +99,7 @@ fn each_of_200_attachments_wastes_at_most_two_units() {
                 .run(&mut volume, &[Op::Write(5 * len, len), Op::Flush])
                 .unwrap();
             volume = reattach(&rig, volume, &model);
-            let units = (volume.status().end - start) / kind.unit();
+            let units = (volume.status().end - start).0 / kind.unit();
             assert!(
                 units <= len.div_ceil(kind.unit()) + 2,
                 "{kind:?}: {units} units for {len} sectors"

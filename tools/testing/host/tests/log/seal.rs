@@ -4,14 +4,14 @@
 
 use super::{fill_to, flushes, soil, CD_R, DISCS};
 use optiblk_core::{
-    base::units::{bytes, DiscSector},
+    base::units::{DiscSector, Sectors},
     device::{Access, Drive},
     error::Error,
     layout::common::format::Plan,
     ops::{format::format, seal::seal},
 };
 use optiblk_sim::Quirk;
-use optiblk_testing::{pattern, workload, Kind, Model, Op, Rig, TestHost, MIB};
+use optiblk_testing::{bytes, pattern, workload, Kind, Model, Op, Rig, TestHost, MIB};
 
 fn used(kind: Kind) -> (Rig, Model) {
     let rig = Rig::blank(kind, 64 * MIB, 1000, 0).format(Some(1000));
@@ -137,7 +137,7 @@ fn a_single_session_saves_the_gap_and_is_sealed_alike() {
         let rig = Rig::blank(kind, 16 * MIB, 0, 0);
         let plan = Plan {
             single_session: true,
-            sectors: Some(1000),
+            sectors: Some(Sectors(1000)),
             ..Plan::default()
         };
         assert_eq!(

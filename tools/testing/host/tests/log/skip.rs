@@ -19,7 +19,7 @@ fn a_read_is_spliced_as_in_the_patent() {
     skips.insert(span(150, 150), PENDING).unwrap();
     let pieces: Vec<_> = skips.splice(span(100, 200)).collect();
     assert_eq!(pieces, [span(100, 149), span(151, 174), span(176, 200)]);
-    let counts: Vec<_> = skips.runs().iter().map(|run| run.before).collect();
+    let counts: Vec<_> = skips.runs().iter().map(|run| run.before.0).collect();
     assert_eq!(counts, [0, 1]);
 }
 
@@ -61,7 +61,7 @@ fn random_runs_agree_with_a_bitmap() {
                     .collect::<Vec<_>>(),
                 usable
             );
-            assert_eq!(skips.usable(wanted) as usize, usable.len());
+            assert_eq!(skips.usable(wanted).0 as usize, usable.len());
             assert!(skips
                 .runs()
                 .windows(2)

@@ -3,9 +3,11 @@
 //! Long writes and reads, during which the next is already under way.
 
 use super::{CD_R, DISCS};
-use optiblk_core::{base::units::bytes, error::Result, layout::common::Options};
+use optiblk_core::{error::Result, layout::common::Options};
 use optiblk_sim::Damage;
-use optiblk_testing::{pattern, Kind, Rig, TestEngine, TestHost, TestRequest, Ticket, Volume, MIB};
+use optiblk_testing::{
+    bytes, pattern, Kind, Rig, TestEngine, TestHost, TestRequest, Ticket, Volume, MIB,
+};
 use std::{
     cell::{Cell, RefCell},
     rc::Rc,
@@ -157,7 +159,7 @@ fn a_stream_gets_the_whole_buffer_onto_the_disc_with_one_flush() {
     let flushes = rig.stats().flushes;
     step_beside(&mut volume, stream).unwrap();
     assert_eq!(
-        (rig.stats().flushes - flushes, volume.status().live),
+        (rig.stats().flushes - flushes, volume.status().live.0),
         (1, 32 * MIB)
     );
     for start in (33 * MIB..37 * MIB).step_by(256) {
@@ -166,10 +168,14 @@ fn a_stream_gets_the_whole_buffer_onto_the_disc_with_one_flush() {
             .submit(TestRequest::write(start, pattern(start, 256, 1)));
     }
     step_beside(&mut volume, || {}).unwrap();
-    assert_eq!(volume.status().buffered, 0, "the next commit begins early");
+    assert_eq!(
+        volume.status().buffered.0,
+        0,
+        "the next commit begins early"
+    );
     volume.write(40 * MIB, &pattern(0, 8 * MIB, 1)).unwrap();
     assert_eq!(
-        volume.status().buffered,
+        volume.status().buffered.0,
         8 * MIB,
         "the one after it does not"
     );

@@ -2,7 +2,7 @@
 
 //! The disc format, byte by byte. A change that fails here makes recorded discs unreadable.
 
-use super::{attach, formatted, home, DVD};
+use super::{attach, formatted, home, unit_of, DVD};
 use optiblk_core::{
     base::{
         host::Host,
@@ -39,7 +39,7 @@ fn written() -> (Rig, Geometry) {
 
 /// The first copies of the records of this kind.
 fn records(rig: &Rig, area: Span<DiscSector>, kind: u8) -> Vec<u32> {
-    let firsts = area.split(16).map(|packet| packet.start.0);
+    let firsts = area.split(unit_of(16)).map(|packet| packet.start.0);
     firsts
         .filter(|&at| rig.peek(at, 1)[2008..2016] == [b"OPTIBLK", &[kind][..]].concat())
         .collect()
@@ -208,7 +208,7 @@ fn a_good_checksum_on_any_wrong_byte_causes_no_panic() {
     });
     unfinished.damage(
         geometry.tables[1].0,
-        geometry.defect_table(1).len(),
+        geometry.defect_table(1).len().0,
         Damage::Unreadable,
     );
     let (mut random, mut refused) = (fastrand::Rng::with_seed(optiblk_testing::first_seed()), 0);

@@ -2,8 +2,8 @@
 
 //! The cache under a volume that is rewritten in place.
 
-use super::{attach, filled, home, options, CD, DVD, SECTORS};
-use optiblk_core::base::units::{DiscSector, Span};
+use super::{attach, filled, home, options, unit_of, CD, DVD, SECTORS};
+use optiblk_core::base::units::{DiscSector, Sectors, Span};
 use optiblk_sim::Damage;
 use optiblk_testing::{workload, Kind, MdtVolume, Model, Op, Rig, TestCache, MIB};
 use std::rc::Rc;
@@ -93,7 +93,7 @@ fn warming_fetches_only_what_holds_data() {
     let cache = TestCache::new(16 * MIB);
     let mut volume = MdtVolume::behind(&rig, &options(), Some(&cache)).unwrap();
     let before = rig.stats().sectors_read;
-    for step in Span::at(DiscSector(0), 16 * MIB).split(512) {
+    for step in Span::at(DiscSector(0), Sectors(16 * MIB)).split(unit_of(512)) {
         volume.warm(step).unwrap();
         cache.fill();
     }

@@ -5,8 +5,10 @@
 use super::{
     attach, filled, formatted, home, options, plan, reattach, record_writes, with, CD, DVD, SECTORS,
 };
-use optiblk_core::{base::units::bytes, error::Error, layout::common::Options};
-use optiblk_testing::{first_seed, workload, Kind, MdtVolume, Model, Op, Rig, TestHost, MIB};
+use optiblk_core::{error::Error, layout::common::Options};
+use optiblk_testing::{
+    bytes, first_seed, workload, Kind, MdtVolume, Model, Op, Rig, TestHost, MIB,
+};
 
 #[test]
 fn random_workloads_match_the_model() {
@@ -24,7 +26,7 @@ fn random_workloads_match_the_model() {
         let status = volume.status();
         assert!(status.table_updates > 2, "{kind:?}: {status}");
         assert_eq!(
-            (status.outline().notice.is_none(), status.marked),
+            (status.outline().notice.is_none(), status.marked.0),
             (true, 0)
         );
     }
@@ -147,7 +149,7 @@ fn a_volume_that_is_not_to_be_written_is_not() {
         model.check(&mut volume);
         let written = model.run(&mut volume, &[Op::Write(3, 9), Op::Flush, Op::Idle(9)]);
         assert_eq!(
-            (written.err(), volume.status().replaced_sectors),
+            (written.err(), volume.status().replaced_sectors.0),
             (refusal, 1)
         );
         written.into_iter().for_each(|()| model.check(&mut volume));
@@ -235,7 +237,7 @@ fn a_reset_at_any_command_costs_no_spare() {
             }
             let status = reattach(&rig, volume, &model).status();
             assert_eq!(
-                (status.replaced_packets, status.replaced_sectors),
+                (status.replaced_packets, status.replaced_sectors.0),
                 (0, 0),
                 "{after}"
             );

@@ -3,11 +3,11 @@
 //! Sparing of sectors and packets, and what becomes of those that are lost.
 
 use super::{
-    attach, clean, filled, formatted, home, lost, options, plan, reattach, soil, with, CD, DVD,
-    SECTORS,
+    attach, clean, filled, formatted, home, lost, options, plan, reattach, soil, unit_of, with, CD,
+    DVD, SECTORS,
 };
 use optiblk_core::{
-    base::units::{DiscSector, Span},
+    base::units::{DiscSector, Sectors, Span},
     error::Error,
     layout::common::{format::Plan, Options},
 };
@@ -18,7 +18,7 @@ const ALL: [Op; 2] = [Op::Write(0, SECTORS), Op::Flush];
 
 fn replaced(volume: &MdtVolume) -> (u32, u32) {
     (
-        volume.status().replaced_sectors,
+        volume.status().replaced_sectors.0,
         volume.status().replaced_packets,
     )
 }
@@ -28,7 +28,7 @@ fn a_bad_spot_takes_a_sector_and_a_bad_packet_a_packet() {
     for kind in Kind::MDT.into_iter().filter(|&kind| kind != Kind::Disk) {
         let rig = formatted(kind);
         let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
-        let free = volume.status().free;
+        let free = volume.status().free.0;
         rig.damage(home(&volume, 100), 1, Damage::Weak);
         rig.damage(home(&volume, 300), 2, Damage::Corrupt);
         rig.damage(home(&volume, 512), kind.unit(), Damage::Weak);
@@ -38,7 +38,7 @@ fn a_bad_spot_takes_a_sector_and_a_bad_packet_a_packet() {
             model.run(&mut volume, &ALL).unwrap();
             volume = reattach(&rig, volume, &model);
             assert_eq!(replaced(&volume), (3, 2), "{kind:?}");
-            assert_eq!(volume.status().free, free - 3 * kind.unit());
+            assert_eq!(volume.status().free.0, free - 3 * kind.unit());
         }
     }
 }
@@ -52,7 +52,7 @@ fn spares_that_fail_are_replaced_in_turn() {
     let spares = volume.status().geometry.spares;
     rig.damage(holder(&rig, &volume, &model, 512), 32, Damage::Weak);
     // The first sector of every spare packet, and all of a third of them.
-    for (packet, index) in spares.split(32).zip(0..) {
+    for (packet, index) in spares.split(unit_of(32)).zip(0..) {
         rig.damage(
             packet.start.0,
             if index % 3 == 0 { 32 } else { 1 },
@@ -63,8 +63,8 @@ fn spares_that_fail_are_replaced_in_turn() {
         model.run(&mut volume, &ALL).unwrap();
     }
     let volume = reattach(&rig, volume, &model);
-    assert_eq!((replaced(&volume), volume.status().marked), ((2, 1), 0));
-    assert!(volume.status().unusable > 64, "{}", volume.status());
+    assert_eq!((replaced(&volume), volume.status().marked.0), ((2, 1), 0));
+    assert!(volume.status().unusable.0 > 64, "{}", volume.status());
 }
 
 /// The spare that has the current version of a sector.
@@ -81,7 +81,7 @@ fn spares_that_cannot_be_read_stay_when_their_neighbours_move() {
     rig.damage(home(&volume, 100), 2, Damage::Weak);
     rig.damage(home(&volume, 500), 1, Damage::Weak);
     model.run(&mut volume, &ALL).unwrap();
-    let (spare, free) = (holder(&rig, &volume, &model, 100), volume.status().free);
+    let (spare, free) = (holder(&rig, &volume, &model, 100), volume.status().free.0);
     soil(&rig, spare..spare + 2);
     model
         .run(&mut volume, &[Op::Write(501, 1), Op::Flush].repeat(3))
@@ -91,7 +91,7 @@ fn spares_that_cannot_be_read_stay_when_their_neighbours_move() {
     clean(&rig);
     model.check(&mut volume);
     let status = reattach(&rig, volume, &model).status();
-    assert_eq!((status.marked, status.free), (0, free));
+    assert_eq!((status.marked.0, status.free.0), (0, free));
 }
 
 #[test]
@@ -104,13 +104,13 @@ fn rescues_do_not_use_up_the_spares() {
     model
         .run(&mut volume, &[Op::Write(0, 3200), Op::Flush])
         .unwrap();
-    assert_eq!(volume.status().free, 24 * 16);
-    for packet in volume.status().geometry.spares.split(16) {
+    assert_eq!(volume.status().free.0, 24 * 16);
+    for packet in volume.status().geometry.spares.split(unit_of(16)) {
         rig.damage(packet.start.0 + 3, 1, Damage::Marginal);
     }
     model.check(&mut volume);
     volume.idle(9).unwrap();
-    assert!(reattach(&rig, volume, &model).status().free >= 20 * 16);
+    assert!(reattach(&rig, volume, &model).status().free.0 >= 20 * 16);
 }
 
 #[test]
@@ -151,7 +151,7 @@ fn a_lost_sector_is_marked_fails_alone_and_heals_on_the_next_write() {
         assert_eq!(lost(&model, &mut volume), [77]);
         volume.close().unwrap();
         let mut volume = attach(&rig).unwrap();
-        assert_eq!(volume.status().marked, 1);
+        assert_eq!(volume.status().marked.0, 1);
 
         // Rewriting its packet neither heals it nor turns it into zeros.
         model
@@ -164,7 +164,7 @@ fn a_lost_sector_is_marked_fails_alone_and_heals_on_the_next_write() {
         model
             .run(&mut volume, &[Op::Write(77, 1), Op::Flush])
             .unwrap();
-        assert_eq!(reattach(&rig, volume, &model).status().marked, 0);
+        assert_eq!(reattach(&rig, volume, &model).status().marked.0, 0);
     }
 }
 
@@ -201,10 +201,10 @@ fn marked_sectors_are_found_again_once_the_disc_is_clean() {
         let failing = Vec::from_iter(failing);
         assert_eq!(lost(&model, &mut volume), failing);
         volume.idle(9).unwrap();
-        assert_eq!(volume.status().marked as usize, failing.len());
+        assert_eq!(volume.status().marked.0 as usize, failing.len());
         clean(&rig);
         model.check(&mut volume);
-        assert_eq!(reattach(&rig, volume, &model).status().marked, 0);
+        assert_eq!(reattach(&rig, volume, &model).status().marked.0, 0);
     }
 }
 
@@ -292,17 +292,17 @@ fn certification_finds_defects_ahead_and_resumes_where_it_stopped() {
                 ],
             )
             .unwrap();
-        let certified = volume.status().certified;
+        let certified = volume.status().certified.0;
         assert!((2050..8000).contains(&certified), "{certified}");
         assert_eq!(replaced(&volume), (1, 0));
 
         let mut volume = reattach(&rig, volume, &model);
-        assert_eq!(volume.status().certified, certified);
+        assert_eq!(volume.status().certified.0, certified);
         let before = rig.stats().sectors_written;
         volume.idle(99).unwrap();
         assert!(rig.stats().sectors_written - before < 9000 - 1000);
         assert_eq!(
-            (volume.status().certified, replaced(&volume)),
+            (volume.status().certified.0, replaced(&volume)),
             (9000, (1, 1))
         );
         assert_eq!(volume.background_delay(), None);
@@ -326,11 +326,11 @@ fn certification_finds_defects_ahead_and_resumes_where_it_stopped() {
 fn known_flaws_never_receive_data() {
     let geometry = attach(&formatted(DVD)).unwrap().status().geometry;
     let flaws = [
-        geometry.data.start + 40,
-        geometry.journal.start + 50,
+        geometry.data.start + Sectors(40),
+        geometry.journal.start + Sectors(50),
         geometry.spares.start,
     ]
-    .map(|at| Span::at(at, 20));
+    .map(|at| Span::at(at, Sectors(20)));
     let rig = with(
         Rig::blank(DVD, 16 * MIB, 0, 0),
         &Plan {

@@ -4,10 +4,7 @@
 
 use super::{attach, filled, formatted, plan, reattach, record_writes, with, CD, DVD, SECTORS};
 use optiblk_core::{
-    base::{
-        time::Duration,
-        units::{bytes, size},
-    },
+    base::{time::Duration, units::Sectors},
     device::{
         mmc::{Data, Transport},
         Drive,
@@ -24,7 +21,7 @@ use optiblk_core::{
     ops::format::{change_notice, format},
 };
 use optiblk_sim::{Damage, Media};
-use optiblk_testing::{workload, Kind, Model, Op, Rig, TestHost, MIB};
+use optiblk_testing::{bytes, workload, Kind, Model, Op, Rig, TestHost, MIB};
 use std::cell::RefCell;
 
 fn contains(data: &[u8], text: &[u8]) -> bool {
@@ -44,8 +41,11 @@ fn full_sized_discs_get_mdt_and_six_percent_of_spares_without_being_written() {
         let writes = record_writes(&rig);
         let status = attach(&rig.format(None)).unwrap().status();
         let (superblock, geometry) = (status.condition.superblock, status.geometry);
-        let permille = |sectors: u32| u64::from(sectors) * 1000 / u64::from(superblock.end.0);
-        assert_eq!((superblock.layout, status.certified), (LayoutKind::Mdt, 0));
+        let permille = |sectors: Sectors| u64::from(sectors) * 1000 / u64::from(superblock.end.0);
+        assert_eq!(
+            (superblock.layout, status.certified.0),
+            (LayoutKind::Mdt, 0)
+        );
         assert!(
             (59..=60).contains(&permille(geometry.spares.len())),
             "{status}"
@@ -154,7 +154,7 @@ fn no_sector_of_the_volume_lies_where_other_systems_look() {
         let outside = || [rig.peek(0, 320), rig.peek(end - 320, 320)];
         let before = outside();
         let mut volume = attach(&rig).unwrap();
-        let sectors = volume.status().geometry.data.len();
+        let sectors = volume.status().geometry.data.len().0;
         Model::new(sectors)
             .run(&mut volume, &[Op::Write(0, sectors)])
             .unwrap();
@@ -180,7 +180,7 @@ fn the_notice_can_be_changed_and_the_inner_one_follows_until_the_volume_is_used(
             boot: Some(boot),
             files,
         },
-        notice: Some(64),
+        notice: Some(Sectors(64)),
         ..plan(SECTORS, 1024)
     };
     let rig = with(
@@ -213,8 +213,8 @@ fn the_notice_can_be_changed_and_the_inner_one_follows_until_the_volume_is_used(
     assert_eq!(
         refused,
         Err(Error::NoticeFull {
-            wanted: 65,
-            found: 64
+            wanted: Sectors(65),
+            found: Sectors(64)
         })
     );
     assert_eq!(rig.stats().violations, 0);
@@ -350,7 +350,7 @@ fn a_bad_plan_is_refused_before_anything_is_written() {
         &Plan::default(),
     );
     assert!(
-        matches!(small, Err(Error::TooSmall { wanted, .. }) if size(wanted) > 2 << 20),
+        matches!(small, Err(Error::TooSmall { wanted, .. }) if wanted.size() > 2 << 20),
         "{small:?}"
     );
 }

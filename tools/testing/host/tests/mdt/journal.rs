@@ -52,7 +52,7 @@ fn a_disc_that_was_detached_needs_no_journal() {
     let (rig, volume, mut model, _) = flushed();
     let journal = volume.status().geometry.journal;
     volume.close().unwrap();
-    rig.damage(journal.start.0, journal.len(), Damage::Unreadable);
+    rig.damage(journal.start.0, journal.len().0, Damage::Unreadable);
     let mut volume = attach(&rig).unwrap();
     assert!(volume.status().outline().notice.is_none());
     model

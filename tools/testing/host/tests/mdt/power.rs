@@ -2,9 +2,10 @@
 
 //! A power cut at every command of a workload, and again during the recovery.
 
-use super::{attach, filled, home, lost, options, plan, reattach, with, CD, DVD, SECTORS};
+use super::{attach, filled, home, lost, options, plan, reattach, unit_of, with, CD, DVD, SECTORS};
 use crate::conformance::cuts::{self, recover, Campaign};
 use optiblk_core::{
+    base::units::Sectors,
     error::Error,
     layout::{
         common::{format::Plan, Options},
@@ -17,7 +18,7 @@ use optiblk_testing::{first_seed, workload, Kind, Mdt, MdtVolume, Model, Op, Rig
 /// No commit out of this buffer is large enough to go past the journal.
 fn journalled(verify: bool) -> Options {
     Options {
-        buffer_sectors: 512,
+        buffer_sectors: Sectors(512),
         verify,
         ..Options::default()
     }
@@ -71,7 +72,7 @@ fn cut_a_workload(kind: Kind, defects: u32, verify: bool, seed: u64) {
     assert!(after.table_updates > before.table_updates);
     assert!(
         defects == 0
-            || (after.replaced_packets > before.replaced_packets && after.free < before.free)
+            || (after.replaced_packets > before.replaced_packets && after.free.0 < before.free.0)
     );
 }
 
@@ -174,7 +175,7 @@ fn a_long_overwrite_can_tear_only_a_packet_of_its_own() {
             let mut volume = MdtVolume::open(
                 &rig,
                 &Options {
-                    buffer_sectors: 4096,
+                    buffer_sectors: Sectors(4096),
                     ..options()
                 },
             )
@@ -213,7 +214,7 @@ fn a_long_overwrite_can_tear_only_a_packet_of_its_own() {
                 .run(&mut volume, &[Op::Write(90, 800), Op::Flush])
                 .unwrap();
             assert_eq!(lost(&model, &mut volume), []);
-            assert_eq!(reattach(&rig, volume, &model).status().marked, 0);
+            assert_eq!(reattach(&rig, volume, &model).status().marked.0, 0);
             if finished {
                 break;
             }
@@ -240,7 +241,7 @@ fn cuts_among_new_damage_never_yield_a_wrong_byte() {
             let mut volume = MdtVolume::open(
                 &rig,
                 &Options {
-                    buffer_sectors: 512,
+                    buffer_sectors: Sectors(512),
                     verify: random.bool(),
                     ..options()
                 },
@@ -257,7 +258,7 @@ fn cuts_among_new_damage_never_yield_a_wrong_byte() {
                     .choice([Damage::Marginal, Damage::Weak, Damage::Unreadable])
                     .unwrap();
                 rig.damage(
-                    area.start.0 + random.u32(..area.len() - 2),
+                    area.start.0 + random.u32(..area.len().0 - 2),
                     random.u32(1..3),
                     damage,
                 );
@@ -304,7 +305,7 @@ fn a_cut_among_failing_slots_seldom_needs_the_users_word_and_never_more() {
         );
 
         survives(&rig, &mut model, &[Op::Write(0, 500)], true, u64::MAX / 2);
-        for slot in journal.split(16).filter(|_| random.u32(..10) == 0) {
+        for slot in journal.split(unit_of(16)).filter(|_| random.u32(..10) == 0) {
             rig.damage(slot.start.0, 16, Damage::Weak);
         }
         survives(

@@ -2,9 +2,9 @@
 
 //! The tables outlast the loss of any one of their parts.
 
-use super::{attach, filled, home, options, plan, reattach, with, CD, DVD, SECTORS};
+use super::{attach, filled, home, options, plan, reattach, unit_of, with, CD, DVD, SECTORS};
 use optiblk_core::{
-    base::units::{DiscSector, Span},
+    base::units::{DiscSector, Sectors, Span},
     error::Error,
     layout::{
         common::Options,
@@ -39,7 +39,7 @@ fn spoil(base: &Rig, spans: &[Span<DiscSector>], damage: Damage) -> Rig {
     let rig = base.copy();
     spans
         .iter()
-        .for_each(|span| rig.damage(span.start.0, span.len(), damage));
+        .for_each(|span| rig.damage(span.start.0, span.len().0, damage));
     rig
 }
 
@@ -63,7 +63,10 @@ fn any_one_packet_of_the_tables_or_the_journal_can_be_lost() {
         let (base, model, Status { geometry, .. }) = used(kind);
         let areas = [copy(&geometry, 0), copy(&geometry, 1), geometry.journal];
         let mut noticed = 0;
-        for packet in areas.into_iter().flat_map(|area| area.split(kind.unit())) {
+        for packet in areas
+            .into_iter()
+            .flat_map(|area| area.split(unit_of(kind.unit())))
+        {
             for damage in [Damage::Weak, Damage::Corrupt] {
                 let status = goes_on(&spoil(&base, &[packet], damage), &model);
                 noticed += u32::from(status.condition.recovery.mismatch);
@@ -115,9 +118,9 @@ fn a_fingerprint_on_both_copies_takes_no_page() {
         );
         // Three quarters of every packet, wherever they begin.
         for first in 0..=unit / 4 {
-            let packets = areas.into_iter().flat_map(|area| area.split(unit));
+            let packets = areas.into_iter().flat_map(|area| area.split(unit_of(unit)));
             let smears: Vec<_> = packets
-                .map(|packet| Span::at(packet.start + first, unit / 4 * 3))
+                .map(|packet| Span::at(packet.start + Sectors(first), Sectors(unit / 4 * 3)))
                 .collect();
             model.check(&mut attach(&spoil(&base, &smears, Damage::Unreadable)).unwrap());
         }
@@ -129,7 +132,7 @@ fn the_update_counters_tell_the_newer_copy() {
     for old in 0..2 {
         let (rig, mut model, Status { geometry, .. }) = used(DVD);
         let span = copy(&geometry, old);
-        let before = rig.peek(span.start.0, span.len());
+        let before = rig.peek(span.start.0, span.len().0);
         let mut volume = attach(&rig).unwrap();
         model.run(&mut volume, &workload(5, SECTORS, 200)).unwrap();
         volume.close().unwrap();
@@ -196,9 +199,12 @@ fn an_info_packet_needs_one_sector_and_without_it_the_disc_is_read_only() {
         let (base, model, status) = used(CD);
         let at = info_packets(&status.condition.superblock)[index];
         assert!(base.peek(at.0, 32) == base.peek(at.0, 1).repeat(32));
-        goes_on(&spoil(&base, &[Span::at(at, 31)], Damage::Weak), &model);
+        goes_on(
+            &spoil(&base, &[Span::at(at, Sectors(31))], Damage::Weak),
+            &model,
+        );
 
-        let mut volume = attach(&spoil(&base, &[Span::at(at, 32)], Damage::Weak)).unwrap();
+        let mut volume = attach(&spoil(&base, &[Span::at(at, Sectors(32))], Damage::Weak)).unwrap();
         assert_eq!(volume.write(0, &[1; 2048]), Err(Error::InfoLost(name)));
         model.check(&mut volume);
     }
@@ -222,12 +228,15 @@ fn the_table_begins_with_one_packet_and_grows() {
         .run(&mut volume, &[Op::Write(0, 30_000), Op::Flush])
         .unwrap();
     let status = reattach(&rig, volume, &model).status();
-    assert_eq!((status.replaced_sectors, status.table_packets), (10_000, 3));
+    assert_eq!(
+        (status.replaced_sectors.0, status.table_packets),
+        (10_000, 3)
+    );
 
     // No packet of a long table is needed in both copies.
-    for packet in status.geometry.defect_table(0).split(32) {
+    for packet in status.geometry.defect_table(0).split(unit_of(32)) {
         let volume = attach(&spoil(&rig, &[packet], Damage::Weak)).unwrap();
-        assert_eq!(volume.status().replaced_sectors, 10_000);
+        assert_eq!(volume.status().replaced_sectors.0, 10_000);
     }
 }
 
@@ -273,9 +282,10 @@ fn the_ledger_of_a_checkpoint_that_was_cut_short_is_not_used() {
     attach(&other).unwrap().idle(1).unwrap();
     base.poke(second, &other.peek(second, 16));
     let abandoned = attach(&other).unwrap().status().table_updates;
-    assert!(tables.iter().all(
-        |table| base.peek(table.start.0, table.len()) != other.peek(table.start.0, table.len())
-    ));
+    assert!(tables
+        .iter()
+        .all(|table| base.peek(table.start.0, table.len().0)
+            != other.peek(table.start.0, table.len().0)));
 
     let mut volume = attach(&base).unwrap();
     volume.idle(1).unwrap();
@@ -299,7 +309,7 @@ fn an_older_defect_table_does_not_pass_for_the_newest() {
     let newest = u32::try_from((table_updates + 1) % 9).unwrap();
     let spans = geometry
         .tables
-        .map(|table| Span::at(table + 16 * newest, 16));
+        .map(|table| Span::at(table + Sectors(16 * newest), Sectors(16)));
     let error = attach(&spoil(&rig, &spans, Damage::Unreadable)).err();
     assert_eq!(error, Some(Error::TableLost("the newest defect table")));
 }

@@ -72,7 +72,7 @@ fn warming_fetches_what_has_been_written() {
         )
         .unwrap();
     let mut volume = SlipVolume::behind(&rig, &options(), Some(&cache)).unwrap();
-    for step in Span::at(DiscSector(0), 64 * MIB).split(512) {
+    for step in Span::at(DiscSector(0), Sectors(64 * MIB)).split(NonZeroSectors::of::<512>()) {
         volume.warm(step).unwrap();
         cache.fill();
     }

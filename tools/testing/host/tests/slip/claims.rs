@@ -54,7 +54,7 @@ fn claim_1_a_written_sector_sends_the_rest_of_the_write_to_the_spares() {
         scribble(&rig, home + 1);
         volume.write(100, &pattern(100, 3, 1)).unwrap();
         put(&mut volume, 103, 1).unwrap();
-        assert_eq!(volume.status().spared.collided, 2);
+        assert_eq!(volume.status().spared.collided.0, 2);
         assert_eq!(
             places(&rig, volume, 100..104),
             [home, spare, spare + 1, home + 3]
@@ -167,7 +167,7 @@ fn claim_5_a_band_that_has_slipped_too_often_sends_data_to_the_spares() {
     in_both_drives(|rig, volume| {
         let (home, spare) = (home(&volume, 0), first_spare(&volume));
         let volume = past_the_band_limit(&rig, volume);
-        assert_eq!(volume.status().spared.band_limit, 18);
+        assert_eq!(volume.status().spared.band_limit.0, 18);
         assert_eq!(
             places(&rig, volume, 500..504),
             [home + 510, home + 511, spare, spare + 1]
@@ -183,7 +183,7 @@ fn claim_6_too_many_slips_in_a_row_send_data_to_the_spares() {
             rig.damage(home + 1, flaws, Damage::Weak);
             put(&mut volume, 0, 3).unwrap();
             let next = if flaws == 7 { home + 8 } else { spare };
-            assert_eq!(volume.status().spared.row_limit, 2 * (flaws - 7));
+            assert_eq!(volume.status().spared.row_limit.0, 2 * (flaws - 7));
             assert_eq!(places(&rig, volume, 0..3), [home, next, next + 1]);
         });
     }
@@ -370,7 +370,7 @@ fn claim_14_a_second_write_goes_to_a_reserve_sector_and_names_the_first() {
         assert_eq!(
             volume.status().spared,
             Spared {
-                relocated: 3,
+                relocated: Sectors(3),
                 ..Spared::default()
             }
         );

@@ -35,7 +35,7 @@ fn random_requests_on_media_with_defects() {
         }
         let status = volume.status();
         assert!(
-            status.skipped > 0 && status.spared.relocated > 0,
+            status.skipped.0 > 0 && status.spared.relocated.0 > 0,
             "{kind:?}"
         );
     }
@@ -51,7 +51,7 @@ fn a_volume_filled_in_any_order_keeps_its_data_near_home() {
     ] {
         let rig = with(Rig::blank(kind, 64 * MIB, 5000, seed), &Plan::default());
         let mut volume = attach(&rig).unwrap();
-        let sectors = volume.status().geometry.sectors / 32 * 32;
+        let sectors = volume.status().geometry.sectors.0 / 32 * 32;
         let mut starts: Vec<_> = (0..sectors).step_by(32).collect();
         fastrand::Rng::with_seed(seed).shuffle(&mut starts);
         starts
@@ -59,7 +59,7 @@ fn a_volume_filled_in_any_order_keeps_its_data_near_home() {
             .for_each(|start| volume.write(start, &pattern(start, 32, 1)).unwrap());
         volume.flush().unwrap();
         let status = volume.status();
-        let block = status.geometry.rules.block;
+        let block = status.geometry.rules.block.count();
         let places = places(&rig, volume, 0..sectors);
         let near = |&(at, sector): &(&u32, u32)| {
             at - status.geometry.home(LogicalSector(sector)).0 <= 8 * block
@@ -139,8 +139,8 @@ fn nothing_is_accepted_that_the_spares_or_the_map_cannot_take() {
     ] {
         let mut plan = plan(Overwrite::Relocate);
         (plan.spares, plan.slip.map) = (
-            Some(Share::Sectors(spares * MIB)),
-            Some(Share::Sectors(map * MIB)),
+            Some(Share::Sectors(Sectors(spares * MIB))),
+            Some(Share::Sectors(Sectors(map * MIB))),
         );
         let rig = with(Rig::blank(kind, 64 * MIB, 0, 0), &plan);
         let (mut volume, mut states) = (attach(&rig).unwrap(), vec!["writable"]);

@@ -4,12 +4,12 @@
 
 use super::*;
 use optiblk_core::{
-    base::{time::Duration, units::bytes},
+    base::time::Duration,
     device::mmc::{Mmc, Transport},
     error::Error,
 };
 use optiblk_sim::{Damage, Fault};
-use optiblk_testing::{Op, Player, Slip, NO_IDLE_FLUSH};
+use optiblk_testing::{bytes, Op, Player, Slip, NO_IDLE_FLUSH};
 
 const OPS: [Op; 5] = [
     Op::Write(0, 200),
@@ -49,7 +49,7 @@ fn a_write_whose_answer_is_lost_in_a_reset_is_not_repeated() {
         }
     });
     put(&mut volume, 0, 300).unwrap();
-    assert_eq!(volume.status().skipped, 0);
+    assert_eq!(volume.status().skipped.0, 0);
     places(&rig, volume, 0..300);
 }
 
@@ -106,8 +106,8 @@ impl Transport for Simple {
         0
     }
 
-    fn max_sectors(&self) -> u32 {
-        64
+    fn max_sectors(&self) -> Sectors {
+        Sectors(64)
     }
 }
 
@@ -157,7 +157,7 @@ fn an_outage_of_a_disk_is_waited_out() {
         model.run(&mut volume, &OPS).unwrap();
         rig.outage(0..0);
         assert_eq!(
-            reattach(&rig, volume, &model).status().skipped,
+            reattach(&rig, volume, &model).status().skipped.0,
             0,
             "{start} {len}"
         );

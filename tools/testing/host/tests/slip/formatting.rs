@@ -13,7 +13,7 @@ fn geometry(rig: Rig, plan: &Plan<'_>) -> optiblk_core::layout::slip::Geometry {
 fn a_full_size_worm_disc_is_that_of_the_patent() {
     let found = geometry(Rig::full_size(WORM, 0), &Plan::default());
     let rules = Rules {
-        block: 1,
+        block: NonZeroSectors::ONE,
         band: 16_448,
         realignment: 64,
         slips: 49,
@@ -22,7 +22,7 @@ fn a_full_size_worm_disc_is_that_of_the_patent() {
         overwrite: Overwrite::Refuse,
     };
     assert_eq!(
-        (found.rules, found.band_count(), found.sectors),
+        (found.rules, found.band_count(), found.sectors.0),
         (rules, 128, 128 * 16_384)
     );
 }
@@ -50,7 +50,7 @@ fn the_defaults_scale_to_the_medium() {
             ..
         } = found.rules;
         assert_eq!(
-            (block, band, realignment, slips, found.band_count()),
+            (block.count(), band, realignment, slips, found.band_count()),
             wanted
         );
     }
@@ -80,21 +80,21 @@ fn a_plan_that_cannot_be_had_writes_nothing() {
         (choices(None, None, None, Some(65)), "in a row"),
         (
             Plan {
-                spares: Some(Share::Sectors(5)),
+                spares: Some(Share::Sectors(Sectors(5))),
                 ..Plan::default()
             },
             "at least 2M",
         ),
         (
             Plan {
-                spares: Some(Share::Sectors(u32::MAX)),
+                spares: Some(Share::Sectors(Sectors(u32::MAX))),
                 ..Plan::default()
             },
             "too small",
         ),
         (
             Plan {
-                sectors: Some(64 * MIB),
+                sectors: Some(Sectors(64 * MIB)),
                 ..Plan::default()
             },
             "the size must be",

@@ -32,7 +32,7 @@ fn any_one_block_can_be_lost() {
     ops.extend(workload(2, 1000, 10));
     for kind in Kind::SLIP {
         let (base, flushed, pages) = used(kind, &ops);
-        let block = attach(&base).unwrap().status().geometry.rules.block;
+        let block = attach(&base).unwrap().status().geometry.rules.block.count();
         assert!(pages.len() > 20);
         for (&page, damage) in pages
             .iter()
@@ -130,10 +130,10 @@ fn an_unreadable_end_is_listed_and_given_up_only_on_request_and_that_is_recorded
     for (kind, len) in [(WORM, 2), (WORM, 100), (Kind::Disk, 100)] {
         let (rig, _, pages) = used(kind, &ops);
         let (block, end) = (pages[1] - pages[0], pages[pages.len() - 1]);
-        let rot = Span::at(DiscSector(end + block - len * block), len * block);
+        let rot = Span::at(DiscSector(end + block - len * block), Sectors(len * block));
         let archive = || optiblk::archive::Archive::salvage(Box::new(rig.device()), None).unwrap();
 
-        rig.damage(rot.start.0, rot.len(), Damage::Unreadable);
+        rig.damage(rot.start.0, rot.len().0, Damage::Unreadable);
         assert_eq!(attach(&rig).unwrap().zero(0, 1), Err(Error::DamagedMap));
         assert_eq!(archive().check(&mut |_, _| ()).unwrap().unreadable, [rot]);
         assert_eq!(archive().accepted_losses(), Ok(vec![]));
@@ -194,7 +194,7 @@ fn attach_reads_little_of_a_map_of_many_small_commits() {
 #[test]
 fn groups_are_chained() {
     let plan = Plan {
-        spares: Some(Share::Sectors(100 * MIB)),
+        spares: Some(Share::Sectors(Sectors(100 * MIB))),
         ..plan(Overwrite::Relocate)
     };
     let rig = with(Rig::blank(WORM, 128 * MIB, 3000, 0), &plan);
@@ -211,7 +211,7 @@ fn groups_are_chained() {
 }
 
 fn next_page(rig: &Rig, volume: &SlipVolume) -> u32 {
-    pages(rig, volume).last().unwrap() + volume.status().geometry.rules.block
+    pages(rig, volume).last().unwrap() + volume.status().geometry.rules.block.count()
 }
 
 fn scan(rig: &Rig) {

@@ -44,7 +44,7 @@ fn flawed(kind: Kind, seed: u64, overwrite: Overwrite) -> Rig {
         &plan(overwrite),
     );
     let geometry = attach(&rig).unwrap().status().geometry;
-    let block = geometry.rules.block;
+    let block = geometry.rules.block.count();
     for (area, damage) in [
         (geometry.bands, Damage::Weak),
         (geometry.spares, Damage::Unwritable),
@@ -156,9 +156,11 @@ fn data_that_a_crash_has_left_is_used_if_it_is_written_again() {
         put(&mut volume, 0, 700).unwrap_err();
         rig.power_cycle();
         let mut volume = attach(&rig).unwrap();
-        assert!(volume.status().live == 0 && rig.peek(home(&volume, 0), 100) == pattern(0, 100, 1));
+        assert!(
+            volume.status().live.0 == 0 && rig.peek(home(&volume, 0), 100) == pattern(0, 100, 1)
+        );
         put(&mut volume, 0, 700).unwrap();
-        assert_eq!(volume.status().spared.collided, 0);
+        assert_eq!(volume.status().spared.collided.0, 0);
         places(&rig, volume, 0..700);
     }
 }
@@ -166,7 +168,7 @@ fn data_that_a_crash_has_left_is_used_if_it_is_written_again() {
 #[test]
 fn spares_that_a_crash_has_left_written_are_not_counted_on() {
     let plan = Plan {
-        spares: Some(Share::Sectors(8 * MIB)),
+        spares: Some(Share::Sectors(Sectors(8 * MIB))),
         ..plan(Overwrite::Relocate)
     };
     let rig = with(Rig::blank(WORM, 64 * MIB, 0, CHECKING), &plan);
@@ -174,5 +176,5 @@ fn spares_that_a_crash_has_left_written_are_not_counted_on() {
     put(&mut volume, 0, SECTORS).unwrap();
     volume.write(0, &pattern(0, 3072, 2)).unwrap();
     rig.power_cycle();
-    assert_eq!(attach(&rig).unwrap().status().spares_left, 8 * MIB - 3072);
+    assert_eq!(attach(&rig).unwrap().status().spares_left.0, 8 * MIB - 3072);
 }

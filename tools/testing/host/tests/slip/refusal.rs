@@ -3,7 +3,8 @@
 //! A volume that refuses to change what it has recorded.
 
 use super::*;
-use optiblk_core::{base::units::bytes, error::Error};
+use optiblk_core::error::Error;
+use optiblk_testing::bytes;
 
 /// Each kind of medium, with sectors 10 to 13 on the disc and 20 to 23 in the buffer.
 fn each(test: impl Fn(&Rig, SlipVolume)) {
@@ -89,7 +90,7 @@ fn zeros_at_the_end_of_a_request_are_no_exception() {
 #[test]
 fn identical_bytes_succeed_on_a_full_disc() {
     let mut plan = plan(Overwrite::Refuse);
-    plan.slip.map = Some(Share::Sectors(MIB));
+    plan.slip.map = Some(Share::Sectors(Sectors(MIB)));
     let rig = with(Rig::blank(WORM, 64 * MIB, 0, CHECKING), &plan);
     let mut volume = attach(&rig).unwrap();
     let full = (0..)

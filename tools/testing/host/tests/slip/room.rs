@@ -8,7 +8,7 @@ use optiblk_sim::Damage;
 use optiblk_testing::Op;
 
 fn left(volume: &SlipVolume) -> u32 {
-    volume.engine.room().unwrap().left
+    volume.engine.room().unwrap().left.0
 }
 
 #[test]
@@ -28,13 +28,13 @@ fn only_overwrites_use_the_room_up_and_all_of_it_can_be_written() {
         model
             .run(&mut volume, &[Op::Discard(0, 3200), Op::Flush])
             .unwrap();
-        assert_eq!(volume.engine.room().unwrap().occupied, 3200, "{kind:?}");
+        assert_eq!(volume.engine.room().unwrap().occupied.0, 3200, "{kind:?}");
 
         while left(&volume) > 0 {
             let len = left(&volume).min(3200);
             model.run(&mut volume, &[Op::Write(0, len)]).unwrap();
         }
-        assert!(reattach(&rig, volume, &model).status().spares_left < 2 * MIB);
+        assert!(reattach(&rig, volume, &model).status().spares_left.0 < 2 * MIB);
     }
 }
 
@@ -43,8 +43,8 @@ fn a_dead_zone_is_moved_to_the_spares() {
     for damage in [Damage::Unwritable, Damage::Weak] {
         let plan = Plan {
             layout: Some(LayoutKind::Slip),
-            sectors: Some(40 * MIB),
-            spares: Some(Share::Sectors(48 * MIB)),
+            sectors: Some(Sectors(40 * MIB)),
+            spares: Some(Share::Sectors(Sectors(48 * MIB))),
             ..Plan::default()
         };
         let rig = with(Rig::blank(RRM, 128 * MIB, 0, 0), &plan);

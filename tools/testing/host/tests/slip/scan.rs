@@ -13,7 +13,7 @@ fn found(rig: &Rig) -> Result<u32> {
     let found = Cell::new(None);
     scan::<TestHost>(&mut rig.device(), &|event| {
         if let Event::Scanned(sectors) = event {
-            found.set(Some(sectors));
+            found.set(Some(sectors.0));
         }
     })?;
     Ok(found.get().unwrap())
@@ -32,7 +32,7 @@ fn a_slip_volume_writes_no_sector_that_a_scan_has_found() {
             },
         );
         let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
-        assert_eq!(volume.status().skipped, 32);
+        assert_eq!(volume.status().skipped.0, 32);
         model
             .run(&mut volume, &[Op::Write(0, 1000), Op::Flush])
             .unwrap();
@@ -53,7 +53,7 @@ fn a_slip_volume_writes_no_sector_that_a_scan_has_found() {
         model
             .run(&mut volume, &[Op::Write(0, SECTORS), Op::Write(0, 500)])
             .unwrap();
-        assert_eq!(reattach(&rig, volume, &model).status().skipped, 128);
+        assert_eq!(reattach(&rig, volume, &model).status().skipped.0, 128);
         assert!(flaws
             .into_iter()
             .all(|at| rig.peek(at, 32) == pattern(0, 32, 0)));
@@ -115,7 +115,10 @@ fn a_drive_that_cannot_scan_says_so_before_the_disc_is_touched() {
 
 #[test]
 fn flaws_that_the_user_names_are_avoided_too() {
-    let flaws = [Span::at(DiscSector(330), 2), Span::at(DiscSector(0), 5)];
+    let flaws = [
+        Span::at(DiscSector(330), Sectors(2)),
+        Span::at(DiscSector(0), Sectors(5)),
+    ];
     let rig = with(
         Rig::blank(WORM, 64 * MIB, 0, BLIND),
         &Plan {

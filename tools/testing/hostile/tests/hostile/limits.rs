@@ -3,7 +3,7 @@
 //! Discs that claim more than a real one can have.
 
 use optiblk_core::{
-    base::units::{bytes, DiscSector, Span},
+    base::units::{DiscSector, Span},
     error::Error,
     layout::common::{
         format::{Plan, SlipChoices},
@@ -13,7 +13,7 @@ use optiblk_core::{
     ops::format::format,
 };
 use optiblk_hostile::{sample, Records};
-use optiblk_testing::{pattern, Kind, MdtVolume, Rig, SlipVolume, TestHost, Volume};
+use optiblk_testing::{bytes, pattern, Kind, MdtVolume, Rig, SlipVolume, TestHost, Volume};
 
 /// 128 GiB.
 const LARGEST: u32 = 1 << 26;
@@ -175,7 +175,7 @@ fn and_such_a_map() {
     );
     let fill = |_, page: &mut [u8]| {
         for index in 0..u32::from_le_bytes(*page[8..].first_chunk().unwrap()) as usize {
-            set(page, 64 + 28 * index, &[2, sectors, 0, spare]);
+            set(page, 64 + 28 * index, &[2, sectors.0, 0, spare]);
         }
     };
     records(&rig, Span::new(map.start, map.end.back(status.map_left))).forge_all(

@@ -1,28 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The drive below the conveyor. It remembers what has failed, since each failed read takes a real
+//! The drive below the read-ahead buffer. It remembers what has failed, since each failed read takes a real
 //! drive seconds, and opening a volume and sweeping it meet the same damage.
 
 use optiblk_core::{
-    base::units::{sectors_in, DiscSector, Span},
+    base::units::{DiscSector, NonZeroSectors, Sectors, Span},
     device::{Drive, DriveError, Medium, Result},
 };
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
 
-pub(super) struct Source {
+pub(super) struct FailureFilter {
     pub(super) drive: Box<dyn Drive>,
     /// The end of a copy that seems longer than it is.
     pub(super) end: Option<DiscSector>,
     /// Sectors in an error-correction block, on a DVD or a BD. Those discs lose whole blocks.
-    pub(super) block: Option<u32>,
+    pub(super) block: Option<NonZeroSectors>,
     /// Sectors whose last read, alone, has failed.
     suspects: BTreeSet<DiscSector>,
     /// The start, the end and the error of each sector or block that is not read again.
     unreadable: BTreeMap<DiscSector, (DiscSector, DriveError)>,
 }
 
-impl Source {
+impl FailureFilter {
     pub(super) fn new(drive: Box<dyn Drive>, medium: &Medium) -> Self {
         Self {
             drive,
@@ -34,7 +34,7 @@ impl Source {
     }
 
     pub(super) fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
-        let span = Span::at(at, sectors_in(buffer));
+        let span = Span::at(at, Sectors::in_buffer(buffer));
 
         if self.end.is_some_and(|end| span.end > end) {
             return Err(DriveError::Io(Errno::IO.raw_os_error()));
@@ -50,8 +50,10 @@ impl Source {
             result = self.drive.read(at, buffer, fresh);
         }
         match result {
-            Err(error) if span.len() == 1 && error.blames_medium() => self.note_failure(at, error),
-            Ok(()) if span.len() == 1 => drop(self.suspects.remove(&at)),
+            Err(error) if span.len() == Sectors::ONE && error.blames_medium() => {
+                self.note_failure(at, error)
+            }
+            Ok(()) if span.len() == Sectors::ONE => drop(self.suspects.remove(&at)),
             _ => {}
         }
         result
@@ -62,7 +64,7 @@ impl Source {
         self.block.is_some_and(|len| {
             let neighbours = [span.start.back(len), span.start + len];
 
-            span == Span::at(span.start.floor(len), 1)
+            span == Span::single(span.start.floor(len))
                 && !neighbours.iter().any(|at| self.unreadable.contains_key(at))
         })
     }
@@ -71,12 +73,14 @@ impl Source {
     /// both failed.
     fn note_failure(&mut self, at: DiscSector, error: DriveError) {
         if !self.suspects.insert(at) {
-            self.unreadable.insert(at, (at + 1, error));
+            self.unreadable.insert(at, (at.next(), error));
         }
         let Some(block) = self.block.map(|len| Span::at(at.floor(len), len)) else {
             return;
         };
-        if self.suspects.contains(&block.start) && self.suspects.contains(&block.end.back(1)) {
+        if self.suspects.contains(&block.start)
+            && self.suspects.contains(&block.end.back(Sectors::ONE))
+        {
             for sector in block.iter() {
                 self.suspects.remove(&sector);
                 self.unreadable.remove(&sector);

@@ -10,9 +10,9 @@ use std::collections::BTreeMap;
 
 /// The start of each area, which reaches to the next.
 #[derive(Default)]
-pub struct Plan(BTreeMap<DiscSector, Use>);
+pub struct AreaMap(BTreeMap<DiscSector, Use>);
 
-impl Plan {
+impl AreaMap {
     fn get(&self, at: DiscSector) -> Use {
         self.0
             .range(..=at)
@@ -48,7 +48,7 @@ impl Plan {
         mut span: Span<DiscSector>,
     ) -> impl Iterator<Item = (Span<DiscSector>, Use)> + '_ {
         std::iter::from_fn(move || {
-            let next = self.0.range(span.start + 1..).next();
+            let next = self.0.range(span.start.next()..).next();
             let area = Span::new(
                 span.start,
                 next.map_or(span.end, |(&next, _)| next.min(span.end)),

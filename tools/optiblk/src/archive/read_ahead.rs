@@ -5,16 +5,16 @@
 //! However a layout goes back and forth within the mebibyte, and however often it retries, the head
 //! passes once and a bad sector costs only its few tries.
 
-use super::source::Source;
+use super::failure_filter::FailureFilter;
 use optiblk_core::{
-    base::units::{bytes, sectors_in, DiscSector, Span},
+    base::units::{DiscSector, NonZeroSectors, Sectors, Span},
     device::{Drive, DriveError, Interruptions, Medium, Recorder, Result, Track},
 };
 use rustix::io::Errno;
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 
-/// Sectors in a load. A `log` keeps its checksums at the end of each.
-pub(super) const LOAD: u32 = 512;
+/// Sectors in a chunk. A `log` keeps its checksums at the end of each.
+pub(super) const CHUNK: NonZeroSectors = NonZeroSectors::of::<512>();
 
 /// How often a sector that the layout finds wrong is read again.
 const RETRIES: u8 = 2;
@@ -27,24 +27,24 @@ enum Sector {
     Failed(DriveError),
 }
 
-struct Load {
+struct Chunk {
     data: Vec<u8>,
     sectors: Vec<Sector>,
 }
 
-impl Load {
+impl Chunk {
     fn parts(&mut self, span: Span<DiscSector>) -> (&mut [u8], &mut [Sector]) {
-        let (first, len) = (span.start.0 % LOAD, span.len());
+        let (first, len) = (span.start % CHUNK, span.len());
         (
-            &mut self.data[bytes(first)..][..bytes(len)],
-            &mut self.sectors[first as usize..][..len as usize],
+            &mut self.data[first.bytes()..][..len.bytes()],
+            &mut self.sectors[first.index()..][..len.index()],
         )
     }
 
     /// Reads `span`, and returns the error if that lies in its sectors.
     fn fill(
         &mut self,
-        source: &mut Source,
+        source: &mut FailureFilter,
         span: Span<DiscSector>,
         fresh: bool,
     ) -> Result<Option<DriveError>> {
@@ -60,7 +60,7 @@ impl Load {
     /// Reads `span` as [`Self::fill`] does, and once more from the medium itself if that fails.
     fn insist(
         &mut self,
-        source: &mut Source,
+        source: &mut FailureFilter,
         span: Span<DiscSector>,
     ) -> Result<Option<DriveError>> {
         self.fill(source, span, false)?
@@ -68,30 +68,30 @@ impl Load {
     }
 }
 
-struct Belt {
-    source: Source,
+struct Chunks {
+    source: FailureFilter,
     medium: Medium,
-    loads: BTreeMap<DiscSector, Load>,
+    chunks: BTreeMap<DiscSector, Chunk>,
 }
 
 /// A clone is the same one.
 #[derive(Clone)]
-pub(super) struct Conveyor(Rc<RefCell<Belt>>);
+pub(super) struct ReadAhead(Rc<RefCell<Chunks>>);
 
-impl Conveyor {
+impl ReadAhead {
     pub(super) fn new(mut drive: Box<dyn Drive>) -> Result<Self> {
-        let (medium, loads) = (drive.medium()?, BTreeMap::new());
-        let source = Source::new(drive, &medium);
-        Ok(Self(Rc::new(RefCell::new(Belt {
+        let (medium, chunks) = (drive.medium()?, BTreeMap::new());
+        let source = FailureFilter::new(drive, &medium);
+        Ok(Self(Rc::new(RefCell::new(Chunks {
             source,
             medium,
-            loads,
+            chunks,
         }))))
     }
 
     /// Has a truncated copy seem whole, with an end that cannot be read.
     pub(super) fn extend(&self, capacity: DiscSector) {
-        let Belt { source, medium, .. } = &mut *self.0.borrow_mut();
+        let Chunks { source, medium, .. } = &mut *self.0.borrow_mut();
         (source.end, medium.capacity) = (Some(medium.recorded), capacity);
     }
 
@@ -101,51 +101,55 @@ impl Conveyor {
         Span::new(span.start, end.map_or(span.end, |end| end.min(span.end)))
     }
 
-    /// Reads `span`, which lies in one load, and calls `failed` on what cannot be read.
+    /// Reads `span`, which lies in one chunk, and calls `failed` on what cannot be read.
     pub(super) fn load(
         &self,
         span: Span<DiscSector>,
         mut failed: impl FnMut(Span<DiscSector>, DriveError),
     ) -> Result {
-        let Belt {
+        let Chunks {
             source,
             medium,
-            loads,
+            chunks,
         } = &mut *self.0.borrow_mut();
-        let load = loads.entry(span.start.floor(LOAD)).or_insert_with(|| Load {
-            data: vec![0; bytes(LOAD)],
-            sectors: vec![Sector::Absent; LOAD as usize],
-        });
+        let chunk = chunks
+            .entry(span.start.floor(CHUNK))
+            .or_insert_with(|| Chunk {
+                data: vec![0; CHUNK.bytes()],
+                sectors: vec![Sector::Absent; CHUNK.get().index()],
+            });
         let span = Span::new(span.start.floor(medium.grain), span.end.ceil(medium.grain));
-        let is_new = load
+        let is_new = chunk
             .parts(span)
             .1
             .iter()
             .any(|sector| matches!(sector, Sector::Absent));
-        if !is_new || load.fill(source, span, false)?.is_none() {
+        if !is_new || chunk.fill(source, span, false)?.is_none() {
             return Ok(());
         }
         let in_blocks = source.block.is_some();
 
         for unit in span.split(medium.unit) {
-            let Some(error) = load.fill(source, unit, false)? else {
+            let Some(error) = chunk.fill(source, unit, false)? else {
                 continue;
             };
             // A DVD or BD loses whole blocks, and each failed read takes a real drive seconds.
             let mut fails = |at| {
-                load.fill(source, Span::at(at, 1), false)
+                chunk
+                    .fill(source, Span::single(at), false)
                     .map(|error| error.is_some())
             };
             if in_blocks
                 && unit.len() == medium.unit
                 && fails(unit.start)?
-                && fails(unit.end.back(1))?
+                && fails(unit.end.back(Sectors::ONE))?
             {
                 failed(unit, error);
                 continue;
             }
             for piece in unit.split(medium.grain) {
-                load.insist(source, piece)?
+                chunk
+                    .insist(source, piece)?
                     .into_iter()
                     .for_each(|error| failed(piece, error));
             }
@@ -153,24 +157,24 @@ impl Conveyor {
         Ok(())
     }
 
-    /// Forgets the loads whose start is not `wanted`.
+    /// Forgets the chunks whose start is not `wanted`.
     pub(super) fn retain(&self, wanted: impl Fn(DiscSector) -> bool) {
-        self.0.borrow_mut().loads.retain(|&at, _| wanted(at));
+        self.0.borrow_mut().chunks.retain(|&at, _| wanted(at));
     }
 }
 
-impl Drive for Conveyor {
+impl Drive for ReadAhead {
     fn medium(&mut self) -> Result<Medium> {
         Ok(self.0.borrow().medium)
     }
 
     fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
-        let Belt { source, loads, .. } = &mut *self.0.borrow_mut();
-        let span = Span::at(at, sectors_in(buffer));
-        let load = loads
-            .get_mut(&at.floor(LOAD))
-            .filter(|_| span.end <= at.floor(LOAD) + LOAD);
-        let Some((data, sectors)) = load.map(|load| load.parts(span)) else {
+        let Chunks { source, chunks, .. } = &mut *self.0.borrow_mut();
+        let span = Span::at(at, Sectors::in_buffer(buffer));
+        let chunk = chunks
+            .get_mut(&at.floor(CHUNK))
+            .filter(|_| span.end <= at.floor(CHUNK) + CHUNK);
+        let Some((data, sectors)) = chunk.map(|chunk| chunk.parts(span)) else {
             return source.read(at, buffer, fresh);
         };
         match sectors
@@ -187,17 +191,17 @@ impl Drive for Conveyor {
     }
 
     fn distrust(&mut self, span: Span<DiscSector>) {
-        let Belt {
+        let Chunks {
             source,
             medium,
-            loads,
+            chunks,
         } = &mut *self.0.borrow_mut();
-        let Some(load) = loads.get_mut(&span.start.floor(LOAD)) else {
+        let Some(chunk) = chunks.get_mut(&span.start.floor(CHUNK)) else {
             return;
         };
         let span = Span::new(span.start.floor(medium.grain), span.end.ceil(medium.grain));
-        let span = span.intersect(Span::at(span.start.floor(LOAD), LOAD));
-        let (data, sectors) = load.parts(span);
+        let span = span.intersect(Span::at(span.start.floor(CHUNK), CHUNK));
+        let (data, sectors) = chunk.parts(span);
         let Some(&Sector::Read(again @ ..RETRIES)) = sectors.first() else {
             return;
         };
