@@ -256,3 +256,14 @@ test_a_shell_is_enough_and_each_mistake_is_named() {
 	refused 'no point is that old' optiblk attach "$drive" --at yesterday
 	equal "$(optiblk status --json | jq length)" 1
 }
+
+test_a_page_of_history_fails_once_its_disc_has_left() {
+	local item
+	volume_on dvd+r --size 64M
+	optiblk mark "$dev" one
+	item=$(echo /sys/kernel/config/optiblk/*/)
+	echo 1 >"$item/history"
+	optiblk eject "$dev"
+	refused 'No medium' cat "$item/history"
+	equal "$(fields state reason_code)" 'empty no-disc'
+}
