@@ -5,9 +5,9 @@
 use crate::{
     cache::{Cache, CacheClaim, Caches},
     device::Device,
+    error::ControlError,
     host::{Kernel, Show},
     marker::Marker,
-    refusal::Refusal,
     target::{TargetClaim, Targets},
     watcher::Watcher,
 };
@@ -19,7 +19,7 @@ use optiblk_core::{
         units::{DiscSector, Id, LogicalSector, NonZeroSectors, Span, SECTOR_BYTES},
     },
     cache::{CacheError, Settings},
-    error::Error as Fault,
+    error::Error as CoreError,
     layout::common::{history::Versions, Options, MAX_REQUEST},
     ondisc::superblock::Label,
 };
@@ -29,7 +29,7 @@ use optiblk_sys::{
     worker::Worker,
 };
 
-/// A discard walks the map under its lock, which bounds its length.
+/// The longest discard. A discard walks the map under the state's lock, so it must not take long.
 const MAX_ZERO_BYTES: u32 = 1 << 30;
 
 /// A volume's tables may take this fraction of the machine's memory.
@@ -100,7 +100,7 @@ impl Attachment {
         choices: &Choices,
         caches: &Arc<Caches>,
         targets: &Arc<Targets>,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, ControlError> {
         let Choices {
             mut options,
             settings,
@@ -108,7 +108,7 @@ impl Attachment {
         } = *choices;
         let past = options.at.is_some();
         let write = !(options.read_only || options.volatile || options.salvage || past);
-        let target = choices.target.as_ref().ok_or(Refusal::NoTarget)?;
+        let target = choices.target.as_ref().ok_or(ControlError::NoTarget)?;
         let claim = TargetClaim::new(targets, target, write, past)?;
 
         options.write_protected = write && !claim.lower.is_writable();
@@ -122,7 +122,7 @@ impl Attachment {
             .map(|path| CacheClaim::new(caches, path))
         {
             // The disc does not need a cache that has broken.
-            Some(Err(Refusal::Cache(
+            Some(Err(ControlError::Cache(
                 error @ (CacheError::Device(_) | CacheError::Shrunk { .. }),
             ))) => {
                 pr_warn!("optiblk{}: {}\n", number.get(), Show(error));
@@ -204,14 +204,14 @@ impl Attachment {
     }
 
     /// Takes the disc out, and returns any loss of data that has not been reported yet.
-    pub(crate) fn eject(&self) -> Result<Option<Refusal>, Refusal> {
+    pub(crate) fn eject(&self) -> Result<Option<ControlError>, ControlError> {
         let _earlier = self.frontend.marker.wait()?;
 
         self.device().eject(self.watcher().disk.get().0, 0)
     }
 
     /// Names the present state. Returns a warning if whatever uses the device could not be frozen.
-    pub(crate) fn mark(&self, name: &Label) -> Result<Option<Refusal>, Refusal> {
+    pub(crate) fn mark(&self, name: &Label) -> Result<Option<ControlError>, ControlError> {
         self.frontend.marker.mark(name)
     }
 
@@ -219,19 +219,19 @@ impl Attachment {
         &self,
         sector: LogicalSector,
         search: &mut Versions,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ControlError> {
         match self.device().volume()?.versions(sector, search) {
-            Err(Fault::OutOfRange) => Err(Refusal::Expected("a sector of the volume")),
+            Err(CoreError::OutOfRange) => Err(ControlError::Expected("a sector of the volume")),
             result => Ok(result?),
         }
     }
 
-    fn cache(&self) -> Result<&Cache, Refusal> {
+    fn cache(&self) -> Result<&Cache, ControlError> {
         let missing = self
             .device()
             .setup
             .cache_error
-            .map_or(Refusal::NoCache, Refusal::Cache);
+            .map_or(ControlError::NoCache, ControlError::Cache);
 
         self.backend
             .cache
@@ -240,17 +240,17 @@ impl Attachment {
             .ok_or(missing)
     }
 
-    pub(crate) fn forget(&self, id: Option<Id>) -> Result<(), Refusal> {
+    pub(crate) fn forget(&self, id: Option<Id>) -> Result<(), ControlError> {
         self.cache()?.forget(id)
     }
 
     /// Caches these sectors of the disc, at the pace of the slower of drive and partition.
-    pub(crate) fn warm(&self, span: Span<DiscSector>) -> Result<(), Refusal> {
+    pub(crate) fn warm(&self, span: Span<DiscSector>) -> Result<(), ControlError> {
         let (cache, volume) = (self.cache()?, self.device().volume()?);
         let keep_pace = |backlog: usize| loop {
             match cache.with(|state| (state.failure(), state.backlog())) {
-                (Some(failure), _) => return Err(Refusal::Cache(failure)),
-                _ if Kernel::is_interrupted() => return Err(Fault::Interrupted.into()),
+                (Some(failure), _) => return Err(ControlError::Cache(failure)),
+                _ if Kernel::is_interrupted() => return Err(CoreError::Interrupted.into()),
                 (None, waiting) if waiting <= backlog => return Ok(()),
                 _ => Kernel::sleep(Duration::from_millis(2)),
             }
@@ -265,18 +265,18 @@ impl Attachment {
 
     /// Does the part of a detach that can take long, fail or be killed, and leaves the device attached
     /// if it does fail. After it has succeeded, nobody can open the disk.
-    pub(crate) fn prepare_detach(&mut self) -> Result<(), Refusal> {
+    pub(crate) fn prepare_detach(&mut self) -> Result<(), ControlError> {
         let _earlier = self.frontend.marker.wait()?;
 
         if self.watcher().disk.get().0.openers() == 0 {
             self.device().wait_until_saved()?;
         }
-        self.frontend.disk.retire().map_err(|_| Refusal::InUse)
+        self.frontend.disk.retire().map_err(|_| ControlError::InUse)
     }
 
     /// Removes the disk, and closes the volume. The caller has dropped its references to the watcher.
     /// Returns any loss of data that has not been reported yet, and what the caller then has to drop.
-    pub(crate) fn detach(self) -> (Option<Refusal>, Backend) {
+    pub(crate) fn detach(self) -> (Option<ControlError>, Backend) {
         let Self { frontend, backend } = self;
 
         drop(frontend);

@@ -4,8 +4,8 @@
 
 use crate::{
     drive::io_error,
+    error::ControlError,
     host::{Kernel, Show},
-    refusal::Refusal,
 };
 use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::{
@@ -42,7 +42,7 @@ type State = cache::Cache<Kernel>;
 
 pub(crate) struct Pages(PageCache);
 
-fn fault(error: Error) -> DriveError {
+fn error(error: Error) -> DriveError {
     if error == EINTR {
         DriveError::Interrupted
     } else if [ENOMEM, EAGAIN].contains(&error) {
@@ -76,11 +76,11 @@ impl Partition for Pages {
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> device::Result {
-        self.0.read(offset, buffer).map_err(fault)
+        self.0.read(offset, buffer).map_err(error)
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> device::Result {
-        self.0.write(offset, data).map_err(fault)
+        self.0.write(offset, data).map_err(error)
     }
 
     fn sync(&self) -> device::Result {
@@ -88,7 +88,7 @@ impl Partition for Pages {
     }
 }
 
-/// The partition and its state. As a job, it syncs, so that the filler need not wait for that.
+/// The partition and its state. The job syncs the partition, so that the filler need not wait for a sync.
 #[pin_data]
 struct Syncing {
     path: CString,
@@ -176,12 +176,13 @@ pub(crate) struct Cache {
 
 impl Cache {
     #[inline(never)]
-    fn open(path: &CStr) -> Result<Arc<Self>, Refusal> {
-        let lower = Lower::open(path, true).map_err(Refusal::OpenCache)?;
+    fn open(path: &CStr) -> Result<Arc<Self>, ControlError> {
+        let lower = Lower::open(path, true).map_err(ControlError::OpenCache)?;
         let lower = Arc::new(lower, GFP_KERNEL)?;
-        let pages = Pages(PageCache::new(lower).map_err(Refusal::OpenCache)?);
-        let state = State::open(&pages, system::memory() / MEMORY_SHARE).map_err(Refusal::Cache)?;
-        let filler = Filler::new(&state).map_err(|_| Refusal::Cache(CacheError::NoMemory))?;
+        let pages = Pages(PageCache::new(lower).map_err(ControlError::OpenCache)?);
+        let state =
+            State::open(&pages, system::memory() / MEMORY_SHARE).map_err(ControlError::Cache)?;
+        let filler = Filler::new(&state).map_err(|_| ControlError::Cache(CacheError::NoMemory))?;
         // Each initialiser below would have its own copy on the stack.
         let state = KBox::new(state, GFP_KERNEL)?;
         let path = CString::try_from(path)?;
@@ -212,12 +213,12 @@ impl Cache {
     }
 
     /// Drops a disc, or all, for good.
-    pub(crate) fn forget(&self, id: Option<Id>) -> Result<(), Refusal> {
+    pub(crate) fn forget(&self, id: Option<Id>) -> Result<(), ControlError> {
         let found = self.with(|state| state.forget(id));
         self.finish();
         match self.with(|state| state.failure()) {
-            Some(failure) => Err(Refusal::Cache(failure)),
-            None if !found && id.is_some() => Err(Refusal::UnknownDisc),
+            Some(failure) => Err(ControlError::Cache(failure)),
+            None if !found && id.is_some() => Err(ControlError::UnknownDisc),
             None => Ok(()),
         }
     }
@@ -244,7 +245,7 @@ impl Store<Kernel> for Cache {
 /// One entry for each device that uses a cache.
 pub(crate) type Caches = Mutex<KVec<Arc<Cache>>>;
 
-/// A device's claim on a cache. The last one closes it.
+/// A device's claim on a cache. Dropping the last claim closes the cache.
 pub(crate) struct CacheClaim {
     pub(crate) cache: Arc<Cache>,
     caches: Arc<Caches>,
@@ -252,7 +253,7 @@ pub(crate) struct CacheClaim {
 
 impl CacheClaim {
     /// Shares the cache at `path` with the devices that have it, or opens it.
-    pub(crate) fn new(caches: &Arc<Caches>, path: &CStr) -> Result<Self, Refusal> {
+    pub(crate) fn new(caches: &Arc<Caches>, path: &CStr) -> Result<Self, ControlError> {
         let mut all = caches.lock_killable()?;
         let cache = match all.iter().find(|cache| cache.lower().is_at(path)) {
             Some(cache) => cache.clone(),

@@ -8,7 +8,7 @@ use crate::{
     attachment::{Attachment, Choices},
     cache::Caches,
     device::Device,
-    refusal::Refusal,
+    error::ControlError,
     target::{TargetList, Targets},
     volume::Volume,
     watcher::Watcher,
@@ -48,7 +48,7 @@ pub(crate) type Lists = (Arc<Caches>, Arc<Targets>);
 
 static LISTS: RootData<Lists> = RootData::new();
 
-/// Makes them, for as long as the result is kept.
+/// Makes the shared lists, which exist for as long as the result is kept.
 pub(crate) fn lists() -> Result<Filled<Lists>> {
     let caches = Arc::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?;
     let targets = Arc::pin_init(new_mutex!(TargetList::default()), GFP_KERNEL)?;
@@ -121,7 +121,7 @@ struct View {
     device: Option<Arc<Device>>,
     number: Option<u32>,
     /// What went wrong in the latest write to an attribute.
-    refusal: Option<Refusal>,
+    last_error: Option<ControlError>,
     /// `history` shows the points from this number on.
     first_point: PointNumber,
     /// The volume that `first_point` was chosen for.
@@ -152,32 +152,32 @@ pub(crate) struct Folder {
 }
 
 /// How a write to an attribute has ended. It may succeed with a warning.
-type Outcome = Result<Option<Refusal>, Refusal>;
+type Outcome = Result<Option<ControlError>, ControlError>;
 
 impl Folder {
-    /// Lets an administrator make `change`, and keeps a refusal or a warning for `error`.
+    /// Lets an administrator make `change`, and keeps an error or a warning for `error`.
     fn change(&self, change: impl FnOnce(&mut Option<Attachment>) -> Outcome) -> Result {
         let attachment = &mut *self.attachment.lock_killable()?;
 
-        self.view.lock().refusal = None;
-        let allowed = require_admin().map_err(|_| Refusal::NotAdmin);
+        self.view.lock().last_error = None;
+        let allowed = require_admin().map_err(|_| ControlError::NotAdmin);
         let outcome = allowed.and_then(|()| change(attachment));
 
-        self.view.lock().refusal = outcome.unwrap_or_else(Some);
-        outcome.map(drop).map_err(Refusal::errno)
+        self.view.lock().last_error = outcome.unwrap_or_else(Some);
+        outcome.map(drop).map_err(ControlError::errno)
     }
 
     /// Does [`Self::change`] for a choice, which must stay as it is while the device is attached.
-    fn configure(&self, change: impl FnOnce(&mut Choices) -> Result<(), Refusal>) -> Result {
+    fn configure(&self, change: impl FnOnce(&mut Choices) -> Result<(), ControlError>) -> Result {
         self.change(|attachment| match attachment {
-            Some(_) => Err(Refusal::Attached),
+            Some(_) => Err(ControlError::Attached),
             None => change(&mut self.view.lock().choices).map(|()| None),
         })
     }
 
     /// Does [`Self::change`] for a command, which needs the device.
     fn command(&self, command: impl FnOnce(&Attachment) -> Outcome) -> Result {
-        self.change(|attachment| command(attachment.as_ref().ok_or(Refusal::Detached)?))
+        self.change(|attachment| command(attachment.as_ref().ok_or(ControlError::Detached)?))
     }
 
     /// Has the watcher look at the drive, and waits briefly for that unless a disc is being read.
@@ -186,7 +186,7 @@ impl Folder {
         let Some((watcher, device)) = view.watcher.as_ref().zip(view.device.as_ref()) else {
             return;
         };
-        if device.inspect(|volume| volume.err() == Some(Refusal::Opening)) {
+        if device.inspect(|volume| volume.err() == Some(ControlError::Opening)) {
             return;
         }
         let (looks, latest) = (device.looks.clone(), device.looks.latest());

@@ -3,16 +3,17 @@
 //! A device as the block layer's driver: which disc it serves, and how that changes.
 //!
 //! A drive tells nobody of a swap, so it is looked at on each open and by the watcher. A new disc
-//! then takes the place of the old. Those who had the device open must not write to it, and if the
-//! old one was ours they must not read it either, since they were promised no other disc's bytes.
+//! then takes the place of the old disc. Programs that had the device open must not write to the new
+//! disc. If the old disc was ours, they must not read the new disc either, since they were promised no
+//! other disc's bytes.
 
 mod status;
 
 use crate::{
     attachment::Setup,
     drive::{self, Scsi},
+    error::ControlError,
     host::{Kernel, Show},
-    refusal::Refusal,
     request::Request,
     volume::{IfBusy, Volume},
     watcher::Looks,
@@ -29,7 +30,7 @@ use optiblk_core::{
         mmc::{Sighting, Tray},
         DriveError,
     },
-    error::Error as Fault,
+    error::Error as CoreError,
     volume::{Loss, Operation, Request as _, Status},
 };
 use optiblk_sys::{
@@ -39,7 +40,7 @@ use optiblk_sys::{
     wait::LongHeld,
 };
 
-const EMPTY: Refusal = Refusal::Volume(Fault::Drive(DriveError::NoDisc));
+const EMPTY: ControlError = ControlError::Volume(CoreError::Drive(DriveError::NoDisc));
 
 #[inline(never)]
 pub(crate) fn id_of(volume: &Volume) -> Option<Id> {
@@ -53,7 +54,7 @@ pub(crate) fn id_of(volume: &Volume) -> Option<Id> {
 /// What requests need to know.
 struct Current {
     /// The volume, or why there is none.
-    volume: Result<Arc<Volume>, Refusal>,
+    volume: Result<Arc<Volume>, ControlError>,
     /// Someone who knew another disc still has the device open.
     fenced: bool,
     /// The first loss of data outside the present volume, until a detach or an eject has reported it.
@@ -68,18 +69,18 @@ impl Current {
     }
 }
 
-/// What a change of disc needs to know. Its lock is held throughout one.
+/// What a change of disc needs to know. The lock is held throughout the change.
 struct MediaState {
-    /// Only an optical drive has one.
+    /// Only an optical drive has a tray.
     tray: Option<Tray<Kernel, Scsi>>,
     /// What the disk was last given. A volume that turns read-only later fails writes with its reason.
     shape: Shape,
     open: bool,
     locked: bool,
     /// The drive has a disc that has yet to be opened.
-    due: bool,
-    /// That has to wait for the last close.
-    held: bool,
+    open_is_due: bool,
+    /// The new disc is not opened before the last user of the old disc has closed the device.
+    awaits_close: bool,
 }
 
 #[pin_data]
@@ -90,7 +91,7 @@ pub(crate) struct Device {
     #[pin]
     current: Mutex<Current>,
     changed: AtomicBool,
-    /// The disk has taken writes since its disc was found.
+    /// The disc took writes when it was found.
     came_writable: AtomicBool,
     has_tray: bool,
     pub(crate) looks: Arc<Looks>,
@@ -98,12 +99,12 @@ pub(crate) struct Device {
 
 impl Device {
     /// Opens the disc that is there. Only an empty drive is no reason to fail, and only for the present.
-    pub(crate) fn new(mut setup: Setup) -> Result<Arc<Self>, Refusal> {
+    pub(crate) fn new(mut setup: Setup) -> Result<Arc<Self>, ControlError> {
         let mut tray = drive::transport(&setup.claim)?.map(Tray::new);
         // From here on, the tray knows of any swap. What fails here fails again below.
         let _ = tray.as_mut().map(|tray| tray.look(true));
         let volume = match Volume::open(&setup) {
-            Err(refusal) if refusal != EMPTY || setup.claim.past => return Err(refusal),
+            Err(error) if error != EMPTY || setup.claim.past => return Err(error),
             volume => volume,
         };
         // A point means nothing on another volume.
@@ -118,8 +119,8 @@ impl Device {
             shape: Shape::default(),
             open: false,
             locked: false,
-            due: false,
-            held: false,
+            open_is_due: false,
+            awaits_close: false,
         };
         let device = try_pin_init!(Self {
             setup,
@@ -141,23 +142,23 @@ impl Device {
         self.has_tray
     }
 
-    /// Whether its disc took writes when it was found.
+    /// Whether the disc took writes when it was found.
     pub(crate) fn came_writable(&self) -> bool {
         self.came_writable.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn volume(&self) -> Result<Arc<Volume>, Refusal> {
+    pub(crate) fn volume(&self) -> Result<Arc<Volume>, ControlError> {
         self.current.lock().volume.clone()
     }
 
     /// Calls `f` on the volume, which is not closed meanwhile. Requests wait for `f`.
-    pub(crate) fn inspect<R>(&self, f: impl FnOnce(Result<&Volume, Refusal>) -> R) -> R {
+    pub(crate) fn inspect<R>(&self, f: impl FnOnce(Result<&Volume, ControlError>) -> R) -> R {
         f(self
             .current
             .lock()
             .volume
             .as_deref()
-            .map_err(|refusal| *refusal))
+            .map_err(|error| *error))
     }
 
     pub(crate) fn status(&self) -> Option<Status> {
@@ -204,7 +205,7 @@ impl Device {
                     pr_notice!("optiblk{number}: {}\n", Show(notice));
                 }
             }),
-            Err(refusal) => pr_info!("optiblk{number}: {}\n", Show(refusal)),
+            Err(error) => pr_info!("optiblk{number}: {}\n", Show(error)),
         }
     }
 
@@ -232,7 +233,7 @@ impl Device {
         let status = self.status();
         let volume = status.as_ref().and_then(Status::outline);
         volume.is_some_and(|volume| {
-            volume.volatile == volatile && matches!(volume.read_only, None | Some(Fault::Full))
+            volume.volatile == volatile && matches!(volume.read_only, None | Some(CoreError::Full))
         })
     }
 
@@ -252,7 +253,7 @@ impl Device {
     }
 
     /// Stops serving the disc, for this `reason`, and records what could not be saved.
-    fn unload(&self, media: &mut MediaState, save: bool, reason: Refusal) {
+    fn unload(&self, media: &mut MediaState, save: bool, reason: ControlError) {
         let mut current = self.current.lock();
 
         current.loss = current.loss();
@@ -260,7 +261,7 @@ impl Device {
             return;
         };
         drop(current);
-        media.held = media.open && id_of(&volume).is_some();
+        media.awaits_close = media.open && id_of(&volume).is_some();
         self.changed.store(true, Ordering::Release);
         volume.close(save);
         if let Some(loss) = volume.engine().loss() {
@@ -269,8 +270,8 @@ impl Device {
         }
     }
 
-    fn take_loss(&self) -> Option<Refusal> {
-        self.current.lock().loss.take().map(Refusal::Loss)
+    fn take_loss(&self) -> Option<ControlError> {
+        self.current.lock().loss.take().map(ControlError::Loss)
     }
 
     /// Waits until the buffered writes have been dealt with, so that closing the volume is quick.
@@ -284,8 +285,8 @@ impl Device {
         }
     }
 
-    /// Brings the disk and the door into line with the disc. Without one, an open disk keeps its size,
-    /// so that its readers meet an error and not its end.
+    /// Brings the disk and the door into line with the disc. Without a disc, an open disk keeps its
+    /// size, so that its readers meet an error and not the end of the disk.
     fn reshape(&self, media: &mut MediaState, disk: &Gendisk) {
         if !media.open || self.volume().is_ok() {
             self.take_shape(media);
@@ -310,26 +311,26 @@ impl Device {
         let lost = self.inspect(|volume| volume.is_ok_and(|volume| volume.engine().is_lost()));
         let reason = match sighting {
             Some(Sighting::Empty | Sighting::Loading) => Some(EMPTY),
-            Some(Sighting::New) => Some(Refusal::Swapped),
-            _ => lost.then_some(Refusal::Swapped),
+            Some(Sighting::New) => Some(ControlError::Swapped),
+            _ => lost.then_some(ControlError::Swapped),
         };
         if let Some(reason) =
             reason.filter(|&reason| reason != EMPTY || self.volume().err() != Some(EMPTY))
         {
             self.unload(media, false, reason);
             disk.drop_pages();
-            media.due = reason != EMPTY;
+            media.open_is_due = reason != EMPTY;
             self.reshape(media, disk);
         }
-        if media.due && !media.held {
-            self.current.lock().volume = Err(Refusal::Opening);
+        if media.open_is_due && !media.awaits_close {
+            self.current.lock().volume = Err(ControlError::Opening);
             let volume = match Volume::open(&self.setup) {
                 // The watcher reads the disc in the place of the task that was killed.
-                Err(Refusal::Volume(Fault::Interrupted)) => return,
+                Err(ControlError::Volume(CoreError::Interrupted)) => return,
                 volume => volume,
             };
 
-            media.due = false;
+            media.open_is_due = false;
             self.changed.fetch_or(volume.is_ok(), Ordering::Release);
             let mut current = self.current.lock();
 
@@ -356,16 +357,20 @@ impl Device {
 
     /// Takes the disc out, unless more than `openers` have the device open. Returns any loss of
     /// data that has not been reported yet.
-    pub(crate) fn eject(&self, disk: &Gendisk, openers: u32) -> Result<Option<Refusal>, Refusal> {
+    pub(crate) fn eject(
+        &self,
+        disk: &Gendisk,
+        openers: u32,
+    ) -> Result<Option<ControlError>, ControlError> {
         let media = &mut *self.media.lock_killable()?;
         if media.tray.is_none() {
-            return Err(Refusal::NoTray);
+            return Err(ControlError::NoTray);
         }
         if disk.openers() > openers {
-            return Err(Refusal::InUse);
+            return Err(ControlError::InUse);
         }
         if self.setup.claim.is_shared() {
-            return Err(Refusal::Shared);
+            return Err(ControlError::Shared);
         }
         self.refresh(media, disk, IfBusy::WaitKillably, false);
         // Pages that cannot be written are a loss, and no reason to keep the disc in.
@@ -385,14 +390,14 @@ impl Device {
             let _ = tray.lock(false);
             tray.set_open(true)
         });
-        media.due = false;
+        media.open_is_due = false;
         disk.check_media_change();
-        opened.transpose().map_err(Fault::from)?;
+        opened.transpose().map_err(CoreError::from)?;
         Ok(self.take_loss())
     }
 
     /// Lets go of the disc for good. Returns any loss of data that has not been reported yet.
-    pub(crate) fn close(&self) -> Option<Refusal> {
+    pub(crate) fn close(&self) -> Option<ControlError> {
         let media = &mut *self.media.lock_patiently();
         self.unload(media, true, EMPTY);
         self.set_door(media);
@@ -413,12 +418,12 @@ impl Operations for Device {
                 volume.submit(request)
             }
             _ => {
-                let fault = DriveError::Changed.into();
+                let error = DriveError::Changed.into();
 
                 if !self.setup.options.volatile {
-                    current.loss = current.loss().or(Loss::of_failed(&request, fault));
+                    current.loss = current.loss().or(Loss::of_failed(&request, error));
                 }
-                request.complete(Err(fault));
+                request.complete(Err(error));
             }
         }
     }
@@ -426,9 +431,12 @@ impl Operations for Device {
     fn open(&self, disk: &Gendisk, how: Opening) -> Result {
         let media = &mut *self.media.lock_killable()?;
         // A disc that the drive or a lack of memory made us refuse gets another chance.
-        media.due |= self.volume().is_err_and(Refusal::may_pass);
+        media.open_is_due |= self.volume().is_err_and(ControlError::may_pass);
         // While the door is locked and the drive is at work, its own commands would meet a swap.
-        let if_busy = if media.open {
+        // The kernel keeps other tasks from opening the disk meanwhile, so a commit is not waited for.
+        let is_committing =
+            self.inspect(|volume| volume.is_ok_and(|volume| volume.engine().wants_flush()));
+        let if_busy = if media.open || is_committing {
             IfBusy::GiveUp
         } else {
             IfBusy::WaitKillably
@@ -469,7 +477,7 @@ impl Operations for Device {
             let _ = volume.flush();
         }
         let media = &mut *self.media.lock_patiently();
-        (media.open, media.held) = (false, false);
+        (media.open, media.awaits_close) = (false, false);
         let fenced = core::mem::take(&mut self.current.lock().fenced);
         if fenced || self.volume().is_err() {
             self.reshape(media, disk);
@@ -508,7 +516,7 @@ impl Operations for Device {
             }
             TrayCommand::Eject { .. } => match self.eject(disk, 1) {
                 Ok(None) => Ok(()),
-                Ok(Some(refusal)) | Err(refusal) => Err(refusal.errno()),
+                Ok(Some(error)) | Err(error) => Err(error.errno()),
             },
             TrayCommand::Close => {
                 let closed = self.with_tray(

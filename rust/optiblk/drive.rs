@@ -3,8 +3,8 @@
 //! The two drives: `mmc` for an optical drive, and `block` for any other block device.
 
 use crate::{
+    error::ControlError,
     host::Kernel,
-    refusal::Refusal,
     target::{Target, TargetClaim},
 };
 use core::ops::{Deref, DerefMut};
@@ -61,7 +61,7 @@ impl Transport for Scsi {
         data: &mut Data<'_>,
         timeout: Duration,
     ) -> device::Result<usize> {
-        // Writeback may wait for the turn, so nothing under it may wait for writeback.
+        // Writeback may wait for the turn, so nothing under the turn may wait for writeback.
         let turn = self
             .shared_target
             .as_ref()
@@ -168,8 +168,8 @@ impl Drive for Block {
 }
 
 /// The way to an optical drive, if the target is one.
-pub(crate) fn transport(claim: &TargetClaim) -> Result<Option<Scsi>, Refusal> {
-    let port = ScsiPort::new(claim.lower.clone()).map_err(Refusal::Open)?;
+pub(crate) fn transport(claim: &TargetClaim) -> Result<Option<Scsi>, ControlError> {
+    let port = ScsiPort::new(claim.lower.clone()).map_err(ControlError::Open)?;
     Ok(port.map(|port| Scsi {
         seen: port.attentions(),
         own_errors: 0,
@@ -178,8 +178,8 @@ pub(crate) fn transport(claim: &TargetClaim) -> Result<Option<Scsi>, Refusal> {
     }))
 }
 
-/// Picks the drive for the target. It serves the disc that is there now.
-pub(crate) fn open(claim: &TargetClaim, speed: u32) -> Result<AnyDrive, Refusal> {
+/// Picks the kind of drive that suits the target. The drive serves the disc that is there now.
+pub(crate) fn open(claim: &TargetClaim, speed: u32) -> Result<AnyDrive, ControlError> {
     let lower = &claim.lower;
     if let Some(scsi) = transport(claim)? {
         let mmc = Mmc::<Kernel, _>::new(scsi).with_speed((speed > 0).then_some(speed));
@@ -187,7 +187,7 @@ pub(crate) fn open(claim: &TargetClaim, speed: u32) -> Result<AnyDrive, Refusal>
         return Ok(AnyDrive(KBox::new(mmc, GFP_KERNEL)?));
     }
     if u64::from(lower.block_bytes()) > PAIR.get().size() {
-        return Err(Refusal::BlockSize(lower.block_bytes()));
+        return Err(ControlError::BlockSize(lower.block_bytes()));
     }
     let block = Block(BioPort::new(lower.clone())?);
 

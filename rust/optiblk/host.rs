@@ -29,7 +29,7 @@ use optiblk_sys::{
 pub(crate) struct Kernel;
 
 /// The core copes with every failure. The worker must not wait for memory, since the page
-/// allocator would keep it until the very writes that it serves have finished.
+/// allocator could keep the worker waiting until the very writes that the worker serves have finished.
 fn flags() -> Flags {
     __GFP_NOWARN
         | if IoPath::is_entered() {

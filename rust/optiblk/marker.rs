@@ -5,7 +5,7 @@
 //! A freeze writes out all that the file system has, and cannot be interrupted. A worker therefore
 //! does the work, and the task that has asked for it can be killed while it waits.
 
-use crate::{device::Device, refusal::Refusal};
+use crate::{device::Device, error::ControlError};
 use kernel::{new_mutex, prelude::*, static_lock_class, sync::Mutex};
 use optiblk_core::{base::units::Sectors, ondisc::superblock::Label};
 use optiblk_sys::{
@@ -15,7 +15,7 @@ use optiblk_sys::{
 };
 
 /// How a mark has ended. It may succeed with a warning.
-type Outcome = Result<Option<Refusal>, Refusal>;
+type Outcome = Result<Option<ControlError>, ControlError>;
 
 #[derive(Clone, Copy)]
 enum Progress {
@@ -38,11 +38,11 @@ impl MarkJob {
 
         // The process that would end a pause may itself have to wait for the thaw.
         volume.pause_below(Sectors::ZERO);
-        let frozen = disk.freeze().map_err(Refusal::Freeze)?;
+        let frozen = disk.freeze().map_err(ControlError::Freeze)?;
         let is_clean = frozen.has_file_system() || disk.openers() == 0;
 
         volume.mark(name)?;
-        Ok((!is_clean).then_some(Refusal::NotFrozen))
+        Ok((!is_clean).then_some(ControlError::NotFrozen))
     }
 }
 

@@ -9,7 +9,7 @@ use kernel::{
     time::{Instant, Monotonic},
 };
 use optiblk_core::{
-    base::units::Sectors, error::Error as Fault, layout::common::status::Health,
+    base::units::Sectors, error::Error as CoreError, layout::common::status::Health,
     ondisc::superblock::LayoutKind, volume::Status,
 };
 
@@ -37,17 +37,17 @@ impl Reporter {
         }
     }
 
-    pub(crate) fn complain(&mut self, what: &str, fault: Fault) {
+    pub(crate) fn complain(&mut self, what: &str, error: CoreError) {
         if self
             .complained
             .is_none_or(|when| when.elapsed().as_millis() >= COMPLAINT_MILLISECONDS)
         {
-            pr_err!("optiblk{}: {what} failed: {}\n", self.number, Show(fault));
+            pr_err!("optiblk{}: {what} failed: {}\n", self.number, Show(error));
             self.complained = Some(Instant::now());
         }
     }
 
-    /// Takes the limit on the drive's speed.
+    /// Reports the limit on the drive's speed if the limit has changed.
     pub(crate) fn note_speed(&mut self, speed: Option<u32>) {
         if let Some(times) = speed.filter(|_| replace(&mut self.speed, speed) != speed) {
             pr_warn!(
@@ -80,7 +80,7 @@ impl Reporter {
             return;
         }
         match status.read_only {
-            Some(Fault::ReadOnly) => {}
+            Some(CoreError::ReadOnly) => {}
             Some(reason) => pr_warn!("optiblk{}: no more writes: {}\n", self.number, Show(reason)),
             None if status.health() == Health::Low => {
                 let (words, shift, unit) = match status.superblock.layout {

@@ -2,7 +2,7 @@
 
 //! A request of the block layer, as the core's engine takes it.
 
-use crate::refusal::errno;
+use crate::error::errno;
 use optiblk_core::{
     base::{
         host::{Sink, Source},

@@ -2,7 +2,7 @@
 
 //! Targets, each of which serves at most one device for its present and any number for its past.
 
-use crate::{host::Kernel, refusal::Refusal};
+use crate::{error::ControlError, host::Kernel};
 use core::sync::atomic::{AtomicU32, Ordering};
 use kernel::{
     new_mutex,
@@ -63,9 +63,9 @@ impl Target {
         path: &CStr,
         write: bool,
         past: bool,
-    ) -> Result<(Arc<Self>, Arc<Lower>), Refusal> {
+    ) -> Result<(Arc<Self>, Arc<Lower>), ControlError> {
         let share = |lower: Result<Lower>| {
-            Ok::<_, Refusal>(Arc::new(lower.map_err(Refusal::Open)?, GFP_KERNEL)?)
+            Ok::<_, ControlError>(Arc::new(lower.map_err(ControlError::Open)?, GFP_KERNEL)?)
         };
 
         Ok(match known {
@@ -103,8 +103,8 @@ impl TargetClaim {
         path: &CStr,
         write: bool,
         past: bool,
-    ) -> Result<Self, Refusal> {
-        const BUSY: Refusal = Refusal::Open(EBUSY);
+    ) -> Result<Self, ControlError> {
+        const BUSY: ControlError = ControlError::Open(EBUSY);
 
         loop {
             let mut list = targets.lock();
@@ -127,12 +127,12 @@ impl TargetClaim {
             list.opening -= 1;
             match opened {
                 // Another attach may have won the race for this target, and may share it.
-                Err(refusal)
-                    if refusal == BUSY
+                Err(error)
+                    if error == BUSY
                         && is_new
                         && (list.opening > 0 || list.find(path).is_some())
                         && !Kernel::is_interrupted() => {}
-                Err(refusal) => return Err(refusal),
+                Err(error) => return Err(error),
                 Ok((ref target, _)) if !past && list.has_present(target) => return Err(BUSY),
                 Ok((target, lower)) => {
                     list.claims.push((target.clone(), past), GFP_KERNEL)?;

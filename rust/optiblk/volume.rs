@@ -5,8 +5,8 @@
 use crate::{
     attachment::Setup,
     drive::{self, AnyDrive},
+    error::ControlError,
     host::Kernel,
-    refusal::Refusal,
     report::Reporter,
     request::Request,
     target::Target,
@@ -23,7 +23,7 @@ use optiblk_core::{
         units::{DiscSector, LogicalSector, Sectors, Span},
     },
     device::DriveError,
-    error::{self, Error as Fault},
+    error::{self, Error as CoreError},
     layout::common::history::Versions,
     ondisc::superblock::Label,
     volume::{self, Activity, EngineConfig, HitWorker, Wake, Workers},
@@ -68,7 +68,7 @@ struct DriveJob {
     engine: Arc<Engine>,
     /// The target, unless the device shows a point and so takes turns by the command.
     target: Option<Arc<Target>>,
-    /// Whoever sends the drive a command holds this. It is empty once the volume is closed.
+    /// Whoever sends the drive a command holds this lock. The state is gone once the volume is closed.
     #[pin]
     drive: Mutex<Option<KBox<DriveState>>>,
     /// The end of each round.
@@ -84,10 +84,10 @@ impl DriveJob {
     }
 
     #[inline(never)]
-    fn report(&self, state: &mut DriveState, failure: Option<(Activity, Fault)>) {
+    fn report(&self, state: &mut DriveState, failure: Option<(Activity, CoreError)>) {
         match failure {
-            Some((Activity::Read, fault)) => state.reporter.complain("read", fault),
-            Some((Activity::Write, fault)) => state.reporter.complain("write", fault),
+            Some((Activity::Read, error)) => state.reporter.complain("read", error),
+            Some((Activity::Write, error)) => state.reporter.complain("write", error),
             // A commit that fails changes the status.
             Some((Activity::Commit, _)) | None => {}
         }
@@ -118,7 +118,7 @@ impl Job for DriveJob {
 #[pin_data]
 struct HitJob {
     drive: Arc<Worker<DriveJob>>,
-    /// It is empty once the volume is closed.
+    /// The worker is gone once the volume is closed.
     #[pin]
     worker: Mutex<Option<KBox<HitWorker<Kernel>>>>,
 }
@@ -143,7 +143,7 @@ pub(crate) struct Volume {
 impl Volume {
     /// Finds out what is in the drive, and starts to serve it. Writes nothing.
     #[inline(never)]
-    pub(crate) fn open(setup: &Setup) -> Result<Arc<Self>, Refusal> {
+    pub(crate) fn open(setup: &Setup) -> Result<Arc<Self>, ControlError> {
         let drive = drive::open(&setup.claim, setup.speed)?;
         let cache = setup.cache.clone().map(|cache| (cache, setup.settings));
 
@@ -154,7 +154,7 @@ impl Volume {
     fn start(
         setup: &Setup,
         mut volume: volume::Volume<Kernel, AnyDrive>,
-    ) -> Result<Arc<Self>, Refusal> {
+    ) -> Result<Arc<Self>, ControlError> {
         let reporter = Reporter::new(setup.number, volume.speed_limit());
         let (
             engine,
@@ -241,7 +241,9 @@ impl Volume {
         if_busy: IfBusy,
         f: impl FnOnce(&mut DriveWorker, &Engine) -> error::Result<R>,
     ) -> error::Result<R> {
-        let mut drive = if_busy.lock(&self.drive.drive).ok_or(Fault::Interrupted)?;
+        let mut drive = if_busy
+            .lock(&self.drive.drive)
+            .ok_or(CoreError::Interrupted)?;
         let state = (*drive).as_mut().ok_or(DriveError::Changed)?;
         let _scope = IoPath::enter();
 

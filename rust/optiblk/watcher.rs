@@ -11,7 +11,7 @@ use optiblk_sys::{block::DiskHandle, wait::Event, worker::Job};
 
 const POLL_MILLISECONDS: u32 = 1000;
 
-/// The states that raise a uevent, and what it says.
+/// The states that raise a uevent, each with the text of its event.
 const ALARMS: [(Health, &CStr); 3] = [
     (Health::Low, c"OPTIBLK_STATE=low"),
     (Health::Full, c"OPTIBLK_STATE=full"),
@@ -58,7 +58,7 @@ impl Looks {
 
 pub(crate) struct Watcher {
     pub(crate) disk: DiskHandle<Device>,
-    /// The index of the alarm that stands, or one past them.
+    /// The index of the alarm that stands, or the number of alarms if none stands.
     alarm: AtomicUsize,
 }
 

@@ -2,7 +2,7 @@
 
 //! The configfs interface: `mkdir` plugs a drive in, and `rmdir` pulls its plug.
 
-use crate::{drive::Drive, image::Image, refusal::Refusal};
+use crate::{drive::Drive, error::ControlError, image::Image};
 use core::fmt::Write as _;
 use kernel::{
     configfs::{AttributeOperations, Group, GroupOperations, Subsystem},
@@ -62,7 +62,7 @@ impl GroupOperations for Root {
         let host = Host::new(c"optinull", Drive::new())?;
         let folder = try_pin_init!(Folder {
             host,
-            refusal <- new_mutex!(None),
+            error <- new_mutex!(None),
         });
 
         Ok(Group::new(name, item_type, folder))
@@ -75,7 +75,7 @@ pub(crate) struct Folder {
     host: Host<Drive>,
     /// Why the latest write to an attribute failed, if it did.
     #[pin]
-    refusal: Mutex<Option<Refusal>>,
+    error: Mutex<Option<ControlError>>,
 }
 
 impl Folder {
@@ -84,12 +84,12 @@ impl Folder {
     }
 
     /// Lets an administrator make `change`, and keeps its outcome for `error`.
-    fn change(&self, change: impl FnOnce(&Drive) -> Result<(), Refusal>) -> Result {
-        let allowed = require_admin().map_err(|_| Refusal::NotAdmin);
+    fn change(&self, change: impl FnOnce(&Drive) -> Result<(), ControlError>) -> Result {
+        let allowed = require_admin().map_err(|_| ControlError::NotAdmin);
         let outcome = allowed.and_then(|()| change(self.drive()));
 
-        *self.refusal.lock() = outcome.err();
-        outcome.map_err(Refusal::errno)
+        *self.error.lock() = outcome.err();
+        outcome.map_err(ControlError::errno)
     }
 }
 
@@ -256,9 +256,9 @@ impl AttributeOperations<7> for Folder {
     type Data = Folder;
 
     fn show(this: &Folder, page: &mut Page) -> Result<usize> {
-        let refusal = *this.refusal.lock();
+        let error = *this.error.lock();
 
-        refusal.map_or(Ok(0), |refusal| print(page, format_args!("{refusal}\n")))
+        error.map_or(Ok(0), |error| print(page, format_args!("{error}\n")))
     }
 }
 

@@ -2,7 +2,7 @@
 
 //! A file as the simulator's store.
 
-use crate::refusal::Refusal;
+use crate::error::ControlError;
 use kernel::prelude::*;
 use optiblk_sim::{self as sim, Store, StoreError};
 use optinull_sys::file::BackingFile;
@@ -15,30 +15,30 @@ pub(crate) struct Image {
 
 impl Image {
     /// Opens a file that the drive will take. Only a pressed disc may be read-only.
-    pub(crate) fn open(path: &CStr) -> Result<Self, Refusal> {
+    pub(crate) fn open(path: &CStr) -> Result<Self, ControlError> {
         let (file, unwritable) = match BackingFile::open(path, true) {
             Ok(file) => (Ok(file), None),
             Err(error) => (BackingFile::open(path, false), Some(error)),
         };
         let mut image = Self {
             file: file.map_err(|error| match error {
-                EINVAL => Refusal::NotRegular,
-                _ => Refusal::Open(error),
+                EINVAL => ControlError::NotRegular,
+                _ => ControlError::Open(error),
             })?,
             failure: None,
         };
         let summary = sim::image::inspect(&mut image).map_err(|error| image.explain(error))?;
 
         match unwritable {
-            Some(error) if summary.media.is_some() => Err(Refusal::ReadOnly(error)),
+            Some(error) if summary.media.is_some() => Err(ControlError::ReadOnly(error)),
             _ => Ok(image),
         }
     }
 
     /// Adds the cause to an error that the simulator got from this store.
-    pub(crate) fn explain(&self, error: sim::Error) -> Refusal {
+    pub(crate) fn explain(&self, error: sim::Error) -> ControlError {
         match (error, self.failure) {
-            (sim::Error::Store, Some(cause)) => Refusal::File(cause),
+            (sim::Error::Store, Some(cause)) => ControlError::File(cause),
             _ => error.into(),
         }
     }

@@ -7,8 +7,8 @@
 
 mod control;
 mod drive;
+mod error;
 mod image;
-mod refusal;
 
 use kernel::prelude::*;
 use optinull_sys::configfs::TopFolder;

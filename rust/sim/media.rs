@@ -20,7 +20,7 @@ named! {
         BdR = "bd-r",
         /// Dual-layer BD-R. Only its size tells it from [`Media::BdR`].
         BdRDl = "bd-r-dl",
-        /// Triple-layer BD-R, likewise.
+        /// Triple-layer BD-R. Only its size tells it from [`Media::BdR`].
         BdRXl = "bd-r-xl",
         /// CD-RW, which is formatted into fixed packets.
         CdRw = "cd-rw",

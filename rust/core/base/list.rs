@@ -41,7 +41,7 @@ impl<H: Host, T: Copy + Default> List<H, T> {
         self.reallocate(self.len + more)
     }
 
-    /// The memory that it takes from an allocator that rounds up to powers of two, as the kernel's does.
+    /// The memory that the list takes from an allocator that rounds up to powers of two, as the kernel's does.
     pub(crate) fn bytes(&self) -> usize {
         match self.capacity() {
             0 => 0,
@@ -49,12 +49,12 @@ impl<H: Host, T: Copy + Default> List<H, T> {
         }
     }
 
-    /// The memory that it takes while it grows: its own, and twice that to move into.
+    /// The memory that the list takes while it grows: its own, and twice that to move into.
     pub(crate) fn peak_bytes(&self) -> usize {
         3 * self.bytes()
     }
 
-    /// The memory that it takes with room for `len` items.
+    /// The memory that the list takes with room for `len` items.
     pub(crate) fn bytes_for(len: usize) -> usize {
         (len * size_of::<T>()).next_power_of_two()
     }

@@ -4,7 +4,7 @@
 
 use super::host::{Host, NoMemory};
 
-/// Values in the order of their arrival. It has all its memory from the start.
+/// Values in the order of their arrival. The ring has all its memory from the start.
 pub(crate) struct Ring<H: Host, T> {
     slots: H::Array<Option<T>>,
     first: usize,
@@ -12,7 +12,7 @@ pub(crate) struct Ring<H: Host, T> {
 }
 
 impl<H: Host, T> Ring<H, T> {
-    /// An empty one, with room for at least one value.
+    /// An empty ring, with room for at least one value.
     pub(crate) fn new(capacity: usize) -> Result<Self, NoMemory> {
         Ok(Self {
             slots: H::array(capacity.max(1), || None)?,
@@ -21,12 +21,12 @@ impl<H: Host, T> Ring<H, T> {
         })
     }
 
-    /// How many values it has.
+    /// The number of values.
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
-    /// Whether it has none.
+    /// Whether there are no values.
     pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
     }
@@ -36,7 +36,7 @@ impl<H: Host, T> Ring<H, T> {
         self.len + count <= self.slots.len()
     }
 
-    /// The slot that lies `steps` behind the first, for at most one round.
+    /// The slot that lies `steps` after the first slot. `steps` is at most the capacity.
     fn slot(&self, steps: usize) -> usize {
         let index = self.first + steps;
         index.checked_sub(self.slots.len()).unwrap_or(index)

@@ -2,7 +2,7 @@
 
 //! The attributes of a folder, as text.
 
-use super::{Folder, Refusal, View};
+use super::{ControlError, Folder, View};
 use crate::{device::id_of, volume::Volume};
 use core::fmt::{self, Display};
 use kernel::{
@@ -26,11 +26,11 @@ use optiblk_sys::{
 /// The points that `history` shows at once. With the longest numbers and names, they fill a page.
 const POINTS_IN_PAGE: usize = 30;
 
-fn boolean(page: &[u8]) -> Result<bool, Refusal> {
-    kstrtobool_bytes(page).map_err(|_| Refusal::Expected("0 or 1"))
+fn boolean(page: &[u8]) -> Result<bool, ControlError> {
+    kstrtobool_bytes(page).map_err(|_| ControlError::Expected("0 or 1"))
 }
 
-fn path(page: &[u8]) -> Result<Option<CString>, Refusal> {
+fn path(page: &[u8]) -> Result<Option<CString>, ControlError> {
     let owned = |path| CString::try_from_fmt(format_args!("{path}"));
     Ok(attribute::path(page)?.map(owned).transpose()?)
 }
@@ -154,7 +154,7 @@ impl AttributeOperations<8> for Folder {
 }
 
 // error
-attribute!(9, show: |view, page| view.refusal.map_or(Ok(0), |refusal| line(page, refusal)));
+attribute!(9, show: |view, page| view.last_error.map_or(Ok(0), |error| line(page, error)));
 
 // eject
 attribute!(16, store: |this, page| {
@@ -184,7 +184,7 @@ attribute!(22,
     },
     store: |this, page| this.change(|attachment| {
         let first = PointNumber(number(page)?);
-        let volume = attachment.as_ref().ok_or(Refusal::Detached)?.device().volume()?;
+        let volume = attachment.as_ref().ok_or(ControlError::Detached)?.device().volume()?;
 
         volume.engine().point_from(first)?;
         let view = &mut *this.view.lock();
@@ -202,7 +202,7 @@ attribute!(23,
         let mut search = this.view.lock().versions;
 
         search.cursor = cursor;
-        attachment.as_ref().ok_or(Refusal::Detached)?.versions(sector, &mut search)?;
+        attachment.as_ref().ok_or(ControlError::Detached)?.versions(sector, &mut search)?;
         this.view.lock().versions = search;
         Ok(None)
     })

@@ -21,7 +21,7 @@ named! {
         Hang = "hang",
         /// The next block that is recorded is lost, with 3/0C/00.
         WriteError = "write-error",
-        /// Likewise, with 4/09/01.
+        /// The next block that is recorded is lost, with 4/09/01.
         ServoError = "servo-error",
         /// The next recording fails with 3/73/03 before it has begun.
         LaserError = "laser-error",

@@ -172,7 +172,7 @@ unsafe impl<T: Operations> Send for DiskHandle<T> {}
 unsafe impl<T: Operations> Sync for DiskHandle<T> {}
 
 impl<T> DiskHandle<T> {
-    /// Both.
+    /// The disk and its driver.
     pub fn get(&self) -> (&Gendisk, &T) {
         // SAFETY: By the invariant, the disk is allocated and its driver is alive.
         let disk = unsafe { Gendisk::from_raw(self.disk.as_ptr()) };

@@ -192,12 +192,12 @@ pub(crate) fn attach() {
         ("1 MiB writes in order", large),
         (
             "the same through a 256 MiB buffer",
-            with_buffer((*BUFFER_SECTORS.end()).0, large),
+            with_buffer(BUFFER_SECTORS.end().0, large),
         ),
         ("random 4 KiB writes", Habit::new(2, true, u32::MAX)),
         (
             "random 2 KiB writes through a 1 MiB buffer",
-            with_buffer((*BUFFER_SECTORS.start()).0, Habit::new(1, true, u32::MAX)),
+            with_buffer(BUFFER_SECTORS.start().0, Habit::new(1, true, u32::MAX)),
         ),
         ("random 4 KiB writes, each flushed", Habit::new(2, true, 1)),
         (

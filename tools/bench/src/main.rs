@@ -23,7 +23,7 @@ fn row(name: &str, unit: &str, target: f64, measure: impl FnOnce() -> f64) {
     judge(name, unit, ("most", target, f64::le), measure);
 }
 
-/// Likewise, for a figure that must reach `target`.
+/// Prints the row of a figure that must reach `target`.
 fn row_at_least(name: &str, unit: &str, target: f64, measure: impl FnOnce() -> f64) {
     judge(name, unit, ("least", target, f64::ge), measure);
 }
@@ -42,7 +42,7 @@ fn judge(name: &str, unit: &str, (bound, target, meets): Target, measure: impl F
     }
 }
 
-/// Likewise, for a figure that has no target.
+/// Prints the row of a figure that has no target.
 fn fact(name: &str, unit: &str, measure: impl FnOnce() -> f64) {
     if is_wanted(name) {
         println!("| {name} | {:.2} {unit} |  |", measure());

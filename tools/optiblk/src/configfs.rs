@@ -92,7 +92,7 @@ impl Item {
         Ok(paths.filter(|path| path.is_dir()).map(Self).collect())
     }
 
-    /// Likewise, but none for a user who may not read their attributes.
+    /// Does [`Self::all`], but lists no item for a user who may not read their attributes.
     pub(crate) fn visible(module: &str) -> Result<Vec<Self>> {
         let mut items = Self::all(module)?;
         items.retain(|item| access(item.0.join("error"), Access::READ_OK) != Err(Errno::ACCESS));

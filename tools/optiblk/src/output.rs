@@ -79,7 +79,7 @@ pub(crate) fn spin<T>(message: String, work: impl FnOnce() -> T) -> T {
     watch(message, |_| work())
 }
 
-/// Likewise, for work that may have a stage whose progress is known.
+/// Does [`spin`] for work that may have a stage whose progress is known.
 pub(crate) fn watch<T>(message: String, work: impl FnOnce(&Spinner) -> T) -> T {
     let spinner = Spinner(ProgressBar::new(u16::MAX.into()).with_message(message));
     style(&spinner.0, "{spinner} {msg} ({elapsed})");
@@ -156,7 +156,7 @@ pub(crate) fn bar(message: String, bytes: u64) -> ProgressBar {
     )
 }
 
-/// Likewise, as a function that takes the sectors that are done and all that there are.
+/// A [`bar`] as a function that takes the sectors that are done and all that there are.
 pub(crate) fn sectors(message: String) -> impl FnMut(u64, u64) {
     let bar = bar(message, 0);
     move |done, all| {
@@ -165,7 +165,7 @@ pub(crate) fn sectors(message: String) -> impl FnMut(u64, u64) {
     }
 }
 
-/// Likewise, for work that has no unit.
+/// A [`bar`] for work that has no unit.
 pub(crate) fn share(message: String) -> ProgressBar {
     styled(message, 1, "{msg} {wide_bar} {percent}% ({eta} left)")
 }

@@ -137,7 +137,7 @@ impl Target {
         Ok(file)
     }
 
-    /// Likewise, for writes of any alignment.
+    /// Does [`Self::claim`] for writes of any alignment.
     pub(crate) fn claim_for_stream(&self) -> Result<File> {
         ensure!(self.kind == Kind::Block, "it is an optical drive");
         let file = self.claim(true)?;

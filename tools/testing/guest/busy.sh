@@ -63,7 +63,7 @@ test_the_waits_for_a_long_commit_can_be_killed_and_none_counts_as_hung() {
 	buffer_for_a_slow_drive
 	folder=$(echo /sys/kernel/config/optiblk/*/)
 
-	# The last close waits for the commit, unless its process has been killed.
+	# The last close waits for the commit, unless its process is killed.
 	kill -KILL "$holder"
 	wait "$holder" || true
 	(: <"$dev") &

@@ -14,7 +14,7 @@ use crate::{
 /// The steps for passing over one extent of a map.
 pub(crate) const EXTENT_STEPS: u64 = 32;
 
-/// Those for reading a sector yet again.
+/// The steps for reading a sector yet again.
 pub(crate) const SECTOR_STEPS: u64 = 1 << 16;
 
 #[derive(Clone, Copy)]

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where a volume has what: all that it takes to read a disc in its own order, and to draw it.
+//! Which part of a disc holds what. The tool needs that to read a disc in its own order, and to draw it.
 
 use super::Layout;
 use crate::{
@@ -16,7 +16,7 @@ use crate::{
 pub enum Use {
     /// The volume's data.
     Live,
-    /// Its earlier versions; on `log`, also the records and the padding between them.
+    /// Earlier versions of the volume's data; on `log`, also the records and the padding between them.
     Superseded,
     /// The head and the tables, which have copies and may lie on known defects.
     Records,
@@ -30,7 +30,7 @@ pub enum Use {
     Free,
 }
 
-/// Takes an area. A later one replaces the earlier ones where they overlap, and the rest is free.
+/// Takes an area. A later area replaces earlier areas where they overlap, and the rest is free.
 pub type Areas<'a> = dyn FnMut(Span<DiscSector>, Use) + 'a;
 
 /// Takes sectors of the volume, and where they lie unless they are in the spares of `mdt`.

@@ -49,7 +49,7 @@ impl<S: Store> Disc<S> {
         Ok(())
     }
 
-    /// Likewise, as a link.
+    /// Uses up this many `sectors` at the next writable address as a link, which may be `unreadable`.
     pub(crate) fn link(&mut self, sectors: u32, unreadable: bool) -> Result<(), Error> {
         let (start, before) = (self.next(), self.footer.link);
 

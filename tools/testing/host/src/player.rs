@@ -136,7 +136,7 @@ impl<L: Layout, D: Drive> Player<L, D> {
 
             match (ticket.result(), next) {
                 (Some(Err(error)), _) | (_, Err(error)) => return Err(error),
-                (Some(Ok(())), _) if !self.engine.wants_drain() => break,
+                (Some(Ok(())), _) if !self.engine.wants_drain() => wake = Wake::Nobody,
                 (_, Ok(next)) => {
                     TestHost::sleep(next.expect("the worker goes on while it has work"))
                 }

@@ -56,7 +56,7 @@ fn text(input: &mut Input<'_>) -> Vec<u8> {
 }
 
 fn driver(input: &mut Input<'_>, tally: &mut Tally) {
-    let (method, mut settings) = (
+    let (layout, mut settings) = (
         *input.pick(&[LayoutKind::Log, LayoutKind::Slip]),
         Settings::default(),
     );
@@ -82,7 +82,7 @@ fn driver(input: &mut Input<'_>, tally: &mut Tally) {
         tally.note(stored.map_err(|Expected(form)| form));
     }
     cache::play(&disc, &cache, settings);
-    session.run(&sample(method, 0).rig.copy(), &mut Tally::default());
+    session.run(&sample(layout, 0).rig.copy(), &mut Tally::default());
 }
 
 fn null_drive(input: &mut Input<'_>, tally: &mut Tally) {

@@ -54,8 +54,8 @@ fn wear<L: Writable>(rig: &Rig, requests: usize, clean: bool) {
     rig.power_cycle();
 }
 
-fn make(method: LayoutKind, index: usize) -> Sample {
-    let kinds = match method {
+fn make(layout: LayoutKind, index: usize) -> Sample {
+    let kinds = match layout {
         LayoutKind::Log => [
             Kind::Dvd,
             Kind::Sequential(Media::CdR),
@@ -78,10 +78,10 @@ fn make(method: LayoutKind, index: usize) -> Sample {
         ..SlipChoices::default()
     };
     let plan = Plan {
-        layout: Some(method),
+        layout: Some(layout),
         sectors: Some(Sectors(SECTORS)),
-        spares: (method == LayoutKind::Slip).then_some(Share::Sectors(Sectors(16 * MIB))),
-        slip: if method == LayoutKind::Slip {
+        spares: (layout == LayoutKind::Slip).then_some(Share::Sectors(Sectors(16 * MIB))),
+        slip: if layout == LayoutKind::Slip {
             slip
         } else {
             SlipChoices::default()
@@ -89,12 +89,12 @@ fn make(method: LayoutKind, index: usize) -> Sample {
         ..Plan::default()
     };
     format::<TestHost>(&mut rig.device(), &plan).unwrap();
-    match method {
+    match layout {
         LayoutKind::Log => wear::<Log>(&rig, 240, clean),
         LayoutKind::Mdt => wear::<Mdt>(&rig, 60, clean),
         LayoutKind::Slip => wear::<Slip>(&rig, 100, clean),
     }
-    match (method, index) {
+    match (layout, index) {
         (LayoutKind::Log, 0) => {
             revert::<TestHost>(&mut rig.device(), PointNumber(9), false).unwrap();
             let mut volume = rig.attach().unwrap();
@@ -110,11 +110,11 @@ fn make(method: LayoutKind, index: usize) -> Sample {
 
 /// A disc of this layout. Those of an even `index` were detached, and the others lost power. The last
 /// of four is a disk.
-pub fn sample(method: LayoutKind, index: usize) -> Rc<Sample> {
+pub fn sample(layout: LayoutKind, index: usize) -> Rc<Sample> {
     thread_local!(static MADE: [[OnceCell<Rc<Sample>>; SAMPLES]; 3] = Default::default());
     let made = MADE.with(|all| {
-        all[method as usize - 1][index]
-            .get_or_init(|| make(method, index).into())
+        all[layout as usize - 1][index]
+            .get_or_init(|| make(layout, index).into())
             .clone()
     });
     // Whether it has only just been made must not matter to what follows.
@@ -122,9 +122,9 @@ pub fn sample(method: LayoutKind, index: usize) -> Rc<Sample> {
     made
 }
 
-pub(crate) fn run(method: LayoutKind, input: &mut Input<'_>, tally: &mut Tally) {
+pub(crate) fn run(layout: LayoutKind, input: &mut Input<'_>, tally: &mut Tally) {
     let (choice, mode) = (usize::from(input.byte()), input.byte());
-    let sample = sample(method, choice % SAMPLES);
+    let sample = sample(layout, choice % SAMPLES);
     let rig = sample.rig.copy();
     let lose = |at| rig.damage(at, 1, Damage::Unreadable);
     sample

@@ -108,12 +108,12 @@ fn a_log_whose_every_entry_zeroes_the_whole_volume_is_given_up() {
     assert_eq!(rig.attach().err(), Some(Error::TooLaborious));
 }
 
-fn large_disk(method: LayoutKind, slip: SlipChoices) -> Rig {
-    let (rig, method) = (Rig::blank(Kind::Disk, LARGEST, 0, 0), Some(method));
+fn large_disk(layout: LayoutKind, slip: SlipChoices) -> Rig {
+    let (rig, layout) = (Rig::blank(Kind::Disk, LARGEST, 0, 0), Some(layout));
     format::<TestHost>(
         &mut rig.device(),
         &Plan {
-            layout: method,
+            layout,
             slip,
             ..Plan::default()
         },
@@ -123,7 +123,7 @@ fn large_disk(method: LayoutKind, slip: SlipChoices) -> Rig {
 }
 
 #[test]
-fn so_is_such_a_defect_table() {
+fn a_defect_table_whose_every_entry_zeroes_the_whole_volume_is_given_up() {
     let rig = large_disk(LayoutKind::Mdt, SlipChoices::default());
     let geometry = MdtVolume::open(&rig, &Options::default())
         .unwrap()
@@ -160,7 +160,7 @@ fn so_is_such_a_defect_table() {
 }
 
 #[test]
-fn and_such_a_map() {
+fn a_slip_map_whose_every_entry_zeroes_the_whole_volume_is_given_up() {
     let rig = large_disk(LayoutKind::Slip, SlipChoices::default());
     let mut volume = SlipVolume::open(&rig, &Options::default()).unwrap();
     for sector in (0..8000).map(|index| 4 * index) {

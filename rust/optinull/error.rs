@@ -7,7 +7,7 @@ use kernel::prelude::*;
 use optiblk_sim as sim;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Refusal {
+pub(crate) enum ControlError {
     NotAdmin,
     NotRegular,
     Open(Error),
@@ -16,7 +16,7 @@ pub(crate) enum Refusal {
     Simulator(sim::Error),
 }
 
-impl Refusal {
+impl ControlError {
     pub(crate) fn errno(self) -> Error {
         match self {
             Self::NotAdmin => EPERM,
@@ -28,13 +28,13 @@ impl Refusal {
     }
 }
 
-impl From<sim::Error> for Refusal {
+impl From<sim::Error> for ControlError {
     fn from(error: sim::Error) -> Self {
         Self::Simulator(error)
     }
 }
 
-impl fmt::Display for Refusal {
+impl fmt::Display for ControlError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NotAdmin => f.write_str("controlling a drive needs CAP_SYS_ADMIN"),

@@ -7,40 +7,40 @@ use kernel::{alloc::AllocError, prelude::*};
 use optiblk_core::{
     cache::CacheError,
     device::DriveError,
-    error::Error as Fault,
+    error::Error as CoreError,
     volume::{attribute::Expected, Loss},
 };
 use optiblk_sys::series::Errno;
 
 /// The errno for an error of the core.
-pub(crate) fn errno(fault: Fault) -> Error {
-    match fault {
-        Fault::NoMemory | Fault::TooLarge(_) => ENOMEM,
-        Fault::OverLimit(..) => EFBIG,
-        Fault::Interrupted => EINTR,
-        Fault::Full | Fault::VolatileFull => ENOSPC,
-        Fault::Drive(DriveError::NoDisc) | Fault::OtherVolume => Errno::NoMedium.into(),
-        Fault::Blank | Fault::Foreign | Fault::Unfinished | Fault::NotSealed => {
+pub(crate) fn errno(error: CoreError) -> Error {
+    match error {
+        CoreError::NoMemory | CoreError::TooLarge(_) => ENOMEM,
+        CoreError::OverLimit(..) => EFBIG,
+        CoreError::Interrupted => EINTR,
+        CoreError::Full | CoreError::VolatileFull => ENOSPC,
+        CoreError::Drive(DriveError::NoDisc) | CoreError::OtherVolume => Errno::NoMedium.into(),
+        CoreError::Blank | CoreError::Foreign | CoreError::Unfinished | CoreError::NotSealed => {
             Errno::MediumType.into()
         }
-        Fault::NewerVersion(_) | Fault::NewerFeature(..) => Errno::NotSupported.into(),
-        Fault::Truncated { .. }
-        | Fault::Invalid { .. }
-        | Fault::TooLaborious
-        | Fault::SuperblockLost
-        | Fault::RecordsLost(_)
-        | Fault::TableLost(_) => Errno::Unclean.into(),
-        Fault::Recorded(_) => Errno::RemoteIo.into(),
-        Fault::BadBuffer | Fault::BadPlan(_) => EINVAL,
-        Fault::NoPoint(..) => ENOENT,
-        Fault::NameTaken(_) => EEXIST,
-        Fault::NoPoints | Fault::NoVersions => Errno::NotSupported.into(),
+        CoreError::NewerVersion(_) | CoreError::NewerFeature(..) => Errno::NotSupported.into(),
+        CoreError::Truncated { .. }
+        | CoreError::Invalid { .. }
+        | CoreError::TooLaborious
+        | CoreError::SuperblockLost
+        | CoreError::RecordsLost(_)
+        | CoreError::TableLost(_) => Errno::Unclean.into(),
+        CoreError::Recorded(_) => Errno::RemoteIo.into(),
+        CoreError::BadBuffer | CoreError::BadPlan(_) => EINVAL,
+        CoreError::NoPoint(..) => ENOENT,
+        CoreError::NameTaken(_) => EEXIST,
+        CoreError::NoPoints | CoreError::NoVersions => Errno::NotSupported.into(),
         _ => EIO,
     }
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Refusal {
+pub(crate) enum ControlError {
     NotAdmin,
     /// An attribute was given something else than this.
     Expected(&'static str),
@@ -64,41 +64,41 @@ pub(crate) enum Refusal {
     OpenCache(Error),
     Cache(CacheError),
     BlockSize(u32),
-    Volume(Fault),
+    Volume(CoreError),
     Loss(Loss),
     Kernel(Error),
 }
 
-impl From<Error> for Refusal {
+impl From<Error> for ControlError {
     fn from(error: Error) -> Self {
         Self::Kernel(error)
     }
 }
 
-impl From<AllocError> for Refusal {
+impl From<AllocError> for ControlError {
     fn from(error: AllocError) -> Self {
         Self::Kernel(error.into())
     }
 }
 
-impl From<Expected> for Refusal {
+impl From<Expected> for ControlError {
     fn from(Expected(form): Expected) -> Self {
         Self::Expected(form)
     }
 }
 
-impl From<Fault> for Refusal {
-    fn from(fault: Fault) -> Self {
-        Self::Volume(fault)
+impl From<CoreError> for ControlError {
+    fn from(error: CoreError) -> Self {
+        Self::Volume(error)
     }
 }
 
-impl Refusal {
+impl ControlError {
     /// Whether opening the same disc again may work.
     pub(crate) fn may_pass(self) -> bool {
         match self {
-            Self::Volume(Fault::Drive(error)) => error != DriveError::NoDisc,
-            Self::Volume(fault) => fault == Fault::NoMemory,
+            Self::Volume(CoreError::Drive(error)) => error != DriveError::NoDisc,
+            Self::Volume(error) => error == CoreError::NoMemory,
             _ => matches!(self, Self::Kernel(_) | Self::Open(_)),
         }
     }
@@ -106,10 +106,10 @@ impl Refusal {
     /// The `reason_code` of a device that has no volume for this reason.
     pub(crate) fn code(self) -> &'static str {
         match self {
-            Self::Volume(fault) => fault.code(),
+            Self::Volume(error) => error.code(),
             Self::Swapped => "swapped",
             Self::Opening => "opening",
-            Self::Kernel(error) if error == ENOMEM => Fault::NoMemory.code(),
+            Self::Kernel(error) if error == ENOMEM => CoreError::NoMemory.code(),
             _ => "other",
         }
     }
@@ -134,8 +134,8 @@ impl Refusal {
             | Self::OpenCache(error)
             | Self::Freeze(error)
             | Self::Kernel(error) => error,
-            Self::Volume(fault) | Self::Loss(Loss::Unsaved(fault) | Loss::WriteBack(fault)) => {
-                errno(fault)
+            Self::Volume(error) | Self::Loss(Loss::Unsaved(error) | Loss::WriteBack(error)) => {
+                errno(error)
             }
         }
     }
@@ -157,7 +157,7 @@ fn cannot_open(f: &mut fmt::Formatter<'_>, what: &str, error: Error) -> fmt::Res
     }
 }
 
-impl fmt::Display for Refusal {
+impl fmt::Display for ControlError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::NotAdmin => f.write_str("this needs CAP_SYS_ADMIN"),
@@ -187,10 +187,10 @@ impl fmt::Display for Refusal {
                 f,
                 "the target has blocks of {bytes} bytes, and the most is 4096"
             ),
-            Self::Volume(fault) => fault.fmt(f),
+            Self::Volume(error) => error.fmt(f),
             Self::Loss(loss) => loss.fmt(f),
-            Self::Kernel(error) if error == ENOMEM => Fault::NoMemory.fmt(f),
-            Self::Kernel(error) if error == EINTR => Fault::Interrupted.fmt(f),
+            Self::Kernel(error) if error == ENOMEM => CoreError::NoMemory.fmt(f),
+            Self::Kernel(error) if error == EINTR => CoreError::Interrupted.fmt(f),
             Self::Kernel(error) => write!(f, "the kernel refused ({error:?})"),
         }
     }
