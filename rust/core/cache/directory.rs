@@ -130,7 +130,7 @@ pub(super) struct Stamp {
 
 impl Stamp {
     /// Completes `record`, which will lie at `at`, and returns its byte offset.
-    pub(super) fn seal<H: Host>(
+    pub(super) fn write_into<H: Host>(
         self,
         header: &Header,
         record: &mut [u8],
@@ -140,7 +140,9 @@ impl Stamp {
         encode(record, |out| {
             out.u64(self.revision).u64(self.marker).u32(self.next.0);
         })?;
-        header.owner.seal::<H>(record, kind, at.tag_position())?;
+        header
+            .owner
+            .write_tag::<H>(record, kind, at.tag_position())?;
         Ok(at.byte_offset())
     }
 

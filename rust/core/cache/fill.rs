@@ -297,7 +297,7 @@ impl<H: Host> Filler<H> {
             Ok(cache.records[group].next(cache.syncs.1))
         })?;
         let offset =
-            stamp.seal::<H>(header, record, Kind::Directory, header.record(group, copy))?;
+            stamp.write_into::<H>(header, record, Kind::Directory, header.record(group, copy))?;
         store.partition().write(offset, record)?;
         store.with(|cache| {
             let stale = cache.records[group].stale;
@@ -321,7 +321,7 @@ impl<H: Host> Filler<H> {
                 revision,
                 ..Stamp::default()
             };
-            let offset = stamp.seal::<H>(
+            let offset = stamp.write_into::<H>(
                 &self.header,
                 record,
                 Kind::DiscTable,

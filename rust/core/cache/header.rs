@@ -174,7 +174,7 @@ pub fn init<H: Host>(partition: &impl Partition, limit: u64) -> Result<Header> {
             .u64(header.owner.key)
             .u64(header.created.0);
     })?;
-    header.owner.keyless().seal::<H>(
+    header.owner.keyless().write_tag::<H>(
         record,
         Kind::CacheHeader,
         PartitionSector::FIRST.tag_position(),

@@ -92,7 +92,7 @@ impl Owner {
     }
 
     /// Writes the tag into the end of `record`, which will lie at `at`.
-    pub(crate) fn seal<H: Host>(
+    pub(crate) fn write_tag<H: Host>(
         &self,
         record: &mut [u8],
         kind: Kind,

@@ -185,7 +185,9 @@ impl Superblock {
                 .u32(self.notice.0)
                 .bytes(&self.places);
         })?;
-        self.owner.keyless().seal::<H>(sector, Kind::Superblock, at)
+        self.owner
+            .keyless()
+            .write_tag::<H>(sector, Kind::Superblock, at)
     }
 
     fn decode(body: &[u8], id: [u8; 16], at: DiscSector) -> Result<Self> {

@@ -40,7 +40,7 @@ pub(crate) fn encode<H: Host>(
     codec::encode(sector, |out| {
         out.u32(end.0);
     })?;
-    superblock.owner.seal::<H>(sector, Kind::Anchor, at)
+    superblock.owner.write_tag::<H>(sector, Kind::Anchor, at)
 }
 
 impl Anchor {

@@ -276,7 +276,7 @@ impl<H: Host> Summary<H> {
                 });
         })?;
         let at = footer.end.back(Sectors::in_buffer(record));
-        superblock.owner.seal::<H>(record, Kind::Summary, at)
+        superblock.owner.write_tag::<H>(record, Kind::Summary, at)
     }
 
     /// Becomes the summary with this `body`, which ends at `end`, after checking every field.

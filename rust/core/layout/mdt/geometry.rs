@@ -260,7 +260,7 @@ pub(super) fn encode_info<H: Host>(
         encode(sector, |out| {
             out.bytes(&superblock.places);
         })?;
-        superblock.owner.seal::<H>(sector, Kind::Info, at)?;
+        superblock.owner.write_tag::<H>(sector, Kind::Info, at)?;
     }
     Ok(())
 }

@@ -124,7 +124,7 @@ impl Stamp {
                     .u16(if self.intent { INTENT } else { 0 })
                     .u16(len);
             })?;
-            superblock.owner.seal::<H>(out, kind, at + offset)?;
+            superblock.owner.write_tag::<H>(out, kind, at + offset)?;
         }
         for copy in copies(0, superblock.unit).skip(1) {
             packet.copy_within(..Sectors(in_sheet).bytes(), copy.bytes());

@@ -105,7 +105,7 @@ impl Header {
         encode(&mut page[body], |out| {
             entries.iter().for_each(|entry| entry.encode(out))
         })?;
-        owner.seal::<H>(page, Kind::Page, at)?;
+        owner.write_tag::<H>(page, Kind::Page, at)?;
         Ok(())
     }
 

@@ -223,7 +223,9 @@ impl<H: Host> Stage<'_, H> {
         };
         let index = unplaced(self.progress.next_mapping, &draft.places).or_bug()?;
         out.copy_from_slice(&draft.bytes[index * SECTOR_BYTES..][..SECTOR_BYTES]);
-        self.superblock.owner.seal::<H>(out, Kind::Mapping, at)?;
+        self.superblock
+            .owner
+            .write_tag::<H>(out, Kind::Mapping, at)?;
         draft.places[index] = at;
         self.progress.next_mapping = index;
         self.progress.mapping_begun = unplaced(index, &draft.places).is_some();

@@ -20,7 +20,7 @@ fn peek(platter: &Platter, offset: u64, len: usize) -> Vec<u8> {
 }
 
 /// Changes a record, and gives it a good checksum again.
-fn reseal(platter: &Platter, offset: u64, len: usize, change: impl FnOnce(&mut [u8])) {
+fn rewrite_record(platter: &Platter, offset: u64, len: usize, change: impl FnOnce(&mut [u8])) {
     let key = u64::from_le_bytes(peek(platter, 24, 8).try_into().unwrap());
     let mut record = peek(platter, offset, len);
     change(&mut record);
@@ -95,7 +95,7 @@ fn newer_formats_are_refused_by_name() {
         (4, CacheError::NewerFeature),
     ] {
         let platter = Platter::new(16 * MIB);
-        reseal(&platter, 0, 8192, |record| record[offset] = 2);
+        rewrite_record(&platter, 0, 8192, |record| record[offset] = 2);
         assert_eq!(TestCache::open(platter).err(), Some(error));
     }
 }
@@ -106,7 +106,7 @@ fn the_patents_markers_give_the_write_position() {
     let (rig, cache) = (disc(1, 32 * MIB), TestCache::new(15 * MIB + 128));
     read_and_fill(&rig, &mut play(&rig, &cache), &cache, 0, 15 * MIB);
     for (group, marker) in (0..).zip([112u64, 113, 114, 2, 3]) {
-        reseal(
+        rewrite_record(
             &cache.platter,
             DIRECTORY + group * 8192 + 4096,
             4096,
@@ -137,7 +137,7 @@ fn a_good_checksum_excuses_no_range_check() {
             offsets.flat_map(|offset| [0, 1, 0x7f, 0xff].map(|value| (offset, value)))
         {
             let platter = base.platter.clone();
-            reseal(&platter, at, len, |record| record[offset] = value);
+            rewrite_record(&platter, at, len, |record| record[offset] = value);
             if let Ok(cache) = TestCache::open(platter) {
                 let mut player = play(&rig, &cache);
                 read_and_fill(&rig, &mut player, &cache, 900, 111);
