@@ -11,8 +11,9 @@
 //! layout, and `Documentation/cache-format.md` the bytes.
 
 mod client;
+mod client_state;
 mod directory;
-mod discs;
+mod disc_table;
 mod error;
 mod fill;
 mod header;
@@ -23,18 +24,19 @@ mod load;
 mod lookup;
 mod policy;
 mod queue;
-mod seat;
-mod trials;
+mod shadow;
+mod status;
 
 pub(crate) use client::{unmapped, CacheClient, DiscIdentity, Level, Remap};
-pub use discs::Disc;
+pub use client_state::ClientId;
+pub use disc_table::CachedDisc;
 pub use error::{CacheError, Result};
 pub use fill::{sync, Filler, Progress};
 pub use header::{init, Header};
 pub(crate) use hit::{CacheReader, Take};
 pub(crate) use lookup::WaitMode;
 pub use policy::{Rule, Settings, When};
-pub use seat::{ClientId, Status};
+pub use status::Status;
 
 use crate::{
     base::{
@@ -44,14 +46,14 @@ use crate::{
     },
     device::{self, PAIR},
 };
+use client_state::ClientState;
 use core::ops::Deref;
-use directory::Twin;
-use discs::{Discs, Shelf};
+use directory::RecordCopies;
+use disc_table::{DiscRow, DiscTable};
 use index::Index;
-use policy::Speed;
+use policy::PartitionSpeed;
 use queue::Queue;
-use seat::Occupant;
-use trials::Trials;
+use shadow::ShadowCaches;
 
 /// Sectors in a block, which is what the cache places and replaces: 32 KiB.
 const BLOCK: NonZeroSectors = NonZeroSectors::of::<16>();
@@ -64,7 +66,7 @@ const MAX_RUN: u32 = 32;
 /// A block of a disc.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 struct Key {
-    shelf: Shelf,
+    row: DiscRow,
     /// The block's first sector.
     at: DiscSector,
 }
@@ -72,9 +74,9 @@ struct Key {
 impl Key {
     /// The block that `sector` lies in.
     #[inline]
-    fn of(shelf: Shelf, sector: DiscSector) -> Self {
+    fn of(row: DiscRow, sector: DiscSector) -> Self {
         let at = sector.floor(BLOCK);
-        Self { shelf, at }
+        Self { row, at }
     }
 }
 
@@ -153,24 +155,26 @@ pub trait Store<H: Host>: Lock<Cache<H>> {
 /// What is in a cache, and what is on its way there.
 pub struct Cache<H: Host> {
     header: Header,
-    discs: Discs<H>,
+    discs: DiscTable<H>,
     index: Index<H>,
     queue: Queue<H>,
-    trials: Trials<H>,
-    seats: List<H, Option<Occupant>>,
+    shadow_caches: ShadowCaches<H>,
+    clients: List<H, Option<ClientState>>,
     /// The state of each directory record, and of the disc table.
-    records: H::Array<Twin>,
-    table: Twin,
+    records: H::Array<RecordCopies>,
+    table: RecordCopies,
     /// No record before this one lists a block that has been dropped.
     stale_from: usize,
     /// The highest marker, and the highest revision of any record.
     marker: u64,
     revision: u64,
-    /// Syncs that have begun, and that have ended.
-    syncs: (u32, u32),
+    /// The number of the last sync that has begun.
+    syncs_begun: u32,
+    /// The number of the last sync that has ended.
+    syncs_ended: u32,
     /// Bytes that no finished sync has covered.
     unsynced: usize,
-    speed: Speed,
+    speed: PartitionSpeed,
     failed: Option<CacheError>,
 }
 
@@ -181,10 +185,10 @@ impl<H: Host> Cache<H> {
     }
 
     /// The discs that it knows, each with the bytes that it holds of it.
-    pub fn discs(&self) -> impl Iterator<Item = (&Disc, u64)> {
+    pub fn discs(&self) -> impl Iterator<Item = (&CachedDisc, u64)> {
         self.discs
             .iter()
-            .map(|(shelf, disc)| (disc, self.index.bytes_of(shelf)))
+            .map(|(row, disc)| (disc, self.index.bytes_of(row)))
     }
 
     /// Whether storing a block now costs another.
@@ -210,13 +214,13 @@ impl<H: Host> Cache<H> {
     /// Drops the discs with this identity, or all. Returns whether there was any.
     pub fn forget(&mut self, id: Option<Id>) -> bool {
         let mut found = false;
-        for shelf in Shelf::all() {
+        for row in DiscRow::all() {
             if self
                 .discs
-                .get(shelf)
+                .get(row)
                 .is_some_and(|disc| id.is_none_or(|id| id == disc.id))
             {
-                self.clear(shelf);
+                self.clear(row);
                 found = true;
             }
         }
@@ -224,19 +228,19 @@ impl<H: Host> Cache<H> {
     }
 
     /// Drops a disc's blocks, and the disc too unless it is in a drive.
-    fn clear(&mut self, shelf: Shelf) {
-        self.index.remove_all(shelf);
-        self.queue.cancel(|key| key.shelf == shelf);
-        if self.is_seated(shelf) {
-            self.discs.renew(shelf);
+    fn clear(&mut self, row: DiscRow) {
+        self.index.remove_all(row);
+        self.queue.cancel(|key| key.row == row);
+        if self.is_in_use(row) {
+            self.discs.renew(row);
         } else {
-            self.discs.remove(shelf);
+            self.discs.remove(row);
         }
     }
 
     /// Drops the blocks that `span` touches.
-    fn drop_blocks(&mut self, shelf: Shelf, span: Span<DiscSector>) {
-        for key in span.split(BLOCK).map(|part| Key::of(shelf, part.start)) {
+    fn drop_blocks(&mut self, row: DiscRow, span: Span<DiscSector>) {
+        for key in span.split(BLOCK).map(|part| Key::of(row, part.start)) {
             self.queue.cancel(|queued| queued == key);
             while let Some(slot) = self.index.fullest(key) {
                 self.drop_slot(slot);

@@ -6,8 +6,8 @@ mod fetch;
 mod recognise;
 
 use super::{
-    lookup::Lookup, policy::Judge, trials::MAX_FETCH, Cache, ClientId, Platform, Settings, Store,
-    BLOCK, BLOCK_BYTES, MAX_RUN,
+    lookup::Lookup, policy::BypassPolicy, shadow::MAX_FETCH, Cache, ClientId, Platform, Settings,
+    Store, BLOCK, BLOCK_BYTES, MAX_RUN,
 };
 use crate::{
     base::{
@@ -32,11 +32,11 @@ pub(crate) enum Level {
 }
 
 impl<H: Host> Cache<H> {
-    pub(super) fn count(&mut self, seat: ClientId, level: Level) {
-        self.note(seat, |occupant| match level {
-            Level::Ram => occupant.status.ram_hits += 1,
-            Level::Partition => occupant.status.partition_hits += 1,
-            Level::Drive => occupant.status.misses += 1,
+    pub(super) fn count(&mut self, client: ClientId, level: Level) {
+        self.update_client(client, |state| match level {
+            Level::Ram => state.status.ram_hits += 1,
+            Level::Partition => state.status.partition_hits += 1,
+            Level::Drive => state.status.misses += 1,
         });
     }
 }
@@ -80,9 +80,9 @@ pub(crate) enum DiscIdentity {
 /// disc. Writes go past the cache, so a layout that overwrites must call [`Self::distrust`].
 pub(crate) struct CacheClient<H: Platform> {
     store: H::Cache,
-    seat: ClientId,
+    client: ClientId,
     lookup: Lookup<H>,
-    judge: Judge,
+    policy: BypassPolicy,
     /// The blocks of the request at hand.
     blocks: H::Array<u8>,
     disc: Recognised,
@@ -92,7 +92,7 @@ pub(crate) struct CacheClient<H: Platform> {
 
 impl<H: Platform> Drop for CacheClient<H> {
     fn drop(&mut self) {
-        self.store.with(|cache| cache.leave_seat(self.seat));
+        self.store.with(|cache| cache.remove_client(self.client));
         self.store.wake();
     }
 }
@@ -113,15 +113,15 @@ impl<H: Platform> CacheClient<H> {
         settings: Settings,
     ) -> core::result::Result<H::Boxed<Self>, NoMemory> {
         let (lookup, blocks) = (Lookup::new()?, H::zeros(MAX_RUN as usize * BLOCK_BYTES)?);
-        let seat = store.with(Cache::take_seat)?;
-        let mut judge = Judge::default();
+        let client = store.with(Cache::add_client)?;
+        let mut policy = BypassPolicy::default();
 
-        judge.settings = settings;
+        policy.settings = settings;
         H::boxed(Self {
             store,
-            seat,
+            client,
             lookup,
-            judge,
+            policy,
             blocks,
             disc: Recognised::default(),
             level: Level::Ram,
@@ -130,7 +130,7 @@ impl<H: Platform> CacheClient<H> {
 
     /// The cache and this client's id there. The id is valid for as long as the client lives.
     pub(crate) fn handle(&self) -> (H::Cache, ClientId) {
-        (self.store.clone(), self.seat)
+        (self.store.clone(), self.client)
     }
 
     /// Begins a request, which may take any number of reads.
@@ -145,7 +145,8 @@ impl<H: Platform> CacheClient<H> {
 
     /// Counts the current request by the slowest level that it has needed.
     pub(crate) fn count_request(&self) {
-        self.store.with(|cache| cache.count(self.seat, self.level));
+        self.store
+            .with(|cache| cache.count(self.client, self.level));
     }
 
     /// Reads sectors from the cache, and what the cache lacks from the `drive` through `remap`.
@@ -173,8 +174,8 @@ impl<H: Platform> CacheClient<H> {
     /// Drops the blocks that `span` touches, because their data was wrong or is out of date.
     pub(crate) fn distrust(&mut self, span: Span<DiscSector>) {
         self.store.with(|cache| {
-            if let Some((shelf, shared)) = cache.shelf(self.seat) {
-                cache.drop_blocks(shelf, span.intersect(shared));
+            if let Some((row, shared)) = cache.client_row(self.client) {
+                cache.drop_blocks(row, span.intersect(shared));
             }
         });
         self.store.wake();

@@ -2,7 +2,9 @@
 
 //! Directory records: what the slots of one group hold, and the checksums of it.
 
-use super::{discs::Disc, header::PartitionSector, index::Slot, Header, Pairs, BLOCK, PAIR_BYTES};
+use super::{
+    disc_table::CachedDisc, header::PartitionSector, index::Slot, Header, Pairs, BLOCK, PAIR_BYTES,
+};
 use crate::{
     base::{
         codec::{encode, Decoder},
@@ -23,7 +25,7 @@ const ENTRIES_OFFSET: usize = 32;
 
 /// A record that has two places. A write goes to the one that a power cut can tear without loss.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Twin {
+pub(super) struct RecordCopies {
     /// The place of the newest version.
     pub(super) copy: bool,
     /// The sync that will cover that version.
@@ -32,7 +34,7 @@ pub(super) struct Twin {
     pub(super) stale: bool,
 }
 
-impl Twin {
+impl RecordCopies {
     /// The place for the next version, once `synced` syncs have ended.
     pub(super) fn next(self, synced: u32) -> bool {
         self.copy ^ (self.sync <= synced)
@@ -71,7 +73,12 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    pub(super) fn new<H: Host>(disc: &Disc, at: DiscSector, block: &[u8], valid: Pairs) -> Self {
+    pub(super) fn new<H: Host>(
+        disc: &CachedDisc,
+        at: DiscSector,
+        block: &[u8],
+        valid: Pairs,
+    ) -> Self {
         let mut entry = Self {
             serial: disc.serial,
             at,
@@ -169,7 +176,8 @@ impl Stamp {
         };
         let whole = body.len() + crate::ondisc::record::TAG_BYTES == record.len();
         // No counter can get this far by counting.
-        let sane = (stamp.revision | stamp.marker) < 1 << 62 && stamp.next.0 <= header.slots;
-        (whole && sane).then_some(stamp)
+        let is_plausible =
+            (stamp.revision | stamp.marker) < 1 << 62 && stamp.next.0 <= header.slots;
+        (whole && is_plausible).then_some(stamp)
     }
 }

@@ -3,9 +3,11 @@
 //! Writing the partition: queued blocks, their directory records and the disc table.
 
 use super::{
-    directory::{entry_offset, group_of, slots_of, Entry, Stamp, Twin, ENTRY_BYTES, RECORD},
-    discs::{Disc, Due, TABLE},
-    index::{Slot, Usage},
+    directory::{
+        entry_offset, group_of, slots_of, Entry, RecordCopies, Stamp, ENTRY_BYTES, RECORD,
+    },
+    disc_table::{CachedDisc, TableUpdate, TABLE},
+    index::{BlockUsage, Slot},
     Cache, Header, Key, Pairs, Partition, Store, BLOCK_BYTES, MAX_RUN,
 };
 use crate::{
@@ -36,13 +38,13 @@ pub enum Progress {
 /// Makes durable all that the filler has written so far. Calls must not overlap.
 pub fn sync<H: Host>(store: &impl Store<H>) {
     let (number, covered) = store.with(|cache| {
-        cache.syncs.0 = cache.syncs.0.saturating_add(1);
-        (cache.syncs.0, cache.unsynced)
+        cache.syncs_begun = cache.syncs_begun.saturating_add(1);
+        (cache.syncs_begun, cache.unsynced)
     });
     let result = store.partition().sync();
     store.with(|cache| match result {
         Ok(()) => {
-            (cache.syncs.1, cache.unsynced) = (number, cache.unsynced.saturating_sub(covered))
+            (cache.syncs_ended, cache.unsynced) = (number, cache.unsynced.saturating_sub(covered))
         }
         Err(error) => cache.fail(error),
     });
@@ -54,14 +56,14 @@ struct Block {
     key: Key,
     valid: Pairs,
     /// The slot that it is copied from, and the byte at which that slot's entry lies.
-    source: Option<(Slot, u64)>,
+    copy_from: Option<(Slot, u64)>,
     entry: Entry,
 }
 
 enum Task {
-    Table(Due),
+    Table(TableUpdate),
     Record(usize),
-    Piece { disc: Disc, optional: bool },
+    Piece { disc: CachedDisc, optional: bool },
     Rest(Progress),
 }
 
@@ -72,7 +74,7 @@ pub struct Filler<H: Host> {
     data: H::Array<u8>,
     record: H::Array<u8>,
     /// The group that has the highest marker, once this has written it.
-    marked: Option<usize>,
+    marker_group: Option<usize>,
 }
 
 impl<H: Host> Filler<H> {
@@ -83,7 +85,7 @@ impl<H: Host> Filler<H> {
             blocks: List::with_capacity(MAX_RUN as usize)?,
             data: H::zeros(MAX_RUN as usize * BLOCK_BYTES)?,
             record: H::zeros(RECORD.bytes())?,
-            marked: None,
+            marker_group: None,
         })
     }
 
@@ -92,7 +94,7 @@ impl<H: Host> Filler<H> {
         let result = match store.with(|cache| self.next_task(cache)) {
             Err(bug) => Err(bug.into()),
             Ok(Task::Rest(progress)) => return progress,
-            Ok(Task::Table(due)) => self.write_table(store, due),
+            Ok(Task::Table(update)) => self.write_table(store, update),
             Ok(Task::Record(group)) => self.write_record(store, group, None),
             Ok(Task::Piece { disc, optional }) => {
                 let stored = self.store_piece(store, &disc, optional);
@@ -127,11 +129,11 @@ impl<H: Host> Filler<H> {
         if cache.failed.is_some() {
             return Ok(Task::Rest(Progress::Idle));
         }
-        if cache.discs.due > Due::Nothing {
+        if cache.discs.update > TableUpdate::None {
             cache.discs.encode(&mut self.data[..TABLE.bytes()])?;
             return Ok(Task::Table(core::mem::replace(
-                &mut cache.discs.due,
-                Due::Nothing,
+                &mut cache.discs.update,
+                TableUpdate::None,
             )));
         }
         if cache.unsynced >= MAX_UNSYNCED {
@@ -139,7 +141,7 @@ impl<H: Host> Filler<H> {
         }
         cache.stale_from += cache.records[cache.stale_from..]
             .iter()
-            .take_while(|twin| !twin.stale)
+            .take_while(|copies| !copies.stale)
             .count();
         if cache.stale_from < cache.records.len() {
             return Ok(Task::Record(cache.stale_from));
@@ -170,27 +172,27 @@ impl<H: Host> Filler<H> {
 
         self.blocks.truncate(0);
         let mut optional = true;
-        for (waiting, data) in cache.queue.iter().zip(self.data.chunks_mut(BLOCK_BYTES)) {
-            if !self.blocks.is_empty() && !waiting.joined {
+        for (queued, data) in cache.queue.iter().zip(self.data.chunks_mut(BLOCK_BYTES)) {
+            if !self.blocks.is_empty() && !queued.joined {
                 break;
             }
             let mut block = Block {
-                key: waiting.key,
-                valid: waiting.usage.valid,
+                key: queued.key,
+                valid: queued.usage.valid,
                 ..Block::default()
             };
-            match (&waiting.data, cache.index.fullest(waiting.key)) {
+            match (&queued.data, cache.index.fullest(queued.key)) {
                 (Some(fetched), _) => data.copy_from_slice(fetched),
-                (None, Some(slot)) => block.source = Some((slot, cache.entry_position(slot))),
+                (None, Some(slot)) => block.copy_from = Some((slot, cache.entry_position(slot))),
                 (None, None) => block.valid = 0,
             }
-            optional &= waiting.optional;
+            optional &= queued.optional;
             self.blocks.push(block).or_bug()?;
         }
         let Some(first) = self.blocks.first() else {
             return Ok(Task::Rest(Progress::Idle));
         };
-        match cache.discs.get(first.key.shelf) {
+        match cache.discs.get(first.key.row) {
             Some(&disc) if self.blocks.iter().any(|block| block.valid != 0) => {
                 Ok(Task::Piece { disc, optional })
             }
@@ -205,7 +207,7 @@ impl<H: Host> Filler<H> {
     fn store_piece(
         &mut self,
         store: &impl Store<H>,
-        disc: &Disc,
+        disc: &CachedDisc,
         optional: bool,
     ) -> Result<Option<Slot>> {
         let partition = store.partition();
@@ -214,7 +216,7 @@ impl<H: Host> Filler<H> {
             .iter_mut()
             .zip(self.data.chunks_mut(BLOCK_BYTES))
         {
-            block.entry = match block.source {
+            block.entry = match block.copy_from {
                 // Checksums name no slot, so they move with the data, right or wrong.
                 Some((slot, position)) if block.valid != 0 => {
                     let raw = &mut self.record[..ENTRY_BYTES];
@@ -248,13 +250,13 @@ impl<H: Host> Filler<H> {
             let usage = cache
                 .queue
                 .pop()
-                .map_or(Usage::default(), |waiting| waiting.usage);
+                .map_or(BlockUsage::default(), |queued| queued.usage);
             match first.map(|first| Slot(first.0 + index)) {
                 Some(slot) if usage.valid == 0 => cache.drop_slot(slot),
                 Some(slot) => cache.index.insert(
                     slot,
                     block.key,
-                    Usage {
+                    BlockUsage {
                         valid: block.entry.valid(),
                         ..usage
                     },
@@ -288,20 +290,20 @@ impl<H: Host> Filler<H> {
                 }
             }
             if first.is_some() {
-                cache.marker += u64::from(self.marked.replace(group) != Some(group));
+                cache.marker += u64::from(self.marker_group.replace(group) != Some(group));
                 (stamp.marker, stamp.next) = (cache.marker, cache.index.head);
             }
             cache.revision += 1;
             stamp.revision = cache.revision;
             cache.records[group].stale = false;
-            Ok(cache.records[group].next(cache.syncs.1))
+            Ok(cache.records[group].next(cache.syncs_ended))
         })?;
         let offset =
             stamp.write_into::<H>(header, record, Kind::Directory, header.record(group, copy))?;
         store.partition().write(offset, record)?;
         store.with(|cache| {
             let stale = cache.records[group].stale;
-            cache.records[group] = Twin {
+            cache.records[group] = RecordCopies {
                 stale,
                 ..cache.written(copy, record.len())
             };
@@ -310,12 +312,12 @@ impl<H: Host> Filler<H> {
     }
 
     /// Writes the table that [`Self::next_task`] has encoded.
-    fn write_table(&mut self, store: &impl Store<H>, due: Due) -> Result {
+    fn write_table(&mut self, store: &impl Store<H>, update: TableUpdate) -> Result {
         let record = &mut self.data[..TABLE.bytes()];
         let mut write = || {
             let (revision, copy) = store.with(|cache| {
                 cache.revision += 1;
-                (cache.revision, cache.table.next(cache.syncs.1))
+                (cache.revision, cache.table.next(cache.syncs_ended))
             });
             let stamp = Stamp {
                 revision,
@@ -329,24 +331,32 @@ impl<H: Host> Filler<H> {
             )?;
             store.partition().write(offset, record)?;
             store.with(|cache| cache.table = cache.written(copy, record.len()));
-            if due >= Due::Sync {
+            if update >= TableUpdate::Sync {
                 store.partition().sync()?;
                 store.with(|cache| cache.table.sync = 0);
             }
             Ok(())
         };
-        let result = write().and_then(|()| if due == Due::Both { write() } else { Ok(()) });
-        result.inspect_err(|_| store.with(|cache| cache.discs.due = cache.discs.due.max(due)))
+        let result = write().and_then(|()| {
+            if update == TableUpdate::Both {
+                write()
+            } else {
+                Ok(())
+            }
+        });
+        result.inspect_err(|_| {
+            store.with(|cache| cache.discs.update = cache.discs.update.max(update))
+        })
     }
 }
 
 impl<H: Host> Cache<H> {
     /// The state of a record of `len` bytes that has just been written to the place `copy`.
-    fn written(&mut self, copy: bool, len: usize) -> Twin {
+    fn written(&mut self, copy: bool, len: usize) -> RecordCopies {
         self.unsynced += len;
-        Twin {
+        RecordCopies {
             copy,
-            sync: self.syncs.0.saturating_add(1),
+            sync: self.syncs_begun.saturating_add(1),
             stale: false,
         }
     }

@@ -4,7 +4,7 @@
 
 use super::{
     directory::{GROUP, RECORD},
-    discs::{MAX_DISCS, TABLE},
+    disc_table::{MAX_DISCS, TABLE},
     index::Slot,
     CacheError, Partition, Result, BLOCK,
 };

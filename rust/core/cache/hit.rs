@@ -3,11 +3,11 @@
 //! Finding hits, and serving them without the drive.
 
 use super::{
-    discs::Shelf,
-    index::{Slot, Usage},
+    disc_table::DiscRow,
+    index::{BlockUsage, Slot},
     lookup::{Lookup, WaitMode},
     pairs,
-    queue::Waiting,
+    queue::QueuedBlock,
     Cache, ClientId, Key, Level, Platform, Store, BLOCK, MAX_RUN,
 };
 use crate::{
@@ -20,12 +20,12 @@ use crate::{
 };
 
 /// Where the start of a span is to be had.
-pub(super) enum Source {
+pub(super) enum HitLocation {
     Queue(Span<DiscSector>),
     Slots(Slot, Span<DiscSector>),
 }
 
-impl Source {
+impl HitLocation {
     fn span(&self) -> Span<DiscSector> {
         match *self {
             Self::Queue(span) | Self::Slots(_, span) => span,
@@ -34,75 +34,80 @@ impl Source {
 }
 
 impl<H: Host> Cache<H> {
-    pub(super) fn source(&mut self, shelf: Shelf, span: Span<DiscSector>) -> Option<Source> {
-        if let Some((slot, held)) = self.index.piece(shelf, span) {
-            return Some(Source::Slots(slot, held));
+    pub(super) fn locate(&mut self, row: DiscRow, span: Span<DiscSector>) -> Option<HitLocation> {
+        if let Some((slot, held)) = self.index.piece(row, span) {
+            return Some(HitLocation::Slots(slot, held));
         }
         let part = span.split(BLOCK).next()?;
-        let key = Key::of(shelf, part.start);
+        let key = Key::of(row, part.start);
         self.queue
             .find(key, pairs(part))
-            .map(|_| Source::Queue(part))
+            .map(|_| HitLocation::Queue(part))
     }
 
     /// The end of the part of `span`, from its start, that is cached.
-    pub(super) fn held(&mut self, seat: ClientId, span: Span<DiscSector>) -> DiscSector {
-        let Some((shelf, shared)) = self
-            .shelf(seat)
+    pub(super) fn cached_end(&mut self, client: ClientId, span: Span<DiscSector>) -> DiscSector {
+        let Some((row, shared)) = self
+            .client_row(client)
             .filter(|(_, shared)| shared.contains(span.start))
         else {
             return span.start;
         };
         let mut rest = span.intersect(shared);
-        while let Some(source) = self.source(shelf, rest) {
-            rest.start = source.span().end;
+        while let Some(location) = self.locate(row, rest) {
+            rest.start = location.span().end;
         }
         rest.start
     }
 
     /// Takes note of a hit, and returns whether it lay scattered over the partition. Two pieces are
     /// not worth the blocks that a copy would push out.
-    pub(super) fn touch(&mut self, seat: ClientId, span: Span<DiscSector>) -> bool {
-        let Some((shelf, _)) = self.shelf(seat) else {
+    pub(super) fn touch(&mut self, client: ClientId, span: Span<DiscSector>) -> bool {
+        let Some((row, _)) = self.client_row(client) else {
             return false;
         };
-        self.note(seat, |occupant| {
-            occupant.last_hit = Some(span.start.floor(BLOCK));
-            occupant.delivered += u64::from(span.len());
+        self.update_client(client, |state| {
+            state.last_hit = Some(span.start.floor(BLOCK));
+            state.delivered += u64::from(span.len());
         });
-        let (mut rest, mut pieces, mut waits) = (span, 0, false);
-        while let Some(source) = self.source(shelf, rest) {
-            match source {
-                Source::Slots(slot, held) => self.index.touch(slot, held),
-                Source::Queue(part) => {
-                    let key = Key::of(shelf, part.start);
+        let (mut rest, mut pieces, mut is_queued) = (span, 0, false);
+        while let Some(location) = self.locate(row, rest) {
+            match location {
+                HitLocation::Slots(slot, held) => self.index.touch(slot, held),
+                HitLocation::Queue(part) => {
+                    let key = Key::of(row, part.start);
                     self.queue
                         .find(key, pairs(part))
                         .into_iter()
                         .for_each(|block| block.usage.touch(pairs(part)));
-                    waits = true;
+                    is_queued = true;
                 }
             }
-            (rest.start, pieces) = (source.span().end, pieces + 1);
+            (rest.start, pieces) = (location.span().end, pieces + 1);
         }
-        pieces > 1 + u32::from(self.is_full()) && !waits
+        let tolerated = if self.is_full() { 2 } else { 1 };
+
+        pieces > tolerated && !is_queued
     }
 
     /// Has the blocks of `span` stored once more, in one piece.
-    pub(super) fn gather(&mut self, seat: ClientId, span: Span<DiscSector>) {
+    pub(super) fn queue_defragmentation(&mut self, client: ClientId, span: Span<DiscSector>) {
         let blocks = span.split(BLOCK).count();
-        let Some((shelf, _)) = self.shelf(seat).filter(|_| blocks <= MAX_RUN as usize) else {
+        let Some((row, _)) = self
+            .client_row(client)
+            .filter(|_| blocks <= MAX_RUN as usize)
+        else {
             return;
         };
-        let key = |part: Span<DiscSector>| Key::of(shelf, part.start);
+        let key = |part: Span<DiscSector>| Key::of(row, part.start);
         if self.queue.fits(blocks) && !self.queue.iter().any(|block| block.key == key(span)) {
             for part in span.split(BLOCK) {
-                let usage = Usage {
+                let usage = BlockUsage {
                     valid: !0,
                     seen: pairs(part),
                     reused: false,
                 };
-                let block = Waiting {
+                let block = QueuedBlock {
                     key: key(part),
                     usage,
                     data: None,
@@ -124,58 +129,66 @@ pub(crate) type Take<'a> = dyn FnMut(DiscSector, &[u8]) -> bool + 'a;
 /// Reads the cache alone, so that a hit need not wait for the drive.
 pub(crate) struct CacheReader<H: Platform> {
     store: H::Cache,
-    seat: ClientId,
+    client: ClientId,
     lookup: Lookup<H>,
     /// What its reads do about blocks that are not in memory.
-    pub(crate) patience: WaitMode,
+    pub(crate) wait_mode: WaitMode,
 }
 
 impl<H: Platform> CacheReader<H> {
-    /// Reads what the cache has for `seat`.
+    /// Reads what the cache has for `client`.
     pub(crate) fn new(
         store: H::Cache,
-        seat: ClientId,
-        patience: WaitMode,
+        client: ClientId,
+        wait_mode: WaitMode,
     ) -> core::result::Result<Self, NoMemory> {
         Ok(Self {
             store,
-            seat,
+            client,
             lookup: Lookup::new()?,
-            patience,
+            wait_mode,
         })
     }
 
-    fn served(&self, span: Span<DiscSector>) {
-        let gathered = self.store.with(|cache| {
-            cache.observe(self.seat, span);
-            let scattered = cache.touch(self.seat, span);
-            scattered.then(|| cache.gather(self.seat, span))
+    fn record_hit(&self, span: Span<DiscSector>) {
+        let is_scattered = self.store.with(|cache| {
+            cache.observe(self.client, span);
+            let scattered = cache.touch(self.client, span);
+
+            if scattered {
+                cache.queue_defragmentation(self.client, span);
+            }
+            scattered
         });
-        gathered.into_iter().for_each(|()| self.store.wake());
+
+        if is_scattered {
+            self.store.wake();
+        }
     }
 
     /// What the cache has done for the volume.
     pub(crate) fn status(&self) -> super::Status {
-        self.store.with(|cache| cache.status(self.seat))
+        self.store.with(|cache| cache.status(self.client))
     }
 
     /// Counts a request that it has served.
     pub(crate) fn count(&self, level: Level) {
-        self.store.with(|cache| cache.count(self.seat, level));
+        self.store.with(|cache| cache.count(self.client, level));
     }
 
     /// Reads sectors, and fails with [`DriveError::NotCached`] unless the cache has them all.
     pub(crate) fn read(&mut self, at: DiscSector, buffer: &mut [u8]) -> Result {
-        let (store, seat, span) = (
+        let (store, client, span) = (
             &*self.store,
-            self.seat,
+            self.client,
             Span::at(at, Sectors::in_buffer(buffer)),
         );
-        if store.with(|cache| cache.held(seat, span)) < span.end {
+        if store.with(|cache| cache.cached_end(client, span)) < span.end {
             return Err(DriveError::NotCached);
         }
-        self.lookup.read(store, seat, at, buffer, self.patience)?;
-        self.served(span);
+        self.lookup
+            .read(store, client, at, buffer, self.wait_mode)?;
+        self.record_hit(span);
         Ok(())
     }
 
@@ -187,15 +200,15 @@ impl<H: Platform> CacheReader<H> {
         checked: bool,
         take: &mut Take<'_>,
     ) -> Result<DiscSector> {
-        let (store, seat) = (&*self.store, self.seat);
+        let (store, client) = (&*self.store, self.client);
         // So that no part of a miss is copied in vain.
-        if span.len() > PAIR && store.with(|cache| cache.held(seat, span)) < span.end {
+        if span.len() > PAIR && store.with(|cache| cache.cached_end(client, span)) < span.end {
             return Err(DriveError::NotCached);
         }
         let end = self
             .lookup
-            .lend(store, seat, span, (checked, self.patience), take)?;
-        self.served(Span::new(span.start, end));
+            .lend(store, client, span, checked, self.wait_mode, take)?;
+        self.record_hit(Span::new(span.start, end));
         Ok(end)
     }
 }

@@ -18,7 +18,7 @@ const SAMPLE: Sectors = Sectors(32);
 
 /// Samples between the descriptors and the end. With those two, and the search for a superblock in
 /// the first and the last track, that makes eight seeks.
-const BETWEEN: u32 = 4;
+const MIDDLE_SAMPLES: u32 = 4;
 
 pub(crate) struct Identity {
     pub(crate) id: Id,
@@ -30,12 +30,16 @@ pub(crate) struct Identity {
 
 /// Where the samples lie, in disc order. They keep to the last track, since the gaps between tracks
 /// cannot be read, and its descriptors tell of all sessions.
-fn places(medium: &Medium) -> impl Iterator<Item = Span<DiscSector>> {
-    let (track, grain) = (Span::new(medium.last_track, medium.recorded), medium.grain);
+fn sample_spans(medium: &Medium) -> impl Iterator<Item = Span<DiscSector>> {
+    let (track, min_read) = (
+        Span::new(medium.last_track, medium.recorded),
+        medium.min_read,
+    );
     // The boot area, the volume descriptors, UDF's descriptors and its anchor.
     let descriptors = [0, 32, 256].map(|offset| track.start + Sectors(offset));
-    let between = (1..=BETWEEN)
-        .map(move |index| (track.start + track.len() / (BETWEEN + 1) * index).floor(grain));
+    let between = (1..=MIDDLE_SAMPLES).map(move |index| {
+        (track.start + track.len() / (MIDDLE_SAMPLES + 1) * index).floor(min_read)
+    });
     let starts = descriptors
         .into_iter()
         .chain(between)
@@ -73,7 +77,7 @@ pub(crate) fn sample<H: Host>(read: &mut Fetch<'_>, medium: &Medium) -> Result<I
     mix(&buffer[..16]);
 
     let (mut label, mut zeros) = (None, true);
-    for span in places(medium) {
+    for span in sample_spans(medium) {
         let mut data = &mut buffer[..span.len().bytes()];
         match read(span.start, data) {
             Err(error)

@@ -6,7 +6,7 @@
 //! since the last round is passed over once.
 
 use super::{
-    discs::{Shelf, MAX_DISCS},
+    disc_table::{DiscRow, MAX_DISCS},
     pairs, Key, Pairs, BLOCK, MAX_RUN, PAIR_BYTES,
 };
 use crate::base::{
@@ -27,14 +27,14 @@ const MAX_COPIES: usize = 8;
 
 /// What the cache has of a block, and how that has been used.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Usage {
+pub(super) struct BlockUsage {
     pub(super) valid: Pairs,
     /// The pairs that have been asked for. Reading on through a block is no second use of it.
     pub(super) seen: Pairs,
     pub(super) reused: bool,
 }
 
-impl Usage {
+impl BlockUsage {
     #[inline]
     pub(super) fn has(self, wanted: Pairs) -> bool {
         self.valid & wanted == wanted
@@ -51,10 +51,10 @@ impl Usage {
 /// Twelve bytes. A slot is free while nothing in it is valid.
 #[derive(Clone, Copy, Default)]
 struct Cell {
-    /// The block's first sector, with [`Usage::reused`] in the lowest bit.
+    /// The block's first sector, with [`BlockUsage::reused`] in the lowest bit.
     at: u32,
     next: u32,
-    shelf: Shelf,
+    row: DiscRow,
     valid: Pairs,
     seen: Pairs,
 }
@@ -63,14 +63,14 @@ impl Cell {
     #[inline]
     fn key(self) -> Key {
         Key {
-            shelf: self.shelf,
+            row: self.row,
             at: DiscSector(self.at & !1),
         }
     }
 
     #[inline]
-    fn usage(self) -> Usage {
-        Usage {
+    fn usage(self) -> BlockUsage {
+        BlockUsage {
             valid: self.valid,
             seen: self.seen,
             reused: self.at & 1 != 0,
@@ -78,7 +78,7 @@ impl Cell {
     }
 
     #[inline]
-    fn set_usage(&mut self, usage: Usage) {
+    fn set_usage(&mut self, usage: BlockUsage) {
         (self.valid, self.seen) = (usage.valid, usage.seen);
         self.at = self.at & !1 | u32::from(usage.reused);
     }
@@ -112,11 +112,11 @@ impl<H: Host> Index<H> {
     }
 
     fn bucket(&self, key: Key) -> usize {
-        let number = (key.at.offset() / BLOCK) ^ u32::from(key.shelf.0).reverse_bits();
+        let number = (key.at.offset() / BLOCK) ^ u32::from(key.row.0).reverse_bits();
         hash::bucket(number, self.buckets.len())
     }
 
-    pub(super) fn get(&self, slot: Slot) -> Option<(Key, Usage)> {
+    pub(super) fn get(&self, slot: Slot) -> Option<(Key, BlockUsage)> {
         let cell = self
             .cells
             .get(slot.0 as usize)
@@ -125,7 +125,7 @@ impl<H: Host> Index<H> {
     }
 
     /// The slots that hold a block, newest first.
-    fn copies(&self, key: Key) -> impl Iterator<Item = (Slot, Usage)> + '_ {
+    fn copies(&self, key: Key) -> impl Iterator<Item = (Slot, BlockUsage)> + '_ {
         let mut next = self.buckets[self.bucket(key)];
         let chain = core::iter::from_fn(move || {
             let cell = self.cells.get(next as usize)?;
@@ -147,7 +147,7 @@ impl<H: Host> Index<H> {
     /// The longest start of `span` that lies in consecutive slots, and the first of those.
     pub(super) fn piece(
         &self,
-        shelf: Shelf,
+        row: DiscRow,
         span: Span<DiscSector>,
     ) -> Option<(Slot, Span<DiscSector>)> {
         let from = |first: Slot| {
@@ -155,13 +155,13 @@ impl<H: Host> Index<H> {
                 .split(BLOCK)
                 .zip(first.0..)
                 .take_while(|&(part, slot)| {
-                    let key = Key::of(shelf, part.start);
+                    let key = Key::of(row, part.start);
                     self.get(Slot(slot))
                         .is_some_and(|(found, usage)| found == key && usage.has(pairs(part)))
                 });
             Some((first, Span::new(span.start, held.last()?.0.end)))
         };
-        let copies = self.copies(Key::of(shelf, span.start));
+        let copies = self.copies(Key::of(row, span.start));
         copies
             .filter_map(|(slot, _)| from(slot))
             .min_by_key(|(_, held)| span.end - held.end)
@@ -179,7 +179,7 @@ impl<H: Host> Index<H> {
         }
     }
 
-    pub(super) fn insert(&mut self, slot: Slot, key: Key, usage: Usage) {
+    pub(super) fn insert(&mut self, slot: Slot, key: Key, usage: BlockUsage) {
         self.remove(slot);
         if usage.valid != 0 {
             let oldest = self.copies(key).nth(MAX_COPIES - 1);
@@ -190,11 +190,11 @@ impl<H: Host> Index<H> {
             *cell = Cell {
                 at: key.at.0,
                 next,
-                shelf: key.shelf,
+                row: key.row,
                 ..Cell::default()
             };
             cell.set_usage(usage);
-            self.totals[usize::from(key.shelf.0)] += usage.valid.count_ones();
+            self.totals[usize::from(key.row.0)] += usage.valid.count_ones();
         }
     }
 
@@ -202,7 +202,7 @@ impl<H: Host> Index<H> {
         let Some((key, usage)) = self.get(slot) else {
             return;
         };
-        self.totals[usize::from(key.shelf.0)] -= usage.valid.count_ones();
+        self.totals[usize::from(key.row.0)] -= usage.valid.count_ones();
         let next = core::mem::take(&mut self.cells[slot.0 as usize]).next;
         let bucket = self.bucket(key);
         let mut earlier = self.buckets[bucket];
@@ -219,18 +219,18 @@ impl<H: Host> Index<H> {
         }
     }
 
-    fn slots_of(&self, shelf: Shelf) -> impl Iterator<Item = Slot> + '_ {
+    fn slots_of(&self, row: DiscRow) -> impl Iterator<Item = Slot> + '_ {
         let all = self.cells.iter().zip(0..);
-        all.filter(move |(cell, _)| cell.valid != 0 && cell.shelf == shelf)
+        all.filter(move |(cell, _)| cell.valid != 0 && cell.row == row)
             .map(|(_, slot)| Slot(slot))
     }
 
-    pub(super) fn remove_all(&mut self, shelf: Shelf) {
+    pub(super) fn remove_all(&mut self, row: DiscRow) {
         for slot in (0..count(self.cells.len())).map(Slot) {
-            if self.bytes_of(shelf) == 0 {
+            if self.bytes_of(row) == 0 {
                 return;
             }
-            if self.get(slot).is_some_and(|(key, _)| key.shelf == shelf) {
+            if self.get(slot).is_some_and(|(key, _)| key.row == row) {
                 self.remove(slot);
                 self.full = false;
             }
@@ -238,16 +238,16 @@ impl<H: Host> Index<H> {
     }
 
     /// One of a disc's blocks, picked by `random`.
-    pub(super) fn pick(&self, shelf: Shelf, random: u32) -> Option<Key> {
-        let whole = self.totals[usize::from(shelf.0)].div_ceil(Pairs::BITS);
+    pub(super) fn pick(&self, row: DiscRow, random: u32) -> Option<Key> {
+        let whole = self.totals[usize::from(row.0)].div_ceil(Pairs::BITS);
         let slot = self
-            .slots_of(shelf)
+            .slots_of(row)
             .nth(random.checked_rem(whole)? as usize)?;
         self.get(slot).map(|(key, _)| key)
     }
 
-    pub(super) fn bytes_of(&self, shelf: Shelf) -> u64 {
-        u64::from(self.totals[usize::from(shelf.0)]) * PAIR_BYTES as u64
+    pub(super) fn bytes_of(&self, row: DiscRow) -> u64 {
+        u64::from(self.totals[usize::from(row.0)]) * PAIR_BYTES as u64
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -255,7 +255,7 @@ impl<H: Host> Index<H> {
     }
 
     /// Finds out whether a cache that was just loaded is full.
-    pub(super) fn survey(&mut self) {
+    pub(super) fn detect_full(&mut self) {
         self.full = self.search(MAX_RUN, |cell| cell.valid == 0).is_none();
     }
 
@@ -292,7 +292,7 @@ impl<H: Host> Index<H> {
         if self.full && evict {
             first = self.search(len, |cell| {
                 let usage = cell.usage();
-                cell.set_usage(Usage {
+                cell.set_usage(BlockUsage {
                     reused: false,
                     ..usage
                 });

@@ -3,13 +3,13 @@
 //! Opening a cache: the index is rebuilt from the directory, and no data is read.
 
 use super::{
-    directory::{entry_offset, slots_of, Entry, Stamp, Twin, RECORD},
-    discs::{Discs, Shelf, MAX_DISCS, TABLE},
+    directory::{entry_offset, slots_of, Entry, RecordCopies, Stamp, RECORD},
+    disc_table::{DiscRow, DiscTable, MAX_DISCS, TABLE},
     header::PartitionSector,
-    index::{Index, Slot, Usage},
-    policy::Speed,
+    index::{BlockUsage, Index, Slot},
+    policy::PartitionSpeed,
     queue::{self, Queue},
-    trials::Trials,
+    shadow::ShadowCaches,
     Cache, CacheError, Header, Key, Partition, Result, BLOCK,
 };
 use crate::{
@@ -19,6 +19,14 @@ use crate::{
 
 /// Groups whose records are read at a time: 1 MiB.
 const STEP: usize = 128;
+
+/// One of the two copies of a record, which has been found intact.
+struct RecordCopy<'a> {
+    /// Whether this is the second copy.
+    copy: bool,
+    stamp: Stamp,
+    record: &'a [u8],
+}
 
 impl<H: Host> Cache<H> {
     /// Opens the cache on a partition, if its index fits in `memory` bytes. Writes nothing.
@@ -35,29 +43,32 @@ impl<H: Host> Cache<H> {
         let mut buffer = H::zeros(STEP * (2 * RECORD).bytes())?;
         let mut cache = Self {
             header,
-            discs: Discs::new()?,
+            discs: DiscTable::new()?,
             index: Index::new(header.slots)?,
             queue: Queue::new(queue::CAPACITY)?,
-            trials: Trials::new(header.slots)?,
-            seats: List::new(),
-            records: H::array(header.groups(), Twin::default)?,
-            table: Twin::default(),
+            shadow_caches: ShadowCaches::new(header.slots)?,
+            clients: List::new(),
+            records: H::array(header.groups(), RecordCopies::default)?,
+            table: RecordCopies::default(),
             stale_from: header.groups(),
             marker: 0,
             revision: 0,
-            syncs: (0, 0),
+            syncs_begun: 0,
+            syncs_ended: 0,
             unsynced: 0,
-            speed: Speed::measure::<H>(partition, &header, &mut buffer)?,
+            speed: PartitionSpeed::measure::<H>(partition, &header, &mut buffer)?,
             failed: None,
         };
         let both = &mut buffer[..(2 * TABLE).bytes()];
         partition.read(header.table(false).byte_offset(), both)?;
-        if let Some((copy, _, record)) = cache.newer(both, Kind::DiscTable, header.table(false)) {
+        if let Some(RecordCopy { copy, record, .. }) =
+            cache.newer(both, Kind::DiscTable, header.table(false))
+        {
             cache.table.copy = copy;
             cache.discs.decode(record);
         }
         cache.load_directory(partition, &mut buffer)?;
-        cache.index.survey();
+        cache.index.detect_full();
         Ok(cache)
     }
 
@@ -67,29 +78,31 @@ impl<H: Host> Cache<H> {
         both: &'a [u8],
         kind: Kind,
         at: PartitionSector,
-    ) -> Option<(bool, Stamp, &'a [u8])> {
+    ) -> Option<RecordCopy<'a>> {
         let (first, second) = both.split_at(both.len() / 2);
         let places = [
             (false, first, at),
             (true, second, at + Sectors::in_buffer(first)),
         ];
         let whole = places.into_iter().filter_map(|(copy, record, at)| {
-            Some((
+            let stamp = Stamp::open::<H>(&self.header, record, kind, at)?;
+
+            Some(RecordCopy {
                 copy,
-                Stamp::open::<H>(&self.header, record, kind, at)?,
+                stamp,
                 record,
-            ))
+            })
         });
-        let newer = whole.max_by_key(|(_, stamp, _)| stamp.revision)?;
-        self.revision = self.revision.max(newer.1.revision);
+        let newer = whole.max_by_key(|found| found.stamp.revision)?;
+        self.revision = self.revision.max(newer.stamp.revision);
         Some(newer)
     }
 
     fn load_directory(&mut self, partition: &impl Partition, buffer: &mut [u8]) -> Result {
         let header = self.header;
-        let mut serials = List::<H, (u32, Shelf)>::with_capacity(MAX_DISCS.into())?;
-        for (shelf, disc) in self.discs.iter() {
-            serials.push((disc.serial, shelf))?;
+        let mut serials = List::<H, (u32, DiscRow)>::with_capacity(MAX_DISCS.into())?;
+        for (row, disc) in self.discs.iter() {
+            serials.push((disc.serial, row))?;
         }
         serials.sort_by_key(|&(serial, _)| serial);
 
@@ -101,7 +114,12 @@ impl<H: Host> Cache<H> {
             partition.read(header.record(first, false).byte_offset(), buffer)?;
             for (both, group) in buffer.chunks((2 * RECORD).bytes()).zip(first..) {
                 let at = header.record(group, false);
-                let Some((copy, stamp, record)) = self.newer(both, Kind::Directory, at) else {
+                let Some(RecordCopy {
+                    copy,
+                    stamp,
+                    record,
+                }) = self.newer(both, Kind::Directory, at)
+                else {
                     continue;
                 };
                 self.records[group].copy = copy;
@@ -121,20 +139,17 @@ impl<H: Host> Cache<H> {
         Ok(())
     }
 
-    fn load_entry(&mut self, slot: Slot, shelf: Shelf, entry: &Entry) {
-        let key = Key {
-            shelf,
-            at: entry.at,
-        };
-        match self.discs.get(shelf) {
+    fn load_entry(&mut self, slot: Slot, row: DiscRow, entry: &Entry) {
+        let key = Key { row, at: entry.at };
+        match self.discs.get(row) {
             // The table is older than the directory, so it may stand for another copy of the disc.
-            Some(disc) if entry.at >= disc.end => self.clear(shelf),
+            Some(disc) if entry.at >= disc.end => self.clear(row),
             Some(_) if entry.at.is_multiple(BLOCK) => {
                 let valid = entry.valid();
                 self.index.insert(
                     slot,
                     key,
-                    Usage {
+                    BlockUsage {
                         valid,
                         seen: valid,
                         reused: false,

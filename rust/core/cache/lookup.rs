@@ -4,8 +4,8 @@
 
 use super::{
     directory::{checksum, Entry, ENTRY_BYTES, GROUP},
-    discs::Shelf,
-    hit::Source,
+    disc_table::DiscRow,
+    hit::HitLocation,
     index::Slot,
     pairs, Cache, ClientId, Key, Level, Partition, Store, Take, BLOCK, PAIR_BYTES,
 };
@@ -42,7 +42,7 @@ pub(crate) enum WaitMode {
 /// A run of slots in one group, and all that it takes to read and check it.
 #[derive(Clone, Copy)]
 struct Piece {
-    shelf: Shelf,
+    row: DiscRow,
     slot: Slot,
     span: Span<DiscSector>,
     seed: u64,
@@ -55,16 +55,16 @@ impl Piece {
     /// For the start of `held`, which lies in the slots from `slot` on.
     fn new<H: Host>(
         cache: &Cache<H>,
-        shelf: Shelf,
+        row: DiscRow,
         slot: Slot,
         held: Span<DiscSector>,
     ) -> Option<Self> {
         let group = Span::at(held.start.floor(BLOCK), (GROUP - slot.0 % GROUP) * BLOCK);
         Some(Self {
-            shelf,
+            row,
             slot,
             span: held.intersect(group),
-            seed: cache.discs.get(shelf)?.seed,
+            seed: cache.discs.get(row)?.seed,
             entries: cache.entry_position(slot),
             data: cache.header.data(slot) + (held.start % BLOCK).size(),
         })
@@ -73,16 +73,16 @@ impl Piece {
     /// For the pairs that `span` begins with, if those are in slots.
     fn find<H: Host>(
         store: &impl Store<H>,
-        seat: ClientId,
+        client: ClientId,
         span: Span<DiscSector>,
     ) -> Option<Self> {
         let pairs = (!span.is_empty()).then(|| span.round_out(PAIR))?;
         store.with(|cache| {
-            let (shelf, _) = cache
-                .shelf(seat)
+            let (row, _) = cache
+                .client_row(client)
                 .filter(|(_, shared)| shared.intersect(span) == span)?;
-            let (slot, held) = cache.index.piece(shelf, pairs)?;
-            Self::new(cache, shelf, slot, held)
+            let (slot, held) = cache.index.piece(row, pairs)?;
+            Self::new(cache, row, slot, held)
         })
     }
 
@@ -102,11 +102,11 @@ impl Piece {
     fn prefetch<H: Host>(
         self,
         store: &impl Store<H>,
-        seat: ClientId,
+        client: ClientId,
         end: DiscSector,
         entries: bool,
     ) {
-        let next = |piece: &Self| Self::find(store, seat, Span::new(piece.span.end, end));
+        let next = |piece: &Self| Self::find(store, client, Span::new(piece.span.end, end));
         for piece in core::iter::successors(Some(self), next) {
             if entries {
                 store
@@ -121,7 +121,7 @@ impl Piece {
 }
 
 /// Whether `done` comes true within [`BRIEF`].
-fn soon<H: Host>(mut done: impl FnMut() -> bool) -> bool {
+fn wait_briefly<H: Host>(mut done: impl FnMut() -> bool) -> bool {
     let mut waited = Duration::ZERO;
     while !done() {
         if waited >= BRIEF {
@@ -153,10 +153,10 @@ impl<H: Host> Lookup<H> {
     pub(super) fn read(
         &mut self,
         store: &impl Store<H>,
-        seat: ClientId,
+        client: ClientId,
         at: DiscSector,
         buffer: &mut [u8],
-        patience: WaitMode,
+        wait_mode: WaitMode,
     ) -> Result<Level> {
         let span = Span::at(at, Sectors::in_buffer(buffer));
         let (mut rest, mut level) = (span, Level::Ram);
@@ -170,12 +170,19 @@ impl<H: Host> Lookup<H> {
                 (Span::new(rest.start, rest.end.floor(PAIR)), &mut *out)
             };
             let (got, piece) = store
-                .with(|cache| Self::plan(cache, seat, wanted, into))
+                .with(|cache| Self::plan(cache, client, wanted, into))
                 .ok_or(DriveError::NotCached)?;
             if let Some(piece) = piece {
                 let into = &mut into[..got.len().bytes()];
-                let buffers = (&mut self.entries[..], into);
-                let found = Self::read_piece(store, seat, (piece, span.end), buffers, patience)?;
+                let found = Self::read_piece(
+                    store,
+                    client,
+                    piece,
+                    span.end,
+                    &mut self.entries,
+                    into,
+                    wait_mode,
+                )?;
                 level = level.max(found);
             }
             if single {
@@ -193,20 +200,25 @@ impl<H: Host> Lookup<H> {
     pub(super) fn lend(
         &mut self,
         store: &impl Store<H>,
-        seat: ClientId,
+        client: ClientId,
         span: Span<DiscSector>,
-        (checked, patience): (bool, WaitMode),
+        checked: bool,
+        wait_mode: WaitMode,
         take: &mut Take<'_>,
     ) -> Result<DiscSector> {
-        let (partition, wait) = (store.partition(), patience == WaitMode::Wait);
+        let (partition, wait) = (store.partition(), wait_mode == WaitMode::Wait);
         let fetch = |piece: Piece| {
-            if patience != WaitMode::None {
-                piece.prefetch(store, seat, span.end, checked);
+            if wait_mode != WaitMode::None {
+                piece.prefetch(store, client, span.end, checked);
             }
-            wait.then_some(()).ok_or(DriveError::Busy)
+            if wait {
+                Ok(())
+            } else {
+                Err(DriveError::Busy)
+            }
         };
         let mut rest = span;
-        while let Some(piece) = Piece::find(store, seat, rest) {
+        while let Some(piece) = Piece::find(store, client, rest) {
             let entries = &mut self.entries[..piece.entries_len()];
             if checked && !partition.peek(piece.entries, entries) {
                 fetch(piece)?;
@@ -240,28 +252,28 @@ impl<H: Host> Lookup<H> {
     /// Finds the start of `span`, and copies it `into` its place if it is still in the queue.
     fn plan(
         cache: &mut Cache<H>,
-        seat: ClientId,
+        client: ClientId,
         span: Span<DiscSector>,
         into: &mut [u8],
     ) -> Option<(Span<DiscSector>, Option<Piece>)> {
-        let (shelf, shared) = cache
-            .shelf(seat)
+        let (row, shared) = cache
+            .client_row(client)
             .filter(|(_, shared)| shared.contains(span.start))?;
         let span = Span::new(span.start, span.end.min(shared.end.ceil(PAIR)));
         let (at, offset) = (span.start.floor(BLOCK), span.start % BLOCK);
-        match cache.source(shelf, span)? {
-            Source::Queue(part) => {
+        match cache.locate(row, span)? {
+            HitLocation::Queue(part) => {
                 let data = cache
                     .queue
-                    .find(Key { shelf, at }, pairs(part))?
+                    .find(Key { row, at }, pairs(part))?
                     .data
                     .as_ref()?;
                 into[..part.len().bytes()]
                     .copy_from_slice(&data[offset.bytes()..][..part.len().bytes()]);
                 Some((part, None))
             }
-            Source::Slots(slot, held) => {
-                Piece::new(cache, shelf, slot, held).map(|piece| (piece.span, Some(piece)))
+            HitLocation::Slots(slot, held) => {
+                Piece::new(cache, row, slot, held).map(|piece| (piece.span, Some(piece)))
             }
         }
     }
@@ -269,26 +281,28 @@ impl<H: Host> Lookup<H> {
     /// Reads one piece of a request that goes on until `end`.
     fn read_piece(
         store: &impl Store<H>,
-        seat: ClientId,
-        (piece, end): (Piece, DiscSector),
-        (entries, data): (&mut [u8], &mut [u8]),
-        patience: WaitMode,
+        client: ClientId,
+        piece: Piece,
+        end: DiscSector,
+        entries: &mut [u8],
+        data: &mut [u8],
+        wait_mode: WaitMode,
     ) -> Result<Level> {
         let partition = store.partition();
         let entries = &mut entries[..piece.entries_len()];
-        let mut lacking = (true, true);
+        let (mut has_entries, mut has_data) = (false, false);
         let mut peek = || {
-            lacking.0 = lacking.0 && !partition.peek(piece.entries, entries);
-            lacking.1 = lacking.1 && !partition.peek(piece.data, data);
-            lacking == (false, false)
+            has_entries = has_entries || partition.peek(piece.entries, entries);
+            has_data = has_data || partition.peek(piece.data, data);
+            has_entries && has_data
         };
         let level = if peek() { Level::Ram } else { Level::Partition };
         if level == Level::Partition {
-            if patience != WaitMode::None {
-                piece.prefetch(store, seat, end, true);
+            if wait_mode != WaitMode::None {
+                piece.prefetch(store, client, end, true);
             }
-            match patience {
-                WaitMode::Brief if soon::<H>(peek) => {}
+            match wait_mode {
+                WaitMode::Brief if wait_briefly::<H>(peek) => {}
                 WaitMode::Wait => {
                     let read = partition
                         .read(piece.entries, entries)
@@ -309,7 +323,7 @@ impl<H: Host> Lookup<H> {
                 piece.has::<H>(entries, pair.start, pair_data)
             });
             if !right {
-                let key = Key::of(piece.shelf, part.start);
+                let key = Key::of(piece.row, part.start);
                 store.with(|cache| {
                     // Otherwise the filler has only just given the slot to another block.
                     if cache
@@ -318,7 +332,7 @@ impl<H: Host> Lookup<H> {
                         .is_some_and(|(found, _)| found == key)
                     {
                         cache.drop_slot(Slot(slot));
-                        cache.note(seat, |occupant| occupant.status.damaged += 1);
+                        cache.update_client(client, |state| state.status.damaged += 1);
                     }
                 });
                 store.wake();

@@ -4,7 +4,7 @@
 
 use super::{
     index::Slot,
-    trials::{Scores, MAX_FETCH},
+    shadow::{Scores, MAX_FETCH},
     Header, Partition, BLOCK, PAIR_BYTES,
 };
 use crate::{
@@ -23,7 +23,7 @@ const MIN_TIME: Duration = Duration::from_micros(1);
 const MAX_TIME: Duration = Duration::from_secs(1000);
 
 /// A meter remembers about this many sectors: 8 MiB.
-const MEMORY: Sectors = Sectors(4096);
+const DECAY_SECTORS: Sectors = Sectors(4096);
 
 /// Reads this close are nearby, however quickly the drive seeks: 128 KiB.
 const MIN_DISTANCE: Sectors = Sectors(64);
@@ -117,7 +117,7 @@ struct Meter {
 
 impl Meter {
     fn add(&mut self, sectors: Sectors, time: Duration) {
-        if self.sectors > MEMORY {
+        if self.sectors > DECAY_SECTORS {
             (self.sectors, self.time) = (self.sectors / 2, self.time.half());
         }
         self.sectors += sectors;
@@ -152,12 +152,12 @@ impl Meter {
 
 /// How fast a partition reads.
 #[derive(Clone, Copy)]
-pub(super) struct Speed {
+pub(super) struct PartitionSpeed {
     transfer: Meter,
     latency: Duration,
 }
 
-impl Speed {
+impl PartitionSpeed {
     /// Times a few scattered reads and a long one.
     pub(super) fn measure<H: Host>(
         partition: &impl Partition,
@@ -184,7 +184,7 @@ impl Speed {
 
 /// Watches the reads that reach a drive.
 #[derive(Default)]
-pub(super) struct Judge {
+pub(super) struct BypassPolicy {
     pub(super) settings: Settings,
     /// The end of the last one.
     head: Option<DiscSector>,
@@ -197,7 +197,7 @@ pub(super) struct Judge {
     nearby: Meter,
 }
 
-impl Judge {
+impl BypassPolicy {
     /// The bytes a second that are fast enough. A stream reaches half of the drive's rate once it
     /// has lasted as long as its seek, so the part that the seek would delay is cached.
     pub(super) fn rate(&self) -> Option<u64> {
@@ -239,16 +239,16 @@ impl Judge {
     }
 
     /// How far the head is from `span`, and whether that is far.
-    fn gap(&self, span: Span<DiscSector>) -> (Sectors, bool) {
-        let gap = self.head.map_or(Sectors::MAX, |head| {
+    fn gap(&self, span: Span<DiscSector>) -> Sectors {
+        self.head.map_or(Sectors::MAX, |head| {
             (head - span.start).max(span.start - head)
-        });
-        (gap, gap > self.distance())
+        })
     }
 
     /// The first rule that speaks against caching `span`, if that were read next.
-    pub(super) fn rule(&self, span: Span<DiscSector>, partition: Speed) -> Option<Rule> {
-        let (gap, far) = self.gap(span);
+    pub(super) fn rule(&self, span: Span<DiscSector>, partition: PartitionSpeed) -> Option<Rule> {
+        let gap = self.gap(span);
+        let far = gap > self.distance();
         let fast = |run: Meter| {
             run.rate()
                 .zip(self.rate())
@@ -272,8 +272,9 @@ impl Judge {
     }
 
     /// Takes note that reading `span` took this `time`.
-    pub(super) fn note(&mut self, span: Span<DiscSector>, time: Duration) {
-        let (gap, far) = self.gap(span);
+    pub(super) fn record_read(&mut self, span: Span<DiscSector>, time: Duration) {
+        let gap = self.gap(span);
+        let far = gap > self.distance();
         if gap.is_zero() {
             self.transfer.add(span.len(), time);
         } else {

@@ -2,16 +2,16 @@
 
 //! Blocks that wait for the filler. They can be read here, and have memory only while they wait.
 
-use super::{index::Usage, Key, Pairs};
+use super::{index::BlockUsage, Key, Pairs};
 use crate::base::{host::Host, ring::Ring};
 
 /// The most blocks that wait: 32 MiB.
 pub(super) const CAPACITY: usize = 1024;
 
-pub(super) struct Waiting<H: Host> {
+pub(super) struct QueuedBlock<H: Host> {
     pub(super) key: Key,
     /// Nothing is valid once the block has been dropped.
-    pub(super) usage: Usage,
+    pub(super) usage: BlockUsage,
     /// `None` for a block that is to be copied from the partition.
     pub(super) data: Option<H::Array<u8>>,
     /// It belongs in one piece with the block before it.
@@ -21,11 +21,11 @@ pub(super) struct Waiting<H: Host> {
 }
 
 /// Only the filler takes from it.
-pub(super) type Queue<H> = Ring<H, Waiting<H>>;
+pub(super) type Queue<H> = Ring<H, QueuedBlock<H>>;
 
 impl<H: Host> Queue<H> {
     /// A block that has its data here, and in that the `wanted` pairs.
-    pub(super) fn find(&mut self, key: Key, wanted: Pairs) -> Option<&mut Waiting<H>> {
+    pub(super) fn find(&mut self, key: Key, wanted: Pairs) -> Option<&mut QueuedBlock<H>> {
         self.iter_mut()
             .find(|block| block.key == key && block.data.is_some() && block.usage.has(wanted))
     }

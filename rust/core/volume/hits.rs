@@ -44,7 +44,7 @@ fn read<H: Platform, T: HitReader<H>>(
     span: Span<LogicalSector>,
     sink: &mut impl Sink,
 ) -> Result {
-    reader.cache().patience = mode;
+    reader.cache().wait_mode = mode;
     reader.read(state, span, sink)?;
     reader.cache().count(if mode == WaitMode::None {
         Level::Ram

@@ -9,10 +9,10 @@ use crate::{
         units::{DiscSector, Sectors, Span},
     },
     cache::{
-        index::Usage,
+        index::BlockUsage,
         pairs,
-        queue::Waiting,
-        trials::{Scores, MAX_FETCH},
+        queue::QueuedBlock,
+        shadow::{Scores, MAX_FETCH},
         Cache, Key, Pairs, Platform, Store, WaitMode, When, BLOCK, BLOCK_BYTES, MAX_RUN,
     },
     device::{Fetch, Result, PAIR},
@@ -27,9 +27,9 @@ pub(super) enum Purpose<'a> {
 
 /// What has become of a block of the request.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Fate {
+enum BlockOutcome {
     /// It is not in the cache, and will not be.
-    Passed,
+    Uncached,
     Hit,
     Fetched {
         valid: Pairs,
@@ -40,7 +40,7 @@ enum Fate {
 struct Request<'a> {
     span: Span<DiscSector>,
     purpose: Purpose<'a>,
-    fates: [Fate; MAX_RUN as usize],
+    outcomes: [BlockOutcome; MAX_RUN as usize],
 }
 
 impl Request<'_> {
@@ -65,9 +65,13 @@ impl Request<'_> {
         }
     }
 
-    fn set_fates(&mut self, span: Span<DiscSector>, fate: impl Fn(Span<DiscSector>) -> Fate) {
+    fn set_outcomes(
+        &mut self,
+        span: Span<DiscSector>,
+        outcome: impl Fn(Span<DiscSector>) -> BlockOutcome,
+    ) {
         for part in span.split(BLOCK) {
-            self.fates[self.range(part).start / BLOCK_BYTES] = fate(part);
+            self.outcomes[self.range(part).start / BLOCK_BYTES] = outcome(part);
         }
     }
 }
@@ -83,14 +87,14 @@ impl<H: Platform> CacheClient<H> {
         let mut request = Request {
             span,
             purpose,
-            fates: [Fate::Passed; MAX_RUN as usize],
+            outcomes: [BlockOutcome::Uncached; MAX_RUN as usize],
         };
         let (mut rest, mut result, mut scattered) = (span, Ok(()), false);
         while !rest.is_empty() && result.is_ok() {
             let (run, cached) = self.leading_run(rest);
             if cached && self.read_cached(run, &mut request) {
-                scattered = self.store.with(|cache| cache.touch(self.seat, run)) && run == span;
-                request.set_fates(run, |_| Fate::Hit);
+                scattered = self.store.with(|cache| cache.touch(self.client, run)) && run == span;
+                request.set_outcomes(run, |_| BlockOutcome::Hit);
             } else {
                 result = self.fetch(drive, run, &mut request);
             }
@@ -98,9 +102,9 @@ impl<H: Platform> CacheClient<H> {
         }
         if matches!(request.purpose, Purpose::Read(_)) {
             self.store.with(|cache| {
-                cache.observe(self.seat, span);
+                cache.observe(self.client, span);
                 if scattered {
-                    cache.gather(self.seat, span);
+                    cache.queue_defragmentation(self.client, span);
                 }
             });
         }
@@ -111,18 +115,19 @@ impl<H: Platform> CacheClient<H> {
 
     /// The start of `span` that is all cached, or all missing, and which of the two.
     fn leading_run(&self, span: Span<DiscSector>) -> (Span<DiscSector>, bool) {
-        self.store.with(|cache| match cache.held(self.seat, span) {
-            end if end > span.start => (Span::new(span.start, end), true),
-            _ => {
-                let next = span
-                    .split(BLOCK)
-                    .find(|&part| cache.held(self.seat, part) == part.end);
-                (
-                    Span::new(span.start, next.map_or(span.end, |part| part.start)),
-                    false,
-                )
-            }
-        })
+        self.store
+            .with(|cache| match cache.cached_end(self.client, span) {
+                end if end > span.start => (Span::new(span.start, end), true),
+                _ => {
+                    let next = span
+                        .split(BLOCK)
+                        .find(|&part| cache.cached_end(self.client, part) == part.end);
+                    (
+                        Span::new(span.start, next.map_or(span.end, |part| part.start)),
+                        false,
+                    )
+                }
+            })
     }
 
     fn read_cached(&mut self, run: Span<DiscSector>, request: &mut Request<'_>) -> bool {
@@ -131,20 +136,24 @@ impl<H: Platform> CacheClient<H> {
         };
         let level = self
             .lookup
-            .read(&*self.store, self.seat, run.start, out, WaitMode::Brief);
+            .read(&*self.store, self.client, run.start, out, WaitMode::Brief);
         level
             .map(|level| self.level = self.level.max(level))
             .is_ok()
     }
 
     fn timed_read(
-        judge: &mut super::Judge,
+        policy: &mut super::BypassPolicy,
         drive: &mut Fetch<'_>,
         at: DiscSector,
         buffer: &mut [u8],
     ) -> Result {
         // Only a read that needs no seek shows the drive's rate, so the first long read is cut in two.
-        let first = if judge.knows_rate() { 0 } else { BLOCK.bytes() };
+        let first = if policy.knows_rate() {
+            0
+        } else {
+            BLOCK.bytes()
+        };
         let (first, rest) = buffer.split_at_mut(first.min(buffer.len()));
         let middle = at + Sectors::in_buffer(first);
 
@@ -153,7 +162,7 @@ impl<H: Platform> CacheClient<H> {
                 let start = H::uptime();
 
                 drive(at, part)?;
-                judge.note(
+                policy.record_read(
                     Span::at(at, Sectors::in_buffer(part)),
                     H::uptime().since(start),
                 );
@@ -170,27 +179,27 @@ impl<H: Platform> CacheClient<H> {
     ) -> Result {
         self.level = Level::Drive;
         let (when, reading) = (
-            self.judge.settings.when,
+            self.policy.settings.when,
             matches!(request.purpose, Purpose::Read(_)),
         );
         let (rule, bypass) = self.store.with(|cache| {
             let rule = self
-                .judge
+                .policy
                 .rule(run, cache.speed)
                 .filter(|_| reading && when != When::Never);
             let bypass = rule.filter(|_| when == When::Always || cache.is_full());
-            cache.note(self.seat, |occupant| {
-                let status = &mut occupant.status;
+            cache.update_client(self.client, |state| {
+                let status = &mut state.status;
                 (status.rate, status.distance) =
-                    (self.judge.rate().unwrap_or(0), self.judge.distance());
-                bypass
-                    .into_iter()
-                    .for_each(|rule| status.bypasses[rule as usize] += 1);
+                    (self.policy.rate().unwrap_or(0), self.policy.distance());
+                if let Some(rule) = bypass {
+                    status.bypasses[rule as usize] += 1;
+                }
             });
             (rule, bypass)
         });
         if let Some(out) = request.out(run).filter(|_| bypass.is_some()) {
-            return Self::timed_read(&mut self.judge, drive, run.start, out);
+            return Self::timed_read(&mut self.policy, drive, run.start, out);
         }
 
         let whole = run.round_out(BLOCK).intersect(self.disc.fixed);
@@ -203,14 +212,16 @@ impl<H: Platform> CacheClient<H> {
         if wide != whole && fetched.is_err() {
             // A drive can take seconds over a bad sector, so larger sizes must earn their place again.
             self.store.with(|cache| {
-                cache.note(self.seat, |occupant| occupant.scores = Scores::default())
+                cache.update_client(self.client, |state| state.scores = Scores::default())
             });
             fetched = self.fetch_span(drive, whole, request, rule.is_some());
         }
         match fetched {
             Err(error) if error.is_local() && !reading => whole.split(BLOCK).try_for_each(|part| {
-                let fetched = self.fetch_span(drive, part, request, false);
-                fetched.or_else(|error| error.is_local().then_some(()).ok_or(error))
+                match self.fetch_span(drive, part, request, false) {
+                    Err(error) if error.is_local() => Ok(()),
+                    result => result,
+                }
             }),
             // The fault may lie in sectors that nobody asked for.
             Err(error) if error.is_local() && whole != run => {
@@ -219,31 +230,32 @@ impl<H: Platform> CacheClient<H> {
             result => result,
         }?;
         let range = request.range(run);
-        request
-            .out(run)
-            .into_iter()
-            .for_each(|out| out.copy_from_slice(&self.blocks[range.clone()]));
+        if let Some(out) = request.out(run) {
+            out.copy_from_slice(&self.blocks[range]);
+        }
         Ok(())
     }
 
     /// Rounds missing blocks out to the fetch size, as far as their neighbours are missing too.
     fn widen(&self, cache: &mut Cache<H>, mut span: Span<DiscSector>) -> Span<DiscSector> {
         let full = cache.is_full();
-        let size = cache.note(self.seat, |occupant| {
-            let size = self.judge.fetch_size(&occupant.scores, full);
+        let size = cache.update_client(self.client, |state| {
+            let size = self.policy.fetch_size(&state.scores, full);
 
-            occupant.status.fetch = size.get();
+            state.status.fetch = size.get();
             Some(size)
         });
         let Some(size) = size else {
             return span;
         };
-        let shared = cache.shelf(self.seat).map_or(span, |(_, shared)| shared);
+        let shared = cache
+            .client_row(self.client)
+            .map_or(span, |(_, shared)| shared);
         let limits = Span::new(span.start.floor(size), span.end.ceil(size))
             .intersect(shared.intersect(self.disc.fixed));
         let mut missing = |start| {
             let block = Span::at(start, BLOCK).intersect(limits);
-            (block.len() == BLOCK && cache.held(self.seat, block) == start).then_some(block)
+            (block.len() == BLOCK && cache.cached_end(self.client, block) == start).then_some(block)
         };
         while let Some(block) =
             missing(span.start.back(BLOCK)).filter(|block| block.end == span.start)
@@ -264,9 +276,9 @@ impl<H: Platform> CacheClient<H> {
         optional: bool,
     ) -> Result {
         // A failure may leave anything in blocks that were fetched before.
-        request.set_fates(span, |_| Fate::Passed);
+        request.set_outcomes(span, |_| BlockOutcome::Uncached);
         Self::timed_read(
-            &mut self.judge,
+            &mut self.policy,
             drive,
             span.start,
             &mut self.blocks[request.range(span)],
@@ -281,7 +293,7 @@ impl<H: Platform> CacheClient<H> {
             span.end.floor(PAIR)
         };
         let paired = Span::new(span.start.ceil(PAIR), end);
-        request.set_fates(paired, |part| Fate::Fetched {
+        request.set_outcomes(paired, |part| BlockOutcome::Fetched {
             valid: pairs(part),
             optional,
         });
@@ -292,15 +304,18 @@ impl<H: Platform> CacheClient<H> {
     /// hits are included, so that it will lie in one piece.
     fn enqueue(&mut self, request: &Request<'_>) {
         let mut first = 0;
-        for run in request.fates.split(|&fate| fate == Fate::Passed) {
-            if run.iter().any(|&fate| fate != Fate::Hit) {
+        for run in request
+            .outcomes
+            .split(|&outcome| outcome == BlockOutcome::Uncached)
+        {
+            if run.iter().any(|&outcome| outcome != BlockOutcome::Hit) {
                 self.enqueue_run(request, first, run);
             }
             first += run.len() + 1;
         }
     }
 
-    fn enqueue_run(&mut self, request: &Request<'_>, first: usize, run: &[Fate]) {
+    fn enqueue_run(&mut self, request: &Request<'_>, first: usize, run: &[BlockOutcome]) {
         let parts = Span::at(request.first(), MAX_RUN * BLOCK)
             .split(BLOCK)
             .zip(self.blocks.chunks(BLOCK_BYTES))
@@ -308,21 +323,22 @@ impl<H: Platform> CacheClient<H> {
         let reading = matches!(request.purpose, Purpose::Read(_));
         // One hold of the lock keeps the run together, and the filler from taking half of it.
         self.store.with(|cache| {
-            let Some((shelf, _)) = cache.shelf(self.seat) else {
+            let Some((row, _)) = cache.client_row(self.client) else {
                 return;
             };
             let (fits, mut joined, mut dropped) = (cache.queue.fits(run.len()), false, 0);
-            let (roomy, mut after_wanted) = (!cache.is_full(), false);
-            for (&fate, (part, block)) in run.iter().zip(parts) {
-                let (valid, optional, data) = match fate {
-                    Fate::Fetched { valid, optional } => match fits.then(|| H::copy(block)) {
+            let (has_room, mut after_wanted) = (!cache.is_full(), false);
+            for (&outcome, (part, block)) in run.iter().zip(parts) {
+                let (valid, optional, data) = match outcome {
+                    BlockOutcome::Fetched { valid, optional } => match fits.then(|| H::copy(block))
+                    {
                         Some(Ok(data)) => (valid, optional, Some(data)),
                         _ => {
                             (joined, dropped) = (false, dropped + 1);
                             continue;
                         }
                     },
-                    _ if fits && reading && roomy => (!0, true, None),
+                    _ if fits && reading && has_room => (!0, true, None),
                     _ => {
                         joined = false;
                         continue;
@@ -331,15 +347,15 @@ impl<H: Platform> CacheClient<H> {
                 // A long piece passes over many slots that could have been given up, so in a full
                 // cache only blocks that were asked for stay together.
                 let seen = pairs(part.intersect(request.span));
-                joined &= roomy || (after_wanted && seen != 0);
+                joined &= has_room || (after_wanted && seen != 0);
                 after_wanted = seen != 0;
-                let key = Key::of(shelf, part.start);
-                let usage = Usage {
+                let key = Key::of(row, part.start);
+                let usage = BlockUsage {
                     valid,
                     seen,
                     reused: false,
                 };
-                let block = Waiting {
+                let block = QueuedBlock {
                     key,
                     usage,
                     data,
@@ -350,7 +366,7 @@ impl<H: Platform> CacheClient<H> {
                 joined = cache.queue.push(block).is_ok();
                 dropped += u64::from(!joined);
             }
-            cache.note(self.seat, |occupant| occupant.status.dropped += dropped);
+            cache.update_client(self.client, |state| state.status.dropped += dropped);
         });
     }
 }

@@ -10,7 +10,7 @@ use crate::{
         units::{DiscSector, Id, Span},
     },
     cache::{
-        discs::{Disc, APPENDED, FILLED, REWRITTEN},
+        disc_table::{CachedDisc, APPENDED, FILLED, REWRITTEN},
         identity, DiscIdentity, Platform, Store, WaitMode, BLOCK, BLOCK_BYTES, PAIR_BYTES,
     },
     device::{Fetch, Medium, PAIR},
@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// Earlier states of a volume that are looked for on the disc, at a seek each.
-const CANDIDATES: usize = 3;
+const MAX_CANDIDATES: usize = 3;
 
 /// Spot checks of a disc that was recognised, and the sectors of hits that earn one more: 256 MiB.
 const SPOT_CHECKS: u64 = 8;
@@ -30,9 +30,11 @@ pub(super) struct Recognised {
     /// The sectors that can be cached.
     pub(super) fixed: Span<DiscSector>,
     /// A volume of ours, as it was when the cache was last told of it.
-    appended: Option<Disc>,
+    appended: Option<CachedDisc>,
     /// A foreign disc whose blocks are from an earlier time, and whether it is rewritable.
-    doubted: Option<bool>,
+    unverified: bool,
+    /// Whether that foreign disc is rewritable, so that a mismatch need not mean a second disc.
+    rewritable: bool,
     spot_checks: u64,
 }
 
@@ -51,7 +53,7 @@ impl<H: Platform> CacheClient<H> {
                 data,
             } => {
                 self.disc.fixed = data;
-                let disc = Disc {
+                let disc = CachedDisc {
                     id,
                     label,
                     end: data.end,
@@ -60,22 +62,22 @@ impl<H: Platform> CacheClient<H> {
                     } else {
                         REWRITTEN
                     },
-                    ..Disc::default()
+                    ..CachedDisc::default()
                 };
                 self.store.with(|cache| {
-                    if !cache.join(self.seat, &disc, data.start) {
-                        cache.start_cold(self.seat, disc, data.start);
+                    if !cache.join(self.client, &disc, data.start) {
+                        cache.start_cold(self.client, disc, data.start);
                     }
                 });
             }
             DiscIdentity::Appended { id, label, fixed } => {
                 self.disc.fixed = fixed;
                 if self.disc.appended.is_none() {
-                    let disc = Disc {
+                    let disc = CachedDisc {
                         id,
                         label,
                         flags: APPENDED,
-                        ..Disc::default()
+                        ..CachedDisc::default()
                     };
                     self.disc.appended = self.recognise_appended(drive, disc);
                 }
@@ -87,30 +89,36 @@ impl<H: Platform> CacheClient<H> {
 
     fn recognise_foreign(&mut self, drive: &mut Fetch<'_>, medium: &Medium) -> Option<Id> {
         let found = identity::sample::<H>(drive, medium).ok()?;
-        let disc = Disc {
+        let disc = CachedDisc {
             id: found.id,
             label: found.label,
             end: medium.recorded,
-            ..Disc::default()
+            ..CachedDisc::default()
         };
-        let trusted = !medium.rewritable || self.judge.settings.trust_rewritable;
+        let trusted = !medium.rewritable || self.policy.settings.trust_rewritable;
         self.disc.fixed = Span::new(DiscSector(0), disc.end);
         self.store.with(|cache| {
-            if trusted && cache.join(self.seat, &disc, DiscSector(0)) {
-                self.disc.doubted = Some(medium.rewritable);
+            if trusted && cache.join(self.client, &disc, DiscSector(0)) {
+                self.disc.unverified = true;
+                self.disc.rewritable = medium.rewritable;
             } else {
-                cache.start_cold(self.seat, disc, DiscSector(0));
+                cache.start_cold(self.client, disc, DiscSector(0));
             }
         });
         Some(found.id)
     }
 
     /// `disc` as it is up to `end`, according to the drive.
-    fn up_to(&mut self, drive: &mut Fetch<'_>, disc: Disc, end: DiscSector) -> Option<Disc> {
+    fn state_at(
+        &mut self,
+        drive: &mut Fetch<'_>,
+        disc: CachedDisc,
+        end: DiscSector,
+    ) -> Option<CachedDisc> {
         let pair = &mut self.blocks[..PAIR_BYTES];
         let usable = end >= self.disc.fixed.start + PAIR && end.is_multiple(BLOCK);
         usable.then(|| drive(end.back(PAIR), pair))?.ok()?;
-        Some(Disc {
+        Some(CachedDisc {
             end,
             history: H::xxh64(pair, 0),
             ..disc
@@ -118,11 +126,15 @@ impl<H: Platform> CacheClient<H> {
     }
 
     /// Looks for the latest state in the cache that this copy of the volume has passed through.
-    fn recognise_appended(&mut self, drive: &mut Fetch<'_>, disc: Disc) -> Option<Disc> {
+    fn recognise_appended(
+        &mut self,
+        drive: &mut Fetch<'_>,
+        disc: CachedDisc,
+    ) -> Option<CachedDisc> {
         let Span { start, end } = self.disc.fixed;
-        let now = self.up_to(drive, disc, end)?;
+        let now = self.state_at(drive, disc, end)?;
         let mut tried = now;
-        for left in (0..=CANDIDATES).rev() {
+        for left in (0..=MAX_CANDIDATES).rev() {
             let earlier = self.store.with(|cache| {
                 let ends = cache
                     .discs
@@ -130,18 +142,20 @@ impl<H: Platform> CacheClient<H> {
                     .filter(|(_, known)| known.id == disc.id)
                     .map(|(_, known)| known.end);
                 let earlier = ends.filter(|&end| end < tried.end).max();
-                (!cache.join(self.seat, &tried, start)).then_some(earlier)
+                (!cache.join(self.client, &tried, start)).then_some(earlier)
             });
             match earlier {
                 None => return Some(now),
                 Some(Some(end)) if left > 0 => {
-                    tried = self.up_to(drive, disc, end).unwrap_or(Disc { end, ..now })
+                    tried = self
+                        .state_at(drive, disc, end)
+                        .unwrap_or(CachedDisc { end, ..now })
                 }
                 Some(_) => break,
             }
         }
         self.store
-            .with(|cache| cache.start_cold(self.seat, now, start));
+            .with(|cache| cache.start_cold(self.client, now, start));
         Some(now)
     }
 
@@ -150,12 +164,12 @@ impl<H: Platform> CacheClient<H> {
     fn catch_up(&mut self, drive: &mut Fetch<'_>) -> Option<DiscSector> {
         let (disc, start) = (self.disc.appended?, self.disc.fixed.start);
         let end = self.store.with(|cache| {
-            let (shelf, shared) = cache.shelf(self.seat)?;
-            Some(cache.discs.get(shelf)?.end).filter(|&end| end > shared.end)
+            let (row, shared) = cache.client_row(self.client)?;
+            Some(cache.discs.get(row)?.end).filter(|&end| end > shared.end)
         })?;
-        let then = self.up_to(drive, disc, end)?;
+        let then = self.state_at(drive, disc, end)?;
         self.store
-            .with(|cache| cache.join(self.seat, &then, start))
+            .with(|cache| cache.join(self.client, &then, start))
             .then_some(end)
     }
 
@@ -164,7 +178,7 @@ impl<H: Platform> CacheClient<H> {
     pub(super) fn covers(&mut self, drive: &mut Fetch<'_>, span: Span<DiscSector>) -> bool {
         let shared = self
             .store
-            .with(|cache| cache.shelf(self.seat))
+            .with(|cache| cache.client_row(self.client))
             .map(|(_, shared)| shared);
         let Some(shared) =
             shared.filter(|_| self.disc.fixed.intersect(span) == span && !span.is_empty())
@@ -176,11 +190,11 @@ impl<H: Platform> CacheClient<H> {
         }
         let now = match self.disc.appended {
             Some(disc) if disc.end == self.disc.fixed.end => Some(disc),
-            Some(disc) => self.up_to(drive, disc, self.disc.fixed.end),
+            Some(disc) => self.state_at(drive, disc, self.disc.fixed.end),
             None => None,
         };
         self.disc.appended = now.or(self.disc.appended);
-        now.map(|now| self.store.with(|cache| cache.grow(self.seat, &now)))
+        now.map(|now| self.store.with(|cache| cache.grow(self.client, &now)))
             .is_some()
     }
 
@@ -188,10 +202,9 @@ impl<H: Platform> CacheClient<H> {
     pub(crate) fn wants_spot_check(&self) -> bool {
         let delivered = || {
             self.store
-                .with(|cache| cache.note(self.seat, |occupant| occupant.delivered))
+                .with(|cache| cache.update_client(self.client, |state| state.delivered))
         };
-        self.disc.doubted.is_some()
-            && self.disc.spot_checks < SPOT_CHECKS + delivered() / SPOT_INTERVAL
+        self.disc.unverified && self.disc.spot_checks < SPOT_CHECKS + delivered() / SPOT_INTERVAL
     }
 
     /// Compares a cached block with the medium itself: by turns a block that has just been served, and
@@ -199,14 +212,12 @@ impl<H: Platform> CacheClient<H> {
     pub(crate) fn spot_check(&mut self, drive: &mut Fetch<'_>) -> bool {
         self.disc.spot_checks += 1;
         let span = self.store.with(|cache| {
-            let (shelf, shared) = cache.shelf(self.seat)?;
-            let served = cache.note(self.seat, |occupant| {
-                occupant
-                    .last_hit
-                    .take_if(|_| self.disc.spot_checks % 2 == 0)
+            let (row, shared) = cache.client_row(self.client)?;
+            let served = cache.update_client(self.client, |state| {
+                state.last_hit.take_if(|_| self.disc.spot_checks % 2 == 0)
             });
             let random = Decoder(&H::random().to_le_bytes()).u32();
-            let at = served.or_else(|| cache.index.pick(shelf, random).map(|key| key.at))?;
+            let at = served.or_else(|| cache.index.pick(row, random).map(|key| key.at))?;
             Some(Span::at(at, BLOCK).intersect(shared))
         });
         let Some(span) = span else {
@@ -217,20 +228,27 @@ impl<H: Platform> CacheClient<H> {
             &mut cached[..span.len().bytes()],
             &mut disc[..span.len().bytes()],
         );
-        let read = self
-            .lookup
-            .read(&*self.store, self.seat, span.start, cached, WaitMode::Brief);
+        let read = self.lookup.read(
+            &*self.store,
+            self.client,
+            span.start,
+            cached,
+            WaitMode::Brief,
+        );
         if read.is_err() || drive(span.start, disc).is_err() {
             return true;
         }
         let same = cached == disc;
         self.store.with(|cache| {
-            cache.note(self.seat, |occupant| {
-                occupant.status.spot_checks += 1;
-                occupant.status.mismatches += u64::from(!same);
+            cache.update_client(self.client, |state| {
+                state.status.spot_checks += 1;
+                state.status.mismatches += u64::from(!same);
             });
             if !same {
-                cache.mismatch(self.seat, self.disc.doubted.take() == Some(false));
+                let ambiguous = self.disc.unverified && !self.disc.rewritable;
+
+                self.disc.unverified = false;
+                cache.drop_mismatched_disc(self.client, ambiguous);
             }
         });
         self.store.wake();

@@ -5,7 +5,7 @@
 use super::partition::Opened;
 use crate::{device::Device, output, size};
 use anyhow::Result;
-use optiblk_core::{base::host::Lock, cache::Disc};
+use optiblk_core::{base::host::Lock, cache::CachedDisc};
 use serde_json::json;
 use std::path::Path;
 
@@ -25,7 +25,7 @@ pub(super) fn show(path: &Path, json: bool) -> Result<()> {
         .collect();
 
     if json {
-        let disc = |(disc, cached): &(Disc, u64)| {
+        let disc = |(disc, cached): &(CachedDisc, u64)| {
             json!({
                 "id": disc.id.to_string(),
                 "label": disc.label.as_str(),

@@ -31,9 +31,9 @@ pub(super) const FILLED: u32 = 8;
 
 /// A row of the table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Shelf(pub(super) u16);
+pub(super) struct DiscRow(pub(super) u16);
 
-impl Shelf {
+impl DiscRow {
     pub(super) fn all() -> impl Iterator<Item = Self> {
         (0..MAX_DISCS).map(Self)
     }
@@ -41,7 +41,7 @@ impl Shelf {
 
 /// A disc that the cache knows.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Disc {
+pub struct CachedDisc {
     /// A volume's identity, or the hash of a foreign disc's samples.
     pub id: Id,
     /// Its name, if it has one.
@@ -58,7 +58,7 @@ pub struct Disc {
     pub(super) seed: u64,
 }
 
-impl Disc {
+impl CachedDisc {
     /// The name of its layout.
     pub fn layout(&self) -> &'static str {
         match self.flags & !AMBIGUOUS {
@@ -72,8 +72,8 @@ impl Disc {
 
 /// What the partition's copy of the table lacks.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Due {
-    Nothing,
+pub(super) enum TableUpdate {
+    None,
     /// Something that a power cut may lose.
     Write,
     /// Something that must be durable before another block is stored.
@@ -82,61 +82,66 @@ pub(super) enum Due {
     Both,
 }
 
-pub(super) struct Discs<H: Host> {
-    rows: H::Array<Option<Disc>>,
-    pub(super) due: Due,
+pub(super) struct DiscTable<H: Host> {
+    rows: H::Array<Option<CachedDisc>>,
+    pub(super) update: TableUpdate,
 }
 
-impl<H: Host> Discs<H> {
+impl<H: Host> DiscTable<H> {
     pub(super) fn new() -> Result<Self, NoMemory> {
         Ok(Self {
             rows: H::array(MAX_DISCS.into(), || None)?,
-            due: Due::Nothing,
+            update: TableUpdate::None,
         })
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (Shelf, &Disc)> {
-        Shelf::all().filter_map(|shelf| Some((shelf, self.get(shelf)?)))
+    pub(super) fn iter(&self) -> impl Iterator<Item = (DiscRow, &CachedDisc)> {
+        DiscRow::all().filter_map(|row| Some((row, self.get(row)?)))
     }
 
-    pub(super) fn get(&self, shelf: Shelf) -> Option<&Disc> {
-        self.rows.get(usize::from(shelf.0))?.as_ref()
+    pub(super) fn get(&self, row: DiscRow) -> Option<&CachedDisc> {
+        self.rows.get(usize::from(row.0))?.as_ref()
     }
 
-    fn row(&mut self, shelf: Shelf, due: Due) -> &mut Option<Disc> {
-        self.due = self.due.max(due);
-        &mut self.rows[usize::from(shelf.0)]
+    fn row_mut(&mut self, row: DiscRow, update: TableUpdate) -> &mut Option<CachedDisc> {
+        self.update = self.update.max(update);
+        &mut self.rows[usize::from(row.0)]
     }
 
-    pub(super) fn change(&mut self, shelf: Shelf, due: Due, change: impl FnOnce(&mut Disc)) {
-        self.row(shelf, due).as_mut().map(change);
+    pub(super) fn change(
+        &mut self,
+        row: DiscRow,
+        update: TableUpdate,
+        change: impl FnOnce(&mut CachedDisc),
+    ) {
+        self.row_mut(row, update).as_mut().map(change);
     }
 
-    pub(super) fn remove(&mut self, shelf: Shelf) {
-        *self.row(shelf, Due::Both) = None;
+    pub(super) fn remove(&mut self, row: DiscRow) {
+        *self.row_mut(row, TableUpdate::Both) = None;
     }
 
-    /// Puts a disc with no blocks on `shelf`.
-    pub(super) fn add(&mut self, shelf: Shelf, disc: Disc) {
+    /// Puts a disc with no blocks on `row`.
+    pub(super) fn add(&mut self, row: DiscRow, disc: CachedDisc) {
         let seed = H::random();
         let mut serial = Decoder(&H::random().to_le_bytes()).u32();
         while serial == 0 || self.iter().any(|(_, other)| other.serial == serial) {
             serial = serial.wrapping_add(1);
         }
-        *self.row(shelf, Due::Write) = Some(Disc {
+        *self.row_mut(row, TableUpdate::Write) = Some(CachedDisc {
             serial,
             seed,
             ..disc
         });
-        self.touch(shelf);
+        self.touch(row);
     }
 
     /// Disowns all that the directory lists for a disc.
-    pub(super) fn renew(&mut self, shelf: Shelf) {
-        if let Some(disc) = *self.row(shelf, Due::Both) {
+    pub(super) fn renew(&mut self, row: DiscRow) {
+        if let Some(disc) = *self.row_mut(row, TableUpdate::Both) {
             self.add(
-                shelf,
-                Disc {
+                row,
+                CachedDisc {
                     flags: disc.flags & !AMBIGUOUS,
                     ..disc
                 },
@@ -145,13 +150,13 @@ impl<H: Host> Discs<H> {
     }
 
     /// Makes a disc the most recently used, whatever has happened to the clock.
-    pub(super) fn touch(&mut self, shelf: Shelf) {
+    pub(super) fn touch(&mut self, row: DiscRow) {
         let newest = self
             .iter()
             .map(|(_, disc)| disc.used)
             .max()
             .unwrap_or_default();
-        self.change(shelf, Due::Write, |disc| {
+        self.change(row, TableUpdate::Write, |disc| {
             disc.used = H::now().max(newest.next())
         });
     }
@@ -182,7 +187,7 @@ impl<H: Host> Discs<H> {
 
     /// Takes the rows of `record`, but for those with flags that came later or with an impossible end.
     pub(super) fn decode(&mut self, record: &[u8]) {
-        for (raw, row) in record[ROWS_OFFSET..]
+        for (raw, disc) in record[ROWS_OFFSET..]
             .chunks(ROW_BYTES)
             .zip(self.rows.iter_mut())
         {
@@ -193,7 +198,7 @@ impl<H: Host> Discs<H> {
             let known = serial != 0
                 && flags & !(APPENDED | AMBIGUOUS | REWRITTEN | FILLED) == 0
                 && end.offset() <= MAX_SECTORS;
-            *row = known.then(|| Disc {
+            *disc = known.then(|| CachedDisc {
                 id,
                 label: Label(raw.bytes()),
                 end,

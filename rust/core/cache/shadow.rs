@@ -6,7 +6,7 @@
 //! is needed. So each size is on trial in a cache of its own, which keeps only addresses and sees only
 //! a sample of the disc. The size that would have cost the drive least is used.
 
-use super::{discs::Shelf, BLOCK};
+use super::{disc_table::DiscRow, BLOCK};
 use crate::base::{
     hash,
     host::{Host, NoMemory},
@@ -28,19 +28,19 @@ const FETCH_SIZES: [NonZeroSectors; 5] = [
 pub(super) const MAX_FETCH: NonZeroSectors = FETCH_SIZES[SIZES - 1];
 
 /// A trial has room for at least this many blocks, or for all that the cache has. It sees at least
-/// one piece in [`SPARSEST`].
+/// one piece in [`MAX_SAMPLE_INTERVAL`].
 const MIN_BLOCKS: u32 = 16 * 1024;
-const SPARSEST: u32 = 16;
+const MAX_SAMPLE_INTERVAL: u32 = 16;
 
 /// A trial finds its addresses by a hash, in sets of this many, each in order of use.
 const WAYS: usize = 8;
 type Set = [u32; WAYS];
 
 /// The seeks that the smallest size must have cost before another is used.
-const EVIDENCE: u32 = 16;
+const MIN_SEEKS: u32 = 16;
 
 /// Scores are halved when every size has fetched this many sectors: 64 MiB.
-const MEMORY: Sectors = Sectors(32 * 1024);
+const DECAY_SECTORS: Sectors = Sectors(32 * 1024);
 
 /// What a size would have had a drive do.
 #[derive(Clone, Copy, Default)]
@@ -73,12 +73,12 @@ impl Scores {
         let best = times
             .zip(FETCH_SIZES)
             .min()
-            .filter(|_| self.0[0].seeks >= EVIDENCE);
+            .filter(|_| self.0[0].seeks >= MIN_SEEKS);
         best.map_or(BLOCK, |(_, size)| size)
     }
 
-    fn fade(&mut self) {
-        if self.0.iter().all(|score| score.sectors > MEMORY) {
+    fn decay(&mut self) {
+        if self.0.iter().all(|score| score.sectors > DECAY_SECTORS) {
             for score in &mut self.0 {
                 (score.seeks, score.sectors) = (score.seeks / 2, score.sectors / 2);
             }
@@ -87,54 +87,57 @@ impl Scores {
 }
 
 /// The trials of one cache, which its discs share as they share its slots.
-pub(super) struct Trials<H: Host> {
+pub(super) struct ShadowCaches<H: Host> {
     sets: H::Array<Set>,
     /// The sets of the largest size. Each smaller size has twice as many, which follow them.
-    fewest: usize,
+    largest_size_sets: usize,
     /// One piece in this many is sampled: a power of two.
-    sparseness: u32,
+    sample_interval: u32,
 }
 
-impl<H: Host> Trials<H> {
+impl<H: Host> ShadowCaches<H> {
     /// Takes at most half a byte for each of many slots.
     pub(super) fn new(slots: u32) -> Result<Self, NoMemory> {
         let shift = (slots / MIN_BLOCKS)
-            .min(SPARSEST)
+            .min(MAX_SAMPLE_INTERVAL)
             .checked_ilog2()
             .unwrap_or(0);
-        let fewest = ((slots >> shift >> (SIZES - 1)) as usize / WAYS).max(1);
+        let largest_size_sets = ((slots >> shift >> (SIZES - 1)) as usize / WAYS).max(1);
         Ok(Self {
-            sets: H::array((fewest << SIZES) - fewest, Set::default)?,
-            fewest,
-            sparseness: 1 << shift,
+            sets: H::array(
+                (largest_size_sets << SIZES) - largest_size_sets,
+                Set::default,
+            )?,
+            largest_size_sets,
+            sample_interval: 1 << shift,
         })
     }
 
     /// Lets each trial serve a read.
-    pub(super) fn read(&mut self, shelf: Shelf, span: Span<DiscSector>, scores: &mut Scores) {
+    pub(super) fn read(&mut self, row: DiscRow, span: Span<DiscSector>, scores: &mut Scores) {
         for piece in span.split(MAX_FETCH) {
             let number = piece.start.offset() / MAX_FETCH;
-            if (number ^ (number >> 4) ^ (number >> 8)) & (self.sparseness - 1) != 0 {
+            if (number ^ (number >> 4) ^ (number >> 8)) & (self.sample_interval - 1) != 0 {
                 continue;
             }
             for (doublings, score) in scores.0.iter_mut().enumerate() {
                 let size = FETCH_SIZES[doublings];
 
                 for part in piece.split(size) {
-                    if !self.find(doublings, shelf, part.start) {
+                    if !self.find(doublings, row, part.start) {
                         score.charge(Span::at(part.start.floor(size), size));
                     }
                 }
             }
-            scores.fade();
+            scores.decay();
         }
     }
 
     /// Whether a trial has the sector `at`. It has it afterwards.
-    fn find(&mut self, doublings: usize, shelf: Shelf, at: DiscSector) -> bool {
-        let number = ((at.offset() / BLOCK) >> doublings) ^ u32::from(shelf.0).reverse_bits();
-        let len = self.fewest << (SIZES - 1 - doublings);
-        let set = &mut self.sets[len - self.fewest + hash::bucket(number, len)];
+    fn find(&mut self, doublings: usize, row: DiscRow, at: DiscSector) -> bool {
+        let number = ((at.offset() / BLOCK) >> doublings) ^ u32::from(row.0).reverse_bits();
+        let len = self.largest_size_sets << (SIZES - 1 - doublings);
+        let set = &mut self.sets[len - self.largest_size_sets + hash::bucket(number, len)];
         // An empty way is zero.
         let mut moved = !number;
         set.iter_mut().any(|way| {

@@ -1,0 +1,79 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The counters that the cache keeps for each client.
+
+use super::CacheError;
+use crate::base::{
+    fields::write_counts,
+    units::{Id, Sectors},
+};
+use core::fmt;
+
+/// What the cache has done for one disc since it was put in.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Status {
+    /// The disc's identity, if it is being cached.
+    pub disc: Option<Id>,
+    /// Why the whole cache is out of use, if it is.
+    pub failure: Option<CacheError>,
+    /// The bytes that are held of the disc.
+    pub cached: u64,
+    /// Requests that were served from memory, and from the partition.
+    pub ram_hits: u64,
+    /// See [`Self::ram_hits`].
+    pub partition_hits: u64,
+    /// Requests that needed the drive.
+    pub misses: u64,
+    /// Reads from the drive that each [`Rule`](super::Rule) has kept out.
+    pub bypasses: [u64; 3],
+    /// The thresholds of those rules: bytes a second, and sectors.
+    pub rate: u64,
+    /// See [`Self::rate`].
+    pub distance: Sectors,
+    /// The sectors that the last miss was rounded out to.
+    pub fetch: Sectors,
+    /// Blocks that were not stored, for lack of memory or since the partition fell behind.
+    pub dropped: u64,
+    /// Blocks that failed their checksum.
+    pub damaged: u64,
+    /// Blocks that were compared with the disc, and those that differed.
+    pub spot_checks: u64,
+    /// See [`Self::spot_checks`].
+    pub mismatches: u64,
+}
+
+/// One `name=value` line for each field.
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.failure, self.disc) {
+            (Some(error), _) => {
+                writeln!(f, "cache_state=failed\ncache_reason={error}\ncache_disc=")
+            }
+            (None, Some(id)) => writeln!(f, "cache_state=active\ncache_reason=\ncache_disc={id}"),
+            (None, None) => writeln!(
+                f,
+                "cache_state=unidentified\ncache_reason=the disc cannot be identified, and is read \
+                 uncached\ncache_disc="
+            ),
+        }?;
+        let [stream, nearby, quick] = self.bypasses;
+        let figures = [
+            ("cached_bytes", self.cached),
+            ("ram_hits", self.ram_hits),
+            ("partition_hits", self.partition_hits),
+            ("misses", self.misses),
+            ("bypasses", stream + nearby + quick),
+            ("stream_bypasses", stream),
+            ("nearby_bypasses", nearby),
+            ("quick_bypasses", quick),
+            ("bypass_rate_bytes", self.rate),
+            ("bypass_distance_bytes", self.distance.size()),
+            ("fetch_bytes", self.fetch.size()),
+            ("dropped_blocks", self.dropped),
+            ("damaged_blocks", self.damaged),
+            ("spot_checks", self.spot_checks),
+            ("spot_mismatches", self.mismatches),
+        ];
+        write_counts(f, &figures)
+    }
+}
