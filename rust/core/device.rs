@@ -61,7 +61,7 @@ pub type Result<T = ()> = core::result::Result<T, DriveError>;
 /// Reads sectors from an address into a buffer.
 pub(crate) type Fetch<'a> = dyn FnMut(DiscSector, &mut [u8]) -> Result + 'a;
 
-/// An optical drive or a block device. Addresses and lengths are multiples of [`Medium::grain`].
+/// An optical drive or a block device. Addresses and lengths are multiples of [`Medium::min_read`].
 ///
 /// A provided method either does its work through the required methods, or says that it has not.
 pub trait Drive {

@@ -27,7 +27,7 @@ use kernel::{
 use optiblk_core::{
     base::{host::Host, units::Id},
     device::{
-        mmc::{Sighting, Tray},
+        mmc::{Tray, TrayStatus},
         DriveError,
     },
     error::Error as CoreError,
@@ -102,7 +102,7 @@ impl Device {
     pub(crate) fn new(mut setup: Setup) -> Result<Arc<Self>, ControlError> {
         let mut tray = drive::transport(&setup.claim)?.map(Tray::new);
         // From here on, the tray knows of any swap. What fails here fails again below.
-        let _ = tray.as_mut().map(|tray| tray.look(true));
+        let _ = tray.as_mut().map(|tray| tray.poll(true));
         let volume = match Volume::open(&setup) {
             Err(error) if error != EMPTY || setup.claim.past => return Err(error),
             volume => volume,
@@ -297,10 +297,10 @@ impl Device {
 
     /// Looks at the drive, and follows what has happened there. It may wait for a new disc to `spin_up`.
     fn refresh(&self, media: &mut MediaState, disk: &Gendisk, if_busy: IfBusy, spin_up: bool) {
-        let sighting = self
-            .with_tray(media, if_busy, |tray| tray.look(spin_up))
+        let tray_status = self
+            .with_tray(media, if_busy, |tray| tray.poll(spin_up))
             .and_then(Result::ok);
-        if sighting == Some(Sighting::Reset) {
+        if tray_status == Some(TrayStatus::Reset) {
             self.volume()
                 .iter()
                 .for_each(|volume| volume.confirm_disc());
@@ -309,9 +309,9 @@ impl Device {
             }
         }
         let lost = self.inspect(|volume| volume.is_ok_and(|volume| volume.engine().is_lost()));
-        let reason = match sighting {
-            Some(Sighting::Empty | Sighting::Loading) => Some(EMPTY),
-            Some(Sighting::New) => Some(ControlError::Swapped),
+        let reason = match tray_status {
+            Some(TrayStatus::Empty | TrayStatus::Loading) => Some(EMPTY),
+            Some(TrayStatus::New) => Some(ControlError::Swapped),
             _ => lost.then_some(ControlError::Swapped),
         };
         if let Some(reason) =

@@ -48,7 +48,7 @@ pub struct Medium {
     /// Whether its tracks may end in two sectors that cannot be read, as on a recorded CD.
     pub run_out: bool,
     /// Sectors in the smallest read: 1 or [`PAIR`].
-    pub grain: NonZeroSectors,
+    pub min_read: NonZeroSectors,
     /// Sectors that it writes, and loses, at once.
     pub unit: NonZeroSectors,
     /// Sectors in the smallest write, which may be less than a unit.
@@ -110,7 +110,7 @@ impl Medium {
             access: Access::Random,
             rewritable: true,
             run_out: false,
-            grain: if block_bytes as usize > SECTOR_BYTES {
+            min_read: if block_bytes as usize > SECTOR_BYTES {
                 PAIR
             } else {
                 NonZeroSectors::ONE

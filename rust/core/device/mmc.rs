@@ -10,7 +10,7 @@ mod sequential;
 mod speed;
 mod tray;
 
-pub use tray::{Sighting, Tray};
+pub use tray::{Tray, TrayStatus};
 
 use super::{
     may_be_swapped,
@@ -110,7 +110,7 @@ pub struct Mmc<H, T> {
 }
 
 /// Picks out the sense codes that tell of the drive's state, and not of the command.
-fn event(error: DriveError) -> DriveError {
+fn classify(error: DriveError) -> DriveError {
     let DriveError::Sense(Sense { key, asc, ascq, .. }) = error else {
         return error;
     };
@@ -154,13 +154,18 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     /// Runs a command, and counts any pause before it.
     fn command(&mut self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> Result<usize> {
         self.pauses = self.interruptions().pauses;
-        let result = self.repeat(cdb, data, timeout);
+        let result = self.execute_with_retries(cdb, data, timeout);
         self.last_command = Some(H::uptime());
         result
     }
 
     /// Repeats a command while the drive only asks for patience.
-    fn repeat(&mut self, cdb: &[u8], mut data: Data<'_>, timeout: Duration) -> Result<usize> {
+    fn execute_with_retries(
+        &mut self,
+        cdb: &[u8],
+        mut data: Data<'_>,
+        timeout: Duration,
+    ) -> Result<usize> {
         let (mut error, mut resets) = (DriveError::Changed, 0);
         for _ in 0..timeout.as_micros() / BUSY_PAUSE.as_micros() {
             if self.changed && self.unit.is_some() {
@@ -172,8 +177,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             };
             self.resets = self
                 .resets
-                .wrapping_add(u32::from(event(error) == DriveError::Reset));
-            match event(error) {
+                .wrapping_add(u32::from(classify(error) == DriveError::Reset));
+            match classify(error) {
                 DriveError::Changed => self.changed = true,
                 DriveError::NoDisc if self.unit.is_some() => self.changed = true,
                 DriveError::Reset if !self.unflushed && resets < MAX_RESETS => resets += 1,
@@ -192,7 +197,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                     resets += 1;
                     self.transport
                         .execute(&START_UNIT, &mut Data::None, QUERY_TIMEOUT)
-                        .map_err(event)?;
+                        .map_err(classify)?;
                 }
                 error => return Err(error),
             }
@@ -201,20 +206,21 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     }
 
     /// Runs a command that records, and that a reset must therefore not have repeated.
-    fn once(&mut self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> Result {
+    fn recording_command(&mut self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> Result {
         let (wanted, unflushed) = (data.len(), core::mem::replace(&mut self.unflushed, true));
         let moved = self.command(cdb, data, timeout);
         self.unflushed = unflushed;
         if let Err(DriveError::Sense(sense)) = moved {
             self.note_failure(sense);
         }
-        (moved? == wanted)
-            .then_some(())
-            .ok_or(DriveError::ShortWrite)
+        if moved? != wanted {
+            return Err(DriveError::ShortWrite);
+        }
+        Ok(())
     }
 
     /// Bytes per command: whole units, where the transport takes as much as one.
-    fn chunk(&self) -> usize {
+    fn transfer_bytes(&self) -> usize {
         let limit = self.transport.max_sectors().min(Sectors(u16::MAX.into()));
         let limit = NonZeroSectors::new(limit).unwrap_or(NonZeroSectors::ONE);
         let unit = self.unit.unwrap_or(MAX_UNIT).min(limit);
@@ -250,7 +256,7 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
     fn read(&mut self, mut at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
         const FORCE_UNIT_ACCESS: u8 = 8;
         self.apply_speed()?;
-        for piece in buffer.chunks_mut(self.chunk()) {
+        for piece in buffer.chunks_mut(self.transfer_bytes()) {
             let sectors = Sectors::in_buffer(piece);
             let flags = if fresh { FORCE_UNIT_ACCESS } else { 0 };
             let (command, mut tries) = (cdb(0x28, flags, at.0, sectors.0), 0..READ_TRIES);
@@ -264,10 +270,10 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
 
     fn write(&mut self, mut at: DiscSector, data: &[u8]) -> Result {
         self.prepare()?;
-        for piece in data.chunks(self.chunk()) {
+        for piece in data.chunks(self.transfer_bytes()) {
             let sectors = Sectors::in_buffer(piece);
             self.unflushed = true;
-            self.once(
+            self.recording_command(
                 &cdb(0x2a, 0, at.0, sectors.0),
                 Data::Out(piece),
                 TRANSFER_TIMEOUT,
@@ -313,7 +319,7 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
 
 impl<H: Host, T: Transport> Recorder for Mmc<H, T> {
     fn next_writable(&mut self) -> Result<DiscSector> {
-        self.find_next()
+        self.find_next_writable()
     }
 
     fn pass_over(&mut self, sectors: Sectors) -> Result<bool> {
@@ -337,7 +343,7 @@ impl<H: Host, T: Transport> Recorder for Mmc<H, T> {
     }
 
     fn set_formatting(&mut self, run: bool) -> Result<bool> {
-        self.steer_background(run)
+        self.set_background_format(run)
     }
 
     fn speed_limit(&self) -> Option<u32> {

@@ -86,12 +86,12 @@ impl Sense {
             // The areas that the drive keeps for itself are full.
             (_, 0x73, 0x02 | 0x05) => false,
             (MEDIUM_ERROR | BLANK_CHECK, ..) | (ILLEGAL_REQUEST, 0x21 | 0x63 | 0x64, _) => true,
-            _ => self.is_strain(),
+            _ => self.is_servo_failure(),
         }
     }
 
     /// Whether the servos or the laser have failed, which they may not at a lower speed.
-    pub(super) fn is_strain(self) -> bool {
+    pub(super) fn is_servo_failure(self) -> bool {
         matches!(self.key, MEDIUM_ERROR | HARDWARE_ERROR)
             && matches!(
                 (self.asc, self.ascq),
@@ -130,7 +130,7 @@ impl Sense {
         self.is_local() || self.key == ABORTED
     }
 
-    fn words(self) -> &'static str {
+    fn description(self) -> &'static str {
         match (self.key, self.asc, self.ascq) {
             (_, 0x02, _) => "a failed seek",
             (_, 0x04, _) => "that it is not ready",
@@ -169,6 +169,10 @@ impl Sense {
 impl fmt::Display for Sense {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { key, asc, ascq, .. } = self;
-        write!(f, "{} (sense {key:X}/{asc:02X}/{ascq:02X})", self.words())
+        write!(
+            f,
+            "{} (sense {key:X}/{asc:02X}/{ascq:02X})",
+            self.description()
+        )
     }
 }

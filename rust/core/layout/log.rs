@@ -97,7 +97,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             medium.open && recorded == medium.recorded
         };
         let mut disc = Disc::new(io, superblock, medium.access != Access::Random)?;
-        (disc.fine, disc.grain) = (medium.run_out, medium.grain);
+        (disc.fine, disc.grain) = (medium.run_out, medium.min_read);
         disc.exhaustive = options.salvage;
         let loaded = End::<H>::new(&mut disc, &medium, end)?.load(&mut disc, options);
         if !loaded.as_ref().is_ok_and(|loaded| loaded.findings.sealed) {

@@ -85,7 +85,7 @@ pub(crate) struct Reader<H: Host, S> {
 
 impl<H: Host, S: SectorSource> Reader<H, S> {
     fn new(source: S, medium: Medium) -> Result<Self> {
-        let buffer = H::zeros((MAX_REQUEST + medium.grain).bytes())?;
+        let buffer = H::zeros((MAX_REQUEST + medium.min_read).bytes())?;
 
         Ok(Self {
             source,
@@ -97,7 +97,7 @@ impl<H: Host, S: SectorSource> Reader<H, S> {
     fn read_sectors(&mut self, span: Span<LogicalSector>, sink: &mut impl Sink) -> Result {
         let mut wanted = Span::at(DiscSector::at(span.start.offset()), span.len());
         let Medium {
-            grain, recorded, ..
+            min_read, recorded, ..
         } = self.medium;
         if wanted.end > recorded || wanted.len() > MAX_REQUEST {
             return Err(Error::OutOfRange);
@@ -110,7 +110,7 @@ impl<H: Host, S: SectorSource> Reader<H, S> {
         if wanted.is_empty() {
             return Ok(());
         }
-        let aligned = wanted.round_out(grain);
+        let aligned = wanted.round_out(min_read);
         let buffer = &mut self.buffer[..aligned.len().bytes()];
         for attempt in 1.. {
             match self.source.read(aligned.start, buffer, false) {

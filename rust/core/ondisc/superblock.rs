@@ -43,7 +43,7 @@ pub(crate) const FRAME: NonZeroSectors = NonZeroSectors::of::<512>();
 /// The longest label, in bytes of UTF-8.
 pub const LABEL_BYTES: usize = 64;
 
-pub(crate) const PLACES_BYTES: usize = 36;
+pub(crate) const LAYOUT_FIELDS_BYTES: usize = 36;
 
 const ANCHORED: u32 = 1;
 /// Flags that a reader must know. The other half it may ignore.
@@ -51,9 +51,10 @@ pub(crate) const REQUIRED_FLAGS: u32 = 0xffff;
 
 /// Fails if `flags` has one that a reader must know, and that is not among the `known`.
 pub(crate) fn check_flags(flags: u32, known: u32, what: &'static str) -> Result {
-    (flags & REQUIRED_FLAGS & !known == 0)
-        .then_some(())
-        .ok_or(Error::NewerFeature(what, flags))
+    if flags & REQUIRED_FLAGS & !known != 0 {
+        return Err(Error::NewerFeature(what, flags));
+    }
+    Ok(())
 }
 
 /// The layouts that `format` makes.
@@ -137,7 +138,7 @@ pub struct Superblock {
     /// Its name.
     pub label: Label,
     /// The layout's own fields.
-    pub(crate) places: [u8; PLACES_BYTES],
+    pub(crate) layout_fields: [u8; LAYOUT_FIELDS_BYTES],
 }
 
 impl Superblock {
@@ -149,7 +150,7 @@ impl Superblock {
     /// The sectors of an earlier recording that a `log` volume began with. They lie at their own addresses.
     pub fn kept(&self) -> Sectors {
         match self.layout {
-            LayoutKind::Log => Decoder(&self.places).sectors(),
+            LayoutKind::Log => Decoder(&self.layout_fields).sectors(),
             LayoutKind::Mdt | LayoutKind::Slip => Sectors::ZERO,
         }
     }
@@ -183,7 +184,7 @@ impl Superblock {
                 .u64(self.created.0)
                 .bytes(&self.label.0)
                 .u32(self.notice.0)
-                .bytes(&self.places);
+                .bytes(&self.layout_fields);
         })?;
         self.owner
             .keyless()
@@ -195,7 +196,7 @@ impl Superblock {
         let (number, flags, unit, frame) = (body.u32(), body.u32(), body.u32(), body.u32());
         let (head, start, end, sectors) = (body.disc(), body.disc(), body.disc(), body.sectors());
         let (key, created, label) = (body.u64(), UnixNanos(body.u64()), Label(body.bytes()));
-        let (notice, places) = (body.sectors(), body.bytes());
+        let (notice, layout_fields) = (body.sectors(), body.bytes());
         let layout = [LayoutKind::Log, LayoutKind::Mdt, LayoutKind::Slip]
             .into_iter()
             .find(|&layout| layout as u32 == number);
@@ -252,7 +253,7 @@ impl Superblock {
             sectors,
             created,
             label,
-            places,
+            layout_fields,
         };
         let kept = found.kept();
         check(

@@ -53,7 +53,7 @@ impl Contents {
             && medium.access == Access::Random
             && matches!(error, Error::Blank | Error::SuperblockLost)
         {
-            if let Some(superblock) = Superblock::hunt::<H>(drive, medium)? {
+            if let Some(superblock) = Superblock::find_in_later_session::<H>(drive, medium)? {
                 return Ok(Self::Ours(superblock, medium.recorded));
             }
         }

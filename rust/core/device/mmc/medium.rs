@@ -4,7 +4,7 @@
 
 use super::{
     cdb,
-    rewritable::{Background, CD_RW, DVD_RW_SEQUENTIAL},
+    rewritable::{BackgroundFormat, CD_RW, DVD_RW_SEQUENTIAL},
     Data, Mmc, Transport, QUERY_TIMEOUT,
 };
 use crate::{
@@ -23,17 +23,17 @@ pub(super) const DVD_R: u16 = 0x11;
 const WORM: u16 = 0x04;
 
 /// From READ DISC INFORMATION.
-pub(super) struct Disc {
+pub(super) struct DiscInformation {
     pub(super) blank: bool,
     pub(super) appendable: bool,
     pub(super) session_open: bool,
     pub(super) last_track: u16,
-    pub(super) background: Background,
+    pub(super) background: BackgroundFormat,
 }
 
 /// From READ TRACK INFORMATION.
 #[derive(Clone, Copy)]
-pub(super) struct Track {
+pub(super) struct TrackInformation {
     pub(super) session: u16,
     damaged: bool,
     start: DiscSector,
@@ -47,7 +47,7 @@ pub(super) struct Track {
     pub(super) mode_2: bool,
 }
 
-impl Track {
+impl TrackInformation {
     pub(super) fn holds_data(&self) -> bool {
         self.next != Some(self.start)
     }
@@ -111,24 +111,25 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     ) -> Result<[u8; N]> {
         let mut reply = [0; N];
         let moved = self.command(cdb, Data::In(&mut reply), QUERY_TIMEOUT)?;
-        (moved >= needed)
-            .then_some(reply)
-            .ok_or(DriveError::BadReply(name))
+        if moved < needed {
+            return Err(DriveError::BadReply(name));
+        }
+        Ok(reply)
     }
 
-    pub(super) fn disc(&mut self) -> Result<Disc> {
+    pub(super) fn disc_information(&mut self) -> Result<DiscInformation> {
         let reply: [u8; 32] = self.query("READ DISC INFORMATION", &cdb(0x51, 0, 0, 32), 12)?;
         let (disc_state, session_state) = (reply[2] & 3, (reply[2] >> 2) & 3);
-        Ok(Disc {
+        Ok(DiscInformation {
             blank: disc_state == 0,
             appendable: disc_state <= 1,
             session_open: session_state == 1,
             last_track: u16::from_be_bytes([reply[11], reply[6]]),
-            background: Background::of(reply[7]),
+            background: BackgroundFormat::of(reply[7]),
         })
     }
 
-    pub(super) fn track_information(&mut self, number: u16) -> Result<Track> {
+    pub(super) fn track_information(&mut self, number: u16) -> Result<TrackInformation> {
         const NAME: &str = "READ TRACK INFORMATION";
         const LEN: usize = 36;
         const DAMAGE: u8 = 0x20;
@@ -142,7 +143,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         };
         let valid = |bit: u8, offset| (reply[7] & bit != 0).then(|| address(offset)).transpose();
         let start = address(8)?;
-        Ok(Track {
+        Ok(TrackInformation {
             session: u16::from_be_bytes([reply[33], reply[3]]),
             damaged: reply[5] & DAMAGE != 0,
             start,
@@ -156,14 +157,14 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     }
 
     /// The last track of the `disc`. Not every drive counts one that is blank, or describes it fully.
-    pub(super) fn last_track(&mut self, disc: &mut Disc) -> Result<Track> {
+    pub(super) fn last_track(&mut self, disc: &mut DiscInformation) -> Result<TrackInformation> {
         let last = self.track_information(disc.last_track)?;
         if !disc.appendable || last.next.is_some() || last.damaged || disc.last_track == u16::MAX {
             return Ok(last);
         }
         match self.track_information(disc.last_track + 1) {
             Ok(
-                blank @ Track {
+                blank @ TrackInformation {
                     next: Some(start), ..
                 },
             ) if start >= last.end => {
@@ -173,7 +174,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 } else {
                     blank.session
                 };
-                Ok(Track {
+                Ok(TrackInformation {
                     start,
                     session,
                     ..blank
@@ -219,7 +220,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 0x02..=0x05 | 0x0a | 0x12..=0x14 | 0x17 | 0x1a | 0x2a | 0x42 | 0x43
             ),
             run_out: number <= 0x0a && number != WORM,
-            grain: NonZeroSectors::ONE,
+            min_read: NonZeroSectors::ONE,
             unit,
             block: if number == WORM {
                 NonZeroSectors::ONE
@@ -244,7 +245,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             return Ok(medium);
         }
 
-        let mut disc = self.disc()?;
+        let mut disc = self.disc_information()?;
         let formatted = match number {
             _ if access != Access::Unformatted || disc.blank => false,
             CD_RW => disc.last_track == 1 && self.track_information(1)?.packet == Some(unit.get()),
@@ -261,7 +262,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     }
 
     #[inline(never)]
-    fn describe_tracks(&mut self, disc: &mut Disc, medium: &mut Medium) -> Result {
+    fn describe_tracks(&mut self, disc: &mut DiscInformation, medium: &mut Medium) -> Result {
         const LAYER: NonZeroSectors = NonZeroSectors::of::<12_219_392>();
         let mut track = self.last_track(disc)?;
         let last_session = track.session;

@@ -18,10 +18,10 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     /// WRITE AND VERIFY, or a write and a flush in a drive that lacks it.
     pub(super) fn record(&mut self, mut at: DiscSector, data: &[u8]) -> Result {
         self.prepare()?;
-        for piece in data.chunks(self.chunk()) {
+        for piece in data.chunks(self.transfer_bytes()) {
             if self.verifies {
                 let command = cdb(0x2e, 0, at.0, Sectors::in_buffer(piece).0);
-                match self.once(&command, Data::Out(piece), TRANSFER_TIMEOUT) {
+                match self.recording_command(&command, Data::Out(piece), TRANSFER_TIMEOUT) {
                     Err(DriveError::Sense(sense)) if sense.is_unknown() => self.verifies = false,
                     result => result?,
                 }

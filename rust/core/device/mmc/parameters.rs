@@ -36,23 +36,23 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             }
             if self.profile == CD_RW {
                 let mode_2 = self.track_information(1)?.mode_2;
-                self.select(Packets::Rewritable { mode_2 })?;
-            } else if self.has_parameters() {
-                self.select(Packets::Sequential { last: false })?;
+                self.set_write_parameters(Packets::Rewritable { mode_2 })?;
+            } else if self.uses_write_parameters() {
+                self.set_write_parameters(Packets::Sequential { last: false })?;
             }
-            self.steer_background(true)?;
+            self.set_background_format(true)?;
             self.prepared = Some(resets);
         }
         Err(DriveError::Reset)
     }
 
     /// Whether the page decides how this write-once disc is recorded and closed.
-    pub(super) fn has_parameters(&self) -> bool {
+    pub(super) fn uses_write_parameters(&self) -> bool {
         matches!(self.profile, CD_R | DVD_R)
     }
 
     /// Sets the write parameters, and leaves the rest of the page to the drive.
-    pub(super) fn select(&mut self, packets: Packets) -> Result {
+    pub(super) fn set_write_parameters(&mut self, packets: Packets) -> Result {
         const NAME: &str = "MODE SENSE";
         const PAGE: u8 = 0x05;
         const HEADER: usize = 8;
@@ -68,10 +68,10 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         let sense = cdb(0x5a, NO_DESCRIPTORS, u32::from(PAGE) << 24, 72);
         let mut list: [u8; 72] = self.query(NAME, &sense, HEADER + 16)?;
         let len = HEADER + 2 + usize::from(list[HEADER + 1]);
-        let sound = list[6..8] == [0, 0] && list[HEADER] & 0x3f == PAGE && len >= HEADER + 16;
+        let is_valid = list[6..8] == [0, 0] && list[HEADER] & 0x3f == PAGE && len >= HEADER + 16;
         let list = list
             .get_mut(..len)
-            .filter(|_| sound)
+            .filter(|_| is_valid)
             .ok_or(DriveError::BadReply(NAME))?;
         let (header, page) = list.split_at_mut(HEADER);
         header.fill(0);
@@ -98,8 +98,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             }
         };
         page[10..14].copy_from_slice(&size.0.to_be_bytes());
-        let select = cdb(0x55, PAGE_FORMAT, 0, count(len));
-        self.command(&select, Data::Out(list), QUERY_TIMEOUT)
+        let set_write_parameters = cdb(0x55, PAGE_FORMAT, 0, count(len));
+        self.command(&set_write_parameters, Data::Out(list), QUERY_TIMEOUT)
             .map(drop)
     }
 }

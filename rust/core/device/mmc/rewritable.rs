@@ -3,7 +3,7 @@
 //! Making a rewritable disc take writes: blanking and formatting.
 
 use super::{
-    cdb, event, medium::be32, parameters::Packets, Data, Mmc, Transport, FINISH_TIMEOUT,
+    cdb, classify, medium::be32, parameters::Packets, Data, Mmc, Transport, FINISH_TIMEOUT,
     QUERY_TIMEOUT,
 };
 use crate::{
@@ -32,14 +32,14 @@ const POLLS: u64 = 3 * FINISH_TIMEOUT.as_micros() / POLL_PAUSE.as_micros();
 
 /// The state of a format in the background.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Background {
+pub(super) enum BackgroundFormat {
     /// There is none, or it is complete.
     None,
     Stopped,
     Running,
 }
 
-impl Background {
+impl BackgroundFormat {
     /// From byte 7 of the disc information.
     pub(super) fn of(flags: u8) -> Self {
         match flags & 3 {
@@ -52,7 +52,7 @@ impl Background {
 
 /// A descriptor of READ FORMAT CAPACITIES.
 #[derive(Clone, Copy)]
-struct Offer {
+struct FormatDescriptor {
     sectors: Sectors,
     kind: u8,
     parameter: u32,
@@ -60,8 +60,8 @@ struct Offer {
 
 impl<H: Host, T: Transport> Mmc<H, T> {
     /// See [`Drive::set_formatting`].
-    pub(super) fn steer_background(&mut self, run: bool) -> Result<bool> {
-        const RESTART: Offer = Offer {
+    pub(super) fn set_background_format(&mut self, run: bool) -> Result<bool> {
+        const RESTART: FormatDescriptor = FormatDescriptor {
             sectors: Sectors::ZERO,
             kind: BACKGROUND,
             parameter: 1,
@@ -72,27 +72,27 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             return Ok(false);
         }
         self.command(&[0; 6], Data::None, QUERY_TIMEOUT)?;
-        let state = self.disc()?.background;
-        if run && state == Background::Stopped {
+        let state = self.disc_information()?.background;
+        if run && state == BackgroundFormat::Stopped {
             self.format_unit(RESTART, false)?;
-        } else if !run && state == Background::Running {
+        } else if !run && state == BackgroundFormat::Running {
             self.prepared = None;
             // Closing the session may first format all that lies before the last write.
             let quick = self.command(&cdb(0x5b, 0, QUICK_STOP, 0), Data::None, FINISH_TIMEOUT);
-            if quick.is_err() || self.disc()?.background == Background::Running {
+            if quick.is_err() || self.disc_information()?.background == BackgroundFormat::Running {
                 self.command(&cdb(0x5b, 0, CLOSE_SESSION, 0), Data::None, FINISH_TIMEOUT)?;
             }
         }
-        Ok(state != Background::None)
+        Ok(state != BackgroundFormat::None)
     }
 
-    fn format_unit(&mut self, offer: Offer, immediate: bool) -> Result {
+    fn format_unit(&mut self, format: FormatDescriptor, immediate: bool) -> Result {
         const WITH_LIST: u8 = 0x11;
         let mut list = [0; 12];
         encode(&mut list, |out| {
             out.bytes(&[0, u8::from(immediate) << 1, 0, 8])
-                .bytes(&offer.sectors.0.to_be_bytes())
-                .bytes(&((u32::from(offer.kind) << 26) | offer.parameter).to_be_bytes());
+                .bytes(&format.sectors.0.to_be_bytes())
+                .bytes(&((u32::from(format.kind) << 26) | format.parameter).to_be_bytes());
         })?;
         let cdb = [0x04, WITH_LIST, 0, 0, 0, 0];
         self.command(&cdb, Data::Out(&list), FINISH_TIMEOUT)
@@ -100,17 +100,17 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     }
 
     /// The first of these kinds of format that the drive offers.
-    fn offer(&mut self, kinds: &[u8]) -> Result<Offer> {
+    fn find_format(&mut self, kinds: &[u8]) -> Result<FormatDescriptor> {
         const NAME: &str = "READ FORMAT CAPACITIES";
         let reply: [u8; 252] = self.query(NAME, &cdb(0x23, 0, 0, 252), 12)?;
         let descriptors = reply[4..].chunks_exact(8).take(usize::from(reply[3]) / 8);
         // The first describes the disc as it is.
-        let offers = descriptors.skip(1).map(|raw| Offer {
+        let formats = descriptors.skip(1).map(|raw| FormatDescriptor {
             sectors: Sectors(be32(raw, 0)),
             kind: raw[4] >> 2,
             parameter: be32(raw, 4) & 0xff_ffff,
         });
-        let of_kind = |&kind: &u8| offers.clone().find(|offer| offer.kind == kind);
+        let of_kind = |&kind: &u8| formats.clone().find(|format| format.kind == kind);
         kinds.iter().find_map(of_kind).ok_or(DriveError::NoFormat)
     }
 
@@ -130,7 +130,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             let Err(error) = ready.and_then(ask) else {
                 return Ok(());
             };
-            match (event(error), error) {
+            match (classify(error), error) {
                 (DriveError::Busy, DriveError::Sense(sense)) => {
                     sense.progress().into_iter().for_each(&mut *progress)
                 }
@@ -149,36 +149,36 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         let medium = self.medium()?;
         let formatted = medium.access == Access::Overwrite;
         // A quick format leaves a DVD-RW no larger than what has been written to it.
-        let stunted = formatted
+        let is_undersized = formatted
             && self.profile == DVD_RW
             && self
-                .offer(&[FULL])
-                .is_ok_and(|offer| offer.sectors > medium.capacity.offset());
-        if medium.access != Access::Unformatted && !stunted {
+                .find_format(&[FULL])
+                .is_ok_and(|format| format.sectors > medium.capacity.offset());
+        if medium.access != Access::Unformatted && !is_undersized {
             return Ok(());
         }
         if self.profile == CD_RW {
-            if !self.disc()?.blank {
+            if !self.disc_information()?.blank {
                 self.command(&BLANK_LEAD_IN_AT_ONCE, Data::None, FINISH_TIMEOUT)?;
                 self.wait(&mut |done| progress("blanking", done))?;
             }
-            self.select(Packets::Rewritable { mode_2: false })?;
+            self.set_write_parameters(Packets::Rewritable { mode_2: false })?;
         }
-        let offer = match self.profile {
-            CD_RW => Offer {
+        let format = match self.profile {
+            CD_RW => FormatDescriptor {
                 parameter: CD_PACKET.0,
-                ..self.offer(&[PACKETS])?
+                ..self.find_format(&[PACKETS])?
             },
-            DVD_PLUS_RW => Offer {
+            DVD_PLUS_RW => FormatDescriptor {
                 sectors: Sectors::MAX,
                 kind: BACKGROUND,
                 parameter: 0,
             },
             // The drive's own sparing would halve the speed, and hide defects from ours.
-            BD_RE => self.offer(&[WITHOUT_SPARES, FULL])?,
-            _ => self.offer(&[FULL, PACKETS])?,
+            BD_RE => self.find_format(&[WITHOUT_SPARES, FULL])?,
+            _ => self.find_format(&[FULL, PACKETS])?,
         };
-        self.format_unit(offer, true)?;
+        self.format_unit(format, true)?;
         self.prepared = None;
         self.wait(&mut |done| progress("formatting", done))
     }

@@ -23,16 +23,16 @@ const BD_DISC: u32 = 6 << 24;
 
 impl<H: Host, T: Transport> Mmc<H, T> {
     /// Repairs or closes. What that does depends on the write parameters, so a reset has them set again.
-    fn finish(&mut self, opcode: u8, what: u32, last: bool) -> Result {
+    fn repair_or_close(&mut self, opcode: u8, what: u32, last: bool) -> Result {
         for _ in 0..MAX_RESETS {
             self.prepare()?;
             let resets = self.resets;
-            if last && self.has_parameters() {
+            if last && self.uses_write_parameters() {
                 self.prepared = None;
-                self.select(Packets::Sequential { last })?;
+                self.set_write_parameters(Packets::Sequential { last })?;
             }
             if self.resets == resets {
-                match self.once(&cdb(opcode, 0, what, 0), Data::None, FINISH_TIMEOUT) {
+                match self.recording_command(&cdb(opcode, 0, what, 0), Data::None, FINISH_TIMEOUT) {
                     Err(DriveError::Reset) => {}
                     result => return result,
                 }
@@ -42,10 +42,10 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     }
 
     /// See [`super::Drive::next_writable`].
-    pub(super) fn find_next(&mut self) -> Result<DiscSector> {
+    pub(super) fn find_next_writable(&mut self) -> Result<DiscSector> {
         let mut remedies = [(REPAIR_TRACK, 0), (CLOSE, TRACK)].into_iter();
         loop {
-            let mut disc = self.disc()?;
+            let mut disc = self.disc_information()?;
             let (track, number) = (self.last_track(&mut disc)?, disc.last_track);
             if *self.session.get_or_insert(track.session) != track.session {
                 return Err(DriveError::SessionClosed);
@@ -55,7 +55,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             }
             let (opcode, function) = remedies.next().ok_or(DriveError::TrackDamaged)?;
             // The track tells best whether it has worked.
-            match self.finish(opcode, function | u32::from(number), false) {
+            match self.repair_or_close(opcode, function | u32::from(number), false) {
                 Ok(()) | Err(DriveError::Sense(_)) => {}
                 Err(error) => return Err(error),
             }
@@ -67,7 +67,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     pub(super) fn close_empty_track(&mut self, sectors: Sectors) -> Result<bool> {
         // A BD-R has over 7,000 tracks, but a session of a DVD+R has only 16.
         let most_tracks = if self.is_blu_ray() { 4096 } else { 12 };
-        let mut disc = self.disc()?;
+        let mut disc = self.disc_information()?;
         let holds_data = self.last_track(&mut disc)?.holds_data();
 
         if disc.last_track > most_tracks {
@@ -78,13 +78,13 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             let [a, b, c, d] = sectors.0.to_be_bytes();
 
             if holds_data {
-                self.finish(CLOSE, TRACK | number, false)?;
+                self.repair_or_close(CLOSE, TRACK | number, false)?;
                 number += 1;
             }
             self.prepare()?;
             let reserve = [RESERVE_TRACK, 0, 0, 0, 0, a, b, c, d, 0];
-            self.once(&reserve, Data::None, FINISH_TIMEOUT)?;
-            self.finish(CLOSE, TRACK | number, false)
+            self.recording_command(&reserve, Data::None, FINISH_TIMEOUT)?;
+            self.repair_or_close(CLOSE, TRACK | number, false)
         };
         match close_both() {
             Err(DriveError::Sense(_)) => Ok(false),
@@ -95,22 +95,22 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     /// See [`super::Drive::close_session`].
     pub(super) fn close(&mut self, last: bool) -> Result {
         self.session = None;
-        if !self.disc()?.appendable {
+        if !self.disc_information()?.appendable {
             return Ok(());
         }
-        self.find_next()?;
+        self.find_next_writable()?;
         self.session = None;
-        let mut disc = self.disc()?;
+        let mut disc = self.disc_information()?;
         if self.last_track(&mut disc)?.holds_data() {
-            self.finish(CLOSE, TRACK | u32::from(disc.last_track), false)?;
+            self.repair_or_close(CLOSE, TRACK | u32::from(disc.last_track), false)?;
         }
-        let function = match last && !self.has_parameters() {
+        let function = match last && !self.uses_write_parameters() {
             false => SESSION,
             true if self.is_blu_ray() => BD_DISC,
             true => DVD_PLUS_DISC,
         };
         if disc.session_open || last {
-            self.finish(CLOSE, function, last)?;
+            self.repair_or_close(CLOSE, function, last)?;
         }
         Ok(())
     }

@@ -9,15 +9,24 @@ use crate::{
 };
 
 /// Failures of the servos or the laser after which the speed is halved.
-const STRAINS: u32 = 3;
+const MAX_SERVO_FAILURES: u32 = 3;
 
+/// The speeds of one kind of medium.
+struct MediumSpeeds {
+    /// The rate of 1x, in kB/s.
+    base_rate: u32,
+    /// The fastest that any drive writes the medium, in multiples of 1x.
+    fastest: u32,
+}
+
+/// The speed limit, and what decides when it is sent to the drive or lowered.
 #[derive(Default)]
 pub(super) struct Speed {
     /// In multiples of 1x.
     pub(super) limit: Option<u32>,
     /// The count of resets when the drive was last given it.
     applied: Option<u32>,
-    strains: u32,
+    servo_failures: u32,
 }
 
 impl<H: Host, T: Transport> Mmc<H, T> {
@@ -27,20 +36,29 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         self
     }
 
-    /// The medium's 1x in kB/s, and the fastest that any drive writes it.
-    fn speeds(&self) -> (u32, u32) {
+    /// The speeds of the medium in the drive.
+    fn speeds(&self) -> MediumSpeeds {
         match self.profile {
-            _ if self.is_blu_ray() => (4495, 12),
-            0x08..=0x0a => (177, 48),
-            _ => (1385, 16),
+            _ if self.is_blu_ray() => MediumSpeeds {
+                base_rate: 4495,
+                fastest: 12,
+            },
+            0x08..=0x0a => MediumSpeeds {
+                base_rate: 177,
+                fastest: 48,
+            },
+            _ => MediumSpeeds {
+                base_rate: 1385,
+                fastest: 16,
+            },
         }
     }
 
     /// Takes note of a failed recording.
     pub(super) fn note_failure(&mut self, sense: Sense) {
-        self.speed.strains += u32::from(sense.is_strain());
-        if self.speed.strains >= STRAINS {
-            let top = self.speeds().1;
+        self.speed.servo_failures += u32::from(sense.is_servo_failure());
+        if self.speed.servo_failures >= MAX_SERVO_FAILURES {
+            let top = self.speeds().fastest;
             let halved = self.speed.limit.map_or(top, |limit| limit.min(top)) / 2;
             self.speed = Speed {
                 limit: Some(halved.max(1)),
@@ -62,7 +80,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             return Ok(());
         };
         let rate = limit
-            .saturating_mul(self.speeds().0)
+            .saturating_mul(self.speeds().base_rate)
             .min(u16::MAX.into())
             .to_be_bytes();
         let mut streaming = [0; 28];

@@ -2,7 +2,7 @@
 
 //! The commands that concern the drive, whatever disc is in it.
 
-use super::{cdb, event, medium::be32, Data, Mmc, Transport, MAX_RESETS, QUERY_TIMEOUT};
+use super::{cdb, classify, medium::be32, Data, Mmc, Transport, MAX_RESETS, QUERY_TIMEOUT};
 use crate::{
     base::{host::Host, time::Duration},
     device::{DriveError, Result},
@@ -11,9 +11,12 @@ use crate::{
 /// The pause between two looks at a disc that is spinning up.
 const LOADING_PAUSE: Duration = Duration::from_millis(100);
 
+/// The most polls that wait for a disc to spin up.
+const LOADING_POLLS: u64 = QUERY_TIMEOUT.as_micros() / LOADING_PAUSE.as_micros();
+
 /// What a look at the drive has shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sighting {
+pub enum TrayStatus {
     /// It is empty, or open.
     Empty,
     /// It has the disc that it had at the last look, or does not say.
@@ -42,21 +45,19 @@ impl<H: Host, T: Transport> Tray<H, T> {
     }
 
     /// Looks at the drive. With `wait`, a disc that is spinning up gets its time.
-    pub fn look(&mut self, wait: bool) -> Result<Sighting> {
-        for _ in 0..if wait {
-            QUERY_TIMEOUT.as_micros() / LOADING_PAUSE.as_micros()
-        } else {
-            0
-        } {
-            match self.glance()? {
-                Sighting::Loading if !H::is_interrupted() => H::sleep(LOADING_PAUSE),
-                sighting => return Ok(sighting),
+    pub fn poll(&mut self, wait: bool) -> Result<TrayStatus> {
+        let retries = if wait { LOADING_POLLS } else { 0 };
+
+        for _ in 0..retries {
+            match self.test_unit_ready()? {
+                TrayStatus::Loading if !H::is_interrupted() => H::sleep(LOADING_PAUSE),
+                status => return Ok(status),
             }
         }
-        self.glance()
+        self.test_unit_ready()
     }
 
-    fn glance(&mut self) -> Result<Sighting> {
+    fn test_unit_ready(&mut self) -> Result<TrayStatus> {
         self.loaded &= !core::mem::take(&mut self.mmc.changed);
         // Each attention that is pending takes one command.
         for _ in 0..=MAX_RESETS {
@@ -64,22 +65,22 @@ impl<H: Host, T: Transport> Tray<H, T> {
                 .mmc
                 .transport
                 .execute(&[0; 6], &mut Data::None, QUERY_TIMEOUT);
-            match tested.map_err(event) {
+            match tested.map_err(classify) {
                 Err(DriveError::Changed) => self.loaded = false,
                 Err(DriveError::Reset) => self.mmc.resets = 1,
                 Err(DriveError::NoDisc) => {
                     self.loaded = false;
-                    return Ok(Sighting::Empty);
+                    return Ok(TrayStatus::Empty);
                 }
-                Err(DriveError::Busy) if !self.loaded => return Ok(Sighting::Loading),
+                Err(DriveError::Busy) if !self.loaded => return Ok(TrayStatus::Loading),
                 Err(DriveError::NoAnswer) => return Err(DriveError::NoAnswer),
                 // Whatever else ails the drive, opening the disc will meet it and name it.
                 _ => {
                     let reset = core::mem::take(&mut self.mmc.resets) > 0;
                     return Ok(match core::mem::replace(&mut self.loaded, true) {
-                        false => Sighting::New,
-                        true if reset => Sighting::Reset,
-                        true => Sighting::Same,
+                        false => TrayStatus::New,
+                        true if reset => TrayStatus::Reset,
+                        true => TrayStatus::Same,
                     });
                 }
             }
@@ -87,21 +88,21 @@ impl<H: Host, T: Transport> Tray<H, T> {
         Err(DriveError::Reset)
     }
 
-    fn short(&mut self, opcode: u8, flags: u8) -> Result {
+    fn short_command(&mut self, opcode: u8, flags: u8) -> Result {
         let cdb = [opcode, 0, 0, 0, flags, 0];
         self.mmc.command(&cdb, Data::None, QUERY_TIMEOUT).map(drop)
     }
 
     /// Locks or unlocks the door.
     pub fn lock(&mut self, locked: bool) -> Result {
-        self.short(0x1e, locked.into())
+        self.short_command(0x1e, locked.into())
     }
 
     /// Opens the tray, or closes it.
     pub fn set_open(&mut self, open: bool) -> Result {
         const LOAD_OR_EJECT: u8 = 2;
         self.loaded &= !open;
-        self.short(0x1b, LOAD_OR_EJECT | u8::from(!open))
+        self.short_command(0x1b, LOAD_OR_EJECT | u8::from(!open))
     }
 
     /// The control bits and the first sector of a track in the table of contents.

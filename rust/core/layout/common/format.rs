@@ -14,7 +14,7 @@ use crate::{
     ondisc::{
         notice::{self, Extras},
         record::Owner,
-        superblock::{Label, LayoutKind, Superblock, COPIES, HEAD_SECTORS, PLACES_BYTES},
+        superblock::{Label, LayoutKind, Superblock, COPIES, HEAD_SECTORS, LAYOUT_FIELDS_BYTES},
     },
 };
 
@@ -110,7 +110,7 @@ impl Plan<'_> {
             sectors: Sectors::ZERO,
             created: H::now(),
             label: self.label,
-            places: [0; PLACES_BYTES],
+            layout_fields: [0; LAYOUT_FIELDS_BYTES],
         }
     }
 }

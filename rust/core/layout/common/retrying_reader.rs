@@ -74,7 +74,7 @@ pub(crate) struct RetryingReader<H: Host> {
 
 impl<H: Host> RetryingReader<H> {
     pub(crate) fn new(medium: &Medium) -> Result<Self> {
-        let pair = (medium.grain > Sectors::ONE).then(|| H::zeros(PAIR.bytes()));
+        let pair = (medium.min_read > Sectors::ONE).then(|| H::zeros(PAIR.bytes()));
         let blocks = medium
             .correction_block()
             .map(|len| FailedReads::new().map(|failed| (len, failed)));

@@ -105,7 +105,7 @@ pub(crate) fn format<H: Platform>(
         sectors,
         ..plan.superblock::<H>(LayoutKind::Log, medium)
     };
-    encode(&mut superblock.places, |out| {
+    encode(&mut superblock.layout_fields, |out| {
         out.u32(kept.0);
     })?;
     if sequential && medium.is_blank() && !plan.single_session {

@@ -188,7 +188,7 @@ fn write_info<H: Platform, D: Drive>(disc: &mut Disc<H, D>, plan: &Plan<'_>) -> 
     let mut packet = H::zeros(unit.bytes())?;
     for _ in 0..2 * INFO_TRIES {
         let geometry = Geometry::plan(&disc.superblock, plan.sectors, plan.spares)?;
-        (disc.superblock.sectors, disc.superblock.places) =
+        (disc.superblock.sectors, disc.superblock.layout_fields) =
             (geometry.data.len(), geometry.encode()?);
         let mut bad = [false; 2];
         for (at, bad) in info_packets(&disc.superblock).into_iter().zip(&mut bad) {

@@ -19,7 +19,7 @@ use crate::{
     layout::common::Share,
     ondisc::{
         record::Kind,
-        superblock::{check_flags, Superblock, PLACES_BYTES},
+        superblock::{check_flags, Superblock, LAYOUT_FIELDS_BYTES},
     },
 };
 use core::num::NonZeroU32;
@@ -124,8 +124,8 @@ impl Geometry {
         })
     }
 
-    pub(super) fn encode(&self) -> core::result::Result<[u8; PLACES_BYTES], Bug> {
-        let mut places = [0; PLACES_BYTES];
+    pub(super) fn encode(&self) -> core::result::Result<[u8; LAYOUT_FIELDS_BYTES], Bug> {
+        let mut places = [0; LAYOUT_FIELDS_BYTES];
         encode(&mut places, |out| {
             out.u32(0)
                 .u32(self.tables[0].0)
@@ -258,7 +258,7 @@ pub(super) fn encode_info<H: Host>(
     for sector in packet.chunks_mut(SECTOR_BYTES) {
         sector.fill(0);
         encode(sector, |out| {
-            out.bytes(&superblock.places);
+            out.bytes(&superblock.layout_fields);
         })?;
         superblock.owner.write_tag::<H>(sector, Kind::Info, at)?;
     }
@@ -284,6 +284,6 @@ pub(super) fn read_info<H: Platform, D: Drive>(
         }
     }
     let superblock = &disc.superblock;
-    let fallback = || Geometry::decode(&superblock.places, superblock, superblock.head);
+    let fallback = || Geometry::decode(&superblock.layout_fields, superblock, superblock.head);
     Ok((geometry.map_or_else(fallback, Ok)?, lost))
 }

@@ -149,7 +149,7 @@ pub(crate) fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<Super
         start,
         end,
         sectors,
-        places: geometry.encode()?,
+        layout_fields: geometry.encode()?,
         ..plan.superblock::<H>(LayoutKind::Slip, medium)
     })
 }

@@ -12,7 +12,7 @@ use crate::{
     device::MAX_UNIT,
     error::{check, Error, Result},
     layout::common::Overwrite,
-    ondisc::superblock::{check_flags, Superblock, PLACES_BYTES},
+    ondisc::superblock::{check_flags, Superblock, LAYOUT_FIELDS_BYTES},
 };
 
 /// The highest limit on slips in a row.
@@ -103,8 +103,8 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    pub(super) fn encode(&self) -> core::result::Result<[u8; PLACES_BYTES], Bug> {
-        let (rules, mut places) = (&self.rules, [0; PLACES_BYTES]);
+    pub(super) fn encode(&self) -> core::result::Result<[u8; LAYOUT_FIELDS_BYTES], Bug> {
+        let (rules, mut places) = (&self.rules, [0; LAYOUT_FIELDS_BYTES]);
         let relocate = u32::from(rules.overwrite == Overwrite::Relocate) * RELOCATE;
         encode(&mut places, |out| {
             out.u32(relocate | (u32::from(rules.strict) * STRICT))
@@ -127,7 +127,7 @@ impl Geometry {
             sectors,
             ..
         } = *superblock;
-        let mut places = Decoder(&superblock.places);
+        let mut places = Decoder(&superblock.layout_fields);
         let flags = places.u32();
         check_flags(flags, RELOCATE | STRICT, "slip flags")?;
         let stored_block = places.sectors();

@@ -25,9 +25,9 @@ pub(super) struct Entry<'a> {
 
 /// A name as ISO 9660 has it: stem and extension, padded with zeros so that they sort.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Short([u8; STEM], [u8; EXTENSION]);
+struct IsoName([u8; STEM], [u8; EXTENSION]);
 
-impl Short {
+impl IsoName {
     fn of(name: &str) -> Self {
         fn part<const N: usize>(text: &str) -> [u8; N] {
             let mut letters = text.bytes().map(|byte| match byte.is_ascii_alphanumeric() {
@@ -78,7 +78,7 @@ pub(super) fn check<'a>(
         if entries
             .clone()
             .take(index)
-            .any(|other| Short::of(other.name) == Short::of(name))
+            .any(|other| IsoName::of(other.name) == IsoName::of(name))
         {
             return Err(
                 "two files in the notice volume, which has its own readme.txt and boot.img, would \
@@ -136,26 +136,26 @@ pub(super) fn encode<'a>(
     at: DiscSector,
     entries: impl Iterator<Item = Entry<'a>> + Clone,
 ) -> Result<Entry<'static>, Bug> {
-    const SHARING: &[u8] = b"SP\x07\x01\xbe\xef\0";
+    const SUSP_INDICATOR: &[u8] = b"SP\x07\x01\xbe\xef\0";
     const ROCK_RIDGE: &[u8] = b"ER\x12\x01\x0a\0\0\x01RRIP_1991A";
     const LONGEST: usize = 256;
     let folder = attributes(0o040_555, 2)?;
-    let own = |out: &mut [u8], len| -> Result<usize, Bug> {
+    let write_dot_entries = |out: &mut [u8], len| -> Result<usize, Bug> {
         let root = Entry { name: "", at, len };
-        let first = record(out, root, &[0], &[SHARING, &folder, ROCK_RIDGE])?;
+        let first = record(out, root, &[0], &[SUSP_INDICATOR, &folder, ROCK_RIDGE])?;
 
         Ok(first + record(&mut out[first..], root, &[1], &[&folder])?)
     };
-    let (mut used, mut last) = (own(out, 0)?, None);
+    let (mut used, mut last) = (write_dot_entries(out, 0)?, None);
     loop {
-        let mut next = None::<(Short, Entry<'_>)>;
+        let mut next = None::<(IsoName, Entry<'_>)>;
         for entry in entries.clone() {
-            let short = Short::of(entry.name);
-            if Some(short) > last && next.is_none_or(|(least, _)| short < least) {
-                next = Some((short, entry));
+            let iso_name = IsoName::of(entry.name);
+            if Some(iso_name) > last && next.is_none_or(|(least, _)| iso_name < least) {
+                next = Some((iso_name, entry));
             }
         }
-        let Some((short, entry)) = next else {
+        let Some((iso_name, entry)) = next else {
             break;
         };
         // No record may cross into the next sector.
@@ -166,11 +166,11 @@ pub(super) fn encode<'a>(
         let name = [b'N', b'M', byte(5 + entry.name.len())?, 1, 0];
         let fields: [&[u8]; 3] = [&attributes(mode, 1)?, &name, entry.name.as_bytes()];
         let spelling = &mut [0; STEM + EXTENSION + 3];
-        used += record(&mut out[used..], entry, short.spell(spelling), &fields)?;
-        last = Some(short);
+        used += record(&mut out[used..], entry, iso_name.spell(spelling), &fields)?;
+        last = Some(iso_name);
     }
     let len = used.next_multiple_of(SECTOR_BYTES);
 
-    own(out, len)?;
+    write_dot_entries(out, len)?;
     Ok(Entry { name: "", at, len })
 }

@@ -48,7 +48,7 @@ fn is_lost(found: &Result<Superblock>) -> bool {
 
 /// Reads the place of a superblock, and returns the error if that lies in the sectors. A drive that
 /// fails the `pair` gets a second try for the first sector alone.
-fn read_place(
+fn read_superblock_copy(
     drive: &mut impl Drive,
     at: DiscSector,
     pair: &mut [u8],
@@ -157,9 +157,10 @@ impl Superblock {
     /// Fails if the medium is a copy that lacks the disc's end. A disc reports only what is recorded.
     pub(crate) fn check_size(&self, medium: &Medium) -> Result {
         let (wanted, found) = (self.end.offset(), medium.capacity.offset());
-        (!is_copy(medium) || found >= wanted)
-            .then_some(())
-            .ok_or(Error::Truncated { wanted, found })
+        if is_copy(medium) && found < wanted {
+            return Err(Error::Truncated { wanted, found });
+        }
+        Ok(())
     }
 
     fn has_copy<H: Host>(
@@ -168,7 +169,7 @@ impl Superblock {
         at: DiscSector,
         pair: &mut [u8],
     ) -> Result<bool> {
-        let read = read_place(drive, at, pair)?.is_none();
+        let read = read_superblock_copy(drive, at, pair)?.is_none();
         Ok(read
             && self
                 .owner
@@ -247,7 +248,10 @@ impl Superblock {
 
     /// Searches a copy that begins with zeros for the head of a later session. Fails if it meets
     /// only other records of ours.
-    pub fn hunt<H: Host>(drive: &mut impl Drive, medium: &Medium) -> Result<Option<Self>> {
+    pub fn find_in_later_session<H: Host>(
+        drive: &mut impl Drive,
+        medium: &Medium,
+    ) -> Result<Option<Self>> {
         let span = Span::new(DiscSector(0), medium.capacity.min(HEADS_END));
         let kinds = [
             Kind::Superblock,
@@ -281,17 +285,17 @@ impl Superblock {
         track: Span<DiscSector>,
     ) -> Result<Self> {
         let mut pair = H::zeros(PAIR.bytes())?;
-        let (mut newer, mut ours, mut unreadable) = (None, false, None);
+        let (mut newer, mut is_optiblk, mut unreadable) = (None, false, None);
         let (mut used, mut readable) = (false, false);
         // Whether a place has answered at which a head of ours would have shown itself.
         let mut conclusive = track.len() < COPIES[0] + PAIR;
         // The sectors before the copies, where other formats begin, tell blank from foreign.
-        let places = [Sectors::ZERO, PAIR.get(), notice::DESCRIPTOR]
+        let candidates = [Sectors::ZERO, PAIR.get(), notice::DESCRIPTOR]
             .into_iter()
             .chain(COPIES)
             .map(|offset| track.start + offset);
-        for at in places.filter(|&at| at + PAIR <= track.end) {
-            let outcome = read_place(drive, at, &mut pair)?;
+        for at in candidates.filter(|&at| at + PAIR <= track.end) {
+            let outcome = read_superblock_copy(drive, at, &mut pair)?;
 
             conclusive |= at >= track.start + notice::DESCRIPTOR
                 && outcome.is_none_or(DriveError::is_unrecorded);
@@ -308,7 +312,7 @@ impl Superblock {
             }
             let sector = &pair[..SECTOR_BYTES];
             readable = true;
-            ours |= notice::OUTER.is_in(sector);
+            is_optiblk |= notice::OUTER.is_in(sector);
             let Some(tag) = Tag::find(sector, Kind::Superblock, at.next()) else {
                 continue;
             };
@@ -317,7 +321,7 @@ impl Superblock {
             } else if let Some(body) = tag.verify::<H>(sector, 0) {
                 return Self::decode(body, tag.id, at);
             }
-            ours = true;
+            is_optiblk = true;
         }
         let last_copy = track.start + COPIES[COPIES.len() - 1];
         let head = Span::new(track.start + notice::DESCRIPTOR, last_copy + MAX_UNIT);
@@ -334,7 +338,7 @@ impl Superblock {
                 Error::HeadUnreadable(head.intersect(track))
             }
             (_, Some(error)) if !readable => error.into(),
-            _ if ours => Error::SuperblockLost,
+            _ if is_optiblk => Error::SuperblockLost,
             _ if used => Error::Foreign,
             _ => Error::Blank,
         })

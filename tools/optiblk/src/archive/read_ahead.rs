@@ -118,7 +118,10 @@ impl ReadAhead {
                 data: vec![0; CHUNK.bytes()],
                 sectors: vec![Sector::Absent; CHUNK.get().index()],
             });
-        let span = Span::new(span.start.floor(medium.grain), span.end.ceil(medium.grain));
+        let span = Span::new(
+            span.start.floor(medium.min_read),
+            span.end.ceil(medium.min_read),
+        );
         let is_new = chunk
             .parts(span)
             .1
@@ -147,7 +150,7 @@ impl ReadAhead {
                 failed(unit, error);
                 continue;
             }
-            for piece in unit.split(medium.grain) {
+            for piece in unit.split(medium.min_read) {
                 chunk
                     .insist(source, piece)?
                     .into_iter()
@@ -199,7 +202,10 @@ impl Drive for ReadAhead {
         let Some(chunk) = chunks.get_mut(&span.start.floor(CHUNK)) else {
             return;
         };
-        let span = Span::new(span.start.floor(medium.grain), span.end.ceil(medium.grain));
+        let span = Span::new(
+            span.start.floor(medium.min_read),
+            span.end.ceil(medium.min_read),
+        );
         let span = span.intersect(Span::at(span.start.floor(CHUNK), CHUNK));
         let (data, sectors) = chunk.parts(span);
         let Some(&Sector::Read(again @ ..RETRIES)) = sectors.first() else {

@@ -275,7 +275,7 @@ impl<'a> Sweep<'a> {
     /// Passes on what seems to be data in an extent that nothing vouches for, and returns whether
     /// there was any.
     fn guess(&mut self, (span, at): Extent, out: &mut Output<'_>) -> Result<bool> {
-        let grain = self.archive.medium.grain;
+        let grain = self.archive.medium.min_read;
         let whole = Span::new(at.floor(grain), (at + span.len()).ceil(grain));
         let data = &mut self.buffer[..whole.len().bytes()];
         match self.archive.read_ahead.read(whole.start, data, false) {

@@ -118,7 +118,7 @@ pub(crate) fn run(input: &mut Input<'_>, tally: &mut Tally) {
         told.fold(result, |result, lie| lie.tell(data, result))
     });
     let mut tray = Tray::<TestHost, _>::new(rig.clone());
-    let _ = (tray.look(true), tray.track(1), tray.lock(true));
+    let _ = (tray.poll(true), tray.track(1), tray.lock(true));
     if choice > 9 {
         let plan = Plan {
             sectors: Some(Sectors(1000)),

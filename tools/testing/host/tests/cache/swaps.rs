@@ -7,7 +7,7 @@ use optiblk_core::{
     base::{time::Duration, units::Sectors},
     cache::Settings,
     device::{
-        mmc::{Data, Sighting, Transport, Tray},
+        mmc::{Data, Transport, Tray, TrayStatus},
         sense::Sense,
         Drive, DriveError, Result,
     },
@@ -95,7 +95,7 @@ impl Transport for Script {
 
 #[test]
 fn a_disc_is_new_once_whenever_the_drive_tells_of_it() {
-    use Sighting::{Empty, Loading, New, Reset, Same};
+    use TrayStatus::{Empty, Loading, New, Reset, Same};
     let (empty, spinning, changed, reset) = (
         sense(2, 0x3a, 0),
         sense(2, 4, 1),
@@ -119,10 +119,10 @@ fn a_disc_is_new_once_whenever_the_drive_tells_of_it() {
     ];
     for (answers, wanted) in cases {
         let mut tray = Tray::<TestHost, _>::new(Script(answers.into_iter()));
-        assert_eq!(wanted.map(|_| tray.look(false).unwrap()), wanted);
+        assert_eq!(wanted.map(|_| tray.poll(false).unwrap()), wanted);
     }
     let mut tray = Tray::<TestHost, _>::new(Script(vec![spinning, spinning, changed].into_iter()));
-    assert_eq!([tray.look(true), tray.look(true)], [Ok(New), Ok(Same)]);
+    assert_eq!([tray.poll(true), tray.poll(true)], [Ok(New), Ok(Same)]);
 }
 
 #[test]
