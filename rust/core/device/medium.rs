@@ -53,6 +53,9 @@ pub struct Medium {
     pub unit: NonZeroSectors,
     /// Sectors in the smallest write, which may be less than a unit.
     pub block: NonZeroSectors,
+    /// The sectors in an error-correction block, which a DVD or a BD mostly loses as a whole. Other
+    /// media lose single sectors, and have `None`.
+    pub correction_block: Option<NonZeroSectors>,
     /// The end of its room.
     pub capacity: DiscSector,
     /// Whether it goes on behind [`MAX_SECTORS`], where all addresses stop.
@@ -117,6 +120,7 @@ impl Medium {
             },
             unit: MIN_UNIT,
             block: PAIR,
+            correction_block: None,
             capacity,
             oversized: bytes > MAX_SECTORS.size(),
             tracks: 1,
@@ -128,14 +132,6 @@ impl Medium {
             open: false,
             next: None,
         }
-    }
-
-    /// The sectors in an error-correction block, which a DVD or a BD mostly loses as a whole. Other
-    /// media lose single sectors.
-    pub fn correction_block(&self) -> Option<NonZeroSectors> {
-        let has_blocks = self.name.starts_with("DVD") || self.name.starts_with("BD");
-
-        has_blocks.then_some(self.unit)
     }
 
     /// Whether nothing is recorded.

@@ -63,8 +63,17 @@ impl TrackInformation {
     }
 }
 
-/// The name of a profile, how it is written, and its write unit.
-fn profile(number: u16) -> (&'static str, Access, NonZeroSectors) {
+/// What an MMC profile says about a medium.
+struct Profile {
+    name: &'static str,
+    access: Access,
+    unit: NonZeroSectors,
+    /// See [`Medium::correction_block`].
+    correction_block: Option<NonZeroSectors>,
+}
+
+/// Looks up the profile with this `number`. Any unknown profile counts as a pressed disc.
+fn profile(number: u16) -> Profile {
     let (name, access) = match number {
         0x1b => ("DVD+R", Access::Sequential),
         0x41 => ("BD-R", Access::Sequential),
@@ -82,7 +91,16 @@ fn profile(number: u16) -> (&'static str, Access, NonZeroSectors) {
         _ => ("pressed disc", Access::Pressed),
     };
     let large = number == CD_RW || number & 0xf0 == 0x40;
-    (name, access, if large { MAX_UNIT } else { MIN_UNIT })
+    let unit = if large { MAX_UNIT } else { MIN_UNIT };
+    let is_recordable_dvd_or_bd =
+        access != Access::Pressed && !matches!(number, CD_R | CD_RW | WORM);
+
+    Profile {
+        name,
+        access,
+        unit,
+        correction_block: is_recordable_dvd_or_bd.then_some(unit),
+    }
 }
 
 pub(super) fn be32(reply: &[u8], offset: usize) -> u32 {
@@ -209,7 +227,12 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             Err(DriveError::Sense(_)) => 0,
             Err(error) => return Err(error),
         };
-        let (name, access, unit) = profile(number);
+        let Profile {
+            name,
+            access,
+            unit,
+            correction_block,
+        } = profile(number);
         self.profile = number;
         let zero = DiscSector(0);
         let mut medium = Medium {
@@ -227,6 +250,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             } else {
                 unit
             },
+            correction_block,
             capacity: zero,
             oversized: false,
             tracks: 1,

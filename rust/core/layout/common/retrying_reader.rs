@@ -76,7 +76,7 @@ impl<H: Host> RetryingReader<H> {
     pub(crate) fn new(medium: &Medium) -> Result<Self> {
         let pair = (medium.min_read > Sectors::ONE).then(|| H::zeros(PAIR.bytes()));
         let blocks = medium
-            .correction_block()
+            .correction_block
             .map(|len| FailedReads::new().map(|failed| (len, failed)));
         Ok(Self {
             grain: BounceBuffer(pair.transpose()?),

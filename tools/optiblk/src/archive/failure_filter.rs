@@ -27,7 +27,7 @@ impl FailureFilter {
         Self {
             drive,
             end: None,
-            block: medium.correction_block(),
+            block: medium.correction_block,
             suspects: BTreeSet::new(),
             unreadable: BTreeMap::new(),
         }
