@@ -118,7 +118,7 @@ pub trait Partition {
         _wait: bool,
         _take: &mut dyn FnMut(&[u8]) -> bool,
     ) -> bool {
-        true
+        false
     }
 
     /// Starts to bring bytes into memory.
