@@ -47,7 +47,7 @@ use crate::{
     device::{self, PAIR},
 };
 use client_state::ClientState;
-use core::ops::Deref;
+use core::ops::{ControlFlow, Deref};
 use directory::RecordCopies;
 use disc_table::{DiscRow, DiscTable};
 use index::Index;
@@ -150,6 +150,18 @@ pub trait Store<H: Host>: Lock<Cache<H>> {
 
     /// Has [`Filler::step`] called soon. The filler's own view of the store needs none.
     fn wake(&self) {}
+}
+
+/// Repeats the `step` of a scan of the index until it has a result, and releases the lock after each.
+fn scan_in_steps<H: Host, T>(
+    store: &impl Store<H>,
+    mut step: impl FnMut(&mut Index<H>) -> ControlFlow<T>,
+) -> T {
+    loop {
+        if let ControlFlow::Break(result) = store.with(|cache| step(&mut cache.index)) {
+            return result;
+        }
+    }
 }
 
 /// What is in a cache, and what is on its way there.

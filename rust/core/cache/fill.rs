@@ -7,8 +7,8 @@ use super::{
         entry_offset, group_of, slots_of, Entry, RecordCopies, Stamp, ENTRY_BYTES, RECORD,
     },
     disc_table::{CachedDisc, TableUpdate, TABLE},
-    index::{BlockUsage, Slot},
-    Cache, Header, Key, Pairs, Partition, Store, BLOCK_BYTES, MAX_RUN,
+    index::{BlockUsage, Slot, SlotSearch},
+    scan_in_steps, Cache, Header, Key, Pairs, Partition, Store, BLOCK_BYTES, MAX_RUN,
 };
 use crate::{
     base::{
@@ -136,6 +136,11 @@ impl<H: Host> Filler<H> {
                 TableUpdate::None,
             )));
         }
+        // No block is stored during a purge, because it may belong to a row that is still being purged.
+        if cache.index.is_purging() {
+            cache.index.purge_step();
+            return Ok(Task::Rest(Progress::Made));
+        }
         if cache.unsynced >= MAX_UNSYNCED {
             return Ok(Task::Rest(Progress::Paused));
         }
@@ -232,7 +237,8 @@ impl<H: Host> Filler<H> {
             };
         }
         let len = count(self.blocks.len());
-        let Some(first) = store.with(|cache| cache.index.take(len, !optional)) else {
+        let mut search = SlotSearch::new(len, !optional);
+        let Some(first) = scan_in_steps(store, |index| search.step(index)) else {
             return Ok(None);
         };
         let data = &self.data[..self.blocks.len() * BLOCK_BYTES];

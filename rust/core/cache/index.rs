@@ -5,14 +5,18 @@
 //! A block may be in several slots. Slots are given out in a ring; one whose block was read again
 //! since the last round is passed over once.
 
+mod scan;
+
+pub(super) use scan::{RandomPick, SlotSearch};
+
 use super::{
     disc_table::{DiscRow, MAX_DISCS},
-    pairs, Key, Pairs, BLOCK, MAX_RUN, PAIR_BYTES,
+    pairs, Key, Pairs, BLOCK, PAIR_BYTES,
 };
 use crate::base::{
     hash,
     host::{Host, NoMemory},
-    units::{count, DiscSector, Span},
+    units::{DiscSector, Span},
 };
 
 /// A place for one block on the partition.
@@ -84,12 +88,31 @@ impl Cell {
     }
 }
 
+/// What the index has of one disc.
+#[derive(Clone, Copy, Default)]
+struct RowState {
+    /// The valid pairs in the cells of this row.
+    pairs: u32,
+    /// Whether those cells belong to a disc that has been dropped, and wait to be freed.
+    is_purging: bool,
+}
+
+/// The contents of all slots, with a hash table that finds the slots of a block.
+///
+/// # Invariants
+///
+/// - A cell is in the hash chain of its key exactly if it has a valid pair.
+/// - [`RowState::pairs`] counts the valid pairs in all cells of its row.
+/// - A row that is purging has such pairs, and `purging_rows` counts those rows.
 pub(super) struct Index<H: Host> {
     cells: H::Array<Cell>,
     /// The first slot of each hash chain. There is one for every two slots.
     buckets: H::Array<u32>,
-    /// The valid pairs of each disc.
-    totals: H::Array<u32>,
+    /// The state of each row of the disc table.
+    rows: H::Array<RowState>,
+    purging_rows: u32,
+    /// The slot at which the next step of the purge begins.
+    purge_next: Slot,
     /// The write position.
     pub(super) head: Slot,
     full: bool,
@@ -105,7 +128,9 @@ impl<H: Host> Index<H> {
         Ok(Self {
             cells: H::array(slots as usize, Cell::default)?,
             buckets: H::array(slots.div_ceil(2) as usize, || NONE)?,
-            totals: H::array(MAX_DISCS.into(), || 0)?,
+            rows: H::array(MAX_DISCS.into(), RowState::default)?,
+            purging_rows: 0,
+            purge_next: Slot(0),
             head: Slot(0),
             full: false,
         })
@@ -116,7 +141,14 @@ impl<H: Host> Index<H> {
         hash::bucket(number, self.buckets.len())
     }
 
+    /// The block in a slot, unless its disc has been dropped.
     pub(super) fn get(&self, slot: Slot) -> Option<(Key, BlockUsage)> {
+        self.contents(slot)
+            .filter(|(key, _)| !self.is_purging_row(key.row))
+    }
+
+    /// The block in a slot, even if it waits to be purged.
+    fn contents(&self, slot: Slot) -> Option<(Key, BlockUsage)> {
         let cell = self
             .cells
             .get(slot.0 as usize)
@@ -126,7 +158,11 @@ impl<H: Host> Index<H> {
 
     /// The slots that hold a block, newest first.
     fn copies(&self, key: Key) -> impl Iterator<Item = (Slot, BlockUsage)> + '_ {
-        let mut next = self.buckets[self.bucket(key)];
+        let mut next = if self.is_purging_row(key.row) {
+            NONE
+        } else {
+            self.buckets[self.bucket(key)]
+        };
         let chain = core::iter::from_fn(move || {
             let cell = self.cells.get(next as usize)?;
             Some((Slot(core::mem::replace(&mut next, cell.next)), cell))
@@ -156,7 +192,7 @@ impl<H: Host> Index<H> {
                 .zip(first.0..)
                 .take_while(|&(part, slot)| {
                     let key = Key::of(row, part.start);
-                    self.get(Slot(slot))
+                    self.contents(Slot(slot))
                         .is_some_and(|(found, usage)| found == key && usage.has(pairs(part)))
                 });
             Some((first, Span::new(span.start, held.last()?.0.end)))
@@ -183,7 +219,10 @@ impl<H: Host> Index<H> {
         self.remove(slot);
         if usage.valid != 0 {
             let oldest = self.copies(key).nth(MAX_COPIES - 1);
-            oldest.into_iter().for_each(|(slot, _)| self.remove(slot));
+
+            if let Some((slot, _)) = oldest {
+                self.remove(slot);
+            }
             let bucket = self.bucket(key);
             let next = core::mem::replace(&mut self.buckets[bucket], slot.0);
             let cell = &mut self.cells[slot.0 as usize];
@@ -194,15 +233,24 @@ impl<H: Host> Index<H> {
                 ..Cell::default()
             };
             cell.set_usage(usage);
-            self.totals[usize::from(key.row.0)] += usage.valid.count_ones();
+            self.rows[usize::from(key.row.0)].pairs += usage.valid.count_ones();
         }
     }
 
     pub(super) fn remove(&mut self, slot: Slot) {
-        let Some((key, usage)) = self.get(slot) else {
+        let Some((key, usage)) = self.contents(slot) else {
             return;
         };
-        self.totals[usize::from(key.row.0)] -= usage.valid.count_ones();
+        let state = &mut self.rows[usize::from(key.row.0)];
+
+        state.pairs -= usage.valid.count_ones();
+        if state.is_purging {
+            self.full = false;
+            if state.pairs == 0 {
+                state.is_purging = false;
+                self.purging_rows -= 1;
+            }
+        }
         let next = core::mem::take(&mut self.cells[slot.0 as usize]).next;
         let bucket = self.bucket(key);
         let mut earlier = self.buckets[bucket];
@@ -219,89 +267,44 @@ impl<H: Host> Index<H> {
         }
     }
 
-    fn slots_of(&self, row: DiscRow) -> impl Iterator<Item = Slot> + '_ {
-        let all = self.cells.iter().zip(0..);
-        all.filter(move |(cell, _)| cell.valid != 0 && cell.row == row)
-            .map(|(_, slot)| Slot(slot))
-    }
-
+    /// Drops all blocks of a disc. They are not found from now on, but keep their slots until
+    /// [`Self::purge_step`] has come by, so no block may be inserted for `row` before then.
     pub(super) fn remove_all(&mut self, row: DiscRow) {
-        for slot in (0..count(self.cells.len())).map(Slot) {
-            if self.bytes_of(row) == 0 {
-                return;
-            }
-            if self.get(slot).is_some_and(|(key, _)| key.row == row) {
-                self.remove(slot);
-                self.full = false;
-            }
+        let state = &mut self.rows[usize::from(row.0)];
+
+        if state.pairs > 0 && !state.is_purging {
+            state.is_purging = true;
+            self.purging_rows += 1;
+            self.full = false;
         }
     }
 
-    /// One of a disc's blocks, picked by `random`.
-    pub(super) fn pick(&self, row: DiscRow, random: u32) -> Option<Key> {
-        let whole = self.totals[usize::from(row.0)].div_ceil(Pairs::BITS);
-        let slot = self
-            .slots_of(row)
-            .nth(random.checked_rem(whole)? as usize)?;
-        self.get(slot).map(|(key, _)| key)
+    /// Whether blocks that [`Self::remove_all`] has dropped still occupy slots.
+    pub(super) fn is_purging(&self) -> bool {
+        self.purging_rows > 0
     }
 
+    fn is_purging_row(&self, row: DiscRow) -> bool {
+        self.rows[usize::from(row.0)].is_purging
+    }
+
+    /// The pairs that can be served of a disc.
+    fn pairs_of(&self, row: DiscRow) -> u32 {
+        match self.rows[usize::from(row.0)] {
+            RowState {
+                is_purging: true, ..
+            } => 0,
+            RowState { pairs, .. } => pairs,
+        }
+    }
+
+    /// The bytes that can be served of a disc.
     pub(super) fn bytes_of(&self, row: DiscRow) -> u64 {
-        u64::from(self.totals[usize::from(row.0)]) * PAIR_BYTES as u64
+        u64::from(self.pairs_of(row)) * PAIR_BYTES as u64
     }
 
+    /// Whether the last search for free slots has failed, and no disc has been dropped since.
     pub(super) fn is_full(&self) -> bool {
         self.full
-    }
-
-    /// Finds out whether a cache that was just loaded is full.
-    pub(super) fn detect_full(&mut self) {
-        self.full = self.search(MAX_RUN, |cell| cell.valid == 0).is_none();
-    }
-
-    /// The first `len` consecutive slots from the write position on that are `fit`. It goes round
-    /// the ring once and a bit, so it meets again the slots that it has turned down first.
-    fn search(&mut self, len: u32, mut fit: impl FnMut(&mut Cell) -> bool) -> Option<Slot> {
-        let (slots, head) = (count(self.cells.len()), self.head.0);
-        let mut run = 0;
-        for slot in (head..slots)
-            .chain(0..slots)
-            .take((slots + 2 * len) as usize)
-        {
-            run = if slot == 0 { 0 } else { run };
-            run = if fit(&mut self.cells[slot as usize]) {
-                run + 1
-            } else {
-                0
-            };
-            if run == len {
-                return Some(Slot(slot + 1 - len));
-            }
-        }
-        None
-    }
-
-    /// Frees `len` consecutive slots, at most [`MAX_RUN`], and moves the write position past them.
-    /// Without `evict`, it takes only slots that are free.
-    pub(super) fn take(&mut self, len: u32, evict: bool) -> Option<Slot> {
-        let mut first = None;
-        if !self.full {
-            first = self.search(len, |cell| cell.valid == 0);
-            self.full = first.is_none();
-        }
-        if self.full && evict {
-            first = self.search(len, |cell| {
-                let usage = cell.usage();
-                cell.set_usage(BlockUsage {
-                    reused: false,
-                    ..usage
-                });
-                !usage.reused
-            });
-        }
-        let first = first?;
-        self.head = Slot(first.0 + len);
-        (first.0..self.head.0).for_each(|slot| self.remove(Slot(slot)));
-        Some(first)
     }
 }

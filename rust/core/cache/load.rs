@@ -68,7 +68,7 @@ impl<H: Host> Cache<H> {
             cache.discs.decode(record);
         }
         cache.load_directory(partition, &mut buffer)?;
-        cache.index.detect_full();
+        cache.index.finish_loading();
         Ok(cache)
     }
 

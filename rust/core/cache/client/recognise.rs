@@ -11,7 +11,9 @@ use crate::{
     },
     cache::{
         disc_table::{CachedDisc, APPENDED, FILLED, REWRITTEN},
-        identity, DiscIdentity, Platform, Store, WaitMode, BLOCK, BLOCK_BYTES, PAIR_BYTES,
+        identity,
+        index::RandomPick,
+        scan_in_steps, DiscIdentity, Platform, Store, WaitMode, BLOCK, BLOCK_BYTES, PAIR_BYTES,
     },
     device::{Fetch, Medium, PAIR},
     ondisc::superblock::LayoutKind,
@@ -207,20 +209,31 @@ impl<H: Platform> CacheClient<H> {
         self.disc.unverified && self.disc.spot_checks < SPOT_CHECKS + delivered() / SPOT_INTERVAL
     }
 
+    /// Chooses the cached block for the next spot check.
+    fn block_to_check(&self) -> Option<Span<DiscSector>> {
+        let (row, shared) = self.store.with(|cache| cache.client_row(self.client))?;
+        let last_hit = self.store.with(|cache| {
+            cache.update_client(self.client, |state| {
+                state.last_hit.take_if(|_| self.disc.spot_checks % 2 == 0)
+            })
+        });
+        let at = last_hit.or_else(|| {
+            let random = Decoder(&H::random().to_le_bytes()).u32();
+            let mut pick = self
+                .store
+                .with(|cache| RandomPick::new(&cache.index, row, random))?;
+
+            scan_in_steps(&*self.store, |index| pick.step(index)).map(|key| key.at)
+        })?;
+
+        Some(Span::at(at, BLOCK).intersect(shared))
+    }
+
     /// Compares a cached block with the medium itself: by turns a block that has just been served, and
     /// any block. If the two differ, all of the disc's blocks are dropped and the result is `false`.
     pub(crate) fn spot_check(&mut self, drive: &mut Fetch<'_>) -> bool {
         self.disc.spot_checks += 1;
-        let span = self.store.with(|cache| {
-            let (row, shared) = cache.client_row(self.client)?;
-            let served = cache.update_client(self.client, |state| {
-                state.last_hit.take_if(|_| self.disc.spot_checks % 2 == 0)
-            });
-            let random = Decoder(&H::random().to_le_bytes()).u32();
-            let at = served.or_else(|| cache.index.pick(row, random).map(|key| key.at))?;
-            Some(Span::at(at, BLOCK).intersect(shared))
-        });
-        let Some(span) = span else {
+        let Some(span) = self.block_to_check() else {
             return true;
         };
         let (cached, disc) = self.blocks.split_at_mut(BLOCK_BYTES);

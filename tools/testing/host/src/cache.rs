@@ -147,6 +147,8 @@ impl Partition for Platter {
 pub struct TestCache {
     /// Its partition.
     pub platter: Platter,
+    /// How often its lock has been taken.
+    pub lock_holds: Cell<u32>,
     cache: RefCell<Cache<TestHost>>,
     filler: RefCell<Filler<TestHost>>,
 }
@@ -163,6 +165,7 @@ impl TestCache {
         let filler = Filler::new(&cache)?.into();
         Ok(Rc::new(Self {
             platter,
+            lock_holds: Cell::new(0),
             cache: cache.into(),
             filler,
         }))
@@ -198,6 +201,7 @@ impl TestCache {
 
 impl Lock<Cache<TestHost>> for TestCache {
     fn with<R>(&self, f: impl FnOnce(&mut Cache<TestHost>) -> R) -> R {
+        self.lock_holds.set(self.lock_holds.get() + 1);
         self.cache.with(f)
     }
 }

@@ -6,6 +6,7 @@ mod bytes;
 mod discs;
 mod fetching;
 mod history;
+mod lock_holds;
 mod placement;
 mod reading;
 mod recovery;

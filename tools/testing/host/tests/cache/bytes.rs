@@ -39,7 +39,7 @@ fn small() -> Rc<TestCache> {
 }
 
 #[test]
-fn header() {
+fn the_header_has_these_bytes() {
     assert_eq!(
         dump(&peek(&small().platter, 0, 8192)),
         "
@@ -53,7 +53,7 @@ fn header() {
 }
 
 #[test]
-fn disc_table() {
+fn the_disc_table_has_these_bytes() {
     assert_eq!(
         dump(&peek(&small().platter, 2 * TABLE, 65536)),
         "
@@ -69,7 +69,7 @@ fff0 98171615 14131211 4f550518 e75286fd"
 }
 
 #[test]
-fn directory_record_and_data() {
+fn a_directory_record_and_its_data_have_these_bytes() {
     let cache = small();
     assert_eq!(
         dump(&peek(&cache.platter, DIRECTORY + 4096, 4096)),
@@ -101,7 +101,7 @@ fn newer_formats_are_refused_by_name() {
 }
 
 #[test]
-fn the_patents_markers_give_the_write_position() {
+fn the_highest_marker_gives_the_write_position() {
     // Five groups of 96 blocks, each written once.
     let (rig, cache) = (disc(1, 32 * MIB), TestCache::new(15 * MIB + 128));
     read_and_fill(&rig, &mut play(&rig, &cache), &cache, 0, 15 * MIB);
