@@ -2,13 +2,14 @@
 
 //! The cache: blocks of many discs, on a partition and in that partition's page cache.
 //!
-//! [`Cache`] is what all users share, behind the host's lock, which is never held across I/O. Each
-//! drive reads through a `CacheClient`, and queues what it has fetched. A `CacheReader` reads the cache
-//! alone. One [`Filler`] moves the queue to the partition, and [`sync`] makes that durable.
+//! [`Cache`] is the state that all users share. The host's lock guards it, and is never held across
+//! I/O. Each drive reads through a `CacheClient`, which queues the blocks that it has fetched. A
+//! `CacheReader` reads only from the cache. One [`Filler`] writes the queued blocks to the partition,
+//! and [`sync`] makes those writes durable.
 //!
-//! Nothing on the partition is trusted, so no reader holds a block against the filler: what was
-//! overwritten meanwhile fails its checksum. `Documentation/design.md` gives the reasons for the
-//! layout, and `Documentation/cache-format.md` the bytes.
+//! Nothing on the partition is trusted, so a reader need not pin a block against the filler: a block
+//! that is overwritten during the read fails its checksum. `Documentation/design.md` gives the
+//! reasons for the layout, and `Documentation/cache-format.md` the bytes.
 
 mod client;
 mod client_state;
@@ -101,16 +102,18 @@ fn pairs(span: Span<DiscSector>) -> Pairs {
 /// The device below the cache, as seen through its page cache. [`device::DriveError::Busy`] stands
 /// for a failure that is not the device's.
 pub trait Partition {
-    /// Its size.
+    /// The size of the partition in bytes.
     fn bytes(&self) -> u64;
 
-    /// Reads what is in memory, and returns whether that was all. It neither waits nor starts I/O.
+    /// Copies bytes that are in the page cache, and returns whether `buffer` has been filled. Neither
+    /// waits nor starts I/O.
     fn peek(&self, _offset: u64, _buffer: &mut [u8]) -> bool {
         false
     }
 
-    /// Offers `take` what is in memory, in whole pages of 4 KiB that do not change meanwhile. It starts
-    /// no I/O, and may `wait` for what has been started. Returns `false` if the first page is absent.
+    /// Passes `take` the bytes that are in the page cache, in whole pages of 4 KiB that do not change
+    /// during the call. Starts no I/O, but may `wait` for I/O that has been started. Returns `false`
+    /// if the first page is absent, as it always is on a partition with no page cache.
     fn lend(
         &self,
         _offset: u64,
@@ -121,20 +124,20 @@ pub trait Partition {
         false
     }
 
-    /// Starts to bring bytes into memory.
+    /// Hints that these bytes will soon be read, so that the page cache can start to load them.
     fn prefetch(&self, _offset: u64, _len: usize) {}
 
-    /// Reads.
+    /// Reads bytes, and waits for the device if necessary.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> device::Result;
 
-    /// Writes into memory. The device gets the pages at any time and in any order.
+    /// Writes into the page cache. The device gets the pages at any time and in any order.
     fn write(&self, offset: u64, data: &[u8]) -> device::Result;
 
     /// Makes all earlier writes durable.
     fn sync(&self) -> device::Result;
 }
 
-/// A host that can have a cache. The layouts and the volumes need one.
+/// A host that can have a cache. The layouts and the volumes are generic over this trait.
 pub trait Platform: Host {
     /// A counted reference to a cache that several volumes may share.
     type Cache: Deref<Target: Store<Self> + Sized> + Clone;
@@ -172,13 +175,15 @@ pub struct Cache<H: Host> {
     queue: Queue<H>,
     shadow_caches: ShadowCaches<H>,
     clients: List<H, Option<ClientState>>,
-    /// The state of each directory record, and of the disc table.
+    /// The state of the two copies of each directory record.
     records: H::Array<RecordCopies>,
+    /// The state of the two copies of the disc table.
     table: RecordCopies,
-    /// No record before this one lists a block that has been dropped.
+    /// No directory record before this index lists a block that has been dropped.
     stale_from: usize,
-    /// The highest marker, and the highest revision of any record.
+    /// The highest marker of any directory record.
     marker: u64,
+    /// The highest revision of any record.
     revision: u64,
     /// The number of the last sync that has begun.
     syncs_begun: u32,
@@ -191,24 +196,24 @@ pub struct Cache<H: Host> {
 }
 
 impl<H: Host> Cache<H> {
-    /// Identity and geometry.
+    /// The cache's identity and geometry.
     pub fn header(&self) -> &Header {
         &self.header
     }
 
-    /// The discs that it knows, each with the bytes that it holds of it.
+    /// The discs that the cache knows, each with the number of its bytes that are cached.
     pub fn discs(&self) -> impl Iterator<Item = (&CachedDisc, u64)> {
         self.discs
             .iter()
             .map(|(row, disc)| (disc, self.index.bytes_of(row)))
     }
 
-    /// Whether storing a block now costs another.
+    /// Whether storing a block now means evicting another block.
     pub fn is_full(&self) -> bool {
         self.index.is_full()
     }
 
-    /// Why it is out of use, if it is.
+    /// Why the cache is out of use, if it has failed.
     pub fn failure(&self) -> Option<CacheError> {
         self.failed
     }
@@ -223,7 +228,8 @@ impl<H: Host> Cache<H> {
         self.unsynced
     }
 
-    /// Drops the discs with this identity, or all. Returns whether there was any.
+    /// Drops the discs with this identity, or all discs. Returns whether any disc was dropped. The
+    /// caller must then run the filler, which makes that durable and frees the slots.
     pub fn forget(&mut self, id: Option<Id>) -> bool {
         let mut found = false;
         for row in DiscRow::all() {
@@ -239,7 +245,7 @@ impl<H: Host> Cache<H> {
         found
     }
 
-    /// Drops a disc's blocks, and the disc too unless it is in a drive.
+    /// Drops a disc's blocks. The disc keeps its row only if a client is using it.
     fn clear(&mut self, row: DiscRow) {
         self.index.remove_all(row);
         self.queue.cancel(|key| key.row == row);
@@ -260,6 +266,7 @@ impl<H: Host> Cache<H> {
         }
     }
 
+    /// Frees a slot, and has the filler remove its entry from the directory.
     fn drop_slot(&mut self, slot: index::Slot) {
         self.index.remove(slot);
         let group = directory::group_of(slot);

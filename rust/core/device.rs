@@ -42,13 +42,13 @@ pub(crate) fn may_be_swapped<H: Host>(seen: Option<Instant>) -> bool {
     seen.is_none_or(|seen| H::uptime().since(seen) >= SWAP_TIME)
 }
 
-/// Counts the moments at which something may have happened in a drive that the drive has not told us:
-/// another disc, or a failed write.
+/// Counts the moments at which a disc may have been swapped, or a write may have failed, without the
+/// drive reporting that to the driver.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Interruptions {
     /// The resets that commands have met, including those that lost no data.
     pub resets: u32,
-    /// The times that the drive has been left alone for long enough, including the present time.
+    /// The idle periods that were long enough for a swap, including a period that is still going on.
     pub pauses: u32,
     /// The errors that the drive has reported to other programs. A drive reports a failed write with
     /// the next command, whoever sends that, so data that was unflushed meanwhile must be read back.
@@ -87,8 +87,8 @@ pub trait Drive {
         false
     }
 
-    /// Takes note that the data which was read from `span` has failed its checksum. A drive that
-    /// answers even fresh reads from a buffer in the host must read these sectors again.
+    /// Reports that the data which was read from `span` has failed its checksum. A drive that answers
+    /// even fresh reads from a buffer in the host must read these sectors again.
     fn distrust(&mut self, span: Span<DiscSector>);
 
     /// Writes whole units. A failure may belong to any write since the last good flush.
@@ -144,7 +144,8 @@ pub trait Recorder {
     /// lost. `progress` gets the work's name, and how far the work is in 65,536ths.
     fn format_medium(&mut self, progress: &mut dyn FnMut(&'static str, u16)) -> Result;
 
-    /// Resumes or stops an unfinished format in the background. Returns whether there is one.
+    /// Resumes or stops an unfinished background format. Returns whether the disc's format is
+    /// unfinished.
     fn set_formatting(&mut self, run: bool) -> Result<bool>;
 
     /// The limit on the drive's speed, in multiples of the medium's 1x.

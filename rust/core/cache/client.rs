@@ -52,26 +52,28 @@ pub(crate) fn unmapped(fetch: &mut Fetch<'_>, at: DiscSector, buffer: &mut [u8])
 /// What a layout has found out about the disc, by which the cache recognises the disc.
 #[derive(Clone, Copy)]
 pub(crate) enum DiscIdentity {
-    /// Nothing: it is foreign.
+    /// The disc holds no optiblk volume, and has to be recognised by samples.
     Foreign(Medium),
-    /// It holds a volume of ours that only grows.
+    /// The disc holds a volume that only grows.
     Appended {
         /// The volume's identity.
         id: Id,
-        /// Its name.
+        /// The volume's name.
         label: Label,
-        /// Sectors that will never change. Their last pair is unique to all that went before.
+        /// The sectors that will never change. Their last pair depends on all earlier sectors, so it
+        /// identifies this state of the volume.
         fixed: Span<DiscSector>,
     },
-    /// It holds a volume of ours that changes in place. The layout checks all that a cache returns.
+    /// The disc holds a volume that changes in place. The layout checks all data that the cache
+    /// returns.
     Rewritten {
         /// The volume's identity.
         id: Id,
-        /// Its name.
+        /// The volume's name.
         label: Label,
-        /// Its layout.
+        /// The volume's layout.
         layout: LayoutKind,
-        /// The sectors that hold its data.
+        /// The sectors that hold the volume's data.
         data: Span<DiscSector>,
     },
 }
@@ -83,10 +85,10 @@ pub(crate) struct CacheClient<H: Platform> {
     client: ClientId,
     lookup: Lookup<H>,
     policy: BypassPolicy,
-    /// The blocks of the request at hand.
+    /// The blocks that have been fetched for the current request.
     blocks: H::Array<u8>,
     disc: Recognised,
-    /// The slowest level that the request at hand has needed.
+    /// The slowest level that the current request has needed.
     level: Level,
 }
 
@@ -97,7 +99,8 @@ impl<H: Platform> Drop for CacheClient<H> {
     }
 }
 
-/// Cuts `span` into the requests that are stored in one piece, however far they are rounded out.
+/// Cuts `span` into requests that each fit in one piece, even when rounded out to the largest fetch
+/// size.
 fn requests(mut span: Span<DiscSector>) -> impl Iterator<Item = Span<DiscSector>> {
     core::iter::from_fn(move || {
         let request = span.intersect(Span::at(span.start.floor(MAX_FETCH), MAX_RUN * BLOCK));
@@ -138,7 +141,7 @@ impl<H: Platform> CacheClient<H> {
         self.level = Level::Ram;
     }
 
-    /// Takes note that the current request has used the drive past the cache.
+    /// Records that the current request has used the drive directly.
     pub(crate) fn note_drive_use(&mut self) {
         self.level = Level::Drive;
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A drive's place at the cache: which disc it has, and what the cache has done for it.
+//! The cache's state for each client: which disc the client's drive has, and its counters.
 
 use super::{
     disc_table::{CachedDisc, DiscRow, TableUpdate, AMBIGUOUS, APPENDED},
@@ -12,19 +12,21 @@ use crate::base::{
     units::{DiscSector, Span},
 };
 
-/// Names a drive to the cache.
+/// Identifies one client of the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ClientId(usize);
 
+/// What the cache keeps for one client.
 #[derive(Clone, Copy, Default)]
 pub(super) struct ClientState {
     pub(super) row: Option<DiscRow>,
-    /// Where the disc in the drive is known to equal the one on the shelf.
+    /// The sectors in which the disc in the drive is known to equal the disc in the row.
     pub(super) span: Span<DiscSector>,
     /// The hash of the pair that ends the span, on an appended volume.
     pub(super) history: u64,
-    /// The block of the latest hit, and the sectors that hits have delivered.
+    /// The block of the latest hit.
     pub(super) last_hit: Option<DiscSector>,
+    /// The sectors that hits have delivered.
     pub(super) delivered: u64,
     pub(super) scores: Scores,
     pub(super) status: Status,
@@ -51,7 +53,7 @@ impl<H: Host> Cache<H> {
         }
     }
 
-    /// Changes what is kept for a seat. One that has been left keeps nothing.
+    /// Changes a client's state. Returns the default value if the client has been removed.
     pub(super) fn update_client<R: Default>(
         &mut self,
         client: ClientId,
@@ -63,7 +65,8 @@ impl<H: Host> Cache<H> {
             .unwrap_or_default()
     }
 
-    /// A seat's shelf, and the sectors that it may share with it.
+    /// The client's row, and the sectors that it may read from and store in that row. Returns `None`
+    /// if the disc is not being cached or the cache has failed.
     pub(super) fn client_row(&self, client: ClientId) -> Option<(DiscRow, Span<DiscSector>)> {
         let state = self.clients[client.0]
             .as_ref()
@@ -71,7 +74,7 @@ impl<H: Host> Cache<H> {
         Some((state.row?, state.span))
     }
 
-    /// Tells the trials of a read, whether it is a hit or a miss.
+    /// Tells the shadow caches of a read, whether it is a hit or a miss.
     pub(super) fn observe(&mut self, client: ClientId, span: Span<DiscSector>) {
         if let Some(ClientState {
             row: Some(row),
@@ -90,7 +93,7 @@ impl<H: Host> Cache<H> {
             .any(|state| state.row == Some(row))
     }
 
-    /// What the cache has done for a seat.
+    /// What the cache has done for a client.
     pub fn status(&self, client: ClientId) -> Status {
         let ClientState { row, status, .. } = self.clients[client.0].unwrap_or_default();
         Status {
@@ -101,7 +104,8 @@ impl<H: Host> Cache<H> {
         }
     }
 
-    /// Gives a seat the shelf that has `disc` as it is, if there is one.
+    /// Assigns the client the row that describes `disc` in exactly this state. Returns whether there
+    /// is such a row.
     pub(super) fn join(&mut self, client: ClientId, disc: &CachedDisc, start: DiscSector) -> bool {
         let identity = |disc: &CachedDisc| (disc.id, disc.flags, disc.end, disc.history);
         let same = self
@@ -129,7 +133,8 @@ impl<H: Host> Cache<H> {
         });
     }
 
-    /// Gives a seat an empty shelf of its own. The least recently used disc makes way.
+    /// Assigns the client an empty row of its own. If the table is full, the least recently used disc
+    /// is dropped.
     pub(super) fn start_cold(&mut self, client: ClientId, mut disc: CachedDisc, start: DiscSector) {
         self.assign_row(client, None, &disc, start);
         // What is known of a foreign disc with this identity is out of date.
@@ -153,8 +158,8 @@ impl<H: Host> Cache<H> {
         self.assign_row(client, row, &disc, start);
     }
 
-    /// Takes note that a seat's volume has grown to be `disc`. If another copy of it has moved the
-    /// shelf on meanwhile, the two part here.
+    /// Records that the client's volume has grown to the state `disc`. If another copy of the volume
+    /// has advanced the row meanwhile, the client moves to another row.
     pub(super) fn grow(&mut self, client: ClientId, disc: &CachedDisc) {
         let ClientState {
             row, span, history, ..
@@ -172,7 +177,8 @@ impl<H: Host> Cache<H> {
         }
     }
 
-    /// Drops a disc whose blocks are not those of the disc in the drive.
+    /// Drops a disc whose cached blocks differ from the disc in the drive. An `ambiguous` disc is one
+    /// of two that have the same identity, and starts cold from now on.
     pub(super) fn drop_mismatched_disc(&mut self, client: ClientId, ambiguous: bool) {
         let Some((row, span)) = self.client_row(client) else {
             return;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Directory records: what the slots of one group hold, and the checksums of it.
+//! Directory records: which blocks the slots of one group hold, and the checksums of those blocks.
 
 use super::{
     disc_table::CachedDisc, header::PartitionSector, index::Slot, Header, Pairs, BLOCK, PAIR_BYTES,
@@ -16,26 +16,30 @@ use crate::{
     ondisc::record::Kind,
 };
 
-/// Slots in a group, and sectors in its record.
+/// Slots in a group. Each group has one directory record.
 pub(super) const GROUP: u32 = 96;
+
+/// Sectors in a directory record.
 pub(super) const RECORD: Sectors = Sectors(2);
 
 pub(super) const ENTRY_BYTES: usize = 40;
 const ENTRIES_OFFSET: usize = 32;
 
-/// A record that has two places. A write goes to the one that a power cut can tear without loss.
+/// The state of a record that is stored in two copies, A and B. A write goes to the copy that a power
+/// cut can tear without losing a durable version.
 #[derive(Clone, Copy, Default)]
 pub(super) struct RecordCopies {
-    /// The place of the newest version.
+    /// Whether the newest version is in the second copy.
     pub(super) copy: bool,
-    /// The sync that will cover that version.
+    /// The number of the sync that makes the newest version durable.
     pub(super) sync: u32,
-    /// It lists a block that has been dropped.
+    /// Whether the newest version lists a block that has since been dropped.
     pub(super) stale: bool,
 }
 
 impl RecordCopies {
-    /// The place for the next version, once `synced` syncs have ended.
+    /// The copy for the next version, when `synced` syncs have ended. A version that is not durable
+    /// yet is overwritten, so that the durable version in the other copy survives.
     pub(super) fn next(self, synced: u32) -> bool {
         self.copy ^ (self.sync <= synced)
     }
@@ -56,14 +60,14 @@ pub(super) fn entry_offset(slot: Slot) -> usize {
     ENTRIES_OFFSET + (slot.0 % GROUP) as usize * ENTRY_BYTES
 }
 
-/// The checksum of a pair of sectors. It fails for another disc or address, and is never zero.
+/// The checksum of a pair of sectors. It depends on the disc and the address, and is never zero.
 pub(super) fn checksum<H: Host>(pair: &[u8], seed: u64, at: DiscSector) -> u32 {
     Decoder(&H::xxh64(pair, seed ^ u64::from(at.0)).to_le_bytes())
         .u32()
         .max(1)
 }
 
-/// What a slot holds.
+/// The directory entry of one slot: the disc and the address of its block, and the block's checksums.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Entry {
     pub(super) serial: u32,
@@ -127,16 +131,18 @@ impl Entry {
 /// The start of a directory record, and of the disc table.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Stamp {
-    /// Tells the newer of two places.
+    /// Grows with every write, and so tells which of a record's two copies is newer.
     pub(super) revision: u64,
-    /// Counts the groups that the write position has entered. The highest shows where it is.
+    /// Counts the groups that the write position has entered. The record with the highest marker has
+    /// the current write position.
     pub(super) marker: u64,
     /// The write position.
     pub(super) next: Slot,
 }
 
 impl Stamp {
-    /// Completes `record`, which will lie at `at`, and returns its byte offset.
+    /// Writes the stamp and the tag into `record`, which will lie at `at`. Returns the record's byte
+    /// offset on the partition.
     pub(super) fn write_into<H: Host>(
         self,
         header: &Header,
@@ -153,7 +159,7 @@ impl Stamp {
         Ok(at.byte_offset())
     }
 
-    /// The stamp of `record`, which was read at `at`, if it is whole.
+    /// The stamp of `record`, which was read at `at`, if the record is intact.
     pub(super) fn open<H: Host>(
         header: &Header,
         record: &[u8],
@@ -175,7 +181,7 @@ impl Stamp {
             next: Slot(raw.u32()),
         };
         let whole = body.len() + crate::ondisc::record::TAG_BYTES == record.len();
-        // No counter can get this far by counting.
+        // Counting never reaches 2^62, so a higher value is forged and could later overflow.
         let is_plausible =
             (stamp.revision | stamp.marker) < 1 << 62 && stamp.next.0 <= header.slots;
         (whole && is_plausible).then_some(stamp)

@@ -13,23 +13,27 @@ use crate::{
     ondisc::superblock::Label,
 };
 
-/// The discs in a table, and its sectors.
+/// The number of rows in the table.
 pub(super) const MAX_DISCS: u16 = 500;
+
+/// Sectors in one copy of the table.
 pub(super) const TABLE: Sectors = Sectors(32);
 
 const ROWS_OFFSET: usize = 32;
 const ROW_BYTES: usize = 128;
 
-/// A volume of ours that only grows.
+/// The disc holds a `log` volume, which only grows.
 pub(super) const APPENDED: u32 = 1;
-/// Another disc has had the same identity, so this one always starts cold.
+/// Another disc has had the same identity, so a disc with this identity always starts cold.
 pub(super) const AMBIGUOUS: u32 = 2;
-/// A volume of ours that changes in place. All of its copies and states share one row.
+/// The disc holds an `mdt` volume, which changes in place. All copies and states of the volume share
+/// one row.
 pub(super) const REWRITTEN: u32 = 4;
-/// Likewise, where only blank sectors change.
+/// The disc holds a `slip` volume, in which only blank sectors change. All copies and states of the
+/// volume share one row.
 pub(super) const FILLED: u32 = 8;
 
-/// A row of the table.
+/// The number of a row in the disc table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct DiscRow(pub(super) u16);
 
@@ -44,22 +48,24 @@ impl DiscRow {
 pub struct CachedDisc {
     /// A volume's identity, or the hash of a foreign disc's samples.
     pub id: Id,
-    /// Its name, if it has one.
+    /// The name of the disc's volume, if it has one.
     pub label: Label,
     /// No cached block begins at or after this.
     pub end: DiscSector,
-    /// When it was last put in a drive or taken out.
+    /// When the disc was last put in a drive or taken out.
     pub used: UnixNanos,
     pub(super) flags: u32,
     /// The hash of the pair before `end`, on an appended volume.
     pub(super) history: u64,
-    /// Names it in the directory, and seeds its checksums. Both change when its blocks are dropped.
+    /// Identifies the disc in directory entries. The number changes when the disc's blocks are
+    /// dropped.
     pub(super) serial: u32,
+    /// Seeds the checksums of the disc's blocks, and changes together with `serial`.
     pub(super) seed: u64,
 }
 
 impl CachedDisc {
-    /// The name of its layout.
+    /// The name of the disc's layout.
     pub fn layout(&self) -> &'static str {
         match self.flags & !AMBIGUOUS {
             APPENDED => "log",
@@ -70,18 +76,19 @@ impl CachedDisc {
     }
 }
 
-/// What the partition's copy of the table lacks.
+/// How urgently the table on the partition has to be brought up to date.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum TableUpdate {
     None,
-    /// Something that a power cut may lose.
+    /// A change has to be written, but a power cut may lose it.
     Write,
-    /// Something that must be durable before another block is stored.
+    /// A change must be durable before another block is stored.
     Sync,
-    /// Something that must not come back even if one place of the table rots.
+    /// A change must be durable in both copies, so that damage to one copy cannot undo it.
     Both,
 }
 
+/// The disc table in memory.
 pub(super) struct DiscTable<H: Host> {
     rows: H::Array<Option<CachedDisc>>,
     pub(super) update: TableUpdate,
@@ -121,7 +128,7 @@ impl<H: Host> DiscTable<H> {
         *self.row_mut(row, TableUpdate::Both) = None;
     }
 
-    /// Puts a disc with no blocks on `row`.
+    /// Puts a disc with no blocks in `row`, and gives it a new serial number and seed.
     pub(super) fn add(&mut self, row: DiscRow, disc: CachedDisc) {
         let seed = H::random();
         let mut serial = Decoder(&H::random().to_le_bytes()).u32();
@@ -136,7 +143,7 @@ impl<H: Host> DiscTable<H> {
         self.touch(row);
     }
 
-    /// Disowns all that the directory lists for a disc.
+    /// Gives a disc a new serial number and seed, which invalidates all its directory entries.
     pub(super) fn renew(&mut self, row: DiscRow) {
         if let Some(disc) = *self.row_mut(row, TableUpdate::Both) {
             self.add(
@@ -185,7 +192,7 @@ impl<H: Host> DiscTable<H> {
         Ok(())
     }
 
-    /// Takes the rows of `record`, but for those with flags that came later or with an impossible end.
+    /// Loads the rows of `record`. A row with unknown flags or an impossible end counts as empty.
     pub(super) fn decode(&mut self, record: &[u8]) {
         for (raw, disc) in record[ROWS_OFFSET..]
             .chunks(ROW_BYTES)

@@ -25,13 +25,13 @@ pub enum CacheError {
     Foreign,
     /// The header has a later version.
     NewerVersion(u16),
-    /// The header has flags, or a geometry, that came later.
+    /// The header has flags or a geometry that this version does not know.
     NewerFeature,
     /// The device is shorter than the cache that was made on it.
     Shrunk {
         /// Bytes that the cache needs.
         wanted: u64,
-        /// Bytes now.
+        /// Bytes that the device has now.
         found: u64,
     },
     /// The device has too little room for a cache.
@@ -43,7 +43,7 @@ pub enum CacheError {
     TooLarge {
         /// Bytes in the index.
         wanted: u64,
-        /// The most that it may take.
+        /// The most bytes that the index may take.
         limit: u64,
     },
 }

@@ -24,12 +24,12 @@ use crate::{
 /// The filler waits while this many bytes are not known to be durable.
 const MAX_UNSYNCED: usize = 64 << 20;
 
-/// What a step of the filler came to.
+/// The outcome of one step of the filler.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
-    /// It did something, and there may be more to do.
+    /// The filler did some work, and there may be more to do.
     Made,
-    /// It has to wait for a [`sync`].
+    /// The filler has to wait for a [`sync`].
     Paused,
     /// There is nothing to do.
     Idle,
@@ -55,11 +55,12 @@ pub fn sync<H: Host>(store: &impl Store<H>) {
 struct Block {
     key: Key,
     valid: Pairs,
-    /// The slot that it is copied from, and the byte at which that slot's entry lies.
+    /// The slot that the block is copied from, and the byte offset of that slot's directory entry.
     copy_from: Option<(Slot, u64)>,
     entry: Entry,
 }
 
+/// The work of one step of the filler, which is chosen under the lock and done outside it.
 enum Task {
     Table(TableUpdate),
     Record(usize),
@@ -73,7 +74,7 @@ pub struct Filler<H: Host> {
     blocks: List<H, Block>,
     data: H::Array<u8>,
     record: H::Array<u8>,
-    /// The group that has the highest marker, once this has written it.
+    /// The group that has the highest marker, once this filler has written a marker.
     marker_group: Option<usize>,
 }
 
@@ -124,7 +125,7 @@ impl<H: Host> Filler<H> {
         }
     }
 
-    /// The table comes first, since the directory relies on it.
+    /// Chooses the next work. The disc table comes first, since the directory relies on it.
     fn next_task(&mut self, cache: &mut Cache<H>) -> core::result::Result<Task, Bug> {
         if cache.failed.is_some() {
             return Ok(Task::Rest(Progress::Idle));
@@ -156,7 +157,8 @@ impl<H: Host> Filler<H> {
 
     /// Copies the oldest piece out of the queue, where it stays readable until it is published.
     fn take_piece(&mut self, cache: &mut Cache<H>) -> core::result::Result<Task, Bug> {
-        // Blocks at its start that lie just before the write position are where they should be.
+        // Cached blocks at the start of the piece need no copy if they lie just before the write
+        // position, because the rest of the piece will then follow them.
         let cached = cache.queue.iter().enumerate();
         let cached = cached
             .take_while(|(index, block)| block.data.is_none() && (*index == 0 || block.joined));
@@ -222,7 +224,8 @@ impl<H: Host> Filler<H> {
             .zip(self.data.chunks_mut(BLOCK_BYTES))
         {
             block.entry = match block.copy_from {
-                // Checksums name no slot, so they move with the data, right or wrong.
+                // A checksum does not depend on the slot, so it is copied unchecked. Damaged data
+                // still fails it in the new slot.
                 Some((slot, position)) if block.valid != 0 => {
                     let raw = &mut self.record[..ENTRY_BYTES];
                     partition.read(position, raw)?;
@@ -250,7 +253,8 @@ impl<H: Host> Filler<H> {
         Ok(Some(first))
     }
 
-    /// Moves the piece from the queue to the index, or without a slot to nowhere.
+    /// Removes the piece from the queue, and enters it in the index if it was stored from slot
+    /// `first` on.
     fn publish(&self, cache: &mut Cache<H>, first: Option<Slot>) {
         for (block, index) in self.blocks.iter().zip(0..) {
             let usage = cache
@@ -272,8 +276,8 @@ impl<H: Host> Filler<H> {
         }
     }
 
-    /// Writes a new version of a group's record: what the index still has of the old one, and the
-    /// piece, if that has been stored from `first` on.
+    /// Writes a new version of a group's directory record. The record keeps the old entries that the
+    /// index still has, and gains those of the piece if that has been stored from slot `first` on.
     fn write_record(&mut self, store: &impl Store<H>, group: usize, first: Option<Slot>) -> Result {
         let (header, record) = (&self.header, &mut self.record[..]);
         let old = header.record(group, store.with(|cache| cache.records[group].copy));
@@ -357,7 +361,8 @@ impl<H: Host> Filler<H> {
 }
 
 impl<H: Host> Cache<H> {
-    /// The state of a record of `len` bytes that has just been written to the place `copy`.
+    /// Accounts for a record of `len` bytes that has just been written to this `copy`, and returns
+    /// the record's new state.
     fn written(&mut self, copy: bool, len: usize) -> RecordCopies {
         self.unsynced += len;
         RecordCopies {

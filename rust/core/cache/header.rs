@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The header of a cache, which is written once, and the places that follow from it.
+//! The header of a cache, which is written once, and the layout of the partition that follows from
+//! it.
 
 use super::{
     directory::{GROUP, RECORD},
@@ -22,11 +23,11 @@ use crate::{
     },
 };
 
-/// Sectors in the header. Whatever else is put on the partition overwrites some of its first 8 KiB,
-/// and so ends the cache.
+/// Sectors in the header. Any other format that is put on the partition overwrites some of these 8
+/// KiB, which invalidates the cache.
 const HEADER: Sectors = Sectors(4);
 
-/// From 4 MiB to 2 TiB.
+/// The number of slots that a cache may have: from 4 MiB to 2 TiB of data.
 const SLOTS: core::ops::RangeInclusive<u32> = 128..=1 << 26;
 
 /// Sectors that are zeroed at each end of a new cache, where other formats have signatures: 1 MiB.
@@ -59,12 +60,12 @@ impl core::ops::Add<Sectors> for PartitionSector {
     }
 }
 
-/// What `cache init` fixed.
+/// The identity and the size that `cache init` gave a cache.
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
     pub(super) owner: Owner,
     pub(super) slots: u32,
-    /// When the cache was made, in nanoseconds since 1970.
+    /// When the cache was made.
     pub created: UnixNanos,
 }
 
@@ -74,7 +75,7 @@ impl Header {
         Id(self.owner.id)
     }
 
-    /// The bytes that it can hold.
+    /// The bytes of disc data that the cache can hold.
     pub fn capacity(&self) -> u64 {
         (self.slots * BLOCK).size()
     }
@@ -139,7 +140,7 @@ impl Header {
 }
 
 /// Makes an empty cache in the first `limit` bytes of a partition whose contents may be given up.
-/// Whatever lies there belongs to another owner, so none of it needs erasing.
+/// Records of an earlier cache have another owner and are ignored, so they need no erasing.
 pub fn init<H: Host>(partition: &impl Partition, limit: u64) -> Result<Header> {
     let room = limit.min(partition.bytes());
     let mut header = Header {

@@ -19,7 +19,7 @@ use crate::{
     device::{DriveError, Result, PAIR},
 };
 
-/// Where the start of a span is to be had.
+/// Where the cache has the start of a span, and how much of the span lies there.
 pub(super) enum HitLocation {
     Queue(Span<DiscSector>),
     Slots(Slot, Span<DiscSector>),
@@ -60,8 +60,8 @@ impl<H: Host> Cache<H> {
         rest.start
     }
 
-    /// Takes note of a hit, and returns whether it lay scattered over the partition. Two pieces are
-    /// not worth the blocks that a copy would push out.
+    /// Records a hit, and returns whether its blocks are scattered enough to be stored again in one
+    /// piece. In a full cache, joining two pieces is not worth the blocks that the copy would evict.
     pub(super) fn touch(&mut self, client: ClientId, span: Span<DiscSector>) -> bool {
         let Some((row, _)) = self.client_row(client) else {
             return false;
@@ -90,7 +90,7 @@ impl<H: Host> Cache<H> {
         pieces > tolerated && !is_queued
     }
 
-    /// Has the blocks of `span` stored once more, in one piece.
+    /// Queues the blocks of `span` to be copied into consecutive slots.
     pub(super) fn queue_defragmentation(&mut self, client: ClientId, span: Span<DiscSector>) {
         let blocks = span.split(BLOCK).count();
         let Some((row, _)) = self
@@ -126,12 +126,12 @@ impl<H: Host> Cache<H> {
 /// Looks at the sectors from an address, and returns whether it accepts them.
 pub(crate) type Take<'a> = dyn FnMut(DiscSector, &[u8]) -> bool + 'a;
 
-/// Reads the cache alone, so that a hit need not wait for the drive.
+/// Reads only from the cache, so that a hit need not wait for the drive.
 pub(crate) struct CacheReader<H: Platform> {
     store: H::Cache,
     client: ClientId,
     lookup: Lookup<H>,
-    /// What its reads do about blocks that are not in memory.
+    /// What a read does about blocks that are not in memory.
     pub(crate) wait_mode: WaitMode,
 }
 
@@ -171,7 +171,7 @@ impl<H: Platform> CacheReader<H> {
         self.store.with(|cache| cache.status(self.client))
     }
 
-    /// Counts a request that it has served.
+    /// Counts a request that this reader has served from `level`.
     pub(crate) fn count(&self, level: Level) {
         self.store.with(|cache| cache.count(self.client, level));
     }
@@ -192,8 +192,9 @@ impl<H: Platform> CacheReader<H> {
         Ok(())
     }
 
-    /// Offers `take` the start of `span` in the cache's own memory, which saves a copy. Returns the end
-    /// of what was accepted. Unless the bytes are to be `checked`, they may be wrong.
+    /// Offers `take` the start of `span` in the cache's own memory, which saves a copy. Returns the
+    /// end of what was accepted. If `checked` is false, the bytes may be wrong, and `take` must check
+    /// them.
     pub(crate) fn lend(
         &mut self,
         span: Span<DiscSector>,
@@ -201,7 +202,7 @@ impl<H: Platform> CacheReader<H> {
         take: &mut Take<'_>,
     ) -> Result<DiscSector> {
         let (store, client) = (&*self.store, self.client);
-        // So that no part of a miss is copied in vain.
+        // A request that the cache has only in part goes to the drive, so none of it is copied here.
         if span.len() > PAIR && store.with(|cache| cache.cached_end(client, span)) < span.end {
             return Err(DriveError::NotCached);
         }

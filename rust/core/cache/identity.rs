@@ -16,20 +16,22 @@ use crate::{
 /// Sectors in a sample: 64 KiB.
 const SAMPLE: Sectors = Sectors(32);
 
-/// Samples between the descriptors and the end. With those two, and the search for a superblock in
-/// the first and the last track, that makes eight seeks.
+/// The number of samples between the descriptors and the end of the track. Together with the
+/// descriptors, the end, and the search for a superblock in the first and the last track, they cost
+/// eight seeks.
 const MIDDLE_SAMPLES: u32 = 4;
 
+/// What the samples of a foreign disc have shown.
 pub(crate) struct Identity {
     pub(crate) id: Id,
-    /// The name of its ISO 9660 volume.
+    /// The name of the disc's ISO 9660 volume.
     pub(crate) label: Label,
-    /// Every sample was zeros.
+    /// Whether every sample was all zeros.
     pub(crate) zeros: bool,
 }
 
-/// Where the samples lie, in disc order. They keep to the last track, since the gaps between tracks
-/// cannot be read, and its descriptors tell of all sessions.
+/// Where the samples lie, in disc order. All lie in the last track, because the gaps between tracks
+/// cannot be read, and because the last track's descriptors cover all sessions.
 fn sample_spans(medium: &Medium) -> impl Iterator<Item = Span<DiscSector>> {
     let (track, min_read) = (
         Span::new(medium.last_track, medium.recorded),

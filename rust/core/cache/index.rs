@@ -2,8 +2,8 @@
 
 //! The index: what each slot holds, how to find a block, and which slots go next.
 //!
-//! A block may be in several slots. Slots are given out in a ring; one whose block was read again
-//! since the last round is passed over once.
+//! A block may be in several slots. Slots are given out in a ring. A slot whose block has been read
+//! again since the last round gets a second chance: it is passed over once.
 
 mod scan;
 
@@ -23,18 +23,20 @@ use crate::base::{
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Slot(pub(super) u32);
 
-/// Ends a chain.
+/// The slot number that ends a hash chain.
 const NONE: u32 = u32::MAX;
 
-/// The most slots for one block, which bounds the cost of finding the best.
+/// The most slots that may hold the same block. This bounds the cost of finding the best copy.
 const MAX_COPIES: usize = 8;
 
-/// What the cache has of a block, and how that has been used.
+/// Which pairs of a block the cache has, and how they have been used.
 #[derive(Clone, Copy, Default)]
 pub(super) struct BlockUsage {
+    /// The pairs that the cache has.
     pub(super) valid: Pairs,
     /// The pairs that have been asked for. Reading on through a block is no second use of it.
     pub(super) seen: Pairs,
+    /// Whether the block has earned a second chance.
     pub(super) reused: bool,
 }
 
@@ -46,13 +48,14 @@ impl BlockUsage {
 
     #[inline]
     pub(super) fn touch(&mut self, wanted: Pairs) {
-        // A block that was fetched ahead has had none of its turn yet.
+        // A block that was fetched ahead counts as reused at its first read, because it has aged in
+        // the ring without being of any use.
         self.reused |= self.seen & wanted != 0 || self.seen == 0;
         self.seen |= wanted;
     }
 }
 
-/// Twelve bytes. A slot is free while nothing in it is valid.
+/// The index's twelve bytes for one slot. A slot is free while none of its pairs is valid.
 #[derive(Clone, Copy, Default)]
 struct Cell {
     /// The block's first sector, with [`BlockUsage::reused`] in the lowest bit.
@@ -106,7 +109,7 @@ struct RowState {
 /// - A row that is purging has such pairs, and `purging_rows` counts those rows.
 pub(super) struct Index<H: Host> {
     cells: H::Array<Cell>,
-    /// The first slot of each hash chain. There is one for every two slots.
+    /// The first slot of each hash chain. There is one chain for every two slots.
     buckets: H::Array<u32>,
     /// The state of each row of the disc table.
     rows: H::Array<RowState>,
@@ -180,7 +183,8 @@ impl<H: Host> Index<H> {
         fullest.map(|(slot, _)| slot)
     }
 
-    /// The longest start of `span` that lies in consecutive slots, and the first of those.
+    /// Finds the longest start of `span` that lies in consecutive slots. Returns the first of those
+    /// slots, and that part of `span`.
     pub(super) fn piece(
         &self,
         row: DiscRow,
@@ -203,7 +207,7 @@ impl<H: Host> Index<H> {
             .min_by_key(|(_, held)| span.end - held.end)
     }
 
-    /// Takes note that `span`, which lies in the slots from `first` on, was read.
+    /// Records a read of `span`, which lies in the slots from `first` on.
     pub(super) fn touch(&mut self, first: Slot, span: Span<DiscSector>) {
         for (cell, part) in self.cells[first.0 as usize..]
             .iter_mut()
@@ -215,6 +219,7 @@ impl<H: Host> Index<H> {
         }
     }
 
+    /// Enters a block in `slot`. If the block then has too many copies, the oldest is removed.
     pub(super) fn insert(&mut self, slot: Slot, key: Key, usage: BlockUsage) {
         self.remove(slot);
         if usage.valid != 0 {
@@ -237,6 +242,7 @@ impl<H: Host> Index<H> {
         }
     }
 
+    /// Frees a slot.
     pub(super) fn remove(&mut self, slot: Slot) {
         let Some((key, usage)) = self.contents(slot) else {
             return;

@@ -72,7 +72,7 @@ impl<H: Host> Cache<H> {
         Ok(cache)
     }
 
-    /// The newer whole record of the two in `both`, which begins at `at`.
+    /// The newer intact copy of a record. `both` holds the two copies, and was read from `at`.
     fn newer<'a>(
         &mut self,
         both: &'a [u8],
@@ -142,7 +142,8 @@ impl<H: Host> Cache<H> {
     fn load_entry(&mut self, slot: Slot, row: DiscRow, entry: &Entry) {
         let key = Key { row, at: entry.at };
         match self.discs.get(row) {
-            // The table is older than the directory, so it may stand for another copy of the disc.
+            // A block after the disc's end means that the table is older than the directory. The row
+            // may then describe another copy of the disc, so none of its blocks can be trusted.
             Some(disc) if entry.at >= disc.end => self.clear(row),
             Some(_) if entry.at.is_multiple(BLOCK) => {
                 let valid = entry.valid();

@@ -28,31 +28,33 @@ const MAX_SLEEP: Duration = Duration::from_millis(8);
 /// What a read does about blocks that are on the partition and not in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum WaitMode {
-    /// It fails with [`DriveError::Busy`].
+    /// The read fails with [`DriveError::Busy`].
     None,
-    /// It starts to read them, and fails likewise.
+    /// The read starts to load the blocks, and fails with [`DriveError::Busy`].
     Start,
-    /// It starts to read them, and fails likewise unless they soon come. It waits neither for
-    /// memory nor for a partition that hangs, which suits the worker that flushes depend on.
+    /// The read starts to load the blocks, and fails with [`DriveError::Busy`] unless they arrive
+    /// soon. It waits neither for memory nor for a partition that hangs, because flushes depend on
+    /// the worker that uses this mode.
     Brief,
-    /// It waits.
+    /// The read waits until the blocks have been loaded.
     Wait,
 }
 
-/// A run of slots in one group, and all that it takes to read and check it.
+/// A run of slots in one group, with all that is needed to read and check them without the lock.
 #[derive(Clone, Copy)]
 struct Piece {
     row: DiscRow,
     slot: Slot,
     span: Span<DiscSector>,
     seed: u64,
-    /// The bytes at which its entries, and its first sector, lie.
+    /// The byte offset of the piece's directory entries on the partition.
     entries: u64,
+    /// The byte offset of the piece's first sector on the partition.
     data: u64,
 }
 
 impl Piece {
-    /// For the start of `held`, which lies in the slots from `slot` on.
+    /// The piece that `held` begins with. `held` lies in the slots from `slot` on.
     fn new<H: Host>(
         cache: &Cache<H>,
         row: DiscRow,
@@ -70,7 +72,7 @@ impl Piece {
         })
     }
 
-    /// For the pairs that `span` begins with, if those are in slots.
+    /// The piece that `span` begins with, if its first pair is in a slot.
     fn find<H: Host>(
         store: &impl Store<H>,
         client: ClientId,
@@ -98,7 +100,7 @@ impl Piece {
         checksum::<H>(data, self.seed, at) == Entry::checksum_in(entry, at)
     }
 
-    /// Has the partition start on this piece and those that follow it up to `end`, all at once.
+    /// Prefetches this piece and the following pieces up to `end`, so that their I/O overlaps.
     fn prefetch<H: Host>(
         self,
         store: &impl Store<H>,
@@ -120,7 +122,7 @@ impl Piece {
     }
 }
 
-/// Whether `done` comes true within [`BRIEF`].
+/// Polls `done`, and returns whether it has become true within [`BRIEF`].
 fn wait_briefly<H: Host>(mut done: impl FnMut() -> bool) -> bool {
     let mut waited = Duration::ZERO;
     while !done() {
@@ -135,7 +137,7 @@ fn wait_briefly<H: Host>(mut done: impl FnMut() -> bool) -> bool {
     true
 }
 
-/// The memory that a reader needs.
+/// The buffers with which one reader copies and checks cached sectors.
 pub(super) struct Lookup<H: Host> {
     entries: H::Array<u8>,
     pair: H::Array<u8>,
@@ -149,7 +151,7 @@ impl<H: Host> Lookup<H> {
         })
     }
 
-    /// Fills all of `buffer` from the cache, and returns the slowest level that it took.
+    /// Fills all of `buffer` from the cache, and returns the slowest level that was needed.
     pub(super) fn read(
         &mut self,
         store: &impl Store<H>,
@@ -162,7 +164,8 @@ impl<H: Host> Lookup<H> {
         let (mut rest, mut level) = (span, Level::Ram);
         while !rest.is_empty() {
             let out = &mut buffer[(rest.start - at).bytes()..];
-            // A checksum covers a pair, so a sector without its partner goes through a spare one.
+            // A checksum covers a pair, so a single sector is read with its partner into a bounce
+            // buffer.
             let single = !rest.start.is_multiple(PAIR) || rest.len() == Sectors::ONE;
             let (wanted, into) = if single {
                 (Span::at(rest.start.floor(PAIR), PAIR), &mut self.pair[..])
@@ -195,8 +198,8 @@ impl<H: Host> Lookup<H> {
         Ok(level)
     }
 
-    /// Does the work of [`Drive::lend`](crate::device::Drive::lend). It stops at anything unusual, and
-    /// leaves that to [`Self::read`].
+    /// Does the work of [`CacheReader::lend`](super::CacheReader::lend). Stops at any absent or
+    /// damaged pair, and leaves that to [`Self::read`].
     pub(super) fn lend(
         &mut self,
         store: &impl Store<H>,
@@ -249,7 +252,9 @@ impl<H: Host> Lookup<H> {
         Ok(rest.start)
     }
 
-    /// Finds the start of `span`, and copies it `into` its place if it is still in the queue.
+    /// Finds the start of `span` in the cache, and returns the part that was found. A part that is
+    /// still queued is copied `into` the buffer at once. A part in slots comes with the piece to
+    /// read.
     fn plan(
         cache: &mut Cache<H>,
         client: ClientId,
@@ -325,7 +330,8 @@ impl<H: Host> Lookup<H> {
             if !right {
                 let key = Key::of(piece.row, part.start);
                 store.with(|cache| {
-                    // Otherwise the filler has only just given the slot to another block.
+                    // The slot is damaged only if the index still lists this block there. Otherwise
+                    // the filler has just given the slot to another block.
                     if cache
                         .index
                         .get(Slot(slot))

@@ -22,16 +22,16 @@ const SECOND: Duration = Duration::from_secs(1);
 const MIN_TIME: Duration = Duration::from_micros(1);
 const MAX_TIME: Duration = Duration::from_secs(1000);
 
-/// A meter remembers about this many sectors: 8 MiB.
+/// A meter halves its totals once it has seen this many sectors: 8 MiB.
 const DECAY_SECTORS: Sectors = Sectors(4096);
 
-/// Reads this close are nearby, however quickly the drive seeks: 128 KiB.
+/// Reads within this distance count as nearby, however quickly the drive seeks: 128 KiB.
 const MIN_DISTANCE: Sectors = Sectors(64);
 
 /// When the rules apply.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum When {
-    /// Once storing a block costs another.
+    /// Once the cache is full, so that storing a block evicts another.
     #[default]
     Full,
     /// From the start.
@@ -44,7 +44,7 @@ impl When {
     /// Every choice.
     pub const ALL: [Self; 3] = [Self::Full, Self::Always, Self::Never];
 
-    /// Its name in the settings.
+    /// The name of this choice in the settings.
     pub fn name(self) -> &'static str {
         match self {
             Self::Full => "full",
@@ -54,18 +54,20 @@ impl When {
     }
 }
 
-/// What the user chooses.
+/// The user's settings for one drive's use of the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
     /// When the rules apply.
     pub when: When,
-    /// The KiB a second that are fast enough; zero for half of what the drive can do.
+    /// The rate in KiB a second that counts as fast enough. Zero stands for half of the drive's rate.
     pub rate_kib: u32,
-    /// The KiB that are nearby; zero for what the drive reads in the time of a seek.
+    /// The distance in KiB that counts as nearby. Zero stands for what the drive reads in the time of
+    /// a seek.
     pub distance_kib: u32,
     /// By how many percent the drive may be slower than the partition, and count as no slower.
     pub margin: u32,
-    /// The KiB that a miss is rounded out to, if [`Self::is_fetch_size`]; zero for what serves best.
+    /// The KiB that a miss is rounded out to; see [`Self::is_fetch_size`]. Zero lets the shadow
+    /// caches choose.
     pub fetch_kib: u32,
     /// Recognise a foreign rewritable disc by its samples, as if it could not change.
     pub trust_rewritable: bool,
@@ -100,15 +102,15 @@ impl Default for Settings {
 /// A reason to leave a read out of the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
-    /// It continues a stream that the drive delivers fast enough.
+    /// The read continues a stream that the drive delivers fast enough.
     Stream,
-    /// It is close to the last, and such reads have come fast enough.
+    /// The read is close to the previous read, and the drive has served nearby reads fast enough.
     Nearby,
-    /// The drive serves it about as quickly as the partition would.
+    /// The drive serves the read about as quickly as the partition would.
     Quick,
 }
 
-/// Sectors, and the time that they took. The older ones count less and less.
+/// Measures a rate from sectors and the time that they took. Older reads count less and less.
 #[derive(Clone, Copy, Default)]
 struct Meter {
     sectors: Sectors,
@@ -158,7 +160,7 @@ pub(super) struct PartitionSpeed {
 }
 
 impl PartitionSpeed {
-    /// Times a few scattered reads and a long one.
+    /// Takes the latency from the median of three scattered reads, and the rate from one long read.
     pub(super) fn measure<H: Host>(
         partition: &impl Partition,
         header: &Header,
@@ -182,24 +184,26 @@ impl PartitionSpeed {
     }
 }
 
-/// Watches the reads that reach a drive.
+/// Measures the reads that reach a drive, and decides which of them are not worth caching.
 #[derive(Default)]
 pub(super) struct BypassPolicy {
     pub(super) settings: Settings,
-    /// The end of the last one.
+    /// The end of the previous read, which is where the drive's head is.
     head: Option<DiscSector>,
-    /// Reads that needed no seek.
+    /// The drive's rate, from the reads that needed no seek.
     transfer: Meter,
-    /// The time of a short seek, and of a long one.
+    /// The mean time of a short seek and of a long seek, in that order.
     seeks: [Option<Duration>; 2],
-    /// The present run of contiguous reads, and of nearby ones, each with the seek that began it.
+    /// The present run of contiguous reads, including the seek that began the run.
     stream: Meter,
+    /// The present run of nearby reads, including the seek that began the run.
     nearby: Meter,
 }
 
 impl BypassPolicy {
-    /// The bytes a second that are fast enough. A stream reaches half of the drive's rate once it
-    /// has lasted as long as its seek, so the part that the seek would delay is cached.
+    /// The rate in bytes a second that counts as fast enough. A stream reaches half of the drive's
+    /// rate once it has lasted as long as its seek. So the start of a stream, which the seek would
+    /// delay, is cached.
     pub(super) fn rate(&self) -> Option<u64> {
         match self.settings.rate_kib {
             0 => self.transfer.rate().map(|rate| rate / 2),
@@ -212,7 +216,7 @@ impl BypassPolicy {
         self.transfer.rate().is_some()
     }
 
-    /// The sectors that are nearby.
+    /// The distance within which a read counts as nearby.
     pub(super) fn distance(&self) -> Sectors {
         match self.settings.distance_kib {
             0 => {
@@ -224,8 +228,8 @@ impl BypassPolicy {
         }
     }
 
-    /// The sectors that a miss is rounded out to. Until the cache is `full`, what has been fetched in
-    /// vain may yet be used, so reading counts half.
+    /// The sectors that a miss is rounded out to. Until the cache is `full`, data that was fetched in
+    /// vain stays and may yet be used, so only half of the transfer time is counted.
     pub(super) fn fetch_size(&self, scores: &Scores, full: bool) -> NonZeroSectors {
         if let Some(size) = Settings::fetch_size(self.settings.fetch_kib) {
             return size;
@@ -238,7 +242,7 @@ impl BypassPolicy {
         })
     }
 
-    /// How far the head is from `span`, and whether that is far.
+    /// The distance from the drive's head to the start of `span`.
     fn gap(&self, span: Span<DiscSector>) -> Sectors {
         self.head.map_or(Sectors::MAX, |head| {
             (head - span.start).max(span.start - head)
@@ -260,7 +264,7 @@ impl BypassPolicy {
         if !gap.is_zero() && !far && fast(self.nearby) {
             return Some(Rule::Nearby);
         }
-        // What needs no seek on the disc would need none on the partition.
+        // A read that needs no seek on the disc would need none on the partition.
         let (seek, latency) = if gap.is_zero() {
             (Duration::ZERO, Duration::ZERO)
         } else {
@@ -271,7 +275,7 @@ impl BypassPolicy {
         (drive * 100 <= partition * self.settings.margin.saturating_add(100)).then_some(Rule::Quick)
     }
 
-    /// Takes note that reading `span` took this `time`.
+    /// Records that the drive has taken this `time` to read `span`.
     pub(super) fn record_read(&mut self, span: Span<DiscSector>, time: Duration) {
         let gap = self.gap(span);
         let far = gap > self.distance();

@@ -2,9 +2,10 @@
 
 //! How much to fetch on a miss.
 //!
-//! A seek takes as long as reading several hundred KiB, but what is fetched in vain pushes out what
-//! is needed. So each size is on trial in a cache of its own, which keeps only addresses and sees only
-//! a sample of the disc. The size that would have cost the drive least is used.
+//! A seek takes as long as reading several hundred KiB, but data that is fetched in vain evicts data
+//! that is needed. So each fetch size is tried in a shadow cache of its own, which keeps only
+//! addresses and sees only a sample of the disc. The size that would have cost the drive the least
+//! time is used.
 
 use super::{disc_table::DiscRow, BLOCK};
 use crate::base::{
@@ -14,7 +15,7 @@ use crate::base::{
     units::{DiscSector, NonZeroSectors, Sectors, Span},
 };
 
-/// The sizes on trial: a block, and each doubling of it.
+/// The fetch sizes that are tried: a block, and each doubling of a block.
 const SIZES: usize = FETCH_SIZES.len();
 const FETCH_SIZES: [NonZeroSectors; 5] = [
     BLOCK,
@@ -24,25 +25,25 @@ const FETCH_SIZES: [NonZeroSectors; 5] = [
     NonZeroSectors::of::<256>(),
 ];
 
-/// The sectors in the largest: 512 KiB. The disc is sampled in pieces of this size.
+/// The largest fetch size: 512 KiB. The disc is sampled in pieces of this size.
 pub(super) const MAX_FETCH: NonZeroSectors = FETCH_SIZES[SIZES - 1];
 
-/// A trial has room for at least this many blocks, or for all that the cache has. It sees at least
-/// one piece in [`MAX_SAMPLE_INTERVAL`].
+/// A shadow cache has room for at least `MIN_BLOCKS` blocks, or for as many as the real cache. Its
+/// sample is at least one piece in `MAX_SAMPLE_INTERVAL`.
 const MIN_BLOCKS: u32 = 16 * 1024;
 const MAX_SAMPLE_INTERVAL: u32 = 16;
 
-/// A trial finds its addresses by a hash, in sets of this many, each in order of use.
+/// A shadow cache is set-associative with this many ways. Each set is kept in order of use.
 const WAYS: usize = 8;
 type Set = [u32; WAYS];
 
-/// The seeks that the smallest size must have cost before another is used.
+/// The seeks that the smallest size must have cost before a larger size is chosen.
 const MIN_SEEKS: u32 = 16;
 
 /// Scores are halved when every size has fetched this many sectors: 64 MiB.
 const DECAY_SECTORS: Sectors = Sectors(32 * 1024);
 
-/// What a size would have had a drive do.
+/// The work that a drive would have done with one fetch size.
 #[derive(Clone, Copy, Default)]
 struct Score {
     seeks: u32,
@@ -52,7 +53,7 @@ struct Score {
 
 impl Score {
     fn charge(&mut self, fetch: Span<DiscSector>) {
-        // A short gap ahead passes under the head.
+        // A short gap ahead needs no seek, but takes as long as reading it.
         if Span::at(self.head, MAX_FETCH).contains(fetch.start) {
             self.sectors = self.sectors.saturating_add(fetch.start - self.head);
         } else {
@@ -67,7 +68,8 @@ impl Score {
 pub(super) struct Scores([Score; SIZES]);
 
 impl Scores {
-    /// The sectors to fetch, given the `time` that some seeks and sectors take, if that is known.
+    /// The fetch size with the lowest cost. `time` estimates how long a number of seeks and sectors
+    /// take, once the drive has been measured.
     pub(super) fn best(&self, time: impl Fn(u32, Sectors) -> Option<Duration>) -> NonZeroSectors {
         let times = self.0.iter().map(|score| time(score.seeks, score.sectors));
         let best = times
@@ -86,17 +88,19 @@ impl Scores {
     }
 }
 
-/// The trials of one cache, which its discs share as they share its slots.
+/// The shadow caches of all fetch sizes. The discs share them as they share the real cache's slots.
 pub(super) struct ShadowCaches<H: Host> {
     sets: H::Array<Set>,
-    /// The sets of the largest size. Each smaller size has twice as many, which follow them.
+    /// The number of sets for the largest size. Each smaller size has twice as many, which follow in
+    /// `sets`.
     largest_size_sets: usize,
     /// One piece in this many is sampled: a power of two.
     sample_interval: u32,
 }
 
 impl<H: Host> ShadowCaches<H> {
-    /// Takes at most half a byte for each of many slots.
+    /// Makes the shadow caches for a cache of this many `slots`. For a large cache they take at most
+    /// half a byte for each slot.
     pub(super) fn new(slots: u32) -> Result<Self, NoMemory> {
         let shift = (slots / MIN_BLOCKS)
             .min(MAX_SAMPLE_INTERVAL)
@@ -113,7 +117,7 @@ impl<H: Host> ShadowCaches<H> {
         })
     }
 
-    /// Lets each trial serve a read.
+    /// Plays a read against each shadow cache, and charges the misses to `scores`.
     pub(super) fn read(&mut self, row: DiscRow, span: Span<DiscSector>, scores: &mut Scores) {
         for piece in span.split(MAX_FETCH) {
             let number = piece.start.offset() / MAX_FETCH;
@@ -133,12 +137,13 @@ impl<H: Host> ShadowCaches<H> {
         }
     }
 
-    /// Whether a trial has the sector `at`. It has it afterwards.
+    /// Returns whether one shadow cache has the sector `at`, and inserts the sector as the most
+    /// recently used.
     fn find(&mut self, doublings: usize, row: DiscRow, at: DiscSector) -> bool {
         let number = ((at.offset() / BLOCK) >> doublings) ^ u32::from(row.0).reverse_bits();
         let len = self.largest_size_sets << (SIZES - 1 - doublings);
         let set = &mut self.sets[len - self.largest_size_sets + hash::bucket(number, len)];
-        // An empty way is zero.
+        // The number is stored inverted, because zero stands for an empty way.
         let mut moved = !number;
         set.iter_mut().any(|way| {
             core::mem::swap(way, &mut moved);

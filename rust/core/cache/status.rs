@@ -18,17 +18,17 @@ pub struct Status {
     pub failure: Option<CacheError>,
     /// The bytes that are held of the disc.
     pub cached: u64,
-    /// Requests that were served from memory, and from the partition.
+    /// Requests that were served from memory.
     pub ram_hits: u64,
-    /// See [`Self::ram_hits`].
+    /// Requests that were served from the partition.
     pub partition_hits: u64,
     /// Requests that needed the drive.
     pub misses: u64,
     /// Reads from the drive that each [`Rule`](super::Rule) has kept out.
     pub bypasses: [u64; 3],
-    /// The thresholds of those rules: bytes a second, and sectors.
+    /// The rate that those rules count as fast enough, in bytes a second.
     pub rate: u64,
-    /// See [`Self::rate`].
+    /// The distance that those rules count as nearby.
     pub distance: Sectors,
     /// The sectors that the last miss was rounded out to.
     pub fetch: Sectors,
@@ -36,9 +36,9 @@ pub struct Status {
     pub dropped: u64,
     /// Blocks that failed their checksum.
     pub damaged: u64,
-    /// Blocks that were compared with the disc, and those that differed.
+    /// Blocks that were compared with the disc.
     pub spot_checks: u64,
-    /// See [`Self::spot_checks`].
+    /// Blocks that were compared with the disc and differed.
     pub mismatches: u64,
 }
 

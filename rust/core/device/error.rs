@@ -9,7 +9,7 @@ use core::fmt;
 /// Why a command failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DriveError {
-    /// The drive said why.
+    /// The drive has failed the command with this sense code.
     Sense(Sense),
     /// A block device failed with this errno.
     Io(i32),
@@ -79,7 +79,7 @@ impl DriveError {
         matches!(self, Self::Sense(sense) if sense.is_unrecorded())
     }
 
-    /// Whether the drive has not even tried.
+    /// Whether the drive has rejected the command as illegal, without trying it.
     pub(crate) fn is_refusal(self) -> bool {
         matches!(self, Self::Sense(sense) if sense.is_refusal())
     }

@@ -12,13 +12,13 @@ pub enum Access {
     Sequential,
     /// Anywhere, and each block once.
     Once,
-    /// Anywhere and again: a block device or a file.
+    /// Anywhere and repeatedly: a block device or a file.
     Random,
-    /// Anywhere and again, in whole units that wear and that a power cut can tear.
+    /// Anywhere and repeatedly, in whole units that wear and that a power cut can tear.
     Overwrite,
     /// As [`Self::Overwrite`], once [`Recorder::format_medium`](super::Recorder::format_medium) has run.
     Unformatted,
-    /// Not by us: it is closed, or of a kind that no layout writes.
+    /// Not by optiblk: the disc is closed, or of a kind that no layout writes.
     Closed,
     /// Not at all.
     Pressed,
@@ -30,35 +30,35 @@ impl Access {
         self.is_in_place() || self == Self::Once
     }
 
-    /// Whether it also takes them again.
+    /// Whether the medium takes writes anywhere, and can overwrite sectors.
     pub fn is_in_place(self) -> bool {
         matches!(self, Self::Random | Self::Overwrite)
     }
 }
 
-/// What is in the drive.
+/// The description of the disc in a drive, or of a block device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Medium {
-    /// Its kind, such as `DVD+R`.
+    /// The kind of medium as it is shown to people, such as `DVD+R`.
     pub name: &'static str,
-    /// How it can be written.
+    /// How the medium can be written.
     pub access: Access,
-    /// Whether what is recorded on it can change.
+    /// Whether recorded sectors can change.
     pub rewritable: bool,
-    /// Whether its tracks may end in two sectors that cannot be read, as on a recorded CD.
+    /// Whether a track may end in two sectors that cannot be read, as on a recorded CD.
     pub run_out: bool,
     /// Sectors in the smallest read: 1 or [`PAIR`].
     pub min_read: NonZeroSectors,
-    /// Sectors that it writes, and loses, at once.
+    /// The write unit: the sectors that the medium writes, and loses, at once.
     pub unit: NonZeroSectors,
     /// Sectors in the smallest write, which may be less than a unit.
     pub block: NonZeroSectors,
     /// The sectors in an error-correction block, which a DVD or a BD mostly loses as a whole. Other
     /// media lose single sectors, and have `None`.
     pub correction_block: Option<NonZeroSectors>,
-    /// The end of its room.
+    /// The end of the sectors that the medium can hold.
     pub capacity: DiscSector,
-    /// Whether it goes on behind [`MAX_SECTORS`], where all addresses stop.
+    /// Whether the medium goes on after [`MAX_SECTORS`], where all addresses stop.
     pub oversized: bool,
     /// The number of the last track that holds data, or 1 where that is not known.
     pub tracks: u16,
@@ -68,22 +68,22 @@ pub struct Medium {
     pub last_session: DiscSector,
     /// The end of what can be read.
     pub recorded: DiscSector,
-    /// The sectors before that which may be only a link.
+    /// How many of the sectors just before `recorded` may be a link, which holds no data.
     pub link: Sectors,
     /// Whether an unreadable link follows every recording.
     pub links: bool,
     /// Whether the last track that holds data is in a session that takes more.
     pub open: bool,
-    /// The next writable address, on sequential media. A damaged track has none until it is mended.
+    /// The next writable address, on sequential media. A damaged track has none until it is repaired.
     pub next: Option<DiscSector>,
 }
 
 /// A track of a disc.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Track {
-    /// What is recorded in it.
+    /// The sectors of the track that are recorded.
     pub recorded: Span<DiscSector>,
-    /// The number of its session.
+    /// The number of the track's session.
     pub session: u16,
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An optical drive, spoken to in MMC commands.
+//! An optical drive that is driven by MMC commands.
 
 mod medium;
 mod once;
@@ -25,9 +25,13 @@ use crate::base::{
 use core::marker::PhantomData;
 use speed::Speed;
 
-/// The time allowed for a query, for a transfer, and for emptying the buffer or closing a session.
+/// The time allowed for a query.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The time allowed for a read or a write.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(200);
+
+/// The time allowed for emptying the drive's buffer or closing a session.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// The pause before asking a busy drive again: 32 KiB take 6 ms at 4x on a DVD.
@@ -38,11 +42,11 @@ const MAX_RESETS: u32 = 4;
 
 /// The data phase of a command.
 pub enum Data<'a> {
-    /// There is none.
+    /// The command has no data phase.
     None,
-    /// From the drive.
+    /// The drive sends data into this buffer.
     In(&'a mut [u8]),
-    /// To the drive.
+    /// The drive receives this data.
     Out(&'a [u8]),
 }
 
@@ -89,27 +93,29 @@ pub struct Mmc<H, T> {
     transport: T,
     /// The medium's write unit, once a disc has been seen.
     unit: Option<NonZeroSectors>,
-    /// The drive has told of another disc, or of none, since then; before then, at any time.
+    /// Whether the drive has reported another disc, or no disc. This is final once a disc has been
+    /// seen; before that, it only makes the description start again.
     changed: bool,
     /// The number of the session that is being written.
     session: Option<u16>,
-    /// The disc's profile, once one has been seen.
+    /// The disc's MMC profile, once a disc has been seen.
     profile: u16,
     speed: Speed,
     resets: u32,
-    /// The pauses between commands that were long enough for a swap, and the last command's end.
+    /// The number of pauses between commands that were long enough for a swap.
     pauses: u32,
+    /// When the last command ended.
     last_command: Option<Instant>,
     /// The count of resets when the drive was last set up for writing this disc.
     prepared: Option<u32>,
     /// Whether a reset would lose data.
     unflushed: bool,
-    /// Whether WRITE AND VERIFY is worth a try.
+    /// Whether to try WRITE AND VERIFY. This is false once the drive has rejected the command.
     verifies: bool,
     host: PhantomData<fn() -> H>,
 }
 
-/// Picks out the sense codes that tell of the drive's state, and not of the command.
+/// Turns the sense codes that describe the drive's state, and not the command, into their own errors.
 fn classify(error: DriveError) -> DriveError {
     let DriveError::Sense(Sense { key, asc, ascq, .. }) = error else {
         return error;
@@ -159,7 +165,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         result
     }
 
-    /// Repeats a command while the drive only asks for patience.
+    /// Repeats a command while the drive is busy, is stopped, or has had a reset that lost no data.
     fn execute_with_retries(
         &mut self,
         cdb: &[u8],
@@ -205,7 +211,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         Err(error)
     }
 
-    /// Runs a command that records, and that a reset must therefore not have repeated.
+    /// Runs a command that records on the disc. After a reset it fails and is not repeated, because a
+    /// part of it may have been recorded.
     fn recording_command(&mut self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> Result {
         let (wanted, unflushed) = (data.len(), core::mem::replace(&mut self.unflushed, true));
         let moved = self.command(cdb, data, timeout);

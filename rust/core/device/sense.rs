@@ -29,7 +29,7 @@ pub struct Sense {
     pub key: u8,
     /// The additional sense code.
     pub asc: u8,
-    /// Its qualifier.
+    /// The additional sense code qualifier.
     pub ascq: u8,
     detail: Detail,
 }
@@ -80,17 +80,19 @@ impl Sense {
         }
     }
 
-    /// Drives disagree on how a blank, torn or scratched sector fails; these are the known answers.
+    /// Whether the fault lies in the sectors that were addressed. Drives disagree on how a blank,
+    /// torn or scratched sector fails, and these are the known answers.
     pub(super) fn is_local(self) -> bool {
         match (self.key, self.asc, self.ascq) {
-            // The areas that the drive keeps for itself are full.
+            // The disc's calibration or management area is full, so no other sector would work
+            // either.
             (_, 0x73, 0x02 | 0x05) => false,
             (MEDIUM_ERROR | BLANK_CHECK, ..) | (ILLEGAL_REQUEST, 0x21 | 0x63 | 0x64, _) => true,
             _ => self.is_servo_failure(),
         }
     }
 
-    /// Whether the servos or the laser have failed, which they may not at a lower speed.
+    /// Whether the servos or the laser have failed. A lower speed may avoid that.
     pub(super) fn is_servo_failure(self) -> bool {
         matches!(self.key, MEDIUM_ERROR | HARDWARE_ERROR)
             && matches!(

@@ -2,9 +2,10 @@
 
 //! The checksum of a packet, or of any other run of up to 32 sectors.
 //!
-//! It is two sums of the sectors' hashes, one of them weighted by position. So it tells which sector
-//! is wrong when only one is, and still vouches for the others. Sectors of zeros add nothing, and
-//! a packet that was never written has the checksum of one that is all zeros.
+//! The checksum consists of two sums of the sectors' hashes, one of them weighted by position. So
+//! when only one sector is wrong, the checksum tells which, and still vouches for the others. Sectors
+//! of zeros add nothing, so a packet that was never written has the same checksum as a packet of
+//! zeros.
 
 use super::superblock::Superblock;
 use crate::base::{
@@ -20,7 +21,7 @@ pub(crate) struct Sum(pub(crate) u64);
 
 impl Sum {
     pub(crate) const ZERO: Self = Self(0);
-    /// Stands for one that a salvage has not found. No packet has it.
+    /// Stands for a checksum that a salvage has not found. No packet has this checksum.
     pub(crate) const UNKNOWN: Self = Self(u64::MAX);
 
     /// The checksum of the packet that belongs at `home`.
@@ -43,7 +44,8 @@ impl Sum {
         Self((plain % PRIME) | ((weighted % PRIME) << 32))
     }
 
-    /// The one sector that accounts for the difference from `found`, if one does.
+    /// The offset of the single sector that explains the difference from `found`, if there is such a
+    /// sector.
     pub(crate) fn suspect(self, found: Self, unit: NonZeroSectors) -> Option<Sectors> {
         if self == Self::UNKNOWN {
             return None;

@@ -3,7 +3,8 @@
 //! What the search for a superblock has to know of the `log` layout.
 //!
 //! When a log's head is lost, or a copy of a disc has no table of sessions, the log's own summaries
-//! say where the head was. The fields here are read without a checksum, whose key is in the head.
+//! say where the head was. The fields here are read without a checksum, because the checksum's key is
+//! in the head.
 
 use super::{
     record::{Kind, Tag, TAG_BYTES},
@@ -45,7 +46,8 @@ pub(crate) fn start_of_log(sector: &[u8]) -> Option<DiscSector> {
     (from == previous).then_some(from)
 }
 
-/// The end of the summary before, and the number of the writer, from the last `sector` of a summary.
+/// Reads the last `sector` of a summary, and returns the end of the previous summary and the number
+/// of the writer.
 pub(crate) fn peek_footer(sector: &[u8]) -> (DiscSector, u64) {
     let field = |offset| Decoder(&sector[SECTOR_BYTES - TAG_BYTES - FOOTER_BYTES + offset..]);
     (field(PREVIOUS_OFFSET).disc(), field(WRITER_OFFSET).u64())

@@ -18,7 +18,8 @@ use directory::{both16, both32, Entry};
 /// The most sectors for files: 256 MiB.
 pub const MAX_SECTORS: Sectors = Sectors(128 * 1024);
 
-/// The first sector that is used. All but the user's files lie within one write unit.
+/// The first sector that the notice volume uses. Everything but the user's files lies within one
+/// write unit.
 pub(crate) const DESCRIPTOR: Sectors = Sectors(16);
 const LITTLE_PATH_TABLE: Sectors = Sectors(19);
 const BIG_PATH_TABLE: Sectors = Sectors(20);
@@ -28,7 +29,8 @@ const ROOT: Sectors = Sectors(23);
 pub(crate) const END: Sectors = Sectors(32);
 const PATH_TABLE_BYTES: u32 = 10;
 
-/// The publisher, at offset 318 of the descriptor. A user may give any disc our volume's name.
+/// The publisher, at offset 318 of the descriptor. It identifies a notice volume, because a user may
+/// give any disc the same volume name.
 const PUBLISHER: &[u8] = b"OPTIBLK NOTICE VOLUME";
 
 /// What a notice says.
@@ -38,7 +40,7 @@ pub(crate) struct Message {
     text: &'static str,
 }
 
-/// For a computer that looks at the disc itself.
+/// The notice at the start of the disc, for a computer that reads the disc without optiblk.
 pub(crate) const OUTER: Message = Message {
     name: b"OPTIBLK ",
     text: "This disc holds an optiblk volume.\r
@@ -53,7 +55,7 @@ Do not write to the disc, add a session or close it with any other program.\r
 ",
 };
 
-/// For one that mounts a volume that has no file system yet.
+/// The notice inside a volume that has no file system yet, for a user who mounts that volume.
 pub(crate) const INNER: Message = Message {
     name: b"OPTIBLK_EMPTY ",
     text: "This optiblk volume is empty, and needs a file system.\r
@@ -76,9 +78,9 @@ impl Message {
 /// A file of the user's.
 #[derive(Clone, Copy)]
 pub struct File<'a> {
-    /// Its name, without a folder.
+    /// The file's name, without a folder.
     pub name: &'a str,
-    /// Its contents.
+    /// The file's contents.
     pub data: &'a [u8],
 }
 
@@ -101,7 +103,7 @@ impl<'a> Extras<'a> {
         boot.into_iter().chain(self.files.iter().copied())
     }
 
-    /// The sectors that they take, or why they cannot be in a notice volume.
+    /// The sectors that the files take. Fails if the files cannot be put in a notice volume.
     pub fn sectors(self) -> Result<Sectors> {
         let sectors = self
             .all()

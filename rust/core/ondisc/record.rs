@@ -37,8 +37,8 @@ pub(crate) enum Kind {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Owner {
     pub(crate) id: [u8; 16],
-    /// Seeds the checksums. It never leaves the superblock, so data that is written through the
-    /// volume cannot pose as one of its records.
+    /// Seeds the checksums. The key never leaves the superblock, so data that is written through the
+    /// volume cannot pose as one of the volume's records.
     pub(crate) key: u64,
 }
 
@@ -67,7 +67,7 @@ impl Tag {
         })
     }
 
-    /// Returns the record without its tag, if it is whole.
+    /// Returns the record without its tag, if its checksum is right.
     pub(crate) fn verify<'a, H: Host>(&self, data: &'a [u8], key: u64) -> Option<&'a [u8]> {
         let record = &data[data.len().checked_sub(self.sectors.bytes())?..];
         let whole = H::xxh64(&record[..record.len() - 8], key) == self.checksum;
@@ -76,7 +76,8 @@ impl Tag {
 }
 
 impl Owner {
-    /// The owner of the record that holds the key, which cannot be sealed with it.
+    /// The owner with a key of zero. The record that stores the key is tagged with this, because a
+    /// reader does not know the key yet.
     pub(crate) fn keyless(self) -> Self {
         Self { key: 0, ..self }
     }
@@ -114,7 +115,8 @@ impl Owner {
         Ok(())
     }
 
-    /// Returns, without its tag, the record of ours that ends where `data` ends: at `end`.
+    /// Returns this owner's record at the end of `data`, without its tag. `data` was read from just
+    /// before `end`.
     pub(crate) fn open<'a, H: Host>(
         &self,
         data: &'a [u8],

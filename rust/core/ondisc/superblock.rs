@@ -46,10 +46,10 @@ pub const LABEL_BYTES: usize = 64;
 pub(crate) const LAYOUT_FIELDS_BYTES: usize = 36;
 
 const ANCHORED: u32 = 1;
-/// Flags that a reader must know. The other half it may ignore.
+/// The flags that a reader must know. A reader may ignore the upper 16 bits.
 pub(crate) const REQUIRED_FLAGS: u32 = 0xffff;
 
-/// Fails if `flags` has one that a reader must know, and that is not among the `known`.
+/// Fails if `flags` has a required flag that is not among the `known` flags.
 pub(crate) fn check_flags(flags: u32, known: u32, what: &'static str) -> Result {
     if flags & REQUIRED_FLAGS & !known != 0 {
         return Err(Error::NewerFeature(what, flags));
@@ -69,7 +69,7 @@ pub enum LayoutKind {
 }
 
 impl LayoutKind {
-    /// As users know it.
+    /// The layout's name in commands and messages.
     pub fn name(self) -> &'static str {
         match self {
             Self::Log => "log",
@@ -100,7 +100,7 @@ impl Label {
         (!text.contains(char::is_control)).then_some(label)
     }
 
-    /// The label, up to the first thing that is no printable text.
+    /// The label, up to the first control character or invalid UTF-8.
     pub fn as_str(&self) -> &str {
         let text = self
             .0
@@ -125,17 +125,18 @@ pub struct Superblock {
     pub head: DiscSector,
     /// If every copy in that head is lost, the earlier head that this superblock was read from.
     pub(crate) stand_in: Option<DiscSector>,
-    /// Sectors behind the head for the notice volume's files.
+    /// Sectors after the head for the notice volume's files.
     pub notice: Sectors,
-    /// The start of the layout's room. Zero in a first session, which only says that a log follows.
+    /// The start of the layout's area. This is zero in a first session, which only says that a log
+    /// follows.
     pub start: DiscSector,
-    /// The end of that room.
+    /// The end of the layout's area.
     pub end: DiscSector,
     /// Sectors in the volume.
     pub sectors: Sectors,
     /// When the volume was formatted.
     pub created: UnixNanos,
-    /// Its name.
+    /// The volume's name.
     pub label: Label,
     /// The layout's own fields.
     pub(crate) layout_fields: [u8; LAYOUT_FIELDS_BYTES],
@@ -160,7 +161,7 @@ impl Superblock {
         self.stand_in.unwrap_or(self.head)
     }
 
-    /// Where the copies lie in that head.
+    /// Where the copies lie in the head that this superblock was read from.
     pub(crate) fn readable_copies(&self) -> [DiscSector; COPIES.len()] {
         COPIES.map(|offset| self.readable_head() + offset)
     }
@@ -223,7 +224,8 @@ impl Superblock {
             "log start",
             start.0,
         )?;
-        // A disc that is being appended to does not tell its size, which could have been checked instead.
+        // The end cannot be checked against the medium, because a disc that is being appended to does
+        // not tell its size. So it is checked against a fixed limit.
         let limit = if layout == LayoutKind::Log && flags & ANCHORED != 0 {
             MAX_SECTORS
         } else {

@@ -19,16 +19,16 @@ use crate::{
 };
 
 pub(super) enum Purpose<'a> {
-    /// Someone waits for these bytes.
+    /// A read request waits for these bytes.
     Read(&'a mut [u8]),
-    /// All that can be read is to be cached.
+    /// Nobody waits for the bytes, and all that can be read is to be cached.
     Warm,
 }
 
 /// What has become of a block of the request.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum BlockOutcome {
-    /// It is not in the cache, and will not be.
+    /// The block is not in the cache, and will not be stored.
     Uncached,
     Hit,
     Fetched {
@@ -49,7 +49,7 @@ impl Request<'_> {
         self.span.start.floor(MAX_FETCH)
     }
 
-    /// Where `span` lies among those, in bytes.
+    /// Where `span` lies in the buffer of blocks that begins at [`Self::first`], in bytes.
     fn range(&self, span: Span<DiscSector>) -> core::ops::Range<usize> {
         let first = self.first();
         (span.start - first).bytes()..(span.end - first).bytes()
@@ -113,7 +113,8 @@ impl<H: Platform> CacheClient<H> {
         result
     }
 
-    /// The start of `span` that is all cached, or all missing, and which of the two.
+    /// The longest start of `span` that is either all cached or all missing, and whether it is
+    /// cached.
     fn leading_run(&self, span: Span<DiscSector>) -> (Span<DiscSector>, bool) {
         self.store
             .with(|cache| match cache.cached_end(self.client, span) {
@@ -210,7 +211,8 @@ impl<H: Platform> CacheClient<H> {
         };
         let mut fetched = self.fetch_span(drive, wide, request, rule.is_some());
         if wide != whole && fetched.is_err() {
-            // A drive can take seconds over a bad sector, so larger sizes must earn their place again.
+            // A drive can take seconds over a bad sector, so the scores are reset. Misses then fetch
+            // single blocks until a larger size has proved better again.
             self.store.with(|cache| {
                 cache.update_client(self.client, |state| state.scores = Scores::default())
             });
@@ -275,7 +277,7 @@ impl<H: Platform> CacheClient<H> {
         request: &mut Request<'_>,
         optional: bool,
     ) -> Result {
-        // A failure may leave anything in blocks that were fetched before.
+        // A failed read may overwrite blocks that were fetched before, so those no longer count.
         request.set_outcomes(span, |_| BlockOutcome::Uncached);
         Self::timed_read(
             &mut self.policy,
@@ -283,8 +285,8 @@ impl<H: Platform> CacheClient<H> {
             span.start,
             &mut self.blocks[request.range(span)],
         )?;
-        // The rest of a block may have been another disc's. The disc's last sector is paired with
-        // zeros if need be; any other needs its partner.
+        // The rest of each block may still hold another disc's data, so it is zeroed. Only whole
+        // pairs are stored, except that the disc's last sector may be paired with zeros.
         self.blocks[request.range(Span::new(span.start.floor(BLOCK), span.start))].fill(0);
         self.blocks[request.range(Span::new(span.end, span.end.ceil(BLOCK)))].fill(0);
         let end = if span.end == self.disc.fixed.end {
@@ -300,8 +302,8 @@ impl<H: Platform> CacheClient<H> {
         Ok(())
     }
 
-    /// Queues each run of the request's blocks in which something was fetched. While the cache has room,
-    /// hits are included, so that it will lie in one piece.
+    /// Queues each run of the request's blocks in which something was fetched. While the cache has
+    /// room, the hits in a run are queued too, so that the whole run will lie in one piece.
     fn enqueue(&mut self, request: &Request<'_>) {
         let mut first = 0;
         for run in request
@@ -344,8 +346,8 @@ impl<H: Platform> CacheClient<H> {
                         continue;
                     }
                 };
-                // A long piece passes over many slots that could have been given up, so in a full
-                // cache only blocks that were asked for stay together.
+                // Finding room for a long piece passes over many slots that could have been reused.
+                // So in a full cache only the blocks that were asked for stay together.
                 let seen = pairs(part.intersect(request.span));
                 joined &= has_room || (after_wanted && seen != 0);
                 after_wanted = seen != 0;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which of the cache's discs is in the drive, and whether it really is.
+//! Finding the row of the disc in the drive, and checking by samples that the row is the right one.
 
 use super::CacheClient;
 use crate::{
@@ -19,11 +19,13 @@ use crate::{
     ondisc::superblock::LayoutKind,
 };
 
-/// Earlier states of a volume that are looked for on the disc, at a seek each.
+/// The most earlier states of a volume that are looked for on the disc. Each costs a seek.
 const MAX_CANDIDATES: usize = 3;
 
-/// Spot checks of a disc that was recognised, and the sectors of hits that earn one more: 256 MiB.
+/// The spot checks that each recognised disc gets at first.
 const SPOT_CHECKS: u64 = 8;
+
+/// The sectors of hits after which a disc gets one more spot check: 256 MiB.
 const SPOT_INTERVAL: u64 = 128 * 1024;
 
 /// The disc in the drive.
@@ -31,9 +33,10 @@ const SPOT_INTERVAL: u64 = 128 * 1024;
 pub(super) struct Recognised {
     /// The sectors that can be cached.
     pub(super) fixed: Span<DiscSector>,
-    /// A volume of ours, as it was when the cache was last told of it.
+    /// The `log` volume on the disc, in the state that the cache was last told of.
     appended: Option<CachedDisc>,
-    /// A foreign disc whose blocks are from an earlier time, and whether it is rewritable.
+    /// Whether this is a foreign disc that uses blocks from an earlier insertion, and needs spot
+    /// checks.
     unverified: bool,
     /// Whether that foreign disc is rewritable, so that a mismatch need not mean a second disc.
     rewritable: bool,
@@ -110,7 +113,8 @@ impl<H: Platform> CacheClient<H> {
         Some(found.id)
     }
 
-    /// `disc` as it is up to `end`, according to the drive.
+    /// The state that the volume `disc` had when it ended at `end`. Reads the pair before `end` from
+    /// the drive.
     fn state_at(
         &mut self,
         drive: &mut Fetch<'_>,
@@ -161,8 +165,8 @@ impl<H: Platform> CacheClient<H> {
         Some(now)
     }
 
-    /// Follows a shelf that another seat has moved on, if this disc has passed through that state,
-    /// as it has when both are in the same drive. Returns the new end.
+    /// Follows a row that another client has advanced, if this disc has passed through the row's
+    /// state. That is always so when both clients use the same drive. Returns the new end.
     fn catch_up(&mut self, drive: &mut Fetch<'_>) -> Option<DiscSector> {
         let (disc, start) = (self.disc.appended?, self.disc.fixed.start);
         let end = self.store.with(|cache| {
@@ -175,8 +179,8 @@ impl<H: Platform> CacheClient<H> {
             .then_some(end)
     }
 
-    /// Whether `span` can be cached. A volume's shelf is moved on only when that is needed, so an
-    /// older copy of the volume keeps the use of it for as long as possible.
+    /// Whether `span` can be cached. A volume's row is advanced only when a read needs that, so that
+    /// an older copy of the volume can use the row for as long as possible.
     pub(super) fn covers(&mut self, drive: &mut Fetch<'_>, span: Span<DiscSector>) -> bool {
         let shared = self
             .store

@@ -152,7 +152,7 @@ impl SlotSearch {
 
 /// A search for a random block of one disc.
 ///
-/// It counts the disc's blocks up to a random number. The first block after a random slot would be
+/// The search counts the disc's blocks up to a random number. The first block after a random slot would be
 /// found sooner, but where a disc takes a small part of the cache it would nearly always be the same.
 pub(in crate::cache) struct RandomPick {
     row: DiscRow,

@@ -16,13 +16,13 @@ use crate::{
     device::{Access, DriveError, Medium, Result, MAX_UNIT, MIN_UNIT, RUN_OUT},
 };
 
-/// Profiles.
+/// MMC profile numbers.
 pub(super) const CD_R: u16 = 0x09;
 pub(super) const DVD_R: u16 = 0x11;
-/// That of write-once optical memory, which is written by the sector.
+/// The profile of write-once optical memory, which is written by the sector.
 const WORM: u16 = 0x04;
 
-/// From READ DISC INFORMATION.
+/// The reply to READ DISC INFORMATION.
 pub(super) struct DiscInformation {
     pub(super) blank: bool,
     pub(super) appendable: bool,
@@ -31,7 +31,7 @@ pub(super) struct DiscInformation {
     pub(super) background: BackgroundFormat,
 }
 
-/// From READ TRACK INFORMATION.
+/// The reply to READ TRACK INFORMATION.
 #[derive(Clone, Copy)]
 pub(super) struct TrackInformation {
     pub(super) session: u16,
@@ -41,9 +41,9 @@ pub(super) struct TrackInformation {
     pub(super) next: Option<DiscSector>,
     free: Sectors,
     last_recorded: Option<DiscSector>,
-    /// The size of its packets, if that is fixed.
+    /// The size of the track's packets, if that is fixed.
     packet: Option<Sectors>,
-    /// Whether its sectors are in mode 2, on a CD.
+    /// Whether the track's sectors are in mode 2, on a CD.
     pub(super) mode_2: bool,
 }
 
@@ -52,7 +52,7 @@ impl TrackInformation {
         self.next != Some(self.start)
     }
 
-    /// Whether a damage keeps it from being written.
+    /// Whether the track is so damaged that it has no next writable address.
     pub(super) fn is_broken(&self) -> bool {
         self.damaged && self.next.is_none()
     }
@@ -174,7 +174,9 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         })
     }
 
-    /// The last track of the `disc`. Not every drive counts one that is blank, or describes it fully.
+    /// Describes the last track of the `disc`. Some drives leave a blank last track out of their
+    /// count, or describe it only in part, so the following track is asked for too and `disc` is
+    /// corrected.
     pub(super) fn last_track(&mut self, disc: &mut DiscInformation) -> Result<TrackInformation> {
         let last = self.track_information(disc.last_track)?;
         if !disc.appendable || last.next.is_some() || last.damaged || disc.last_track == u16::MAX {
@@ -203,7 +205,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         }
     }
 
-    /// The end of the closed sessions, as the oldest command tells it.
+    /// The end of the closed sessions, from READ CAPACITY, which every drive supports.
     fn closed_end(&mut self) -> Result<DiscSector> {
         let reply: [u8; 8] = self.query("READ CAPACITY", &cdb(0x25, 0, 0, 0), 8)?;
         Ok(DiscSector::at(bounded(be32(&reply, 0), "READ CAPACITY")?).next())
@@ -223,7 +225,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         self.command(&[0; 6], Data::None, QUERY_TIMEOUT)?;
         let number = match self.query::<8>("GET CONFIGURATION", &cdb(0x46, 1, 0, 8), 8) {
             Ok(reply) => u16::from_be_bytes([reply[6], reply[7]]),
-            // Drives from before profiles.
+            // An old drive has no profiles, and rejects the command.
             Err(DriveError::Sense(_)) => 0,
             Err(error) => return Err(error),
         };

@@ -11,11 +11,11 @@ use crate::{
     device::{Drive, DriveError, Result},
 };
 
-/// Sectors in one blank check, which take a slow drive a few seconds.
+/// Sectors in one blank check. A slow drive needs a few seconds for this many.
 const CHECK_STEP: NonZeroSectors = NonZeroSectors::of::<8192>();
 
 impl<H: Host, T: Transport> Mmc<H, T> {
-    /// WRITE AND VERIFY, or a write and a flush in a drive that lacks it.
+    /// Records with WRITE AND VERIFY, or with a write and a flush if the drive lacks that command.
     pub(super) fn record(&mut self, mut at: DiscSector, data: &[u8]) -> Result {
         self.prepare()?;
         for piece in data.chunks(self.transfer_bytes()) {
@@ -35,7 +35,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         Ok(())
     }
 
-    /// VERIFY with the bit that optical memory devices have for blank sectors.
+    /// Checks that `span` is blank, with the blank-verify bit that optical memory devices have in
+    /// VERIFY.
     pub(super) fn verify_blank(&mut self, span: Span<DiscSector>) -> Result {
         const BLANK: u8 = 0x04;
         for piece in span.split(CHECK_STEP) {

@@ -46,7 +46,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         Err(DriveError::Reset)
     }
 
-    /// Whether the page decides how this write-once disc is recorded and closed.
+    /// Whether the write parameters page decides how this write-once disc is recorded and closed.
     pub(super) fn uses_write_parameters(&self) -> bool {
         matches!(self.profile, CD_R | DVD_R)
     }

@@ -11,14 +11,14 @@ use crate::{
     device::{Access, Drive, DriveError, Result},
 };
 
-/// Profiles.
+/// MMC profile numbers.
 pub(super) const CD_RW: u16 = 0x0a;
 const DVD_RW: u16 = 0x13;
 pub(super) const DVD_RW_SEQUENTIAL: u16 = 0x14;
 const DVD_PLUS_RW: u16 = 0x1a;
 const BD_RE: u16 = 0x43;
 
-/// Types of format.
+/// The format types of FORMAT UNIT.
 const FULL: u8 = 0x00;
 const PACKETS: u8 = 0x10;
 const BACKGROUND: u8 = 0x26;
@@ -26,21 +26,23 @@ const WITHOUT_SPARES: u8 = 0x31;
 
 pub(super) const CD_PACKET: Sectors = Sectors(32);
 
-/// The pause between two looks at a long operation, and the most looks: a DVD-RW at 1x takes an hour.
+/// The pause between two polls of a long operation.
 const POLL_PAUSE: Duration = Duration::from_millis(250);
+
+/// The most polls of a long operation. Formatting a DVD-RW at 1x takes an hour.
 const POLLS: u64 = 3 * FINISH_TIMEOUT.as_micros() / POLL_PAUSE.as_micros();
 
 /// The state of a format in the background.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum BackgroundFormat {
-    /// There is none, or it is complete.
+    /// The disc has no background format, or the format is complete.
     None,
     Stopped,
     Running,
 }
 
 impl BackgroundFormat {
-    /// From byte 7 of the disc information.
+    /// Decodes byte 7 of the reply to READ DISC INFORMATION.
     pub(super) fn of(flags: u8) -> Self {
         match flags & 3 {
             1 => Self::Stopped,
@@ -59,7 +61,7 @@ struct FormatDescriptor {
 }
 
 impl<H: Host, T: Transport> Mmc<H, T> {
-    /// See [`Drive::set_formatting`].
+    /// See [`super::Recorder::set_formatting`].
     pub(super) fn set_background_format(&mut self, run: bool) -> Result<bool> {
         const RESTART: FormatDescriptor = FormatDescriptor {
             sectors: Sectors::ZERO,
@@ -77,7 +79,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             self.format_unit(RESTART, false)?;
         } else if !run && state == BackgroundFormat::Running {
             self.prepared = None;
-            // Closing the session may first format all that lies before the last write.
+            // A quick stop is tried first, because closing the session may format all sectors before
+            // the last write, which is slow.
             let quick = self.command(&cdb(0x5b, 0, QUICK_STOP, 0), Data::None, FINISH_TIMEOUT);
             if quick.is_err() || self.disc_information()?.background == BackgroundFormat::Running {
                 self.command(&cdb(0x5b, 0, CLOSE_SESSION, 0), Data::None, FINISH_TIMEOUT)?;
@@ -104,7 +107,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         const NAME: &str = "READ FORMAT CAPACITIES";
         let reply: [u8; 252] = self.query(NAME, &cdb(0x23, 0, 0, 252), 12)?;
         let descriptors = reply[4..].chunks_exact(8).take(usize::from(reply[3]) / 8);
-        // The first describes the disc as it is.
+        // The first descriptor describes the disc's present format, and is no offer.
         let formats = descriptors.skip(1).map(|raw| FormatDescriptor {
             sectors: Sectors(be32(raw, 0)),
             kind: raw[4] >> 2,
@@ -114,11 +117,12 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         kinds.iter().find_map(of_kind).ok_or(DriveError::NoFormat)
     }
 
-    /// Waits for a command that has returned at once.
+    /// Waits for the end of a command that was sent with the immediate bit.
     fn wait(&mut self, progress: &mut dyn FnMut(u16)) -> Result {
         progress(0);
         for _ in 0..POLLS {
-            // Some drives say that they are ready, and tell the truth only when asked for the disc.
+            // Some drives pass TEST UNIT READY while they are still busy, and fail only READ DISC
+            // INFORMATION.
             let ready = self
                 .transport
                 .execute(&[0; 6], &mut Data::None, QUERY_TIMEOUT);
@@ -143,7 +147,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         Err(DriveError::Busy)
     }
 
-    /// See [`Drive::format_medium`].
+    /// See [`super::Recorder::format_medium`].
     pub(super) fn format(&mut self, progress: &mut dyn FnMut(&'static str, u16)) -> Result {
         const BLANK_LEAD_IN_AT_ONCE: [u8; 12] = [0xa1, 0x11, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
         let medium = self.medium()?;
@@ -174,7 +178,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 kind: BACKGROUND,
                 parameter: 0,
             },
-            // The drive's own sparing would halve the speed, and hide defects from ours.
+            // The drive's own sparing would halve the speed, and hide defects from the layout's
+            // sparing.
             BD_RE => self.find_format(&[WITHOUT_SPARES, FULL])?,
             _ => self.find_format(&[FULL, PACKETS])?,
         };

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The open track of a sequential disc: where it goes on, mending it, and closing it.
+//! The open track of a sequential disc: finding its next writable address, repairing it, and closing
+//! it.
 
 use super::{cdb, parameters::Packets, Data, Mmc, Transport, FINISH_TIMEOUT, MAX_RESETS};
 use crate::{
@@ -15,14 +16,15 @@ const RESERVE_TRACK: u8 = 0x53;
 const REPAIR_TRACK: u8 = 0x58;
 const CLOSE: u8 = 0x5b;
 
-/// Its functions.
+/// The functions of CLOSE TRACK/SESSION.
 const TRACK: u32 = 1 << 24;
 const SESSION: u32 = 2 << 24;
 const DVD_PLUS_DISC: u32 = 5 << 24;
 const BD_DISC: u32 = 6 << 24;
 
 impl<H: Host, T: Transport> Mmc<H, T> {
-    /// Repairs or closes. What that does depends on the write parameters, so a reset has them set again.
+    /// Sends REPAIR TRACK or CLOSE TRACK/SESSION. The effect depends on the write parameters, so
+    /// after a reset those are set again and the command is repeated.
     fn repair_or_close(&mut self, opcode: u8, what: u32, last: bool) -> Result {
         for _ in 0..MAX_RESETS {
             self.prepare()?;
@@ -41,7 +43,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         Err(DriveError::Reset)
     }
 
-    /// See [`super::Drive::next_writable`].
+    /// See [`super::Recorder::next_writable`].
     pub(super) fn find_next_writable(&mut self) -> Result<DiscSector> {
         let mut remedies = [(REPAIR_TRACK, 0), (CLOSE, TRACK)].into_iter();
         loop {
@@ -54,7 +56,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
                 return Ok(track.next.unwrap_or(track.end));
             }
             let (opcode, function) = remedies.next().ok_or(DriveError::TrackDamaged)?;
-            // The track tells best whether it has worked.
+            // A failure is ignored, because the next query of the track shows whether the remedy has
+            // worked.
             match self.repair_or_close(opcode, function | u32::from(number), false) {
                 Ok(()) | Err(DriveError::Sense(_)) => {}
                 Err(error) => return Err(error),
@@ -62,8 +65,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         }
     }
 
-    /// See [`super::Drive::pass_over`]. This closes the open track, and reserves and closes another,
-    /// which leaves any padding to the drive. The log goes on in a third track.
+    /// See [`super::Recorder::pass_over`]. This closes the open track, and reserves and closes
+    /// another, which leaves any padding to the drive. The log goes on in a third track.
     pub(super) fn close_empty_track(&mut self, sectors: Sectors) -> Result<bool> {
         // A BD-R has over 7,000 tracks, but a session of a DVD+R has only 16.
         let most_tracks = if self.is_blu_ray() { 4096 } else { 12 };
@@ -92,7 +95,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         }
     }
 
-    /// See [`super::Drive::close_session`].
+    /// See [`super::Recorder::close_session`].
     pub(super) fn close(&mut self, last: bool) -> Result {
         self.session = None;
         if !self.disc_information()?.appendable {

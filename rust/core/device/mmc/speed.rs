@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The limit on a drive's speed: the user's, and a lower one once it keeps failing.
+//! The limit on a drive's speed. The user sets it, and it is lowered when the drive keeps failing.
 
 use super::{Data, Mmc, Transport, QUERY_TIMEOUT};
 use crate::{
@@ -22,9 +22,10 @@ struct MediumSpeeds {
 /// The speed limit, and what decides when it is sent to the drive or lowered.
 #[derive(Default)]
 pub(super) struct Speed {
-    /// In multiples of 1x.
+    /// The limit, in multiples of the medium's 1x.
     pub(super) limit: Option<u32>,
-    /// The count of resets when the drive was last given it.
+    /// The count of resets when the drive was last given the limit. A reset makes the drive forget
+    /// it.
     applied: Option<u32>,
     servo_failures: u32,
 }
@@ -54,7 +55,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         }
     }
 
-    /// Takes note of a failed recording.
+    /// Counts a failed recording, and halves the limit after repeated servo or laser failures.
     pub(super) fn note_failure(&mut self, sense: Sense) {
         self.speed.servo_failures += u32::from(sense.is_servo_failure());
         if self.speed.servo_failures >= MAX_SERVO_FAILURES {
@@ -67,8 +68,8 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         }
     }
 
-    /// Gives the drive the limit, unless it has it or is recording. It may pick a speed near that, or
-    /// know neither command.
+    /// Sends the limit to the drive, unless the drive already has it or is recording. The drive may
+    /// pick a speed near the limit, or support neither of the two commands.
     pub(super) fn apply_speed(&mut self) -> Result {
         const SECOND: [u8; 4] = 1000u32.to_be_bytes();
         let resets = self.resets;
@@ -96,7 +97,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         let ([_, _, high, low], [len, ..]) = (rate, count(streaming.len()).to_le_bytes());
         let set_streaming = [0xb6, 0, 0, 0, 0, 0, 0, 0, 0, 0, len, 0];
         let set_cd_speed = [0xbb, 0, high, low, high, low, 0, 0, 0, 0, 0, 0];
-        // DVD drives may accept the older command and ignore it.
+        // Both commands are sent, because DVD drives may accept SET CD SPEED and ignore it.
         for (command, data) in [
             (set_cd_speed, Data::None),
             (set_streaming, Data::Out(&streaming)),

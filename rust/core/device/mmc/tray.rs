@@ -8,24 +8,24 @@ use crate::{
     device::{DriveError, Result},
 };
 
-/// The pause between two looks at a disc that is spinning up.
+/// The pause between two polls of a disc that is spinning up.
 const LOADING_PAUSE: Duration = Duration::from_millis(100);
 
 /// The most polls that wait for a disc to spin up.
 const LOADING_POLLS: u64 = QUERY_TIMEOUT.as_micros() / LOADING_PAUSE.as_micros();
 
-/// What a look at the drive has shown.
+/// What a poll of the drive has shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TrayStatus {
-    /// It is empty, or open.
+    /// The drive is empty, or its tray is open.
     Empty,
-    /// It has the disc that it had at the last look, or does not say.
+    /// The drive has the same disc as at the last poll, or does not say.
     Same,
-    /// It has been reset, so its door is unlocked and its disc in doubt.
+    /// The drive has been reset, so its door is unlocked and its disc may have been swapped.
     Reset,
-    /// A disc is spinning up. The drive may tell of it only afterwards.
+    /// A disc is spinning up. The drive may report the disc as new only afterwards.
     Loading,
-    /// It has had a disc put in.
+    /// A disc has been inserted since the last poll.
     New,
 }
 
@@ -44,7 +44,7 @@ impl<H: Host, T: Transport> Tray<H, T> {
         }
     }
 
-    /// Looks at the drive. With `wait`, a disc that is spinning up gets its time.
+    /// Asks the drive for its state. With `wait`, this waits for a disc that is spinning up.
     pub fn poll(&mut self, wait: bool) -> Result<TrayStatus> {
         let retries = if wait { LOADING_POLLS } else { 0 };
 
@@ -59,7 +59,7 @@ impl<H: Host, T: Transport> Tray<H, T> {
 
     fn test_unit_ready(&mut self) -> Result<TrayStatus> {
         self.loaded &= !core::mem::take(&mut self.mmc.changed);
-        // Each attention that is pending takes one command.
+        // Each pending unit attention fails one command, so the command is repeated.
         for _ in 0..=MAX_RESETS {
             let tested = self
                 .mmc
@@ -74,7 +74,8 @@ impl<H: Host, T: Transport> Tray<H, T> {
                 }
                 Err(DriveError::Busy) if !self.loaded => return Ok(TrayStatus::Loading),
                 Err(DriveError::NoAnswer) => return Err(DriveError::NoAnswer),
-                // Whatever else ails the drive, opening the disc will meet it and name it.
+                // Any other error counts as a loaded disc. Opening the disc will meet the error and
+                // report it.
                 _ => {
                     let reset = core::mem::take(&mut self.mmc.resets) > 0;
                     return Ok(match core::mem::replace(&mut self.loaded, true) {

@@ -16,7 +16,8 @@ pub(super) fn record(sector: &mut [u8], catalog: DiscSector) -> Result<(), Bug> 
     put(sector, 71, &catalog.0.to_le_bytes())
 }
 
-/// Writes a catalog for `image`, which lies `at`. Its size and contents say how it boots.
+/// Writes a boot catalog for `image`, which lies `at`. The image's size and contents decide whether
+/// it boots as a floppy, by EFI, or by BIOS without emulation.
 pub(super) fn catalog(sector: &mut [u8], image: &[u8], at: DiscSector) -> Result<(), Bug> {
     const BOOTABLE: u8 = 0x88;
     const EFI: u8 = 0xef;

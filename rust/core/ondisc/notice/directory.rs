@@ -8,7 +8,8 @@ use crate::base::{
     units::{count, DiscSector, SECTOR_BYTES},
 };
 
-/// These many records, of this longest name, fit the sectors that the directory has.
+/// The limits on the number of files and on the length of a name. Within them, the records always fit
+/// the directory's sectors.
 const MAX_FILES: usize = 64;
 const MAX_NAME: usize = 128;
 
@@ -64,7 +65,7 @@ fn byte(len: usize) -> Result<u8, Bug> {
     u8::try_from(len).or_bug()
 }
 
-/// Says why these cannot be in one directory, if they cannot.
+/// Checks that the `entries` can be in one directory, and otherwise returns the reason.
 pub(super) fn check<'a>(
     entries: impl Iterator<Item = Entry<'a>> + Clone,
 ) -> Result<(), &'static str> {

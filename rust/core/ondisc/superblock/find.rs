@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding the head that counts: on a disc by its sessions, and in a copy of one by searching.
+//! Finding the current volume's head: on a disc by its sessions, and in a copy of a disc by
+//! searching.
 
 use super::{LayoutKind, Superblock, COPIES, HEAD_SECTORS};
 use crate::{
@@ -20,15 +21,16 @@ use crate::{
 /// between four sessions.
 const HEADS_END: DiscSector = DiscSector(64 * 1024);
 
-/// A search reads this many sectors of every so many, and so meets two or three copies of each head.
+/// A search reads `WINDOW` sectors in every `STRIDE`, and so meets two or three superblocks of each
+/// head.
 pub(super) const WINDOW: NonZeroSectors = NonZeroSectors::of::<32>();
 const STRIDE: Sectors = Sectors(96);
 
 /// The sectors at the end of a copy in which a sealed log ends. Padding follows, on a CD up to 300.
 const TAIL: Sectors = Sectors(512);
 
-/// The session of the track with this `number`, up to that track. Leaves the number of the track
-/// before the session.
+/// The sectors of a session, from its start to the end of the track with this `number`. Sets `number`
+/// to the last track before the session, or to zero.
 pub(crate) fn session(drive: &mut impl Drive, number: &mut u16) -> Result<Span<DiscSector>> {
     let mut found = drive.track(*number)?;
     loop {
@@ -46,8 +48,8 @@ fn is_lost(found: &Result<Superblock>) -> bool {
     matches!(found, Err(Error::HeadUnreadable(_) | Error::SuperblockLost))
 }
 
-/// Reads the place of a superblock, and returns the error if that lies in the sectors. A drive that
-/// fails the `pair` gets a second try for the first sector alone.
+/// Reads the pair of sectors that may hold a copy of the superblock, and returns the error if the
+/// fault lies in those sectors. If the medium fails the `pair`, the first sector is tried alone.
 fn read_superblock_copy(
     drive: &mut impl Drive,
     at: DiscSector,
@@ -104,7 +106,7 @@ impl Superblock {
             return Err(Error::Foreign);
         }
         let missing = |found: &Result<Self>| matches!(found, Err(Error::Blank | Error::Foreign));
-        // Another program may have added sessions to a disc of ours.
+        // Another program may have added sessions to an optiblk disc.
         if missing(&found) && number > 0 {
             let first = Self::read_head::<H>(drive, Span::new(DiscSector(0), span.end));
             let first_lost = is_lost(&first);
@@ -113,7 +115,7 @@ impl Superblock {
                 span = session(drive, &mut number)?;
                 found = Self::read_head::<H>(drive, span);
             }
-            // A foreign disc does not need its first session.
+            // An unreadable first session does not keep a foreign disc from being read.
             if span.start.0 == 0 && matches!(found, Err(Error::HeadUnreadable(_))) {
                 return Err(Error::Foreign);
             }
@@ -121,7 +123,8 @@ impl Superblock {
         if is_lost(&found) {
             found = Self::stand_in_for::<H>(drive, span, number)?.map_or(found, Ok);
         }
-        // A copy of a disc may begin with a recording that was kept, or with a volume that was given up.
+        // A copy of a disc may begin with a kept recording or an abandoned volume, so the end of the
+        // copy is searched for a sealed log.
         let sealed = match found {
             Err(Error::Foreign) => medium.access == Access::Random,
             Ok(first) => first.layout == LayoutKind::Log && !first.anchored && is_copy(medium),
@@ -200,7 +203,7 @@ impl Superblock {
         })
     }
 
-    /// Finds the head that this one announces, where there is no track table.
+    /// Finds the head of the log that this first session announces, on a medium with no track table.
     #[inline(never)]
     fn find_last<H: Host>(&self, drive: &mut impl Drive, medium: &Medium) -> Result<Self> {
         if !medium.access.is_anywhere() && medium.access != Access::Pressed {
@@ -246,8 +249,8 @@ impl Superblock {
         }
     }
 
-    /// Searches a copy that begins with zeros for the head of a later session. Fails if it meets
-    /// only other records of ours.
+    /// Searches a copy that begins with zeros for the head of a later session. Fails if the copy has
+    /// optiblk records but no superblock.
     pub fn find_in_later_session<H: Host>(
         drive: &mut impl Drive,
         medium: &Medium,
@@ -287,7 +290,8 @@ impl Superblock {
         let mut pair = H::zeros(PAIR.bytes())?;
         let (mut newer, mut is_optiblk, mut unreadable) = (None, false, None);
         let (mut used, mut readable) = (false, false);
-        // Whether a place has answered at which a head of ours would have shown itself.
+        // Whether the drive has given a clear answer for a sector that would have shown an optiblk
+        // head.
         let mut conclusive = track.len() < COPIES[0] + PAIR;
         // The sectors before the copies, where other formats begin, tell blank from foreign.
         let candidates = [Sectors::ZERO, PAIR.get(), notice::DESCRIPTOR]

@@ -3,9 +3,9 @@
 //! Opening a log whose own head is lost, through a superblock in an earlier session.
 //!
 //! The first session of a disc has superblocks with the log's id and key, and so has a head that
-//! failed while it was written. They differ from the lost ones only in the position of the head and
-//! in what follows from that position. A summary that is sealed with the key proves that a session
-//! holds the same volume, and not one that was formatted later.
+//! failed while it was written. They differ from the lost superblocks only in the position of the
+//! head and in what follows from that position. A summary whose checksum matches the key proves that
+//! a session holds the same volume, and not a volume that was formatted later.
 
 use super::{
     find::{search, WINDOW},
@@ -30,8 +30,8 @@ const UNITS_AT_EACH_END: u32 = 4;
 const FRAMES: u32 = 16;
 
 impl Superblock {
-    /// Finds a superblock for the session at `lost` among the sessions before it. The last track of
-    /// those has this `number`.
+    /// Finds a superblock for the session at `lost` among the earlier sessions, whose last track has
+    /// this `number`.
     #[inline(never)]
     pub(super) fn stand_in_for<H: Host>(
         drive: &mut impl Drive,

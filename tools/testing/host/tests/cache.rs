@@ -44,7 +44,7 @@ fn read(rig: &Rig, player: &mut Player, start: u32, len: u32) -> u64 {
     rig.stats().sectors_read - before
 }
 
-/// Like [`read`], with the filler keeping pace.
+/// Reads and checks sectors with the filler keeping pace, and returns how many the drive had to deliver.
 fn read_and_fill(rig: &Rig, player: &mut Player, cache: &TestCache, start: u32, len: u32) -> u64 {
     let requests = (start..start + len).step_by(256);
     let fetched = requests.map(|at| {

@@ -25,7 +25,7 @@ fn fetching(rig: &Rig, cache: &Rc<TestCache>, fetch_kib: u32) -> Player {
 fn replay(cache_mib: u32, fetch_kib: u32, starts: &[u32]) -> (u64, u32) {
     let (rig, cache) = (Rig::filler(1024 * MIB), TestCache::new(cache_mib * MIB));
     let mut player = fetching(&rig, &cache, fetch_kib);
-    // So that the drive's rate is known.
+    // The first two reads let the cache measure the drive's rate.
     for &start in [0, BLOCK].iter().chain(starts) {
         read_and_fill(&rig, &mut player, &cache, start, 2);
     }

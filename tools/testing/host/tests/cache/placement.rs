@@ -74,7 +74,7 @@ fn the_oldest_goes_first_but_what_is_in_use_gets_a_second_chance() {
     assert_eq!([fetched(0, 8), fetched(1, 1), fetched(8, 3)], [8, 0, 3]);
     assert_eq!([fetched(4, 7), fetched(1, 1)], [0, 0]);
     assert_eq!([fetched(0, 1), fetched(2, 2)], [1, 2]);
-    // A second chance is no third.
+    // A block that has used its second chance goes in the next round.
     assert_eq!([fetched(12, 16), fetched(1, 1)], [16, 1]);
 }
 

@@ -24,7 +24,7 @@ fn bypasses(settings: Settings, latency: u64, starts: impl IntoIterator<Item = u
     platter.latency.set(latency);
     let cache = TestCache::open(platter).unwrap();
     let mut player = Player::plain(&rig, Some(&cache), settings).unwrap();
-    // So that the drive's speeds are known.
+    // These reads let the cache measure the drive's speeds.
     for start in [90, 10, 80].map(|mib| mib * MIB) {
         read_and_fill(&rig, &mut player, &cache, start, 32);
         read_and_fill(&rig, &mut player, &cache, start + 32, 32);
@@ -129,7 +129,7 @@ fn the_rules_wait_for_a_full_partition_by_default() {
     }
 }
 
-/// Whether or not the filler keeps pace, and however full the cache was.
+/// The working set survives whether or not the filler keeps pace, and however full the cache was.
 #[test]
 fn one_pass_over_a_disc_leaves_the_working_set_alone() {
     for (request, filled, paced) in [

@@ -23,7 +23,7 @@ fn sense(key: u8, asc: u8, ascq: u8) -> Result<usize> {
     Err(DriveError::Sense(Sense::new(key, asc, ascq)))
 }
 
-/// As after a suspend, when the drive has been off.
+/// A drive reports a reset after a suspend, during which its disc may have been swapped.
 #[test]
 fn a_foreign_disc_is_looked_at_again_after_a_reset() {
     let cache = TestCache::new(16 * MIB);
