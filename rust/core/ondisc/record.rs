@@ -25,7 +25,7 @@ pub(crate) enum Kind {
     Mapping = b'M',
     Info = b'I',
     Defects = b'F',
-    Ledger = b'L',
+    Checksums = b'L',
     Journal = b'J',
     Page = b'P',
     CacheHeader = b'C',

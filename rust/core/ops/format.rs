@@ -81,7 +81,7 @@ pub fn format<H: Platform>(mut drive: &mut dyn Drive, plan: &Plan<'_>) -> Result
 /// Gives the notice volume of an `mdt` disc the plan's extras in the place of those that it has.
 pub fn change_notice<H: Platform>(drive: &mut dyn Drive, plan: &Plan<'_>) -> Result {
     match Volume::<H, _>::open(drive, &mdt::options(), None)?.layout {
-        AnyLayout::Mdt(mut mdt, state) => mdt.change_notice(&state, plan),
+        AnyLayout::Mdt(mut volume, state) => mdt::change_notice(&mut volume, &state, plan),
         AnyLayout::Plain(..) => Err(Error::Foreign),
         _ => Err(Error::WrongLayout),
     }

@@ -1,36 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where everything lies, and the info packets that say so.
+//! Where the parts of a volume lie on the disc.
 
-use super::{
-    disc::Disc,
-    page::{sheets_for, BODY_BYTES},
-};
+use super::page::{packets_for_pages, BODY_BYTES};
 use crate::{
     base::{
         codec::{encode, Decoder},
-        host::Host,
-        invariant::{Bug, OrBug},
-        units::{count, DiscSector, LogicalSector, NonZeroSectors, Sectors, Span, SECTOR_BYTES},
+        invariant::OrBug,
+        units::{count, DiscSector, LogicalSector, NonZeroSectors, Sectors, Span},
     },
-    cache::Platform,
-    device::{Drive, PAIR},
+    device::PAIR,
     error::{check, Error, Result},
     layout::common::Share,
-    ondisc::{
-        record::Kind,
-        superblock::{check_flags, Superblock, LAYOUT_FIELDS_BYTES},
-    },
+    ondisc::superblock::{check_flags, Superblock, LAYOUT_FIELDS_BYTES},
 };
 use core::num::NonZeroU32;
 
-/// Packets by which the room for a defect table exceeds the table, to rotate in and to slip into.
+/// The packets that the area of a defect table has beyond the table's length. Updates rotate through
+/// them, and a packet that fails is written again in one of them.
 pub(super) const SLACK: u32 = 8;
 
 /// The most single sectors that are replaced. A scratch across a whole BD takes under half.
 pub(super) const MAX_REPLACED: Sectors = Sectors(1 << 18);
 
-/// Checksums in a page of the ledger.
+/// Checksums in a page of the checksum table.
 pub(super) const SUMS_IN_PAGE: u32 = 247;
 
 const SLOTS: core::ops::RangeInclusive<u32> = 32..=512;
@@ -38,13 +31,19 @@ const TABLE_PACKETS: core::ops::RangeInclusive<u32> = 8..=512;
 const MIN_SPARE_PACKETS: u32 = 8;
 const MIN_DATA: Sectors = Sectors(512);
 
-/// Where the parts of a volume lie. Each is whole packets.
+/// Where the parts of a volume lie.
+///
+/// # Invariants
+///
+/// The parts lie between the info packets, are not empty, do not overlap, and consist of whole packets.
+/// Only `data` may end within a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     pub(super) unit: NonZeroSectors,
     /// The number of packets in the journal.
     pub(super) slots: NonZeroU32,
-    /// The main and the secondary copy of the tables: room for the defect table, then the ledger.
+    /// The main and the secondary copy of the tables: the area for the defect table, and then the
+    /// checksum table.
     pub tables: [DiscSector; 2],
     /// The most packets in a defect table.
     pub table_packets: u32,
@@ -61,8 +60,8 @@ pub(super) fn unchecked_span(start: DiscSector, len: impl Into<Sectors>) -> Span
     Span::new(start, start.saturating_add(len))
 }
 
-fn ledger_sheets(packets: u32, unit: NonZeroSectors) -> u32 {
-    sheets_for(packets.div_ceil(SUMS_IN_PAGE), unit)
+fn checksum_packets(packets: u32, unit: NonZeroSectors) -> u32 {
+    packets_for_pages(packets.div_ceil(SUMS_IN_PAGE), unit)
 }
 
 impl Geometry {
@@ -86,13 +85,15 @@ impl Geometry {
                 "the spares must be at least 8 packets: 256K on a DVD, 512K on a CD or BD",
             ));
         }
-        let (spare_sectors, ledger) = (spare_packets.min(all) * unit, ledger_sheets(all, unit));
-        // An entry has two bytes for its distance from the last, and the spare's address.
+        let (spare_sectors, checksums) =
+            (spare_packets.min(all) * unit, checksum_packets(all, unit));
+        // An entry has two bytes for its distance from the previous entry, and the spare's address.
         let entry_bytes = 2 + end.0.max(1).ilog2() / 7 + 1;
-        let table_bytes = spare_sectors.min(MAX_REPLACED).0 * entry_bytes + ledger * 4;
-        let table_packets = sheets_for(count((table_bytes as usize).div_ceil(BODY_BYTES)), unit);
+        let table_bytes = spare_sectors.min(MAX_REPLACED).0 * entry_bytes + checksums * 4;
+        let table_packets =
+            packets_for_pages(count((table_bytes as usize).div_ceil(BODY_BYTES)), unit);
         let table_packets = table_packets.max(*TABLE_PACKETS.start());
-        let copy = (table_packets + SLACK + ledger) * unit;
+        let copy = (table_packets + SLACK + checksums) * unit;
         let slots = (all / 128).clamp(*SLOTS.start(), *SLOTS.end());
 
         let journal = Span::at(first + copy, slots * unit);
@@ -124,7 +125,7 @@ impl Geometry {
         })
     }
 
-    pub(super) fn encode(&self) -> core::result::Result<[u8; LAYOUT_FIELDS_BYTES], Bug> {
+    pub(super) fn encode(&self) -> Result<[u8; LAYOUT_FIELDS_BYTES]> {
         let mut places = [0; LAYOUT_FIELDS_BYTES];
         encode(&mut places, |out| {
             out.u32(0)
@@ -198,9 +199,13 @@ impl Geometry {
         Ok(this)
     }
 
-    /// Packets in the journal.
+    /// The number of packets in the journal.
     pub(super) fn slots(&self) -> u32 {
         self.slots.get()
+    }
+
+    pub(super) fn slot_home(&self, slot: u32) -> DiscSector {
+        self.journal.start + slot * self.unit
     }
 
     /// The packets that the data area touches.
@@ -208,31 +213,42 @@ impl Geometry {
         Span::new(self.data.start, self.data.end.ceil(self.unit))
     }
 
-    /// The room for one copy of the defect table.
+    /// The area for one copy of the defect table.
     pub fn defect_table(&self, copy: usize) -> Span<DiscSector> {
         Span::at(self.tables[copy], (self.table_packets + SLACK) * self.unit)
     }
 
-    pub(super) fn ledger_sheets(&self) -> u32 {
-        ledger_sheets(self.data.len().div_ceil(self.unit), self.unit)
+    /// The number of metadata packets in one copy of the checksum table.
+    pub(super) fn checksum_packets(&self) -> u32 {
+        checksum_packets(self.data.len().div_ceil(self.unit), self.unit)
     }
 
-    /// The homes of one copy of the ledger.
-    pub fn ledger(&self, copy: usize) -> Span<DiscSector> {
+    /// The homes of one copy of the checksum table.
+    pub fn checksum_table(&self, copy: usize) -> Span<DiscSector> {
         Span::at(
             self.defect_table(copy).end,
-            self.ledger_sheets() * self.unit,
+            self.checksum_packets() * self.unit,
         )
     }
 
-    /// One copy of the defect table and of the ledger.
+    /// The home of metadata packet `index` in one copy of the checksum table.
+    pub(super) fn checksum_packet_home(&self, copy: usize, index: u32) -> DiscSector {
+        self.checksum_table(copy).start + index * self.unit
+    }
+
+    /// One copy of the defect table and of the checksum table.
     pub(super) fn copy(&self, copy: usize) -> Span<DiscSector> {
-        Span::new(self.tables[copy], self.ledger(copy).end)
+        Span::new(self.tables[copy], self.checksum_table(copy).end)
     }
 
     /// The areas whose packets can be replaced.
     pub(super) fn movable(&self) -> [Span<DiscSector>; 4] {
-        [self.packets(), self.journal, self.ledger(0), self.ledger(1)]
+        [
+            self.packets(),
+            self.journal,
+            self.checksum_table(0),
+            self.checksum_table(1),
+        ]
     }
 
     pub(super) fn homes(&self, span: Span<LogicalSector>) -> Span<DiscSector> {
@@ -242,48 +258,4 @@ impl Geometry {
     pub(super) fn logical(&self, home: DiscSector) -> LogicalSector {
         LogicalSector::at(home - self.data.start)
     }
-}
-
-/// The places of the main and the secondary info packet.
-pub fn info_packets(superblock: &Superblock) -> [DiscSector; 2] {
-    [superblock.start, superblock.end.back(superblock.unit)]
-}
-
-/// Fills the info packet that will lie `at`.
-pub(super) fn encode_info<H: Host>(
-    packet: &mut [u8],
-    superblock: &Superblock,
-    at: DiscSector,
-) -> Result {
-    for sector in packet.chunks_mut(SECTOR_BYTES) {
-        sector.fill(0);
-        encode(sector, |out| {
-            out.bytes(&superblock.layout_fields);
-        })?;
-        superblock.owner.write_tag::<H>(sector, Kind::Info, at)?;
-    }
-    Ok(())
-}
-
-/// Reads both info packets. Returns the geometry, and why it must not be written if one is lost.
-pub(super) fn read_info<H: Platform, D: Drive>(
-    disc: &mut Disc<H, D>,
-    packet: &mut [u8],
-) -> Result<(Geometry, Option<Error>)> {
-    let (mut geometry, mut lost) = (None, None);
-    let names = ["the main info packet", "the secondary info packet"];
-    for (at, name) in info_packets(&disc.superblock).into_iter().zip(names) {
-        let owner = disc.superblock.owner;
-        disc.read_sheet(at, packet)?;
-        let open = |sector| owner.open::<H>(sector, Kind::Info, at.next()).transpose();
-        match packet.chunks(SECTOR_BYTES).find_map(open).transpose()? {
-            Some(body) => {
-                geometry = geometry.or(Some(Geometry::decode(body, &disc.superblock, at)?))
-            }
-            None => lost = lost.or(Some(Error::InfoLost(name))),
-        }
-    }
-    let superblock = &disc.superblock;
-    let fallback = || Geometry::decode(&superblock.layout_fields, superblock, superblock.head);
-    Ok((geometry.map_or_else(fallback, Ok)?, lost))
 }

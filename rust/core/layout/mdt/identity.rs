@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Is this still the `mdt` disc that was attached, in the state that its tables in memory describe?
+//! Checking that the drive still has the `mdt` disc that was attached, in the state that the tables in
+//! memory describe.
 //!
-//! The newest sheets have a random stamp, which tells the disc from an older or a diverged copy. Those
-//! sheets survive a lap of another writer's work, however, so the check also looks for newer records:
-//! a writer begins with a defect table, and goes on in the journal's next slot.
+//! The newest metadata packets have a random stamp, which tells the disc from an older or a diverged
+//! copy. Those packets can survive another writer's work, however, so the check also looks for newer
+//! records: a writer begins with a defect table, and goes on in the journal's next slot.
 
 use super::{
-    disc::Disc,
     geometry::SLACK,
+    packet_io::PacketIo,
     page::{copies, Stamp},
 };
 use crate::{
@@ -23,33 +24,42 @@ use crate::{
     ondisc::record::Kind,
 };
 
-/// Every defect table has a sheet among this many packets at the start of its room.
+/// Every defect table has a packet among this many at the start of its area.
 const TABLE_PLACES: usize = SLACK as usize + 1;
 
 /// Tries for each copy of a page. There are four copies, and a failed read takes a drive seconds.
 const TRIES: u32 = 2;
 
-/// A sheet is absent once this many of its four copies have something else. Two may be defective.
+/// A metadata packet is absent once this many of the four copies of its first page hold something else.
+/// Two copies may be defective.
 const ABSENT_COPIES: u32 = 3;
 
 /// What the volume's records look like on the right disc.
 #[derive(Default)]
 pub(super) struct Footprint {
-    /// The newest sheets of tables and transactions that are known to be whole, the newest first.
-    sheets: [Option<(DiscSector, Stamp)>; 3],
+    /// The newest packets of defect tables and transactions that are known to be intact, newest first.
+    newest_packets: [Option<(DiscSector, Stamp)>; 3],
     /// The highest update counter that has been read or sent.
     update: u64,
     /// The highest [`Stamp::rank`] that has been read from the journal or sent there.
     transaction: (u64, bool),
-    /// The rooms of the two defect tables.
-    pub(super) tables: Option<[DiscSector; 2]>,
+    /// The starts of the two defect tables' areas.
+    tables: Option<[DiscSector; 2]>,
     /// The slots that the next transaction begins with.
-    pub(super) next_slots: [Option<DiscSector>; 2],
-    /// The sectors in the tables' rooms that a check has failed to read, and does not try again.
+    next_slots: [Option<DiscSector>; 2],
+    /// The sectors in the tables' areas that a check has failed to read, and does not try again.
     unreadable: [[Mask; TABLE_PLACES]; 2],
 }
 
 impl Footprint {
+    pub(super) fn set_tables(&mut self, tables: [DiscSector; 2]) {
+        self.tables = Some(tables);
+    }
+
+    pub(super) fn set_next_slots(&mut self, slots: [Option<DiscSector>; 2]) {
+        self.next_slots = slots;
+    }
+
     /// Takes note of a page that is on the disc, or may be.
     pub(super) fn note_page(&mut self, kind: Kind, stamp: Stamp) {
         match kind {
@@ -59,21 +69,25 @@ impl Footprint {
         }
     }
 
-    /// Takes note of a whole sheet that is at least as new as all that came before.
-    pub(super) fn note_sheet(&mut self, at: DiscSector, stamp: Stamp) {
-        if !self.sheets.contains(&Some((at, stamp))) {
-            self.sheets = [Some((at, stamp)), self.sheets[0], self.sheets[1]];
+    /// Takes note of an intact metadata packet that is at least as new as all that came before.
+    pub(super) fn note_packet(&mut self, at: DiscSector, stamp: Stamp) {
+        if !self.newest_packets.contains(&Some((at, stamp))) {
+            self.newest_packets = [
+                Some((at, stamp)),
+                self.newest_packets[0],
+                self.newest_packets[1],
+            ];
         }
     }
 
     /// Forgets what was known of the packets in `span`, which are being overwritten.
     pub(super) fn overwrite(&mut self, span: Span<DiscSector>, unit: NonZeroSectors) {
-        for sheet in &mut self.sheets {
-            sheet.take_if(|&mut (at, _)| span.contains(at));
+        for packet in &mut self.newest_packets {
+            packet.take_if(|&mut (at, _)| span.contains(at));
         }
-        for (&room, masks) in self.tables.iter().flatten().zip(&mut self.unreadable) {
+        for (&area, masks) in self.tables.iter().flatten().zip(&mut self.unreadable) {
             for (mask, index) in masks.iter_mut().zip(0u32..) {
-                if span.contains(room + index * unit) {
+                if span.contains(area + index * unit) {
                     *mask = Mask::NONE;
                 }
             }
@@ -81,26 +95,27 @@ impl Footprint {
     }
 }
 
-/// What the room of one defect table shows.
+/// What the area of one defect table shows.
 #[derive(Default)]
 struct TableSearch {
     has_newer_table: bool,
-    has_newest_sheet: bool,
+    has_newest_packet: bool,
     has_unreadable_packet: bool,
 }
 
-impl<H: Platform, D: Drive> Disc<H, D> {
+impl<H: Platform, D: Drive> PacketIo<H, D> {
     /// Reads sector `index` of the packet `at` into its place in `packet`, and returns whether it could.
     fn read_copy(&mut self, at: DiscSector, index: Sectors, packet: &mut [u8]) -> Result<bool> {
         let reading = self.read_sectors(at, Mask::one(index), packet, TRIES)?;
         Ok(reading.missing.is_empty())
     }
 
-    /// The stamp of the sheet `at`, if it is one of this `kind`. It passes over the `unreadable`
-    /// sectors, and adds to them.
+    /// The stamp of the packet `at`, if that is a metadata packet of this `kind`. Skips the `unreadable`
+    /// sectors, and adds those that fail now.
     fn read_stamp(
         &mut self,
-        (kind, at): (Kind, DiscSector),
+        kind: Kind,
+        at: DiscSector,
         unreadable: &mut Mask,
         packet: &mut [u8],
     ) -> Result<Option<Stamp>> {
@@ -110,7 +125,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
                 continue;
             }
             let page = &packet[sector(index)];
-            let stamp = Stamp::read::<H>((&self.superblock, kind), at, page)?;
+            let stamp = Stamp::read::<H>(&self.superblock, kind, at, page)?;
             if stamp.is_some() || page.iter().all(|&byte| byte == 0) {
                 return Ok(stamp);
             }
@@ -120,17 +135,17 @@ impl<H: Platform, D: Drive> Disc<H, D> {
 
     fn search_table(&mut self, copy: usize, packet: &mut [u8]) -> Result<TableSearch> {
         let (unit, mut search) = (self.superblock.unit, TableSearch::default());
-        let Some(rooms) = self.footprint.tables else {
+        let Some(areas) = self.footprint.tables else {
             return Ok(search);
         };
-        let newest = self.footprint.sheets[0].map(|(_, stamp)| stamp);
+        let newest = self.footprint.newest_packets[0].map(|(_, stamp)| stamp);
         for index in 0..=SLACK {
             let mut unreadable = self.footprint.unreadable[copy][index as usize];
-            let place = (Kind::Defects, rooms[copy] + index * unit);
-            let stamp = self.read_stamp(place, &mut unreadable, packet)?;
+            let at = areas[copy] + index * unit;
+            let stamp = self.read_stamp(Kind::Defects, at, &mut unreadable, packet)?;
             self.footprint.unreadable[copy][index as usize] = unreadable;
             search.has_newer_table |= stamp.is_some_and(|new| new.number > self.footprint.update);
-            search.has_newest_sheet |= stamp.is_some() && stamp == newest;
+            search.has_newest_packet |= stamp.is_some() && stamp == newest;
             search.has_unreadable_packet |= stamp.is_none() && !unreadable.is_empty();
         }
         Ok(search)
@@ -138,7 +153,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
 
     fn has_newer_transaction(&mut self, packet: &mut [u8]) -> Result<bool> {
         for at in self.footprint.next_slots.into_iter().flatten() {
-            let stamp = self.read_stamp((Kind::Journal, at), &mut Mask::default(), packet)?;
+            let stamp = self.read_stamp(Kind::Journal, at, &mut Mask::default(), packet)?;
             if stamp.is_some_and(|stamp| stamp.rank() > self.footprint.transaction) {
                 return Ok(true);
             }
@@ -146,9 +161,9 @@ impl<H: Platform, D: Drive> Disc<H, D> {
         Ok(false)
     }
 
-    /// Looks for the newest sheet whose place can be read.
-    fn identify_by_sheets(&mut self, packet: &mut [u8]) -> Result<Verdict> {
-        for (at, stamp) in self.footprint.sheets.into_iter().flatten() {
+    /// Looks for the newest metadata packet whose place can be read.
+    fn identify_by_newest_packets(&mut self, packet: &mut [u8]) -> Result<Verdict> {
+        for (at, stamp) in self.footprint.newest_packets.into_iter().flatten() {
             let mut absent = 0;
             for index in copies(0, self.superblock.unit) {
                 if !self.read_copy(at, index, packet)? {
@@ -169,21 +184,21 @@ impl<H: Platform, D: Drive> Disc<H, D> {
 
     fn compare_with_footprint(&mut self, packet: &mut [u8]) -> Result<Verdict> {
         let main = self.search_table(0, packet)?;
-        // The secondary table lies a long seek away, and says nothing that a whole main room does not.
+        // The secondary table lies a long seek away, and says nothing that a readable main area does not.
         let is_advanced = main.has_newer_table
             || self.has_newer_transaction(packet)?
             || (main.has_unreadable_packet && self.search_table(1, packet)?.has_newer_table);
         if is_advanced {
             Ok(Verdict::Advanced)
-        } else if main.has_newest_sheet {
+        } else if main.has_newest_packet {
             Ok(Verdict::Same)
         } else {
-            self.identify_by_sheets(packet)
+            self.identify_by_newest_packets(packet)
         }
     }
 }
 
-impl<H: Platform, D: Drive> Identify<H> for Disc<H, D> {
+impl<H: Platform, D: Drive> Identify<H> for PacketIo<H, D> {
     const CLAIM: Claim = Claim::SameState;
 
     fn guard(&mut self) -> (&mut MediaGuard, Interruptions) {
@@ -194,7 +209,7 @@ impl<H: Platform, D: Drive> Identify<H> for Disc<H, D> {
         if !self.swappable {
             return Ok(Verdict::Same);
         }
-        let verdict = self.with_back(Self::compare_with_footprint);
+        let verdict = self.with_scratch(Self::compare_with_footprint);
         // If the whole disc was unreadable for a moment, its tables deserve another try.
         if verdict == Ok(Verdict::Unknown) {
             self.footprint.unreadable = Default::default();

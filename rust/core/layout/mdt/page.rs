@@ -1,16 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Pages, and the sheets that hold them.
+//! Pages, and the metadata packets that hold them.
 //!
-//! A *page* is a record of one sector. A *sheet* is a packet with four copies of each of its pages,
-//! a quarter of the packet apart.
+//! A *page* is a record of one sector. A *metadata packet* has four copies of each of its pages, a
+//! quarter of the packet apart.
 
 use super::entry::{self, Entry};
 use crate::{
     base::{
         codec::{encode, Decoder},
-        host::{Host, NoMemory},
-        invariant::{Bug, OrBug},
+        host::Host,
+        invariant::OrBug,
         list::List,
         mask::{sector, Mask},
         units::{count, DiscSector, NonZeroSectors, Sectors, SECTOR_BYTES},
@@ -30,32 +30,32 @@ pub(super) const BODY_BYTES: usize = SECTOR_BYTES - HEADER_BYTES - TAG_BYTES;
 const INTENT: u16 = 1;
 const REQUIRED_FLAGS: u16 = 0xff;
 
-pub(super) fn pages_in_sheet(unit: NonZeroSectors) -> u32 {
+pub(super) fn pages_in_packet(unit: NonZeroSectors) -> u32 {
     unit.count() / COPIES
 }
 
-/// The number of sheets that it takes to hold this many pages.
-pub(super) fn sheets_for(pages: u32, unit: NonZeroSectors) -> u32 {
+/// The number of metadata packets that it takes to hold this many pages.
+pub(super) fn packets_for_pages(pages: u32, unit: NonZeroSectors) -> u32 {
     Sectors(pages).saturating_mul(COPIES).div_ceil(unit)
 }
 
-/// The index of the sheet that holds a page.
-pub(super) fn sheet_of(page: u32, unit: NonZeroSectors) -> u32 {
+/// The index of the metadata packet that holds a page.
+pub(super) fn packet_of_page(page: u32, unit: NonZeroSectors) -> u32 {
     Sectors(page) * COPIES / unit
 }
 
-/// Where the copies of a sheet's page lie.
+/// The offsets in a metadata packet of the copies of one of its pages.
 pub(super) fn copies(page: u32, unit: NonZeroSectors) -> impl Iterator<Item = Sectors> {
-    (0..COPIES).map(move |copy| Sectors(copy * pages_in_sheet(unit) + page))
+    (0..COPIES).map(move |copy| Sectors(copy * pages_in_packet(unit) + page))
 }
 
-/// The copies that a sheet with these `bad` sectors has of the page that has fewest.
+/// The least number of copies that any page has left in a metadata packet with these `bad` sectors.
 pub(super) fn copies_left(bad: Mask, unit: NonZeroSectors) -> usize {
     let left = |page| copies(page, unit).filter(|&copy| !bad.has(copy)).count();
-    (0..pages_in_sheet(unit)).map(left).min().unwrap_or(0)
+    (0..pages_in_packet(unit)).map(left).min().unwrap_or(0)
 }
 
-/// Whether a sheet with these `bad` sectors has two copies of each page, and so one to lose.
+/// Whether a metadata packet with these `bad` sectors has two copies of each page, and so can lose one.
 pub(super) fn is_sound(bad: Mask, unit: NonZeroSectors) -> bool {
     copies_left(bad, unit) >= 2
 }
@@ -65,16 +65,19 @@ pub(super) fn is_sound(bad: Mask, unit: NonZeroSectors) -> bool {
 pub(super) struct Stamp {
     /// The table's update counter, or the transaction's number.
     pub(super) number: u64,
+    /// Whether the pages are an intent, which says what is about to be written.
     pub(super) intent: bool,
-    /// Tells two attempts at the same number apart.
+    /// A random number, which tells two attempts at the same `number` apart.
     pub(super) id: u64,
     pub(super) pages: u32,
 }
 
 impl Stamp {
-    /// The stamp of the `page` that was read from the sheet `at`, if it is a whole first page.
+    /// The stamp of the `page` that was read from the metadata packet `at`, if that is an intact copy
+    /// of the packet's first page.
     pub(super) fn read<H: Host>(
-        (superblock, kind): (&Superblock, Kind),
+        superblock: &Superblock,
+        kind: Kind,
         at: DiscSector,
         page: &[u8],
     ) -> Result<Option<Self>> {
@@ -88,30 +91,33 @@ impl Stamp {
         (self.number, !self.intent)
     }
 
-    /// Whether `sector` looks like one of its pages, damaged or not.
+    /// Whether `sector` looks like a page with this stamp, damaged or not.
     pub(super) fn is_on(self, sector: &[u8]) -> bool {
         let mut header = Decoder(sector);
         (header.u64(), header.u64()) == (self.number, self.id)
     }
 
-    pub(super) fn sheets(self, unit: NonZeroSectors) -> u32 {
-        sheets_for(self.pages, unit)
+    /// The number of metadata packets that the pages fill.
+    pub(super) fn packets(self, unit: NonZeroSectors) -> u32 {
+        packets_for_pages(self.pages, unit)
     }
 
-    /// Fills the `packet` for sheet `index`, which will lie `at`. `body` fills the body of the page
-    /// with the given number, and returns its length.
-    pub(super) fn fill<H: Host>(
+    /// Fills `packet` with metadata packet `index`, which will lie `at`. `body` fills the body of the
+    /// page with the given number, and returns its length.
+    pub(super) fn fill_packet<H: Host>(
         self,
-        (superblock, kind): (&Superblock, Kind),
-        (index, at): (u32, DiscSector),
+        superblock: &Superblock,
+        kind: Kind,
+        index: u32,
+        at: DiscSector,
         packet: &mut [u8],
-        mut body: impl FnMut(u32, &mut [u8]) -> core::result::Result<usize, Bug>,
+        mut body: impl FnMut(u32, &mut [u8]) -> Result<usize>,
     ) -> Result {
-        let in_sheet = pages_in_sheet(superblock.unit);
+        let in_packet = pages_in_packet(superblock.unit);
         packet.fill(0);
-        for (offset, page) in Sectors(in_sheet)
+        for (offset, page) in Sectors(in_packet)
             .offsets()
-            .zip(index * in_sheet..self.pages)
+            .zip(index * in_packet..self.pages)
         {
             let out = &mut packet[sector(offset)];
             let len = body(page, &mut out[HEADER_BYTES..][..BODY_BYTES])?;
@@ -127,7 +133,7 @@ impl Stamp {
             superblock.owner.write_tag::<H>(out, kind, at + offset)?;
         }
         for copy in copies(0, superblock.unit).skip(1) {
-            packet.copy_within(..Sectors(in_sheet).bytes(), copy.bytes());
+            packet.copy_within(..Sectors(in_packet).bytes(), copy.bytes());
         }
         Ok(())
     }
@@ -139,19 +145,20 @@ pub(super) struct Page<Body> {
     pub(super) stamp: Stamp,
     pub(super) index: u32,
     pub(super) at: DiscSector,
-    /// Whether it has more than one copy left in its sheet.
+    /// Whether the page has more than one copy left in its metadata packet.
     pub(super) sound: bool,
     pub(super) body: Body,
 }
 
 /// Calls `f` on each page of this kind that has a whole copy in the `packet` from `at`.
 pub(super) fn each_page<H: Host>(
-    (superblock, kind): (&Superblock, Kind),
+    superblock: &Superblock,
+    kind: Kind,
     at: DiscSector,
     packet: &[u8],
     f: &mut dyn FnMut(Page<&[u8]>) -> Result,
 ) -> Result {
-    for offset in 0..pages_in_sheet(superblock.unit) {
+    for offset in 0..pages_in_packet(superblock.unit) {
         let at = at + Sectors(offset);
         let open = |copy| {
             superblock
@@ -196,45 +203,54 @@ fn decode_page(record: &[u8], at: DiscSector) -> Result<Page<&[u8]>> {
     })
 }
 
-/// Entries on their way to the disc.
+/// The bodies of the pages of a defect table or a transaction, as they are built from entries.
+///
+/// # Invariants
+///
+/// Unless `has_overflowed`, the first `lengths.len()` bodies hold every entry since [`Self::clear`].
 pub(super) struct Draft<H: Host> {
     bodies: H::Array<u8>,
     lengths: List<H, usize>,
+    /// The key of the last entry in the last page.
     last: u32,
-    /// Some entries are missing, for want of room or since they were made before it existed.
-    pub(super) partial: bool,
+    has_overflowed: bool,
 }
 
 impl<H: Host> Draft<H> {
-    pub(super) fn new(pages: u32) -> core::result::Result<Self, NoMemory> {
+    pub(super) fn new(pages: u32) -> Result<Self> {
         Ok(Self {
             bodies: H::zeros(pages as usize * BODY_BYTES)?,
             lengths: List::with_capacity(pages as usize)?,
             last: 0,
-            partial: false,
+            has_overflowed: false,
         })
     }
 
     pub(super) fn clear(&mut self) {
         self.lengths.truncate(0);
-        self.partial = false;
+        self.has_overflowed = false;
     }
 
     pub(super) fn pages(&self) -> u32 {
         count(self.lengths.len())
     }
 
-    pub(super) fn push(&mut self, entry: Entry) -> core::result::Result<(), Bug> {
+    /// Whether entries are missing for lack of room. A draft that has overflowed must not be written.
+    pub(super) fn has_overflowed(&self) -> bool {
+        self.has_overflowed
+    }
+
+    pub(super) fn push(&mut self, entry: Entry) -> Result {
         if self
             .lengths
             .last()
             .is_none_or(|used| used + entry::MAX_BYTES > BODY_BYTES)
         {
-            self.partial |= self.lengths.push(0).is_err();
+            self.has_overflowed |= self.lengths.push(0).is_err();
             self.last = 0;
         }
         let start = (self.lengths.len() - 1) * BODY_BYTES;
-        if let Some(used) = self.lengths.last_mut().filter(|_| !self.partial) {
+        if let Some(used) = self.lengths.last_mut().filter(|_| !self.has_overflowed) {
             let out = self.bodies[start + *used..].first_chunk_mut();
             *used += entry.encode(out.or_bug()?, &mut self.last)?;
         }
@@ -242,7 +258,7 @@ impl<H: Host> Draft<H> {
     }
 
     /// Copies the body of a page, and returns its length.
-    pub(super) fn body(&self, page: u32, out: &mut [u8]) -> usize {
+    pub(super) fn copy_body(&self, page: u32, out: &mut [u8]) -> usize {
         let len = self.lengths[page as usize];
         out[..len].copy_from_slice(&self.bodies[page as usize * BODY_BYTES..][..len]);
         len

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writing a batch's packets in their places, and moving those that fail to spare packets.
+//! Writing a batch's packets in their places, and moving the packets that fail to spare packets.
 
 use super::{
-    batch::Job,
-    disc::Faults,
-    work::{Work, MAX_MOVES},
+    batch::{Batch, PacketWrite},
+    changes::{PendingChanges, MAX_MOVES},
+    packet_io::{Faults, PacketIo},
     State,
 };
 use crate::{
@@ -17,119 +17,171 @@ use crate::{
 };
 use core::ops::Range;
 
-impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
-    /// Places the first `count` jobs, in passes: send in order of address up to the first error,
-    /// flush, and read back.
-    pub(super) fn place(&mut self, count: usize) -> Result {
+/// What is known of errors in one pass over a batch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum PassErrors {
+    /// The drive has accepted every write.
+    None,
+    /// A write may have failed. The first packet that turns out to be missing is the suspect.
+    Unexplained,
+    /// The suspect has been written again. The drive may have dropped any later packet that is
+    /// missing, so the next pass sends those again.
+    Explained,
+}
+
+/// Writes data packets, for the length of one batch.
+///
+/// # Invariants
+///
+/// A write is set to placed only when its packet is on the disc at `at`, and all sectors that failed
+/// there are in `spared`. Those are at most half of the packet.
+pub(super) struct PacketPlacer<'a, H: Platform, D, L> {
+    io: &'a mut PacketIo<H, D>,
+    state: &'a L,
+    changes: &'a mut PendingChanges<H>,
+    batch: &'a mut Batch<H>,
+}
+
+impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> PacketPlacer<'a, H, D, L> {
+    pub(super) fn new(
+        io: &'a mut PacketIo<H, D>,
+        state: &'a L,
+        changes: &'a mut PendingChanges<H>,
+        batch: &'a mut Batch<H>,
+    ) -> Self {
+        Self {
+            io,
+            state,
+            changes,
+            batch,
+        }
+    }
+
+    /// Places the batch's first `count` writes. Each pass sends packets in order of address up to the
+    /// first error, flushes, and reads back. `window` has room for a request and one more packet.
+    pub(super) fn place(&mut self, count: usize, window: &mut [u8]) -> Result {
+        let (run_buffer, rest) = window.split_at_mut(MAX_REQUEST.bytes());
+        let packet_buffer = &mut rest[..self.io.unit().bytes()];
         let mut first = 0;
-        // Each pass places at least one.
+
+        // Each pass places at least one packet, so the loop ends.
         while first < count {
-            sort_by_key(&mut self.batch.jobs[first..count], |job| job.at);
+            sort_by_key(&mut self.batch.writes_mut()[first..count], |write| write.at);
             let mut sent = first;
+
             while sent < count {
-                let run = self.run(sent..count);
+                let run = self.leading_run(sent..count);
+
                 sent = run.end;
-                if !self.send(run)? {
+                if !self.send_run(run, run_buffer)? {
                     break;
                 }
             }
-            let troubled = self.disc.finish_in_doubt()?;
-            let mut blame = troubled;
+            let mut errors = if self.io.flush_and_detect_failure()? {
+                PassErrors::Unexplained
+            } else {
+                PassErrors::None
+            };
             let mut checked = first;
+
             while checked < sent {
-                let run = self.run(checked..sent);
+                let run = self.leading_run(checked..sent);
+
                 checked = run.end;
-                self.check(run, troubled, &mut blame)?;
+                self.check_run(run, &mut errors, run_buffer, packet_buffer)?;
             }
-            sort_by_key(&mut self.batch.jobs[first..count], |job| !job.placed);
-            first += self.batch.jobs[first..count].partition_point(|job| job.placed);
+            let pass = &mut self.batch.writes_mut()[first..count];
+
+            sort_by_key(pass, |write| !write.placed);
+            first += pass.partition_point(|write| write.placed);
         }
         Ok(())
     }
 
-    /// The first of these jobs, and those after it that one command can take.
-    fn run(&self, jobs: Range<usize>) -> Range<usize> {
-        let unit = self.geometry.unit;
-        let neighbours = self.batch.jobs[jobs.clone()]
+    /// The leading writes of `range` that are adjacent on the disc and fit into one command.
+    fn leading_run(&self, range: Range<usize>) -> Range<usize> {
+        let unit = self.io.unit();
+        let followers = self.batch.writes()[range.clone()]
             .windows(2)
-            .take((MAX_REQUEST / unit - 1) as usize);
-        jobs.start
-            ..jobs.start
-                + 1
-                + neighbours
-                    .take_while(|pair| pair[0].at + unit == pair[1].at)
-                    .count()
+            .take((MAX_REQUEST / unit - 1) as usize)
+            .take_while(|pair| pair[0].at + unit == pair[1].at)
+            .count();
+
+        range.start..range.start + 1 + followers
     }
 
-    fn send(&mut self, run: Range<usize>) -> Result<bool> {
-        let (jobs, len) = (&self.batch.jobs[run], self.geometry.unit.bytes());
-        let window = &mut self.window[..jobs.len() * len];
-        for (job, out) in jobs.iter().zip(window.chunks_mut(len)) {
-            self.batch.assemble(self.state, job, out);
+    /// Sends a run of writes with one command. Returns whether the drive has reported no error so far.
+    fn send_run(&mut self, run: Range<usize>, buffer: &mut [u8]) -> Result<bool> {
+        let (writes, packet_bytes) = (&self.batch.writes()[run], self.io.unit().bytes());
+        let buffer = &mut buffer[..writes.len() * packet_bytes];
+
+        for (write, out) in writes.iter().zip(buffer.chunks_mut(packet_bytes)) {
+            self.batch.assemble(self.state, write, out);
         }
-        self.disc.send(jobs[0].at, window)
+        self.io.send(writes[0].at, buffer)
     }
 
-    /// Reads back a run that has been sent. After trouble, the first packet that is not there gets
-    /// the `blame`; the drive may have dropped the later ones, which are sent again.
-    fn check(&mut self, run: Range<usize>, troubled: bool, blame: &mut bool) -> Result {
-        let (unit, len) = (self.geometry.unit, self.geometry.unit.bytes());
-        let jobs = &self.batch.jobs[run.clone()];
-        let at_once = jobs
+    /// Reads back the packets of a run that need checking, and places each packet that has arrived.
+    fn check_run(
+        &mut self,
+        run: Range<usize>,
+        errors: &mut PassErrors,
+        run_buffer: &mut [u8],
+        expected: &mut [u8],
+    ) -> Result {
+        let (unit, had_errors) = (self.io.unit(), *errors != PassErrors::None);
+        let writes = &self.batch.writes()[run.clone()];
+        let found = &mut run_buffer[..writes.len() * unit.bytes()];
+        let is_read_at_once = writes
             .iter()
-            .all(|job| (troubled || job.verify) && job.spared.is_empty())
-            && self
-                .disc
-                .care
-                .read(
-                    self.disc.io.drive(),
-                    jobs[0].at,
-                    &mut self.window[..jobs.len() * len],
-                )?
-                .is_none();
-        for (index, offset) in run.zip((0..).step_by(len)) {
-            let mut job = self.batch.jobs[index];
-            let mut faults = Faults::default();
-            if troubled || job.verify || job.spared.is_most_of(unit) {
-                self.batch
-                    .assemble(self.state, &job, &mut self.writer.packet);
-                if !at_once || self.window[offset..][..len] != *self.writer.packet {
-                    faults = self.disc.compare(
-                        job.at,
-                        &self.writer.packet,
-                        Mask::all(unit) - job.spared,
-                    )?;
+            .all(|write| (had_errors || write.verify) && write.spared.is_empty())
+            && self.io.try_read(writes[0].at, found)?;
+
+        for (index, found) in run.zip(found.chunks(unit.bytes())) {
+            let mut write = self.batch.writes()[index];
+
+            if had_errors || write.verify || write.spared.is_most_of(unit) {
+                self.batch.assemble(self.state, &write, expected);
+                let faults = if is_read_at_once && *found == *expected {
+                    Faults::default()
+                } else {
+                    self.io
+                        .read_back(write.at, expected, Mask::all(unit) - write.spared)?
+                };
+
+                if !had_errors || !faults.may_be_unwritten(unit) {
+                    write.spared |= faults.all();
+                } else if *errors == PassErrors::Unexplained {
+                    *errors = PassErrors::Explained;
+                    self.write_alone(&mut write, expected)?;
+                } else {
+                    continue;
                 }
+                self.move_while_mostly_bad(&mut write, expected)?;
             }
-            job.spared |= match troubled && faults.may_be_unwritten(unit) {
-                false => faults.all(),
-                true if core::mem::take(blame) => self.burn(&job)?,
-                true => continue,
-            };
-            self.move_if_worn(&mut job)?;
-            self.batch.jobs[index] = Job {
-                placed: true,
-                ..job
-            };
+            write.placed = true;
+            self.batch.writes_mut()[index] = write;
         }
         Ok(())
     }
 
-    /// Writes the packet at hand alone, and returns its sectors that are newly found bad.
-    fn burn(&mut self, job: &Job) -> Result<Mask> {
-        let wanted = Mask::all(self.geometry.unit) - job.spared;
-        self.disc.burn(job.at, &self.writer.packet, wanted)
+    /// Writes `packet` with a command and a flush of its own, and spares the sectors that fail.
+    fn write_alone(&mut self, write: &mut PacketWrite, packet: &[u8]) -> Result {
+        let in_place = Mask::all(self.io.unit()) - write.spared;
+
+        write.spared |= self.io.write_and_check(write.at, packet, in_place)?;
+        Ok(())
     }
 
-    /// Moves the packet at hand until most of it is good.
-    fn move_if_worn(&mut self, job: &mut Job) -> Result {
+    /// Moves `packet` from one spare packet to the next, until at most half of its sectors are bad.
+    fn move_while_mostly_bad(&mut self, write: &mut PacketWrite, packet: &[u8]) -> Result {
         for _ in 0..MAX_MOVES {
-            if !job.spared.is_most_of(self.geometry.unit) {
+            if !write.spared.is_most_of(self.io.unit()) {
                 return Ok(());
             }
-            (job.at, job.spared) = self.relocate(job.home)?;
-            job.spared |= self.burn(job)?;
+            (write.at, write.spared) = self.changes.relocate(self.state, write.home)?;
+            self.write_alone(write, packet)?;
         }
-        Err(self.disc.failure())
+        Err(self.io.write_failure())
     }
 }

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads of the volume: every packet is checked against its checksum.
+//! Reads of the volume. Every packet is checked against its checksum.
 
 use super::{
     batch::Batch,
-    disc::Disc,
-    mend::Findings,
+    outcome::{fill_lost, holding_filler, sum_with_filler, ReadOutcome, FILLER},
+    packet_io::PacketIo,
+    repairs::PendingRepairs,
+    state::TablesLock,
     tables::Placement,
-    verdict::{give_up, given_up, sum_without, Verdict, LOST},
     State,
 };
 use crate::{
@@ -28,52 +29,60 @@ use crate::{
     ondisc::{checksum::Sum, superblock::Superblock},
 };
 
-/// Sectors in the packets that a request can touch.
+/// The most sectors in the packets that one request touches.
 pub(super) const WINDOW: Sectors = Sectors(MAX_REQUEST.0 + MAX_UNIT.count());
 
-/// Reads whole packets from where they lie, with [`LOST`] for marked sectors. `stumbled` gets the home
-/// of a sector that the drive fails on.
+/// Reads the whole packets whose homes begin at `start` from where they lie, with [`FILLER`] for the
+/// sectors that are recorded as lost. If the drive names a sector that it fails on, `failed_sector`
+/// gets that sector's home.
 pub(super) fn remap<H: Host>(
     state: &impl Lock<State<H>>,
-    (grain, fetch): (&mut BounceBuffer<H>, &mut Fetch<'_>),
-    (start, out): (DiscSector, &mut [u8]),
-    stumbled: &mut Option<DiscSector>,
+    bounce: &mut BounceBuffer<H>,
+    fetch: &mut Fetch<'_>,
+    start: DiscSector,
+    out: &mut [u8],
+    failed_sector: &mut Option<DiscSector>,
 ) -> device::Result {
     let span = Span::at(start, Sectors::in_buffer(out));
-    let mut get = |homes: Span<DiscSector>, at: DiscSector, out: &mut [u8]| {
-        let out = &mut out[(homes.start - start).bytes()..][..homes.len().bytes()];
-        grain.read(fetch, at, out).inspect_err(|error| {
+    let mut read = |homes: Span<DiscSector>, at: DiscSector, out: &mut [u8]| {
+        let out = &mut out[(homes.start - start).byte_range(homes.len())];
+        bounce.read(fetch, at, out).inspect_err(|error| {
             let named = error
                 .sector()
                 .filter(|&named| Span::at(at, homes.len()).contains(named));
-            *stumbled = named.map(|named| homes.start + (named - at)).or(*stumbled);
+            *failed_sector = named
+                .map(|named| homes.start + (named - at))
+                .or(*failed_sector);
         })
     };
-    // The spares come last, so that the head goes there only once.
     let mut rest = span;
     while !rest.is_empty() {
-        let (len, at) = state.with(|state| state.tables.run(rest));
-        let homes = Span::at(rest.start, len);
-        match at {
-            Some(at) => get(homes, at, out)?,
-            None => out[sector(homes.start - start)].copy_from_slice(&LOST),
+        let run = state.tables(|tables| tables.defects().leading_run(rest));
+
+        if run.is_empty() {
+            out[sector(rest.start - start)].copy_from_slice(&FILLER);
+            rest.start = rest.start.next();
+        } else {
+            read(Span::at(rest.start, run.len()), run.start, out)?;
+            rest.start = rest.start + run.len();
         }
-        rest.start = homes.end;
     }
+    // The spare sectors come last, so that the head seeks to the spare area only once.
     rest = span;
-    while let Some((home, spare)) = state.with(|state| state.tables.first_spared(rest)) {
-        get(Span::single(home), spare, out)?;
+    while let Some((home, spare)) = state.tables(|tables| tables.defects().first_spared(rest)) {
+        read(Span::single(home), spare, out)?;
         rest.start = home.next();
     }
     Ok(())
 }
 
-/// Returns the wrong sectors of a packet that was read in one go, if its checksum vouches for all
-/// sectors or for all but one that is marked as lost and not `wanted`.
+/// Returns the wrong sectors of a packet that was read in one go, if its checksum verifies all
+/// sectors, or all but one that is recorded as lost and is not `wanted`.
 fn check_fetched<H: Host>(
     superblock: &Superblock,
     placement: Placement,
-    (home, wanted): (DiscSector, Mask),
+    home: DiscSector,
+    wanted: Mask,
     packet: &[u8],
 ) -> Option<Mask> {
     let found = Sum::of::<H>(superblock, home, packet);
@@ -82,62 +91,73 @@ fn check_fetched<H: Host>(
         .suspect(found, superblock.unit)
         .map_or(Mask::NONE, Mask::one);
 
-    (found == placement.sum || !(wrong & (placement.marked - wanted)).is_empty()).then_some(wrong)
+    (found == placement.sum || !(wrong & (placement.known_lost - wanted)).is_empty())
+        .then_some(wrong)
 }
 
-/// Serves `part` from the `packet` that was read for this `placement`, but for its `lost` sectors.
+/// Serves `part` from the `packet` that was read for this `placement`. Fails at a `lost` sector.
 fn deliver<H: Host>(
     state: &impl Lock<State<H>>,
     part: Span<DiscSector>,
     packet: &[u8],
-    (placement, lost): (Placement, Mask),
+    placement: Placement,
+    lost: Mask,
     sink: &mut impl Sink,
 ) -> Result {
     state.with(|state| {
         // A commit may have taken newer sectors out of the buffer while the packet was being read.
         if state
             .tables
-            .sum(part.start.floor(state.tables.geometry.unit))
+            .checksums
+            .get(part.start.floor(state.tables.geometry.unit))
             != placement.sum
         {
             return Err(DriveError::NotCached.into());
         }
-        state.put(part, Some(packet), lost, sink)
+        state.put_sectors(part, Some(packet), lost, sink)
     })
 }
 
-/// What it takes to read packets.
-pub(super) struct Packets<'a, H: Platform, D, L> {
-    pub(super) disc: &'a mut Disc<H, D>,
-    pub(super) state: &'a L,
+/// Reads data packets through the drive, and finds out which of their sectors are good.
+pub(super) struct PacketReader<'a, H: Platform, D, L> {
+    io: &'a mut PacketIo<H, D>,
+    state: &'a L,
 }
 
-impl<H: Platform, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
+impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> PacketReader<'a, H, D, L> {
+    pub(super) fn new(io: &'a mut PacketIo<H, D>, state: &'a L) -> Self {
+        Self { io, state }
+    }
+
     /// Reads packets through any cache. Returns whether they could be read.
     fn fetch(
         &mut self,
         home: DiscSector,
         out: &mut [u8],
-        stumbled: &mut Option<DiscSector>,
+        failed_sector: &mut Option<DiscSector>,
     ) -> Result<bool> {
-        let Disc { io, care, .. } = &mut *self.disc;
+        let PacketIo { io, reader, .. } = &mut *self.io;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            remap(self.state, (&mut care.grain, fetch), (at, out), stumbled)
+            remap(self.state, &mut reader.grain, fetch, at, out, failed_sector)
         };
         Ok(local(io.read_via(&mut via, home, out))?.is_none())
     }
 
-    /// Reads as much of a packet as the disc itself gives, and returns the checksum of that.
-    pub(super) fn gather(&mut self, home: DiscSector, out: &mut [u8]) -> Result<(Reading, Sum)> {
-        let Placement { at, spared, .. } = self.state.with(|state| state.tables.placement(home));
-        let in_place = Mask::all(self.disc.superblock.unit) - spared;
-        let mut reading = self.disc.read_sectors(at, in_place, out, READ_TRIES)?;
+    /// Reads all readable sectors of a packet past any cache, and returns the checksum of the result.
+    pub(super) fn read_from_medium(
+        &mut self,
+        home: DiscSector,
+        out: &mut [u8],
+    ) -> Result<(Reading, Sum)> {
+        let Placement { at, spared, .. } = self.state.tables(|tables| tables.placement(home));
+        let in_place = Mask::all(self.io.superblock.unit) - spared;
+        let mut reading = self.io.read_sectors(at, in_place, out, READ_TRIES)?;
         for index in spared.iter() {
             let spare = self
                 .state
-                .with(|state| state.tables.replaced.get(home + index));
+                .tables(|tables| tables.defects().replaced().get(home + index));
             let spare = spare.ok_or(DriveError::NotCached)?;
-            let one = self.disc.read_sectors(
+            let one = self.io.read_sectors(
                 spare,
                 Mask::one(Sectors::ZERO),
                 &mut out[sector(index)],
@@ -146,48 +166,53 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
             reading.missing |= Mask(one.missing.0 << index.0);
             reading.shaky |= Mask(one.shaky.0 << index.0);
         }
-        Ok((reading, Sum::of::<H>(&self.disc.superblock, home, out)))
+        Ok((reading, Sum::of::<H>(&self.io.superblock, home, out)))
     }
 
     /// Finds out what is left of a packet that does not read as it should.
-    pub(super) fn examine(&mut self, home: DiscSector, out: &mut [u8]) -> Result<Verdict> {
-        let placement = self.state.with(|state| state.tables.placement(home));
-        let (Placement { sum, marked, .. }, unit) = (placement, self.disc.superblock.unit);
-        let mut verdict = Verdict::unvouched(placement, unit, Mask::NONE);
+    pub(super) fn diagnose(&mut self, home: DiscSector, out: &mut [u8]) -> Result<ReadOutcome> {
+        let placement = self.state.tables(|tables| tables.placement(home));
+        let (
+            Placement {
+                sum, known_lost, ..
+            },
+            unit,
+        ) = (placement, self.io.superblock.unit);
+        let mut outcome = ReadOutcome::unverifiable(placement, unit, Mask::NONE);
 
         for _ in 0..READ_TRIES {
-            let (Reading { missing, shaky }, mut found) = self.gather(home, out)?;
+            let (Reading { missing, shaky }, mut found) = self.read_from_medium(home, out)?;
             let is_explained = |found| found == sum || sum.suspect(found, unit).is_some();
 
-            if !is_explained(found) && !marked.is_empty() {
-                let without = sum_without::<H>(&self.disc.superblock, (home, out), marked);
+            if !is_explained(found) && !known_lost.is_empty() {
+                let without = sum_with_filler::<H>(&self.io.superblock, home, out, known_lost);
 
                 if is_explained(without) {
-                    give_up(marked, out);
+                    fill_lost(known_lost, out);
                     found = without;
                 }
             }
-            let erased = missing | (marked - given_up(marked, out));
+            let erased = missing | (known_lost - holding_filler(known_lost, out));
 
             if is_explained(found) {
                 let wrong = sum.suspect(found, unit).map_or(Mask::NONE, Mask::one);
 
-                verdict = Verdict::vouched(placement, out, wrong, shaky | missing);
-                // A drive that has returned wrong bytes may not do so again.
+                outcome = ReadOutcome::verified(placement, out, wrong, shaky | missing);
+                // Wrong bytes that came without an error may be a passing misread, and deserve a retry.
                 if (wrong - erased).is_empty() {
                     break;
                 }
             } else if erased.len() > Sectors::ONE || sum == Sum::UNKNOWN {
-                // The checksum has nothing left to say, not even whose disc this is.
-                self.disc.require_same_disc()?;
-                let unverified = Mask::all(unit) - missing - marked;
+                // The checksum cannot verify anything here, so it does not show that this is our disc.
+                self.io.require_same_disc()?;
+                let unverified = Mask::all(unit) - missing - known_lost;
 
-                return Ok(Verdict::unvouched(placement, unit, unverified));
+                return Ok(ReadOutcome::unverifiable(placement, unit, unverified));
             } else {
-                verdict = Verdict::unvouched(placement, unit, Mask::NONE);
+                outcome = ReadOutcome::unverifiable(placement, unit, Mask::NONE);
             }
         }
-        Ok(verdict)
+        Ok(outcome)
     }
 
     /// Puts the data that the disc has for the lost sectors of a packet into `out`, as far as nothing
@@ -195,102 +220,117 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Packets<'_, H, D, L> {
     pub(super) fn read_unverified(
         &mut self,
         home: DiscSector,
-        verdict: &Verdict,
+        outcome: &ReadOutcome,
         out: &mut [u8],
     ) -> Result<Mask> {
-        let mut unverified = verdict.unverified;
+        let mut unverified = outcome.unverified;
 
-        for index in verdict.given_up.iter() {
+        for index in outcome.filled.iter() {
             let spare = self
                 .state
-                .with(|state| state.tables.replaced.get(home + index));
-            let at = spare.unwrap_or(verdict.placement.at + index);
+                .tables(|tables| tables.defects().replaced().get(home + index));
+            let at = spare.unwrap_or(outcome.placement.at + index);
             let data = &mut out[sector(index)];
             let reading = self
-                .disc
+                .io
                 .read_sectors(at, Mask::one(Sectors::ZERO), data, READ_TRIES)?;
 
-            if reading.missing.is_empty() && *data != LOST {
+            if reading.missing.is_empty() && *data != FILLER {
                 unverified |= Mask::one(index);
             }
         }
         Ok(unverified)
     }
 
-    /// Gets a packet, of which the `wanted` sectors matter, unless it has just been `fetched`.
-    pub(super) fn obtain(
+    /// Reads and checks the packet at `home`, of which only the `wanted` sectors matter. If the packet
+    /// has just been `fetched` into `out`, the first read is skipped.
+    pub(super) fn read_packet(
         &mut self,
-        (home, wanted): (DiscSector, Mask),
+        home: DiscSector,
+        wanted: Mask,
         out: &mut [u8],
         fetched: bool,
-        mut stumbled: Option<DiscSector>,
-    ) -> Result<Verdict> {
-        let placement = self.state.with(|state| state.tables.placement(home));
-        let unit = self.disc.superblock.unit;
-        let shaky = |stumbled| Mask::all(unit).filter(|index| stumbled == Some(home + index));
+        mut failed_sector: Option<DiscSector>,
+    ) -> Result<ReadOutcome> {
+        let placement = self.state.tables(|tables| tables.placement(home));
+        let unit = self.io.superblock.unit;
+        let shaky =
+            |failed_sector| Mask::all(unit).filter(|index| failed_sector == Some(home + index));
         if placement.sum == Sum::ZERO {
             out.fill(0);
-            return Ok(Verdict::vouched(placement, out, Mask::NONE, Mask::NONE));
+            return Ok(ReadOutcome::verified(
+                placement,
+                out,
+                Mask::NONE,
+                Mask::NONE,
+            ));
         }
-        // The first look may be at what a cache had from before the packet was rewritten.
+        // The first read may come from a cache that has the packet from before its last rewrite.
         for fetched in [fetched, false] {
-            if !fetched && !self.fetch(home, out, &mut stumbled)? {
+            if !fetched && !self.fetch(home, out, &mut failed_sector)? {
                 break;
             }
             if let Some(wrong) =
-                check_fetched::<H>(&self.disc.superblock, placement, (home, wanted), out)
+                check_fetched::<H>(&self.io.superblock, placement, home, wanted, out)
             {
-                return Ok(Verdict::vouched(placement, out, wrong, shaky(stumbled)));
+                return Ok(ReadOutcome::verified(
+                    placement,
+                    out,
+                    wrong,
+                    shaky(failed_sector),
+                ));
             }
-            self.disc.io.distrust(Span::at(home, unit));
+            self.io.io.distrust(Span::at(home, unit));
         }
-        let verdict = self.examine(home, out)?;
-        Ok(Verdict {
-            shaky: (verdict.shaky | shaky(stumbled)) - verdict.lost,
-            ..verdict
+        let outcome = self.diagnose(home, out)?;
+        Ok(ReadOutcome {
+            shaky: (outcome.shaky | shaky(failed_sector)) - outcome.lost,
+            ..outcome
         })
     }
 
-    /// Serves a request. The packets of an unfinished `batch` come from there.
+    /// Serves a request. A packet of which an unfinished `batch` has an image is served from that image.
     pub(super) fn read(
         &mut self,
         window: &mut [u8],
         batch: &Batch<H>,
-        mut findings: Option<&mut Findings<H>>,
+        mut repairs: Option<&mut PendingRepairs<H>>,
         span: Span<LogicalSector>,
         sink: &mut impl Sink,
     ) -> Result {
         if span.len() > MAX_REQUEST {
             return Err(Error::OutOfRange);
         }
-        let unit = self.disc.superblock.unit;
+        let unit = self.io.superblock.unit;
         let mut rest = self.state.with(|state| state.homes(span))?;
         loop {
-            let run = self.state.with(|state| state.serve(&mut rest, sink))?;
+            let run = self
+                .state
+                .with(|state| state.serve_from_memory(&mut rest, sink))?;
             if run.is_empty() {
                 return Ok(());
             }
-            let (first, mut stumbled) = (run.start.floor(unit), None);
+            let (first, mut failed_sector) = (run.start.floor(unit), None);
             let window = &mut window[..(run.end.ceil(unit) - first).bytes()];
-            let fetched = self.fetch(first, window, &mut stumbled)?;
+            let fetched = self.fetch(first, window, &mut failed_sector)?;
             for (part, packet) in run.split(unit).zip(window.chunks_mut(unit.bytes())) {
                 let home = part.start.floor(unit);
-                if let Some((staged, lost)) = batch.staged(home) {
+                if let Some((image, lost)) = batch.find_image(home) {
                     self.state
-                        .with(|state| state.put(part, Some(staged), lost, sink))?;
+                        .with(|state| state.put_sectors(part, Some(image), lost, sink))?;
                     continue;
                 }
-                let verdict =
-                    self.obtain((home, Mask::of(part, unit)), packet, fetched, stumbled)?;
-                findings
-                    .iter_mut()
-                    .for_each(|findings| findings.note(home, &verdict, packet));
-                let mut lost = verdict.lost;
-
-                if self.disc.serves_unverified {
-                    lost = lost - self.read_unverified(home, &verdict, packet)?;
+                let outcome =
+                    self.read_packet(home, Mask::of(part, unit), packet, fetched, failed_sector)?;
+                if let Some(repairs) = &mut repairs {
+                    repairs.note(home, &outcome, packet)?;
                 }
-                deliver(self.state, part, packet, (verdict.placement, lost), sink)?;
+                let mut lost = outcome.lost;
+
+                if self.io.serves_unverified {
+                    lost = lost - self.read_unverified(home, &outcome, packet)?;
+                }
+                deliver(self.state, part, packet, outcome.placement, lost, sink)?;
             }
             rest.start = run.end;
         }
@@ -328,7 +368,7 @@ impl<H: Platform> HitReader<H> for CachedReader<H> {
             state.with(|state| state.check_transfer(span).and_then(|()| state.homes(span)))?;
 
         loop {
-            let run = state.with(|state| state.serve(&mut rest, sink))?;
+            let run = state.with(|state| state.serve_from_memory(&mut rest, sink))?;
             if run.is_empty() {
                 return Ok(());
             }
@@ -338,16 +378,16 @@ impl<H: Platform> HitReader<H> for CachedReader<H> {
             self.cache.read(packets.start, window)?;
             for (part, packet) in run.split(unit).zip(window.chunks_mut(unit.bytes())) {
                 let (home, wanted) = (part.start.floor(unit), Mask::of(part, unit));
-                let placement = state.with(|state| state.tables.placement(home));
+                let placement = state.tables(|tables| tables.placement(home));
 
                 if placement.sum == Sum::ZERO {
                     packet.fill(0);
                 }
-                let wrong = check_fetched::<H>(&self.superblock, placement, (home, wanted), packet)
+                let wrong = check_fetched::<H>(&self.superblock, placement, home, wanted, packet)
                     .ok_or(DriveError::NotCached)?;
-                let lost = Verdict::vouched(placement, packet, wrong, Mask::NONE).lost;
+                let lost = ReadOutcome::verified(placement, packet, wrong, Mask::NONE).lost;
 
-                deliver(state, part, packet, (placement, lost), sink)?;
+                deliver(state, part, packet, placement, lost, sink)?;
             }
             rest.start = run.end;
         }

@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Taking up a batch that the journal has announced and not recorded.
+//! Recovering a batch that the journal has announced and not recorded.
 
 use super::{
-    batch::Job,
-    collection::Group,
+    batch::{Batch, PacketWrite},
     entry::Entry,
-    load::Loader,
-    read::Packets,
-    verdict::{give_up, sum_without},
+    outcome::{fill_lost, sum_with_filler},
+    packet_io::PacketIo,
+    page_set::PageGroup,
+    read::PacketReader,
+    state::TablesLock,
     State,
 };
 use crate::{
@@ -19,155 +20,174 @@ use crate::{
     },
     cache::Platform,
     device::{Drive, READ_TRIES},
-    error::{check, check_interrupt, Result},
+    error::{check, check_interrupt, Error, Result},
     ondisc::superblock::Superblock,
 };
 
-/// Leaves the packets that have an image in the batch, to be written again, and finds out what has
-/// become of the others. Returns how many of those are torn.
+/// Fills an empty `batch` with the writes of the `intent` that have a usable image, so that they can be
+/// repeated. Finds out whether each other packet is old, new or torn, and returns the number of torn
+/// packets. `scratch` has room for one packet.
 #[inline(never)]
-pub(super) fn take_up<H: Platform, D: Drive, L: Lock<State<H>>>(
-    loader: &mut Loader<'_, H, D, L>,
-    intent: Group<'_>,
+pub(super) fn recover_batch<H: Platform>(
+    io: &mut PacketIo<H, impl Drive>,
+    state: &impl Lock<State<H>>,
+    batch: &mut Batch<H>,
+    intent: PageGroup<'_>,
+    scratch: &mut [u8],
 ) -> Result<u32> {
-    read_intent(loader, intent)?;
-    let Loader {
-        disc,
-        state,
-        batch,
-        packet,
-        ..
-    } = loader;
-    let (unit, mut kept, mut torn) = (disc.superblock.unit, 0, 0);
-    for index in 0..batch.jobs.len() {
+    let (unit, mut repeated, mut torn) = (io.unit(), 0, 0);
+
+    read_intent(io, state, batch, intent)?;
+    for index in 0..batch.writes().len() {
         check_interrupt::<H>()?;
-        let mut job = batch.jobs[index];
-        let (home, before) = (
-            job.home,
-            state.with(|state| state.tables.placement(job.home)),
-        );
-        let range = job.stage.map(|stage| batch.range(stage));
-        let mut image = range.map(|range| &mut batch.stage[range]);
+        let mut write = batch.writes()[index];
+        let home = write.home;
+        let before = state.tables(|tables| tables.placement(home));
+        let mut image = write.image.map(|image| batch.image_mut(image));
+
         // The checksum does not cover the bytes of a lost sector, so zeros there would go unnoticed.
         if let Some(image) = &mut image {
-            give_up(job.lost & job.unread, image);
-            job.unread = job.unread - job.lost;
+            fill_lost(write.lost & write.unread, image);
+            write.unread = write.unread - write.lost;
         }
-        let mut redo = image.as_ref().is_some_and(|image| {
-            sum_without::<H>(&disc.superblock, (home, image), job.lost) == job.sum
+        let mut is_repeated = image.as_ref().is_some_and(|image| {
+            sum_with_filler::<H>(&io.superblock, home, image, write.lost) == write.sum
         });
-        if !redo {
-            let mut packets = Packets {
-                disc: &mut **disc,
-                state: *state,
-            };
-            let (reading, found) = packets.gather(home, packet)?;
-            let weak = job
+
+        if !is_repeated {
+            let (reading, found) = PacketReader::new(io, state).read_from_medium(home, scratch)?;
+            // The packet also counts as new if it differs from the new contents in one unreadable sector.
+            let unreadable = write
                 .sum
                 .suspect(found, unit)
-                .filter(|&index| reading.missing.has(index));
-            let superblock = &packets.disc.superblock;
+                .filter(|&offset| reading.missing.has(offset));
+
             if found == before.sum {
                 continue;
-            } else if found == job.sum || weak.is_some() {
-                job.lost |= weak.map_or(Mask::NONE, Mask::one);
-            } else if image.is_some_and(|image| patch::<H>(superblock, &mut job, image, packet)) {
-                redo = true;
+            } else if found == write.sum || unreadable.is_some() {
+                write.lost |= unreadable.map_or(Mask::NONE, Mask::one);
+            } else if image
+                .is_some_and(|image| patch_image::<H>(&io.superblock, &mut write, image, scratch))
+            {
+                is_repeated = true;
             } else {
-                let verdict = packets.examine(home, packet)?;
+                let outcome = PacketReader::new(io, state).diagnose(home, scratch)?;
 
-                (job.sum, job.lost) = (before.sum, verdict.lost - verdict.unverified);
-                torn += u32::from(job.lost != before.marked);
+                write.sum = before.sum;
+                write.lost = outcome.lost - outcome.unverified;
+                torn += u32::from(write.lost != before.known_lost);
             }
         }
-        if redo {
-            batch.jobs[kept] = Job {
+        if is_repeated {
+            batch.writes_mut()[repeated] = PacketWrite {
                 at: before.at,
                 spared: before.spared,
-                ..job
+                ..write
             };
-            kept += 1;
+            repeated += 1;
         }
-        state.with(|state| {
-            state.tables.apply(Entry::Sum(home, job.sum))?;
-            state.tables.apply(Entry::Marked(home, job.lost))
+        state.tables(|tables| {
+            tables.apply(Entry::Sum(home, write.sum))?;
+            tables.apply(Entry::Lost(home, write.lost))
         })?;
     }
-    batch.jobs.truncate(kept);
-    batch.declared = true;
+    batch.truncate(repeated);
+    batch.set_announced();
     Ok(torn)
 }
 
-/// Fills the gaps of a damaged `image` from the torn `packet`, or else marks them. Returns whether
-/// it is known where they are.
-fn patch<H: Host>(superblock: &Superblock, job: &mut Job, image: &mut [u8], packet: &[u8]) -> bool {
-    let (home, lost) = (job.home, job.lost);
-    let sum = |image: &[u8]| sum_without::<H>(superblock, (home, image), lost);
-    let gaps = job
+/// Fills the gaps of a damaged `image` from the `torn` packet. If that does not give the announced
+/// checksum, the gaps become lost sectors. Returns `false` if it is not known where the gaps are.
+fn patch_image<H: Host>(
+    superblock: &Superblock,
+    write: &mut PacketWrite,
+    image: &mut [u8],
+    torn: &[u8],
+) -> bool {
+    let (home, lost) = (write.home, write.lost);
+    let sum = |image: &[u8]| sum_with_filler::<H>(superblock, home, image, lost);
+    let gaps = write
         .sum
         .suspect(sum(image), superblock.unit)
-        .map_or(job.unread, Mask::one);
-    gaps.iter()
-        .for_each(|index| image[sector(index)].copy_from_slice(&packet[sector(index)]));
-    if !gaps.is_empty() && sum(image) != job.sum {
-        give_up(gaps, image);
-        // With two gaps or more, nothing vouches for the rest of the image.
-        job.lost |= if gaps.len() > Sectors::ONE {
+        .map_or(write.unread, Mask::one);
+
+    if gaps.is_empty() {
+        return false;
+    }
+    for offset in gaps.iter() {
+        image[sector(offset)].copy_from_slice(&torn[sector(offset)]);
+    }
+    if sum(image) != write.sum {
+        fill_lost(gaps, image);
+        // With two gaps or more, the checksum cannot verify the rest of the image.
+        write.lost |= if gaps.len() > Sectors::ONE {
             Mask::all(superblock.unit)
         } else {
             gaps
         };
-        job.sum = sum_without::<H>(superblock, (home, image), job.lost);
+        write.sum = sum_with_filler::<H>(superblock, home, image, write.lost);
     }
-    !gaps.is_empty()
+    true
 }
 
-/// Makes the batch's jobs from the intent, and fills the stage from the journal.
-fn read_intent<H: Platform, D: Drive, L: Lock<State<H>>>(
-    loader: &mut Loader<'_, H, D, L>,
-    intent: Group<'_>,
+/// Adds a write to the batch for each packet of the intent, and reads the images from the journal.
+fn read_intent<H: Platform>(
+    io: &mut PacketIo<H, impl Drive>,
+    state: &impl Lock<State<H>>,
+    batch: &mut Batch<H>,
+    intent: PageGroup<'_>,
 ) -> Result {
-    let Loader {
-        disc, state, batch, ..
-    } = loader;
-    let unit = disc.superblock.unit;
+    let unit = io.unit();
+
     intent.entries(|entry, at| {
-        state.with(|state| state.tables.check(entry, at))?;
-        let (can_stage, next) = (batch.can_stage(), batch.staged);
-        let in_order = |home| batch.jobs.last().is_none_or(|last: &Job| last.home < home);
-        if let Entry::Sum(home, sum) = entry {
-            check(
-                in_order(home) && batch.jobs.spare() > 0,
-                at,
-                "packet of an intent",
-                home.0,
-            )?;
-            return Ok(batch.jobs.push(Job {
-                home,
-                sum,
-                overwrites: true,
-                verify: true,
-                ..Job::default()
-            })?);
-        }
-        match (entry, batch.jobs.last_mut()) {
-            (Entry::Marked(home, lost), Some(job)) if job.home == home => job.lost = lost,
-            (Entry::Image(span, place), Some(job))
-                if job.home == span.start.floor(unit) && (job.stage.is_some() || can_stage) =>
-            {
-                let (stage, offset) = (*job.stage.get_or_insert(next), span.start - job.home);
-                batch.staged = stage + 1;
-                let from = state.with(|state| state.tables.slot_at(place / unit)) + place % unit;
-                let out = &mut batch.stage[(stage * unit + offset).bytes()..];
-                let reading = disc.read_sectors(from, Mask::all(span.len()), out, READ_TRIES)?;
-                job.unread |= Mask(reading.missing.0 << offset.0);
+        state.tables(|tables| entry.check_bounds(&tables.geometry, at))?;
+        let (len, last) = (batch.writes().len(), batch.writes().last().copied());
+
+        match (entry, last) {
+            (Entry::Sum(home, sum), _) => {
+                let is_in_order = last.is_none_or(|last| last.home < home);
+
+                check(
+                    is_in_order && !batch.is_full(),
+                    at,
+                    "packet of an intent",
+                    home.0,
+                )?;
+                batch.push(PacketWrite {
+                    home,
+                    sum,
+                    overwrites: true,
+                    verify: true,
+                    ..PacketWrite::default()
+                })?;
             }
-            _ => check(
-                false,
-                at,
-                "entry of an intent, after the packets",
-                count(batch.jobs.len()),
-            )?,
+            (Entry::Lost(home, lost), Some(last)) if last.home == home => {
+                batch.writes_mut()[len - 1].lost = lost
+            }
+            (Entry::Image(homes, copy), Some(mut last))
+                if last.home == homes.start.floor(unit)
+                    && (last.image.is_some() || batch.has_room_for_image()) =>
+            {
+                let image = match last.image {
+                    Some(image) => image,
+                    None => batch.add_image()?,
+                };
+                let offset = homes.start - last.home;
+                let from = state.tables(|tables| tables.locate_slot(copy / unit)) + copy % unit;
+                let out = &mut batch.image_mut(image)[offset.bytes()..];
+                let reading = io.read_sectors(from, Mask::all(homes.len()), out, READ_TRIES)?;
+
+                last.image = Some(image);
+                last.unread |= Mask(reading.missing.0 << offset.0);
+                batch.writes_mut()[len - 1] = last;
+            }
+            _ => {
+                return Err(Error::Invalid {
+                    at,
+                    field: "entry of an intent, after the packets",
+                    found: count(len),
+                })
+            }
         }
         Ok(())
     })

@@ -1,211 +1,218 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sparing single sectors.
+//! Replacing single sectors.
 //!
-//! New versions go to a fresh spare packet. What else lay with the old versions moves along, as does
-//! the one packet that was not full. So spare packets stay full, and the old ones are whole until the
-//! batch is recorded.
+//! New versions go to a fresh spare packet. The sectors that shared a spare packet with the old
+//! versions move along, as do the sectors of the one spare packet that was not full. So spare packets
+//! stay full, and the old ones are intact until the batch has been recorded.
 
 use super::{
+    batch::Batch,
+    changes::{PendingChanges, MAX_MOVES},
     entry::Entry,
-    work::{Work, MAX_MOVES},
+    packet_io::PacketIo,
+    repairs::PendingRepairs,
+    sector_queue::SectorQueue,
+    state::TablesLock,
     State,
 };
 use crate::{
     base::{
-        host::{Host, Lock, NoMemory},
-        invariant::OrBug,
-        list::List,
+        host::{Host, Lock},
         mask::{sector, Mask},
-        units::{DiscSector, NonZeroSectors, Sectors, Span},
+        units::{DiscSector, NonZeroSectors, Span},
     },
     cache::Platform,
     device::{Drive, MAX_UNIT, READ_TRIES},
     error::{Error, Result},
-    ondisc::checksum::Sum,
 };
 
-/// Sectors that wait for a spare packet.
-pub(super) struct Queue<H: Host> {
-    homes: List<H, DiscSector>,
-    data: H::Array<u8>,
-    /// The spare packet that is being written.
-    packet: H::Array<u8>,
+/// Gathers the sectors that need spares, and writes them to spare packets.
+///
+/// # Invariants
+///
+/// - `queue` is empty between batches, unless a write has failed for good.
+/// - `queue` has room for two packets, and holds less than one before each packet's sectors are added.
+/// - A sector's new spare is recorded only after the sector has been read back from there.
+/// - `scratch` carries nothing from one method to another.
+pub(super) struct SectorReplacer<H: Host> {
+    unit: NonZeroSectors,
+    /// The sectors that wait for a spare packet.
+    queue: SectorQueue<H>,
+    /// Room for one packet.
+    scratch: H::Array<u8>,
 }
 
-impl<H: Host> Queue<H> {
-    pub(super) fn new(unit: NonZeroSectors) -> core::result::Result<Self, NoMemory> {
+impl<H: Platform> SectorReplacer<H> {
+    pub(super) fn new(unit: NonZeroSectors) -> Result<Self> {
         Ok(Self {
-            homes: List::with_capacity((2 * unit).index())?,
-            data: H::zeros((2 * unit).bytes())?,
-            packet: H::zeros(unit.bytes())?,
+            unit,
+            queue: SectorQueue::new(2 * unit)?,
+            scratch: H::zeros(unit.bytes())?,
         })
     }
 
-    /// There is room for a packet's worth after [`Work::emit_full`].
-    pub(super) fn push(&mut self, home: DiscSector, data: &[u8]) -> Result {
-        let offset = Sectors::of_count(self.homes.len());
-        self.homes.push(home).or_bug()?;
-        self.data[sector(offset)].copy_from_slice(data);
-        Ok(())
-    }
-}
+    /// Writes the spared sectors of the batch's first `count` writes, and the rescued sectors that
+    /// `repairs` has added to the batch.
+    pub(super) fn replace(
+        &mut self,
+        io: &mut PacketIo<H, impl Drive>,
+        state: &impl Lock<State<H>>,
+        changes: &mut PendingChanges<H>,
+        batch: &Batch<H>,
+        count: usize,
+        repairs: &PendingRepairs<H>,
+    ) -> Result {
+        let writes = &batch.writes()[..count];
 
-impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
-    /// Writes the spared sectors of the first `jobs` jobs, and those that reads have rescued.
-    pub(super) fn replace(&mut self, jobs: usize) -> Result {
-        let unit = self.geometry.unit;
-        if self.batch.jobs[..jobs]
-            .iter()
-            .any(|job| !job.spared.is_empty())
-            || self.is_rescuing()
+        if writes.iter().any(|write| !write.spared.is_empty())
+            || repairs.rescues_in_batch().next().is_some()
         {
-            self.tables(|tables| {
-                let roomy = tables.spares.partly_filled();
-                roomy.map(|at| tables.spares.change(at, |spare| spare.vacating = true))
-            });
+            state.tables(|tables| tables.spares.vacate_partly_filled());
         }
-        for index in 0..jobs {
-            let job = self.batch.jobs[index];
-            // A packet that has moved leaves its bad spots behind.
-            for offset in
-                (self.tables(|tables| tables.placement(job.home).spared) - job.spared).iter()
-            {
-                self.record(Entry::Replaced(job.home + offset, None))?;
-            }
-            if !job.spared.is_empty() {
-                let writer = &mut *self.writer;
-                self.batch.assemble(self.state, &job, &mut writer.packet);
-                for offset in job.spared.iter() {
-                    writer
-                        .queue
-                        .push(job.home + offset, &writer.packet[sector(offset)])?;
-                }
-                self.emit_full()?;
-            }
-        }
-        self.queue_rescued()?;
+        for write in writes {
+            // A packet that has moved no longer needs spares for the defects of its old place.
+            let was_spared = state.tables(|tables| tables.defects().spared_in(write.home));
 
-        let mut from = self.geometry.spares.start;
-        while let Some(at) = self.tables(|tables| tables.spares.next_vacating(from)) {
-            self.evacuate(at)?;
-            self.emit_full()?;
-            from = at + unit;
+            for offset in (was_spared - write.spared).iter() {
+                changes.record(state, Entry::Replaced(write.home + offset, None))?;
+            }
+            if !write.spared.is_empty() {
+                batch.assemble(state, write, &mut self.scratch);
+                for offset in write.spared.iter() {
+                    self.queue
+                        .push(write.home + offset, &self.scratch[sector(offset)])?;
+                }
+                self.write_full_packets(io, state, changes)?;
+            }
         }
-        while !self.writer.queue.homes.is_empty() {
-            self.emit()?;
+        for (home, data) in repairs.rescues_in_batch() {
+            self.queue.push(home, data)?;
+            self.write_full_packets(io, state, changes)?;
         }
-        self.release()
+
+        let mut from = DiscSector(0);
+        while let Some(at) = state.tables(|tables| tables.spares.next_vacating(from)) {
+            self.evacuate(io, state, at)?;
+            self.write_full_packets(io, state, changes)?;
+            from = at + self.unit;
+        }
+        while !self.queue.is_empty() {
+            self.write_packet(io, state, changes)?;
+        }
+        self.free_vacated(state, changes)
     }
 
-    /// Records that the vacating spare packets are free, if they are empty.
-    pub(super) fn release(&mut self) -> Result {
-        let (mut from, unit) = (self.geometry.spares.start, self.geometry.unit);
-        while let Some(at) = self.tables(|tables| tables.spares.next_vacating(from)) {
-            if self.tables(|tables| tables.spares.change(at, |spare| spare.held.is_empty())) {
-                self.record(Entry::Available(Span::at(at, unit)))?;
+    /// Records that each vacating spare packet is free, if all of its sectors have moved out.
+    pub(super) fn free_vacated(
+        &self,
+        state: &impl Lock<State<H>>,
+        changes: &mut PendingChanges<H>,
+    ) -> Result {
+        let mut from = DiscSector(0);
+
+        while let Some(at) = state.tables(|tables| tables.spares.next_vacating(from)) {
+            if state.tables(|tables| tables.spares.holds_nothing(at)) {
+                changes.record(state, Entry::Available(Span::at(at, self.unit)))?;
             }
-            from = at + unit;
+            from = at + self.unit;
         }
         Ok(())
     }
 
-    /// Queues the sectors that still lie in the spare packet `at`. Those that cannot be read stay,
-    /// since cleaning may bring them back.
-    fn evacuate(&mut self, at: DiscSector) -> Result {
-        let unit = self.geometry.unit;
-        let (mut homes, mut held) = ([DiscSector(0); MAX_UNIT.get().index()], Mask::NONE);
-        self.tables(|tables| {
-            let here = tables
-                .replaced
-                .all()
-                .iter()
-                .filter(|(_, spare)| spare.floor(unit) == at);
-            for &(home, spare) in here.filter(|(home, _)| !self.writer.queue.homes.contains(home)) {
-                (homes[(spare - at).index()], held) = (home, held | Mask::one(spare - at));
+    /// Queues the sectors that still lie in the spare packet `at`. A sector that cannot be read stays
+    /// where it is, because cleaning the disc may bring it back.
+    fn evacuate(
+        &mut self,
+        io: &mut PacketIo<H, impl Drive>,
+        state: &impl Lock<State<H>>,
+        at: DiscSector,
+    ) -> Result {
+        let mut homes = [DiscSector(0); MAX_UNIT.get().index()];
+        let mut held = Mask::NONE;
+
+        state.tables(|tables| {
+            for &(home, spare) in tables.defects().replaced().all() {
+                if spare.floor(self.unit) == at && !self.queue.contains(home) {
+                    homes[(spare - at).index()] = home;
+                    held |= Mask::one(spare - at);
+                }
             }
         });
-        // Their checksums are those of their packets, which lie elsewhere. Two readings that agree
-        // keep a passing misread from becoming permanent.
+        // These sectors are covered by the checksums of their own packets, which lie elsewhere. So each
+        // is read until two readings agree, which keeps a passing misread from becoming permanent.
         let (mut doubtful, mut missing) = (held, Mask::NONE);
         for _ in 0..READ_TRIES {
-            let packet = &mut self.writer.packet;
-            missing |= self
-                .disc
-                .read_sectors(at, doubtful, packet, READ_TRIES)?
+            missing |= io
+                .read_sectors(at, doubtful, &mut self.scratch, READ_TRIES)?
                 .missing;
-            doubtful = self.disc.compare(at, packet, doubtful - missing)?.wrong;
+            doubtful = io.read_back(at, &self.scratch, doubtful - missing)?.wrong;
         }
-        let stuck = (missing | doubtful)
-            .filter(|index| self.tables(|tables| tables.sum(homes[index.index()])) != Sum::ZERO);
-        self.tables(|tables| {
-            tables
-                .spares
-                .change(at, |spare| spare.stuck = !stuck.is_empty())
-        });
-        (held - stuck).iter().try_for_each(|index| {
-            let writer = &mut *self.writer;
-            writer
-                .queue
-                .push(homes[index.index()], &writer.packet[sector(index)])
-        })
-    }
+        let stuck = state.tables(|tables| {
+            let stuck = (missing | doubtful)
+                .filter(|offset| !tables.checksums.is_blank(homes[offset.index()]));
 
-    /// Writes spare packets while the queue can fill one.
-    pub(super) fn emit_full(&mut self) -> Result {
-        while Sectors::of_count(self.writer.queue.homes.len()) >= self.geometry.unit {
-            self.emit()?;
+            tables.spares.set_stuck(at, !stuck.is_empty());
+            stuck
+        });
+        for offset in (held - stuck).iter() {
+            self.queue
+                .push(homes[offset.index()], &self.scratch[sector(offset)])?;
         }
         Ok(())
     }
 
-    /// Writes the front of the queue into the good sectors of a spare packet.
-    fn emit(&mut self) -> Result {
-        let unit = self.geometry.unit;
+    /// Writes spare packets for as long as the queue can fill one.
+    fn write_full_packets(
+        &mut self,
+        io: &mut PacketIo<H, impl Drive>,
+        state: &impl Lock<State<H>>,
+        changes: &mut PendingChanges<H>,
+    ) -> Result {
+        while self.queue.len() >= self.unit {
+            self.write_packet(io, state, changes)?;
+        }
+        Ok(())
+    }
+
+    /// Writes the front of the queue into the good sectors of a fresh spare packet.
+    fn write_packet(
+        &mut self,
+        io: &mut PacketIo<H, impl Drive>,
+        state: &impl Lock<State<H>>,
+        changes: &mut PendingChanges<H>,
+    ) -> Result {
         for _ in 0..MAX_MOVES {
-            let (at, bad) = self
+            let (at, mut bad) = state
                 .tables(|tables| tables.spares.take())
                 .ok_or(Error::NoSpares)?;
-            let mut good = Mask::all(unit) - bad;
-            // Each round but the last finds another bad sector.
-            while !(Mask::all(unit) - good).is_most_of(unit) {
-                let Queue {
-                    homes,
-                    data,
-                    packet,
-                } = &mut self.writer.queue;
-                let (mut used, mut len) = (Mask::NONE, Sectors::ZERO);
-                packet.fill(0);
-                for index in good.iter().take(homes.len()) {
-                    packet[sector(index)].copy_from_slice(&data[sector(len)]);
-                    (used, len) = (used | Mask::one(index), len + Sectors::ONE);
+
+            // Each round but the last finds another bad sector, so the loop ends.
+            while !bad.is_most_of(self.unit) {
+                let (good, mut used) = (Mask::all(self.unit) - bad, Mask::NONE);
+
+                self.scratch.fill(0);
+                for (offset, (_, data)) in good.iter().zip(self.queue.iter()) {
+                    self.scratch[sector(offset)].copy_from_slice(data);
+                    used |= Mask::one(offset);
                 }
-                let failed = self.disc.burn(at, packet, good)?;
+                let failed = io.write_and_check(at, &self.scratch, good)?;
+
                 for run in failed.runs() {
-                    self.record(Entry::Unusable(Span::new(at + run.start, at + run.end)))?;
+                    changes.record(
+                        state,
+                        Entry::Unusable(Span::new(at + run.start, at + run.end)),
+                    )?;
                 }
-                good = good - failed;
+                bad |= failed;
                 if (failed & used).is_empty() {
-                    return self.dequeue(at, used);
+                    for (offset, (home, _)) in used.iter().zip(self.queue.iter()) {
+                        changes.record(state, Entry::Replaced(home, Some(at + offset)))?;
+                    }
+                    return self.queue.remove_front(used.len());
                 }
             }
         }
-        Err(self.disc.failure())
-    }
-
-    /// Records that the front of the queue lies in the `used` sectors of the spare packet `at`.
-    fn dequeue(&mut self, at: DiscSector, used: Mask) -> Result {
-        for (queued, index) in used.iter().enumerate() {
-            self.record(Entry::Replaced(
-                self.writer.queue.homes[queued],
-                Some(at + index),
-            ))?;
-        }
-        let Queue { homes, data, .. } = &mut self.writer.queue;
-        data.copy_within(
-            used.len().bytes()..Sectors::of_count(homes.len()).bytes(),
-            0,
-        );
-        Ok(homes.splice(0..used.len().index(), &[])?)
+        Err(io.write_failure())
     }
 }

@@ -1,21 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The half of a volume that needs no drive: it accepts writes, and plans reads.
+//! The half of a volume that needs no drive: this half accepts writes and plans reads.
 
-use super::{page::sheets_for, tables::Tables, Recovery, Status};
+use super::{page::packets_for_pages, tables::Tables, Recovery, Status};
 use crate::{
     base::{
-        host::{Host, Sink, Source},
+        host::{Host, Lock, Sink, Source},
         mask::{sector, Mask},
         units::{DiscSector, LogicalSector, Sectors, Span, ZEROS},
     },
     error::{Error, Result},
     layout::common::{state::Capacity, status::Room, Front},
-    ondisc::checksum::Sum,
 };
 
 /// The write buffer and the tables.
 pub(crate) type State<H> = crate::layout::common::state::State<H, Tables<H>>;
+
+/// Access to the tables through the lock of the [`State`].
+pub(super) trait TablesLock<H: Host>: Lock<State<H>> {
+    fn tables<R>(&self, f: impl FnOnce(&mut Tables<H>) -> R) -> R {
+        self.with(|state| f(&mut state.tables))
+    }
+}
+
+impl<H: Host, L: Lock<State<H>>> TablesLock<H> for L {}
 
 impl<H: Host> Capacity for Tables<H> {
     type Recovery = Recovery;
@@ -34,18 +42,18 @@ impl<H: Host> State<H> {
         Status {
             condition: *self.condition,
             geometry,
-            live: (tables.live * unit).min(geometry.data.len()),
+            live: (tables.checksums.live_packets() * unit).min(geometry.data.len()),
             buffered: self.buffer.sectors(),
             written: tables.written,
             accepted_loss: tables.accepted_loss,
             certified: tables.certified.min(geometry.data.end) - geometry.data.start,
-            free: (tables.spares.usable + tables.spares.vacating) * unit,
+            free: (tables.spares.usable() + tables.spares.vacating()) * unit,
             low: tables.is_low(),
-            unusable: tables.spares.bad,
-            replaced_sectors: Sectors(tables.replaced.len()),
-            replaced_packets: tables.moved.len(),
-            marked: tables.lost,
-            table_packets: sheets_for(tables.pages, unit),
+            unusable: tables.spares.defective_sectors(),
+            replaced_sectors: Sectors(tables.defects().replaced().len()),
+            replaced_packets: tables.defects().moved().len(),
+            lost_sectors: tables.defects().lost_sectors(),
+            table_packets: packets_for_pages(tables.pages, unit),
             table_updates: tables.update,
         }
     }
@@ -53,24 +61,25 @@ impl<H: Host> State<H> {
     /// The homes of a request's sectors.
     pub(super) fn homes(&self, span: Span<LogicalSector>) -> Result<Span<DiscSector>> {
         let geometry = &self.tables.geometry;
-        let inside = span.end.offset() <= geometry.data.len();
-        inside
-            .then(|| geometry.homes(span))
-            .ok_or(Error::OutOfRange)
+        if span.end.offset() > geometry.data.len() {
+            return Err(Error::OutOfRange);
+        }
+        Ok(geometry.homes(span))
     }
 
-    /// Whether it takes the disc to serve `part`, which lies in one packet.
+    /// Whether `part`, which lies in one packet, has to be read from the disc.
     fn needs_disc(&self, part: Span<DiscSector>) -> bool {
         let tables = &*self.tables;
         let home = part.start.floor(tables.geometry.unit);
-        (tables.sum(home) != Sum::ZERO || tables.marked.get(home).is_some())
+        tables.is_live(home)
             && part
                 .iter()
                 .any(|at| self.buffer.get(tables.geometry.logical(at)).is_none())
     }
 
-    /// Serves `part` from the buffer, and otherwise from its `packet`, but for the `lost` sectors.
-    pub(super) fn put(
+    /// Serves `part` from the buffer, and otherwise from its `packet`. Fails at a `lost` sector that
+    /// the buffer does not have.
+    pub(super) fn put_sectors(
         &self,
         part: Span<DiscSector>,
         packet: Option<&[u8]>,
@@ -90,15 +99,15 @@ impl<H: Host> State<H> {
     }
 
     /// Serves packets from the start of `homes` until one needs the disc, and returns the run of
-    /// sectors from there whose packets all do.
-    pub(super) fn serve(
+    /// sectors from there whose packets all need the disc.
+    pub(super) fn serve_from_memory(
         &self,
         homes: &mut Span<DiscSector>,
         sink: &mut impl Sink,
     ) -> Result<Span<DiscSector>> {
         let unit = self.tables.geometry.unit;
         for part in homes.split(unit).take_while(|&part| !self.needs_disc(part)) {
-            self.put(part, None, Mask::NONE, sink)?;
+            self.put_sectors(part, None, Mask::NONE, sink)?;
             homes.start = part.end;
         }
         let run = homes
@@ -111,8 +120,8 @@ impl<H: Host> State<H> {
         ))
     }
 
-    /// Lays the frozen batch over the `packet` that belongs at `home`.
-    pub(super) fn overlay(&self, home: DiscSector, packet: &mut [u8]) {
+    /// Copies the frozen sectors of the write buffer over the `packet` that belongs at `home`.
+    pub(super) fn overlay_frozen(&self, home: DiscSector, packet: &mut [u8]) {
         let geometry = &self.tables.geometry;
         for index in geometry.unit.get().offsets() {
             if let Some(frozen) = self.buffer.get_frozen(geometry.logical(home + index)) {
@@ -128,7 +137,7 @@ impl<H: Host> Front for State<H> {
             !homes
                 .split(self.tables.geometry.unit)
                 .any(|part| self.needs_disc(part))
-                && self.serve(&mut homes, sink).is_ok()
+                && self.serve_from_memory(&mut homes, sink).is_ok()
         })
     }
 

@@ -13,12 +13,12 @@ use crate::{
 };
 use core::fmt;
 
-/// What attaching found amiss.
+/// What attach has found wrong with the disc.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Recovery {
     /// The disc was not detached.
     pub interrupted: bool,
-    /// Packets that it was overwriting in place, and that are now neither old nor new.
+    /// The number of packets that were being overwritten in place, and are now neither old nor new.
     pub torn: u32,
     /// The journal may have gone on in packets that cannot be read.
     pub doubtful_end: bool,
@@ -56,41 +56,41 @@ impl fmt::Display for Recovery {
     }
 }
 
-/// What does not change with each request.
+/// The part of a volume's figures that seldom changes.
 pub type Condition = crate::layout::common::status::Condition<Recovery>;
 
-/// A volume's figures. Sizes are in sectors.
+/// A volume's figures.
 #[derive(Clone, Copy, Debug)]
 pub struct Status {
-    /// What seldom changes.
+    /// The figures that seldom change.
     pub condition: Condition,
     /// Where the parts lie.
     pub geometry: Geometry,
-    /// The packets that hold data.
+    /// The size of the packets that hold data.
     pub live: Sectors,
     /// Sectors in the write buffer.
     pub buffered: Sectors,
     /// Sectors written to the volume in its life.
     pub written: u64,
-    /// When the user last gave up an unreadable end.
+    /// When the user last gave up an unreadable end of the journal.
     pub accepted_loss: Option<UnixSeconds>,
-    /// How much of the volume has been certified, or needs not be.
+    /// How much of the volume has been certified, or needs no certifying.
     pub certified: Sectors,
     /// The spares that can still be used.
     pub free: Sectors,
-    /// Whether those, or the room in the table, are running out.
+    /// Whether the spares, or the room in the table, are running out.
     pub low: bool,
     /// The spares that are defective.
     pub unusable: Sectors,
     /// Single sectors that lie in spares.
     pub replaced_sectors: Sectors,
-    /// The number of whole packets that do.
+    /// The number of whole packets that lie in spares.
     pub replaced_packets: u32,
-    /// Sectors that are lost.
-    pub marked: Sectors,
+    /// Sectors that are recorded as lost. Users see this figure as `marked_sectors`.
+    pub lost_sectors: Sectors,
     /// The number of packets in the defect table.
     pub table_packets: u32,
-    /// Its update counter.
+    /// The defect table's update counter.
     pub table_updates: u64,
 }
 
@@ -124,7 +124,7 @@ impl fmt::Display for Status {
             ("spare_start", self.geometry.spares.start.0.into()),
             ("replaced_sectors", self.replaced_sectors.into()),
             ("replaced_packets", self.replaced_packets.into()),
-            ("marked_sectors", self.marked.into()),
+            ("marked_sectors", self.lost_sectors.into()),
             ("table_packets", self.table_packets.into()),
             ("table_updates", self.table_updates),
         ];

@@ -45,13 +45,13 @@ fn records(rig: &Rig, area: Span<DiscSector>, kind: u8) -> Vec<u32> {
         .collect()
 }
 
-/// The last of them.
+/// The first copy of the record of this kind that lies `back` records before the last one.
 fn last(rig: &Rig, area: Span<DiscSector>, kind: u8, back: usize) -> u32 {
     *records(rig, area, kind).iter().rev().nth(back).unwrap()
 }
 
 #[test]
-fn superblock_and_info_packet() {
+fn the_superblock_and_the_info_packet_have_the_documented_bytes() {
     let (rig, geometry) = written();
     assert_eq!(
         dump(&rig.peek(32, 1)),
@@ -79,7 +79,7 @@ fn superblock_and_info_packet() {
 }
 
 #[test]
-fn defect_table_and_ledger() {
+fn the_defect_table_and_the_checksum_table_have_the_documented_bytes() {
     let (rig, geometry) = written();
     // The one that the detach has written.
     let table = last(&rig, geometry.defect_table(0), b'F', 1);
@@ -96,7 +96,7 @@ fn defect_table_and_ledger() {
     );
     assert!(rig.peek(table, 16) == rig.peek(table, 4).repeat(4));
     assert_eq!(
-        dump(&rig.peek(geometry.ledger(0).start.0, 1)),
+        dump(&rig.peek(geometry.checksum_table(0).start.0, 1)),
         "
 0000 04000000 00000000 e1e2e3e4 e5e6e7e8
 0010 00000000 01000000 0000f801 00000000
@@ -111,7 +111,7 @@ fn defect_table_and_ledger() {
 }
 
 #[test]
-fn journal() {
+fn the_journal_has_the_documented_bytes() {
     let (rig, geometry) = written();
     let [changes, intent, discard] =
         [0, 2, 3].map(|back| dump(&rig.peek(last(&rig, geometry.journal, b'J', back), 1)));
@@ -148,7 +148,7 @@ fn journal() {
 }
 
 /// Changes all copies of the page `at`, and gives them good checksums again.
-fn reseal(rig: &Rig, at: u32, change: impl FnOnce(&mut [u8])) {
+fn rewrite_page(rig: &Rig, at: u32, change: impl FnOnce(&mut [u8])) {
     let key = u64::from_le_bytes(rig.peek(224, 1)[32..40].try_into().unwrap());
     let mut record = rig.peek(at, 1);
     change(&mut record);
@@ -158,7 +158,7 @@ fn reseal(rig: &Rig, at: u32, change: impl FnOnce(&mut [u8])) {
 }
 
 #[test]
-fn what_is_newer_is_refused_by_name_unless_it_is_optional() {
+fn a_newer_feature_is_refused_by_name_unless_it_is_optional() {
     let append = |kind: u8| {
         move |page: &mut [u8]| {
             page[28 + usize::from(page[26])] = kind;
@@ -168,7 +168,7 @@ fn what_is_newer_is_refused_by_name_unless_it_is_optional() {
     let outcome = |change: &dyn Fn(&mut [u8])| {
         let (rig, geometry) = written();
         for copy in 0..2 {
-            reseal(
+            rewrite_page(
                 &rig,
                 last(&rig, geometry.defect_table(copy), b'F', 0),
                 change,
@@ -199,9 +199,9 @@ fn a_good_checksum_on_any_wrong_byte_causes_no_panic() {
     let mut pages = records(&base, geometry.journal, b'J');
     pages.extend([
         last(&base, geometry.defect_table(0), b'F', 0),
-        geometry.ledger(0).start.0,
+        geometry.checksum_table(0).start.0,
     ]);
-    // With the last changes gone, attach takes up the intent.
+    // With the last changes gone, attach recovers the batch from the intent.
     let unfinished = base.copy();
     (0..2).for_each(|back| {
         unfinished.poke(last(&base, geometry.journal, b'J', back), &[0; 16 * 2048])
@@ -218,7 +218,7 @@ fn a_good_checksum_on_any_wrong_byte_causes_no_panic() {
         } else {
             unfinished.copy()
         };
-        reseal(&rig, random.choice(&pages).copied().unwrap(), |page| {
+        rewrite_page(&rig, random.choice(&pages).copied().unwrap(), |page| {
             let len = 28 + usize::from(page[26]);
             (0..random.u32(1..3)).for_each(|_| page[random.usize(..len)] = random.u8(..));
         });

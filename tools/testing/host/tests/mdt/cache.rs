@@ -8,7 +8,7 @@ use optiblk_sim::Damage;
 use optiblk_testing::{workload, Kind, MdtVolume, Model, Op, Rig, TestCache, MIB};
 use std::rc::Rc;
 
-/// Checks the volume behind the cache, and returns how many sectors the drive had to deliver.
+/// Checks the volume through the cache, and returns how many sectors the drive had to deliver.
 fn visit(rig: &Rig, cache: &Rc<TestCache>, model: &Model) -> u64 {
     let mut volume = MdtVolume::behind(rig, &options(), Some(cache)).unwrap();
     let before = rig.stats().sectors_read;

@@ -26,7 +26,7 @@ fn random_workloads_match_the_model() {
         let status = volume.status();
         assert!(status.table_updates > 2, "{kind:?}: {status}");
         assert_eq!(
-            (status.outline().notice.is_none(), status.marked.0),
+            (status.outline().notice.is_none(), status.lost_sectors.0),
             (true, 0)
         );
     }
@@ -113,7 +113,7 @@ fn unwritten_and_discarded_sectors_are_zeros_without_a_command() {
 }
 
 #[test]
-fn a_volume_that_is_not_to_be_written_is_not() {
+fn a_read_only_or_volatile_volume_never_writes_to_the_disc() {
     let (rig, mut volume, model) = filled(DVD);
     rig.damage(home(&volume, 40), 1, optiblk_sim::Damage::Weak);
     let mut model = model;

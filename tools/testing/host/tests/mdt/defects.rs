@@ -24,7 +24,7 @@ fn replaced(volume: &MdtVolume) -> (u32, u32) {
 }
 
 #[test]
-fn a_bad_spot_takes_a_sector_and_a_bad_packet_a_packet() {
+fn a_bad_spot_takes_a_spare_sector_and_a_bad_packet_a_spare_packet() {
     for kind in Kind::MDT.into_iter().filter(|&kind| kind != Kind::Disk) {
         let rig = formatted(kind);
         let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
@@ -50,7 +50,7 @@ fn spares_that_fail_are_replaced_in_turn() {
     rig.damage(home(&volume, 512), 32, Damage::Weak);
     model.run(&mut volume, &ALL).unwrap();
     let spares = volume.status().geometry.spares;
-    rig.damage(holder(&rig, &volume, &model, 512), 32, Damage::Weak);
+    rig.damage(spare_holding(&rig, &volume, &model, 512), 32, Damage::Weak);
     // The first sector of every spare packet, and all of a third of them.
     for (packet, index) in spares.split(unit_of(32)).zip(0..) {
         rig.damage(
@@ -63,12 +63,15 @@ fn spares_that_fail_are_replaced_in_turn() {
         model.run(&mut volume, &ALL).unwrap();
     }
     let volume = reattach(&rig, volume, &model);
-    assert_eq!((replaced(&volume), volume.status().marked.0), ((2, 1), 0));
+    assert_eq!(
+        (replaced(&volume), volume.status().lost_sectors.0),
+        ((2, 1), 0)
+    );
     assert!(volume.status().unusable.0 > 64, "{}", volume.status());
 }
 
 /// The spare that has the current version of a sector.
-fn holder(rig: &Rig, volume: &MdtVolume, model: &Model, sector: u32) -> u32 {
+fn spare_holding(rig: &Rig, volume: &MdtVolume, model: &Model, sector: u32) -> u32 {
     let wanted = pattern(sector, 1, model.current()[sector as usize].unwrap());
     let mut spares = volume.status().geometry.spares.iter();
     spares.find(|at| rig.peek(at.0, 1) == wanted).unwrap().0
@@ -81,7 +84,10 @@ fn spares_that_cannot_be_read_stay_when_their_neighbours_move() {
     rig.damage(home(&volume, 100), 2, Damage::Weak);
     rig.damage(home(&volume, 500), 1, Damage::Weak);
     model.run(&mut volume, &ALL).unwrap();
-    let (spare, free) = (holder(&rig, &volume, &model, 100), volume.status().free.0);
+    let (spare, free) = (
+        spare_holding(&rig, &volume, &model, 100),
+        volume.status().free.0,
+    );
     soil(&rig, spare..spare + 2);
     model
         .run(&mut volume, &[Op::Write(501, 1), Op::Flush].repeat(3))
@@ -91,7 +97,7 @@ fn spares_that_cannot_be_read_stay_when_their_neighbours_move() {
     clean(&rig);
     model.check(&mut volume);
     let status = reattach(&rig, volume, &model).status();
-    assert_eq!((status.marked.0, status.free.0), (0, free));
+    assert_eq!((status.lost_sectors.0, status.free.0), (0, free));
 }
 
 #[test]
@@ -128,7 +134,7 @@ fn a_sector_that_needs_retries_is_moved_while_it_can_be_read() {
 }
 
 #[test]
-fn many_such_sectors_do_not_wait_for_an_idle_drive() {
+fn many_sectors_that_need_retries_are_moved_without_waiting_for_an_idle_drive() {
     let (rig, mut volume, model) = filled(CD);
     (0..40).for_each(|index| rig.damage(home(&volume, 3 + 20 * index), 1, Damage::Marginal));
     model.check(&mut volume);
@@ -139,7 +145,7 @@ fn many_such_sectors_do_not_wait_for_an_idle_drive() {
 }
 
 #[test]
-fn a_lost_sector_is_marked_fails_alone_and_heals_on_the_next_write() {
+fn a_lost_sector_is_recorded_fails_alone_and_heals_on_the_next_write() {
     for (kind, damage) in [
         (CD, Damage::Unreadable),
         (CD, Damage::Weak),
@@ -151,7 +157,7 @@ fn a_lost_sector_is_marked_fails_alone_and_heals_on_the_next_write() {
         assert_eq!(lost(&model, &mut volume), [77]);
         volume.close().unwrap();
         let mut volume = attach(&rig).unwrap();
-        assert_eq!(volume.status().marked.0, 1);
+        assert_eq!(volume.status().lost_sectors.0, 1);
 
         // Rewriting its packet neither heals it nor turns it into zeros.
         model
@@ -164,7 +170,7 @@ fn a_lost_sector_is_marked_fails_alone_and_heals_on_the_next_write() {
         model
             .run(&mut volume, &[Op::Write(77, 1), Op::Flush])
             .unwrap();
-        assert_eq!(reattach(&rig, volume, &model).status().marked.0, 0);
+        assert_eq!(reattach(&rig, volume, &model).status().lost_sectors.0, 0);
     }
 }
 
@@ -187,7 +193,7 @@ fn wrong_bytes_in_two_sectors_fail_their_packet() {
 }
 
 #[test]
-fn marked_sectors_are_found_again_once_the_disc_is_clean() {
+fn lost_sectors_are_found_again_once_the_disc_is_clean() {
     // The checksum proves a single sector of zeros, such as 81.
     for (dirt, failing) in [(77..78, 77..78), (81..82, 0..0), (64..96, 64..96)] {
         let (rig, mut volume, mut model) = filled(CD);
@@ -201,10 +207,10 @@ fn marked_sectors_are_found_again_once_the_disc_is_clean() {
         let failing = Vec::from_iter(failing);
         assert_eq!(lost(&model, &mut volume), failing);
         volume.idle(9).unwrap();
-        assert_eq!(volume.status().marked.0 as usize, failing.len());
+        assert_eq!(volume.status().lost_sectors.0 as usize, failing.len());
         clean(&rig);
         model.check(&mut volume);
-        assert_eq!(reattach(&rig, volume, &model).status().marked.0, 0);
+        assert_eq!(reattach(&rig, volume, &model).status().lost_sectors.0, 0);
     }
 }
 

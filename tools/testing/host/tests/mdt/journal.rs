@@ -139,7 +139,7 @@ fn a_lost_first_copy_does_not_excuse_the_loss_of_the_next_transaction() {
 }
 
 #[test]
-fn the_loss_of_both_copies_of_one_sheet_of_a_long_transaction_is_noticed() {
+fn the_loss_of_both_copies_of_one_packet_of_a_long_transaction_is_noticed() {
     let rig = with(Rig::blank(DVD, 64 * MIB, 0, 0), &plan(32 * MIB, 1024));
     let (mut volume, mut model) = (
         MdtVolume::open(&rig, &Options::default()).unwrap(),
@@ -150,7 +150,7 @@ fn the_loss_of_both_copies_of_one_sheet_of_a_long_transaction_is_noticed() {
         .chain([Op::Flush]);
     let slots = slots_of(&rig, &mut volume, &mut model, &Vec::from_iter(scattered));
 
-    // An image, an intent, and two sheets twice.
+    // An image, an intent, and two packets of changes twice.
     assert_eq!(slots.len(), 6);
     for slot in [slots[2], slots[4]] {
         rig.damage(slot, 16, Damage::Unreadable);

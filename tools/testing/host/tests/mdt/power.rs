@@ -77,42 +77,42 @@ fn cut_a_workload(kind: Kind, defects: u32, verify: bool, seed: u64) {
 }
 
 #[test]
-fn cd_rw_with_defects() {
+fn a_cd_rw_with_defects_survives_a_cut_at_any_command() {
     cut_a_workload(CD, 10_000, true, 1);
 }
 
 #[test]
-fn dvd_rw_without_verification() {
+fn a_dvd_rw_without_verification_survives_a_cut_at_any_command() {
     cut_a_workload(Kind::Rewritable(Media::DvdRw), 0, false, 2);
 }
 
 #[test]
-fn dvd_plus_rw_with_defects() {
+fn a_dvd_plus_rw_with_defects_survives_a_cut_at_any_command() {
     cut_a_workload(DVD, 30_000, true, 3);
 }
 
 #[test]
-fn dvd_ram() {
+fn a_dvd_ram_survives_a_cut_at_any_command() {
     cut_a_workload(Kind::Rewritable(Media::DvdRam), 0, true, 4);
 }
 
 #[test]
-fn bd_re_with_defects() {
+fn a_bd_re_with_defects_survives_a_cut_at_any_command() {
     cut_a_workload(Kind::Rewritable(Media::BdRe), 30_000, true, 5);
 }
 
 #[test]
-fn disk_that_reorders_writes() {
+fn a_disk_that_reorders_writes_survives_a_cut_at_any_command() {
     cut_a_workload(Kind::Disk, 0, false, 6);
 }
 
 #[test]
-fn disk_with_defects() {
+fn a_disk_with_defects_survives_a_cut_at_any_command() {
     cut_a_workload(Kind::Disk, 30_000, true, 7);
 }
 
 #[test]
-fn while_the_table_grows() {
+fn a_cut_while_the_defect_table_grows_loses_nothing() {
     const SECTORS: u32 = 6000;
     let base = with(
         Rig::blank(DVD, 32 * MIB, 0, first_seed()),
@@ -140,7 +140,7 @@ fn while_the_table_grows() {
 
 /// One long life per seed, in which every attach ends in a cut.
 #[test]
-fn cut_after_cut() {
+fn a_volume_survives_a_hundred_cuts_in_a_row() {
     for (kind, seed) in Kind::MDT.into_iter().cycle().zip(first_seed()..).take(12) {
         let rig = with(
             Rig::blank(kind, 32 * MIB, 20_000, seed),
@@ -214,7 +214,7 @@ fn a_long_overwrite_can_tear_only_a_packet_of_its_own() {
                 .run(&mut volume, &[Op::Write(90, 800), Op::Flush])
                 .unwrap();
             assert_eq!(lost(&model, &mut volume), []);
-            assert_eq!(reattach(&rig, volume, &model).status().marked.0, 0);
+            assert_eq!(reattach(&rig, volume, &model).status().lost_sectors.0, 0);
             if finished {
                 break;
             }
@@ -288,7 +288,7 @@ fn cuts_among_new_damage_never_yield_a_wrong_byte() {
 
 /// Failed writes next to the torn slot look like a lost flush. That must be rare, and never final.
 #[test]
-fn a_cut_among_failing_slots_seldom_needs_the_users_word_and_never_more() {
+fn a_cut_among_failing_slots_seldom_needs_accept_loss_and_never_a_salvage() {
     const DISCS: usize = 550;
     let accepting = Options {
         accept_loss: true,

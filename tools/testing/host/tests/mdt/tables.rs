@@ -32,7 +32,7 @@ fn used(kind: Kind) -> (Rig, Model, Status) {
 }
 
 fn copy(geometry: &Geometry, copy: usize) -> Span<DiscSector> {
-    Span::new(geometry.tables[copy], geometry.ledger(copy).end)
+    Span::new(geometry.tables[copy], geometry.checksum_table(copy).end)
 }
 
 fn spoil(base: &Rig, spans: &[Span<DiscSector>], damage: Damage) -> Rig {
@@ -44,7 +44,7 @@ fn spoil(base: &Rig, spans: &[Span<DiscSector>], damage: Damage) -> Rig {
 }
 
 /// Checks the contents, and that the volume can be written.
-fn goes_on(rig: &Rig, model: &Model) -> Status {
+fn check_and_write(rig: &Rig, model: &Model) -> Status {
     let (mut volume, mut model) = (attach(rig).unwrap(), model.clone());
     let status = volume.status();
     model.check(&mut volume);
@@ -68,7 +68,7 @@ fn any_one_packet_of_the_tables_or_the_journal_can_be_lost() {
             .flat_map(|area| area.split(unit_of(kind.unit())))
         {
             for damage in [Damage::Weak, Damage::Corrupt] {
-                let status = goes_on(&spoil(&base, &[packet], damage), &model);
+                let status = check_and_write(&spoil(&base, &[packet], damage), &model);
                 noticed += u32::from(status.condition.recovery.mismatch);
             }
         }
@@ -86,7 +86,7 @@ fn a_whole_copy_can_be_lost_and_is_repaired_when_the_drive_is_idle() {
         model.check(&mut volume);
         volume.idle(9).unwrap();
         drop(volume);
-        goes_on(
+        check_and_write(
             &spoil(&rig, &[copy(&geometry, 1 - lost)], Damage::Unreadable),
             &model,
         );
@@ -138,7 +138,7 @@ fn the_update_counters_tell_the_newer_copy() {
         volume.close().unwrap();
         rig.poke(span.start.0, &before);
         rig.power_cycle();
-        assert!(goes_on(&rig, &model).condition.recovery.mismatch);
+        assert!(check_and_write(&rig, &model).condition.recovery.mismatch);
     }
 }
 
@@ -151,7 +151,7 @@ fn without_either_copy_only_a_salvage_attaches() {
             "the defect table",
         ),
         (
-            [0, 1].map(|copy| geometry.ledger(copy)),
+            [0, 1].map(|copy| geometry.checksum_table(copy)),
             "the table of checksums",
         ),
     ] {
@@ -176,8 +176,8 @@ fn a_lost_checksum_neither_vouches_for_an_unreadable_packet_nor_blames_an_empty_
     let (rig, volume, _) = filled(DVD);
     let (geometry, packet) = (volume.status().geometry, home(&volume, 64));
     volume.close().unwrap();
-    let ledgers = [0, 1].map(|copy| geometry.ledger(copy));
-    let rig = spoil(&rig, &ledgers, Damage::Unreadable);
+    let checksum_tables = [0, 1].map(|copy| geometry.checksum_table(copy));
+    let rig = spoil(&rig, &checksum_tables, Damage::Unreadable);
     rig.damage(packet, 16, Damage::Unreadable);
     rig.poke(packet + 16, &pattern(0, 16, 0));
     let salvage = Options {
@@ -199,7 +199,7 @@ fn an_info_packet_needs_one_sector_and_without_it_the_disc_is_read_only() {
         let (base, model, status) = used(CD);
         let at = info_packets(&status.condition.superblock)[index];
         assert!(base.peek(at.0, 32) == base.peek(at.0, 1).repeat(32));
-        goes_on(
+        check_and_write(
             &spoil(&base, &[Span::at(at, Sectors(31))], Damage::Weak),
             &model,
         );
@@ -250,7 +250,11 @@ fn a_repair_never_overwrites_the_only_copy_of_a_part() {
     ] {
         let (base, model, Status { geometry, .. }) = used(DVD);
         let base = spoil(&base, &[geometry.defect_table(table)], damage);
-        let base = spoil(&base, &[geometry.ledger(1 - table)], Damage::Unreadable);
+        let base = spoil(
+            &base,
+            &[geometry.checksum_table(1 - table)],
+            Damage::Unreadable,
+        );
         for cut in 0..60 {
             let rig = base.copy();
             let mut volume = attach(&rig).unwrap();
@@ -263,8 +267,8 @@ fn a_repair_never_overwrites_the_only_copy_of_a_part() {
 }
 
 #[test]
-fn the_ledger_of_a_checkpoint_that_was_cut_short_is_not_used() {
-    // This lies in the second sheet of the ledger, which has never been written.
+fn the_checksums_of_a_checkpoint_that_was_cut_short_are_not_used() {
+    // This lies in the second packet of the checksum table, which has never been written.
     const FAR: u32 = 16_000;
     let base = with(Rig::blank(DVD, 64 * MIB, 0, 0), &plan(17_000, 1024));
     let mut volume = attach(&base).unwrap();
@@ -274,10 +278,10 @@ fn the_ledger_of_a_checkpoint_that_was_cut_short_is_not_used() {
         .unwrap();
     let geometry = volume.status().geometry;
     let (second, tables) = (
-        geometry.ledger(1).start.0 + 16,
+        geometry.checksum_table(1).start.0 + 16,
         [0, 1].map(|copy| geometry.defect_table(copy)),
     );
-    // Only that sheet's second copy reaches the disc.
+    // Only that packet's second copy reaches the disc.
     let other = base.copy();
     attach(&other).unwrap().idle(1).unwrap();
     base.poke(second, &other.peek(second, 16));

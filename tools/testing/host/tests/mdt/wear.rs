@@ -24,7 +24,7 @@ fn a_superblock_is_rewritten_2000_times_on_media_that_last_1000() {
         let status = reattach(&rig, volume, &model).status();
         assert!((1..=2).contains(&status.replaced_packets), "{status}");
         assert_eq!(
-            (status.outline().health().name(), status.marked.0),
+            (status.outline().health().name(), status.lost_sectors.0),
             ("writable", 0)
         );
     }

@@ -11,28 +11,30 @@ use crate::{
     error::Result,
 };
 
-/// Where a page's body lies among the bodies, and which of the searched packets had it.
+/// Where a page's body is stored in a [`PageSet`].
 #[derive(Clone, Copy, Default)]
-pub(super) struct Kept {
+pub(super) struct StoredBody {
     start: usize,
     len: usize,
+    /// The copy of the defect table, or the position in the journal, in which the page was found.
     pub(super) source: u32,
 }
 
-pub(super) struct Collection<H: Host> {
-    pages: List<H, Page<Kept>>,
+/// Pages of one kind, in any order and with duplicates.
+pub(super) struct PageSet<H: Host> {
+    pages: List<H, Page<StoredBody>>,
     bodies: List<H, u8>,
 }
 
 /// The pages with one stamp, in order, with any duplicates.
 #[derive(Clone, Copy)]
-pub(super) struct Group<'a> {
+pub(super) struct PageGroup<'a> {
     pub(super) stamp: Stamp,
-    pub(super) pages: &'a [Page<Kept>],
+    pub(super) pages: &'a [Page<StoredBody>],
     bodies: &'a [u8],
 }
 
-impl<H: Host> Collection<H> {
+impl<H: Host> PageSet<H> {
     pub(super) fn new() -> Self {
         Self {
             pages: List::new(),
@@ -50,7 +52,7 @@ impl<H: Host> Collection<H> {
         } = page;
         self.pages.reserve(1)?;
         self.bodies.reserve(body.len())?;
-        let kept = Kept {
+        let stored = StoredBody {
             start: self.bodies.len(),
             len: body.len(),
             source,
@@ -61,16 +63,17 @@ impl<H: Host> Collection<H> {
             index,
             at,
             sound,
-            body: kept,
+            body: stored,
         })?)
     }
 
-    /// In the order of their numbers, and for each number the changes before the intents.
-    pub(super) fn groups(&mut self) -> impl Iterator<Item = Group<'_>> {
+    /// Groups the pages by their stamps. The groups come in the order of their numbers, and for each
+    /// number the changes come before the intents.
+    pub(super) fn groups(&mut self) -> impl Iterator<Item = PageGroup<'_>> {
         self.pages.sort_by_key(|page| (page.stamp, page.index));
         let bodies = &*self.bodies;
         let groups = self.pages.chunk_by(|a, b| a.stamp == b.stamp);
-        groups.map(move |pages| Group {
+        groups.map(move |pages| PageGroup {
             stamp: pages[0].stamp,
             pages,
             bodies,
@@ -78,13 +81,13 @@ impl<H: Host> Collection<H> {
     }
 }
 
-impl<'a> Group<'a> {
-    fn duplicates(self) -> impl Iterator<Item = &'a [Page<Kept>]> {
+impl<'a> PageGroup<'a> {
+    fn duplicates(self) -> impl Iterator<Item = &'a [Page<StoredBody>]> {
         self.pages.chunk_by(|a, b| a.index == b.index)
     }
 
-    /// Whether each of its pages is there, and its duplicates are `enough`.
-    pub(super) fn has_all(self, enough: impl Fn(&[Page<Kept>]) -> bool) -> bool {
+    /// Whether every page of the stamp was found, and the duplicates of each page are `enough`.
+    pub(super) fn has_all(self, enough: impl Fn(&[Page<StoredBody>]) -> bool) -> bool {
         self.duplicates().filter(|same| enough(same)).count() == self.stamp.pages as usize
     }
 
@@ -92,8 +95,8 @@ impl<'a> Group<'a> {
         self.has_all(|_| true)
     }
 
-    /// The page from the last packet that was searched.
-    pub(super) fn last(self) -> Page<Kept> {
+    /// The page with the highest source.
+    pub(super) fn last(self) -> Page<StoredBody> {
         self.pages
             .iter()
             .copied()
