@@ -6,7 +6,6 @@
 //! tables. `Documentation/design.md` gives the reasons for the layout, and
 //! `Documentation/slip-format.md` the bytes.
 
-mod book;
 mod burn;
 mod commit;
 mod disc;
@@ -17,6 +16,7 @@ mod geometry;
 mod groups;
 mod identity;
 mod load;
+mod map_writer;
 mod page;
 mod place;
 mod read;
@@ -52,27 +52,27 @@ use crate::{
     },
     ondisc::superblock::{LayoutKind, Superblock},
 };
-use book::Book;
 use commit::{Work, Writer};
-use disc::Disc;
+use disc::SlipDisc;
 use entry::Entry;
 use load::Loader;
+use map_writer::MapWriter;
 use tables::Tables;
 
 /// The half of a volume that owns the drive.
 pub(crate) struct Slip<H: Platform, D> {
-    disc: Disc<H, D>,
+    disc: SlipDisc<H, D>,
     /// Absent when the disc is never to be written.
     writer: Option<H::Boxed<Writer<H>>>,
     /// A write that has to be compared with what is recorded.
-    again: H::Array<u8>,
+    comparison_buffer: H::Array<u8>,
 }
 
 /// A volume that has yet to be read. The steps of [`Slip::open`] are apart so that the drive's deep
 /// calls do not come on top of the volume's large values on the kernel's stack.
 pub(crate) struct Opening<H: Platform, D> {
-    disc: Disc<H, D>,
-    book: Book<H>,
+    disc: SlipDisc<H, D>,
+    map_writer: MapWriter<H>,
     tables: H::Boxed<Tables<H>>,
     condition: H::Boxed<Condition>,
 }
@@ -87,7 +87,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         options: &Options,
     ) -> Result<Self> {
         options.check()?;
-        let mut disc = Disc::new(io, superblock, medium)?;
+        let mut disc = SlipDisc::new(io, superblock, medium)?;
         disc.serves_unverified = options.salvage;
         let writable = match medium.access {
             Access::Once => disc.block() == medium.block,
@@ -97,7 +97,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         let read_only = options.read_only(writable);
         let condition = H::boxed(Condition::new(superblock, medium.name, options, read_only))?;
         Ok(Self {
-            book: Book::new(&disc.geometry)?,
+            map_writer: MapWriter::new(&disc.geometry)?,
             tables: Tables::<H>::new(disc.geometry)?,
             disc,
             condition,
@@ -109,7 +109,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
     pub(crate) fn load(&mut self, options: &Options) -> Result {
         let Self {
             disc,
-            book,
+            map_writer,
             tables,
             condition,
         } = self;
@@ -119,7 +119,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         if (Loader {
             disc,
             tables,
-            book,
+            map_writer,
             recovery,
             salvage,
             budget: Budget::new(options),
@@ -145,19 +145,19 @@ impl<H: Platform, D: Drive> Opening<H, D> {
     pub(crate) fn finish(self, options: &Options) -> Result<(Slip<H, D>, State<H>)> {
         let Self {
             disc,
-            book,
+            map_writer,
             tables,
             condition,
         } = self;
         let mut state = State::<H>::new(tables, condition, options)?;
         let takes_writes = state.condition.read_only.is_none();
         let mut writer = (takes_writes && !options.volatile)
-            .then(|| Writer::new(book, options))
+            .then(|| Writer::new(map_writer, options))
             .transpose()?;
         let compares = takes_writes && disc.geometry.rules.overwrite == Overwrite::Refuse;
-        let again = H::zeros(if compares { MAX_REQUEST.bytes() } else { 0 })?;
+        let comparison_buffer = H::zeros(if compares { MAX_REQUEST.bytes() } else { 0 })?;
 
-        state.note_room();
+        state.update_room();
         // The last commit may have only one copy, or a loss may be waiting for its record.
         let Recovery {
             interrupted,
@@ -173,7 +173,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             Slip {
                 disc,
                 writer,
-                again,
+                comparison_buffer,
             },
             state,
         ))
@@ -190,7 +190,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         source: &mut impl Source,
     ) -> Result {
         let data = self
-            .again
+            .comparison_buffer
             .get_mut(..span.len().bytes())
             .ok_or(Error::OutOfRange)?;
         source.take(data);
@@ -252,7 +252,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
                 Ok(()) | Err(Error::NoMemory) => {}
                 Err(error) => state.fail(error),
             }
-            state.note_room();
+            state.update_room();
         });
         result
     }
@@ -308,9 +308,9 @@ impl<H: Platform, D: Drive> Slip<H, D> {
             .filter(|blank| !blank.is_empty())
         {
             self.work(state, |work| {
-                work.catch_up()?;
-                work.note(Entry::Flaw(blank))?;
-                work.catch_up()
+                work.apply_entries()?;
+                work.add_entry(Entry::Flaw(blank))?;
+                work.apply_entries()
             })?;
             (rest.start, new) = (blank.end, new + blank.len());
         }
@@ -318,7 +318,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
     }
 
     /// Records those flaws.
-    pub(crate) fn save(&mut self, state: &impl Lock<State<H>>) -> Result {
+    pub(crate) fn record_flaws(&mut self, state: &impl Lock<State<H>>) -> Result {
         self.work(state, |work| work.record())
     }
 }
@@ -374,16 +374,19 @@ impl<H: Platform, D: Drive> Layout<H, D> for Slip<H, D> {
 
     /// Only what has been written is worth having.
     fn warm(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result {
-        let Disc {
-            io, care, geometry, ..
+        let SlipDisc {
+            io,
+            reader,
+            geometry,
+            ..
         } = &mut self.disc;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            read::remap(state, (&mut care.grain, fetch), at, out)
+            read::remap(state, (&mut reader.grain, fetch), at, out)
         };
         let mut rest = span.intersect(geometry.data());
-        while let Some(stretch) = state.with(|state| state.tables.runs.stretch(rest)) {
-            io.warm(&mut via, stretch)?;
-            rest.start = stretch.end;
+        while let Some(burned) = state.with(|state| state.tables.runs.first_burned_span(rest)) {
+            io.warm(&mut via, burned)?;
+            rest.start = burned.end;
         }
         Ok(())
     }

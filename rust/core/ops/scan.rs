@@ -134,7 +134,7 @@ pub fn scan<H: Platform>(mut drive: &mut dyn Drive, watch: &dyn Fn(Event)) -> Re
                 found += flaw.map_or(Ok(Sectors::ZERO), |flaw| slip.avoid(&state, flaw))?;
                 at = flaw.map_or(step.end, |flaw| flaw.end);
             }
-            slip.save(&state)?;
+            slip.record_flaws(&state)?;
         }
         AnyLayout::Mdt(..) | AnyLayout::Plain(..) => return Err(DriveError::Changed.into()),
     }

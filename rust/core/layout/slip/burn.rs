@@ -2,7 +2,7 @@
 
 //! Writing blocks, each at most once, and finding out what became of them.
 
-use super::disc::{is_zeros, Disc, Look};
+use super::disc::{is_zeros, BlockState, SlipDisc};
 use crate::{
     base::units::{count, DiscSector, Sectors, Span},
     cache::Platform,
@@ -21,28 +21,28 @@ const DISK_TRIES: u32 = 4;
 
 /// Why a block does not hold what it was meant to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stop {
+pub(super) enum Obstacle {
     /// It has a flaw, or its write has failed.
     Bad,
     /// Something else is recorded there.
-    Taken,
+    Occupied,
 }
 
 /// The sectors that now hold their data, and what is wrong with the next block, if that is known.
-pub(super) type Burnt = (Sectors, Option<Stop>);
+pub(super) type Burnt = (Sectors, Option<Obstacle>);
 
 /// What writing remembers.
 #[derive(Default)]
 pub(super) struct Burner {
     pub(super) verify: bool,
     /// Whether the drive has a blank check, once that is known.
-    checks: Option<bool>,
+    has_blank_check: Option<bool>,
     /// Failures in a row that were not the medium's.
-    strikes: u32,
+    failures: u32,
     /// What the drive has last said of a block that is bad.
     cause: Option<DriveError>,
     /// Sectors that go to a block device one block at a time, to find the one that fails.
-    singly: Sectors,
+    single_block_sectors: Sectors,
 }
 
 impl Burner {
@@ -54,11 +54,11 @@ impl Burner {
         }
     }
 
-    fn strike(&mut self, at: DiscSector, error: DriveError) -> Result {
-        (self.strikes, self.cause) = (self.strikes + 1, Some(error));
+    fn count_failure(&mut self, at: DiscSector, error: DriveError) -> Result {
+        (self.failures, self.cause) = (self.failures + 1, Some(error));
         match error.may_clear() {
             false => Err(error.into()),
-            true if self.strikes > MAX_RETRIES => Err(self.failure(at)),
+            true if self.failures > MAX_RETRIES => Err(self.failure(at)),
             true => Ok(()),
         }
     }
@@ -67,18 +67,18 @@ impl Burner {
     /// has it been confirmed, and then it may have turned out blank.
     pub(super) fn first_used<H: Platform, D: Drive>(
         &mut self,
-        disc: &mut Disc<H, D>,
+        disc: &mut SlipDisc<H, D>,
         span: Span<DiscSector>,
-    ) -> Result<Option<(DiscSector, Look)>> {
+    ) -> Result<Option<(DiscSector, BlockState)>> {
         let block = disc.block();
-        if let (None, Some(page)) = (self.checks, disc.newest) {
-            self.checks = Some(can_check(disc.io.drive(), Span::at(page.at, block))?);
+        if let (None, Some(page)) = (self.has_blank_check, disc.last_page) {
+            self.has_blank_check = Some(can_check(disc.io.drive(), Span::at(page.at, block))?);
         }
-        if self.checks != Some(true) {
+        if self.has_blank_check != Some(true) {
             for Span { start, .. } in span.split(block) {
-                match disc.look(start)? {
-                    Look::Blank => {}
-                    look => return Ok(Some((start, look))),
+                match disc.probe(start)? {
+                    BlockState::Blank => {}
+                    found => return Ok(Some((start, found))),
                 }
             }
             return Ok(None);
@@ -90,10 +90,10 @@ impl Burner {
                 None => None,
                 Some((at, error)) if !error.is_blank_check() => {
                     self.cause = Some(error);
-                    Some((at, Look::Unreadable))
+                    Some((at, BlockState::Unreadable))
                 }
-                Some((at, _)) if at == span.start => Some((at, disc.look(at)?)),
-                Some((at, _)) => Some((at, Look::Written)),
+                Some((at, _)) if at == span.start => Some((at, disc.probe(at)?)),
+                Some((at, _)) => Some((at, BlockState::Written)),
             },
         )
     }
@@ -103,13 +103,13 @@ impl Burner {
     /// to be `durable`, or after [`Self::sync`].
     pub(super) fn burn<H: Platform, D: Drive>(
         &mut self,
-        disc: &mut Disc<H, D>,
+        disc: &mut SlipDisc<H, D>,
         at: DiscSector,
         mut data: &[u8],
         durable: bool,
     ) -> Result<Burnt> {
         let block = disc.block();
-        if disc.is_hollow() {
+        if disc.blank_reads_as_zeros() {
             let zeros = is_zeros(&data[..block.bytes()]);
             let alike = data
                 .chunks(block.bytes())
@@ -120,64 +120,66 @@ impl Burner {
             }
         }
         if !disc.optical {
-            return self.write_disk(disc, at, data, durable);
+            return self.write_block_device(disc, at, data, durable);
         }
         match self.first_used(disc, Span::at(at, Sectors::in_buffer(data)))? {
             None => {}
             Some((used, _)) if used > at => data = &data[..(used - at).bytes()],
-            Some((_, Look::Blank)) => data = &data[..block.bytes()],
-            Some((_, Look::Unreadable)) => return Ok((Sectors::ZERO, Some(Stop::Bad))),
-            Some((_, Look::Written)) => {
+            Some((_, BlockState::Blank)) => data = &data[..block.bytes()],
+            Some((_, BlockState::Unreadable)) => return Ok((Sectors::ZERO, Some(Obstacle::Bad))),
+            Some((_, BlockState::Written)) => {
                 return Ok(match compare(disc, at, data)? {
-                    (Sectors::ZERO, stop) => (Sectors::ZERO, stop),
+                    (Sectors::ZERO, obstacle) => (Sectors::ZERO, obstacle),
                     (same, _) => (same, None),
                 })
             }
         }
-        self.write_disc(disc, at, data)
+        self.write_optical(disc, at, data)
     }
 
-    fn write_disc<H: Platform, D: Drive>(
+    fn write_optical<H: Platform, D: Drive>(
         &mut self,
-        disc: &mut Disc<H, D>,
+        disc: &mut SlipDisc<H, D>,
         at: DiscSector,
         data: &[u8],
     ) -> Result<Burnt> {
         let span = Span::at(at, Sectors::in_buffer(data));
         disc.require_same_disc()?;
         let foreign_errors = disc.io.interruptions().foreign_errors;
-        let trouble = disc.io.write_verified(at, data).err();
+        let write_error = disc.io.write_verified(at, data).err();
         // The next call finds out how far the drive has got.
-        if let Some(error) = trouble.filter(|error| !error.is_local()) {
-            return self.strike(at, error).map(|()| (Sectors::ZERO, None));
+        if let Some(error) = write_error.filter(|error| !error.is_local()) {
+            return self
+                .count_failure(at, error)
+                .map(|()| (Sectors::ZERO, None));
         }
-        (self.strikes, self.cause) = (0, trouble);
-        let named = trouble
+        (self.failures, self.cause) = (0, write_error);
+        let named = write_error
             .and_then(DriveError::sector)
             .filter(|&named| span.contains(named));
         let mut good = named.map_or(span.len(), |named| named.floor(disc.block()) - at);
         let error_missed = disc.io.interruptions().foreign_errors != foreign_errors;
-        if self.verify || error_missed || (trouble.is_some() && named.is_none()) {
+        if self.verify || error_missed || (write_error.is_some() && named.is_none()) {
             good = compare(disc, at, &data[..good.bytes()])?.0;
         }
-        Ok((good, (good < span.len()).then_some(Stop::Bad)))
+        Ok((good, (good < span.len()).then_some(Obstacle::Bad)))
     }
 
-    fn write_disk<H: Platform, D: Drive>(
+    fn write_block_device<H: Platform, D: Drive>(
         &mut self,
-        disc: &mut Disc<H, D>,
+        disc: &mut SlipDisc<H, D>,
         at: DiscSector,
         data: &[u8],
         durable: bool,
     ) -> Result<Burnt> {
         let block = disc.block();
-        let data = if !self.singly.is_zero() {
+        let data = if !self.single_block_sectors.is_zero() {
             &data[..block.bytes()]
         } else {
             data
         };
         let sectors = Sectors::in_buffer(data);
-        self.singly = self.singly.saturating_sub(block);
+        self.single_block_sectors = self.single_block_sectors.saturating_sub(block);
         for attempt in 1.. {
             let written = disc.io.write(at, data);
             self.cause =
@@ -185,37 +187,40 @@ impl Burner {
             if self.cause.is_none() {
                 break;
             } else if sectors > block {
-                self.singly = sectors;
+                self.single_block_sectors = sectors;
                 return Ok((Sectors::ZERO, None));
             } else if attempt == DISK_TRIES {
-                return Ok((Sectors::ZERO, Some(Stop::Bad)));
+                return Ok((Sectors::ZERO, Some(Obstacle::Bad)));
             }
             back_off::<H>(attempt + 1);
             // This waits for a device that is down.
-            disc.look(at)?;
+            disc.probe(at)?;
         }
         let good = if self.verify {
             compare(disc, at, data)?.0
         } else {
             sectors
         };
-        Ok((good, (good < sectors).then_some(Stop::Bad)))
+        Ok((good, (good < sectors).then_some(Obstacle::Bad)))
     }
 
     /// Flushes a block device. Returns whether that worked at once, so that no write can be lost.
-    pub(super) fn sync<H: Platform, D: Drive>(&mut self, disc: &mut Disc<H, D>) -> Result<bool> {
-        self.strikes = 0;
+    pub(super) fn sync<H: Platform, D: Drive>(
+        &mut self,
+        disc: &mut SlipDisc<H, D>,
+    ) -> Result<bool> {
+        self.failures = 0;
         while let Some(error) = (!disc.optical).then(|| disc.io.flush().err()).flatten() {
-            self.strike(disc.geometry.map.start, error)?;
-            back_off::<H>(self.strikes);
+            self.count_failure(disc.geometry.map.start, error)?;
+            back_off::<H>(self.failures);
         }
-        Ok(core::mem::take(&mut self.strikes) == 0)
+        Ok(core::mem::take(&mut self.failures) == 0)
     }
 }
 
 /// Reads as many whole blocks from the start of `span` into the window as can be read.
 fn readable<H: Platform, D: Drive>(
-    disc: &mut Disc<H, D>,
+    disc: &mut SlipDisc<H, D>,
     mut span: Span<DiscSector>,
 ) -> Result<Sectors> {
     let (first, block) = (span.start, disc.block());
@@ -227,7 +232,7 @@ fn readable<H: Platform, D: Drive>(
 
 /// Reads back `data`.
 fn compare<H: Platform, D: Drive>(
-    disc: &mut Disc<H, D>,
+    disc: &mut SlipDisc<H, D>,
     at: DiscSector,
     data: &[u8],
 ) -> Result<Burnt> {
@@ -239,18 +244,22 @@ fn compare<H: Platform, D: Drive>(
     let same = count(pairs.take_while(|(found, wanted)| found == wanted).count()) * block;
     Ok((
         same,
-        (same < sectors).then_some(if same < read { Stop::Taken } else { Stop::Bad }),
+        (same < sectors).then_some(if same < read {
+            Obstacle::Occupied
+        } else {
+            Obstacle::Bad
+        }),
     ))
 }
 
 /// The end of the recorded blocks that `span` begins with, as far as one read shows.
 pub(super) fn recorded_end<H: Platform, D: Drive>(
-    disc: &mut Disc<H, D>,
+    disc: &mut SlipDisc<H, D>,
     span: Span<DiscSector>,
 ) -> Result<DiscSector> {
     let block = disc.block();
     let read = readable(disc, span.intersect(Span::at(span.start, MAX_REQUEST)))?;
     let blocks = disc.window[..read.bytes()].chunks(block.bytes());
-    let recorded = blocks.take_while(|data| !(disc.is_hollow() && is_zeros(data)));
+    let recorded = blocks.take_while(|data| !(disc.blank_reads_as_zeros() && is_zeros(data)));
     Ok(span.start + count(recorded.count()).max(1) * block)
 }

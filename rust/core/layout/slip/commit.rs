@@ -6,11 +6,11 @@
 //! tables needs memory, and a commit that lacks it goes on from there when it is called again.
 
 use super::{
-    book::{Book, Pen},
     burn::Burner,
-    disc::Disc,
-    entry::{Cause, Data, Entry, CELL},
-    page::Tip,
+    disc::SlipDisc,
+    entry::{Cause, Data, Entry, MAX_RUN},
+    map_writer::{MapWriter, Pen},
+    page::MapState,
     runs::Run,
     tables::Tables,
     State,
@@ -59,7 +59,7 @@ pub(super) struct Progress {
 }
 
 pub(super) struct Writer<H: Host> {
-    pub(super) book: Book<H>,
+    pub(super) map_writer: MapWriter<H>,
     pub(super) burner: Burner,
     /// The frozen batch, in logical order.
     pub(super) items: List<H, Item>,
@@ -75,12 +75,12 @@ pub(super) struct Writer<H: Host> {
 
 impl<H: Host> Writer<H> {
     #[inline(never)]
-    pub(super) fn new(book: Book<H>, options: &Options) -> Result<H::Boxed<Self>> {
+    pub(super) fn new(map_writer: MapWriter<H>, options: &Options) -> Result<H::Boxed<Self>> {
         let mut burner = Burner::default();
         burner.verify = options.verify;
         Ok(H::boxed(Self {
-            applied: book.entries.len(),
-            book,
+            applied: map_writer.entries.len(),
+            map_writer,
             burner,
             items: List::with_capacity(options.buffer_sectors.index())?,
             progress: Progress::default(),
@@ -93,7 +93,7 @@ impl<H: Host> Writer<H> {
 
 /// All that writing takes.
 pub(super) struct Work<'a, H: Platform, D, L> {
-    pub(super) disc: &'a mut Disc<H, D>,
+    pub(super) disc: &'a mut SlipDisc<H, D>,
     pub(super) writer: &'a mut Writer<H>,
     pub(super) state: &'a L,
 }
@@ -103,18 +103,18 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         self.state.with(|state| f(&mut state.tables))
     }
 
-    /// Adds an entry, which [`Self::catch_up`] makes known.
-    pub(super) fn note(&mut self, entry: Entry) -> Result {
-        Ok(self.writer.book.entries.push(entry)?)
+    /// Adds an entry, which [`Self::apply_entries`] makes known.
+    pub(super) fn add_entry(&mut self, entry: Entry) -> Result {
+        Ok(self.writer.map_writer.entries.push(entry)?)
     }
 
     /// Brings the tables up to date, and makes room in the book for one more step.
-    pub(super) fn catch_up(&mut self) -> Result {
-        while let Some(entry) = self.writer.book.entries.get(self.writer.applied) {
+    pub(super) fn apply_entries(&mut self) -> Result {
+        while let Some(entry) = self.writer.map_writer.entries.get(self.writer.applied) {
             self.tables(|tables| tables.apply(entry))?;
             self.writer.applied += 1;
         }
-        if self.writer.book.is_full() {
+        if self.writer.map_writer.is_full() {
             self.record()?;
         }
         Ok(())
@@ -124,24 +124,28 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     #[inline(never)]
     pub(super) fn record(&mut self) -> Result {
         let Writer {
-            book,
+            map_writer,
             burner,
             stage,
             applied,
             repair,
             ..
         } = &mut *self.writer;
-        if book.pending().is_empty() && !book.is_full() && !*repair && self.disc.newest.is_some() {
+        if map_writer.pending().is_empty()
+            && !map_writer.is_full()
+            && !*repair
+            && self.disc.last_page.is_some()
+        {
             return Ok(());
         }
         // A block device may have dropped anything that it held when a flush failed.
         if !burner.sync(self.disc)? {
-            for entry in book.pending() {
+            for entry in map_writer.pending() {
                 match entry {
                     Entry::Data(data) if data.sum != Sum::ZERO => {
                         if !self
                             .disc
-                            .examine(
+                            .recover_run(
                                 Run {
                                     span: data.span(),
                                     sum: data.sum,
@@ -158,33 +162,34 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             }
         }
         let state = self.state;
-        let (tip, room) = state.with(|State { tables, buffer, .. }| {
-            let tip = Tip {
+        let (map_state, room) = state.with(|State { tables, buffer, .. }| {
+            let map_state = MapState {
                 next_spare: tables.next_spare,
                 written: tables.written,
-                ..book.tip
+                ..map_writer.committed
             };
             (
-                tip,
+                map_state,
                 tables
                     .map_left()
                     .saturating_sub(tables.map_needed(buffer.sectors(), buffer.ranges())),
             )
         });
         let sound = &|span| state.with(|state| state.tables.free(span).len());
-        book.record(
+        map_writer.record(
             &mut Pen {
                 disc: self.disc,
                 burner,
                 stage,
                 sound,
             },
-            tip,
+            map_state,
             room,
         )?;
-        (*applied, *repair) = (book.entries.len(), false);
+        (*applied, *repair) = (map_writer.entries.len(), false);
         state.with(|State { tables, .. }| {
-            (tables.next_page, tables.open, tables.unrecorded) = (book.next_page(), book.len(), 0)
+            (tables.next_page, tables.open_entries, tables.unrecorded) =
+                (map_writer.next_page(), map_writer.len(), 0)
         });
         Ok(())
     }
@@ -238,20 +243,22 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         if let Err(error) = self.place() {
             // What has been written up to a defect that stops the rest is worth keeping, as are the flaws.
             if matches!(error, Error::Full | Error::WriteFailed { .. })
-                && !self.writer.book.is_full()
+                && !self.writer.map_writer.is_full()
             {
-                let _ = self.catch_up().and_then(|()| self.record());
+                let _ = self.apply_entries().and_then(|()| self.record());
             }
             return Err(error);
         }
-        let Writer { items, book, .. } = &mut *self.writer;
+        let Writer {
+            items, map_writer, ..
+        } = &mut *self.writer;
         self.state.with(|State { buffer, tables, .. }| {
             tables.overwrites.room = tables.room_for_overwrites();
             tables.overwrites.frozen = Sectors::ZERO;
-            if !book.pending().is_empty() {
+            if !map_writer.pending().is_empty() {
                 tables.unrecorded += count(items.len() + buffer.frozen_zeroed().len());
             }
-            tables.open = book.len();
+            tables.open_entries = map_writer.len();
             items.iter().for_each(|item| buffer.remove(item.slot));
             buffer.release_zeroed();
         });
@@ -262,7 +269,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
 
     fn place(&mut self) -> Result {
         loop {
-            self.catch_up()?;
+            self.apply_entries()?;
             let Progress {
                 zeroed,
                 banded,
@@ -275,7 +282,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             if let Some(range) = range {
                 let (data, at) =
                     self.tables(|tables| (tables.map.data_in(range), tables.next_spare));
-                data.map_or(Ok(()), |data| self.note(Entry::Zeroed(data, at)))?;
+                data.map_or(Ok(()), |data| self.add_entry(Entry::Zeroed(data, at)))?;
                 self.writer.progress.zeroed += 1;
             } else if banded < self.writer.items.len() {
                 self.place_in_band()?;
@@ -313,7 +320,10 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         sectors: Sectors,
     ) -> Result<usize> {
         let Writer {
-            items, stage, book, ..
+            items,
+            stage,
+            map_writer,
+            ..
         } = &mut *self.writer;
         let mut members = piece
             .members(items)
@@ -352,7 +362,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 };
                 let same_write =
                     !item.first && item.logical == data.logical + len && item.cause == cause;
-                same_write && !(data.at + len).is_multiple(CELL) && previous(item) == older
+                same_write && !(data.at + len).is_multiple(MAX_RUN) && previous(item) == older
             };
             while let Some((index, _)) =
                 members.next_if(|&(index, _)| follows(&data, &items[index]))
@@ -364,7 +374,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 data.at,
                 &stage[offset.byte_range(data.sectors())],
             );
-            book.entries.push(Entry::Data(data))?;
+            map_writer.entries.push(Entry::Data(data))?;
             left = index + usize::from(data.len);
         }
         // A cache has zeros for sectors that were blank.

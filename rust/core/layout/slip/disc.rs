@@ -29,15 +29,15 @@ pub(super) fn is_zeros(data: &[u8]) -> bool {
 
 /// What reading a block shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Look {
+pub(super) enum BlockState {
     Blank,
     Written,
     Unreadable,
 }
 
-pub(super) struct Disc<H: Platform, D> {
+pub(super) struct SlipDisc<H: Platform, D> {
     pub(super) io: Io<H, D, ChecksumsInMemory>,
-    pub(super) care: RetryingReader<H>,
+    pub(super) reader: RetryingReader<H>,
     pub(super) superblock: Superblock,
     pub(super) geometry: Geometry,
     /// Whether it is a disc, and not a block device, on which nothing is blank or final.
@@ -46,14 +46,14 @@ pub(super) struct Disc<H: Platform, D> {
     pub(super) map: Span<DiscSector>,
     /// What was last read.
     pub(super) window: H::Array<u8>,
-    pub(super) newest: Option<LastPage>,
+    pub(super) last_page: Option<LastPage>,
     /// The time of the commit whose pages are being written behind the last page.
     pub(super) commit_in_progress: Option<UnixNanos>,
     /// Whether reads return sectors that no checksum vouches for. Only a salvage does that.
     pub(super) serves_unverified: bool,
 }
 
-impl<H: Platform, D: Drive> Disc<H, D> {
+impl<H: Platform, D: Drive> SlipDisc<H, D> {
     pub(super) fn new(
         io: Io<H, D, ChecksumsInMemory>,
         superblock: &Superblock,
@@ -67,14 +67,14 @@ impl<H: Platform, D: Drive> Disc<H, D> {
         };
         Ok(Self {
             io,
-            care: RetryingReader::new(medium)?,
+            reader: RetryingReader::new(medium)?,
             superblock: *superblock,
             serves_unverified: false,
             geometry,
             map: Span::new(geometry.map.start, end.min(geometry.map.end)),
             optical: medium.access != Access::Random,
             window: H::zeros(WINDOW.bytes())?,
-            newest: None,
+            last_page: None,
             commit_in_progress: None,
         })
     }
@@ -85,7 +85,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
 
     /// Whether a blank block reads as zeros, as a Blu-ray cluster does. A block of zeros is then
     /// never written, since it could not be told from a blank one.
-    pub(super) fn is_hollow(&self) -> bool {
+    pub(super) fn blank_reads_as_zeros(&self) -> bool {
         self.block() == MAX_UNIT
     }
 
@@ -96,16 +96,18 @@ impl<H: Platform, D: Drive> Disc<H, D> {
         first: DiscSector,
     ) -> Result<Option<DriveError>> {
         let out = &mut self.window[(span.start - first).byte_range(span.len())];
-        self.care.read(self.io.drive(), span.start, out)
+        self.reader.read(self.io.drive(), span.start, out)
     }
 
     /// Reads one block into the window.
-    pub(super) fn look(&mut self, at: DiscSector) -> Result<Look> {
+    pub(super) fn probe(&mut self, at: DiscSector) -> Result<BlockState> {
         Ok(match self.load(Span::at(at, self.block()), at)? {
-            Some(error) if error.is_blank_check() => Look::Blank,
-            Some(_) => Look::Unreadable,
-            None if self.is_hollow() && is_zeros(&self.window[..MAX_UNIT.bytes()]) => Look::Blank,
-            None => Look::Written,
+            Some(error) if error.is_blank_check() => BlockState::Blank,
+            Some(_) => BlockState::Unreadable,
+            None if self.blank_reads_as_zeros() && is_zeros(&self.window[..MAX_UNIT.bytes()]) => {
+                BlockState::Blank
+            }
+            None => BlockState::Written,
         })
     }
 
@@ -116,24 +118,27 @@ impl<H: Platform, D: Drive> Disc<H, D> {
     }
 
     /// Reads a page of the map into the window, or tells what is there instead.
-    pub(super) fn page(&mut self, at: DiscSector) -> Result<core::result::Result<Header, Look>> {
-        let mut look = Look::Unreadable;
+    pub(super) fn page(
+        &mut self,
+        at: DiscSector,
+    ) -> Result<core::result::Result<Header, BlockState>> {
+        let mut found = BlockState::Unreadable;
         for _ in 0..READ_TRIES {
-            look = self.look(at)?;
-            if look == Look::Written {
+            found = self.probe(at)?;
+            if found == BlockState::Written {
                 match self.header(at, Sectors::ZERO)? {
                     Some(header) => return Ok(Ok(header)),
                     None if !self.optical || is_zeros(&self.window[..self.block().bytes()]) => {
-                        look = Look::Blank
+                        found = BlockState::Blank
                     }
                     None => {}
                 }
             }
-            if look == Look::Blank {
+            if found == BlockState::Blank {
                 break;
             }
         }
-        Ok(Err(look))
+        Ok(Err(found))
     }
 
     /// The first page in `span`, if it comes before this many `blanks`.
@@ -146,8 +151,8 @@ impl<H: Platform, D: Drive> Disc<H, D> {
             check_interrupt::<H>()?;
             match self.page(block.start)? {
                 Ok(header) => return Ok(Some(header)),
-                Err(Look::Blank) if blanks <= 1 => break,
-                Err(Look::Blank) => blanks -= 1,
+                Err(BlockState::Blank) if blanks <= 1 => break,
+                Err(BlockState::Blank) => blanks -= 1,
                 Err(_) => {}
             }
         }

@@ -17,7 +17,7 @@ use crate::{
 pub(super) const ENTRY_BYTES: usize = 28;
 
 /// Data entries are cut at the multiples of this on the disc, which is the most that a [`Sum`] covers.
-pub(super) const CELL: NonZeroSectors = NonZeroSectors::of::<32>();
+pub(super) const MAX_RUN: NonZeroSectors = NonZeroSectors::of::<32>();
 
 const FIRST: u8 = 1;
 const LAST: u8 = 2;
@@ -140,7 +140,7 @@ impl Entry {
         match kind {
             1 => {
                 in_volume()?;
-                placed(geometry.data().contains(at) && end <= at.floor(CELL) + CELL)?;
+                placed(geometry.data().contains(at) && end <= at.floor(MAX_RUN) + MAX_RUN)?;
                 Ok(Self::Data(Data {
                     logical,
                     at,

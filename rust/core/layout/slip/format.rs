@@ -2,7 +2,7 @@
 
 //! Formatting: the bands' sizes, the map's first page, and the head.
 
-use super::{disc::Look, Geometry, Opening, Overwrite, Rules, Slip};
+use super::{disc::BlockState, Geometry, Opening, Overwrite, Rules, Slip};
 use crate::{
     base::{
         host::Host,
@@ -183,7 +183,7 @@ pub(crate) fn format<H: Platform>(
             "the known flaws take all of the spares or of the map",
         ));
     }
-    volume.save(&state)?;
+    volume.record_flaws(&state)?;
     volume.write_head(plan)?;
     Ok(superblock)
 }
@@ -192,7 +192,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
     /// Fails if the disc has been written where the superblocks go.
     fn check_head(&mut self) -> Result {
         for at in COPIES.map(DiscSector::at) {
-            if self.disc.look(at)? == Look::Written {
+            if self.disc.probe(at)? == BlockState::Written {
                 return Err(Error::BadPlan("the start of this disc is written and cannot be erased, so it cannot be formatted"));
             }
         }
@@ -210,9 +210,9 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         ] {
             while !rest.is_empty() {
                 let data = &image[rest.start.offset().byte_range(rest.len().min(MAX_REQUEST))];
-                let (sectors, stop) = burner.burn(disc, rest.start, data, true)?;
+                let (sectors, obstacle) = burner.burn(disc, rest.start, data, true)?;
                 rest.start =
-                    rest.start + sectors + stop.map_or(Sectors::ZERO, |_| disc.block().get());
+                    rest.start + sectors + obstacle.map_or(Sectors::ZERO, |_| disc.block().get());
             }
         }
         let (drive, written) = (disc.io.drive(), (head, &*image));

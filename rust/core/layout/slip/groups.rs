@@ -3,9 +3,9 @@
 //! Reading the map's groups: for attach, and for the versions of a sector.
 
 use super::{
-    disc::{Disc, MAX_GAP},
+    disc::{SlipDisc, MAX_GAP},
     entry::Entry,
-    page::{Group, Header, Tip, MAX_GROUP},
+    page::{Group, Header, MapState, MAX_GROUP},
 };
 use crate::{
     base::{
@@ -21,26 +21,33 @@ use crate::{
 /// Sectors that are read at once.
 const STEP: NonZeroSectors = NonZeroSectors::of::<64>();
 
-pub(super) const LOST: Error = Error::TableLost("part of the map");
+pub(super) const MAP_LOST: Error = Error::TableLost("part of the map");
 
-impl<H: Platform, D: Drive> Disc<H, D> {
+impl<H: Platform, D: Drive> SlipDisc<H, D> {
     /// The groups, from the newest back. Unless the last is group 0, the rest are lost.
     #[inline(never)]
-    pub(super) fn chain(&mut self, tip: &Tip) -> Result<List<H, Group>> {
-        let (mut chain, mut group, mut link) = (List::new(), tip.group, tip.link);
+    pub(super) fn chain(&mut self, map_state: &MapState) -> Result<List<H, Group>> {
+        let (mut chain, mut group, mut previous_group) =
+            (List::new(), map_state.group, map_state.previous_group);
         loop {
             chain.reserve(1)?;
             chain.push(group)?;
             if group.number == 0 {
                 return Ok(chain);
             }
-            group = link;
-            let Some(Header { tip, .. }) = self.next_page(group.pages, MAX_GAP)? else {
+            group = previous_group;
+            let Some(Header { map_state, .. }) = self.next_page(group.pages, MAX_GAP)? else {
                 return Ok(chain);
             };
-            let fits = tip.group.number == group.number && tip.link.pages.end <= group.pages.start;
-            check(fits, group.pages.start, "group number", tip.group.number)?;
-            link = tip.link;
+            let fits = map_state.group.number == group.number
+                && map_state.previous_group.pages.end <= group.pages.start;
+            check(
+                fits,
+                group.pages.start,
+                "group number",
+                map_state.group.number,
+            )?;
+            previous_group = map_state.previous_group;
         }
     }
 
@@ -71,7 +78,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
                     (header, offset, loaded) = (self.page(at)?.ok(), Sectors::ZERO, false);
                 }
                 if let Some(header) =
-                    header.filter(|header| header.tip.group.number == group.number)
+                    header.filter(|header| header.map_state.group.number == group.number)
                 {
                     missing -= self.collect(&header, (at, offset), entries)?;
                 }
@@ -105,14 +112,17 @@ impl<H: Platform, D: Drive> Disc<H, D> {
             .filter(|&left| left > 0)
             .unwrap_or(u64::MAX);
         let first = |group: &Group| u64::from(group.number) * u64::from(MAX_GROUP);
-        let at = self.newest.ok_or(LOST)?.at;
-        let tip = self.page(at)?.map_err(|_| LOST)?.tip;
-        let chain = self.chain(&tip)?;
-        let group = *chain.iter().find(|group| first(group) < left).ok_or(LOST)?;
+        let at = self.last_page.ok_or(MAP_LOST)?.at;
+        let map_state = self.page(at)?.map_err(|_| MAP_LOST)?.map_state;
+        let chain = self.chain(&map_state)?;
+        let group = *chain
+            .iter()
+            .find(|group| first(group) < left)
+            .ok_or(MAP_LOST)?;
         let mut entries = List::with_capacity(group.entries as usize)?;
         self.read_group(group, &mut entries)?
             .then_some(())
-            .ok_or(LOST)?;
+            .ok_or(MAP_LOST)?;
         for (index, entry) in entries.iter().enumerate().rev() {
             let before = first(&group) + index as u64;
             match *entry {

@@ -4,7 +4,7 @@
 //!
 //! A page has the time of its commit in nanoseconds, which tells the disc from a diverged copy.
 
-use super::disc::{Disc, Look, MAX_GAP};
+use super::disc::{BlockState, SlipDisc, MAX_GAP};
 use crate::{
     base::{
         time::UnixNanos,
@@ -26,10 +26,10 @@ pub(super) struct LastPage {
     /// The time of its commit.
     pub(super) time: UnixNanos,
     /// Both copies of the commit were written, so the page before has the same time.
-    pub(super) settled: bool,
+    pub(super) is_complete: bool,
 }
 
-impl<H: Platform, D: Drive> Disc<H, D> {
+impl<H: Platform, D: Drive> SlipDisc<H, D> {
     /// Looks for the last page, or else for the nearest evidence that can be read.
     fn identify_by_pages(&mut self, last: LastPage) -> Result<Verdict> {
         let by_time = |time| match time == last.time {
@@ -37,13 +37,13 @@ impl<H: Platform, D: Drive> Disc<H, D> {
             false => Verdict::Different,
         };
         match self.page(last.at)? {
-            Ok(header) => return Ok(by_time(header.tip.time)),
-            Err(Look::Blank) => return Ok(Verdict::Different),
+            Ok(header) => return Ok(by_time(header.map_state.time)),
+            Err(BlockState::Blank) => return Ok(Verdict::Different),
             Err(_) => {}
         }
-        if last.settled {
+        if last.is_complete {
             if let Ok(header) = self.page(last.at.back(self.block()))? {
-                return Ok(by_time(header.tip.time));
+                return Ok(by_time(header.map_state.time));
             }
         }
         let (id, head) = (self.superblock.id(), self.superblock.head);
@@ -63,17 +63,17 @@ impl<H: Platform, D: Drive> Disc<H, D> {
         }
         while let Some(header) = self.next_page(rest, MAX_GAP)? {
             // The first pages of a commit have the time of the commit before.
-            let is_own = |time| [time, last.time].contains(&header.tip.time);
+            let is_own = |time| [time, last.time].contains(&header.map_state.time);
             if !self.commit_in_progress.is_some_and(is_own) {
                 return Ok(true);
             }
-            rest.start = header.tip.group.pages.end;
+            rest.start = header.map_state.group.pages.end;
         }
         Ok(false)
     }
 }
 
-impl<H: Platform, D: Drive> Identify<H> for Disc<H, D> {
+impl<H: Platform, D: Drive> Identify<H> for SlipDisc<H, D> {
     const CLAIM: Claim = Claim::SameState;
 
     fn guard(&mut self) -> (&mut MediaGuard, Interruptions) {
@@ -82,7 +82,7 @@ impl<H: Platform, D: Drive> Identify<H> for Disc<H, D> {
 
     /// This overwrites the window.
     fn identify(&mut self) -> Result<Verdict> {
-        let Some(last) = self.newest.filter(|_| self.optical) else {
+        let Some(last) = self.last_page.filter(|_| self.optical) else {
             return Ok(Verdict::Same);
         };
         Ok(match self.identify_by_pages(last)? {

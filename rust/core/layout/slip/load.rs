@@ -3,12 +3,12 @@
 //! Reading the map: finding its end, and taking in its groups from the oldest on.
 
 use super::{
-    book::Book,
     burn::recorded_end,
-    disc::{Disc, Look, MAX_GAP},
+    disc::{BlockState, SlipDisc, MAX_GAP},
     entry::Entry,
-    groups::LOST,
+    groups::MAP_LOST,
     identity::LastPage,
+    map_writer::MapWriter,
     page::Header,
     tables::Tables,
     Recovery,
@@ -23,12 +23,12 @@ use crate::{
 
 /// This many unreadable blocks after the last page may hide both copies of a commit, which is more
 /// than the one block that a power cut tears.
-const DOUBTFUL: u32 = 2;
+const MIN_DOUBTFUL_BLOCKS: u32 = 2;
 
 pub(super) struct Loader<'a, H: Platform, D> {
-    pub(super) disc: &'a mut Disc<H, D>,
+    pub(super) disc: &'a mut SlipDisc<H, D>,
     pub(super) tables: &'a mut Tables<H>,
-    pub(super) book: &'a mut Book<H>,
+    pub(super) map_writer: &'a mut MapWriter<H>,
     pub(super) recovery: &'a mut Recovery,
     pub(super) salvage: bool,
     pub(super) budget: Budget,
@@ -41,33 +41,41 @@ pub(super) struct Loader<'a, H: Platform, D> {
 impl<H: Platform, D: Drive> Loader<'_, H, D> {
     /// Returns whether the map's end is so damaged that nothing may be written behind it.
     pub(super) fn load(&mut self) -> Result<bool> {
-        let Some(Header { tip, settled, .. }) = self.find_end()? else {
-            return self.lose().map(|()| true);
+        let Some(Header {
+            map_state,
+            is_complete,
+            ..
+        }) = self.find_end()?
+        else {
+            return self.note_lost_entries().map(|()| true);
         };
-        let chain = self.disc.chain(&tip)?;
+        let chain = self.disc.chain(&map_state)?;
         if chain.last().is_some_and(|oldest| oldest.number > 0) {
-            self.lose()?;
+            self.note_lost_entries()?;
         }
         for &group in chain.iter().rev() {
-            if !self.disc.read_group(group, &mut self.book.entries)? {
-                self.lose()?;
+            if !self.disc.read_group(group, &mut self.map_writer.entries)? {
+                self.note_lost_entries()?;
             }
-            for entry in self.book.entries.iter() {
+            for entry in self.map_writer.entries.iter() {
                 self.tables.apply(entry)?;
-                self.tables.afford(self.budget)?;
+                self.tables.check_budget(self.budget)?;
             }
         }
-        let damaged = self.damage_behind(tip.group.pages.end)?;
-        self.disc.newest = Some(LastPage {
-            at: tip.group.pages.end.back(self.disc.block()),
-            time: tip.time,
-            settled,
+        let damaged = self.count_damage_after(map_state.group.pages.end)?;
+        self.disc.last_page = Some(LastPage {
+            at: map_state.group.pages.end.back(self.disc.block()),
+            time: map_state.time,
+            is_complete,
         });
-        (self.book.tip, self.book.stale) = (tip, !settled || damaged > 0);
-        self.tables.next_spare = self.first_blank_spare(tip.next_spare)?;
-        self.tables.next_page = tip.group.pages.end;
-        (self.tables.open, self.tables.written) = (tip.group.entries, tip.written);
-        (self.recovery.interrupted, self.recovery.doubtful_end) = (!settled, damaged >= DOUBTFUL);
+        (self.map_writer.committed, self.map_writer.needs_rewrite) =
+            (map_state, !is_complete || damaged > 0);
+        self.tables.next_spare = self.first_blank_spare(map_state.next_spare)?;
+        self.tables.next_page = map_state.group.pages.end;
+        (self.tables.open_entries, self.tables.written) =
+            (map_state.group.entries, map_state.written);
+        (self.recovery.interrupted, self.recovery.doubtful_end) =
+            (!is_complete, damaged >= MIN_DOUBTFUL_BLOCKS);
         if self.recovery.doubtful_end && self.accepts_loss {
             return self.give_up_end().map(|()| false);
         }
@@ -78,16 +86,16 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
     fn give_up_end(&mut self) -> Result {
         let entry = Entry::AcceptedLoss(H::now().seconds());
 
-        self.book.entries.push(entry)?;
+        self.map_writer.entries.push(entry)?;
         self.tables.apply(&entry)?;
-        self.book.tip.group.pages.end = self.tables.damage_end;
+        self.map_writer.committed.group.pages.end = self.tables.damage_end;
         self.tables.next_page = self.tables.damage_end;
         Ok(())
     }
 
     /// Counts the blocks from the map's `end` on that may have been pages, as far as that matters.
     #[inline(never)]
-    fn damage_behind(&mut self, end: DiscSector) -> Result<u32> {
+    fn count_damage_after(&mut self, end: DiscSector) -> Result<u32> {
         let (mut blanks, mut damaged) = (0, 0);
         // Whatever is to be written or listed after the damage needs to know all of it.
         let needs_all = self.accepts_loss || self.salvage;
@@ -95,13 +103,13 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
         for block in Span::new(end, self.disc.geometry.map.end).split(self.disc.block()) {
             check_interrupt::<H>()?;
             // On a disc, a flaw that was passed over is blank.
-            if (damaged == DOUBTFUL && !needs_all)
+            if (damaged == MIN_DOUBTFUL_BLOCKS && !needs_all)
                 || blanks == if self.disc.optical { MAX_GAP } else { 1 }
             {
                 break;
             } else if self.tables.flaws.usable(block).is_zero() {
                 continue;
-            } else if self.disc.page(block.start)? == Err(Look::Blank) {
+            } else if self.disc.page(block.start)? == Err(BlockState::Blank) {
                 blanks += 1;
                 continue;
             }
@@ -121,7 +129,7 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
         while self.writes && self.disc.optical {
             check_interrupt::<H>()?;
             at = self.tables.flaws.next_usable(at).min(end);
-            if at == end || self.disc.look(at)? == Look::Blank {
+            if at == end || self.disc.probe(at)? == BlockState::Blank {
                 break;
             }
             at = recorded_end(self.disc, Span::new(at, end))?;
@@ -129,9 +137,9 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
         Ok(at)
     }
 
-    fn lose(&mut self) -> Result {
+    fn note_lost_entries(&mut self) -> Result {
         self.recovery.salvaged = true;
-        self.salvage.then_some(()).ok_or(LOST)
+        self.salvage.then_some(()).ok_or(MAP_LOST)
     }
 
     /// The last page.
@@ -151,7 +159,10 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
             match self.disc.next_page(span, blanks)? {
                 Some(header) => {
                     let end = if rest.is_empty() { map.end } else { rest.end };
-                    (last, rest) = (Some(header), Span::new(header.tip.group.pages.end, end));
+                    (last, rest) = (
+                        Some(header),
+                        Span::new(header.map_state.group.pages.end, end),
+                    );
                 }
                 None if rest.is_empty() => return Ok(last),
                 None => rest.end = span.start,

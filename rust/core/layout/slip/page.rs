@@ -25,13 +25,13 @@ use core::num::NonZeroU32;
 const HEADER_BYTES: usize = 64;
 
 /// A group is closed once it has this many entries.
-pub(super) const GROUP: u32 = 16 * 1024;
+pub(super) const FULL_GROUP: u32 = 16 * 1024;
 
 /// The most entries in a group. One step of a commit adds fewer than the difference.
-pub(super) const MAX_GROUP: u32 = GROUP + 512;
+pub(super) const MAX_GROUP: u32 = FULL_GROUP + 512;
 
 /// The page is the last of its commit.
-const SETTLED: u32 = 1 << 16;
+const COMMIT_COMPLETE: u32 = 1 << 16;
 
 /// The entries that a page of one `block` has room for. Even a block of one sector takes dozens.
 pub(super) fn entries_in_page(block: NonZeroSectors) -> NonZeroU32 {
@@ -50,11 +50,11 @@ pub(super) struct Group {
 
 /// The state of the volume, as of the last commit that is whole without any later page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Tip {
+pub(super) struct MapState {
     /// The open group, whose pages end with the one that says this.
     pub(super) group: Group,
     /// The group before it, unless it is the first.
-    pub(super) link: Group,
+    pub(super) previous_group: Group,
     pub(super) next_spare: DiscSector,
     /// Sectors written to the volume in its life.
     pub(super) written: u64,
@@ -64,9 +64,9 @@ pub(super) struct Tip {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Header {
-    pub(super) tip: Tip,
+    pub(super) map_state: MapState,
     /// Both copies of the commit are written.
-    pub(super) settled: bool,
+    pub(super) is_complete: bool,
     /// The index of the page's first entry in its group.
     pub(super) first: u32,
     pub(super) count: u32,
@@ -81,21 +81,21 @@ impl Header {
         page: &mut [u8],
         at: DiscSector,
     ) -> Result {
-        let tip = &self.tip;
+        let map_state = &self.map_state;
         page.fill(0);
         encode(&mut page[..HEADER_BYTES], |out| {
-            out.u32(u32::from(self.settled) * SETTLED)
+            out.u32(u32::from(self.is_complete) * COMMIT_COMPLETE)
                 .u32(self.first)
                 .u32(self.count)
-                .u32(tip.group.number)
-                .u32(tip.group.entries)
-                .u32(tip.group.pages.start.0)
-                .u32(tip.link.entries)
-                .u32(tip.link.pages.start.0)
-                .u32(tip.link.pages.end.0)
-                .u32(tip.next_spare.0)
-                .u64(tip.written)
-                .u64(tip.time.0);
+                .u32(map_state.group.number)
+                .u32(map_state.group.entries)
+                .u32(map_state.group.pages.start.0)
+                .u32(map_state.previous_group.entries)
+                .u32(map_state.previous_group.pages.start.0)
+                .u32(map_state.previous_group.pages.end.0)
+                .u32(map_state.next_spare.0)
+                .u64(map_state.written)
+                .u64(map_state.time.0);
         })?;
         let share = self.first as usize..self.first as usize + self.count as usize;
         let (entries, body) = (
@@ -127,16 +127,18 @@ impl Header {
         let (flags, first, count, number) = (body.u32(), body.u32(), body.u32(), body.u32());
         check_flags(flags, 0, "page flags")?;
         let (entries, from) = (body.u32(), body.disc());
-        let link = Group {
+        let previous_group = Group {
             number: number.saturating_sub(1),
             entries: body.u32(),
             pages: Span::new(body.disc(), body.disc()),
         };
         let (next_spare, written, time) = (body.disc(), body.u64(), UnixNanos(body.u64()));
         let starts = |start: DiscSector| map.start <= start && start.is_multiple(block);
-        let linked = starts(link.pages.start) && !link.pages.is_empty() && link.pages.end <= from;
+        let has_previous_group = starts(previous_group.pages.start)
+            && !previous_group.pages.is_empty()
+            && previous_group.pages.end <= from;
         let spare = geometry.spares.start <= next_spare && next_spare <= geometry.spares.end;
-        let most = entries.max(link.entries).max(first);
+        let most = entries.max(previous_group.entries).max(first);
         check(
             count <= entries_in_page(block).get(),
             at,
@@ -145,7 +147,7 @@ impl Header {
         )?;
         check(most <= MAX_GROUP, at, "group size", most)?;
         // Each closed group takes room in the map, which bounds the list of groups.
-        let closed = u64::from(number) * u64::from(GROUP) * ENTRY_BYTES as u64;
+        let closed = u64::from(number) * u64::from(FULL_GROUP) * ENTRY_BYTES as u64;
         check(
             closed <= (at - map.start).size(),
             at,
@@ -153,7 +155,12 @@ impl Header {
             number,
         )?;
         check(starts(from) && from <= at, at, "group start", from.0)?;
-        check(number == 0 || linked, at, "group link", link.pages.start.0)?;
+        check(
+            number == 0 || has_previous_group,
+            at,
+            "group link",
+            previous_group.pages.start.0,
+        )?;
         check(
             spare && next_spare.is_multiple(block),
             at,
@@ -165,16 +172,16 @@ impl Header {
             entries,
             pages: Span::new(from, at + block),
         };
-        let tip = Tip {
+        let map_state = MapState {
             group,
-            link,
+            previous_group,
             next_spare,
             written,
             time,
         };
         Ok(Some(Self {
-            tip,
-            settled: flags & SETTLED != 0,
+            map_state,
+            is_complete: flags & COMMIT_COMPLETE != 0,
             first,
             count,
         }))

@@ -3,9 +3,9 @@
 //! Where data goes: to its band, past any flaws, or else to the spares.
 
 use super::{
-    burn::{recorded_end, Burnt, Stop},
+    burn::{recorded_end, Burnt, Obstacle},
     commit::{Piece, Progress, Work, Writer},
-    disc::Look,
+    disc::BlockState,
     entry::{Cause, Entry},
     tables::Tables,
     Rules, State,
@@ -99,7 +99,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         } = geometry.rules;
         let first = geometry.block_of(self.writer.items[start].logical);
         // The block has had its place, and what else is in the write may still get its own.
-        if self.tables(|tables| tables.is_touched(first)) {
+        if self.tables(|tables| tables.is_any_written(first)) {
             self.give_up(self.item_from(start, first.end), Cause::Collision);
             return Ok(());
         }
@@ -118,7 +118,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
                 .get(index)
                 .is_some_and(|item| next.contains(item.logical))
                 && geometry.band_of(next.start) == geometry.band_of(first.start)
-                && !self.tables(|tables| tables.is_touched(next))
+                && !self.tables(|tables| tables.is_any_written(next))
         };
         while next.end - first.start <= room.len() && is_next(end, next) {
             (end, next) = (self.item_from(end, next.end), Span::at(next.end, block));
@@ -128,12 +128,12 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             items: start..end,
             first: Some(first.start),
         };
-        let (sectors, stop) =
+        let (sectors, obstacle) =
             self.write_piece(&piece, room.start, |progress| &mut progress.banded)?;
         let at = room.start + sectors;
-        match stop {
-            Some(Stop::Taken) => self.divert(Cause::Collision),
-            Some(Stop::Bad) if strict && if sectors.is_zero() { row } else { 0 } >= most => {
+        match obstacle {
+            Some(Obstacle::Occupied) => self.divert(Cause::Collision),
+            Some(Obstacle::Bad) if strict && if sectors.is_zero() { row } else { 0 } >= most => {
                 return Err(self.writer.burner.failure(at))
             }
             None if self.writer.progress.banded == end && !goes_on => {
@@ -155,24 +155,25 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
     ) -> Result<Burnt> {
         let staged = self.fill_stage(piece);
         let Writer { burner, stage, .. } = &mut *self.writer;
-        let (sectors, stop) = burner.burn(self.disc, at, &stage[..staged.bytes()], false)?;
+        let (sectors, obstacle) = burner.burn(self.disc, at, &stage[..staged.bytes()], false)?;
         *cursor(&mut self.writer.progress) = self.describe(piece, at, sectors)?;
-        if stop == Some(Stop::Bad) {
-            self.note(Entry::Flaw(Span::at(at + sectors, self.disc.block())))?;
+        if obstacle == Some(Obstacle::Bad) {
+            self.add_entry(Entry::Flaw(Span::at(at + sectors, self.disc.block())))?;
         }
-        Ok((sectors, stop))
+        Ok((sectors, obstacle))
     }
 
     /// Notes the flaws in the blank blocks behind a write, while the head is there.
     fn check_following(&mut self, span: Span<DiscSector>) -> Result {
         let mut rest = self.tables(|tables| tables.free(span));
         while self.disc.optical && !rest.is_empty() {
-            let Some((at, Look::Unreadable)) = self.writer.burner.first_used(self.disc, rest)?
+            let Some((at, BlockState::Unreadable)) =
+                self.writer.burner.first_used(self.disc, rest)?
             else {
                 break;
             };
             rest.start = at + self.disc.block();
-            self.note(Entry::Flaw(Span::new(at, rest.start)))?;
+            self.add_entry(Entry::Flaw(Span::new(at, rest.start)))?;
         }
         Ok(())
     }
@@ -203,21 +204,21 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
             items: start..end,
             first: None,
         };
-        let (sectors, stop) =
+        let (sectors, obstacle) =
             self.write_piece(&piece, room.start, |progress| &mut progress.spared)?;
         let at = room.start + sectors;
-        let next = match stop {
+        let next = match obstacle {
             None => at,
-            Some(Stop::Bad) => at + block,
+            Some(Obstacle::Bad) => at + block,
             // A crash has left them.
-            Some(Stop::Taken) => recorded_end(self.disc, Span::new(at, spares.end))?,
+            Some(Obstacle::Occupied) => recorded_end(self.disc, Span::new(at, spares.end))?,
         };
         self.tables(|tables| tables.next_spare = next);
         let row = &mut self.writer.progress.row;
-        if !sectors.is_zero() || stop == Some(Stop::Taken) {
+        if !sectors.is_zero() || obstacle == Some(Obstacle::Occupied) {
             *row = 0;
         }
-        *row += u32::from(stop == Some(Stop::Bad));
+        *row += u32::from(obstacle == Some(Obstacle::Bad));
         if *row > most {
             return Err(self.writer.burner.failure(at));
         }

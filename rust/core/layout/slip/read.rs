@@ -3,7 +3,7 @@
 //! Reads of the volume: every run is checked against its checksum.
 
 use super::{
-    disc::{Disc, WINDOW},
+    disc::{SlipDisc, WINDOW},
     runs::Run,
     State,
 };
@@ -24,17 +24,17 @@ use crate::{
 /// Reads what the map knows of these sectors, and zeros for the rest, which may be blank or bad.
 pub(super) fn remap<H: Host>(
     state: &impl Lock<State<H>>,
-    (grain, fetch): (&mut BounceBuffer<H>, &mut Fetch<'_>),
+    (bounce, fetch): (&mut BounceBuffer<H>, &mut Fetch<'_>),
     at: DiscSector,
     out: &mut [u8],
 ) -> device::Result {
     let mut rest = Span::at(at, Sectors::in_buffer(out));
     while !rest.is_empty() {
-        let stretch = state.with(|state| state.tables.runs.stretch(rest));
-        let Span { start, end } = stretch.unwrap_or(Span::at(rest.end, Sectors::ZERO));
+        let burned = state.with(|state| state.tables.runs.first_burned_span(rest));
+        let Span { start, end } = burned.unwrap_or(Span::at(rest.end, Sectors::ZERO));
         out[(rest.start - at).bytes()..(start - at).bytes()].fill(0);
         if start < end {
-            grain.read(
+            bounce.read(
                 fetch,
                 start,
                 &mut out[(start - at).bytes()..(end - at).bytes()],
@@ -45,7 +45,7 @@ pub(super) fn remap<H: Host>(
     Ok(())
 }
 
-impl<H: Platform, D: Drive> Disc<H, D> {
+impl<H: Platform, D: Drive> SlipDisc<H, D> {
     /// Reads `span` through any cache, this many sectors into the window. Returns whether it could.
     fn fetch(
         &mut self,
@@ -54,10 +54,10 @@ impl<H: Platform, D: Drive> Disc<H, D> {
         offset: Sectors,
     ) -> Result<bool> {
         let Self {
-            io, care, window, ..
+            io, reader, window, ..
         } = self;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            remap(state, (&mut care.grain, fetch), at, out)
+            remap(state, (&mut reader.grain, fetch), at, out)
         };
         let out = &mut window[offset.byte_range(span.len())];
         Ok(local(io.read_via(&mut via, span.start, out))?.is_none())
@@ -72,14 +72,14 @@ impl<H: Platform, D: Drive> Disc<H, D> {
     }
 
     /// Gets what the disc itself has left of a run, and returns the sectors that are lost.
-    pub(super) fn examine(&mut self, Run { span, sum }: Run, offset: Sectors) -> Result<Mask> {
+    pub(super) fn recover_run(&mut self, Run { span, sum }: Run, offset: Sectors) -> Result<Mask> {
         let len = NonZeroSectors::new(span.len()).or_bug()?;
         let all = Mask::all(len);
         let mut lost = all;
         for _ in 0..READ_TRIES {
             let out = &mut self.window[offset.bytes()..];
             let missing = self
-                .care
+                .reader
                 .read_sectors(self.io.drive(), span.start, all, out, READ_TRIES)?
                 .missing;
             let found = self.sum(span, offset);
@@ -100,7 +100,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
     }
 
     /// Gets a run, unless it has just been `fetched`, and returns the sectors that are lost.
-    pub(super) fn obtain(
+    pub(super) fn read_run(
         &mut self,
         state: &impl Lock<State<H>>,
         run: Run,
@@ -116,7 +116,7 @@ impl<H: Platform, D: Drive> Disc<H, D> {
             }
             self.io.distrust(run.span);
         }
-        self.examine(run, offset)
+        self.recover_run(run, offset)
     }
 }
 
@@ -138,7 +138,7 @@ pub(super) trait RunSource<H: Host> {
     fn window(&self) -> &[u8];
 }
 
-impl<H: Platform, D: Drive> RunSource<H> for Disc<H, D> {
+impl<H: Platform, D: Drive> RunSource<H> for SlipDisc<H, D> {
     fn prefetch(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result<bool> {
         self.fetch(state, span, Sectors::ZERO)
     }
@@ -150,7 +150,7 @@ impl<H: Platform, D: Drive> RunSource<H> for Disc<H, D> {
         offset: Sectors,
         fetched: bool,
     ) -> Result<Mask> {
-        self.obtain(state, run, offset, fetched)
+        self.read_run(state, run, offset, fetched)
     }
 
     fn window(&self) -> &[u8] {

@@ -60,17 +60,17 @@ impl<H: Host> Runs<H> {
     }
 
     /// The first sectors of `span` that have to be read, as far as they follow each other.
-    pub(super) fn stretch(&self, span: Span<DiscSector>) -> Option<Span<DiscSector>> {
-        let mut stretch = None::<Span<DiscSector>>;
+    pub(super) fn first_burned_span(&self, span: Span<DiscSector>) -> Option<Span<DiscSector>> {
+        let mut burned = None::<Span<DiscSector>>;
         for run in self.within(span) {
-            match &mut stretch {
+            match &mut burned {
                 _ if run.sum == Sum::ZERO => {}
-                None => stretch = Some(run.span),
-                Some(stretch) if stretch.end == run.span.start => stretch.end = run.span.end,
+                None => burned = Some(run.span),
+                Some(burned) if burned.end == run.span.start => burned.end = run.span.end,
                 Some(_) => break,
             }
         }
-        stretch.map(|stretch| stretch.intersect(span))
+        burned.map(|burned| burned.intersect(span))
     }
 
     /// Adds a run, unless it is there. Returns `false` if another is in its way.

@@ -48,7 +48,7 @@ impl<H: Host> State<H> {
     }
 
     /// Takes no more writes once a request of the largest size might not fit.
-    pub(super) fn note_room(&mut self) {
+    pub(super) fn update_room(&mut self) {
         if self.tables.overwrites.frozen.is_zero() {
             self.tables.overwrites.room = self.tables.room_for_overwrites();
         }
@@ -57,7 +57,7 @@ impl<H: Host> State<H> {
         }
     }
 
-    fn refuses(&self) -> bool {
+    fn refuses_overwrites(&self) -> bool {
         self.tables.geometry.rules.overwrite == Overwrite::Refuse
     }
 
@@ -75,7 +75,7 @@ impl<H: Host> State<H> {
         let is_taken = self.buffer.get(sector).is_some()
             || self
                 .tables
-                .is_touched(self.tables.geometry.block_of(sector));
+                .is_any_written(self.tables.geometry.block_of(sector));
         let filled = self.buffer.store(sector, source, sector == request.start)?;
 
         if is_taken {
@@ -110,7 +110,7 @@ impl<H: Host> State<H> {
     }
 
     /// The contents of a sector, unless they take the disc.
-    fn at_hand(&self, sector: LogicalSector) -> Option<&[u8]> {
+    fn in_memory(&self, sector: LogicalSector) -> Option<&[u8]> {
         match self.buffer.get(sector) {
             Some(held) => Some(held.bytes()),
             None => self.locate(sector).is_none().then_some(&ZEROS),
@@ -124,7 +124,7 @@ impl<H: Host> State<H> {
         rest: &mut Span<LogicalSector>,
         sink: &mut impl Sink,
     ) -> Option<Span<DiscSector>> {
-        for data in rest.iter().map_while(|sector| self.at_hand(sector)) {
+        for data in rest.iter().map_while(|sector| self.in_memory(sector)) {
             sink.put(data);
             rest.start = rest.start.next();
         }
@@ -142,7 +142,7 @@ impl<H: Host> State<H> {
 impl<H: Host> Front for State<H> {
     fn read(&self, mut span: Span<LogicalSector>, sink: &mut impl Sink) -> bool {
         self.check_transfer(span).is_ok()
-            && span.iter().all(|sector| self.at_hand(sector).is_some())
+            && span.iter().all(|sector| self.in_memory(sector).is_some())
             && self.serve(&mut span, sink).is_none()
     }
 
@@ -155,7 +155,7 @@ impl<H: Host> Front for State<H> {
             .map_or(Ok(()), Err)?;
         if let Some(sector) = span
             .iter()
-            .find(|&sector| self.refuses() && self.is_recorded(sector))
+            .find(|&sector| self.refuses_overwrites() && self.is_recorded(sector))
         {
             return Err(Error::Recorded(sector));
         }
@@ -165,7 +165,7 @@ impl<H: Host> Front for State<H> {
             filled |= self.store(sector, span, source)?;
         }
         // Zeros among data are written as data, which keeps the write in one piece.
-        if !filled && !self.refuses() {
+        if !filled && !self.refuses_overwrites() {
             self.buffer.forget(span);
             self.buffer.zero(span)?;
         }
@@ -174,7 +174,7 @@ impl<H: Host> Front for State<H> {
 
     fn zero(&mut self, span: Span<LogicalSector>) -> Result {
         self.check_range(span)?;
-        if self.refuses() {
+        if self.refuses_overwrites() {
             self.condition.read_only.map_or(Ok(()), Err)?;
             let on_disc = self.tables.map.data_in(span).map(|data| data.start);
             let recorded = on_disc.or_else(|| self.buffer.any_in(span));
@@ -192,7 +192,7 @@ impl<H: Host> Front for State<H> {
             Some(_) => Sectors::ZERO,
         };
 
-        (!self.condition.volatile && !self.refuses()).then(|| Room {
+        (!self.condition.volatile && !self.refuses_overwrites()).then(|| Room {
             left,
             occupied: self.tables.occupied,
             written: self.tables.written,

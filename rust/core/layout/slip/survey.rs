@@ -81,7 +81,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         wrong: &mut dyn FnMut(DiscSector),
     ) -> Result {
         while let Some(run) = state.with(|state| state.tables.runs.first(rest)) {
-            let lost = self.disc.obtain(state, run, Sectors::ZERO, false)?;
+            let lost = self.disc.read_run(state, run, Sectors::ZERO, false)?;
             lost.iter().for_each(|index| wrong(run.span.start + index));
             rest = Span::new(run.span.end, rest.end);
         }

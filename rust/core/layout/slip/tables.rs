@@ -3,8 +3,8 @@
 //! What the map says, in the form that reads and writes need.
 
 use super::{
-    book::MAX_MAP_ROW,
     entry::{Cause, Entry},
+    map_writer::MAX_MAP_ROW,
     page::entries_in_page,
     runs::{Run, Runs},
     Geometry,
@@ -52,7 +52,7 @@ pub(crate) struct Tables<H: Host> {
     /// The end of the map, or the first flaw in it that is too long to slip past.
     map_end: DiscSector,
     /// Entries in the map's open group.
-    pub(super) open: u32,
+    pub(super) open_entries: u32,
     /// Sectors and zeroed ranges that have left the buffer, and that the map on the disc lacks.
     pub(super) unrecorded: u32,
     /// Sectors written to the volume in its life.
@@ -79,7 +79,7 @@ impl<H: Host> Tables<H> {
             next_spare: geometry.spares.start,
             next_page: geometry.map.start,
             map_end: geometry.map.end,
-            open: 0,
+            open_entries: 0,
             unrecorded: 0,
             written: 0,
             occupied: Sectors::ZERO,
@@ -158,7 +158,7 @@ impl<H: Host> Tables<H> {
     }
 
     /// Fails if they have cost too much.
-    pub(super) fn afford(&self, budget: Budget) -> Result {
+    pub(super) fn check_budget(&self, budget: Budget) -> Result {
         let bytes = self.map.bytes() + self.runs.bytes() + self.flaws.peak_bytes();
         budget.check::<H>(self.map.steps + self.flaws.steps, bytes)
     }
@@ -177,7 +177,7 @@ impl<H: Host> Tables<H> {
     }
 
     /// Whether any of these sectors has ever been written.
-    pub(super) fn is_touched(&self, span: Span<LogicalSector>) -> bool {
+    pub(super) fn is_any_written(&self, span: Span<LogicalSector>) -> bool {
         self.places(span).any(|place| place != Place::Unwritten)
     }
 
@@ -232,7 +232,7 @@ impl<H: Host> Tables<H> {
     pub(super) fn map_needed(&self, sectors: Sectors, ranges: u32) -> Sectors {
         let entries = sectors.0 + ranges;
 
-        self.geometry.map_sectors(self.open + 2 * entries) + 8 * self.geometry.rules.block
+        self.geometry.map_sectors(self.open_entries + 2 * entries) + 8 * self.geometry.rules.block
     }
 
     /// Likewise, in the spares, if all of these sectors go there.

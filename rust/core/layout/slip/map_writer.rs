@@ -8,10 +8,10 @@
 
 use super::{
     burn::Burner,
-    disc::{Disc, MAX_GAP},
+    disc::{SlipDisc, MAX_GAP},
     entry::Entry,
     identity::LastPage,
-    page::{entries_in_page, Group, Header, Tip, GROUP, MAX_GROUP},
+    page::{entries_in_page, Group, Header, MapState, FULL_GROUP, MAX_GROUP},
     Geometry,
 };
 use crate::{
@@ -33,27 +33,27 @@ const PAGES_AT_ONCE: u32 = 8;
 pub(super) const MAX_MAP_ROW: u32 = MAX_GAP - PAGES_AT_ONCE - 1;
 
 /// Sectors by which the open group may sprawl before it is written anew.
-const SPRAWL: Sectors = Sectors(2048);
+const MAX_SPREAD: Sectors = Sectors(2048);
 
 /// The end of the map.
-pub(super) struct Book<H: Host> {
+pub(super) struct MapWriter<H: Host> {
     /// The open group. Those beyond the tip's count are yet to be recorded.
     pub(super) entries: List<H, Entry>,
-    pub(super) tip: Tip,
+    pub(super) committed: MapState,
     /// The last commit may have been cut short.
-    pub(super) stale: bool,
+    pub(super) needs_rewrite: bool,
 }
 
 /// What a commit needs besides its entries.
 pub(super) struct Pen<'a, H: Platform, D> {
-    pub(super) disc: &'a mut Disc<H, D>,
+    pub(super) disc: &'a mut SlipDisc<H, D>,
     pub(super) burner: &'a mut Burner,
     pub(super) stage: &'a mut [u8],
     /// How many of these sectors come before the first known flaw.
     pub(super) sound: &'a dyn Fn(Span<DiscSector>) -> Sectors,
 }
 
-impl<H: Platform> Book<H> {
+impl<H: Platform> MapWriter<H> {
     /// A map without pages.
     pub(super) fn new(geometry: &Geometry) -> core::result::Result<Self, NoMemory> {
         let group = Group {
@@ -62,12 +62,12 @@ impl<H: Platform> Book<H> {
         };
         Ok(Self {
             entries: List::with_capacity(MAX_GROUP as usize)?,
-            tip: Tip {
+            committed: MapState {
                 group,
                 next_spare: geometry.spares.start,
-                ..Tip::default()
+                ..MapState::default()
             },
-            stale: true,
+            needs_rewrite: true,
         })
     }
 
@@ -76,71 +76,80 @@ impl<H: Platform> Book<H> {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.len() >= GROUP
+        self.len() >= FULL_GROUP
     }
 
     /// The entries that are yet to be recorded.
     pub(super) fn pending(&self) -> &[Entry] {
         self.entries
-            .get(self.tip.group.entries as usize..)
+            .get(self.committed.group.entries as usize..)
             .unwrap_or_default()
     }
 
     pub(super) fn next_page(&self) -> DiscSector {
-        self.tip.group.pages.end
+        self.committed.group.pages.end
     }
 
     /// Whether the open group is worth writing anew, in this much `room`.
-    fn sprawls(&self, geometry: &Geometry, room: Sectors) -> bool {
+    fn is_worth_compacting(&self, geometry: &Geometry, room: Sectors) -> bool {
         let dense = geometry.map_sectors(self.len());
         let allowed = 2 * dense
             + if self.is_full() {
                 Sectors::ZERO
             } else {
-                SPRAWL
+                MAX_SPREAD
             };
-        self.tip.group.pages.len() > allowed && room >= dense
+        self.committed.group.pages.len() > allowed && room >= dense
     }
 
     /// Records the pending entries with the state in `new`. It may use `room` to tidy up.
     pub(super) fn record<D: Drive>(
         &mut self,
         pen: &mut Pen<'_, H, D>,
-        mut new: Tip,
+        mut new: MapState,
         room: Sectors,
     ) -> Result {
         let geometry = pen.disc.geometry;
-        if self.stale || !self.pending().is_empty() {
-            let anew = self.stale
+        if self.needs_rewrite || !self.pending().is_empty() {
+            let whole_group = self.needs_rewrite
                 || self.len() <= entries_in_page(geometry.rules.block).get()
-                || self.sprawls(&geometry, room);
+                || self.is_worth_compacting(&geometry, room);
             (new.group.entries, new.time) = (self.len(), H::now());
-            self.stale = true;
-            self.tip = self.write(pen, new, anew)?;
-            self.stale = false;
+            self.needs_rewrite = true;
+            self.committed = self.write(pen, new, whole_group)?;
+            self.needs_rewrite = false;
         }
         if self.is_full() {
-            let link = self.tip.group;
-            self.tip.link = link;
-            self.tip.group = Group {
-                number: link.number.saturating_add(1),
+            let previous_group = self.committed.group;
+            self.committed.previous_group = previous_group;
+            self.committed.group = Group {
+                number: previous_group.number.saturating_add(1),
                 entries: 0,
-                pages: Span::at(link.pages.end, Sectors::ZERO),
+                pages: Span::at(previous_group.pages.end, Sectors::ZERO),
             };
             self.entries.truncate(0);
         }
         Ok(())
     }
 
-    /// Writes both copies of the pending entries, or `anew` of all. Returns the new tip.
-    fn write<D: Drive>(&self, pen: &mut Pen<'_, H, D>, mut new: Tip, anew: bool) -> Result<Tip> {
+    /// Writes both copies of the pending entries, or `whole_group` of all. Returns the new tip.
+    fn write<D: Drive>(
+        &self,
+        pen: &mut Pen<'_, H, D>,
+        mut new: MapState,
+        whole_group: bool,
+    ) -> Result<MapState> {
         let (block, end, owner) = (
             pen.disc.block(),
             pen.disc.geometry.map.end,
             pen.disc.superblock.owner,
         );
         let (start, in_page) = (
-            if anew { 0 } else { self.tip.group.entries },
+            if whole_group {
+                0
+            } else {
+                self.committed.group.entries
+            },
             entries_in_page(block).get(),
         );
         // Even a commit without entries has a page.
@@ -150,7 +159,7 @@ impl<H: Platform> Book<H> {
         let (mut at, mut done, mut row) = (self.next_page(), 0, 0);
         pen.disc.commit_in_progress = Some(new.time);
         while done < 2 * pages {
-            if anew && done == 0 {
+            if whole_group && done == 0 {
                 new.group.pages.start = at;
             }
             // The page that makes the commit count waits for those before it.
@@ -170,8 +179,12 @@ impl<H: Platform> Book<H> {
                 // A short page is filled up with earlier entries, as further copies of those.
                 let last = self.len().min(start + (index % in_copy + 1) * in_page);
                 let header = Header {
-                    tip: if index + 1 < pages { self.tip } else { new },
-                    settled: index + 1 == 2 * pages,
+                    map_state: if index + 1 < pages {
+                        self.committed
+                    } else {
+                        new
+                    },
+                    is_complete: index + 1 == 2 * pages,
                     first: last.saturating_sub(in_page),
                     count: last.min(in_page),
                 };
@@ -182,7 +195,7 @@ impl<H: Platform> Book<H> {
                 false => pen
                     .burner
                     .burn(pen.disc, at, data, true)
-                    .map(|(sectors, stop)| (sectors, stop.is_some()))?,
+                    .map(|(sectors, obstacle)| (sectors, obstacle.is_some()))?,
             };
             (at, done) = (
                 at + sectors + u32::from(slips) * block,
@@ -195,10 +208,10 @@ impl<H: Platform> Book<H> {
         }
         new.group.pages.end = at;
         pen.disc.commit_in_progress = None;
-        pen.disc.newest = Some(LastPage {
+        pen.disc.last_page = Some(LastPage {
             at: at.back(block),
             time: new.time,
-            settled: true,
+            is_complete: true,
         });
         Ok(new)
     }
