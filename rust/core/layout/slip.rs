@@ -6,6 +6,7 @@
 //! tables. `Documentation/design.md` gives the reasons for the layout, and
 //! `Documentation/slip-format.md` the bytes.
 
+mod batch;
 mod burn;
 mod commit;
 mod disc;
@@ -17,8 +18,8 @@ mod groups;
 mod identity;
 mod load;
 mod map_writer;
+mod open;
 mod page;
-mod place;
 mod read;
 mod runs;
 mod state;
@@ -30,6 +31,7 @@ mod tables;
 #[cfg(feature = "ops")]
 pub(crate) use format::{format, lay_out};
 pub use geometry::{Geometry, Rules};
+pub(crate) use open::Opening;
 pub(crate) use read::CachedReader;
 pub(crate) use state::State;
 pub use status::{Condition, Recovery, Status};
@@ -40,24 +42,18 @@ use crate::{
         host::{Lock, Sink, Source},
         units::{DiscSector, LogicalSector, Sectors, Span, SECTOR_BYTES},
     },
-    cache::{CacheReader, DiscIdentity, Platform},
-    device::{Access, Drive, Fetch, Medium},
+    cache::{CacheReader, Platform},
+    device::{Drive, Fetch},
     error::{Error, Result},
     layout::common::{
-        budget::Budget,
         guard::{ChecksumsInMemory, Guarded},
         history::Versions,
         io::Io,
-        Front, Layout, Options, Overwrite, MAX_REQUEST,
+        Front, Layout, Overwrite,
     },
-    ondisc::superblock::{LayoutKind, Superblock},
 };
 use commit::{Work, Writer};
 use disc::SlipDisc;
-use entry::Entry;
-use load::Loader;
-use map_writer::MapWriter;
-use tables::Tables;
 
 /// The half of a volume that owns the drive.
 pub(crate) struct Slip<H: Platform, D> {
@@ -66,118 +62,6 @@ pub(crate) struct Slip<H: Platform, D> {
     writer: Option<H::Boxed<Writer<H>>>,
     /// A write that has to be compared with what is recorded.
     comparison_buffer: H::Array<u8>,
-}
-
-/// A volume that has yet to be read. The steps of [`Slip::open`] are apart so that the drive's deep
-/// calls do not come on top of the volume's large values on the kernel's stack.
-pub(crate) struct Opening<H: Platform, D> {
-    disc: SlipDisc<H, D>,
-    map_writer: MapWriter<H>,
-    tables: H::Boxed<Tables<H>>,
-    condition: H::Boxed<Condition>,
-}
-
-impl<H: Platform, D: Drive> Opening<H, D> {
-    /// Makes room for the volume that [`Superblock::find`] has found.
-    #[inline(never)]
-    pub(crate) fn new(
-        io: Io<H, D, ChecksumsInMemory>,
-        medium: &Medium,
-        superblock: &Superblock,
-        options: &Options,
-    ) -> Result<Self> {
-        options.check()?;
-        let mut disc = SlipDisc::new(io, superblock, medium)?;
-        disc.serves_unverified = options.salvage;
-        let writable = match medium.access {
-            Access::Once => disc.block() == medium.block,
-            Access::Random => (disc.block() % medium.block).is_zero(),
-            _ => false,
-        };
-        let read_only = options.read_only(writable);
-        let condition = H::boxed(Condition::new(superblock, medium.name, options, read_only))?;
-        Ok(Self {
-            map_writer: MapWriter::new(&disc.geometry)?,
-            tables: Tables::<H>::new(disc.geometry)?,
-            disc,
-            condition,
-        })
-    }
-
-    /// Reads the map.
-    #[inline(never)]
-    pub(crate) fn load(&mut self, options: &Options) -> Result {
-        let Self {
-            disc,
-            map_writer,
-            tables,
-            condition,
-        } = self;
-        let writes = condition.read_only.is_none() && !options.volatile;
-        let (recovery, salvage) = (&mut condition.recovery, options.salvage);
-        // A write would put what cleaning could bring back out of reach.
-        if (Loader {
-            disc,
-            tables,
-            map_writer,
-            recovery,
-            salvage,
-            budget: Budget::new(options),
-            writes,
-            accepts_loss: writes && options.accept_loss,
-        })
-        .load()?
-        {
-            condition.read_only.get_or_insert(Error::DamagedMap);
-        }
-        let (id, label) = (disc.superblock.id(), disc.superblock.label);
-        disc.io.announce(&DiscIdentity::Rewritten {
-            id,
-            label,
-            layout: LayoutKind::Slip,
-            data: disc.geometry.data(),
-        });
-        Ok(())
-    }
-
-    /// Makes both halves of the volume.
-    #[inline(never)]
-    pub(crate) fn finish(self, options: &Options) -> Result<(Slip<H, D>, State<H>)> {
-        let Self {
-            disc,
-            map_writer,
-            tables,
-            condition,
-        } = self;
-        let mut state = State::<H>::new(tables, condition, options)?;
-        let takes_writes = state.condition.read_only.is_none();
-        let mut writer = (takes_writes && !options.volatile)
-            .then(|| Writer::new(map_writer, options))
-            .transpose()?;
-        let compares = takes_writes && disc.geometry.rules.overwrite == Overwrite::Refuse;
-        let comparison_buffer = H::zeros(if compares { MAX_REQUEST.bytes() } else { 0 })?;
-
-        state.update_room();
-        // The last commit may have only one copy, or a loss may be waiting for its record.
-        let Recovery {
-            interrupted,
-            doubtful_end,
-            ..
-        } = state.condition.recovery;
-        let repair = (interrupted || doubtful_end)
-            && writer.is_some()
-            && state.condition.read_only.is_none();
-        state.tables.unrecorded = repair.into();
-        writer.iter_mut().for_each(|writer| writer.repair = repair);
-        Ok((
-            Slip {
-                disc,
-                writer,
-                comparison_buffer,
-            },
-            state,
-        ))
-    }
 }
 
 impl<H: Platform, D: Drive> Slip<H, D> {
@@ -239,14 +123,13 @@ impl<H: Platform, D: Drive> Slip<H, D> {
     ) -> Result {
         let writer = self.writer.as_deref_mut().ok_or(Error::NotWritable)?;
         state.with(|state| state.check_not_failed())?;
-        let mut work = Work {
-            disc: &mut self.disc,
-            writer,
-            state,
-        };
-        work.disc.io.guard().begin_writing::<H>();
-        let result = work.disc.require_same_disc().and_then(|()| f(&mut work));
-        work.disc.io.guard().end_writing::<H>(true);
+        let disc = &mut self.disc;
+
+        disc.io.guard().begin_writing::<H>();
+        let result = disc
+            .require_same_disc()
+            .and_then(|()| f(&mut Work::new(disc, writer, state)));
+        disc.io.guard().end_writing::<H>(true);
         state.with(|state| {
             match result {
                 Ok(()) | Err(Error::NoMemory) => {}
@@ -307,11 +190,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
             .map(|blank| blank.intersect(rest))
             .filter(|blank| !blank.is_empty())
         {
-            self.work(state, |work| {
-                work.apply_entries()?;
-                work.add_entry(Entry::Flaw(blank))?;
-                work.apply_entries()
-            })?;
+            self.work(state, |work| work.add_flaw(blank))?;
             (rest.start, new) = (blank.end, new + blank.len());
         }
         Ok(new)
@@ -381,7 +260,7 @@ impl<H: Platform, D: Drive> Layout<H, D> for Slip<H, D> {
             ..
         } = &mut self.disc;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            read::remap(state, (&mut reader.grain, fetch), at, out)
+            read::remap(state, &mut reader.grain, fetch, at, out)
         };
         let mut rest = span.intersect(geometry.data());
         while let Some(burned) = state.with(|state| state.tables.runs.first_burned_span(rest)) {
@@ -400,7 +279,9 @@ impl<H: Platform, D: Drive> Layout<H, D> for Slip<H, D> {
     }
 
     fn wants_flush(&self) -> bool {
-        self.writer.as_ref().is_some_and(|writer| writer.repair)
+        self.writer
+            .as_ref()
+            .is_some_and(|writer| writer.needs_repair())
     }
 
     fn close(&mut self, state: &impl Lock<State<H>>) -> Result {

@@ -28,13 +28,49 @@ pub(super) enum Obstacle {
     Occupied,
 }
 
-/// The sectors that now hold their data, and what is wrong with the next block, if that is known.
-pub(super) type Burnt = (Sectors, Option<Obstacle>);
+/// How far a write has got.
+#[derive(Clone, Copy)]
+pub(super) struct BurnOutcome {
+    /// The sectors at the start of the write that now hold their data.
+    pub(super) written: Sectors,
+    /// What is wrong with the next block. Without an obstacle, the caller goes on with that block.
+    pub(super) obstacle: Option<Obstacle>,
+}
+
+impl BurnOutcome {
+    /// Nothing has been written, and the caller is to try again.
+    const RETRY: Self = Self::done(Sectors::ZERO);
+
+    /// These sectors are written, and nothing is known against the next block.
+    const fn done(written: Sectors) -> Self {
+        Self {
+            written,
+            obstacle: None,
+        }
+    }
+
+    /// The first block cannot take its data.
+    pub(super) fn stopped_by(obstacle: Obstacle) -> Self {
+        Self {
+            written: Sectors::ZERO,
+            obstacle: Some(obstacle),
+        }
+    }
+
+    /// A write of `wanted` sectors has reached an `obstacle` after `written` sectors, unless those are all.
+    fn partial(written: Sectors, wanted: Sectors, obstacle: Obstacle) -> Self {
+        Self {
+            written,
+            obstacle: (written < wanted).then_some(obstacle),
+        }
+    }
+}
 
 /// What writing remembers.
 #[derive(Default)]
 pub(super) struct Burner {
-    pub(super) verify: bool,
+    /// Whether each write is read back.
+    verify: bool,
     /// Whether the drive has a blank check, once that is known.
     has_blank_check: Option<bool>,
     /// Failures in a row that were not the medium's.
@@ -46,6 +82,13 @@ pub(super) struct Burner {
 }
 
 impl Burner {
+    pub(super) fn new(verify: bool) -> Self {
+        Self {
+            verify,
+            ..Self::default()
+        }
+    }
+
     /// The error for writes that keep failing.
     pub(super) fn failure(&self, at: DiscSector) -> Error {
         Error::WriteFailed {
@@ -107,7 +150,7 @@ impl Burner {
         at: DiscSector,
         mut data: &[u8],
         durable: bool,
-    ) -> Result<Burnt> {
+    ) -> Result<BurnOutcome> {
         let block = disc.block();
         if disc.blank_reads_as_zeros() {
             let zeros = is_zeros(&data[..block.bytes()]);
@@ -116,7 +159,7 @@ impl Burner {
                 .take_while(|data| is_zeros(data) == zeros);
             data = &data[..alike.count() * block.bytes()];
             if zeros {
-                return Ok((Sectors::in_buffer(data), None));
+                return Ok(BurnOutcome::done(Sectors::in_buffer(data)));
             }
         }
         if !disc.optical {
@@ -126,12 +169,16 @@ impl Burner {
             None => {}
             Some((used, _)) if used > at => data = &data[..(used - at).bytes()],
             Some((_, BlockState::Blank)) => data = &data[..block.bytes()],
-            Some((_, BlockState::Unreadable)) => return Ok((Sectors::ZERO, Some(Obstacle::Bad))),
+            Some((_, BlockState::Unreadable)) => return Ok(BurnOutcome::stopped_by(Obstacle::Bad)),
             Some((_, BlockState::Written)) => {
-                return Ok(match compare(disc, at, data)? {
-                    (Sectors::ZERO, obstacle) => (Sectors::ZERO, obstacle),
-                    (same, _) => (same, None),
-                })
+                let outcome = compare(disc, at, data)?;
+
+                // The block after the matching blocks may be blank, which only the next call's check shows.
+                return Ok(if outcome.written.is_zero() {
+                    outcome
+                } else {
+                    BurnOutcome::done(outcome.written)
+                });
             }
         }
         self.write_optical(disc, at, data)
@@ -142,16 +189,14 @@ impl Burner {
         disc: &mut SlipDisc<H, D>,
         at: DiscSector,
         data: &[u8],
-    ) -> Result<Burnt> {
+    ) -> Result<BurnOutcome> {
         let span = Span::at(at, Sectors::in_buffer(data));
         disc.require_same_disc()?;
         let foreign_errors = disc.io.interruptions().foreign_errors;
         let write_error = disc.io.write_verified(at, data).err();
         // The next call finds out how far the drive has got.
         if let Some(error) = write_error.filter(|error| !error.is_local()) {
-            return self
-                .count_failure(at, error)
-                .map(|()| (Sectors::ZERO, None));
+            return self.count_failure(at, error).map(|()| BurnOutcome::RETRY);
         }
         (self.failures, self.cause) = (0, write_error);
         let named = write_error
@@ -160,9 +205,9 @@ impl Burner {
         let mut good = named.map_or(span.len(), |named| named.floor(disc.block()) - at);
         let error_missed = disc.io.interruptions().foreign_errors != foreign_errors;
         if self.verify || error_missed || (write_error.is_some() && named.is_none()) {
-            good = compare(disc, at, &data[..good.bytes()])?.0;
+            good = compare(disc, at, &data[..good.bytes()])?.written;
         }
-        Ok((good, (good < span.len()).then_some(Obstacle::Bad)))
+        Ok(BurnOutcome::partial(good, span.len(), Obstacle::Bad))
     }
 
     fn write_block_device<H: Platform, D: Drive>(
@@ -171,12 +216,12 @@ impl Burner {
         at: DiscSector,
         data: &[u8],
         durable: bool,
-    ) -> Result<Burnt> {
+    ) -> Result<BurnOutcome> {
         let block = disc.block();
-        let data = if !self.single_block_sectors.is_zero() {
-            &data[..block.bytes()]
-        } else {
+        let data = if self.single_block_sectors.is_zero() {
             data
+        } else {
+            &data[..block.bytes()]
         };
         let sectors = Sectors::in_buffer(data);
         self.single_block_sectors = self.single_block_sectors.saturating_sub(block);
@@ -188,20 +233,20 @@ impl Burner {
                 break;
             } else if sectors > block {
                 self.single_block_sectors = sectors;
-                return Ok((Sectors::ZERO, None));
+                return Ok(BurnOutcome::RETRY);
             } else if attempt == DISK_TRIES {
-                return Ok((Sectors::ZERO, Some(Obstacle::Bad)));
+                return Ok(BurnOutcome::stopped_by(Obstacle::Bad));
             }
             back_off::<H>(attempt + 1);
             // This waits for a device that is down.
             disc.probe(at)?;
         }
         let good = if self.verify {
-            compare(disc, at, data)?.0
+            compare(disc, at, data)?.written
         } else {
             sectors
         };
-        Ok((good, (good < sectors).then_some(Obstacle::Bad)))
+        Ok(BurnOutcome::partial(good, sectors, Obstacle::Bad))
     }
 
     /// Flushes a block device. Returns whether that worked at once, so that no write can be lost.
@@ -210,7 +255,10 @@ impl Burner {
         disc: &mut SlipDisc<H, D>,
     ) -> Result<bool> {
         self.failures = 0;
-        while let Some(error) = (!disc.optical).then(|| disc.io.flush().err()).flatten() {
+        if disc.optical {
+            return Ok(true);
+        }
+        while let Err(error) = disc.io.flush() {
             self.count_failure(disc.geometry.map.start, error)?;
             back_off::<H>(self.failures);
         }
@@ -235,21 +283,20 @@ fn compare<H: Platform, D: Drive>(
     disc: &mut SlipDisc<H, D>,
     at: DiscSector,
     data: &[u8],
-) -> Result<Burnt> {
+) -> Result<BurnOutcome> {
     let (sectors, block) = (Sectors::in_buffer(data), disc.block());
     let read = readable(disc, Span::at(at, sectors))?;
     let pairs = disc.window[..read.bytes()]
         .chunks(block.bytes())
         .zip(data.chunks(block.bytes()));
     let same = count(pairs.take_while(|(found, wanted)| found == wanted).count()) * block;
-    Ok((
-        same,
-        (same < sectors).then_some(if same < read {
-            Obstacle::Occupied
-        } else {
-            Obstacle::Bad
-        }),
-    ))
+    let obstacle = if same < read {
+        Obstacle::Occupied
+    } else {
+        Obstacle::Bad
+    };
+
+    Ok(BurnOutcome::partial(same, sectors, obstacle))
 }
 
 /// The end of the recorded blocks that `span` begins with, as far as one read shows.

@@ -2,7 +2,7 @@
 
 //! The entries of the map.
 
-use super::Geometry;
+use super::{runs::Run, Geometry};
 use crate::{
     base::{
         codec::{Decoder, Encoder},
@@ -51,7 +51,7 @@ pub(super) struct Data {
     pub(super) at: DiscSector,
     pub(super) len: u8,
     /// Where their previous version lies, or zero.
-    pub(super) previous: DiscSector,
+    pub(super) previous: Option<DiscSector>,
     pub(super) sum: Sum,
     /// Whether the write begins with them, and whether it ends.
     pub(super) first: bool,
@@ -63,6 +63,14 @@ impl Data {
     /// The number of sectors.
     pub(super) fn sectors(&self) -> Sectors {
         Sectors(self.len.into())
+    }
+
+    /// The sectors on the disc, with their checksum.
+    pub(super) fn run(&self) -> Run {
+        Run {
+            span: self.span(),
+            sum: self.sum,
+        }
     }
 
     pub(super) fn span(&self) -> Span<DiscSector> {
@@ -95,11 +103,17 @@ impl Entry {
                 return;
             }
             Self::Data(data) => {
-                let flags = (u8::from(data.first) * FIRST) | (u8::from(data.last) * LAST);
+                let first = if data.first { FIRST } else { 0 };
+                let flags = if data.last { first | LAST } else { first };
                 let head = [1, flags, data.cause.map_or(0, |cause| cause as u8), 0];
                 (
                     head,
-                    [data.len.into(), data.logical.0, data.at.0, data.previous.0],
+                    [
+                        data.len.into(),
+                        data.logical.0,
+                        data.at.0,
+                        data.previous.map_or(0, |at| at.0),
+                    ],
                     data.sum,
                 )
             }
@@ -145,7 +159,7 @@ impl Entry {
                     logical,
                     at,
                     len: u8::try_from(len.0).or_bug()?,
-                    previous,
+                    previous: (previous != DiscSector(0)).then_some(previous),
                     sum,
                     first: flags & FIRST != 0,
                     last: flags & LAST != 0,

@@ -2,7 +2,7 @@
 
 //! Formatting: the bands' sizes, the map's first page, and the head.
 
-use super::{disc::BlockState, Geometry, Opening, Overwrite, Rules, Slip};
+use super::{burn::BurnOutcome, disc::BlockState, Geometry, Opening, Overwrite, Rules, Slip};
 use crate::{
     base::{
         host::Host,
@@ -202,7 +202,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
     /// Writes the files and then the head, straight past any block that is bad or used.
     fn write_head(&mut self, plan: &Plan<'_>) -> Result {
         let (disc, head) = (&mut self.disc, DiscSector(0));
-        let burner = &mut self.writer.as_mut().ok_or(Error::NotWritable)?.burner;
+        let burner = self.writer.as_mut().ok_or(Error::NotWritable)?.burner();
         let image = format::head::<H>(&disc.superblock, plan.extras)?;
         for mut rest in [
             Span::new(head + HEAD_SECTORS, head + Sectors::in_buffer(&image)),
@@ -210,9 +210,10 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         ] {
             while !rest.is_empty() {
                 let data = &image[rest.start.offset().byte_range(rest.len().min(MAX_REQUEST))];
-                let (sectors, obstacle) = burner.burn(disc, rest.start, data, true)?;
+                let BurnOutcome { written, obstacle } =
+                    burner.burn(disc, rest.start, data, true)?;
                 rest.start =
-                    rest.start + sectors + obstacle.map_or(Sectors::ZERO, |_| disc.block().get());
+                    rest.start + written + obstacle.map_or(Sectors::ZERO, |_| disc.block().get());
             }
         }
         let (drive, written) = (disc.io.drive(), (head, &*image));

@@ -105,9 +105,14 @@ pub struct Geometry {
 impl Geometry {
     pub(super) fn encode(&self) -> core::result::Result<[u8; LAYOUT_FIELDS_BYTES], Bug> {
         let (rules, mut places) = (&self.rules, [0; LAYOUT_FIELDS_BYTES]);
-        let relocate = u32::from(rules.overwrite == Overwrite::Relocate) * RELOCATE;
+        let relocate = if rules.overwrite == Overwrite::Relocate {
+            RELOCATE
+        } else {
+            0
+        };
+        let strict = if rules.strict { STRICT } else { 0 };
         encode(&mut places, |out| {
-            out.u32(relocate | (u32::from(rules.strict) * STRICT))
+            out.u32(relocate | strict)
                 .u32(rules.block.count())
                 .u32(rules.band)
                 .u32(rules.realignment)

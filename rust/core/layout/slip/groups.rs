@@ -80,7 +80,7 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
                 if let Some(header) =
                     header.filter(|header| header.map_state.group.number == group.number)
                 {
-                    missing -= self.collect(&header, (at, offset), entries)?;
+                    missing -= self.collect(&header, at, offset, entries)?;
                 }
             }
         }
@@ -91,7 +91,8 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
     fn collect(
         &self,
         header: &Header,
-        (at, offset): (DiscSector, Sectors),
+        at: DiscSector,
+        offset: Sectors,
         entries: &mut [Entry],
     ) -> Result<u32> {
         let (mut body, mut found) = (Header::body(&self.window[offset.bytes()..]), 0);
@@ -120,9 +121,9 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
             .find(|group| first(group) < left)
             .ok_or(MAP_LOST)?;
         let mut entries = List::with_capacity(group.entries as usize)?;
-        self.read_group(group, &mut entries)?
-            .then_some(())
-            .ok_or(MAP_LOST)?;
+        if !self.read_group(group, &mut entries)? {
+            return Err(MAP_LOST);
+        }
         for (index, entry) in entries.iter().enumerate().rev() {
             let before = first(&group) + index as u64;
             match *entry {

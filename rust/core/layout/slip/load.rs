@@ -54,10 +54,13 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
             self.note_lost_entries()?;
         }
         for &group in chain.iter().rev() {
-            if !self.disc.read_group(group, &mut self.map_writer.entries)? {
+            if !self
+                .disc
+                .read_group(group, self.map_writer.group_buffer())?
+            {
                 self.note_lost_entries()?;
             }
-            for entry in self.map_writer.entries.iter() {
+            for entry in self.map_writer.group_buffer().iter() {
                 self.tables.apply(entry)?;
                 self.tables.check_budget(self.budget)?;
             }
@@ -68,14 +71,14 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
             time: map_state.time,
             is_complete,
         });
-        (self.map_writer.committed, self.map_writer.needs_rewrite) =
-            (map_state, !is_complete || damaged > 0);
+        self.map_writer
+            .resume(map_state, !is_complete || damaged > 0);
         self.tables.next_spare = self.first_blank_spare(map_state.next_spare)?;
         self.tables.next_page = map_state.group.pages.end;
-        (self.tables.open_entries, self.tables.written) =
-            (map_state.group.entries, map_state.written);
-        (self.recovery.interrupted, self.recovery.doubtful_end) =
-            (!is_complete, damaged >= MIN_DOUBTFUL_BLOCKS);
+        self.tables.open_entries = map_state.group.entries;
+        self.tables.written = map_state.written;
+        self.recovery.interrupted = !is_complete;
+        self.recovery.doubtful_end = damaged >= MIN_DOUBTFUL_BLOCKS;
         if self.recovery.doubtful_end && self.accepts_loss {
             return self.give_up_end().map(|()| false);
         }
@@ -86,9 +89,10 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
     fn give_up_end(&mut self) -> Result {
         let entry = Entry::AcceptedLoss(H::now().seconds());
 
-        self.map_writer.entries.push(entry)?;
-        self.tables.apply(&entry)?;
-        self.map_writer.committed.group.pages.end = self.tables.damage_end;
+        self.map_writer.push(entry)?;
+        self.map_writer
+            .apply_new(|entry| self.tables.apply(entry))?;
+        self.map_writer.restart_at(self.tables.damage_end);
         self.tables.next_page = self.tables.damage_end;
         Ok(())
     }
@@ -139,7 +143,10 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
 
     fn note_lost_entries(&mut self) -> Result {
         self.recovery.salvaged = true;
-        self.salvage.then_some(()).ok_or(MAP_LOST)
+        if !self.salvage {
+            return Err(MAP_LOST);
+        }
+        Ok(())
     }
 
     /// The last page.

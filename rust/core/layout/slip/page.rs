@@ -84,7 +84,7 @@ impl Header {
         let map_state = &self.map_state;
         page.fill(0);
         encode(&mut page[..HEADER_BYTES], |out| {
-            out.u32(u32::from(self.is_complete) * COMMIT_COMPLETE)
+            out.u32(if self.is_complete { COMMIT_COMPLETE } else { 0 })
                 .u32(self.first)
                 .u32(self.count)
                 .u32(map_state.group.number)

@@ -24,7 +24,8 @@ use crate::{
 /// Reads what the map knows of these sectors, and zeros for the rest, which may be blank or bad.
 pub(super) fn remap<H: Host>(
     state: &impl Lock<State<H>>,
-    (bounce, fetch): (&mut BounceBuffer<H>, &mut Fetch<'_>),
+    bounce: &mut BounceBuffer<H>,
+    fetch: &mut Fetch<'_>,
     at: DiscSector,
     out: &mut [u8],
 ) -> device::Result {
@@ -57,7 +58,7 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
             io, reader, window, ..
         } = self;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            remap(state, (&mut reader.grain, fetch), at, out)
+            remap(state, &mut reader.grain, fetch, at, out)
         };
         let out = &mut window[offset.byte_range(span.len())];
         Ok(local(io.read_via(&mut via, span.start, out))?.is_none())
@@ -72,7 +73,8 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
     }
 
     /// Gets what the disc itself has left of a run, and returns the sectors that are lost.
-    pub(super) fn recover_run(&mut self, Run { span, sum }: Run, offset: Sectors) -> Result<Mask> {
+    pub(super) fn recover_run(&mut self, run: Run, offset: Sectors) -> Result<Mask> {
+        let Run { span, sum } = run;
         let len = NonZeroSectors::new(span.len()).or_bug()?;
         let all = Mask::all(len);
         let mut lost = all;

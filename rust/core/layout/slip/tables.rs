@@ -6,7 +6,7 @@ use super::{
     entry::{Cause, Entry},
     map_writer::MAX_MAP_ROW,
     page::entries_in_page,
-    runs::{Run, Runs},
+    runs::Runs,
     Geometry,
 };
 use crate::{
@@ -129,10 +129,7 @@ impl<H: Host> Tables<H> {
             }
             Entry::Data(data) => {
                 let span = data.span();
-                let alone = self.runs.insert(Run {
-                    span,
-                    sum: data.sum,
-                })?;
+                let alone = self.runs.insert(data.run())?;
                 check(
                     alone,
                     self.geometry.map.start,
