@@ -22,7 +22,7 @@ use crate::{
 };
 use core::fmt;
 
-/// All that there is to say of a plain volume.
+/// The status of a plain volume, which is only the description of its medium.
 #[derive(Clone, Copy, Debug)]
 pub struct Status(pub Medium);
 

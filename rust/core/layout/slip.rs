@@ -58,15 +58,15 @@ use disc::SlipDisc;
 /// The half of a volume that owns the drive.
 pub(crate) struct Slip<H: Platform, D> {
     disc: SlipDisc<H, D>,
-    /// Absent when the disc is never to be written.
+    /// `None` if the volume is read-only, or keeps its writes in memory.
     writer: Option<H::Boxed<Writer<H>>>,
-    /// A write that has to be compared with what is recorded.
+    /// Holds the data of a write while that data is compared with what is recorded.
     comparison_buffer: H::Array<u8>,
 }
 
 impl<H: Platform, D: Drive> Slip<H, D> {
-    /// Accepts a write to sectors that cannot change, if the write leaves them as they are. It uses up
-    /// `source` even if it fails with [`Error::Busy`].
+    /// Accepts a write that touches recorded sectors, which cannot change, if the write leaves those
+    /// sectors as they are. The call uses up `source` even if it fails with [`Error::Busy`].
     pub(crate) fn write_recorded(
         &mut self,
         state: &impl Lock<State<H>>,
@@ -100,7 +100,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
             }
             rest = Span::new(recorded.end.next(), rest.end);
         }
-        state.with(|state| state.complete(span, data))
+        state.with(|state| state.store_unrecorded(span, data))
     }
 
     /// Does the next step of a search for the versions of `sector` that are on the disc.
@@ -114,8 +114,8 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         self.disc.versions(sector, search)
     }
 
-    /// Writes to the disc. After any failure but a lack of memory the volume is read-only, and what
-    /// it had accepted stays readable in memory.
+    /// Lets `f` write to the disc. After any failure but a lack of memory the volume is read-only, and
+    /// the writes that the volume had accepted stay readable in memory.
     fn work<L: Lock<State<H>>>(
         &mut self,
         state: &L,
@@ -147,7 +147,8 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         }
     }
 
-    /// The next sectors from `at` on that are yet to be written and have no known flaw.
+    /// The next run of at `most` this many sectors, from `at` on, that are still to be written and have
+    /// no known flaw.
     pub(crate) fn blank_from(
         &self,
         state: &impl Lock<State<H>>,
@@ -176,8 +177,8 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         })
     }
 
-    /// Keeps data away from the blocks that `flaw` touches, as far as they are still blank. Returns
-    /// how many sectors that newly takes.
+    /// Keeps data away from the blocks that `flaw` touches, as far as they are still blank. Returns the
+    /// number of sectors that were not known to be flawed before.
     pub(crate) fn avoid(
         &mut self,
         state: &impl Lock<State<H>>,
@@ -196,13 +197,13 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         Ok(new)
     }
 
-    /// Records those flaws.
+    /// Writes a commit of the map, which records the flaws that [`Self::avoid`] has noted.
     pub(crate) fn record_flaws(&mut self, state: &impl Lock<State<H>>) -> Result {
         self.work(state, |work| work.record())
     }
 }
 
-/// Counts the sectors that are as expected, up to the first that is not.
+/// A sink that counts the sectors that are as expected, up to the first sector that differs.
 struct Comparison<'a> {
     expected: &'a [u8],
     same: Sectors,
@@ -251,7 +252,7 @@ impl<H: Platform, D: Drive> Layout<H, D> for Slip<H, D> {
         self.disc.examine_disc()
     }
 
-    /// Only what has been written is worth having.
+    /// Warms only the sectors that have been written, since the others may be blank or flawed.
     fn warm(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result {
         let SlipDisc {
             io,

@@ -62,8 +62,8 @@ impl Samples {
         }
     }
 
-    /// Takes the first sample from the volume descriptors of the last session, or from just behind
-    /// them. Opening the disc has left the head there.
+    /// Takes the first sample from the volume descriptors of the last session, or from just after them.
+    /// Opening the disc has left the head there.
     pub(super) fn take_first<H: Host>(
         &mut self,
         drive: &mut impl Drive,
@@ -117,7 +117,7 @@ impl Samples {
 }
 
 impl<H: Host> Evidence<H> for Samples {
-    /// The head is still at the last sample then, so the check takes no seek.
+    /// Before a read, the head is still at the last sample, so the check takes no seek.
     const CHECKS_BEFORE_READ: bool = true;
 
     fn identify(&mut self, drive: &mut impl Drive, scratch: &mut [u8]) -> Result<Verdict> {

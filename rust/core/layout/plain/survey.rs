@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where a foreign disc has what.
+//! Which areas of a foreign disc hold data.
 
 use super::{Plain, Status};
 use crate::{
@@ -15,7 +15,7 @@ use crate::{
 };
 
 impl<H: Platform, D: Drive> Survey<H, D> for Plain<H, D> {
-    /// Its tracks, without the gaps between them or a CD's run-outs.
+    /// Lists the disc's tracks, without the gaps between them or a CD's run-outs.
     fn extents(&mut self, _: &Status, f: &mut Extents<'_>) -> Result {
         let medium = self.0.medium;
         for number in 1..=medium.tracks {

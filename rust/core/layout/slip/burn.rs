@@ -16,13 +16,13 @@ use crate::{
     },
 };
 
-/// Writes of one block to a block device that works, before the block gets the blame.
+/// How often a write of one block is tried on a working block device before the block counts as flawed.
 const DISK_TRIES: u32 = 4;
 
 /// Why a block does not hold what it was meant to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Obstacle {
-    /// It has a flaw, or its write has failed.
+    /// The block has a flaw, or its write has failed.
     Bad,
     /// Something else is recorded there.
     Occupied,
@@ -66,16 +66,16 @@ impl BurnOutcome {
     }
 }
 
-/// What writing remembers.
+/// Writes blocks, and remembers from one write to the next how the drive behaves.
 #[derive(Default)]
 pub(super) struct Burner {
     /// Whether each write is read back.
     verify: bool,
     /// Whether the drive has a blank check, once that is known.
     has_blank_check: Option<bool>,
-    /// Failures in a row that were not the medium's.
+    /// The number of failures in a row that the drive, and not the medium, was to blame for.
     failures: u32,
-    /// What the drive has last said of a block that is bad.
+    /// The drive's last error, which explains a write that fails for good.
     cause: Option<DriveError>,
     /// Sectors that go to a block device one block at a time, to find the one that fails.
     single_block_sectors: Sectors,
@@ -106,8 +106,9 @@ impl Burner {
         }
     }
 
-    /// The first block of `span` that may not be blank and sound. Only if that is the first of all
-    /// has it been confirmed, and then it may have turned out blank.
+    /// Finds the first block of `span` that may be written or flawed. A block that the blank check
+    /// calls written is confirmed by reading only if it is the first block of `span`, and may then turn
+    /// out blank.
     pub(super) fn first_used<H: Platform, D: Drive>(
         &mut self,
         disc: &mut SlipDisc<H, D>,
@@ -141,9 +142,9 @@ impl Burner {
         )
     }
 
-    /// Has the disc hold as much of `data` as it can, from `at` on. Blocks that have it already,
-    /// after a crash or a reset, count too. A block device keeps it across a power cut only if it is
-    /// to be `durable`, or after [`Self::sync`].
+    /// Writes as much of `data` as the disc takes from `at` on. Blocks that already have their data,
+    /// after a crash or a reset, count as written. On a block device, the data survives a power cut
+    /// only if `durable` is set, or after [`Self::sync`].
     pub(super) fn burn<H: Platform, D: Drive>(
         &mut self,
         disc: &mut SlipDisc<H, D>,
@@ -249,7 +250,8 @@ impl Burner {
         Ok(BurnOutcome::partial(good, sectors, Obstacle::Bad))
     }
 
-    /// Flushes a block device. Returns whether that worked at once, so that no write can be lost.
+    /// Flushes a block device. Returns whether the first try worked, since a device may drop writes
+    /// when a flush fails.
     pub(super) fn sync<H: Platform, D: Drive>(
         &mut self,
         disc: &mut SlipDisc<H, D>,
@@ -278,7 +280,7 @@ fn readable<H: Platform, D: Drive>(
     Ok(span.len())
 }
 
-/// Reads back `data`.
+/// Reads back the sectors from `at` on, and tells how many whole blocks of them match `data`.
 fn compare<H: Platform, D: Drive>(
     disc: &mut SlipDisc<H, D>,
     at: DiscSector,

@@ -17,7 +17,8 @@ use crate::{
     ondisc::superblock::Superblock,
 };
 
-/// Sectors in the runs that a request can touch, which is more than are written at once.
+/// The size of the read window. It has room for all runs that a request can touch, which is more than
+/// is written at once.
 pub(super) const WINDOW: Sectors = Sectors(MAX_REQUEST.0 + 2 * MAX_UNIT.count());
 
 /// The map has fewer blank blocks than this between any two pages.
@@ -35,19 +36,22 @@ pub(super) enum BlockState {
     Unreadable,
 }
 
+/// The drive with a `slip` disc in it, and what is known of that disc without the tables.
 pub(super) struct SlipDisc<H: Platform, D> {
     pub(super) io: Io<H, D, ChecksumsInMemory>,
     pub(super) reader: RetryingReader<H>,
     pub(super) superblock: Superblock,
     pub(super) geometry: Geometry,
-    /// Whether it is a disc, and not a block device, on which nothing is blank or final.
+    /// Whether the medium is an optical disc. On a block device, no block is blank and every block can
+    /// be overwritten.
     pub(super) optical: bool,
-    /// As much of the map as the medium has: less than all on a truncated copy.
+    /// The part of the map area that the medium has, which is less than all on a truncated copy.
     pub(super) map: Span<DiscSector>,
-    /// What was last read.
+    /// The buffer that every read from the disc goes into. Each read overwrites it.
     pub(super) window: H::Array<u8>,
+    /// The map's last page, by which the disc is identified. `None` until the map has a page.
     pub(super) last_page: Option<LastPage>,
-    /// The time of the commit whose pages are being written behind the last page.
+    /// The time of the commit whose pages are being written after `last_page`.
     pub(super) commit_in_progress: Option<UnixNanos>,
     /// Whether reads return sectors that no checksum vouches for. Only a salvage does that.
     pub(super) serves_unverified: bool,
@@ -89,7 +93,8 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
         self.block() == MAX_UNIT
     }
 
-    /// Reads `span` from the medium into the window, which stands for the sectors from `first`.
+    /// Reads `span` from the medium into the window, whose start stands for the sector `first`. Returns
+    /// the drive's error if the sectors cannot be read.
     pub(super) fn load(
         &mut self,
         span: Span<DiscSector>,
@@ -111,7 +116,8 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
         })
     }
 
-    /// The header of the block from `at`, which lies this many sectors into the window.
+    /// Decodes the block that was read from `at` to this `offset` in the window, if the block is a
+    /// page.
     pub(super) fn header(&self, at: DiscSector, offset: Sectors) -> Result<Option<Header>> {
         let page = &self.window[offset.byte_range(self.block())];
         Header::decode::<H>(&self.superblock.owner, &self.geometry, page, at)
@@ -141,7 +147,7 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
         Ok(Err(found))
     }
 
-    /// The first page in `span`, if it comes before this many `blanks`.
+    /// Finds the first page in `span`. The search ends once it has met this many `blanks`.
     pub(super) fn next_page(
         &mut self,
         span: Span<DiscSector>,

@@ -16,9 +16,10 @@ use crate::{
 
 pub(super) const ENTRY_BYTES: usize = 28;
 
-/// Data entries are cut at the multiples of this on the disc, which is the most that a [`Sum`] covers.
+/// The most sectors that a [`Sum`] covers. No data entry crosses a multiple of this length on the disc.
 pub(super) const MAX_RUN: NonZeroSectors = NonZeroSectors::of::<32>();
 
+/// The flags of a data entry.
 const FIRST: u8 = 1;
 const LAST: u8 = 2;
 
@@ -30,11 +31,11 @@ const ACCEPTED_LOSS: u8 = OPTIONAL;
 /// Why data lies in the spares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Cause {
-    /// Its place was written.
+    /// The data's place in its band was already written.
     Collision = 1,
-    /// Its band had slipped too often.
+    /// The data's band had slipped too often.
     Band = 2,
-    /// It had slipped too often in a row.
+    /// The data had slipped too often in a row.
     Row = 3,
     /// The sectors had been written before.
     Overwrite = 4,
@@ -44,17 +45,18 @@ impl Cause {
     const ALL: [Self; 4] = [Self::Collision, Self::Band, Self::Row, Self::Overwrite];
 }
 
-/// Neighbouring sectors of one write.
+/// An entry for sectors of one write that are neighbours both in the volume and on the disc.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Data {
     pub(super) logical: LogicalSector,
     pub(super) at: DiscSector,
     pub(super) len: u8,
-    /// Where their previous version lies, or zero.
+    /// Where the previous version of the sectors lies, unless they read as zeros before.
     pub(super) previous: Option<DiscSector>,
     pub(super) sum: Sum,
-    /// Whether the write begins with them, and whether it ends.
+    /// Whether the write begins with these sectors.
     pub(super) first: bool,
+    /// Whether the write ends with these sectors.
     pub(super) last: bool,
     pub(super) cause: Option<Cause>,
 }
@@ -80,13 +82,13 @@ impl Data {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Entry {
-    /// One that has not been found.
+    /// Stands for an entry that has not been found in any page.
     #[default]
     Missing,
-    /// One of a later version, which is copied as it is.
+    /// An optional entry of a later format version, which is copied as it is.
     Unknown([u8; ENTRY_BYTES]),
     Data(Data),
-    /// Sectors that were zeroed when this was the next spare.
+    /// Sectors that were zeroed, and the next free spare at that time, which orders their versions.
     Zeroed(Span<LogicalSector>, DiscSector),
     /// Blocks that data slips past.
     Flaw(Span<DiscSector>),

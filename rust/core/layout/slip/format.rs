@@ -31,18 +31,20 @@ const REALIGNMENT: u32 = 64;
 const SLIPS: u32 = 49;
 const ROW: u32 = 7;
 
-/// Small media get bands this many times smaller than their room, but zones no smaller than this.
+/// On a small medium, bands shrink so that there are this many of them.
 const MIN_BANDS: u32 = 8;
+
+/// The smallest default realignment zone, in blocks.
 const MIN_REALIGNMENT: u32 = 8;
 
-/// With this many bands, a last one that would be short goes to the spares.
+/// With at least this many bands, the room for a short last band goes to the spares.
 const MANY_BANDS: u32 = 64;
 
 /// The least room for bands, in sectors.
 const MIN_DATA: Sectors = Sectors(1024);
 
 impl SlipChoices {
-    /// The rules for bands in this many sectors.
+    /// The rules for bands that have this much `room`. They have yet to be checked.
     fn rules(&self, room: Sectors, block: NonZeroSectors) -> Rules {
         let scaled = (room / block / MIN_BANDS).clamp(8 * MIN_REALIGNMENT, BAND);
         let band = self.band.unwrap_or(scaled);
@@ -154,7 +156,8 @@ pub(crate) fn lay_out<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<Super
     })
 }
 
-/// The superblocks come last, so that a format that was interrupted before them can be repeated.
+/// Formats the medium. The superblocks are written last, so that a format that was interrupted before
+/// them can be repeated.
 pub(crate) fn format<H: Platform>(
     drive: &mut impl Drive,
     medium: &Medium,
@@ -199,7 +202,8 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         Ok(())
     }
 
-    /// Writes the files and then the head, straight past any block that is bad or used.
+    /// Writes the notice's files and then the head. Their places are fixed, so the data for a block
+    /// that is bad or used is dropped, and nothing slips.
     fn write_head(&mut self, plan: &Plan<'_>) -> Result {
         let (disc, head) = (&mut self.disc, DiscSector(0));
         let burner = self.writer.as_mut().ok_or(Error::NotWritable)?.burner();

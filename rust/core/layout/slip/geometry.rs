@@ -28,13 +28,14 @@ pub struct Rules {
     pub block: NonZeroSectors,
     /// The size of a band, with its realignment zone.
     pub band: u32,
-    /// The size of that zone.
+    /// The size of a band's realignment zone.
     pub realignment: u32,
     /// The most slips in a band.
     pub slips: u32,
     /// The most slips in a row.
     pub row: u32,
-    /// Whether more than that in a band fail the write, as they do in the spares.
+    /// Whether too many slips in a row fail a write in a band, as they do in the spares. Otherwise the
+    /// write goes to the spares.
     pub strict: bool,
     /// What becomes of a second write.
     pub overwrite: Overwrite,
@@ -87,6 +88,11 @@ impl Rules {
 }
 
 /// Where the parts of a volume lie.
+///
+/// # Invariants
+///
+/// The bands, the spares and the map lie in that order without overlap, and `band_size` is what `rules`
+/// give.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     /// How data slips.
@@ -198,7 +204,7 @@ impl Geometry {
         self.band(sector.offset() / self.band_size.payload)
     }
 
-    /// The band around a sector of the disc, which is empty if there is none.
+    /// The band that has the disc sector `at`. The span is empty if `at` lies after the last band.
     pub(super) fn band_at(&self, at: DiscSector) -> Span<DiscSector> {
         self.band((at - self.bands.start) / self.band_size.whole)
     }
@@ -215,7 +221,7 @@ impl Geometry {
         self.sectors.div_ceil(self.band_size.payload)
     }
 
-    /// The sectors of the volume that share a block with this one.
+    /// The sectors of the volume that share a block with `sector`.
     pub(super) fn block_of(&self, sector: LogicalSector) -> Span<LogicalSector> {
         let block = self.rules.block;
         Span::at(sector.floor(block), block)

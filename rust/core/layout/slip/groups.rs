@@ -18,13 +18,14 @@ use crate::{
     layout::common::history::Versions,
 };
 
-/// Sectors that are read at once.
+/// The sectors of the map that are read at once.
 const STEP: NonZeroSectors = NonZeroSectors::of::<64>();
 
 pub(super) const MAP_LOST: Error = Error::TableLost("part of the map");
 
 impl<H: Platform, D: Drive> SlipDisc<H, D> {
-    /// The groups, from the newest back. Unless the last is group 0, the rest are lost.
+    /// Lists the groups from the newest back. If the list does not end with group 0, the older groups
+    /// are lost.
     #[inline(never)]
     pub(super) fn chain(&mut self, map_state: &MapState) -> Result<List<H, Group>> {
         let (mut chain, mut group, mut previous_group) =
@@ -87,7 +88,8 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
         Ok(missing == 0)
     }
 
-    /// Takes the missing entries from the page at this `offset` in the window, and counts them.
+    /// Fills in the missing `entries` from the page that was read from `at` to this `offset` in the
+    /// window. Returns how many were filled in.
     fn collect(
         &self,
         header: &Header,

@@ -23,9 +23,9 @@ use crate::{
 #[derive(Clone, Copy)]
 pub(super) struct LastPage {
     pub(super) at: DiscSector,
-    /// The time of its commit.
+    /// The time of the page's commit.
     pub(super) time: UnixNanos,
-    /// Both copies of the commit were written, so the page before has the same time.
+    /// Whether both copies of the commit were written, so that the page before has the same time.
     pub(super) is_complete: bool,
 }
 
@@ -80,7 +80,7 @@ impl<H: Platform, D: Drive> Identify<H> for SlipDisc<H, D> {
         self.io.guard_now()
     }
 
-    /// This overwrites the window.
+    /// Identifies the disc by the end of its map, which overwrites the window.
     fn identify(&mut self) -> Result<Verdict> {
         let Some(last) = self.last_page.filter(|_| self.optical) else {
             return Ok(Verdict::Same);

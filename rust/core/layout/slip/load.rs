@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading the map: finding its end, and taking in its groups from the oldest on.
+//! Reading the map: finding its end, and applying its groups from the oldest on.
 
 use super::{
     burn::recorded_end,
@@ -39,7 +39,8 @@ pub(super) struct Loader<'a, H: Platform, D> {
 }
 
 impl<H: Platform, D: Drive> Loader<'_, H, D> {
-    /// Returns whether the map's end is so damaged that nothing may be written behind it.
+    /// Loads the map into the tables. Returns whether the map's end is so damaged that nothing may be
+    /// written after it.
     pub(super) fn load(&mut self) -> Result<bool> {
         let Some(Header {
             map_state,
@@ -106,7 +107,8 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
 
         for block in Span::new(end, self.disc.geometry.map.end).split(self.disc.block()) {
             check_interrupt::<H>()?;
-            // On a disc, a flaw that was passed over is blank.
+            // On an optical disc, a flaw that a commit has slipped past is blank, and pages may follow
+            // it.
             if (damaged == MIN_DOUBTFUL_BLOCKS && !needs_all)
                 || blanks == if self.disc.optical { MAX_GAP } else { 1 }
             {
@@ -118,7 +120,8 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
                 continue;
             }
             (damaged, self.tables.damage_end) = (damaged + 1, block.end);
-            // If it were overwritten, one behind it could come back as the last page.
+            // Keep new pages off this block. If a short commit replaced the first of these blocks, a
+            // later block could become readable again and pass for the last page.
             if self.writes && !self.disc.optical {
                 self.tables.flaws.insert(block, PENDING)?;
             }
@@ -149,13 +152,14 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
         Ok(())
     }
 
-    /// The last page.
+    /// Finds the map's last page.
     #[inline(never)]
     fn find_end(&mut self) -> Result<Option<Header>> {
         let (map, block) = (self.disc.map, self.disc.block());
         let (mut last, mut rest) = (None, map);
         loop {
-            // Halving finds a page that a blank block follows, and that may only be a gap.
+            // Halving finds a page that a blank block follows. That block may only be a gap, so the
+            // search goes on until `MAX_GAP` blank blocks confirm the end.
             let (span, blanks) = match rest.is_empty() {
                 true => (Span::new(rest.start, map.end), MAX_GAP),
                 false => (

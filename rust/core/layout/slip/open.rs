@@ -16,8 +16,8 @@ use crate::{
     ondisc::superblock::{LayoutKind, Superblock},
 };
 
-/// A volume that has yet to be read. The steps of [`Slip::open`] are apart so that the drive's deep
-/// calls do not come on top of the volume's large values on the kernel's stack.
+/// A volume whose map has yet to be read. Opening is split into steps so that the drive's deep calls do
+/// not come on top of the volume's large values on the kernel's stack.
 pub(crate) struct Opening<H: Platform, D> {
     disc: SlipDisc<H, D>,
     map_writer: MapWriter<H>,
@@ -26,7 +26,7 @@ pub(crate) struct Opening<H: Platform, D> {
 }
 
 impl<H: Platform, D: Drive> Opening<H, D> {
-    /// Makes room for the volume that [`Superblock::find`] has found.
+    /// Gets the memory for the volume that [`Superblock::find`] has found.
     #[inline(never)]
     pub(crate) fn new(
         io: Io<H, D, ChecksumsInMemory>,

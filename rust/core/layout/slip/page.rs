@@ -27,10 +27,11 @@ const HEADER_BYTES: usize = 64;
 /// A group is closed once it has this many entries.
 pub(super) const FULL_GROUP: u32 = 16 * 1024;
 
-/// The most entries in a group. One step of a commit adds fewer than the difference.
+/// The most entries in a group. One step of a commit adds fewer entries than the margin over
+/// [`FULL_GROUP`].
 pub(super) const MAX_GROUP: u32 = FULL_GROUP + 512;
 
-/// The page is the last of its commit.
+/// The flag of the page that ends the second copy of its commit.
 const COMMIT_COMPLETE: u32 = 1 << 16;
 
 /// The entries that a page of one `block` has room for. Even a block of one sector takes dozens.
@@ -48,27 +49,29 @@ pub(super) struct Group {
     pub(super) pages: Span<DiscSector>,
 }
 
-/// The state of the volume, as of the last commit that is whole without any later page.
+/// The state of the volume that a page carries: that of the last commit that counts without any later
+/// page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct MapState {
-    /// The open group, whose pages end with the one that says this.
+    /// The open group. Its pages end with the page that carries this state.
     pub(super) group: Group,
-    /// The group before it, unless it is the first.
+    /// The group before the open group. It has no meaning while the open group is group 0.
     pub(super) previous_group: Group,
     pub(super) next_spare: DiscSector,
     /// Sectors written to the volume in its life.
     pub(super) written: u64,
-    /// In nanoseconds since 1970.
+    /// The time of the commit.
     pub(super) time: UnixNanos,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Header {
     pub(super) map_state: MapState,
-    /// Both copies of the commit are written.
+    /// Whether this is the commit's last page, so that both copies of the commit are written.
     pub(super) is_complete: bool,
     /// The index of the page's first entry in its group.
     pub(super) first: u32,
+    /// The number of entries in the page.
     pub(super) count: u32,
 }
 
@@ -109,7 +112,8 @@ impl Header {
         Ok(())
     }
 
-    /// Reads the block from `at`, if it is a page of this volume.
+    /// Decodes the block that was read from `at`. Returns `None` unless the block is an intact page of
+    /// this volume.
     pub(super) fn decode<H: Host>(
         owner: &Owner,
         geometry: &Geometry,

@@ -21,7 +21,8 @@ use crate::{
     ondisc::{checksum::Sum, superblock::Superblock},
 };
 
-/// Reads what the map knows of these sectors, and zeros for the rest, which may be blank or bad.
+/// Reads the sectors from `at` on that hold data, and returns zeros for the others, which may be blank
+/// or flawed.
 pub(super) fn remap<H: Host>(
     state: &impl Lock<State<H>>,
     bounce: &mut BounceBuffer<H>,
@@ -47,7 +48,8 @@ pub(super) fn remap<H: Host>(
 }
 
 impl<H: Platform, D: Drive> SlipDisc<H, D> {
-    /// Reads `span` through any cache, this many sectors into the window. Returns whether it could.
+    /// Reads `span`, through the cache if there is one, to this `offset` in the window. Returns whether
+    /// the read worked.
     fn fetch(
         &mut self,
         state: &impl Lock<State<H>>,
@@ -72,7 +74,8 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
         )
     }
 
-    /// Gets what the disc itself has left of a run, and returns the sectors that are lost.
+    /// Reads as much of a run as the disc itself still yields, past any cache, to this `offset` in the
+    /// window. Returns the sectors that are lost.
     pub(super) fn recover_run(&mut self, run: Run, offset: Sectors) -> Result<Mask> {
         let Run { span, sum } = run;
         let len = NonZeroSectors::new(span.len()).or_bug()?;
@@ -90,7 +93,7 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
                 Some(wrong) if wrong == missing => return Ok(wrong),
                 // A drive that has returned wrong bytes may not do so again.
                 Some(wrong) => wrong,
-                // The checksum has nothing left to say of the sectors that were read.
+                // With two sectors missing, the checksum cannot vouch for the sectors that were read.
                 None if missing.len() > Sectors::ONE && self.serves_unverified => {
                     return Ok(missing)
                 }
@@ -101,7 +104,8 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
         Ok(lost)
     }
 
-    /// Gets a run, unless it has just been `fetched`, and returns the sectors that are lost.
+    /// Reads a run to this `offset` in the window, unless the run has just been `fetched` there, and
+    /// checks it. Returns the sectors that are lost.
     pub(super) fn read_run(
         &mut self,
         state: &impl Lock<State<H>>,
@@ -109,7 +113,8 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
         offset: Sectors,
         fetched: bool,
     ) -> Result<Mask> {
-        // The first look may be at what a cache had from when the sectors were blank.
+        // A cache may still have zeros from when the sectors were blank, so a mismatch gets a second
+        // read.
         for fetched in [fetched, false] {
             if !fetched && !self.fetch(state, run.span, offset)? {
                 break;
@@ -122,13 +127,13 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
     }
 }
 
-/// Gets runs into a window, and checks them.
+/// Reads runs into a window, from the drive or from a cache, and checks them.
 pub(super) trait RunSource<H: Host> {
     /// Reads `span` into the start of the window with one try. Returns whether that worked.
     fn prefetch(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result<bool>;
 
-    /// Gets a run, unless it has just been `fetched`, this many sectors into the window. Returns the
-    /// sectors that are lost.
+    /// Reads a run to this `offset` in the window, unless the run has just been `fetched` there, and
+    /// checks it. Returns the sectors that are lost.
     fn check(
         &mut self,
         state: &impl Lock<State<H>>,
@@ -160,7 +165,7 @@ impl<H: Platform, D: Drive> RunSource<H> for SlipDisc<H, D> {
     }
 }
 
-/// Serves a request.
+/// Serves a read request from the write buffer and from `source`.
 pub(super) fn read<H: Host>(
     source: &mut impl RunSource<H>,
     state: &impl Lock<State<H>>,

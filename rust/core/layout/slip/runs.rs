@@ -11,7 +11,7 @@ use crate::{
     ondisc::checksum::Sum,
 };
 
-/// Sectors in a chunk, which bounds the cost of an insertion. No run crosses its end.
+/// The sectors of the disc whose runs share one list, which bounds the cost of an insertion.
 const CHUNK: NonZeroSectors = NonZeroSectors::of::<2048>();
 
 /// What one entry of the map covers.
@@ -21,7 +21,11 @@ pub(super) struct Run {
     pub(super) sum: Sum,
 }
 
-/// Runs in disc order. No two overlap.
+/// All runs, with one list for each chunk of the disc.
+///
+/// # Invariants
+///
+/// Each list is in disc order. No two runs overlap, and no run crosses the end of a chunk.
 pub(super) struct Runs<H: Host> {
     chunks: H::Array<List<H, Run>>,
     bytes: usize,
@@ -36,7 +40,7 @@ impl<H: Host> Runs<H> {
         })
     }
 
-    /// The memory that they take.
+    /// The memory that the runs take.
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
@@ -52,14 +56,15 @@ impl<H: Host> Runs<H> {
         None
     }
 
-    /// All of those.
+    /// Every run that has sectors in `span`.
     pub(super) fn within(&self, span: Span<DiscSector>) -> impl Iterator<Item = Run> + '_ {
         core::iter::successors(self.first(span), move |run| {
             self.first(Span::new(run.span.end, span.end))
         })
     }
 
-    /// The first sectors of `span` that have to be read, as far as they follow each other.
+    /// The first sectors of `span` that hold data, as far as they follow each other. Runs of zeros are
+    /// left out, since they may never have been burned.
     pub(super) fn first_burned_span(&self, span: Span<DiscSector>) -> Option<Span<DiscSector>> {
         let mut burned = None::<Span<DiscSector>>;
         for run in self.within(span) {
@@ -73,7 +78,7 @@ impl<H: Host> Runs<H> {
         burned.map(|burned| burned.intersect(span))
     }
 
-    /// Adds a run, unless it is there. Returns `false` if another is in its way.
+    /// Adds a run, unless the same run is there already. Returns `false` if another run overlaps it.
     pub(super) fn insert(&mut self, run: Run) -> Result<bool, NoMemory> {
         if let Some(other) = self.first(run.span) {
             return Ok(other == run);

@@ -65,7 +65,7 @@ impl<H: Host> State<H> {
         self.buffer.get(sector).is_some() || self.tables.place(sector) != Place::Unwritten
     }
 
-    /// Buffers one sector of a request, and returns whether it is other than zeros.
+    /// Buffers one sector of a `request`. Returns whether the sector has any byte that is not zero.
     fn store(
         &mut self,
         sector: LogicalSector,
@@ -86,9 +86,9 @@ impl<H: Host> State<H> {
         Ok(filled)
     }
 
-    /// Buffers the sectors of `data` that are not recorded. The caller has compared those on the
-    /// disc; the buffer may have gained some since.
-    pub(super) fn complete(&mut self, span: Span<LogicalSector>, data: &[u8]) -> Result {
+    /// Buffers the sectors of `data` that are not recorded. The caller has compared the recorded
+    /// sectors with `data`, but the buffer may have gained sectors since, so those are compared here.
+    pub(super) fn store_unrecorded(&mut self, span: Span<LogicalSector>, data: &[u8]) -> Result {
         let sectors = || span.iter().zip(data.chunks(SECTOR_BYTES));
         let differs = |&(sector, data): &(_, &[u8])| {
             self.buffer
@@ -109,7 +109,7 @@ impl<H: Host> State<H> {
         Ok(())
     }
 
-    /// The contents of a sector, unless they take the disc.
+    /// The contents of a sector, unless they have to be read from the disc.
     fn in_memory(&self, sector: LogicalSector) -> Option<&[u8]> {
         match self.buffer.get(sector) {
             Some(held) => Some(held.bytes()),
@@ -117,8 +117,8 @@ impl<H: Host> State<H> {
         }
     }
 
-    /// Serves sectors from the start of `rest` until one takes the disc. Returns where that lies,
-    /// with those that follow it.
+    /// Serves sectors from the start of `rest` until one has to be read from the disc. Returns where
+    /// that sector lies, together with the following sectors that lie next to it.
     pub(super) fn serve(
         &self,
         rest: &mut Span<LogicalSector>,

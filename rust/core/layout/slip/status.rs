@@ -21,7 +21,7 @@ use core::fmt;
 pub struct Recovery {
     /// The map's last commit was cut short, or has lost its last page.
     pub interrupted: bool,
-    /// So many blocks behind the map's last page are unreadable that they may hold a flush.
+    /// So many blocks after the map's last page are unreadable that they may hold a flush.
     pub doubtful_end: bool,
     /// Every copy of some entries is lost. Only a salvage goes on past that.
     pub salvaged: bool,
@@ -49,13 +49,13 @@ impl fmt::Display for Recovery {
     }
 }
 
-/// What does not change with each request.
+/// The part of a volume's status that does not change with each request.
 pub type Condition = crate::layout::common::status::Condition<Recovery>;
 
 /// A volume's figures. Sizes are in sectors.
 #[derive(Clone, Copy, Debug)]
 pub struct Status {
-    /// What seldom changes.
+    /// The state that seldom changes, such as why the volume is read-only.
     pub condition: Condition,
     /// Where the parts lie.
     pub geometry: Geometry,
@@ -69,15 +69,15 @@ pub struct Status {
     pub accepted_loss: Option<UnixSeconds>,
     /// The number of flawed blocks in the bands.
     pub slips: u32,
-    /// The most of them in one band.
+    /// The most flawed blocks in one band.
     pub most_slips: u32,
     /// Flawed sectors anywhere.
     pub skipped: Sectors,
     /// The spares that can still be used.
     pub spares_left: Sectors,
-    /// Likewise, of the map.
+    /// The part of the map area that can still be used.
     pub map_left: Sectors,
-    /// One of those two, if it is running out.
+    /// What is left of the spares or of the map, if one of the two is running out.
     pub low: Option<Sectors>,
     /// What has gone to the spares.
     pub spared: Spared,

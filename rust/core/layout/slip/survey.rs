@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where a `slip` volume has what, and whether its superseded data is still right.
+//! What each area of a `slip` disc is used for, and whether its superseded data is still intact.
 
 use super::{Slip, State};
 use crate::{
@@ -60,7 +60,8 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         self.disc.serves_unverified = on;
     }
 
-    /// Data lies at its home unless it has slipped or been relocated.
+    /// After a salvage, offers the home of each sector that the map does not know. Data lies at its
+    /// home unless it has slipped or been relocated.
     pub(crate) fn guesses(&self, state: &State<H>, f: &mut Extents<'_>) {
         let (geometry, tables) = (&self.disc.geometry, &*state.tables);
         if !state.condition.recovery.salvaged {

@@ -28,16 +28,23 @@ use crate::{
 /// Sectors that have gone to the spares, by cause.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Spared {
-    /// Their place was written.
+    /// Sectors whose place in their band was already written.
     pub collided: Sectors,
-    /// Their band had slipped too often.
+    /// Sectors whose band had slipped too often.
     pub band_limit: Sectors,
-    /// They had slipped too often in a row.
+    /// Sectors that had slipped too often in a row.
     pub row_limit: Sectors,
-    /// They had been written before.
+    /// Sectors that had been written before.
     pub relocated: Sectors,
 }
 
+/// The volume as the map's entries describe it, with the positions at which writing goes on.
+///
+/// # Invariants
+///
+/// - `map`, `runs` and `spared` change only in [`Self::apply`], in the order of the map's entries.
+/// - Each sector that `map` places on the disc lies in one of `runs`, which has its checksum.
+/// - `next_spare` and `next_page` stay in their areas, and only move forward.
 pub(crate) struct Tables<H: Host> {
     pub(super) overwrites: Overwrites,
     pub(super) geometry: Geometry,
@@ -59,7 +66,7 @@ pub(crate) struct Tables<H: Host> {
     pub(super) written: u64,
     /// Sectors that have had data at any time, and whose next write is an overwrite.
     pub(super) occupied: Sectors,
-    /// See [`Entry::AcceptedLoss`].
+    /// When the user last gave up an unreadable end of the map.
     pub(super) accepted_loss: Option<UnixSeconds>,
     /// The end of the unreadable blocks that attach has found after the map's last page.
     pub(super) damage_end: DiscSector,
@@ -88,7 +95,7 @@ impl<H: Host> Tables<H> {
         })?)
     }
 
-    /// Takes in the next entry. After a lack of memory, the call can be repeated.
+    /// Applies the next entry of the map. After a lack of memory, the call can be repeated.
     pub(super) fn apply(&mut self, entry: &Entry) -> Result {
         match *entry {
             Entry::Missing | Entry::Unknown(_) => {}
@@ -103,7 +110,8 @@ impl<H: Host> Tables<H> {
                 if run.len() > MAX_MAP_ROW * self.geometry.rules.block {
                     self.map_end = self.map_end.min(run.start);
                 }
-                // Any other band that it touches is all flawed, as the second is.
+                // Every band between the flaw's first and last is wholly flawed, so the second stands
+                // for them all.
                 let (first, last) = (
                     self.geometry.band_at(span.start),
                     self.geometry.band_at(span.end.back(Sectors::ONE)),
@@ -154,7 +162,7 @@ impl<H: Host> Tables<H> {
         Ok(())
     }
 
-    /// Fails if they have cost too much.
+    /// Fails if the tables have taken more memory or more steps than the `budget` allows.
     pub(super) fn check_budget(&self, budget: Budget) -> Result {
         let bytes = self.map.bytes() + self.runs.bytes() + self.flaws.peak_bytes();
         budget.check::<H>(self.map.steps + self.flaws.steps, bytes)
@@ -164,7 +172,7 @@ impl<H: Host> Tables<H> {
         self.map.find(Span::single(sector)).0
     }
 
-    /// The extents of `span`, without their lengths.
+    /// The place of each extent of `span`.
     fn places(&self, mut span: Span<LogicalSector>) -> impl Iterator<Item = Place> + '_ {
         core::iter::from_fn(move || {
             let (place, len) = self.map.find(span);
@@ -178,7 +186,8 @@ impl<H: Host> Tables<H> {
         self.places(span).any(|place| place != Place::Unwritten)
     }
 
-    /// Where a block is meant to go: home, or behind the one before it if that has slipped there.
+    /// Where a block is meant to go: to its home, or after the preceding block if that block has
+    /// slipped onto the home.
     pub(super) fn intended(&self, block: Span<LogicalSector>) -> DiscSector {
         let (home, band) = (
             self.geometry.home(block.start),
@@ -209,7 +218,7 @@ impl<H: Host> Tables<H> {
         Span::new(span.start, end.floor(self.geometry.rules.block))
     }
 
-    /// The flawed blocks in `span`.
+    /// The number of flawed blocks in `span`.
     pub(super) fn slips(&self, span: Span<DiscSector>) -> u32 {
         (span.len() - self.flaws.usable(span)) / self.geometry.rules.block
     }
@@ -223,16 +232,16 @@ impl<H: Host> Tables<H> {
         self.flaws.usable(Span::new(self.next_page, self.map_end))
     }
 
-    /// The room in the map for these sectors and zeroed ranges at worst: an entry each,
-    /// with as many flaws, a copy of the
-    /// open group, and some slips.
+    /// The most room in the map that these sectors and zeroed ranges can take: an entry and a flaw for
+    /// each, a copy of the open group, and some slips.
     pub(super) fn map_needed(&self, sectors: Sectors, ranges: u32) -> Sectors {
         let entries = sectors.0 + ranges;
 
         self.geometry.map_sectors(self.open_entries + 2 * entries) + 8 * self.geometry.rules.block
     }
 
-    /// Likewise, in the spares, if all of these sectors go there.
+    /// The most room that these sectors take if all of them go to the spares, with an allowance for
+    /// slips.
     fn spares_needed(&self, sectors: Sectors) -> Sectors {
         sectors + sectors / 8 + 8 * self.geometry.rules.block
     }
@@ -281,8 +290,9 @@ impl<H: Host> Tables<H> {
 pub(super) struct Overwrites {
     /// The overwrites that the disc had room for before the frozen batch.
     pub(super) room: Sectors,
-    /// The sectors of the frozen batch, and of the open batch, whose place is taken.
+    /// The sectors of the frozen batch whose place in their band is taken.
     pub(super) frozen: Sectors,
+    /// The sectors of the open batch whose place in their band is taken.
     pub(super) open: Sectors,
 }
 
