@@ -27,25 +27,25 @@ fn pause() {
     TestHost::pause(3000);
 }
 
-fn medium_for(method: LayoutKind) -> Kind {
-    match method {
+fn medium_for(layout: LayoutKind) -> Kind {
+    match layout {
         LayoutKind::Log => Kind::Dvd,
         LayoutKind::Mdt => Kind::Rewritable(Media::DvdPlusRw),
         LayoutKind::Slip => Kind::Once(Media::Worm),
     }
 }
 
-fn blank(method: LayoutKind) -> Rig {
-    Rig::blank(medium_for(method), 64 * MIB, 0, 0)
+fn blank(layout: LayoutKind) -> Rig {
+    Rig::blank(medium_for(layout), 64 * MIB, 0, 0)
 }
 
-fn formatted(rig: Rig, method: LayoutKind, sectors: u32) -> Rig {
+fn formatted(rig: Rig, layout: LayoutKind, sectors: u32) -> Rig {
     let plan = Plan {
-        layout: Some(method),
+        layout: Some(layout),
         sectors: Some(Sectors(sectors)),
-        certify: (method == LayoutKind::Mdt).then_some(false),
+        certify: (layout == LayoutKind::Mdt).then_some(false),
         slip: SlipChoices {
-            overwrite: (method == LayoutKind::Slip).then_some(Overwrite::Relocate),
+            overwrite: (layout == LayoutKind::Slip).then_some(Overwrite::Relocate),
             ..SlipChoices::default()
         },
         ..Plan::default()

@@ -17,18 +17,18 @@ use optiblk_sim::Damage;
 
 #[test]
 fn defects_that_were_worked_around_are_no_damage() {
-    for (method, kind) in layouts() {
-        let (rig, _) = written(method, kind, 20_000, &workload(4, SECTORS, 100));
+    for (layout, kind) in layouts() {
+        let (rig, _) = written(layout, kind, 20_000, &workload(4, SECTORS, 100));
         let found = check(&rig);
         assert_eq!(
             (found.damaged, found.history),
             (vec![], vec![]),
-            "{method:?} on {kind:?}"
+            "{layout:?} on {kind:?}"
         );
         assert_eq!(
-            check(&written(method, kind, 0, &workload(4, SECTORS, 100)).0),
+            check(&written(layout, kind, 0, &workload(4, SECTORS, 100)).0),
             Findings::default(),
-            "{method:?} on {kind:?}"
+            "{layout:?} on {kind:?}"
         );
     }
     KINDS
@@ -38,10 +38,10 @@ fn defects_that_were_worked_around_are_no_damage() {
 
 #[test]
 fn damage_to_an_earlier_version_is_told_from_damage_to_the_volume() {
-    for (method, kind) in layouts().filter(|&(method, _)| method != LayoutKind::Mdt) {
+    for (layout, kind) in layouts().filter(|&(layout, _)| layout != LayoutKind::Mdt) {
         for damage in [Damage::Unreadable, Damage::Corrupt] {
             let (rig, _) = written(
-                method,
+                layout,
                 kind,
                 0,
                 &[Op::Write(0, 600), Op::Flush, Op::Write(0, 600)],
@@ -52,7 +52,7 @@ fn damage_to_an_earlier_version_is_told_from_damage_to_the_volume() {
             let history = numbers(&found.history, |at| at.0);
             assert!(
                 history.contains(&at) && history.len() <= 32 && found.damaged.is_empty(),
-                "{method:?} {kind:?} {found:?}"
+                "{layout:?} {kind:?} {found:?}"
             );
             assert_eq!(found.unreadable.is_empty(), damage == Damage::Corrupt);
         }
@@ -74,7 +74,7 @@ fn a_summary_that_has_become_zeros_is_found() {
 }
 
 #[test]
-fn the_head_passes_once() {
+fn a_check_reads_the_disc_in_one_pass() {
     let ops = Vec::from_iter((0..4000).map(|index| {
         if index % 50 == 49 {
             Op::Flush
@@ -82,12 +82,12 @@ fn the_head_passes_once() {
             Op::Write(index * 617 % 997, 2)
         }
     }));
-    for (method, kind) in [
+    for (layout, kind) in [
         (LayoutKind::Log, Kind::Dvd),
         (LayoutKind::Mdt, Kind::MDT[3]),
         (LayoutKind::Slip, Kind::SLIP[0]),
     ] {
-        let (rig, _) = written(method, kind, 0, &ops);
+        let (rig, _) = written(layout, kind, 0, &ops);
         let mut archive = archive(&rig, None);
         let plan = archive.plan().unwrap();
         let areas = plan.within(Span::new(DiscSector(0), plan.end()));
@@ -99,12 +99,12 @@ fn the_head_passes_once() {
         archive.check(&mut |_, _| ()).unwrap();
         assert!(
             rig.stats().seeks - before.seeks <= 8,
-            "{method:?}: {}",
+            "{layout:?}: {}",
             rig.stats().seeks - before.seeks
         );
         assert!(
             (rig.stats().sectors_read - before.sectors_read).abs_diff(recorded.into()) <= 320,
-            "{method:?}"
+            "{layout:?}"
         );
     }
 }

@@ -24,7 +24,7 @@ pub(crate) fn layouts() -> impl Iterator<Item = (LayoutKind, Kind)> {
 
 /// A volume to which `ops` have been done.
 pub(crate) fn written(
-    method: LayoutKind,
+    layout: LayoutKind,
     kind: Kind,
     defects_per_million: u32,
     ops: &[Op],
@@ -36,7 +36,7 @@ pub(crate) fn written(
             .and_then(|()| volume.close())
             .unwrap();
     }
-    let slip = method == LayoutKind::Slip;
+    let slip = layout == LayoutKind::Slip;
     // A disk's defects are longer than data may slip, and a CD's are counted by the sector.
     let defects = match kind {
         Kind::Disk if slip => 0,
@@ -45,7 +45,7 @@ pub(crate) fn written(
     };
     let (rig, mut model) = (Rig::blank(kind, 64 * MIB, defects, 1), Model::new(SECTORS));
     let plan = Plan {
-        layout: Some(method),
+        layout: Some(layout),
         sectors: Some(Sectors(SECTORS)),
         spares: slip.then_some(Share::Sectors(Sectors(30 * MIB))),
         slip: SlipChoices {
@@ -56,7 +56,7 @@ pub(crate) fn written(
     };
     format::<TestHost>(&mut rig.device(), &plan).unwrap();
     let options = Options::default();
-    match method {
+    match layout {
         LayoutKind::Log => run(Volume::open(&rig, &options), &mut model, ops),
         LayoutKind::Slip => run(SlipVolume::open(&rig, &options), &mut model, ops),
         LayoutKind::Mdt => run(MdtVolume::open(&rig, &options), &mut model, ops),
@@ -73,12 +73,12 @@ pub(crate) fn position(rig: &Rig, sector: u32, version: u32) -> u32 {
 
 #[test]
 fn every_layout_is_exported_and_streamed_as_the_driver_reads_it() {
-    for (method, kind) in layouts() {
-        let (rig, model) = written(method, kind, 20_000, &workload(4, SECTORS, 100));
+    for (layout, kind) in layouts() {
+        let (rig, model) = written(layout, kind, 20_000, &workload(4, SECTORS, 100));
         let (written, mut archive, mut stream) =
             (rig.stats().sectors_written, archive(&rig, None), Vec::new());
         let (image, found) = export(&mut archive);
-        assert!(image == model.image(), "{method:?} on {kind:?}");
+        assert!(image == model.image(), "{layout:?} on {kind:?}");
         assert_eq!((found, archive.is_in_doubt()), (Findings::default(), false));
         assert_eq!(
             archive.stream(&mut stream, &mut |_, _| ()).unwrap(),
@@ -105,17 +105,17 @@ fn a_foreign_disc_is_copied_but_for_what_cannot_be_read() {
 
 #[test]
 fn damage_costs_what_the_driver_cannot_read_and_is_listed() {
-    for ((method, kind), damage) in
-        layouts().flat_map(|layout| [(layout, Damage::Unreadable), (layout, Damage::Corrupt)])
+    for ((layout, kind), damage) in
+        layouts().flat_map(|case| [(case, Damage::Unreadable), (case, Damage::Corrupt)])
     {
-        let (rig, model) = written(method, kind, 0, &[Op::Write(0, SECTORS)]);
+        let (rig, model) = written(layout, kind, 0, &[Op::Write(0, SECTORS)]);
         rig.damage(position(&rig, 300, 1), 1, damage);
         let (image, found) = export(&mut archive(&rig, None));
         let options = Options {
             read_only: true,
             ..Options::default()
         };
-        let survey = match method {
+        let survey = match layout {
             LayoutKind::Log => model.survey(&mut Volume::open(&rig, &options).unwrap()),
             LayoutKind::Slip => model.survey(&mut SlipVolume::open(&rig, &options).unwrap()),
             LayoutKind::Mdt => model.survey(&mut MdtVolume::open(&rig, &options).unwrap()),
@@ -123,7 +123,7 @@ fn damage_costs_what_the_driver_cannot_read_and_is_listed() {
         let lost = numbers(&found.damaged, |sector| sector.0);
         assert!(
             lost.contains(&300) && lost.iter().all(|&sector| survey[sector as usize].is_none()),
-            "{method:?} {kind:?} {lost:?}"
+            "{layout:?} {kind:?} {lost:?}"
         );
         let wanted: Vec<_> = (0..SECTORS)
             .flat_map(|sector| pattern(sector, 1, (!lost.contains(&sector)).into()))
@@ -156,15 +156,15 @@ fn a_truncated_log_gives_the_points_before_the_cut() {
 
 #[test]
 fn a_truncated_mdt_or_slip_image_gives_what_lies_before_the_cut() {
-    for method in [LayoutKind::Mdt, LayoutKind::Slip] {
-        let (rig, _) = written(method, Kind::Disk, 0, &[Op::Write(0, SECTORS)]);
+    for layout in [LayoutKind::Mdt, LayoutKind::Slip] {
+        let (rig, _) = written(layout, Kind::Disk, 0, &[Op::Write(0, SECTORS)]);
         let mut archive = archive(&Rig::disk(&rig.peek(0, position(&rig, 640, 1))), None);
         let (image, found) = export(&mut archive);
         assert!(
             archive.is_in_doubt() && image == [pattern(0, 640, 1), pattern(640, 360, 0)].concat()
         );
         let lists = [&found.damaged, &found.guessed].map(|list| numbers(list, |sector| sector.0));
-        let wanted = if method == LayoutKind::Mdt {
+        let wanted = if layout == LayoutKind::Mdt {
             [640..SECTORS, 0..0]
         } else {
             [0..0, 0..640]
@@ -176,10 +176,10 @@ fn a_truncated_mdt_or_slip_image_gives_what_lies_before_the_cut() {
 #[test]
 fn what_a_truncated_copy_lacks_is_not_tried_sector_by_sector() {
     const DISC: u32 = 8192 * MIB;
-    for method in [LayoutKind::Log, LayoutKind::Slip, LayoutKind::Mdt] {
+    for layout in [LayoutKind::Log, LayoutKind::Slip, LayoutKind::Mdt] {
         let rig = Rig::blank(Kind::Disk, DISC, 0, 1);
         let plan = Plan {
-            layout: Some(method),
+            layout: Some(layout),
             ..Plan::default()
         };
         format::<TestHost>(&mut rig.device(), &plan).unwrap();
@@ -188,15 +188,15 @@ fn what_a_truncated_copy_lacks_is_not_tried_sector_by_sector() {
         let exported = archive.export(|_, _| Ok(()), &mut |_, _| ()).unwrap();
         let checked = archive.check(&mut |_, _| ()).unwrap();
         // Without its checksums, no packet of an mdt is known to be zeros.
-        let lost = (method == LayoutKind::Mdt).then(|| 0..archive.sectors().0);
+        let lost = (layout == LayoutKind::Mdt).then(|| 0..archive.sectors().0);
         for found in [exported, checked] {
             let damaged = found.damaged.iter().map(|span| span.start.0..span.end.0);
-            assert!(damaged.eq(lost.clone()), "{method:?}");
+            assert!(damaged.eq(lost.clone()), "{layout:?}");
         }
         let commands = copy.stats().commands;
         assert!(
             archive.is_in_doubt() && commands < u64::from(DISC / 32),
-            "{method:?}: {commands} commands"
+            "{layout:?}: {commands} commands"
         );
     }
 }
@@ -246,8 +246,8 @@ fn a_copy_without_its_hub_is_not_taken_for_a_foreign_disc() {
         |rig: &Rig| Rig::disk(&[vec![0; bytes(256)], rig.peek(256, 64 * MIB - 256)].concat());
     let (rig, model) = written(LayoutKind::Log, Kind::Dvd, 0, &[Op::Write(0, 500)]);
     assert!(export(&mut archive(&without_hub(&rig), None)).0 == model.image());
-    for method in [LayoutKind::Log, LayoutKind::Mdt, LayoutKind::Slip] {
-        let copy = without_hub(&written(method, Kind::Disk, 0, &[Op::Write(0, 500)]).0);
+    for layout in [LayoutKind::Log, LayoutKind::Mdt, LayoutKind::Slip] {
+        let copy = without_hub(&written(layout, Kind::Disk, 0, &[Op::Write(0, 500)]).0);
         assert_eq!(
             Archive::salvage(Box::new(copy.device()), None).err(),
             Some(Error::SuperblockLost)

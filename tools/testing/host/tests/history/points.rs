@@ -15,7 +15,7 @@ fn every_point_of_a_random_workload_equals_the_model() {
 }
 
 #[test]
-fn they_outlive_every_mapping_record() {
+fn points_survive_the_loss_of_every_mapping_record() {
     for seed in (first_seed()..).take(4) {
         let story = Story::random(Kind::Disk, seed);
         let lost = records(&story.rig, b'M');
@@ -30,7 +30,7 @@ fn they_outlive_every_mapping_record() {
 }
 
 #[test]
-fn they_outlive_any_one_summary() {
+fn points_survive_the_loss_of_any_one_summary() {
     let mut story = Story::new(Kind::Disk, 0, 0);
     for origin in [1, 3, 5] {
         let mut volume = story.rig.attach().unwrap();

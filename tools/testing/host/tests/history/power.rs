@@ -8,7 +8,7 @@ use optiblk_core::error::Error;
 use optiblk_sim::Damage;
 use optiblk_testing::{first_seed, Log};
 
-/// Three points, with a weak unit this far behind the log's end.
+/// Three points, with a weak unit this many units after the log's end.
 fn short(kind: Kind, defect: u32) -> Story {
     let mut story = Story::new(kind, 0, first_seed() + u64::from(defect));
     let mut volume = story.rig.attach().unwrap();
@@ -32,7 +32,7 @@ fn short(kind: Kind, defect: u32) -> Story {
     story
 }
 
-/// The volume goes on from whatever it was left as.
+/// Checks that the volume takes more writes, whatever state the power cut has left it in.
 fn go_on(mut story: Story) {
     story.verify();
     let mut volume = story.rig.attach().unwrap();
@@ -76,7 +76,7 @@ fn a_revert_happens_whole_or_not_at_all() {
 }
 
 #[test]
-fn a_name_is_only_ever_on_the_whole_state() {
+fn a_mark_that_survives_a_power_cut_has_all_its_data() {
     for (kind, defect) in KINDS
         .into_iter()
         .flat_map(|kind| [0, 1, 3, 50].map(|defect| (kind, defect)))

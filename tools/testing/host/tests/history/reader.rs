@@ -25,7 +25,7 @@ fn run(name: &str, story: &Story, sectors: u32, arguments: &[&str]) -> Vec<u8> {
     output.stdout
 }
 
-/// Holds its list of points, the present and the points around the reverts against the model.
+/// Compares the reader's list of points, the present and the points around the reverts with the model.
 fn extract(name: &str, story: &Story, sectors: u32) {
     let run = |arguments: &[&str]| run(name, story, sectors, arguments);
     let all = points(&story.rig);
@@ -65,12 +65,12 @@ fn extract(name: &str, story: &Story, sectors: u32) {
 }
 
 #[test]
-fn a_disk() {
+fn the_python_reader_extracts_a_disk() {
     extract("disk", &Story::random(Kind::Disk, 1), 96 * MIB);
 }
 
 #[test]
-fn a_disk_without_its_mapping_records_and_a_summary() {
+fn the_python_reader_extracts_a_disk_without_its_mapping_records_and_a_summary() {
     let story = Story::random(Kind::Disk, 2);
     let summary = points(&story.rig)[9].0.end.0 - 1;
     records(&story.rig, b'M')
@@ -81,7 +81,7 @@ fn a_disk_without_its_mapping_records_and_a_summary() {
 }
 
 #[test]
-fn a_dvd_with_a_torn_end() {
+fn the_python_reader_extracts_a_dvd_with_a_torn_end() {
     let mut story = Story::random(Kind::Dvd, 3);
     let mut volume = story.rig.attach().unwrap();
     story.run(&mut volume, &[Op::Write(0, 1)]);
@@ -94,7 +94,7 @@ fn a_dvd_with_a_torn_end() {
 }
 
 #[test]
-fn a_sealed_cd() {
+fn the_python_reader_extracts_a_sealed_cd() {
     let story = Story::random(Kind::Sequential(Media::CdR), 4);
     seal::<TestHost>(&mut story.rig.device(), true).unwrap();
     extract(
@@ -105,7 +105,7 @@ fn a_sealed_cd() {
 }
 
 #[test]
-fn a_disc_whose_mapping_records_stand_in_for_three_summaries() {
+fn the_python_reader_lets_mapping_records_stand_in_for_three_summaries() {
     let story = Story::random(Kind::Sequential(Media::DvdR), 6);
     records(&story.rig, b'S')[1..4]
         .iter()

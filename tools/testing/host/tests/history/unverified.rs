@@ -18,8 +18,8 @@ use optiblk_testing::{bytes, Kind, Mdt, MdtVolume, Model, Op, Player, Rig, Slip,
 const CD_RW: Kind = Kind::Rewritable(Media::CdRw);
 const UNREADABLE: [u32; 2] = [300, 303];
 
-fn with_two_unreadable(method: LayoutKind, kind: Kind) -> (Rig, Model) {
-    let (rig, model) = written(method, kind, 0, &[Op::Write(0, SECTORS)]);
+fn with_two_unreadable(layout: LayoutKind, kind: Kind) -> (Rig, Model) {
+    let (rig, model) = written(layout, kind, 0, &[Op::Write(0, SECTORS)]);
 
     for sector in UNREADABLE {
         rig.damage(position(&rig, sector, 1), 1, Damage::Unreadable);
@@ -89,7 +89,7 @@ fn the_neighbours_of_two_unreadable_sectors_are_offered_only_as_unverified() {
 }
 
 #[test]
-fn a_write_to_their_packet_neither_vouches_for_unverified_sectors_nor_destroys_them() {
+fn a_write_to_a_packet_neither_vouches_for_its_unverified_sectors_nor_destroys_them() {
     let (rig, mut model) = with_two_unreadable(LayoutKind::Mdt, CD_RW);
 
     for (sector, left) in [(290, 29), (291, 28)] {
@@ -108,7 +108,8 @@ fn a_write_to_their_packet_neither_vouches_for_unverified_sectors_nor_destroys_t
 }
 
 #[test]
-fn no_power_cut_during_that_write_vouches_for_them_or_destroys_them() {
+fn a_power_cut_in_a_write_to_a_packet_neither_vouches_for_its_unverified_sectors_nor_destroys_them()
+{
     let (base, before) = with_two_unreadable(LayoutKind::Mdt, CD_RW);
 
     for commands in 0.. {
@@ -136,8 +137,8 @@ fn no_power_cut_during_that_write_vouches_for_them_or_destroys_them() {
 }
 
 /// The reads that fail for 4 KiB in a ring of 1 MiB, for their repeat, and for a check.
-fn failed_reads_in_ring<L: Writable>(method: LayoutKind, kind: Kind) -> [u64; 3] {
-    let (rig, _) = written(method, kind, 0, &[Op::Write(0, SECTORS)]);
+fn failed_reads_in_ring<L: Writable>(kind: Kind) -> [u64; 3] {
+    let (rig, _) = written(L::KIND, kind, 0, &[Op::Write(0, SECTORS)]);
     let mut volume = Player::<L>::open(&rig, &Options::default()).unwrap();
     let count = |work: &mut dyn FnMut()| {
         let before = rig.stats().failed_reads;
@@ -154,10 +155,10 @@ fn failed_reads_in_ring<L: Writable>(method: LayoutKind, kind: Kind) -> [u64; 3]
 }
 
 #[test]
-fn failed_reads_are_rationed_on_mdt_and_slip_too() {
+fn failed_reads_are_rationed_on_mdt_and_slip() {
     let counts = [
-        failed_reads_in_ring::<Mdt>(LayoutKind::Mdt, Kind::Rewritable(Media::DvdPlusRw)),
-        failed_reads_in_ring::<Slip>(LayoutKind::Slip, Kind::Once(Media::BdRRrm)),
+        failed_reads_in_ring::<Mdt>(Kind::Rewritable(Media::DvdPlusRw)),
+        failed_reads_in_ring::<Slip>(Kind::Once(Media::BdRRrm)),
     ];
 
     println!("{counts:?}");

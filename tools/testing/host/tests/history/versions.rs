@@ -55,7 +55,7 @@ fn assert_rewritten(rig: &Rig, found: &[Version]) {
 }
 
 #[test]
-fn a_log_has_them_all_even_without_one_summary() {
+fn a_log_lists_every_version_even_without_one_summary() {
     for kind in KINDS {
         let rig = Rig::blank(kind, 96 * MIB, 0, 0).format(Some(SECTORS));
         rewrite(&mut rig.attach().unwrap(), 40);
@@ -72,7 +72,7 @@ fn a_log_has_them_all_even_without_one_summary() {
 }
 
 #[test]
-fn a_slip_volume_has_them_all_across_its_groups() {
+fn a_slip_volume_lists_every_version_across_its_groups() {
     let rig = Rig::blank(Kind::Once(Media::Worm), 200 * MIB, 1000, 0);
     let plan = Plan {
         layout: Some(LayoutKind::Slip),
@@ -97,7 +97,7 @@ fn a_slip_volume_has_them_all_across_its_groups() {
 }
 
 #[test]
-fn other_layouts_say_that_they_have_none() {
+fn mdt_and_plain_say_that_they_have_no_versions_or_points() {
     let mdt = Rig::blank(Kind::Rewritable(Media::DvdRam), 32 * MIB, 0, 0).format(None);
     for rig in [mdt, Rig::pressed(&pattern(0, 100, 1), &[])] {
         assert_eq!(versions(&rig, 0), Err(Error::NoVersions));
@@ -110,7 +110,7 @@ fn other_layouts_say_that_they_have_none() {
 }
 
 #[test]
-fn the_search_goes_on_behind_summaries_that_are_lost() {
+fn the_search_for_versions_goes_on_past_summaries_that_are_lost() {
     let ops = [Op::Write(0, 1), Op::Flush].repeat(9);
     let (rig, _) = super::export::written(LayoutKind::Log, Kind::Disk, 0, &ops);
     records(&rig, b'S')[3..6]

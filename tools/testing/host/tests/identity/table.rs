@@ -17,7 +17,7 @@ use std::panic::{catch_unwind, AssertUnwindSafe};
 
 /// The sectors that the test reads, which fill several frames of a log.
 const DATA: u32 = 1200;
-/// Sectors behind the data: one that the last flush has written, and one for the test to write.
+/// Sectors after the data: one that the last flush has written, and one for the test to write.
 const LAST: u32 = DATA + 100;
 const NEW: u32 = DATA + 200;
 const SECTORS: u32 = DATA + 300;
@@ -88,7 +88,7 @@ enum Mode {
 #[derive(Clone, Copy, Debug)]
 struct Case {
     /// `None` for the `plain` layout.
-    method: Option<LayoutKind>,
+    layout: Option<LayoutKind>,
     mode: Mode,
     disc: Disc,
     interruption: Interruption,
@@ -98,7 +98,7 @@ impl Case {
     fn is_same_disc(self) -> bool {
         match self.disc {
             // Without checksums, a disc that returns other bytes is another disc.
-            Disc::Rotten(Damage::Corrupt) => self.method.is_some(),
+            Disc::Rotten(Damage::Corrupt) => self.layout.is_some(),
             disc => matches!(disc, Disc::Same | Disc::Rotten(_)),
         }
     }
@@ -123,7 +123,7 @@ impl Case {
         if self.interruption == Interruption::Resume {
             let confirmed = volume.confirm();
             // The history that a reader has attached is all there on a log that has grown.
-            let grown = self.method == Some(LayoutKind::Log)
+            let grown = self.layout == Some(LayoutKind::Log)
                 && matches!(self.disc, Disc::Newer | Disc::Continued);
             let wanted = (!self.is_same_disc() && !grown).then_some(CHANGED);
             assert_eq!(confirmed.err(), wanted);
@@ -155,7 +155,7 @@ fn write_version<L: Writable>(volume: &mut Player<L>, version: u32) {
 }
 
 /// The discs that do not depend on the case.
-struct Shelf {
+struct OtherDiscs {
     older: Rig,
     twin: Rig,
     original: Rig,
@@ -163,11 +163,11 @@ struct Shelf {
     blank: Rig,
 }
 
-impl Shelf {
-    fn new<L: Writable>(method: LayoutKind) -> Self {
+impl OtherDiscs {
+    fn new<L: Writable>() -> Self {
         // Making a blank disc restarts the random numbers, from which volumes draw their identities.
-        let [original, foreign, blank] = [(); 3].map(|()| blank(method));
-        let [original, foreign] = [original, foreign].map(|rig| formatted(rig, method, SECTORS));
+        let [original, foreign, blank] = [(); 3].map(|()| blank(L::KIND));
+        let [original, foreign] = [original, foreign].map(|rig| formatted(rig, L::KIND, SECTORS));
         write_version(&mut attach::<L>(&foreign), 1);
         write_version(&mut attach::<L>(&foreign), 5);
         let mut volume = attach::<L>(&original);
@@ -185,22 +185,22 @@ impl Shelf {
     }
 }
 
-fn run_ours<L: Writable>(case: Case, method: LayoutKind, shelf: &Shelf) {
-    let mut rig = shelf.older.copy();
+fn run_ours<L: Writable>(case: Case, others: &OtherDiscs) {
+    let mut rig = others.older.copy();
     let written = watch_writes(&rig);
     let mut volume = attach::<L>(&rig);
     write_version(&mut volume, OURS);
-    let unit = medium_for(method).unit();
+    let unit = medium_for(L::KIND).unit();
     let newest_record = written.get() - unit;
 
     let writable = matches!(case.mode, Mode::FlushFirst | Mode::ReadFirst);
     let other = match case.disc {
         Disc::Same | Disc::Rotten(_) => None,
-        Disc::Older => Some(shelf.older.copy()),
-        Disc::Twin | Disc::RottenTwin => Some(shelf.twin.copy()),
-        Disc::Original => Some(shelf.original.copy()),
-        Disc::Foreign => Some(shelf.foreign.copy()),
-        Disc::Blank => Some(shelf.blank.copy()),
+        Disc::Older => Some(others.older.copy()),
+        Disc::Twin | Disc::RottenTwin => Some(others.twin.copy()),
+        Disc::Original => Some(others.original.copy()),
+        Disc::Foreign => Some(others.foreign.copy()),
+        Disc::Blank => Some(others.blank.copy()),
         Disc::Newer => {
             let newer = rig.copy();
             put(&mut attach::<L>(&newer), 0, 100, 6);
@@ -290,7 +290,7 @@ fn run_plain(case: Case) {
 }
 
 /// Runs the cases of one layout, and returns those that fail.
-fn failures(method: Option<LayoutKind>, modes: &[Mode], run: impl Fn(Case)) -> Vec<Case> {
+fn failures(layout: Option<LayoutKind>, modes: &[Mode], run: impl Fn(Case)) -> Vec<Case> {
     let mut failed = Vec::new();
     for (&mode, disc) in modes.iter().flat_map(|mode| DISCS.map(|disc| (mode, disc))) {
         for interruption in [
@@ -299,7 +299,7 @@ fn failures(method: Option<LayoutKind>, modes: &[Mode], run: impl Fn(Case)) -> V
             Interruption::Resume,
         ] {
             let case = Case {
-                method,
+                layout,
                 mode,
                 disc,
                 interruption,
@@ -313,25 +313,23 @@ fn failures(method: Option<LayoutKind>, modes: &[Mode], run: impl Fn(Case)) -> V
     failed
 }
 
-fn failures_of<L: Writable>(method: LayoutKind) -> Vec<Case> {
+fn failures_of<L: Writable>() -> Vec<Case> {
     let modes = [
         Mode::FlushFirst,
         Mode::ReadFirst,
         Mode::ReadOnly,
         Mode::Cached,
     ];
-    let shelf = Shelf::new::<L>(method);
-    failures(Some(method), &modes, |case| {
-        run_ours::<L>(case, method, &shelf)
-    })
+    let others = OtherDiscs::new::<L>();
+    failures(Some(L::KIND), &modes, |case| run_ours::<L>(case, &others))
 }
 
 #[test]
 fn a_disc_is_not_mistaken_for_another_nor_another_for_it() {
     let failed = [
-        failures_of::<Log>(LayoutKind::Log),
-        failures_of::<Mdt>(LayoutKind::Mdt),
-        failures_of::<Slip>(LayoutKind::Slip),
+        failures_of::<Log>(),
+        failures_of::<Mdt>(),
+        failures_of::<Slip>(),
         failures(None, &[Mode::ReadOnly, Mode::Cached], run_plain),
     ]
     .concat();
@@ -348,8 +346,8 @@ fn set_dirty(rig: &Rig, dirty: bool) {
     });
 }
 
-fn unreadable_disc_is_kept<L: Writable>(method: LayoutKind) -> Result {
-    let rig = formatted(blank(method), method, SECTORS);
+fn unreadable_disc_is_kept<L: Writable>() -> Result {
+    let rig = formatted(blank(L::KIND), L::KIND, SECTORS);
     let mut volume = attach::<L>(&rig);
     write_version(&mut volume, OURS);
     volume.write(NEW, &pattern(NEW, 4, OURS))?;
@@ -378,7 +376,7 @@ fn unreadable_disc_is_kept<L: Writable>(method: LayoutKind) -> Result {
 
 #[test]
 fn a_disc_on_which_nothing_can_be_read_is_neither_written_nor_given_up() {
-    unreadable_disc_is_kept::<Log>(LayoutKind::Log).unwrap();
-    unreadable_disc_is_kept::<Mdt>(LayoutKind::Mdt).unwrap();
-    unreadable_disc_is_kept::<Slip>(LayoutKind::Slip).unwrap();
+    unreadable_disc_is_kept::<Log>().unwrap();
+    unreadable_disc_is_kept::<Mdt>().unwrap();
+    unreadable_disc_is_kept::<Slip>().unwrap();
 }

@@ -42,7 +42,7 @@ fn key(rig: &Rig) -> u64 {
 }
 
 #[test]
-fn superblock_and_page() {
+fn the_superblock_and_a_page_have_their_released_bytes() {
     let (rig, _, last) = written();
     assert_eq!(
         dump(&rig.peek(32, 1)),
@@ -104,7 +104,7 @@ fn later_features_are_named_or_ignored_as_they_ask() {
     }
 }
 
-/// Each either attaches and works, or is refused with an error.
+/// Each forged disc either attaches and works, or is refused with an error.
 #[test]
 fn impossible_fields_under_a_good_checksum_cause_no_panic() {
     let (base, _, last) = written();

@@ -6,7 +6,7 @@ use super::*;
 
 use optiblk_testing::{workload, Op, TestCache};
 
-/// Checks the volume behind the cache, and returns how many sectors the drive had to deliver.
+/// Checks the volume through the cache, and returns how many sectors the drive had to deliver.
 fn visit(rig: &Rig, cache: &Rc<TestCache>, model: &Model) -> u64 {
     let mut volume = SlipVolume::behind(rig, &options(), Some(cache)).unwrap();
     let before = rig.stats().sectors_read;

@@ -13,7 +13,7 @@ fn in_both_drives(test: impl Fn(Rig, SlipVolume)) {
     }
 }
 
-/// Records a sector behind the volume's back.
+/// Records a sector without the volume knowing.
 fn scribble(rig: &Rig, at: u32) {
     rig.device()
         .require_recorder()
@@ -118,7 +118,7 @@ fn claim_4_a_false_sign_of_a_write_is_found_out_by_reading() {
 }
 
 #[test]
-fn claim_4_a_true_sign_is_confirmed_by_reading() {
+fn claim_4_a_true_sign_of_a_write_is_confirmed_by_reading() {
     let (rig, mut volume) = worm(CHECKING);
     let (home, spare) = (home(&volume, 0), first_spare(&volume));
     scribble(&rig, home);
@@ -190,7 +190,7 @@ fn claim_6_too_many_slips_in_a_row_send_data_to_the_spares() {
 }
 
 #[test]
-fn claim_7_with_an_option_they_fail_the_write() {
+fn claim_7_with_an_option_too_many_slips_in_a_row_fail_the_write() {
     for (seed, flaws) in [(CHECKING, 7), (CHECKING, 8), (BLIND, 7), (BLIND, 8)] {
         let mut plan = plan(Overwrite::Refuse);
         plan.slip.strict = Some(true);
@@ -275,7 +275,7 @@ fn claim_9_the_start_of_each_write_is_recorded_and_protects_it() {
 }
 
 #[test]
-fn claim_10_the_sectors_behind_a_write_are_checked_after_it() {
+fn claim_10_the_sectors_that_follow_a_write_are_checked_after_it() {
     let (rig, mut volume) = worm(CHECKING);
     let (home, trace) = (home(&volume, 0), trace(&rig));
     [6, 11, 12]

@@ -8,7 +8,7 @@ use optiblk_sim::Damage;
 use optiblk_testing::{first_seed, workload, Op};
 
 #[test]
-fn random_requests_on_media_with_defects() {
+fn random_requests_on_media_with_defects_match_the_model() {
     for (kind, seed) in Kind::SLIP
         .into_iter()
         .flat_map(|kind| (0..4).map(move |seed| (kind, seed + first_seed())))

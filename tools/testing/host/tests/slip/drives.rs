@@ -79,7 +79,7 @@ fn errors_that_name_no_sector_are_narrowed_down() {
     }
 }
 
-/// A drive that knows no WRITE AND VERIFY, and takes a blank check for a check of the data.
+/// A drive that knows no WRITE AND VERIFY, and treats a blank check as a check of the data.
 struct Simple(Rig);
 
 impl Transport for Simple {
@@ -112,7 +112,7 @@ impl Transport for Simple {
 }
 
 #[test]
-fn a_drive_with_only_read_and_write_will_do() {
+fn a_drive_without_write_and_verify_or_a_blank_check_can_fill_a_volume() {
     for kind in [WORM, RRM] {
         let rig = Rig::blank(kind, 64 * MIB, 10_000, 5);
         let mut drive = Mmc::<TestHost, _>::new(Simple(rig.clone()));

@@ -10,7 +10,7 @@ fn geometry(rig: Rig, plan: &Plan<'_>) -> optiblk_core::layout::slip::Geometry {
 }
 
 #[test]
-fn a_full_size_worm_disc_is_that_of_the_patent() {
+fn a_full_size_worm_disc_gets_the_geometry_of_the_patent() {
     let found = geometry(Rig::full_size(WORM, 0), &Plan::default());
     let rules = Rules {
         block: NonZeroSectors::ONE,
@@ -57,7 +57,7 @@ fn the_defaults_scale_to_the_medium() {
 }
 
 #[test]
-fn a_plan_that_cannot_be_had_writes_nothing() {
+fn an_impossible_plan_is_refused_before_anything_is_written() {
     let rig = Rig::blank(WORM, 64 * MIB, 0, 0);
     let choices = |band, realignment, slips, row| Plan {
         slip: SlipChoices {

@@ -26,7 +26,7 @@ fn used(kind: Kind, ops: &[Op]) -> (Rig, Model, Vec<u32>) {
 }
 
 #[test]
-fn any_one_block_can_be_lost() {
+fn any_one_block_of_the_map_can_be_lost() {
     let mut ops = workload(1, 1000, 60);
     ops.extend(scattered(300));
     ops.extend(workload(2, 1000, 10));
@@ -164,7 +164,7 @@ fn pages_that_turn_up_again_do_not_undo_later_writes() {
 }
 
 #[test]
-fn flaws_in_a_row_do_not_hide_the_pages_behind_them() {
+fn flaws_in_a_row_do_not_hide_the_pages_after_them() {
     for kind in Kind::SLIP {
         let (rig, mut model, pages) = used(kind, &scattered(10));
         let block = pages[1] - pages[0];
@@ -192,7 +192,7 @@ fn attach_reads_little_of_a_map_of_many_small_commits() {
 }
 
 #[test]
-fn groups_are_chained() {
+fn a_map_of_three_groups_is_read_through_its_chain() {
     let plan = Plan {
         spares: Some(Share::Sectors(Sectors(100 * MIB))),
         ..plan(Overwrite::Relocate)
@@ -219,7 +219,7 @@ fn scan(rig: &Rig) {
 }
 
 #[test]
-fn a_blank_flaw_does_not_hide_the_dirt_behind_it() {
+fn a_blank_flaw_does_not_hide_the_dirt_after_it() {
     let (rig, mut volume) = worm(CHECKING);
     let end = next_page(&rig, &volume);
     rig.damage(end, 1, Damage::Weak);
@@ -247,7 +247,7 @@ fn a_page_that_comes_back_on_a_disk_does_not_outlive_a_newer_commit() {
 }
 
 #[test]
-fn a_known_flaw_behind_the_end_is_no_damage() {
+fn a_known_flaw_after_the_end_of_the_map_is_no_damage() {
     let rig = formatted(Kind::Disk, 0, Overwrite::Refuse);
     rig.damage(next_page(&rig, &attach(&rig).unwrap()) + 8, 8, Damage::Weak);
     scan(&rig);

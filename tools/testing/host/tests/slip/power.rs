@@ -86,43 +86,43 @@ fn refusing(kind: Kind, seed: u64, longest: u32) {
 }
 
 #[test]
-fn worm_that_relocates() {
+fn a_worm_disc_that_relocates_overwrites_survives_any_power_cut() {
     relocating(WORM, 1, 20);
 }
 
 #[test]
-fn worm_that_refuses() {
+fn a_worm_disc_that_refuses_overwrites_survives_any_power_cut() {
     refusing(WORM, CHECKING, 70);
 }
 
 #[test]
-fn worm_without_a_blank_check() {
+fn a_worm_disc_in_a_drive_without_a_blank_check_survives_any_power_cut() {
     refusing(WORM, BLIND, 12);
 }
 
 #[test]
-fn bd_that_relocates() {
+fn a_bd_that_relocates_overwrites_survives_any_power_cut() {
     relocating(RRM, CHECKING, 20);
 }
 
 #[test]
-fn bd_without_a_blank_check() {
+fn a_bd_in_a_drive_without_a_blank_check_survives_any_power_cut() {
     refusing(RRM, BLIND, 70);
 }
 
 #[test]
-fn disk_that_relocates() {
+fn a_disk_that_relocates_overwrites_survives_any_power_cut() {
     relocating(Kind::Disk, 3, 30);
 }
 
 #[test]
-fn disk_that_refuses() {
+fn a_disk_that_refuses_overwrites_survives_any_power_cut() {
     refusing(Kind::Disk, 4, 70);
 }
 
 /// A commit of many pages, which also closes a group.
 #[test]
-fn in_a_long_commit_of_the_map() {
+fn a_long_commit_of_the_map_survives_any_power_cut() {
     for kind in [WORM, Kind::Disk] {
         let base = formatted(kind, CHECKING, Overwrite::Relocate);
         let (mut volume, mut flushed) = (attach(&base).unwrap(), Model::new(1000));

@@ -39,7 +39,7 @@ fn a_write_that_would_change_one_byte_changes_nothing() {
 }
 
 #[test]
-fn identical_bytes_succeed_and_cost_nothing() {
+fn writing_the_recorded_bytes_again_succeeds_and_burns_nothing() {
     each(|rig, mut volume| {
         put(&mut volume, 20, 4).unwrap();
         let written = rig.stats().sectors_written;
@@ -58,7 +58,7 @@ fn new_sectors_among_identical_ones_are_written() {
 }
 
 #[test]
-fn zeros_are_a_record_too_and_a_discard_of_nothing_is_none() {
+fn written_zeros_cannot_be_overwritten_but_discarded_blank_sectors_can() {
     each(|rig, mut volume| {
         volume.zero(100, 500).unwrap();
         volume.write(64, &pattern(64, 65, 0)).unwrap();
@@ -75,7 +75,7 @@ fn zeros_are_a_record_too_and_a_discard_of_nothing_is_none() {
 }
 
 #[test]
-fn zeros_at_the_end_of_a_request_are_no_exception() {
+fn zeros_at_the_end_of_a_request_cannot_be_overwritten() {
     each(|rig, mut volume| {
         volume
             .write(100, &[pattern(100, 1, 1), pattern(101, 1, 0)].concat())
@@ -88,7 +88,7 @@ fn zeros_at_the_end_of_a_request_are_no_exception() {
 }
 
 #[test]
-fn identical_bytes_succeed_on_a_full_disc() {
+fn writing_the_recorded_bytes_again_succeeds_on_a_full_disc() {
     let mut plan = plan(Overwrite::Refuse);
     plan.slip.map = Some(Share::Sectors(Sectors(MIB)));
     let rig = with(Rig::blank(WORM, 64 * MIB, 0, CHECKING), &plan);
@@ -104,7 +104,7 @@ fn identical_bytes_succeed_on_a_full_disc() {
 }
 
 #[test]
-fn volatile_writes_are_refused_alike_and_never_reach_the_disc() {
+fn volatile_writes_cannot_overwrite_and_never_reach_the_disc() {
     each(|rig, volume| {
         volume.close().unwrap();
         let written = rig.stats().sectors_written;

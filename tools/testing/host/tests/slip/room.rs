@@ -39,7 +39,7 @@ fn only_overwrites_use_the_room_up_and_all_of_it_can_be_written() {
 }
 
 #[test]
-fn a_dead_zone_is_moved_to_the_spares() {
+fn data_for_a_long_bad_area_goes_to_the_spares() {
     for damage in [Damage::Unwritable, Damage::Weak] {
         let plan = Plan {
             layout: Some(LayoutKind::Slip),

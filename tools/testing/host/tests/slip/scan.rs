@@ -114,7 +114,7 @@ fn a_drive_that_cannot_scan_says_so_before_the_disc_is_touched() {
 }
 
 #[test]
-fn flaws_that_the_user_names_are_avoided_too() {
+fn flaws_that_the_user_names_are_avoided() {
     let flaws = [
         Span::at(DiscSector(330), Sectors(2)),
         Span::at(DiscSector(0), Sectors(5)),
