@@ -123,7 +123,8 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
         Header::decode::<H>(&self.superblock.owner, &self.geometry, page, at)
     }
 
-    /// Reads a page of the map into the window, or tells what is there instead.
+    /// Reads a page of the map into the window, or tells what is there instead. A page with a wrong
+    /// checksum is [`BlockState::Written`], and stays in the window.
     pub(super) fn page(
         &mut self,
         at: DiscSector,
@@ -134,9 +135,7 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
             if found == BlockState::Written {
                 match self.header(at, Sectors::ZERO)? {
                     Some(header) => return Ok(Ok(header)),
-                    None if !self.optical || is_zeros(&self.window[..self.block().bytes()]) => {
-                        found = BlockState::Blank
-                    }
+                    None if self.holds_no_page(at) => found = BlockState::Blank,
                     None => {}
                 }
             }
@@ -145,6 +144,17 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
             }
         }
         Ok(Err(found))
+    }
+
+    /// Whether the block from `at`, which is in the window and is no intact page, counts as blank. Formatting
+    /// does not clear a block device's map area, so there only the tag shows that a page was ever written.
+    fn holds_no_page(&self, at: DiscSector) -> bool {
+        let block = &self.window[..self.block().bytes()];
+
+        match self.optical {
+            true => is_zeros(block),
+            false => !Header::has_tag(&self.superblock.owner, block, at),
+        }
     }
 
     /// Finds the first page in `span`. The search ends once it has met this many `blanks`.

@@ -14,7 +14,10 @@ use super::{
     Recovery,
 };
 use crate::{
-    base::units::{DiscSector, Span},
+    base::{
+        time::UnixNanos,
+        units::{DiscSector, Span},
+    },
     cache::Platform,
     device::Drive,
     error::{check_interrupt, Result},
@@ -79,7 +82,9 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
         self.tables.open_entries = map_state.group.entries;
         self.tables.written = map_state.written;
         self.recovery.interrupted = !is_complete;
-        self.recovery.doubtful_end = damaged >= MIN_DOUBTFUL_BLOCKS;
+        self.recovery.doubtful_end = damaged >= MIN_DOUBTFUL_BLOCKS
+            || (!self.disc.optical
+                && self.may_have_corrupt_commit(map_state.group.pages.end, map_state.time)?);
         if self.recovery.doubtful_end && self.accepts_loss {
             return self.give_up_end().map(|()| false);
         }
@@ -93,8 +98,10 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
         self.map_writer.push(entry)?;
         self.map_writer
             .apply_new(|entry| self.tables.apply(entry))?;
-        self.map_writer.restart_at(self.tables.damage_end);
-        self.tables.next_page = self.tables.damage_end;
+        // Pages with a wrong checksum are overwritten. A reader may count them as blank, and would not look
+        // past a long run of them.
+        self.tables.next_page = self.tables.next_page.max(self.tables.damage_end);
+        self.map_writer.restart_at(self.tables.next_page);
         Ok(())
     }
 
@@ -115,7 +122,14 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
                 break;
             } else if self.tables.flaws.usable(block).is_zero() {
                 continue;
-            } else if self.disc.page(block.start)? == Err(BlockState::Blank) {
+            }
+            let is_free = match self.disc.page(block.start)? {
+                Err(BlockState::Blank) => true,
+                // On a block device, a power cut can tear several pages, which the next commit overwrites.
+                Err(BlockState::Written) => !self.disc.optical,
+                _ => false,
+            };
+            if is_free {
                 blanks += 1;
                 continue;
             }
@@ -127,6 +141,40 @@ impl<H: Platform, D: Drive> Loader<'_, H, D> {
             }
         }
         Ok(damaged)
+    }
+
+    /// Whether the damaged pages that follow the map's `end` on a block device may be those of a flush that
+    /// was acknowledged after the commit of this `time`.
+    ///
+    /// Their number does not tell, since a power cut can tear every page of a write. But the page that
+    /// completes a commit is written only after the commit's first copy is safe. So a torn page can complete
+    /// only the commit that has been loaded, and a page that completes a later commit has been damaged since.
+    #[inline(never)]
+    fn may_have_corrupt_commit(&mut self, end: DiscSector, time: UnixNanos) -> Result<bool> {
+        let (mut damaged, mut unreadable) = (0, 0);
+
+        for block in Span::new(end, self.disc.geometry.map.end).split(self.disc.block()) {
+            check_interrupt::<H>()?;
+            if self.tables.flaws.usable(block).is_zero() {
+                continue;
+            }
+            let completes = match self.disc.page(block.start)? {
+                Err(BlockState::Written) => Header::unverified_completion_time(&self.disc.window),
+                Err(BlockState::Unreadable) => {
+                    unreadable += 1;
+                    None
+                }
+                _ => break,
+            };
+            damaged += 1;
+            // One block cannot hold both copies of a commit, whatever its damaged header says.
+            let is_later =
+                damaged >= MIN_DOUBTFUL_BLOCKS && completes.is_some_and(|other| other > time);
+            if is_later || unreadable >= MIN_DOUBTFUL_BLOCKS {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Passes over the spares that a crash has left written, so that no write counts on them.

@@ -12,17 +12,20 @@ use crate::{
         host::Host,
         invariant::OrBug,
         time::UnixNanos,
-        units::{count, DiscSector, NonZeroSectors, Span},
+        units::{count, DiscSector, NonZeroSectors, Sectors, Span},
     },
     error::{check, Result},
     ondisc::{
-        record::{Kind, Owner, TAG_BYTES},
+        record::{Kind, Owner, Tag, TAG_BYTES},
         superblock::check_flags,
     },
 };
 use core::num::NonZeroU32;
 
 const HEADER_BYTES: usize = 64;
+
+/// Where the header has the time of the commit.
+const TIME_OFFSET: usize = 48;
 
 /// A group is closed once it has this many entries.
 pub(super) const FULL_GROUP: u32 = 16 * 1024;
@@ -189,6 +192,21 @@ impl Header {
             first,
             count,
         }))
+    }
+
+    /// Whether the block that was read from `at` has the tag of a page of this volume, whatever its checksum.
+    pub(super) fn has_tag(owner: &Owner, page: &[u8], at: DiscSector) -> bool {
+        let tag = Tag::find(page, Kind::Page, at + Sectors::in_buffer(page));
+
+        tag.is_some_and(|tag| tag.id == owner.id)
+    }
+
+    /// The time of the commit that a `page` with a wrong checksum claims to complete, if it claims that.
+    /// Nothing vouches for the answer, so it may only be used to raise a doubt.
+    pub(super) fn unverified_completion_time(page: &[u8]) -> Option<UnixNanos> {
+        let (flags, time) = (Decoder(page).u32(), Decoder(&page[TIME_OFFSET..]).u64());
+
+        (flags == COMMIT_COMPLETE).then_some(UnixNanos(time))
     }
 
     /// The entries of a page that has been decoded.

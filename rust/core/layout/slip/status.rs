@@ -21,7 +21,7 @@ use core::fmt;
 pub struct Recovery {
     /// The map's last commit was cut short, or has lost its last page.
     pub interrupted: bool,
-    /// So many blocks after the map's last page are unreadable that they may hold a flush.
+    /// The blocks after the map's last page are unreadable or corrupt, and may hold a flush.
     pub doubtful_end: bool,
     /// Every copy of some entries is lost. Only a salvage goes on past that.
     pub salvaged: bool,

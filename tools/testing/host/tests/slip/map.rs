@@ -148,6 +148,20 @@ fn an_unreadable_end_is_listed_and_given_up_only_on_request_and_that_is_recorded
 }
 
 #[test]
+fn a_corrupt_end_of_the_map_on_a_disk_keeps_writes_away_until_it_is_given_up() {
+    let (rig, _, pages) = used(Kind::Disk, &[Op::Write(0, 1), Op::Flush].repeat(10));
+    let block = pages[1] - pages[0];
+
+    rig.damage(pages[pages.len() - 8], 8 * block, Damage::Corrupt);
+    assert_eq!(attach(&rig).unwrap().zero(0, 1), Err(Error::DamagedMap));
+
+    let (mut volume, mut model) = (attach_accepting_loss(&rig).unwrap(), Model::new(100));
+    model.run(&mut volume, &[Op::Write(0, 100)]).unwrap();
+    let status = reattach(&rig, volume, &model).status();
+    assert!(status.condition.read_only.is_none() && status.accepted_loss.is_some());
+}
+
+#[test]
 fn pages_that_turn_up_again_do_not_undo_later_writes() {
     let (rig, mut model, _) = used(WORM, &scattered(300));
     let mut volume = attach(&rig).unwrap();
