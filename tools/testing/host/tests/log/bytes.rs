@@ -41,7 +41,7 @@ fn labelled(kind: Kind) -> Rig {
 }
 
 #[test]
-fn superblock_of_a_disk() {
+fn the_superblock_of_a_disk_has_the_documented_bytes() {
     assert_eq!(
         dump(&labelled(Kind::Disk), 32, 1),
         "
@@ -56,7 +56,7 @@ fn superblock_of_a_disk() {
 }
 
 #[test]
-fn superblocks_of_both_sessions() {
+fn the_superblocks_of_both_sessions_have_the_documented_bytes() {
     let rig = labelled(Kind::BluRay);
     assert_eq!(
         dump(&rig, 224, 1),
@@ -83,7 +83,7 @@ fn superblocks_of_both_sessions() {
 }
 
 #[test]
-fn anchor() {
+fn an_anchor_has_the_documented_bytes() {
     assert_eq!(
         dump(&labelled(Kind::Disk), 288, 1),
         "
@@ -111,7 +111,7 @@ fn written() -> (Rig, optiblk_testing::Volume, Model) {
 }
 
 #[test]
-fn summary() {
+fn a_summary_has_the_documented_bytes() {
     assert_eq!(
         dump(&written().0, 381, 3),
         "
@@ -136,7 +136,7 @@ fn summary() {
 }
 
 #[test]
-fn mapping_records() {
+fn mapping_records_have_the_documented_bytes() {
     let (rig, mut volume, mut model) = written();
     fill_to(&mut volume, &mut model, 10 * MIB);
     model
@@ -182,7 +182,7 @@ fn mapping_records() {
 }
 
 #[test]
-fn a_mark_and_a_revert() {
+fn a_mark_and_a_revert_have_the_documented_bytes() {
     let (rig, mut volume, _) = written();
     volume.mark("March").unwrap();
     volume.close().unwrap();

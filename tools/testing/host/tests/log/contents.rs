@@ -100,7 +100,7 @@ fn random_workloads_match_the_model() {
 }
 
 #[test]
-fn more_discards_than_a_summary_or_the_buffer_holds() {
+fn more_discards_than_a_summary_or_the_buffer_holds_are_all_kept() {
     let rig = Rig::formatted(Kind::Dvd, 64 * MIB, 12_000);
     let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(12_000));
     model
@@ -208,7 +208,7 @@ fn contend(engine: Rc<TestEngine>, versions: Rc<RefCell<Vec<u32>>>) -> impl FnMu
 }
 
 #[test]
-fn requests_during_a_commit_win_over_it() {
+fn requests_during_a_commit_override_its_data() {
     let rig = Rig::blank(Kind::Dvd, 64 * MIB, 30_000, 2).format(Some(300));
     let mut volume = Volume::open(
         &rig,

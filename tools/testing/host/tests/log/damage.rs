@@ -81,26 +81,26 @@ fn lose_each_unit(kind: Kind, defects: u32, damage: Damage, detached: bool) {
 }
 
 #[test]
-fn any_unreadable_unit_of_a_detached_disc() {
+fn an_unreadable_unit_of_a_detached_disc_costs_only_its_own_data() {
     for kind in Kind::ALL {
         lose_each_unit(kind, 0, Damage::Unreadable, true);
     }
 }
 
 #[test]
-fn any_unreadable_unit_of_a_disc_with_defects() {
+fn an_unreadable_unit_of_a_disc_with_defects_costs_only_its_own_data() {
     lose_each_unit(Kind::Dvd, 80_000, Damage::Unreadable, true);
 }
 
 #[test]
-fn any_unreadable_unit_after_a_power_cut() {
+fn an_unreadable_unit_after_a_power_cut_costs_only_its_own_data_or_is_reported() {
     for kind in Kind::ALL {
         lose_each_unit(kind, 0, Damage::Unreadable, false);
     }
 }
 
 #[test]
-fn any_unit_with_wrong_bytes() {
+fn a_unit_with_wrong_bytes_costs_only_its_own_data() {
     lose_each_unit(Kind::Dvd, 0, Damage::Corrupt, true);
 }
 

@@ -34,7 +34,7 @@ fn a_bad_sector_skips_its_whole_unit() {
 
 /// Covers frame ends, both last units, the mapping record and the closing record.
 #[test]
-fn defects_in_any_one_or_two_units() {
+fn defects_in_any_one_or_two_units_lose_nothing() {
     for kind in Kind::ALL {
         let base = Rig::formatted(kind, 32 * MIB, 1200);
         let (mut volume, mut flushed) = (base.attach().unwrap(), Model::new(1200));
@@ -115,7 +115,7 @@ fn verification_is_batched() {
 }
 
 #[test]
-fn only_new_runs_are_committed() {
+fn only_new_skip_runs_are_committed() {
     let rig = Rig::formatted(Kind::Dvd, 16 * MIB, 1000);
     let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(1000));
     rig.damage(volume.status().end.0, 1, Damage::Weak);

@@ -96,7 +96,7 @@ fn the_log_goes_on_in_the_next_track() {
 }
 
 #[test]
-fn nothing_is_written_behind_a_session_that_closes() {
+fn nothing_is_written_after_a_session_that_closes() {
     let (rig, mut volume, mut model) = in_use(16 * MIB);
     rig.device()
         .require_recorder()

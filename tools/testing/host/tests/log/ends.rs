@@ -115,7 +115,7 @@ fn rot_in_the_last_commit_of_a_disc_that_was_not_detached_opens_read_only() {
 }
 
 #[test]
-fn one_power_cut_in_any_drive_never_needs_the_users_word() {
+fn one_power_cut_in_any_drive_never_needs_accept_loss() {
     use Quirk::*;
     let drives = [
         &[][..],

@@ -79,7 +79,7 @@ fn the_recording_is_the_first_contents_and_can_be_overwritten() {
 }
 
 #[test]
-fn the_cache_serves_it_too() {
+fn the_cache_serves_a_kept_recording() {
     let (rig, mut model) = kept(super::CD_R);
     let cache = TestCache::new(16 * MIB);
     model

@@ -9,7 +9,7 @@ use optiblk_testing::{workload, Kind, Model, Op, Rig, TestHost, MIB};
 const SECTORS: u32 = 4500;
 
 #[test]
-fn each_allocation_fails_in_turn() {
+fn a_failure_of_any_allocation_loses_nothing() {
     for kind in [Kind::Dvd, Kind::Disk] {
         let base = Rig::blank(kind, 64 * MIB, 20_000, 3).format(Some(SECTORS));
         let (mut volume, mut flushed) = (base.attach().unwrap(), Model::new(SECTORS));

@@ -53,7 +53,7 @@ fn the_gaps_between_tracks_are_not_taken_for_the_end() {
 }
 
 #[test]
-fn nor_is_a_long_flaw() {
+fn a_long_flaw_is_not_taken_for_the_end() {
     for len in [512, 1200, 3000, 5000, 8000] {
         let (rig, flaws) = (
             Rig::blank(Kind::BluRay, 64 * MIB, 0, 0),
@@ -77,7 +77,7 @@ fn nor_is_a_long_flaw() {
 }
 
 #[test]
-fn dirt_that_was_taken_for_it_costs_nothing_once_it_is_gone() {
+fn dirt_that_was_taken_for_the_end_costs_nothing_once_it_is_gone() {
     for write in [false, true] {
         let rig = Rig::formatted(Kind::BluRay, 64 * MIB, 100);
         let (mut volume, mut model) = (rig.attach().unwrap(), Model::new(100));

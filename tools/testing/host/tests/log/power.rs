@@ -44,27 +44,27 @@ fn cut_everywhere(kind: Kind, defects: u32, verify: bool, start: u32, seed: u64)
 }
 
 #[test]
-fn dvd_with_defects() {
+fn a_dvd_with_defects_survives_power_cuts() {
     cut_everywhere(Kind::Dvd, 50_000, true, 9 * MIB, 1);
 }
 
 #[test]
-fn dvd_without_verification() {
+fn a_dvd_without_verification_survives_power_cuts() {
     cut_everywhere(Kind::Dvd, 0, false, 9 * MIB, 2);
 }
 
 #[test]
-fn blu_ray_with_defects() {
+fn a_blu_ray_with_defects_survives_power_cuts() {
     cut_everywhere(Kind::BluRay, 50_000, true, 9 * MIB, 4);
 }
 
 #[test]
-fn cd_r_with_defects() {
+fn a_cd_r_with_defects_survives_power_cuts() {
     cut_everywhere(CD_R, 2000, true, 9 * MIB, 8);
 }
 
 #[test]
-fn dvd_r_with_defects() {
+fn a_dvd_r_with_defects_survives_power_cuts() {
     cut_everywhere(DVD_R, 30_000, true, 9 * MIB, 12);
 }
 
@@ -131,53 +131,53 @@ fn cut_in_every_drive(kind: Kind) {
 }
 
 #[test]
-fn cd_r_in_every_drive() {
+fn a_cd_r_survives_power_cuts_in_every_drive() {
     cut_in_every_drive(DISCS[0]);
 }
 
 #[test]
-fn dvd_r_in_every_drive() {
+fn a_dvd_r_survives_power_cuts_in_every_drive() {
     cut_in_every_drive(DISCS[1]);
 }
 
 #[test]
-fn dvd_plus_r_in_every_drive() {
+fn a_dvd_plus_r_survives_power_cuts_in_every_drive() {
     cut_in_every_drive(DISCS[2]);
 }
 
 #[test]
-fn dvd_plus_r_dl_in_every_drive() {
+fn a_dvd_plus_r_dl_survives_power_cuts_in_every_drive() {
     cut_in_every_drive(DISCS[3]);
 }
 
 #[test]
-fn bd_r_in_every_drive() {
+fn a_bd_r_survives_power_cuts_in_every_drive() {
     cut_in_every_drive(DISCS[4]);
 }
 
 #[test]
-fn bd_r_dl_in_every_drive() {
+fn a_bd_r_dl_survives_power_cuts_in_every_drive() {
     cut_in_every_drive(Kind::Sequential(Media::BdRDl));
 }
 
 #[test]
-fn bd_r_xl_in_every_drive() {
+fn a_bd_r_xl_survives_power_cuts_in_every_drive() {
     cut_in_every_drive(Kind::Sequential(Media::BdRXl));
 }
 
 #[test]
-fn disk_that_reorders_writes() {
+fn a_disk_that_reorders_writes_survives_power_cuts() {
     cut_everywhere(Kind::Disk, 0, false, 8 * MIB, 5);
 }
 
 #[test]
-fn disk_with_defects() {
+fn a_disk_with_defects_survives_power_cuts() {
     cut_everywhere(Kind::Disk, 30_000, true, 8 * MIB, 6);
 }
 
 /// One long life per seed, in which every attach ends in a cut and mapping records get merged.
 #[test]
-fn cut_after_cut() {
+fn a_hundred_power_cuts_in_a_row_lose_nothing_flushed() {
     for (kind, seed) in Kind::ALL.into_iter().cycle().zip(first_seed()..).take(9) {
         let rig = Rig::blank(kind, 1000 * MIB, 40_000, seed).format(Some(SECTORS));
         let mut model = Model::new(SECTORS);

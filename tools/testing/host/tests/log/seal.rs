@@ -79,7 +79,7 @@ fn a_sealed_disc_opens_in_any_drive_and_as_an_image() {
 }
 
 #[test]
-fn it_ends_with_a_checkpoint() {
+fn a_sealed_log_ends_with_a_checkpoint() {
     let (rig, model) = used(Kind::Dvd);
     let end = rig.attach().unwrap().status().end.0;
     seal::<TestHost>(&mut rig.device(), false).unwrap();
@@ -94,7 +94,7 @@ fn it_ends_with_a_checkpoint() {
 }
 
 #[test]
-fn after_a_power_cut_it_can_be_repeated() {
+fn sealing_can_be_repeated_after_a_power_cut() {
     for kind in DISCS.into_iter().chain([Kind::Disk]) {
         let (base, model) = used(kind);
         for cut in 0.. {
