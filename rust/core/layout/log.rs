@@ -7,20 +7,15 @@
 //! bytes.
 
 mod anchor;
-mod batch;
-mod commit;
-mod dead_zone;
 mod disc;
 mod end;
 #[cfg(feature = "ops")]
 mod format;
-mod identity;
 #[cfg(feature = "ops")]
 mod keep;
 mod lineage;
 mod load;
 mod mapping;
-mod pass;
 mod points;
 mod read;
 mod search;
@@ -30,6 +25,7 @@ mod summary;
 #[cfg(feature = "ops")]
 mod survey;
 mod versions;
+mod writer;
 
 #[cfg(feature = "ops")]
 pub(crate) use format::{format, measure};
@@ -50,22 +46,23 @@ use crate::{
     ondisc::superblock::{Label, Superblock},
 };
 use anchor::Anchor;
-use commit::{Goal, Writer};
-use disc::{Disc, LogIo};
-use end::End;
+use disc::{LogDisc, LogIo};
+use end::ReportedEnd;
 use load::Loaded;
 use read::ChecksumCache;
+use writer::{Annotation, Goal, Writer};
 
 /// The half of a volume that owns the drive.
 pub(crate) struct Log<H: Platform, D> {
     disc: LogIo<H, D>,
-    tables: H::Boxed<ChecksumCache<H>>,
+    checksums: H::Boxed<ChecksumCache<H>>,
     /// Absent when the disc is never to be written.
     writer: Option<H::Boxed<Writer<H>>>,
 }
 
-/// A log that has been read. The two steps of [`Log::open`] are apart so that the drive's deep
-/// calls do not come on top of the volume's large values on the kernel's stack.
+/// A log that has been read from the disc. Opening takes two steps, [`Self::new`] and [`Self::finish`],
+/// so that the drive's deep calls do not come on top of the volume's large values on the kernel's
+/// stack.
 pub(crate) struct Opening<H: Platform, D> {
     disc: LogIo<H, D>,
     medium: Medium,
@@ -76,16 +73,18 @@ pub(crate) struct Opening<H: Platform, D> {
 }
 
 impl<H: Platform, D: Drive> Opening<H, D> {
-    /// Reads the log that [`Superblock::find`] has found. Only while `formatting` may the first commit
-    /// of a kept recording be missing.
+    /// Reads the log that [`Superblock::find`] has `found`. The first commit after a kept recording may
+    /// be missing only while `formatting`.
     #[inline(never)]
     pub(crate) fn new(
         mut io: Io<H, D, Lineage>,
         medium: Medium,
-        (superblock, recorded): (Superblock, DiscSector),
+        found: (Superblock, DiscSector),
         options: &Options,
         formatting: bool,
     ) -> Result<Self> {
+        let (superblock, recorded) = found;
+
         options.check()?;
         let anchor = Anchor::read::<H>(io.drive(), &superblock)?;
         let end = anchor
@@ -96,17 +95,18 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         } else {
             medium.open && recorded == medium.recorded
         };
-        let mut disc = Disc::new(io, superblock, medium.access != Access::Random)?;
-        (disc.fine, disc.grain) = (medium.run_out, medium.min_read);
-        disc.exhaustive = options.salvage;
-        let loaded = End::<H>::new(&mut disc, &medium, end)?.load(&mut disc, options);
+        let mut disc = LogDisc::new(io, superblock, medium.access != Access::Random)?;
+        (disc.loses_single_sectors, disc.min_read) = (medium.run_out, medium.min_read);
+        disc.searches_exhaustively = options.salvage;
+        let loaded = ReportedEnd::<H>::new(&mut disc, &medium, end)?.load(&mut disc, options);
         if !loaded.as_ref().is_ok_and(|loaded| loaded.findings.sealed) {
             superblock.check_size(&medium)?;
         }
         let loaded = loaded?;
         let footer = &loaded.tip.footer;
-        let begun = footer.settled > superblock.start || footer.flags & summary::ENDS_COMMIT != 0;
-        if superblock.kept() > Sectors::ZERO && !begun && !formatting {
+        let has_first_commit =
+            footer.settled > superblock.start || footer.flags & summary::ENDS_COMMIT != 0;
+        if superblock.kept() > Sectors::ZERO && !has_first_commit && !formatting {
             return Err(Error::Unfinished);
         }
         Ok(Self {
@@ -140,9 +140,9 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         } else {
             medium.next.map(|next| next.max(end))
         };
-        let mut tables = H::boxed(ChecksumCache::new(&disc.superblock)?)?;
-        tables.learn(&disc, &loaded.tip);
-        if !disc.seeks && !disc.cached {
+        let mut checksums = H::boxed(ChecksumCache::new(&disc.superblock)?)?;
+        checksums.insert_tip(&disc, &loaded.tip);
+        if !disc.is_optical && !disc.has_cache {
             disc.allow_reading_ahead()?;
         }
         let condition = H::boxed(Condition::new(
@@ -160,12 +160,12 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         };
         let end = next
             .filter(|_| appendable)
-            .unwrap_or(disc.skips.next_usable(state.tables.described).min(end));
-        state.note_disc(&disc.skips, end);
+            .unwrap_or(disc.skips.next_usable(state.tables.tip_end).min(end));
+        state.update_usage(&disc.skips, end);
         Ok((
             Log {
                 disc,
-                tables,
+                checksums,
                 writer,
             },
             state,
@@ -176,10 +176,17 @@ impl<H: Platform, D: Drive> Opening<H, D> {
 impl<H: Platform, D: Drive> Log<H, D> {
     /// Flushes, and makes a point with this name.
     pub(crate) fn mark(&mut self, state: &impl Lock<State<H>>, name: &Label) -> Result {
-        // A cut can then leave the name only on a state that is whole, and all names are known.
+        // Flushing first ensures that a power cut cannot leave the name on a torn state, and that the
+        // table of points has all earlier names.
         self.flush(state)?;
         state.with(|state| state.check_mark(name))?;
-        self.make_point(state, (*name, PointNumber::NONE))
+        self.make_point(
+            state,
+            &Annotation {
+                name: *name,
+                ..Annotation::default()
+            },
+        )
     }
 
     /// Does the next step of a search for the versions of `sector` that are on the disc.
@@ -192,12 +199,13 @@ impl<H: Platform, D: Drive> Log<H, D> {
         let end = state.with(|state| {
             state
                 .check_range(Span::new(sector, sector.saturating_add(Sectors::ONE)))
-                .map(|()| state.tables.described)
+                .map(|()| state.tables.tip_end)
         })?;
         versions::step(
             &mut self.disc,
-            &mut self.tables.scratch,
-            (sector, end),
+            &mut self.checksums.scratch,
+            sector,
+            end,
             search,
         )
     }
@@ -206,11 +214,11 @@ impl<H: Platform, D: Drive> Log<H, D> {
     pub(crate) fn blank(&self) -> Result<Span<DiscSector>> {
         let writer = self.writer.as_ref().ok_or(Error::NotWritable)?;
         let Superblock { unit, end, .. } = self.disc.superblock;
-        Ok(Span::new(writer.next.ceil(unit), end))
+        Ok(Span::new(writer.next_writable().ceil(unit), end))
     }
 
-    /// Keeps data away from the write units that `flaw` touches, as far as they are still blank.
-    /// Returns how many sectors that newly takes.
+    /// Adds the write units that `flaw` touches to the skip list, as far as they are still blank.
+    /// Returns the sectors that were not skipped before.
     pub(crate) fn avoid(&mut self, flaw: Span<DiscSector>) -> Result<Sectors> {
         let Superblock { unit, end, .. } = self.disc.superblock;
         let flaw = Span::new(flaw.start.min(end), flaw.end.min(end));
@@ -223,15 +231,21 @@ impl<H: Platform, D: Drive> Log<H, D> {
         Ok(new)
     }
 
-    /// Makes a point with this name and this origin, which is the point that it reverts to or zero.
-    fn make_point(&mut self, state: &impl Lock<State<H>>, note: (Label, PointNumber)) -> Result {
+    /// Flushes, and makes a point with this `annotation` even if nothing has been written.
+    fn make_point(&mut self, state: &impl Lock<State<H>>, annotation: &Annotation) -> Result {
         let refusal = state.with(|state| state.condition.read_only);
         let writer = self
             .writer
             .as_mut()
             .ok_or(refusal.unwrap_or(Error::NotWritable))?;
 
-        writer.note(&mut self.disc, &mut self.tables, state, note)
+        writer.commit(
+            &mut self.disc,
+            &mut self.checksums,
+            state,
+            Goal::Flush,
+            annotation,
+        )
     }
 
     /// Appends a point at which the volume is as it was at `origin`, and returns the new point's
@@ -241,7 +255,13 @@ impl<H: Platform, D: Drive> Log<H, D> {
         state: &impl Lock<State<H>>,
         origin: PointNumber,
     ) -> Result<PointNumber> {
-        self.make_point(state, (Label::default(), origin))?;
+        self.make_point(
+            state,
+            &Annotation {
+                origin,
+                ..Annotation::default()
+            },
+        )?;
         self.lower_anchor()?;
         Ok(state.with(|state| state.tables.point.number))
     }
@@ -256,7 +276,7 @@ impl<H: Platform, D: Drive> Log<H, D> {
             .as_ref()
             .is_some_and(|writer| writer.is_closed());
 
-        Ok((state.with(|state| state.tables.described), is_sealed))
+        Ok((state.with(|state| state.tables.tip_end), is_sealed))
     }
 
     /// Whether the log was opened for writing.
@@ -273,7 +293,13 @@ impl<H: Platform, D: Drive> Log<H, D> {
 
     fn commit(&mut self, state: &impl Lock<State<H>>, goal: Goal) -> Result {
         match &mut self.writer {
-            Some(writer) => writer.commit(&mut self.disc, &mut self.tables, state, goal),
+            Some(writer) => writer.commit(
+                &mut self.disc,
+                &mut self.checksums,
+                state,
+                goal,
+                &Annotation::default(),
+            ),
             None => Ok(()),
         }
     }
@@ -298,7 +324,7 @@ impl<H: Platform, D: Drive> Layout<H, D> for Log<H, D> {
         span: Span<LogicalSector>,
         sink: &mut impl Sink,
     ) -> Result {
-        read::read(&mut self.disc, &mut self.tables, state, span, sink)
+        read::read(&mut self.disc, &mut self.checksums, state, span, sink)
     }
 
     fn confirm_disc(&mut self) -> Result {
@@ -306,7 +332,7 @@ impl<H: Platform, D: Drive> Layout<H, D> for Log<H, D> {
     }
 
     fn warm(&mut self, _: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result {
-        let Disc { io, skips, .. } = &mut self.disc;
+        let LogDisc { io, skips, .. } = &mut self.disc;
         Ok(skips
             .splice(span)
             .try_for_each(|piece| io.warm(&mut unmapped, piece))?)
@@ -320,8 +346,8 @@ impl<H: Platform, D: Drive> Layout<H, D> for Log<H, D> {
         self.commit(state, Goal::Flush)
     }
 
-    /// Ends the log with a summary that vouches for all before it, and a mapping record that makes
-    /// the earlier summaries dispensable.
+    /// Ends the log with a summary that vouches for all data before it, and with a mapping record that
+    /// spares the next attach the earlier summaries.
     fn close(&mut self, state: &impl Lock<State<H>>) -> Result {
         self.flush(state)?;
         while self
@@ -330,7 +356,7 @@ impl<H: Platform, D: Drive> Layout<H, D> for Log<H, D> {
             .is_some_and(|writer| !writer.is_closed())
         {
             match self.commit(state, Goal::Close) {
-                // Defects took the room that was held back. The data is safe without the record.
+                // Defects have used up the reserved room. The data is safe without the closing summary.
                 Err(Error::Full) => return Ok(()),
                 result => result?,
             }

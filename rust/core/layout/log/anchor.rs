@@ -2,9 +2,9 @@
 
 //! Anchors: what a block device has in place of a next writable address.
 //!
-//! No write of the log has ever been issued at or after the anchored position, so attach searches
-//! back from there and the log resumes there. Both copies are on the device before a write relies
-//! on them; either is therefore enough, and the later of the two is always safe.
+//! No write of the log has ever been issued at or after the anchored position, so attach searches back
+//! from there and the log resumes there. Both copies are on the device before a write relies on them.
+//! Either copy is therefore enough, and the later of the two positions is always safe.
 
 use crate::{
     base::{
@@ -18,13 +18,13 @@ use crate::{
     ondisc::{record::Kind, superblock::Superblock},
 };
 
-/// Where the copies lie in the head.
+/// The offsets of the anchor's two copies in the head.
 pub(crate) const COPIES: [Sectors; 2] = [Sectors(256), Sectors(288)];
 
 /// The most that a crash wastes, in sectors: 64 MiB.
 const MAX_STEP: Sectors = Sectors(32 * 1024);
 
-/// For a device that acknowledges an anchor and then returns something else.
+/// The error for a device that acknowledges an anchor and then returns other bytes.
 const EIO: DriveError = DriveError::Io(5);
 
 #[derive(Clone, Copy)]
@@ -82,7 +82,7 @@ impl Anchor {
     }
 
     /// Where to move the anchor before writing up to `end`, if it is not far enough already.
-    pub(super) fn needed(self, superblock: &Superblock, end: DiscSector) -> Option<DiscSector> {
+    pub(super) fn raised_for(self, superblock: &Superblock, end: DiscSector) -> Option<DiscSector> {
         let step = MAX_STEP.min(superblock.end.offset() / 128);
         (end > self.0).then(|| (end + step).floor(superblock.unit).min(superblock.end))
     }

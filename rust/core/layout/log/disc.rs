@@ -7,6 +7,8 @@
 //! A failed read takes a drive seconds. Reading ahead therefore ends at its first failure, only the
 //! sectors that are needed are retried, and sectors that have failed are remembered.
 
+mod retry;
+
 use super::Lineage;
 use crate::{
     base::{
@@ -20,31 +22,36 @@ use crate::{
     ondisc::superblock::{Superblock, FRAME},
 };
 
-/// More sectors in a row than a scratch takes from one turn of a CD.
-const MAX_SCRATCH: u32 = 3;
-
-pub(super) struct Disc<H: Host, S> {
+/// A log's sectors as they come from `io`, which is a drive or a cache.
+///
+/// # Invariants
+///
+/// - `window` mirrors the frame that begins at `frame`, and a sector in it is valid only if `present` says so.
+/// - If `ahead_frame` says that a frame was read, `ahead` has all of that frame.
+pub(super) struct LogDisc<H: Host, S> {
     pub(super) io: S,
     pub(super) superblock: Superblock,
     pub(super) skips: SkipList<H>,
-    /// Whether reading on to the end of a frame is cheaper than coming back for it.
-    pub(super) seeks: bool,
-    /// Whether it loses single sectors, as a CD does, and not whole units.
-    pub(super) fine: bool,
-    /// Sectors in the smallest read.
-    pub(super) grain: NonZeroSectors,
+    /// Whether the medium is a disc in a drive, and not a disk or a cache. Seeks are then so slow that
+    /// reading on to the end of a frame is cheaper than coming back for it.
+    pub(super) is_optical: bool,
+    /// Whether the medium loses single sectors, as a CD does, and not whole units.
+    pub(super) loses_single_sectors: bool,
+    /// Each read begins and ends at a multiple of this.
+    pub(super) min_read: NonZeroSectors,
     /// Whether a search for checksums tries every unit, however many reads fail.
-    pub(super) exhaustive: bool,
-    pub(super) failed: FailedReads<H>,
+    pub(super) searches_exhaustively: bool,
+    pub(super) failed_reads: FailedReads<H>,
     /// A long read has failed in the window's frame, so the next would most likely fail too.
-    troubled: bool,
-    /// Whether the drive has a cache, which learns only what is read through it.
-    pub(super) cached: bool,
+    has_long_read_failed: bool,
+    /// Whether the drive has a cache. A cache stores only what is read through it.
+    pub(super) has_cache: bool,
     window: H::Array<u8>,
     frame: DiscSector,
     present: H::Array<bool>,
-    /// On a disk, room for the next frame, and if that has been tried, its start and whether it was read.
+    /// On a disk, a buffer for the frame after the window's.
     ahead: Option<H::Array<u8>>,
+    /// The start of the frame that was last tried for `ahead`, and whether it could be read.
     ahead_frame: Option<(DiscSector, bool)>,
 }
 
@@ -55,18 +62,18 @@ fn indices(span: Span<DiscSector>) -> core::ops::Range<usize> {
     first..first + span.len().index()
 }
 
-/// Reads all but the skip runs, which become zeros. A cache fetches more than it is asked for, and a
-/// drive takes seconds to give up on a bad sector.
-fn around<H: Host>(
+/// Reads the sectors from `at` into `out`, except for the skip runs, which become zeros. A cache
+/// fetches more than it is asked for, and a drive would take seconds to give up on each bad sector.
+fn read_around_skips<H: Host>(
     skips: &SkipList<H>,
-    grain: NonZeroSectors,
+    min_read: NonZeroSectors,
     fetch: &mut Fetch<'_>,
     at: DiscSector,
     out: &mut [u8],
 ) -> device::Result {
     let (span, mut done) = (Span::at(at, Sectors::in_buffer(out)), 0);
     for piece in skips.splice(span) {
-        let piece = piece.round_out(grain).intersect(span);
+        let piece = piece.round_out(min_read).intersect(span);
         let (start, end) = ((piece.start - at).bytes(), (piece.end - at).bytes());
         out[done.min(start)..start].fill(0);
         fetch(piece.start, &mut out[start..end])?;
@@ -76,19 +83,19 @@ fn around<H: Host>(
     Ok(())
 }
 
-impl<H: Host, S: SectorSource> Disc<H, S> {
-    pub(super) fn new(io: S, superblock: Superblock, seeks: bool) -> Result<Self> {
+impl<H: Host, S: SectorSource> LogDisc<H, S> {
+    pub(super) fn new(io: S, superblock: Superblock, is_optical: bool) -> Result<Self> {
         Ok(Self {
             io,
             superblock,
             skips: SkipList::default(),
-            seeks,
-            fine: false,
-            grain: PAIR,
-            exhaustive: false,
-            failed: FailedReads::new()?,
-            troubled: false,
-            cached: false,
+            is_optical,
+            loses_single_sectors: false,
+            min_read: PAIR,
+            searches_exhaustively: false,
+            failed_reads: FailedReads::new()?,
+            has_long_read_failed: false,
+            has_cache: false,
             window: H::zeros(FRAME.bytes())?,
             ahead: None,
             ahead_frame: None,
@@ -108,11 +115,11 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
     }
 
     /// Moves the window to the frame in which `span` begins, and returns the part of `span` there.
-    fn enter(&mut self, span: Span<DiscSector>, fresh: bool) -> Span<DiscSector> {
+    fn move_window(&mut self, span: Span<DiscSector>, fresh: bool) -> Span<DiscSector> {
         let span = span.intersect(self.frame_of(span.start));
 
         if span.start.floor(FRAME) != self.frame {
-            (self.frame, self.troubled) = (span.start.floor(FRAME), false);
+            (self.frame, self.has_long_read_failed) = (span.start.floor(FRAME), false);
             let read = self.ahead_frame.take() == Some((self.frame, true)) && !fresh;
             let ahead = self.ahead.as_mut().filter(|_| read);
 
@@ -124,12 +131,12 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         span
     }
 
-    /// Takes from `rest` the next sectors that are worth a read: absent, and neither skipped nor
-    /// known to fail.
+    /// Takes from `rest` the next sectors that are worth a read: absent from the window, and neither
+    /// skipped nor known to fail.
     fn next_absent(&self, rest: &mut Span<DiscSector>) -> Option<Span<DiscSector>> {
         loop {
             let mut piece = self.skips.splice(*rest).next()?;
-            let failed = self.failed.first_in(piece);
+            let failed = self.failed_reads.first_in(piece);
 
             rest.start = failed.map_or(piece.end, |failed| failed.end);
             piece.end = failed.map_or(piece.end, |failed| failed.start);
@@ -143,18 +150,19 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
                     piece.start + Sectors::of_count(first),
                     piece.start + Sectors::of_count(last + 1),
                 );
-                return Some(wanted.round_out(self.grain));
+                return Some(wanted.round_out(self.min_read));
             }
         }
     }
 
-    /// Reads `span` into the window with one try. Returns the error if that lies in the sectors.
+    /// Reads `span` into the window with one try. A fault of those sectors is returned as a value, and
+    /// a fault of the drive as an error.
     fn read(&mut self, span: Span<DiscSector>, fresh: bool) -> device::Result<Option<DriveError>> {
-        let (skips, grain) = (&self.skips, self.grain);
+        let (skips, min_read) = (&self.skips, self.min_read);
         let buffer = &mut self.window[(span.start % FRAME).bytes()..][..span.len().bytes()];
-        let result = if self.cached && !fresh {
+        let result = if self.has_cache && !fresh {
             self.io.read_via(
-                &mut |fetch, at, out| around(skips, grain, fetch, at, out),
+                &mut |fetch, at, out| read_around_skips(skips, min_read, fetch, at, out),
                 span.start,
                 buffer,
             )
@@ -169,10 +177,10 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         }
     }
 
-    /// Reads one sector of the log from the medium itself, with one try. Returns the error if that
-    /// lies in the sector.
+    /// Reads one sector of the log from the medium itself, with one try. A fault of that sector is
+    /// returned as a value, and a fault of the drive as an error.
     pub(super) fn read_sector(&mut self, at: DiscSector) -> device::Result<Option<DriveError>> {
-        let sector = self.enter(Span::single(at).round_out(self.grain), true);
+        let sector = self.move_window(Span::single(at).round_out(self.min_read), true);
 
         if sector.is_empty() {
             return Ok(Some(DriveError::BadReply("READ")));
@@ -180,31 +188,32 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         self.read(sector, true)
     }
 
-    /// Reads what the window lacks of `span`, which lies in one frame, as long as that goes well.
+    /// Reads what the window lacks of `span`, which lies in one frame, and stops at the first failure.
     /// Returns `false` if some of the sectors may be unreadable.
     pub(super) fn prefetch(&mut self, span: Span<DiscSector>) -> device::Result<bool> {
-        let span = self.enter(span, false);
+        let span = self.move_window(span, false);
         let mut rest = span;
 
         while let Some(wanted) = self.next_absent(&mut rest) {
-            self.troubled = self.troubled || self.read(wanted, false)?.is_some();
-            if self.troubled {
+            self.has_long_read_failed =
+                self.has_long_read_failed || self.read(wanted, false)?.is_some();
+            if self.has_long_read_failed {
                 return Ok(false);
             }
         }
-        Ok(self.failed.first_in(span).is_none())
+        Ok(self.failed_reads.first_in(span).is_none())
     }
 
     /// Reads all that can be read of `span`, which lies in one frame. The other sectors stay absent;
     /// only a fault of the drive is an error.
     pub(super) fn load(&mut self, span: Span<DiscSector>, fresh: bool) -> device::Result {
         let unit = self.superblock.unit;
-        let mut rest = self.enter(span, fresh);
+        let mut rest = self.move_window(span, fresh);
 
         while let Some(wanted) = self.next_absent(&mut rest) {
-            if wanted.round_out(unit).len() > unit && !self.troubled {
-                self.troubled = self.read(wanted, fresh)?.is_some();
-                if !self.troubled {
+            if wanted.round_out(unit).len() > unit && !self.has_long_read_failed {
+                self.has_long_read_failed = self.read(wanted, fresh)?.is_some();
+                if !self.has_long_read_failed {
                     continue;
                 }
             }
@@ -213,56 +222,6 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
                     self.load_singly(part, error.blames_medium())?;
                 }
             }
-        }
-        Ok(())
-    }
-
-    /// Reads a `part` of one unit sector by sector, after a read of all of it has failed. If the drive
-    /// has `blamed` the medium, the sectors that fail are remembered.
-    fn load_singly(&mut self, part: Span<DiscSector>, blamed: bool) -> device::Result {
-        let unit = part.round_out(self.superblock.unit);
-        let fails = |this: &mut Self, at| this.read_sector(at).map(|error| error.is_some());
-
-        // A unit of a DVD or BD is one error-correction block, which is mostly lost as a whole. The
-        // first sector of the part gets two tries, since a marginal sector reads at the second.
-        if blamed
-            && fails(self, part.start)?
-            && fails(self, part.start)?
-            && (part.start == unit.start || fails(self, unit.start)?)
-            && fails(self, unit.end.back(Sectors::ONE))?
-        {
-            self.failed.remember(unit);
-            return Ok(());
-        }
-        // From the end, where a summary is, until this looks like more than a scratch.
-        let (mut at, mut failures) = (part.end, 0);
-
-        while at > part.start && failures < MAX_SCRATCH {
-            at = at.back(self.grain);
-            let absent = self.get(Span::single(at)).is_none();
-
-            if absent && fails(self, at)? && (!blamed || fails(self, at)?) {
-                failures += 1;
-                if blamed {
-                    self.failed.remember(Span::at(at, self.grain));
-                }
-            } else {
-                failures = 0;
-            }
-        }
-        if blamed {
-            self.failed.remember(Span::new(part.start, at));
-        }
-        Ok(())
-    }
-
-    /// Gives a sector that is remembered as unreadable one more try. If it reads, the dirt may be gone
-    /// from all of its unit.
-    pub(super) fn retry(&mut self, at: DiscSector) -> device::Result {
-        let sector = Span::single(at);
-
-        if self.failed.covers(sector) && self.read_sector(at)?.is_none() {
-            self.failed.forget(sector.round_out(self.superblock.unit));
         }
         Ok(())
     }
@@ -277,14 +236,14 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         present.iter().all(|&present| present).then_some(data)
     }
 
-    /// Lets [`Self::get_reading_ahead`] do that.
+    /// Allocates the buffer into which [`Self::get_reading_ahead`] reads the next frame.
     pub(super) fn allow_reading_ahead(&mut self) -> Result {
         self.ahead = Some(H::zeros(FRAME.bytes())?);
         Ok(())
     }
 
-    /// Has `take` look at `span`, if the window has it all, and returns its answer. Meanwhile it may
-    /// read the next frame, if all of that lies before `limit`.
+    /// Passes `span` to `take`, if the window has all of it, and returns the result. While `take` runs,
+    /// the next frame may be read, if all of that frame lies before `limit`.
     pub(super) fn get_reading_ahead(
         &mut self,
         span: Span<DiscSector>,
@@ -313,7 +272,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         let (mut read, mut result) = (span, Ok(()));
         // A block device may need whole pairs, and on a disc the other sector may be a link.
         for attempt in 0..READ_TRIES {
-            read = if self.seeks || attempt > 0 {
+            read = if self.is_optical || attempt > 0 {
                 span
             } else {
                 paired
@@ -327,61 +286,10 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         }
         result.map(|()| &self.window[(span.start - read.start).bytes()..][..span.len().bytes()])
     }
-
-    /// Reads `span`, which lies in one unit, from the medium itself, and returns whether that worked.
-    pub(super) fn is_readable(&mut self, span: Span<DiscSector>) -> device::Result<bool> {
-        if span.start.floor(FRAME) == self.frame {
-            self.present[indices(span)].fill(false);
-        }
-        self.retry(span.end.back(Sectors::ONE))?;
-        self.load(span, true).map(|()| self.get(span).is_some())
-    }
-
-    /// Whether the sector at `at` is `right`, if need be after reading it again.
-    pub(super) fn confirm(
-        &mut self,
-        at: DiscSector,
-        right: impl Fn(&[u8]) -> bool,
-    ) -> device::Result<bool> {
-        let sector = Span::single(at);
-
-        if self.get(sector).is_none() {
-            self.load(Span::new(at, at.next().ceil(self.superblock.unit)), false)?;
-        }
-        if self.get(sector).is_none() && self.failed.covers(sector) {
-            self.retry(at)?;
-            return Ok(self.get(sector).is_some_and(right));
-        }
-        for _ in 1..READ_TRIES {
-            if self.get(sector).is_some_and(&right) {
-                return Ok(true);
-            }
-            self.io.distrust(sector);
-            self.read_sector(at)?;
-        }
-        Ok(self.get(sector).is_some_and(right))
-    }
-
-    /// Fails if not even a superblock can be read, so that a drive's bad moment is not taken for
-    /// damage to the disc.
-    pub(super) fn check_drive(&mut self) -> device::Result {
-        self.empty_window();
-        let mut result = Ok(());
-
-        for at in self.superblock.readable_copies() {
-            let sectors = &mut self.window[..self.grain.bytes()];
-
-            result = self.io.read(at.floor(self.grain), sectors, true);
-            if result.is_ok() {
-                break;
-            }
-        }
-        result
-    }
 }
 
 /// The log on its drive.
-pub(super) type LogIo<H, D> = Disc<H, Io<H, D, Lineage>>;
+pub(super) type LogIo<H, D> = LogDisc<H, Io<H, D, Lineage>>;
 
 impl<H: Platform, D: Drive> LogIo<H, D> {
     /// Tells the media guard and the cache that the log has reached `end`, where a summary ends.
@@ -404,8 +312,8 @@ impl<H: Platform, D: Drive> LogIo<H, D> {
         });
         self.io
             .announce(&DiscIdentity::Appended { id, label, fixed });
-        self.cached = self.io.cache().is_some();
-        if self.cached {
+        self.has_cache = self.io.cache().is_some();
+        if self.has_cache {
             self.empty_window();
         }
     }

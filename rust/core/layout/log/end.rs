@@ -20,24 +20,24 @@ use crate::{
     },
 };
 
-/// Tracks at the end whose gaps are known for what they are. Each crash can add one.
+/// The number of tracks at the end whose gaps are told from damage. Each crash can add a track.
 const LAST_TRACKS: usize = 16;
 
 /// What the drive says of the log's end.
-pub(super) struct End<H: Host> {
-    /// It lies here at the latest.
+pub(super) struct ReportedEnd<H: Host> {
+    /// The log ends here at the latest.
     pub(super) at: DiscSector,
-    /// The links and the gaps between tracks that lie near there.
+    /// The links and the gaps between tracks that lie near the end.
     pub(super) gaps: SkipList<H>,
-    /// The track is damaged, and may end anywhere from here on.
-    pub(super) unknown: Option<DiscSector>,
+    /// If the track is damaged, the position from which on it may end anywhere.
+    pub(super) damaged_from: Option<DiscSector>,
     /// Each commit is followed by a link that is shorter than a unit, as on a CD.
     pub(super) short_links: bool,
     /// Each commit is followed by a link of any length.
     pub(super) links: bool,
 }
 
-impl<H: Platform> End<H> {
+impl<H: Platform> ReportedEnd<H> {
     /// Asks the drive about a log that ends by `at`.
     #[inline(never)]
     pub(super) fn new<D: Drive>(
@@ -55,21 +55,22 @@ impl<H: Platform> End<H> {
             gaps.insert(Span::new(track.end, later), PENDING)?;
             later = track.start;
         }
-        let unknown = medium.open
+        let is_unknown = medium.open
             && medium.next.is_none()
             && medium.recorded == medium.capacity
             && at >= medium.last_track;
-        let unknown = unknown.then_some(medium.last_track.max(disc.superblock.start));
+        let damaged_from = is_unknown.then_some(medium.last_track.max(disc.superblock.start));
         Ok(Self {
             at,
             gaps,
-            unknown,
+            damaged_from,
             short_links: medium.run_out,
             links: medium.links,
         })
     }
 
-    /// Loads the log. A long flaw looks like its end, so the search for that goes on behind one.
+    /// Loads the log. In a damaged track, a long flaw looks like the end of the log, so if the log that
+    /// was found ends at a known flaw, the search is repeated after that flaw.
     pub(super) fn load<D: Drive>(
         mut self,
         disc: &mut LogIo<H, D>,
@@ -78,10 +79,10 @@ impl<H: Platform> End<H> {
         loop {
             let loaded = load::<H, D>(disc, &self, options)?;
             let (tip, unit) = (loaded.tip.footer.end, disc.superblock.unit);
-            let behind = disc.skips.next_usable(tip).min(self.at.floor(unit));
-            match &mut self.unknown {
-                Some(floor) if behind > *floor && behind - tip > MAX_TORN_UNITS * unit => {
-                    *floor = behind
+            let after_flaw = disc.skips.next_usable(tip).min(self.at.floor(unit));
+            match &mut self.damaged_from {
+                Some(floor) if after_flaw > *floor && after_flaw - tip > MAX_TORN_UNITS * unit => {
+                    *floor = after_flaw
                 }
                 _ => return Ok(loaded),
             }

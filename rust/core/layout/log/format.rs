@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Formatting: the head, and an empty log behind it.
+//! Formatting: the head, and an empty log after it.
 
-use super::{anchor, keep::Recording, state::held_back, Lineage, Opening};
+use super::{anchor, keep::Recording, state::reserved_room, Lineage, Opening};
 use crate::{
     base::{
         codec::encode,
@@ -43,11 +43,12 @@ fn end_of(medium: &Medium) -> DiscSector {
 /// Fails unless there is room for the log and so many `heads` from `next` on.
 fn check_room(medium: &Medium, next: DiscSector, heads: u32, files: Sectors) -> Result {
     let end = end_of(medium);
-    let log = MIN_LOG.max(held_back(end, medium.unit) + 2 * MAX_REQUEST);
+    let log = MIN_LOG.max(reserved_room(end, medium.unit) + 2 * MAX_REQUEST);
     let (wanted, found) = (heads * (HEAD_SECTORS + files) + log, end - next);
-    (found >= wanted)
-        .then_some(())
-        .ok_or(Error::TooSmall { wanted, found })
+    if found < wanted {
+        return Err(Error::TooSmall { wanted, found });
+    }
+    Ok(())
 }
 
 /// The volume's size, if the disc is free from `next` on and `kept` sectors before that join it.
@@ -58,7 +59,11 @@ pub(crate) fn measure(
     kept: Sectors,
 ) -> Result<Sectors> {
     let files = plan.extras.sectors()?.ceil(medium.unit);
-    let heads = 1 + u32::from(medium.access == Access::Sequential);
+    let heads = if medium.access == Access::Sequential {
+        2
+    } else {
+        1
+    };
     check_room(medium, next, heads, files)?;
     let room = end_of(medium) - next - heads * files;
     // An even size lets a file system with 4 KiB blocks use all of it.
@@ -181,7 +186,8 @@ fn write_head<H: Host>(
         return Err(Error::WriteFailed { at, cause });
     }
 
-    // Such a drive calls the sectors blank, where a defect would be an error of the medium.
+    // A drive that cannot read an open track refuses the read as one of blank sectors. A defect would
+    // give a medium error instead.
     let mut pair = H::zeros(PAIR.bytes())?;
     let mut reads = COPIES
         .into_iter()
@@ -195,7 +201,8 @@ fn write_head<H: Host>(
     if !(reads_back::<H>(drive, written, text)? && has_superblocks::<H>(drive, written)?) {
         return Ok(false);
     }
-    // Another session would burn all the files once more, and as likely meet a defect.
+    // Damaged files are only reported. Another session would burn them all again, and be as likely to
+    // meet a defect.
     if !reads_back::<H>(drive, written, (HEAD_SECTORS, superblock.notice))? {
         plan.tell(Event::NoticeDamaged);
     }

@@ -2,14 +2,14 @@
 
 //! Making an earlier recording the first contents of a volume, where it lies.
 
-use super::{format::reopen, Log, State};
+use super::{format::reopen, writer::Annotation, Log, State};
 use crate::{
     base::{
         codec::encode,
         host::Lock,
         invariant::OrBug,
         list::List,
-        units::{DiscSector, LogicalSector, PointNumber, Sectors, Span, SECTOR_BYTES},
+        units::{DiscSector, LogicalSector, Sectors, Span, SECTOR_BYTES},
     },
     cache::Platform,
     device::{Access, Drive, Medium},
@@ -27,17 +27,17 @@ const CD_LINK: Sectors = Sectors(7);
 /// The name of point 1.
 const NAME: &str = "kept";
 
-/// What has to be known of a recording before anything is burned behind it.
+/// What has to be known of a recording before anything is burned after it.
 pub(super) struct Recording<H: Platform> {
     pub(super) end: DiscSector,
-    /// What lies between its tracks.
+    /// The gaps between the recording's tracks.
     gaps: List<H, Span<LogicalSector>>,
-    /// The ISO 9660 descriptors of its last session, unless that is the first.
+    /// The ISO 9660 descriptors of the recording's last session, unless that is the first.
     descriptors: List<H, u8>,
 }
 
-/// The last session that another program has recorded, and the number of its last track. An
-/// interrupted format may have left others behind it.
+/// The last session that another program has recorded, and the number of its last track. An interrupted
+/// format may have left more sessions after it.
 fn last_foreign<H: Platform>(
     drive: &mut impl Drive,
     medium: &Medium,
@@ -65,7 +65,8 @@ fn last_foreign<H: Platform>(
             Err(Error::Foreign) => return Ok((span, last)),
             Ok(found) if found.kept() > Sectors::ZERO && (last < medium.tracks || unfinished(&mut *drive)) => {}
             Ok(_) => return refuse("--keep is for the recordings of other programs, and optiblk has formatted this disc"),
-            // Only the session of a head that failed is followed by another, or ends in a broken track.
+            // A head that failed during a format is followed by another session, or ends in a broken
+            // track. This session is neither, so it holds a volume whose superblocks are damaged.
             Err(Error::SuperblockLost)
                 if last == medium.tracks && medium.next.is_some() && span.len() > HEAD_SECTORS + 2 * medium.unit =>
             {
@@ -109,7 +110,9 @@ impl<H: Platform> Recording<H> {
         Ok(this)
     }
 
-    /// ISO 9660 has absolute addresses, so only these have to move, and to count all sessions.
+    /// Reads the volume descriptors of the last `session`, and makes their size cover all sessions. ISO
+    /// 9660 has absolute addresses, so nothing else has to move for that session to appear as the
+    /// first.
     fn read_descriptors(
         &mut self,
         drive: &mut impl Drive,
@@ -143,7 +146,8 @@ impl<H: Platform> Recording<H> {
 }
 
 impl<H: Platform, D: Drive> Log<H, D> {
-    /// Has the gaps of the `recording` read as zeros, and its last session as the first. Marks that.
+    /// Makes the gaps of the `recording` read as zeros, and its last session appear as the first. Marks
+    /// the result.
     pub(super) fn adopt(
         &mut self,
         state: &impl Lock<State<H>>,
@@ -163,6 +167,12 @@ impl<H: Platform, D: Drive> Log<H, D> {
                 state.write(Span::single(at), &mut &*sector)
             })?;
         }
-        self.make_point(state, (Label::new(NAME).or_bug()?, PointNumber::NONE))
+        self.make_point(
+            state,
+            &Annotation {
+                name: Label::new(NAME).or_bug()?,
+                ..Annotation::default()
+            },
+        )
     }
 }

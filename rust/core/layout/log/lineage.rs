@@ -63,7 +63,7 @@ impl Signature {
 
 /// A writer, and the ends of the first and the last of its summaries that have been seen.
 #[derive(Clone, Copy)]
-struct Stretch {
+struct WriterRange {
     writer: u64,
     first: DiscSector,
     last: DiscSector,
@@ -74,7 +74,7 @@ pub(crate) struct Lineage {
     id: Id,
     /// The log's head. A kept recording, which has no checksums, lies before it.
     head: DiscSector,
-    /// The log has been found. Until then, there is nothing to compare a disc with.
+    /// Whether the log's end has been found. Until then, there is nothing to compare a disc with.
     active: bool,
     /// The last summary that was written.
     written: Option<Signature>,
@@ -82,8 +82,8 @@ pub(crate) struct Lineage {
     tip: Option<Signature>,
     /// The two highest summaries that have been seen, which stand in for an unreadable tip.
     highest: [Option<Signature>; 2],
-    stretches: [Option<Stretch>; WRITERS],
-    /// The stretch that the next unknown writer replaces.
+    writers: [Option<WriterRange>; WRITERS],
+    /// The index in `writers` that the next unknown writer takes.
     oldest: usize,
 }
 
@@ -146,7 +146,7 @@ impl Lineage {
             written: None,
             tip: None,
             highest: [None; 2],
-            stretches: [None; WRITERS],
+            writers: [None; WRITERS],
             oldest: 0,
         }
     }
@@ -167,7 +167,7 @@ impl Lineage {
             None => read_signature(drive, end, READ_TRIES, scratch)?,
             written => written,
         };
-        // What the earlier tip says is still true.
+        // If the new tip cannot be read, the earlier tip still identifies the log.
         let Some(tip) = tip else {
             return Ok(());
         };
@@ -180,11 +180,11 @@ impl Lineage {
         [Some(tip), earlier]
             .into_iter()
             .flatten()
-            .for_each(|summary| self.note(summary));
+            .for_each(|summary| self.remember(summary));
         Ok(())
     }
 
-    fn note(&mut self, summary: Signature) {
+    fn remember(&mut self, summary: Signature) {
         let Signature { end, writer, .. } = summary;
         let [highest, second] = &mut self.highest;
         let is_below = |known: &Option<Signature>| known.is_none_or(|known| known.end < end);
@@ -194,12 +194,12 @@ impl Lineage {
             *second = Some(summary);
         }
 
-        let mut known = self.stretches.iter_mut().flatten();
-        if let Some(stretch) = known.find(|stretch| stretch.writer == writer) {
-            (stretch.first, stretch.last) = (stretch.first.min(end), stretch.last.max(end));
+        let mut known = self.writers.iter_mut().flatten();
+        if let Some(range) = known.find(|range| range.writer == writer) {
+            (range.first, range.last) = (range.first.min(end), range.last.max(end));
         } else {
             let (first, last) = (end, end);
-            self.stretches[self.oldest] = Some(Stretch {
+            self.writers[self.oldest] = Some(WriterRange {
                 writer,
                 first,
                 last,
@@ -213,12 +213,13 @@ impl Lineage {
         signatures(at, data).any(|summary| self.tip == Some(summary))
     }
 
-    /// Whether the `data` from `at` is safe to pass on, whichever disc it came from: it has no
-    /// summary of an unknown history, and the log will check its other sectors.
+    /// Whether the `data` from `at` is safe to pass on, whichever disc it came from. That is so if each
+    /// summary in it is known to be this log's, since the log checks all other sectors against
+    /// summaries.
     fn vouches_for(&self, at: DiscSector, data: &[u8]) -> bool {
         let is_known = |summary: Signature| {
-            let mut known = self.stretches.iter().flatten();
-            known.any(|stretch| stretch.writer == summary.writer && summary.end <= stretch.last)
+            let mut known = self.writers.iter().flatten();
+            known.any(|range| range.writer == summary.writer && summary.end <= range.last)
         };
         at >= self.head && signatures(at, data).all(is_known)
     }
@@ -260,7 +261,7 @@ impl<H: Host> Evidence<H> for Lineage {
 
     fn note_read(&mut self, at: DiscSector, data: &[u8]) {
         if self.active {
-            signatures(at, data).for_each(|summary| self.note(summary));
+            signatures(at, data).for_each(|summary| self.remember(summary));
         }
     }
 
@@ -268,21 +269,24 @@ impl<H: Host> Evidence<H> for Lineage {
         self.written = signatures(at, data).last().or(self.written);
     }
 
-    /// Learns the writer half way between `from` and the next writer that is known. A reader that
-    /// goes through an earlier writer's stretch then needs a few checks, and not one for each pause.
+    /// Reads who has written the log halfway between `from` and the next known writer. A reader that
+    /// goes through an earlier writer's part of the log then needs a few checks, and not one after each
+    /// pause.
     fn look_ahead(
         &mut self,
         drive: &mut impl Drive,
         from: DiscSector,
         scratch: &mut [u8],
     ) -> Result {
-        let starts = self.stretches.iter().flatten().map(|stretch| stretch.first);
+        let starts = self.writers.iter().flatten().map(|range| range.first);
         let next = starts.filter(|&first| first > from).min().unwrap_or(from);
         // Each frame ends with a summary, unless a defect lies there.
         let middle = (from + (next - from) / 2).floor(FRAME);
         if middle > from && from >= self.head {
             let summary = read_signature(drive, middle, 1, scratch)?;
-            summary.into_iter().for_each(|summary| self.note(summary));
+            summary
+                .into_iter()
+                .for_each(|summary| self.remember(summary));
         }
         Ok(())
     }

@@ -2,33 +2,34 @@
 
 //! Rebuilding the map and the skip list from the disc, newest record first.
 //!
-//! The walk follows summaries back to the newest mapping record, and mapping records from there.
-//! Where one of those is lost, it goes back to summaries until it meets the one before. Going
-//! backwards, it always learns that a run is skipped before it meets what was written there.
+//! The walk follows summaries back to the newest mapping record, and mapping records from there. Where
+//! a mapping record is lost, the walk returns to summaries until it meets the record before. Since it
+//! goes backwards, it always learns that a run is skipped before it meets what was written there.
 
 mod damage;
 mod record;
 mod rewind;
 mod tip;
+mod walk;
 
 use super::{
     disc::LogIo,
-    end::End,
+    end::ReportedEnd,
     mapping::{Link, MAX_CHAIN},
     points::Points,
-    search::Found,
-    summary::{checksum, table_slot, Entry, Summary, CLOSED},
+    search::UnitEnd,
+    summary::{Summary, CLOSED},
     Recovery,
 };
 use crate::{
     base::{
         host::Host,
         list::List,
-        units::{DiscSector, LogicalSector, Sectors, Span},
+        units::{DiscSector, LogicalSector, Span},
     },
     cache::Platform,
     device::Drive,
-    error::{check_interrupt, Error, Result},
+    error::{check_interrupt, Result},
     layout::common::{
         budget::Budget,
         history::{NamedPoint, Point},
@@ -36,10 +37,7 @@ use crate::{
         skip::{SkipList, PENDING},
         Options,
     },
-    ondisc::{
-        log_footer::SEALED,
-        superblock::{Superblock, FRAME},
-    },
+    ondisc::{log_footer::SEALED, superblock::Superblock},
 };
 use damage::Damage;
 
@@ -53,7 +51,8 @@ pub(super) struct Findings {
     pub(super) point: Point,
     pub(super) written: u64,
     pub(super) sealed: bool,
-    /// The log holds something only once, or not at all, that a mapping record would restore.
+    /// Some record has lost its copy or is lost altogether, and a new mapping record would make up for
+    /// that.
     pub(super) wants_mapping: bool,
 }
 
@@ -67,6 +66,23 @@ pub(super) struct Loaded<H: Host> {
     pub(super) findings: Findings,
 }
 
+/// The state of the walk from the newest summary back to the start of the log.
+///
+/// # Invariants
+///
+/// Once the newest summary has been found:
+///
+/// - `top <= end`, and `applied_from <= top`. Each round of [`Self::walk_back`] lowers `applied_from` or
+///   moves to an older mapping record, so the walk ends. Only [`Self::rewind`] starts it anew.
+/// - The map has every change that was recorded from `applied_from` up to `top`. The map keeps the
+///   newer of two places for a sector, so a change may be applied twice, and in any order.
+/// - The skip list has every run that was noted from `applied_from` on. A run is noted after what was
+///   written in it, so no skipped data enters the map.
+/// - Data from `settled` on is verified before it enters the map. What fails is added to the skip list,
+///   and `first_torn` is the lowest such position.
+/// - `chain` has the mapping records that were applied whole since the last lost one, newest first. Each
+///   is the child of the next.
+/// - `points` has room for the newest summary's points, and never gets a higher number.
 struct Walk<'a, H: Platform, D> {
     disc: &'a mut LogIo<H, D>,
     map: Map<H>,
@@ -77,20 +93,22 @@ struct Walk<'a, H: Platform, D> {
     budget: Budget,
     /// The end of the newest summary.
     end: DiscSector,
-    /// The walk goes from the first of these back to the second.
+    /// The end of the state that is being rebuilt. Later records do not count.
     top: DiscSector,
+    /// Where the walk stops: the start of the log, or the end of a revert.
     floor: DiscSector,
-    /// The end of what the checkpoint covers that has ended the walk, or zero.
-    checkpoint: DiscSector,
-    /// Data from here on may be torn.
+    /// The end of the log that is covered by the checkpoint at which the walk has ended, if there was
+    /// one.
+    checkpoint: Option<DiscSector>,
+    /// Data from here on may be torn, since no later commit vouches for it.
     settled: DiscSector,
-    /// The first of it that is, or [`PENDING`].
-    torn: DiscSector,
+    /// The first sector that has been found torn, or [`PENDING`].
+    first_torn: DiscSector,
     damage: Damage<H>,
     /// The log from here on has been applied.
-    done: DiscSector,
-    /// The end of the summary before the last one applied, which repeated it.
-    stepped_over: DiscSector,
+    applied_from: DiscSector,
+    /// The end of the summary that the last applied summary repeats. The walk normally steps over it.
+    repeated_end: DiscSector,
     /// Sectors that have been searched for mapping records.
     searched: u64,
 }
@@ -105,17 +123,18 @@ fn empty_map<H: Host>(superblock: &Superblock) -> Result<Map<H>> {
     Ok(map)
 }
 
-/// Adds a point, unless its commit was given up after it had once ended.
-fn learn<H: Host>(points: &mut Points<H>, named: &NamedPoint) -> Result {
+/// Adds a point, unless it is newer than the tip's. Such a point belongs to a commit that met a defect
+/// after it had sent the point, and was cut short while it wrote that part again.
+fn add_point<H: Host>(points: &mut Points<H>, named: &NamedPoint) -> Result {
     if named.0.number <= points.newest() {
-        points.learn(named)?;
+        points.insert(named)?;
     }
     Ok(())
 }
 
-/// Fails if the tables have cost too much. They include the skip runs of the record at hand, and
-/// the `extra` bytes that it takes.
-fn afford<H: Host>(
+/// Fails if the tables have taken too much work or memory. The second of the `skips` is that of the
+/// mapping record which is being applied, and `extra` is that record's other memory in bytes.
+fn check_budget<H: Host>(
     budget: Budget,
     map: &Map<H>,
     points: &Points<H>,
@@ -131,12 +150,12 @@ fn afford<H: Host>(
 #[inline(never)]
 pub(super) fn load<H: Platform, D: Drive>(
     disc: &mut LogIo<H, D>,
-    ending: &End<H>,
+    reported: &ReportedEnd<H>,
     options: &Options,
 ) -> Result<H::Boxed<Loaded<H>>> {
     let mut tip = Summary::empty(&disc.superblock)?;
     let mut scratch = Summary::empty(&disc.superblock)?;
-    let (map, end) = (empty_map(&disc.superblock)?, ending.at);
+    let (map, end) = (empty_map(&disc.superblock)?, reported.at);
     let chain = List::with_capacity(MAX_CHAIN)?;
     let findings = Findings::default();
     let mut walk = Walk {
@@ -150,37 +169,38 @@ pub(super) fn load<H: Platform, D: Drive>(
         budget: Budget::new(options),
         end,
         top: end,
-        checkpoint: DiscSector(0),
+        checkpoint: None,
         settled: end,
-        torn: PENDING,
+        first_torn: PENDING,
         damage: Damage::default(),
-        done: end,
-        stepped_over: end,
+        applied_from: end,
+        repeated_end: end,
         searched: 0,
     };
 
-    let end = walk.find_tip(ending, &mut tip)?;
+    let end = walk.find_tip(reported, &mut tip)?;
     let footer = &tip.footer;
     walk.disc.announce(footer.end);
-    // Reads will want the newest tables, and the drive has them at hand now.
-    if walk.disc.cached {
+    // Reads will want the newest checksums, so put them in the cache while the drive's head is still
+    // there.
+    if walk.disc.has_cache {
         let unit = walk.disc.superblock.unit;
         walk.disc
             .load(Span::new(footer.end.back(unit), footer.end), false)?;
     }
-    (walk.end, walk.settled, walk.done) = (footer.end, footer.settled, footer.end);
+    (walk.end, walk.settled, walk.applied_from) = (footer.end, footer.settled, footer.end);
     walk.top = footer.end;
     walk.findings.sealed = footer.flags & SEALED != 0;
     walk.findings.recovery.unclean = footer.flags & CLOSED == 0;
     (walk.findings.point, walk.findings.written) = (footer.points[0], footer.written);
     let newest = footer.points[0].number.max(footer.points[1].number);
-    walk.afford(Points::<H>::bytes_for(newest))?;
+    walk.check_budget(Points::<H>::bytes_for(newest))?;
     walk.points.reserve(newest)?;
-    walk.points.learn(&tip.point(0))?;
+    walk.points.insert(&tip.point(0))?;
     walk.apply(&tip)?;
-    walk.follow(footer.link, &mut scratch)?;
-    walk.note_torn(&mut tip)?;
-    walk.judge_end(ending, &tip);
+    walk.walk_back(footer.link, &mut scratch)?;
+    walk.flag_torn_points(&mut tip)?;
+    walk.classify_end(reported, &tip);
     walk.disc
         .skips
         .insert(Span::new(tip.footer.end, end), PENDING)?;
@@ -204,8 +224,8 @@ pub(super) fn load<H: Platform, D: Drive>(
 }
 
 impl<H: Platform, D: Drive> Walk<'_, H, D> {
-    fn afford(&self, extra: usize) -> Result {
-        afford(
+    fn check_budget(&self, extra: usize) -> Result {
+        check_budget(
             self.budget,
             &self.map,
             &self.points,
@@ -214,11 +234,12 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         )
     }
 
-    /// Like [`Disc::summary_at`], but an unreadable unit gets another chance on a proven drive.
-    fn probe(&mut self, end: DiscSector, expected: bool, into: &mut Summary<H>) -> Result<Found> {
+    /// Calls [`super::disc::LogDisc::summary_at`]. If the unit is unreadable, this checks that the
+    /// drive works, and tries again.
+    fn probe(&mut self, end: DiscSector, expected: bool, into: &mut Summary<H>) -> Result<UnitEnd> {
         check_interrupt::<H>()?;
         match self.disc.summary_at(end, expected, into)? {
-            Found::Unreadable => {
+            UnitEnd::Unreadable => {
                 self.disc.check_drive()?;
                 self.disc.summary_at(end, true, into)
             }
@@ -226,203 +247,15 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         }
     }
 
-    /// Applies all that lies before `self.done`, given the link in the newest summary.
-    fn follow(&mut self, mut link: Option<Link>, summary: &mut Summary<H>) -> Result {
-        let mut lost = u32::MAX;
-        let mut dense = false;
-        loop {
-            while let Some(record) = link.take_if(|link| link.to >= self.done) {
-                let Some(header) = self.apply_mapping(record)? else {
-                    lost = record.number;
-                    self.findings.recovery.rebuilt += 1;
-                    self.findings.wants_mapping = true;
-                    self.chain.truncate(0);
-                    break;
-                };
-                if self.chain.spare() == 0 {
-                    self.chain.truncate(0);
-                }
-                self.chain.push(record)?;
-                self.done = self.done.min(header.from(&self.disc.superblock));
-                link = header.parent;
-                if link.is_none() {
-                    self.checkpoint = record.to;
-                }
-            }
-            if self.done <= self.floor {
-                return Ok(());
-            }
-            if dense && self.disc.seeks {
-                let frame = self.disc.frame_of(self.done.back(Sectors::ONE));
-                self.disc.prefetch(Span::new(frame.start, self.done))?;
-            }
-            if self.find_previous(link, summary)? {
-                self.apply(summary)?;
-                dense = summary.is_dense();
-                let usable = |link: &Link| link.number < lost && link.to <= self.top;
-                link = link.or(summary.footer.link.filter(usable));
-            }
-        }
-    }
-
-    /// Finds a summary that says what lies just before `self.done`, or else moves that back.
-    fn find_previous(&mut self, link: Option<Link>, summary: &mut Summary<H>) -> Result<bool> {
-        let unit = self.disc.superblock.unit;
-        let floor = link.map_or(self.floor, |link| link.to.max(self.floor));
-        // The zeroed ranges of a skipped summary count if its copy is readable. They did when that
-        // copy was the newest summary, and what one attach has shown, the next must show too.
-        let (end, copy) = (self.done, self.stepped_over);
-        let skipped = |end| self.disc.skips.usable_end(end) < end;
-        if copy > end
-            && skipped(end)
-            && !skipped(copy)
-            && self.disc.summary_at(copy, true, summary)? == Found::Summary
-            && summary.footer.from < end
-        {
-            return Ok(true);
-        }
-        let done = self.disc.skips.usable_end(self.done).ceil(unit).max(floor);
-        self.done = done;
-        if done == floor {
-            return Ok(false);
-        }
-        if self.probe(done, true, summary)? == Found::Summary {
-            return Ok(true);
-        }
-        self.findings.wants_mapping = true;
-        if self
-            .disc
-            .summary_after(done, self.end, summary, |next| next.footer.from < done)?
-        {
-            return Ok(true);
-        }
-
-        // Both copies are gone. A commit that was cut short may leave that; otherwise it is damage.
-        let mut at = done.back(unit);
-        while at > floor {
-            check_interrupt::<H>()?;
-            let usable = self.disc.skips.usable_end(at) == at;
-            let found = usable.then(|| self.disc.summary_at(at, false, summary));
-
-            match found.transpose()? {
-                Some(Found::Summary) => break,
-                Some(Found::Unreadable) if at > self.settled => {
-                    self.damage.in_last_commit(Span::new(at.back(unit), at))?
-                }
-                _ => {}
-            }
-            at = at.back(unit);
-        }
-        let gap = Span::new(at, done);
-        let settled = Span::new(at, done.min(self.settled));
-        match self.disc.skips.usable(settled) {
-            Sectors::ZERO => self.drop_run(gap)?,
-            lost if self.salvage => self.findings.recovery.lost += lost,
-            _ => return Err(Error::RecordsLost(gap)),
-        }
-        self.done = at;
-        Ok(false)
-    }
-
-    /// Leaves out a part of the last commit that did not reach the disc whole.
-    fn drop_run(&mut self, run: Span<DiscSector>) -> Result {
-        if self.disc.skips.usable(run) > Sectors::ZERO {
-            self.torn = self.torn.min(run.start);
-        }
-        self.findings.recovery.dropped += self.disc.skips.usable(run);
-        self.findings.wants_mapping = true;
-        Ok(self.disc.skips.insert(run, PENDING)?)
-    }
-
-    /// Has the points that have lost such a part say so, here and in the next summary.
+    /// Flags the two newest points as torn if they have lost a part, both in the table and in the
+    /// `tip`, from which the next summary copies them.
     #[inline(never)]
-    fn note_torn(&mut self, tip: &mut Summary<H>) -> Result {
+    fn flag_torn_points(&mut self, tip: &mut Summary<H>) -> Result {
         for index in 0..2 {
             let mut named = tip.point(index);
-            named.0.torn |= named.0.end > self.torn;
+            named.0.torn |= named.0.end > self.first_torn;
             tip.set_point(index, &named);
-            self.points.learn(&named)?;
-        }
-        Ok(())
-    }
-
-    /// The data of `summary` that is still to be applied.
-    fn data<'s>(
-        &self,
-        summary: &'s Summary<H>,
-    ) -> impl Iterator<Item = (LogicalSector, Span<DiscSector>)> + 's {
-        let done = self.done;
-        summary.entries().filter_map(move |entry| match entry {
-            Entry::Data(span, at) if at < done => Some((span.start, Span::at(at, span.len()))),
-            _ => None,
-        })
-    }
-
-    fn apply(&mut self, summary: &Summary<H>) -> Result {
-        for entry in summary.entries() {
-            match entry {
-                Entry::Skip(run) => self
-                    .disc
-                    .skips
-                    .insert(run, summary.footer.end.back(Sectors::ONE))?,
-                Entry::Zeroed(span, at) if at < self.top => {
-                    self.map.update(span, Place::Zeroed(at))?
-                }
-                _ => {}
-            }
-            self.afford(0)?;
-        }
-        for index in 0..2 {
-            learn(&mut self.points, &summary.point(index))?;
-        }
-        self.check_unsettled(summary)?;
-        for (logical, place) in self.data(summary) {
-            for piece in self.disc.skips.splice(place) {
-                let span = Span::at(logical + (piece.start - place.start), piece.len());
-                self.map.update(span, Place::Data(piece.start))?;
-            }
-        }
-        self.done = self.done.min(summary.footer.from);
-        self.stepped_over = summary.footer.previous;
-        Ok(())
-    }
-
-    /// Reads the data that nothing vouches for yet, and skips what is not right.
-    fn check_unsettled(&mut self, summary: &Summary<H>) -> Result {
-        let superblock = self.disc.superblock;
-        let unsettled = Span::new(self.settled.max(summary.footer.from), summary.footer.end);
-        for (logical, place) in self.data(summary) {
-            let Some(table) = summary.table(place.start.floor(FRAME)) else {
-                continue;
-            };
-            let doubtful = place.intersect(unsettled);
-            if self.disc.skips.usable(doubtful) > Sectors::ZERO && self.disc.get(doubtful).is_none()
-            {
-                self.disc
-                    .prefetch(self.disc.frame_of(place.start).intersect(unsettled))?;
-            }
-            for at in doubtful.iter() {
-                let logical = logical + (at - place.start);
-                let right = |data: &[u8]| {
-                    checksum::<H>(&superblock, data, logical, at) == table[table_slot(at)]
-                };
-                if self.disc.skips.next_usable(at) != at || self.disc.confirm(at, right)? {
-                    continue;
-                }
-                self.disc.check_drive()?;
-                if !self.disc.confirm(at, right)? {
-                    let sector = Span::single(at);
-                    let unit = sector.round_out(superblock.unit);
-                    let block_lost = !self.disc.fine && self.disc.failed.covers(unit);
-                    let run = if block_lost { unit } else { sector };
-
-                    // A disk that loses power may keep its old bytes, but a disc has none.
-                    if self.disc.seeks || self.disc.get(sector).is_none() {
-                        self.damage.in_last_commit(run)?;
-                    }
-                    self.drop_run(run)?;
-                }
-            }
+            self.points.insert(&named)?;
         }
         Ok(())
     }

@@ -20,13 +20,13 @@ struct Row {
     end: DiscSector,
     written: u32,
     time: [u8; 8],
-    /// The index of its note, from 1.
-    note: u32,
+    /// The index of the point's annotation, counting from 1, or zero.
+    annotation: u32,
 }
 
-/// What few points have.
+/// The fields that only a few points have.
 #[derive(Clone, Copy, Default)]
-struct Note {
+struct Annotation {
     origin: PointNumber,
     torn: bool,
     accepts_loss: bool,
@@ -34,16 +34,16 @@ struct Note {
 }
 
 pub(super) struct Points<H: Host> {
-    /// By number.
+    /// Indexed by the point's number, less one.
     rows: List<H, Row>,
-    notes: List<H, Note>,
+    annotations: List<H, Annotation>,
 }
 
 impl<H: Host> Default for Points<H> {
     fn default() -> Self {
         Self {
             rows: List::new(),
-            notes: List::new(),
+            annotations: List::new(),
         }
     }
 }
@@ -68,7 +68,7 @@ pub(super) fn check_point(
 }
 
 impl<H: Host> Points<H> {
-    /// The number of the newest.
+    /// The number of the newest point.
     pub(super) fn newest(&self) -> PointNumber {
         PointNumber(count(self.rows.len()))
     }
@@ -85,16 +85,15 @@ impl<H: Host> Points<H> {
             .reserve((newest.0 as usize).saturating_sub(self.rows.len()))?)
     }
 
-    /// The memory that it takes while its notes grow.
+    /// The memory that the table takes while its list of annotations grows.
     pub(super) fn peak_bytes(&self) -> usize {
-        self.rows.bytes() + self.notes.peak_bytes()
+        self.rows.bytes() + self.annotations.peak_bytes()
     }
 
-    /// Adds a point. A commit that has ended more than once counts where it did so last.
-    pub(super) fn learn(
-        &mut self,
-        &NamedPoint(point, name): &NamedPoint,
-    ) -> core::result::Result<(), NoMemory> {
+    /// Adds a point. A commit that met defects may have sent its point more than once, and the last of
+    /// those counts.
+    pub(super) fn insert(&mut self, named: &NamedPoint) -> core::result::Result<(), NoMemory> {
+        let NamedPoint(point, name) = *named;
         let Some(index) = (point.number.0 as usize).checked_sub(1) else {
             return Ok(());
         };
@@ -104,16 +103,16 @@ impl<H: Host> Points<H> {
         if known.is_some_and(|known| known >= (point.end, point.torn)) {
             return Ok(());
         }
-        let noted =
+        let is_annotated =
             point.origin != PointNumber::NONE || point.flags() != 0 || name != Label::default();
         self.rows
             .reserve((index + 1).saturating_sub(self.rows.len()))?;
-        self.notes.reserve(noted.into())?;
+        self.annotations.reserve(is_annotated.into())?;
         while self.rows.len() <= index {
             self.rows.push(Row::default())?;
         }
-        if noted {
-            self.notes.push(Note {
+        if is_annotated {
+            self.annotations.push(Annotation {
                 origin: point.origin,
                 torn: point.torn,
                 accepts_loss: point.accepts_loss,
@@ -124,23 +123,28 @@ impl<H: Host> Points<H> {
             end: point.end,
             written: point.written,
             time: point.time.0.to_le_bytes(),
-            note: u32::from(noted) * count(self.notes.len()),
+            annotation: if is_annotated {
+                count(self.annotations.len())
+            } else {
+                0
+            },
         };
         Ok(())
     }
 
-    fn note(&self, row: &Row) -> Option<&Note> {
-        self.notes.get((row.note as usize).checked_sub(1)?)
+    fn annotation(&self, row: &Row) -> Option<&Annotation> {
+        self.annotations
+            .get((row.annotation as usize).checked_sub(1)?)
     }
 
     pub(super) fn get(&self, number: PointNumber) -> Option<NamedPoint> {
         let row = self.rows.get((number.0 as usize).checked_sub(1)?)?;
-        let Note {
+        let Annotation {
             origin,
             torn,
             accepts_loss,
             name,
-        } = self.note(row).copied().unwrap_or_default();
+        } = self.annotation(row).copied().unwrap_or_default();
         let point = Point {
             number,
             end: row.end,
@@ -153,31 +157,35 @@ impl<H: Host> Points<H> {
         (row.end.0 > 0).then_some(NamedPoint(point, name))
     }
 
-    /// The newest point up to `number` whose note is `wanted`.
-    fn noted(&self, number: PointNumber, wanted: impl Fn(&Note) -> bool) -> Option<Point> {
+    /// The newest point up to `number` whose annotation is `wanted`.
+    fn newest_annotated(
+        &self,
+        number: PointNumber,
+        wanted: impl Fn(&Annotation) -> bool,
+    ) -> Option<Point> {
         let rows = self.rows.get(..number.0 as usize).unwrap_or(&self.rows);
         let index = rows
             .iter()
-            .rposition(|row| self.note(row).is_some_and(&wanted))?;
+            .rposition(|row| self.annotation(row).is_some_and(&wanted))?;
         self.get(PointNumber(count(index) + 1)).map(|named| named.0)
     }
 
     pub(super) fn marked(&self, name: &Label) -> Option<Point> {
-        self.noted(self.newest(), |note| note.name == *name)
+        self.newest_annotated(self.newest(), |annotation| annotation.name == *name)
     }
 
     /// The name of the newest mark that is not torn and ends by `position`.
     pub(super) fn newest_mark_before(&self, position: DiscSector) -> Option<Label> {
         let rows = self.rows.iter().rev().filter(|row| row.end <= position);
 
-        rows.filter_map(|row| self.note(row))
-            .find(|note| !note.torn && note.name != Label::default())
-            .map(|note| note.name)
+        rows.filter_map(|row| self.annotation(row))
+            .find(|annotation| !annotation.torn && annotation.name != Label::default())
+            .map(|annotation| annotation.name)
     }
 
     /// The newest revert up to the point `number`.
     pub(super) fn revert_up_to(&self, number: PointNumber) -> Option<Point> {
-        self.noted(number, |note| note.origin != PointNumber::NONE)
+        self.newest_annotated(number, |annotation| annotation.origin != PointNumber::NONE)
     }
 
     /// The number of the first point that may end after `position`.

@@ -2,7 +2,7 @@
 
 //! Finding a summary on the disc, or the later summary that repeats a lost one.
 
-use super::{disc::Disc, summary::Summary};
+use super::{disc::LogDisc, summary::Summary};
 use crate::{
     base::{
         host::Host,
@@ -16,7 +16,7 @@ use crate::{
 
 /// What a write unit ends with.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Found {
+pub(super) enum UnitEnd {
     Summary,
     /// Data or padding. On a disk, also a summary of which a power cut has kept only a part.
     Other,
@@ -24,26 +24,27 @@ pub(super) enum Found {
     Unreadable,
 }
 
-impl<H: Host, S: SectorSource> Disc<H, S> {
-    /// Looks at the unit that ends at `end`, and decodes its summary, if any, `into`. Where a summary
-    /// is `expected`, a unit that has failed earlier, or that reads well and has none, is tried again.
+impl<H: Host, S: SectorSource> LogDisc<H, S> {
+    /// Looks at the unit that ends at `end`, and decodes its summary, if it has one, `into` the
+    /// argument. If a summary is `expected`, the unit is read again even if it has failed earlier, or
+    /// reads well and has no summary.
     pub(super) fn summary_at(
         &mut self,
         end: DiscSector,
         expected: bool,
         into: &mut Summary<H>,
-    ) -> Result<Found> {
+    ) -> Result<UnitEnd> {
         let unit = Span::new(end.back(self.superblock.unit), end);
         let last_sector = Span::new(end.back(Sectors::ONE), end);
-        let mut found = Found::Unreadable;
+        let mut found = UnitEnd::Unreadable;
 
         if expected {
             self.retry(last_sector.start)?;
         }
         self.load(unit, false)?;
         for attempt in 0..READ_TRIES {
-            if self.failed.covers(last_sector) {
-                return Ok(Found::Unreadable);
+            if self.failed_reads.covers(last_sector) {
+                return Ok(UnitEnd::Unreadable);
             }
             if attempt > 0 {
                 self.io.distrust(unit);
@@ -58,15 +59,15 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
             };
             if let Some(body) = self.superblock.owner.open::<H>(data, Kind::Summary, end)? {
                 into.decode(body, end, &self.superblock)?;
-                return Ok(Found::Summary);
+                return Ok(UnitEnd::Summary);
             }
             let tagged = Tag::find(data, Kind::Summary, end).is_some();
-            let damaged = tagged && (self.seeks || self.get(unit).is_none());
+            let damaged = tagged && (self.is_optical || self.get(unit).is_none());
 
             found = if damaged {
-                Found::Unreadable
+                UnitEnd::Unreadable
             } else {
-                Found::Other
+                UnitEnd::Other
             };
             if !expected && !tagged {
                 break;
@@ -75,8 +76,8 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         Ok(found)
     }
 
-    /// The log from `start` to the end of its frame, and the next frame that is in use. The copy of a
-    /// summary lies no further on than that.
+    /// The log from `start` to the end of its frame, and the next frame that is in use. The summary
+    /// that repeats a lost summary at `start` lies within these two.
     fn two_frames(&self, start: DiscSector, limit: DiscSector) -> [Span<DiscSector>; 2] {
         let unit = self.superblock.unit;
         let rest_of_frame = |at: DiscSector| {
@@ -102,7 +103,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
                 let usable = self.skips.usable_end(unit.end) == unit.end;
 
                 if usable
-                    && self.summary_at(unit.end, false, into)? == Found::Summary
+                    && self.summary_at(unit.end, false, into)? == UnitEnd::Summary
                     && wanted(into)
                 {
                     return Ok(true);
@@ -112,7 +113,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         Ok(false)
     }
 
-    /// Spares [`Self::summary_after`] the failed reads in a ring of damage. In each of its frames,
+    /// Saves [`Self::summary_after`] the failed reads in a ring of damage. In each of the two frames,
     /// this finds the first and the last unit that fail. If the unit halfway between them fails too,
     /// all of those units are remembered as unreadable.
     pub(super) fn rule_out_ring(&mut self, start: DiscSector, limit: DiscSector) -> device::Result {
@@ -129,7 +130,7 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
 
             // A marginal sector reads at the second try.
             if ring.len() > unit && !self.ends_readably(middle)? && !self.ends_readably(middle)? {
-                self.failed.remember(ring);
+                self.failed_reads.remember(ring);
             }
         }
         Ok(())
@@ -142,6 +143,6 @@ impl<H: Host, S: SectorSource> Disc<H, S> {
         if self.skips.usable(sector) == Sectors::ZERO || self.get(sector).is_some() {
             return Ok(true);
         }
-        Ok(!self.failed.covers(sector) && self.read_sector(sector.start)?.is_none())
+        Ok(!self.failed_reads.covers(sector) && self.read_sector(sector.start)?.is_none())
     }
 }

@@ -26,14 +26,14 @@ use crate::{
 /// The write buffer and the tables.
 pub(crate) type State<H> = crate::layout::common::state::State<H, Tables<H>>;
 
-/// What is known of a log in memory. Sizes are in sectors.
+/// What is known of a log in memory.
 pub(crate) struct Tables<H: Host> {
     pub(super) map: Map<H>,
     pub(super) points: Points<H>,
     /// The newest flush, or the point that is shown.
     pub(super) point: Point,
     /// The volume shows an earlier point.
-    past: bool,
+    shows_past: bool,
     /// Sectors written to the volume in its life.
     pub(super) written: u64,
     /// The medium's write unit.
@@ -41,15 +41,16 @@ pub(crate) struct Tables<H: Host> {
     /// The end of the log.
     end: DiscSector,
     /// The end of the newest summary.
-    pub(super) described: DiscSector,
+    pub(super) tip_end: DiscSector,
     /// The disc that writes can still use.
     pub(super) room: Sectors,
-    /// The sectors in the buffer that are on the disc already, and that the room has paid for.
+    /// The sectors in the buffer that are on the disc already, and that have been taken off `room`.
     pub(super) burned: Sectors,
-    /// Attach left out the log's end, which may become readable again until a commit rules on it.
+    /// Attach has left out the log's end, which may become readable again until a commit gives it up
+    /// for good.
     pub(super) end_in_doubt: bool,
     /// Writes have filled the buffer while the last commit was under way.
-    pub(super) outrun: bool,
+    pub(super) drive_fell_behind: bool,
     /// The figures of the skip list, which belongs to the worker. See [`Status`].
     skip_runs: u32,
     skipped: Sectors,
@@ -57,9 +58,9 @@ pub(crate) struct Tables<H: Host> {
 }
 
 impl<H: Host> Tables<H> {
-    /// A generous estimate of the disc that a commit takes. The sixteenth is half for the largest
-    /// summaries and half for defects.
-    fn cost(&self, sectors: Sectors, ranges: u32) -> Sectors {
+    /// A generous estimate of the disc that a commit takes. Of the added sixteenth, half is for the
+    /// largest summaries and half for defects.
+    fn commit_cost(&self, sectors: Sectors, ranges: u32) -> Sectors {
         sectors + sectors / 16 + Sectors(ranges / 8) + 4 * self.unit
     }
 }
@@ -68,12 +69,13 @@ impl<H: Host> Capacity for Tables<H> {
     type Recovery = Recovery;
 
     fn has_room(&self, sectors: Sectors, ranges: u32) -> bool {
-        self.cost(sectors, ranges) <= self.room
+        self.commit_cost(sectors, ranges) <= self.room
     }
 }
 
-/// The room that writes may not use: for the last record, and for retries past the estimate.
-pub(super) fn held_back(end: DiscSector, unit: NonZeroSectors) -> Sectors {
+/// The room that writes may not use. It is kept for the closing summary, and for retries beyond the
+/// estimate.
+pub(super) fn reserved_room(end: DiscSector, unit: NonZeroSectors) -> Sectors {
     (end.offset() / 128).clamp(16 * unit, Sectors(4096))
 }
 
@@ -90,15 +92,15 @@ impl<H: Host> State<H> {
             map: core::mem::take(&mut loaded.map),
             points: core::mem::take(&mut loaded.points),
             point: findings.point,
-            past: options.at.is_some(),
+            shows_past: options.at.is_some(),
             written: findings.written,
             unit: superblock.unit,
             end: superblock.start,
-            described: loaded.tip.footer.end,
+            tip_end: loaded.tip.footer.end,
             room: Sectors::ZERO,
             burned: Sectors::ZERO,
             end_in_doubt: findings.recovery.is_in_doubt() && !options.volatile,
-            outrun: false,
+            drive_fell_behind: false,
             skip_runs: 0,
             skipped: Sectors::ZERO,
             last_runs: Default::default(),
@@ -118,7 +120,7 @@ impl<H: Host> State<H> {
         Status {
             condition: *self.condition,
             point: tables.point,
-            past: tables.past,
+            past: tables.shows_past,
             live: tables.map.live(),
             map_bytes: tables.map.bytes(),
             buffered: self.buffer.sectors(),
@@ -142,18 +144,18 @@ impl<H: Host> State<H> {
     pub(super) fn room_after_buffer(&self) -> Option<Sectors> {
         let cost = self
             .tables
-            .cost(self.buffer.sectors(), self.buffer.ranges());
+            .commit_cost(self.buffer.sectors(), self.buffer.ranges());
 
         self.tables.room.checked_sub(cost)
     }
 
-    /// Takes note that the log now ends at `end`.
-    pub(super) fn note_disc(&mut self, skips: &SkipList<H>, end: DiscSector) {
+    /// Updates the room and the other figures, for a log that now ends at `end`.
+    pub(super) fn update_usage(&mut self, skips: &SkipList<H>, end: DiscSector) {
         let (superblock, tables) = (&self.condition.superblock, &mut *self.tables);
         let (free, runs) = (skips.usable(Span::new(end, superblock.end)), skips.runs());
         let mut last = runs[runs.len().saturating_sub(LISTED_RUNS)..].iter();
 
-        tables.room = free.saturating_sub(held_back(superblock.end, superblock.unit));
+        tables.room = free.saturating_sub(reserved_room(superblock.end, superblock.unit));
         tables.end = end;
         tables.skip_runs = count(runs.len());
         tables.skipped = skips.skipped_before(superblock.end);
@@ -161,7 +163,8 @@ impl<H: Host> State<H> {
             .last_runs
             .fill_with(|| last.next().map_or(Span::default(), |run| run.span));
 
-        // Small writes stop with the large ones, so that the volume ends on a consistent prefix.
+        // Refuse small writes as soon as a large one would not fit. Otherwise a later write could
+        // succeed after an earlier one has failed.
         if !tables.has_room(MAX_REQUEST, MAX_REQUEST.0) {
             self.refuse_writes(Error::Full);
         }
@@ -184,8 +187,9 @@ impl<H: Host> State<H> {
         self.condition.read_only.or(taken).map_or(Ok(()), Err)
     }
 
-    /// Hides the data below the open batch. Where there is none, zeros take no room at all.
-    fn hide(&mut self, span: Span<LogicalSector>) -> Result {
+    /// Makes the older data in `span` read as zeros. Where there is no older data, nothing has to be
+    /// recorded.
+    fn hide_older_data(&mut self, span: Span<LogicalSector>) -> Result {
         let data = if self.tables.end_in_doubt || self.buffer.frozen_in(span) {
             Some(span)
         } else {
@@ -218,12 +222,12 @@ impl<H: Host> State<H> {
 
 impl<H: Host> Front for State<H> {
     fn read(&self, mut span: Span<LogicalSector>, sink: &mut impl Sink) -> bool {
-        let at_hand = |sector| {
+        let is_in_memory = |sector| {
             self.buffer.get(sector).is_some()
                 || !matches!(self.tables.map.find(Span::single(sector)).0, Place::Data(_))
         };
         self.check_range(span).is_ok()
-            && span.iter().all(at_hand)
+            && span.iter().all(is_in_memory)
             && self.serve(&mut span, sink).is_none()
     }
 
@@ -232,7 +236,7 @@ impl<H: Host> Front for State<H> {
         self.admit(span.len(), span.len().0)?;
         for sector in span.iter() {
             if !self.buffer.write(sector, source)? {
-                self.hide(Span::single(sector))?;
+                self.hide_older_data(Span::single(sector))?;
             }
         }
         self.tables.written = self.tables.written.saturating_add(span.len().into());
@@ -243,12 +247,12 @@ impl<H: Host> Front for State<H> {
         self.check_range(span)?;
         self.admit(Sectors::ZERO, 1)?;
         self.buffer.forget(span);
-        self.hide(span)
+        self.hide_older_data(span)
     }
 
     fn room(&self) -> Option<Room> {
         let unburned = self.buffer.sectors().saturating_sub(self.tables.burned);
-        let claimed = unburned + self.tables.cost(MAX_REQUEST, MAX_REQUEST.0);
+        let claimed = unburned + self.tables.commit_cost(MAX_REQUEST, MAX_REQUEST.0);
         let left = match self.condition.read_only {
             None => self.tables.room.saturating_sub(claimed),
             Some(_) => Sectors::ZERO,
@@ -266,15 +270,16 @@ impl<H: Host> Front for State<H> {
     }
 
     fn wants_drain(&self) -> bool {
-        // A commit takes a unit or two of room, which only a large one can spare.
+        // A commit costs a unit or two of the disc, so only a large buffer is drained early.
         let large = self.buffer.capacity() >= 16 * FRAME;
-        let ripe = match (large, self.condition.superblock.anchored) {
+        let is_worth_a_commit = match (large, self.condition.superblock.anchored) {
             // A disk flushes quickly, so the two halves of the buffer take turns.
             (true, true) => self.buffer.holds(8),
-            // A drive is not left waiting for a stream that has just outrun it.
-            (true, false) if self.tables.outrun => self.buffer.holds(1),
+            // The writes come faster than the drive burns, so start the next commit at once and keep
+            // the drive busy.
+            (true, false) if self.tables.drive_fell_behind => self.buffer.holds(1),
             _ => self.buffer.is_ripe(),
         };
-        self.is_dirty() && ripe
+        self.is_dirty() && is_worth_a_commit
     }
 }

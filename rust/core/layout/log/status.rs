@@ -28,9 +28,9 @@ pub struct Recovery {
     pub dropped: Sectors,
     /// More of the end is unreadable than one power cut explains.
     pub damaged_end: bool,
-    /// With such an end, the stretch of the disc in which the damage lies.
+    /// With a damaged end, the part of the disc in which the damage lies.
     pub unreadable: Span<DiscSector>,
-    /// With such an end, the newest mark that lies wholly before the damage.
+    /// With a damaged end, the newest mark that lies wholly before the damage.
     pub whole_mark: Option<Label>,
     /// The log's own head is lost, and a superblock of an earlier session stands in for it.
     pub head_lost: bool,
@@ -47,16 +47,20 @@ pub struct Recovery {
 }
 
 impl Recovery {
-    /// Whether cleaning the disc could bring back more of the log, until a commit rules on its end.
+    /// Whether cleaning the disc could bring back more of the log. The next commit would end that
+    /// chance.
     pub(super) fn is_in_doubt(&self) -> bool {
         !self.dropped.is_zero() || self.guessed
     }
 
     /// Fails if a record would give up a part of the log, unless that is done by `force`.
     pub(crate) fn check_end(&self, force: bool) -> Result {
-        (force || !self.is_in_doubt()).then_some(()).ok_or(Error::BadPlan(
-            "the log's end is torn or unreadable; clean the disc, or use --force to give that part up",
-        ))
+        if self.is_in_doubt() && !force {
+            return Err(Error::BadPlan(
+                "the log's end is torn or unreadable; clean the disc, or use --force to give that part up",
+            ));
+        }
+        Ok(())
     }
 }
 
@@ -140,17 +144,17 @@ impl fmt::Display for Recovery {
     }
 }
 
-/// What does not change with each request.
+/// The figures of a log that do not change with each request.
 pub type Condition = crate::layout::common::status::Condition<Recovery>;
 
-/// A volume's figures. Sizes are in sectors.
+/// A volume's figures.
 #[derive(Clone, Copy, Debug)]
 pub struct Status {
     /// What seldom changes.
     pub condition: Condition,
     /// The newest flush, or the point that is shown.
     pub point: Point,
-    /// It was attached at that point.
+    /// Whether the volume was attached at an earlier point.
     pub past: bool,
     /// Logical sectors that have data on the disc.
     pub live: Sectors,

@@ -2,32 +2,33 @@
 
 //! Summaries: the records that say what the data before them is.
 //!
-//! A summary ends a write unit, and with it a segment: the log since the summary before. It has the
-//! entries of its own segment and of the one before, and the checksums of its own frame and of the
-//! frame before, so everything that it says is said again by the next.
+//! A summary ends a write unit, and with it a segment, which is the log since the summary before. Each
+//! summary has the entries of its own segment and of the segment before, and the checksums of its own
+//! frame and of the frame before. So the next summary repeats everything that a summary says.
 
-use super::{mapping::Link, points::check_point};
+mod decode;
+
+use super::mapping::Link;
 use crate::{
     base::{
         codec::{encode, Decoder},
         host::{Host, NoMemory},
         invariant::{ensure, Bug},
-        time::UnixSeconds,
-        units::{DiscSector, LogicalSector, PointNumber, Sectors, Span, SECTOR_BYTES},
+        units::{DiscSector, LogicalSector, Sectors, Span, SECTOR_BYTES},
     },
-    error::{check, Error, Result},
     layout::common::history::{NamedPoint, Point},
     ondisc::{
         log_footer::{FOOTER_BYTES, SEALED},
         record::{Kind, TAG_BYTES},
-        superblock::{check_flags, Label, Superblock, FRAME, LABEL_BYTES},
+        superblock::{Label, Superblock, FRAME, LABEL_BYTES},
     },
 };
 
-/// The most zeroed ranges and skip runs in a segment. With it, a summary fits [`MAX_SECTORS`].
+/// The most zeroed ranges and skip runs in a segment. This limit keeps a summary within
+/// [`MAX_SECTORS`].
 pub(super) const MAX_NOTES: u32 = 256;
 
-/// A summary fits the smallest write unit.
+/// The most sectors in a summary, which has to fit the smallest write unit.
 pub(super) const MAX_SECTORS: Sectors = Sectors(16);
 
 /// The sector of a summary that has the table of its own frame.
@@ -39,7 +40,8 @@ const POINT_BYTES: usize = 96;
 /// What follows the entries: two points, the footer and the tag.
 const TAIL_BYTES: usize = 2 * POINT_BYTES + FOOTER_BYTES + TAG_BYTES;
 
-/// Where a summary in memory has the names of its points, which would make a footer large.
+/// Where a summary in memory has the names of its points. In the [`Footer`], which is copied on the
+/// stack, they would take too much room.
 const NAMES_OFFSET: usize = MAX_SECTORS.bytes() - 2 * LABEL_BYTES;
 
 /// The last summary of a commit.
@@ -64,7 +66,8 @@ pub(super) enum Entry {
     Skip(Span<DiscSector>),
 }
 
-/// The checksum of a data sector. It fails for the right data at another address or position.
+/// The checksum of a data sector. The address and the position are part of it, so the right data in the
+/// wrong place fails.
 pub(super) fn checksum<H: Host>(
     superblock: &Superblock,
     data: &[u8],
@@ -92,15 +95,19 @@ pub(super) fn sectors_for(entries: u32) -> Sectors {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Footer {
     pub(super) flags: u32,
-    /// Entries of the segment before, and of its own.
+    /// The number of entries that are repeated from the segment before.
     pub(super) repeated: u16,
+    /// The number of entries of the summary's own segment.
     pub(super) own: u16,
-    /// The starts of the segment before, and of its own.
+    /// The start of the segment before.
     pub(super) from: DiscSector,
+    /// The start of the summary's own segment, which is the end of the summary before.
     pub(super) previous: DiscSector,
-    /// The log before this position was checked, and whatever was bad in it was made good.
+    /// The log before this position has been verified, and whatever was bad there has been written
+    /// again.
     pub(super) settled: DiscSector,
-    /// The frame of the first table; its own frame if there is no frame before.
+    /// The frame of the first checksum table. This is the summary's own frame if there is no frame
+    /// before.
     pub(super) earlier: DiscSector,
     /// The newest mapping record.
     pub(super) link: Option<Link>,
@@ -108,7 +115,8 @@ pub(super) struct Footer {
     pub(super) points: [Point; 2],
     /// Sectors written to the volume so far.
     pub(super) written: u64,
-    /// Drawn at each attach, so that copies of a disc differ from where they diverge.
+    /// A random number that is drawn at each attach, so that copies of a disc differ from where they
+    /// diverge.
     pub(super) writer: u64,
     /// The summary's own end, which is not stored: the tag has its position.
     pub(super) end: DiscSector,
@@ -128,7 +136,7 @@ pub(super) struct Summary<H: Host> {
 
 impl<H: Host> Summary<H> {
     /// The summary of an empty log.
-    pub(super) fn empty(superblock: &Superblock) -> core::result::Result<Self, NoMemory> {
+    pub(super) fn empty(superblock: &Superblock) -> Result<Self, NoMemory> {
         let start = superblock.start;
         let mut footer = Footer {
             from: start,
@@ -161,7 +169,7 @@ impl<H: Host> Summary<H> {
         self.table_range(frame).map(|range| &mut self.bytes[range])
     }
 
-    /// Whether its neighbours lie so close that reading their frame beats seeking.
+    /// Whether summaries lie so close here that reading the whole frame is faster than seeking to each.
     pub(super) fn is_dense(&self) -> bool {
         self.footer.end - self.footer.from < FRAME / 4
     }
@@ -172,7 +180,9 @@ impl<H: Host> Summary<H> {
         NamedPoint(self.footer.points[index], Label(name))
     }
 
-    pub(super) fn set_point(&mut self, index: usize, NamedPoint(point, name): &NamedPoint) {
+    pub(super) fn set_point(&mut self, index: usize, named: &NamedPoint) {
+        let NamedPoint(point, name) = named;
+
         self.footer.points[index] = *point;
         self.bytes[NAMES_OFFSET + index * LABEL_BYTES..][..LABEL_BYTES].copy_from_slice(&name.0);
     }
@@ -217,8 +227,8 @@ impl<H: Host> Summary<H> {
         self.bytes[..ENTRIES_OFFSET].fill(0);
     }
 
-    /// Adds an entry to its own segment.
-    pub(super) fn push(&mut self, entry: Entry) -> core::result::Result<(), Bug> {
+    /// Adds an entry to the summary's own segment.
+    pub(super) fn push(&mut self, entry: Entry) -> Result<(), Bug> {
         let (kind, len, logical, at) = match entry {
             Entry::Data(span, at) => (DATA, span.len(), span.start.0, at),
             Entry::Zeroed(span, at) => (ZEROED, span.len(), span.start.0, at),
@@ -239,12 +249,9 @@ impl<H: Host> Summary<H> {
         self.footer.repeated = core::mem::take(&mut self.footer.own);
     }
 
-    /// Fills `record`, which has at least [`sectors_for`] its entries.
-    pub(super) fn encode(
-        &self,
-        record: &mut [u8],
-        superblock: &Superblock,
-    ) -> core::result::Result<(), Bug> {
+    /// Encodes the summary into `record`, whose length must be at least [`sectors_for`] the number of
+    /// entries.
+    pub(super) fn encode(&self, record: &mut [u8], superblock: &Superblock) -> Result<(), Bug> {
         let footer = &self.footer;
         let used = ENTRIES_OFFSET + self.raw_entries().len() * ENTRY_BYTES;
         ensure(used + TAIL_BYTES <= record.len())?;
@@ -277,135 +284,5 @@ impl<H: Host> Summary<H> {
         })?;
         let at = footer.end.back(Sectors::in_buffer(record));
         superblock.owner.write_tag::<H>(record, Kind::Summary, at)
-    }
-
-    /// Becomes the summary with this `body`, which ends at `end`, after checking every field.
-    pub(super) fn decode(
-        &mut self,
-        body: &[u8],
-        end: DiscSector,
-        superblock: &Superblock,
-    ) -> Result {
-        let sectors = Sectors::of_count(body.len().div_ceil(SECTOR_BYTES));
-        let at = end.back(sectors);
-        let mut raw = Decoder(&body[body.len() - FOOTER_BYTES..]);
-        let footer = Footer {
-            flags: raw.u32(),
-            repeated: raw.u16(),
-            own: raw.u16(),
-            from: raw.disc(),
-            previous: raw.disc(),
-            settled: raw.disc(),
-            earlier: raw.disc(),
-            link: Link::decode(&mut raw, at, superblock)?,
-            points: Default::default(),
-            written: raw.u64(),
-            writer: raw.u64(),
-            end,
-        };
-        check_flags(
-            footer.flags,
-            ENDS_COMMIT | POINT | CLOSED | SEALED,
-            "summary flags",
-        )?;
-        let entries = u32::from(footer.repeated) + u32::from(footer.own);
-        check(sectors <= MAX_SECTORS, at, "length", sectors.0)?;
-        check(sectors_for(entries) <= sectors, at, "entry count", entries)?;
-        let own = u32::from(footer.own);
-        check(own <= FRAME.count() + MAX_NOTES, at, "entry count", own)?;
-        let between = |value: DiscSector, limit| {
-            (superblock.start..=limit).contains(&value) && value.is_multiple(superblock.unit)
-        };
-        check(
-            between(footer.previous, at),
-            at,
-            "segment start",
-            footer.previous.0,
-        )?;
-        check(
-            between(footer.from, footer.previous),
-            at,
-            "earlier segment start",
-            footer.from.0,
-        )?;
-        check(
-            between(footer.settled, at),
-            at,
-            "settled position",
-            footer.settled.0,
-        )?;
-        let earlier = footer.earlier;
-        check(
-            earlier <= footer.frame() && earlier.is_multiple(FRAME),
-            at,
-            "earlier frame",
-            earlier.0,
-        )?;
-        self.bytes[..body.len()].copy_from_slice(body);
-        self.footer = footer;
-        let mut raw = Decoder(&body[body.len() + TAG_BYTES - TAIL_BYTES..]);
-        for index in 0..2 {
-            let mut point = Point {
-                number: PointNumber(raw.u32()),
-                end: raw.disc(),
-                time: UnixSeconds(raw.u64()),
-                written: raw.u32(),
-                origin: PointNumber(raw.u32()),
-                ..Point::default()
-            };
-            point.set_flags(raw.u32())?;
-            check_point(&point, end, at, superblock)?;
-            let (_unused, name) = (raw.u32(), Label(raw.bytes()));
-            self.set_point(index, &NamedPoint(point, name));
-        }
-        self.raw_entries()
-            .try_for_each(|raw| self.check_entry(raw, at, superblock))
-    }
-
-    fn check_entry(&self, raw: &[u8], at: DiscSector, superblock: &Superblock) -> Result {
-        let Some(entry) = Self::decode_entry(raw) else {
-            let kind = Decoder(raw).u32();
-            return (kind >= OPTIONAL)
-                .then_some(())
-                .ok_or(Error::NewerFeature("entry kind", kind));
-        };
-        if let Entry::Data(span, position) = entry {
-            let frame = position.floor(FRAME);
-            let has_table =
-                self.table(frame).is_some() && position.saturating_add(span.len()) <= frame + FRAME;
-            check(has_table, at, "data position", position.0)?;
-        }
-        entry.check(Span::new(superblock.start, at), at, superblock)
-    }
-}
-
-impl Entry {
-    /// Checks an entry of the record at `at`, which may speak of the positions in `log`.
-    pub(super) fn check(
-        self,
-        log: Span<DiscSector>,
-        at: DiscSector,
-        superblock: &Superblock,
-    ) -> Result {
-        let (span, position, len) = match self {
-            Self::Data(span, position) => (span, position, span.len()),
-            Self::Zeroed(span, position) => (span, position, Sectors::ZERO),
-            Self::Skip(run) => {
-                let inside = superblock.start <= run.start && run.end <= superblock.end;
-                return check(inside, at, "skip run", run.start.0);
-            }
-        };
-        check(
-            span.end.offset() <= superblock.sectors,
-            at,
-            "logical address",
-            span.start.0,
-        )?;
-        check(
-            log.start <= position && position.saturating_add(len) <= log.end,
-            at,
-            "data position",
-            position.0,
-        )
     }
 }

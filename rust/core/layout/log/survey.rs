@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where a log has what, and whether its superseded data is still right.
+//! The survey of a log: what each part of the disc is used for, and whether superseded data is still
+//! right.
 
 use super::{
     mapping::is_whole,
-    search::Found,
+    search::UnitEnd,
     summary::{checksum, table_slot, Entry},
     Log, State,
 };
@@ -38,7 +39,7 @@ impl<H: Platform, D: Drive> Survey<H, D> for Log<H, D> {
         f(Span::new(DiscSector(0), superblock.head), Use::Skipped);
         survey::head(superblock, f);
         f(
-            Span::new(superblock.start, state.tables.described),
+            Span::new(superblock.start, state.tables.tip_end),
             Use::Superseded,
         );
         state
@@ -67,10 +68,14 @@ impl<H: Platform, D: Drive> Survey<H, D> for Log<H, D> {
 impl<H: Platform, D: Drive> Log<H, D> {
     pub(crate) fn lacks_checksum(&mut self, at: DiscSector) -> Result<bool> {
         Ok(at >= self.disc.superblock.start
-            && self.tables.get(&mut self.disc, Span::single(at))?.is_none())
+            && self
+                .checksums
+                .get(&mut self.disc, Span::single(at))?
+                .is_none())
     }
 
-    /// The cursor is the end of the last summary that was found.
+    /// Checks the records and the data in `span`, and calls `wrong` on each bad sector. The `cursor` is
+    /// the end of the last summary that was found.
     pub(crate) fn audit(
         &mut self,
         state: &impl Lock<State<H>>,
@@ -78,9 +83,9 @@ impl<H: Platform, D: Drive> Log<H, D> {
         cursor: &mut DiscSector,
         wrong: &mut dyn FnMut(DiscSector),
     ) -> Result {
-        let (disc, summary) = (&mut self.disc, &mut self.tables.scratch);
+        let (disc, summary) = (&mut self.disc, &mut self.checksums.scratch);
         let superblock = disc.superblock;
-        let log = Span::new(superblock.start, state.with(|state| state.tables.described));
+        let log = Span::new(superblock.start, state.with(|state| state.tables.tip_end));
         disc.load(span.intersect(log), false)?;
         for at in span.intersect(log).iter() {
             let whole = |data: &[u8]| is_whole::<H>(&superblock, data, at);
@@ -93,7 +98,7 @@ impl<H: Platform, D: Drive> Log<H, D> {
         }
         for unit in span.intersect(log).split(superblock.unit) {
             if disc.skips.usable_end(unit.end) < unit.end
-                || disc.summary_at(unit.end, false, summary)? != Found::Summary
+                || disc.summary_at(unit.end, false, summary)? != UnitEnd::Summary
             {
                 continue;
             }

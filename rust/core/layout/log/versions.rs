@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Every version of a sector. Mapping records list only the newest, so this takes the summaries.
+//! Finding every version of a sector. Mapping records list only the newest, so the search reads the
+//! summaries.
 
 use super::{
-    disc::Disc,
-    search::Found,
+    disc::LogDisc,
+    search::UnitEnd,
     summary::{Entry, Summary},
 };
 use crate::{
@@ -17,18 +18,20 @@ use crate::{
     ondisc::superblock::FRAME,
 };
 
-/// A step takes this much of the log, at a seek for every other frame.
+/// The length of log that one step searches. A step costs a seek for every other frame.
 const STEP: Sectors = Sectors(16 * FRAME.count());
 
 /// The most versions that are taken from one summary. Only a forged summary has more. A search that is
 /// not full has room for this many, and for the version in a kept recording.
 const MAX_IN_SUMMARY: usize = 7;
 
-/// Does a step of `search` in the log that has reached `end`. The cursor is a position.
+/// Does one step of the `search` for `sector`, in the log that has reached `end`. The search's cursor
+/// is a position on the disc.
 pub(super) fn step<H: Host, S: SectorSource>(
-    disc: &mut Disc<H, S>,
+    disc: &mut LogDisc<H, S>,
     summary: &mut Summary<H>,
-    (sector, end): (LogicalSector, DiscSector),
+    sector: LogicalSector,
+    end: DiscSector,
     search: &mut Versions,
 ) -> Result {
     let (start, unit) = (disc.superblock.start, disc.superblock.unit);
@@ -40,14 +43,15 @@ pub(super) fn step<H: Host, S: SectorSource>(
         done = disc.skips.usable_end(done).ceil(unit);
         if done <= start {
             break;
-        } else if dense && disc.seeks {
+        } else if dense && disc.is_optical {
             disc.prefetch(Span::new(
                 disc.frame_of(done.back(Sectors::ONE)).start,
                 done,
             ))?;
         }
-        // In a gap, no copy lies ahead.
-        let found = disc.summary_at(done, !in_gap, summary)? == Found::Summary
+        // Within a run of lost summaries, the later summary that would repeat this one is known to be
+        // lost.
+        let found = disc.summary_at(done, !in_gap, summary)? == UnitEnd::Summary
             || (!in_gap
                 && disc.summary_after(done, end, summary, |next| next.footer.from < done)?);
         in_gap = !found;

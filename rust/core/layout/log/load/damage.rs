@@ -18,7 +18,7 @@ use crate::{
     layout::{
         common::skip::{SkipList, PENDING},
         log::{
-            end::End,
+            end::ReportedEnd,
             summary::{Summary, ENDS_COMMIT},
         },
     },
@@ -29,8 +29,9 @@ const MAX_DEFECTIVE_UNITS: u32 = 4;
 
 /// What the walk has found near the end of the log.
 pub(super) struct Damage<H: Host> {
-    /// Units after the newest summary that are unreadable, and those that hold readable data.
+    /// The unreadable units after the newest summary.
     unreadable: SkipList<H>,
+    /// Units between those that hold readable data.
     readable: SkipList<H>,
     /// Sectors before the newest summary that are bad, and that no later commit vouches for.
     unsettled: SkipList<H>,
@@ -47,12 +48,13 @@ impl<H: Host> Default for Damage<H> {
 }
 
 impl<H: Host> Damage<H> {
-    pub(super) fn after_tip(&mut self, units: Span<DiscSector>) -> Result {
+    pub(super) fn add_unreadable_after_tip(&mut self, units: Span<DiscSector>) -> Result {
         Ok(self.unreadable.insert(units, PENDING)?)
     }
 
-    pub(super) fn readable_after_tip(&mut self, unit: Span<DiscSector>) -> Result {
-        // Only data between unreadable units matters, and the search goes backwards.
+    pub(super) fn add_readable_after_tip(&mut self, unit: Span<DiscSector>) -> Result {
+        // Only data between unreadable units matters, and one unit of it is enough. The search goes
+        // backwards, so the first run of each list is the one that was found last.
         let before_unreadable = self.unreadable.runs().first().map(|run| run.span.start);
         let newest = self.readable.runs().first().map(|run| run.span.start);
 
@@ -62,7 +64,7 @@ impl<H: Host> Damage<H> {
         Ok(())
     }
 
-    pub(super) fn in_last_commit(&mut self, sectors: Span<DiscSector>) -> Result {
+    pub(super) fn add_in_last_commit(&mut self, sectors: Span<DiscSector>) -> Result {
         Ok(self.unsettled.insert(sectors, PENDING)?)
     }
 
@@ -88,7 +90,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
     /// Decides whether one power cut explains the end of the log. The skip list must be complete, and
     /// must not yet have what follows the `tip`.
     #[inline(never)]
-    pub(super) fn judge_end(&mut self, ending: &End<H>, tip: &Summary<H>) {
+    pub(super) fn classify_end(&mut self, reported: &ReportedEnd<H>, tip: &Summary<H>) {
         if self.findings.sealed {
             return;
         }
@@ -96,7 +98,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         // A damaged track does not show its link, but the starts of the first and the last commit do.
         let is_skipped = |at: &DiscSector| self.disc.skips.next_usable(*at) > *at;
         let starts = [self.disc.superblock.start, tip.footer.settled];
-        let links = ending.links || starts.iter().all(is_skipped);
+        let links = reported.links || starts.iter().all(is_skipped);
         let link = links && tip.footer.flags & ENDS_COMMIT != 0;
         let after_link = if link {
             tip.footer.end + unit
@@ -116,7 +118,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                 .map(|run| run.span);
 
             recovery.unreadable = spans.reduce(Span::hull).unwrap_or_default();
-            recovery.whole_mark = self.points.newest_mark_before(self.torn);
+            recovery.whole_mark = self.points.newest_mark_before(self.first_torn);
         }
     }
 }

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Gathering the sectors of a mapping record from among the log's others.
+//! Applying a mapping record, whose sectors lie among the log's other sectors.
 
-use super::{afford, learn, Walk};
+use super::{add_point, check_budget, Walk};
 use crate::{
     base::{
         invariant::OrBug,
@@ -14,7 +14,7 @@ use crate::{
     layout::{
         common::{budget::SECTOR_STEPS, map::Place, skip::SkipList},
         log::{
-            mapping::{is_whole, Header, Link, Listed, Sector},
+            mapping::{is_whole, Header, Link, MappingEntry, MappingSector},
             summary::Entry,
         },
     },
@@ -25,8 +25,8 @@ use crate::{
 };
 
 impl<H: Platform, D: Drive> Walk<'_, H, D> {
-    /// Applies the sectors of a mapping record that can be read, and returns its header if that is
-    /// all of them. What it applies is true either way.
+    /// Applies those sectors of a mapping record that can be read, and returns the record's header if
+    /// none is missing. Each sector stands alone, so applying only some does no harm.
     pub(super) fn apply_mapping(&mut self, link: Link) -> Result<Option<Header>> {
         let superblock = self.disc.superblock;
         let mut runs = SkipList::<H>::default();
@@ -36,7 +36,8 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
             if missing.is_zero() {
                 break;
             }
-            // Real records lie apart, and a rewind meets them a second time.
+            // Real records do not overlap, so even with a rewind the search covers the log only a few
+            // times. Searching beyond that counts against the budget.
             self.searched += u64::from(piece.len());
             let usual = 4 * u64::from(self.end - superblock.start);
             let again = self.searched.saturating_sub(usual);
@@ -59,14 +60,14 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                     .owner
                     .open::<H>(data, Kind::Mapping, at.next())?
                     .or_bug()?;
-                let Some(sector) = Sector::decode(body, at, link, &superblock)? else {
+                let Some(sector) = MappingSector::decode(body, at, link, &superblock)? else {
                     continue;
                 };
                 let (header, seen) = match &mut record {
                     Some(record) => record,
                     None => {
                         missing = sector.header.sectors;
-                        self.afford(missing.index())?;
+                        self.check_budget(missing.index())?;
                         record.insert((sector.header, H::array(missing.index(), || false)?))
                     }
                 };
@@ -80,7 +81,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                     missing -= Sectors::ONE;
                 }
                 sector.entries(&superblock, |listed| {
-                    afford(
+                    check_budget(
                         self.budget,
                         &self.map,
                         &self.points,
@@ -88,8 +89,8 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                         seen.len(),
                     )?;
                     let entry = match listed {
-                        Listed::Entry(entry) => *entry,
-                        Listed::Point(named) => return learn(&mut self.points, named),
+                        MappingEntry::Entry(entry) => *entry,
+                        MappingEntry::Point(named) => return add_point(&mut self.points, named),
                     };
                     Ok(match entry {
                         Entry::Data(span, at) => self.map.update(span, Place::Data(at)),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The map at an earlier point, or behind a revert that no checkpoint covers yet.
+//! Rebuilding the map at an earlier point, or after a revert that no checkpoint covers yet.
 //!
 //! The skip list and the points are those of the whole log. Only the map depends on the point.
 
@@ -22,15 +22,16 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         found.ok_or(Error::NoPoint(number, self.points.newest()))
     }
 
-    /// Replaces the map of the whole walk, if that is not the volume's `at` this point or at present.
+    /// Rebuilds the map as it was `at` a point. Without a point, this rebuilds the map only if the
+    /// first walk has passed over a revert.
     #[inline(never)]
     pub(super) fn rewind(&mut self, at: Option<PointNumber>, scratch: &mut Summary<H>) -> Result {
         let mut number = self.points.newest();
-        let covered = |revert: Point| self.checkpoint >= revert.end;
+        let covered = |revert: Point| self.checkpoint >= Some(revert.end);
         if let Some(at) = at {
             let point = self.point(at)?;
             (number, self.top, self.findings.point) = (at, point.end, point);
-            // What is amiss with the log's end leaves the points before it as they are.
+            // Damage at the log's end does not affect the points before it.
             self.findings.recovery = Recovery {
                 torn: point.torn,
                 ..Recovery::default()
@@ -38,18 +39,18 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         } else if self.points.revert_up_to(number).is_none_or(covered) {
             return Ok(());
         }
-        // The first map goes before the second grows.
+        // Free the first map before the second is allocated.
         self.map = Default::default();
         self.map = empty_map(&self.disc.superblock)?;
         self.settled = self.end;
         loop {
-            self.afford(0)?;
+            self.check_budget(0)?;
             let revert = self.points.revert_up_to(number);
             self.floor = revert.map_or(self.disc.superblock.start, |revert| revert.end);
-            (self.done, self.stepped_over) = (self.top, self.top);
-            self.checkpoint = Default::default();
-            self.follow(None, scratch)?;
-            let Some(revert) = revert.filter(|revert| self.checkpoint < revert.end) else {
+            (self.applied_from, self.repeated_end) = (self.top, self.top);
+            self.checkpoint = None;
+            self.walk_back(None, scratch)?;
+            let Some(revert) = revert.filter(|revert| self.checkpoint < Some(revert.end)) else {
                 break;
             };
             let origin = match self.point(revert.origin) {

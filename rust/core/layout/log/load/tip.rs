@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding the newest summary, behind whatever a crash or a drive has left at the log's end.
+//! Finding the newest summary, which lies before whatever a crash or a drive has left at the log's end.
 
 use super::{Walk, MAX_TORN_UNITS};
 use crate::{
@@ -9,8 +9,8 @@ use crate::{
     device::Drive,
     error::{check_interrupt, Result},
     layout::log::{
-        end::End,
-        search::Found,
+        end::ReportedEnd,
+        search::UnitEnd,
         summary::{Summary, ENDS_COMMIT},
         Recovery,
     },
@@ -20,18 +20,24 @@ use crate::{
 impl<H: Platform, D: Drive> Walk<'_, H, D> {
     /// Searches back for the newest summary. `tip` stays empty if there is none. Returns the end of
     /// what is known to be recorded.
-    pub(super) fn find_tip(&mut self, ending: &End<H>, tip: &mut Summary<H>) -> Result<DiscSector> {
+    pub(super) fn find_tip(
+        &mut self,
+        reported: &ReportedEnd<H>,
+        tip: &mut Summary<H>,
+    ) -> Result<DiscSector> {
         let unit = self.disc.superblock.unit;
-        let mut end = match ending.unknown {
-            Some(floor) => self.readable_end(Span::new(floor.ceil(unit), ending.at.floor(unit)))?,
-            None => ending.at,
+        let mut end = match reported.damaged_from {
+            Some(floor) => {
+                self.readable_end(Span::new(floor.ceil(unit), reported.at.floor(unit)))?
+            }
+            None => reported.at,
         };
         let last = end.floor(unit);
-        let (mut at, mut unreadable, mut bisected) = (last, 0, ending.unknown.is_some());
+        let (mut at, mut unreadable, mut bisected) = (last, 0, reported.damaged_from.is_some());
         self.findings.recovery.guessed = bisected;
-        // Whether a unit that is not blank has been met.
-        let mut begun = !bisected;
-        // What the unit before has added to the count of dropped sectors.
+        // In a damaged track, the end moves back until the search meets a unit that is not blank.
+        let mut has_met_data = !bisected;
+        // What the unit that was examined last has added to the count of dropped sectors.
         let mut torn = Sectors::ZERO;
         while at > self.disc.superblock.start {
             let start = at.back(unit);
@@ -40,10 +46,10 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                     .prefetch(Span::new(self.disc.frame_of(start).start, at))?;
             }
             let found = self.probe(at, at == last, tip)?;
-            if found == Found::Summary {
+            if found == UnitEnd::Summary {
                 if tip.footer.flags & SEALED != 0 {
                     self.findings.recovery = Recovery::default();
-                } else if ending.short_links && tip.footer.flags & ENDS_COMMIT != 0 {
+                } else if reported.short_links && tip.footer.flags & ENDS_COMMIT != 0 {
                     self.findings.recovery.dropped -= torn;
                 }
                 break;
@@ -51,11 +57,11 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
             torn = Sectors::ZERO;
             let data = self.disc.get(Span::new(start, at));
             let used = data.map(|data| data.iter().any(|&byte| byte != 0));
-            begun |= used == Some(true);
-            if !begun {
+            has_met_data |= used == Some(true);
+            if !has_met_data {
                 end = start;
-            } else if ending.gaps.usable(Span::new(start, at)) == unit {
-                unreadable += u32::from(found == Found::Unreadable);
+            } else if reported.gaps.usable(Span::new(start, at)) == unit {
+                unreadable += u32::from(found == UnitEnd::Unreadable);
                 torn = if used == Some(false) {
                     Sectors::ZERO
                 } else {
@@ -63,17 +69,17 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                 };
                 self.findings.recovery.dropped += torn;
 
-                if found == Found::Unreadable {
-                    self.damage.after_tip(Span::new(start, at))?;
-                } else if used == Some(true) || !self.disc.seeks {
-                    self.damage.readable_after_tip(Span::new(start, at))?;
+                if found == UnitEnd::Unreadable {
+                    self.damage.add_unreadable_after_tip(Span::new(start, at))?;
+                } else if used == Some(true) || !self.disc.is_optical {
+                    self.damage.add_readable_after_tip(Span::new(start, at))?;
                 }
             }
             at = start;
             if unreadable > MAX_TORN_UNITS && !core::mem::replace(&mut bisected, true) {
                 at = self.start_of_damage(start)?;
                 self.findings.recovery.dropped += start - at;
-                self.damage.after_tip(Span::new(at, start))?;
+                self.damage.add_unreadable_after_tip(Span::new(at, start))?;
             }
         }
         Ok(end)
@@ -102,7 +108,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
             if before == start || self.holds_data(before)? {
                 return self.readable_end(Span::new(before, end));
             }
-            // A defect must not pass for more of the damage.
+            // Try two more units, so that a single defect is not taken for more of the damage.
             for at in [before.back(unit), before.back(MAX_TORN_UNITS / 2 * unit)] {
                 if at >= start && self.holds_data(at)? {
                     return self.readable_end(Span::new(at, end));
@@ -112,13 +118,13 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         }
     }
 
-    /// Bisects for where the log stops being readable in `unknown`. A drive that has lost track of
-    /// that claims the whole disc, and each failed read takes its time.
+    /// Bisects for where the log stops being readable in `unknown`. A drive that has lost track of the
+    /// end claims the whole disc, and failed reads are too slow to try each unit.
     fn readable_end(&mut self, mut unknown: Span<DiscSector>) -> Result<DiscSector> {
         let unit = self.disc.superblock.unit;
         while unknown.len() > MAX_TORN_UNITS * unit {
             let middle = (unknown.start + unknown.len() / 2).floor(unit);
-            // Looking on, in ever longer strides, tells a defect from the end.
+            // Reading on in ever longer strides tells a defect from the end.
             let mut at = middle;
             while at < unknown.end && !self.holds_data(at)? {
                 check_interrupt::<H>()?;

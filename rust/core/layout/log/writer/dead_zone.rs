@@ -7,11 +7,7 @@
 //! writer leaps ahead, as far again as it has come, and tests one unit after each leap. The next pass
 //! of the commit adds everything that was passed over to the skip list.
 
-use super::{
-    commit::Writer,
-    disc::LogIo,
-    pass::{settle, STAGING},
-};
+use super::{pass::flush_until_clean, staging::BURST, Writer};
 use crate::{
     base::{
         host::Host,
@@ -25,30 +21,31 @@ use crate::{
         skip::SkipList,
         source::SectorSource,
     },
+    layout::log::disc::LogIo,
     ondisc::superblock::{Superblock, FRAME},
 };
 
 /// A commit suspects a dead zone after this many passes in a row that achieve nothing, or once such
-/// passes have wasted [`LEAST_ZONE`].
+/// passes have wasted [`SHORTEST_ZONE`].
 pub(super) const SUSPICIOUS_PASSES: u32 = 6;
 
 /// The shortest run of bad sectors that counts as a dead zone: 2 MiB.
-pub(super) const LEAST_ZONE: Sectors = Sectors(2 * FRAME.count());
+pub(super) const SHORTEST_ZONE: Sectors = Sectors(2 * FRAME.count());
 
 /// The longest dead zone that is crossed: 1 GiB, and a little for the inexact start.
-const LONGEST_ZONE: Sectors = Sectors(1024 * FRAME.count() + LEAST_ZONE.0);
+const LONGEST_ZONE: Sectors = Sectors(1024 * FRAME.count() + SHORTEST_ZONE.0);
 
 /// The shortest and the longest leap: 1 MiB and 64 MiB.
 const SHORTEST_LEAP: Sectors = FRAME.get();
 const LONGEST_LEAP: Sectors = Sectors(64 * FRAME.count());
 
-/// The most disc that is spent on finding the end of a dead zone. A drive that burns nothing looks
-/// like an endless zone, and must leave most of the disc to another drive.
+/// The most disc that is spent on finding the end of a dead zone. A drive that burns nothing looks like
+/// an endless zone, and most of the disc must be left for another drive to use.
 pub(super) fn longest_zone(superblock: &Superblock) -> Sectors {
     LONGEST_ZONE.min((superblock.end - superblock.start) / 3)
 }
 
-/// The sectors of `span` that lie in skip runs of [`LEAST_ZONE`] or more.
+/// The sectors of `span` that lie in skip runs of [`SHORTEST_ZONE`] or more.
 pub(super) fn dead_zones_in<H: Host>(skips: &SkipList<H>, span: Span<DiscSector>) -> Sectors {
     let runs = skips.runs();
     let first = runs.partition_point(|run| run.span.end <= span.start);
@@ -56,7 +53,7 @@ pub(super) fn dead_zones_in<H: Host>(skips: &SkipList<H>, span: Span<DiscSector>
         .iter()
         .map(|run| run.span.intersect(span).len());
 
-    lengths.filter(|&len| len >= LEAST_ZONE).sum()
+    lengths.filter(|&len| len >= SHORTEST_ZONE).sum()
 }
 
 impl<H: Platform> Writer<H> {
@@ -75,16 +72,16 @@ impl<H: Platform> Writer<H> {
             .floor(unit);
         let mut cause = None;
 
-        while self.next < farthest {
-            let leap = (self.next - start).clamp(SHORTEST_LEAP, LONGEST_LEAP);
-            let target = (self.next + leap).ceil(unit).min(farthest);
+        while self.position.next() < farthest {
+            let leap = (self.position.next() - start).clamp(SHORTEST_LEAP, LONGEST_LEAP);
+            let target = (self.position.next() + leap).ceil(unit).min(farthest);
 
             if !self.is_drive_working(disc, target + unit)? {
                 return Ok(());
             }
             self.leap_to(disc, target)?;
 
-            let test = Span::at(self.next.ceil(unit), unit);
+            let test = Span::at(self.position.next().ceil(unit), unit);
             if test.end > limit {
                 break;
             }
@@ -92,14 +89,14 @@ impl<H: Platform> Writer<H> {
             if cause.is_none() && self.reads_as_zeros(disc, test)? {
                 // After a power cut, the end of a damaged track has to be found by reading. That search
                 // would stop at the zone, so the log goes on in a new track.
-                if self.anchor.is_none() && test.end + FRAME < limit {
+                if self.position.anchored_end().is_none() && test.end + FRAME < limit {
                     self.begin_track_after(disc, unit.get())?;
                 }
                 return Ok(());
             }
         }
         Err(Error::WriteFailed {
-            at: self.next,
+            at: self.position.next(),
             cause,
         })
     }
@@ -111,13 +108,8 @@ impl<H: Platform> Writer<H> {
         disc: &mut LogIo<H, D>,
         end: DiscSector,
     ) -> Result<bool> {
-        let result = match &mut self.anchor {
-            Some(anchor) => anchor.store::<H>(
-                disc.io.drive(),
-                &disc.superblock,
-                end.max(anchor.end()),
-                &mut self.anchor_scratch,
-            ),
+        let result = match self.position.anchored_end() {
+            Some(anchored) => self.position.store_anchor(disc, end.max(anchored)),
             None => disc.check_drive(),
         };
 
@@ -126,24 +118,31 @@ impl<H: Platform> Writer<H> {
 
     /// Moves the next writable address to `target` or a little beyond.
     fn leap_to<D: Drive>(&mut self, disc: &mut LogIo<H, D>, target: DiscSector) -> Result {
-        if self.anchor.is_some() {
-            self.next = target;
-            return Ok(());
+        if self.position.anchored_end().is_some() {
+            return self.position.advance_to(target);
         }
         let (mut stalls, mut may_reserve) = (0, true);
 
-        while self.next < target {
-            let from = self.next;
+        while self.position.next() < target {
+            let from = self.position.next();
             let cause = self.pad_to(disc, target)?;
 
             // Each failed write passes only one block, so the drive is asked to do the rest itself.
-            if cause.is_some() && may_reserve && from < self.next && self.next < target {
-                may_reserve = self.begin_track_after(disc, target - self.next)?;
+            if cause.is_some()
+                && may_reserve
+                && from < self.position.next()
+                && self.position.next() < target
+            {
+                may_reserve = self.begin_track_after(disc, target - self.position.next())?;
             }
-            stalls = if self.next > from { 0 } else { stalls + 1 };
+            stalls = if self.position.next() > from {
+                0
+            } else {
+                stalls + 1
+            };
             if stalls > MAX_RETRIES {
                 return Err(Error::WriteFailed {
-                    at: self.next,
+                    at: self.position.next(),
                     cause,
                 });
             } else if stalls > 0 {
@@ -153,8 +152,8 @@ impl<H: Platform> Writer<H> {
         Ok(())
     }
 
-    /// Has the drive leave this many `sectors` out and begin a new track. Returns whether another such
-    /// request is worth making.
+    /// Asks the drive to leave this many `sectors` out and to begin a new track. Returns whether the
+    /// drive supports that.
     fn begin_track_after<D: Drive>(
         &mut self,
         disc: &mut LogIo<H, D>,
@@ -171,7 +170,8 @@ impl<H: Platform> Writer<H> {
             Err(error) => survivable(Err(error)).map(|_| true)?,
         };
 
-        self.find_next(disc, self.next).map(|()| is_supported)
+        self.follow_drive(disc, self.position.next())
+            .map(|()| is_supported)
     }
 
     /// Writes zeros up to `end`, and stops at the first error. Returns that error.
@@ -181,28 +181,26 @@ impl<H: Platform> Writer<H> {
         end: DiscSector,
     ) -> Result<Option<DriveError>> {
         self.check_disc(disc)?;
-        let zeros = &mut self.staging[..STAGING.bytes()];
-        zeros.fill(0);
+        let zeros = self.staging.zeros(BURST.get());
 
-        let written = Span::new(self.next, end)
-            .split(STAGING)
+        let written = Span::new(self.position.next(), end)
+            .split(BURST)
             .try_for_each(|part| disc.io.write(part.start, &zeros[..part.len().bytes()]));
-        let error = survivable(written)?.or(settle::<H>(disc.io.drive(), self.next)?);
+        let error = survivable(written)?.or(flush_until_clean::<H>(
+            disc.io.drive(),
+            self.position.next(),
+        )?);
 
         disc.io.guard().end_writing::<H>(error.is_none());
-        self.find_next(disc, end)?;
+        self.follow_drive(disc, end)?;
         Ok(error)
     }
 
-    /// Asks the drive for the next writable address. A disk has none, and goes on at `sent`.
-    fn find_next<D: Drive>(&mut self, disc: &mut LogIo<H, D>, sent: DiscSector) -> Result {
-        let next = disc.io.next_writable()?.unwrap_or(sent);
+    /// Moves on to the drive's next writable address. A disk has none, and goes on at `sent_end`.
+    fn follow_drive<D: Drive>(&mut self, disc: &mut LogIo<H, D>, sent_end: DiscSector) -> Result {
+        let next = self.position.query_next(disc, sent_end)?;
 
-        if next < self.next {
-            return Err(DriveError::BadReply("READ TRACK INFORMATION").into());
-        }
-        self.next = next;
-        Ok(())
+        self.position.advance_to(next)
     }
 
     fn reads_as_zeros<D: Drive>(
@@ -210,9 +208,9 @@ impl<H: Platform> Writer<H> {
         disc: &mut LogIo<H, D>,
         unit: Span<DiscSector>,
     ) -> Result<bool> {
-        let data = &mut self.staging[..unit.len().bytes()];
+        let data = &mut self.staging.scratch()[..unit.len().bytes()];
         let read = survivable(disc.io.read(unit.start, data, true))?.is_none();
 
-        Ok(read && self.next >= unit.end && data.iter().all(|&byte| byte == 0))
+        Ok(read && self.position.next() >= unit.end && data.iter().all(|&byte| byte == 0))
     }
 }

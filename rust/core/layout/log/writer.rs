@@ -1,0 +1,369 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commits: moving a frozen batch to the disc, however many passes that takes, and into the map.
+//!
+//! A commit freezes the write buffer into a [`Batch`], and runs a [`Pass`] until all of the batch has
+//! read back and a summary describes it. Only then does the batch enter the map. The [`Writer`] directs
+//! these steps, and each of its parts keeps its own invariants.
+
+mod batch;
+mod chain;
+mod dead_zone;
+mod identity;
+mod obligations;
+mod pass;
+mod position;
+mod staging;
+mod summaries;
+
+use super::{anchor::Anchor, disc::LogIo, load::Loaded, read::ChecksumCache, State};
+use crate::{
+    base::{
+        host::{Host, Lock},
+        list::List,
+        units::{count, DiscSector, PointNumber, Sectors, Span},
+    },
+    cache::Platform,
+    device::Drive,
+    error::{Error, Result},
+    layout::common::{
+        guard::Claim,
+        retry::{back_off, MAX_RETRIES},
+        Options, MAX_REQUEST,
+    },
+    ondisc::superblock::{Label, FRAME, LABEL_BYTES},
+};
+use batch::Batch;
+use chain::MappingChain;
+use dead_zone::{dead_zones_in, longest_zone, SHORTEST_ZONE, SUSPICIOUS_PASSES};
+use identity::IdentityRecord;
+use obligations::Obligations;
+use pass::Pass;
+use position::WritePosition;
+use staging::Staging;
+use summaries::SummaryBuilder;
+
+/// The most disc that passes without progress may waste outside a dead zone: 64 MiB.
+const MAX_WASTE: Sectors = Sectors(32 * 1024);
+
+/// What a commit is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Goal {
+    /// Make room in the write buffer, without making a point.
+    Drain,
+    /// Make all writes durable, and make a point if there have been any.
+    Flush,
+    /// ReportedEnd the log with a closing summary.
+    Close,
+}
+
+/// What sets a point apart from an ordinary flush, whose annotation is the default.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Annotation {
+    /// The name of a mark.
+    pub(super) name: Label,
+    /// The point that a revert goes back to.
+    pub(super) origin: PointNumber,
+    /// The point records that the user has given up an unreadable end of the log.
+    pub(super) accepts_loss: bool,
+}
+
+/// What is decided about a commit before its first pass.
+struct CommitPlan<'a> {
+    goal: Goal,
+    /// The annotation of the point that the commit makes, if it makes one.
+    point: Option<&'a Annotation>,
+    /// The commit's last summary is the closing summary.
+    closes: bool,
+    /// The log is being sealed. A mapping record must then be a checkpoint, and a closing summary is final.
+    is_sealing: bool,
+}
+
+/// The state of a log that is open for writing.
+///
+/// All memory that a commit needs until its data is safe is allocated here in advance. Only a mapping
+/// record needs more, and a commit can do without one.
+///
+/// # Invariants
+///
+/// - Between commits, the batch is empty or is being published. A commit that fails after it has frozen
+///   the batch makes the volume fail, so no later commit meets a batch that is half written.
+/// - The staging buffers and the summary builder are sized for the same number of units in a pass.
+pub(super) struct Writer<H: Host> {
+    batch: Batch<H>,
+    summaries: SummaryBuilder<H>,
+    staging: Staging<H>,
+    position: WritePosition<H>,
+    chain: MappingChain<H>,
+    obligations: Obligations,
+    identity: IdentityRecord,
+    /// Whether a pass reads its units back even if the drive has reported no error.
+    verify: bool,
+}
+
+impl<H: Platform> Writer<H> {
+    /// Takes over the newest summary and the mapping records of a `loaded` log. `next` is the next
+    /// writable address, unless the drive cannot tell it.
+    #[inline(never)]
+    pub(super) fn new<D: Drive>(
+        disc: &mut LogIo<H, D>,
+        loaded: &mut Loaded<H>,
+        anchor: Option<Anchor>,
+        next: Option<DiscSector>,
+        options: &Options,
+    ) -> Result<H::Boxed<Self>> {
+        let tip_end = loaded.tip.footer.end;
+        let end = next.unwrap_or(tip_end);
+        let longest_pass = options.buffer_sectors + options.buffer_sectors / 8 + FRAME;
+        let units = (longest_pass / disc.superblock.unit) as usize;
+        let links = core::mem::replace(&mut loaded.chain, List::new());
+
+        disc.skips.reserve(2 * units)?;
+        // The drive has just said where the log goes on, if it can say.
+        let now = disc.io.interruptions();
+        disc.io.guard().trust(Claim::SameState, now);
+        disc.io.guard().end_writing::<H>(next.is_some());
+
+        let head = end.min(disc.skips.next_usable(tip_end));
+        let is_end_guessed = loaded.findings.recovery.guessed && !options.accept_loss;
+
+        Ok(H::boxed(Self {
+            batch: Batch::new(options.buffer_sectors, end)?,
+            staging: Staging::new(anchor.is_some(), units)?,
+            position: WritePosition::new(head, end, anchor)?,
+            chain: MappingChain::new(links, loaded.tip.footer.link, loaded.findings.wants_mapping),
+            obligations: Obligations::after_attach(&loaded.findings, options.accept_loss),
+            identity: IdentityRecord::new(is_end_guessed, end, now.resets),
+            summaries: SummaryBuilder::new(&mut loaded.tip, &disc.superblock, units)?,
+            verify: options.verify,
+        })?)
+    }
+
+    /// The next writable address.
+    pub(super) fn next_writable(&self) -> DiscSector {
+        self.position.next()
+    }
+
+    /// Makes the next close write a summary, even if nothing has been written.
+    pub(super) fn reopen(&mut self) {
+        self.obligations.require_closing_summary();
+    }
+
+    /// Makes the next close write a checkpoint, and end the log for good.
+    pub(super) fn seal(&mut self) {
+        self.obligations.require_seal();
+        self.chain.request_record();
+    }
+
+    /// Whether a close has nothing to write.
+    pub(super) fn is_closed(&self) -> bool {
+        self.obligations.is_closed()
+    }
+
+    /// Whether a flush has work to do even if the write buffer is empty.
+    pub(super) fn wants_flush(&self) -> bool {
+        self.obligations.wants_flush() || self.batch.is_publishing()
+    }
+
+    /// Gives back the room that the anchor has claimed ahead of the log.
+    pub(super) fn lower_anchor<D: Drive>(&mut self, disc: &mut LogIo<H, D>) -> Result {
+        Ok(self.position.lower_anchor(disc)?)
+    }
+
+    /// Commits the write buffer. A flush with an `annotation` makes a point even if nothing has been written.
+    pub(super) fn commit<D: Drive>(
+        &mut self,
+        disc: &mut LogIo<H, D>,
+        checksums: &mut ChecksumCache<H>,
+        state: &impl Lock<State<H>>,
+        goal: Goal,
+        annotation: &Annotation,
+    ) -> Result {
+        const LOSS: Annotation = Annotation {
+            name: Label([0; LABEL_BYTES]),
+            origin: PointNumber::NONE,
+            accepts_loss: true,
+        };
+        let mut result = Ok(());
+
+        // Any new summary makes the loss final, so the first summary has to record the loss. A commit
+        // without data and without a mapping record has only that one summary.
+        if self.obligations.must_record_loss() {
+            result = self.commit_batch(disc, checksums, state, Goal::Flush, &LOSS);
+        }
+        if result.is_ok() {
+            result = self.commit_batch(disc, checksums, state, goal, annotation);
+        }
+        if let Err(bug @ Error::Bug(_)) = result {
+            state.with(|state| state.fail(bug));
+        }
+        result
+    }
+
+    #[inline(never)]
+    fn commit_batch<D: Drive>(
+        &mut self,
+        disc: &mut LogIo<H, D>,
+        checksums: &mut ChecksumCache<H>,
+        state: &impl Lock<State<H>>,
+        goal: Goal,
+        annotation: &Annotation,
+    ) -> Result {
+        state.with(|state| state.check_not_failed())?;
+        self.publish(disc, state)?;
+        if !annotation.accepts_loss {
+            let written = self.batch.freeze(state)?;
+            self.summaries.set_written(written);
+        }
+        let start = self.position.head().ceil(disc.superblock.unit);
+        let Some(plan) = self.plan(goal, annotation, start) else {
+            return Ok(());
+        };
+
+        self.batch
+            .begin_commit(start, goal == Goal::Drain && !disc.superblock.anchored);
+        self.summaries.begin_commit(&plan, self.chain.newest())?;
+        self.chain.begin_commit(&plan, start, &disc.superblock);
+        let skipped_before = disc.skips.skipped_before(disc.superblock.end);
+
+        if let Err(error) = self.write_batch(disc, state, &plan) {
+            state.with(|state| {
+                state.fail(error);
+                state.update_usage(&disc.skips, self.position.next());
+            });
+            return Err(error);
+        }
+
+        self.summaries.end_commit(self.position.head());
+        self.obligations.end_commit(&plan);
+        if let Some(record) = self.batch.end_commit() {
+            self.chain.append(&record)?;
+        }
+        let tip = self.summaries.tip();
+        disc.failed_reads
+            .forget(Span::new(start, self.position.next()));
+        disc.announce(tip.footer.end);
+        checksums.insert_tip(disc, tip);
+
+        let newly_skipped = disc.skips.skipped_before(disc.superblock.end) - skipped_before;
+        let dead_zones =
+            dead_zones_in(&disc.skips, Span::new(start, self.position.head())).min(newly_skipped);
+        state.with(|state| {
+            state.tables.drive_fell_behind =
+                goal == Goal::Drain && !state.buffer.fits(MAX_REQUEST, 0);
+            if dead_zones >= SHORTEST_ZONE {
+                state.condition.recovery.dead_zones += dead_zones;
+            }
+            state.tables.point = tip.footer.points[0];
+            state.tables.tip_end = tip.footer.end;
+            state.tables.end_in_doubt = false;
+        });
+        match self.publish(disc, state) {
+            // The data is safe, and the tasks that wait for this flush may be the ones to free memory.
+            Err(Error::NoMemory) if goal != Goal::Drain => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Plans the commit of the frozen batch from `start` on. Returns `None` if there is nothing to write.
+    fn plan<'a>(
+        &self,
+        goal: Goal,
+        annotation: &'a Annotation,
+        start: DiscSector,
+    ) -> Option<CommitPlan<'a>> {
+        let has_changes = !self.batch.is_empty();
+        let is_point_due = has_changes
+            || self.obligations.must_make_point()
+            || *annotation != Annotation::default();
+        let is_needed = match goal {
+            Goal::Drain => has_changes,
+            Goal::Flush => is_point_due || self.obligations.must_repair(),
+            Goal::Close => true,
+        };
+
+        is_needed.then(|| CommitPlan {
+            goal,
+            point: (goal != Goal::Drain && is_point_due).then_some(annotation),
+            // The first commit after a crash cannot vouch for the commit before, since it may be cut short too.
+            closes: goal == Goal::Close && !has_changes && self.summaries.settled() == start,
+            is_sealing: self.obligations.is_sealing(),
+        })
+    }
+
+    /// Runs passes until all of the batch is on the disc and described there.
+    fn write_batch<D: Drive>(
+        &mut self,
+        disc: &mut LogIo<H, D>,
+        state: &impl Lock<State<H>>,
+        plan: &CommitPlan<'_>,
+    ) -> Result {
+        // One unit stays blank, or the drive would close the track. Two more are kept for closing the log.
+        let reserved_units = if plan.goal == Goal::Close { 1 } else { 3 };
+        let limit = disc
+            .superblock
+            .end
+            .back(reserved_units * disc.superblock.unit);
+        let mut may_draft_mapping = !plan.point.is_some_and(|point| point.accepts_loss);
+        // A pass makes progress if it leaves less pending than any pass before it.
+        let mut fewest_pending = u32::MAX;
+        let mut retries = 0;
+        let mut wasted_from = self.position.head();
+
+        loop {
+            if self.chain.is_record_due() && may_draft_mapping {
+                let record = self.chain.draft(disc, state, plan, self.batch.start())?;
+
+                self.batch.set_mapping(record);
+                (may_draft_mapping, fewest_pending) = (false, u32::MAX);
+            }
+            fewest_pending = fewest_pending.min(self.batch.pending());
+            let from = self.position.next();
+            let starts_in_flaw = disc.skips.next_usable(from) > from;
+            let items_before = self.batch.items().len();
+
+            self.check_disc(disc)?;
+            let outcome = Pass::new(self, disc, limit).run(state)?;
+            disc.io.guard().end_writing::<H>(outcome.error.is_none());
+            self.batch.stop_growing();
+            if outcome.error.is_some() {
+                self.staging.shorten_bursts();
+            }
+            if outcome.is_commit_done {
+                return Ok(());
+            }
+
+            let next = self.position.next();
+            fewest_pending =
+                fewest_pending.saturating_add(count(self.batch.items().len() - items_before));
+            if self.batch.pending() < fewest_pending || (starts_in_flaw && next > from) {
+                (retries, wasted_from) = (0, next);
+            } else {
+                retries += 1;
+            }
+            let wasted = next - wasted_from;
+
+            if retries > MAX_RETRIES || wasted > MAX_WASTE.max(longest_zone(&disc.superblock)) {
+                return Err(Error::WriteFailed {
+                    at: next,
+                    cause: outcome.error,
+                });
+            }
+            if next > from && (retries >= SUSPICIOUS_PASSES || wasted >= SHORTEST_ZONE) {
+                self.cross_dead_zone(disc, wasted_from, limit)?;
+            }
+            if retries > 0 || outcome.error.is_some() {
+                back_off::<H>(retries);
+            }
+        }
+    }
+
+    /// Moves the last commit's batch and its point into the tables, unless that has been done.
+    fn publish<D: Drive>(&mut self, disc: &LogIo<H, D>, state: &impl Lock<State<H>>) -> Result {
+        if !self.batch.is_publishing() {
+            return Ok(());
+        }
+        state.with(|state| state.tables.points.insert(&self.summaries.tip().point(0)))?;
+        self.batch.publish(state, &disc.skips, self.position.next())
+    }
+}

@@ -1,0 +1,388 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One pass of a commit: send what has no place yet, flush, and find out what became of it.
+
+mod fill;
+
+use super::{
+    staging::{hash_unit, BURST},
+    Writer,
+};
+use crate::{
+    base::{
+        host::{Host, Lock},
+        units::{count, DiscSector, NonZeroSectors, Sectors, Span},
+    },
+    cache::Platform,
+    device::{Drive, DriveError},
+    error::{survivable, Error, Result},
+    layout::{
+        common::{
+            retry::{back_off, MAX_RETRIES},
+            skip::PENDING,
+            source::SectorSource,
+        },
+        log::{disc::LogIo, summary::checksum, State},
+    },
+    ondisc::superblock::FRAME,
+};
+use fill::{Progress, UnitFiller};
+
+/// After this many bad units in a row, reading back rejects a growing number of units untested.
+const BAD_UNITS_IN_A_ROW: u32 = 4;
+
+/// The skip runs that a pass can add besides one for each unit.
+const EXTRA_RUNS: usize = 4;
+
+pub(super) struct Outcome {
+    /// All of the batch is on the disc, and a good summary ends the commit.
+    pub(super) is_commit_done: bool,
+    /// The fault that ended the pass early, and that may have cleared since.
+    pub(super) error: Option<DriveError>,
+}
+
+/// How far the sending of a pass has got.
+struct Sent {
+    /// The end of what the drive may have received.
+    end: DiscSector,
+    error: Option<DriveError>,
+}
+
+pub(super) struct Pass<'a, H: Platform, D> {
+    writer: &'a mut Writer<H>,
+    disc: &'a mut LogIo<H, D>,
+    unit: NonZeroSectors,
+    /// Nothing may be written from here on.
+    limit: DiscSector,
+}
+
+/// Flushes until a flush succeeds, and returns the last error before that. The writes began `at` this
+/// position.
+pub(super) fn flush_until_clean<H: Host>(
+    drive: &mut impl Drive,
+    at: DiscSector,
+) -> Result<Option<DriveError>> {
+    let mut last_error = None;
+
+    for attempt in 0..=MAX_RETRIES {
+        match survivable(drive.flush())? {
+            None => return Ok(last_error),
+            error => last_error = error,
+        }
+        back_off::<H>(attempt);
+    }
+    Err(Error::WriteFailed {
+        at,
+        cause: last_error,
+    })
+}
+
+impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
+    pub(super) fn new(
+        writer: &'a mut Writer<H>,
+        disc: &'a mut LogIo<H, D>,
+        limit: DiscSector,
+    ) -> Self {
+        let unit = disc.superblock.unit;
+
+        Self {
+            writer,
+            disc,
+            unit,
+            limit,
+        }
+    }
+
+    pub(super) fn run(mut self, state: &impl Lock<State<H>>) -> Result<Outcome> {
+        // The skip list must have room for the case that every unit fails. Without the memory for
+        // that, the pass is shorter.
+        let max_units = self.writer.staging.max_units();
+        let _ = self.disc.skips.reserve(max_units + EXTRA_RUNS);
+        let units = max_units.min(self.disc.skips.spare().saturating_sub(EXTRA_RUNS));
+        if units == 0 {
+            return Ok(Outcome {
+                is_commit_done: false,
+                error: None,
+            });
+        }
+
+        let start = self.skip_to_start()?;
+        let foreign_errors = self.disc.io.interruptions().foreign_errors;
+        let sent = self.send(
+            state,
+            Span::new(start, self.limit.min(start + count(units) * self.unit)),
+        )?;
+        let flush_error =
+            flush_until_clean::<H>(self.disc.io.drive(), self.writer.position.next())?;
+        let error = sent.error.or(flush_error);
+
+        let next = self.writer.position.query_next(self.disc, sent.end)?;
+        let burned = Span::new(start, next.min(sent.end).floor(self.unit));
+        let is_error_missed = self.disc.io.interruptions().foreign_errors != foreign_errors;
+        if self.writer.verify || error.is_some() || is_error_missed || next < sent.end {
+            self.read_back(burned)?;
+        }
+        self.writer.position.end_pass(burned.end, next)?;
+        self.discard_failed_summaries()?;
+        self.revoke_failed_places();
+
+        let is_commit_done = self.writer.summaries.last_sent().ends_commit
+            && self
+                .disc
+                .skips
+                .runs()
+                .iter()
+                .all(|run| run.noted != PENDING)
+            && self.writer.batch.unplaced().is_zero();
+        Ok(Outcome {
+            is_commit_done,
+            error,
+        })
+    }
+
+    fn skip(&mut self, run: Span<DiscSector>) -> Result {
+        if !self.disc.skips.usable(run).is_zero() {
+            self.disc.skips.insert(run, PENDING)?;
+        }
+        Ok(())
+    }
+
+    /// The log between the last summary and `end`, which the next summary has to describe.
+    fn open_segment(&self, end: DiscSector) -> Span<DiscSector> {
+        Span::new(self.writer.summaries.last_sent().segment.end, end)
+    }
+
+    /// Skips the link, if the drive has left one, and returns where the pass starts.
+    fn skip_to_start(&mut self) -> Result<DiscSector> {
+        let start = self.writer.position.next().ceil(self.unit);
+        if start >= self.limit {
+            return Err(Error::Full);
+        }
+        self.skip(Span::new(
+            self.writer.position.head().floor(self.unit),
+            start,
+        ))?;
+
+        // A segment cannot go on in another frame, since its summary would lack the checksums.
+        let open = self.open_segment(start);
+        let first = self.disc.skips.next_usable(open.start);
+        if first < start && first.floor(FRAME) != self.disc.skips.next_usable(start).floor(FRAME) {
+            self.skip(open)?;
+            self.revoke_places(|at| open.contains(at));
+        }
+        Ok(start)
+    }
+
+    /// Assembles and writes units in `room`, until the batch is placed, the room is used or a write fails.
+    fn send(&mut self, state: &impl Lock<State<H>>, room: Span<DiscSector>) -> Result<Sent> {
+        let segment_has_data = !self
+            .disc
+            .skips
+            .usable(self.open_segment(room.start))
+            .is_zero();
+        let Writer {
+            batch,
+            summaries,
+            staging,
+            position,
+            ..
+        } = &mut *self.writer;
+        let mut progress = Progress::new(batch, room.end, segment_has_data);
+
+        batch.begin_pass();
+        staging.begin_pass();
+        let gap = Span::new(position.next(), room.start);
+        if !gap.is_empty() {
+            let error = survivable(self.disc.io.write(gap.start, staging.zeros(gap.len())))?;
+
+            if error.is_some() {
+                return Ok(Sent {
+                    end: room.start,
+                    error,
+                });
+            }
+        }
+
+        // The first round has nothing to send, and only assembles the first burst.
+        let mut staged: Option<Span<DiscSector>> = None;
+        loop {
+            if let Some(burst) = staged {
+                let error = survivable(position.raise_anchor(self.disc, burst.end))?;
+
+                if error.is_some() {
+                    return Ok(Sent {
+                        end: burst.start,
+                        error,
+                    });
+                }
+            }
+            let (data, buffer) = staging.swap();
+            let start = staged.map_or(room.start, |burst| burst.end);
+            let mut filler = UnitFiller {
+                batch,
+                summaries,
+                buffer,
+                skips: &mut self.disc.skips,
+                superblock: &self.disc.superblock,
+                progress: &mut progress,
+                start,
+            };
+            let Some(burst) = staged else {
+                staged = Some(filler.fill(state)?);
+                continue;
+            };
+            // If this write fails, the next burst loses its places again, like all that the drive has not taken.
+            let mut next = Ok(burst);
+            let mut meanwhile = || next = filler.fill(state);
+            let result = self.disc.io.write_during(
+                burst.start,
+                &data[..burst.len().bytes()],
+                &mut meanwhile,
+            );
+            let (next, error) = (next?, survivable(result)?);
+
+            if error.is_some() || next.is_empty() {
+                return Ok(Sent {
+                    end: burst.end,
+                    error,
+                });
+            }
+            staged = Some(next);
+        }
+    }
+
+    /// Skips each unit in `burned` that the medium does not return as it was sent.
+    fn read_back(&mut self, burned: Span<DiscSector>) -> Result {
+        let mut rest = burned;
+        let mut items_passed = 0;
+        let mut bad_in_a_row = Sectors::ZERO;
+
+        loop {
+            let Some(usable) = self.disc.skips.splice(rest).next() else {
+                return Ok(());
+            };
+            let longest = if bad_in_a_row > self.unit {
+                self.unit
+            } else {
+                BURST
+            };
+            let piece = Span::at(usable.start, usable.len().min(longest.get()));
+            let is_piece_read = self.read_to_scratch(piece, Sectors::ZERO)?;
+
+            for unit in piece.split(self.unit) {
+                let offset = unit.start - piece.start;
+                let mut is_right =
+                    is_piece_read || (unit != piece && self.read_to_scratch(unit, offset)?);
+                let Writer { batch, staging, .. } = &mut *self.writer;
+                let sent_hash = staging.hash((unit.start - burned.start) / self.unit);
+                let data = &staging.scratch()[offset.byte_range(unit.len())];
+                let mut items = &batch.items()[items_passed..];
+                let hash = hash_unit::<H>(unit.start, data, &mut items, |item, sector| {
+                    is_right &= checksum::<H>(&self.disc.superblock, sector, item.logical, item.at)
+                        == item.checksum;
+                });
+
+                items_passed = batch.items().len() - items.len();
+                if is_right && sent_hash == Some(hash) {
+                    bad_in_a_row = Sectors::ZERO;
+                } else {
+                    self.reject(unit)?;
+                    bad_in_a_row += unit.len();
+                }
+            }
+            rest.start = piece.end;
+
+            // Each failed read takes seconds, and writing good units again takes far less.
+            if bad_in_a_row >= BAD_UNITS_IN_A_ROW * self.unit {
+                let end = (rest.start + bad_in_a_row / 2).floor(self.unit);
+                let untested = Span::new(rest.start, end.min(rest.end));
+
+                self.reject(untested)?;
+                rest.start = untested.end;
+                bad_in_a_row += untested.len();
+            }
+        }
+    }
+
+    /// Reads `span` from the medium itself to this `offset` in the scratch space. Returns whether that worked.
+    fn read_to_scratch(&mut self, span: Span<DiscSector>, offset: Sectors) -> Result<bool> {
+        let buffer = &mut self.writer.staging.scratch()[offset.byte_range(span.len())];
+
+        Ok(survivable(self.disc.io.read(span.start, buffer, true))?.is_none())
+    }
+
+    /// Skips units that were sent, along with the summaries that end them.
+    fn reject(&mut self, units: Span<DiscSector>) -> Result {
+        self.skip(units)?;
+        self.writer.summaries.reject(units);
+        Ok(())
+    }
+
+    /// Makes the next pass write again whatever was placed or noted where `is_lost` holds.
+    fn revoke_places(&mut self, is_lost: impl Fn(DiscSector) -> bool) {
+        self.writer.batch.revoke_places(&is_lost);
+        for noted in self.disc.skips.noted_mut().filter(|noted| is_lost(**noted)) {
+            *noted = PENDING;
+        }
+    }
+
+    /// Skips the segment of each summary that has failed, and sees to it that every other segment is
+    /// described twice again.
+    fn discard_failed_summaries(&mut self) -> Result {
+        while let Some(summary) = self
+            .writer
+            .summaries
+            .pop_failed(self.writer.position.head())
+        {
+            if summary.is_bad {
+                self.skip(summary.segment)?;
+            }
+        }
+        if self
+            .writer
+            .summaries
+            .sent()
+            .iter()
+            .any(|summary| summary.is_bad)
+        {
+            self.writer.summaries.retain_checksums(&self.writer.batch);
+        }
+        // A summary that has failed further back had the second copy of the entries of the segment
+        // before it. That segment is written again, or if it is an earlier commit's, a mapping record lists it.
+        for index in 1..self.writer.summaries.sent().len() {
+            let sent = self.writer.summaries.sent();
+            let (before, summary) = (sent[index - 1].segment, sent[index]);
+
+            if !summary.is_bad {
+                continue;
+            }
+            self.skip(summary.segment)?;
+            if before.end <= self.writer.batch.start() {
+                self.writer.chain.request_record();
+            } else {
+                self.revoke_places(|at| before.contains(at));
+            }
+        }
+        Ok(self.writer.summaries.end_pass()?)
+    }
+
+    /// Revokes the places that the drive has not reached, and those that lie in new skip runs.
+    fn revoke_failed_places(&mut self) {
+        let (start, head) = (self.writer.batch.start(), self.writer.position.head());
+
+        self.revoke_places(|at| at >= head);
+        // The skip list cannot be searched while `revoke_places` changes it, so this goes run by run.
+        let first = self
+            .disc
+            .skips
+            .runs()
+            .partition_point(|run| run.span.end <= start);
+        for index in first..self.disc.skips.runs().len() {
+            let run = self.disc.skips.runs()[index];
+
+            if run.noted == PENDING && run.span.start < head {
+                self.revoke_places(|at| at >= start && run.span.contains(at));
+            }
+        }
+    }
+}
