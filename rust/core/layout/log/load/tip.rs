@@ -62,11 +62,10 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
                 end = start;
             } else if reported.gaps.usable(Span::new(start, at)) == unit {
                 unreadable += u32::from(found == UnitEnd::Unreadable);
-                torn = if used == Some(false) {
-                    Sectors::ZERO
-                } else {
-                    unit.get()
-                };
+                if used != Some(false) && !self.is_padding_with_defect(Span::new(start, at), found)
+                {
+                    torn = unit.get();
+                }
                 self.findings.recovery.dropped += torn;
 
                 if found == UnitEnd::Unreadable {
@@ -83,6 +82,19 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
             }
         }
         Ok(end)
+    }
+
+    /// Whether a `unit` that has just been probed is padding of which single sectors are unreadable.
+    ///
+    /// A drive that closes a short CD track pads it to the minimum length with zeros, and nobody verifies
+    /// those. A unit of the log ends with data or with a summary, so it cannot be taken for padding as
+    /// long as its last sector reads.
+    fn is_padding_with_defect(&self, unit: Span<DiscSector>, found: UnitEnd) -> bool {
+        let mut readable = unit.iter().filter_map(|at| self.disc.get(Span::single(at)));
+
+        self.disc.loses_single_sectors
+            && found == UnitEnd::Other
+            && readable.all(|sector| sector.iter().all(|&byte| byte == 0))
     }
 
     /// Whether the unit at `at` can be read and is other than the zeros that some drives give for blank.

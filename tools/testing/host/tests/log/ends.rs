@@ -5,6 +5,7 @@
 use super::{reattach, salvage, soil, DISCS};
 use optiblk_core::{
     base::units::{DiscSector, PointNumber, Sectors, Span},
+    device::Drive,
     error::Error,
     layout::common::Options,
     ops::{revert::revert, seal::seal},
@@ -278,5 +279,31 @@ fn check_names_the_newest_mark_whose_sectors_all_read() {
 
             assert_eq!(mark.as_ref().map(|mark| mark.1.as_str()), wanted, "{start}");
         }
+    }
+}
+
+#[test]
+fn a_defect_in_the_padding_of_a_closed_cd_track_is_no_torn_end() {
+    let base = Rig::blank(super::CD_R, 64 * MIB, 0, 1)
+        .with_quirks(&[Quirk::ClosingFlush])
+        .format(Some(SECTORS));
+    let (mut volume, mut model) = (base.attach().unwrap(), Model::new(SECTORS));
+    model.run(&mut volume, &[Op::Write(0, 3)]).unwrap();
+    volume.close().unwrap();
+    let recorded = base.device().medium().unwrap().recorded.0;
+    let unit = (recorded - 100) / 16 * 16;
+
+    // Without its last sector, a unit may have been a summary.
+    for (offset, dropped) in [(0, 0), (7, 0), (14, 0), (15, 16)] {
+        let rig = base.copy();
+        rig.damage(unit + offset, 1, Damage::Unreadable);
+        let mut volume = rig.attach().unwrap();
+
+        assert_eq!(
+            volume.status().condition.recovery.dropped,
+            Sectors(dropped),
+            "{offset}"
+        );
+        model.check(&mut volume);
     }
 }
