@@ -58,7 +58,14 @@ impl Conforming for Log {
         condition.read_only == Some(Error::DamagedEnd)
             && unreadable()
                 .windows(2)
-                .any(|pair| pair[0] + unit == pair[1])
+                .any(|pair| match pair[1] - pair[0] {
+                    gap if gap == unit => true,
+                    // Some drives read the link between the two units as zeros.
+                    gap if gap == 2 * unit => {
+                        rig.peek(pair[0] + unit, unit).iter().all(|&byte| byte == 0)
+                    }
+                    _ => false,
+                })
     }
 }
 
