@@ -202,7 +202,7 @@ impl<H: Platform, D: Drive> Layout<H, D> for Mdt<H, D> {
     fn warm(&mut self, state: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result {
         let (unit, PacketIo { io, reader, .. }) = (self.geometry.unit, &mut self.io);
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            read::remap(state, &mut reader.grain, fetch, at, out, &mut None)
+            read::remap(state, &mut reader.bounce, fetch, at, out, &mut None)
         };
         let mut rest = span.round_out(unit).intersect(self.geometry.packets());
         while !rest.is_empty() {

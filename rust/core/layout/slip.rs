@@ -261,7 +261,7 @@ impl<H: Platform, D: Drive> Layout<H, D> for Slip<H, D> {
             ..
         } = &mut self.disc;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            read::remap(state, &mut reader.grain, fetch, at, out)
+            read::remap(state, &mut reader.bounce, fetch, at, out)
         };
         let mut rest = span.intersect(geometry.data());
         while let Some(burned) = state.with(|state| state.tables.runs.first_burned_span(rest)) {

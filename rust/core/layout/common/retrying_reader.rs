@@ -65,7 +65,7 @@ impl<H: Host> BounceBuffer<H> {
 
 /// Reads from the medium itself, and retries.
 pub(crate) struct RetryingReader<H: Host> {
-    pub(crate) grain: BounceBuffer<H>,
+    pub(crate) bounce: BounceBuffer<H>,
     /// A read has given up waiting for the device.
     down: bool,
     /// See [`Medium::correction_block`], and the blocks that have been given up.
@@ -79,7 +79,7 @@ impl<H: Host> RetryingReader<H> {
             .correction_block
             .map(|len| FailedReads::new().map(|failed| (len, failed)));
         Ok(Self {
-            grain: BounceBuffer(pair.transpose()?),
+            bounce: BounceBuffer(pair.transpose()?),
             down: false,
             blocks: blocks.transpose()?,
         })
@@ -91,7 +91,7 @@ impl<H: Host> RetryingReader<H> {
         at: DiscSector,
         out: &mut [u8],
     ) -> device::Result {
-        self.grain
+        self.bounce
             .read(&mut |at, out| drive.read(at, out, true), at, out)
     }
 

@@ -138,7 +138,14 @@ impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> PacketReader<'a, H, D, L> {
     ) -> Result<bool> {
         let PacketIo { io, reader, .. } = &mut *self.io;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            remap(self.state, &mut reader.grain, fetch, at, out, failed_sector)
+            remap(
+                self.state,
+                &mut reader.bounce,
+                fetch,
+                at,
+                out,
+                failed_sector,
+            )
         };
         Ok(local(io.read_via(&mut via, home, out))?.is_none())
     }

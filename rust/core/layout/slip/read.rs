@@ -60,7 +60,7 @@ impl<H: Platform, D: Drive> SlipDisc<H, D> {
             io, reader, window, ..
         } = self;
         let mut via = |fetch: &mut Fetch<'_>, at, out: &mut [u8]| {
-            remap(state, &mut reader.grain, fetch, at, out)
+            remap(state, &mut reader.bounce, fetch, at, out)
         };
         let out = &mut window[offset.byte_range(span.len())];
         Ok(local(io.read_via(&mut via, span.start, out))?.is_none())

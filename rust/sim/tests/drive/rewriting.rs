@@ -131,7 +131,7 @@ fn each_medium_is_sold_in_its_own_state() {
 fn random_overwrites_match_a_model() {
     for (media, seed) in REWRITABLE.into_iter().cycle().zip(0..20u64) {
         let (mut rig, mut model) = (small(media), vec![0; 512 * SECTOR_BYTES]);
-        let grain = if matches!(media, Media::CdRw | Media::DvdRw) {
+        let alignment = if matches!(media, Media::CdRw | Media::DvdRw) {
             media.block_sectors()
         } else {
             1
@@ -147,13 +147,13 @@ fn random_overwrites_match_a_model() {
         for version in 1..=600 {
             let (len, writes) = (1 + below(100), below(2) == 0);
             let len = if writes {
-                len.next_multiple_of(grain)
+                len.next_multiple_of(alignment)
             } else {
                 len
             };
             let start = match below(3) {
                 0 if end + len <= 512 => end,
-                _ => below(512 - len) & !if writes { grain - 1 } else { 0 },
+                _ => below(512 - len) & !if writes { alignment - 1 } else { 0 },
             };
             let range = start as usize * SECTOR_BYTES..(start + len) as usize * SECTOR_BYTES;
             if writes {

@@ -275,8 +275,8 @@ impl<'a> Sweep<'a> {
     /// Passes on what seems to be data in an extent that nothing vouches for, and returns whether
     /// there was any.
     fn guess(&mut self, (span, at): Extent, out: &mut Output<'_>) -> Result<bool> {
-        let grain = self.archive.medium.min_read;
-        let whole = Span::new(at.floor(grain), (at + span.len()).ceil(grain));
+        let min_read = self.archive.medium.min_read;
+        let whole = Span::new(at.floor(min_read), (at + span.len()).ceil(min_read));
         let data = &mut self.buffer[..whole.len().bytes()];
         match self.archive.read_ahead.read(whole.start, data, false) {
             Err(error) if error.is_local() => return Ok(false),

@@ -56,16 +56,14 @@ impl Conforming for Log {
         let unreadable = || rig.unreadable_units(damage.start.0..damage.end.0, unit);
 
         condition.read_only == Some(Error::DamagedEnd)
-            && unreadable()
-                .windows(2)
-                .any(|pair| match pair[1] - pair[0] {
-                    gap if gap == unit => true,
-                    // Some drives read the link between the two units as zeros.
-                    gap if gap == 2 * unit => {
-                        rig.peek(pair[0] + unit, unit).iter().all(|&byte| byte == 0)
-                    }
-                    _ => false,
-                })
+            && unreadable().windows(2).any(|pair| match pair[1] - pair[0] {
+                gap if gap == unit => true,
+                // Some drives read the link between the two units as zeros.
+                gap if gap == 2 * unit => {
+                    rig.peek(pair[0] + unit, unit).iter().all(|&byte| byte == 0)
+                }
+                _ => false,
+            })
     }
 }
 
