@@ -190,7 +190,8 @@ test_no_disc_is_written_between_the_snapshot_of_a_hibernation_and_its_end() {
 	volume_on dvd+r --size 32M
 	buffering=$dev
 	mv disc.img buffering.img
-	volume_on dvd+rw
+	# A DVD+RW would not do, since the drive formats that in the background by itself.
+	volume_on dvd-ram
 	echo real | tee /sys/kernel/config/optinull/*/timing
 	eventually 60 has_certified_more_than 0
 	python3 /src/tools/testing/guest/hibernate.py "$buffering" buffering.img disc.img
