@@ -5,14 +5,16 @@
 . "${BASH_SOURCE%/*}/lib.sh"
 
 test_a_broken_invariant_makes_the_volume_read_only_and_names_its_place() {
-	local media written
+	local media option written
 	rmmod optiblk
 	insmod /src/build/modules/optiblk.ko inject_bug=1
 	trap 'clean_up; rmmod optiblk' EXIT
 	noise 64K data
-	for media in dvd+r dvd+rw worm; do
-		next_disc $media --size 64M
-		optiblk format "$drive" >/dev/null
+	# Certification would meet the failure before the write does.
+	for media in dvd+r dvd+rw:--certify=off worm; do
+		IFS=: read -r media option <<<"$media"
+		next_disc "$media" --size 64M
+		optiblk format "$drive" ${option:+"$option"} >/dev/null
 		written=$(drive_stat sectors_written)
 		dev=$(optiblk attach "$drive")
 		refused 'Input/output error' store data conv=fsync seek=1
