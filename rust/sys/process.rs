@@ -12,7 +12,7 @@ pub fn require_admin() -> Result {
     allowed.then_some(()).ok_or(EPERM)
 }
 
-/// Whether the calling task has a fatal signal pending.
+/// Whether the calling task has a fatal signal pending, or is already dying of one.
 pub fn is_killed() -> bool {
     // SAFETY: This only reads the state of the calling task.
     unsafe { ffi::optiblk_is_killed() }

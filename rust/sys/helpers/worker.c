@@ -34,9 +34,10 @@ bool optiblk_in_io_path(void)
 	return (current->flags & IO_PATH_FLAGS) == IO_PATH_FLAGS;
 }
 
+/* A task that closes its files on its way out no longer has the signal pending. */
 bool optiblk_is_killed(void)
 {
-	return fatal_signal_pending(current);
+	return fatal_signal_pending(current) || (current->flags & PF_SIGNALED);
 }
 
 struct workqueue_struct *optiblk_alloc_reclaim_queue(const char *name)
