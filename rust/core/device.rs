@@ -148,8 +148,15 @@ pub trait Recorder {
     /// unfinished.
     fn set_formatting(&mut self, run: bool) -> Result<bool>;
 
-    /// The limit on the drive's speed, in multiples of the medium's 1x.
+    /// The limit on the drive's speed, in multiples of the medium's 1x, unless the drive has refused it.
     fn speed_limit(&self) -> Option<u32>;
+
+    /// Whether the drive can add to this sequential disc a little at a time.
+    fn writes_packets(&mut self) -> Result<bool>;
+
+    /// Whether the drive has warned that the disc's management or calibration area is almost full.
+    /// Once that area is full, the disc can be neither written nor closed.
+    fn is_management_area_low(&self) -> bool;
 }
 
 /// A reference to a drive, or a drive in a box.

@@ -119,6 +119,25 @@ impl<H: Platform, D: Drive> Volume<H, D> {
         recorder.as_deref().and_then(Recorder::speed_limit)
     }
 
+    /// Whether the volume is on a disc, and not on a block device.
+    pub fn is_on_optical_drive(&mut self) -> bool {
+        each_layout!(&mut self.layout, |layout, _| layout
+            .io()
+            .drive()
+            .recorder()
+            .is_some())
+    }
+
+    /// Passes a warning of the drive's on to the volume's status.
+    fn note_warnings(&mut self) {
+        if each_layout!(&mut self.layout, |layout, _| layout
+            .io()
+            .is_management_area_low())
+        {
+            self.state.note_management_low();
+        }
+    }
+
     /// The two halves of a `log` volume.
     #[allow(clippy::type_complexity)] // These are the fields of `AnyLayout::Log`.
     pub(crate) fn into_log(self) -> Result<(H::Boxed<Log<H, D>>, H::Shared<log::State<H>>)> {

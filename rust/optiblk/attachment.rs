@@ -49,6 +49,8 @@ pub(crate) struct Choices {
     pub(crate) settings: Settings,
     /// The limit on the drive's speed, or zero.
     pub(crate) speed: u32,
+    /// Whether each command to an optical drive goes to the kernel log.
+    pub(crate) log_commands: bool,
 }
 
 impl Choices {
@@ -73,6 +75,8 @@ pub(crate) struct Setup {
     pub(crate) options: Options,
     pub(crate) settings: Settings,
     pub(crate) speed: u32,
+    /// Whether each command to an optical drive goes to the kernel log.
+    pub(crate) log_commands: bool,
 }
 
 /// The disk, and the workers that use it. Fields drop in order, each before what it uses.
@@ -138,6 +142,7 @@ impl Attachment {
             options,
             settings,
             speed: choices.speed,
+            log_commands: choices.log_commands,
         })?;
         let backend = Backend {
             device,

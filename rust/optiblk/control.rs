@@ -95,6 +95,7 @@ impl GroupOperations for Root {
                 versions: 23,
                 room: 26,
                 pause_below_kib: 27,
+                log_commands: 28,
             ],
         };
 

@@ -81,6 +81,8 @@ struct MediaState {
     open_is_due: bool,
     /// The new disc is not opened before the last user of the old disc has closed the device.
     awaits_close: bool,
+    /// An eject has stopped the kernel from closing the tray, until the drive has a disc again.
+    keeps_tray_open: bool,
 }
 
 #[pin_data]
@@ -99,8 +101,9 @@ pub(crate) struct Device {
 
 impl Device {
     /// Opens the disc that is there. Only an empty drive is no reason to fail, and only for the present.
+    #[inline(never)]
     pub(crate) fn new(mut setup: Setup) -> Result<Arc<Self>, ControlError> {
-        let mut tray = drive::transport(&setup.claim)?.map(Tray::new);
+        let mut tray = drive::transport(&setup)?.map(Tray::new);
         // From here on, the tray knows of any swap. What fails here fails again below.
         let _ = tray.as_mut().map(|tray| tray.poll(true));
         let volume = match Volume::open(&setup) {
@@ -121,6 +124,7 @@ impl Device {
             locked: false,
             open_is_due: false,
             awaits_close: false,
+            keeps_tray_open: false,
         };
         let device = try_pin_init!(Self {
             setup,
@@ -308,6 +312,12 @@ impl Device {
                 self.with_tray(media, IfBusy::Wait, |tray| tray.lock(true));
             }
         }
+        if tray_status == Some(TrayStatus::New) && core::mem::take(&mut media.keeps_tray_open) {
+            media
+                .tray
+                .iter()
+                .for_each(|tray| _ = tray.transport().set_auto_close(true));
+        }
         let lost = self.inspect(|volume| volume.is_ok_and(|volume| volume.engine().is_lost()));
         let reason = match tray_status {
             Some(TrayStatus::Empty | TrayStatus::Loading) => Some(EMPTY),
@@ -385,6 +395,12 @@ impl Device {
         self.unload(media, true, EMPTY);
         disk.drop_pages();
         self.reshape(media, disk);
+        // Some of the programs that udev runs for the event open the drive in a way that closes the tray.
+        // The event may come only after a detach, so that does not restore the setting.
+        media.keeps_tray_open |= media
+            .tray
+            .iter()
+            .any(|tray| tray.transport().set_auto_close(false));
         // Another program may have locked the door too.
         let opened = self.with_tray(media, IfBusy::Wait, |tray| {
             let _ = tray.lock(false);

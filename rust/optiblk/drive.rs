@@ -3,26 +3,28 @@
 //! The two drives: `mmc` for an optical drive, and `block` for any other block device.
 
 use crate::{
+    attachment::Setup,
     error::ControlError,
-    host::Kernel,
-    target::{Target, TargetClaim},
+    host::{Kernel, Show},
+    target::Target,
 };
 use core::ops::{Deref, DerefMut};
 use kernel::{prelude::*, sync::Arc};
 use optiblk_core::{
     base::{
+        host::Host,
         time::Duration,
         units::{DiscSector, Sectors, Span, SECTOR_BYTES},
     },
     device,
     device::{
         mmc,
-        mmc::{Data, Mmc, Transport},
+        mmc::{Data, Mmc, TraceLine, Transport},
         Drive, DriveError, Interruptions, Medium, Recorder, PAIR,
     },
 };
 use optiblk_sys::{
-    block::{BioPort, Phase, ScsiPort},
+    block::{BioPort, NodeLock, Phase, ScsiPort},
     process::IoPath,
     wait::LongHeld,
 };
@@ -52,15 +54,40 @@ pub(crate) struct Scsi {
     own_errors: u32,
     /// The target whose turn each command has to wait for.
     shared_target: Option<Arc<Target>>,
+    node_lock: Option<Arc<NodeLock>>,
+    is_recording: bool,
+    /// Another program has kept the node's lock for too long, so it is no longer waited for.
+    is_lock_kept: bool,
+    /// The device's number, if its commands go to the kernel log.
+    logs_as: Option<u32>,
 }
 
-impl Transport for Scsi {
-    fn execute(
-        &mut self,
-        cdb: &[u8],
-        data: &mut Data<'_>,
-        timeout: Duration,
-    ) -> device::Result<usize> {
+/// Fails if the drive has had a new disc or a reset since the counts that were last `seen`. The drive
+/// tells of such an event once, perhaps to another program that has opened it.
+fn check_attentions(port: &ScsiPort, seen: &mut (i32, i32)) -> device::Result {
+    let (changes, resets) = port.attentions();
+
+    if core::mem::replace(&mut seen.0, changes) != changes {
+        return Err(DriveError::Changed);
+    }
+    if core::mem::replace(&mut seen.1, resets) != resets {
+        return Err(DriveError::Reset);
+    }
+    Ok(())
+}
+
+/// udev holds a shared lock on a device's node while it probes the device. A recording waits for the
+/// end of that in this many steps of this length.
+const LOCK_TRIES: u32 = 100;
+const LOCK_PAUSE: Duration = Duration::from_millis(50);
+
+impl Scsi {
+    /// See [`ScsiPort::set_auto_close`]. A drive that cannot close its tray never does.
+    pub(crate) fn set_auto_close(&self, on: bool) -> bool {
+        self.port.set_auto_close(on).unwrap_or(false)
+    }
+
+    fn run(&mut self, cdb: &[u8], data: &mut Data<'_>, timeout: Duration) -> device::Result<usize> {
         // Writeback may wait for the turn, so nothing under the turn may wait for writeback.
         let turn = self
             .shared_target
@@ -69,14 +96,7 @@ impl Transport for Scsi {
         let turn = turn.transpose().map_err(|_| DriveError::Interrupted)?;
         let _scope = turn.as_ref().map(|_| IoPath::enter());
 
-        // A drive tells of an event once, perhaps to another program that has opened it.
-        let (changes, resets) = self.port.attentions();
-        if core::mem::replace(&mut self.seen.0, changes) != changes {
-            return Err(DriveError::Changed);
-        }
-        if core::mem::replace(&mut self.seen.1, resets) != resets {
-            return Err(DriveError::Reset);
-        }
+        check_attentions(&self.port, &mut self.seen)?;
         let phase = match data {
             Data::None => Phase::In(&mut []),
             Data::In(buffer) => Phase::In(buffer),
@@ -92,11 +112,71 @@ impl Transport for Scsi {
         if has_failed && self.port.errors() != errors {
             self.own_errors = self.own_errors.wrapping_add(1);
         }
-        match result {
+        let moved = match result {
             Ok(done) => mmc::outcome(done.host, done.status, &done.sense).map(|()| done.moved),
             Err(error) if error == ENOMEM => Err(DriveError::Busy),
             Err(_) => Err(DriveError::NoAnswer),
+        }?;
+
+        // The command may have waited in the queue throughout a suspend.
+        check_attentions(&self.port, &mut self.seen).map(|()| moved)
+    }
+
+    #[inline(never)]
+    fn run_and_log(
+        &mut self,
+        number: u32,
+        cdb: &[u8],
+        data: &mut Data<'_>,
+        timeout: Duration,
+    ) -> device::Result<usize> {
+        let started = Kernel::uptime();
+        let result = self.run(cdb, data, timeout);
+        let line = TraceLine {
+            cdb,
+            data,
+            result,
+            time: Kernel::uptime().since(started),
+        };
+
+        pr_info!("optiblk{number}: command {}\n", Show(line));
+        result
+    }
+}
+
+impl Transport for Scsi {
+    fn execute(
+        &mut self,
+        cdb: &[u8],
+        data: &mut Data<'_>,
+        timeout: Duration,
+    ) -> device::Result<usize> {
+        match self.logs_as {
+            Some(number) => self.run_and_log(number, cdb, data, timeout),
+            None => self.run(cdb, data, timeout),
         }
+    }
+
+    fn set_recording(&mut self, is_recording: bool) {
+        let has_changed = core::mem::replace(&mut self.is_recording, is_recording) != is_recording;
+        let Some(lock) = self.node_lock.as_ref().filter(|_| has_changed) else {
+            return;
+        };
+
+        if !is_recording {
+            return lock.unlock();
+        }
+        // The lock is only a courtesy: the layouts survive a foreign read, at the cost of some disc.
+        let mut tries = 0..if self.is_lock_kept { 0 } else { LOCK_TRIES };
+
+        self.is_lock_kept = loop {
+            if lock.try_lock() {
+                break false;
+            } else if tries.next().is_none() {
+                break true;
+            }
+            Kernel::sleep(LOCK_PAUSE);
+        };
     }
 
     fn max_sectors(&self) -> Sectors {
@@ -105,6 +185,12 @@ impl Transport for Scsi {
 
     fn foreign_errors(&self) -> u32 {
         self.port.errors().wrapping_sub(self.own_errors)
+    }
+}
+
+impl Drop for Scsi {
+    fn drop(&mut self) {
+        self.set_recording(false);
     }
 }
 
@@ -168,20 +254,25 @@ impl Drive for Block {
 }
 
 /// The way to an optical drive, if the target is one.
-pub(crate) fn transport(claim: &TargetClaim) -> Result<Option<Scsi>, ControlError> {
+pub(crate) fn transport(setup: &Setup) -> Result<Option<Scsi>, ControlError> {
+    let claim = &setup.claim;
     let port = ScsiPort::new(claim.lower.clone()).map_err(ControlError::Open)?;
     Ok(port.map(|port| Scsi {
         seen: port.attentions(),
         own_errors: 0,
         port,
         shared_target: claim.past.then(|| claim.target.clone()),
+        node_lock: claim.node_lock.clone(),
+        is_recording: false,
+        is_lock_kept: false,
+        logs_as: setup.log_commands.then_some(setup.number),
     }))
 }
 
 /// Picks the kind of drive that suits the target. The drive serves the disc that is there now.
-pub(crate) fn open(claim: &TargetClaim, speed: u32) -> Result<AnyDrive, ControlError> {
-    let lower = &claim.lower;
-    if let Some(scsi) = transport(claim)? {
+pub(crate) fn open(setup: &Setup) -> Result<AnyDrive, ControlError> {
+    let (lower, speed) = (&setup.claim.lower, setup.speed);
+    if let Some(scsi) = transport(setup)? {
         let mmc = Mmc::<Kernel, _>::new(scsi).with_speed((speed > 0).then_some(speed));
 
         return Ok(AnyDrive(KBox::new(mmc, GFP_KERNEL)?));

@@ -96,8 +96,8 @@ impl Host for Kernel {
         process::is_killed()
     }
 
-    fn is_hibernating() -> bool {
-        block::is_hibernating()
+    fn is_entering_sleep() -> bool {
+        block::is_entering_sleep()
     }
 
     fn random() -> u64 {

@@ -9,8 +9,11 @@ use kernel::{
     time::{Instant, Monotonic},
 };
 use optiblk_core::{
-    base::units::Sectors, error::Error as CoreError, layout::common::status::Health,
-    ondisc::superblock::LayoutKind, volume::Status,
+    base::units::Sectors,
+    error::Error as CoreError,
+    layout::common::status::{Health, MANAGEMENT_LOW},
+    ondisc::superblock::LayoutKind,
+    volume::Status,
 };
 
 /// The least time between two messages about failed requests.
@@ -21,6 +24,7 @@ pub(crate) struct Reporter {
     number: u32,
     health: Health,
     speed: Option<u32>,
+    management_low: bool,
     complained: Option<Instant<Monotonic>>,
     /// The sectors of dead zones that have been reported.
     dead_zones: Sectors,
@@ -32,6 +36,7 @@ impl Reporter {
             number,
             health: Health::Writable,
             speed,
+            management_low: false,
             complained: None,
             dead_zones: Sectors::ZERO,
         }
@@ -47,13 +52,16 @@ impl Reporter {
         }
     }
 
-    /// Reports the limit on the drive's speed if the limit has changed.
+    /// Takes the limit on the drive's speed.
     pub(crate) fn note_speed(&mut self, speed: Option<u32>) {
-        if let Some(times) = speed.filter(|_| replace(&mut self.speed, speed) != speed) {
-            pr_warn!(
-                "optiblk{}: the drive keeps failing, so its speed is lowered to {times}x\n",
-                self.number
-            );
+        let number = self.number;
+
+        match speed {
+            _ if replace(&mut self.speed, speed) == speed => {}
+            Some(times) => pr_warn!(
+                "optiblk{number}: the drive keeps failing, so its speed is lowered to {times}x\n"
+            ),
+            None => pr_warn!("optiblk{number}: the drive refuses to limit its speed\n"),
         }
     }
 
@@ -76,6 +84,13 @@ impl Reporter {
         let Some(status) = status.outline() else {
             return;
         };
+        if status.management_low && !replace(&mut self.management_low, true) {
+            pr_warn!("optiblk{}: {MANAGEMENT_LOW}\n", self.number);
+            // The disc itself is not running out.
+            if status.health() == Health::Low {
+                self.health = Health::Low;
+            }
+        }
         if replace(&mut self.health, status.health()) == status.health() {
             return;
         }

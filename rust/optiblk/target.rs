@@ -10,7 +10,7 @@ use kernel::{
     sync::{Arc, Mutex},
 };
 use optiblk_core::base::{host::Host, time::Duration};
-use optiblk_sys::block::Lower;
+use optiblk_sys::block::{Lower, NodeLock};
 
 /// What the devices on one target share.
 #[pin_data]
@@ -92,6 +92,8 @@ impl Target {
 pub(crate) struct TargetClaim {
     pub(crate) target: Arc<Target>,
     pub(crate) lower: Arc<Lower>,
+    /// The lock that keeps udev away, if the device may write.
+    pub(crate) node_lock: Option<Arc<NodeLock>>,
     pub(crate) past: bool,
     targets: Arc<Targets>,
 }
@@ -105,6 +107,12 @@ impl TargetClaim {
         past: bool,
     ) -> Result<Self, ControlError> {
         const BUSY: ControlError = ControlError::Open(EBUSY);
+
+        // A path that cannot be found fails below, with the right error.
+        let node_lock = NodeLock::new(path).ok().filter(|_| write);
+        let node_lock = node_lock
+            .map(|lock| Arc::new(lock, GFP_KERNEL))
+            .transpose()?;
 
         loop {
             let mut list = targets.lock();
@@ -140,6 +148,7 @@ impl TargetClaim {
                     return Ok(Self {
                         target,
                         lower,
+                        node_lock,
                         past,
                         targets: targets.clone(),
                     });

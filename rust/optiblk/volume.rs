@@ -144,7 +144,7 @@ impl Volume {
     /// Finds out what is in the drive, and starts to serve it. Writes nothing.
     #[inline(never)]
     pub(crate) fn open(setup: &Setup) -> Result<Arc<Self>, ControlError> {
-        let drive = drive::open(&setup.claim, setup.speed)?;
+        let drive = drive::open(setup)?;
         let cache = setup.cache.clone().map(|cache| (cache, setup.settings));
 
         Self::start(setup, volume::Volume::open(drive, &setup.options, cache)?)
@@ -155,7 +155,10 @@ impl Volume {
         setup: &Setup,
         mut volume: volume::Volume<Kernel, AnyDrive>,
     ) -> Result<Arc<Self>, ControlError> {
-        let reporter = Reporter::new(setup.number, volume.speed_limit());
+        let reporter = Reporter::new(
+            setup.number,
+            (setup.speed > 0 && volume.is_on_optical_drive()).then_some(setup.speed),
+        );
         let (
             engine,
             Workers {

@@ -3,10 +3,12 @@
 //! A disc on the spindle, with the head, the write buffer and the read cache that serve it.
 
 mod cache;
+mod close;
 mod format;
 mod info;
 mod once;
 mod overwrite;
+mod pseudo_overwrite;
 mod read;
 mod structure;
 mod toc;
@@ -18,7 +20,7 @@ use crate::{
     media::{Family, CD_PACKET},
     timing::{Mechanics, Rate},
     units::{Lba, Nanos},
-    Config, Fault, Quirk, Stats, Store,
+    Config, Fault, Quirk, Sense, Stats, Store,
 };
 use cache::ReadCache;
 
@@ -45,6 +47,17 @@ pub(crate) struct Volatile {
     pregap: u32,
     /// How many more queries find a flush going on.
     flushing: u32,
+    /// How many more commands find a session being closed, and whether a unit attention follows.
+    closing: u32,
+    attention_due: bool,
+    /// How many more commands find the drive not ready, for no stated reason.
+    pub(crate) unready_commands: u32,
+    /// Whether the host has written since its last flush.
+    unflushed: bool,
+    /// What writes get until the next flush.
+    pub(crate) write_refusal: Option<Sense>,
+    /// How many more flushes the management area has room for, once it is almost full.
+    pub(crate) flushes_left: Option<u32>,
     /// The errors that its speed has caused.
     shakes: usize,
     /// A fault that the next recording will meet, and one for the next transfer.

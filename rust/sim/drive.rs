@@ -96,6 +96,7 @@ pub struct Stats {
 /// Conditions that each fail one later command, in this order, in place of executing it.
 #[derive(Clone, Default)]
 struct Pending {
+    link_error: Option<Sense>,
     reset: Option<Sense>,
     new_medium: Option<Sense>,
     late_error: Option<Sense>,
@@ -103,9 +104,14 @@ struct Pending {
 
 impl Pending {
     fn take(&mut self) -> Option<Sense> {
-        [&mut self.reset, &mut self.new_medium, &mut self.late_error]
-            .into_iter()
-            .find_map(Option::take)
+        [
+            &mut self.link_error,
+            &mut self.reset,
+            &mut self.new_medium,
+            &mut self.late_error,
+        ]
+        .into_iter()
+        .find_map(Option::take)
     }
 }
 
@@ -197,6 +203,13 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
 
     /// Changes that.
     pub fn set_quirks(&mut self, quirks: Quirks) {
+        // A host may remember whether FUA works until it hears of a reset.
+        if Quirk::OF_FUA
+            .into_iter()
+            .any(|quirk| quirks.has(quirk) != self.config.quirks.has(quirk))
+        {
+            self.pending.reset = Some(Sense::RESET);
+        }
         self.config.quirks = quirks;
     }
 
@@ -215,7 +228,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         self.stats.commands += 1;
         let status = if !self.powered {
             Status::Sense(Sense::COMMUNICATION_FAILURE)
-        } else if counts && self.faults.take_due(Fault::Hang) {
+        } else if (counts && self.faults.take_due(Fault::Hang)) || self.hangs_on(cdb) {
             Status::Hung
         } else {
             let outcome = Cdb::new(cdb).and_then(|cdb| self.dispatch(&cdb, &mut data));
@@ -232,6 +245,14 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             transferred: data.transferred,
             time: self.stats.drive_time.since(started),
         }
+    }
+
+    /// Whether the command would wait for a session to be closed, and for longer than the link allows.
+    fn hangs_on(&self, cdb: &[u8]) -> bool {
+        const CLOSES_SESSION: [u8; 3] = [2, 5, 6];
+
+        self.config.quirks.has(Quirk::SlowClose)
+            && matches!(cdb, [opcode::CLOSE_TRACK_SESSION, 0, function, ..] if CLOSES_SESSION.contains(function))
     }
 
     /// The disc with the parts that serve it, if it is on the spindle.
@@ -284,7 +305,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
 
         match cdb.opcode() {
             opcode::MODE_SENSE_6 | opcode::MODE_SENSE_10 => self.mode_sense(cdb, data),
-            opcode::MODE_SELECT_10 => self.pages.select(cdb, data),
+            opcode::MODE_SELECT_10 => self.mode_select(cdb, data),
             opcode::START_STOP_UNIT => self.start_stop_unit(cdb),
             opcode::PREVENT_ALLOW_REMOVAL => self.prevent_allow_removal(cdb),
             opcode::TEST_UNIT_READY => self.ready()?.idle(),
@@ -332,7 +353,10 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             count /= 2;
         }
         if matches!(cdb.opcode(), opcode::READ_10 | opcode::READ_12) {
-            return deck.read(lba, count, fua, data);
+            if fua && quirks.has(Quirk::RefuseFua) {
+                return Err(Sense::INVALID_FIELD);
+            }
+            return deck.read(lba, count, fua && !quirks.has(Quirk::IgnoreFua), data);
         }
         match deck.write(lba, count, fua, data) {
             Err(sense)

@@ -98,6 +98,6 @@ pub fn inspect<S: Store>(store: &mut S) -> Result<Summary, Error> {
 
     Ok(Summary {
         media: disc.media(),
-        sectors: disc.end().0,
+        sectors: disc.end().0 + disc.spares().0,
     })
 }

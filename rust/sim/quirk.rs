@@ -6,7 +6,7 @@ use crate::{named::named, Error};
 use core::{fmt, str::FromStr};
 
 named! {
-    /// One such way.
+    /// One way in which a drive differs from the plainest drive.
     Quirk {
         /// Blank sectors and links read as zeros.
         BlankZeros = "blank-zeros",
@@ -48,12 +48,64 @@ named! {
         NoBlankCheck = "no-blank-check",
         /// It only reads, sees only closed sessions, and takes every disc for a pressed one.
         Reader = "reader",
+        /// A reset raises no unit attention and hides that of a new disc, as behind libata.
+        HiddenReset = "hidden-reset",
+        /// Unreadable sectors fail with 4/3E/02.
+        TimeoutSense = "timeout-sense",
+        /// Unreadable sectors fail with 4/00/00.
+        VagueSense = "vague-sense",
+        /// After a read between two writes, writes get 5/2C/00 until the next flush.
+        WantsFlush = "wants-flush",
+        /// A write of several packets to a formatted CD-RW gets 5/21/02.
+        OnePacket = "one-packet",
+        /// Closing a session takes ten minutes, and hangs without the immediate bit.
+        SlowClose = "slow-close",
+        /// Closing a session is followed by 6/28/00.
+        CloseAttention = "close-attention",
+        /// The track of a CD can be closed only as track FFh.
+        CloseFf = "close-ff",
+        /// The track of a CD is closed only together with its session.
+        NoTrackClose = "no-track-close",
+        /// A read with FUA is served from the cache like any other.
+        IgnoreFua = "ignore-fua",
+        /// A read with FUA gets 5/24/00.
+        RefuseFua = "refuse-fua",
+        /// FUA works, but the mode parameter header does not say so.
+        UndeclaredFua = "undeclared-fua",
+        /// Fixed packets are refused with 5/26/00 while a CD-RW is blank or appendable.
+        PickyPage = "picky-page",
+        /// The write parameters also govern DVD+R, formatted DVD-RW and the next writable address.
+        ObeysPage = "obeys-page",
+        /// Underrun protection on a CD is refused with 5/26/00.
+        NoBurnFree = "no-burn-free",
+        /// Fields that most drives ignore in FORMAT UNIT and SET STREAMING are checked.
+        StrictFields = "strict-fields",
+        /// The track information of a CD declares 28 bytes, and stale bytes follow.
+        StaleTrackInfo = "stale-track-info",
+        /// A CD-RW is formatted only with format code 7.
+        OldFormat = "old-format",
+        /// The write parameters come after a block descriptor, and asking for too many bytes fails.
+        OldModeSense = "old-mode-sense",
+        /// CD-R and DVD-R cannot be written in packets.
+        NoPackets = "no-packets",
+        /// A BD-R that is not formatted yet shows the pseudo-overwrite feature as current.
+        EagerOverwrite = "eager-overwrite",
+        /// A DVD-RW with a damaged track has a capacity of FFFD0001h sectors, and must be blanked.
+        WildCapacity = "wild-capacity",
+        /// A DVD-RW with a damaged track has no tracks at all, and must be blanked.
+        ZeroTracks = "zero-tracks",
     }
 }
 
-/// A set of them.
+impl Quirk {
+    /// The quirks with which the drive does not declare FUA.
+    pub(crate) const OF_FUA: [Quirk; 3] =
+        [Quirk::IgnoreFua, Quirk::RefuseFua, Quirk::UndeclaredFua];
+}
+
+/// A set of quirks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Quirks(u32);
+pub struct Quirks(u64);
 
 impl Quirks {
     /// Whether `quirk` is one of them.

@@ -21,6 +21,8 @@ pub struct Sense {
 
 impl Sense {
     pub(crate) const NONE: Sense = Sense::new(0, 0x00, 0x00);
+    pub(crate) const MANAGEMENT_LOW: Sense = Sense::new(1, 0x73, 0x06);
+    pub(crate) const NOT_READY: Sense = Sense::new(2, 0x04, 0x00);
     pub(crate) const BECOMING_READY: Sense = Sense::new(2, 0x04, 0x01);
     pub(crate) const FORMAT_IN_PROGRESS: Sense = Sense::new(2, 0x04, 0x04);
     pub(crate) const OPERATION_IN_PROGRESS: Sense = Sense::new(2, 0x04, 0x07);
@@ -37,6 +39,9 @@ impl Sense {
     pub(crate) const END_OF_USER_AREA: Sense = Sense::new(5, 0x63, 0x00);
     pub(crate) const UNRECOVERED_READ: Sense = Sense::new(3, 0x11, 0x00);
     pub(crate) const COMMUNICATION_FAILURE: Sense = Sense::new(4, 0x08, 0x00);
+    pub(crate) const CRC_ERROR: Sense = Sense::new(4, 0x08, 0x03);
+    pub(crate) const HARDWARE_ERROR: Sense = Sense::new(4, 0x00, 0x00);
+    pub(crate) const UNIT_TIMEOUT: Sense = Sense::new(4, 0x3e, 0x02);
     pub(crate) const INTERNAL_FAILURE: Sense = Sense::new(4, 0x44, 0x00);
     pub(crate) const PARAMETER_LIST_LENGTH: Sense = Sense::new(5, 0x1a, 0x00);
     pub(crate) const INVALID_OPCODE: Sense = Sense::new(5, 0x20, 0x00);
@@ -56,6 +61,7 @@ impl Sense {
     pub(crate) const MEDIUM_CHANGED: Sense = Sense::new(6, 0x28, 0x00);
     pub(crate) const RESET: Sense = Sense::new(6, 0x29, 0x00);
     pub(crate) const BLANK_CHECK: Sense = Sense::new(8, 0x00, 0x00);
+    pub(crate) const ABORTED: Sense = Sense::new(0xb, 0x00, 0x00);
 
     const fn new(key: u8, asc: u8, ascq: u8) -> Sense {
         Sense {

@@ -57,9 +57,9 @@ pub trait Host: Sized + 'static {
     /// Whether the calling task has been killed, and waits only for this call to return.
     fn is_interrupted() -> bool;
 
-    /// Whether the machine is saving its memory, and will later resume from an earlier moment. A write
-    /// that no request has asked for would then leave the disc newer than the state that is resumed.
-    fn is_hibernating() -> bool;
+    /// Whether the machine is suspending or hibernating. A write that no request has asked for could
+    /// then reach a disc that is swapped during the sleep, or leave the disc newer than the saved memory.
+    fn is_entering_sleep() -> bool;
 }
 
 /// The locks that the core makes, in the order in which a task takes them.

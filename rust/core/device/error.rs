@@ -29,6 +29,8 @@ pub enum DriveError {
     SessionClosed,
     /// The track that was being written can be neither repaired nor closed.
     TrackDamaged,
+    /// The drive has accepted the command to close the session, and the session is still open.
+    NotClosed,
     /// The drive took only a part of a write, and gave no reason.
     ShortWrite,
     /// The drive is gone, or the command timed out.
@@ -119,6 +121,7 @@ impl fmt::Display for DriveError {
             Self::TrackDamaged => {
                 f.write_str("the track is damaged, and the drive can neither repair nor close it")
             }
+            Self::NotClosed => f.write_str("the drive has not closed the session"),
             Self::ShortWrite => f.write_str("the drive took only a part of a write"),
             Self::NoAnswer => f.write_str("the drive does not answer"),
             Self::NotOptical => f.write_str("this needs an optical drive"),

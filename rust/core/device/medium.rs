@@ -58,6 +58,14 @@ pub struct Medium {
     pub correction_block: Option<NonZeroSectors>,
     /// The end of the sectors that the medium can hold.
     pub capacity: DiscSector,
+    /// The capacity after [`Recorder::format_medium`](super::Recorder::format_medium), if that is known
+    /// to differ; otherwise zero.
+    pub formatted_capacity: DiscSector,
+    /// The least that closing the first session of this blank disc uses up, where that is far more than
+    /// the session holds; otherwise zero.
+    pub first_session: Sectors,
+    /// Whether the disc is a BD-R that is formatted for pseudo-overwrite, and so has a single session.
+    pub pseudo_overwrite: bool,
     /// Whether the medium goes on after [`MAX_SECTORS`], where all addresses stop.
     pub oversized: bool,
     /// The number of the last track that holds data, or 1 where that is not known.
@@ -96,6 +104,14 @@ impl Medium {
         }
     }
 
+    /// This medium with the capacity that it has once the drive has formatted it.
+    pub fn once_formatted(&self) -> Self {
+        Self {
+            capacity: self.capacity.max(self.formatted_capacity),
+            ..*self
+        }
+    }
+
     /// A block device or file of `bytes` bytes, with blocks of `block_bytes`. What lies past
     /// [`MAX_SECTORS`] goes unused, and a last sector that is short reads as padded with zeros.
     pub fn block(bytes: u64, block_bytes: u32) -> Self {
@@ -122,6 +138,9 @@ impl Medium {
             block: PAIR,
             correction_block: None,
             capacity,
+            formatted_capacity: DiscSector(0),
+            first_session: Sectors::ZERO,
+            pseudo_overwrite: false,
             oversized: bytes > MAX_SECTORS.size(),
             tracks: 1,
             last_track: DiscSector(0),

@@ -2,20 +2,29 @@
 
 //! An optical drive that is driven by MMC commands.
 
+mod close;
+mod command;
+mod configuration;
 mod medium;
 mod once;
 mod parameters;
+mod read_back;
 mod rewritable;
 mod sequential;
 mod speed;
+mod trace;
+mod track;
+mod transfer;
+mod transport;
 mod tray;
 
+pub use read_back::CacheTiming;
+pub use trace::TraceLine;
+pub use transport::{outcome, Data, Transport};
 pub use tray::{Tray, TrayStatus};
 
 use super::{
-    may_be_swapped,
-    sense::{Sense, NOT_READY, RECOVERED, UNIT_ATTENTION},
-    Drive, DriveError, Interruptions, Medium, Recorder, Result, Track, MAX_UNIT, READ_TRIES,
+    may_be_swapped, Access, Drive, DriveError, Interruptions, Medium, Recorder, Result, Track,
 };
 use crate::base::{
     host::Host,
@@ -23,7 +32,10 @@ use crate::base::{
     units::{DiscSector, NonZeroSectors, Sectors, Span},
 };
 use core::marker::PhantomData;
+use parameters::Setup;
+use read_back::ReadBack;
 use speed::Speed;
+use transport::classify;
 
 /// The time allowed for a query.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -31,65 +43,20 @@ const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 /// The time allowed for a read or a write.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(200);
 
-/// The time allowed for emptying the drive's buffer or closing a session.
+/// The time allowed for emptying the drive's buffer.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// The pause before asking a busy drive again: 32 KiB take 6 ms at 4x on a DVD.
-const BUSY_PAUSE: Duration = Duration::from_millis(10);
+/// The time allowed for moving the tray, and for a disc to become ready.
+const LOAD_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// The time allowed for a format, a blanking or a close. Formatting a DVD-RW at 1x takes an hour.
+const LONG_TIMEOUT: Duration = Duration::from_secs(3 * 3600);
 
 /// How often one command is repeated after a reset that cost nothing.
 const MAX_RESETS: u32 = 4;
 
-/// The data phase of a command.
-pub enum Data<'a> {
-    /// The command has no data phase.
-    None,
-    /// The drive sends data into this buffer.
-    In(&'a mut [u8]),
-    /// The drive receives this data.
-    Out(&'a [u8]),
-}
-
-/// Carries commands to a drive, with no retries of its own.
-pub trait Transport {
-    /// Runs one command, and returns the bytes that it moved.
-    fn execute(&mut self, cdb: &[u8], data: &mut Data<'_>, timeout: Duration) -> Result<usize>;
-
-    /// The most sectors in one command.
-    fn max_sectors(&self) -> Sectors;
-
-    /// See [`Interruptions::foreign_errors`]. A transport that cannot see other programs counts none.
-    fn foreign_errors(&self) -> u32;
-}
-
-/// Interprets the end of a command as Linux reports it: the host adapter's `DID_*` code, the
-/// drive's status byte, and any sense data.
-pub fn outcome(host: u8, status: u8, sense: &[u8]) -> Result {
-    const DID_BUS_BUSY: u8 = 2;
-    const DID_ERROR: u8 = 7;
-    const DID_RESET: u8 = 8;
-    const DID_SOFT_ERROR: u8 = 0xb;
-    const DID_TRANSPORT_DISRUPTED: u8 = 0xe;
-    const CHECK_CONDITION: u8 = 2;
-    const BUSY: u8 = 8;
-    // The mid-layer adds a host code of its own to some sense data.
-    match (host, status) {
-        (0, 0) => Ok(()),
-        (_, CHECK_CONDITION) => match Sense::parse(sense) {
-            Some(Sense { key: RECOVERED, .. }) => Ok(()),
-            sense => Err(sense.map_or(DriveError::NoAnswer, DriveError::Sense)),
-        },
-        (DID_BUS_BUSY, _) | (0, BUSY) => Err(DriveError::Busy),
-        // A USB bridge resets the drive after any of these.
-        (DID_ERROR | DID_RESET | DID_SOFT_ERROR | DID_TRANSPORT_DISRUPTED, _) => {
-            Err(DriveError::Reset)
-        }
-        _ => Err(DriveError::NoAnswer),
-    }
-}
-
 /// The `mmc` drive. It serves the disc that it first finds, and no other.
-pub struct Mmc<H, T> {
+pub struct Mmc<H: Host, T: Transport> {
     transport: T,
     /// The medium's write unit, once a disc has been seen.
     unit: Option<NonZeroSectors>,
@@ -100,34 +67,31 @@ pub struct Mmc<H, T> {
     session: Option<u16>,
     /// The disc's MMC profile, once a disc has been seen.
     profile: u16,
+    /// What the last description of the disc has said, as far as commands depend on it.
+    capacity: DiscSector,
+    is_sequential: bool,
+    has_pseudo_overwrite: bool,
     speed: Speed,
     resets: u32,
     /// The number of pauses between commands that were long enough for a swap.
     pauses: u32,
     /// When the last command ended.
     last_command: Option<Instant>,
-    /// The count of resets when the drive was last set up for writing this disc.
-    prepared: Option<u32>,
+    setup: Setup,
+    locks_door: bool,
+    read_back: ReadBack,
+    /// The last sector that has been read without an error.
+    good_sector: Option<DiscSector>,
+    /// The count of pauses at the end of a close or a format. Until the next pause, a unit attention
+    /// that announces a new disc means this disc.
+    reshaped: Option<u32>,
+    /// See [`Recorder::is_management_area_low`].
+    is_management_area_low: bool,
     /// Whether a reset would lose data.
     unflushed: bool,
     /// Whether to try WRITE AND VERIFY. This is false once the drive has rejected the command.
     verifies: bool,
     host: PhantomData<fn() -> H>,
-}
-
-/// Turns the sense codes that describe the drive's state, and not the command, into their own errors.
-fn classify(error: DriveError) -> DriveError {
-    let DriveError::Sense(Sense { key, asc, ascq, .. }) = error else {
-        return error;
-    };
-    match (key, asc, ascq) {
-        (NOT_READY, 0x3a, _) => DriveError::NoDisc,
-        (UNIT_ATTENTION, 0x28, _) => DriveError::Changed,
-        // Another program may have changed the write parameters, as a reset does.
-        (UNIT_ATTENTION, 0x29 | 0x2a, _) => DriveError::Reset,
-        (NOT_READY, 0x04, 1 | 4 | 7 | 8) | (UNIT_ATTENTION, ..) => DriveError::Busy,
-        _ => error,
-    }
 }
 
 /// A ten-byte command with an address in bytes 2 to 5 and a length in bytes 7 and 8.
@@ -147,102 +111,36 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             session: None,
             speed: Speed::default(),
             profile: 0,
+            capacity: DiscSector(0),
+            is_sequential: false,
+            has_pseudo_overwrite: false,
             resets: 0,
             pauses: 0,
             last_command: None,
-            prepared: None,
+            setup: Setup::default(),
+            locks_door: false,
+            read_back: ReadBack::default(),
+            good_sector: None,
+            reshaped: None,
+            is_management_area_low: false,
             unflushed: false,
             verifies: true,
             host: PhantomData,
         }
     }
 
-    /// Runs a command, and counts any pause before it.
-    fn command(&mut self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> Result<usize> {
-        self.pauses = self.interruptions().pauses;
-        let result = self.execute_with_retries(cdb, data, timeout);
-        self.last_command = Some(H::uptime());
-        result
-    }
-
-    /// Repeats a command while the drive is busy, is stopped, or has had a reset that lost no data.
-    fn execute_with_retries(
-        &mut self,
-        cdb: &[u8],
-        mut data: Data<'_>,
-        timeout: Duration,
-    ) -> Result<usize> {
-        let (mut error, mut resets) = (DriveError::Changed, 0);
-        for _ in 0..timeout.as_micros() / BUSY_PAUSE.as_micros() {
-            if self.changed && self.unit.is_some() {
-                return Err(DriveError::Changed);
-            }
-            error = match self.transport.execute(cdb, &mut data, timeout) {
-                Ok(moved) => return Ok(moved),
-                Err(error) => error,
-            };
-            self.resets = self
-                .resets
-                .wrapping_add(u32::from(classify(error) == DriveError::Reset));
-            match classify(error) {
-                DriveError::Changed => self.changed = true,
-                DriveError::NoDisc if self.unit.is_some() => self.changed = true,
-                DriveError::Reset if !self.unflushed && resets < MAX_RESETS => resets += 1,
-                // Once a disc is open, the command may be part of a commit, which has to go on.
-                DriveError::Busy if self.unit.is_none() && H::is_interrupted() => {
-                    return Err(DriveError::Interrupted)
-                }
-                DriveError::Busy => H::sleep(BUSY_PAUSE),
-                DriveError::Sense(Sense {
-                    key: NOT_READY,
-                    asc: 0x04,
-                    ascq: 0x02,
-                    ..
-                }) if resets < MAX_RESETS => {
-                    const START_UNIT: [u8; 6] = [0x1b, 0, 0, 0, 1, 0];
-                    resets += 1;
-                    self.transport
-                        .execute(&START_UNIT, &mut Data::None, QUERY_TIMEOUT)
-                        .map_err(classify)?;
-                }
-                error => return Err(error),
-            }
-        }
-        Err(error)
-    }
-
-    /// Runs a command that records on the disc. After a reset it fails and is not repeated, because a
-    /// part of it may have been recorded.
-    fn recording_command(&mut self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> Result {
-        let (wanted, unflushed) = (data.len(), core::mem::replace(&mut self.unflushed, true));
-        let moved = self.command(cdb, data, timeout);
-        self.unflushed = unflushed;
-        if let Err(DriveError::Sense(sense)) = moved {
-            self.note_failure(sense);
-        }
-        if moved? != wanted {
-            return Err(DriveError::ShortWrite);
-        }
-        Ok(())
-    }
-
-    /// Bytes per command: whole units, where the transport takes as much as one.
-    fn transfer_bytes(&self) -> usize {
-        let limit = self.transport.max_sectors().min(Sectors(u16::MAX.into()));
-        let limit = NonZeroSectors::new(limit).unwrap_or(NonZeroSectors::ONE);
-        let unit = self.unit.unwrap_or(MAX_UNIT).min(limit);
-
-        limit.get().floor(unit).bytes()
+    /// Has the door locked while the disc is being written, and until this value is dropped.
+    pub fn with_door_lock(mut self) -> Self {
+        self.locks_door = true;
+        self
     }
 }
 
-impl Data<'_> {
-    fn len(&self) -> usize {
-        match self {
-            Self::None => 0,
-            Self::In(buffer) => buffer.len(),
-            Self::Out(data) => data.len(),
-        }
+/// The speed and the door lock would outlive the disc and this program.
+impl<H: Host, T: Transport> Drop for Mmc<H, T> {
+    fn drop(&mut self) {
+        self.restore_speed();
+        self.unlock_door();
     }
 }
 
@@ -254,50 +152,33 @@ impl<H: Host, T: Transport> Drive for Mmc<H, T> {
             let medium = self.describe()?;
             if !self.changed {
                 self.unit = Some(medium.unit);
+                self.capacity = medium.capacity;
+                self.is_sequential = medium.access == Access::Sequential;
+                self.has_pseudo_overwrite = medium.pseudo_overwrite;
                 return Ok(medium);
             }
         }
         Err(DriveError::Changed)
     }
 
-    fn read(&mut self, mut at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
-        const FORCE_UNIT_ACCESS: u8 = 8;
+    fn read(&mut self, at: DiscSector, buffer: &mut [u8], fresh: bool) -> Result {
         self.apply_speed()?;
-        for piece in buffer.chunks_mut(self.transfer_bytes()) {
-            let sectors = Sectors::in_buffer(piece);
-            let flags = if fresh { FORCE_UNIT_ACCESS } else { 0 };
-            let (command, mut tries) = (cdb(0x28, flags, at.0, sectors.0), 0..READ_TRIES);
-            while self.command(&command, Data::In(piece), TRANSFER_TIMEOUT)? < piece.len() {
-                tries.next().ok_or(DriveError::BadReply("READ"))?;
-            }
-            at = at + sectors;
+        if fresh {
+            self.read_from_disc(at, buffer)
+        } else {
+            self.read_sectors(at, buffer, false)
         }
-        Ok(())
     }
 
-    fn write(&mut self, mut at: DiscSector, data: &[u8]) -> Result {
-        self.prepare()?;
-        for piece in data.chunks(self.transfer_bytes()) {
-            let sectors = Sectors::in_buffer(piece);
-            self.unflushed = true;
-            self.recording_command(
-                &cdb(0x2a, 0, at.0, sectors.0),
-                Data::Out(piece),
-                TRANSFER_TIMEOUT,
-            )?;
-            at = at + sectors;
-        }
-        Ok(())
+    fn write(&mut self, at: DiscSector, data: &[u8]) -> Result {
+        self.while_recording(|mmc| mmc.write_sectors(at, data))
     }
 
     fn flush(&mut self) -> Result {
-        let flushed = self.command(&cdb(0x35, 0, 0, 0), Data::None, FINISH_TIMEOUT);
-        if let Err(DriveError::Sense(sense)) = flushed {
-            self.note_failure(sense);
-        }
-        flushed?;
-        self.unflushed = false;
-        Ok(())
+        let flushed = self.synchronize_cache();
+
+        self.transport.set_recording(false);
+        flushed
     }
 
     fn track(&mut self, number: u16) -> Result<Track> {
@@ -338,7 +219,7 @@ impl<H: Host, T: Transport> Recorder for Mmc<H, T> {
     }
 
     fn write_verified(&mut self, at: DiscSector, data: &[u8]) -> Result {
-        self.record(at, data)
+        self.while_recording(|mmc| mmc.record(at, data))
     }
 
     fn check_blank(&mut self, span: Span<DiscSector>) -> Result {
@@ -354,6 +235,14 @@ impl<H: Host, T: Transport> Recorder for Mmc<H, T> {
     }
 
     fn speed_limit(&self) -> Option<u32> {
-        self.speed.limit
+        self.speed.limit_in_force()
+    }
+
+    fn writes_packets(&mut self) -> Result<bool> {
+        self.can_write_packets()
+    }
+
+    fn is_management_area_low(&self) -> bool {
+        self.is_management_area_low
     }
 }

@@ -26,6 +26,14 @@ impl Plan<'_> {
             _ if layout == LayoutKind::of(medium) => {}
             _ => return Err(Error::WrongLayout),
         }
+        if medium.pseudo_overwrite && !(self.single_session && medium.is_blank()) {
+            return Err(Error::BadPlan(if medium.is_blank() {
+                "this BD-R is formatted for pseudo-overwrite, and can have only one session; use --single-session"
+            } else {
+                "this BD-R is formatted for pseudo-overwrite, as growisofs does by default, and takes no \
+                 further session; copy its files to a blank disc"
+            }));
+        }
         self.check(layout).map(|()| layout)
     }
 
@@ -34,7 +42,7 @@ impl Plan<'_> {
     pub fn measure<H: Host>(&self, medium: &Medium) -> Result<Sectors> {
         match self.layout(medium)? {
             LayoutKind::Log => log::measure(medium, self, medium.first_free(), Sectors::ZERO),
-            LayoutKind::Mdt => mdt::measure::<H>(medium, self),
+            LayoutKind::Mdt => mdt::measure::<H>(&medium.once_formatted(), self),
             LayoutKind::Slip => slip::lay_out::<H>(medium, self).map(|made| made.sectors),
         }
     }
@@ -64,12 +72,17 @@ impl Plan<'_> {
 pub fn format<H: Platform>(mut drive: &mut dyn Drive, plan: &Plan<'_>) -> Result<Superblock> {
     let medium = drive.medium()?;
     let layout = plan.layout(&medium)?;
+    if medium.next.is_some() && !drive.require_recorder()?.writes_packets()? {
+        return Err(Error::BadPlan(
+            "the drive cannot write this disc in packets; try a DVD+R or a BD-R, or another drive",
+        ));
+    }
     if plan.scan {
         scan::check_drive(drive, &medium)?;
     }
     let superblock = match layout {
         LayoutKind::Log => log::format::<H>(&mut drive, &medium, plan),
-        LayoutKind::Mdt => mdt::format::<H>(&mut drive, &medium, plan),
+        LayoutKind::Mdt => mdt::format::<H>(&mut drive, &medium.once_formatted(), plan),
         LayoutKind::Slip => slip::format::<H>(&mut drive, &medium, plan),
     }?;
     if plan.scan {

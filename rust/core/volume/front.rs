@@ -89,6 +89,11 @@ impl<H: Platform> AnyState<H> {
         with_state!(self, |state| state.wants_drain())
     }
 
+    /// Records the drive's warning that the disc's management area is almost full.
+    pub(super) fn note_management_low(&self) {
+        with_state!(self, |state| state.condition.management_low = true, |_| ());
+    }
+
     /// Stops all writing for good. A `plain` volume is never written anyway.
     pub(super) fn fail(&self, error: Error) {
         with_state!(self, |state| state.fail(error), |_| ());

@@ -25,7 +25,7 @@ const MEMORY_WAIT: Duration = Duration::from_millis(100);
 
 /// The time until a write may begin that is `due` at some moment, and that no request has asked for.
 fn unasked_delay<H: Platform>(due: Instant) -> Duration {
-    let least = if H::is_hibernating() {
+    let least = if H::is_entering_sleep() {
         QUIET
     } else {
         Duration::ZERO
@@ -159,6 +159,7 @@ impl<H: Platform, D: Drive> Worker<H, D> {
     ) -> Result {
         let result = engine.watch(work(&mut self.volume));
 
+        self.volume.note_warnings();
         self.last_use = H::uptime();
         result
     }

@@ -7,9 +7,10 @@
 
 use super::Deck;
 use crate::{
+    media::Family,
     scsi::{Cdb, Data, Outcome},
     units::{Lba, Nanos, SECTOR_BYTES_U32},
-    Media, Sense, Store,
+    Media, Quirk, Sense, Store,
 };
 
 /// The commands that a format or blanking in the foreground lasts, and one in the background.
@@ -22,17 +23,18 @@ const QUICK: Nanos = Nanos::from_millis(40_000);
 /// The types of format.
 const FULL: u8 = 0x00;
 const PACKETS: u8 = 0x10;
+const QUICK_FORMAT: u8 = 0x15;
 const BACKGROUND: u8 = 0x26;
 const WITH_SPARES: u8 = 0x30;
 const WITHOUT_SPARES: u8 = 0x31;
 const RECORDABLE: u8 = 0x32;
 
-/// What a BD-RE with spares keeps of its 12,219,392 sectors.
+/// What a BD with spares keeps of its 12,219,392 sectors.
 const BD_SPARED: u64 = 11_826_176;
 
 #[derive(Clone, Copy)]
 pub(super) struct Job {
-    /// The sectors of the track that it ends with; none for a blanking.
+    /// The sectors of the track that it ends with: zero for a quick format, and none for a blanking.
     track: Option<u32>,
     /// Whether it passes over every sector.
     erases: bool,
@@ -48,21 +50,23 @@ impl<S: Store> Deck<'_, S> {
             .and_then(|sectors| u32::try_from(sectors).ok())
             .unwrap_or(all);
         let spared = (spared - spared % block.max(1)).max(block);
-        let media = self.disc.media();
+        let (media, is_bd) = (self.disc.media(), self.family() == Family::Bd);
         let types: &[u8] = match media {
-            Some(Media::CdRw) => &[PACKETS],
-            Some(Media::DvdRw) => &[FULL, PACKETS],
+            Some(Media::CdRw) if !self.has(Quirk::OldFormat) => &[PACKETS],
+            Some(Media::DvdRw) => &[FULL, PACKETS, QUICK_FORMAT],
             Some(Media::DvdPlusRw) => &[BACKGROUND],
             Some(Media::DvdRam) => &[FULL],
             Some(Media::BdRe) => &[FULL, WITH_SPARES, WITHOUT_SPARES],
-            Some(Media::BdR) if self.next_writable() == Lba(0) => &[FULL, RECORDABLE],
+            Some(Media::BdR) if self.next_writable() == Lba(0) && self.disc.spares().0 == 0 => {
+                &[FULL, RECORDABLE]
+            }
             _ => &[],
         };
 
         types.iter().map(move |&kind| {
             (
                 kind,
-                if media == Some(Media::BdRe) && kind != WITHOUT_SPARES {
+                if is_bd && kind != WITHOUT_SPARES {
                     spared
                 } else {
                     all
@@ -86,7 +90,7 @@ impl<S: Store> Deck<'_, S> {
             out.u32(0).u32(sectors.0).u32(state | SECTOR_BYTES_U32);
             for (kind, sectors) in self.formats() {
                 let parameter = match kind {
-                    PACKETS => self.disc.block_sectors(),
+                    PACKETS | QUICK_FORMAT => self.disc.block_sectors(),
                     BACKGROUND => 0,
                     _ => SECTOR_BYTES_U32,
                 };
@@ -101,8 +105,14 @@ impl<S: Store> Deck<'_, S> {
     pub(crate) fn format_unit(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
         const IMMEDIATE: u8 = 0x02;
         const RESTART: u32 = 1;
+        const OPTIONS_VALID: u8 = 0x80;
+        const WITH_OVERWRITE: u8 = 0;
         const WITHOUT_OVERWRITE: u8 = 1;
+        const WITH_OLD_LIST: u8 = 0x17;
 
+        if cdb.0[1] == WITH_OLD_LIST && self.has(Quirk::OldFormat) {
+            return self.format_with_code_7(data);
+        }
         let media = self
             .disc
             .media()
@@ -131,19 +141,19 @@ impl<S: Store> Deck<'_, S> {
         {
             return Err(Sense::INVALID_PARAMETER);
         }
-        // It stays as it is: the drive keeps no spares, and has no pseudo-overwrite.
+        let is_sloppy =
+            (kind == BACKGROUND && asked == 0) || flags & (IMMEDIATE | OPTIONS_VALID) == IMMEDIATE;
+
+        if is_sloppy && self.has(Quirk::StrictFields) {
+            return Err(Sense::INVALID_PARAMETER);
+        }
         if media == Media::BdR {
-            return (subtype == WITHOUT_OVERWRITE)
-                .then_some(())
-                .ok_or(Sense::INVALID_PARAMETER);
+            if ![WITH_OVERWRITE, WITHOUT_OVERWRITE].contains(&subtype) {
+                return Err(Sense::INVALID_PARAMETER);
+            }
+            return Ok(self.disc.keep_spares(sectors, subtype == WITH_OVERWRITE)?);
         }
-        if media == Media::CdRw && !self.parameters.has_fixed_packets() {
-            return Err(Sense::ILLEGAL_MODE);
-        }
-        // A CD-RW with a recording has to be blanked first.
-        if media == Media::CdRw && !self.disc.is_formatted() && self.next_writable() > Lba(0) {
-            return Err(Sense::CANNOT_FORMAT);
-        }
+        self.check_formattable()?;
         if kind == BACKGROUND && parameter & RESTART != 0 {
             if !self.disc.is_formatted() {
                 return Err(Sense::SEQUENCE_ERROR);
@@ -151,7 +161,45 @@ impl<S: Store> Deck<'_, S> {
             self.state.background = self.disc.prepared() < self.disc.end();
             return Ok(());
         }
+        if kind == QUICK_FORMAT {
+            return self.start_job(Some(0), false, flags & IMMEDIATE != 0);
+        }
         self.start_job(Some(sectors), media.is_sequential(), flags & IMMEDIATE != 0)
+    }
+
+    /// Fails if the disc has to be blanked first, or the write parameters do not suit a format.
+    fn check_formattable(&self) -> Outcome {
+        let is_cd = self.family() == Family::Cd;
+
+        if is_cd && !self.parameters.has_fixed_packets() && !self.has(Quirk::PickyPage) {
+            Err(Sense::ILLEGAL_MODE)
+        } else if self.is_failed_burn()
+            || (is_cd && !self.disc.is_formatted() && self.next_writable() > Lba(0))
+        {
+            Err(Sense::CANNOT_FORMAT)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// FORMAT UNIT as CD-RW drives had it before the list of capacities.
+    fn format_with_code_7(&mut self, data: &mut Data<'_>) -> Outcome {
+        const IMMEDIATE: u8 = 0x02;
+
+        let list = data.parameters(16)?.first_chunk::<16>();
+        let &[_, flags, .., a, b, c, d] = list.ok_or(Sense::PARAMETER_LIST_LENGTH)?;
+        let end = Lba(u32::from_be_bytes([a, b, c, d]));
+
+        if self.disc.media() != Some(Media::CdRw) {
+            return Err(Sense::CANNOT_FORMAT);
+        } else if end == Lba(0)
+            || end > self.disc.end()
+            || !end.is_aligned(self.disc.block_sectors())
+        {
+            return Err(Sense::INVALID_PARAMETER);
+        }
+        self.check_formattable()?;
+        self.start_job(Some(end.0), true, flags & IMMEDIATE != 0)
     }
 
     /// BLANK, of the whole disc or of its lead-in.
@@ -213,7 +261,9 @@ impl<S: Store> Deck<'_, S> {
         if job.erases {
             self.disc.erase()?;
         }
-        if let Some(sectors) = job.track {
+        if job.track == Some(0) {
+            self.disc.start_growing()?;
+        } else if let Some(sectors) = job.track {
             self.state.background = self.disc.media() == Some(Media::DvdPlusRw);
             self.disc.format(
                 sectors,
@@ -225,6 +275,11 @@ impl<S: Store> Deck<'_, S> {
 
     /// Fails while a job keeps the drive busy.
     pub(crate) fn check_free(&mut self) -> Outcome {
+        if let Some(left) = self.state.unready_commands.checked_sub(1) {
+            self.state.unready_commands = left;
+            return Err(Sense::NOT_READY);
+        }
+        self.check_closed()?;
         self.step_job()?.map_or(Ok(()), Err)
     }
 

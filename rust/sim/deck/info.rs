@@ -3,8 +3,8 @@
 //! The commands that describe what is recorded: capacity, sessions and tracks.
 
 use super::{
-    toc::{msf, LEAD_IN},
-    Deck,
+    toc::{msf, LEAD_IN, PREGAP},
+    Deck, Parameters,
 };
 use crate::{
     image::Track,
@@ -20,6 +20,9 @@ pub(super) const OPEN_TRACK: u32 = 0xff;
 impl<S: Store> Deck<'_, S> {
     /// The end of the last closed session, which is zero if there is none.
     pub(crate) fn complete_end(&mut self) -> Result<Lba, Sense> {
+        if self.disc.has_pseudo_overwrite() {
+            return Ok(self.disc.end());
+        }
         let last = self.disc.track(self.disc.complete_tracks())?;
 
         Ok(last.map_or(Lba(0), |track| track.end))
@@ -35,12 +38,30 @@ impl<S: Store> Deck<'_, S> {
 
     /// READ CAPACITY. An open session does not count, as on real drives.
     pub(crate) fn read_capacity(&mut self, data: &mut Data<'_>) -> Outcome {
-        let last = self.complete_end()?.back(1);
+        const WILD: Lba = Lba(0xfffd_0000);
+
+        let is_wild = self.is_failed_burn() && self.has(Quirk::WildCapacity);
+        let last = if is_wild {
+            WILD
+        } else {
+            self.complete_end()?.back(1)
+        };
 
         data.respond(8, |out| {
             out.u32(last.0).u32(SECTOR_BYTES_U32);
             Ok(())
         })
+    }
+
+    /// Whether the disc is a DVD-RW whose recording has broken off, in a drive that is confused by that.
+    pub(super) fn is_failed_burn(&self) -> bool {
+        self.disc.media() == Some(Media::DvdRw)
+            && self.disc.is_damaged()
+            && (self.has(Quirk::WildCapacity) || self.has(Quirk::ZeroTracks))
+    }
+
+    fn hides_tracks(&self) -> bool {
+        self.is_failed_burn() && self.has(Quirk::ZeroTracks)
     }
 
     /// Fails while a flush goes on behind its good status.
@@ -62,8 +83,17 @@ impl<S: Store> Deck<'_, S> {
         const ERASABLE: u8 = 0x10;
         const SESSION_COMPLETE: u8 = 3;
         const UNRESTRICTED_USE: u8 = 0x20;
+        const OVERWRITE_RESOURCES: u8 = 2;
 
         self.check_flushed()?;
+        if cdb.0[1] & 7 == OVERWRITE_RESOURCES && self.disc.has_pseudo_overwrite() {
+            let clusters = self.disc.end().since(self.next_writable()) / self.disc.block_sectors();
+
+            return data.respond(cdb.u16(7), |out| {
+                out.u16(0).bytes(&[OVERWRITE_RESOURCES << 5, 0]);
+                out.u32(clusters).u32(clusters).u32(clusters).finish(2)
+            });
+        }
         if cdb.flag(1, 0x07) {
             return Err(Sense::INVALID_FIELD);
         }
@@ -72,11 +102,13 @@ impl<S: Store> Deck<'_, S> {
         let last = open.map_or(self.disc.closed_tracks(), |open| open.number);
         let first = self.first_of_session(sessions)?;
         let (disc, session) = match open {
-            None if self.disc.media() == Some(Media::DvdRam) || self.disc.is_random_once() => {
+            _ if self.disc.media() == Some(Media::DvdRam) || self.disc.is_random_once() => {
                 (RANDOM_ACCESS, SESSION_COMPLETE)
             }
             None => (COMPLETE, SESSION_COMPLETE),
-            Some(_) if self.next_writable() > first.start => (INCOMPLETE, INCOMPLETE),
+            Some(_) if self.next_writable() > first.start || self.disc.is_growing() => {
+                (INCOMPLETE, INCOMPLETE)
+            }
             Some(_) if sessions == 1 => (EMPTY, EMPTY),
             Some(_) => (INCOMPLETE, EMPTY),
         };
@@ -93,7 +125,11 @@ impl<S: Store> Deck<'_, S> {
         } else {
             0
         };
-        let numbers = [sessions, first.number, last];
+        let numbers = if self.hides_tracks() {
+            [1, 0, 0]
+        } else {
+            [sessions, first.number, last]
+        };
 
         data.respond(cdb.u16(7), |out| {
             out.u16(0).bytes(&[erasable | (session << 2) | disc, 1]);
@@ -108,6 +144,7 @@ impl<S: Store> Deck<'_, S> {
         let (open, number) = (self.disc.open_track(), cdb.u32(2));
 
         match cdb.0[1] & 3 {
+            _ if self.hides_tracks() => Err(Sense::INVALID_FIELD),
             0 => {
                 let lba = Lba(number);
                 let open = open.filter(|open| (open.start..self.disc.end()).contains(&lba));
@@ -159,7 +196,15 @@ impl<S: Store> Deck<'_, S> {
             && self.family() != Family::Cd
             && (!damaged || self.family() == Family::Dvd);
         let early = self.has(Quirk::NegativeStart) && self.family() == Family::Cd && used == Lba(0);
-        let address = |lba: Lba| if early { 150u32.wrapping_neg() } else { lba.0 };
+        let address = |lba: Lba| if early { PREGAP.wrapping_neg() } else { lba.0 };
+        // A session at once begins with its gap, so the address depends on the write parameters.
+        let at_once = self.parameters.write_type == Parameters::SESSION_AT_ONCE;
+        let is_cd = self.family() == Family::Cd;
+        let next = if is_cd && at_once && used == track.start && self.has(Quirk::ObeysPage) {
+            used.0.wrapping_sub(PREGAP)
+        } else {
+            address(used)
+        };
         let bit = |set: bool, bit: u8| if set { bit } else { 0 };
         let packets = self.disc.media() == Some(Media::CdRw) && self.disc.is_formatted();
         let (track_mode, incremental) = match self.disc.media() {
@@ -191,8 +236,13 @@ impl<S: Store> Deck<'_, S> {
                 bit(recorded, LAST_RECORDED_VALID) | bit(free > 0, NEXT_WRITABLE_VALID),
             ]);
             out.u32(address(track.start));
-            out.u32(if free > 0 { address(used) } else { 0 });
+            out.u32(if free > 0 { next } else { 0 });
             out.u32(free).u32(blocking).u32(limit.since(track.start));
+            if is_cd && self.has(Quirk::StaleTrackInfo) {
+                out.finish(2)?;
+                out.bytes(&[self.stats.commands.to_le_bytes()[0]; 20]);
+                return Ok(());
+            }
             out.u32(if recorded { last.back(1).0 } else { 0 });
             out.bytes(&[high(track.number), high(track.session)]);
             out.pad_to(48).finish(2)

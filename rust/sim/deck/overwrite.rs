@@ -5,8 +5,8 @@
 //! The buffer holds one run, which begins on a block boundary. A block that the host writes only in
 //! part is read, changed and recorded whole, so a power cut can tear sectors that nobody was writing.
 
-use super::Deck;
-use crate::{scsi::Outcome, units::Lba, Media, Sense, Store};
+use super::{Deck, Parameters};
+use crate::{scsi::Outcome, units::Lba, Media, Quirk, Sense, Store};
 
 impl<S: Store> Deck<'_, S> {
     /// Whether the disc can be neither read nor written until it is formatted.
@@ -28,6 +28,15 @@ impl<S: Store> Deck<'_, S> {
             Ok(limit) if end > limit => Some(Sense::OUT_OF_RANGE),
             _ if media == Some(Media::CdRw) && !self.parameters.has_fixed_packets() => {
                 Some(Sense::ILLEGAL_MODE)
+            }
+            _ if media == Some(Media::DvdRw)
+                && self.has(Quirk::ObeysPage)
+                && self.parameters.write_type != Parameters::PACKETS =>
+            {
+                Some(Sense::ILLEGAL_MODE)
+            }
+            _ if media == Some(Media::CdRw) && self.has(Quirk::OnePacket) && count > block => {
+                Some(Sense::INVALID_WRITE_ADDRESS)
             }
             _ if matches!(media, Some(Media::CdRw | Media::DvdRw)) && !whole => {
                 Some(Sense::INVALID_WRITE_ADDRESS)

@@ -34,6 +34,9 @@ impl<S: Store> Deck<'_, S> {
         if end > self.disc.end() {
             return Err(Sense::OUT_OF_RANGE);
         }
+        if self.state.unflushed && self.has(Quirk::WantsFlush) {
+            self.state.write_refusal = Some(Sense::SEQUENCE_ERROR);
+        }
         let buf = data.to_host.get_mut(..units::bytes(count));
         let buf = buf.ok_or(Sense::INVALID_FIELD)?;
 
@@ -72,6 +75,10 @@ impl<S: Store> Deck<'_, S> {
 
         if self.family() == Family::Cd && self.has(Quirk::BlankEnd) {
             Ok(Sense::ILLEGAL_MODE)
+        } else if self.has(Quirk::TimeoutSense) {
+            Ok(Sense::UNIT_TIMEOUT)
+        } else if self.has(Quirk::VagueSense) {
+            Ok(Sense::HARDWARE_ERROR)
         } else {
             Ok(Sense::UNRECOVERED_READ.at(lba))
         }
@@ -123,7 +130,7 @@ impl<S: Store> Deck<'_, S> {
                 .filter(|track| track.number <= seen)
             {
                 Some(track) => track.end,
-                None if self.has(Quirk::BlankZeros) => {
+                None if self.has(Quirk::BlankZeros) || self.disc.has_pseudo_overwrite() => {
                     let next = self.disc.first_track(|track| track.start > start)?;
                     let (end, part) = up_to(next.map_or(wanted.end, |next| next.start));
 

@@ -7,7 +7,7 @@ use crate::{
     media::Family,
     scsi::{low, Cdb, Data, Outcome, Response},
     units::{Lba, SECTOR_BYTES_U32},
-    Media, Sense, Store,
+    Media, Quirk, Sense, Store,
 };
 
 /// MMC counts speeds in units of 1000 bytes per second.
@@ -21,6 +21,7 @@ impl<S: Store> Deck<'_, S> {
     pub(crate) fn read_disc_structure(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
         const PHYSICAL: u8 = 0x00;
         const COPYRIGHT: u8 = 0x01;
+        const SPARE_AREA: u8 = 0x0a;
         const PRE_RECORDED: u8 = 0x0e;
         const LEAD_IN: u8 = 0x10;
         const ADIP: u8 = 0x11;
@@ -54,6 +55,11 @@ impl<S: Store> Deck<'_, S> {
                 }
                 (Family::Dvd, ADIP) if recordable && !minus => self.dvd_format(out).pad_to(4 + 256),
                 (Family::Dvd, COPYRIGHT) => out.u32(0),
+                (Family::Bd, SPARE_AREA) if self.disc.spares().0 > 0 => {
+                    let (all, free) = self.disc.spares();
+
+                    out.u32(0).u32(free).u32(all)
+                }
                 (Family::Bd, PHYSICAL) => {
                     let layers = self
                         .disc
@@ -161,6 +167,11 @@ impl<S: Store> Deck<'_, S> {
         let list = data.parameters(cdb.u16(9))?.first_chunk::<28>();
         let list = list.ok_or(Sense::PARAMETER_LIST_LENGTH)?;
         let field = |at: usize| u32::from_be_bytes(core::array::from_fn(|i| list[at + i]));
+        let restores = list[0] & RESTORE_DEFAULTS != 0;
+
+        if self.has(Quirk::StrictFields) && !restores && Lba(field(8)) > self.disc.end() {
+            return Err(Sense::INVALID_PARAMETER);
+        }
         // Each speed is given as so many kilobytes in so many milliseconds.
         let limit = |at: usize| {
             let rate = (u64::from(field(at)) * 1_000_000).checked_div(u64::from(field(at + 4)));
@@ -168,7 +179,7 @@ impl<S: Store> Deck<'_, S> {
             rate.map_or(u32::MAX, |rate| u32::try_from(rate).unwrap_or(u32::MAX))
         };
 
-        self.state.limits = if list[0] & RESTORE_DEFAULTS != 0 {
+        self.state.limits = if restores {
             SpeedLimits::default()
         } else {
             SpeedLimits {

@@ -76,6 +76,16 @@ impl<S: Store> Deck<'_, S> {
                         .bytes(&msf(self.disc.end()));
                     out.pad_to(28);
                 }
+                // The drive makes up one track that covers the disc.
+                TRACKS | SESSIONS if self.disc.has_pseudo_overwrite() => {
+                    out.bytes(&[1, 1]);
+                    if from != LEAD_OUT {
+                        entry(out, 1, Lba(0));
+                    }
+                    if format == TRACKS {
+                        entry(out, LEAD_OUT, self.disc.end());
+                    }
+                }
                 _ if tracks == 0 => return Err(Sense::INVALID_FIELD),
                 TRACKS if from == LEAD_OUT || u32::from(from) <= tracks => {
                     out.bytes(&[1, low(tracks)]);

@@ -1,9 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The open track: its mode and its links, and reserving, repairing and closing it.
+//! The open track: its mode and its links, and reserving and repairing it.
 
 use super::{
-    info::OPEN_TRACK,
     toc::{LEAD_OUT, PREGAP},
     Deck, Parameters,
 };
@@ -24,7 +23,7 @@ impl<S: Store> Deck<'_, S> {
         self.disc.open_track().is_some() && (!self.disc.is_damaged() || self.has(Quirk::MildDamage))
     }
 
-    fn is_track_blank(&self) -> bool {
+    pub(super) fn is_track_blank(&self) -> bool {
         self.disc
             .open_track()
             .is_none_or(|open| open.start == self.next_writable())
@@ -38,6 +37,8 @@ impl<S: Store> Deck<'_, S> {
         let packets = write_type == Parameters::PACKETS;
 
         match self.disc.media() {
+            _ if self.disc.is_growing() => true,
+            Some(Media::CdR | Media::DvdR) if packets && self.has(Quirk::NoPackets) => false,
             Some(media) if media.has_parameters() && write_type == Parameters::SESSION_AT_ONCE => {
                 self.state.reserved.is_some()
             }
@@ -69,8 +70,7 @@ impl<S: Store> Deck<'_, S> {
     }
 
     pub(super) fn links_at_underrun(&self) -> bool {
-        let protected =
-            self.parameters.protected && self.family() != Family::Cd && !self.has(Quirk::LinkGaps);
+        let protected = self.parameters.protected && !self.has(Quirk::LinkGaps);
 
         self.link_sectors() > 0 && !protected
     }
@@ -89,7 +89,7 @@ impl<S: Store> Deck<'_, S> {
 
     /// Closes what a flush closes: a track that is written at once, or that has reached its reserved end.
     pub(super) fn close_after_flush(&mut self) -> Outcome {
-        if self.is_track_blank() || self.disc.is_damaged() {
+        if self.is_track_blank() || self.disc.is_damaged() || self.disc.is_growing() {
             return Ok(());
         }
         let at_once = self.family() == Family::Cd && !self.disc.has_packets();
@@ -104,18 +104,14 @@ impl<S: Store> Deck<'_, S> {
             self.close_track()?;
         }
         if whole_session {
+            let gap = self.session_gap()?;
+
             self.disc.close_session(
-                self.session_gap(),
+                gap,
                 self.family() != Family::Cd || !self.parameters.multi_session,
             )?;
         }
         Ok(())
-    }
-
-    fn session_gap(&self) -> u32 {
-        self.config
-            .session_gap
-            .unwrap_or(self.disc.spec().session_gap)
     }
 
     /// SEND CUE SHEET, for a session of one track. Only the start of its lead-out matters.
@@ -190,71 +186,5 @@ impl<S: Store> Deck<'_, S> {
             self.disc.set_damaged(false)?;
         }
         Ok(())
-    }
-
-    /// CLOSE TRACK/SESSION.
-    pub(crate) fn close(&mut self, cdb: &Cdb) -> Outcome {
-        const QUICK_STOP: u8 = 0;
-        const TRACK: u8 = 1;
-        const SESSION: u8 = 2;
-        const FINALIZE_DVD: u8 = 5;
-        const FINALIZE: u8 = 6;
-
-        let media = self.disc.media().ok_or(Sense::CANNOT_WRITE_FORMAT)?;
-
-        if self.disc.is_formatted() {
-            // There is nothing to close, but two of the functions stop a format in the background.
-            self.state.background &= !matches!(cdb.0[2] & 7, QUICK_STOP | SESSION);
-            return self.finish_recording();
-        }
-        if self.needs_format() {
-            return Err(Sense::NOT_FORMATTED);
-        }
-        let open = self.disc.open_track().ok_or(Sense::SEQUENCE_ERROR)?;
-        let number = u32::from(cdb.u16(4));
-        let finalize = match cdb.0[2] & 7 {
-            TRACK if number == open.number || number == OPEN_TRACK => return self.close_track(),
-            // The drive may have closed it by itself.
-            TRACK if (self.disc.complete_tracks() + 1..open.number).contains(&number) => {
-                return Ok(())
-            }
-            SESSION => media.has_parameters() && !self.parameters.multi_session,
-            FINALIZE_DVD if self.family() == Family::Dvd && !media.has_parameters() => true,
-            FINALIZE if !media.has_parameters() => true,
-            _ => return Err(Sense::INVALID_FIELD),
-        };
-
-        if !self.is_track_blank() {
-            return Err(Sense::INCOMPLETE_TRACK);
-        }
-        if finalize && self.disc.closed_tracks() == 0 {
-            return Err(Sense::SEQUENCE_ERROR);
-        }
-        self.disc.close_session(self.session_gap(), finalize)?;
-        self.record_closure(open.start);
-        Ok(())
-    }
-
-    fn close_track(&mut self) -> Outcome {
-        if self.disc.is_damaged() && self.has(Quirk::NoClose) {
-            return Err(Sense::FIXATION_ERROR);
-        }
-        self.empty_buffer()?;
-        self.finish_recording()?;
-        let from = self.disc.next();
-
-        if let Some(end) = self.state.reserved.take() {
-            self.disc.extend(end.since(from))?;
-        }
-        self.disc
-            .close_track(self.parameters.write_type != Parameters::SESSION_AT_ONCE)?;
-        self.record_closure(from);
-        Ok(())
-    }
-
-    /// Charges for the gap that a close has filled, and for its entry in the lead-in.
-    fn record_closure(&mut self, from: Lba) {
-        self.travel(from, self.disc.next().since(from), self.write_rate());
-        self.stats.drive_time += self.config.timing.flush;
     }
 }

@@ -56,10 +56,18 @@ impl<S: Store> Deck<'_, S> {
         let (start, count) = (Lba(start.0.wrapping_add(passed)), count - passed);
         let sectors = sectors.get(units::bytes(passed)..).unwrap_or_default();
 
+        if let Some(refusal) = self.state.write_refusal {
+            return Err(refusal);
+        }
+        if self.is_pseudo_overwrite(start, count) {
+            data.transferred = sent;
+            return self.pseudo_overwrite(start, sectors);
+        }
         if let Some(refusal) = self.refusal(start, count) {
             self.stats.violations += 1;
             return Err(refusal);
         }
+        self.state.unflushed = true;
 
         if self.disc.is_formatted() && count > 0 {
             self.begin_run(start)?;
@@ -231,8 +239,28 @@ impl<S: Store> Deck<'_, S> {
     pub(crate) fn synchronize_cache(&mut self) -> Outcome {
         self.stats.flushes += 1;
         self.state.flushing = if self.has(Quirk::EarlyFlush) { 3 } else { 0 };
+        self.state.write_refusal = None;
+        let records = core::mem::take(&mut self.state.unflushed);
+
         self.finish_recording()?;
-        self.close_after_flush()
+        self.close_after_flush()?;
+        if records {
+            self.update_management_area()?;
+        }
+        Ok(())
+    }
+
+    /// Uses up a part of a management area that is almost full, and warns of that.
+    fn update_management_area(&mut self) -> Outcome {
+        let Some(left) = &mut self.state.flushes_left else {
+            return Ok(());
+        };
+
+        *left = left.saturating_sub(1);
+        if *left == 0 {
+            self.state.mishap = Some(Fault::ManagementFull);
+        }
+        Err(Sense::MANAGEMENT_LOW)
     }
 
     /// Lets the buffer run dry. Where the drive links without loss, that costs only time.

@@ -3,8 +3,12 @@
 //! Faults of the drive, as opposed to damage to the disc.
 
 use super::Drive;
-use crate::{named::named, random, Error, Sense, Store};
+use crate::{named::named, random, Error, Quirk, Sense, Store};
 use core::str::FromStr;
+
+/// How long [`Fault::NotReady`] and [`Fault::ManagementLow`] last.
+const UNREADY_COMMANDS: u32 = 3;
+const WARNED_FLUSHES: u32 = 32;
 
 named! {
     /// Something that goes wrong with a drive.
@@ -31,6 +35,17 @@ named! {
         ManagementFull = "management-full",
         /// The next read or write moves half of its sectors, with good status.
         ShortTransfer = "short-transfer",
+        /// The drive is reset, and all that the host hears of it is B/00/00 for the next command.
+        LinkError = "link-error",
+        /// The next command fails with 4/08/03, and is not executed.
+        CrcError = "crc-error",
+        /// The next three commands that need the disc get 2/04/00.
+        NotReady = "not-ready",
+        /// Writes get 2/04/07 until the next flush.
+        WriteStall = "write-stall",
+        /// The next 32 flushes that record something end with the warning 1/73/06. After those, the
+        /// management area is full.
+        ManagementLow = "management-low",
     }
 }
 
@@ -108,6 +123,18 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             }
         }
         self.volatile.short_transfer |= self.faults.take_due(Fault::ShortTransfer);
+        if self.faults.take_due(Fault::NotReady) {
+            self.volatile.unready_commands = UNREADY_COMMANDS;
+        }
+        if self.faults.take_due(Fault::WriteStall) {
+            self.volatile.write_refusal = Some(Sense::OPERATION_IN_PROGRESS);
+        }
+        if self.faults.take_due(Fault::ManagementLow) {
+            self.volatile.flushes_left = Some(WARNED_FLUSHES);
+        }
+        if self.faults.take_due(Fault::CrcError) {
+            self.pending.link_error = Some(Sense::CRC_ERROR);
+        }
         if self.faults.take_due(Fault::Underrun) {
             if let Ok(Err(sense)) = self.deck().map(|mut deck| deck.underrun()) {
                 self.pending.late_error = Some(sense);
@@ -126,6 +153,16 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         if self.faults.take_due(Fault::Reset) {
             self.reset();
         }
+        if self.faults.take_due(Fault::LinkError) {
+            self.reset();
+            self.hide_reset();
+            self.pending.link_error = Some(Sense::ABORTED);
+        }
+    }
+
+    /// Drops the unit attentions, as libata does after each reset.
+    fn hide_reset(&mut self) {
+        (self.pending.reset, self.pending.new_medium) = (None, None);
     }
 
     /// Resets the drive now, as the host's error handling does. An armed reset stays armed.
@@ -137,5 +174,8 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         self.tray.locked = false;
         self.pending.late_error = None;
         self.pending.reset = Some(Sense::RESET);
+        if self.config.quirks.has(Quirk::HiddenReset) {
+            self.hide_reset();
+        }
     }
 }

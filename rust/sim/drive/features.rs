@@ -76,6 +76,7 @@ mod feature {
     pub(super) const RIGID_RESTRICTED_OVERWRITE: u16 = 0x002c;
     pub(super) const CD_TRACK_AT_ONCE: u16 = 0x002d;
     pub(super) const DVD_R_WRITE: u16 = 0x002f;
+    pub(super) const PSEUDO_OVERWRITE: u16 = 0x0038;
     pub(super) const DVD_PLUS_R_DL: u16 = 0x003b;
     pub(super) const BD_READ: u16 = 0x0040;
     pub(super) const BD_WRITE: u16 = 0x0041;
@@ -116,7 +117,17 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             disc.is_some_and(|disc| disc.is_formatted())
                 && media.is_some_and(|media| wanted.contains(&media))
         };
+        let growing = disc.is_some_and(|disc| disc.is_growing());
+        let has = |quirk| self.config.quirks.has(quirk);
+        let pseudo_overwrite = disc
+            .filter(|_| media == Some(Media::BdR))
+            .is_some_and(|disc| {
+                let is_unformatted = disc.next().0 == 0 && disc.spares().0 == 0;
+
+                disc.has_pseudo_overwrite() || (is_unformatted && has(Quirk::EagerOverwrite))
+            });
         let incremental = appendable
+            && !growing
             && matches!(
                 media,
                 Some(Media::BdR | Media::CdR | Media::CdRw | Media::DvdR | Media::DvdRw)
@@ -178,7 +189,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
                 &[a, b, c, d, 0, 0, 8, 0, 0, blocking, 1, 0],
             );
             list.when(
-                incremental,
+                incremental && (family == Some(Family::Bd) || !has(Quirk::NoPackets)),
                 feature::INCREMENTAL_WRITABLE,
                 &[1, 0, 1, 1, link, 0, 0, 0],
             );
@@ -203,7 +214,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
                 &[1, 0, 0, 0],
             );
             list.when(
-                formatted(&[Media::DvdRw]),
+                formatted(&[Media::DvdRw]) || growing,
                 feature::RIGID_RESTRICTED_OVERWRITE,
                 &[0x01, 0, 0, 0],
             );
@@ -217,6 +228,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
                 feature::DVD_R_WRITE,
                 &[0x42, 0, 0, 0],
             );
+            list.when(pseudo_overwrite, feature::PSEUDO_OVERWRITE, &[0; 4]);
             list.when(
                 media == Some(Media::DvdPlusRDl),
                 feature::DVD_PLUS_R_DL,

@@ -6,13 +6,16 @@ use super::{opcode, Drive};
 use crate::{
     deck::Parameters,
     scsi::{Cdb, Data, Outcome, Response},
-    Sense, Store,
+    Media, Quirk, Sense, Store,
 };
 
 const ERROR_RECOVERY: u8 = 0x01;
 const WRITE_PARAMETERS: u8 = 0x05;
 const CAPABILITIES: u8 = 0x2a;
 const ALL_PAGES: u8 = 0x3f;
+
+/// A block descriptor for sectors of 2,048 bytes.
+const BLOCK_DESCRIPTOR: [u8; 8] = [0, 0, 0, 0, 0, 0, 8, 0];
 
 const CAPABILITIES_BYTES: usize = 36;
 
@@ -57,8 +60,8 @@ impl Pages {
         }
     }
 
-    /// MODE SELECT(10). A list with a bad page changes nothing.
-    pub(super) fn select(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
+    /// Takes the pages of a MODE SELECT(10). A list with a bad page changes nothing.
+    fn select(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
         const TEST_WRITE: u8 = 0x10;
 
         if !cdb.flag(1, 0x10) || cdb.flag(1, 0x01) {
@@ -110,6 +113,40 @@ fn page(out: &mut Response<'_>, code: u8, body: &[u8]) {
 }
 
 impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
+    /// MODE SELECT(10).
+    pub(super) fn mode_select(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
+        let mut pages = self.pages.clone();
+
+        pages.select(cdb, data)?;
+        let (parameters, quirks) = (pages.parameters(), self.config.quirks);
+        let is_refused = self.disc.as_ref().is_some_and(|disc| {
+            let is_open_cd_rw = disc.media() == Some(Media::CdRw) && disc.open_track().is_some();
+            let is_cd = matches!(disc.media(), Some(Media::CdR | Media::CdRw));
+
+            (is_open_cd_rw && parameters.fixed.is_some() && quirks.has(Quirk::PickyPage))
+                || (is_cd && parameters.protected && quirks.has(Quirk::NoBurnFree))
+        });
+
+        if is_refused {
+            return Err(Sense::INVALID_PARAMETER);
+        }
+        self.pages = pages;
+        Ok(())
+    }
+
+    /// The device-specific byte of the mode parameter header, which says whether FUA works.
+    fn device_parameter(&self) -> u8 {
+        const DPO_FUA: u8 = 0x10;
+
+        if Quirk::OF_FUA
+            .into_iter()
+            .any(|quirk| self.config.quirks.has(quirk))
+        {
+            return 0;
+        }
+        DPO_FUA
+    }
+
     /// MODE SENSE(6) and MODE SENSE(10).
     pub(super) fn mode_sense(&mut self, cdb: &Cdb, data: &mut Data<'_>) -> Outcome {
         let (pages, capabilities) = match cdb.0[2] >> 6 {
@@ -132,7 +169,20 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         if cdb.0[3] != 0 || !all.iter().any(|(code, _)| wanted(*code)) {
             return Err(Sense::INVALID_FIELD);
         }
+        let is_old = self.config.quirks.has(Quirk::OldModeSense)
+            && cdb.opcode() == opcode::MODE_SENSE_10
+            && cdb.0[2] == WRITE_PARAMETERS;
+        let old_length = header + BLOCK_DESCRIPTOR.len() + 2 + pages.write_parameters.len();
+
+        if is_old && usize::from(allocation) > old_length {
+            return Err(Sense::INVALID_FIELD);
+        }
         data.respond(allocation, |out| {
+            out.pad_to(length_bytes + 1)
+                .bytes(&[self.device_parameter()]);
+            if is_old {
+                out.pad_to(header - 2).u16(8).bytes(&BLOCK_DESCRIPTOR);
+            }
             out.pad_to(header);
             for (code, body) in all.into_iter().filter(|(code, _)| wanted(*code)) {
                 page(out, code, body);

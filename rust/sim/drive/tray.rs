@@ -25,7 +25,11 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         self.tray.inserted = false;
         self.tray.open = true;
         self.tray.spin_up = 0;
+        // The speed that a host has asked for outlives the disc.
+        let limits = self.volatile.limits;
+
         self.volatile = Default::default();
+        self.volatile.limits = limits;
         self.pending.new_medium = None;
         self.pending.late_error = None;
     }
@@ -61,6 +65,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
                 if let Ok(mut deck) = self.deck() {
                     deck.check_removable()?;
                     deck.finish_recording()?;
+                    deck.state.cache = Default::default();
                 }
                 if move_tray {
                     self.open_tray();

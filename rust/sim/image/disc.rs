@@ -5,6 +5,7 @@
 mod once;
 mod rewritable;
 mod sequential;
+mod spares;
 
 use super::{footer::Footer, marks, tracks, Damage, Track};
 use crate::{
@@ -89,9 +90,9 @@ impl<S: Store> Disc<S> {
         self.footer.seed
     }
 
-    /// The first address past the disc.
+    /// The first address past the part of the disc that the host can use.
     pub(crate) fn end(&self) -> Lba {
-        self.footer.end
+        self.footer.user_end()
     }
 
     /// Where the next block will be recorded.
@@ -233,6 +234,7 @@ impl<S: Store> Disc<S> {
         let sectors = start..start + self.block_sectors();
         let unwritable = |_, mark: marks::Mark| mark.has(Damage::Unwritable);
 
+        self.spare_if_defective(sectors.clone())?;
         if marks::find(&mut self.store, &self.footer, sectors.clone(), unwritable)?.is_some() {
             self.spoil(start)?;
             return Ok(false);

@@ -19,6 +19,9 @@ const FINALIZED: u32 = 1;
 const FORMATTED: u32 = 2;
 const DAMAGED: u32 = 4;
 const PACKETS: u32 = 8;
+const PSEUDO_OVERWRITE: u32 = 16;
+const GROWING: u32 = 32;
+const KNOWN_FLAGS: u32 = FINALIZED | FORMATTED | DAMAGED | PACKETS | PSEUDO_OVERWRITE | GROWING;
 
 /// What a rewritable disc's endurance can be. A block may outlast it by a fifth, and wear has 16 bits.
 pub const ENDURANCES: core::ops::RangeInclusive<u32> = 1..=50_000;
@@ -41,13 +44,15 @@ mod at {
     pub(super) const ENDURANCE: usize = 68;
     pub(super) const PREPARED: usize = 72;
     pub(super) const LINK: usize = 76;
+    pub(super) const SPARES: usize = 80;
+    pub(super) const SPARES_USED: usize = 84;
 }
 
 /// The state of a medium.
 ///
 /// # Invariants
 ///
-/// - `open_start <= next <= end`; on recordable media all three are on block boundaries.
+/// - `open_start <= next <= end - spares`; on recordable media all of these are on block boundaries.
 /// - `sessions <= session_tracks <= tracks <= track_slots`.
 /// - Unless `finalized`, the open track has a slot to be closed into or starts at `end`.
 /// - A disc that is `formatted` takes writes anywhere, and is `finalized` with one track.
@@ -80,6 +85,13 @@ pub(super) struct Footer {
     pub(super) packets: bool,
     /// Sectors at the end of the open track that are only a link.
     pub(super) link: u32,
+    /// The sectors at the end of a BD-R that the drive keeps as spares, and how many of them are used.
+    pub(super) spares: u32,
+    pub(super) spares_used: u32,
+    /// A BD-R is formatted for pseudo-overwrite.
+    pub(super) pseudo_overwrite: bool,
+    /// A DVD-RW has had a quick format, and grows with each write until its session is closed.
+    pub(super) growing: bool,
 }
 
 /// The unchecked footer of `store` and its position, if there is one.
@@ -115,6 +127,10 @@ impl Footer {
             damaged: false,
             packets: false,
             link: 0,
+            spares: 0,
+            spares_used: 0,
+            pseudo_overwrite: false,
+            growing: false,
         }
     }
 
@@ -138,11 +154,20 @@ impl Footer {
             damaged: false,
             packets: false,
             link: 0,
+            spares: 0,
+            spares_used: 0,
+            pseudo_overwrite: false,
+            growing: false,
         }
     }
 
     pub(super) fn media(&self) -> Option<Media> {
         Media::ALL.into_iter().find(|m| m.spec() == self.spec)
+    }
+
+    /// The first address past what the host can use.
+    pub(super) fn user_end(&self) -> Lba {
+        self.end.back(self.spares)
     }
 
     /// Where the mark of `lba` lies in the image.
@@ -175,7 +200,7 @@ impl Footer {
         ensure(record.is_sound(), "the footer's checksum is wrong")?;
         ensure(version == VERSION, "the version is zero")?;
         ensure(
-            record.u32(at::FLAGS) & !(FINALIZED | FORMATTED | DAMAGED | PACKETS) == 0,
+            record.u32(at::FLAGS) & !KNOWN_FLAGS == 0,
             "an unknown flag is set",
         )?;
 
@@ -200,6 +225,10 @@ impl Footer {
             damaged: record.u32(at::FLAGS) & DAMAGED != 0,
             packets: record.u32(at::FLAGS) & PACKETS != 0,
             link: record.u32(at::LINK),
+            spares: record.u32(at::SPARES),
+            spares_used: record.u32(at::SPARES_USED),
+            pseudo_overwrite: record.u32(at::FLAGS) & PSEUDO_OVERWRITE != 0,
+            growing: record.u32(at::FLAGS) & GROWING != 0,
         };
 
         footer.check()?;
@@ -212,7 +241,7 @@ impl Footer {
 
     fn check(&self) -> Result<(), Error> {
         let block = self.media().map_or(1, Media::block_sectors);
-        let addresses = [self.open_start, self.next, self.end];
+        let addresses = [self.open_start, self.next, self.user_end(), self.end];
         let counts = [
             self.sessions,
             self.session_tracks,
@@ -257,12 +286,23 @@ impl Footer {
             self.prepared <= self.end,
             "the format has got past the disc's end",
         )?;
+        ensure(
+            self.spares_used <= self.spares
+                && self.spares < self.end.0
+                && (self.spares == 0 || self.media() == Some(Media::BdR))
+                && (self.spares > 0 || !self.pseudo_overwrite),
+            "the spares do not suit the disc",
+        )?;
+        ensure(
+            !self.growing || (self.media() == Some(Media::DvdRw) && self.tracks == 0),
+            "a quick format does not suit the disc",
+        )?;
         if self.finalized {
             let closed = self.sessions > 0 && self.tracks == self.session_tracks;
 
             ensure(closed, "a finalized disc has an open session")
         } else {
-            let closable = self.tracks < self.track_slots || self.open_start == self.end;
+            let closable = self.tracks < self.track_slots || self.open_start == self.user_end();
 
             ensure(self.media().is_some(), "a pressed disc is not finalized")?;
             ensure(closable, "the open track has no slot")
@@ -290,10 +330,14 @@ impl Footer {
             (u32::from(self.finalized) * FINALIZED)
                 | (u32::from(self.formatted) * FORMATTED)
                 | (u32::from(self.damaged) * DAMAGED)
-                | (u32::from(self.packets) * PACKETS),
+                | (u32::from(self.packets) * PACKETS)
+                | (u32::from(self.pseudo_overwrite) * PSEUDO_OVERWRITE)
+                | (u32::from(self.growing) * GROWING),
         );
         record.set_u32(at::ENDURANCE, self.endurance);
         record.set_u32(at::LINK, self.link);
+        record.set_u32(at::SPARES, self.spares);
+        record.set_u32(at::SPARES_USED, self.spares_used);
         record.set_u32(at::PREPARED, self.prepared.0);
         Ok(store.write_at(self.position(), record.seal())?)
     }

@@ -12,6 +12,9 @@ pub(super) const ENTRY_BYTES: u64 = 4;
 /// The number of marks that are read or written at once.
 const BATCH: u32 = 64;
 
+/// The bit of a sector that the drive has moved to a spare, and so away from its seeded defect.
+const SPARED: u8 = 0x20;
+
 named! {
     /// A kind of damage to a sector.
     Damage {
@@ -142,11 +145,13 @@ pub(super) fn find<S: Store>(
     while lba < sectors.end {
         for entry in batch.read(store, footer, lba, sectors.end)?.chunks_exact(4) {
             let Mark(damage, wear) = Mark::decode(entry);
+            let defect = if damage & SPARED == 0 {
+                seeded(footer, lba)
+            } else {
+                0
+            };
 
-            if stop(
-                lba,
-                Mark(damage | seeded(footer, lba) | worn(footer, lba, wear), wear),
-            ) {
+            if stop(lba, Mark(damage | defect | worn(footer, lba, wear), wear)) {
                 return Ok(Some(lba));
             }
             lba = lba + 1;
@@ -185,6 +190,15 @@ pub(super) fn record<S: Store>(
     sectors: Range<Lba>,
 ) -> Result<(), Error> {
     change(store, footer, sectors, |Mark(bits, _)| Mark(bits, 1))
+}
+
+/// Takes note that `sectors` have moved to sound spares.
+pub(super) fn spare<S: Store>(
+    store: &mut S,
+    footer: &Footer,
+    sectors: Range<Lba>,
+) -> Result<(), Error> {
+    change(store, footer, sectors, |Mark(_, wear)| Mark(SPARED, wear))
 }
 
 fn change<S: Store>(

@@ -14,14 +14,21 @@ use kernel::{
     prelude::*,
 };
 
-/// Whether the system is hibernating. Always false while no [`PowerClass`] exists.
+/// Whether the system is suspending or hibernating. Always false while no [`PowerClass`] exists.
 ///
-/// After the snapshot of memory, devices and workers run again so that the snapshot can be saved.
-/// The resumed system knows nothing of what they did in that time. A driver must therefore start no
-/// write of its own accord while this is true, or the disc would be newer than the driver's state.
-pub fn is_hibernating() -> bool {
-    // SAFETY: The function only reads a static variable.
-    unsafe { ffi::optiblk_is_hibernating() }
+/// A command that is queued during a suspend runs after the resume, perhaps on another disc. And in a
+/// hibernation, devices and workers run again after the snapshot of memory, so that the snapshot can be
+/// saved; the resumed system knows nothing of what they did in that time. A driver must therefore start
+/// no write of its own accord while this is true.
+pub fn is_entering_sleep() -> bool {
+    // SAFETY: The function only reads static variables.
+    unsafe { ffi::optiblk_is_entering_sleep() }
+}
+
+/// A number that changes with each system sleep, before a drive under a [`PowerWatch`] resumes.
+pub(super) fn sleep_count() -> i32 {
+    // SAFETY: The function only reads an atomic variable.
+    unsafe { ffi::optiblk_sleep_count() }
 }
 
 /// The class of the devices that stand for a [`PowerWatch`]. Only one can exist.

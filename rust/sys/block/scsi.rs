@@ -2,7 +2,7 @@
 
 //! SCSI commands to the optical drive behind a block device.
 
-use super::Lower;
+use super::{power::sleep_count, Lower};
 use crate::{ffi, series};
 use core::ptr::NonNull;
 use kernel::{bindings, error::to_result, page::PAGE_SIZE, prelude::*, sync::Arc};
@@ -78,16 +78,26 @@ impl ScsiPort {
         }))
     }
 
-    /// How often the drive has reported a new disc, and a reset, to anyone.
+    /// How often the drive has reported a new disc, and a reset, to anyone. A system sleep counts as
+    /// a reset, since libata resets the drive at the resume and swallows what the drive then reports.
     pub fn attentions(&self) -> (i32, i32) {
         let device = self.device.as_ptr();
         // SAFETY: By the invariant the device is valid, and the counters are atomic.
         unsafe {
             (
                 ffi::optiblk_scsi_media_changes(device),
-                ffi::optiblk_scsi_resets(device),
+                ffi::optiblk_scsi_resets(device).wrapping_add(sleep_count()),
             )
         }
+    }
+
+    /// Decides whether the kernel closes the tray when a program opens the drive to read it. Returns
+    /// whether the kernel did so until now.
+    pub fn set_auto_close(&self, on: bool) -> Result<bool> {
+        // SAFETY: The device is open, and `new` has checked that it belongs to `sr`, which has ioctls.
+        let was_on = unsafe { ffi::optiblk_cdrom_auto_close(self.lower.bdev(), on) };
+
+        to_result(was_on).map(|()| was_on != 0)
     }
 
     /// How many commands have ended with an error, whoever sent them. The count wraps around.

@@ -2,7 +2,9 @@
 /* Macros, inline functions and SCSI structures for the block module. */
 
 #include <linux/blk-mq.h>
+#include <linux/cdrom.h>
 #include <linux/fadvise.h>
+#include <linux/filelock.h>
 #include <linux/highmem.h>
 #include <linux/idr.h>
 #include <linux/sched/task_stack.h>
@@ -135,6 +137,42 @@ int optiblk_scsi_errors(struct scsi_device *device)
 int optiblk_scsi_resets(struct scsi_device *device)
 {
 	return scsi_get_ua_por_ctr(device);
+}
+
+/* Returns whether the option was on, or an errno. The two ioctls take their argument by value. */
+int optiblk_cdrom_auto_close(struct block_device *bdev, bool on)
+{
+	const struct block_device_operations *ops = bdev->bd_disk->fops;
+	blk_mode_t mode = BLK_OPEN_READ | BLK_OPEN_NDELAY;
+	int options = ops->ioctl(bdev, mode, CDROM_SET_OPTIONS, 0);
+	int error;
+
+	if (options < 0)
+		return options;
+	error = ops->ioctl(bdev, mode, on ? CDROM_SET_OPTIONS : CDROM_CLEAR_OPTIONS,
+			   CDO_AUTO_CLOSE);
+	return error < 0 ? error : !!(options & CDO_AUTO_CLOSE);
+}
+
+struct file *optiblk_open_node(const char *path)
+{
+	return filp_open(path, O_PATH, 0);
+}
+
+/* Does what flock(2) does for LOCK_EX | LOCK_NB, or for LOCK_UN. */
+int optiblk_flock(struct file *file, bool lock)
+{
+	struct file_lock request;
+
+	if (!IS_ENABLED(CONFIG_FILE_LOCKING))
+		return 0;
+	locks_init_lock(&request);
+	request.c.flc_file = file;
+	request.c.flc_owner = file;
+	request.c.flc_flags = FL_FLOCK;
+	request.c.flc_type = lock ? F_WRLCK : F_UNLCK;
+	request.fl_end = OFFSET_MAX;
+	return locks_lock_file_wait(file, &request);
 }
 
 static_assert(SCSI_SENSE_BUFFERSIZE == 96);

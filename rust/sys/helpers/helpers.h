@@ -82,6 +82,9 @@ unsigned char optiblk_scsi_type(struct scsi_device *device);
 int optiblk_scsi_media_changes(struct scsi_device *device);
 int optiblk_scsi_errors(struct scsi_device *device);
 int optiblk_scsi_resets(struct scsi_device *device);
+int optiblk_cdrom_auto_close(struct block_device *bdev, bool on);
+struct file *optiblk_open_node(const char *path);
+int optiblk_flock(struct file *file, bool lock);
 int optiblk_scsi_execute(struct scsi_device *device, const u8 *cdb, unsigned int direction,
 			 void *buffer, unsigned int len, unsigned int seconds, u8 *sense,
 			 int *residue);
@@ -119,7 +122,8 @@ void *optiblk_map_folio(struct folio *folio, size_t offset);
 void optiblk_unmap(const void *address);
 
 /* power.c */
-bool optiblk_is_hibernating(void);
+bool optiblk_is_entering_sleep(void);
+int optiblk_sleep_count(void);
 int optiblk_power_register(void);
 void optiblk_power_unregister(void);
 struct device *optiblk_power_add(struct gendisk *disk, unsigned int number, bool suspend);

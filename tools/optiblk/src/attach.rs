@@ -52,6 +52,9 @@ pub(crate) struct Command {
     /// Limit the drive to this many times the medium's 1x, such as 4
     #[arg(long, value_name = "TIMES", value_parser = size::speed)]
     speed: Option<u32>,
+    /// Write each command to the drive and its reply to the kernel log, without the contents of sectors
+    #[arg(long)]
+    log_commands: bool,
     /// A partition or file, made by 'optiblk cache init', that keeps what is read [default: from /etc/optiblk.conf]
     #[arg(long, value_name = "PARTITION")]
     cache: Option<PathBuf>,
@@ -270,6 +273,9 @@ impl Command {
         }
         if self.accept_loss {
             item.set("accept_loss", "1")?;
+        }
+        if self.log_commands {
+            item.set("log_commands", "1")?;
         }
         if let Some(number) = at {
             item.set("at", number.to_string())?;

@@ -231,13 +231,19 @@ impl Device {
     fn let_go(&self, attribute: &str, value: &str, doing: &str) -> Result<Option<String>> {
         let name = self.node.display().to_string();
         let _lock = self.item.lock()?;
-        let dead_zones = Report::of_device(self)?.dead_zones();
+        let report = Report::of_device(self)?;
 
         output::spin(format!("{doing} {name}"), || {
             self.item.set(attribute, value)
         })
         .context(name)?;
-        output::tell_all(&self.node, dead_zones);
+        output::tell_all(
+            &self.node,
+            report
+                .dead_zones()
+                .into_iter()
+                .chain(report.management_low()),
+        );
         Ok(Some(self.item.get("error")?).filter(|loss| !loss.is_empty()))
     }
 

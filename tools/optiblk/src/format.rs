@@ -198,16 +198,24 @@ impl Command {
             "this {} cannot be written; optiblk writes recordable discs that are not closed, but for DVD-R DL",
             medium.name
         );
+        // No option helps with such a disc, so this comes before the advice to use --keep or --force.
+        if medium.pseudo_overwrite {
+            Plan {
+                single_session: self.single_session,
+                ..plan
+            }
+            .measure::<Process>(&medium)?;
+        }
         contents::check_empty(&target, &mut drive, &medium, self.force || self.keep)?;
         if let Some(range) = self
             .avoid
             .iter()
-            .find(|range| *range.end() >= medium.capacity.0)
+            .find(|range| *range.end() >= medium.once_formatted().capacity.0)
         {
             bail!(
                 "--avoid names sector {}, and the disc has {}",
                 range.end(),
-                medium.capacity
+                medium.once_formatted().capacity
             );
         }
 

@@ -3,11 +3,16 @@
 //! What the core needs to run in a process. The tool, the tests and the benchmarks share it.
 
 pub mod archive;
+pub mod measure;
 mod process;
 
 pub use process::Process;
 
-use optiblk_core::device::{self, mmc::Data, sense::Sense, DriveError};
+use optiblk_core::device::{
+    self,
+    mmc::{self, Data},
+    DriveError,
+};
 use optiblk_sim::{Status, Store, Transfer};
 
 /// Runs one of the core's commands on a simulated drive.
@@ -25,7 +30,9 @@ pub fn simulate<S: Store>(
     match reply.status {
         Status::Good => Ok(reply.transferred),
         Status::Sense(sense) => {
-            Err(Sense::parse(&sense.to_bytes()).map_or(DriveError::NoAnswer, DriveError::Sense))
+            const CHECK_CONDITION: u8 = 2;
+
+            mmc::outcome(0, CHECK_CONDITION, &sense.to_bytes()).map(|()| reply.transferred)
         }
         Status::Hung => Err(DriveError::NoAnswer),
     }

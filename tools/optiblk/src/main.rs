@@ -23,6 +23,7 @@ mod null;
 mod output;
 mod point;
 mod probe;
+mod qualify;
 mod revert;
 mod scan;
 mod seal;
@@ -123,6 +124,9 @@ enum Command {
     /// Keep the free space of a mounted file system true; 'mount -t optiblk' starts this
     #[command(hide = true)]
     Follow(follower::Command),
+    /// Measure a drive by writing to a blank disc; 'samples/qualify-drive' runs this
+    #[command(hide = true)]
+    Measure { drive: PathBuf },
     /// Print a device's properties for udev
     #[command(hide = true)]
     Udev { device: PathBuf },
@@ -155,6 +159,7 @@ impl Command {
             Self::Completions { shell } => manual::completions(shell),
             Self::Manuals { folder } => manual::pages(&folder),
             Self::Follow(command) => command.run(),
+            Self::Measure { drive } => qualify::run(&drive),
             Self::Udev { device } => output::print(format_args!(
                 "OPTIBLK_PAST={}",
                 u8::from(device::Device::at(&device)?.past)

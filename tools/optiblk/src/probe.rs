@@ -10,8 +10,8 @@ use anyhow::{Context, Result};
 use clap::Args;
 use optiblk::Process;
 use optiblk_core::{
-    base::units::Sectors,
-    device::{Access, DriveError, Medium},
+    base::units::{DiscSector, Sectors, Span},
+    device::{Access, Drive, DriveError, Medium},
     layout::common::format::Plan,
     ondisc::superblock::LayoutKind,
 };
@@ -29,6 +29,7 @@ pub(crate) struct Command {
 
 fn recording(medium: &Medium) -> &'static str {
     match medium.access {
+        Access::Sequential if medium.pseudo_overwrite => "write-once, with pseudo-overwrite",
         Access::Sequential => "write-once, in order",
         Access::Once => "write-once, anywhere",
         Access::Random | Access::Overwrite => "rewritable",
@@ -42,12 +43,14 @@ fn recording(medium: &Medium) -> &'static str {
 fn prospects(medium: &Medium, used: bool) -> (Vec<LayoutKind>, Sectors) {
     match medium.access {
         Access::Closed | Access::Pressed => return (vec![], Sectors::ZERO),
+        _ if medium.pseudo_overwrite && !medium.is_blank() => return (vec![], Sectors::ZERO),
         Access::Once if used => return (vec![], Sectors::ZERO),
         _ => {}
     }
     let fits = |&method: &LayoutKind| {
         let plan = Plan {
             layout: Some(method),
+            single_session: medium.pseudo_overwrite,
             ..Plan::default()
         };
         plan.measure::<Process>(medium).is_ok()
@@ -55,8 +58,22 @@ fn prospects(medium: &Medium, used: bool) -> (Vec<LayoutKind>, Sectors) {
     let layouts = [LayoutKind::Log, LayoutKind::Slip, LayoutKind::Mdt].into_iter();
     (
         layouts.filter(fits).collect(),
-        medium.capacity - medium.first_free(),
+        medium.once_formatted().capacity - medium.first_free(),
     )
+}
+
+/// The runs of sectors that are recorded. If the drive does not describe its tracks, that is one run.
+fn tracks(drive: &mut impl Drive, medium: &Medium) -> Vec<Value> {
+    let described: Result<Vec<_>, _> = (1..=medium.tracks)
+        .map(|number| drive.track(number).map(|track| track.recorded))
+        .collect();
+    let all = vec![Span::new(DiscSector(0), medium.recorded)];
+    let runs = described.ok().filter(|_| medium.tracks > 1).unwrap_or(all);
+    let recorded = runs.into_iter().filter(|run| !run.is_empty());
+
+    recorded
+        .map(|run| json!({"first": run.start.0, "last": run.end.0 - 1}))
+        .collect()
 }
 
 fn text(report: &Value) -> String {
@@ -138,6 +155,8 @@ impl Command {
             "recording": medium.as_ref().map(recording),
             "contents": contents,
             "disc_bytes": medium.map_or(0, |medium| medium.capacity.offset().size()),
+            "recorded_bytes": medium.map_or(0, |medium| medium.recorded.offset().size()),
+            "tracks": medium.map_or(vec![], |medium| tracks(&mut drive, &medium)),
             "free_bytes": free.size(),
             "layouts": layouts.into_iter().map(LayoutKind::name).collect::<Vec<_>>(),
         }))

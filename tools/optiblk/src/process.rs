@@ -86,7 +86,7 @@ impl Host for Process {
     }
 
     /// A process is frozen throughout a hibernation.
-    fn is_hibernating() -> bool {
+    fn is_entering_sleep() -> bool {
         false
     }
 }

@@ -2,7 +2,10 @@
 
 //! `optiblk seal`.
 
-use crate::{output, target::Target};
+use crate::{
+    output,
+    target::{Kind, Target},
+};
 use anyhow::{Context, Result};
 use optiblk::Process;
 use optiblk_core::ops::seal::seal;
@@ -19,6 +22,12 @@ pub(crate) fn run(target: &Path, force: bool) -> Result<()> {
     if !output::spin(format!("sealing {name}"), work).with_context(|| name.to_string())? {
         output::tell(format_args!(
             "{name}: the last record could not be added, so an image of this disc has to be extended to the disc's size"
+        ));
+    }
+    // Linux asks a drive for the size of a disc only when the disc is put in.
+    if Target::new(target).is_ok_and(|target| target.kind == Kind::Optical) {
+        output::tell(format_args!(
+            "{name}: eject and reload the disc before you mount or copy the drive itself"
         ));
     }
     output::print(format_args!("{name}: sealed"))

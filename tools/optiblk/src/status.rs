@@ -8,6 +8,7 @@ use crate::{device::Device, output, size, target::Target};
 use anyhow::{Context, Result};
 use clap::Args;
 use optiblk::archive::Archive;
+use optiblk_core::layout::common::status::MANAGEMENT_LOW;
 use optiblk_core::{error::Error, layout::common::Options};
 use serde_json::{json, Map, Value};
 use std::{
@@ -75,7 +76,7 @@ fn value(name: &str, text: &str) -> Value {
             .map(|run| json!({"first": run.start(), "last": run.end()}))
     };
     match name {
-        "verify" => (text == "1").into(),
+        "verify" | "management_low" => (text == "1").into(),
         "last_skips" => text.split(',').filter_map(run).collect(),
         "id" | "label" => text.into(),
         _ if text.is_empty() => Value::Null,
@@ -171,9 +172,15 @@ impl Report {
         })
     }
 
+    /// A sentence about the drive's warning that the disc's management area is running out, if it has given one.
+    pub(crate) fn management_low(&self) -> Option<String> {
+        (self.0.get("management_low") == Some(&Value::Bool(true))).then(|| MANAGEMENT_LOW.into())
+    }
+
     /// What someone who has just attached the volume should know.
     pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
         let state = match self.text("state") {
+            Some("low") if self.management_low().is_some() => self.management_low(),
             Some("low") if self.text("layout") == Some("mdt") => Some(format!(
                 "the spares are running out: {} left; copy the files to another disc",
                 self.size("spare_free_bytes")

@@ -12,7 +12,14 @@ use crate::{
     system::{block_folder, nodes_in, patiently, same},
 };
 use anyhow::{anyhow, bail, ensure, Context, Result};
-use optiblk_core::{base::units::Sectors, device::Drive};
+use optiblk::Process;
+use optiblk_core::{
+    base::units::Sectors,
+    device::{
+        mmc::{Mmc, Transport},
+        Drive,
+    },
+};
 use rustix::fs::{flock, FlockOperation, OFlags};
 use std::{
     fs::{self, File},
@@ -207,6 +214,20 @@ impl Target {
             .ok()
     }
 
+    fn optical(&self, file: File) -> Result<Mmc<Process, impl Transport>> {
+        let max_sectors = Sectors(self.attribute("queue/max_sectors_kb").unwrap_or(64) / 2);
+
+        Ok(drives::optical(file, max_sectors)?
+            .with_speed(self.speed)
+            .with_door_lock())
+    }
+
+    /// Opens an optical drive for writing, with the commands that only such a drive has.
+    pub(crate) fn open_optical(&self) -> Result<Mmc<Process, impl Transport>> {
+        ensure!(self.kind == Kind::Optical, "it is no optical drive");
+        self.optical(self.claim(true)?)
+    }
+
     /// Opens the target as the core's drive.
     pub(crate) fn open(&self, write: bool) -> Result<Box<dyn Drive>> {
         let file = if write {
@@ -215,11 +236,7 @@ impl Target {
             self.open_file(false, false).map_err(explain)?
         };
         Ok(match self.kind {
-            Kind::Optical => drives::optical(
-                file,
-                Sectors(self.attribute("queue/max_sectors_kb").unwrap_or(64) / 2),
-                self.speed,
-            ),
+            Kind::Optical => Box::new(self.optical(file)?),
             Kind::NullImage => drives::simulated(file)?,
             Kind::Block | Kind::Image => {
                 ensure!(!write || !self.is_read_only(), "the device is read-only");

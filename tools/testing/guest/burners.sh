@@ -65,7 +65,7 @@ test_growisofs_burns_two_sessions() {
 	genisoimage -quiet -R -o first.iso first
 	for media in dvd-r dvd+r bd-r; do
 		next_disc "$media" --size 128M
-		# By default it formats a BD-R for pseudo-overwrite, which the null drive lacks.
+		# By default it formats a BD-R for pseudo-overwrite, and then adds no session. drives.sh has that.
 		growisofs -use-the-force-luke=spare:none -Z "$drive=first.iso"
 		growisofs -M "$drive" -R second
 		has_both_sessions

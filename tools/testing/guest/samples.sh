@@ -21,6 +21,12 @@ test_qualify_drive_reports_on_a_drive_and_spares_a_used_disc() {
 	/src/samples/qualify-drive --yes "$drive" report
 	grep 'Null drive' report
 	grep 'seal: ok' report
+	grep -x 'flush_extra_sectors: 7' report
+	grep -cE '^(fua_reads_the_disc|blank_sector|close_session_ms|management_used_by_32_flushes): ' report | grep -x 4
+	# The writes of the tool and those of the module are there, and none has data.
+	sed -n '/^== format/,/^== attach/p' report | grep -c '^> 2a00'
+	sed -n '/^== large write/,/^== detach/p' report | grep -c '^> 2a00'
+	equal "$(grep -cE '^> 2[8a].* ok:[0-9]+ [0-9a-f]+$' report)" 0
 	equal "$(tail -n 1 report)" 'result: passed'
 	refused 'needs a blank disc' /src/samples/qualify-drive --yes "$drive" report
 
@@ -82,6 +88,9 @@ test_shelf_has_every_disc_served_from_one_cache() {
 	for number in 1 2 3; do
 		noise 2M "disc$number"
 		eventually 60 grep -q "disc $number of 3" said
+		# The disc that was ejected must not come back by itself.
+		udevadm trigger --settle "$drive"
+		refused 'No medium' head -c 1 "$drive"
 		optiblk null load "$drive" "disc$number"
 	done
 	wait $!

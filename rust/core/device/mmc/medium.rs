@@ -1,17 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The queries that describe a disc, and their replies.
+//! Describing a disc from the replies to several queries.
 
 use super::{
     cdb,
-    rewritable::{BackgroundFormat, CD_RW, DVD_RW_SEQUENTIAL},
+    command::TEST_UNIT_READY,
+    rewritable::{CD_RW, DVD_RAM, DVD_RW, DVD_RW_SEQUENTIAL, FULL},
+    track::DiscInformation,
     Data, Mmc, Transport, QUERY_TIMEOUT,
 };
 use crate::{
     base::{
         codec::Decoder,
         host::Host,
-        units::{count, DiscSector, NonZeroSectors, Sectors, Span, MAX_SECTORS},
+        units::{DiscSector, NonZeroSectors, Sectors, MAX_SECTORS},
     },
     device::{Access, DriveError, Medium, Result, MAX_UNIT, MIN_UNIT, RUN_OUT},
 };
@@ -19,49 +21,10 @@ use crate::{
 /// MMC profile numbers.
 pub(super) const CD_R: u16 = 0x09;
 pub(super) const DVD_R: u16 = 0x11;
+pub(super) const DVD_PLUS_R: u16 = 0x1b;
+const BD_R: u16 = 0x41;
 /// The profile of write-once optical memory, which is written by the sector.
 const WORM: u16 = 0x04;
-
-/// The reply to READ DISC INFORMATION.
-pub(super) struct DiscInformation {
-    pub(super) blank: bool,
-    pub(super) appendable: bool,
-    pub(super) session_open: bool,
-    pub(super) last_track: u16,
-    pub(super) background: BackgroundFormat,
-}
-
-/// The reply to READ TRACK INFORMATION.
-#[derive(Clone, Copy)]
-pub(super) struct TrackInformation {
-    pub(super) session: u16,
-    damaged: bool,
-    start: DiscSector,
-    pub(super) end: DiscSector,
-    pub(super) next: Option<DiscSector>,
-    free: Sectors,
-    last_recorded: Option<DiscSector>,
-    /// The size of the track's packets, if that is fixed.
-    packet: Option<Sectors>,
-    /// Whether the track's sectors are in mode 2, on a CD.
-    pub(super) mode_2: bool,
-}
-
-impl TrackInformation {
-    pub(super) fn holds_data(&self) -> bool {
-        self.next != Some(self.start)
-    }
-
-    /// Whether the track is so damaged that it has no next writable address.
-    pub(super) fn is_broken(&self) -> bool {
-        self.damaged && self.next.is_none()
-    }
-
-    pub(super) fn recorded(&self) -> Span<DiscSector> {
-        let closed = self.last_recorded.map_or(self.end, DiscSector::next);
-        Span::new(self.start, self.next.unwrap_or(closed))
-    }
-}
 
 /// What an MMC profile says about a medium.
 struct Profile {
@@ -75,14 +38,14 @@ struct Profile {
 /// Looks up the profile with this `number`. Any unknown profile counts as a pressed disc.
 fn profile(number: u16) -> Profile {
     let (name, access) = match number {
-        0x1b => ("DVD+R", Access::Sequential),
-        0x41 => ("BD-R", Access::Sequential),
+        DVD_PLUS_R => ("DVD+R", Access::Sequential),
+        BD_R => ("BD-R", Access::Sequential),
         CD_R => ("CD-R", Access::Sequential),
         0x0a => ("CD-RW", Access::Unformatted),
         DVD_R => ("DVD-R", Access::Sequential),
         0x15 | 0x16 => ("DVD-R DL", Access::Closed),
-        0x12 => ("DVD-RAM", Access::Unformatted),
-        0x13 | 0x14 => ("DVD-RW", Access::Unformatted),
+        DVD_RAM => ("DVD-RAM", Access::Unformatted),
+        DVD_RW | DVD_RW_SEQUENTIAL => ("DVD-RW", Access::Unformatted),
         0x1a => ("DVD+RW", Access::Unformatted),
         0x2b => ("DVD+R DL", Access::Sequential),
         0x42 => ("BD-R RRM", Access::Once),
@@ -108,7 +71,7 @@ pub(super) fn be32(reply: &[u8], offset: usize) -> u32 {
 }
 
 /// Checks an address or a length in the reply to `command`.
-fn bounded(value: u32, command: &'static str) -> Result<Sectors> {
+pub(super) fn bounded(value: u32, command: &'static str) -> Result<Sectors> {
     if Sectors(value) > MAX_SECTORS / 2 {
         return Err(DriveError::BadReply(command));
     }
@@ -135,76 +98,6 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         Ok(reply)
     }
 
-    pub(super) fn disc_information(&mut self) -> Result<DiscInformation> {
-        let reply: [u8; 32] = self.query("READ DISC INFORMATION", &cdb(0x51, 0, 0, 32), 12)?;
-        let (disc_state, session_state) = (reply[2] & 3, (reply[2] >> 2) & 3);
-        Ok(DiscInformation {
-            blank: disc_state == 0,
-            appendable: disc_state <= 1,
-            session_open: session_state == 1,
-            last_track: u16::from_be_bytes([reply[11], reply[6]]),
-            background: BackgroundFormat::of(reply[7]),
-        })
-    }
-
-    pub(super) fn track_information(&mut self, number: u16) -> Result<TrackInformation> {
-        const NAME: &str = "READ TRACK INFORMATION";
-        const LEN: usize = 36;
-        const DAMAGE: u8 = 0x20;
-        const PREGAP: u32 = 150;
-        const FIXED_PACKETS: u8 = 0x30;
-        let reply: [u8; LEN] = self.query(NAME, &cdb(0x52, 1, number.into(), count(LEN)), 28)?;
-        // Some drives begin a blank CD at its gap, before sector 0.
-        let address = |offset| match be32(&reply, offset) {
-            early if early.wrapping_neg() <= PREGAP => Ok(DiscSector(0)),
-            address => bounded(address, NAME).map(DiscSector::at),
-        };
-        let valid = |bit: u8, offset| (reply[7] & bit != 0).then(|| address(offset)).transpose();
-        let start = address(8)?;
-        Ok(TrackInformation {
-            session: u16::from_be_bytes([reply[33], reply[3]]),
-            damaged: reply[5] & DAMAGE != 0,
-            start,
-            end: start + bounded(be32(&reply, 24), NAME)?,
-            next: valid(1, 12)?,
-            free: bounded(be32(&reply, 16), NAME)?,
-            last_recorded: valid(2, 28)?,
-            packet: (reply[6] & FIXED_PACKETS == FIXED_PACKETS).then(|| Sectors(be32(&reply, 20))),
-            mode_2: reply[6] & 0x0f == 2,
-        })
-    }
-
-    /// Describes the last track of the `disc`. Some drives leave a blank last track out of their
-    /// count, or describe it only in part, so the following track is asked for too and `disc` is
-    /// corrected.
-    pub(super) fn last_track(&mut self, disc: &mut DiscInformation) -> Result<TrackInformation> {
-        let last = self.track_information(disc.last_track)?;
-        if !disc.appendable || last.next.is_some() || last.damaged || disc.last_track == u16::MAX {
-            return Ok(last);
-        }
-        match self.track_information(disc.last_track + 1) {
-            Ok(
-                blank @ TrackInformation {
-                    next: Some(start), ..
-                },
-            ) if start >= last.end => {
-                disc.last_track += 1;
-                let session = if disc.session_open {
-                    last.session
-                } else {
-                    blank.session
-                };
-                Ok(TrackInformation {
-                    start,
-                    session,
-                    ..blank
-                })
-            }
-            Ok(_) | Err(DriveError::Sense(_)) => Ok(last),
-            Err(error) => Err(error),
-        }
-    }
-
     /// The end of the closed sessions, from READ CAPACITY, which every drive supports.
     fn closed_end(&mut self) -> Result<DiscSector> {
         let reply: [u8; 8] = self.query("READ CAPACITY", &cdb(0x25, 0, 0, 0), 8)?;
@@ -222,7 +115,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
     }
 
     pub(super) fn describe(&mut self) -> Result<Medium> {
-        self.command(&[0; 6], Data::None, QUERY_TIMEOUT)?;
+        self.command(&TEST_UNIT_READY, Data::None, QUERY_TIMEOUT)?;
         let number = match self.query::<8>("GET CONFIGURATION", &cdb(0x46, 1, 0, 8), 8) {
             Ok(reply) => u16::from_be_bytes([reply[6], reply[7]]),
             // An old drive has no profiles, and rejects the command.
@@ -254,6 +147,9 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             },
             correction_block,
             capacity: zero,
+            formatted_capacity: zero,
+            first_session: Sectors::ZERO,
+            pseudo_overwrite: false,
             oversized: false,
             tracks: 1,
             last_track: zero,
@@ -272,19 +168,77 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         }
 
         let mut disc = self.disc_information()?;
-        let formatted = match number {
-            _ if access != Access::Unformatted || disc.blank => false,
+        if access == Access::Unformatted {
+            self.describe_rewritable(&mut disc, &mut medium)?;
+        } else {
+            self.describe_tracks(&mut disc, &mut medium)?;
+            self.describe_write_once(&disc, &mut medium)?;
+        }
+        Ok(medium)
+    }
+
+    /// Adds what a format has to know of a BD-R or a DVD-R before it burns anything.
+    fn describe_write_once(&mut self, disc: &DiscInformation, medium: &mut Medium) -> Result {
+        /// A DVD-R's first session is padded to 65,264 sectors, and a gap of 28,688 follows it.
+        const FIRST_BORDER: Sectors = Sectors(93_952);
+        /// The smallest DVD-R has 713,952 sectors. Emulated discs under 1 GiB have no such border.
+        const SMALLEST_REAL_DVD: DiscSector = DiscSector(1 << 19);
+
+        // A disc with pseudo-overwrite has only one session.
+        if self.profile == BD_R && disc.appendable && disc.first_track <= 1 {
+            medium.pseudo_overwrite = self.find_pseudo_overwrite(disc.blank)?;
+        } else if self.profile == DVD_R && disc.blank && medium.capacity >= SMALLEST_REAL_DVD {
+            medium.first_session = FIRST_BORDER;
+        }
+        Ok(())
+    }
+
+    /// Whether the rewritable `disc` takes writes anywhere.
+    fn is_formatted(&mut self, disc: &DiscInformation, unit: NonZeroSectors) -> Result<bool> {
+        Ok(match self.profile {
+            _ if disc.blank => false,
             CD_RW => disc.last_track == 1 && self.track_information(1)?.packet == Some(unit.get()),
-            _ => number != DVD_RW_SEQUENTIAL,
-        };
-        if formatted {
+            DVD_RW_SEQUENTIAL => false,
+            // A quick format leaves a DVD-RW appendable, with a capacity of zero.
+            DVD_RW => !disc.appendable || self.closed_end()? > DiscSector(1),
+            // After an interrupted format, only the list of formats shows the state of a DVD-RAM.
+            DVD_RAM => !self.is_unformatted()?,
+            _ => true,
+        })
+    }
+
+    #[inline(never)]
+    fn describe_rewritable(&mut self, disc: &mut DiscInformation, medium: &mut Medium) -> Result {
+        if matches!(self.profile, DVD_RW | DVD_RW_SEQUENTIAL | DVD_RAM) {
+            let offer = self.with_formats(|formats| formats.find(&[FULL]))?;
+            let sectors = offer.and_then(|offer| bounded(offer.sectors.0, "").ok());
+
+            medium.formatted_capacity = DiscSector::at(sectors.unwrap_or_default());
+        }
+        if self.is_formatted(disc, medium.unit)? {
             medium.recorded = self.closed_end()?;
             (medium.access, medium.capacity) = (Access::Overwrite, medium.recorded);
             medium.run_out = false;
-        } else {
-            self.describe_tracks(&mut disc, &mut medium)?;
+            // Only a DVD-RW is ever formatted again to make it larger.
+            if self.profile != DVD_RW {
+                medium.formatted_capacity = DiscSector(0);
+            }
+            return Ok(());
         }
-        Ok(medium)
+        let described = match self.profile {
+            DVD_RAM => Ok(()),
+            _ => self.describe_tracks(disc, medium),
+        };
+
+        match described {
+            // After a failed burn a drive may know no track. The disc may hold data all the same.
+            Err(error) if error.is_refusal() || matches!(error, DriveError::BadReply(_)) => {
+                medium.recorded = medium.recorded.max(DiscSector((!disc.blank).into()));
+            }
+            described => described?,
+        }
+        medium.capacity = medium.capacity.max(medium.formatted_capacity);
+        Ok(())
     }
 
     #[inline(never)]
@@ -320,7 +274,10 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         medium.open = medium.access == Access::Sequential && last_session == track.session;
         (medium.last_track, medium.recorded) = (track.start, track.recorded().end);
         if medium.rewritable {
-            medium.recorded = medium.recorded.max(self.closed_end()?);
+            // Drives give the last sector as 0 both for one sector and for none.
+            let closed = Some(self.closed_end()?).filter(|&end| end > DiscSector(1));
+
+            medium.recorded = medium.recorded.max(closed.unwrap_or_default());
         }
         let usual = match self.profile {
             CD_R => RUN_OUT,

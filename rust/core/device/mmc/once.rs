@@ -17,10 +17,12 @@ const CHECK_STEP: NonZeroSectors = NonZeroSectors::of::<8192>();
 impl<H: Host, T: Transport> Mmc<H, T> {
     /// Records with WRITE AND VERIFY, or with a write and a flush if the drive lacks that command.
     pub(super) fn record(&mut self, mut at: DiscSector, data: &[u8]) -> Result {
-        self.prepare()?;
+        self.prepare_to_write()?;
         for piece in data.chunks(self.transfer_bytes()) {
             if self.verifies {
                 let command = cdb(0x2e, 0, at.0, Sectors::in_buffer(piece).0);
+                self.read_back
+                    .note_write(Span::at(at, Sectors::in_buffer(piece)));
                 match self.recording_command(&command, Data::Out(piece), TRANSFER_TIMEOUT) {
                     Err(DriveError::Sense(sense)) if sense.is_unknown() => self.verifies = false,
                     result => result?,

@@ -4,7 +4,7 @@
 
 use super::{Data, Mmc, Transport, QUERY_TIMEOUT};
 use crate::{
-    base::{codec::encode, host::Host, units::count},
+    base::{codec::encode, host::Host, units::Sectors},
     device::{sense::Sense, DriveError, Result},
 };
 
@@ -23,11 +23,36 @@ struct MediumSpeeds {
 #[derive(Default)]
 pub(super) struct Speed {
     /// The limit, in multiples of the medium's 1x.
-    pub(super) limit: Option<u32>,
+    limit: Option<u32>,
     /// The count of resets when the drive was last given the limit. A reset makes the drive forget
     /// it.
     applied: Option<u32>,
+    /// Whether the drive has refused the limit, and whether it has ever accepted one.
+    is_refused: bool,
+    was_accepted: bool,
     servo_failures: u32,
+}
+
+impl Speed {
+    pub(super) fn limit_in_force(&self) -> Option<u32> {
+        self.limit.filter(|_| !self.is_refused)
+    }
+
+    /// Has the limit sent again.
+    pub(super) fn forget(&mut self) {
+        self.applied = None;
+    }
+}
+
+/// The descriptor of SET STREAMING has this many bytes.
+const STREAMING_BYTES: u8 = 28;
+const SET_STREAMING: [u8; 12] = [0xb6, 0, 0, 0, 0, 0, 0, 0, 0, 0, STREAMING_BYTES, 0];
+
+/// SET CD SPEED, for this many kB/s in reading and in writing.
+fn set_cd_speed(rate: u16) -> [u8; 12] {
+    let [high, low] = rate.to_be_bytes();
+
+    [0xbb, 0, high, low, high, low, 0, 0, 0, 0, 0, 0]
 }
 
 impl<H: Host, T: Transport> Mmc<H, T> {
@@ -63,6 +88,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             let halved = self.speed.limit.map_or(top, |limit| limit.min(top)) / 2;
             self.speed = Speed {
                 limit: Some(halved.max(1)),
+                was_accepted: self.speed.was_accepted,
                 ..Speed::default()
             };
         }
@@ -80,34 +106,46 @@ impl<H: Host, T: Transport> Mmc<H, T> {
         else {
             return Ok(());
         };
-        let rate = limit
-            .saturating_mul(self.speeds().base_rate)
-            .min(u16::MAX.into())
-            .to_be_bytes();
-        let mut streaming = [0; 28];
+        let rate = u16::try_from(limit.saturating_mul(self.speeds().base_rate)).unwrap_or(u16::MAX);
+        let mut streaming = [0; STREAMING_BYTES as usize];
+
         // From the first sector to the last, so many kB in a second, for reading and for writing.
         encode(&mut streaming, |out| {
+            let rate = u32::from(rate).to_be_bytes();
+
             out.skip(8)
-                .bytes(&i32::MAX.to_be_bytes())
-                .bytes(&rate)
-                .bytes(&SECOND)
-                .bytes(&rate)
-                .bytes(&SECOND);
+                .bytes(&self.capacity.back(Sectors::ONE).0.to_be_bytes());
+            out.bytes(&rate).bytes(&SECOND).bytes(&rate).bytes(&SECOND);
         })?;
-        let ([_, _, high, low], [len, ..]) = (rate, count(streaming.len()).to_le_bytes());
-        let set_streaming = [0xb6, 0, 0, 0, 0, 0, 0, 0, 0, 0, len, 0];
-        let set_cd_speed = [0xbb, 0, high, low, high, low, 0, 0, 0, 0, 0, 0];
+        self.speed.is_refused = true;
         // Both commands are sent, because DVD drives may accept SET CD SPEED and ignore it.
         for (command, data) in [
-            (set_cd_speed, Data::None),
-            (set_streaming, Data::Out(&streaming)),
+            (set_cd_speed(rate), Data::None),
+            (SET_STREAMING, Data::Out(&streaming)),
         ] {
             match self.command(&command, data, QUERY_TIMEOUT) {
-                Ok(_) | Err(DriveError::Sense(_)) => {}
-                Err(error) => return Err(error),
+                Ok(_) => (self.speed.is_refused, self.speed.was_accepted) = (false, true),
+                Err(DriveError::Sense(_)) => {}
+                Err(error) => {
+                    self.speed.is_refused = false;
+                    return Err(error);
+                }
             }
         }
         self.speed.applied = Some(resets);
         Ok(())
+    }
+
+    /// Gives the drive its own speed back, if it has accepted a limit.
+    pub(super) fn restore_speed(&mut self) {
+        const RESTORE_DEFAULTS: u8 = 0x04;
+
+        if core::mem::take(&mut self.speed.was_accepted) {
+            let mut streaming = [0; STREAMING_BYTES as usize];
+
+            streaming[0] = RESTORE_DEFAULTS;
+            self.send_last_command(&set_cd_speed(u16::MAX), &[]);
+            self.send_last_command(&SET_STREAMING, &streaming);
+        }
     }
 }

@@ -2,7 +2,9 @@
 
 //! The commands that concern the drive, whatever disc is in it.
 
-use super::{cdb, classify, medium::be32, Data, Mmc, Transport, MAX_RESETS, QUERY_TIMEOUT};
+use super::{
+    cdb, classify, medium::be32, Data, Mmc, Transport, LOAD_TIMEOUT, MAX_RESETS, QUERY_TIMEOUT,
+};
 use crate::{
     base::{host::Host, time::Duration},
     device::{DriveError, Result},
@@ -12,7 +14,7 @@ use crate::{
 const LOADING_PAUSE: Duration = Duration::from_millis(100);
 
 /// The most polls that wait for a disc to spin up.
-const LOADING_POLLS: u64 = QUERY_TIMEOUT.as_micros() / LOADING_PAUSE.as_micros();
+const LOADING_POLLS: u64 = LOAD_TIMEOUT.as_micros() / LOADING_PAUSE.as_micros();
 
 /// What a poll of the drive has shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +32,7 @@ pub enum TrayStatus {
 }
 
 /// A drive's tray.
-pub struct Tray<H, T> {
+pub struct Tray<H: Host, T: Transport> {
     mmc: Mmc<H, T>,
     loaded: bool,
 }
@@ -89,21 +91,29 @@ impl<H: Host, T: Transport> Tray<H, T> {
         Err(DriveError::Reset)
     }
 
-    fn short_command(&mut self, opcode: u8, flags: u8) -> Result {
-        let cdb = [opcode, 0, 0, 0, flags, 0];
-        self.mmc.command(&cdb, Data::None, QUERY_TIMEOUT).map(drop)
+    /// The transport that the tray was made with.
+    pub fn transport(&self) -> &T {
+        &self.mmc.transport
     }
 
     /// Locks or unlocks the door.
     pub fn lock(&mut self, locked: bool) -> Result {
-        self.short_command(0x1e, locked.into())
+        self.mmc
+            .command(
+                &[0x1e, 0, 0, 0, locked.into(), 0],
+                Data::None,
+                QUERY_TIMEOUT,
+            )
+            .map(drop)
     }
 
     /// Opens the tray, or closes it.
     pub fn set_open(&mut self, open: bool) -> Result {
         const LOAD_OR_EJECT: u8 = 2;
         self.loaded &= !open;
-        self.short_command(0x1b, LOAD_OR_EJECT | u8::from(!open))
+        let cdb = [0x1b, 0, 0, 0, LOAD_OR_EJECT | u8::from(!open), 0];
+
+        self.mmc.command(&cdb, Data::None, LOAD_TIMEOUT).map(drop)
     }
 
     /// The control bits and the first sector of a track in the table of contents.

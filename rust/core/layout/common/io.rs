@@ -150,6 +150,14 @@ impl<H: Platform, D: Drive, E: Evidence<H>> Io<H, D, E> {
         self.guarded.drive.interruptions()
     }
 
+    /// See [`Recorder::is_management_area_low`](crate::device::Recorder::is_management_area_low).
+    pub(crate) fn is_management_area_low(&mut self) -> bool {
+        self.guarded
+            .drive
+            .recorder()
+            .is_some_and(|recorder| recorder.is_management_area_low())
+    }
+
     pub(crate) fn guard(&mut self) -> &mut MediaGuard {
         &mut self.guarded.guard
     }

@@ -47,6 +47,11 @@ impl Health {
     }
 }
 
+/// What people are told when [`Outline::management_low`] is set.
+pub const MANAGEMENT_LOW: &str =
+    "the disc's management area is almost full, and a full one can be neither \
+    written nor closed; detach the disc and seal it now";
+
 /// The figures that each layout works out in its own way. See [`Outline`] for their meaning.
 pub(crate) struct Usage {
     pub(crate) low: bool,
@@ -69,6 +74,8 @@ pub struct Condition<R> {
     pub volatile: bool,
     /// Writes are read back.
     pub verify: bool,
+    /// The drive has warned that the disc's management area is almost full.
+    pub management_low: bool,
     /// What attaching found amiss.
     pub recovery: R,
 }
@@ -86,6 +93,7 @@ impl<R: Findings> Condition<R> {
             read_only,
             volatile: options.volatile,
             verify: options.verify,
+            management_low: false,
             recovery: R::default(),
         }
     }
@@ -104,7 +112,8 @@ impl<R: Findings> Condition<R> {
             medium: self.medium,
             read_only: self.read_only,
             volatile: self.volatile,
-            low,
+            low: low || self.management_low,
+            management_low: self.management_low,
             room,
             notice: (self.recovery != R::default()).then_some(&self.recovery),
             in_doubt: self.recovery.may_be_out_of_date(),
@@ -130,6 +139,8 @@ pub struct Outline<'a> {
     pub volatile: bool,
     /// What the volume uses up is running out: the disc, or its spares.
     pub low: bool,
+    /// The drive has warned that the disc's management area is almost full. This implies `low`.
+    pub management_low: bool,
     /// How much of that is left.
     pub room: Sectors,
     /// What attaching found amiss, if anything.
@@ -197,6 +208,7 @@ impl fmt::Display for Outline<'_> {
             "written_bytes={}",
             self.written.saturating_mul(Sectors::ONE.size())
         )?;
+        writeln!(f, "management_low={}", u8::from(self.management_low))?;
         writeln!(f, "created_time={}", superblock.created.seconds())
     }
 }

@@ -65,7 +65,12 @@ pub(crate) fn measure(
         1
     };
     check_room(medium, next, heads, files)?;
-    let room = end_of(medium) - next - heads * files;
+    let first_session = if plan.single_session {
+        Sectors::ZERO
+    } else {
+        medium.first_session
+    };
+    let room = (end_of(medium) - next).saturating_sub(heads * files + first_session);
     // An even size lets a file system with 4 KiB blocks use all of it.
     let sectors = plan
         .sectors

@@ -53,7 +53,7 @@ pub(super) enum Goal {
     Drain,
     /// Make all writes durable, and make a point if there have been any.
     Flush,
-    /// ReportedEnd the log with a closing summary.
+    /// End the log with a closing summary.
     Close,
 }
 

@@ -23,10 +23,28 @@ impl<S: Store> Disc<S> {
         self.footer.formatted
     }
 
+    /// Whether it is a DVD-RW after a quick format, which is as large as what has been written since.
+    pub(crate) fn is_growing(&self) -> bool {
+        self.footer.growing
+    }
+
+    pub(crate) fn start_growing(&mut self) -> Result<(), Error> {
+        self.footer.growing = true;
+        self.commit()
+    }
+
+    /// Makes what has been written since the quick format the disc's track, if anything has been.
+    pub(crate) fn stop_growing(&mut self) -> Result<(), Error> {
+        match self.next() {
+            Lba(0) => Ok(()),
+            end => self.format(end.0, end),
+        }
+    }
+
     /// The profile that a drive reports for it.
     pub(crate) fn profile(&self) -> u16 {
         match self.media() {
-            Some(Media::DvdRw) if self.is_formatted() => RESTRICTED_OVERWRITE,
+            Some(Media::DvdRw) if self.is_formatted() || self.is_growing() => RESTRICTED_OVERWRITE,
             _ => self.spec().profile,
         }
     }
@@ -65,6 +83,7 @@ impl<S: Store> Disc<S> {
             damaged: false,
             packets: false,
             link: 0,
+            growing: false,
             ..self.footer
         };
         self.commit()
@@ -93,6 +112,7 @@ impl<S: Store> Disc<S> {
             damaged: false,
             packets: false,
             link: 0,
+            growing: false,
             ..self.footer
         };
         self.commit()

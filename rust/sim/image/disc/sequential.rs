@@ -14,6 +14,9 @@ use crate::{
 const MIN_CD_TRACK: u32 = 300;
 const RUN_OUT: u32 = 2;
 
+/// The most fragments in the open session of a DVD+R.
+const MAX_FRAGMENTS: u32 = 16;
+
 impl<S: Store> Disc<S> {
     pub(crate) fn is_damaged(&self) -> bool {
         self.footer.damaged
@@ -66,14 +69,36 @@ impl<S: Store> Disc<S> {
         self.commit()
     }
 
+    /// Whether the tracks of an open session are only fragments, which become one track when it is closed.
+    fn has_fragments(&self) -> bool {
+        matches!(self.media(), Some(Media::DvdPlusR | Media::DvdPlusRDl))
+    }
+
+    /// Makes one track, up to `end`, of the closed tracks in the open session.
+    fn merge_fragments(&mut self, end: Lba) -> Result<(), Error> {
+        let number = self.footer.session_tracks + 1;
+
+        if self.has_fragments() && self.footer.tracks > number {
+            let first = Track::read(&mut self.store, &self.footer, number)?;
+
+            // The footer goes first, so that the image never has overlapping tracks.
+            (self.footer.tracks, self.footer.open_start, self.footer.next) = (number, end, end);
+            self.commit()?;
+            Track { end, ..first }.write(&mut self.store, &self.footer)?;
+        }
+        Ok(())
+    }
+
     /// Starts the open track at `start`, or with no room if it cannot be there.
     fn reopen(&mut self, start: Lba) {
+        let fragments = self.footer.tracks - self.footer.session_tracks;
+        let is_session_full = self.has_fragments() && fragments >= MAX_FRAGMENTS;
         let footer = &mut self.footer;
 
-        footer.open_start = if footer.tracks < footer.track_slots {
-            start.min(footer.end)
+        footer.open_start = if footer.tracks < footer.track_slots && !is_session_full {
+            start.min(footer.user_end())
         } else {
-            footer.end
+            footer.user_end()
         };
         footer.next = footer.open_start;
         (footer.damaged, footer.packets, footer.link) = (false, false, 0);
@@ -119,6 +144,7 @@ impl<S: Store> Disc<S> {
             let last = Track::read(&mut self.store, &self.footer, self.footer.tracks)?;
             let gap = gap.min(MAX_SECTORS).next_multiple_of(self.block_sectors());
 
+            self.merge_fragments(last.end)?;
             self.footer.sessions += 1;
             self.footer.session_tracks = self.footer.tracks;
             self.reopen(last.end + gap);

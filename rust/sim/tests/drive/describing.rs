@@ -91,12 +91,14 @@ fn closed_sessions_are_listed() {
     rig.record(2080..2096);
     rig.close(1, 2).unwrap();
     rig.record(2112..2128);
+    assert_eq!(rig.ask(&cdb10(0x52, 0, 2120, 4)).unwrap()[2..], [3, 2]);
     rig.close_session();
 
+    // The two fragments of the second session have become one track.
     let toc = rig.ask(&cdb10(0x43, 0, 0, 100)).unwrap();
     let entries = toc[4..].chunks(8).map(|e| (e[2], be32(e, 4)));
-    assert_eq!(toc[..4], [0, 34, 1, 3]);
-    assert!(entries.eq([(1, 0), (2, 2080), (3, 2112), (0xaa, 2128)]));
+    assert_eq!(toc[..4], [0, 26, 1, 2]);
+    assert!(entries.eq([(1, 0), (2, 2080), (0xaa, 2128)]));
 
     let last_session = [0, 10, 1, 2, 0, 0x14, 2, 0, 0, 0, 0x08, 0x20];
     for cdb in [
@@ -107,8 +109,8 @@ fn closed_sessions_are_listed() {
     }
     assert_eq!(rig.ask(&cdb10(0x43, 2, 0, 12)).unwrap()[8..], [0, 0, 2, 0]);
     assert_eq!(be32(&rig.ask(&cdb10(0x25, 0, 0, 0)).unwrap(), 0), 2127);
-    assert_eq!(rig.disc_info()[2..7], [0x01, 1, 3, 4, 4]);
-    assert_eq!(rig.ask(&cdb10(0x52, 0, 2120, 4)).unwrap()[2..], [3, 2]);
+    assert_eq!(rig.disc_info()[2..7], [0x01, 1, 3, 3, 3]);
+    assert_eq!(rig.ask(&cdb10(0x52, 0, 2120, 4)).unwrap()[2..], [2, 2]);
     assert_eq!(rig.ask(&cdb10(0x52, 2, 2, 4)).unwrap()[2..], [2, 2]);
 }
 

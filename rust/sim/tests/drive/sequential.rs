@@ -85,7 +85,8 @@ fn the_parameters_decide_whether_a_session_is_the_last() {
 #[test]
 fn an_underrun_costs_a_link_unless_the_drive_is_protected() {
     for (media, write_type, next) in [
-        (Media::CdR, 0x40, 39),
+        (Media::CdR, 0, 39),
+        (Media::CdR, 0x40, 32),
         (Media::DvdR, 0, 48),
         (Media::DvdR, 0x40, 32),
     ] {

@@ -68,6 +68,7 @@ impl Report {
             ),
             ("state", self.explained("state", "reason")),
             ("notice", self.word("notice").into()),
+            ("warning", self.management_low().unwrap_or_default()),
             ("loss", self.word("loss").into()),
             ("volume", format!("{size}, of which {live} hold data")),
             disc,

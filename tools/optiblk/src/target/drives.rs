@@ -2,26 +2,28 @@
 
 //! The core's drives, in a process.
 
-use crate::null::FileStore;
-use anyhow::Result;
+use crate::{null::FileStore, output};
+use anyhow::{Context, Result};
 use optiblk::Process;
 use optiblk_core::{
     base::{
+        host::Host,
         time::Duration,
         units::{DiscSector, Sectors, Span},
     },
     device,
     device::{
         mmc,
-        mmc::{Data, Mmc, Transport},
+        mmc::{Data, Mmc, TraceLine, Transport},
         Drive, DriveError, Interruptions, Medium, Recorder,
     },
 };
 use optiblk_sg::Phase;
 use optiblk_sim::Config;
 use std::{
+    env,
     fs::File,
-    io::{self, Seek, SeekFrom},
+    io::{self, Seek, SeekFrom, Write},
     os::unix::fs::FileExt,
 };
 
@@ -36,9 +38,14 @@ fn io_error(error: io::Error) -> DriveError {
     )
 }
 
-struct Ioctl {
+/// The variable that names a file to which each command to an optical drive is appended.
+const RECORD_VARIABLE: &str = "OPTIBLK_RECORD";
+
+/// Reaches an optical drive through SG_IO.
+pub(crate) struct Ioctl {
     file: File,
     max_sectors: Sectors,
+    record: Option<File>,
 }
 
 impl Transport for Ioctl {
@@ -53,9 +60,28 @@ impl Transport for Ioctl {
             Data::In(buffer) => Phase::In(buffer),
             Data::Out(data) => Phase::Out(data),
         };
-        let done =
-            optiblk_sg::execute(&self.file, cdb, phase, timeout.as_secs()).map_err(io_error)?;
-        mmc::outcome(done.host, done.status, &done.sense).map(|()| done.moved)
+        let started = Process::uptime();
+        let result = optiblk_sg::execute(&self.file, cdb, phase, timeout.as_secs())
+            .map_err(io_error)
+            .and_then(|done| {
+                mmc::outcome(done.host, done.status, &done.sense).map(|()| done.moved)
+            });
+
+        if let Some(record) = &mut self.record {
+            let line = TraceLine {
+                cdb,
+                data,
+                result,
+                time: Process::uptime().since(started),
+            };
+
+            // A record that cannot be written must not break off a recording on the disc.
+            if let Err(error) = record.write_all(format!("{line}\n").as_bytes()) {
+                output::tell(format_args!("the record of commands ends here: {error}"));
+                self.record = None;
+            }
+        }
+        result
     }
 
     fn max_sectors(&self) -> Sectors {
@@ -68,8 +94,27 @@ impl Transport for Ioctl {
     }
 }
 
-pub(super) fn optical(file: File, max_sectors: Sectors, speed: Option<u32>) -> Box<dyn Drive> {
-    Box::new(Mmc::<Process, _>::new(Ioctl { file, max_sectors }).with_speed(speed))
+pub(super) fn optical(file: File, max_sectors: Sectors) -> Result<Mmc<Process, Ioctl>> {
+    let record = env::var_os(RECORD_VARIABLE)
+        .filter(|path| !path.is_empty())
+        .map(|path| {
+            File::options()
+                .append(true)
+                .create(true)
+                .open(&path)
+                .with_context(|| {
+                    format!(
+                        "cannot open {}, which {RECORD_VARIABLE} names",
+                        path.to_string_lossy()
+                    )
+                })
+        });
+
+    Ok(Mmc::new(Ioctl {
+        file,
+        max_sectors,
+        record: record.transpose()?,
+    }))
 }
 
 struct Simulator(optiblk_sim::Drive<FileStore, Vec<u8>>);

@@ -132,7 +132,7 @@ impl Host for TestHost {
         INTERRUPTED.get()
     }
 
-    fn is_hibernating() -> bool {
+    fn is_entering_sleep() -> bool {
         HIBERNATING.get()
     }
 }

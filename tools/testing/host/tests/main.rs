@@ -4,6 +4,7 @@
 
 mod cache;
 mod conformance;
+mod drives;
 mod history;
 mod identity;
 mod log;

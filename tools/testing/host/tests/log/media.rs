@@ -95,10 +95,11 @@ fn large_discs_are_named_and_written_to_their_end() {
 #[test]
 fn a_fault_at_any_command_loses_nothing() {
     use Fault::*;
-    let drives: [&[Quirk]; 3] = [
+    let drives: [&[Quirk]; 4] = [
         &[],
         &[Quirk::LateRefusal, Quirk::NoRepair],
         &[Quirk::LinkGaps, Quirk::BlankZeros],
+        &[Quirk::NoBurnFree],
     ];
     for (kind, quirks) in DISCS
         .into_iter()
@@ -138,7 +139,7 @@ fn a_fault_at_any_command_loses_nothing() {
 #[test]
 fn an_underrun_costs_only_its_link() {
     let cost = |underrun: bool| {
-        let (rig, mut volume, mut model) = in_use(CD_R, &[]);
+        let (rig, mut volume, mut model) = in_use(CD_R, &[Quirk::NoBurnFree]);
         let before = volume.status().skipped.0;
         if underrun {
             rig.inject(Fault::Underrun, 3);

@@ -71,9 +71,34 @@ fn a_dvd_r_with_defects_survives_power_cuts() {
 /// The quirks of a drive that writes: each alone, where it has an effect so, and some together.
 fn variations() -> Vec<Vec<Quirk>> {
     use Quirk::*;
-    let alone = Quirk::ALL
-        .iter()
-        .filter(|quirk| ![Reader, MildDamage, NoRepair, NoClose].contains(quirk));
+    let of_formatting = [
+        OnePacket,
+        SlowClose,
+        CloseAttention,
+        NoTrackClose,
+        PickyPage,
+        NoBurnFree,
+        StrictFields,
+        OldFormat,
+        OldModeSense,
+        NoPackets,
+        EagerOverwrite,
+        WildCapacity,
+        ZeroTracks,
+    ];
+    // These act only together with a fault, a foreign read or another quirk.
+    let inert = [
+        MildDamage,
+        NoRepair,
+        NoClose,
+        CloseFf,
+        WantsFlush,
+        ObeysPage,
+        UndeclaredFua,
+    ];
+    let alone = Quirk::ALL.iter().filter(|&quirk| {
+        *quirk != Reader && !of_formatting.contains(quirk) && !inert.contains(quirk)
+    });
     let together = [
         vec![],
         vec![Fragile, MildDamage],
