@@ -159,6 +159,7 @@ impl Attachment {
         }
     }
 
+    #[inline(never)]
     fn add_disk(device: &Arc<Device>) -> Result<Frontend> {
         let Setup {
             number,

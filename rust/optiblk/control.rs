@@ -214,6 +214,7 @@ impl Folder {
         Ok(None)
     }
 
+    #[inline(never)]
     fn detach(&self, slot: &mut Option<Attachment>) -> Outcome {
         slot.iter_mut().try_for_each(Attachment::prepare_detach)?;
         let loss = slot.take().and_then(|attachment| {

@@ -102,7 +102,7 @@ pub(crate) struct Device {
 impl Device {
     /// Opens the disc that is there. Only an empty drive is no reason to fail, and only for the present.
     #[inline(never)]
-    pub(crate) fn new(mut setup: Setup) -> Result<Arc<Self>, ControlError> {
+    pub(crate) fn new(setup: Setup) -> Result<Arc<Self>, ControlError> {
         let mut tray = drive::transport(&setup)?.map(Tray::new);
         // From here on, the tray knows of any swap. What fails here fails again below.
         let _ = tray.as_mut().map(|tray| tray.poll(true));
@@ -110,6 +110,17 @@ impl Device {
             Err(error) if error != EMPTY || setup.claim.past => return Err(error),
             volume => volume,
         };
+
+        Self::assemble(setup, tray, volume)
+    }
+
+    /// A device is built on the stack, and that frame must not lie under the opening of a volume.
+    #[inline(never)]
+    fn assemble(
+        mut setup: Setup,
+        tray: Option<Tray<Kernel, Scsi>>,
+        volume: Result<Arc<Volume>, ControlError>,
+    ) -> Result<Arc<Self>, ControlError> {
         // A point means nothing on another volume.
         setup.options.only = volume
             .as_deref()

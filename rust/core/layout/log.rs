@@ -39,6 +39,7 @@ use crate::{
         host::{Lock, Sink},
         units::{DiscSector, LogicalSector, PointNumber, Sectors, Span},
     },
+    cache::CacheClient,
     cache::{unmapped, CacheReader, Platform},
     device::{Access, Drive, Medium},
     error::{Error, Result},
@@ -54,7 +55,7 @@ use writer::{Annotation, Goal, Writer};
 
 /// The half of a volume that owns the drive.
 pub(crate) struct Log<H: Platform, D> {
-    disc: LogIo<H, D>,
+    disc: H::Boxed<LogIo<H, D>>,
     checksums: H::Boxed<ChecksumCache<H>>,
     /// Absent when the disc is never to be written.
     writer: Option<H::Boxed<Writer<H>>>,
@@ -64,7 +65,7 @@ pub(crate) struct Log<H: Platform, D> {
 /// so that the drive's deep calls do not come on top of the volume's large values on the kernel's
 /// stack.
 pub(crate) struct Opening<H: Platform, D> {
-    disc: LogIo<H, D>,
+    disc: H::Boxed<LogIo<H, D>>,
     medium: Medium,
     anchor: Option<Anchor>,
     end: DiscSector,
@@ -73,20 +74,36 @@ pub(crate) struct Opening<H: Platform, D> {
 }
 
 impl<H: Platform, D: Drive> Opening<H, D> {
+    /// Builds the large values that reading a log needs. They must not stay in a caller's stack frame.
+    #[inline(never)]
+    pub(crate) fn prepare(
+        drive: D,
+        medium: &Medium,
+        superblock: &Superblock,
+        cache: Option<H::Boxed<CacheClient<H>>>,
+        options: &Options,
+    ) -> Result<H::Boxed<LogIo<H, D>>> {
+        options.check()?;
+        let io = Io::new(drive, Lineage::new(superblock), cache, options)?;
+        let mut disc = LogDisc::new(io, *superblock, medium.access != Access::Random)?;
+
+        (disc.loses_single_sectors, disc.min_read) = (medium.run_out, medium.min_read);
+        disc.searches_exhaustively = options.salvage;
+        Ok(H::boxed(disc)?)
+    }
+
     /// Reads the log that [`Superblock::find`] has `found`. The first commit after a kept recording may
     /// be missing only while `formatting`.
     #[inline(never)]
     pub(crate) fn new(
-        mut io: Io<H, D, Lineage>,
-        medium: Medium,
-        found: (Superblock, DiscSector),
+        mut disc: H::Boxed<LogIo<H, D>>,
+        medium: &Medium,
+        found: (&Superblock, DiscSector),
         options: &Options,
         formatting: bool,
     ) -> Result<Self> {
         let (superblock, recorded) = found;
-
-        options.check()?;
-        let anchor = Anchor::read::<H>(io.drive(), &superblock)?;
+        let anchor = Anchor::read::<H>(disc.io.drive(), superblock)?;
         let end = anchor
             .map_or(recorded, Anchor::end)
             .clamp(superblock.start, superblock.end);
@@ -95,12 +112,9 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         } else {
             medium.open && recorded == medium.recorded
         };
-        let mut disc = LogDisc::new(io, superblock, medium.access != Access::Random)?;
-        (disc.loses_single_sectors, disc.min_read) = (medium.run_out, medium.min_read);
-        disc.searches_exhaustively = options.salvage;
-        let loaded = ReportedEnd::<H>::new(&mut disc, &medium, end)?.load(&mut disc, options);
+        let loaded = ReportedEnd::<H>::new(&mut disc, medium, end)?.load(&mut disc, options);
         if !loaded.as_ref().is_ok_and(|loaded| loaded.findings.sealed) {
-            superblock.check_size(&medium)?;
+            superblock.check_size(medium)?;
         }
         let loaded = loaded?;
         let footer = &loaded.tip.footer;
@@ -111,7 +125,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         }
         Ok(Self {
             disc,
-            medium,
+            medium: *medium,
             anchor,
             end,
             appendable,
@@ -332,7 +346,7 @@ impl<H: Platform, D: Drive> Layout<H, D> for Log<H, D> {
     }
 
     fn warm(&mut self, _: &impl Lock<State<H>>, span: Span<DiscSector>) -> Result {
-        let LogDisc { io, skips, .. } = &mut self.disc;
+        let LogDisc { io, skips, .. } = &mut *self.disc;
         Ok(skips
             .splice(span)
             .try_for_each(|piece| io.warm(&mut unmapped, piece))?)

@@ -16,8 +16,7 @@ use crate::{
     error::{Error, Result},
     layout::{
         common::{guard::ChecksumsInMemory, io::Io, Options},
-        log::{self, Lineage},
-        mdt,
+        log, mdt,
         plain::{Plain, Samples},
         slip,
     },
@@ -97,16 +96,16 @@ struct Opener<'a, H: Platform, D> {
 impl<H: Platform, D: Drive> Opener<'_, H, D> {
     #[inline(never)]
     fn log(self, superblock: &Superblock, recorded: DiscSector) -> Result<AnyLayout<H, D>> {
-        let io = lineage_io(self.drive, superblock, self.cache, self.options)?;
-        let opening = log::Opening::new(
-            io,
-            *self.medium,
-            (*superblock, recorded),
-            self.options,
-            false,
-        )?;
+        let Self {
+            drive,
+            cache,
+            medium,
+            options,
+        } = self;
+        let disc = log::Opening::<H, D>::prepare(drive, medium, superblock, cache, options)?;
+        let opening = log::Opening::new(disc, medium, (superblock, recorded), options, false)?;
 
-        Self::finish_log(opening, self.options)
+        Self::finish_log(opening, options)
     }
 
     #[inline(never)]
@@ -168,17 +167,6 @@ impl<H: Platform, D: Drive> Opener<'_, H, D> {
             H::shared(state, LockClass::State)?,
         ))
     }
-}
-
-/// A log's evidence is large, and must not stay in the caller's stack frame.
-#[inline(never)]
-fn lineage_io<H: Platform, D: Drive>(
-    drive: D,
-    superblock: &Superblock,
-    cache: Option<H::Boxed<CacheClient<H>>>,
-    options: &Options,
-) -> Result<Io<H, D, Lineage>> {
-    Io::new(drive, Lineage::new(superblock), cache, options)
 }
 
 impl<H: Platform, D: Drive> Volume<H, D> {

@@ -202,3 +202,29 @@ test_a_map_that_takes_too_much_work_is_given_up_but_for_a_salvage() {
 	taken
 	can_be_killed
 }
+
+# The kernel's stack has 16 KiB. A quarter has to stay free for the drivers below and for memory reclaim.
+test_opening_and_writing_a_volume_leave_a_quarter_of_the_stack_free() {
+	local media tracing=/sys/kernel/tracing
+	mountpoint -q $tracing || mount -t tracefs none $tracing
+	printf '%s\n' 'blk_mq_*' 'scsi_*' '*schedule*' 'try_to_wake_up' '*enqueue_task*' '*dequeue_entit*' >$tracing/stack_trace_filter
+	echo 0 >$tracing/stack_max_size
+	echo 1 >/proc/sys/kernel/stack_tracer_enabled
+	trap 'echo 0 >/proc/sys/kernel/stack_tracer_enabled' EXIT
+	noise 256K data
+	for media in dvd+rw worm dvd+r; do
+		next_disc $media --size 64M
+		optiblk format "$drive"
+		dev=$(optiblk attach "$drive")
+		store data conv=fsync
+		store data conv=fsync
+		optiblk detach "$dev"
+		dev=$(optiblk attach "$drive")
+		stored data
+		optiblk detach "$dev"
+	done
+	optiblk revert "$drive" 1
+	optiblk detach "$(optiblk attach "$drive" --at 3)"
+	cut -c 1-150 $tracing/stack_trace
+	(($(<$tracing/stack_max_size) > 4096 && $(<$tracing/stack_max_size) <= 12288))
+}

@@ -28,7 +28,7 @@ use crate::{
 ///
 /// - `window` mirrors the frame that begins at `frame`, and a sector in it is valid only if `present` says so.
 /// - If `ahead_frame` says that a frame was read, `ahead` has all of that frame.
-pub(super) struct LogDisc<H: Host, S> {
+pub(crate) struct LogDisc<H: Host, S> {
     pub(super) io: S,
     pub(super) superblock: Superblock,
     pub(super) skips: SkipList<H>,

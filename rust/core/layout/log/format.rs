@@ -2,7 +2,7 @@
 
 //! Formatting: the head, and an empty log after it.
 
-use super::{anchor, keep::Recording, state::reserved_room, Lineage, Opening};
+use super::{anchor, keep::Recording, state::reserved_room, Opening};
 use crate::{
     base::{
         codec::encode,
@@ -14,7 +14,6 @@ use crate::{
     error::{Error, Result},
     layout::common::{
         format::{self, has_superblocks, reads_back, Event, Plan},
-        io::Io,
         Layout, Options, MAX_REQUEST,
     },
     ondisc::{
@@ -221,8 +220,8 @@ pub(super) fn reopen<H: Platform, D: Drive>(
     formatting: bool,
 ) -> Result<Opening<H, D>> {
     let medium = drive.medium()?;
-    let found = Superblock::find::<H>(&mut drive, &medium)?;
-    let io = Io::new(drive, Lineage::new(&found.0), None, options)?;
+    let (superblock, recorded) = Superblock::find::<H>(&mut drive, &medium)?;
+    let disc = Opening::<H, D>::prepare(drive, &medium, &superblock, None, options)?;
 
-    Opening::new(io, medium, found, options, formatting)
+    Opening::new(disc, &medium, (&superblock, recorded), options, formatting)
 }
