@@ -3,6 +3,7 @@
 //! Work on a volume that is not attached. The kernel does not compile this layer.
 
 pub mod format;
+pub mod publish;
 pub mod revert;
 pub mod scan;
 pub mod seal;

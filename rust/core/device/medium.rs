@@ -64,6 +64,8 @@ pub struct Medium {
     /// The least that closing the first session of this blank disc uses up, where that is far more than
     /// the session holds; otherwise zero.
     pub first_session: Sectors,
+    /// The most that lies between two later sessions of a sequential disc.
+    pub session_gap: Sectors,
     /// Whether the disc is a BD-R that is formatted for pseudo-overwrite, and so has a single session.
     pub pseudo_overwrite: bool,
     /// Whether the medium goes on after [`MAX_SECTORS`], where all addresses stop.
@@ -104,6 +106,11 @@ impl Medium {
         }
     }
 
+    /// What this many further sessions use up that hold only a head of `head` sectors each.
+    pub fn cost_of_sessions(&self, sessions: u32, head: Sectors) -> Sectors {
+        sessions * (self.session_gap + head + 4 * self.unit)
+    }
+
     /// This medium with the capacity that it has once the drive has formatted it.
     pub fn once_formatted(&self) -> Self {
         Self {
@@ -140,6 +147,7 @@ impl Medium {
             capacity,
             formatted_capacity: DiscSector(0),
             first_session: Sectors::ZERO,
+            session_gap: Sectors::ZERO,
             pseudo_overwrite: false,
             oversized: bytes > MAX_SECTORS.size(),
             tracks: 1,

@@ -10,6 +10,8 @@ mod anchor;
 mod disc;
 mod end;
 #[cfg(feature = "ops")]
+mod foreign;
+#[cfg(feature = "ops")]
 mod format;
 #[cfg(feature = "ops")]
 mod keep;
@@ -28,7 +30,7 @@ mod versions;
 mod writer;
 
 #[cfg(feature = "ops")]
-pub(crate) use format::{format, measure};
+pub(crate) use format::{format, measure, reopen};
 pub(crate) use lineage::Lineage;
 pub(crate) use read::CachedReader;
 pub(crate) use state::State;
@@ -44,7 +46,7 @@ use crate::{
     device::{Access, Drive, Medium},
     error::{Error, Result},
     layout::common::{history::Versions, io::Io, skip::PENDING, Layout, Options},
-    ondisc::superblock::{Label, Superblock},
+    ondisc::superblock::{Label, Superblock, HEAD_SECTORS},
 };
 use anchor::Anchor;
 use disc::{LogDisc, LogIo};
@@ -92,8 +94,8 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         Ok(H::boxed(disc)?)
     }
 
-    /// Reads the log that [`Superblock::find`] has `found`. The first commit after a kept recording may
-    /// be missing only while `formatting`.
+    /// Reads the log that [`Superblock::find`] has `found`. The first commit after a kept recording, or
+    /// in a later session, may be missing only while `formatting`.
     #[inline(never)]
     pub(crate) fn new(
         mut disc: H::Boxed<LogIo<H, D>>,
@@ -118,6 +120,10 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         }
         let loaded = loaded?;
         let footer = &loaded.tip.footer;
+        // Only the first summary of a later session shows that its head was written to the end.
+        let gap = superblock.session_gap();
+        let appendable = appendable
+            && (footer.end >= gap.end || (end >= gap.end && (formatting || options.accept_loss)));
         let has_first_commit =
             footer.settled > superblock.start || footer.flags & summary::ENDS_COMMIT != 0;
         if superblock.kept() > Sectors::ZERO && !has_first_commit && !formatting {
@@ -166,6 +172,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             read_only,
         ))?;
         let mut state = State::from_loaded(&mut loaded, condition, options)?;
+        state.tables.publish_cost = medium.cost_of_sessions(2, HEAD_SECTORS);
         let writer = match read_only {
             None if !options.volatile => {
                 Some(Writer::new(&mut disc, &mut loaded, anchor, next, options)?)

@@ -2,9 +2,11 @@
 
 //! The superblock: a volume's identity and geometry, stored seven times in the disc's head.
 
+mod continuation;
 mod find;
 mod stand_in;
 
+pub use continuation::{Continuation, Publication};
 pub(crate) use find::session;
 
 use super::{
@@ -17,14 +19,14 @@ use crate::{
         host::Host,
         invariant::Bug,
         time::UnixNanos,
-        units::{DiscSector, Id, NonZeroSectors, Sectors, MAX_DISC_SECTORS, MAX_SECTORS},
+        units::{DiscSector, Id, NonZeroSectors, Sectors, Span, MAX_DISC_SECTORS, MAX_SECTORS},
     },
     device::{MAX_UNIT, MIN_UNIT},
     error::{check, oversized, Error, Result},
 };
 
 /// Sectors in the head: the notice volume, the superblocks and the anchors.
-pub(crate) const HEAD_SECTORS: Sectors = Sectors(320);
+pub const HEAD_SECTORS: Sectors = Sectors(320);
 
 /// Where the copies lie in the head, each in a Blu-ray cluster of its own.
 pub(crate) const COPIES: [Sectors; 7] = [
@@ -46,6 +48,7 @@ pub const LABEL_BYTES: usize = 64;
 pub(crate) const LAYOUT_FIELDS_BYTES: usize = 36;
 
 const ANCHORED: u32 = 1;
+const CONTINUED: u32 = 2;
 /// The flags that a reader must know. A reader may ignore the upper 16 bits.
 pub(crate) const REQUIRED_FLAGS: u32 = 0xffff;
 
@@ -140,6 +143,9 @@ pub struct Superblock {
     pub label: Label,
     /// The layout's own fields.
     pub(crate) layout_fields: [u8; LAYOUT_FIELDS_BYTES],
+    /// What this superblock adds if it is from a later session of a log. The other fields are those of
+    /// the log's first head.
+    pub continuation: Option<Continuation>,
 }
 
 impl Superblock {
@@ -172,9 +178,11 @@ impl Superblock {
         sector: &mut [u8],
         at: DiscSector,
     ) -> core::result::Result<(), Bug> {
+        let anchored = if self.anchored { ANCHORED } else { 0 };
+
         encode(sector, |out| {
             out.u32(self.layout as u32)
-                .u32(if self.anchored { ANCHORED } else { 0 })
+                .u32(anchored | self.continuation.map_or(0, |_| CONTINUED))
                 .u32(self.unit.count())
                 .u32(FRAME.count())
                 .u32(self.head.0)
@@ -186,6 +194,7 @@ impl Superblock {
                 .bytes(&self.label.0)
                 .u32(self.notice.0)
                 .bytes(&self.layout_fields);
+            self.continuation.iter().for_each(|later| later.encode(out));
         })?;
         self.owner
             .keyless()
@@ -202,7 +211,17 @@ impl Superblock {
             .into_iter()
             .find(|&layout| layout as u32 == number);
         let layout = layout.ok_or(Error::NewerFeature("layout", number))?;
-        check_flags(flags, ANCHORED, "superblock flags")?;
+        let may_continue = layout == LayoutKind::Log && flags & ANCHORED == 0 && start.0 > 0;
+        check_flags(
+            flags,
+            if may_continue { CONTINUED } else { ANCHORED },
+            "superblock flags",
+        )?;
+        let continuation = (flags & CONTINUED != 0)
+            .then(|| Continuation::decode(&mut body, Span::new(start, end), at))
+            .transpose()?;
+        let own_head = continuation.map_or(head, |later| later.head);
+
         check(
             unit == MIN_UNIT.count() || unit == MAX_UNIT.count(),
             at,
@@ -215,7 +234,12 @@ impl Superblock {
             MIN_UNIT
         };
         check(frame == FRAME.count(), at, "frame size", frame)?;
-        check(COPIES.contains(&(at - head)), at, "head position", head.0)?;
+        check(
+            COPIES.contains(&(at - own_head)) && head <= own_head,
+            at,
+            "head position",
+            own_head.0,
+        )?;
         check(notice <= notice::MAX_SECTORS, at, "notice size", notice.0)?;
         let start_fits = start >= head + HEAD_SECTORS + notice && start.is_multiple(unit);
         check(
@@ -256,7 +280,16 @@ impl Superblock {
             created,
             label,
             layout_fields,
+            continuation,
         };
+        if let Some(later) = continuation {
+            check(
+                later.log_end.is_multiple(unit) && later.head < end,
+                at,
+                "end of the earlier log",
+                later.log_end.0,
+            )?;
+        }
         let kept = found.kept();
         check(
             kept <= sectors.min(head.offset()),

@@ -33,12 +33,18 @@ fn pad<H: Host>(drive: &mut impl Drive, end: DiscSector, superblock: &Superblock
 
 /// Writes a checkpoint and a last record, and closes the disc. Returns whether there was room for
 /// that record. An end that is in doubt takes `force`, since the record gives up what lies there.
+/// A disc that has been published is sealed with [`super::publish`] instead.
 pub fn seal<H: Platform>(mut drive: &mut dyn Drive, force: bool) -> Result<bool> {
     let medium = drive.medium()?;
     let (superblock, recorded) = Superblock::find::<H>(&mut drive, &medium)?;
     if superblock.layout != LayoutKind::Log {
         return Err(Error::BadPlan(
             "only a log volume can be sealed; any drive that reads this disc can attach it",
+        ));
+    }
+    if superblock.continuation.is_some() && medium.access == Access::Sequential {
+        return Err(Error::BadPlan(
+            "the last session of a published disc has to hold UDF",
         ));
     }
     let options = Options {

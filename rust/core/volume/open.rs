@@ -25,6 +25,10 @@ use crate::{
 
 /// What is on a medium.
 #[derive(Clone, Copy)]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "only one exists at a time, while a medium is opened"
+)]
 pub enum Contents {
     /// A volume of ours, and the end of what is recorded in its track.
     Ours(Superblock, DiscSector),
@@ -120,11 +124,18 @@ impl<H: Platform, D: Drive> Opener<'_, H, D> {
 
     #[inline(never)]
     fn mdt(self, superblock: &Superblock) -> Result<AnyLayout<H, D>> {
-        let io = Io::new(self.drive, ChecksumsInMemory, self.cache, self.options)?;
-        let mut opening = mdt::Opening::new(io, self.medium, superblock, self.options)?;
+        let options = self.options;
+        let mut opening = self.begin_mdt(superblock)?;
 
-        opening.load(self.options)?;
-        Self::finish_mdt(opening, self.options)
+        opening.load(options)?;
+        Self::finish_mdt(opening, options)
+    }
+
+    #[inline(never)]
+    fn begin_mdt(self, superblock: &Superblock) -> Result<mdt::Opening<H, D>> {
+        let io = Io::new(self.drive, ChecksumsInMemory, self.cache, self.options)?;
+
+        mdt::Opening::new(io, self.medium, superblock, self.options)
     }
 
     #[inline(never)]

@@ -10,9 +10,9 @@ mod sweep;
 
 pub use area_map::AreaMap;
 pub use history::AcceptedLoss;
-pub use sweep::{Findings, Progress};
+pub use sweep::{tidy, Findings, Progress};
 
-use crate::Process;
+use crate::{publish::Placement, Process};
 use optiblk_core::{
     base::units::{DiscSector, LogicalSector, PointNumber, Sectors, Span},
     device::{Drive, Medium},
@@ -133,6 +133,15 @@ impl Archive {
     /// Does the next step of a search for the versions of `sector`.
     pub fn versions(&mut self, sector: LogicalSector, search: &mut Versions) -> Result {
         self.volume.versions(sector, search)
+    }
+
+    /// Where the sectors of the volume lie on the disc.
+    pub fn placement(&mut self) -> Result<Placement> {
+        let mut placement = Placement::default();
+
+        self.volume
+            .extents(&mut |span, at| placement.push(span, at))?;
+        Ok(placement)
     }
 
     /// What each sector of the disc is for.

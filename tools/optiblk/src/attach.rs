@@ -134,6 +134,16 @@ impl Command {
         }
     }
 
+    /// Attaches the volume read-only, as it is `at` a point or at present.
+    pub(crate) fn for_reading(target: &Path, at: Option<PointNumber>, salvage: bool) -> Self {
+        Self {
+            at: at.map(|number| number.to_string()),
+            read_only: true,
+            salvage,
+            ..Self::uncached(target, None)
+        }
+    }
+
     pub(crate) fn is_for_a_point(&self) -> bool {
         self.at.is_some()
     }
@@ -142,6 +152,7 @@ impl Command {
     pub(crate) fn volatile(self) -> Self {
         Self {
             volatile: true,
+            read_only: false,
             accept_loss: false,
             ..self
         }

@@ -2,6 +2,8 @@
 
 //! `optiblk check`, and the words for what it and `export` find.
 
+mod files;
+
 use crate::{output, size, target::Target};
 use anyhow::{Context, Result};
 use clap::Args;
@@ -26,6 +28,9 @@ pub(crate) const USAGE: u8 = 16;
 pub(crate) struct Command {
     /// An optical drive, another block device or an image file
     target: PathBuf,
+    /// Name the damaged files, each with the newest mark at which it is whole; this needs root and the module
+    #[arg(long)]
+    files: bool,
     /// Print a JSON object
     #[arg(long)]
     json: bool,
@@ -66,6 +71,10 @@ pub(crate) fn ranges<A: Address + Display>(what: &str, spans: &[Span<A>]) -> Opt
 fn list<A: Address>(spans: &[Span<A>], number: impl Fn(A) -> u32) -> Value {
     let object = |(first, last)| json!({"first": number(first), "last": number(last)});
     spans.iter().map(ends).map(object).collect()
+}
+
+fn mark_json(NamedPoint(point, name): NamedPoint) -> Value {
+    json!({"point": point.number.0, "name": name.as_str()})
 }
 
 fn describe_loss(loss: &AcceptedLoss) -> String {
@@ -131,6 +140,11 @@ impl Command {
             archive.newest_whole_mark(&found)
         })?;
 
+        let files = self
+            .files
+            .then(|| files::Report::new(&self.target, &mut archive, &found))
+            .transpose()?;
+
         if self.json {
             let loss = |loss: &AcceptedLoss| {
                 json!({
@@ -139,8 +153,7 @@ impl Command {
                     "sectors": list(&loss.sectors, |at| at.0),
                 })
             };
-            let mark = |NamedPoint(point, name): NamedPoint| json!({"point": point.number.0, "name": name.as_str()});
-            let report = json!({
+            let mut report = json!({
                 "target": self.target.to_string_lossy(),
                 "layout": volume.map_or("plain", |volume| volume.superblock.layout.name()),
                 "label": volume.map(|volume| volume.superblock.label.as_str()),
@@ -152,8 +165,11 @@ impl Command {
                 "damaged_history": list(&found.history, |at| at.0),
                 "unreadable": list(&found.unreadable, |at| at.0),
                 "accepted_losses": losses.iter().map(loss).collect::<Value>(),
-                "newest_whole_mark": whole_mark.map(mark),
+                "newest_whole_mark": whole_mark.map(mark_json),
             });
+            if let Some(files) = files {
+                report["files"] = files.json();
+            }
             return output::print(format_args!("{report:#}")).map(|()| sound);
         }
         let verdict = match (sound, volume) {
@@ -187,7 +203,11 @@ impl Command {
                     )
                 }),
         ];
-        for line in notices.into_iter().chain(lists.into_iter().flatten()) {
+        for line in notices
+            .into_iter()
+            .chain(lists.into_iter().flatten())
+            .chain(files.iter().flat_map(files::Report::lines))
+        {
             output::print(line)?;
         }
         output::print(format_args!("{}: {verdict}", self.target.display())).map(|()| sound)

@@ -8,7 +8,11 @@ use crate::{check, output, point, system::same, target::Target};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
 use draft::Draft;
-use optiblk::archive::{Archive, Findings};
+use optiblk::{
+    archive::{Archive, Findings},
+    publish::write_image,
+    Process,
+};
 use optiblk_core::base::units::LogicalSector;
 use std::{
     fs::{self, File},
@@ -32,6 +36,9 @@ pub(crate) struct Command {
     /// The state to export: a number, a name or a time from 'optiblk history' [default: the present]
     #[arg(long, value_name = "POINT")]
     at: Option<String>,
+    /// Make a UDF image of the files that were published last, which programs such as 7-Zip can open
+    #[arg(long, conflicts_with = "at")]
+    udf: bool,
     /// Overwrite FILE
     #[arg(long)]
     force: bool,
@@ -52,6 +59,14 @@ impl Command {
         let way = self
             .way()
             .with_context(|| self.file.display().to_string())?;
+        if self.udf {
+            ensure!(
+                way == Way::Sparse,
+                "{}: a UDF image can be written only to a file",
+                self.file.display()
+            );
+            return self.write_udf();
+        }
         let at = self
             .at
             .as_ref()
@@ -124,19 +139,44 @@ impl Command {
         output::sectors(format!("exporting {}", self.target.display()))
     }
 
-    /// Makes a sparse file. Any file of that name stays as it is until the new one is complete.
-    fn write_file(&self, archive: &mut Archive) -> Result<Findings> {
-        let name = || self.file.display().to_string();
+    /// Begins a file. Any file of that name is claimed, and stays as it is until the new one is complete.
+    fn begin_file(&self) -> Result<(Draft, Option<File>)> {
         let begin = || {
             let replaced = (self.force && self.file.exists())
                 .then(|| Target::new(&self.file)?.claim(true))
                 .transpose()?;
-            let draft = Draft::new(&self.file)?;
 
-            draft.file.set_len(archive.sectors().size())?;
-            anyhow::Ok((draft, replaced))
+            anyhow::Ok((Draft::new(&self.file)?, replaced))
         };
-        let (draft, _claim) = begin().with_context(name)?;
+
+        begin().with_context(|| self.file.display().to_string())
+    }
+
+    fn write_udf(&self) -> Result<()> {
+        let (draft, _claim) = self.begin_file()?;
+        let copy = || {
+            write_image::<Process>(
+                &mut Target::new(&self.target)?.open_to_read()?,
+                &draft.file,
+                &mut self.progress(),
+            )
+        };
+
+        copy().with_context(|| self.target.display().to_string())?;
+        draft
+            .finish(self.force)
+            .with_context(|| self.file.display().to_string())
+    }
+
+    /// Makes a sparse file.
+    fn write_file(&self, archive: &mut Archive) -> Result<Findings> {
+        let name = || self.file.display().to_string();
+        let (draft, _claim) = self.begin_file()?;
+
+        draft
+            .file
+            .set_len(archive.sectors().size())
+            .with_context(name)?;
         let write = |sector: LogicalSector, data: &[u8]| {
             write_sparse(&draft.file, sector.offset().size(), data)
                 .with_context(|| format!("cannot write {}", name()))

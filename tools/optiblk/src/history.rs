@@ -2,6 +2,7 @@
 
 //! `optiblk history`.
 
+mod file;
 mod sector;
 
 use crate::{device::Device, output, size, target::Target};
@@ -24,6 +25,9 @@ pub(crate) struct Command {
     /// List the versions of this sector of the volume, counted in 2,048 bytes from 0
     #[arg(long, value_name = "N")]
     sector: Option<u32>,
+    /// List the marks at which this file appeared, changed or went; this needs root and the module
+    #[arg(long, value_name = "PATH", conflicts_with = "sector")]
+    file: Option<PathBuf>,
     /// Print a JSON array
     #[arg(long)]
     json: bool,
@@ -126,6 +130,18 @@ impl Command {
 
     fn text(&self) -> Result<String> {
         let mut source = HistoryReader::open(&self.path)?;
+        if let Some(path) = &self.file {
+            let points = source.points()?;
+
+            drop(source);
+            let changes = file::changes(&self.path, &points, path)?;
+
+            return Ok(if self.json {
+                format!("{:#}", file::json(&changes))
+            } else {
+                file::table(&changes)
+            });
+        }
         let lines = match (self.sector, source.is_slip()?) {
             (None, true) => {
                 bail!("a slip volume has no points; --sector lists the versions of a sector")

@@ -5,6 +5,9 @@
 pub mod archive;
 pub mod measure;
 mod process;
+pub mod publish;
+pub mod tree;
+pub mod udf;
 
 pub use process::Process;
 

@@ -18,11 +18,13 @@ mod map;
 mod mark;
 mod mkfs;
 mod mount;
+mod mounted;
 mod notice;
 mod null;
 mod output;
 mod point;
 mod probe;
+mod publishing;
 mod qualify;
 mod revert;
 mod scan;
@@ -61,13 +63,9 @@ enum Command {
         target: PathBuf,
     },
     /// End a log volume for good and close its disc, so that any drive can read it
-    Seal {
-        /// An optical drive, another block device or an image file
-        target: PathBuf,
-        /// Give up a part at the log's end that is torn or unreadable
-        #[arg(long)]
-        force: bool,
-    },
+    Seal(seal::Command),
+    /// Add a session that shows the files of a log volume to any computer; the volume goes on
+    Publish(publishing::Command),
     /// Present a disc as /dev/optiblkN, and print that name
     Attach(attach::Command),
     /// Write out what is buffered, and remove the device; fails afterwards if any write was lost
@@ -148,7 +146,8 @@ impl Command {
             Self::Format(command) => command.run(),
             Self::Notice(command) => command.run(),
             Self::Scan { target } => scan::run(&target),
-            Self::Seal { target, force } => seal::run(&target, force),
+            Self::Seal(command) => command.run(),
+            Self::Publish(command) => command.run(),
             Self::Probe(command) => command.run(),
             Self::Attach(command) => command.run(),
             Self::Detach { device } => device::Device::at(&device)?.detach(),

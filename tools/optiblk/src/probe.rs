@@ -13,7 +13,7 @@ use optiblk_core::{
     base::units::{DiscSector, Sectors, Span},
     device::{Access, Drive, DriveError, Medium},
     layout::common::format::Plan,
-    ondisc::superblock::LayoutKind,
+    ondisc::superblock::{LayoutKind, HEAD_SECTORS},
 };
 use serde_json::{json, Value};
 use std::path::PathBuf;
@@ -103,6 +103,12 @@ fn text(report: &Value) -> String {
             )),
         ),
         (
+            "publish",
+            report["publish_cost_bytes"]
+                .as_u64()
+                .map(size::publish_cost),
+        ),
+        (
             "layouts",
             disc(match layouts[..] {
                 [] if report["free_bytes"] == 0 => "none: it can only be read".into(),
@@ -156,6 +162,7 @@ impl Command {
             "contents": contents,
             "disc_bytes": medium.map_or(0, |medium| medium.capacity.offset().size()),
             "recorded_bytes": medium.map_or(0, |medium| medium.recorded.offset().size()),
+            "publish_cost_bytes": medium.filter(|medium| medium.access == Access::Sequential).map(|medium| medium.cost_of_sessions(2, HEAD_SECTORS).size()),
             "tracks": medium.map_or(vec![], |medium| tracks(&mut drive, &medium)),
             "free_bytes": free.size(),
             "layouts": layouts.into_iter().map(LayoutKind::name).collect::<Vec<_>>(),

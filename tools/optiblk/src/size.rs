@@ -85,6 +85,14 @@ pub(crate) fn speed(text: &str) -> Result<u32, String> {
         .ok_or("a speed is a whole number from 1 to 72, such as 4 or 4x".into())
 }
 
+/// What a publish costs whose sessions take this many `bytes`.
+pub(crate) fn publish_cost(bytes: u64) -> String {
+    format!(
+        "costs {}, and 2 KiB for each new or changed file and 4 KiB for each folder",
+        human(bytes)
+    )
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

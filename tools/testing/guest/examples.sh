@@ -76,6 +76,14 @@ test_drives() {
 	equal "$(tail -n 1 report.txt)" 'result: passed'
 }
 
+test_publish() {
+	mounted_disc dvd+r 64M ext4
+	echo picture >mnt/first
+	umount mnt
+	examples publish
+	equal "$(7z x -so photos.udf first)" picture
+}
+
 test_history() {
 	drive_with dvd+r --size 64M
 	optiblk format "$drive" --mkfs ext4

@@ -66,6 +66,16 @@ fn profile(number: u16) -> Profile {
     }
 }
 
+/// See [`Medium::session_gap`]. The gap after a DVD-R's border depends on the radius.
+fn session_gap(profile: u16) -> Sectors {
+    Sectors(match profile {
+        CD_R => 11_400,
+        DVD_R => 9_600,
+        DVD_PLUS_R | 0x2b => 2048,
+        _ => 0,
+    })
+}
+
 pub(super) fn be32(reply: &[u8], offset: usize) -> u32 {
     u32::from_be_bytes(Decoder(&reply[offset..]).bytes())
 }
@@ -149,6 +159,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             capacity: zero,
             formatted_capacity: zero,
             first_session: Sectors::ZERO,
+            session_gap: session_gap(number),
             pseudo_overwrite: false,
             oversized: false,
             tracks: 1,

@@ -111,6 +111,7 @@ impl Plan<'_> {
             created: H::now(),
             label: self.label,
             layout_fields: [0; LAYOUT_FIELDS_BYTES],
+            continuation: None,
         }
     }
 }

@@ -214,7 +214,7 @@ fn write_head<H: Host>(
 }
 
 /// Reads the log that formatting has begun. See [`Opening::new`] for `formatting`.
-pub(super) fn reopen<H: Platform, D: Drive>(
+pub(crate) fn reopen<H: Platform, D: Drive>(
     mut drive: D,
     options: &Options,
     formatting: bool,

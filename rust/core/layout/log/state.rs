@@ -51,6 +51,8 @@ pub(crate) struct Tables<H: Host> {
     pub(super) end_in_doubt: bool,
     /// Writes have filled the buffer while the last commit was under way.
     pub(super) drive_fell_behind: bool,
+    /// See [`Status::publish_cost`].
+    pub(super) publish_cost: Sectors,
     /// The figures of the skip list, which belongs to the worker. See [`Status`].
     skip_runs: u32,
     skipped: Sectors,
@@ -101,6 +103,7 @@ impl<H: Host> State<H> {
             burned: Sectors::ZERO,
             end_in_doubt: findings.recovery.is_in_doubt() && !options.volatile,
             drive_fell_behind: false,
+            publish_cost: Sectors::ZERO,
             skip_runs: 0,
             skipped: Sectors::ZERO,
             last_runs: Default::default(),
@@ -127,6 +130,7 @@ impl<H: Host> State<H> {
             written: tables.written,
             end: tables.end,
             room: tables.room,
+            publish_cost: tables.publish_cost,
             skip_runs: tables.skip_runs,
             skipped: tables.skipped,
             last_runs: tables.last_runs,

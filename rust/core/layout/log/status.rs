@@ -54,7 +54,7 @@ impl Recovery {
     }
 
     /// Fails if a record would give up a part of the log, unless that is done by `force`.
-    pub(crate) fn check_end(&self, force: bool) -> Result {
+    pub fn check_end(&self, force: bool) -> Result {
         if self.is_in_doubt() && !force {
             return Err(Error::BadPlan(
                 "the log's end is torn or unreadable; clean the disc, or use --force to give that part up",
@@ -168,6 +168,8 @@ pub struct Status {
     pub end: DiscSector,
     /// The disc that writes can still use.
     pub room: Sectors,
+    /// The disc that the two sessions of a publish use up, besides the descriptors of the files.
+    pub publish_cost: Sectors,
     /// Runs in the skip list.
     pub skip_runs: u32,
     /// Sectors in those runs.
@@ -203,6 +205,20 @@ impl fmt::Display for Status {
                 ("kept", self.condition.superblock.kept()),
             ],
         )?;
+        let (superblock, published) = (
+            &self.condition.superblock,
+            self.condition.superblock.publication(),
+        );
+
+        write!(f, "published=")?;
+        published
+            .iter()
+            .try_for_each(|publication| write!(f, "{}", publication.point))?;
+        write!(f, "\npublish_cost_bytes=")?;
+        if !sealed && !superblock.anchored {
+            write!(f, "{}", self.publish_cost.size())?;
+        }
+        writeln!(f)?;
         writeln!(f, "map_memory_bytes={}", self.map_bytes)?;
         let Point { number, time, .. } = self.point;
         write!(f, "flushes={number}\nflush_time={time}\nat=")?;

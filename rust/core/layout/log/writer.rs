@@ -144,6 +144,19 @@ impl<H: Platform> Writer<H> {
         self.position.next()
     }
 
+    /// The end of the sectors that have been written or skipped.
+    #[cfg(feature = "ops")]
+    pub(super) fn head(&self) -> DiscSector {
+        self.position.head()
+    }
+
+    /// Goes on at `next`. The sectors before that must be in the skip list.
+    #[cfg(feature = "ops")]
+    pub(super) fn skip_to(&mut self, next: DiscSector) -> Result {
+        self.reopen();
+        self.position.end_pass(next, next)
+    }
+
     /// Makes the next close write a summary, even if nothing has been written.
     pub(super) fn reopen(&mut self) {
         self.obligations.require_closing_summary();

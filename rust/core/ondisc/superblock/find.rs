@@ -123,6 +123,19 @@ impl Superblock {
         if is_lost(&found) {
             found = Self::stand_in_for::<H>(drive, span, number)?.map_or(found, Ok);
         }
+        // A session that is too short for a log hides nothing. It is one of UDF, or its head was torn.
+        while is_lost(&found) && number > 0 && span.len() < HEAD_SECTORS + 2 * medium.unit {
+            let earlier = session(drive, &mut number)?;
+
+            match Self::read_head::<H>(drive, earlier) {
+                Ok(head) if head.layout == LayoutKind::Log && head.start.0 > 0 => {
+                    (found, span) = (Ok(head), earlier)
+                }
+                Err(Error::HeadUnreadable(_) | Error::SuperblockLost)
+                    if earlier.len() < HEAD_SECTORS + 2 * medium.unit => {}
+                _ => break,
+            }
+        }
         // A copy of a disc may begin with a kept recording or an abandoned volume, so the end of the
         // copy is searched for a sealed log.
         let sealed = match found {
@@ -142,7 +155,10 @@ impl Superblock {
             Ok(found) if found.layout == LayoutKind::Log && !found.anchored => Ok(found),
             found => found.and_then(|found| found.check_size(medium).map(|()| found)),
         }
-        .map(|found| (found, span.end))
+        .map(|found| match found.continuation {
+            Some(later) if !later.has_log => (found, later.log_end),
+            _ => (found, span.end),
+        })
     }
 
     /// Whether the `last` session of a disc is audio. Some drives have the same error for a bad sector,
@@ -198,7 +214,11 @@ impl Superblock {
                 .filter(|tag| tag.id == id && tag.version <= FORMAT_VERSION)?;
             let found = Self::decode(tag.verify::<H>(sector, 0)?, id, at).ok();
             found.filter(|found| {
-                found.layout == LayoutKind::Log && found.start.0 > 0 && wanted(found)
+                // A copy has no sessions, so its log is read from the first head on as if it were one.
+                found.layout == LayoutKind::Log
+                    && found.start.0 > 0
+                    && found.continuation.is_none()
+                    && wanted(found)
             })
         })
     }
@@ -238,8 +258,19 @@ impl Superblock {
         first: Option<[u8; 16]>,
     ) -> Result<Option<Self>> {
         let tail = Span::new(medium.capacity.back(TAIL), medium.capacity);
-        let Some((id, head)) = search::<H, _>(drive, tail.split(WINDOW), log_footer::sealed_head)?
-        else {
+        // The seal of a published disc is followed by a session with UDF, whose head names the log's.
+        let named_head = |sector: &[u8], at: DiscSector| {
+            let tag = Tag::find(sector, Kind::Superblock, at.next())
+                .filter(|tag| tag.version <= FORMAT_VERSION);
+            let later =
+                tag.and_then(|tag| Self::decode(tag.verify::<H>(sector, 0)?, tag.id, at).ok());
+            let later = later.filter(|later| later.continuation.is_some());
+
+            later
+                .map(|later| (later.owner.id, later.head))
+                .or(log_footer::sealed_head(sector, at))
+        };
+        let Some((id, head)) = search::<H, _>(drive, tail.split(WINDOW), named_head)? else {
             return Ok(None);
         };
         let span = Span::new(head, medium.recorded.min(head.saturating_add(HEAD_SECTORS)));

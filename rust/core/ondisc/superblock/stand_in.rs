@@ -9,7 +9,7 @@
 
 use super::{
     find::{search, WINDOW},
-    session, LayoutKind, Superblock, FRAME, HEAD_SECTORS,
+    session, Continuation, LayoutKind, Superblock, FRAME, HEAD_SECTORS,
 };
 use crate::{
     base::{
@@ -45,6 +45,10 @@ impl Superblock {
             let span = session(drive, &mut number)?;
 
             match Self::read_head::<H>(drive, span) {
+                // The lost session can only go on with the log of a session with UDF before it.
+                Ok(earlier) if found.is_none() && earlier.continuation.is_some() => {
+                    return earlier.continued_in::<H>(drive, lost)
+                }
                 // The earliest head of a volume has the size that the user asked for.
                 Ok(earlier) if found.is_none_or(|later: Self| later.owner == earlier.owner) => {
                     found = Some(earlier)
@@ -89,6 +93,33 @@ impl Superblock {
             return Err(Error::SuperblockLost);
         }
         Ok(None)
+    }
+
+    /// This superblock of a later session, as it would be in the `lost` session if that has a summary.
+    fn continued_in<H: Host>(
+        &self,
+        drive: &mut impl Drive,
+        lost: Span<DiscSector>,
+    ) -> Result<Option<Self>> {
+        let continuation = self.continuation.map(|later| Continuation {
+            head: lost.start,
+            has_log: true,
+            ..later
+        });
+        let moved = Self {
+            continuation,
+            stand_in: Some(self.head),
+            ..*self
+        };
+        let in_session = Self {
+            start: moved.session_gap().end,
+            ..moved
+        };
+
+        Ok(
+            (lost.start < self.end && in_session.has_summary_before::<H>(drive, lost.end)?)
+                .then_some(moved),
+        )
     }
 
     /// This superblock of a log as formatting would have written it for a head at `head`.

@@ -2,6 +2,10 @@
 
 //! The calls on a mounted file system that have no safe wrapper. Only the tool uses this crate.
 
+mod extents;
+
+pub use extents::{block_bytes, block_of, extents, Extent};
+
 use libc::{c_int, c_uint};
 use std::{
     fs::File,

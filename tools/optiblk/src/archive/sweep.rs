@@ -56,7 +56,7 @@ fn add<A: Address>(list: &mut Vec<Span<A>>, span: Span<A>) {
 }
 
 /// Sorts a list, and joins the spans that touch.
-pub(super) fn tidy<A: Address>(list: &mut Vec<Span<A>>) {
+pub fn tidy<A: Address>(list: &mut Vec<Span<A>>) {
     list.sort_by_key(|span| span.start);
     list.dedup_by(|next, last| {
         let joins = next.start <= last.end;

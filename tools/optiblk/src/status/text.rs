@@ -4,6 +4,7 @@
 
 use super::{Report, Value};
 use crate::output;
+use crate::size;
 use std::fmt;
 
 type Lines = Vec<(&'static str, String)>;
@@ -96,7 +97,18 @@ impl Report {
                 format!("{point}, from {}", self.time("flush_time")),
             ),
         };
-        lines.extend([flushes, ("skipped", self.skips())]);
+        let published = match self.number("published") {
+            0 => String::new(),
+            point => format!("point {point} is what other computers see"),
+        };
+        let cost = Some(self.number("publish_cost_bytes")).filter(|&bytes| bytes > 0);
+
+        lines.extend([
+            flushes,
+            ("skipped", self.skips()),
+            ("shown", published),
+            ("publish", cost.map(size::publish_cost).unwrap_or_default()),
+        ]);
         lines
     }
 

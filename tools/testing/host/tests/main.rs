@@ -9,4 +9,5 @@ mod history;
 mod identity;
 mod log;
 mod mdt;
+mod publish;
 mod slip;

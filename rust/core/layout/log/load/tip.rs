@@ -39,11 +39,24 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         let mut has_met_data = !bisected;
         // What the unit that was examined last has added to the count of dropped sectors.
         let mut torn = Sectors::ZERO;
+        let gap = self.disc.superblock.session_gap();
+
         while at > self.disc.superblock.start {
             let start = at.back(unit);
-            if at < last && unreadable == 0 {
-                self.disc
-                    .prefetch(Span::new(self.disc.frame_of(start).start, at))?;
+            if gap.contains(start) {
+                at = gap.start;
+                continue;
+            } else if at < last && unreadable == 0 {
+                let frame = self.disc.frame_of(start).start;
+
+                self.disc.prefetch(Span::new(
+                    if at > gap.end {
+                        frame.max(gap.end)
+                    } else {
+                        frame
+                    },
+                    at,
+                ))?;
             }
             let found = self.probe(at, at == last, tip)?;
             if found == UnitEnd::Summary {

@@ -43,7 +43,10 @@ impl IdentityRecord {
 impl<H: Platform> Writer<H> {
     /// Fails unless the drive holds the same disc as the writer has left it, and follows the next
     /// writable address if the drive has moved that.
-    pub(super) fn check_disc<D: Drive>(&mut self, disc: &mut LogIo<H, D>) -> Result {
+    pub(in crate::layout::log) fn check_disc<D: Drive>(
+        &mut self,
+        disc: &mut LogIo<H, D>,
+    ) -> Result {
         if disc.superblock.anchored {
             return Ok(());
         }
