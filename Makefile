@@ -40,7 +40,7 @@ all: modules tool ## Build both
 debug: all ## Also build the modules for the debug kernel, into build/debug
 	@$(call kbuild,debug,$(DEBUG)/build) LLVM=$(file <$(DEBUG)/llvm) modules
 
-lint: kernel ## Run rustfmt, clippy, shellcheck and ruff, and check layers and stack frames and what each module links
+lint: kernel ## Run rustfmt, clippy, shellcheck, ruff and mypy, and check layers and stack frames and what each module links
 	cargo fmt --all --check
 	rustfmt --edition 2021 --check $(KERNEL_CRATES)
 	tools/testing/layers.py rust/core
@@ -51,6 +51,7 @@ lint: kernel ## Run rustfmt, clippy, shellcheck and ruff, and check layers and s
 	tools/testing/linkage $(BUILD)/clippy
 	shellcheck -x $(SCRIPTS)
 	ruff check --no-cache tools
+	mypy --strict --cache-dir $(BUILD)/mypy tools/reader/optiblk-reader.py
 
 check: lint ## Run lint and the quick host tests, between commits
 	@tools/testing/run --quick $(if $(T),'$(T)')

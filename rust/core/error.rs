@@ -58,6 +58,8 @@ pub enum Error {
     NewerVersion(u16),
     /// A record uses a feature that came later.
     NewerFeature(&'static str, u32),
+    /// The volume uses a later feature, with which it may be read but must not be written.
+    NeedsNewerWriter,
     /// A record has a good checksum and an impossible field.
     Invalid {
         /// Where the record lies.
@@ -187,7 +189,9 @@ impl Error {
             Self::Unfinished => "unfinished-format",
             Self::NotSealed => "not-sealed",
             Self::OtherVolume => "other-volume",
-            Self::NewerVersion(_) | Self::NewerFeature(..) => "newer-format",
+            Self::NewerVersion(_) | Self::NewerFeature(..) | Self::NeedsNewerWriter => {
+                "newer-format"
+            }
             Self::SuperblockLost
             | Self::HeadUnreadable(_)
             | Self::Truncated { .. }
@@ -247,6 +251,9 @@ impl fmt::Display for Error {
             Self::NewerFeature(what, found) => write!(
                 f,
                 "the disc has a newer format, with the unknown {what} {found:#x}; upgrade optiblk"
+            ),
+            Self::NeedsNewerWriter => f.write_str(
+                "the disc has a newer format, which this optiblk can only read; upgrade optiblk to write it",
             ),
             Self::Invalid { at, field, found } => {
                 write!(

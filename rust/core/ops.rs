@@ -2,6 +2,7 @@
 
 //! Work on a volume that is not attached. The kernel does not compile this layer.
 
+pub mod append;
 pub mod format;
 pub mod publish;
 pub mod revert;

@@ -66,6 +66,8 @@ pub struct Medium {
     pub first_session: Sectors,
     /// The most that lies between two later sessions of a sequential disc.
     pub session_gap: Sectors,
+    /// The number of tracks up to which a sequential disc is sure to take a further session.
+    pub max_tracks: u16,
     /// Whether the disc is a BD-R that is formatted for pseudo-overwrite, and so has a single session.
     pub pseudo_overwrite: bool,
     /// Whether the medium goes on after [`MAX_SECTORS`], where all addresses stop.
@@ -148,6 +150,7 @@ impl Medium {
             formatted_capacity: DiscSector(0),
             first_session: Sectors::ZERO,
             session_gap: Sectors::ZERO,
+            max_tracks: 1,
             pseudo_overwrite: false,
             oversized: bytes > MAX_SECTORS.size(),
             tracks: 1,

@@ -46,7 +46,7 @@ use crate::{
     device::{Access, Drive, Medium},
     error::{Error, Result},
     layout::common::{history::Versions, io::Io, skip::PENDING, Layout, Options},
-    ondisc::superblock::{Label, Superblock, HEAD_SECTORS},
+    ondisc::superblock::{Label, Superblock, HEAD_SECTORS, WRITER_FLAGS},
 };
 use anchor::Anchor;
 use disc::{LogDisc, LogIo};
@@ -153,6 +153,9 @@ impl<H: Platform, D: Drive> Opening<H, D> {
         let damaged_end = loaded.findings.recovery.damaged_end && !options.accept_loss;
         let read_only = (options.at.map(|_| Error::ReadOnly))
             .or(loaded.findings.sealed.then_some(Error::Sealed))
+            .or(options.read_only(true))
+            .or(disc.superblock.write_refusal())
+            .or((loaded.tip.footer.flags & WRITER_FLAGS != 0).then_some(Error::NeedsNewerWriter))
             .or(options.read_only(appendable))
             .or(damaged_end.then_some(Error::DamagedEnd));
         let next = if disc.superblock.anchored {
@@ -172,6 +175,9 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             read_only,
         ))?;
         let mut state = State::from_loaded(&mut loaded, condition, options)?;
+        state.condition.recovery.may_go_on = medium.access == Access::Pressed
+            && disc.superblock.continuation.is_some()
+            && !loaded.findings.sealed;
         state.tables.publish_cost = medium.cost_of_sessions(2, HEAD_SECTORS);
         let writer = match read_only {
             None if !options.volatile => {

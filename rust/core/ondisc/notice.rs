@@ -18,7 +18,10 @@ use directory::{both16, both32, Entry};
 /// The most sectors for files: 256 MiB.
 pub const MAX_SECTORS: Sectors = Sectors(128 * 1024);
 
-/// The first sector that the notice volume uses. Everything but the user's files lies within one
+/// The most files, with the readme. The directory has room for the rest of the guide on top.
+const MAX_FILES: usize = 64;
+
+/// The first sector that the notice volume uses. Everything but the large files lies within one
 /// write unit.
 pub(crate) const DESCRIPTOR: Sectors = Sectors(16);
 const LITTLE_PATH_TABLE: Sectors = Sectors(19);
@@ -28,6 +31,21 @@ const README: Sectors = Sectors(22);
 const ROOT: Sectors = Sectors(23);
 pub(crate) const END: Sectors = Sectors(32);
 const PATH_TABLE_BYTES: u32 = 10;
+
+/// The name, the first sector and the most sectors of each file of a [`Guide`]. The two large files lie
+/// between the superblocks, so they take no room from the volume.
+pub(crate) const GUIDE_FILES: [(&str, Sectors, Sectors); 3] = [
+    (README_NAME, README, Sectors(1)),
+    (FORMAT_NAME, Sectors(194), Sectors(30)),
+    (READER_NAME, Sectors(226), Sectors(30)),
+];
+
+/// The name of [`Guide::readme`] on a disc.
+pub const README_NAME: &str = "readme.txt";
+/// The name of [`Guide::format`] on a disc.
+pub const FORMAT_NAME: &str = "optiblk-format.txt";
+/// The name of [`Guide::reader`] on a disc.
+pub const READER_NAME: &str = "optiblk-reader.py";
 
 /// The publisher, at offset 318 of the descriptor. It identifies a notice volume, because a user may
 /// give any disc the same volume name.
@@ -84,9 +102,22 @@ pub struct File<'a> {
     pub data: &'a [u8],
 }
 
-/// What the user adds to the notice volume.
+/// The texts by which a disc explains itself. A text that is empty gets no file.
+#[derive(Clone, Copy, Default)]
+pub struct Guide<'a> {
+    /// What the disc is and how to get at its files, in the place of a short general text.
+    pub readme: &'a [u8],
+    /// The description of the disc's format.
+    pub format: &'a [u8],
+    /// A program that decodes the disc.
+    pub reader: &'a [u8],
+}
+
+/// What the tool and the user add to the notice volume.
 #[derive(Clone, Copy, Default)]
 pub struct Extras<'a> {
+    /// The disc's explanation of itself.
+    pub guide: Guide<'a>,
     /// An El Torito boot image.
     pub boot: Option<&'a [u8]>,
     /// Further files.
@@ -117,23 +148,56 @@ impl<'a> Extras<'a> {
         if self.boot.is_some_and(<[u8]>::is_empty) {
             return Err(Error::BadPlan("the boot image is empty"));
         }
+        let texts = self.texts(&OUTER).into_iter().zip(GUIDE_FILES);
+
+        if texts
+            .clone()
+            .any(|(text, (.., room))| text.len() > room.bytes())
+        {
+            return Err(Error::BadPlan("a text of the disc's guide is too long"));
+        } else if self.all().count() >= MAX_FILES {
+            return Err(Error::BadPlan(
+                "the notice volume takes at most 64 files, with its readme",
+            ));
+        }
         directory::check(self.entries(&OUTER, DiscSector(0), DiscSector(0)))
             .map_err(Error::BadPlan)?;
         Ok(Sectors::of_count(sectors))
     }
 
-    fn entries(
-        self,
-        message: &Message,
-        head: DiscSector,
-        mut at: DiscSector,
-    ) -> impl Iterator<Item = Entry<'a>> + Clone {
-        let readme = Entry {
-            name: "readme.txt",
-            at: head + README,
-            len: message.text.len(),
-        };
-        let files = self.all().map(move |File { name, data }| {
+    /// The contents of each of the [`GUIDE_FILES`].
+    fn texts(self, message: &Message) -> [&'a [u8]; 3] {
+        let Guide {
+            readme,
+            format,
+            reader,
+        } = self.guide;
+
+        [
+            if readme.is_empty() {
+                message.text.as_bytes()
+            } else {
+                readme
+            },
+            format,
+            reader,
+        ]
+    }
+
+    /// The first sector and the length of the guide's two large files in the head.
+    pub(crate) fn guide_sectors(self) -> [(Sectors, Sectors); 2] {
+        let [_, (_, format, _), (_, reader, _)] = GUIDE_FILES;
+        let len = |text: &[u8]| Sectors::of_count(text.len().div_ceil(2 * SECTOR_BYTES) * 2);
+
+        [
+            (format, len(self.guide.format)),
+            (reader, len(self.guide.reader)),
+        ]
+    }
+
+    /// The user's files, from `at` on.
+    fn file_entries(self, mut at: DiscSector) -> impl Iterator<Item = Entry<'a>> + Clone {
+        self.all().map(move |File { name, data }| {
             let entry = Entry {
                 name,
                 at,
@@ -141,8 +205,26 @@ impl<'a> Extras<'a> {
             };
             at = at + Sectors::of_count(data.len().div_ceil(SECTOR_BYTES));
             entry
-        });
-        [readme].into_iter().chain(files)
+        })
+    }
+
+    fn entries(
+        self,
+        message: &Message,
+        head: DiscSector,
+        files: DiscSector,
+    ) -> impl Iterator<Item = Entry<'a>> + Clone {
+        let texts = self.texts(message).into_iter().zip(GUIDE_FILES);
+        let guide =
+            texts
+                .filter(|(text, _)| !text.is_empty())
+                .map(move |(text, (name, offset, _))| Entry {
+                    name,
+                    at: head + offset,
+                    len: text.len(),
+                });
+
+        guide.chain(self.file_entries(files))
     }
 
     /// Writes the volume into the zeroed `image`, which will lie at `head` and has room for the
@@ -156,10 +238,14 @@ impl<'a> Extras<'a> {
     ) -> core::result::Result<(), Bug> {
         let entries = self.entries(message, head, head + files);
 
-        for (file, entry) in self.all().zip(entries.clone().skip(1)) {
+        for (file, entry) in self.all().zip(self.file_entries(head + files)) {
             put(image, (entry.at - head).bytes(), file.data)?;
         }
-        put(image, README.bytes(), message.text.as_bytes())?;
+        for (text, (_, offset, _)) in self.texts(message).into_iter().zip(GUIDE_FILES) {
+            if !text.is_empty() {
+                put(image, offset.bytes(), text)?;
+            }
+        }
         let root = directory::encode(&mut image[ROOT.bytes()..END.bytes()], head + ROOT, entries)?;
 
         encode(&mut image[LITTLE_PATH_TABLE.bytes()..], |out| {

@@ -52,6 +52,9 @@ const CONTINUED: u32 = 2;
 /// The flags that a reader must know. A reader may ignore the upper 16 bits.
 pub(crate) const REQUIRED_FLAGS: u32 = 0xffff;
 
+/// Those of them that a superblock or a summary may have unknown to a reader, who must then not write.
+pub(crate) const WRITER_FLAGS: u32 = 0xf000;
+
 /// Fails if `flags` has a required flag that is not among the `known` flags.
 pub(crate) fn check_flags(flags: u32, known: u32, what: &'static str) -> Result {
     if flags & REQUIRED_FLAGS & !known != 0 {
@@ -122,6 +125,8 @@ pub struct Superblock {
     pub layout: LayoutKind,
     /// Whether anchors stand in for the drive's next writable address.
     pub(crate) anchored: bool,
+    /// Whether the superblock has any of the [`WRITER_FLAGS`], none of which this version knows.
+    pub(crate) needs_newer_writer: bool,
     /// Sectors that the medium writes, and loses, at once.
     pub unit: NonZeroSectors,
     /// The start of the volume's head.
@@ -160,6 +165,11 @@ impl Superblock {
             LayoutKind::Log => Decoder(&self.layout_fields).sectors(),
             LayoutKind::Mdt | LayoutKind::Slip => Sectors::ZERO,
         }
+    }
+
+    /// Why this version must not write the volume, if the superblock says so.
+    pub(crate) fn write_refusal(&self) -> Option<Error> {
+        self.needs_newer_writer.then_some(Error::NeedsNewerWriter)
     }
 
     /// The start of the head that this superblock was read from.
@@ -214,7 +224,7 @@ impl Superblock {
         let may_continue = layout == LayoutKind::Log && flags & ANCHORED == 0 && start.0 > 0;
         check_flags(
             flags,
-            if may_continue { CONTINUED } else { ANCHORED },
+            WRITER_FLAGS | if may_continue { CONTINUED } else { ANCHORED },
             "superblock flags",
         )?;
         let continuation = (flags & CONTINUED != 0)
@@ -270,6 +280,7 @@ impl Superblock {
             owner,
             layout,
             anchored,
+            needs_newer_writer: flags & WRITER_FLAGS != 0,
             unit,
             head,
             stand_in: None,

@@ -5,11 +5,12 @@
 
 mod budget;
 mod file_system;
+mod held_back;
 mod mounts;
 mod record;
 mod wakeup;
 
-pub(crate) use budget::{Budget, Room, MAX_DIRTY};
+pub(crate) use budget::{Room, MAX_DIRTY};
 pub(crate) use record::Record;
 
 use crate::{
@@ -19,9 +20,10 @@ use crate::{
     system::{limit_dirty_data, set_read_only},
 };
 use anyhow::{ensure, Context, Result};
-use budget::Usage;
+use budget::{Budget, Usage};
 use clap::Args;
 use file_system::{FileSystem, Stop};
+use held_back::{files_on, HeldBack};
 use mounts::Mounts;
 use rustix::process::{getppid, setsid};
 use std::{
@@ -48,7 +50,7 @@ const DISC_FULL: &str = "the disc takes no more writes";
 const FOLLOWER_ENDED: &str = "the process that keeps its free space true has ended";
 
 /// The budget of the volume that `report` describes.
-pub(crate) fn budget_for(report: &Report) -> Budget {
+fn budget_for(report: &Report) -> Budget {
     /// A sector of a `slip` volume's map has room for the overwrites of at least this many sectors.
     const MAP_REACH: u64 = 16;
     let spares = report
@@ -59,6 +61,15 @@ pub(crate) fn budget_for(report: &Report) -> Budget {
         report.number("disc_bytes"),
         (report.text("layout") == Some("slip")).then_some(spares),
     )
+}
+
+/// Whether the volume on `device`, which is not mounted, has so little room that a writable mount is of no use.
+pub(crate) fn is_full(device: &Device, report: &Report) -> bool {
+    let held_back = files_on(&device.node).map_or(0, |files| HeldBack::of(report).bytes(files));
+
+    device
+        .room()
+        .is_some_and(|room| budget_for(report).is_full(room.left.saturating_sub(held_back)))
 }
 
 /// Whether a follower can keep the free space of the file system at `folder` true.
@@ -135,6 +146,7 @@ struct Follower {
     record: Record,
     mounts: Mounts,
     budget: Budget,
+    held_back: HeldBack,
     /// The room at the last look, and the limit on the page cache that is in force.
     room: Room,
     dirty_limit: u64,
@@ -142,10 +154,13 @@ struct Follower {
 
 impl Follower {
     fn new(device: Device) -> Result<Self> {
+        let report = Report::of_device(&device)?;
+
         Ok(Self {
+            held_back: HeldBack::of(&report),
             record: Record::of(&device.node),
             mounts: Mounts::of(&device.node)?,
-            budget: budget_for(&Report::of_device(&device)?),
+            budget: budget_for(&report),
             room: Room::default(),
             dirty_limit: 0,
             device,
@@ -191,6 +206,7 @@ impl Follower {
         let usage = Usage {
             bytes: sample.allocated_bytes(),
             changed_inodes,
+            held_back: self.held_back.bytes(sample.files()),
         };
         let limits = self.budget.update(room, usage);
 

@@ -9,15 +9,21 @@ use crate::{
 };
 use anyhow::{bail, ensure, Context, Result};
 use clap::{builder::BoolishValueParser, Args, ValueEnum};
-use optiblk::Process;
+use optiblk::{guide::Texts, Process};
 use optiblk_core::{
-    base::units::{DiscSector, Span},
+    base::{
+        host::Host,
+        units::{DiscSector, Span},
+    },
     device::Access,
     layout::common::{
         format::{Plan, SlipChoices},
         Overwrite, Share,
     },
-    ondisc::superblock::{Label, LayoutKind, LABEL_BYTES},
+    ondisc::{
+        notice::Extras,
+        superblock::{Label, LayoutKind, LABEL_BYTES},
+    },
     ops::format::format,
 };
 use std::{ops::RangeInclusive, path::PathBuf};
@@ -231,8 +237,17 @@ impl Command {
         if self.mkfs.is_some() && layout.unwrap_or(LayoutKind::of(&medium)) == LayoutKind::Slip {
             slip.overwrite = Some(Overwrite::Relocate);
         }
+        let texts = Texts::for_notice(
+            layout.unwrap_or(LayoutKind::of(&medium)),
+            self.label.unwrap_or_default(),
+            Process::now(),
+        );
         let plan = Plan {
             layout,
+            extras: Extras {
+                guide: texts.guide(),
+                ..plan.extras
+            },
             sectors: self.size.map(size::in_sectors),
             label: self.label.unwrap_or_default(),
             flaws: &self.avoid.iter().map(span).collect::<Vec<_>>(),

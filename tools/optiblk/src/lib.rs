@@ -3,6 +3,7 @@
 //! What the core needs to run in a process. The tool, the tests and the benchmarks share it.
 
 pub mod archive;
+pub mod guide;
 pub mod measure;
 mod process;
 pub mod publish;

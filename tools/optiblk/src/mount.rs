@@ -103,10 +103,8 @@ fn succeeds(command: &mut Command) -> Result<bool> {
 
 /// Why a volume that the user wants to write is to be mounted read-only, if it is.
 fn reason_for_read_only(device: &Device, report: &Report) -> Option<String> {
-    let is_full = device.is_writing().is_ok_and(|writing| writing)
-        && device
-            .room()
-            .is_some_and(|room| follower::budget_for(report).is_full(room.left));
+    let is_full =
+        device.is_writing().is_ok_and(|writing| writing) && follower::is_full(device, report);
     let reason = report.unasked_read_only().map(String::from);
 
     reason.or(is_full.then(|| Error::Full.to_string()))

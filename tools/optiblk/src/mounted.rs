@@ -47,6 +47,11 @@ fn mount(device: &Device, kind: &str) -> rustix::io::Result<OwnedFd> {
     flags
         .iter()
         .try_for_each(|&flag| fsconfig_set_flag(&context, flag))?;
+    if kind == "vfat" {
+        // FAT has no permissions, and Linux would derive them from this process's umask.
+        fsconfig_set_string(&context, "fmask", "133")?;
+        fsconfig_set_string(&context, "dmask", "022")?;
+    }
     fsconfig_create(&context)?;
     fsmount(
         &context,

@@ -72,6 +72,7 @@ impl Files {
             extras: Extras {
                 boot: boot.as_deref(),
                 files: &files,
+                ..Extras::default()
             },
             watch: Some(&watch),
             ..Plan::default()

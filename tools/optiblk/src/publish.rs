@@ -23,10 +23,13 @@ use anyhow::{bail, ensure, Result};
 use optiblk_core::{
     base::units::{DiscSector, Id, PointNumber, Sectors},
     cache::Platform,
-    device::Drive,
+    device::{Access, Drive, Medium},
     error::Error,
     ondisc::superblock::{Publication, HEAD_SECTORS},
-    ops::publish::{Appender, End},
+    ops::{
+        append::{Appender, TornEnd},
+        publish::End,
+    },
 };
 use plan::Plan;
 use std::collections::HashSet;
@@ -124,13 +127,25 @@ impl<H: Platform> Output<'_, H> {
         };
         let mib = |sectors: Sectors| sectors.size().div_ceil(1 << 20);
 
+        let Medium {
+            tracks, max_tracks, ..
+        } = *self.appender.medium();
+
+        ensure!(
+            tracks < max_tracks,
+            "the disc has as many sessions as it can have"
+        );
+        ensure!(
+            u32::from(tracks) + sessions <= max_tracks.into(),
+            "the disc has almost as many sessions as it can have; 'optiblk seal --publish' still fits"
+        );
         if cost(sessions) > left && cost(1) <= left {
             bail!("the disc is too full to go on after a publish; 'optiblk seal --publish' still fits");
         }
         ensure!(
             cost(sessions) <= left,
             "publishing needs {} MiB, and the disc has {} MiB left",
-            mib(cost(sessions)),
+            mib(cost(1)),
             left.size() >> 20
         );
         Ok(())
@@ -155,7 +170,7 @@ fn add_sessions<H: Platform>(
 
     end.add_udf_session::<H>(drive, &describe, seal)?;
     if !seal {
-        end.continue_log::<H>(drive)?;
+        end.continue_log::<H>(drive, false)?;
     }
     Ok(())
 }
@@ -169,11 +184,25 @@ pub fn publish<H: Platform>(
     force: bool,
     progress: &mut Progress<'_>,
 ) -> Result<Report> {
-    let appender = Appender::<H>::open(drive, force)?;
+    let medium = drive.medium()?;
+
+    ensure!(
+        medium.access == Access::Sequential,
+        "only a write-once disc that is not closed can be published, in a drive that writes it"
+    );
+    ensure!(
+        !medium.pseudo_overwrite,
+        "this BD-R is formatted for pseudo-overwrite, and takes no further session; copy the files to a blank disc"
+    );
+    let torn_end = if force {
+        TornEnd::AcceptLoss
+    } else {
+        TornEnd::AcceptTear
+    };
+    let appender = Appender::<H>::open(drive, Some(state.volume), torn_end)?;
     let condition = appender.status().condition;
     let (superblock, earlier) = (condition.superblock, condition.superblock.publication());
 
-    ensure!(superblock.id() == state.volume, "the disc has been swapped");
     ensure!(
         seal || condition.read_only != Some(Error::Sealed),
         "the disc is sealed; 'optiblk seal --publish' finishes it"
@@ -185,7 +214,21 @@ pub fn publish<H: Platform>(
     let mut plan = Plan::new(state.tree, state.placement);
 
     files::reuse(&mut output, &mut plan, earlier)?;
-    output.check_room(plan.cost(), if seal { 1 } else { 2 })?;
+    // A publish leaves the room for the session with which a seal repeats it.
+    match (
+        output.check_room(plan.cost(), if seal { 1 } else { 3 }),
+        earlier,
+    ) {
+        (Err(_), Some(earlier)) if seal && earlier.point == state.point => {
+            drop(output);
+            return Ok(Report {
+                publication: seal_again::<H>(drive, force)?.unwrap_or(earlier),
+                omissions: plan.omissions,
+                descriptors: Sectors::ZERO,
+            });
+        }
+        (result, _) => result?,
+    }
     let start = output.appender.next_position()?;
 
     files::write(&mut output, &mut plan, progress)?;
@@ -235,12 +278,20 @@ pub fn publish<H: Platform>(
 /// Seals a log that has more than one session. Its last session repeats the newest publication, which is
 /// returned. If the first publish was interrupted before there was one, the disc is just sealed.
 pub fn seal_again<H: Platform>(drive: &mut dyn Drive, force: bool) -> Result<Option<Publication>> {
-    let appender = Appender::<H>::open(drive, force)?;
+    let mut appender = Appender::<H>::open(
+        drive,
+        None,
+        if force {
+            TornEnd::AcceptLoss
+        } else {
+            TornEnd::Refuse
+        },
+    )?;
     let condition = appender.status().condition;
 
-    condition.recovery.check_end(force)?;
     let Some(publication) = condition.superblock.publication() else {
         appender.seal()?;
+        drop(appender);
         return Ok(drive
             .require_recorder()?
             .close_session(true)

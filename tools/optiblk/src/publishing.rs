@@ -10,12 +10,20 @@ use crate::{
 };
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
+use jiff::Timestamp;
 use optiblk::{
     archive::Archive,
+    guide::Texts,
     publish::{publish, Report, State},
+    tree::Tree,
     Process,
 };
-use optiblk_core::{base::units::PointNumber, layout::common::Options, volume::Status};
+use optiblk_core::{
+    base::{host::Host, units::PointNumber},
+    layout::common::Options,
+    ondisc::superblock::Superblock,
+    volume::Status,
+};
 use serde_json::{json, Value};
 use std::path::{Path, PathBuf};
 
@@ -29,6 +37,21 @@ pub(crate) struct Command {
     /// Print a JSON object
     #[arg(long)]
     json: bool,
+}
+
+/// The folder of a published tree in which the disc explains itself.
+const GUIDE_FOLDER: &str = ".optiblk";
+
+fn add_guide(path: &Path, tree: &mut Tree, superblock: &Superblock, point: PointNumber) {
+    let texts = Texts::for_publication(superblock.label, superblock.created, point, Process::now());
+    let name = tree.add_folder(GUIDE_FOLDER, &texts.files(), Timestamp::now());
+
+    output::tell_all(
+        path,
+        (name != GUIDE_FOLDER).then(|| {
+            format!("the volume has its own /{GUIDE_FOLDER}, so the disc's readme goes to /{name}")
+        }),
+    );
 }
 
 /// Publishes the volume at `path` as it is `at` a point or at present, and with `seal` closes the disc.
@@ -93,7 +116,7 @@ pub(crate) fn publish_target(
 
     drop(archive);
     let mounted = Mounted::attach(path, Some(point), false)?.mount()?;
-    let (tree, problems) = mounted.scan()?;
+    let (mut tree, problems) = mounted.scan()?;
 
     if let Some(problem) = problems.first() {
         bail!(
@@ -104,6 +127,7 @@ pub(crate) fn publish_target(
     }
     mounted.check_data_is_on_disc(path, point, &tree)?;
     drop(mounted);
+    add_guide(path, &mut tree, &status.condition.superblock, point);
 
     let (mut drive, bar) = (
         target.open(true)?,

@@ -88,7 +88,7 @@ pub(crate) fn speed(text: &str) -> Result<u32, String> {
 /// What a publish costs whose sessions take this many `bytes`.
 pub(crate) fn publish_cost(bytes: u64) -> String {
     format!(
-        "costs {}, and 2 KiB for each new or changed file and 4 KiB for each folder",
+        "costs {}, and 2 KiB for each new or changed file and for each folder",
         human(bytes)
     )
 }

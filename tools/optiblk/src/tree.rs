@@ -114,6 +114,36 @@ impl Tree {
         }
     }
 
+    /// Adds a folder with these `files` to the root, for all to read. The folder gets the `name`, with a
+    /// number if the root has that name already. Returns the name that the folder has got.
+    pub fn add_folder(&mut self, name: &str, files: &[(&str, &[u8])], time: Timestamp) -> String {
+        let is_taken = |name: &str| matches!(&self.0[0].contents, Contents::Folder(entries) if entries.iter().any(|entry| entry.0 == name));
+        let mut names = [name.into()]
+            .into_iter()
+            .chain((2..).map(|number| format!("{name}-{number}")));
+        let name: String = names
+            .find(|name: &String| !is_taken(name))
+            .unwrap_or_default();
+        let attributes = |mode| Attributes {
+            mode,
+            accessed: time,
+            modified: time,
+            changed: time,
+            ..Attributes::default()
+        };
+        let folder = self.add(0, &name, attributes(0o555), Contents::Folder(Vec::new()));
+
+        for &(name, data) in files {
+            self.add(
+                folder,
+                name,
+                attributes(0o444),
+                Contents::Inline(data.into()),
+            );
+        }
+        name
+    }
+
     /// Adds a node under this `name` to the `folder` with that index, and returns the new node's index.
     pub fn add(
         &mut self,

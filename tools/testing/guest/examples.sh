@@ -100,7 +100,7 @@ test_notice() {
 	echo notes | tee notes.txt >manual.pdf
 	examples notice
 	optiblk null load "$drive" disc.img
-	equal "$(contents "$drive" | grep '^\./' | xargs)" './manual.pdf ./readme.txt'
+	equal "$(contents "$drive" | grep '^\./' | xargs)" './manual.pdf ./optiblk-format.txt ./optiblk-reader.py ./readme.txt'
 }
 
 test_null_drive() {

@@ -21,7 +21,7 @@ shows() {
 	mkdir -p mnt
 	mount -r "$1" mnt
 	grep -F "$2" mnt/readme.txt
-	equal "$(find mnt -type f | wc -l)" $(($# - 1))
+	equal "$(find mnt -type f ! -name 'optiblk-*' | wc -l)" $(($# - 1))
 	for file in "${@:3}"; do
 		cmp "$file" "mnt/$file"
 	done
@@ -99,4 +99,26 @@ test_a_write_once_disc_boots_too() {
 	optiblk null load "$drive" disc.img
 	shows "$drive" 'optiblk attach' boot.img
 	boots "$drive" 71
+}
+
+test_a_disc_of_each_layout_is_decoded_by_the_reader_that_lies_on_it() {
+	local media
+	noise 1M data
+	mkdir mnt
+	for media in dvd+r dvd+rw worm; do
+		next_disc $media --size 24M
+		optiblk format "$drive" --size 2M --label 'Café 2026'
+		dev=$(optiblk attach "$drive")
+		store data
+		optiblk detach "$dev"
+		optiblk null load "$drive" disc.img
+		mount -r -t iso9660 "$drive" mnt
+		grep 'Label: *Café 2026' mnt/readme.txt
+		grep -E "Formatted: *$(date -u +%Y)-" mnt/readme.txt
+		grep -x '# Disc format' mnt/optiblk-format.txt
+		head -c 24M disc.img >sectors
+		python3 mnt/optiblk-reader.py sectors volume >volume
+		cmp -n 1M volume data
+		umount mnt
+	done
 }

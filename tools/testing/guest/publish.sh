@@ -155,6 +155,73 @@ test_a_published_disc_goes_on_and_its_seal_keeps_the_published_files() {
 	equal "$(cat mnt/later mnt/last)" $'later\nlast'
 }
 
+# fill_with_small_files: fills the disc that is mounted on ./mnt, of which the entries of the files would take a third.
+fill_with_small_files() {
+	python3 -c '
+import errno, itertools, os
+try:
+    for number in itertools.count():
+        os.makedirs(f"mnt/{number // 50}", exist_ok=True)
+        with open(f"mnt/{number // 50}/{number}", "wb") as file:
+            file.write(os.urandom(4096 if number < 3000 else 1 << 18))
+except OSError as error:
+    assert error.errno == errno.ENOSPC, error'
+	(cd mnt && find . -type f -exec cksum {} + | sort) >sums
+	umount mnt
+}
+
+shows_sums() {
+	mount_plainly
+	(cd plain && find . -name .optiblk -prune -o -type f -exec cksum {} + | sort) | diff - sums
+	unmount_plainly
+}
+
+test_a_full_dvd_is_published_and_then_sealed() {
+	mounted_disc dvd+r 64M ext4
+	fill_with_small_files
+	mount_disc 2>said
+	grep 'mounted read-only: the disc is full' said
+	umount mnt
+	optiblk publish "$drive"
+	optiblk seal "$drive"
+	shows_sums
+}
+
+test_a_full_cd_is_sealed_with_a_publish() {
+	mounted_disc cd-r 100M ext4
+	fill_with_small_files
+	refused "'optiblk seal --publish' still fits" optiblk publish "$drive"
+	optiblk seal "$drive" --publish
+	shows_sums
+}
+
+test_a_released_disc_and_a_kept_recording_are_published() {
+	plain_files
+	drive=$(optiblk null add)
+	xz -dc /src/tools/testing/fixtures/1/log.img.xz >disc.img
+	optiblk null load "$drive" disc.img
+	dev=$(optiblk attach "$drive")
+	mkfs.vfat "$dev"
+	optiblk detach "$dev"
+	mount_disc 2>/dev/null
+	mkdir mnt/.optiblk
+	echo mine >mnt/.optiblk/readme.txt
+	umount mnt
+	optiblk publish "$drive" 2>&1 | grep 'goes to /.optiblk-2'
+	mount_plainly
+	equal "$(<plain/.optiblk/readme.txt)" mine
+	grep 'Label: *log' plain/.optiblk-2/readme.txt
+	unmount_plainly
+
+	next_disc dvd+r --size 64M
+	xorriso -dev "$drive" -map source / -commit
+	optiblk format "$drive" --keep
+	optiblk publish "$drive"
+	mount_plainly
+	same_contents source plain
+	unmount_plainly
+}
+
 # extracts COMMAND...: the command, given a path, prints each file of ./source.
 extracts() {
 	local path
@@ -193,6 +260,16 @@ with open("source/scattered", "wb") as file:
 	udevadm trigger --settle "$drive"
 	equal "$(udevadm info -q property --property ID_FS_LABEL,UDISKS_IGNORE --value "$drive")" Photos
 	optiblk check "$drive"
+
+	# A raw image has no table of sessions.
+	optiblk null load "$drive" disc.img
+	/src/samples/image-disc "$drive" raw
+	mount -r -t udf -o "loop,session=$(optiblk probe "$drive" --json | jq '.tracks[-1].first')" raw plain
+	same_contents source plain
+	grep 'Label: *Photos' plain/.optiblk/readme.txt
+	cmp plain/.optiblk/optiblk-reader.py /src/tools/reader/optiblk-reader.py
+	grep -x '# Disc format' plain/.optiblk/optiblk-format.txt
+	umount plain
 
 	optiblk export "$drive" image --udf
 	udfinfo image >info 2>errors

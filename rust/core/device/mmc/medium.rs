@@ -76,6 +76,16 @@ fn session_gap(profile: u16) -> Sectors {
     })
 }
 
+/// See [`Medium::max_tracks`]. A drive closes the disc together with the last session that the disc can have.
+fn max_tracks(profile: u16) -> u16 {
+    match profile {
+        CD_R => 99,
+        DVD_PLUS_R => 153,
+        0x2b => 127,
+        _ => 2302,
+    }
+}
+
 pub(super) fn be32(reply: &[u8], offset: usize) -> u32 {
     u32::from_be_bytes(Decoder(&reply[offset..]).bytes())
 }
@@ -160,6 +170,7 @@ impl<H: Host, T: Transport> Mmc<H, T> {
             formatted_capacity: zero,
             first_session: Sectors::ZERO,
             session_gap: session_gap(number),
+            max_tracks: max_tracks(number),
             pseudo_overwrite: false,
             oversized: false,
             tracks: 1,

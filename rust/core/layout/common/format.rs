@@ -101,6 +101,7 @@ impl Plan<'_> {
             owner: Owner::random::<H>(),
             layout,
             anchored: false,
+            needs_newer_writer: false,
             unit: medium.unit,
             head: DiscSector(0),
             stand_in: None,
@@ -148,6 +149,25 @@ pub(crate) fn reads_back<H: Host>(
         let buffer = &mut buffer[..span.len().bytes()];
         let read = local(drive.read(span.start, buffer, true))?.is_none();
         if !(read && image[(span.start - head).bytes()..].starts_with(buffer)) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Whether the files of the notice volume in that image read back, of which the user's take `files` sectors.
+pub(crate) fn has_notice_files<H: Host>(
+    drive: &mut impl Drive,
+    written: (DiscSector, &[u8]),
+    extras: Extras<'_>,
+    files: Sectors,
+) -> Result<bool> {
+    for part in extras
+        .guide_sectors()
+        .into_iter()
+        .chain([(HEAD_SECTORS, files)])
+    {
+        if !reads_back::<H>(drive, written, part)? {
             return Ok(false);
         }
     }

@@ -2,7 +2,7 @@
 
 //! Sectors between two commits that belong to no segment, as the descriptors of a published tree do.
 
-use super::{Log, State};
+use super::{writer::Annotation, Log, State};
 use crate::{
     base::{
         host::Lock,
@@ -38,6 +38,17 @@ impl<H: Platform, D: Drive> Log<H, D> {
     /// Has the next close write a summary, even if nothing has been written.
     pub(crate) fn require_summary(&mut self) {
         self.writer.iter_mut().for_each(|writer| writer.reopen());
+    }
+
+    /// Makes a point which records that the user has given up an unreadable end of the log.
+    pub(crate) fn record_loss(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.make_point(
+            state,
+            &Annotation {
+                accepts_loss: true,
+                ..Annotation::default()
+            },
+        )
     }
 
     /// The end of the newest summary.

@@ -13,7 +13,7 @@ use crate::{
     device::{Access, Drive, DriveError, Medium, PAIR},
     error::{Error, Result},
     layout::common::{
-        format::{self, has_superblocks, reads_back, Event, Plan},
+        format::{self, has_notice_files, has_superblocks, reads_back, Event, Plan},
         Layout, Options, MAX_REQUEST,
     },
     ondisc::{
@@ -207,7 +207,7 @@ fn write_head<H: Host>(
     }
     // Damaged files are only reported. Another session would burn them all again, and be as likely to
     // meet a defect.
-    if !reads_back::<H>(drive, written, (HEAD_SECTORS, superblock.notice))? {
+    if !has_notice_files::<H>(drive, written, plan.extras, superblock.notice)? {
         plan.tell(Event::NoticeDamaged);
     }
     Ok(true)

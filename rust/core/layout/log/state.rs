@@ -159,7 +159,13 @@ impl<H: Host> State<H> {
         let (free, runs) = (skips.usable(Span::new(end, superblock.end)), skips.runs());
         let mut last = runs[runs.len().saturating_sub(LISTED_RUNS)..].iter();
 
-        tables.room = free.saturating_sub(reserved_room(superblock.end, superblock.unit));
+        // The seal of a published disc takes one more session.
+        let for_seal = superblock
+            .continuation
+            .map_or(Sectors::ZERO, |_| tables.publish_cost / 2);
+
+        tables.room =
+            free.saturating_sub(reserved_room(superblock.end, superblock.unit) + for_seal);
         tables.end = end;
         tables.skip_runs = count(runs.len());
         tables.skipped = skips.skipped_before(superblock.end);

@@ -34,6 +34,8 @@ pub struct Recovery {
     pub whole_mark: Option<Label>,
     /// The log's own head is lost, and a superblock of an earlier session stands in for it.
     pub head_lost: bool,
+    /// The drive shows only closed sessions, and the log may go on in an open one.
+    pub may_go_on: bool,
     /// Sectors in the dead zones that writing has crossed since the attach.
     pub dead_zones: Sectors,
     /// The track is damaged, and the log's end was found only by reading.
@@ -121,6 +123,9 @@ impl fmt::Display for Recovery {
                          in for it; copy the files to another disc"
                     ),
                 ),
+                (self.may_go_on, format_args!(
+                    "this drive shows the volume as it was at its last publish; later changes need a drive that can write the disc"
+                )),
                 (
                     !self.dead_zones.is_zero(),
                     format_args!(

@@ -11,13 +11,13 @@ use crate::{
     },
     cache::Platform,
     device::{Drive, PAIR},
-    error::{Error, Result},
+    error::{local, Error, Result},
     layout::common::{
         format::{self, admit, has_superblocks, reads_back, Event, Plan},
         Front, Layout, MAX_REQUEST,
     },
     ondisc::{
-        notice::{self, Extras},
+        notice::{self, Extras, Guide},
         superblock::{COPIES, HEAD_SECTORS},
     },
 };
@@ -56,7 +56,7 @@ pub(super) fn write_head<H: Platform, D: Drive>(
         .unwrap_or(0);
     let text = (Sectors::in_buffer(&image[..used]) + Sectors::ONE).ceil(PAIR) - notice::DESCRIPTOR;
     if !(reads_back::<H>(drive, written, (notice::DESCRIPTOR, text))?
-        && reads_back::<H>(drive, written, (HEAD_SECTORS, files))?)
+        && format::has_notice_files::<H>(drive, written, plan.extras, files)?)
     {
         plan.tell(Event::NoticeDamaged);
     }
@@ -70,6 +70,7 @@ pub(super) fn write_inner_notice<H: Platform, D: Drive>(
     extras: Extras<'_>,
 ) -> Result {
     let extras = Extras {
+        guide: Guide::default(),
         files: &[],
         ..extras
     };
@@ -99,12 +100,51 @@ pub(super) fn write_inner_notice<H: Platform, D: Drive>(
     volume.flush(state)
 }
 
-/// Replaces the extras of the notice volume with those of the `plan`, and closes the volume.
+/// Reads the sectors of each file of the disc's guide. What cannot be read stays zeros.
+fn read_guide<H: Platform>(drive: &mut impl Drive) -> Result<H::Array<u8>> {
+    let mut head = H::zeros(HEAD_SECTORS.bytes())?;
+
+    for (_, offset, room) in notice::GUIDE_FILES {
+        let data = &mut head[offset.byte_range(room.ceil(PAIR))];
+
+        if local(drive.read(DiscSector::at(offset), data, false))?.is_some() {
+            data.fill(0);
+        }
+    }
+    Ok(head)
+}
+
+/// The guide in the image of a `head`. Each of its texts ends before the first zero.
+fn guide_in(head: &[u8]) -> Guide<'_> {
+    let [readme, format, reader] = notice::GUIDE_FILES.map(|(_, offset, room)| {
+        head[offset.byte_range(room)]
+            .split(|&byte| byte == 0)
+            .next()
+            .unwrap_or_default()
+    });
+
+    Guide {
+        readme,
+        format,
+        reader,
+    }
+}
+
+/// Replaces the boot image and the files of the notice volume with those of the `plan`, and closes the
+/// volume. The guide stays, since it shares its packets with superblocks.
 pub(crate) fn change_notice<H: Platform, D: Drive>(
     volume: &mut Mdt<H, D>,
     state: &impl Lock<State<H>>,
     plan: &Plan<'_>,
 ) -> Result {
+    let head = read_guide::<H>(volume.io.io.drive())?;
+    let plan = &Plan {
+        extras: Extras {
+            guide: guide_in(&head),
+            ..plan.extras
+        },
+        ..*plan
+    };
     let (wanted, found) = (plan.extras.sectors()?, volume.io.superblock.notice);
     let (read_only, is_fresh) =
         state.with(|state| (state.condition.read_only, state.tables.written == 0));

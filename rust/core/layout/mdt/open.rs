@@ -57,7 +57,10 @@ impl<H: Platform, D: Drive> Opening<H, D> {
     ) -> Result<Self> {
         let geometry = info.geometry;
         let writable = medium.access.is_in_place() && (io.unit() % medium.unit).is_zero();
-        let read_only = options.read_only(writable).or(info.loss);
+        let read_only = options
+            .read_only(writable)
+            .or(io.superblock.write_refusal())
+            .or(info.loss);
         let condition = H::boxed(Condition::new(
             &io.superblock,
             medium.name,

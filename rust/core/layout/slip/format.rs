@@ -226,7 +226,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         }
         let text = (notice::DESCRIPTOR, notice::END - notice::DESCRIPTOR);
         if !(reads_back::<H>(drive, written, text)?
-            && reads_back::<H>(drive, written, (HEAD_SECTORS, disc.superblock.notice))?)
+            && format::has_notice_files::<H>(drive, written, plan.extras, disc.superblock.notice)?)
         {
             plan.tell(Event::NoticeDamaged);
         }

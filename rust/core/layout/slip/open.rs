@@ -42,7 +42,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             Access::Random => (disc.block() % medium.block).is_zero(),
             _ => false,
         };
-        let read_only = options.read_only(writable);
+        let read_only = options.read_only(writable).or(superblock.write_refusal());
         let condition = H::boxed(Condition::new(superblock, medium.name, options, read_only))?;
         Ok(Self {
             map_writer: MapWriter::new(&disc.geometry)?,

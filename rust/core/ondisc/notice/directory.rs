@@ -8,9 +8,7 @@ use crate::base::{
     units::{count, DiscSector, SECTOR_BYTES},
 };
 
-/// The limits on the number of files and on the length of a name. Within them, the records always fit
-/// the directory's sectors.
-const MAX_FILES: usize = 64;
+/// The longest name. The directory's sectors hold 71 records with such names.
 const MAX_NAME: usize = 128;
 
 /// The most characters of a name in ISO 9660, before and after its dot.
@@ -70,9 +68,6 @@ pub(super) fn check<'a>(
     entries: impl Iterator<Item = Entry<'a>> + Clone,
 ) -> Result<(), &'static str> {
     for (index, Entry { name, .. }) in entries.clone().enumerate() {
-        if index >= MAX_FILES {
-            return Err("the notice volume takes at most 64 files, with its own");
-        }
         if matches!(name, "" | "." | "..") || name.len() > MAX_NAME || name.contains(['/', '\0']) {
             return Err("a file in the notice volume needs a name of at most 128 bytes");
         }
@@ -82,8 +77,8 @@ pub(super) fn check<'a>(
             .any(|other| IsoName::of(other.name) == IsoName::of(name))
         {
             return Err(
-                "two files in the notice volume, which has its own readme.txt and boot.img, would \
-                 have the same name in ISO 9660; rename one",
+                "two files in the notice volume, which has its own readme.txt, boot.img, \
+                 optiblk-format.txt and optiblk-reader.py, would have the same name in ISO 9660; rename one",
             );
         }
     }

@@ -112,6 +112,11 @@ impl Superblock {
             let first_lost = is_lost(&first);
 
             while (first.is_ok() || first_lost) && missing(&found) && number > 0 {
+                // A drive may return zeros for a head that has rotted, and the session then seems foreign.
+                if let Some(stand_in) = Self::stand_in_for::<H>(drive, span, number)? {
+                    found = Ok(stand_in);
+                    break;
+                }
                 span = session(drive, &mut number)?;
                 found = Self::read_head::<H>(drive, span);
             }
@@ -126,8 +131,15 @@ impl Superblock {
         // A session that is too short for a log hides nothing. It is one of UDF, or its head was torn.
         while is_lost(&found) && number > 0 && span.len() < HEAD_SECTORS + 2 * medium.unit {
             let earlier = session(drive, &mut number)?;
+            // A whole head in the open session is that of a new volume, unless it follows UDF.
+            let may_be_new_volume = |head: &Self| {
+                medium.open
+                    && span.len() >= HEAD_SECTORS
+                    && head.continuation.is_none_or(|later| later.has_log)
+            };
 
             match Self::read_head::<H>(drive, earlier) {
+                Ok(head) if may_be_new_volume(&head) => break,
                 Ok(head) if head.layout == LayoutKind::Log && head.start.0 > 0 => {
                     (found, span) = (Ok(head), earlier)
                 }
@@ -159,6 +171,14 @@ impl Superblock {
             Some(later) if !later.has_log => (found, later.log_end),
             _ => (found, span.end),
         })
+    }
+
+    /// Decodes the `sector` from `at`, if that is a whole superblock of this version.
+    pub fn parse<H: Host>(sector: &[u8], at: DiscSector) -> Option<Self> {
+        let tag = Tag::find(sector, Kind::Superblock, at.next())
+            .filter(|tag| tag.version <= FORMAT_VERSION)?;
+
+        Self::decode(tag.verify::<H>(sector, 0)?, tag.id, at).ok()
     }
 
     /// Whether the `last` session of a disc is audio. Some drives have the same error for a bad sector,
@@ -210,9 +230,7 @@ impl Superblock {
         let windows =
             starts.map(|start| Span::new(start, span.end.floor(PAIR).min(start + WINDOW)));
         search::<H, _>(drive, windows, |sector, at| {
-            let tag = Tag::find(sector, Kind::Superblock, at.next())
-                .filter(|tag| tag.id == id && tag.version <= FORMAT_VERSION)?;
-            let found = Self::decode(tag.verify::<H>(sector, 0)?, id, at).ok();
+            let found = Self::parse::<H>(sector, at).filter(|found| found.owner.id == id);
             found.filter(|found| {
                 // A copy has no sessions, so its log is read from the first head on as if it were one.
                 found.layout == LayoutKind::Log
@@ -260,11 +278,7 @@ impl Superblock {
         let tail = Span::new(medium.capacity.back(TAIL), medium.capacity);
         // The seal of a published disc is followed by a session with UDF, whose head names the log's.
         let named_head = |sector: &[u8], at: DiscSector| {
-            let tag = Tag::find(sector, Kind::Superblock, at.next())
-                .filter(|tag| tag.version <= FORMAT_VERSION);
-            let later =
-                tag.and_then(|tag| Self::decode(tag.verify::<H>(sector, 0)?, tag.id, at).ok());
-            let later = later.filter(|later| later.continuation.is_some());
+            let later = Self::parse::<H>(sector, at).filter(|later| later.continuation.is_some());
 
             later
                 .map(|later| (later.owner.id, later.head))
@@ -324,6 +338,7 @@ impl Superblock {
         // Whether the drive has given a clear answer for a sector that would have shown an optiblk
         // head.
         let mut conclusive = track.len() < COPIES[0] + PAIR;
+        let is_stub = conclusive && track.start.0 > 0;
         // The sectors before the copies, where other formats begin, tell blank from foreign.
         let candidates = [Sectors::ZERO, PAIR.get(), notice::DESCRIPTOR]
             .into_iter()
@@ -372,6 +387,8 @@ impl Superblock {
             (_, Some(error)) if !conclusive && (readable || error.blames_medium()) => {
                 Error::HeadUnreadable(head.intersect(track))
             }
+            // A power cut has torn the first unit of a later session.
+            (_, Some(error)) if !readable && error.blames_medium() && is_stub => Error::Foreign,
             (_, Some(error)) if !readable => error.into(),
             _ if is_optiblk => Error::SuperblockLost,
             _ if used => Error::Foreign,

@@ -31,6 +31,8 @@ pub(super) struct Usage {
     pub(super) bytes: u64,
     /// The inodes that it has changed since the last look.
     pub(super) changed_inodes: u64,
+    /// The room that its files need later, and that lies beyond the margin.
+    pub(super) held_back: u64,
 }
 
 /// What the follower has to set.
@@ -109,10 +111,12 @@ impl Budget {
                 .unwritten_inodes
                 .saturating_sub(written.saturating_sub(owed));
         }
-        let left = room.left.saturating_sub(self.unwritten_inodes);
+        let left = room
+            .left
+            .saturating_sub(self.unwritten_inodes + usage.held_back);
 
         // A delete hides as much unwritten data as it frees, so the margin allows for a full page cache.
-        let dirty = self.dirty_limit(room.left);
+        let dirty = self.dirty_limit(room.left.saturating_sub(usage.held_back));
         let margin = self.margin + dirty.saturating_sub(self.step());
         let usable = left.saturating_sub(margin);
         // Records and metadata take a share of whatever is written.
@@ -126,7 +130,7 @@ impl Budget {
         Limits {
             free: if all_fits { u64::MAX } else { for_data },
             dirty,
-            pause_below: margin.min(room.left.saturating_sub(self.step())),
+            pause_below: (margin + usage.held_back).min(room.left.saturating_sub(self.step())),
             stop: left <= self.margin * 2 / 3,
         }
     }
@@ -146,7 +150,7 @@ mod tests {
         };
         let usage = Usage {
             bytes: allocated,
-            changed_inodes: 0,
+            ..Usage::default()
         };
         budget.update(room, usage)
     }
@@ -219,8 +223,8 @@ mod tests {
             ..Room::default()
         };
         let usage = Usage {
-            bytes: 0,
             changed_inodes: 10_000,
+            ..Usage::default()
         };
 
         assert!(!budget.update(room, usage).stop);

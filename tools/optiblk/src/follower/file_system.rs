@@ -56,6 +56,11 @@ impl Sample {
         used * figures.f_frsize
     }
 
+    /// The files and folders.
+    pub(super) fn files(&self) -> u64 {
+        self.figures.f_files.saturating_sub(self.figures.f_ffree)
+    }
+
     pub(super) fn is_read_only(&self) -> bool {
         self.figures.f_flag.contains(StatVfsMountFlags::RDONLY)
     }

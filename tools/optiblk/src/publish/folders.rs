@@ -32,7 +32,8 @@ struct Folder {
     children: Vec<Child>,
     /// The bytes that the identifiers take: that of the parent, and then those of the children.
     layout: Vec<Range<usize>>,
-    /// The position of each block of the data, unless it has to be written.
+    /// The position of each block of the data, unless it has to be written. Data that fits into the entry
+    /// has no blocks.
     blocks: Vec<Option<DiscSector>>,
     /// Where the entry's chain lies, unless it has to be written. The file entry is its last block.
     chain: Option<Span<DiscSector>>,
@@ -46,7 +47,9 @@ impl Folder {
     fn invalidate(&mut self, index: usize) {
         let bytes = &self.layout[index];
 
-        self.blocks[bytes.start / SECTOR_BYTES..bytes.end.div_ceil(SECTOR_BYTES)].fill(None);
+        if !self.blocks.is_empty() {
+            self.blocks[bytes.start / SECTOR_BYTES..bytes.end.div_ceil(SECTOR_BYTES)].fill(None);
+        }
         self.chain = None;
     }
 
@@ -90,7 +93,13 @@ impl Folder {
                 unique_id,
             };
 
-            data.extend(identifier.encode(bytes.len(), self.blocks[bytes.start / SECTOR_BYTES]?));
+            let own_entry = plan.placed[self.node].map(|placed| placed.at);
+            let block = self
+                .blocks
+                .get(bytes.start / SECTOR_BYTES)
+                .unwrap_or(&own_entry);
+
+            data.extend(identifier.encode(bytes.len(), (*block)?));
         }
         Some(data)
     }
@@ -114,13 +123,7 @@ fn list<H: Platform>(output: &mut Output<'_, H>, plan: &Plan<'_>) -> Vec<Folder>
             node,
             parent: parents.remove(&node).unwrap_or(0),
             children,
-            blocks: vec![
-                None;
-                layout
-                    .last()
-                    .map_or(0, |last| last.end)
-                    .div_ceil(SECTOR_BYTES)
-            ],
+            blocks: vec![None; Plan::data_blocks(&layout)],
             layout,
             chain: None,
             named_parent: None,
@@ -163,20 +166,29 @@ fn encode(folders: &mut [Folder], plan: &mut Plan<'_>, start: DiscSector) -> Opt
             at: chain.end.back(Sectors::ONE),
             unique_id: folder.unique_id,
         });
-        new_blocks.push((index, new));
+        new_blocks.push((index, new, batch.len() - 1));
     }
-    for (index, new) in new_blocks {
+    for (index, new, entry_slot) in new_blocks {
         let parent = folders[folders[index].parent].node;
         let folder = &mut folders[index];
 
         // The parent's identifier lies in the first block alone.
-        if new.first().is_some_and(|&(block, _)| block == 0) {
+        if folder.blocks.is_empty() || new.first().is_some_and(|&(block, _)| block == 0) {
             folder.named_parent = Some(plan.placed[parent]?.at);
         }
         let data = folder.data(plan, parent)?;
 
         for (block, slot) in new {
             batch[slot] = padded(&data[block * SECTOR_BYTES..]);
+        }
+        if folder.blocks.is_empty() {
+            let entry = Entry {
+                data: Data::Embedded(data),
+                ..folder.entry(plan)
+            };
+
+            batch[entry_slot] =
+                entry.encode(0, plan.placed[folder.node]?.at, None, folder.unique_id);
         }
     }
     Some(batch)

@@ -2,7 +2,10 @@
 
 //! A flat image of a published tree, for programs that know nothing of sessions.
 
-use crate::udf::{entry::Data, reader::Reader, volume::Volume, PARTITION_START};
+use crate::{
+    archive::tidy,
+    udf::{entry::Data, reader::Reader, volume::Volume, PARTITION_START},
+};
 use anyhow::{ensure, Context, Result};
 use optiblk_core::{
     base::{
@@ -57,8 +60,7 @@ pub fn write_image<H: Host>(
     written?;
     ensure!(is_whole, "a part of the published tree cannot be read; clean the disc, or use 'optiblk export' without --udf");
     spans.push(Span::new(publication.file_set, end));
-    spans.sort_by_key(|span| (span.start, span.end));
-    spans.dedup();
+    tidy(&mut spans);
     let (mut done, all) = (0, spans.iter().map(|span| u64::from(span.len())).sum());
     let mut buffer = vec![0; STEP.bytes()];
 

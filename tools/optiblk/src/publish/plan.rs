@@ -21,6 +21,9 @@ pub(super) const MAX_ZEROS: Sectors = Sectors(512);
 /// unless it has more sectors than this: 16 GiB.
 const MAX_RECORDED_HOLE: u64 = 1 << 23;
 
+/// Even a hole takes an extent for each GiB.
+const MAX_FILE_BYTES: u64 = 1 << 44;
+
 /// Where the sectors of a volume lie on its disc. A sector that lies nowhere reads as zeros.
 #[derive(Default)]
 pub struct Placement(Vec<(Span<LogicalSector>, DiscSector)>);
@@ -126,6 +129,9 @@ impl<'a> Plan<'a> {
                 Contents::Special => {
                     return omit("a device, socket or named pipe is left out".into())
                 }
+                Contents::File(size, _) if *size > MAX_FILE_BYTES => {
+                    return omit("a sparse file of more than 16 TiB is left out".into())
+                }
                 Contents::Link(target) if encode_link(target).1 => {
                     omit("a name in the link's target is changed".into())
                 }
@@ -203,6 +209,14 @@ impl<'a> Plan<'a> {
             [0].into_iter()
                 .chain(children.iter().map(|child| child.name.len())),
         )
+    }
+
+    /// The blocks that the data of a folder with this `layout` takes, which are none if it fits into the entry.
+    pub(super) fn data_blocks(layout: &[Range<usize>]) -> usize {
+        match layout.last().map_or(0, |last| last.end) {
+            ..=MAX_EMBEDDED => 0,
+            bytes => bytes.div_ceil(SECTOR_BYTES),
+        }
     }
 
     /// The data of a node that lies in no sector of the volume.
@@ -366,12 +380,10 @@ impl<'a> Plan<'a> {
             .unplaced_files()
             .into_iter()
             .map(|node| self.file_entry(node).blocks() + self.copies_of(node).len());
-        let folders = self.nodes(true).into_iter().map(|node| {
-            1 + Self::lay_out(&self.children(node))
-                .last()
-                .map_or(0, |last| last.end)
-                .div_ceil(SECTOR_BYTES)
-        });
+        let folders = self
+            .nodes(true)
+            .into_iter()
+            .map(|node| 1 + Self::data_blocks(&Self::lay_out(&self.children(node))));
         let blocks: usize = files.chain(folders).sum();
 
         Sectors(

@@ -35,8 +35,10 @@ fn compare_folders(
 
     while let Some((at, node, parent_id)) = folders.pop_front() {
         let (entry, unique_id) = reader.entry(at).ok_or(node)?;
-        let (identifiers, children) =
-            (reader.identifiers(&entry).ok_or(node)?, plan.children(node));
+        let (identifiers, children) = (
+            reader.identifiers(at, &entry).ok_or(node)?,
+            plan.children(node),
+        );
         let (parent, identifiers) = identifiers.split_first().ok_or(node)?;
         let wanted = Entry {
             data: entry.data.clone(),

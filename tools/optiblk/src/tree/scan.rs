@@ -16,7 +16,10 @@ use std::{
     ffi::{OsStr, OsString},
     fs::File,
     io::{self, Read},
-    os::unix::ffi::{OsStrExt, OsStringExt},
+    os::unix::{
+        ffi::{OsStrExt, OsStringExt},
+        fs::FileExt,
+    },
     path::{Path, PathBuf},
 };
 
@@ -104,6 +107,13 @@ fn runs_by_extent(file: &File, sectors: u64) -> io::Result<Option<Vec<Run>>> {
     Ok(Some(runs.runs))
 }
 
+fn reads_as_zeros(file: &File, offset: u64) -> io::Result<bool> {
+    let mut sector = [0; SECTOR_BYTES];
+
+    file.read_at(&mut sector, offset)?;
+    Ok(sector == [0; SECTOR_BYTES])
+}
+
 /// The runs of a file of `sectors` from FIBMAP, or `None` if its data is inline.
 fn runs_by_block(file: &File, sectors: u64) -> io::Result<Option<Vec<Run>>> {
     let (mut runs, bytes) = (Runs::default(), block_bytes(file)?);
@@ -121,6 +131,12 @@ fn runs_by_block(file: &File, sectors: u64) -> io::Result<Option<Vec<Run>>> {
             found => Some(found? * per_block).filter(|&start| start > 0),
         };
 
+        // FIBMAP has the same answer for a hole as for a failure of the file system.
+        if start.is_none() && !reads_as_zeros(file, block * bytes)? {
+            return Err(io::Error::other(
+                "the file system cannot say where its data lies",
+            ));
+        }
         runs.extend_to(((block + 1) * per_block).min(sectors), start)?;
     }
     Ok(Some(runs.runs))

@@ -30,6 +30,8 @@ pub struct Reader<'a, 'b> {
     chunks: VecDeque<(DiscSector, Option<Vec<u8>>)>,
     /// The first failure that does not lie in the sectors.
     failure: Option<Error>,
+    /// The blocks that may still be decoded. On a forged disc, any number of entries can share their blocks.
+    blocks_left: u64,
 }
 
 impl<'a, 'b> Reader<'a, 'b> {
@@ -39,6 +41,7 @@ impl<'a, 'b> Reader<'a, 'b> {
             read,
             chunks: VecDeque::new(),
             failure: None,
+            blocks_left: u64::MAX,
         }
     }
 
@@ -63,6 +66,7 @@ impl<'a, 'b> Reader<'a, 'b> {
     pub fn block(&mut self, at: DiscSector) -> Option<Block> {
         let start = at.floor(CHUNK);
 
+        self.blocks_left = self.blocks_left.checked_sub(1)?;
         if !self.chunks.iter().any(|chunk| chunk.0 == start) {
             let data = self.fetch(Span::new(start, start.saturating_add(CHUNK)));
 
@@ -87,12 +91,12 @@ impl<'a, 'b> Reader<'a, 'b> {
         Entry::decode(at, &mut |at| self.block(at))
     }
 
-    /// The identifiers in a `folder`, of which the first is that of the parent.
-    pub fn identifiers(&mut self, folder: &Entry) -> Option<Vec<Identifier>> {
-        let (Kind::Folder, Data::Extents(extents), ..=MAX_FOLDER_BYTES) =
-            (folder.kind, &folder.data, folder.size)
-        else {
-            return None;
+    /// The identifiers in the `folder` whose entry lies `at` a position. The first is that of the parent.
+    pub fn identifiers(&mut self, at: DiscSector, folder: &Entry) -> Option<Vec<Identifier>> {
+        let extents = match (folder.kind, &folder.data, folder.size) {
+            (Kind::Folder, Data::Extents(extents), ..=MAX_FOLDER_BYTES) => extents,
+            (Kind::Folder, Data::Embedded(data), _) => return folder::decode(data, &[at]),
+            _ => return None,
         };
         let size = usize::try_from(folder.size).ok()?;
         let sectors = extents.iter().flat_map(|extent| {
@@ -116,6 +120,7 @@ impl<'a, 'b> Reader<'a, 'b> {
         at: DiscSector,
         f: &mut dyn FnMut(DiscSector, &Entry, u32),
     ) -> Result<bool> {
+        self.blocks_left = at.0.into();
         let root = self.root(at);
         let (mut folders, mut files) = (VecDeque::from_iter(root), Vec::new());
         let (mut seen, mut is_whole) = (HashSet::<_>::from_iter(root), root.is_some());
@@ -125,7 +130,7 @@ impl<'a, 'b> Reader<'a, 'b> {
             let entry = self
                 .entry(at)
                 .inspect(|(entry, unique_id)| f(at, entry, *unique_id));
-            let identifiers = entry.and_then(|(entry, _)| self.identifiers(&entry));
+            let identifiers = entry.and_then(|(entry, _)| self.identifiers(at, &entry));
 
             is_whole &= identifiers.is_some();
             for identifier in identifiers

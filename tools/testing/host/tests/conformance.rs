@@ -25,7 +25,9 @@ pub(crate) mod cuts;
 mod damage;
 mod engine;
 mod faults;
+mod newer;
 mod power;
+pub(crate) mod reader;
 
 use optiblk_core::{
     base::units::Sectors,

@@ -3,7 +3,7 @@
 //! The `log` layout and the skip list, on simulated drives and disks.
 
 mod attach;
-mod bytes;
+pub(crate) mod bytes;
 mod contents;
 mod damage;
 mod dead_zones;

@@ -212,7 +212,7 @@ fn mounted(rig: &Rig) -> Files {
                 kind: EntryKind::Folder,
                 ..
             } => {
-                let identifiers = reader.identifiers(&entry).unwrap();
+                let identifiers = reader.identifiers(at, &entry).unwrap();
 
                 assert_eq!(
                     reader.entry(identifiers[0].entry).unwrap().0.kind,

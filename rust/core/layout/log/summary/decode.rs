@@ -21,7 +21,7 @@ use crate::{
     ondisc::{
         log_footer::{FOOTER_BYTES, SEALED},
         record::TAG_BYTES,
-        superblock::{check_flags, Label, Superblock, FRAME},
+        superblock::{check_flags, Label, Superblock, FRAME, WRITER_FLAGS},
     },
 };
 
@@ -52,7 +52,7 @@ impl<H: Host> Summary<H> {
         };
         check_flags(
             footer.flags,
-            ENDS_COMMIT | POINT | CLOSED | SEALED,
+            ENDS_COMMIT | POINT | CLOSED | SEALED | WRITER_FLAGS,
             "summary flags",
         )?;
         let entries = u32::from(footer.repeated) + u32::from(footer.own);

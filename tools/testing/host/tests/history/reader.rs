@@ -1,28 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `reader.py` knows the log only from `Documentation/format.md`, and so tests that page.
+//! The Python reader knows the log only from `Documentation/format.md`, and so tests that page.
 
 use super::*;
+use crate::conformance::reader::python;
 use optiblk_core::{device::Drive, layout::common::history::Point, ops::seal::seal};
-use std::{fs, process::Command};
 
 /// Runs the reader on the first `sectors` of the story's disc.
 fn run(name: &str, story: &Story, sectors: u32, arguments: &[&str]) -> Vec<u8> {
-    let path = format!("{}/{name}.img", env!("CARGO_TARGET_TMPDIR"));
-    let reader = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/history/reader.py");
-    fs::write(&path, story.rig.peek(0, sectors)).unwrap();
-    let output = Command::new("python3")
-        .args([reader, &path])
-        .args(arguments)
-        .output()
-        .unwrap();
-    assert!(
-        output.status.success(),
-        "{path} {arguments:?}: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    fs::remove_file(path).unwrap();
-    output.stdout
+    python(&story.rig.peek(0, sectors), arguments)
+        .unwrap_or_else(|error| panic!("{name} {arguments:?}: {error}"))
 }
 
 /// Compares the reader's list of points, the present and the points around the reverts with the model.

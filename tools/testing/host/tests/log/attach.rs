@@ -86,6 +86,15 @@ fn newer_formats_are_refused_by_name() {
     let entry = summary(|record| (record[6022], record[4096]) = (1, 4));
     assert_eq!(refusal(&entry), Error::NewerFeature("entry kind", 4));
 
+    let for_writers = summary(|record| record[6017] = 0x10)
+        .attach()
+        .unwrap()
+        .status();
+    assert_eq!(
+        for_writers.condition.read_only,
+        Some(Error::NeedsNewerWriter)
+    );
+
     // What a later version marks as optional is passed over.
     assert!(
         summary(|record| (record[6018], record[6022], record[4096]) = (1, 1, 0x80))

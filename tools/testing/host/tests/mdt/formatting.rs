@@ -15,7 +15,7 @@ use optiblk_core::{
         Share,
     },
     ondisc::{
-        notice::{Extras, File},
+        notice::{Extras, File, Guide},
         superblock::LayoutKind,
     },
     ops::format::{change_notice, format},
@@ -171,7 +171,7 @@ fn no_sector_of_the_volume_lies_where_other_systems_look() {
 
 #[test]
 fn the_notice_can_be_changed_and_the_inner_one_follows_until_the_volume_is_used() {
-    let files = [File {
+    const FILES: [File<'static>; 1] = [File {
         name: "a.txt",
         data: b"first file",
     }];
@@ -179,13 +179,22 @@ fn the_notice_can_be_changed_and_the_inner_one_follows_until_the_volume_is_used(
         extras: Extras {
             boot: Some(boot),
             files,
+            guide: Guide {
+                readme: if <[_]>::is_empty(files) {
+                    b"new readme"
+                } else {
+                    b"the readme"
+                },
+                format: b"the format",
+                reader: b"the reader",
+            },
         },
         notice: Some(Sectors(64)),
         ..plan(SECTORS, 1024)
     };
     let rig = with(
         Rig::blank(CD, 16 * MIB, 0, 0),
-        &extras(b"first loader", &files),
+        &extras(b"first loader", &FILES),
     );
     let inner = || attach(&rig).unwrap().read(0, 64).unwrap();
     assert!(
@@ -197,6 +206,9 @@ fn the_notice_can_be_changed_and_the_inner_one_follows_until_the_volume_is_used(
     assert!(
         !contains(&rig.peek(0, 384), b"first") && contains(&rig.peek(0, 384), b"second loader")
     );
+    for kept in ["the readme", "optiblk-format.txt", "optiblk-reader.py"] {
+        assert!(contains(&rig.peek(0, 32), kept.as_bytes()), "{kept}");
+    }
     assert!(!contains(&inner(), b"first") && contains(&inner(), b"second loader"));
 
     let mut volume = attach(&rig).unwrap();
@@ -229,6 +241,7 @@ fn a_cut_while_the_notice_changes_harms_no_data() {
             extras: Extras {
                 boot: Some(b"loader"),
                 files: &[],
+                ..Extras::default()
             },
             ..Plan::default()
         };
@@ -311,6 +324,7 @@ fn a_bad_plan_is_refused_before_anything_is_written() {
                 extras: Extras {
                     boot: None,
                     files: &twins,
+                    ..Extras::default()
                 },
                 ..Plan::default()
             },
@@ -321,6 +335,7 @@ fn a_bad_plan_is_refused_before_anything_is_written() {
                 extras: Extras {
                     boot: Some(&[]),
                     files: &[],
+                    ..Extras::default()
                 },
                 ..Plan::default()
             },

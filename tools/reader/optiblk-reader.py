@@ -1,0 +1,616 @@
+#!/usr/bin/env python3
+# SPDX-License-Identifier: GPL-2.0
+"""Read an image of an optiblk disc, with nothing but Python 3.9 or later.
+
+optiblk-reader.py IMAGE volume [POINT] >FILE
+    Write the volume, at present or at a point of its history. FILE is then an ordinary disk image.
+optiblk-reader.py IMAGE points
+    List the points of a log: number, end, time, sectors written, origin and name.
+
+Sectors that fail their checksum are written as they are and listed, and the exit status is then 1.
+This program follows optiblk-format.txt, which lies beside it on the disc.
+"""
+
+from __future__ import annotations
+
+import mmap
+import struct
+import sys
+from array import array
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, NoReturn
+
+SECTOR = 2048
+ZEROS = bytes(SECTOR)
+MASK32, MASK64 = 2**32 - 1, 2**64 - 1
+
+# The contents of one sector of a volume, and whether they are right.
+Sector = tuple[bytes, bool]
+
+
+def fail(complaint: str) -> NoReturn:
+    sys.exit(f"optiblk-reader.py: {complaint}")
+
+
+def check_flags(flags: int, known: int) -> None:
+    """Refuse a record with a flag that a reader has to know."""
+    if flags & 0x0FFF & ~known:
+        fail(f"the disc has a newer format, with the flags {flags:#x}")
+
+
+def number(stream: Iterator[int]) -> int:
+    """Decode one unsigned LEB128 number, which is 0 at the end of the stream."""
+    value = shift = 0
+    while (byte := next(stream, 0)) & 0x80:
+        value |= (byte & 0x7F) << shift
+        shift += 7
+    return value | byte << shift
+
+
+# Checksums
+
+PRIME1, PRIME2, PRIME3 = 0x9E3779B185EBCA87, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9
+PRIME4 = 0x85EBCA77C2B2AE63
+PACKET_PRIME = 4_294_967_291
+
+
+def rotate(value: int, bits: int) -> int:
+    value &= MASK64
+    return (value << bits | value >> 64 - bits) & MASK64
+
+
+def mix(lane: int, words: Iterable[int]) -> int:
+    for word in words:
+        lane = (lane + word * PRIME2) & MASK64
+        lane = (lane << 31 | lane >> 33) * PRIME1 & MASK64
+    return lane
+
+
+def xxh64(data: bytes, seed: int) -> int:
+    """Compute XXH64 of whole 8-byte words, 32 bytes at least. The format has no other input."""
+    words = struct.unpack(f"<{len(data) // 8}Q", data)
+    striped = len(words) & ~3
+    starts = (seed + PRIME1 + PRIME2, seed + PRIME2, seed, seed - PRIME1)
+    lanes = [mix(start, words[index:striped:4]) for index, start in enumerate(starts)]
+    value = sum(map(rotate, lanes, (1, 7, 12, 18)))
+    for lane in lanes:
+        value = (value ^ mix(0, [lane])) * PRIME1 + PRIME4
+    value += len(data)
+    for word in words[striped:]:
+        value = rotate(value ^ mix(0, [word]), 27) * PRIME1 + PRIME4
+    value &= MASK64
+    value = (value ^ value >> 33) * PRIME2 & MASK64
+    value = (value ^ value >> 29) * PRIME3 & MASK64
+    return value ^ value >> 32
+
+
+def packet_checksum(sectors: Iterable[bytes], key: int, first: int) -> int:
+    """Compute the checksum of mdt and slip, for sectors that belong at the position `first`."""
+    plain = weighted = 0
+    for index, sector in enumerate(sectors):
+        if sector != ZEROS:
+            value = xxh64(sector, key ^ (first + index)) % (PACKET_PRIME - 1) + 1
+            plain, weighted = plain + value, weighted + value * (index + 1)
+    return plain % PACKET_PRIME | weighted % PACKET_PRIME << 32
+
+
+# The head
+
+LOG, MDT, SLIP = 1, 2, 3
+HAS_ANCHORS, IS_LATER_HEAD = 1, 2
+FRAME = 512
+
+
+class Head(NamedTuple):
+    layout: int
+    flags: int
+    unit: int
+    frame: int
+    at: int
+    start: int
+    end: int
+    sectors: int
+    key: int
+    files: int
+    fields: bytes
+    id: bytes
+
+
+class Disc:
+    """The sectors and records of an image."""
+
+    def __init__(self, image: mmap.mmap) -> None:
+        self.image, self.size = image, len(image) // SECTOR
+
+    def read(self, start: int, sectors: int = 1) -> bytes:
+        """Return sectors of the image, with zeros for those that it lacks."""
+        return self.image[start * SECTOR : (start + sectors) * SECTOR].ljust(sectors * SECTOR, b"\0")
+
+    def record(self, kind: bytes, end: int, head: Head | None, shift: int = 0) -> bytes | None:
+        """Return the sound record that ends at `end`, or its copy that lies `shift` sectors later."""
+        if not 0 < end + shift <= self.size:
+            return None
+        tag = struct.unpack_from("<8sHHI16sQ", self.image, (end + shift) * SECTOR - 40)
+        magic, version, sectors, start, volume, checksum = tag
+        if magic != b"OPTIBLK" + kind or not 0 < sectors <= 32 or start + sectors != end:
+            return None
+        data = self.read(start + shift, sectors)
+        if (head and volume != head.id) or xxh64(data[:-8], head.key if head else 0) != checksum:
+            return None
+        if version > 1:
+            fail(f"the disc has the newer format version {version}")
+        return data
+
+    def superblock(self, position: int) -> Head | None:
+        if data := self.record(b"V", position + 1, None):
+            return Head._make((*struct.unpack_from("<8IQ72xI36s", data), data[-24:-8]))
+        return None
+
+    def head_at(self, at: int) -> Head | None:
+        copies = (self.superblock(at + offset) for offset in range(32, 256, 32))
+        return next((head for head in copies if head and head.at == at), None)
+
+    def head_named_at_end(self) -> Head | None:
+        """Return the head that a sealing summary or a later head in the last sectors names."""
+        for end in range(self.size, max(self.size - FRAME, 0), -1):
+            later = self.superblock(end - 1)
+            if later and later.flags & IS_LATER_HEAD:
+                return later
+            # The key is in the head, so the footer must be followed before it can be checked.
+            data = self.read(end - 1)
+            flags, at = struct.unpack_from("<I52xI", data, SECTOR - 128)
+            head = self.head_at(at) if data[-40:-32] == b"OPTIBLKS" and flags & SEALS else None
+            if head and self.record(b"S", end, head):
+                return head
+        return None
+
+    def head(self) -> Head:
+        first = self.head_at(0)
+        if first and (first.layout != LOG or first.flags & HAS_ANCHORS):
+            return first
+        if named := self.head_named_at_end():
+            return named
+        # A disc that began with another recording has its head anywhere.
+        last = 65536 + 4 * first.files + 320 if first else self.size
+        for head in filter(None, map(self.superblock, range(last, 0, -1))):
+            if head.start and (not first or (head.id, head.key) == (first.id, first.key)):
+                return head
+        fail("the image has no superblock of a volume")
+
+
+# The log layout
+
+DATA, ZEROED, SKIP = 1, 2, 3
+SEALS = 8
+
+
+class Entry(NamedTuple):
+    kind: int
+    sectors: int
+    address: int
+    position: int
+
+
+class Link(NamedTuple):
+    number: int
+    covers: int
+    start: int
+    end: int
+
+
+class Point(NamedTuple):
+    number: int
+    end: int
+    time: int
+    written: int
+    origin: int
+    name: bytes
+
+
+class Summary(NamedTuple):
+    end: int
+    start: int
+    start_before: int
+    own: list[Entry]
+    repeated: list[Entry]
+    points: list[Point]
+    settled: int
+    link: Link
+    tables: dict[int, bytes]
+
+
+def decode_summary(data: bytes, end: int) -> Summary:
+    flags, repeated, own, before, start, settled, earlier, *link = struct.unpack_from("<IHH8I", data[-128:])
+    check_flags(flags, 15)
+    entries = list(map(Entry._make, struct.iter_unpack("<4I", data[4096 : 4096 + 16 * (repeated + own)])))
+    if any(entry.kind not in (DATA, ZEROED, SKIP) and entry.kind < 0x80 for entry in entries):
+        fail("the disc has a newer format, with an unknown kind of entry")
+    points = [
+        Point._make((*fields, name.rstrip(b"\0")))
+        for *fields, name in struct.iter_unpack("<IIQII8x64s", data[-320:-128])
+    ]
+    # The summary's own frame comes last, since it also stands for "no earlier frame".
+    tables = {earlier // FRAME: data[:SECTOR], (end - 1) // FRAME: data[SECTOR : 2 * SECTOR]}
+    return Summary(end, start, before, entries[repeated:], entries[:repeated], points, settled, Link(*link), tables)
+
+
+def decode_mapping(body: bytes, covers: int) -> Iterator[Entry | Point]:
+    """Yield the entries and the points of one mapping sector."""
+    stream = iter(body)
+    extent_end = run_end = data_end = 0
+    fields = [0] * 4
+    while first := number(stream):
+        sectors, kind = first >> 2, first & 3
+        if kind == SKIP:
+            run_end += number(stream) + sectors
+            yield Entry(SKIP, sectors, 0, run_end - sectors)
+        elif kind:
+            extent_end += number(stream) + sectors
+            position = covers
+            if kind == DATA:
+                step = number(stream)
+                position = data_end + (-(step >> 1) if step & 1 else step >> 1)
+                data_end = position + sectors
+            yield Entry(kind, sectors, extent_end - sectors, position)
+        elif first in (4, 8):
+            masks = (MASK32, MASK32, MASK64, MASK32)
+            fields = [(field + number(stream)) & mask for field, mask in zip(fields, masks)]
+            origin, flags, length = (number(stream) if first == 8 else 0 for _ in range(3))
+            check_flags(flags, 0)
+            yield Point._make((*fields, origin, bytes(next(stream) for _ in range(length))))
+        else:
+            fail("the disc has a newer format, with an unknown kind of entry")
+
+
+class Log:
+    def __init__(self, disc: Disc, head: Head) -> None:
+        self.disc, self.head = disc, head
+        self.summaries: dict[int, Summary | None] = {}
+        top = head.end
+        if head.flags & HAS_ANCHORS:
+            anchors = [disc.record(b"A", head.at + at + 1, head) for at in (256, 288)]
+            top = max((struct.unpack_from("<I", anchor)[0] for anchor in anchors if anchor), default=top)
+        ends = range(min(top, disc.size) // head.unit * head.unit, head.start, -head.unit)
+        self.newest = next(filter(None, map(self.summary, ends)), None)
+        self.end = self.newest.end if self.newest else head.start
+        entries, points = self.walk(self.end, {})
+        self.skipped = bytearray(self.end)
+        for run in (entry for entry in entries if entry.kind == SKIP):
+            for position in range(run.position, min(run.position + run.sectors, self.end)):
+                self.skipped[position] = 1
+        last = self.newest.points[0].number if self.newest else 0
+        self.points = {point.number: point for point in sorted(points) if 0 < point.number <= last}
+
+    def summary(self, end: int) -> Summary | None:
+        if end not in self.summaries:
+            data = self.disc.record(b"S", end, self.head)
+            self.summaries[end] = decode_summary(data, end) if data else None
+        return self.summaries[end]
+
+    def summaries_after(self, position: int) -> Iterator[Summary]:
+        unit = self.head.unit
+        return filter(None, map(self.summary, range(position // unit * unit + unit, self.end + 1, unit)))
+
+    def mapping(self, link: Link) -> tuple[Link, list[Entry | Point]] | None:
+        """Return a mapping record's parent and contents, or None if the record is lost."""
+        bodies = {}
+        for position in range(link.start, link.end):
+            if data := self.disc.record(b"M", position + 1, self.head):
+                record, covers, index, count, *parent, flags = struct.unpack_from("<9I", data)
+                if (record, covers) == (link.number, link.covers):
+                    check_flags(flags, 0)
+                    bodies[index] = data[36:-40]
+                    if len(bodies) == count:
+                        return Link(*parent), [item for body in bodies.values() for item in decode_mapping(body, covers)]
+        return None
+
+    def walk(self, at: int, reverts: dict[int, int]) -> tuple[list[Entry], list[Point]]:
+        """Collect entries and points back from `at`. `reverts` maps ends to the ends of their origins."""
+        entries: list[Entry] = []
+        points: list[Point] = []
+        link = None
+        while at > self.head.start:
+            # What a mapping record covers may end inside the segment that was just read.
+            if link and link.number and link.covers >= at and (record := self.mapping(link)):
+                at = link.covers
+                link, items = record
+                entries += [item for item in items if isinstance(item, Entry)]
+                points += [item for item in items if isinstance(item, Point)]
+                back = link.covers if link.number else self.head.start
+            elif at in reverts:
+                back, link = reverts[at], None
+            else:
+                summary = next(self.summaries_after(at - 1), None)
+                if not summary or summary.start_before >= at:
+                    fail(f"no summary describes the log before position {at}")
+                is_repeat = summary.start >= at
+                entries += [entry for entry in (summary.repeated if is_repeat else summary.own) if entry.position < at]
+                points += summary.points
+                back = summary.start_before if is_repeat else summary.start
+                link = summary.link if summary.link.covers <= at else None
+            if back >= at:
+                fail(f"the log does not lead back from position {at}")
+            at = back
+        return entries, points
+
+    def sector(self, address: int, position: int) -> Sector:
+        frame, index = divmod(position, FRAME)
+        tables = (summary.tables[frame] for summary in self.summaries_after(position) if frame in summary.tables)
+        data, table = self.disc.read(position), next(tables, ZEROS)
+        checksum = xxh64(data, self.head.key ^ (address << 32 | position)) & MASK32
+        return data, struct.unpack_from("<I", table, 4 * index)[0] == checksum
+
+    def contents(self, end: int) -> Iterator[Sector]:
+        """Yield the volume as it was when the log ended at `end`."""
+        reverts = {point.end: self.points[point.origin].end for point in self.points.values() if point.origin}
+        settled = self.newest.settled if self.newest else 0
+        # For each address, twice the position of the entry that wins, plus 1 if that is data.
+        winners = array("I", [0]) * self.head.sectors
+        for kind, sectors, first, start in self.walk(end, reverts)[0]:
+            for address in range(first, first + sectors) if kind in (DATA, ZEROED) else ():
+                position = start + address - first
+                if kind == ZEROED:
+                    winners[address] = max(winners[address], 2 * start)
+                elif not self.skipped[position] and (position < settled or self.sector(address, position)[1]):
+                    winners[address] = max(winners[address], 2 * position + 1)
+        (kept,) = struct.unpack_from("<I", self.head.fields)
+        for address, winner in enumerate(winners):
+            if winner & 1:
+                yield self.sector(address, winner // 2)
+            else:
+                yield self.disc.read(address) if not winner and address < kept else ZEROS, True
+
+
+# The mdt layout
+
+REPLACED_SECTOR, REPLACED_PACKET, LOST, CHECKSUM, ZEROED_PACKETS, IMAGE, VERSION, JOURNAL = 0, 1, 2, 5, 6, 7, 8, 9
+INTENT = 1
+LOST_TEXT = b"optiblk: lost.\r\n" * 128
+CHECKSUMS_IN_PAGE = 247
+
+
+class Page(NamedTuple):
+    counter: int
+    random: int
+    place: int
+    pages: int
+    flags: int
+    body: bytes
+
+
+def table_entries(pages: list[Page]) -> Iterator[tuple[int, int, int]]:
+    """Yield the kind, key and value of each entry."""
+    for page in pages:
+        stream, key = iter(page.body), 0
+        # Each number ends with a byte below 80h.
+        for _ in range(sum(byte < 0x80 for byte in page.body) // 2):
+            first, value = number(stream), number(stream)
+            key += -(first >> 5) if first & 16 else first >> 5
+            if first & 15 == 11:
+                fail("the disc has a newer format, with an unknown kind of entry")
+            yield first & 15, key, value
+
+
+def whole_sets(pages: Iterable[Page]) -> list[list[Page]]:
+    """Return the tables or transactions that have all of their pages, by counter and then by the last place."""
+    sets: dict[tuple[int, int, int], dict[int, Page]] = {}
+    for page in pages:
+        stamp = (page.counter, page.flags, page.random)
+        sets[stamp] = {**sets.pop(stamp, {}), page.place: page}
+    whole = [sorted(found.values()) for found in sets.values() if len(found) == min(found.values()).pages]
+    return sorted(whole, key=lambda found: found[0].counter)
+
+
+class Mdt:
+    def __init__(self, disc: Disc, head: Head) -> None:
+        flags, main, secondary, largest, self.journal, journal_sectors, self.data = struct.unpack_from("<7I", head.fields)
+        check_flags(flags, 0)
+        self.disc, self.head, self.unit = disc, head, head.unit
+        # For each kind of entry, its keys and values.
+        self.entries: list[dict[int, int]] = [{} for _ in range(16)]
+        table_sectors = (largest + 8) * self.unit
+        packets = [at for start in (main, secondary) for at in range(start, start + table_sectors, self.unit)]
+        tables = whole_sets(page for at in packets for page in self.pages(b"F", at))
+        if not tables:
+            fail("no copy of the defect table is whole")
+        self.apply(tables[-1])
+        self.load_checksums([main + table_sectors, secondary + table_sectors])
+        self.intent = self.replay(range(self.journal, self.journal + journal_sectors, self.unit))
+
+    def locate(self, home: int) -> int:
+        packet = home - home % self.unit
+        in_packet = self.entries[REPLACED_PACKET].get(packet) or packet
+        return self.entries[REPLACED_SECTOR].get(home) or in_packet + home - packet
+
+    def pages(self, kind: bytes, packet: int) -> Iterator[Page]:
+        quarter = self.unit // 4
+        for at in range(packet, packet + quarter):
+            copies = (self.disc.record(kind, at + 1, self.head, copy * quarter) for copy in range(4))
+            if data := next(filter(None, copies), None):
+                *header, length = struct.unpack_from("<QQIIHH", data)
+                check_flags(header[-1] & 0xFF, INTENT)
+                yield Page._make((*header, data[28 : 28 + length]))
+
+    def apply(self, pages: list[Page]) -> None:
+        for kind, key, value in table_entries(pages):
+            if kind == ZEROED_PACKETS:
+                for home in range(key, key + value, self.unit):
+                    self.entries[CHECKSUM][home] = self.entries[LOST][home] = 0
+            else:
+                self.entries[kind][key] = value
+
+    def load_checksums(self, copies: list[int]) -> None:
+        all_pages = -(-self.head.sectors // (self.unit * CHECKSUMS_IN_PAGE))
+        for index, version in self.entries[VERSION].items():
+            found = (page for start in copies for page in self.pages(b"L", self.locate(start + index * self.unit)))
+            bodies = {page.place: page.body for page in found if page.counter == version}
+            for place in range(index * self.unit // 4, min((index + 1) * self.unit // 4, all_pages)) if version else ():
+                if place not in bodies:
+                    fail("no copy of the checksum table is whole")
+                for packet, (checksum,) in enumerate(struct.iter_unpack("<Q", bodies[place]), place * CHECKSUMS_IN_PAGE):
+                    self.entries[CHECKSUM][self.data + packet * self.unit] = checksum
+
+    def replay(self, slots: range) -> list[Page]:
+        """Apply the journal's changes, and return an intent that follows them."""
+        first_slot, wanted = next(iter(self.entries[JOURNAL].items()))
+        in_order = [*slots[first_slot:], *slots[:first_slot]]
+        found = whole_sets(page for slot in in_order for page in self.pages(b"J", self.locate(slot)))
+        for changes in (pages for pages in found if not pages[0].flags & INTENT):
+            if changes[0].counter == wanted:
+                self.apply(changes)
+                wanted += 1
+        if found and found[-1][0].counter > wanted:
+            fail("a transaction of the journal is lost")
+        return found[-1] if found and found[-1][0].counter == wanted else []
+
+    def packet(self, home: int, announced: dict[tuple[int, int], int]) -> list[Sector]:
+        """Return a packet: its image in the journal, or else what the disc has if that is old or new."""
+        homes = range(home, home + self.unit)
+        old = (self.entries[CHECKSUM].get(home, 0), self.entries[LOST].get(home, 0))
+        recorded = [self.disc.read(self.locate(sector)) for sector in homes]
+        choices = [(recorded if old[0] else [ZEROS] * self.unit, old)]
+        if (CHECKSUM, home) in announced:
+            new = (announced[CHECKSUM, home], announced.get((LOST, home), 0))
+            image = [ZEROS] * self.unit
+            for index, sector in enumerate(homes):
+                source, sectors = divmod(announced.get((IMAGE, sector), 0), 256)
+                for offset in range(sectors):
+                    image[index + offset] = self.disc.read(self.locate(self.journal + source + offset))
+            choices = [(image, new), (recorded, new), *choices]
+        for sectors_found, (checksum, lost) in choices:
+            filled = [LOST_TEXT if lost >> index & 1 else data for index, data in enumerate(sectors_found)]
+            for covered in (sectors_found, filled) if lost else (sectors_found,):
+                if packet_checksum(covered, self.head.key, home) == checksum:
+                    is_lost = (lost >> index & 1 and data == LOST_TEXT for index, data in enumerate(covered))
+                    return [(data, not flag) for data, flag in zip(sectors_found, is_lost)]
+        return [(data, False) for data in recorded]
+
+    def contents(self) -> Iterator[Sector]:
+        announced = {(kind, key): value for kind, key, value in table_entries(self.intent)}
+        for address in range(0, self.head.sectors, self.unit):
+            yield from self.packet(self.data + address, announced)[: self.head.sectors - address]
+
+
+# The slip layout
+
+
+class MapPage(NamedTuple):
+    first_entry: int
+    entries: int
+    group: int
+    group_entries: int
+    group_start: int
+    earlier_entries: int
+    earlier_start: int
+    earlier_end: int
+
+
+class Slip:
+    def __init__(self, disc: Disc, head: Head) -> None:
+        flags, self.block, map_start = struct.unpack_from("<II20xI", head.fields)
+        check_flags(flags, 3)
+        self.disc, self.head = disc, head
+        ends = range(min(head.end, disc.size) // self.block * self.block, map_start, -self.block)
+        end, last = next(((end, page) for end in ends if (page := self.page(end))), (0, None))
+        if not last:
+            fail("the map has no page")
+        self.groups = [self.group(last[0].group_start, end, last[0].group_entries)]
+        header = last[0]
+        while header.group:
+            earlier = next(filter(None, map(self.page, range(header.earlier_end, header.earlier_start, -self.block))), None)
+            if not earlier or earlier[0].group != header.group - 1:
+                fail("a part of the map is lost")
+            self.groups.insert(0, self.group(header.earlier_start, header.earlier_end, header.earlier_entries))
+            header = earlier[0]
+
+    def page(self, end: int) -> tuple[MapPage, bytes] | None:
+        if data := self.disc.record(b"P", end, self.head):
+            flags, *fields = struct.unpack_from("<9I", data)
+            check_flags(flags, 0)
+            return MapPage(*fields), data[64:]
+        return None
+
+    def group(self, start: int, end: int, count: int) -> list[bytes]:
+        entries = {}
+        for header, body in filter(None, map(self.page, range(start + self.block, end + 1, self.block))):
+            for index in range(header.entries):
+                entries[header.first_entry + index] = body[28 * index : 28 * index + 28]
+        if any(index not in entries for index in range(count)):
+            fail("a part of the map is lost")
+        return [entries[index] for index in range(count)]
+
+    def contents(self) -> Iterator[Sector]:
+        runs = [(0, 0, 0, 0)]
+        # For each address, the index of the run that holds it.
+        owners = array("I", [0]) * self.head.sectors
+        for entry in (entry for group in self.groups for entry in group):
+            kind, sectors, address, position, checksum = struct.unpack("<B3xIII4xQ", entry)
+            if kind in (DATA, ZEROED):
+                runs.append((address, position, sectors, checksum))
+                owners[address : address + sectors] = array("I", [len(runs) - 1 if kind == DATA else 0]) * sectors
+            elif kind != SKIP and kind < 0x80:
+                fail("the disc has a newer format, with an unknown kind of entry")
+        checked, is_sound, data = 0, True, [ZEROS]
+        for address, owner in enumerate(owners):
+            first, position, sectors, checksum = runs[owner]
+            if owner and owner != checked:
+                data = [self.disc.read(position + index) for index in range(sectors)]
+                checked, is_sound = owner, packet_checksum(data, self.head.key, position) == checksum
+            yield (data[address - first], is_sound) if owner else (ZEROS, True)
+
+
+# The commands
+
+
+def open_log(disc: Disc, head: Head) -> Log:
+    if head.layout != LOG:
+        fail("only a volume with the log layout has points")
+    return Log(disc, head)
+
+
+def contents(disc: Disc, head: Head, point: str | None) -> Iterator[Sector]:
+    if point is None and head.layout != LOG:
+        return Mdt(disc, head).contents() if head.layout == MDT else Slip(disc, head).contents()
+    log = open_log(disc, head)
+    if point is None:
+        return log.contents(log.end)
+    for found in log.points.values():
+        if point in (str(found.number), found.name.decode(errors="replace")):
+            return log.contents(found.end)
+    fail(f"there is no point {point}")
+
+
+def write_volume(sectors: Iterator[Sector]) -> None:
+    damaged: list[list[int]] = []
+    for address, (data, is_sound) in enumerate(sectors):
+        sys.stdout.buffer.write(data)
+        if not is_sound and damaged and damaged[-1][1] == address - 1:
+            damaged[-1][1] = address
+        elif not is_sound:
+            damaged.append([address, address])
+    if damaged:
+        fail("these sectors of the volume may be wrong: " + " ".join(f"{first}-{last}" for first, last in damaged))
+
+
+def main(arguments: list[str]) -> None:
+    if arguments[1:] != ["points"] and not (arguments[1:2] == ["volume"] and len(arguments) <= 3):
+        sys.exit(__doc__)
+    try:
+        with open(arguments[0], "rb") as file:
+            disc = Disc(mmap.mmap(file.fileno(), file.seek(0, 2), access=mmap.ACCESS_READ))
+    except (OSError, ValueError) as error:
+        fail(f"cannot read {arguments[0]}: {error}")
+    head = disc.head()
+    check_flags(head.flags, HAS_ANCHORS | IS_LATER_HEAD)
+    if head.layout not in (LOG, MDT, SLIP):
+        fail(f"the disc has a newer format, with the layout {head.layout}")
+    if arguments[1] == "points":
+        sys.stdout.buffer.writelines(b"%d %d %d %d %d %s\n" % point for point in open_log(disc, head).points.values())
+    elif sys.stdout.isatty():
+        fail("redirect the volume to a file, as with >volume.img")
+    else:
+        write_volume(contents(disc, head, arguments[2] if arguments[2:] else None))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

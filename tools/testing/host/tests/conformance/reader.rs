@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The Python reader that lies on every disc decodes every layout.
+
+use super::{attach, filled, kinds, Conforming, SECTORS};
+use optiblk_core::device::Drive;
+use optiblk_testing::{bytes, pattern, workload, Kind, Model, Op, Rig};
+use std::{fs, process::Command, thread};
+
+for_each_layout!(
+    the_python_reader_extracts_a_volume_with_defects_after_a_detach_and_after_a_crash,
+    the_python_reader_agrees_with_the_driver_after_a_power_cut_inside_a_flush,
+    the_python_reader_lists_a_sector_that_is_wrong_and_fails,
+);
+
+/// Runs the reader on an `image`, and returns its output or its complaint.
+pub(crate) fn python(image: &[u8], arguments: &[&str]) -> Result<Vec<u8>, String> {
+    let path = format!(
+        "{}/{}.img",
+        env!("CARGO_TARGET_TMPDIR"),
+        thread::current().name().unwrap()
+    );
+    let reader = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/../../reader/optiblk-reader.py"
+    );
+
+    fs::write(&path, image).unwrap();
+    let output = Command::new("python3")
+        .args([reader, &path])
+        .args(arguments)
+        .output()
+        .unwrap();
+
+    fs::remove_file(path).unwrap();
+    match output.status.success() {
+        true => Ok(output.stdout),
+        false => Err(String::from_utf8_lossy(&output.stderr).into()),
+    }
+}
+
+fn image(rig: &Rig) -> Vec<u8> {
+    rig.peek(0, rig.device().medium().unwrap().capacity.0)
+}
+
+fn the_python_reader_extracts_a_volume_with_defects_after_a_detach_and_after_a_crash<
+    L: Conforming,
+>() {
+    for (kind, seed) in kinds::<L>().into_iter().zip(0..) {
+        let (rig, mut model) = (
+            L::formatted(kind, SECTORS, 10_000, seed),
+            Model::new(SECTORS),
+        );
+
+        for detaches in [true, false] {
+            let mut volume = attach::<L>(&rig).unwrap();
+
+            model
+                .run(
+                    &mut volume,
+                    &workload(seed + u64::from(detaches), SECTORS, 80),
+                )
+                .unwrap();
+            model.run(&mut volume, &[Op::Flush]).unwrap();
+            if detaches {
+                volume.close().unwrap();
+            }
+            rig.power_cycle();
+            assert!(
+                python(&image(&rig), &["volume"]).unwrap() == model.image(),
+                "{kind:?} {detaches}"
+            );
+        }
+    }
+}
+
+fn the_python_reader_agrees_with_the_driver_after_a_power_cut_inside_a_flush<L: Conforming>() {
+    let (base, model) = filled::<L>(Kind::Disk);
+
+    for cut in (0..).step_by(2) {
+        let rig = base.copy();
+        let mut volume = attach::<L>(&rig).unwrap();
+
+        rig.cut_power(cut);
+        let result = model.clone().run(
+            &mut volume,
+            &[Op::Write(10, 30), Op::Write(500, 3), Op::Flush],
+        );
+
+        rig.power_cycle();
+        let found = python(&image(&rig), &["volume"]).unwrap();
+
+        assert!(
+            found == attach::<L>(&rig).unwrap().read(0, SECTORS).unwrap(),
+            "{cut}"
+        );
+        if result.is_ok() {
+            break;
+        }
+    }
+}
+
+fn the_python_reader_lists_a_sector_that_is_wrong_and_fails<L: Conforming>() {
+    let mut image = image(&filled::<L>(L::DISCS[0]).0);
+    let wanted = pattern(100, 1, 1);
+
+    image
+        .chunks_mut(bytes(1))
+        .filter(|sector| **sector == wanted)
+        .for_each(|sector| sector[7] ^= 1);
+    let complaint = python(&image, &["volume"]).unwrap_err();
+    let (first, last) = complaint
+        .trim()
+        .rsplit(' ')
+        .next()
+        .unwrap()
+        .split_once('-')
+        .unwrap();
+
+    assert!(
+        (first.parse().unwrap()..=last.parse().unwrap()).contains(&100),
+        "{complaint}"
+    );
+}
