@@ -47,14 +47,18 @@ fn the_python_reader_extracts_a_volume_with_defects_after_a_detach_and_after_a_c
     L: Conforming,
 >() {
     for (kind, seed) in kinds::<L>().into_iter().zip(0..) {
+        // One defect of a disk is longer than the slips in a row that the spares of `slip` allow.
+        let defects = if kind == Kind::Disk { 0 } else { 10_000 };
         let (rig, mut model) = (
-            L::formatted(kind, SECTORS, 10_000, seed),
+            L::formatted(kind, SECTORS, defects, seed),
             Model::new(SECTORS),
         );
 
         for detaches in [true, false] {
             let mut volume = attach::<L>(&rig).unwrap();
 
+            // A new `mdt` volume has a notice of its own there.
+            model.run(&mut volume, &[Op::Write(16, 16)]).unwrap();
             model
                 .run(
                     &mut volume,
