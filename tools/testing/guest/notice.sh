@@ -117,8 +117,8 @@ test_a_disc_of_each_layout_is_decoded_by_the_reader_that_lies_on_it() {
 		grep -E "Formatted: *$(date -u +%Y)-" mnt/readme.txt
 		grep -x '# Disc format' mnt/optiblk-format.txt
 		head -c 24M disc.img >sectors
-		python3 mnt/optiblk-reader.py sectors volume >volume
-		cmp -n 1M volume data
+		python3 mnt/optiblk-reader.py sectors volume >volume.img
+		cmp -n 1M volume.img data
 		umount mnt
 	done
 }
