@@ -37,6 +37,8 @@ pub enum Error {
     OtherVolume,
     /// Formatting stopped half way.
     Unfinished,
+    /// Copying stopped before the last point.
+    UnfinishedCopy,
     /// The drive sees only the first session of a disc whose log is open.
     NotSealed,
     /// The volume takes no more writes, for good.
@@ -187,6 +189,7 @@ impl Error {
             Self::Bug(_) => "bug",
             Self::Blank => "blank",
             Self::Unfinished => "unfinished-format",
+            Self::UnfinishedCopy => "unfinished-copy",
             Self::NotSealed => "not-sealed",
             Self::OtherVolume => "other-volume",
             Self::NewerVersion(_) | Self::NewerFeature(..) | Self::NeedsNewerWriter => {
@@ -224,17 +227,18 @@ impl fmt::Display for Error {
             Self::Unfinished => {
                 f.write_str("formatting was interrupted; run 'optiblk format --force' to finish, or with --keep if it had that")
             }
+            Self::UnfinishedCopy => f.write_str("copying was interrupted; run the same 'optiblk copy' again"),
             Self::NotSealed => f.write_str(
                 "this drive or image shows only the disc's first session; use a drive that can write it, or run \
                  'optiblk seal' there",
             ),
             Self::Sealed => f.write_str("the disc is sealed"),
             Self::NoReadBack => f.write_str("this drive cannot read back an open track, which the log layout needs"),
-            Self::SuperblockLost => f.write_str("every copy of the superblock is damaged"),
+            Self::SuperblockLost => f.write_str("every copy of the superblock is damaged; run 'optiblk repair' if the disc has parity"),
             Self::HeadUnreadable(Span { start, end }) => write!(
                 f,
                 "disc sectors {start} to {} are unreadable, and they say what the disc holds; clean \
-                 the disc, or try another drive",
+                 the disc, try another drive, or run 'optiblk repair' if it has parity",
                 end.back(Sectors::ONE)
             ),
             Self::Truncated { wanted, found } => write!(
@@ -275,8 +279,8 @@ impl fmt::Display for Error {
             ),
             Self::RecordsLost(Span { start, end }) => write!(
                 f,
-                "no readable record says what disc sectors {start} to {} hold; clean the disc, or \
-                 attach it with --salvage and accept that some sectors may be out of date",
+                "no readable record says what disc sectors {start} to {} hold; clean the disc, run \
+                 'optiblk repair' if it has parity, or attach it with --salvage and accept that some sectors may be out of date",
                 end.back(Sectors::ONE)
             ),
             Self::Damaged(sector) => write!(f, "sector {sector} is damaged on the disc"),

@@ -4,7 +4,10 @@
 
 pub mod append;
 pub mod format;
+pub mod parity_page;
 pub mod publish;
+pub mod repair;
+pub mod replay;
 pub mod revert;
 pub mod scan;
 pub mod seal;

@@ -25,6 +25,7 @@ pub(crate) struct Reporter {
     health: Health,
     speed: Option<u32>,
     management_low: bool,
+    has_parity: bool,
     complained: Option<Instant<Monotonic>>,
     /// The sectors of dead zones that have been reported.
     dead_zones: Sectors,
@@ -37,6 +38,7 @@ impl Reporter {
             health: Health::Writable,
             speed,
             management_low: false,
+            has_parity: false,
             complained: None,
             dead_zones: Sectors::ZERO,
         }
@@ -47,7 +49,12 @@ impl Reporter {
             .complained
             .is_none_or(|when| when.elapsed().as_millis() >= COMPLAINT_MILLISECONDS)
         {
-            pr_err!("optiblk{}: {what} failed: {}\n", self.number, Show(error));
+            let advice = match error {
+                CoreError::Damaged(_) if self.has_parity => "; unmount the disc, and run 'optiblk repair'",
+                _ => "",
+            };
+
+            pr_err!("optiblk{}: {what} failed: {}{advice}\n", self.number, Show(error));
             self.complained = Some(Instant::now());
         }
     }
@@ -78,6 +85,7 @@ impl Reporter {
     }
 
     pub(crate) fn note_status(&mut self, status: &Status) {
+        self.has_parity = matches!(status, Status::Log(log) if !log.protection.area.is_empty());
         if let Status::Log(log) = status {
             self.note_dead_zones(log.condition.recovery.dead_zones);
         }

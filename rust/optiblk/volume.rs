@@ -85,6 +85,7 @@ impl DriveJob {
 
     #[inline(never)]
     fn report(&self, state: &mut DriveState, failure: Option<(Activity, CoreError)>) {
+        state.reporter.note_status(&self.engine.status());
         match failure {
             Some((Activity::Read, error)) => state.reporter.complain("read", error),
             Some((Activity::Write, error)) => state.reporter.complain("write", error),
@@ -94,7 +95,6 @@ impl DriveJob {
         state
             .reporter
             .note_speed(state.worker.volume().speed_limit());
-        state.reporter.note_status(&self.engine.status());
     }
 }
 

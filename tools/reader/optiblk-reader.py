@@ -6,6 +6,8 @@ optiblk-reader.py IMAGE volume [POINT] >FILE
     Write the volume, at present or at a point of its history. FILE is then an ordinary disk image.
 optiblk-reader.py IMAGE points
     List the points of a log: number, end, time, sectors written, origin and name.
+optiblk-reader.py IMAGE repair >FILE
+    Write the image again, with all that its parity can give back. Use FILE as IMAGE from then on.
 
 Sectors that fail their checksum are written as they are and listed, and the exit status is then 1.
 This program follows optiblk-format.txt, which lies beside it on the disc.
@@ -97,7 +99,7 @@ def packet_checksum(sectors: Iterable[bytes], key: int, first: int) -> int:
 # The head
 
 LOG, MDT, SLIP = 1, 2, 3
-HAS_ANCHORS, IS_LATER_HEAD = 1, 2
+HAS_ANCHORS, IS_LATER_HEAD, IS_COPY = 1, 2, 4
 FRAME = 512
 
 
@@ -116,30 +118,42 @@ class Head(NamedTuple):
     id: bytes
 
 
+def is_sound(record: bytes, key: int) -> bool:
+    version, checksum = struct.unpack_from("<H22xQ", record, len(record) - 32)
+    if xxh64(record[:-8], key) != checksum:
+        return False
+    if version > 1:
+        fail(f"the disc has the newer format version {version}")
+    return True
+
+
 class Disc:
     """The sectors and records of an image."""
 
     def __init__(self, image: mmap.mmap) -> None:
         self.image, self.size = image, len(image) // SECTOR
+        # The sectors that a repair has moved or has reconstructed.
+        self.replaced: dict[int, bytes] = {}
 
     def read(self, start: int, sectors: int = 1) -> bytes:
         """Return sectors of the image, with zeros for those that it lacks."""
-        return self.image[start * SECTOR : (start + sectors) * SECTOR].ljust(sectors * SECTOR, b"\0")
+        if sectors > 1:
+            return b"".join(map(self.read, range(start, start + sectors)))
+        return self.replaced.get(start) or self.image[start * SECTOR : (start + 1) * SECTOR].ljust(SECTOR, b"\0")
 
-    def record(self, kind: bytes, end: int, head: Head | None, shift: int = 0) -> bytes | None:
-        """Return the sound record that ends at `end`, or its copy that lies `shift` sectors later."""
+    def tagged(self, kind: bytes, end: int, shift: int = 0) -> bytes | None:
+        """Return the unchecked record that ends at `end`, or its copy that lies `shift` sectors later."""
         if not 0 < end + shift <= self.size:
             return None
-        tag = struct.unpack_from("<8sHHI16sQ", self.image, (end + shift) * SECTOR - 40)
-        magic, version, sectors, start, volume, checksum = tag
+        magic, sectors, start = struct.unpack_from("<8s2xHI", self.read(end + shift - 1), SECTOR - 40)
         if magic != b"OPTIBLK" + kind or not 0 < sectors <= 32 or start + sectors != end:
             return None
-        data = self.read(start + shift, sectors)
-        if (head and volume != head.id) or xxh64(data[:-8], head.key if head else 0) != checksum:
-            return None
-        if version > 1:
-            fail(f"the disc has the newer format version {version}")
-        return data
+        return self.read(start + shift, sectors)
+
+    def record(self, kind: bytes, end: int, head: Head | None, shift: int = 0) -> bytes | None:
+        """Return such a record if it is sound, and belongs to the volume with this `head`."""
+        data = self.tagged(kind, end, shift)
+        return data if data and (not head or data[-24:-8] == head.id) and is_sound(data, head.key if head else 0) else None
 
     def superblock(self, position: int) -> Head | None:
         if data := self.record(b"V", position + 1, None):
@@ -217,11 +231,13 @@ class Summary(NamedTuple):
     settled: int
     link: Link
     tables: dict[int, bytes]
+    area: range
+    moves: range
 
 
 def decode_summary(data: bytes, end: int) -> Summary:
     flags, repeated, own, before, start, settled, earlier, *link = struct.unpack_from("<IHH8I", data[-128:])
-    check_flags(flags, 15)
+    check_flags(flags, 31)
     entries = list(map(Entry._make, struct.iter_unpack("<4I", data[4096 : 4096 + 16 * (repeated + own)])))
     if any(entry.kind not in (DATA, ZEROED, SKIP) and entry.kind < 0x80 for entry in entries):
         fail("the disc has a newer format, with an unknown kind of entry")
@@ -231,7 +247,14 @@ def decode_summary(data: bytes, end: int) -> Summary:
     ]
     # The summary's own frame comes last, since it also stands for "no earlier frame".
     tables = {earlier // FRAME: data[:SECTOR], (end - 1) // FRAME: data[SECTOR : 2 * SECTOR]}
-    return Summary(end, start, before, entries[repeated:], entries[:repeated], points, settled, Link(*link), tables)
+    area, moves = (range(*struct.unpack_from("<II", data[-128:], offset)) for offset in (60, 76))
+    return Summary(end, start, before, entries[repeated:], entries[:repeated], points, settled, Link(*link), tables, area, moves)
+
+
+def decode_moves(data: bytes) -> Iterator[tuple[int, int]]:
+    """Yield the old and the new position of each sector that one sector of a table of moves lists."""
+    for old, sectors, new in struct.iter_unpack("<3I", data[8 : 8 + 12 * 166]):
+        yield from ((old + index, new + index) for index in range(sectors) if old < 2**30)
 
 
 def decode_mapping(body: bytes, covers: int) -> Iterator[Entry | Point]:
@@ -273,6 +296,8 @@ class Log:
         ends = range(min(top, disc.size) // head.unit * head.unit, head.start, -head.unit)
         self.newest = next(filter(None, map(self.summary, ends)), None)
         self.end = self.newest.end if self.newest else head.start
+        for position in self.newest.moves if self.newest else ():
+            disc.replaced.update((old, disc.read(new)) for old, new in decode_moves(disc.record(b"X", position + 1, head) or ZEROS))
         entries, points = self.walk(self.end, {})
         self.skipped = bytearray(self.end)
         for run in (entry for entry in entries if entry.kind == SKIP):
@@ -308,7 +333,7 @@ class Log:
         """Collect entries and points back from `at`. `reverts` maps ends to the ends of their origins."""
         entries: list[Entry] = []
         points: list[Point] = []
-        link = None
+        link, area = None, range(0)
         while at > self.head.start:
             # What a mapping record covers may end inside the segment that was just read.
             if link and link.number and link.covers >= at and (record := self.mapping(link)):
@@ -319,6 +344,8 @@ class Log:
                 back = link.covers if link.number else self.head.start
             elif at in reverts:
                 back, link = reverts[at], None
+            elif at - 1 in area and not self.summary(at):
+                back, link = area.start, None
             else:
                 summary = next(self.summaries_after(at - 1), None)
                 if not summary or summary.start_before >= at:
@@ -326,6 +353,7 @@ class Log:
                 is_repeat = summary.start >= at
                 entries += [entry for entry in (summary.repeated if is_repeat else summary.own) if entry.position < at]
                 points += summary.points
+                area = summary.area
                 back = summary.start_before if is_repeat else summary.start
                 link = summary.link if summary.link.covers <= at else None
             if back >= at:
@@ -550,13 +578,161 @@ class Slip:
                 owners[address : address + sectors] = array("I", [len(runs) - 1 if kind == DATA else 0]) * sectors
             elif kind != SKIP and kind < 0x80:
                 fail("the disc has a newer format, with an unknown kind of entry")
-        checked, is_sound, data = 0, True, [ZEROS]
+        checked, is_right, data = 0, True, [ZEROS]
         for address, owner in enumerate(owners):
             first, position, sectors, checksum = runs[owner]
             if owner and owner != checked:
                 data = [self.disc.read(position + index) for index in range(sectors)]
-                checked, is_sound = owner, packet_checksum(data, self.head.key, position) == checksum
-            yield (data[address - first], is_sound) if owner else (ZEROS, True)
+                checked, is_right = owner, packet_checksum(data, self.head.key, position) == checksum
+            yield (data[address - first], is_right) if owner else (ZEROS, True)
+
+
+# Parity
+
+PAYLOAD = 1952
+
+
+def field_tables() -> tuple[list[bytes], bytes]:
+    """Return the products and the reciprocals of GF(256)."""
+    powers = [1]
+    for _ in range(254):
+        powers.append(powers[-1] << 1 ^ (0x11D if powers[-1] & 0x80 else 0))
+    logarithms = {power: index for index, power in enumerate(powers)}
+    products = [bytes(one and other and powers[(logarithms[one] + logarithms[other]) % 255] for other in range(256)) for one in range(256)]
+    return products, bytes(value and powers[-logarithms[value]] for value in range(256))
+
+
+PRODUCTS, RECIPROCALS = field_tables()
+
+
+def weighted_sum(terms: Iterable[tuple[int, bytes]], size: int) -> bytes:
+    total = 0
+    for weight, data in terms:
+        total ^= int.from_bytes(data.translate(PRODUCTS[weight]), "little")
+    return total.to_bytes(size, "little")
+
+
+def solve(equations: list[bytes]) -> list[bytes]:
+    """Solve N equations for N unknowns. Each has the N weights, and then the bytes of the sum."""
+    for index in range(len(equations)):
+        pivot = equations.pop(next(row for row in range(index, len(equations)) if equations[row][index]))
+        pivot = pivot.translate(PRODUCTS[RECIPROCALS[pivot[index]]])
+        equations = [weighted_sum([(1, row), (row[index], pivot)], len(row)) if row[index] else row for row in equations]
+        equations.insert(index, pivot)
+    return [row[len(equations) :] for row in equations]
+
+
+def decode_index(pages: dict[int, bytes], size: int, digest: int) -> bytes | None:
+    """Return the index of which these are the payloads by their numbers, if they are enough."""
+    count = -(-size // PAYLOAD)
+    columns = -(-count // 64)
+    layers = -(-count // columns)
+    words: dict[int, dict[int, bytes]] = {}
+    for page, payload in sorted(pages.items()):
+        words.setdefault(page % columns, {})[page // columns % 256] = payload
+    if len(words) < columns or any(len(rows) < layers for rows in words.values()):
+        return None
+
+    def weights(row: int) -> bytes:
+        return bytes(row == layer if row < layers else RECIPROCALS[row ^ layer] for layer in range(layers))
+
+    solved = [solve([weights(row) + payload for row, payload in rows.items()][:layers]) for _, rows in sorted(words.items())]
+    index = b"".join(column[layer] for layer in range(layers) for column in solved)[:size]
+    return index if xxh64(index, 0) == digest else None
+
+
+class Stretch:
+    def __init__(self, index: bytes) -> None:
+        self.sectors, self.columns, self.rows, count = struct.unpack_from("<4I", index)
+        runs = struct.iter_unpack("<II", index[64 : 64 + 8 * count])
+        self.positions = array("I", (position for start, sectors in runs for position in range(start, start + sectors)))
+        self.checksums = struct.unpack_from(f"<{self.sectors}I", index, 64 + 8 * count)
+        self.hashes = struct.unpack_from(f"<{self.rows * self.columns}Q", index, len(index) - 8 * self.rows * self.columns)
+
+
+class Repair:
+    def __init__(self, disc: Disc) -> None:
+        self.disc = disc
+        pages: dict[tuple[int, int, int, int], dict[int, bytes]] = {}
+        for position in range(disc.size):
+            if (data := disc.tagged(b"R", position + 1)) and is_sound(data, struct.unpack_from("<Q", data)[0]):
+                key, digest, size, page, start = struct.unpack_from("<QQIII", data)
+                pages.setdefault((start, key, size, digest), {})[page] = data[56:-40]
+        indexes = (decode_index(found, size, digest) for (_, _, size, digest), found in sorted(pages.items()))
+        self.stretches = [Stretch(index) for index in indexes if index]
+        if not self.stretches:
+            fail("the image has no parity that can be read")
+        tables = filter(None, (disc.tagged(b"X", position + 1) for position in range(disc.size)))
+        keys = {key for _, key, _, _ in pages}
+        self.moves = dict(move for data in tables if any(is_sound(data, key) for key in keys) for move in decode_moves(data))
+        self.hashes = array("Q", (self.hash(disc.read(position)) for position in range(disc.size)))
+        wanted = {symbol for stretch in self.stretches for symbol in stretch.hashes}
+        self.symbols = {found: position for position, found in enumerate(self.hashes) if found in wanted}
+
+    @staticmethod
+    def hash(data: bytes, of_zeros: int = xxh64(ZEROS, 0)) -> int:
+        return of_zeros if data == ZEROS else xxh64(data, 0)
+
+    def has(self, position: int, checksum: int) -> bool:
+        return position < len(self.hashes) and max(self.hashes[position] & MASK32, 1) == checksum
+
+    def put(self, position: int, data: bytes) -> None:
+        self.disc.replaced[position] = data
+        self.hashes.extend([0] * (position + 1 - len(self.hashes)))
+        self.hashes[position] = self.hash(data)
+
+    def lost(self, stretch: Stretch) -> dict[int, list[int]]:
+        """Return the ranks of the sectors that a stretch lacks, by their columns."""
+        columns: dict[int, list[int]] = {}
+        for rank, (position, checksum) in enumerate(zip(stretch.positions, stretch.checksums)):
+            if position in self.moves and self.has(self.moves[position], checksum):
+                self.put(position, self.disc.read(self.moves[position]))
+            elif checksum and not self.has(position, checksum):
+                columns.setdefault(rank % stretch.columns, []).append(rank)
+        return columns
+
+    def decode(self, stretch: Stretch, column: int, lost: list[int]) -> bool:
+        """Reconstruct the sectors of the `lost` ranks in one column, if it has enough parity left."""
+        hashes = stretch.hashes[(column - stretch.sectors) % stretch.columns :: stretch.columns]
+        rows = [(255 - row, self.symbols[found]) for row, found in enumerate(hashes) if found in self.symbols][: len(lost)]
+        if len(rows) < len(lost):
+            return False
+        ranks = (rank for rank in range(column, stretch.sectors, stretch.columns) if stretch.checksums[rank] and rank not in lost)
+        known = [(rank // stretch.columns, self.disc.read(stretch.positions[rank])) for rank in ranks]
+        equations = [
+            bytes(RECIPROCALS[row ^ rank // stretch.columns] for rank in lost)
+            + weighted_sum([(1, self.disc.read(symbol)), *((RECIPROCALS[row ^ layer], data) for layer, data in known)], SECTOR)
+            for row, symbol in rows
+        ]
+        solved = dict(zip(lost, solve(equations)))
+        if any(max(self.hash(data) & MASK32, 1) != stretch.checksums[rank] for rank, data in solved.items()):
+            return False
+        for rank, data in solved.items():
+            self.put(stretch.positions[rank], data)
+        return True
+
+    def run(self) -> set[int]:
+        """Reconstruct all that can be, and return the positions that stay lost."""
+        # A stretch that saw a sector after it had rotted would put the wrong bytes back, so the oldest comes last.
+        stretches = self.stretches[::-1]
+        while True:
+            before = len(self.disc.replaced)
+            failed = {
+                stretch.positions[rank]
+                for stretch in stretches
+                for column, lost in self.lost(stretch).items()
+                if not self.decode(stretch, column, lost)
+                for rank in lost
+            }
+            if len(self.disc.replaced) == before:
+                self.disc.replaced.update((new, self.disc.read(old)) for old, new in self.moves.items() if old in self.disc.replaced)
+                return failed - set(self.disc.replaced)
+
+
+def write_repaired(disc: Disc) -> None:
+    lost = Repair(disc).run()
+    size = max(disc.size, *(position + 1 for position in disc.replaced), 0)
+    write_sectors(((disc.read(position), position not in lost) for position in range(size)), "image")
 
 
 # The commands
@@ -580,36 +756,39 @@ def contents(disc: Disc, head: Head, point: str | None) -> Iterator[Sector]:
     fail(f"there is no point {point}")
 
 
-def write_volume(sectors: Iterator[Sector]) -> None:
+def write_sectors(sectors: Iterator[Sector], what: str) -> None:
     damaged: list[list[int]] = []
-    for address, (data, is_sound) in enumerate(sectors):
+    for address, (data, is_right) in enumerate(sectors):
         sys.stdout.buffer.write(data)
-        if not is_sound and damaged and damaged[-1][1] == address - 1:
+        if not is_right and damaged and damaged[-1][1] == address - 1:
             damaged[-1][1] = address
-        elif not is_sound:
+        elif not is_right:
             damaged.append([address, address])
     if damaged:
-        fail("these sectors of the volume may be wrong: " + " ".join(f"{first}-{last}" for first, last in damaged))
+        fail(f"these sectors of the {what} may be wrong: " + " ".join(f"{first}-{last}" for first, last in damaged))
 
 
 def main(arguments: list[str]) -> None:
-    if arguments[1:] != ["points"] and not (arguments[1:2] == ["volume"] and len(arguments) <= 3):
+    if arguments[1:] not in (["points"], ["repair"]) and not (arguments[1:2] == ["volume"] and len(arguments) <= 3):
         sys.exit(__doc__)
     try:
         with open(arguments[0], "rb") as file:
             disc = Disc(mmap.mmap(file.fileno(), file.seek(0, 2), access=mmap.ACCESS_READ))
     except (OSError, ValueError) as error:
         fail(f"cannot read {arguments[0]}: {error}")
+    if arguments[1] != "points" and sys.stdout.isatty():
+        fail("redirect the output to a file, as with >volume.img")
+    if arguments[1] == "repair":
+        write_repaired(disc)
+        return
     head = disc.head()
-    check_flags(head.flags, HAS_ANCHORS | IS_LATER_HEAD)
+    check_flags(head.flags, HAS_ANCHORS | IS_LATER_HEAD | IS_COPY)
     if head.layout not in (LOG, MDT, SLIP):
         fail(f"the disc has a newer format, with the layout {head.layout}")
     if arguments[1] == "points":
         sys.stdout.buffer.writelines(b"%d %d %d %d %d %s\n" % point for point in open_log(disc, head).points.values())
-    elif sys.stdout.isatty():
-        fail("redirect the volume to a file, as with >volume.img")
     else:
-        write_volume(contents(disc, head, arguments[2] if arguments[2:] else None))
+        write_sectors(contents(disc, head, arguments[2] if arguments[2:] else None), "volume")
 
 
 if __name__ == "__main__":

@@ -18,7 +18,9 @@ mod keep;
 mod lineage;
 mod load;
 mod mapping;
+mod moves;
 mod points;
+mod protection;
 mod read;
 mod search;
 mod state;
@@ -30,11 +32,19 @@ mod versions;
 mod writer;
 
 #[cfg(feature = "ops")]
-pub(crate) use format::{format, measure, reopen};
+pub(crate) use format::{format, measure, reopen, room_after_format};
 pub(crate) use lineage::Lineage;
+#[cfg(feature = "ops")]
+pub(crate) use moves::{encode_moves, MOVES_IN_SECTOR};
+pub use moves::{resolve, Move, MAX_MOVES};
+#[cfg(feature = "ops")]
+pub(crate) use protection::MAX_TABLE_PLACE;
+pub use protection::{Protection, MIN_PARITY};
 pub(crate) use read::CachedReader;
 pub(crate) use state::State;
 pub use status::{Condition, Recovery, Status};
+#[cfg(feature = "ops")]
+pub(crate) use summary::lost_marker;
 
 use crate::{
     base::{
@@ -115,7 +125,10 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             medium.open && recorded == medium.recorded
         };
         let loaded = ReportedEnd::<H>::new(&mut disc, medium, end)?.load(&mut disc, options);
-        if !loaded.as_ref().is_ok_and(|loaded| loaded.findings.sealed) {
+        let has_ended = |loaded: &H::Boxed<Loaded<H>>| {
+            loaded.findings.sealed || loaded.tip.footer.protection.ends_log(superblock)
+        };
+        if !(superblock.ends_copy() || loaded.as_ref().is_ok_and(has_ended)) {
             superblock.check_size(medium)?;
         }
         let loaded = loaded?;
@@ -151,13 +164,23 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             mut loaded,
         } = self;
         let damaged_end = loaded.findings.recovery.damaged_end && !options.accept_loss;
+        let protection = &loaded.tip.footer.protection;
+        let is_being_sealed = protection.ends_log(&disc.superblock) && !options.continues_work;
+        let is_being_copied = loaded.findings.recovery.unfinished_copy && !options.continues_work;
         let read_only = (options.at.map(|_| Error::ReadOnly))
-            .or(loaded.findings.sealed.then_some(Error::Sealed))
+            .or((loaded.findings.sealed || is_being_sealed).then_some(Error::Sealed))
             .or(options.read_only(true))
             .or(disc.superblock.write_refusal())
             .or((loaded.tip.footer.flags & WRITER_FLAGS != 0).then_some(Error::NeedsNewerWriter))
             .or(options.read_only(appendable))
-            .or(damaged_end.then_some(Error::DamagedEnd));
+            .or(damaged_end.then_some(Error::DamagedEnd))
+            .or((is_being_copied && !options.accept_loss).then_some(Error::UnfinishedCopy));
+        if read_only.is_none() && !options.continues_work {
+            disc.skips.insert(
+                Span::new(loaded.tip.footer.end, protection.area.end),
+                PENDING,
+            )?;
+        }
         let next = if disc.superblock.anchored {
             Some(end)
         } else {

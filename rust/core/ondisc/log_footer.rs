@@ -75,7 +75,7 @@ pub(crate) fn size_with_start(earlier: &Superblock, start: DiscSector) -> Sector
         earlier.sectors <= largest_default(earlier, earlier.start)
     };
 
-    if is_default {
+    if is_default && earlier.origin().is_none() {
         earlier.sectors.min(largest_default(earlier, start))
     } else {
         earlier.sectors

@@ -23,6 +23,9 @@ pub(crate) enum Kind {
     Anchor = b'A',
     Summary = b'S',
     Mapping = b'M',
+    Moves = b'X',
+    #[cfg(feature = "ops")]
+    ParityIndex = b'R',
     Info = b'I',
     Defects = b'F',
     Checksums = b'L',

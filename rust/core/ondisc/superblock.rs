@@ -4,10 +4,12 @@
 
 mod continuation;
 mod find;
+mod log_fields;
 mod stand_in;
 
-pub use continuation::{Continuation, Publication};
+pub use continuation::{Continuation, Publication, Role};
 pub(crate) use find::session;
+pub use log_fields::Origin;
 
 use super::{
     notice,
@@ -49,6 +51,7 @@ pub(crate) const LAYOUT_FIELDS_BYTES: usize = 36;
 
 const ANCHORED: u32 = 1;
 const CONTINUED: u32 = 2;
+const COPIED: u32 = 4;
 /// The flags that a reader must know. A reader may ignore the upper 16 bits.
 pub(crate) const REQUIRED_FLAGS: u32 = 0xffff;
 
@@ -159,22 +162,26 @@ impl Superblock {
         Id(self.owner.id)
     }
 
-    /// The sectors of an earlier recording that a `log` volume began with. They lie at their own addresses.
-    pub fn kept(&self) -> Sectors {
-        match self.layout {
-            LayoutKind::Log => Decoder(&self.layout_fields).sectors(),
-            LayoutKind::Mdt | LayoutKind::Slip => Sectors::ZERO,
-        }
-    }
-
     /// Why this version must not write the volume, if the superblock says so.
     pub(crate) fn write_refusal(&self) -> Option<Error> {
         self.needs_newer_writer.then_some(Error::NeedsNewerWriter)
     }
 
+    /// Whether the log was formatted on a block device or a file, and not on a disc.
+    pub fn has_anchors(&self) -> bool {
+        self.anchored
+    }
+
+    /// Whether every copy in the log's last head is lost, and this superblock is from an earlier one.
+    pub fn is_stand_in(&self) -> bool {
+        self.stand_in.is_some()
+    }
+
     /// The start of the head that this superblock was read from.
     pub(crate) fn readable_head(&self) -> DiscSector {
-        self.stand_in.unwrap_or(self.head)
+        let later = self.continuation.map(|later| later.head);
+
+        self.stand_in.or(later).unwrap_or(self.head)
     }
 
     /// Where the copies lie in the head that this superblock was read from.
@@ -192,7 +199,11 @@ impl Superblock {
 
         encode(sector, |out| {
             out.u32(self.layout as u32)
-                .u32(anchored | self.continuation.map_or(0, |_| CONTINUED))
+                .u32(
+                    anchored
+                        | self.continuation.map_or(0, |_| CONTINUED)
+                        | self.origin().map_or(0, |_| COPIED),
+                )
                 .u32(self.unit.count())
                 .u32(FRAME.count())
                 .u32(self.head.0)
@@ -224,7 +235,9 @@ impl Superblock {
         let may_continue = layout == LayoutKind::Log && flags & ANCHORED == 0 && start.0 > 0;
         check_flags(
             flags,
-            WRITER_FLAGS | if may_continue { CONTINUED } else { ANCHORED },
+            WRITER_FLAGS
+                | if layout == LayoutKind::Log { COPIED } else { 0 }
+                | if may_continue { CONTINUED } else { ANCHORED },
             "superblock flags",
         )?;
         let continuation = (flags & CONTINUED != 0)
@@ -269,8 +282,14 @@ impl Superblock {
             return Err(oversized(limit));
         }
         check(start < end && end.is_multiple(unit), at, "log end", end.0)?;
+        // A copy keeps the size of its source, even on a smaller disc.
+        let largest = if flags & COPIED != 0 {
+            MAX_SECTORS
+        } else {
+            end.offset()
+        };
         check(
-            (Sectors::ONE..=end.offset()).contains(&sectors),
+            (Sectors::ONE..=largest).contains(&sectors),
             at,
             "volume size",
             sectors.0,
@@ -295,7 +314,9 @@ impl Superblock {
         };
         if let Some(later) = continuation {
             check(
-                later.log_end.is_multiple(unit) && later.head < end,
+                later.log_end.is_multiple(unit)
+                    && later.log_end <= end
+                    && (later.head < end || later.role == Role::EndOfCopy),
                 at,
                 "end of the earlier log",
                 later.log_end.0,

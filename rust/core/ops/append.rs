@@ -12,8 +12,8 @@ use crate::{
     device::{Access, Drive, DriveError, Medium},
     error::{local, survivable, Error, Result},
     layout::{
-        common::{Layout, Options},
-        log::{self, Log},
+        common::{skip::Run, Layout, Options},
+        log::{self, Log, Move, Protection},
     },
     ondisc::superblock::{LayoutKind, Superblock, HEAD_SECTORS},
     volume::Volume,
@@ -124,6 +124,7 @@ impl<'d, H: Platform> Appender<'d, H> {
         let (superblock, _) = Superblock::find::<H>(&mut &mut *drive, &medium)?;
         let options = Options {
             accept_loss: torn_end == TornEnd::AcceptLoss,
+            continues_work: true,
             only,
             ..Options::with_smallest_buffer()
         };
@@ -152,6 +153,9 @@ impl<'d, H: Platform> Appender<'d, H> {
         condition.recovery.check_end(torn_end != TornEnd::Refuse)?;
         match condition.read_only {
             Some(error @ Error::NeedsNewerWriter) => return Err(error),
+            _ if condition.recovery.unfinished_copy && !is_damaged => {
+                return Err(Error::UnfinishedCopy)
+            }
             _ if is_damaged && !options.accept_loss => return Err(Error::DamagedEnd),
             Some(Error::NotWritable) => {
                 let next = drive.next_writable()?.unwrap_or(medium.first_free());
@@ -224,19 +228,46 @@ impl<'d, H: Platform> Appender<'d, H> {
         }
         let mut has_bad_sectors = false;
 
-        find_bad_sectors::<H>(&mut self.drive(), &medium, start, data, &mut |at| {
-            has_bad_sectors = true;
-            bad(at);
-        })?;
+        find_bad_sectors::<H>(
+            &mut self.drive(),
+            &medium,
+            start,
+            &image[..Sectors::in_buffer(data).ceil(medium.min_read).bytes()],
+            &mut |at| {
+                has_bad_sectors = true;
+                bad(at);
+            },
+        )?;
         // Unreadable units after the newest summary would pass for a loss. And only the log's own writer
         // gets past a dead zone.
         if has_bad_sectors {
-            self.commit()?;
+            self.add_summary()?;
         }
         Ok(())
     }
 
-    /// Has the log record what has been appended, so that an attach after a power cut need not search it.
+    /// The log's skip list and its table of moves.
+    pub fn skips_and_moves(&self) -> (&[Run], &[Move]) {
+        (self.log.skip_runs(), self.log.moves())
+    }
+
+    /// Whether the log takes summaries, which it does not once it is sealed.
+    pub fn is_writable(&self) -> bool {
+        self.log.has_writer()
+    }
+
+    /// Has the next summary say this of parity and repairs.
+    pub fn set_protection(&mut self, protection: Protection) -> Result {
+        self.log.set_protection(protection)
+    }
+
+    /// Records what has been appended in one summary, so that an attach after a power cut need not search it.
+    pub fn add_summary(&mut self) -> Result {
+        self.next = None;
+        self.log.add_summary(&self.state)
+    }
+
+    /// Records what has been appended, and closes the log as a detach does.
     pub fn commit(&mut self) -> Result {
         self.next = None;
         self.log.close(&self.state)

@@ -47,6 +47,12 @@ impl Plan<'_> {
         }
     }
 
+    /// About how much can be written to the log that [`format`] would make.
+    pub fn room_for_writes<H: Host>(&self, medium: &Medium) -> Result<Sectors> {
+        self.measure::<H>(medium)?;
+        log::room_after_format::<H>(medium, self)
+    }
+
     /// Fails if it has an option of another layout.
     fn check(&self, layout: LayoutKind) -> Result {
         let why = if layout != LayoutKind::Mdt && (self.notice.is_some() || self.certify.is_some())
@@ -58,6 +64,8 @@ impl Plan<'_> {
             "--spares applies only to the mdt and slip layouts"
         } else if layout != LayoutKind::Log && (self.keep || self.single_session) {
             "--keep and --single-session apply only to the log layout, on a sequential write-once disc"
+        } else if layout != LayoutKind::Log && self.parity_permille.is_some() {
+            "--parity applies only to the log layout"
         } else if layout == LayoutKind::Mdt && self.scan {
             "--scan applies only to the log and slip layouts; mdt has --certify"
         } else {

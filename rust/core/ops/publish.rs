@@ -28,7 +28,7 @@ use crate::{
     },
     ondisc::{
         notice::{self, Extras},
-        superblock::{Continuation, Publication, Superblock, COPIES, HEAD_SECTORS},
+        superblock::{Continuation, Publication, Role, Superblock, COPIES, HEAD_SECTORS},
     },
 };
 
@@ -48,13 +48,13 @@ impl<H: Platform> Appender<'_, H> {
     }
 
     /// Closes the log, with `seal` for good. The `publication` is the one that the disc is to show.
-    pub fn finish(mut self, publication: Publication, seal: bool) -> Result<End> {
+    pub fn finish(mut self, publication: Option<Publication>, seal: bool) -> Result<End> {
         if seal {
             self.seal()?;
         } else {
             self.commit()?;
         }
-        Ok(self.end(Some(publication)))
+        Ok(self.end(publication))
     }
 }
 
@@ -81,7 +81,7 @@ impl End {
     fn add_head<H: Host>(
         &self,
         mut drive: &mut dyn Drive,
-        has_log: bool,
+        role: Role,
         fill: &FillHead<'_>,
     ) -> Result {
         let mut head = self.log_end;
@@ -104,14 +104,14 @@ impl End {
             let continuation = Some(Continuation {
                 head,
                 log_end,
-                has_log,
+                role,
                 publication,
             });
             let superblock = Superblock {
                 continuation,
                 ..self.superblock
             };
-            let end = if has_log {
+            let end = if role == Role::Log {
                 superblock.session_gap().end
             } else {
                 head + HEAD_SECTORS
@@ -148,18 +148,21 @@ impl End {
         describe: &Describe<'_>,
         last: bool,
     ) -> Result {
-        self.add_head::<H>(drive, false, &|head, image| Ok(describe(head, image)))?;
+        self.add_head::<H>(drive, Role::Udf, &|head, image| Ok(describe(head, image)))?;
         Ok(drive.require_recorder()?.close_session(last)?)
     }
 
     /// Closes any open session, and begins one in which the log goes on. With `records_loss`, its first
     /// point says that the user has given up an unreadable end.
     pub fn continue_log<H: Platform>(&self, drive: &mut dyn Drive, records_loss: bool) -> Result {
-        self.add_head::<H>(drive, true, &|head, image| {
+        self.add_head::<H>(drive, Role::Log, &|head, image| {
             Extras::default().encode(&notice::OUTER, image, head, HEAD_SECTORS)?;
             Ok(&[])
         })?;
-        let options = Options::with_smallest_buffer();
+        let options = Options {
+            continues_work: true,
+            ..Options::with_smallest_buffer()
+        };
         let (mut log, state) = log::reopen::<H, _>(drive, &options, true)?.finish(&options)?;
         let state = core::cell::RefCell::new(state);
 
@@ -170,4 +173,31 @@ impl End {
         log.require_summary();
         log.close(&state)
     }
+}
+
+/// The head that ends an image of a log, at the position `head`. The log in the image ends at `log_end`.
+pub fn end_of_copy<H: Host>(
+    superblock: &Superblock,
+    head: DiscSector,
+    log_end: DiscSector,
+    publication: Option<Publication>,
+) -> Result<H::Array<u8>> {
+    let continuation = Some(Continuation {
+        head,
+        log_end,
+        role: Role::EndOfCopy,
+        publication,
+    });
+    let (superblock, mut image) = (
+        Superblock {
+            continuation,
+            ..*superblock
+        },
+        H::zeros(HEAD_SECTORS.bytes())?,
+    );
+
+    for offset in COPIES {
+        superblock.encode::<H>(&mut image[offset.byte_range(Sectors::ONE)], head + offset)?;
+    }
+    Ok(image)
 }

@@ -49,6 +49,7 @@ pub fn seal<H: Platform>(mut drive: &mut dyn Drive, force: bool) -> Result<bool>
     }
     let options = Options {
         accept_loss: force,
+        continues_work: true,
         ..Options::with_smallest_buffer()
     };
     let (mut log, state) = Volume::<H, _>::open(&mut *drive, &options, None)?.into_log()?;

@@ -4,13 +4,19 @@
 
 use crate::{
     base::{
-        host::Lock,
+        host::{Lock, Sink},
         units::{DiscSector, LogicalSector, Span},
     },
     cache::Platform,
     device::Drive,
-    error::Result,
-    layout::common::survey::{Areas, Extents, Survey},
+    error::{Error, Result},
+    layout::{
+        common::{
+            skip::Run,
+            survey::{Areas, Extents, Survey},
+        },
+        log::Move,
+    },
     volume::{each_layout, AnyLayout, Volume},
 };
 
@@ -41,6 +47,27 @@ impl<H: Platform, D: Drive> Volume<H, D> {
         match &self.layout {
             AnyLayout::Slip(_, state) => state.with(|state| state.locate(sector)),
             _ => None,
+        }
+    }
+
+    /// The skip list and the table of moves of a log. Other layouts give empty lists.
+    pub fn skips_and_moves(&self) -> (&[Run], &[Move]) {
+        match &self.layout {
+            AnyLayout::Log(log, _) => (log.skip_runs(), log.moves()),
+            _ => (&[], &[]),
+        }
+    }
+
+    /// Reads the `extent` of a log, which holds any version of the sectors from `address` on.
+    pub fn read_version(
+        &mut self,
+        address: LogicalSector,
+        extent: Span<DiscSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        match &mut self.layout {
+            AnyLayout::Log(log, _) => log.read_version(address, extent, sink),
+            _ => Err(Error::NoPoints),
         }
     }
 

@@ -5,16 +5,18 @@
 mod area_map;
 mod failure_filter;
 mod history;
+mod older;
 mod read_ahead;
+mod recover;
 mod sweep;
 
 pub use area_map::AreaMap;
 pub use history::AcceptedLoss;
-pub use sweep::{tidy, Findings, Progress};
+pub use sweep::{Findings, Progress};
 
-use crate::{publish::Placement, Process};
+use crate::{parity::Healer, placement::Placement, shared::Shared, Process};
 use optiblk_core::{
-    base::units::{DiscSector, LogicalSector, PointNumber, Sectors, Span},
+    base::units::{DiscSector, LogicalSector, PointNumber, Sectors, Span, SECTOR_BYTES},
     device::{Drive, Medium},
     error::{Error, Result},
     layout::common::{
@@ -38,6 +40,8 @@ fn load(drive: ReadAhead, options: &Options) -> Result<Volume<Process, ReadAhead
 pub struct Archive {
     volume: Volume<Process, ReadAhead>,
     read_ahead: ReadAhead,
+    /// What the volume is read through, if its parity is in use.
+    healer: Option<Shared<Healer>>,
     /// What it lies on.
     pub medium: Medium,
     /// The [`Error::Truncated`] that a salvage has gone on past.
@@ -62,6 +66,7 @@ impl Archive {
             volume,
             medium: read_ahead.medium()?,
             read_ahead,
+            healer: None,
             truncated,
         })
     }
@@ -135,13 +140,76 @@ impl Archive {
         self.volume.versions(sector, search)
     }
 
-    /// Where the sectors of the volume lie on the disc.
-    pub fn placement(&mut self) -> Result<Placement> {
+    /// Where the records say that the sectors of the volume lie. A repair may have moved some.
+    pub(crate) fn recorded_placement(&mut self) -> Result<Placement> {
         let mut placement = Placement::default();
 
         self.volume
             .extents(&mut |span, at| placement.push(span, at))?;
         Ok(placement)
+    }
+
+    /// Where the sectors of the volume lie on the disc.
+    pub fn placement(&mut self) -> Result<Placement> {
+        Ok(self
+            .recorded_placement()?
+            .moved(self.volume.skips_and_moves().1))
+    }
+
+    /// The same log as it was at a point. The records that this takes stay in memory for the next call.
+    pub fn at(&self, point: PointNumber) -> Result<Self> {
+        let options = Options {
+            salvage: true,
+            at: Some(point),
+            ..Options::with_smallest_buffer()
+        };
+
+        Ok(Self {
+            volume: self
+                .read_ahead
+                .keeping_reads(|| load(self.read_ahead.clone(), &options))?,
+            read_ahead: self.read_ahead.clone(),
+            healer: self.healer.clone(),
+            ..*self
+        })
+    }
+
+    /// Reads the `extent` of a log, which holds a version of the sectors from `address` on. Returns the sectors that
+    /// are lost, which become zeros.
+    pub(crate) fn read_version(
+        &mut self,
+        address: LogicalSector,
+        extent: Span<DiscSector>,
+        out: &mut [u8],
+    ) -> Result<Vec<Span<LogicalSector>>> {
+        let mut is_read = |address, extent, mut out: &mut [u8]| match self
+            .volume
+            .read_version(address, extent, &mut out)
+        {
+            Err(Error::Damaged(_)) => Ok(false),
+            Err(Error::Drive(error)) if error.is_local() => Ok(false),
+            result => result.map(|()| true),
+        };
+        let mut lost = Vec::new();
+
+        if !is_read(address, extent, out)? {
+            for (offset, sector) in extent.len().offsets().zip(out.chunks_mut(SECTOR_BYTES)) {
+                if !is_read(
+                    address + offset,
+                    Span::single(extent.start + offset),
+                    sector,
+                )? {
+                    sector.fill(0);
+                    crate::spans::add(&mut lost, Span::single(address + offset));
+                }
+            }
+        }
+        Ok(lost)
+    }
+
+    /// The disc or image itself, for reading.
+    pub fn drive(&mut self) -> &mut dyn Drive {
+        &mut self.read_ahead
     }
 
     /// What each sector of the disc is for.
@@ -170,6 +238,14 @@ impl Archive {
             first
                 .into_iter()
                 .for_each(|(area, _)| plan.paint(area, Use::Superseded));
+        }
+        let areas = self.healer.iter().flat_map(|healer| healer.get().areas());
+
+        for area in areas
+            .map(|area| Span::new(area.start, area.end.min(plan.end())))
+            .collect::<Vec<_>>()
+        {
+            plan.paint(area, Use::Parity);
         }
         Ok(plan)
     }

@@ -3,13 +3,22 @@
 //! `optiblk check`, and the words for what it and `export` find.
 
 mod files;
+mod parity;
 
-use crate::{output, size, target::Target};
-use anyhow::{Context, Result};
+use crate::{
+    mapfile, output, size,
+    target::{Kind, Target},
+};
+use anyhow::{ensure, Context, Result};
 use clap::Args;
-use optiblk::archive::{AcceptedLoss, Archive, Findings};
+use optiblk::{
+    archive::{AcceptedLoss, Archive, Findings},
+    parity::Health,
+    rescue::{Member, Pool},
+};
 use optiblk_core::{
     base::units::{Address, PointNumber, Sectors, Span},
+    device::Drive,
     layout::common::history::NamedPoint,
 };
 use serde_json::{json, Value};
@@ -31,22 +40,69 @@ pub(crate) struct Command {
     /// Name the damaged files, each with the newest mark at which it is whole; this needs root and the module
     #[arg(long)]
     files: bool,
+    /// The mapfile that ddrescue or 'optiblk copy' has made with this image
+    #[arg(long, value_name = "FILE")]
+    mapfile: Option<PathBuf>,
     /// Print a JSON object
     #[arg(long)]
     json: bool,
 }
 
-/// Opens what is left of the volume at `path`.
-pub(crate) fn open(path: &Path, at: Option<PointNumber>) -> Result<Archive> {
-    let drive = Target::new(path)?.open_to_read()?;
-    Ok(output::spin(format!("reading {}", path.display()), || {
-        Archive::salvage(drive, at)
-    })?)
+/// Opens what is left of the volume in the `drive` at `path`, and what its parity can give back.
+pub(crate) fn recover(
+    path: &Path,
+    drive: Box<dyn Drive>,
+    at: Option<PointNumber>,
+) -> Result<Archive> {
+    let progress = Box::new(output::sectors(format!(
+        "reconstructing {}",
+        path.display()
+    )));
+
+    output::spin(format!("reading {}", path.display()), || {
+        Archive::recover(drive, at, progress)
+    })
+}
+
+/// Does [`recover`] for reading. An image may come with its `mapfile`.
+pub(crate) fn open(
+    path: &Path,
+    at: Option<PointNumber>,
+    mapfile: Option<&Path>,
+) -> Result<Archive> {
+    let target = Target::new(path)?;
+
+    ensure!(
+        mapfile.is_none() || matches!(target.kind, Kind::Image | Kind::Block),
+        "a mapfile goes with an image, and this is a disc"
+    );
+    let (map, mut drive) = (
+        mapfile.map(mapfile::load).transpose()?,
+        target.open_to_read()?,
+    );
+
+    if map.is_some() {
+        drive = Box::new(Pool::new(&[Member::new(drive, map)])?);
+    }
+    recover(path, drive, at)
+}
+
+/// See [`Archive::open_end`]. A mapfile says what the zeros are, and a log on a block device is no image.
+pub(crate) fn open_end(
+    path: &Path,
+    archive: &Archive,
+    mapfile: Option<&Path>,
+) -> Option<(String, bool)> {
+    let has_anchors = archive.log_status()?.condition.superblock.has_anchors();
+
+    archive
+        .open_end()
+        .filter(|_| mapfile.is_none() && (!has_anchors || path.is_file()))
 }
 
 /// Reads all of it.
-pub(crate) fn sweep(path: &Path, archive: &mut Archive) -> Result<Findings> {
-    archive.check(&mut output::sectors(format!("reading {}", path.display())))
+pub(crate) fn sweep(path: &Path, archive: &mut Archive) -> Result<(Findings, Option<Health>)> {
+    archive.examine(&mut output::sectors(format!("reading {}", path.display())))
 }
 
 fn ends<A: Address>(span: &Span<A>) -> (A, A) {
@@ -68,7 +124,7 @@ pub(crate) fn ranges<A: Address + Display>(what: &str, spans: &[Span<A>]) -> Opt
     (!spans.is_empty()).then(|| format!("{} {what}:\n  {lines}", size::human(total(spans))))
 }
 
-fn list<A: Address>(spans: &[Span<A>], number: impl Fn(A) -> u32) -> Value {
+pub(crate) fn list<A: Address>(spans: &[Span<A>], number: impl Fn(A) -> u32) -> Value {
     let object = |(first, last)| json!({"first": number(first), "last": number(last)});
     spans.iter().map(ends).map(object).collect()
 }
@@ -115,8 +171,9 @@ impl Command {
 
     /// Returns whether the volume is sound.
     fn check(&self) -> Result<bool> {
-        let mut archive = open(&self.target, None)?;
-        let found = sweep(&self.target, &mut archive)?;
+        let mut archive = open(&self.target, None, self.mapfile.as_deref())?;
+        let (remaining, health) = sweep(&self.target, &mut archive)?;
+        let found = parity::with_repairable(&mut archive, &remaining, health.as_ref())?;
         let status = archive.status();
         let volume = status.outline();
         // Formatting accepts a head on defects, as long as two superblocks read back.
@@ -131,13 +188,24 @@ impl Command {
         let losses = archive.accepted_losses()?;
         notices.extend(losses.iter().map(describe_loss));
 
-        let sound = found.damaged.is_empty()
+        let (open_end, is_end_suspect) =
+            open_end(&self.target, &archive, self.mapfile.as_deref()).unzip();
+        let in_doubt = archive.is_in_doubt() || is_end_suspect == Some(true);
+        let is_whole =
+            |found: &Findings| found.damaged.is_empty() && found.history.is_empty() && !in_doubt;
+        let sound = is_whole(&found)
             && losses.is_empty()
-            && found.history.is_empty()
-            && !archive.is_in_doubt()
-            && !records;
+            && !records
+            && !health.as_ref().is_some_and(Health::is_damaged);
+        let has_rotted =
+            !is_whole(&found) || records || health.as_ref().is_some_and(Health::is_damaged);
+        let repairable = has_rotted.then(|| {
+            is_whole(&remaining) && health.as_ref().is_some_and(|health| health.lost.is_empty())
+        });
+
+        notices.extend(open_end.clone());
         let whole_mark = output::spin(format!("reading {}", self.target.display()), || {
-            archive.newest_whole_mark(&found)
+            archive.newest_whole_mark(&remaining)
         })?;
 
         let files = self
@@ -158,7 +226,10 @@ impl Command {
                 "layout": volume.map_or("plain", |volume| volume.superblock.layout.name()),
                 "label": volume.map(|volume| volume.superblock.label.as_str()),
                 "sound": sound,
-                "in_doubt": archive.is_in_doubt(),
+                "in_doubt": in_doubt,
+            "repairable": repairable,
+            "beyond_repair": list(&remaining.damaged, |sector| sector.0),
+            "parity": health.as_ref().map(parity::json),
                 "notices": notices,
                 "damaged_bytes": total(&found.damaged),
                 "damaged": list(&found.damaged, |sector| sector.0),
@@ -173,14 +244,17 @@ impl Command {
             return output::print(format_args!("{report:#}")).map(|()| sound);
         }
         let verdict = match (sound, volume) {
+            (true, Some(_)) if open_end.is_some() => "no damage to the volume, as far as the image has it",
             (true, Some(_)) => "no damage to the volume",
+            (false, _) if repairable == Some(true) => parity::advice(&archive),
             (true, None) => "all of it can be read; a foreign disc has no checksums to verify",
-            (false, _) if !found.damaged.is_empty() || archive.is_in_doubt() => {
+            (false, _) if !remaining.damaged.is_empty() || in_doubt => {
                 "damaged; clean the disc and check it again, and then 'optiblk export' saves what is left"
             }
             (false, _) if !losses.is_empty() => {
                 "changes were lost earlier, and the present contents lack them"
             }
+            (false, _) if !found.damaged.is_empty() => "damaged; parity can give the present contents back, but not all of the history",
             (false, _) => "damaged, but the present contents are whole",
         };
         let lists = [
@@ -194,7 +268,7 @@ impl Command {
             ),
             ranges("cannot be read, in these disc sectors", &found.unreadable),
             whole_mark
-                .filter(|_| !sound)
+                .filter(|_| !sound && repairable != Some(true))
                 .map(|NamedPoint(point, name)| {
                     let name = output::plain(name.as_str());
                     format!(
@@ -206,6 +280,11 @@ impl Command {
         for line in notices
             .into_iter()
             .chain(lists.into_iter().flatten())
+            .chain(
+                health
+                    .iter()
+                    .flat_map(|health| parity::lines(health, &remaining)),
+            )
             .chain(files.iter().flat_map(files::Report::lines))
         {
             output::print(line)?;

@@ -5,7 +5,7 @@
 use crate::{
     configfs::Item,
     follower::{Record, Room},
-    loop_device, output,
+    loop_device, output, protecting,
     status::Report,
     system::{nodes_in, same},
 };
@@ -262,6 +262,21 @@ impl Device {
 
         Record::of(&self.node).remove();
         self.item.remove().map(|()| loss)
+    }
+
+    /// Does [`Self::detach`], and then adds the parity that the volume gets by itself.
+    pub(crate) fn detach_and_protect(self) -> Result<()> {
+        let (target, is_due) = (
+            self.target(),
+            protecting::is_due(&Report::of_device(&self)?),
+        );
+
+        self.detach()?;
+        if is_due {
+            protecting::after_writing(&target)
+        } else {
+            Ok(())
+        }
     }
 
     /// Removes the device. Fails afterwards if data was lost.

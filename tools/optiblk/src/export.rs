@@ -2,18 +2,15 @@
 
 //! `optiblk export`.
 
-mod draft;
-
-use crate::{check, output, point, system::same, target::Target};
+use crate::{check, draft::Draft, output, point, size, system::same, target::Target};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
-use draft::Draft;
 use optiblk::{
     archive::{Archive, Findings},
     publish::write_image,
-    Process,
+    spans::without,
 };
-use optiblk_core::base::units::LogicalSector;
+use optiblk_core::base::units::{LogicalSector, Span};
 use std::{
     fs::{self, File},
     io::{self, IsTerminal, Seek, SeekFrom},
@@ -39,6 +36,12 @@ pub(crate) struct Command {
     /// Make a UDF image of the files that were published last, which programs such as 7-Zip can open
     #[arg(long, conflicts_with = "at")]
     udf: bool,
+    /// The mapfile that ddrescue or 'optiblk copy' has made with the image that is the target
+    #[arg(long, value_name = "FILE")]
+    mapfile: Option<PathBuf>,
+    /// Fill each lost sector with its newest older version instead of zeros, and list those sectors
+    #[arg(long, conflicts_with = "udf")]
+    fill_older: bool,
     /// Overwrite FILE
     #[arg(long)]
     force: bool,
@@ -67,24 +70,47 @@ impl Command {
             );
             return self.write_udf();
         }
+        ensure!(
+            !self.fill_older || way == Way::Sparse,
+            "{}: --fill-older can write only to a file",
+            self.file.display()
+        );
         let at = self
             .at
             .as_ref()
             .map(|at| point::number(at, &self.target))
             .transpose()
             .with_context(name)?;
-        let mut archive = check::open(&self.target, at).with_context(name)?;
-        output::tell_all(&self.target, archive.notices());
+        let mut archive =
+            check::open(&self.target, at, self.mapfile.as_deref()).with_context(name)?;
+        let (open_end, is_end_suspect) =
+            check::open_end(&self.target, &archive, self.mapfile.as_deref())
+                .filter(|_| at.is_none())
+                .unzip();
+        ensure!(
+            !self.fill_older || archive.log_status().is_some(),
+            "{}: only a volume with the log layout has older versions to fill in",
+            name()
+        );
+        output::tell_all(&self.target, archive.notices().into_iter().chain(open_end));
         let foreign = archive.status().outline().is_none();
         output::tell_all(
             &self.target,
             foreign.then(|| "it holds no optiblk volume, and is copied as it is".into()),
         );
-        let found = match way {
+        let (found, filled) = match way {
             Way::Sparse => self.write_file(&mut archive),
-            _ => self.stream(&mut archive, way),
+            _ => self
+                .stream(&mut archive, way)
+                .map(|found| (found, Vec::new())),
         }?;
+        let reconstructed = archive
+            .healer()
+            .map(|healer| healer.get().reconstructed())
+            .filter(|sectors| !sectors.is_zero());
         let lists = [
+            reconstructed.map(|sectors| format!("{} of the disc have rotted, and were reconstructed from parity; run 'optiblk check'", size::human(sectors.size()))),
+            check::ranges("are lost and exported as they were at an earlier point, in these sectors of the volume", &filled),
             check::ranges(
                 "are lost and exported as zeros, in these sectors of the volume",
                 &found.damaged,
@@ -96,7 +122,11 @@ impl Command {
         ];
         output::tell_all(&self.target, lists.into_iter().flatten());
         ensure!(
-            found.damaged.is_empty() && found.guessed.is_empty() && !archive.is_in_doubt(),
+            found.damaged.is_empty()
+                && found.guessed.is_empty()
+                && filled.is_empty()
+                && !archive.is_in_doubt()
+                && is_end_suspect != Some(true),
             "{}: it is damaged, and the export has all that could be saved",
             name()
         );
@@ -155,11 +185,10 @@ impl Command {
     fn write_udf(&self) -> Result<()> {
         let (draft, _claim) = self.begin_file()?;
         let copy = || {
-            write_image::<Process>(
-                &mut Target::new(&self.target)?.open_to_read()?,
-                &draft.file,
-                &mut self.progress(),
-            )
+            let mut archive = check::open(&self.target, None, self.mapfile.as_deref())?;
+            let result = write_image(&mut archive, &draft.file, &mut self.progress());
+
+            archive.check_healer().and(result)
         };
 
         copy().with_context(|| self.target.display().to_string())?;
@@ -168,8 +197,8 @@ impl Command {
             .with_context(|| self.file.display().to_string())
     }
 
-    /// Makes a sparse file.
-    fn write_file(&self, archive: &mut Archive) -> Result<Findings> {
+    /// Makes a sparse file. Also returns the lost sectors that have been filled with older versions.
+    fn write_file(&self, archive: &mut Archive) -> Result<(Findings, Vec<Span<LogicalSector>>)> {
         let name = || self.file.display().to_string();
         let (draft, _claim) = self.begin_file()?;
 
@@ -181,12 +210,23 @@ impl Command {
             write_sparse(&draft.file, sector.offset().size(), data)
                 .with_context(|| format!("cannot write {}", name()))
         };
-        let found = archive
-            .export(write, &mut self.progress())
-            .with_context(|| self.incomplete())?;
+        let mut copy = || {
+            let (mut found, mut filled) =
+                (archive.export(write, &mut self.progress())?, Vec::new());
+
+            archive.check_healer()?;
+            if self.fill_older {
+                filled = output::spin("looking for older versions".into(), || {
+                    archive.fill_from_older_points(&found.damaged, write)
+                })?;
+                found.damaged = without(&found.damaged, &filled);
+            }
+            anyhow::Ok((found, filled))
+        };
+        let outcome = copy().with_context(|| self.incomplete())?;
 
         draft.finish(self.force).with_context(name)?;
-        Ok(found)
+        Ok(outcome)
     }
 
     fn open_stream(&self, way: Way, bytes: u64) -> Result<File> {
@@ -210,6 +250,7 @@ impl Command {
         let mut copy = || {
             let found = archive.stream(&mut file, &mut self.progress())?;
 
+            archive.check_healer()?;
             if way == Way::Device {
                 file.sync_all()?;
             }

@@ -116,6 +116,9 @@ pub(crate) struct Command {
     /// Also make a file system with that label; this needs the module. On a write-once disc, only ext4 and xfs stop in time when the disc is full
     #[arg(long, value_name = "TYPE", ignore_case = true, conflicts_with = "keep")]
     mkfs: Option<FileSystem>,
+    /// Add this much parity after each unmount, detach and publish, such as 10%, and hold back the room for it; for log
+    #[arg(long, value_name = "PERCENT", value_parser = size::parity_share)]
+    parity: Option<u32>,
     /// Disc sectors that are known to be flawed, and are never to receive data
     #[arg(long, value_name = "A[-B],...", value_delimiter = ',', value_parser = size::sectors)]
     avoid: Vec<RangeInclusive<u32>>,
@@ -257,6 +260,7 @@ impl Command {
             slip,
             scan: self.scan,
             keep: self.keep,
+            parity_permille: self.parity,
             single_session: self.single_session,
             ..plan
         };

@@ -42,6 +42,10 @@ or without optiblk:
 
     python3 {READER_NAME} disc.img points
     python3 {READER_NAME} disc.img volume NUMBER >volume.img
+
+If the disc has rotted and has parity, 'optiblk copy' repairs it, and so does:
+
+    python3 {READER_NAME} disc.img repair >repaired.img
 "
         ),
         LayoutKind::Mdt | LayoutKind::Slip => String::new(),

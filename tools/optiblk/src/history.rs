@@ -46,7 +46,11 @@ impl HistoryReader {
         }
         let drive = Target::new(&Device::target_of(path)?)?.open_to_read()?;
         let archive = output::spin(format!("reading {}", path.display()), || {
-            Archive::salvage(drive, None)
+            Archive::recover(
+                drive,
+                None,
+                Box::new(output::sectors("reconstructing".into())),
+            )
         })?;
         output::tell_all(path, archive.notices());
         Ok(Self::Detached(archive.into()))

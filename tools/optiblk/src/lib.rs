@@ -3,10 +3,19 @@
 //! What the core needs to run in a process. The tool, the tests and the benchmarks share it.
 
 pub mod archive;
+pub mod block;
+mod careful_reader;
+pub mod copy;
 pub mod guide;
 pub mod measure;
+pub mod parity;
+pub mod placement;
 mod process;
 pub mod publish;
+pub mod repair;
+pub mod rescue;
+pub mod shared;
+pub mod spans;
 pub mod tree;
 pub mod udf;
 

@@ -7,7 +7,9 @@ mod cache;
 mod check;
 mod config;
 mod configfs;
+mod copying;
 mod device;
+mod draft;
 mod export;
 mod follower;
 mod format;
@@ -15,6 +17,7 @@ mod history;
 mod loop_device;
 mod manual;
 mod map;
+mod mapfile;
 mod mark;
 mod mkfs;
 mod mount;
@@ -24,8 +27,10 @@ mod null;
 mod output;
 mod point;
 mod probe;
+mod protecting;
 mod publishing;
 mod qualify;
+mod repairing;
 mod revert;
 mod scan;
 mod seal;
@@ -66,6 +71,8 @@ enum Command {
     Seal(seal::Command),
     /// Add a session that shows the files of a log volume to any computer; the volume goes on
     Publish(publishing::Command),
+    /// Add parity to a log volume, with which rot can be repaired
+    Protect(protecting::Command),
     /// Present a disc as /dev/optiblkN, and print that name
     Attach(attach::Command),
     /// Write out what is buffered, and remove the device; fails afterwards if any write was lost
@@ -103,6 +110,10 @@ enum Command {
     Export(export::Command),
     /// Read and verify a whole disc; exits with 4 if it is damaged, and with 8 if that cannot be done
     Check(check::Command),
+    /// Reconstruct from parity what has rotted, and write it to the disc again
+    Repair(repairing::Command),
+    /// Copy a volume with its history to a blank disc or an image, from one damaged source or several
+    Copy(copying::Command),
     /// Draw a disc's surface: its data, its free room and its defects
     Map(map::Command),
     /// Partitions that remember what was read from discs
@@ -148,9 +159,12 @@ impl Command {
             Self::Scan { target } => scan::run(&target),
             Self::Seal(command) => command.run(),
             Self::Publish(command) => command.run(),
+            Self::Protect(command) => command.run(),
+            Self::Repair(command) => command.run(),
+            Self::Copy(command) => command.run(),
             Self::Probe(command) => command.run(),
             Self::Attach(command) => command.run(),
-            Self::Detach { device } => device::Device::at(&device)?.detach(),
+            Self::Detach { device } => device::Device::at(&device)?.detach_and_protect(),
             Self::Eject { device } => device::Device::at(&device)?.eject(),
             Self::Cache(command) => command.run(),
             Self::Status(command) => command.run(),
@@ -197,6 +211,11 @@ fn main() -> ExitCode {
     };
     result.unwrap_or_else(|error| {
         output::tell(format_args!("{error:#}"));
-        failure.into()
+        if error.is::<protecting::Unprotected>() {
+            protecting::UNPROTECTED
+        } else {
+            failure
+        }
+        .into()
     })
 }

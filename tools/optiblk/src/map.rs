@@ -10,6 +10,7 @@ mod terminal;
 use crate::{check, output, system::same};
 use anyhow::{ensure, Context, Result};
 use clap::Args;
+use optiblk::spans::tidy;
 use picture::Picture;
 use std::{
     fs::{self, File},
@@ -68,11 +69,20 @@ impl Command {
     }
 
     fn picture(&self) -> Result<Picture> {
-        let mut archive = check::open(&self.target, None)?;
+        let mut archive = check::open(&self.target, None, None)?;
         output::tell_all(&self.target, archive.notices());
         let found = (!self.quick)
             .then(|| check::sweep(&self.target, &mut archive))
             .transpose()?;
-        Picture::new(&mut archive, found.map(|found| found.unreadable))
+        let (found, health) = found.unzip();
+        let health = health.flatten().unwrap_or_default();
+        let mut unreadable = found.map(|found| [found.unreadable, health.lost].concat());
+        let mut repairable = [health.reconstructed, health.unreadable_parity].concat();
+
+        unreadable
+            .iter_mut()
+            .chain([&mut repairable])
+            .for_each(tidy);
+        Picture::new(&mut archive, unreadable, repairable)
     }
 }

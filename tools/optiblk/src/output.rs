@@ -3,17 +3,23 @@
 //! Results on standard output; messages and progress on standard error.
 
 use anyhow::{Context, Result};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::{tz::TimeZone, Timestamp};
 use optiblk_core::{base::units::Sectors, layout::common::format::Event};
 use std::{
     fmt::Display,
     io::{self, ErrorKind, Write},
     path::Path,
-    sync::mpsc::{self, RecvTimeoutError},
+    sync::{
+        mpsc::{self, RecvTimeoutError},
+        LazyLock,
+    },
     thread,
     time::Duration,
 };
+
+/// The bars and spinners on the terminal. Reconstruction shows its own below that of the work which needs it.
+static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// Prints a result and a line end. A reader that has left is no error.
 pub(crate) fn print(text: impl Display) -> Result<()> {
@@ -81,7 +87,7 @@ pub(crate) fn spin<T>(message: String, work: impl FnOnce() -> T) -> T {
 
 /// Does [`spin`] for work that may have a stage whose progress is known.
 pub(crate) fn watch<T>(message: String, work: impl FnOnce(&Spinner) -> T) -> T {
-    let spinner = Spinner(ProgressBar::new(u16::MAX.into()).with_message(message));
+    let spinner = Spinner(BARS.add(ProgressBar::new(u16::MAX.into()).with_message(message)));
     style(&spinner.0, "{spinner} {msg} ({elapsed})");
     spinner.0.enable_steady_tick(Duration::from_millis(120));
     let result = work(&spinner);
@@ -156,12 +162,17 @@ pub(crate) fn bar(message: String, bytes: u64) -> ProgressBar {
     )
 }
 
-/// A [`bar`] as a function that takes the sectors that are done and all that there are.
+/// A [`bar`] as a function that takes the sectors that are done and all that there are. The bar shows only
+/// while some are not done.
 pub(crate) fn sectors(message: String) -> impl FnMut(u64, u64) {
-    let bar = bar(message, 0);
+    let mut shown = None;
+
     move |done, all| {
+        let bar = shown.get_or_insert_with(|| bar(message.clone(), 0));
+
         bar.set_length(all * Sectors::ONE.size());
         bar.set_position(done * Sectors::ONE.size());
+        shown.take_if(|_| done >= all);
     }
 }
 
@@ -177,9 +188,11 @@ fn style(bar: &ProgressBar, template: &str) {
 }
 
 fn styled(message: String, len: u64, template: &str) -> ProgressBar {
-    let bar = ProgressBar::new(len)
-        .with_message(message)
-        .with_finish(ProgressFinish::AndClear);
+    let bar = BARS.add(
+        ProgressBar::new(len)
+            .with_message(message)
+            .with_finish(ProgressFinish::AndClear),
+    );
     style(&bar, template);
     bar.enable_steady_tick(Duration::from_millis(500));
     bar

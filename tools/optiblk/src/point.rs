@@ -19,7 +19,11 @@ fn points_of(path: &Path) -> Result<(Vec<NamedPoint>, bool)> {
     if let Some(device) = Device::present_on(path)? {
         return Ok((device.points(PointNumber::FIRST)?, false));
     }
-    let archive = Archive::salvage(Target::new(path)?.open_to_read()?, None)?;
+    let archive = Archive::recover(
+        Target::new(path)?.open_to_read()?,
+        None,
+        Box::new(|_, _| {}),
+    )?;
     Ok((archive.points()?, archive.is_in_doubt()))
 }
 

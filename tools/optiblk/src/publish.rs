@@ -10,12 +10,16 @@ mod files;
 mod folders;
 mod image;
 mod plan;
+mod published_tree;
 mod verify;
 
 pub use image::write_image;
-pub use plan::{Omission, Placement};
+pub use plan::Omission;
+pub use published_tree::published_tree;
 
 use crate::{
+    parity::{self, publication_being_sealed, Request},
+    placement::Placement,
     tree::Tree,
     udf::{self, volume::Volume, Block},
 };
@@ -52,6 +56,15 @@ pub struct State<'a> {
     pub placement: &'a Placement,
 }
 
+/// What follows a publish.
+#[derive(Clone, Copy, Debug)]
+pub enum Ending {
+    /// The log goes on in a further session.
+    GoOn,
+    /// The log and the disc are closed for good, after this parity over the whole recording.
+    Seal(Option<Request>),
+}
+
 /// How a publish has gone.
 #[derive(Debug)]
 pub struct Report {
@@ -61,6 +74,8 @@ pub struct Report {
     pub omissions: Vec<Omission>,
     /// The disc that the descriptors of files and folders have taken, with any defects among them.
     pub descriptors: Sectors,
+    /// The parity that a seal has added.
+    pub parity: Vec<parity::Report>,
 }
 
 /// Takes the entries that are done, and all that there are.
@@ -104,7 +119,7 @@ impl<H: Platform> Output<'_, H> {
 
     /// See [`Appender::finish`].
     fn finish(self, publication: Publication, seal: bool) -> Result<End> {
-        Ok(self.appender.finish(publication, seal)?)
+        Ok(self.appender.finish(Some(publication), seal)?)
     }
 
     fn new_unique_id(&mut self) -> u32 {
@@ -175,67 +190,23 @@ fn add_sessions<H: Platform>(
     Ok(())
 }
 
-/// Publishes a `state` of the log in `drive`, and with `seal` closes the log and the disc for good. An end
-/// of the log that is unreadable for longer than a power cut explains is given up only by `force`.
-pub fn publish<H: Platform>(
-    drive: &mut dyn Drive,
-    state: &State<'_>,
-    seal: bool,
-    force: bool,
+/// Writes the descriptors of a `plan` and reads them back. Returns the publication, and the disc that it has taken.
+fn write_tree<H: Platform>(
+    output: &mut Output<'_, H>,
+    plan: &mut Plan<'_>,
+    point: PointNumber,
     progress: &mut Progress<'_>,
-) -> Result<Report> {
-    let medium = drive.medium()?;
-
-    ensure!(
-        medium.access == Access::Sequential,
-        "only a write-once disc that is not closed can be published, in a drive that writes it"
+) -> Result<(Publication, Sectors)> {
+    let (start, superblock) = (
+        output.appender.next_position()?,
+        output.appender.status().condition.superblock,
     );
-    ensure!(
-        !medium.pseudo_overwrite,
-        "this BD-R is formatted for pseudo-overwrite, and takes no further session; copy the files to a blank disc"
-    );
-    let torn_end = if force {
-        TornEnd::AcceptLoss
-    } else {
-        TornEnd::AcceptTear
-    };
-    let appender = Appender::<H>::open(drive, Some(state.volume), torn_end)?;
-    let condition = appender.status().condition;
-    let (superblock, earlier) = (condition.superblock, condition.superblock.publication());
 
-    ensure!(
-        seal || condition.read_only != Some(Error::Sealed),
-        "the disc is sealed; 'optiblk seal --publish' finishes it"
-    );
-    let mut output = Output {
-        appender,
-        next_unique_id: earlier.map_or(FIRST_UNIQUE_ID, |earlier| earlier.next_unique_id),
-    };
-    let mut plan = Plan::new(state.tree, state.placement);
-
-    files::reuse(&mut output, &mut plan, earlier)?;
-    // A publish leaves the room for the session with which a seal repeats it.
-    match (
-        output.check_room(plan.cost(), if seal { 1 } else { 3 }),
-        earlier,
-    ) {
-        (Err(_), Some(earlier)) if seal && earlier.point == state.point => {
-            drop(output);
-            return Ok(Report {
-                publication: seal_again::<H>(drive, force)?.unwrap_or(earlier),
-                omissions: plan.omissions,
-                descriptors: Sectors::ZERO,
-            });
-        }
-        (result, _) => result?,
-    }
-    let start = output.appender.next_position()?;
-
-    files::write(&mut output, &mut plan, progress)?;
-    let root = folders::write(&mut output, &mut plan)?;
+    files::write(output, plan, progress)?;
+    let root = folders::write(output, plan)?;
     let (files, folders) = plan.counts();
     let mut publication = Publication {
-        point: state.point,
+        point,
         file_set: root,
         files,
         folders,
@@ -261,9 +232,78 @@ pub fn publish<H: Platform>(
     output.appender.commit()?;
     verify::compare(
         &mut |at, data| output.appender.read(at, data),
-        &plan,
+        plan,
         publication.file_set,
     )?;
+    Ok((publication, descriptors))
+}
+
+/// Publishes a `state` of the log in `drive`. An end of the log that is unreadable for longer than a power cut
+/// explains is given up only by `force`.
+pub fn publish<H: Platform>(
+    drive: &mut dyn Drive,
+    state: &State<'_>,
+    ending: Ending,
+    force: bool,
+    progress: &mut Progress<'_>,
+) -> Result<Report> {
+    let (medium, seal) = (drive.medium()?, matches!(ending, Ending::Seal(_)));
+
+    ensure!(
+        medium.access == Access::Sequential,
+        "only a write-once disc that is not closed can be published, in a drive that writes it"
+    );
+    ensure!(
+        !medium.pseudo_overwrite,
+        "this BD-R is formatted for pseudo-overwrite, and takes no further session; copy the files to a blank disc"
+    );
+    let torn_end = if force {
+        TornEnd::AcceptLoss
+    } else {
+        TornEnd::AcceptTear
+    };
+    let appender = Appender::<H>::open(drive, Some(state.volume), torn_end)?;
+    let condition = appender.status().condition;
+    let earlier = condition.superblock.publication();
+
+    ensure!(
+        seal || condition.read_only != Some(Error::Sealed),
+        "the disc is sealed; 'optiblk seal --publish' finishes it"
+    );
+    let mut output = Output {
+        appender,
+        next_unique_id: earlier.map_or(FIRST_UNIQUE_ID, |earlier| earlier.next_unique_id),
+    };
+    let mut plan = Plan::new(state.tree, state.placement);
+
+    let interrupted = publication_being_sealed(&mut output.appender)?
+        .filter(|publication| seal && publication.point == state.point);
+
+    if interrupted.is_none() {
+        files::reuse(&mut output, &mut plan, earlier)?;
+    }
+    // A publish leaves the room for the session with which a seal repeats it.
+    let room = output.check_room(plan.cost(), if seal { 1 } else { 3 });
+    let repeatable =
+        earlier.filter(|earlier| seal && earlier.point == state.point && room.is_err());
+    let (publication, descriptors) = match interrupted.or(repeatable) {
+        Some(publication) => output
+            .check_room(Sectors::ZERO, 1)
+            .map(|()| (publication, Sectors::ZERO))?,
+        None => room.and_then(|()| write_tree(&mut output, &mut plan, state.point, progress))?,
+    };
+    let parity = match ending {
+        Ending::Seal(Some(request)) if output.appender.is_writable() => parity::protect(
+            &mut output.appender,
+            &Request {
+                sealing: true,
+                pending: Some(publication),
+                ..request
+            },
+            progress,
+        )?,
+        _ => Vec::new(),
+    };
     let end = output.finish(publication, seal)?;
 
     add_sessions::<H>(drive, &end, &publication, seal)?;
@@ -272,6 +312,7 @@ pub fn publish<H: Platform>(
         publication,
         omissions: plan.omissions,
         descriptors,
+        parity,
     })
 }
 

@@ -5,7 +5,7 @@
 use crate::{
     device::Device,
     mounted::Mounted,
-    output, point, size,
+    output, point, protecting, size,
     target::{Kind, Target},
 };
 use anyhow::{bail, ensure, Context, Result};
@@ -14,7 +14,7 @@ use jiff::Timestamp;
 use optiblk::{
     archive::Archive,
     guide::Texts,
-    publish::{publish, Report, State},
+    publish::{publish, Ending, Report, State},
     tree::Tree,
     Process,
 };
@@ -54,11 +54,11 @@ fn add_guide(path: &Path, tree: &mut Tree, superblock: &Superblock, point: Point
     );
 }
 
-/// Publishes the volume at `path` as it is `at` a point or at present, and with `seal` closes the disc.
+/// Publishes the volume at `path` as it is `at` a point or at present, with the `ending` for its superblock.
 pub(crate) fn publish_target(
     path: &Path,
     at: Option<&str>,
-    seal: bool,
+    ending: &dyn Fn(&Superblock) -> Ending,
     force: bool,
 ) -> Result<Report> {
     if let Some(device) = Device::find(path)? {
@@ -89,6 +89,8 @@ pub(crate) fn publish_target(
     };
     let (point, recovery) = (status.point.number, status.condition.recovery);
 
+    let ending = ending(&status.condition.superblock);
+
     output::tell_all(path, archive.notices());
     ensure!(
         point != PointNumber::NONE,
@@ -98,7 +100,7 @@ pub(crate) fn publish_target(
         !recovery.torn || force,
         "a part of that point was torn by a power cut; publish another"
     );
-    if seal {
+    if matches!(ending, Ending::Seal(_)) {
         recovery.check_end(force)?;
     }
     // After a power cut, data may follow the newest point. It belongs to no state, and is left out.
@@ -139,7 +141,7 @@ pub(crate) fn publish_target(
         tree: &tree,
         placement: &placement,
     };
-    let report = publish::<Process>(&mut drive, &state, seal, force, &mut |done, all| {
+    let report = publish::<Process>(&mut drive, &state, ending, force, &mut |done, all| {
         bar.set_length(all);
         bar.set_position(done);
     })?;
@@ -170,14 +172,21 @@ pub(crate) fn describe(report: &Report) -> String {
 impl Command {
     pub(crate) fn run(self) -> Result<()> {
         let name = self.target.display();
-        let report = publish_target(&self.target, self.at.as_deref(), false, false)
+        let report = publish_target(&self.target, self.at.as_deref(), &|_| Ending::GoOn, false)
             .with_context(|| name.to_string())?;
+
+        self.print(&report)?;
+        protecting::after_writing(&self.target)
+    }
+
+    fn print(&self, report: &Report) -> Result<()> {
+        let name = self.target.display();
 
         if !self.json {
             output::tell(format_args!(
                 "{name}: eject and reload the disc before you mount the drive itself"
             ));
-            return output::print(format_args!("{name}: {}", describe(&report)));
+            return output::print(format_args!("{name}: {}", describe(report)));
         }
         let omissions = report.omissions.iter().map(
             |omission| json!({"path": omission.path.to_string_lossy(), "what": omission.what}),

@@ -3,22 +3,40 @@
 //! `optiblk seal`.
 
 use crate::{
-    output, publishing,
+    output, protecting, publishing, size,
     target::{Kind, Target},
 };
 use anyhow::{Context, Result};
 use clap::Args;
-use optiblk::{publish::seal_again, Process};
+use optiblk::{
+    parity::{Amount, Report, Request},
+    publish::{seal_again, Ending},
+    Process,
+};
 use optiblk_core::{
     device::{Access, Drive},
     ondisc::superblock::{LayoutKind, Superblock},
-    ops::seal::seal,
+    ops::{append::TornEnd, seal::seal},
 };
 use std::path::PathBuf;
 
 const NEVER_PUBLISHED: &str =
     "this disc has never been published, and once it is sealed only optiblk \
     can read its files; 'optiblk seal --publish' makes them readable on any computer";
+
+/// The parity of a seal, which may be none.
+#[derive(Clone, Copy)]
+struct Parity(Option<Amount>);
+
+fn parity(text: &str) -> Result<Parity, String> {
+    match text.trim().eq_ignore_ascii_case("none") {
+        true => Ok(Parity(None)),
+        false => size::parity_amount(text)
+            .map(Some)
+            .map(Parity)
+            .map_err(|error| format!("{error} or 'none'")),
+    }
+}
 
 #[derive(Args)]
 pub(crate) struct Command {
@@ -27,6 +45,9 @@ pub(crate) struct Command {
     /// First publish the present state, so that any computer can read the files
     #[arg(long)]
     publish: bool,
+    /// First add parity over the whole recording; 'all' takes the room that is left [default: as formatted]
+    #[arg(long, value_name = "PERCENT|all|none", value_parser = parity)]
+    parity: Option<Parity>,
     /// Give up a part at the log's end that is torn or unreadable
     #[arg(long)]
     force: bool,
@@ -35,25 +56,66 @@ pub(crate) struct Command {
 impl Command {
     pub(crate) fn run(self) -> Result<()> {
         let name = self.target.display();
-        let outcome = self.seal().with_context(|| name.to_string())?;
+        let (outcome, parity) = self.seal().with_context(|| name.to_string())?;
 
         // Linux asks a drive for the size of a disc only when the disc is put in.
         if Target::new(&self.target).is_ok_and(|target| target.kind == Kind::Optical) {
             self.tell("eject and reload the disc before you mount or copy the drive itself");
         }
-        output::print(format_args!("{name}: {outcome}"))
+        if !parity.is_empty() {
+            output::print(format_args!("{name}: {}", protecting::describe(&parity)))?;
+        }
+        output::print(format_args!("{name}: {outcome}"))?;
+        protecting::check_reports(&self.target, &parity).with_context(|| name.to_string())
     }
 
     fn tell(&self, message: &str) {
         output::tell_all(&self.target, [message.into()]);
     }
 
-    /// Returns the outcome in words.
-    fn seal(&self) -> Result<String> {
-        if self.publish {
-            let report = publishing::publish_target(&self.target, None, true, self.force)?;
+    /// The parity that the volume is to get before it is closed.
+    fn request(&self, superblock: &Superblock) -> Option<Request> {
+        let request = self
+            .parity
+            .map_or(protecting::automatic(superblock), |Parity(amount)| {
+                amount.map(Request::new)
+            });
 
-            return Ok(format!("sealed, and {}", publishing::describe(&report)));
+        request.map(|request| Request {
+            sealing: true,
+            ..request
+        })
+    }
+
+    fn protect(&self, drive: &mut dyn Drive, request: &Request) -> Result<Vec<Report>> {
+        let mut appender = protecting::open(
+            &self.target,
+            drive,
+            if self.force {
+                TornEnd::AcceptLoss
+            } else {
+                TornEnd::Refuse
+            },
+        )?;
+
+        if !appender.is_writable() && self.parity.is_none() {
+            return Ok(Vec::new());
+        }
+        protecting::run(&self.target, &mut appender, request).context(
+            "it is not sealed, since its parity has failed; '--parity none' seals it without",
+        )
+    }
+
+    /// Returns the outcome in words, and the parity that has been added.
+    fn seal(&self) -> Result<(String, Vec<Report>)> {
+        if self.publish {
+            let ending = |superblock: &Superblock| Ending::Seal(self.request(superblock));
+            let report = publishing::publish_target(&self.target, None, &ending, self.force)?;
+
+            return Ok((
+                format!("sealed, and {}", publishing::describe(&report)),
+                report.parity,
+            ));
         }
         let (mut drive, doing) = (
             Target::new(&self.target)?.open(true)?,
@@ -67,6 +129,17 @@ impl Command {
         if is_open_disc && superblock.publication().is_none() {
             self.tell(NEVER_PUBLISHED);
         }
+        let takes_parity = self.parity.is_some() || is_open_disc || superblock.has_anchors();
+        let parity = self
+            .request(&superblock)
+            .filter(|_| takes_parity)
+            .map(|request| self.protect(&mut drive, &request))
+            .transpose()?;
+
+        // Protecting a log that had no open session has given it one.
+        let medium = drive.medium()?;
+        let (superblock, _) = Superblock::find::<Process>(&mut drive, &medium)?;
+
         if is_open_disc && superblock.continuation.is_some() {
             if let Some(publication) =
                 output::spin(doing, || seal_again::<Process>(&mut drive, self.force))?
@@ -79,6 +152,6 @@ impl Command {
         } else if !output::spin(doing, || seal::<Process>(&mut drive, self.force))? {
             self.tell("the last record could not be added, so an image of this disc has to be extended to the disc's size");
         }
-        Ok("sealed".into())
+        Ok(("sealed".into(), parity.unwrap_or_default()))
     }
 }

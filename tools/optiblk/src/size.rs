@@ -2,6 +2,7 @@
 
 //! Sizes and sector ranges as people type and read them.
 
+use optiblk::parity::Amount;
 use optiblk_core::{base::units::Sectors, layout::common::Share};
 use std::ops::RangeInclusive;
 
@@ -43,15 +44,45 @@ pub(crate) fn share(text: &str) -> Result<Share, String> {
     let Some(percent) = text.trim().strip_suffix('%') else {
         return parse(text).map(|bytes| Share::Sectors(in_sectors(bytes)));
     };
+    permille(percent)
+        .filter(|permille| (1..1000).contains(permille))
+        .map(Share::Permille)
+        .ok_or("expected a percentage from 0.1% to 99.9%".into())
+}
+
+/// The thousandths in a number of `percent` with at most one decimal.
+fn permille(percent: &str) -> Option<u32> {
     let (whole, tenth) = percent
         .trim()
         .split_once('.')
         .unwrap_or((percent.trim(), "0"));
-    let permille = format!("{whole}{tenth}").parse().ok();
-    let permille = permille.filter(|permille| tenth.len() == 1 && (1..1000).contains(permille));
-    permille
-        .map(Share::Permille)
-        .ok_or("expected a percentage from 0.1% to 99.9%".into())
+
+    format!("{whole}{tenth}")
+        .parse()
+        .ok()
+        .filter(|_| tenth.len() == 1)
+}
+
+/// Parses a share of parity, in thousandths: `10%`, `12.5`.
+pub(crate) fn parity_share(text: &str) -> Result<u32, String> {
+    permille(text.trim().strip_suffix('%').unwrap_or(text))
+        .filter(|permille| (10..=1000).contains(permille))
+        .ok_or("expected a percentage from 1% to 100%".into())
+}
+
+/// Parses a [`parity_share`], or `all`.
+pub(crate) fn parity_amount(text: &str) -> Result<Amount, String> {
+    match text.trim().eq_ignore_ascii_case("all") {
+        true => Ok(Amount::All),
+        false => parity_share(text)
+            .map(Amount::Permille)
+            .map_err(|error| format!("{error}, or 'all'")),
+    }
+}
+
+/// Formats thousandths as a percentage, such as `12.5%`.
+pub(crate) fn percent(permille: u64) -> String {
+    format!("{}%", permille as f64 / 10.0)
 }
 
 /// Parses `A` or `A-B`.
@@ -119,6 +150,20 @@ mod tests {
         assert_eq!(share(" 2.5 % "), Ok(Share::Permille(25)));
         for text in ["%", "0%", "100%", "-5%", "1.25%", "6,5%", "6%%"] {
             assert!(share(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn parity_is_a_percentage_or_all() {
+        let parsed = ["10%", "10", " 12.5 % ", "100%", "ALL"].map(parity_amount);
+
+        assert_eq!(
+            parsed[..4],
+            [100, 100, 125, 1000].map(|permille| Ok(Amount::Permille(permille)))
+        );
+        assert_eq!(parsed[4], Ok(Amount::All));
+        for text in ["", "0", "0.5%", "101%", "-5%", "10M", "10%%"] {
+            assert!(parity_amount(text).is_err(), "{text}");
         }
     }
 

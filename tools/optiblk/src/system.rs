@@ -68,6 +68,14 @@ pub(crate) fn patiently<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Re
     attempt()
 }
 
+/// Whether systemd or a System V init is taking the system down, and will soon kill whatever still runs.
+pub(crate) fn is_shutting_down() -> bool {
+    let state = Command::new("systemctl").arg("is-system-running").output();
+
+    state.is_ok_and(|state| state.stdout.trim_ascii() == b"stopping")
+        || std::env::var("RUNLEVEL").is_ok_and(|level| matches!(&*level, "0" | "6"))
+}
+
 /// The sysfs folder of the block device with this number.
 pub(crate) fn block_folder(number: u64) -> PathBuf {
     format!("/sys/dev/block/{}:{}", major(number), minor(number)).into()

@@ -245,7 +245,7 @@ impl Target {
                     block <= 4096,
                     "it has blocks of {block} bytes, and the most is 4096"
                 );
-                drives::block(file, block).context("cannot find its size")?
+                optiblk::block::open(file, block).context("cannot find its size")?
             }
         })
     }

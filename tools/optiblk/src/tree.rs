@@ -144,6 +144,22 @@ impl Tree {
         name
     }
 
+    /// Gives a `node` a further `name` in a `folder`. Returns `None` if the node is itself a folder.
+    pub fn add_name(
+        &mut self,
+        folder: usize,
+        name: impl Into<OsString>,
+        node: usize,
+    ) -> Option<()> {
+        if matches!(self.0[node].contents, Contents::Folder(_)) {
+            return None;
+        }
+        if let Contents::Folder(entries) = &mut self.0[folder].contents {
+            entries.push((name.into(), node));
+        }
+        Some(())
+    }
+
     /// Adds a node under this `name` to the `folder` with that index, and returns the new node's index.
     pub fn add(
         &mut self,

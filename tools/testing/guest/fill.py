@@ -33,9 +33,10 @@ def succeeds(*command):
 
 
 def room_left():
-    """The bytes that the only attached disc can still take."""
-    (room,) = Path("/sys/kernel/config/optiblk").glob("*/room")
-    return int(room.read_text().split()[0].split("=")[1])
+    """The bytes that the only attached disc can still take, less those that are held back for its sessions."""
+    (device,) = (path.parent for path in Path("/sys/kernel/config/optiblk").glob("*/room"))
+    fields = dict(line.split("=", 1) for name in ("room", "status") for line in (device / name).read_text().splitlines())
+    return int(fields["left_bytes"]) - int(os.environ["SESSIONS"]) * int(fields["publish_cost_bytes"]) // 2
 
 
 def work(folder, seed):

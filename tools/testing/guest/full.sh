@@ -6,6 +6,9 @@
 
 HERE=${BASH_SOURCE%/*}
 
+# The sessions that the follower keeps room for. On a CD it is one.
+export SESSIONS=3
+
 available() { echo $(($(stat -f -c '%a * %S' mnt))); }
 
 df_is_true() { (($(available) <= $(field "${1-free_bytes}"))); }
@@ -132,7 +135,8 @@ test_renames_that_use_up_the_margin_end_in_a_read_only_file_system() {
 }
 
 test_changes_of_mode_that_nobody_syncs_stop_while_they_still_fit() {
-	drive_with bd-r --size 64M
+	# Most of this disc is held back for publishing the files.
+	drive_with bd-r --size 192M
 	optiblk format "$drive" 2>/dev/null
 	dev=$(optiblk attach "$drive")
 	python3 "$HERE/fill.py" populate tree
@@ -246,7 +250,7 @@ random_work() {
 
 test_after_random_work_on_ext4_the_full_disc_matches_the_exit_statuses() {
 	mounted_disc cd-r 128M ext4
-	random_work e2fsck -fn
+	SESSIONS=1 random_work e2fsck -fn
 }
 
 test_after_random_work_on_xfs_the_full_disc_matches_the_exit_statuses() {

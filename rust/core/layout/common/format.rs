@@ -14,7 +14,9 @@ use crate::{
     ondisc::{
         notice::{self, Extras},
         record::Owner,
-        superblock::{Label, LayoutKind, Superblock, COPIES, HEAD_SECTORS, LAYOUT_FIELDS_BYTES},
+        superblock::{
+            Label, LayoutKind, Origin, Superblock, COPIES, HEAD_SECTORS, LAYOUT_FIELDS_BYTES,
+        },
     },
 };
 
@@ -71,6 +73,10 @@ pub struct Plan<'a> {
     pub keep: bool,
     /// For `log`: whether a blank disc does without the closed session that other computers can read.
     pub single_session: bool,
+    /// For `log`: the share of parity that the tool is to add by itself, in thousandths.
+    pub parity_permille: Option<u32>,
+    /// For `log`: the volume that is to be copied into this one.
+    pub origin: Option<Origin>,
     /// For `log` and `slip`: whether to look for flaws in the blank area.
     pub scan: bool,
     /// For `mdt`: whether idle time goes to certification; by default only on a disc.

@@ -30,6 +30,8 @@ pub struct Options {
     pub salvage: bool,
     /// Write to a volume whose end is unreadable, which gives up for good what lies there.
     pub accept_loss: bool,
+    /// Go on with the tool's own work on a log: write into a reserved parity area, or to an unfinished copy.
+    pub continues_work: bool,
     /// Show a `log` volume as it was at this point. The disc is then never written.
     pub at: Option<PointNumber>,
     /// Open only the volume with this identity.
@@ -53,6 +55,7 @@ impl Default for Options {
             verify: true,
             salvage: false,
             accept_loss: false,
+            continues_work: false,
             at: None,
             only: None,
             buffer_sectors: Sectors(16 * 1024),
@@ -65,7 +68,7 @@ impl Default for Options {
 
 impl Options {
     /// For work that writes little besides records.
-    pub(crate) fn with_smallest_buffer() -> Self {
+    pub fn with_smallest_buffer() -> Self {
         Self {
             buffer_sectors: *BUFFER_SECTORS.start(),
             ..Self::default()

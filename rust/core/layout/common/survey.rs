@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// What sectors of the disc are for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Use {
     /// The volume's data.
     Live,
@@ -20,6 +20,8 @@ pub enum Use {
     Superseded,
     /// The head and the tables, which have copies and may lie on known defects.
     Records,
+    /// Parity, with its checksums.
+    Parity,
     /// Spares that hold data.
     Spared,
     /// Spares that are free.
@@ -27,6 +29,7 @@ pub enum Use {
     /// Defects, links, and what a crash has left.
     Skipped,
     /// Nothing yet.
+    #[default]
     Free,
 }
 

@@ -9,10 +9,14 @@
 
 mod retry;
 
-use super::Lineage;
+use super::{
+    moves::{read_moved, resolve, Move},
+    Lineage,
+};
 use crate::{
     base::{
         host::Host,
+        list::List,
         units::{DiscSector, NonZeroSectors, Sectors, Span},
     },
     cache::{DiscIdentity, Platform, Take},
@@ -32,6 +36,8 @@ pub(crate) struct LogDisc<H: Host, S> {
     pub(super) io: S,
     pub(super) superblock: Superblock,
     pub(super) skips: SkipList<H>,
+    /// The sectors that a repair has moved, in order of their old positions.
+    pub(super) moves: List<H, Move>,
     /// Whether the medium is a disc in a drive, and not a disk or a cache. Seeks are then so slow that
     /// reading on to the end of a frame is cheaper than coming back for it.
     pub(super) is_optical: bool,
@@ -89,6 +95,7 @@ impl<H: Host, S: SectorSource> LogDisc<H, S> {
             io,
             superblock,
             skips: SkipList::default(),
+            moves: List::new(),
             is_optical,
             loses_single_sectors: false,
             min_read: PAIR,
@@ -158,16 +165,25 @@ impl<H: Host, S: SectorSource> LogDisc<H, S> {
     /// Reads `span` into the window with one try. A fault of those sectors is returned as a value, and
     /// a fault of the drive as an error.
     fn read(&mut self, span: Span<DiscSector>, fresh: bool) -> device::Result<Option<DriveError>> {
-        let (skips, min_read) = (&self.skips, self.min_read);
+        let (skips, moves, min_read) = (&self.skips, &*self.moves, self.min_read);
         let buffer = &mut self.window[(span.start % FRAME).bytes()..][..span.len().bytes()];
         let result = if self.has_cache && !fresh {
             self.io.read_via(
-                &mut |fetch, at, out| read_around_skips(skips, min_read, fetch, at, out),
+                &mut |fetch, at, out| {
+                    let fetch = &mut |at, out: &mut [u8]| read_moved(moves, fetch, at, out);
+
+                    read_around_skips(skips, min_read, fetch, at, out)
+                },
                 span.start,
                 buffer,
             )
         } else {
-            self.io.read(span.start, buffer, fresh)
+            read_moved(
+                moves,
+                &mut |at, out| self.io.read(at, out, fresh),
+                span.start,
+                buffer,
+            )
         };
 
         self.present[indices(span)].fill(result.is_ok());
@@ -255,8 +271,10 @@ impl<H: Host, S: SectorSource> LogDisc<H, S> {
         }
         let data = &self.window[(span.start % FRAME).bytes()..][..span.len().bytes()];
         let (next, mut taken) = (Span::at(self.frame + FRAME, FRAME), None);
-        let due =
-            next.end <= limit && self.ahead_frame.is_none() && self.skips.usable(next) == FRAME;
+        let due = next.end <= limit
+            && self.ahead_frame.is_none()
+            && self.skips.usable(next) == FRAME
+            && resolve(&self.moves, next).all(|piece| piece.to == piece.from.start);
         if let Some(ahead) = self.ahead.as_mut().filter(|_| due) {
             let mut meanwhile = || taken = Some(take(span.start, data));
             let read = self.io.read_ahead(next.start, ahead, &mut meanwhile);
@@ -277,9 +295,12 @@ impl<H: Host, S: SectorSource> LogDisc<H, S> {
             } else {
                 paired
             };
-            result = self
-                .io
-                .read(read.start, &mut self.window[..read.len().bytes()], false);
+            result = read_moved(
+                &self.moves,
+                &mut |at, out| self.io.read(at, out, false),
+                read.start,
+                &mut self.window[..read.len().bytes()],
+            );
             if !result.is_err_and(DriveError::is_local) {
                 break;
             }

@@ -2,7 +2,10 @@
 
 //! Sectors between two commits that belong to no segment, as the descriptors of a published tree do.
 
-use super::{writer::Annotation, Log, State};
+use super::{
+    writer::{Annotation, Goal},
+    Log, Move, Protection, State,
+};
 use crate::{
     base::{
         host::Lock,
@@ -11,7 +14,10 @@ use crate::{
     cache::Platform,
     device::Drive,
     error::{Error, Result},
-    layout::common::skip::PENDING,
+    layout::common::{
+        history::NamedPoint,
+        skip::{Run, PENDING},
+    },
 };
 
 impl<H: Platform, D: Drive> Log<H, D> {
@@ -49,6 +55,46 @@ impl<H: Platform, D: Drive> Log<H, D> {
                 ..Annotation::default()
             },
         )
+    }
+
+    /// Has the next close record this `protection`.
+    pub(crate) fn set_protection(&mut self, protection: Protection) -> Result {
+        self.writer
+            .as_mut()
+            .ok_or(Error::NotWritable)?
+            .set_protection(protection);
+        Ok(())
+    }
+
+    /// Writes one summary, which need not close the log.
+    pub(crate) fn add_summary(&mut self, state: &impl Lock<State<H>>) -> Result {
+        self.commit(state, Goal::Close)
+    }
+
+    /// Flushes, and makes a point with the number, the time, the flags, the origin and the name of another
+    /// volume's. After a point with an origin, the volume has to be opened again.
+    pub(crate) fn copy_point(&mut self, state: &impl Lock<State<H>>, named: &NamedPoint) -> Result {
+        let NamedPoint(point, name) = *named;
+
+        self.make_point(
+            state,
+            &Annotation {
+                name,
+                origin: point.origin,
+                accepts_loss: false,
+                copied: Some(point),
+            },
+        )
+    }
+
+    /// The skip list.
+    pub(crate) fn skip_runs(&self) -> &[Run] {
+        self.disc.skips.runs()
+    }
+
+    /// The table of moves.
+    pub(crate) fn moves(&self) -> &[Move] {
+        &self.disc.moves
     }
 
     /// The end of the newest summary.

@@ -2,10 +2,9 @@
 
 //! Formatting: the head, and an empty log after it.
 
-use super::{anchor, keep::Recording, state::reserved_room, Opening};
+use super::{anchor, keep::Recording, state::reserved_room, Opening, Protection};
 use crate::{
     base::{
-        codec::encode,
         host::Host,
         units::{DiscSector, Sectors, MAX_DISC_SECTORS, SECTOR_BYTES},
     },
@@ -75,7 +74,7 @@ pub(crate) fn measure(
         .sectors
         .unwrap_or(kept + default_share(room))
         .floor(PAIR);
-    if !(Sectors::ONE..=kept + room).contains(&sectors) {
+    if !(Sectors::ONE..=kept + room).contains(&sectors) && plan.origin.is_none() {
         return Err(Error::BadSize { limit: kept + room });
     } else if sectors < kept {
         return Err(Error::BadPlan(
@@ -83,6 +82,22 @@ pub(crate) fn measure(
         ));
     }
     Ok(sectors)
+}
+
+/// About how much can be written to a new log on this `medium`.
+pub(crate) fn room_after_format<H: Host>(medium: &Medium, plan: &Plan<'_>) -> Result<Sectors> {
+    let mut superblock = plan.superblock::<H>(LayoutKind::Log, medium);
+    let sessions = u32::from(medium.access == Access::Sequential);
+    let start = medium.first_free()
+        + HEAD_SECTORS
+        + medium
+            .first_session
+            .max(medium.cost_of_sessions(sessions, HEAD_SECTORS));
+    let free = (end_of(medium) - start)
+        .saturating_sub(reserved_room(end_of(medium), medium.unit) + 2 * MAX_REQUEST);
+
+    superblock.set_log_fields(Sectors::ZERO, plan.parity_permille, None)?;
+    Ok(Protection::default().room_for_writes(free, start, &superblock))
 }
 
 pub(crate) fn format<H: Platform>(
@@ -114,9 +129,7 @@ pub(crate) fn format<H: Platform>(
         sectors,
         ..plan.superblock::<H>(LayoutKind::Log, medium)
     };
-    encode(&mut superblock.layout_fields, |out| {
-        out.u32(kept.0);
-    })?;
+    superblock.set_log_fields(kept, plan.parity_permille, plan.origin)?;
     if sequential && medium.is_blank() && !plan.single_session {
         // A defect here cannot be worked around, and costs only the first session's notice.
         write_head::<H>(drive, &superblock, plan)?;
@@ -147,7 +160,10 @@ pub(crate) fn format<H: Platform>(
         format::clear_tail::<H>(drive, medium)?;
     }
 
-    let options = Options::with_smallest_buffer();
+    let options = Options {
+        continues_work: true,
+        ..Options::with_smallest_buffer()
+    };
     let (mut log, state) = reopen::<H, _>(drive, &options, true)?.finish(&options)?;
     plan.flaws
         .iter()

@@ -74,6 +74,8 @@ pub(crate) struct Lineage {
     id: Id,
     /// The log's head. A kept recording, which has no checksums, lies before it.
     head: DiscSector,
+    /// The head from which the superblock was read.
+    readable_head: DiscSector,
     /// Whether the log's end has been found. Until then, there is nothing to compare a disc with.
     active: bool,
     /// The last summary that was written.
@@ -141,7 +143,8 @@ impl Lineage {
     pub(crate) fn new(superblock: &Superblock) -> Self {
         Self {
             id: superblock.id(),
-            head: superblock.readable_head(),
+            head: superblock.head,
+            readable_head: superblock.readable_head(),
             active: false,
             written: None,
             tip: None,
@@ -246,7 +249,7 @@ impl<H: Host> Evidence<H> for Lineage {
                 _ => {}
             }
         }
-        identify_by_superblock(drive, self.id, self.head, scratch)
+        identify_by_superblock(drive, self.id, self.readable_head, scratch)
     }
 
     fn judge(&self, at: DiscSector, data: &[u8]) -> Testimony {

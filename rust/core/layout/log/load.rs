@@ -51,6 +51,8 @@ pub(super) struct Findings {
     pub(super) point: Point,
     pub(super) written: u64,
     pub(super) sealed: bool,
+    /// See [`super::Status::blank_end`].
+    pub(super) blank_end: bool,
     /// Some record has lost its copy or is lost altogether, and a new mapping record would make up for
     /// that.
     pub(super) wants_mapping: bool,
@@ -109,6 +111,8 @@ struct Walk<'a, H: Platform, D> {
     applied_from: DiscSector,
     /// The end of the summary that the last applied summary repeats. The walk normally steps over it.
     repeated_end: DiscSector,
+    /// The parity area that the last applied summary names.
+    area: Span<DiscSector>,
     /// Sectors that have been searched for mapping records.
     searched: u64,
 }
@@ -175,6 +179,7 @@ pub(super) fn load<H: Platform, D: Drive>(
         damage: Damage::default(),
         applied_from: end,
         repeated_end: end,
+        area: Span::default(),
         searched: 0,
     };
 
@@ -191,7 +196,10 @@ pub(super) fn load<H: Platform, D: Drive>(
     (walk.end, walk.settled, walk.applied_from) = (footer.end, footer.settled, footer.end);
     walk.top = footer.end;
     walk.findings.sealed = footer.flags & SEALED != 0;
-    walk.findings.recovery.unclean = footer.flags & CLOSED == 0;
+    // No data is written while parity is.
+    walk.findings.recovery.unclean =
+        footer.flags & CLOSED == 0 && footer.end > footer.protection.area.end;
+    walk.findings.recovery.moves_lost = !walk.disc.load_moves(footer.protection.moves)?;
     (walk.findings.point, walk.findings.written) = (footer.points[0], footer.written);
     let newest = footer.points[0].number.max(footer.points[1].number);
     walk.check_budget(Points::<H>::bytes_for(newest))?;
@@ -200,7 +208,7 @@ pub(super) fn load<H: Platform, D: Drive>(
     walk.apply(&tip)?;
     walk.walk_back(footer.link, &mut scratch)?;
     walk.flag_torn_points(&mut tip)?;
-    walk.classify_end(reported, &tip);
+    walk.classify_end(reported, &tip, end);
     walk.disc
         .skips
         .insert(Span::new(tip.footer.end, end), PENDING)?;

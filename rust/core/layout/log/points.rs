@@ -61,8 +61,9 @@ pub(super) fn check_point(
     }
     let placed = point.end <= end && point.end.is_multiple(superblock.unit);
     check(placed, at, "end of a point", point.end.0)?;
-    // Each point takes a unit, which bounds the table by the disc.
-    let most = (point.end - superblock.start) / superblock.unit;
+    // Each point takes a unit, which bounds the table by the disc. A copy also has its source's numbers.
+    let copied = superblock.origin().map_or(0, |origin| origin.last_point.0);
+    let most = ((point.end - superblock.start) / superblock.unit).saturating_add(copied);
     check(number.0 <= most, at, "point number", number.0)?;
     check(origin < number, at, "origin of a revert", origin.0)
 }

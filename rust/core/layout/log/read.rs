@@ -171,53 +171,63 @@ pub(super) fn read<H: Host, S: SectorSource>(
     sink: &mut impl Sink,
 ) -> Result {
     state.with(|state| state.check_range(span))?;
-    let superblock = disc.superblock;
     while let Some(extent) = state.with(|state| state.serve(&mut span, sink)) {
-        for piece in extent.split(FRAME) {
-            if piece.start < superblock.start {
-                sink.put(disc.read_kept(piece)?);
-                span.start = span.start + piece.len();
-                continue;
-            }
-            let large = piece.len() >= FRAME / 8 && checksums.is_continued_by(piece, &superblock);
-            let limit = if large { checksums.end } else { piece.end };
-            let table = checksums
-                .get(disc, piece)?
-                .ok_or(Error::Damaged(span.start))?;
-            let first = span.start;
-            let logical = |at: DiscSector| first + (at - piece.start);
-            let is_right = |data: &[u8], at: DiscSector| {
-                checksum::<H>(&superblock, data, logical(at), at) == table[table_slot(at)]
-            };
-            let mut take = |at: DiscSector, data: &[u8]| {
-                let mut sectors = data.chunks_exact(SECTOR_BYTES).zip(at.0..);
-                let all_right = sectors.all(|(sector, at)| is_right(sector, DiscSector(at)));
-                all_right.then(|| sink.put(data)).is_some()
-            };
-            span.start = first + piece.len();
+        read_extent(disc, checksums, span.start, extent, sink)?;
+        span.start = span.start + extent.len();
+    }
+    Ok(())
+}
 
-            // The table is a stronger check than the disc cache's own checksums, so those are not
-            // computed.
-            let rest = Span::new(disc.io.lend(piece, false, &mut take)?, piece.end);
-            if rest.is_empty() {
-                continue;
-            }
-            disc.prefetch(rest)?;
-            if disc.get_reading_ahead(rest, limit, &mut take) {
-                continue;
-            }
-            let singly = rest.iter().try_for_each(|at| -> Result {
-                let confirmed = disc.confirm(at, |data| is_right(data, at))?;
-                let data = disc.get(Span::single(at)).filter(|_| confirmed);
-                sink.put(data.ok_or(Error::Damaged(logical(at)))?);
-                Ok(())
-            });
-            if singly == Err(Error::Drive(DriveError::NotCached)) {
-                // The fault may lie in a table that came unchecked from the disc cache.
-                checksums.covered[slot(piece.start)] = Span::default();
-            }
-            singly?;
+/// Reads the `extent` of the disc, which holds a version of the sectors from `address` on.
+pub(super) fn read_extent<H: Host, S: SectorSource>(
+    disc: &mut LogDisc<H, S>,
+    checksums: &mut ChecksumCache<H>,
+    address: LogicalSector,
+    extent: Span<DiscSector>,
+    sink: &mut impl Sink,
+) -> Result {
+    let superblock = disc.superblock;
+
+    for piece in extent.split(FRAME) {
+        if piece.start < superblock.start {
+            sink.put(disc.read_kept(piece)?);
+            continue;
         }
+        let large = piece.len() >= FRAME / 8 && checksums.is_continued_by(piece, &superblock);
+        let limit = if large { checksums.end } else { piece.end };
+        let first = address + (piece.start - extent.start);
+        let table = checksums.get(disc, piece)?.ok_or(Error::Damaged(first))?;
+        let logical = |at: DiscSector| first + (at - piece.start);
+        let is_right = |data: &[u8], at: DiscSector| {
+            checksum::<H>(&superblock, data, logical(at), at) == table[table_slot(at)]
+        };
+        let mut take = |at: DiscSector, data: &[u8]| {
+            let mut sectors = data.chunks_exact(SECTOR_BYTES).zip(at.0..);
+            let all_right = sectors.all(|(sector, at)| is_right(sector, DiscSector(at)));
+            all_right.then(|| sink.put(data)).is_some()
+        };
+
+        // The table is a stronger check than the disc cache's own checksums, so those are not
+        // computed.
+        let rest = Span::new(disc.io.lend(piece, false, &mut take)?, piece.end);
+        if rest.is_empty() {
+            continue;
+        }
+        disc.prefetch(rest)?;
+        if disc.get_reading_ahead(rest, limit, &mut take) {
+            continue;
+        }
+        let singly = rest.iter().try_for_each(|at| -> Result {
+            let confirmed = disc.confirm(at, |data| is_right(data, at))?;
+            let data = disc.get(Span::single(at)).filter(|_| confirmed);
+            sink.put(data.ok_or(Error::Damaged(logical(at)))?);
+            Ok(())
+        });
+        if singly == Err(Error::Drive(DriveError::NotCached)) {
+            // The fault may lie in a table that came unchecked from the disc cache.
+            checksums.covered[slot(piece.start)] = Span::default();
+        }
+        singly?;
     }
     Ok(())
 }

@@ -2,7 +2,9 @@
 
 //! The half of a volume that needs no drive: it accepts writes, and plans reads.
 
-use super::{load::Loaded, points::Points, status::LISTED_RUNS, Condition, Recovery, Status};
+use super::{
+    load::Loaded, points::Points, status::LISTED_RUNS, Condition, Protection, Recovery, Status,
+};
 use crate::{
     base::{
         host::{Host, Sink, Source},
@@ -51,6 +53,12 @@ pub(crate) struct Tables<H: Host> {
     pub(super) end_in_doubt: bool,
     /// Writes have filled the buffer while the last commit was under way.
     pub(super) drive_fell_behind: bool,
+    /// See [`Status::is_sealed`].
+    is_sealed: bool,
+    /// See [`Status::blank_end`].
+    blank_end: bool,
+    /// What the newest summary says of parity and repairs.
+    pub(super) protection: Protection,
     /// See [`Status::publish_cost`].
     pub(super) publish_cost: Sectors,
     /// The figures of the skip list, which belongs to the worker. See [`Status`].
@@ -103,6 +111,9 @@ impl<H: Host> State<H> {
             burned: Sectors::ZERO,
             end_in_doubt: findings.recovery.is_in_doubt() && !options.volatile,
             drive_fell_behind: false,
+            is_sealed: findings.sealed,
+            blank_end: findings.blank_end,
+            protection: loaded.tip.footer.protection,
             publish_cost: Sectors::ZERO,
             skip_runs: 0,
             skipped: Sectors::ZERO,
@@ -131,6 +142,10 @@ impl<H: Host> State<H> {
             end: tables.end,
             room: tables.room,
             publish_cost: tables.publish_cost,
+            log_end: tables.tip_end,
+            is_sealed: tables.is_sealed,
+            blank_end: tables.blank_end,
+            protection: tables.protection,
             skip_runs: tables.skip_runs,
             skipped: tables.skipped,
             last_runs: tables.last_runs,
@@ -164,8 +179,9 @@ impl<H: Host> State<H> {
             .continuation
             .map_or(Sectors::ZERO, |_| tables.publish_cost / 2);
 
-        tables.room =
-            free.saturating_sub(reserved_room(superblock.end, superblock.unit) + for_seal);
+        let free = free.saturating_sub(reserved_room(superblock.end, superblock.unit) + for_seal);
+
+        tables.room = tables.protection.room_for_writes(free, end, superblock);
         tables.end = end;
         tables.skip_runs = count(runs.len());
         tables.skipped = skips.skipped_before(superblock.end);

@@ -2,6 +2,7 @@
 
 //! A volume's figures, and their text form.
 
+use super::Protection;
 use crate::{
     base::{
         fields::write_sizes,
@@ -36,6 +37,10 @@ pub struct Recovery {
     pub head_lost: bool,
     /// The drive shows only closed sessions, and the log may go on in an open one.
     pub may_go_on: bool,
+    /// The volume is a copy that has not got the last point of its source.
+    pub unfinished_copy: bool,
+    /// A part of the table of moves cannot be read, so sectors that were repaired are damaged again.
+    pub moves_lost: bool,
     /// Sectors in the dead zones that writing has crossed since the attach.
     pub dead_zones: Sectors,
     /// The track is damaged, and the log's end was found only by reading.
@@ -51,7 +56,7 @@ pub struct Recovery {
 impl Recovery {
     /// Whether cleaning the disc could bring back more of the log. The next commit would end that
     /// chance.
-    pub(super) fn is_in_doubt(&self) -> bool {
+    pub fn is_in_doubt(&self) -> bool {
         !self.dropped.is_zero() || self.guessed
     }
 
@@ -68,11 +73,11 @@ impl Recovery {
 
 impl Findings for Recovery {
     fn may_be_out_of_date(&self) -> bool {
-        self.is_in_doubt() || self.torn || !self.lost.is_zero()
+        self.is_in_doubt() || self.torn || self.unfinished_copy || !self.lost.is_zero()
     }
 
     fn has_damaged_records(&self) -> bool {
-        self.rebuilt > 0
+        self.rebuilt > 0 || self.moves_lost
     }
 }
 
@@ -123,6 +128,10 @@ impl fmt::Display for Recovery {
                          in for it; copy the files to another disc"
                     ),
                 ),
+                (self.unfinished_copy, format_args!(
+                    "this is a copy that lacks the newest points of its source; run the same 'optiblk copy' again"
+                )),
+                (self.moves_lost, format_args!("the record of a repair is damaged; run 'optiblk repair' again")),
                 (self.may_go_on, format_args!(
                     "this drive shows the volume as it was at its last publish; later changes need a drive that can write the disc"
                 )),
@@ -175,6 +184,14 @@ pub struct Status {
     pub room: Sectors,
     /// The disc that the two sessions of a publish use up, besides the descriptors of the files.
     pub publish_cost: Sectors,
+    /// Whether the newest summary ends the log for good.
+    pub is_sealed: bool,
+    /// The end of the newest summary.
+    pub log_end: DiscSector,
+    /// An image or a block device has zeros after the newest summary, and nothing says that the log ends there.
+    pub blank_end: bool,
+    /// Parity and repairs.
+    pub protection: Protection,
     /// Runs in the skip list.
     pub skip_runs: u32,
     /// Sectors in those runs.
@@ -184,6 +201,31 @@ pub struct Status {
 }
 
 impl Status {
+    fn write_protection(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (superblock, protection) = (&self.condition.superblock, &self.protection);
+        let uncovered = protection.uncovered(self.log_end);
+
+        write_sizes(
+            f,
+            &[
+                ("covered", protection.covered_end.offset()),
+                ("uncovered", uncovered),
+                ("survived_run", protection.longest_run),
+            ],
+        )?;
+        write!(f, "parity_permille=")?;
+        superblock
+            .parity_permille()
+            .iter()
+            .try_for_each(|permille| write!(f, "{permille}"))?;
+        write!(f, "\norigin=")?;
+        superblock
+            .origin()
+            .iter()
+            .try_for_each(|origin| write!(f, "{}", origin.id))?;
+        writeln!(f)
+    }
+
     /// The figures that every layout has. A log is low with less than a tenth of the disc left.
     pub fn outline(&self) -> Outline<'_> {
         self.condition.outline(Usage {
@@ -224,6 +266,7 @@ impl fmt::Display for Status {
             write!(f, "{}", self.publish_cost.size())?;
         }
         writeln!(f)?;
+        self.write_protection(f)?;
         writeln!(f, "map_memory_bytes={}", self.map_bytes)?;
         let Point { number, time, .. } = self.point;
         write!(f, "flushes={number}\nflush_time={time}\nat=")?;

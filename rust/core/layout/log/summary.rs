@@ -8,7 +8,7 @@
 
 mod decode;
 
-use super::mapping::Link;
+use super::{mapping::Link, Protection};
 use crate::{
     base::{
         codec::{encode, Decoder},
@@ -50,6 +50,10 @@ pub(super) const ENDS_COMMIT: u32 = 1;
 pub(super) const POINT: u32 = 2;
 /// The volume was detached here.
 pub(super) const CLOSED: u32 = 4;
+/// The footer has a [`Protection`]. A program that ignored it would write into reserved room and drop repairs.
+const PROTECTED: u32 = 16;
+
+const LOST_TEXT: &[u8; 16] = b"optiblk: lost.\r\n";
 
 const DATA: u32 = 1;
 const ZEROED: u32 = 2;
@@ -77,6 +81,34 @@ pub(super) fn checksum<H: Host>(
     let seed = superblock.owner.key ^ ((u64::from(logical.0) << 32) | u64::from(at.0));
     let [a, b, c, d, ..] = H::xxh64(data, seed).to_le_bytes();
     [a, b, c, d]
+}
+
+/// What a copy of a volume has in the place of a sector that its source had lost. The rest of the sector is
+/// zeros. The marker depends on the key, so no data can be mistaken for it.
+pub(crate) fn lost_marker<H: Host>(superblock: &Superblock) -> [u8; LOST_TEXT.len() + 8] {
+    let mut marker = [0; LOST_TEXT.len() + 8];
+    let (text, hash) = marker.split_at_mut(LOST_TEXT.len());
+
+    text.copy_from_slice(LOST_TEXT);
+    hash.copy_from_slice(&H::xxh64(&superblock.owner.id, superblock.owner.key).to_le_bytes());
+    marker
+}
+
+/// The checksum that is recorded for a data sector. A [`lost_marker`] gets a wrong one, and so fails its reads.
+pub(super) fn recorded_checksum<H: Host>(
+    superblock: &Superblock,
+    data: &[u8],
+    logical: LogicalSector,
+    at: DiscSector,
+) -> [u8; 4] {
+    let right = checksum::<H>(superblock, data, logical, at);
+    let is_lost = data.starts_with(LOST_TEXT) && data.starts_with(&lost_marker::<H>(superblock));
+
+    if is_lost {
+        right.map(|byte| !byte)
+    } else {
+        right
+    }
 }
 
 /// Where a frame's table has the checksum for `at`.
@@ -118,6 +150,8 @@ pub(super) struct Footer {
     /// A random number that is drawn at each attach, so that copies of a disc differ from where they
     /// diverge.
     pub(super) writer: u64,
+    /// Parity and repairs.
+    pub(super) protection: Protection,
     /// The summary's own end, which is not stored: the tag has its position.
     pub(super) end: DiscSector,
 }
@@ -268,7 +302,15 @@ impl<H: Host> Summary<H> {
                     .u32(0)
                     .bytes(&name.0);
             }
-            out.u32(footer.flags).u16(footer.repeated).u16(footer.own);
+            let protected = if footer.protection == Protection::default() {
+                0
+            } else {
+                PROTECTED
+            };
+
+            out.u32(footer.flags | protected)
+                .u16(footer.repeated)
+                .u16(footer.own);
             out.u32(footer.from.0)
                 .u32(footer.previous.0)
                 .u32(footer.settled.0)
@@ -281,6 +323,7 @@ impl<H: Host> Summary<H> {
                 } else {
                     superblock.head.0
                 });
+            footer.protection.encode(out);
         })?;
         let at = footer.end.back(Sectors::in_buffer(record));
         superblock.owner.write_tag::<H>(record, Kind::Summary, at)

@@ -5,14 +5,15 @@
 
 use super::{
     mapping::is_whole,
+    read::read_extent,
     search::UnitEnd,
     summary::{checksum, table_slot, Entry},
     Log, State,
 };
 use crate::{
     base::{
-        host::Lock,
-        units::{DiscSector, Sectors, Span},
+        host::{Lock, Sink},
+        units::{DiscSector, LogicalSector, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
@@ -66,6 +67,15 @@ impl<H: Platform, D: Drive> Survey<H, D> for Log<H, D> {
 
 /// See [`crate::ops::survey`] for what these methods are for.
 impl<H: Platform, D: Drive> Log<H, D> {
+    pub(crate) fn read_version(
+        &mut self,
+        address: LogicalSector,
+        extent: Span<DiscSector>,
+        sink: &mut impl Sink,
+    ) -> Result {
+        read_extent(&mut self.disc, &mut self.checksums, address, extent, sink)
+    }
+
     pub(crate) fn lacks_checksum(&mut self, at: DiscSector) -> Result<bool> {
         Ok(at >= self.disc.superblock.start
             && self

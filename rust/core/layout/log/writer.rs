@@ -28,6 +28,7 @@ use crate::{
     error::{Error, Result},
     layout::common::{
         guard::Claim,
+        history::Point,
         retry::{back_off, MAX_RETRIES},
         Options, MAX_REQUEST,
     },
@@ -66,6 +67,8 @@ pub(super) struct Annotation {
     pub(super) origin: PointNumber,
     /// The point records that the user has given up an unreadable end of the log.
     pub(super) accepts_loss: bool,
+    /// The point of another volume whose number, time and flags this point takes.
+    pub(super) copied: Option<Point>,
 }
 
 /// What is decided about a commit before its first pass.
@@ -157,6 +160,13 @@ impl<H: Platform> Writer<H> {
         self.position.end_pass(next, next)
     }
 
+    /// Has the next close write a summary with this `protection`, which all later summaries repeat.
+    #[cfg(feature = "ops")]
+    pub(super) fn set_protection(&mut self, protection: super::Protection) {
+        self.reopen();
+        self.summaries.set_protection(protection);
+    }
+
     /// Makes the next close write a summary, even if nothing has been written.
     pub(super) fn reopen(&mut self) {
         self.obligations.require_closing_summary();
@@ -196,6 +206,7 @@ impl<H: Platform> Writer<H> {
             name: Label([0; LABEL_BYTES]),
             origin: PointNumber::NONE,
             accepts_loss: true,
+            copied: None,
         };
         let mut result = Ok(());
 
@@ -269,6 +280,7 @@ impl<H: Platform> Writer<H> {
             }
             state.tables.point = tip.footer.points[0];
             state.tables.tip_end = tip.footer.end;
+            state.tables.protection = tip.footer.protection;
             state.tables.end_in_doubt = false;
         });
         match self.publish(disc, state) {
@@ -317,7 +329,12 @@ impl<H: Platform> Writer<H> {
             .superblock
             .end
             .back(reserved_units * disc.superblock.unit);
-        let mut may_draft_mapping = !plan.point.is_some_and(|point| point.accepts_loss);
+        // Nothing that lies in a parity area is covered by its parity, or has room set aside there.
+        let is_in_area = plan.goal == Goal::Close
+            && !plan.is_sealing
+            && self.position.head() < self.summaries.area_end();
+        let mut may_draft_mapping =
+            !is_in_area && !plan.point.is_some_and(|point| point.accepts_loss);
         // A pass makes progress if it leaves less pending than any pass before it.
         let mut fewest_pending = u32::MAX;
         let mut retries = 0;

@@ -13,7 +13,7 @@ use crate::{
         time::UnixNanos,
         units::{DiscSector, PointNumber, Span},
     },
-    error::{check, Result},
+    error::{check, Error, Result},
 };
 
 /// A UDF file set on the disc that shows the files of one point. Only the tool reads or writes one.
@@ -35,6 +35,17 @@ pub struct Publication {
     pub time: UnixNanos,
 }
 
+/// What a later head is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// It begins a session with UDF.
+    Udf = 0,
+    /// The log goes on after it.
+    Log = 1,
+    /// It ends an image that `copy` has made, and so shows that the image is complete.
+    EndOfCopy = 2,
+}
+
 /// The place of a later head in its log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Continuation {
@@ -42,8 +53,8 @@ pub struct Continuation {
     pub head: DiscSector,
     /// The end of the last summary before this head.
     pub log_end: DiscSector,
-    /// Whether the log goes on after this head. Otherwise the head begins a session with UDF.
-    pub has_log: bool,
+    /// See [`Role`].
+    pub role: Role,
     /// The newest publication, unless the first has been interrupted.
     pub publication: Option<Publication>,
 }
@@ -54,7 +65,7 @@ impl Continuation {
 
         out.u32(self.head.0)
             .u32(self.log_end.0)
-            .u32(self.has_log.into());
+            .u32(self.role as u32);
         out.u32(publication.point.0).u32(publication.file_set.0);
         out.u32(publication.files)
             .u32(publication.folders)
@@ -71,7 +82,11 @@ impl Continuation {
         room: Span<DiscSector>,
         at: DiscSector,
     ) -> Result<Self> {
-        let (head, log_end, has_log) = (body.disc(), body.disc(), body.u32() != 0);
+        let (head, log_end, role) = (body.disc(), body.disc(), body.u32());
+        let role = [Role::Udf, Role::Log, Role::EndOfCopy]
+            .get(role as usize)
+            .copied()
+            .ok_or(Error::NewerFeature("role of a head", role))?;
         let (point, file_set) = (PointNumber(body.u32()), body.disc());
         let (files, folders, next_unique_id) = (body.u32(), body.u32(), body.u32());
         let (zeros, time) = (Span::new(body.disc(), body.disc()), UnixNanos(body.u64()));
@@ -100,7 +115,7 @@ impl Continuation {
         Ok(Self {
             head,
             log_end,
-            has_log,
+            role,
             publication: (point != PointNumber::NONE).then_some(publication),
         })
     }
@@ -110,6 +125,19 @@ impl Superblock {
     /// The newest publication of the volume, if it has one.
     pub fn publication(&self) -> Option<Publication> {
         self.continuation?.publication
+    }
+
+    /// The end of the log, if this superblock lies after it.
+    pub(crate) fn recorded_log_end(&self) -> Option<DiscSector> {
+        self.continuation
+            .filter(|later| later.role != Role::Log)
+            .map(|later| later.log_end)
+    }
+
+    /// Whether this superblock is from the end of an image that `copy` has made.
+    pub fn ends_copy(&self) -> bool {
+        self.continuation
+            .is_some_and(|later| later.role == Role::EndOfCopy)
     }
 
     /// The sectors between the log's last two sessions, which belong to no segment. For a log with one

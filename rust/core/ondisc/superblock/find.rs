@@ -3,7 +3,7 @@
 //! Finding the current volume's head: on a disc by its sessions, and in a copy of a disc by
 //! searching.
 
-use super::{LayoutKind, Superblock, COPIES, HEAD_SECTORS};
+use super::{LayoutKind, Role, Superblock, COPIES, HEAD_SECTORS};
 use crate::{
     base::{
         host::Host,
@@ -135,7 +135,9 @@ impl Superblock {
             let may_be_new_volume = |head: &Self| {
                 medium.open
                     && span.len() >= HEAD_SECTORS
-                    && head.continuation.is_none_or(|later| later.has_log)
+                    && head
+                        .continuation
+                        .is_none_or(|later| later.role == Role::Log)
             };
 
             match Self::read_head::<H>(drive, earlier) {
@@ -167,10 +169,7 @@ impl Superblock {
             Ok(found) if found.layout == LayoutKind::Log && !found.anchored => Ok(found),
             found => found.and_then(|found| found.check_size(medium).map(|()| found)),
         }
-        .map(|found| match found.continuation {
-            Some(later) if !later.has_log => (found, later.log_end),
-            _ => (found, span.end),
-        })
+        .map(|found| (found, found.recorded_log_end().unwrap_or(span.end)))
     }
 
     /// Decodes the `sector` from `at`, if that is a whole superblock of this version.
@@ -276,15 +275,16 @@ impl Superblock {
         first: Option<[u8; 16]>,
     ) -> Result<Option<Self>> {
         let tail = Span::new(medium.capacity.back(TAIL), medium.capacity);
-        // The seal of a published disc is followed by a session with UDF, whose head names the log's.
-        let named_head = |sector: &[u8], at: DiscSector| {
-            let later = Self::parse::<H>(sector, at).filter(|later| later.continuation.is_some());
-
-            later
-                .map(|later| (later.owner.id, later.head))
-                .or(log_footer::sealed_head(sector, at))
+        // The seal of a published disc is followed by a later head, and so is the log in an image that `copy` has made.
+        let later_head = |sector: &[u8], at: DiscSector| {
+            Self::parse::<H>(sector, at).filter(|later| later.recorded_log_end().is_some())
         };
-        let Some((id, head)) = search::<H, _>(drive, tail.split(WINDOW), named_head)? else {
+
+        if let Some(later) = search::<H, _>(drive, tail.split(WINDOW), later_head)? {
+            return Ok(Some(later));
+        }
+        let Some((id, head)) = search::<H, _>(drive, tail.split(WINDOW), log_footer::sealed_head)?
+        else {
             return Ok(None);
         };
         let span = Span::new(head, medium.recorded.min(head.saturating_add(HEAD_SECTORS)));
@@ -318,7 +318,7 @@ impl Superblock {
             .transpose()
     }
 
-    /// Counts the copies of this superblock that are whole, of seven.
+    /// Counts the copies of this superblock in the log's first head that are whole, of seven.
     pub fn whole_copies<H: Host>(&self, drive: &mut impl Drive) -> Result<u32> {
         let (mut pair, mut whole) = (H::zeros(PAIR.bytes())?, 0);
         for at in COPIES.map(|offset| self.head + offset) {

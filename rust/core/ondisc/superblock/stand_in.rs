@@ -9,7 +9,7 @@
 
 use super::{
     find::{search, WINDOW},
-    session, Continuation, LayoutKind, Superblock, FRAME, HEAD_SECTORS,
+    session, Continuation, LayoutKind, Role, Superblock, FRAME, HEAD_SECTORS,
 };
 use crate::{
     base::{
@@ -103,12 +103,12 @@ impl Superblock {
     ) -> Result<Option<Self>> {
         let continuation = self.continuation.map(|later| Continuation {
             head: lost.start,
-            has_log: true,
+            role: Role::Log,
             ..later
         });
         let moved = Self {
             continuation,
-            stand_in: Some(self.head),
+            stand_in: Some(self.readable_head()),
             ..*self
         };
         let in_session = Self {

@@ -9,19 +9,19 @@ use optiblk_core::{
 use std::collections::BTreeMap;
 
 /// The start of each area, which reaches to the next.
-#[derive(Default)]
-pub struct AreaMap(BTreeMap<DiscSector, Use>);
+#[derive(Clone, Default)]
+pub struct AreaMap<T = Use>(BTreeMap<DiscSector, T>);
 
-impl AreaMap {
-    fn get(&self, at: DiscSector) -> Use {
+impl<T: Copy + Default + PartialEq> AreaMap<T> {
+    fn get(&self, at: DiscSector) -> T {
         self.0
             .range(..=at)
             .next_back()
-            .map_or(Use::Free, |(_, &purpose)| purpose)
+            .map_or(T::default(), |(_, &purpose)| purpose)
     }
 
     /// Gives `span` a new use.
-    pub fn paint(&mut self, span: Span<DiscSector>, purpose: Use) {
+    pub fn paint(&mut self, span: Span<DiscSector>, purpose: T) {
         if span.is_empty() {
             return;
         }
@@ -37,7 +37,7 @@ impl AreaMap {
         }
     }
 
-    /// The end of the last area that is not free.
+    /// The end of the last area that does not have the default.
     pub fn end(&self) -> DiscSector {
         self.0.keys().next_back().copied().unwrap_or_default()
     }
@@ -46,7 +46,7 @@ impl AreaMap {
     pub fn within(
         &self,
         mut span: Span<DiscSector>,
-    ) -> impl Iterator<Item = (Span<DiscSector>, Use)> + '_ {
+    ) -> impl Iterator<Item = (Span<DiscSector>, T)> + '_ {
         std::iter::from_fn(move || {
             let next = self.0.range(span.start.next()..).next();
             let area = Span::new(

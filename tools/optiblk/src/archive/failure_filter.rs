@@ -8,7 +8,10 @@ use optiblk_core::{
     device::{Drive, DriveError, Medium, Result},
 };
 use rustix::io::Errno;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+/// The most bytes of records that are kept for opening a log at one point after another.
+const MAX_KEPT_BYTES: usize = 256 << 20;
 
 pub(super) struct FailureFilter {
     pub(super) drive: Box<dyn Drive>,
@@ -20,6 +23,10 @@ pub(super) struct FailureFilter {
     suspects: BTreeSet<DiscSector>,
     /// The start, the end and the error of each sector or block that is not read again.
     unreadable: BTreeMap<DiscSector, (DiscSector, DriveError)>,
+    /// Whether the results of reads are to be kept, by their position and length.
+    pub(super) keeps_reads: bool,
+    kept: HashMap<(DiscSector, usize), Vec<u8>>,
+    kept_bytes: usize,
 }
 
 impl FailureFilter {
@@ -30,6 +37,9 @@ impl FailureFilter {
             block: medium.correction_block,
             suspects: BTreeSet::new(),
             unreadable: BTreeMap::new(),
+            keeps_reads: false,
+            kept: HashMap::new(),
+            kept_bytes: 0,
         }
     }
 
@@ -42,6 +52,10 @@ impl FailureFilter {
         match self.unreadable.range(..span.end).next_back() {
             Some((_, &(end, error))) if end > span.start => return Err(error),
             _ => {}
+        }
+        if let Some(kept) = self.kept.get(&(at, buffer.len())).filter(|_| !fresh) {
+            buffer.copy_from_slice(kept);
+            return Ok(());
         }
         let mut result = self.drive.read(at, buffer, fresh);
 
@@ -56,7 +70,28 @@ impl FailureFilter {
             Ok(()) if span.len() == Sectors::ONE => drop(self.suspects.remove(&at)),
             _ => {}
         }
+        if result.is_ok() && self.keeps_reads {
+            self.keep(at, buffer);
+        }
         result
+    }
+
+    fn keep(&mut self, at: DiscSector, data: &[u8]) {
+        if self.kept_bytes >= MAX_KEPT_BYTES {
+            self.forget_reads();
+        }
+        self.kept_bytes += data.len();
+        self.kept.insert((at, data.len()), data.into());
+    }
+
+    fn forget_reads(&mut self) {
+        (self.kept, self.kept_bytes) = Default::default();
+    }
+
+    /// See [`Drive::distrust`].
+    pub(super) fn distrust(&mut self, span: Span<DiscSector>) {
+        self.forget_reads();
+        self.drive.distrust(span);
     }
 
     /// Whether `span` is the first sector of a block whose neighbours have not been given up.

@@ -98,7 +98,7 @@ impl Archive {
     }
 
     /// Every damaged place on the disc, in order.
-    fn damaged_places(&mut self, found: &Findings) -> Result<Vec<Span<DiscSector>>> {
+    pub(crate) fn damaged_places(&mut self, found: &Findings) -> Result<Vec<Span<DiscSector>>> {
         let mut places = [&found.unreadable[..], &found.history].concat();
 
         self.volume.extents(&mut |extent, at| {
@@ -112,7 +112,7 @@ impl Archive {
 
             places.extend(lost.map(|lost| Span::at(at + (lost.start - extent.start), lost.len())));
         })?;
-        super::sweep::tidy(&mut places);
+        crate::spans::tidy(&mut places);
         Ok(places)
     }
 
@@ -143,7 +143,7 @@ impl Archive {
             endangered
                 .extend(near.map(|near| Span::at(extent.start + (near.start - at), near.len())));
         })?;
-        super::sweep::tidy(&mut endangered);
+        crate::spans::tidy(&mut endangered);
 
         let mut buffer = vec![0; MAX_REQUEST.bytes()];
         for span in endangered {

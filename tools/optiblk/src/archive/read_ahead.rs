@@ -160,6 +160,15 @@ impl ReadAhead {
         Ok(())
     }
 
+    /// Does `work`, and keeps what that reads for the next such work.
+    pub(super) fn keeping_reads<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.0.borrow_mut().source.keeps_reads = true;
+        let result = work();
+
+        self.0.borrow_mut().source.keeps_reads = false;
+        result
+    }
+
     /// Forgets the chunks whose start is not `wanted`.
     pub(super) fn retain(&self, wanted: impl Fn(DiscSector) -> bool) {
         self.0.borrow_mut().chunks.retain(|&at, _| wanted(at));
@@ -199,6 +208,7 @@ impl Drive for ReadAhead {
             medium,
             chunks,
         } = &mut *self.0.borrow_mut();
+        source.distrust(span);
         let Some(chunk) = chunks.get_mut(&span.start.floor(CHUNK)) else {
             return;
         };

@@ -3,11 +3,10 @@
 //! Reading a volume in the order of its disc: to check it, or to copy it.
 
 use super::{read_ahead::CHUNK, Archive, AreaMap};
+use crate::spans::{add, tidy};
 use anyhow::Result;
 use optiblk_core::{
-    base::units::{
-        Address, DiscSector, LogicalSector, NonZeroSectors, Sectors, Span, SECTOR_BYTES,
-    },
+    base::units::{DiscSector, LogicalSector, NonZeroSectors, Sectors, Span, SECTOR_BYTES},
     device::Drive,
     error::Error,
     layout::common::{survey::Use, MAX_REQUEST},
@@ -34,7 +33,7 @@ pub type Progress<'a> = dyn FnMut(u64, u64) + 'a;
 type Output<'a> = dyn FnMut(LogicalSector, &[u8]) -> Result<()> + 'a;
 
 /// What a sweep has found. Each list is in order.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Findings {
     /// Sectors of the volume that are lost.
     pub damaged: Vec<Span<LogicalSector>>,
@@ -44,27 +43,6 @@ pub struct Findings {
     pub unreadable: Vec<Span<DiscSector>>,
     /// Sectors of the disc that are unreadable or wrong, and hold earlier versions or records of a `log`.
     pub history: Vec<Span<DiscSector>>,
-}
-
-/// Adds `span` to a list that will be put in order later.
-fn add<A: Address>(list: &mut Vec<Span<A>>, span: Span<A>) {
-    match list.last_mut() {
-        _ if span.is_empty() => {}
-        Some(last) if last.end == span.start => last.end = span.end,
-        _ => list.push(span),
-    }
-}
-
-/// Sorts a list, and joins the spans that touch.
-pub fn tidy<A: Address>(list: &mut Vec<Span<A>>) {
-    list.sort_by_key(|span| span.start);
-    list.dedup_by(|next, last| {
-        let joins = next.start <= last.end;
-        if joins {
-            last.end = last.end.max(next.end);
-        }
-        joins
-    });
 }
 
 /// Sectors of the volume, and where they lie.
@@ -297,7 +275,8 @@ impl<'a> Sweep<'a> {
     }
 
     fn check(&mut self) -> Result<()> {
-        let recorded = |purpose| !matches!(purpose, Use::Spare | Use::Skipped | Use::Free);
+        let recorded =
+            |purpose| !matches!(purpose, Use::Parity | Use::Spare | Use::Skipped | Use::Free);
         let whole = Span::new(DiscSector(0), self.plan.end());
         let disc = Span::new(
             whole.start,

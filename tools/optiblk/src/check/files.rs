@@ -48,17 +48,15 @@ pub(super) struct Report {
 
 /// The damaged sectors of the disc: those of the present's damage, and those of earlier versions.
 fn damage_on_disc(archive: &mut Archive, found: &Findings) -> Result<Vec<Span<DiscSector>>> {
-    let placement = archive.placement()?;
-    let present = found
-        .damaged
-        .iter()
-        .flat_map(|&span| placement.locate(span));
-    let mut all: Vec<_> = present
+    let mut all: Vec<_> = archive
+        .placement()?
+        .locate_all(&found.damaged)
+        .into_iter()
         .chain(found.history.iter().copied())
         .chain(found.unreadable.iter().copied())
         .collect();
 
-    optiblk::archive::tidy(&mut all);
+    optiblk::spans::tidy(&mut all);
     Ok(all)
 }
 
@@ -137,7 +135,7 @@ impl Report {
         mark: NamedPoint,
         damage: &[Span<DiscSector>],
     ) -> Result<()> {
-        let mut past = super::open(target, Some(mark.0.number))?;
+        let mut past = super::open(target, Some(mark.0.number), None)?;
         let (placement, is_in_doubt) = (past.placement()?, past.is_in_doubt());
 
         drop(past);

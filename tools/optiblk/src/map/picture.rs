@@ -39,13 +39,16 @@ const fn ink(name: &'static str, colour: [u8; 3], letter: char) -> Ink {
 pub(super) const SKIPPED: Ink = ink("skipped or replaced", [0xf5, 0xa0, 0x1e], 's');
 pub(super) const UNREADABLE: Ink = ink("unreadable", [0xd7, 0x19, 0x28], 'X');
 
-const INKS: [(Use, Ink); 7] = [
+pub(super) const REPAIRABLE: Ink = ink("damaged, and repairable", [0xe8, 0x5d, 0xc8], 'r');
+
+const INKS: [(Use, Ink); 8] = [
     (Use::Live, ink("live", [0x24, 0x68, 0xa8], '#')),
     (Use::Superseded, ink("superseded", [0xa8, 0xc2, 0xdb], '-')),
     (
         Use::Records,
         ink("head and tables", [0x55, 0x59, 0x60], '='),
     ),
+    (Use::Parity, ink("parity", [0x7a, 0x5c, 0xb8], 'p')),
     (Use::Spared, ink("spares in use", [0x2a, 0x96, 0x68], '+')),
     (Use::Spare, ink("free spares", [0xc4, 0xe6, 0xd4], ':')),
     (Use::Free, ink("free", [0xee, 0xee, 0xea], '.')),
@@ -75,6 +78,7 @@ pub(super) struct Picture {
     plan: AreaMap,
     disc: Span<DiscSector>,
     unreadable: Vec<Span<DiscSector>>,
+    repairable: Vec<Span<DiscSector>>,
 }
 
 impl Picture {
@@ -82,6 +86,7 @@ impl Picture {
     pub(super) fn new(
         archive: &mut Archive,
         unreadable: Option<Vec<Span<DiscSector>>>,
+        repairable: Vec<Span<DiscSector>>,
     ) -> Result<Self> {
         let (plan, medium, status) = (archive.plan()?, archive.medium, archive.status());
         let volume = status.outline().map(|volume| volume.superblock);
@@ -112,6 +117,9 @@ impl Picture {
             .map(|&(purpose, ink)| (ink, sum(purpose)))
             .filter(|&(_, sectors)| !sectors.is_zero())
             .collect();
+        legend.extend(
+            (!repairable.is_empty()).then(|| (REPAIRABLE, optiblk::spans::total(&repairable))),
+        );
         legend.extend(
             unreadable
                 .iter()
@@ -151,6 +159,7 @@ impl Picture {
             plan,
             disc,
             unreadable: unreadable.unwrap_or_default(),
+            repairable,
         })
     }
 
@@ -189,6 +198,8 @@ impl Picture {
             .filter(|&(area, purpose)| purpose == Use::Skipped && area.len() <= MAX_DEFECT);
         let spans = if ink == UNREADABLE {
             self.unreadable.clone()
+        } else if ink == REPAIRABLE {
+            self.repairable.clone()
         } else {
             skipped.map(|(area, _)| area).collect()
         };

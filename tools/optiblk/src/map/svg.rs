@@ -3,7 +3,7 @@
 //! A map as SVG. Each layer is drawn in millimetres.
 
 use super::{
-    picture::{Ink, Picture, Ring, SKIPPED, UNREADABLE},
+    picture::{Ink, Picture, Ring, REPAIRABLE, SKIPPED, UNREADABLE},
     surface::{cell, Spot, INNER, OUTER},
 };
 use crate::output;
@@ -146,7 +146,7 @@ fn layer(picture: &Picture, layer: u32) -> Vec<String> {
     lines.extend(areas(picture, layer));
     lines.extend([edge(INNER, "#fafafa"), edge(7.5, "#fff")]);
     lines.extend(
-        [SKIPPED, UNREADABLE]
+        [SKIPPED, REPAIRABLE, UNREADABLE]
             .into_iter()
             .flat_map(|ink| defects(picture, layer, ink)),
     );

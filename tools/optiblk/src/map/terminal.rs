@@ -3,7 +3,7 @@
 //! A map in letters, which needs no colour.
 
 use super::{
-    picture::{Ink, Picture, SKIPPED, UNREADABLE},
+    picture::{Ink, Picture, REPAIRABLE, SKIPPED, UNREADABLE},
     surface::{cell, Spot, INNER, OUTER},
 };
 use crate::output;
@@ -32,8 +32,8 @@ fn index(spot: Spot) -> usize {
 
 fn layer(picture: &Picture, layer: u32, colour: bool) -> Vec<String> {
     let rings = picture.rings(layer, RINGS);
-    let [skipped, unreadable] =
-        [SKIPPED, UNREADABLE].map(|ink| picture.defects((layer, ink), ROWS * COLUMNS, index));
+    let [skipped, repairable, unreadable] = [SKIPPED, REPAIRABLE, UNREADABLE]
+        .map(|ink| picture.defects((layer, ink), ROWS * COLUMNS, index));
     // Scattered defects would fill every cell, and hide where they gather.
     let least = skipped
         .iter()
@@ -48,6 +48,7 @@ fn layer(picture: &Picture, layer: u32, colour: bool) -> Vec<String> {
             .max_by_key(|&(_, sectors)| sectors);
         (unreadable[row * COLUMNS + column] > 0)
             .then_some(UNREADABLE)
+            .or((repairable[row * COLUMNS + column] > 0).then_some(REPAIRABLE))
             .or((skipped[row * COLUMNS + column] >= least).then_some(SKIPPED))
             .or(area
                 .map(|(ink, _)| ink)

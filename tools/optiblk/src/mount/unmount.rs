@@ -6,7 +6,7 @@ use super::{internal, source_of, succeeds};
 use crate::{
     device::Device,
     follower::{Record, MAX_DIRTY},
-    output, size,
+    output, protecting, size,
     status::Report,
     system::same,
 };
@@ -91,16 +91,22 @@ impl Unmount {
         })?;
 
         output::tell_all(&self.folder, record.stop());
+        let (target, mut is_due) = (
+            device.target(),
+            protecting::is_due(&Report::of_device(&device)?),
+        );
         // The unmount has succeeded, whoever else has the device.
         let (loss, state) = match device.try_detach() {
             Ok(loss) => (loss, "is detached"),
             Err(error) => {
                 output::tell(format_args!("{error:#}; run 'optiblk detach {node}' later"));
+                is_due = false;
                 (flush(&device)?, "stays attached")
             }
         };
         match loss.or(failure) {
             Some(loss) => bail!("{name} is unmounted and {node} {state}, but {loss}"),
+            None if is_due => protecting::after_writing(&target),
             None => Ok(()),
         }
     }

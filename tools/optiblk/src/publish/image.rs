@@ -3,36 +3,32 @@
 //! A flat image of a published tree, for programs that know nothing of sessions.
 
 use crate::{
-    archive::tidy,
+    archive::Archive,
+    spans::tidy,
     udf::{entry::Data, reader::Reader, volume::Volume, PARTITION_START},
 };
 use anyhow::{ensure, Context, Result};
 use optiblk_core::{
-    base::{
-        host::Host,
-        units::{DiscSector, NonZeroSectors, Sectors, Span},
-    },
-    device::Drive,
-    ondisc::superblock::{Superblock, HEAD_SECTORS},
+    base::units::{DiscSector, NonZeroSectors, Sectors, Span},
+    ondisc::superblock::HEAD_SECTORS,
 };
 use std::{fs::File, os::unix::fs::FileExt};
 
 /// The most sectors in one read.
 const STEP: NonZeroSectors = NonZeroSectors::of::<512>();
 
-/// Copies all that the newest publication of the disc in `drive` points at into the empty `file`, each
+/// Copies all that the newest publication of the disc in `archive` points at into the empty `file`, each
 /// sector to its own position. The image gets the volume's descriptors at its start, and the rest stays
 /// sparse. `progress` takes the sectors that are done, and all that there are.
-pub fn write_image<H: Host>(
-    mut drive: &mut dyn Drive,
+pub fn write_image(
+    archive: &mut Archive,
     file: &File,
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<()> {
-    let medium = drive.medium()?;
-    let (superblock, _) = Superblock::find::<H>(&mut drive, &medium)?;
-    let publication = superblock
-        .publication()
-        .context("the disc has not been published; see 'optiblk publish'")?;
+    let published = archive.publication().zip(archive.log_status());
+    let (publication, status) =
+        published.context("the disc has not been published; see 'optiblk publish'")?;
+    let (superblock, drive) = (status.condition.superblock, archive.drive());
     let end = publication.file_set + Sectors(2);
     let (mut spans, mut written) = (Vec::new(), Ok(()));
     let mut read = |at: DiscSector, data: &mut [u8]| {

@@ -3,6 +3,7 @@
 //! What each node of a tree becomes in UDF, and where its entry lies.
 
 use crate::{
+    placement::Placement,
     tree::{Attributes, Contents, Tree},
     udf::{
         entry::{push_extent, Data, Entry, Extent, Kind, MAX_EMBEDDED},
@@ -11,7 +12,7 @@ use crate::{
         representable, PARTITION_START,
     },
 };
-use optiblk_core::base::units::{DiscSector, LogicalSector, Sectors, Span, SECTOR_BYTES};
+use optiblk_core::base::units::{DiscSector, Sectors, Span, SECTOR_BYTES};
 use std::{collections::HashMap, ops::Range, path::PathBuf};
 
 /// The most zeros that are recorded for holes to point at: 1 MiB.
@@ -23,49 +24,6 @@ const MAX_RECORDED_HOLE: u64 = 1 << 23;
 
 /// Even a hole takes an extent for each GiB.
 const MAX_FILE_BYTES: u64 = 1 << 44;
-
-/// Where the sectors of a volume lie on its disc. A sector that lies nowhere reads as zeros.
-#[derive(Default)]
-pub struct Placement(Vec<(Span<LogicalSector>, DiscSector)>);
-
-impl Placement {
-    /// Adds sectors that begin `at` a position. They must follow all that have been added.
-    pub fn push(&mut self, span: Span<LogicalSector>, at: DiscSector) {
-        self.0.push((span, at));
-    }
-
-    /// The sectors of the disc that hold `span`.
-    pub fn locate(&self, span: Span<LogicalSector>) -> Vec<Span<DiscSector>> {
-        let mut places = Vec::new();
-
-        self.pieces(span, &mut |at, sectors| {
-            places.extend(
-                at.zip(sectors.try_into().ok())
-                    .map(|(at, sectors)| Span::at(at, Sectors(sectors))),
-            )
-        });
-        places
-    }
-
-    /// Calls `f` on the position and the length of each piece of `span`.
-    fn pieces(&self, mut span: Span<LogicalSector>, f: &mut impl FnMut(Option<DiscSector>, u64)) {
-        let first = self
-            .0
-            .partition_point(|(placed, _)| placed.end <= span.start);
-
-        for &(placed, at) in self.0[first..]
-            .iter()
-            .take_while(move |(placed, _)| placed.start < span.end)
-        {
-            let piece = placed.intersect(span);
-
-            f(None, (piece.start - span.start).into());
-            f(Some(at + (piece.start - placed.start)), piece.len().into());
-            span.start = piece.end;
-        }
-        f(None, span.len().into());
-    }
-}
 
 /// Something that the published tree does not have as the volume has it.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -79,6 +79,35 @@ impl Report {
         ]
     }
 
+    fn parity(&self) -> String {
+        let covered = match (self.number("covered_bytes"), self.number("uncovered_bytes")) {
+            (0, _) => None,
+            (_, 0) => Some(format!(
+                "covers all {} of the recording",
+                self.size("covered_bytes")
+            )),
+            _ => Some(format!(
+                "covers {}, and not the newest {}",
+                self.size("covered_bytes"),
+                self.size("uncovered_bytes")
+            )),
+        };
+        let survived = format!(
+            "a run of {} is survived anywhere in that",
+            self.size("survived_run_bytes")
+        );
+        let automatic = Some(self.number("parity_permille"))
+            .filter(|&permille| permille > 0)
+            .map(|permille| format!("{} is added at each unmount", size::percent(permille)));
+        let parts: Vec<_> = covered
+            .map_or(vec!["none yet".into()], |covered| vec![covered, survived])
+            .into_iter()
+            .chain(automatic)
+            .collect();
+
+        parts.join(&format!(";\n{:11}", ""))
+    }
+
     fn log_lines(&self) -> Lines {
         let flushes = match self.number("flushes") {
             0 => "none".into(),
@@ -106,6 +135,13 @@ impl Report {
         lines.extend([
             flushes,
             ("skipped", self.skips()),
+            ("parity", self.parity()),
+            (
+                "origin",
+                self.text("origin")
+                    .map(|id| format!("a copy of the volume {id}"))
+                    .unwrap_or_default(),
+            ),
             ("shown", published),
             ("publish", cost.map(size::publish_cost).unwrap_or_default()),
         ]);

@@ -4,39 +4,22 @@
 
 use crate::{null::FileStore, output};
 use anyhow::{Context, Result};
-use optiblk::Process;
+use optiblk::{block::io_error, Process};
 use optiblk_core::{
-    base::{
-        host::Host,
-        time::Duration,
-        units::{DiscSector, Sectors, Span},
-    },
+    base::{host::Host, time::Duration, units::Sectors},
     device,
     device::{
         mmc,
         mmc::{Data, Mmc, TraceLine, Transport},
-        Drive, DriveError, Interruptions, Medium, Recorder,
+        Drive,
     },
 };
 use optiblk_sg::Phase;
 use optiblk_sim::Config;
-use std::{
-    env,
-    fs::File,
-    io::{self, Seek, SeekFrom, Write},
-    os::unix::fs::FileExt,
-};
+use std::{env, fs::File, io::Write};
 
 /// The sectors in a command that every adapter takes: 64 KiB.
 const MAX_SECTORS: Sectors = Sectors(32);
-
-fn io_error(error: io::Error) -> DriveError {
-    DriveError::Io(
-        error
-            .raw_os_error()
-            .unwrap_or(rustix::io::Errno::IO.raw_os_error()),
-    )
-}
 
 /// The variable that names a file to which each command to an optical drive is appended.
 const RECORD_VARIABLE: &str = "OPTIBLK_RECORD";
@@ -145,68 +128,4 @@ pub(super) fn simulated(file: File) -> Result<Box<dyn Drive>> {
     let mut drive = optiblk_sim::Drive::new(config, vec![0; config.memory_bytes()]);
     drive.load(FileStore::new(file)?)?;
     Ok(Box::new(Mmc::<Process, _>::new(Simulator(drive))))
-}
-
-struct Block {
-    file: File,
-    bytes: u64,
-    block_bytes: u32,
-    bounce: Vec<u8>,
-}
-
-/// `len` bytes of `bounce` that are aligned for direct I/O.
-fn aligned(bounce: &mut Vec<u8>, len: usize) -> &mut [u8] {
-    const ALIGNMENT: usize = 4096;
-    bounce.resize(bounce.len().max(len + ALIGNMENT), 0);
-    let start = bounce.as_ptr().addr().wrapping_neg() % ALIGNMENT;
-    &mut bounce[start..][..len]
-}
-
-impl Drive for Block {
-    fn medium(&mut self) -> device::Result<Medium> {
-        Ok(Medium::block(self.bytes, self.block_bytes))
-    }
-
-    fn read(&mut self, at: DiscSector, buffer: &mut [u8], _fresh: bool) -> device::Result {
-        let bounce = aligned(&mut self.bounce, buffer.len());
-        let stored = device::pad_last_sector(self.bytes, at, bounce);
-        self.file
-            .read_exact_at(stored, at.offset().size())
-            .map_err(io_error)?;
-        buffer.copy_from_slice(bounce);
-        Ok(())
-    }
-
-    fn write(&mut self, at: DiscSector, data: &[u8]) -> device::Result {
-        let bounce = aligned(&mut self.bounce, data.len());
-        bounce.copy_from_slice(data);
-        self.file
-            .write_all_at(bounce, at.offset().size())
-            .map_err(io_error)
-    }
-
-    fn flush(&mut self) -> device::Result {
-        self.file.sync_data().map_err(io_error)
-    }
-
-    /// The host keeps no data of a block device.
-    fn distrust(&mut self, _span: Span<DiscSector>) {}
-
-    fn interruptions(&self) -> Interruptions {
-        Interruptions::default()
-    }
-
-    fn recorder(&mut self) -> Option<&mut dyn Recorder> {
-        None
-    }
-}
-
-pub(super) fn block(mut file: File, block_bytes: u32) -> io::Result<Box<dyn Drive>> {
-    let bytes = file.seek(SeekFrom::End(0))?;
-    Ok(Box::new(Block {
-        file,
-        bytes,
-        block_bytes,
-        bounce: Vec::new(),
-    }))
 }

@@ -8,6 +8,12 @@ use xxhash_rust::xxh64::xxh64;
 /// The most bytes in an encoded name.
 const MAX_BYTES: usize = 255;
 
+/// The kinds of component in the target of a symbolic link.
+const ROOT: u8 = 2;
+const PARENT: u8 = 3;
+const CURRENT: u8 = 4;
+const NAME: u8 = 5;
+
 /// One byte for each character if all are in Latin-1, and otherwise UTF-16.
 fn encode(text: &str) -> Vec<u8> {
     match text
@@ -70,11 +76,6 @@ pub fn encode_name(name: &OsStr) -> (Vec<u8>, Option<String>) {
 /// Encodes the target of a symbolic link as path components. Each name in the target changes as that of
 /// a file would, so the link still leads there. Also returns whether any name has changed.
 pub fn encode_link(target: &OsStr) -> (Vec<u8>, bool) {
-    const ROOT: u8 = 2;
-    const PARENT: u8 = 3;
-    const CURRENT: u8 = 4;
-    const NAME: u8 = 5;
-
     let (mut encoded, mut has_changed) = (Vec::new(), false);
 
     if target.as_bytes().starts_with(b"/") {
@@ -95,6 +96,42 @@ pub fn encode_link(target: &OsStr) -> (Vec<u8>, bool) {
         }
     }
     (encoded, has_changed)
+}
+
+/// The name that [`encode_name`] has encoded.
+pub fn decode_name(encoded: &[u8]) -> Option<String> {
+    match encoded.split_first()? {
+        (8, narrow) => Some(narrow.iter().copied().map(char::from).collect()),
+        (16, wide) => char::decode_utf16(
+            wide.chunks_exact(2)
+                .map(|pair| u16::from_be_bytes([pair[0], pair[1]])),
+        )
+        .collect::<Result<_, _>>()
+        .ok(),
+        _ => None,
+    }
+}
+
+/// The target that [`encode_link`] has encoded.
+pub fn decode_link(mut encoded: &[u8]) -> Option<String> {
+    let mut parts = Vec::new();
+
+    while let Some((&[kind, len, ..], rest)) = encoded.split_first_chunk::<4>() {
+        let (name, rest) = rest.split_at_checked(len.into())?;
+
+        parts.push(match kind {
+            ROOT => String::new(),
+            PARENT => "..".into(),
+            CURRENT => ".".into(),
+            _ => decode_name(name)?,
+        });
+        encoded = rest;
+    }
+    Some(if parts == [""] {
+        "/".into()
+    } else {
+        parts.join("/")
+    })
 }
 
 #[cfg(test)]
@@ -128,6 +165,16 @@ mod tests {
         assert_eq!(stand_ins.len(), 4);
         for (encoded, stand_in) in stand_ins {
             assert!(encoded.len() <= MAX_BYTES && stand_in.unwrap().ends_with(".jpg"));
+        }
+    }
+
+    #[test]
+    fn names_and_links_decode_as_they_were() {
+        for target in ["/", "/../é/я😀", "./a"] {
+            assert_eq!(
+                decode_link(&encode_link(OsStr::new(target)).0).unwrap(),
+                target
+            );
         }
     }
 

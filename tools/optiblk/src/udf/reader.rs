@@ -86,6 +86,12 @@ impl<'a, 'b> Reader<'a, 'b> {
         volume::root_of(&self.block(at)?, at)
     }
 
+    /// Does [`Self::root`], and from then on decodes no more blocks than lie before the file set.
+    pub fn bounded_root(&mut self, at: DiscSector) -> Option<DiscSector> {
+        self.blocks_left = at.0.into();
+        self.root(at)
+    }
+
     /// The file entry `at`, and its unique id.
     pub fn entry(&mut self, at: DiscSector) -> Option<(Entry, u32)> {
         Entry::decode(at, &mut |at| self.block(at))
@@ -120,8 +126,7 @@ impl<'a, 'b> Reader<'a, 'b> {
         at: DiscSector,
         f: &mut dyn FnMut(DiscSector, &Entry, u32),
     ) -> Result<bool> {
-        self.blocks_left = at.0.into();
-        let root = self.root(at);
+        let root = self.bounded_root(at);
         let (mut folders, mut files) = (VecDeque::from_iter(root), Vec::new());
         let (mut seen, mut is_whole) = (HashSet::<_>::from_iter(root), root.is_some());
 

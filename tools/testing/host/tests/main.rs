@@ -9,5 +9,6 @@ mod history;
 mod identity;
 mod log;
 mod mdt;
+mod parity;
 mod publish;
 mod slip;

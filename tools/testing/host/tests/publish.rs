@@ -8,7 +8,7 @@ mod trees;
 
 use optiblk::{
     archive::Archive,
-    publish::{publish, Report, State},
+    publish::{publish, Ending, Report, State},
     tree::{Attributes, Contents, Node, Run, Tree},
     udf::{
         entry::{Data, Entry, Kind as EntryKind},
@@ -57,7 +57,7 @@ fn change(rig: &Rig, model: &mut Model, ops: &[Op]) {
     volume.close().unwrap();
 }
 
-fn empty_tree() -> Tree {
+pub(crate) fn empty_tree() -> Tree {
     let attributes = Attributes {
         mode: 0o755,
         ..Attributes::default()
@@ -70,7 +70,7 @@ fn empty_tree() -> Tree {
     }])
 }
 
-fn add(tree: &mut Tree, folder: usize, name: &str, contents: Contents) -> usize {
+pub(crate) fn add(tree: &mut Tree, folder: usize, name: &str, contents: Contents) -> usize {
     tree.add(
         folder,
         name,
@@ -84,7 +84,7 @@ fn add(tree: &mut Tree, folder: usize, name: &str, contents: Contents) -> usize 
 }
 
 /// A file that lacks the last 5 bytes of these runs, each of which has a start unless it is a hole.
-fn file(runs: &[(Option<u32>, u64)]) -> Contents {
+pub(crate) fn file(runs: &[(Option<u32>, u64)]) -> Contents {
     let size = runs.iter().map(|run| 2048 * run.1).sum::<u64>() - 5;
 
     Contents::File(
@@ -99,7 +99,7 @@ fn file(runs: &[(Option<u32>, u64)]) -> Contents {
 }
 
 /// Files of every shape, and `folders` with this many small `files` each.
-fn sample_tree(folders: u32, files: u32) -> Tree {
+pub(crate) fn sample_tree(folders: u32, files: u32) -> Tree {
     let mut tree = empty_tree();
     let scattered: Vec<_> = (0..600).map(|index| (Some(index * 3), 1)).collect();
 
@@ -139,8 +139,16 @@ fn sample_tree(folders: u32, files: u32) -> Tree {
     tree
 }
 
+pub(crate) fn ending(seal: bool) -> Ending {
+    if seal {
+        Ending::Seal(None)
+    } else {
+        Ending::GoOn
+    }
+}
+
 /// Publishes the present of the volume, which has the files of this `tree`.
-fn try_publish(rig: &Rig, tree: &Tree, seal: bool) -> anyhow::Result<Report> {
+pub(crate) fn try_publish(rig: &Rig, tree: &Tree, seal: bool) -> anyhow::Result<Report> {
     let mut archive = Archive::open(Box::new(rig.copy().device()), &Options::default())?;
     let optiblk_core::volume::Status::Log(status) = archive.status() else {
         panic!("no log")
@@ -152,14 +160,20 @@ fn try_publish(rig: &Rig, tree: &Tree, seal: bool) -> anyhow::Result<Report> {
         placement: &archive.placement()?,
     };
 
-    publish::<TestHost>(&mut rig.device(), &state, seal, false, &mut |_, _| {})
+    publish::<TestHost>(
+        &mut rig.device(),
+        &state,
+        ending(seal),
+        false,
+        &mut |_, _| {},
+    )
 }
 
 /// The contents of each file by its path.
-type Files = BTreeMap<String, Vec<u8>>;
+pub(crate) type Files = BTreeMap<String, Vec<u8>>;
 
 /// The files of a `tree` in a volume with the contents of this `model`.
-fn expected(tree: &Tree, model: &Model) -> Files {
+pub(crate) fn expected(tree: &Tree, model: &Model) -> Files {
     let (image, mut files) = (model.image(), Files::new());
 
     tree.for_each_path(|path, node| {
@@ -267,7 +281,7 @@ fn decode_name(name: &[u8]) -> String {
 }
 
 #[track_caller]
-fn assert_shows(rig: &Rig, files: &Files) {
+pub(crate) fn assert_shows(rig: &Rig, files: &Files) {
     let found = mounted(rig);
 
     assert_eq!(

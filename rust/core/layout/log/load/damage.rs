@@ -88,9 +88,14 @@ impl<H: Host> Damage<H> {
 
 impl<H: Platform, D: Drive> Walk<'_, H, D> {
     /// Decides whether one power cut explains the end of the log. The skip list must be complete, and
-    /// must not yet have what follows the `tip`.
+    /// must not yet have what lies between the `tip` and the `end` of the recording.
     #[inline(never)]
-    pub(super) fn classify_end(&mut self, reported: &ReportedEnd<H>, tip: &Summary<H>) {
+    pub(super) fn classify_end(
+        &mut self,
+        reported: &ReportedEnd<H>,
+        tip: &Summary<H>,
+        end: DiscSector,
+    ) {
         if self.findings.sealed {
             return;
         }
@@ -105,9 +110,31 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         } else {
             tip.footer.end
         };
+        let reserved_end = tip.footer.protection.area.end.max(tip.footer.end);
+        // A later head says where the log has ended, which shows a loss even where a copy has zeros for it.
+        let missing = Span::new(
+            reserved_end,
+            self.disc.superblock.recorded_log_end().unwrap_or_default(),
+        );
         let mut unsettled = self.damage.unsettled.runs().iter();
 
-        recovery.damaged_end = self.damage.longest_after(after_link, &self.disc.skips) > unit
+        if reserved_end > tip.footer.end {
+            recovery.dropped = recovery.dropped.min(end - reserved_end);
+        }
+        recovery.dropped = recovery.dropped.max(missing.len());
+        self.findings.blank_end = !self.disc.is_optical
+            && self.disc.superblock.recorded_log_end().is_none()
+            && (end - reserved_end).saturating_sub(recovery.dropped) > 2 * unit;
+        recovery.unfinished_copy = self
+            .disc
+            .superblock
+            .origin()
+            .is_some_and(|origin| self.points.newest() < origin.last_point);
+        recovery.damaged_end = !missing.is_empty()
+            || self
+                .damage
+                .longest_after(after_link.max(reserved_end), &self.disc.skips)
+                > unit
             || unsettled.any(|run| run.span.len() > MAX_DEFECTIVE_UNITS * unit);
 
         if recovery.damaged_end {
@@ -115,7 +142,8 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
             let spans = runs
                 .into_iter()
                 .flat_map(SkipList::runs)
-                .map(|run| run.span);
+                .map(|run| run.span)
+                .chain(Some(missing).filter(|missing| !missing.is_empty()));
 
             recovery.unreadable = spans.reduce(Span::hull).unwrap_or_default();
             recovery.whole_mark = self.points.newest_mark_before(self.first_torn);

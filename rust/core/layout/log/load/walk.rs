@@ -92,6 +92,14 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
             return Ok(true);
         }
         self.findings.wants_mapping = true;
+        // A parity area holds no data, so its own summaries can be done without.
+        if self.area.contains(done.back(Sectors::ONE)) {
+            self.applied_from = self.area.start.max(floor);
+            self.disc
+                .skips
+                .insert(Span::new(self.applied_from, done), PENDING)?;
+            return Ok(false);
+        }
         if self
             .disc
             .summary_after(done, self.end, summary, |next| next.footer.from < done)?
@@ -175,6 +183,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
         }
         self.applied_from = self.applied_from.min(summary.footer.from);
         self.repeated_end = summary.footer.previous;
+        self.area = summary.footer.protection.area;
         Ok(())
     }
 

@@ -4,7 +4,7 @@
 
 use super::{
     sectors_for, Entry, Footer, Summary, CLOSED, ENDS_COMMIT, MAX_NOTES, MAX_SECTORS, OPTIONAL,
-    POINT, TAIL_BYTES,
+    POINT, PROTECTED, TAIL_BYTES,
 };
 use crate::{
     base::{
@@ -16,7 +16,7 @@ use crate::{
     error::{check, Error, Result},
     layout::{
         common::history::{NamedPoint, Point},
-        log::{mapping::Link, points::check_point},
+        log::{mapping::Link, points::check_point, Protection},
     },
     ondisc::{
         log_footer::{FOOTER_BYTES, SEALED},
@@ -36,7 +36,7 @@ impl<H: Host> Summary<H> {
         let sectors = Sectors::of_count(body.len().div_ceil(SECTOR_BYTES));
         let at = end.back(sectors);
         let mut raw = Decoder(&body[body.len() - FOOTER_BYTES..]);
-        let footer = Footer {
+        let mut footer = Footer {
             flags: raw.u32(),
             repeated: raw.u16(),
             own: raw.u16(),
@@ -48,13 +48,19 @@ impl<H: Host> Summary<H> {
             points: Default::default(),
             written: raw.u64(),
             writer: raw.u64(),
+            protection: Protection::default(),
             end,
         };
         check_flags(
             footer.flags,
-            ENDS_COMMIT | POINT | CLOSED | SEALED | WRITER_FLAGS,
+            ENDS_COMMIT | POINT | CLOSED | SEALED | PROTECTED | WRITER_FLAGS,
             "summary flags",
         )?;
+        if footer.flags & PROTECTED != 0 {
+            let _head = raw.disc();
+
+            footer.protection = Protection::decode(&mut raw, at, superblock)?;
+        }
         let entries = u32::from(footer.repeated) + u32::from(footer.own);
         check(sectors <= MAX_SECTORS, at, "length", sectors.0)?;
         check(sectors_for(entries) <= sectors, at, "entry count", entries)?;

@@ -22,7 +22,7 @@ use crate::{
             skip::PENDING,
             source::SectorSource,
         },
-        log::{disc::LogIo, summary::checksum, State},
+        log::{disc::LogIo, summary::recorded_checksum, State},
     },
     ondisc::superblock::FRAME,
 };
@@ -278,8 +278,12 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
                 let data = &staging.scratch()[offset.byte_range(unit.len())];
                 let mut items = &batch.items()[items_passed..];
                 let hash = hash_unit::<H>(unit.start, data, &mut items, |item, sector| {
-                    is_right &= checksum::<H>(&self.disc.superblock, sector, item.logical, item.at)
-                        == item.checksum;
+                    is_right &= recorded_checksum::<H>(
+                        &self.disc.superblock,
+                        sector,
+                        item.logical,
+                        item.at,
+                    ) == item.checksum;
                 });
 
                 items_passed = batch.items().len() - items.len();

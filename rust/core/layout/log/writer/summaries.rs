@@ -148,6 +148,17 @@ impl<H: Host> SummaryBuilder<H> {
         self.footer.written = written;
     }
 
+    /// Sets the [`Footer::protection`] of the next summaries.
+    #[cfg(feature = "ops")]
+    pub(super) fn set_protection(&mut self, protection: crate::layout::log::Protection) {
+        self.footer.protection = protection;
+    }
+
+    /// The end of the parity area that the next summary names.
+    pub(super) fn area_end(&self) -> DiscSector {
+        self.footer.protection.area.end
+    }
+
     /// Room for decoding a summary from the disc, before a pass.
     pub(super) fn scratch(&mut self) -> &mut Summary<H> {
         &mut self.draft
@@ -169,14 +180,17 @@ impl<H: Host> SummaryBuilder<H> {
             };
         }
         if let Some(annotation) = plan.point {
-            let point = Point {
+            let own = Point {
                 number: self.tip.footer.points[0].number.next(),
                 time: H::now().seconds(),
+                accepts_loss: annotation.accepts_loss,
+                ..Point::default()
+            };
+            let point = Point {
                 // A point has only the low 32 bits of the count.
                 written: Decoder(&self.footer.written.to_le_bytes()).u32(),
                 origin: annotation.origin,
-                accepts_loss: annotation.accepts_loss,
-                ..Point::default()
+                ..annotation.copied.unwrap_or(own)
             };
             *self.point = NamedPoint(point, annotation.name);
             self.footer.flags |= POINT;

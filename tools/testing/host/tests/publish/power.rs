@@ -34,8 +34,14 @@ fn cut_at_every_command(kind: Kind, quirks: &[Quirk], seal: bool) {
         };
 
         rig.cut_power(cut);
-        let is_finished =
-            publish::<TestHost>(&mut rig.device(), &state, seal, false, &mut |_, _| {}).is_ok();
+        let is_finished = publish::<TestHost>(
+            &mut rig.device(),
+            &state,
+            ending(seal),
+            false,
+            &mut |_, _| {},
+        )
+        .is_ok();
 
         rig.power_cycle();
         if rig.stats().sectors_written == base.stats().sectors_written && !is_finished {

@@ -49,6 +49,16 @@ fn forged_slip_records() {
 }
 
 #[test]
+fn forged_parity_records() {
+    survives("parity", (300, 48), 300, 6);
+}
+
+#[test]
+fn any_text_as_a_mapfile() {
+    survives("mapfile", (5000, 64), 500, 4);
+}
+
+#[test]
 fn forged_cache_records() {
     survives("cache", (600, 48), 200, 2);
 }

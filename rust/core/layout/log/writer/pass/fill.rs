@@ -12,7 +12,7 @@ use crate::{
         common::skip::{SkipList, PENDING},
         log::{
             mapping::MappingDraft,
-            summary::{checksum, sectors_for, MAX_NOTES},
+            summary::{recorded_checksum, sectors_for, MAX_NOTES},
             writer::{
                 batch::Batch,
                 staging::{hash_unit, BurstBuffer},
@@ -104,7 +104,7 @@ impl<H: Host> UnitFiller<'_, H> {
                 .set_checksums(first_item..self.progress.next_item + 1, run, |item| {
                     let data = self.buffer.sectors(start, Span::single(item.at));
 
-                    checksum::<H>(superblock, data, item.logical, item.at)
+                    recorded_checksum::<H>(superblock, data, item.logical, item.at)
                 });
             if !summary_len.is_zero() {
                 self.add_summary(Span::new(run.end.back(unit), run.end), summary_len)?;

@@ -16,8 +16,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub(super) struct Draft {
-    pub(super) file: File,
+pub(crate) struct Draft {
+    pub(crate) file: File,
     destination: PathBuf,
     /// The name that the file has just before it is complete, or all along if the file system has no
     /// nameless files.
@@ -35,11 +35,11 @@ fn folder_of(path: &Path) -> &Path {
 
 impl Draft {
     /// Begins the file that is to be at `path`. It takes the owner and the mode of a file that is there.
-    pub(super) fn new(path: &Path) -> Result<Self> {
+    pub(crate) fn new(path: &Path) -> Result<Self> {
         let destination = path.canonicalize().unwrap_or(path.into());
         let folder = folder_of(&destination);
-        let interim = folder.join(format!("optiblk-export-{}.part", std::process::id()));
-        let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+        let interim = folder.join(format!("optiblk-{}.part", std::process::id()));
+        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
         let (file, has_name) = match open(folder, flags, Mode::from(0o666)) {
             Ok(nameless) => (nameless.into(), false),
             Err(Errno::OPNOTSUPP) => (File::create_new(&interim)?, true),
@@ -62,14 +62,14 @@ impl Draft {
     }
 
     /// Makes the file durable under its name. Only with `replace` may another file lose that name.
-    pub(super) fn finish(mut self, replace: bool) -> Result<()> {
+    pub(crate) fn finish(mut self, replace: bool) -> Result<()> {
         self.file.sync_all()?;
         if !self.has_name {
             let link = format!("/proc/self/fd/{}", self.file.as_raw_fd());
 
             linkat(CWD, link, CWD, &self.interim, AtFlags::SYMLINK_FOLLOW)?;
         }
-        // From here on, a failure leaves the finished export under its interim name.
+        // From here on, a failure leaves the finished file under its interim name.
         self.has_name = false;
 
         let flags = if replace {
@@ -87,7 +87,7 @@ impl Draft {
 
         renamed.with_context(|| {
             format!(
-                "the export is in {}, and cannot be renamed",
+                "the new file is in {}, and cannot be renamed",
                 self.interim.display()
             )
         })?;
