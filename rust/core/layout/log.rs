@@ -139,7 +139,11 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             && (footer.end >= gap.end || (end >= gap.end && (formatting || options.accept_loss)));
         let has_first_commit =
             footer.settled > superblock.start || footer.flags & summary::ENDS_COMMIT != 0;
-        if superblock.kept() > Sectors::ZERO && !has_first_commit && !formatting {
+        let has_torn_head = appendable && medium.next.is_some_and(|next| next < superblock.start);
+
+        if (has_torn_head || (superblock.kept() > Sectors::ZERO && !has_first_commit))
+            && !formatting
+        {
             return Err(Error::Unfinished);
         }
         Ok(Self {

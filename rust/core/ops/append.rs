@@ -120,6 +120,20 @@ impl<'d, H: Platform> Appender<'d, H> {
     /// Opens the log in `drive`, which must be the volume `only` if that is given. A log that lacks an open
     /// session gets one, unless it is sealed.
     pub fn open(drive: &'d mut dyn Drive, only: Option<Id>, torn_end: TornEnd) -> Result<Self> {
+        Self::open_with(drive, only, torn_end, true)
+    }
+
+    /// Does [`Self::open`] for a caller that will not publish. That fails if a new session would hide a published one.
+    pub fn open_unless_hiding(drive: &'d mut dyn Drive, torn_end: TornEnd) -> Result<Self> {
+        Self::open_with(drive, None, torn_end, false)
+    }
+
+    fn open_with(
+        drive: &'d mut dyn Drive,
+        only: Option<Id>,
+        torn_end: TornEnd,
+        may_hide: bool,
+    ) -> Result<Self> {
         let medium = drive.medium()?;
         let (superblock, _) = Superblock::find::<H>(&mut &mut *drive, &medium)?;
         let options = Options {
@@ -157,6 +171,11 @@ impl<'d, H: Platform> Appender<'d, H> {
                 return Err(Error::UnfinishedCopy)
             }
             _ if is_damaged && !options.accept_loss => return Err(Error::DamagedEnd),
+            Some(Error::NotWritable) if !may_hide && superblock.publication().is_some() => {
+                return Err(Error::BadPlan(
+                    "publishing was interrupted; run 'optiblk publish' again",
+                ))
+            }
             Some(Error::NotWritable) => {
                 let next = drive.next_writable()?.unwrap_or(medium.first_free());
 

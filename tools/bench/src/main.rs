@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Benchmarks of the core on the simulator. They count sectors and modelled time, so every run
+//! Benchmarks of the core on the simulator. Most count sectors and modelled time, so every run
 //! gives the same figures. An argument picks the rows whose names contain it.
 
 mod cache;
+mod dvdisaster;
 mod history;
 mod log;
 mod mdt;
+mod parity;
 mod slip;
 mod trace;
 
@@ -66,6 +68,8 @@ fn main() {
     slip::patent();
     slip::times();
     history::all();
+    parity::all();
+    dvdisaster::all();
     cache::opening();
     trace::all();
 }

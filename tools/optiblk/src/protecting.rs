@@ -115,13 +115,13 @@ pub(crate) fn run(
     )
 }
 
-pub(crate) fn open<'d>(
+fn open<'d>(
     path: &Path,
     drive: &'d mut dyn Drive,
     torn_end: TornEnd,
 ) -> Result<Appender<'d, Process>> {
     Ok(output::spin(format!("reading {}", path.display()), || {
-        Appender::open(drive, None, torn_end)
+        Appender::open_unless_hiding(drive, torn_end)
     })?)
 }
 

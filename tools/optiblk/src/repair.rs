@@ -6,9 +6,10 @@
 
 use crate::{
     archive::{Archive, Findings, Progress},
-    parity::{protect, Amount, Health, Request},
+    parity::{coverage::superblock_in_head, protect, Amount, Health, Request},
     publish::{publish, published_tree, Ending, State},
     spans::{tidy, total, within, without},
+    udf::volume::Volume,
 };
 use anyhow::{bail, ensure, Context, Result};
 use optiblk_core::{
@@ -16,8 +17,8 @@ use optiblk_core::{
     cache::Platform,
     device::{Access, Drive, PAIR},
     error::Error,
-    layout::log::{resolve, Move},
-    ondisc::superblock::{Publication, Superblock, HEAD_SECTORS},
+    layout::log::{self, resolve, Move},
+    ondisc::superblock::{Publication, Role, Superblock, HEAD_SECTORS},
     ops::{
         append::{Appender, TornEnd},
         publish::End,
@@ -208,6 +209,29 @@ fn has_head<H: Platform>(mut drive: &mut dyn Drive, superblock: &Superblock) -> 
     }
 }
 
+/// Whether other computers find the `publication`, and the log goes on after it. An interrupted publish can leave
+/// a last session that lacks its anchor, or a torn head that the next session will put in front of the UDF.
+fn is_shown(drive: &mut dyn Drive, log: &log::Status, publication: &Publication) -> Result<bool> {
+    let (head, mut anchor) = (drive.medium()?.last_session, [0; SECTOR_BYTES]);
+    let role = |superblock: &Superblock| {
+        superblock
+            .continuation
+            .map(|continuation| continuation.role)
+    };
+    let superblock = &log.condition.superblock;
+    let goes_on =
+        role(superblock) == Some(Role::Log) && log.log_end >= superblock.session_gap().end;
+    let is_ours = superblock_in_head(drive, head)?.is_some_and(|found| {
+        role(&found) == Some(Role::Udf) && found.publication() == Some(*publication)
+    });
+    let at = head + Sectors(256);
+
+    match drive.read(at, &mut anchor, false) {
+        Err(error) if !error.is_local() => Err(error.into()),
+        result => Ok(result.is_ok() && anchor == Volume::anchor(head, at) && is_ours && goes_on),
+    }
+}
+
 /// Writes the head of a log on a block device into its old place again. On a disc, the log needs a new session,
 /// and this returns what the head of that session has to say.
 fn restore_head<H: Platform>(
@@ -243,7 +267,7 @@ fn restore_head<H: Platform>(
 }
 
 /// Refuses a disc that cannot be repaired in place, before it is read.
-fn check_writable(archive: &Archive) -> Result<Superblock> {
+fn check_writable(archive: &Archive) -> Result<log::Status> {
     let status = archive.log_status().context("only a volume with the log layout can have parity; 'optiblk copy' saves what is left to an image")?;
     let superblock = status.condition.superblock;
     let is_sealed = status.is_sealed || status.protection.ends_log(&superblock);
@@ -262,7 +286,7 @@ fn check_writable(archive: &Archive) -> Result<Superblock> {
             },
         "this disc or image takes no more writes, or not in this drive; {COPY}"
     );
-    Ok(superblock)
+    Ok(status)
 }
 
 /// Repairs the log in an `archive` that [`Archive::recover`] has opened on a drive that may be written.
@@ -271,7 +295,8 @@ pub fn repair<H: Platform>(
     reading: &mut Progress<'_>,
     writing: &mut Progress<'_>,
 ) -> Result<Report> {
-    let superblock = check_writable(&archive)?;
+    let status = check_writable(&archive)?;
+    let superblock = status.condition.superblock;
     let (remaining, health) = archive.examine(reading)?;
     let (health, shared) = health
         .zip(archive.healer().cloned())
@@ -284,13 +309,16 @@ pub fn repair<H: Platform>(
         total(&spans),
         has_head::<H>(shared.get().disc(), &superblock)?,
     );
-    let table_end = archive
-        .log_status()
-        .map(|status| status.protection.moves.end);
-    let is_stale = |publication: &Publication| {
-        !repaired.is_zero() || !has_head || table_end > Some(publication.file_set)
+    let stale = match publication {
+        Some(publication)
+            if repaired.is_zero()
+                && has_head
+                && status.protection.moves.end <= publication.file_set =>
+        {
+            (!is_shown(shared.get().disc(), &status, &publication)?).then_some(publication)
+        }
+        publication => publication,
     };
-    let stale = publication.filter(is_stale);
     let tree = stale
         .map(|publication| published_tree(&mut archive, &publication))
         .transpose()?

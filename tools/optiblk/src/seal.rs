@@ -16,7 +16,10 @@ use optiblk::{
 use optiblk_core::{
     device::{Access, Drive},
     ondisc::superblock::{LayoutKind, Superblock},
-    ops::{append::TornEnd, seal::seal},
+    ops::{
+        append::{Appender, TornEnd},
+        seal::seal,
+    },
 };
 use std::path::PathBuf;
 
@@ -88,15 +91,15 @@ impl Command {
     }
 
     fn protect(&self, drive: &mut dyn Drive, request: &Request) -> Result<Vec<Report>> {
-        let mut appender = protecting::open(
-            &self.target,
-            drive,
-            if self.force {
-                TornEnd::AcceptLoss
-            } else {
-                TornEnd::Refuse
-            },
-        )?;
+        let torn_end = if self.force {
+            TornEnd::AcceptLoss
+        } else {
+            TornEnd::Refuse
+        };
+        // The seal repeats any published tree, so it does no harm if a new session hides that meanwhile.
+        let mut appender = output::spin(format!("reading {}", self.target.display()), || {
+            Appender::open(drive, None, torn_end)
+        })?;
 
         if !appender.is_writable() && self.parity.is_none() {
             return Ok(Vec::new());

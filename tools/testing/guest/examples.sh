@@ -84,6 +84,15 @@ test_publish() {
 	equal "$(7z x -so photos.udf first)" picture
 }
 
+test_parity() {
+	mounted_disc dvd+r 64M ext4
+	echo picture >mnt/first
+	umount mnt
+	examples parity
+	mount -r -t optiblk photos.iso mnt
+	equal "$(<mnt/first)" picture
+}
+
 test_history() {
 	drive_with dvd+r --size 64M
 	optiblk format "$drive" --mkfs ext4

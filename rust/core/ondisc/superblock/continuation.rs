@@ -142,7 +142,7 @@ impl Superblock {
 
     /// The sectors between the log's last two sessions, which belong to no segment. For a log with one
     /// session, the span is empty.
-    pub(crate) fn session_gap(&self) -> Span<DiscSector> {
+    pub fn session_gap(&self) -> Span<DiscSector> {
         self.continuation.map_or(Span::default(), |later| {
             Span::new(
                 later.log_end,

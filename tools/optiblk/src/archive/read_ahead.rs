@@ -16,7 +16,7 @@ use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 /// Sectors in a chunk. A `log` keeps its checksums at the end of each.
 pub(super) const CHUNK: NonZeroSectors = NonZeroSectors::of::<512>();
 
-/// How often a sector that the layout finds wrong is read again.
+/// How often a sector that the layout finds wrong is read again with the same result.
 const RETRIES: u8 = 2;
 
 #[derive(Clone, Copy)]
@@ -208,28 +208,34 @@ impl Drive for ReadAhead {
             medium,
             chunks,
         } = &mut *self.0.borrow_mut();
-        source.distrust(span);
         let Some(chunk) = chunks.get_mut(&span.start.floor(CHUNK)) else {
-            return;
+            return source.distrust(span);
         };
-        let span = Span::new(
-            span.start.floor(medium.min_read),
-            span.end.ceil(medium.min_read),
-        );
-        let span = span.intersect(Span::at(span.start.floor(CHUNK), CHUNK));
-        let (data, sectors) = chunk.parts(span);
-        let Some(&Sector::Read(again @ ..RETRIES)) = sectors.first() else {
-            return;
-        };
-        let mut second = vec![0; data.len()];
-        if source.read(span.start, &mut second, true).is_ok() {
-            data.copy_from_slice(&second);
-        }
-        for sector in sectors
-            .iter_mut()
-            .filter(|sector| matches!(sector, Sector::Read(_)))
+        let whole = span
+            .round_out(medium.min_read)
+            .intersect(Span::at(span.start.floor(CHUNK), CHUNK));
+        let (data, sectors) = chunk.parts(whole);
+
+        // A pool of copies serves another version after each distrust, and must stay in step with this buffer.
+        if sectors
+            .iter()
+            .all(|sector| matches!(sector, Sector::Read(RETRIES..)))
         {
-            *sector = Sector::Read(again + 1);
+            return;
+        }
+        source.distrust(span);
+        if !matches!(sectors.first(), Some(Sector::Read(_))) {
+            return;
+        }
+        let mut second = vec![0; data.len()];
+
+        if source.read(whole.start, &mut second, true).is_ok() && *data != *second {
+            return data.copy_from_slice(&second);
+        }
+        for sector in sectors {
+            if let Sector::Read(again) = sector {
+                *again = again.saturating_add(1);
+            }
         }
     }
 

@@ -27,6 +27,10 @@ use optiblk_core::{
 };
 use std::{fs::File, os::unix::fs::FileExt, rc::Rc};
 
+/// A pool may have moved on from a good version of a sector by the time it is mended, because a record next to it was
+/// wrong. The next round then finds the record right, and only that sector wrong.
+const MEND_ROUNDS: u32 = 3;
+
 /// What an image is to get of its source.
 struct Extent {
     /// The size of the image.
@@ -253,14 +257,24 @@ pub(super) fn clone<H: Platform>(
         tidy(&mut mended);
         anyhow::Ok((archive, found, health, mended))
     };
-    let (mut archive, mut lost, mut health, mended) = examine(&map, true)?;
+    let mut rounds = 1..=MEND_ROUNDS;
+    let (mut archive, mut lost, health) = loop {
+        let (mut pooled, pooled_loss, health, mended) = examine(&map, true)?;
 
-    // The report is about the image as it is, and not about what the other clones have.
-    if !mended.is_empty() {
-        mend(image, &mut map, &mut archive, &mended)?;
-        drop(archive);
-        (archive, lost, health, _) = examine(&map, false)?;
-    }
+        if mended.is_empty() {
+            break (pooled, pooled_loss, health);
+        }
+        mend(image, &mut map, &mut pooled, &mended)?;
+        drop(pooled);
+        // The report is about the image as it is, and not about what the other clones have.
+        let (archive, lost, health, _) = examine(&map, false)?;
+        let is_as_good =
+            (&lost.damaged, &lost.history) == (&pooled_loss.damaged, &pooled_loss.history);
+
+        if is_as_good || rounds.next() == Some(MEND_ROUNDS) {
+            break (archive, lost, health);
+        }
+    };
     let published = image::finish::<H>(image, &mut archive)?;
     let mut notices = archive.notices();
 

@@ -250,6 +250,9 @@ impl<'a> Replayer<'a> {
         );
 
         match Superblock::find::<H>(&mut drive, &medium) {
+            Ok((found, _))
+                if found.origin() == origin
+                    && medium.next.is_some_and(|next| next < found.start) => {}
             Ok((found, _)) if found.origin() == origin => return Ok(false),
             Err(Error::Unfinished)
                 if superblock_in_head(drive, DiscSector(0))?

@@ -100,13 +100,15 @@ impl<H: Platform> Job<'_, '_, H> {
         LogOutline::new(self.appender.status(), self.appender.skips_and_moves())
     }
 
-    /// The position up to which parity may go. The rest is for closing the log, and for the session of a seal.
-    fn limit(&self) -> DiscSector {
+    /// The position up to which parity may go. The rest is for closing the log, and for the session with which a
+    /// seal shows a published tree. Only the parity of a seal knows that no `publication` will need that session.
+    fn limit(&self, sealing: bool, publication: Option<Publication>) -> DiscSector {
         let (superblock, medium) = (
             self.appender.status().condition.superblock,
             self.appender.medium(),
         );
-        let sessions = u32::from(medium.access == Access::Sequential);
+        let may_publish = !sealing || publication.or(superblock.publication()).is_some();
+        let sessions = u32::from(medium.access == Access::Sequential && may_publish);
 
         superblock
             .end
@@ -187,7 +189,7 @@ impl<H: Platform> Job<'_, '_, H> {
         } = stretch;
         let (written, limit) = (
             Span::new(header.area.start, self.appender.next_position()?),
-            self.limit(),
+            self.limit(sealing, index.publication),
         );
         let missing: Vec<_> = Search::new(self.appender.drive(), None)?
             .symbols(&index, &[written], &mut || {})?
@@ -225,7 +227,7 @@ impl<H: Platform> Job<'_, '_, H> {
         let (sectors, medium) = (total(runs), *self.appender.medium());
         let (log_end, room) = (
             self.appender.log_end(),
-            self.limit() - self.appender.next_position()?,
+            self.limit(request.sealing, request.pending) - self.appender.next_position()?,
         );
         // A ring of damage does not spare the gaps and the earlier parity between the runs.
         let base = if request.is_whole() {
@@ -314,7 +316,10 @@ impl<H: Platform> Job<'_, '_, H> {
                 .or(status.condition.superblock.publication()),
         );
         let (scratch, unreadable) = self.encode(&mut index, false)?;
-        let (header, limit) = (Burn::header(self.appender, &index)?, self.limit());
+        let (header, limit) = (
+            Burn::header(self.appender, &index)?,
+            self.limit(request.sealing, request.pending),
+        );
         let symbols: Vec<_> = (0..code.parity().0).collect();
 
         Burn::new(
@@ -400,6 +405,11 @@ pub fn protect<H: Platform>(
         if protection.is_unfinished() {
             reports.push(job.resume(stretch, was_sealing)?);
         }
+    }
+    // A power cut after the last summary of an area leaves complete parity, and an end that is yet to be recorded.
+    if reports.is_empty() && status.condition.recovery.is_in_doubt() {
+        job.appender.set_protection(protection)?;
+        job.appender.commit()?;
     }
     let status = job.appender.status();
     let is_covered =

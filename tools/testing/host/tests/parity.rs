@@ -78,6 +78,12 @@ impl Disc {
 
     /// A disc with about 20 MiB of data and the default parity, and the sectors of that parity.
     fn protected(kind: Kind, defects_per_million: u32, seed: u64) -> (Self, u32) {
+        // Once a disk has lost its anchors, a defect anywhere after the log may be a torn write, and is reported.
+        let defects_per_million = if kind == Kind::Disk {
+            0
+        } else {
+            defects_per_million
+        };
         let disc = Self::written(kind, 9000, defects_per_million, seed);
         let parity = disc.protect().parity.0;
 
@@ -117,7 +123,10 @@ impl Disc {
 
     fn try_protect(&self, request: &Request) -> anyhow::Result<Vec<Report>> {
         protect(
-            &mut Appender::<TestHost>::open(&mut self.rig.device(), None, TornEnd::AcceptTear)?,
+            &mut Appender::<TestHost>::open_unless_hiding(
+                &mut self.rig.device(),
+                TornEnd::AcceptTear,
+            )?,
             request,
             &mut |_, _| {},
         )

@@ -96,13 +96,22 @@ fn silently_wrong_sectors_are_found_and_put_right() {
 fn a_scratch_that_is_made_after_writing_loses_nothing() {
     for kind in &KINDS[..4] {
         let (disc, parity) = Disc::protected(*kind, 0, 0);
-        let scratched = disc.rig.scratch(2000);
-        let health = disc.assert_recovered(&format!("{kind:?}"));
+        let (mut micrometres, mut taken) = (10, 0);
 
-        assert!(
-            scratched > 0 && optiblk::spans::total(&health.reconstructed).0 > parity / 20,
-            "{kind:?} {health:?}"
-        );
+        // The scratch grows until it crosses the whole recording, or takes half as much as the parity.
+        while micrometres < 3000 && taken < parity / 2 {
+            let disc = disc.copy();
+
+            disc.rig.scratch(micrometres);
+            taken = optiblk::spans::total(
+                &disc
+                    .assert_recovered(&format!("{kind:?} {micrometres}"))
+                    .reconstructed,
+            )
+            .0;
+            micrometres += micrometres / 2;
+        }
+        assert!(taken > parity / 10, "{kind:?} {taken}");
     }
 }
 

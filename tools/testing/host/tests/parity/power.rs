@@ -102,6 +102,38 @@ fn a_protect_on_a_disk_is_resumed_after_a_cut_at_any_command() {
 }
 
 #[test]
+fn a_protect_after_an_interrupted_publish_adds_no_session() {
+    let (base, tree, refusals) = (
+        small(Kind::BluRay, &[]),
+        one_file(),
+        std::cell::Cell::new(0),
+    );
+
+    try_publish(&base.rig, &tree, false).unwrap();
+    cut_at_every_command(
+        &base,
+        |disc| try_publish(&disc.rig, &tree, false).is_ok(),
+        |disc, case| {
+            let session = disc.rig.device().medium().unwrap().last_session;
+
+            if let Err(error) = disc.try_protect(&Request::new(Amount::DEFAULT)) {
+                assert!(
+                    error.to_string().contains("'optiblk publish' again"),
+                    "{case}: {error:#}"
+                );
+                refusals.set(refusals.get() + 1);
+            }
+            assert_eq!(
+                disc.rig.device().medium().unwrap().last_session,
+                session,
+                "{case}"
+            );
+        },
+    );
+    assert!(refusals.get() > 0);
+}
+
+#[test]
 fn a_resumed_protect_burns_only_what_is_missing() {
     let disc = Disc::written(Kind::Dvd, 9000, 0, 0);
     let (whole, request) = (disc.copy(), Request::new(Amount::All));

@@ -1,0 +1,212 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tool beside dvdisaster, on the same image with the same damage. Both run as programs, with one thread.
+
+use crate::{is_wanted, row, row_at_least};
+use optiblk_core::layout::common::Options;
+use optiblk_testing::{bytes, Kind, Rig, Volume, MIB};
+use std::{
+    env,
+    fs::{self, File},
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+const NAME: &str = "Parity: beside dvdisaster";
+
+/// The sectors of data, and those in a unit of damage.
+const DATA: u32 = 1024 * MIB;
+const UNIT: u32 = 16;
+
+/// With this many roots, 23 of the 255 sectors in a code word are parity. Ours has 23 of 256 for 10%.
+const ROOTS: &str = "23";
+
+/// The CPU time of all children that have ended, in clock ticks.
+fn child_ticks() -> f64 {
+    let stat = fs::read_to_string("/proc/self/stat").unwrap();
+
+    stat.rsplit_once(')')
+        .unwrap()
+        .1
+        .split_whitespace()
+        .skip(13)
+        .take(2)
+        .map(|field| field.parse::<f64>().unwrap())
+        .sum()
+}
+
+struct Folder(tempfile::TempDir);
+
+impl Folder {
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// Runs a program in the folder. Returns its CPU time, if it has succeeded.
+    fn run(&self, program: &Path, arguments: &str) -> Option<f64> {
+        let before = child_ticks();
+        let output = Command::new(program)
+            .args(arguments.split(' '))
+            .current_dir(&self.0)
+            .env("HOME", self.0.path())
+            .output();
+
+        output
+            .unwrap()
+            .status
+            .success()
+            .then(|| child_ticks() - before)
+    }
+
+    fn optiblk(&self, arguments: &str) -> Option<f64> {
+        self.run(
+            &env::current_exe().unwrap().with_file_name("optiblk"),
+            arguments,
+        )
+    }
+
+    fn dvdisaster(&self, arguments: &str) -> Option<f64> {
+        self.run(
+            Path::new("dvdisaster"),
+            &format!("-e theirs.ecc -x 1 {arguments}"),
+        )
+    }
+
+    fn are_equal(&self, one: &str, other: &str) -> bool {
+        self.run(Path::new("cmp"), &format!("{one} {other}"))
+            .is_some()
+    }
+
+    /// Copies the image `from` to damaged.iso, and overwrites these `sectors` there with the byte `fill`.
+    fn damage(&self, from: &str, sectors: &[u32], fill: u8) {
+        fs::copy(self.path(from), self.path("damaged.iso")).unwrap();
+        let file = File::options()
+            .write(true)
+            .open(self.path("damaged.iso"))
+            .unwrap();
+
+        for &sector in sectors {
+            file.write_all_at(&[fill; bytes(1)], bytes(sector) as u64)
+                .unwrap();
+        }
+    }
+}
+
+/// Writes a log with random data to ours.iso, and its recorded part to theirs.iso. Returns the sectors of that part.
+fn make_images(folder: &Folder) -> u32 {
+    let (rig, mut random) = (
+        Rig::blank(Kind::Disk, DATA / 10 * 13, 0, 0).format(Some(DATA)),
+        fastrand::Rng::with_seed(1),
+    );
+    let (mut volume, mut data) = (
+        Volume::open(&rig, &Options::default()).unwrap(),
+        vec![0; bytes(256)],
+    );
+
+    for start in (0..DATA).step_by(256) {
+        random.fill(&mut data);
+        volume.write(start, &data).unwrap();
+    }
+    volume.close().unwrap();
+    let end = rig.attach().unwrap().status().log_end.0;
+
+    for name in ["theirs.iso", "ours.iso"] {
+        fs::write(folder.path(name), rig.peek(0, end)).unwrap();
+    }
+    File::options()
+        .write(true)
+        .open(folder.path("ours.iso"))
+        .unwrap()
+        .set_len(bytes(DATA / 10 * 13) as u64)
+        .unwrap();
+    end
+}
+
+/// The damaged sectors of each pattern in a recording that ends at `end`, and the byte that they get.
+fn patterns(end: u32) -> Vec<(Vec<u32>, u8)> {
+    let (parity, mut random) = (end / 10, fastrand::Rng::with_seed(2));
+    let run = |start: u32| ((start..start + parity * 9 / 10).collect(), 0);
+    let mut units = |start: u32, len: u32, sectors: u32| {
+        let units = random.choose_multiple(
+            start / UNIT..(start + len) / UNIT,
+            (sectors / UNIT) as usize,
+        );
+
+        (
+            units
+                .into_iter()
+                .flat_map(|unit| unit * UNIT..(unit + 1) * UNIT)
+                .collect(),
+            0,
+        )
+    };
+
+    vec![
+        run(end / 3),
+        run(0),
+        run(end - parity * 9 / 10),
+        units(end / 2, parity * 3 / 2, parity * 3 / 8),
+        units(0, end, parity / 4),
+        // A radial scratch takes a sector from each turn of the spiral, and the turns grow longer.
+        (
+            std::iter::successors(Some(0), |at| Some(at + 30 + at / 20_000))
+                .take_while(|&at| at < end)
+                .collect(),
+            0,
+        ),
+        (random.choose_multiple(0..end, (parity / 4) as usize), 0x5a),
+    ]
+}
+
+pub(crate) fn all() {
+    if !is_wanted(NAME) {
+        return;
+    }
+    let folder = Folder(tempfile::tempdir().unwrap());
+    let end = make_images(&folder);
+    let encoding = folder.optiblk("protect ours.iso").unwrap()
+        / folder
+            .dvdisaster(&format!("-i theirs.iso -m RS03 -o file -n {ROOTS} -c"))
+            .unwrap();
+    let (mut ours, mut theirs, mut both, mut worst) = (0, 0, 0, 0.0_f64);
+
+    folder.optiblk("export ours.iso volume").unwrap();
+    for (sectors, fill) in patterns(end) {
+        folder.damage("theirs.iso", &sectors, fill);
+        let their_time = folder
+            .dvdisaster("-i damaged.iso -f")
+            .filter(|_| folder.are_equal("damaged.iso", "theirs.iso"));
+
+        folder.damage("ours.iso", &sectors, fill);
+        let is_whole = |_: &f64| {
+            folder.optiblk("check damaged.iso").is_some()
+                && folder
+                    .optiblk("export --force damaged.iso repaired")
+                    .is_some()
+                && folder.are_equal("repaired", "volume")
+        };
+        let our_time = folder.optiblk("repair damaged.iso").filter(is_whole);
+
+        (ours, theirs) = (
+            ours + u32::from(our_time.is_some()),
+            theirs + u32::from(their_time.is_some()),
+        );
+        if let Some((our_time, their_time)) = our_time.zip(their_time) {
+            (both, worst) = (both + 1, worst.max(our_time / their_time));
+        }
+    }
+    row_at_least(&format!("{NAME}: of the {theirs} patterns that it repairs, those that optiblk repairs, of {ours} in all"), "patterns", theirs.into(), || both.into());
+    row(
+        &format!("{NAME}: CPU time to encode 1 GiB, against its time"),
+        "times",
+        0.5,
+        || encoding,
+    );
+    row(
+        &format!("{NAME}: CPU time to repair, against its time, for the worst pattern"),
+        "times",
+        0.5,
+        || worst,
+    );
+}
