@@ -50,11 +50,17 @@ impl Reporter {
             .is_none_or(|when| when.elapsed().as_millis() >= COMPLAINT_MILLISECONDS)
         {
             let advice = match error {
-                CoreError::Damaged(_) if self.has_parity => "; unmount the disc, and run 'optiblk repair'",
+                CoreError::Damaged(_) if self.has_parity => {
+                    "; unmount the disc, and run 'optiblk repair'"
+                }
                 _ => "",
             };
 
-            pr_err!("optiblk{}: {what} failed: {}{advice}\n", self.number, Show(error));
+            pr_err!(
+                "optiblk{}: {what} failed: {}{advice}\n",
+                self.number,
+                Show(error)
+            );
             self.complained = Some(Instant::now());
         }
     }

@@ -23,13 +23,13 @@ exits() {
 	equal "$status" "$1"
 }
 
-# sums FOLDER
-sums() { (cd "$1" && find . -name .optiblk -prune -o -type f -exec cksum {} + | sort); }
+# checksums FOLDER
+checksums() { (cd "$1" && find . -name .optiblk -prune -o -type f -exec cksum {} + | sort); }
 
 # has_files TARGET [OPTION]...: the volume mounts, and has the files of ./sums.
 has_files() {
 	mount -r -t optiblk "${@:2}" "$1" mnt
-	sums mnt | diff - sums
+	checksums mnt | diff - sums
 	umount mnt
 }
 
@@ -37,7 +37,7 @@ has_files() {
 shows_files() {
 	optiblk null load "$drive" disc.img
 	mount -r -t udf "$drive" mnt
-	sums mnt | diff - sums
+	checksums mnt | diff - sums
 	umount mnt
 }
 
@@ -49,22 +49,23 @@ protected_disc() {
 	optiblk mark "$dev" first
 	noise 4M mnt/replaced
 	noise 8M mnt/large
-	sums mnt >sums
+	checksums mnt >sums
 	umount mnt
 }
 
 test_every_file_of_twelve_months_comes_back_after_the_rim_or_the_middle_has_rotted() {
 	local month end start
+	modprobe loop
 	next_disc dvd+r --size 160M --defect-rate 0.3%
 	optiblk format "$drive" --mkfs ext4 --parity 10%
 	for month in {1..12}; do
 		mount_disc
-		mkdir mnt/$month
+		mkdir "mnt/$month"
 		if ((month < 12)); then
-			head -c 5M /dev/urandom | split -b 700K - mnt/$month/
+			head -c 5M /dev/urandom | split -b 700K - "mnt/$month/"
 		else
 			refused 'No space left' sh -c 'split -b 700K /dev/urandom mnt/12/'
-			sums mnt >sums
+			checksums mnt >sums
 		fi
 		umount mnt
 		equal "$(disc_field uncovered_bytes)" 0
@@ -86,7 +87,7 @@ test_every_file_of_twelve_months_comes_back_after_the_rim_or_the_middle_has_rott
 		refused "sealed.*'optiblk copy'" optiblk repair "$drive"
 		optiblk export "$drive" volume --force
 		mount -o loop,ro volume mnt
-		sums mnt | diff - sums
+		checksums mnt | diff - sums
 		umount mnt
 	done
 }
@@ -127,7 +128,7 @@ test_a_rotted_disc_is_copied_with_one_drive_through_an_image_that_7_zip_opens() 
 	lose 5000 500
 	optiblk copy "$drive" image
 	7z x -oextracted image
-	sums extracted | diff - sums
+	checksums extracted | diff - sums
 	refused 'holds data' optiblk copy image "$drive"
 
 	next_disc cd-r --size 200M
@@ -140,17 +141,18 @@ test_a_rotted_disc_is_copied_with_one_drive_through_an_image_that_7_zip_opens() 
 	optiblk copy image compact --history none
 	holds "$(member used_bytes optiblk status compact --json) < $(member used_bytes optiblk status image --json) - (4 << 20)"
 	has_files compact
+	7z t compact
 }
 
 test_a_rescue_is_resumed_and_its_mapfile_is_that_of_ddrescue() {
 	mounted_disc dvd+r 64M ext4
 	noise 8M mnt/large
-	sums mnt >sums
+	checksums mnt >sums
 	umount mnt
 	cp disc.img clean.img
-	lose 5000 64
+	lose 4992 64
 	refused 'the source is damaged' optiblk copy "$drive" image --mapfile map
-	equal "$(ddrescuelog -b 2048 --list-blocks=- map | sed -n '1p;$p' | xargs)" '5000 5063'
+	equal "$(ddrescuelog -b 2048 --list-blocks=- map | sed -n '1p;$p' | xargs)" '4992 5055'
 	exits 4 optiblk check image --mapfile map
 
 	optiblk null load "$drive" clean.img
@@ -171,7 +173,8 @@ test_zeros_that_ddrescue_has_left_for_the_last_backup_are_not_taken_for_a_blank_
 	lose "$start" $(($(recorded) - start))
 	ddrescue -q -d -n -N -b 2048 "$drive" image map
 	truncate -s 64M image
-	optiblk check image | grep 'ends without a closing record'
+	optiblk check image >report || equal $? 4
+	grep 'ends without a closing record' report
 	exits 4 optiblk check image --mapfile map
 	refused 'may be' optiblk export image volume --mapfile map
 }
@@ -214,6 +217,7 @@ test_export_fills_a_lost_sector_with_an_older_version_on_request() {
 	optiblk detach "$dev"
 	lose "$start" 16
 	refused 'no parity' optiblk repair "$drive"
-	refused 'as they were at an earlier point.* 0-15' optiblk export "$drive" volume --fill-older
+	exits 1 optiblk export "$drive" volume --fill-older 2>said
+	grep -A 1 'as they were at an earlier point' said | grep -x '  0-15'
 	cmp -n 64K volume <(head -c 32K old; tail -c 32K new)
 }

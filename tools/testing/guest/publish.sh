@@ -264,6 +264,7 @@ with open("source/scattered", "wb") as file:
 	# A raw image has no table of sessions.
 	optiblk null load "$drive" disc.img
 	/src/samples/image-disc "$drive" raw
+	modprobe loop
 	mount -r -t udf -o "loop,session=$(optiblk probe "$drive" --json | jq '.tracks[-1].first')" raw plain
 	same_contents source plain
 	grep 'Label: *Photos' plain/.optiblk/readme.txt

@@ -61,7 +61,7 @@ pub(super) fn finish<H: Host>(image: &File, archive: &mut Archive) -> Result<Opt
         );
 
         volume.describe(head, &mut last_head);
-        volume.describe(DiscSector(0), &mut first_head);
+        volume.describe_start_of_image(head, &mut first_head);
         shown
             .iter()
             .try_for_each(|_| write_sparse(image, DiscSector(0), &first_head))?;

@@ -214,14 +214,38 @@ impl Volume<'_> {
 
     /// The anchor `at`, for the volume descriptors in the head at `head`.
     pub fn anchor(head: DiscSector, at: DiscSector) -> Block {
+        Self::anchor_for(
+            SEQUENCES.map(|sequence| (head + sequence, SEQUENCE_SECTORS)),
+            at,
+        )
+    }
+
+    /// The anchor `at`, for sequences with these positions and lengths.
+    fn anchor_for(sequences: [(DiscSector, u32); 2], at: DiscSector) -> Block {
         let mut descriptor = Descriptor::new(DESCRIPTOR_BYTES);
 
-        for (offset, sequence) in [16, 24].into_iter().zip(SEQUENCES) {
+        for (offset, (start, sectors)) in [16, 24].into_iter().zip(sequences) {
             descriptor
-                .u32(offset, SEQUENCE_SECTORS * BLOCK_BYTES)
-                .u32(offset + 4, (head + sequence).0);
+                .u32(offset, sectors * BLOCK_BYTES)
+                .u32(offset + 4, start.0);
         }
         descriptor.block(tag::ANCHOR, at.0)
+    }
+
+    /// Does [`Self::describe`] for the start of an image that ends with the head at `last_head`. 7-Zip wants an anchor
+    /// right after the last extent that it knows of, so the reserve sequence is that of the last head, up to its last anchor.
+    pub fn describe_start_of_image(&self, last_head: DiscSector, image: &mut [u8]) {
+        let (start, [main, reserve]) = (DiscSector(0), SEQUENCES);
+        let sequences = [
+            (start + main, SEQUENCE_SECTORS),
+            (last_head + reserve, (ANCHORS[2] - reserve).0),
+        ];
+
+        self.describe(start, image);
+        for offset in ANCHORS {
+            image[offset.byte_range(Sectors::ONE)]
+                .copy_from_slice(&Self::anchor_for(sequences, start + offset));
+        }
     }
 
     /// Writes the volume's descriptors into the zeroed `image` of a head that lies at `head`. Returns the

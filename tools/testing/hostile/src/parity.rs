@@ -28,8 +28,8 @@ const SECTORS: u32 = 200;
 struct Sample {
     rig: Rig,
     records: Records,
-    /// The positions of the pages that have the newest index, which fills two.
-    pages: [u32; 2],
+    /// The positions of the pages that have the newest index, which fills three.
+    pages: [u32; 3],
     image: Vec<u8>,
 }
 
@@ -69,21 +69,19 @@ fn make() -> Sample {
     rig.forgive();
     Sample {
         records: Records::find(0..area.end.0, |start, len| rig.peek(start, len)),
-        pages: [first, first + 1],
+        pages: [first, first + 1, first + 2],
         image: model.image(),
         rig,
     }
 }
 
 /// Changes fields of the newest index, and gives its pages the new digest. A change to a page alone would fail that.
-fn forge_index(rig: &Rig, pages: [u32; 2], input: &mut Input<'_>) {
+fn forge_index(rig: &Rig, pages: [u32; 3], input: &mut Input<'_>) {
     let sectors = pages.map(|at| rig.peek(at, 1));
-    let decoded = [0, 1]
+    let decoded = [0, 1, 2]
         .map(|index| Page::decode::<TestHost>(&sectors[index], DiscSector(pages[index])).unwrap());
-    let (mut index, mut header) = (
-        [decoded[0].payload, decoded[1].payload].concat(),
-        decoded[0].header,
-    );
+    let mut header = decoded[0].header;
+    let mut index = decoded.map(|page| page.payload).concat();
 
     for _ in 0..=input.byte() % 4 {
         let words = *input.pick(&[5, 14, 32, index.len() / 4]);
