@@ -142,6 +142,7 @@ test_a_rotted_disc_is_copied_with_one_drive_through_an_image_that_7_zip_opens() 
 	holds "$(member used_bytes optiblk status compact --json) < $(member used_bytes optiblk status image --json) - (4 << 20)"
 	has_files compact
 	7z t compact
+	equal "$(udfinfo compact 2>&1 >/dev/null)" ''
 }
 
 test_a_rescue_is_resumed_and_its_mapfile_is_that_of_ddrescue() {
@@ -176,7 +177,7 @@ test_zeros_that_ddrescue_has_left_for_the_last_backup_are_not_taken_for_a_blank_
 	optiblk check image >report || equal $? 4
 	grep 'ends without a closing record' report
 	exits 4 optiblk check image --mapfile map
-	refused 'may be' optiblk export image volume --mapfile map
+	refused 'changes recorded there are missing' optiblk export image volume --mapfile map
 }
 
 test_parity_that_fails_or_meets_a_shutdown_is_no_loss_and_is_made_up_for() {

@@ -51,20 +51,20 @@ pub(super) fn finish<H: Host>(image: &File, archive: &mut Archive) -> Result<Opt
 
     image.set_len(end.offset().size())?;
     if let Some(publication) = &publication {
-        let (volume, mut first_head) = (
-            Volume {
-                superblock: &superblock,
-                publication,
-                partition_end: head,
-            },
-            vec![0; HEAD_SECTORS.bytes()],
-        );
+        let volume = Volume {
+            superblock: &superblock,
+            publication,
+            partition_end: head,
+        };
 
-        volume.describe(head, &mut last_head);
-        volume.describe_start_of_image(head, &mut first_head);
-        shown
-            .iter()
-            .try_for_each(|_| write_sparse(image, DiscSector(0), &first_head))?;
+        if shown.is_some() {
+            let mut first_head = vec![0; HEAD_SECTORS.bytes()];
+
+            volume.describe_image(&mut first_head, head, &mut last_head);
+            write_sparse(image, DiscSector(0), &first_head)?;
+        } else {
+            volume.describe(head, &mut last_head);
+        }
     }
     write_sparse(image, head, &last_head)?;
     image.set_len((head + HEAD_SECTORS).offset().size())?;

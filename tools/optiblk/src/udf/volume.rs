@@ -232,19 +232,22 @@ impl Volume<'_> {
         descriptor.block(tag::ANCHOR, at.0)
     }
 
-    /// Does [`Self::describe`] for the start of an image that ends with the head at `last_head`. 7-Zip wants an anchor
-    /// right after the last extent that it knows of, so the reserve sequence is that of the last head, up to its last anchor.
-    pub fn describe_start_of_image(&self, last_head: DiscSector, image: &mut [u8]) {
+    /// Does [`Self::describe`] for the `first` and the `last` head of an image. All their anchors name the main
+    /// sequence of the first head and the reserve sequence of the last, which lies at `last_head`. 7-Zip wants an
+    /// anchor right after the last extent that it knows of, so the reserve sequence reaches up to the last anchor.
+    pub fn describe_image(&self, first: &mut [u8], last_head: DiscSector, last: &mut [u8]) {
         let (start, [main, reserve]) = (DiscSector(0), SEQUENCES);
         let sequences = [
             (start + main, SEQUENCE_SECTORS),
             (last_head + reserve, (ANCHORS[2] - reserve).0),
         ];
 
-        self.describe(start, image);
-        for offset in ANCHORS {
-            image[offset.byte_range(Sectors::ONE)]
-                .copy_from_slice(&Self::anchor_for(sequences, start + offset));
+        for (head, image) in [(start, first), (last_head, last)] {
+            self.describe(head, image);
+            for offset in ANCHORS {
+                image[offset.byte_range(Sectors::ONE)]
+                    .copy_from_slice(&Self::anchor_for(sequences, head + offset));
+            }
         }
     }
 
