@@ -9,6 +9,7 @@ mod clone;
 mod flat_disc;
 mod image;
 mod replay;
+mod resume;
 mod sources;
 mod steps;
 
@@ -125,6 +126,7 @@ pub fn to_image<H: Platform>(
     image::finish::<H>(
         image,
         &mut crate::archive::Archive::salvage(Box::new(disc), None)?,
+        false,
     )?;
     Ok(report)
 }

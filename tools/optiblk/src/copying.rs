@@ -147,7 +147,10 @@ impl Command {
                     !same(path, &self.destination),
                     "this is the destination itself; with one drive, copy to an image file first"
                 );
-                anyhow::Ok(Member::new(target.open_to_read()?, map))
+                anyhow::Ok(Member {
+                    is_device: target.kind != Kind::Image,
+                    ..Member::new(target.open_to_read()?, map)
+                })
             };
             let member = open().with_context(|| path.display().to_string())?;
 
@@ -222,6 +225,11 @@ impl Command {
     /// Makes or completes an image under its own name, and keeps the mapfile at `path` up to date.
     fn rescue(&self, sources: &Sources, existing: Option<Target>, path: &Path) -> Result<Report> {
         ensure!(self.history() == History::All, "a mapfile is for a copy with all of the history; make that first, and then copy the image");
+        ensure!(
+            !same(path, &self.destination)
+                && std::path::absolute(path)? != std::path::absolute(&self.destination)?,
+            "the mapfile and the image need different names"
+        );
         let earlier = path
             .try_exists()?
             .then(|| mapfile::load(path))

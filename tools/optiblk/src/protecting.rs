@@ -46,6 +46,9 @@ pub(crate) struct Command {
     /// The parity for what is not yet covered; 'all' covers the whole recording with the room that is left [default: 10%, or as formatted]
     #[arg(long, value_name = "PERCENT|all", value_parser = size::parity_amount)]
     parity: Option<Amount>,
+    /// Give up a part at the log's end that a power cut has torn
+    #[arg(long)]
+    force: bool,
     /// Print a JSON object
     #[arg(long)]
     json: bool,
@@ -125,37 +128,39 @@ fn open<'d>(
     })?)
 }
 
-fn protect_new_writes(path: &Path) -> Result<()> {
+fn protect_new_writes(path: &Path) -> Result<Vec<Report>> {
     let target = Target::new(path)?;
     let status =
         Archive::open(target.open_to_read()?, &Options::with_smallest_buffer())?.log_status();
     let Some((status, request)) =
         status.and_then(|status| Some((status, automatic(&status.condition.superblock)?)))
     else {
-        return Ok(());
+        return Ok(Vec::new());
     };
 
     // The first summary would give up an end that is in doubt, which only a write by the user may do.
     if status.protection.uncovered(status.log_end).is_zero()
         || status.condition.recovery.is_in_doubt()
     {
-        return Ok(());
+        return Ok(Vec::new());
     } else if system::is_shutting_down() {
         output::tell_all(path, ["the system is shutting down, so the parity is left for the next unmount or 'optiblk protect'".into()]);
-        return Ok(());
+        return Ok(Vec::new());
     }
-    let reports = run(
+    run(
         path,
         &mut open(path, &mut *target.open(true)?, TornEnd::Refuse)?,
         &request,
-    )?;
-
-    check_reports(path, &reports)
+    )
 }
 
 /// Protects what has been written to the closed volume at `path`, if it was formatted with `--parity`.
 pub(crate) fn after_writing(path: &Path) -> Result<()> {
-    protect_new_writes(path).context(Unprotected(path.into()))
+    // Damage that the parity meets may be a loss, and so gets the exit status of one.
+    check_reports(
+        path,
+        &protect_new_writes(path).context(Unprotected(path.into()))?,
+    )
 }
 
 /// Whether [`after_writing`] is due once the device with this `status` has been detached.
@@ -174,7 +179,9 @@ impl Command {
                 "{:#}",
                 json!({"target": self.target.to_string_lossy(), "stretches": json(&reports)})
             ),
-            false if reports.is_empty() => format!("{name}: parity covers all of it already"),
+            false if reports.is_empty() => {
+                format!("{name}: nothing has been recorded since the last parity")
+            }
             false => format!("{name}: {}", describe(&reports)),
         })?;
         check_reports(&self.target, &reports).with_context(|| name.to_string())
@@ -182,7 +189,12 @@ impl Command {
 
     fn protect(&self) -> Result<Vec<Report>> {
         let mut drive = Target::new(&self.target)?.open(true)?;
-        let mut appender = open(&self.target, &mut drive, TornEnd::AcceptTear)?;
+        let torn_end = if self.force {
+            TornEnd::AcceptTear
+        } else {
+            TornEnd::Refuse
+        };
+        let mut appender = open(&self.target, &mut drive, torn_end)?;
         let formatted = automatic(&appender.status().condition.superblock);
 
         run(

@@ -17,7 +17,10 @@ use optiblk_core::{
     cache::Platform,
     device::{Access, Drive, PAIR},
     error::Error,
-    layout::log::{self, resolve, Move},
+    layout::{
+        common::survey::Use,
+        log::{self, resolve, Move},
+    },
     ondisc::superblock::{Publication, Role, Superblock, HEAD_SECTORS},
     ops::{
         append::{Appender, TornEnd},
@@ -159,10 +162,26 @@ fn repairable(
 
     refused = without(&refused, &remaining.unreadable);
     refused.extend(&health.lost);
-    Ok(without(
-        &in_pairs(health.reconstructed.clone()),
-        &in_pairs(refused),
-    ))
+    let (pairs, plan) = (in_pairs(health.reconstructed.clone()), archive.plan()?);
+    let neighbours = without(&pairs, &health.reconstructed);
+
+    // Data that had rotted before it was protected must not be moved as zeros, since it may have no checksum.
+    for at in neighbours
+        .into_iter()
+        .flat_map(|span| within(&remaining.unreadable, span))
+        .flat_map(Span::iter)
+    {
+        let holds_data = plan
+            .within(Span::single(at))
+            .any(|(_, purpose)| matches!(purpose, Use::Live | Use::Superseded));
+
+        match archive.drive().read(at, &mut [0; SECTOR_BYTES], false) {
+            Err(error) if !error.is_local() => return Err(error.into()),
+            Err(_) if holds_data => refused.push(Span::single(at)),
+            _ => {}
+        }
+    }
+    Ok(without(&pairs, &in_pairs(refused)))
 }
 
 /// Reads a pair through the healer. A sector that no parity covers and that cannot be read holds nothing.
@@ -290,13 +309,22 @@ fn check_writable(archive: &Archive) -> Result<log::Status> {
 }
 
 /// Repairs the log in an `archive` that [`Archive::recover`] has opened on a drive that may be written.
+/// `force` gives up an end of the log that one power cut explains.
 pub fn repair<H: Platform>(
     mut archive: Archive,
+    force: bool,
     reading: &mut Progress<'_>,
     writing: &mut Progress<'_>,
 ) -> Result<Report> {
     let status = check_writable(&archive)?;
     let superblock = status.condition.superblock;
+
+    ensure!(
+        !status.condition.recovery.damaged_end,
+        "{}; {COPY}",
+        Error::DamagedEnd
+    );
+    status.condition.recovery.check_end(force)?;
     let (remaining, health) = archive.examine(reading)?;
     let (health, shared) = health
         .zip(archive.healer().cloned())
@@ -327,6 +355,12 @@ pub fn repair<H: Platform>(
         .log_outline()
         .map(|log| (log.moves, log.status.condition.recovery.moves_lost))
         .unwrap_or_default();
+
+    // A new table would give up the old one, which may be all that leads to the sectors that stay lost.
+    ensure!(
+        !has_lost_table || (health.lost.is_empty() && remaining.damaged.is_empty() && remaining.history.is_empty()),
+        "the record of an earlier repair cannot be read, and parity cannot make up for it; clean the disc and try again. {COPY}"
+    );
     let placement = stale
         .map(|publication| archive.at(publication.point)?.recorded_placement())
         .transpose()?;

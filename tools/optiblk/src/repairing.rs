@@ -16,6 +16,9 @@ use std::path::PathBuf;
 pub(crate) struct Command {
     /// An optical drive, another block device or an image file with a log volume that is not attached
     target: PathBuf,
+    /// Give up a part at the log's end that a power cut has torn
+    #[arg(long)]
+    force: bool,
     /// Print a JSON object
     #[arg(long)]
     json: bool,
@@ -72,7 +75,19 @@ impl Command {
         let archive = check::recover(&self.target, Target::new(&self.target)?.open(true)?, None)?;
         let bar = |doing| output::sectors(format!("{doing} {}", self.target.display()));
 
-        repair::<Process>(archive, &mut bar("reading"), &mut bar("repairing"))
+        output::tell_all(
+            &self.target,
+            archive
+                .notices()
+                .into_iter()
+                .filter(|_| archive.is_in_doubt()),
+        );
+        repair::<Process>(
+            archive,
+            self.force,
+            &mut bar("reading"),
+            &mut bar("repairing"),
+        )
     }
 }
 

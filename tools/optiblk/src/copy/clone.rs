@@ -5,7 +5,8 @@
 
 use super::{
     image::{self, recording_end},
-    sources::{look_alike, Clones},
+    resume,
+    sources::Clones,
     Report, Sources, Stages,
 };
 use crate::{
@@ -17,7 +18,7 @@ use crate::{
     shared::Shared,
     spans::{tidy, within, without},
 };
-use anyhow::{ensure, Context, Result};
+use anyhow::{Context, Result};
 use optiblk_core::{
     base::units::{DiscSector, Span},
     cache::Platform,
@@ -217,15 +218,15 @@ pub(super) fn clone<H: Platform>(
         is_rest_blank,
     } = extent_of(clones)?;
     let rescued_end = map.end().min(end);
+    let may_have_changed = rescued_end > DiscSector(0)
+        && clones.members[0]
+            .drive
+            .clone()
+            .medium()?
+            .access
+            .is_anywhere();
 
-    ensure!(
-        look_alike(
-            &mut pool(image, &map, clones, false)?,
-            &mut Pool::new(&clones.members[..1])?,
-            rescued_end
-        ),
-        "the image and its mapfile are of another disc"
-    );
+    resume::check(image, &map, clones, &wanted, end)?;
     // An earlier run may have put its last head where the disc has gone on since.
     image.set_len(rescued_end.offset().size())?;
     image.set_len(end.offset().size())?;
@@ -275,9 +276,15 @@ pub(super) fn clone<H: Platform>(
             break (archive, lost, health);
         }
     };
-    let published = image::finish::<H>(image, &mut archive)?;
+    let (open_end, is_end_suspect) = clones.open_end(&archive).unzip();
+    let is_end_suspect = is_end_suspect == Some(true);
+    let published = image::finish::<H>(image, &mut archive, is_end_suspect)?;
     let mut notices = archive.notices();
 
+    notices.extend(open_end);
+    if may_have_changed {
+        notices.push("the sectors that the mapfile had were not read again, so the image lacks any change to those since the first run".into());
+    }
     checkpoint(&map, true)?;
     lost.history
         .extend(health.iter().flat_map(|health| &health.lost));
@@ -302,7 +309,7 @@ pub(super) fn clone<H: Platform>(
         published,
         parity: Vec::new(),
         lost,
-        in_doubt: archive.is_in_doubt(),
+        in_doubt: archive.is_in_doubt() || is_end_suspect,
         notices,
     })
 }

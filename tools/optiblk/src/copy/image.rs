@@ -27,7 +27,11 @@ pub(super) fn recording_end(medium: &Medium, superblock: Option<&Superblock>) ->
 /// Ends the `image` of the log in `archive` with a head that names the log's end, and so shows that the image is
 /// complete. A publication also goes to the image's start, where other programs look for it, unless a kept
 /// recording lies there. Returns the point that those programs then see.
-pub(super) fn finish<H: Host>(image: &File, archive: &mut Archive) -> Result<Option<PointNumber>> {
+pub(super) fn finish<H: Host>(
+    image: &File,
+    archive: &mut Archive,
+    is_end_suspect: bool,
+) -> Result<Option<PointNumber>> {
     let Some(status) = archive
         .log_status()
         .filter(|status| !status.condition.superblock.has_anchors())
@@ -37,7 +41,8 @@ pub(super) fn finish<H: Host>(image: &File, archive: &mut Archive) -> Result<Opt
     let (superblock, publication) = (status.condition.superblock, archive.publication());
     let end = recording_end(&archive.medium, Some(&superblock));
     // The doubt about an unreadable end has to outlive the mapfile, since the image has zeros there.
-    let is_in_doubt = status.condition.recovery.is_in_doubt() || archive.truncated.is_some();
+    let is_in_doubt =
+        status.condition.recovery.is_in_doubt() || archive.truncated.is_some() || is_end_suspect;
     let log_end = match is_in_doubt {
         true => end
             .floor(superblock.unit)

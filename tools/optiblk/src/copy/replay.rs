@@ -111,7 +111,7 @@ impl<'a> Replayer<'a> {
         let mut archives = sources
             .0
             .iter()
-            .map(|clones| clones.open(stages))
+            .map(|clones| clones.open(stages).map(|archive| (archive, clones)))
             .collect::<Result<Vec<_>>>()?;
         let merit = |archive: &Archive| {
             (
@@ -123,13 +123,14 @@ impl<'a> Replayer<'a> {
             )
         };
 
-        archives.sort_by_cached_key(|archive| std::cmp::Reverse(merit(archive)));
-        let mut source = archives.remove(0);
+        archives.sort_by_cached_key(|(archive, _)| std::cmp::Reverse(merit(archive)));
+        let (mut source, clones) = archives.remove(0);
+        let (open_end, is_end_suspect) = clones.open_end(&source).unzip();
         let status = source.log_status().context("only a volume with the log layout can be copied to a disc, or without its history; copy this one to an image file")?;
         let identity = |NamedPoint(point, name): &NamedPoint| (point.number, point.time, *name);
         let (points, mut relatives) = (source.points()?, Vec::new());
 
-        for archive in archives {
+        for (archive, _) in archives {
             let is_shared = |theirs: &NamedPoint| {
                 points
                     .binary_search_by_key(&theirs.0.number, |ours| ours.0.number)
@@ -160,12 +161,13 @@ impl<'a> Replayer<'a> {
             .transpose()?
             .flatten();
 
+        notices.extend(open_end);
         if publication.is_some() && tree.is_none() {
             notices.push("the published tree of the source is damaged, so the copy is not published; run 'optiblk publish' on it".into());
         }
         let report = Report {
             points: steps.steps.len(),
-            in_doubt: steps.in_doubt || source.is_in_doubt(),
+            in_doubt: steps.in_doubt || source.is_in_doubt() || is_end_suspect == Some(true),
             notices,
             ..Report::default()
         };
@@ -342,6 +344,27 @@ impl<'a> Replayer<'a> {
             .try_for_each(|sector| replay.lose(sector))?)
     }
 
+    /// Verifies what an interrupted run has written to the `copy`, and leaves that out of the step that it was in.
+    fn take_over<H: Platform>(&mut self, drive: &mut dyn Drive, copy: &log::Status) -> Result<()> {
+        let mut volume = Volume::<H, _>::open(drive, &Options::default(), None)?;
+        let (mut progress, mut cursor) = ((self.stages)("checking the first part"), DiscSector(0));
+        let (mut lacks_sectors, mut written) = (false, Vec::new());
+
+        for chunk in Span::new(DiscSector(0), copy.log_end).split(CHUNK) {
+            volume.audit(chunk, &mut cursor, &mut |_| lacks_sectors = true)?;
+            progress(chunk.end.0.into(), copy.log_end.0.into());
+        }
+        volume.extents(&mut |span, at| written.extend((at >= copy.point.end).then_some(span)))?;
+        tidy(&mut written);
+        self.steps.leave_out(copy.point.number, &written);
+        self.report.in_doubt |= lacks_sectors;
+        self.report.notices.push(match lacks_sectors {
+            true => "this has finished an interrupted copy whose first part lacks sectors; 'optiblk check' lists them".into(),
+            false => "this has finished an interrupted copy".into(),
+        });
+        Ok(())
+    }
+
     /// Writes the points after the one that is `done`.
     fn write_points<H: Platform>(
         &mut self,
@@ -496,7 +519,7 @@ impl<'a> Replayer<'a> {
             newest.number
         );
         if !is_new {
-            self.report.notices.push("this has finished an interrupted copy; 'optiblk check' lists any sectors that its first part lacks".into());
+            self.take_over::<H>(drive, &copy)?;
         }
         if newest.number < last_point || lacks_records {
             self.write_points::<H>(drive, newest.number)?;

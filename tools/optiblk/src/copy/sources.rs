@@ -36,6 +36,18 @@ impl Clones {
             stages("reconstructing"),
         )
     }
+
+    /// See [`Archive::open_end`]. A mapfile says what the zeros are, and a log on a block device is no image.
+    pub(super) fn open_end(&self, archive: &Archive) -> Option<(String, bool)> {
+        let (first, has_anchors) = (
+            &self.members[0],
+            archive.log_status()?.condition.superblock.has_anchors(),
+        );
+
+        archive
+            .open_end()
+            .filter(|_| first.map.is_none() && !(has_anchors && first.is_device))
+    }
 }
 
 /// The sources of a copy.
@@ -46,7 +58,7 @@ fn alone(member: &Member) -> Result<Pool> {
 }
 
 /// The superblock of a member, or `None` if it is foreign or its head is lost.
-fn identify(member: &Member) -> Result<Option<Superblock>> {
+pub(super) fn identify(member: &Member) -> Result<Option<Superblock>> {
     let mut drive = alone(member)?;
     let medium = drive.medium()?;
 
@@ -58,7 +70,7 @@ fn identify(member: &Member) -> Result<Option<Superblock>> {
 }
 
 /// Whether two discs have the same bytes in most of the samples that both have data in. A rescue leaves zeros.
-pub(super) fn look_alike(one: &mut dyn Drive, other: &mut dyn Drive, end: DiscSector) -> bool {
+fn look_alike(one: &mut dyn Drive, other: &mut dyn Drive, end: DiscSector) -> bool {
     let (mut ours, mut theirs, mut balance) = (vec![0; SAMPLE.bytes()], vec![0; SAMPLE.bytes()], 0);
 
     for index in 0..SAMPLES {

@@ -97,6 +97,23 @@ impl Steps {
         Ok(this)
     }
 
+    /// Has the step after the point that is `done` leave out these `sectors`, which are a tidy list.
+    pub(super) fn leave_out(&mut self, done: PointNumber, sectors: &[Span<LogicalSector>]) {
+        let Some(step) = self
+            .steps
+            .iter_mut()
+            .find(|step| step.point.0.number > done)
+        else {
+            return;
+        };
+
+        for (span, at) in std::mem::take(&mut step.written).extents() {
+            for part in without(&[span], sectors) {
+                step.written.push(part, at + (part.start - span.start));
+            }
+        }
+    }
+
     fn add(&mut self, point: NamedPoint, placement: Placement) {
         let before = std::mem::replace(&mut self.present, placement);
         let (zeroed, written) = match point.0.origin {

@@ -33,6 +33,8 @@ pub struct Member {
     pub drive: Shared<Box<dyn Drive>>,
     /// What can be read of it, if that is known.
     pub map: Option<Rc<Mapfile>>,
+    /// Whether it is a device, and no image file.
+    pub is_device: bool,
 }
 
 impl Member {
@@ -41,6 +43,7 @@ impl Member {
         Self {
             drive: Shared::new(drive),
             map: map.map(Rc::new),
+            is_device: false,
         }
     }
 }

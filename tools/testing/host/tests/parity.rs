@@ -144,8 +144,13 @@ impl Disc {
     }
 
     fn try_repair(&self) -> anyhow::Result<repair::Report> {
+        self.try_repair_with(false)
+    }
+
+    fn try_repair_with(&self, force: bool) -> anyhow::Result<repair::Report> {
         repair::<TestHost>(
             try_recover(Box::new(self.rig.device()))?,
+            force,
             &mut |_, _| {},
             &mut |_, _| {},
         )

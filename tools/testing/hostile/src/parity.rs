@@ -58,7 +58,13 @@ fn make() -> Sample {
         .unwrap();
         if round == 0 {
             rig.damage(400, 8, Damage::Unreadable);
-            repair::<TestHost>(recover(&rig).unwrap(), &mut |_, _| {}, &mut |_, _| {}).unwrap();
+            repair::<TestHost>(
+                recover(&rig).unwrap(),
+                false,
+                &mut |_, _| {},
+                &mut |_, _| {},
+            )
+            .unwrap();
         }
     }
     let area = rig.attach().unwrap().status().protection.area;
@@ -135,7 +141,7 @@ pub(crate) fn run(input: &mut Input<'_>, tally: &mut Tally) {
 
         tally.note(archive.export(is_right, &mut |_, _| {}));
         tally.note(
-            repair::<TestHost>(archive, &mut |_, _| {}, &mut |_, _| {})
+            repair::<TestHost>(archive, true, &mut |_, _| {}, &mut |_, _| {})
                 .map_err(|error| format!("{error:#}")),
         );
     }

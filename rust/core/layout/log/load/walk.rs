@@ -13,7 +13,7 @@ use crate::{
         log::{
             mapping::Link,
             search::UnitEnd,
-            summary::{checksum, table_slot, Entry, Summary},
+            summary::{recorded_checksum, table_slot, Entry, Summary},
         },
     },
     ondisc::superblock::FRAME,
@@ -205,7 +205,7 @@ impl<H: Platform, D: Drive> Walk<'_, H, D> {
             for at in doubtful.iter() {
                 let logical = logical + (at - place.start);
                 let right = |data: &[u8]| {
-                    checksum::<H>(&superblock, data, logical, at) == table[table_slot(at)]
+                    recorded_checksum::<H>(&superblock, data, logical, at) == table[table_slot(at)]
                 };
                 if self.disc.skips.next_usable(at) != at || self.disc.confirm(at, right)? {
                     continue;

@@ -148,6 +148,7 @@ fn a_resumed_protect_burns_only_what_is_missing() {
     disc.try_protect(&request).unwrap_err();
     disc.rig.power_cycle();
     assert!(disc.status().protection.is_unfinished());
+    assert!(Appender::<TestHost>::open(&mut disc.rig.device(), None, TornEnd::Refuse).is_ok());
     assert_eq!(disc.try_protect(&request).unwrap().len(), 1);
     assert!(
         disc.rig.stats().sectors_written - written
@@ -184,7 +185,7 @@ fn a_repair_of_a_published_disc_with_a_lost_head_can_be_repeated_after_a_cut_at_
                     == (disc.model.image(), vec![]),
                 "{case}"
             );
-            disc.try_repair()
+            disc.try_repair_with(true)
                 .unwrap_or_else(|error| panic!("{case}: {error:#}"));
             disc.assert_attaches(case);
             assert_shows(&disc.rig, &files);
@@ -280,4 +281,47 @@ fn a_copy_never_passes_for_complete_and_is_finished_after_a_cut_at_any_command()
         },
     );
     assert!(finished.get() > 50 && source.rig.stats().sectors_written == written);
+}
+
+/// Cuts the power after three quarters of a copy that has one point, and returns the sectors of a whole copy.
+fn interrupt_copy(source: &Disc, to: &Rig) -> u64 {
+    let whole = to.copy();
+
+    try_copy(&[&source.rig], History::None, &whole).unwrap();
+    to.cut_power(whole.stats().commands * 3 / 4);
+    try_copy(&[&source.rig], History::None, to).unwrap_err();
+    to.power_cycle();
+    whole.stats().sectors_written
+}
+
+#[test]
+fn a_resumed_copy_burns_only_what_is_missing() {
+    let source = Disc::written(Kind::Dvd, 30_000, 0, 0);
+    let copy = Disc {
+        rig: blank(Kind::Dvd, 1),
+        marks: vec![],
+        ..source.clone()
+    };
+    let whole = interrupt_copy(&source, &copy.rig);
+
+    assert!(try_copy(&[&source.rig], History::None, &copy.rig)
+        .unwrap()
+        .is_whole());
+    assert!(copy.rig.stats().sectors_written < whole * 12 / 10);
+    copy.assert_attaches("resumed");
+}
+
+#[test]
+fn a_resumed_copy_is_not_whole_if_its_first_part_lacks_a_sector() {
+    let (mut source, copy) = (Disc::written(Kind::Dvd, 30_000, 0, 0), blank(Kind::Dvd, 1));
+
+    source.change(&[Op::Write(0, 30_000)]);
+    let clean = source.copy();
+
+    source.lose(source.locate(50), 1);
+    interrupt_copy(&source, &copy);
+    assert!(!try_copy(&[&clean.rig], History::None, &copy)
+        .unwrap()
+        .is_whole());
+    assert_eq!(source.model.check_damaged(&mut copy.attach().unwrap()), 1);
 }

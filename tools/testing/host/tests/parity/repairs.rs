@@ -103,9 +103,8 @@ fn a_published_disc_is_published_anew_with_its_files_where_they_now_lie() {
     }
 }
 
-#[test]
-fn a_kept_recording_gets_checksums_from_its_parity_and_is_repaired() {
-    let (rig, mut model) = (Rig::blank(Kind::Dvd, 64 * MIB, 0, 0), Model::new(2000));
+fn kept(kind: Kind) -> Disc {
+    let (rig, mut model) = (Rig::blank(kind, 64 * MIB, 0, 0), Model::new(2000));
     let mut drive = rig.device();
 
     drive.medium().unwrap();
@@ -122,11 +121,78 @@ fn a_kept_recording_gets_checksums_from_its_parity_and_is_repaired() {
         },
     )
     .unwrap();
-    let mut disc = Disc {
+    Disc {
         rig,
         model,
         marks: vec![],
-    };
+    }
+}
+
+#[test]
+fn a_kept_sector_that_has_rotted_before_its_parity_is_not_moved_as_zeros() {
+    let disc = kept(CD_R);
+
+    disc.lose(900, 1);
+    disc.protect();
+    disc.lose(901, 10);
+    assert_eq!(disc.try_repair().unwrap().repaired, Sectors(10));
+    assert_eq!(
+        export(&mut try_recover(Box::new(disc.rig.device())).unwrap()).1,
+        [900]
+    );
+}
+
+#[test]
+fn a_torn_end_is_given_up_only_by_force() {
+    let (disc, _) = Disc::protected(Kind::Dvd, 0, 0);
+    let mut volume = disc.rig.attach().unwrap();
+
+    disc.model
+        .clone()
+        .run(&mut volume, &[Op::Write(0, 2), Op::Flush])
+        .unwrap();
+    drop(volume);
+    let start = disc.status().protection.area.end.0;
+
+    disc.lose(start, disc.end() - start);
+    disc.lose(3000, 100);
+    let written = disc.rig.stats().sectors_written;
+
+    assert!(disc
+        .try_repair()
+        .unwrap_err()
+        .to_string()
+        .contains("--force"));
+    assert_eq!(disc.rig.stats().sectors_written, written);
+    disc.try_repair_with(true).unwrap();
+    disc.assert_attaches("forced");
+}
+
+#[test]
+fn a_lost_table_of_moves_is_not_replaced_while_sectors_stay_lost() {
+    let (disc, parity) = Disc::protected(Kind::Dvd, 0, 0);
+
+    for start in [2000, 5000] {
+        disc.lose(start, parity * 8 / 10);
+        disc.try_repair().unwrap();
+    }
+    let (table, written) = (
+        disc.status().protection.moves,
+        disc.rig.stats().sectors_written,
+    );
+
+    disc.lose(table.start.0, table.len().0);
+    assert!(disc
+        .try_repair()
+        .unwrap_err()
+        .to_string()
+        .contains("earlier repair"));
+    assert_eq!(disc.rig.stats().sectors_written, written);
+}
+
+#[test]
+fn a_kept_recording_gets_checksums_from_its_parity_and_is_repaired() {
+    let mut disc = kept(Kind::Dvd);
 
     disc.protect();
     disc.rig.poke(17, &pattern(17, 1, 99));

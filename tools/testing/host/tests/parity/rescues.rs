@@ -3,7 +3,7 @@
 //! Clones: images with every sector in its old place.
 
 use super::{
-    copies::{as_disk, copy_to_image, sources},
+    copies::{as_disk, blank, copy_to_image, sources},
     *,
 };
 use crate::conformance::{clean, reader::python, soil, Conforming};
@@ -12,7 +12,7 @@ use optiblk::{
     rescue::{Mapfile, Member, Pool},
 };
 use optiblk_testing::{pattern, Mdt, Player, Slip};
-use std::{cell::RefCell, fs::File, rc::Rc};
+use std::{cell::RefCell, fs::File, os::unix::fs::FileExt, rc::Rc};
 
 /// Runs a rescue that keeps its map in `stored`.
 fn rescue(
@@ -125,6 +125,14 @@ fn zeros_in_the_place_of_the_last_backup_are_told_of_and_a_mapfile_makes_them_a_
         assert!(
             sentence.contains("without a closing record") && is_suspect == (kind == Kind::Disk)
         );
+        for history in [History::All, History::None] {
+            let report = copy_to_image(&[&rig], history).1;
+
+            assert!(
+                report.notices.contains(&sentence) && report.in_doubt == is_suspect,
+                "{report:?}"
+            );
+        }
         assert!(try_recover(Box::new(
             Pool::new(&[Member::new(Box::new(rig.device()), Some(map))]).unwrap()
         ))
@@ -189,6 +197,49 @@ fn a_rescue_takes_the_good_areas_first_and_goes_on_in_another_drive() {
         .unwrap_err()
         .to_string()
         .contains("another disc"));
+}
+
+#[test]
+fn a_rescue_refuses_an_image_that_is_not_what_its_mapfile_says() {
+    let mut disc = Disc::written(Kind::Dvd, 3000, 0, 0);
+    let earlier = disc.copy();
+
+    disc.change(&[Op::Write(0, 500)]);
+    let rescued = || {
+        let (image, mut map) = (tempfile::tempfile().unwrap(), None);
+
+        rescue(&drive_of(&disc.rig), &image, &mut map).unwrap();
+        (image, map.unwrap())
+    };
+    let refuses = |source: &Disc, image: &File, map: &str, complaint: &str| {
+        let contents = |image| as_disk(image).peek(0, disc.end());
+        let before = contents(image);
+        let error = rescue(&drive_of(&source.rig), image, &mut Some(map.into())).unwrap_err();
+
+        assert!(error.to_string().contains(complaint), "{error:#}");
+        assert!(contents(image) == before);
+    };
+    let (image, map) = rescued();
+    let size = image.metadata().unwrap().len();
+
+    assert!(rescue(&drive_of(&disc.rig), &image, &mut Some(map.clone()))
+        .unwrap()
+        .is_whole());
+    refuses(
+        &earlier,
+        &image,
+        &map,
+        "more of the disc than this drive shows",
+    );
+    let mut twin = Disc::format(blank(Kind::Dvd, 1), 3000, None);
+
+    twin.change(&[Op::Write(0, 3000)]);
+    refuses(&twin, &image, "0 ?\n0 2048 ?\n", "another disc");
+
+    image.set_len(0).and_then(|()| image.set_len(size)).unwrap();
+    refuses(&disc, &image, &map, "has been changed");
+    image.write_all_at(b"a letter", 0).unwrap();
+    refuses(&disc, &image, "0 ?\n0 2048 ?\n", "another disc");
 }
 
 #[test]
