@@ -167,7 +167,7 @@ pub(crate) fn all() {
     let end = make_images(&folder);
     let encoding = folder.optiblk("protect ours.iso").unwrap()
         / folder
-            .dvdisaster(&format!("-i theirs.iso -m RS03 -o file -n {ROOTS} -c"))
+            .dvdisaster(&format!("-i theirs.iso -mRS03 -o file -n {ROOTS} -c"))
             .unwrap();
     let (mut ours, mut theirs, mut both, mut worst) = (0, 0, 0, 0.0_f64);
 

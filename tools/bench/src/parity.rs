@@ -21,14 +21,14 @@ const BD_XL: u32 = 62_500_864;
 
 const CHUNK: NonZeroSectors = NonZeroSectors::of::<512>();
 
-/// Appends zeros, which the simulator keeps in little memory.
+/// Appends equal sectors, which the simulator keeps in little memory.
 fn burn(rig: &Rig, sectors: Sectors) {
-    let (mut drive, zeros) = (rig.device(), vec![0; CHUNK.bytes()]);
+    let (mut drive, filler) = (rig.device(), vec![1; CHUNK.bytes()]);
     let start = drive.medium().unwrap().next.unwrap();
 
     for chunk in Span::at(start, sectors).split(CHUNK) {
         drive
-            .write(chunk.start, &zeros[..bytes(chunk.len().0)])
+            .write(chunk.start, &filler[..bytes(chunk.len().0)])
             .unwrap();
     }
     drive.flush().unwrap();
