@@ -10,7 +10,7 @@ use std::{
     fs::{self, File},
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
-    process::Command,
+    process::{Command, Stdio},
 };
 
 const NAME: &str = "Parity: beside dvdisaster";
@@ -46,17 +46,15 @@ impl Folder {
     /// Runs a program in the folder. Returns its CPU time, if it has succeeded.
     fn run(&self, program: &Path, arguments: &str) -> Option<f64> {
         let before = child_ticks();
-        let output = Command::new(program)
+        // dvdisaster prints a line for each wrong byte, which comes to gigabytes.
+        let status = Command::new(program)
             .args(arguments.split(' '))
             .current_dir(&self.0)
             .env("HOME", self.0.path())
-            .output();
+            .stdout(Stdio::null())
+            .status();
 
-        output
-            .unwrap()
-            .status
-            .success()
-            .then(|| child_ticks() - before)
+        status.unwrap().success().then(|| child_ticks() - before)
     }
 
     fn optiblk(&self, arguments: &str) -> Option<f64> {
@@ -69,7 +67,7 @@ impl Folder {
     fn dvdisaster(&self, arguments: &str) -> Option<f64> {
         self.run(
             Path::new("dvdisaster"),
-            &format!("-e theirs.ecc -x 1 {arguments}"),
+            &format!("-e theirs.ecc -x 1 --no-progress {arguments}"),
         )
     }
 
@@ -78,8 +76,16 @@ impl Folder {
             .is_some()
     }
 
-    /// Copies the image `from` to damaged.iso, and overwrites these `sectors` there with the byte `fill`.
-    fn damage(&self, from: &str, sectors: &[u32], fill: u8) {
+    /// What dvdisaster puts into an image for a sector that it cannot read.
+    fn dead_sector(&self) -> Vec<u8> {
+        fs::write(self.path("dead.iso"), vec![0; bytes(32)]).unwrap();
+        self.dvdisaster("--debug --old-ds-marker -i dead.iso --erase 0-1")
+            .unwrap();
+        fs::read(self.path("dead.iso")).unwrap()[..bytes(1)].into()
+    }
+
+    /// Copies the image `from` to damaged.iso, and overwrites each of these `sectors` there with `fill`.
+    fn damage(&self, from: &str, sectors: &[u32], fill: &[u8]) {
         fs::copy(self.path(from), self.path("damaged.iso")).unwrap();
         let file = File::options()
             .write(true)
@@ -87,8 +93,7 @@ impl Folder {
             .unwrap();
 
         for &sector in sectors {
-            file.write_all_at(&[fill; bytes(1)], bytes(sector) as u64)
-                .unwrap();
+            file.write_all_at(fill, bytes(sector) as u64).unwrap();
         }
     }
 }
@@ -123,7 +128,8 @@ fn make_images(folder: &Folder) -> u32 {
     end
 }
 
-/// The damaged sectors of each pattern in a recording that ends at `end`, and the byte that they get.
+/// The damaged sectors of each pattern in a recording that ends at `end`, and the byte that they get. Zeros stand for
+/// unreadable sectors.
 fn patterns(end: u32) -> Vec<(Vec<u32>, u8)> {
     let (parity, mut random) = (end / 10, fastrand::Rng::with_seed(2));
     let run = |start: u32| ((start..start + parity * 9 / 10).collect(), 0);
@@ -167,18 +173,26 @@ pub(crate) fn all() {
     let end = make_images(&folder);
     let encoding = folder.optiblk("protect ours.iso").unwrap()
         / folder
-            .dvdisaster(&format!("-i theirs.iso -mRS03 -o file -n {ROOTS} -c"))
+            .dvdisaster(&format!("-i theirs.iso -mRS03 -o file -n{ROOTS} -c"))
             .unwrap();
     let (mut ours, mut theirs, mut both, mut worst) = (0, 0, 0, 0.0_f64);
 
+    let dead_sector = folder.dead_sector();
+
     folder.optiblk("export ours.iso volume").unwrap();
     for (sectors, fill) in patterns(end) {
-        folder.damage("theirs.iso", &sectors, fill);
+        let filled = [fill; bytes(1)];
+
+        folder.damage(
+            "theirs.iso",
+            &sectors,
+            if fill == 0 { &dead_sector } else { &filled },
+        );
         let their_time = folder
             .dvdisaster("-i damaged.iso -f")
             .filter(|_| folder.are_equal("damaged.iso", "theirs.iso"));
 
-        folder.damage("ours.iso", &sectors, fill);
+        folder.damage("ours.iso", &sectors, &filled);
         let is_whole = |_: &f64| {
             folder.optiblk("check damaged.iso").is_some()
                 && folder
@@ -196,6 +210,7 @@ pub(crate) fn all() {
             (both, worst) = (both + 1, worst.max(our_time / their_time));
         }
     }
+    assert!(theirs > 0, "dvdisaster has repaired nothing");
     row_at_least(&format!("{NAME}: of the {theirs} patterns that it repairs, those that optiblk repairs, of {ours} in all"), "patterns", theirs.into(), || both.into());
     row(
         &format!("{NAME}: CPU time to encode 1 GiB, against its time"),
