@@ -36,6 +36,14 @@ fn child_ticks() -> f64 {
         .sum()
 }
 
+/// The CPU time of the programs that `work` runs.
+fn cpu_time(work: impl FnOnce()) -> f64 {
+    let before = child_ticks();
+
+    work();
+    child_ticks() - before
+}
+
 struct Folder(tempfile::TempDir);
 
 impl Folder {
@@ -43,28 +51,28 @@ impl Folder {
         self.0.path().join(name)
     }
 
-    /// Runs a program in the folder. Returns its CPU time, if it has succeeded.
-    fn run(&self, program: &Path, arguments: &str) -> Option<f64> {
-        let before = child_ticks();
+    /// Runs a program in the folder, and returns whether it has succeeded.
+    fn run(&self, program: &Path, arguments: &str) -> bool {
         // dvdisaster prints a line for each wrong byte, which comes to gigabytes.
-        let status = Command::new(program)
+        Command::new(program)
             .args(arguments.split(' '))
             .current_dir(&self.0)
             .env("HOME", self.0.path())
             .stdout(Stdio::null())
-            .status();
-
-        status.unwrap().success().then(|| child_ticks() - before)
+            .status()
+            .unwrap()
+            .success()
     }
 
-    fn optiblk(&self, arguments: &str) -> Option<f64> {
+    fn optiblk(&self, arguments: &str) -> bool {
         self.run(
             &env::current_exe().unwrap().with_file_name("optiblk"),
             arguments,
         )
     }
 
-    fn dvdisaster(&self, arguments: &str) -> Option<f64> {
+    /// dvdisaster also fails after a repair that has succeeded.
+    fn dvdisaster(&self, arguments: &str) -> bool {
         self.run(
             Path::new("dvdisaster"),
             &format!("-e theirs.ecc -x 1 --no-progress {arguments}"),
@@ -72,15 +80,20 @@ impl Folder {
     }
 
     fn are_equal(&self, one: &str, other: &str) -> bool {
-        self.run(Path::new("cmp"), &format!("{one} {other}"))
-            .is_some()
+        self.run(Path::new("cmp"), &format!("-s {one} {other}"))
+    }
+
+    /// Repairs damaged.iso in place. An image that has lost its anchors takes no writes, and is replaced by its copy.
+    fn repair(&self) -> bool {
+        self.optiblk("repair damaged.iso")
+            || (self.optiblk("copy damaged.iso copy.iso")
+                && fs::rename(self.path("copy.iso"), self.path("damaged.iso")).is_ok())
     }
 
     /// What dvdisaster puts into an image for a sector that it cannot read.
     fn dead_sector(&self) -> Vec<u8> {
         fs::write(self.path("dead.iso"), vec![0; bytes(32)]).unwrap();
-        self.dvdisaster("--debug --old-ds-marker -i dead.iso --erase 0-1")
-            .unwrap();
+        assert!(self.dvdisaster("--debug --old-ds-marker -i dead.iso --erase 0-1"));
         fs::read(self.path("dead.iso")).unwrap()[..bytes(1)].into()
     }
 
@@ -171,15 +184,15 @@ pub(crate) fn all() {
     }
     let folder = Folder(tempfile::tempdir().unwrap());
     let end = make_images(&folder);
-    let encoding = folder.optiblk("protect ours.iso").unwrap()
-        / folder
-            .dvdisaster(&format!("-i theirs.iso -mRS03 -o file -n{ROOTS} -c"))
-            .unwrap();
+    let encoding = cpu_time(|| assert!(folder.optiblk("protect ours.iso")))
+        / cpu_time(|| {
+            assert!(folder.dvdisaster(&format!("-i theirs.iso -mRS03 -o file -n{ROOTS} -c")))
+        });
     let (mut ours, mut theirs, mut both, mut worst) = (0, 0, 0, 0.0_f64);
 
     let dead_sector = folder.dead_sector();
 
-    folder.optiblk("export ours.iso volume").unwrap();
+    assert!(folder.optiblk("export ours.iso volume"));
     for (sectors, fill) in patterns(end) {
         let filled = [fill; bytes(1)];
 
@@ -188,25 +201,20 @@ pub(crate) fn all() {
             &sectors,
             if fill == 0 { &dead_sector } else { &filled },
         );
-        let their_time = folder
-            .dvdisaster("-i damaged.iso -f")
-            .filter(|_| folder.are_equal("damaged.iso", "theirs.iso"));
+        let their_time = cpu_time(|| _ = folder.dvdisaster("-i damaged.iso -f"));
+        let is_theirs_whole = folder.are_equal("damaged.iso", "theirs.iso");
 
         folder.damage("ours.iso", &sectors, &filled);
-        let is_whole = |_: &f64| {
-            folder.optiblk("check damaged.iso").is_some()
-                && folder
-                    .optiblk("export --force damaged.iso repaired")
-                    .is_some()
-                && folder.are_equal("repaired", "volume")
-        };
-        let our_time = folder.optiblk("repair damaged.iso").filter(is_whole);
+        let our_time = cpu_time(|| _ = folder.repair());
+        let is_ours_whole = folder.optiblk("check damaged.iso")
+            && folder.optiblk("export --force damaged.iso repaired")
+            && folder.are_equal("repaired", "volume");
 
         (ours, theirs) = (
-            ours + u32::from(our_time.is_some()),
-            theirs + u32::from(their_time.is_some()),
+            ours + u32::from(is_ours_whole),
+            theirs + u32::from(is_theirs_whole),
         );
-        if let Some((our_time, their_time)) = our_time.zip(their_time) {
+        if is_ours_whole && is_theirs_whole {
             (both, worst) = (both + 1, worst.max(our_time / their_time));
         }
     }

@@ -395,8 +395,13 @@ pub fn repair<H: Platform>(
 
         if needed > superblock.end - appender.next_position()? {
             bail!(
-                "the disc is too full for a repair of {} MiB; {COPY}",
-                needed.size().div_ceil(1 << 20)
+                "the disc is too full for a repair of {} MiB{}; {COPY}",
+                needed.size().div_ceil(1 << 20),
+                if superblock.has_anchors() {
+                    ", or has lost the anchors that say where its free space begins"
+                } else {
+                    ""
+                }
             );
         }
         moves = merged(
