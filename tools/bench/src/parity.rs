@@ -13,11 +13,9 @@ use optiblk_core::{
         format::format,
     },
 };
+use optiblk_sim::Media;
 use optiblk_testing::{bytes, Kind, Rig, TestHost};
 use std::fs;
-
-/// The sectors of a BD-R XL with four layers.
-const BD_XL: u32 = 62_500_864;
 
 const CHUNK: NonZeroSectors = NonZeroSectors::of::<512>();
 
@@ -110,5 +108,7 @@ fn full_disc(name: &str, make: impl FnOnce() -> Rig) {
 
 pub(crate) fn all() {
     full_disc("DVD+R", || Rig::full_size(Kind::Dvd, 0));
-    full_disc("BD-R XL", || Rig::with_real_drive(Kind::BluRay, BD_XL));
+    full_disc("BD-R XL", || {
+        Rig::full_size(Kind::Sequential(Media::BdRXl), 0)
+    });
 }

@@ -112,11 +112,6 @@ impl Rig {
         Self::optical(kind, None, defects_per_million, Config::default())
     }
 
-    /// A blank disc without defects that has this many `sectors`, in the drive of [`Self::full_size`].
-    pub fn with_real_drive(kind: Kind, sectors: u32) -> Self {
-        Self::optical(kind, Some(sectors), 0, Config::default())
-    }
-
     /// A small blank medium, in a drive with a small buffer. `seed` places the defects, and picks
     /// between the drive's variations.
     pub fn blank(kind: Kind, sectors: u32, defects_per_million: u32, seed: u64) -> Self {
