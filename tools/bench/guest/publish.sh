@@ -44,7 +44,7 @@ list_all() {
 }
 
 bench_publish() {
-	local name='Publish 100,000 files on a BD-R' small first seconds memory second ours theirs
+	local name='Publish 100,000 files on a BD-R' small first seconds memory second fresh ours theirs
 	wanted "$name"
 	mkdir mnt
 	disc_with 10000
@@ -54,6 +54,8 @@ bench_publish() {
 	row "$name: disc for each file" "$first / 1024 / 100000" KiB most 2.5
 	row "$name: memory" "$memory / 1024" MiB most 256
 	ratio "$name: time against 10,000 files" "$seconds" "$small" s most 12
+	optiblk null load "$drive" disc.img
+	fresh=$(drive_seconds list_all)
 
 	mount_disc
 	find mnt -name 'IMG_*00.jpg' -print0 | xargs -0 truncate -s +1
@@ -70,5 +72,6 @@ bench_publish() {
 	optiblk null load "$drive" disc.img
 	theirs=$(drive_seconds list_all)
 	equal "$(<count)" 100000
-	ratio "$name: drive time to list them all after that, against genisoimage -udf" "$ours" "$theirs" s most 1.5
+	ratio "$name: drive time to list them all, against genisoimage -udf" "$fresh" "$theirs" s most 1.5
+	ratio "$name: drive time to list them all after the second publish, against the same" "$ours" "$theirs" s most 1.5
 }
