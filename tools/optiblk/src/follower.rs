@@ -180,7 +180,7 @@ impl Follower {
 
         while goes_on {
             wakeup.wait(&mut self.mounts)?;
-            if getppid() != supervisor || (wakeup.is_idle() && mounts::is_namespace_deserted()) {
+            if getppid() != supervisor || (wakeup.is_quiet() && mounts::is_namespace_deserted()) {
                 return self.stop_for_good();
             }
             if self.device.room() != Some(self.room) {

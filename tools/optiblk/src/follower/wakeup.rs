@@ -102,8 +102,14 @@ impl Wakeup {
         self.last_activity = Instant::now();
     }
 
+    /// Whether no activity has been seen for a while.
+    pub(super) fn is_quiet(&self) -> bool {
+        self.last_activity.elapsed() > AFTER_WRITE.1
+    }
+
+    /// Whether it is quiet, and the kernel will report the next change.
     pub(super) fn is_idle(&self) -> bool {
-        self.groups.is_some() && self.last_activity.elapsed() > AFTER_WRITE.1
+        self.groups.is_some() && self.is_quiet()
     }
 
     /// The number of inodes that have changed since the last call.
