@@ -227,7 +227,11 @@ test_format_and_mount_warn_of_file_systems_that_cannot_stop_in_time() {
 		umount mnt
 		mount_disc 2>said
 		grep 'df may show more than' said
-		head -c 50M /dev/urandom >mnt/file || true
+		# Only overwrites meet the end of the disc, since Linux's UDF warns if it allocates after a failed write.
+		noise 8M large
+		for _ in {1..7}; do
+			dd if=large of=mnt/file bs=1M conv=notrunc,fsync status=none || break
+		done
 		refused 'is detached, but .*the disc is full' umount mnt
 		nothing_attached
 		mount_disc 2>said

@@ -52,7 +52,8 @@ test_a_file_system_that_was_mounted_by_hand_and_overran_the_disc_fails_the_detac
 	mkfs.ext4 -q "$dev"
 	mkdir mnt
 	mount "$dev" mnt
-	head -c 20M /dev/urandom >mnt/file
+	# Whether the writer sees the error depends on when the kernel writes back.
+	head -c 20M /dev/urandom >mnt/file || true
 	umount mnt
 	refused 'is detached, but .*the disc is full' optiblk detach "$dev"
 
