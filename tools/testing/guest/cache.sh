@@ -20,9 +20,12 @@ drop_pages() {
 
 holds_all() { (($(field cached_bytes) >= $(field size_bytes))); }
 
-# read_since SECTORS: prints what the drive has read since its counter stood there. If the machine has paused
-# meanwhile, the driver has read two more sectors to recognise the disc, and those do not count.
-read_since() { echo $((($(drive_stat sectors_read) - $1) / 4 * 4)); }
+# has_read SECTORS BEFORE: the drive has read that many sectors since its counter stood at BEFORE. If the machine has
+# paused meanwhile, the driver has read exactly two more to recognise the disc.
+has_read() {
+	local count=$(($(drive_stat sectors_read) - $2))
+	((count == $1 + 2)) || equal "$count" "$1"
+}
 
 test_hits_come_from_memory_or_from_the_partition() {
 	local read
@@ -51,7 +54,7 @@ test_a_partial_hit_fetches_only_what_is_missing() {
 	read=$(drive_stat sectors_read)
 	head -c 512K data >start
 	stored start
-	equal "$(read_since "$read")" $((256 - 32))
+	has_read $((256 - 32)) "$read"
 }
 
 test_a_miss_fetches_what_is_set_or_what_has_served_best() {
@@ -62,7 +65,8 @@ test_a_miss_fetches_what_is_set_or_what_has_served_best() {
 	dev=$(optiblk attach "$drive" --cache /dev/vda --fetch 256k)
 	read=$(drive_stat sectors_read)
 	dd if="$dev" of=/dev/null bs=4k skip=300 count=1 iflag=direct
-	equal "$(read_since "$read") $(field fetch_bytes)" "128 262144"
+	has_read 128 "$read"
+	equal "$(field fetch_bytes)" 262144
 	dd if=data of=neighbours bs=256k skip=4 count=1
 	equal "$(fetched neighbours 1M)" 0
 	optiblk detach "$dev"
