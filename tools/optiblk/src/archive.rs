@@ -12,6 +12,7 @@ mod sweep;
 
 pub use area_map::AreaMap;
 pub use history::AcceptedLoss;
+pub(crate) use sweep::holds_data;
 pub use sweep::{Findings, Progress};
 
 use crate::{parity::Healer, placement::Placement, shared::Shared, Process};

@@ -87,19 +87,6 @@ pub(crate) fn open(
     recover(path, drive, at)
 }
 
-/// See [`Archive::open_end`]. A mapfile says what the zeros are, and a log on a block device is no image.
-pub(crate) fn open_end(
-    path: &Path,
-    archive: &Archive,
-    mapfile: Option<&Path>,
-) -> Option<(String, bool)> {
-    let has_anchors = archive.log_status()?.condition.superblock.has_anchors();
-
-    archive
-        .open_end()
-        .filter(|_| mapfile.is_none() && (!has_anchors || path.is_file()))
-}
-
 /// Reads all of it.
 pub(crate) fn sweep(path: &Path, archive: &mut Archive) -> Result<(Findings, Option<Health>)> {
     archive.examine(&mut output::sectors(format!("reading {}", path.display())))
@@ -188,8 +175,9 @@ impl Command {
         let losses = archive.accepted_losses()?;
         notices.extend(losses.iter().map(describe_loss));
 
-        let (open_end, is_end_suspect) =
-            open_end(&self.target, &archive, self.mapfile.as_deref()).unzip();
+        let (open_end, is_end_suspect) = archive
+            .open_end(self.mapfile.is_some(), !self.target.is_file())
+            .unzip();
         let in_doubt = archive.is_in_doubt() || is_end_suspect == Some(true);
         let is_whole =
             |found: &Findings| found.damaged.is_empty() && found.history.is_empty() && !in_doubt;

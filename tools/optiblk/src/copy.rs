@@ -8,6 +8,7 @@
 mod clone;
 mod flat_disc;
 mod image;
+mod relative;
 mod replay;
 mod resume;
 mod sources;

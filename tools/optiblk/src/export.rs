@@ -83,10 +83,10 @@ impl Command {
             .with_context(name)?;
         let mut archive =
             check::open(&self.target, at, self.mapfile.as_deref()).with_context(name)?;
-        let (open_end, is_end_suspect) =
-            check::open_end(&self.target, &archive, self.mapfile.as_deref())
-                .filter(|_| at.is_none())
-                .unzip();
+        let (open_end, is_end_suspect) = archive
+            .open_end(self.mapfile.is_some(), !self.target.is_file())
+            .filter(|_| at.is_none())
+            .unzip();
         ensure!(
             !self.fill_older || archive.log_status().is_some(),
             "{}: only a volume with the log layout has older versions to fill in",

@@ -5,7 +5,7 @@
 //! Each step looks at the disc for whether it is needed, so a repair that was interrupted can be repeated.
 
 use crate::{
-    archive::{Archive, Findings, Progress},
+    archive::{holds_data, Archive, Findings, Progress},
     parity::{coverage::superblock_in_head, protect, Amount, Health, Request},
     publish::{publish, published_tree, Ending, State},
     spans::{tidy, total, within, without},
@@ -17,10 +17,7 @@ use optiblk_core::{
     cache::Platform,
     device::{Access, Drive, PAIR},
     error::Error,
-    layout::{
-        common::survey::Use,
-        log::{self, resolve, Move},
-    },
+    layout::log::{self, resolve, Move},
     ondisc::superblock::{Publication, Role, Superblock, HEAD_SECTORS},
     ops::{
         append::{Appender, TornEnd},
@@ -171,13 +168,13 @@ fn repairable(
         .flat_map(|span| within(&remaining.unreadable, span))
         .flat_map(Span::iter)
     {
-        let holds_data = plan
+        let is_data = plan
             .within(Span::single(at))
-            .any(|(_, purpose)| matches!(purpose, Use::Live | Use::Superseded));
+            .any(|(_, purpose)| holds_data(purpose));
 
         match archive.drive().read(at, &mut [0; SECTOR_BYTES], false) {
             Err(error) if !error.is_local() => return Err(error.into()),
-            Err(_) if holds_data => refused.push(Span::single(at)),
+            Err(_) if is_data => refused.push(Span::single(at)),
             _ => {}
         }
     }
@@ -359,7 +356,7 @@ pub fn repair<H: Platform>(
     // A new table would give up the old one, which may be all that leads to the sectors that stay lost.
     ensure!(
         !has_lost_table || (health.lost.is_empty() && remaining.damaged.is_empty() && remaining.history.is_empty()),
-        "the record of an earlier repair cannot be read, and parity cannot make up for it; clean the disc and try again. {COPY}"
+        "the record of an earlier repair cannot be read, and parity cannot make up for it; clean the disc and try again, or else {COPY}"
     );
     let placement = stale
         .map(|publication| archive.at(publication.point)?.recorded_placement())

@@ -192,9 +192,14 @@ impl Archive {
     }
 
     /// A sentence for an image whose log may go on in sectors that a rescue has left as zeros, and whether the log
-    /// itself gives reason to think so.
-    pub fn open_end(&self) -> Option<(String, bool)> {
+    /// itself gives reason to think so. There is no sentence if the image `has_map`, which says what the zeros are,
+    /// or if the source `is_device` and holds a log that was made for a block device, and so is no image of a disc.
+    pub fn open_end(&self, has_map: bool, is_device: bool) -> Option<(String, bool)> {
         let status = self.log_status().filter(|status| status.blank_end)?;
+
+        if has_map || (is_device && status.condition.superblock.has_anchors()) {
+            return None;
+        }
         let (superblock, recovery) = (&status.condition.superblock, &status.condition.recovery);
         // An anchor comes back to the log's end when the log is closed. An image of a disc has nothing of that kind.
         let is_suspect = match superblock.has_anchors() {

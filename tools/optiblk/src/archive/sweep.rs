@@ -68,7 +68,8 @@ fn add_extent(list: &mut Vec<Extent>, extent: Extent, most: NonZeroSectors) {
     }
 }
 
-fn holds_data(purpose: Use) -> bool {
+/// Whether an area has the volume's data, present or earlier.
+pub(crate) fn holds_data(purpose: Use) -> bool {
     matches!(purpose, Use::Live | Use::Superseded | Use::Spared)
 }
 

@@ -283,7 +283,7 @@ pub(super) fn clone<H: Platform>(
 
     notices.extend(open_end);
     if may_have_changed {
-        notices.push("the sectors that the mapfile had were not read again, so the image lacks any change to those since the first run".into());
+        notices.push("sectors that an earlier run has rescued were not read again; if the source has been written since, the image is out of date".into());
     }
     checkpoint(&map, true)?;
     lost.history

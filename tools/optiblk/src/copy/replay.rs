@@ -3,6 +3,7 @@
 //! Making a replay: a new log with the points of the source, which is published and protected as the source is.
 
 use super::{
+    relative::Relative,
     steps::{Step, Steps},
     CheckEmpty, History, Report, Sources, Stages,
 };
@@ -23,7 +24,7 @@ use optiblk_core::{
     device::{Access, Drive, Medium},
     error::Error,
     layout::{
-        common::{format::Plan, history::NamedPoint, Options},
+        common::{format::Plan, Options},
         log,
     },
     ondisc::{
@@ -38,51 +39,6 @@ use optiblk_core::{
     volume::{Status, Volume},
 };
 use xxhash_rust::xxh64::xxh64;
-
-/// Another volume that has some of the source's points.
-struct Relative {
-    archive: Archive,
-    /// The numbers of those points, in order.
-    shared: Vec<PointNumber>,
-    /// The last of them that was needed, with the placements of the source and of the relative there.
-    opened: Option<(PointNumber, Placement, Placement)>,
-}
-
-impl Relative {
-    /// Reads the version of a sector that the `source` has `at` a position, and has had since a `point`.
-    fn read(
-        &mut self,
-        source: &Archive,
-        point: PointNumber,
-        (address, at): (LogicalSector, DiscSector),
-        out: &mut [u8],
-    ) -> Result<bool> {
-        let Some(&point) = self
-            .shared
-            .get(self.shared.partition_point(|&shared| shared < point))
-        else {
-            return Ok(false);
-        };
-        let (_, theirs, ours) = match &mut self.opened {
-            Some(opened) if opened.0 == point => opened,
-            opened => opened.insert((
-                point,
-                source.at(point)?.recorded_placement()?,
-                self.archive.at(point)?.recorded_placement()?,
-            )),
-        };
-
-        match (
-            &theirs.locate(Span::single(address))[..],
-            &ours.locate(Span::single(address))[..],
-        ) {
-            ([theirs], &[ours]) if theirs.start == at => {
-                Ok(self.archive.read_version(address, ours, out)?.is_empty())
-            }
-            _ => Ok(false),
-        }
-    }
-}
 
 /// Fails unless the medium can take a log.
 pub(super) fn check_destination(drive: &mut dyn Drive) -> Result<()> {
@@ -127,28 +83,11 @@ impl<'a> Replayer<'a> {
         let (mut source, clones) = archives.remove(0);
         let (open_end, is_end_suspect) = clones.open_end(&source).unzip();
         let status = source.log_status().context("only a volume with the log layout can be copied to a disc, or without its history; copy this one to an image file")?;
-        let identity = |NamedPoint(point, name): &NamedPoint| (point.number, point.time, *name);
-        let (points, mut relatives) = (source.points()?, Vec::new());
-
-        for (archive, _) in archives {
-            let is_shared = |theirs: &NamedPoint| {
-                points
-                    .binary_search_by_key(&theirs.0.number, |ours| ours.0.number)
-                    .is_ok_and(|index| identity(&points[index]) == identity(theirs))
-            };
-            let shared = archive
-                .points()?
-                .into_iter()
-                .filter(is_shared)
-                .map(|named| named.0.number)
-                .collect();
-
-            relatives.push(Relative {
-                archive,
-                shared,
-                opened: None,
-            });
-        }
+        let points = source.points()?;
+        let relatives = archives
+            .into_iter()
+            .map(|(archive, _)| Relative::new(archive, &points))
+            .collect::<Result<_>>()?;
         let (publication, mut notices) = (source.publication(), source.notices());
         let steps = Steps::new(
             &mut source,
@@ -344,10 +283,14 @@ impl<'a> Replayer<'a> {
             .try_for_each(|sector| replay.lose(sector))?)
     }
 
-    /// Verifies what an interrupted run has written to the `copy`, and leaves that out of the step that it was in.
-    fn take_over<H: Platform>(&mut self, drive: &mut dyn Drive, copy: &log::Status) -> Result<()> {
+    /// Verifies what an interrupted run has written to the `copy`, so that the point at which that run stopped gets only
+    /// the sectors that it still lacks.
+    fn resume<H: Platform>(&mut self, drive: &mut dyn Drive, copy: &log::Status) -> Result<()> {
         let mut volume = Volume::<H, _>::open(drive, &Options::default(), None)?;
-        let (mut progress, mut cursor) = ((self.stages)("checking the first part"), DiscSector(0));
+        let (mut progress, mut cursor) = (
+            (self.stages)("checking the interrupted copy"),
+            DiscSector(0),
+        );
         let (mut lacks_sectors, mut written) = (false, Vec::new());
 
         for chunk in Span::new(DiscSector(0), copy.log_end).split(CHUNK) {
@@ -359,8 +302,8 @@ impl<'a> Replayer<'a> {
         self.steps.leave_out(copy.point.number, &written);
         self.report.in_doubt |= lacks_sectors;
         self.report.notices.push(match lacks_sectors {
-            true => "this has finished an interrupted copy whose first part lacks sectors; 'optiblk check' lists them".into(),
-            false => "this has finished an interrupted copy".into(),
+            true => "an interrupted copy has been finished, but sectors that the earlier run wrote are lost or damaged; 'optiblk check' on the copy lists them".into(),
+            false => "an interrupted copy has been finished".into(),
         });
         Ok(())
     }
@@ -519,7 +462,7 @@ impl<'a> Replayer<'a> {
             newest.number
         );
         if !is_new {
-            self.take_over::<H>(drive, &copy)?;
+            self.resume::<H>(drive, &copy)?;
         }
         if newest.number < last_point || lacks_records {
             self.write_points::<H>(drive, newest.number)?;

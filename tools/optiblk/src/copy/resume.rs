@@ -2,7 +2,7 @@
 
 //! Deciding whether an image and its mapfile are an earlier rescue of the disc that is being cloned.
 
-use super::sources::{identify, Clones};
+use super::sources::{identify, Clones, SAMPLE, SAMPLES};
 use crate::{
     block,
     rescue::{Mapfile, Member, Pool, State},
@@ -10,16 +10,12 @@ use crate::{
 };
 use anyhow::{ensure, Result};
 use optiblk_core::{
-    base::units::{DiscSector, NonZeroSectors, Sectors, Span, SECTOR_BYTES},
+    base::units::{DiscSector, Sectors, Span, SECTOR_BYTES},
     device::Drive,
     ondisc::superblock::HEAD_SECTORS,
 };
 use rustix::fs::{seek, SeekFrom};
 use std::{collections::BTreeSet, fs::File, os::unix::fs::FileExt};
-
-/// The image and the disc are compared in about twice this many samples of this size.
-const SAMPLES: u32 = 32;
-const SAMPLE: NonZeroSectors = NonZeroSectors::of::<16>();
 
 /// The first sector from `start` on in which the `image` has no hole.
 fn next_data(image: &File, start: DiscSector) -> Option<DiscSector> {
@@ -31,8 +27,8 @@ fn next_data(image: &File, start: DiscSector) -> Option<DiscSector> {
         .map(DiscSector)
 }
 
-/// The sectors of the samples in which the `image` has the data of the `source`, and those in which it has other
-/// data, or zeros that are `claimed` to be rescued.
+/// Compares samples of the `image` with the `source`, and returns the numbers of equal and of different sectors.
+/// Zeros in the image never count as equal, and count as different only where the mapfile has `claimed` them as rescued.
 fn compare(
     image: &File,
     source: &mut dyn Drive,

@@ -17,9 +17,9 @@ use optiblk_core::{
 };
 use std::cmp::Reverse;
 
-/// Two foreign discs are compared in this many samples of this size.
-const SAMPLES: u32 = 32;
-const SAMPLE: NonZeroSectors = NonZeroSectors::of::<16>();
+/// Two discs or images are compared at this many places, in samples of this size.
+pub(super) const SAMPLES: u32 = 32;
+pub(super) const SAMPLE: NonZeroSectors = NonZeroSectors::of::<16>();
 
 /// Discs and images of one volume. Those whose log reaches furthest come first.
 pub(super) struct Clones {
@@ -37,16 +37,9 @@ impl Clones {
         )
     }
 
-    /// See [`Archive::open_end`]. A mapfile says what the zeros are, and a log on a block device is no image.
+    /// Does [`Archive::open_end`] for the first member, which decides where the log ends.
     pub(super) fn open_end(&self, archive: &Archive) -> Option<(String, bool)> {
-        let (first, has_anchors) = (
-            &self.members[0],
-            archive.log_status()?.condition.superblock.has_anchors(),
-        );
-
-        archive
-            .open_end()
-            .filter(|_| first.map.is_none() && !(has_anchors && first.is_device))
+        archive.open_end(self.members[0].map.is_some(), self.members[0].is_device)
     }
 }
 

@@ -71,7 +71,7 @@ fn an_image_of_an_open_disc_is_the_same_volume_with_its_parity_and_is_mended() {
                 kind == Kind::Disk
                     || try_recover(Box::new(image.rig.device()))
                         .unwrap()
-                        .open_end()
+                        .open_end(false, false)
                         .is_none()
             );
         }
@@ -113,7 +113,7 @@ fn zeros_in_the_place_of_the_last_backup_are_told_of_and_a_mapfile_makes_them_a_
         let rig = Rig::disk(&image);
         let (sentence, is_suspect) = try_recover(Box::new(rig.device()))
             .unwrap()
-            .open_end()
+            .open_end(false, false)
             .unwrap();
         let map = Mapfile::parse(&format!(
             "0 +\n0 {} +\n{0} {} -\n",
