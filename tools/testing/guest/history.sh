@@ -77,6 +77,9 @@ test_files_that_were_encrypted_in_place_come_back() {
 	equal "$(diff -rq files mnt/files | wc -l)" 30
 }
 
+# waits_for_mark PID: the process has asked the driver for a mark, or has ended.
+waits_for_mark() { [[ ! -e /proc/$1/stack ]] || grep -qs configfs_write_iter "/proc/$1/task/"*/stack; }
+
 test_a_mark_is_clean_under_load_and_a_killed_tool_leaves_nothing_frozen() {
 	local past writer round
 	volume_on dvd+r --size 512M
@@ -91,11 +94,13 @@ test_a_mark_is_clean_under_load_and_a_killed_tool_leaves_nothing_frozen() {
 	echo 3 >"/sys/block/${drive##*/}/device/timeout"
 	optiblk mark "$dev" killed &
 	round=$!
-	sleep 2
+	eventually 60 waits_for_mark "$round"
 	kill -KILL "$round"
 	wait "$round" || true
 	touch stop
 	wait "$writer" || true
+	# The driver finishes the killed tool's mark by itself, and a later mark waits for that.
+	optiblk mark "$dev" later || true
 	refused 'Invalid argument' fsfreeze --unfreeze mnt
 	umount mnt
 	optiblk detach "$dev"
