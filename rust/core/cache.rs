@@ -111,7 +111,7 @@ pub trait Partition {
         false
     }
 
-    /// Passes `take` the bytes that are in the page cache, in whole pages of 4 KiB that do not change
+    /// Passes `take` the bytes that are in the page cache, in runs of whole pages of 4 KiB that do not change
     /// during the call. Starts no I/O, but may `wait` for I/O that has been started. Returns `false`
     /// if the first page is absent, as it always is on a partition with no page cache.
     fn lend(

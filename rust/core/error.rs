@@ -87,6 +87,8 @@ pub enum Error {
     BadBuffer,
     /// The write buffer is full until the next commit.
     Busy,
+    /// A commit has paused, so that the drive can serve reads. The same call goes on with the commit.
+    Paused,
     /// The disc has no room left.
     Full,
     /// A volatile volume has used all of its buffer.
@@ -287,6 +289,7 @@ impl fmt::Display for Error {
             Self::OutOfRange => f.write_str("the request lies outside the volume"),
             Self::BadBuffer => f.write_str("the write buffer must be between 1 MiB and 256 MiB"),
             Self::Busy => f.write_str("the write buffer is full"),
+            Self::Paused => f.write_str("the commit has paused for a read"),
             Self::Full => f.write_str("the disc is full"),
             Self::VolatileFull => f.write_str("the volatile writes have filled their buffer"),
             Self::ReadOnly => f.write_str("it was attached read-only"),

@@ -7,6 +7,7 @@
 //! disc. If the old disc was ours, they must not read the new disc either, since they were promised no
 //! other disc's bytes.
 
+mod requests;
 mod status;
 
 use crate::{
@@ -18,7 +19,7 @@ use crate::{
     volume::{IfBusy, Volume},
     watcher::Looks,
 };
-use core::sync::atomic::{AtomicBool, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use kernel::{
     new_mutex,
     prelude::*,
@@ -31,7 +32,7 @@ use optiblk_core::{
         DriveError,
     },
     error::Error as CoreError,
-    volume::{Loss, Operation, Request as _, Status},
+    volume::{Loss, Status},
 };
 use optiblk_sys::{
     block::{self, Gendisk, Opening, Operations, Shape, TrayCommand},
@@ -92,6 +93,8 @@ pub(crate) struct Device {
     media: Mutex<MediaState>,
     #[pin]
     current: Mutex<Current>,
+    /// The tasks that are handing a request to the volume. The count rises only under the lock of `current`.
+    submitters: AtomicU32,
     changed: AtomicBool,
     /// The disc took writes when it was found.
     came_writable: AtomicBool,
@@ -141,6 +144,7 @@ impl Device {
             setup,
             media <- new_mutex!(media),
             current <- new_mutex!(Current { volume, fenced: false, loss: None }),
+            submitters: AtomicU32::new(0),
             changed: AtomicBool::new(false),
             came_writable: AtomicBool::new(false),
             has_tray,
@@ -276,6 +280,7 @@ impl Device {
             return;
         };
         drop(current);
+        self.wait_for_submitters();
         media.awaits_close = media.open && id_of(&volume).is_some();
         self.changed.store(true, Ordering::Release);
         volume.close(save);
@@ -434,24 +439,8 @@ impl Device {
 
 impl Operations for Device {
     fn queue(&self, request: block::Request) {
-        let Some(request) = Request::new(request) else {
-            return;
-        };
-        let current = &mut *self.current.lock();
-        let writes = matches!(request.operation(), Operation::Write | Operation::Zero);
-
-        match &current.volume {
-            Ok(volume) if !(volume.engine().is_lost() || (writes && current.fenced)) => {
-                volume.submit(request)
-            }
-            _ => {
-                let error = DriveError::Changed.into();
-
-                if !self.setup.options.volatile {
-                    current.loss = current.loss().or(Loss::of_failed(&request, error));
-                }
-                request.complete(Err(error));
-            }
+        if let Some(request) = Request::new(request) {
+            self.submit(request);
         }
     }
 

@@ -52,6 +52,7 @@ impl Host for Kernel {
             LockClass::HitReader => Arc::pin_init(new_mutex!(value, "hit_reader"), flags()),
             LockClass::Queues => Arc::pin_init(new_mutex!(value, "queues"), flags()),
             LockClass::State => Arc::pin_init(new_mutex!(value, "state"), flags()),
+            LockClass::Stripe => Arc::pin_init(new_mutex!(value, "stripe"), flags()),
         };
 
         lock.map(Shared).map_err(|_: Error| NoMemory)

@@ -38,6 +38,16 @@ use optiblk_sys::{
 pub(crate) type Engine = volume::Engine<Kernel, Request>;
 type DriveWorker = volume::Worker<Kernel, AnyDrive>;
 
+/// The most tasks that copy cache hits of one volume at once.
+const MAX_HIT_READERS: u32 = 4;
+
+fn engine_config() -> EngineConfig {
+    EngineConfig {
+        hit_readers: kernel::cpu::nr_cpu_ids().min(MAX_HIT_READERS) as usize,
+        ..EngineConfig::with_depth(MAX_REQUESTS)
+    }
+}
+
 /// What a task does if the drive is at work.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum IfBusy {
@@ -165,7 +175,7 @@ impl Volume {
                 drive: worker,
                 hits,
             },
-        ) = Engine::start(volume, EngineConfig::with_depth(MAX_REQUESTS))?;
+        ) = Engine::start(volume, engine_config())?;
         let state = KBox::new(DriveState { worker, reporter }, GFP_KERNEL)?;
         let engine = Arc::new(engine, GFP_KERNEL)?;
         let job = try_pin_init!(DriveJob {

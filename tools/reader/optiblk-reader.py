@@ -393,6 +393,7 @@ class Log:
 
 REPLACED_SECTOR, REPLACED_PACKET, LOST, CHECKSUM, ZEROED_PACKETS, IMAGE, VERSION, JOURNAL = 0, 1, 2, 5, 6, 7, 8, 9
 INTENT = 1
+LATER_KIND, DEFERRED = 11, 0x44
 LOST_TEXT = b"optiblk: lost.\r\n" * 128
 CHECKSUMS_IN_PAGE = 247
 
@@ -414,7 +415,7 @@ def table_entries(pages: list[Page]) -> Iterator[tuple[int, int, int]]:
         for _ in range(sum(byte < 0x80 for byte in page.body) // 2):
             first, value = number(stream), number(stream)
             key += -(first >> 5) if first & 16 else first >> 5
-            if first & 15 == 11:
+            if first & 15 == LATER_KIND and value != DEFERRED:
                 fail("the disc has a newer format, with an unknown kind of entry")
             yield first & 15, key, value
 
@@ -491,7 +492,7 @@ class Mdt:
             fail("a transaction of the journal is lost")
         return found[-1] if found and found[-1][0].counter == wanted else []
 
-    def packet(self, home: int, announced: dict[tuple[int, int], int]) -> list[Sector]:
+    def packet(self, home: int, announced: dict[tuple[int, int], int], copies: dict[int, list[int]]) -> list[Sector]:
         """Return a packet: its image in the journal, or else what the disc has if that is old or new."""
         homes = range(home, home + self.unit)
         old = (self.entries[CHECKSUM].get(home, 0), self.entries[LOST].get(home, 0))
@@ -499,12 +500,11 @@ class Mdt:
         choices = [(recorded if old[0] else [ZEROS] * self.unit, old)]
         if (CHECKSUM, home) in announced:
             new = (announced[CHECKSUM, home], announced.get((LOST, home), 0))
-            image = [ZEROS] * self.unit
-            for index, sector in enumerate(homes):
-                source, sectors = divmod(announced.get((IMAGE, sector), 0), 256)
-                for offset in range(sectors):
-                    image[index + offset] = self.disc.read(self.locate(self.journal + source + offset))
-            choices = [(image, new), (recorded, new), *choices]
+            places = [copies.get(sector, []) for sector in homes]
+            read = [[self.disc.read(self.locate(place)) for place in found] or [ZEROS] for found in places]
+            images = [([found[copy] for found in read], new) for copy in (0, -1)]
+            # After a deferred flush, the old contents are no longer valid.
+            choices = [*images, (recorded, new), *([] if (LATER_KIND, 0) in announced else choices)]
         for sectors_found, (checksum, lost) in choices:
             filled = [LOST_TEXT if lost >> index & 1 else data for index, data in enumerate(sectors_found)]
             for covered in (sectors_found, filled) if lost else (sectors_found,):
@@ -515,8 +515,14 @@ class Mdt:
 
     def contents(self) -> Iterator[Sector]:
         announced = {(kind, key): value for kind, key, value in table_entries(self.intent)}
+        # For each home, the places of its copies in the journal.
+        copies: dict[int, list[int]] = {}
+        for kind, key, value in table_entries(self.intent):
+            source, sectors = divmod(value, 256)
+            for offset in range(sectors) if kind == IMAGE else ():
+                copies.setdefault(key + offset, []).append(self.journal + source + offset)
         for address in range(0, self.head.sectors, self.unit):
-            yield from self.packet(self.data + address, announced)[: self.head.sectors - address]
+            yield from self.packet(self.data + address, announced, copies)[: self.head.sectors - address]
 
 
 # The slip layout

@@ -65,12 +65,14 @@ pub trait Host: Sized + 'static {
 /// The locks that the core makes, in the order in which a task takes them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LockClass {
-    /// The reader with which submitting tasks copy cache hits from memory.
+    /// The idle readers with which submitting tasks copy cache hits from memory.
     HitReader,
     /// The requests that wait for a worker.
     Queues,
     /// A volume's write buffer and tables.
     State,
+    /// A part of the write buffer's memory.
+    Stripe,
 }
 
 /// Guards what the worker shares with the tasks that submit requests.

@@ -166,11 +166,6 @@ impl<H: Platform> CacheReader<H> {
         }
     }
 
-    /// What the cache has done for the volume.
-    pub(crate) fn status(&self) -> super::Status {
-        self.store.with(|cache| cache.status(self.client))
-    }
-
     /// Counts a request that this reader has served from `level`.
     pub(crate) fn count(&self, level: Level) {
         self.store.with(|cache| cache.count(self.client, level));

@@ -230,12 +230,17 @@ impl<H: Host> Lookup<H> {
                 }
             }
             let mut at = piece.span.start;
-            let mut offer = |pair: &[u8]| {
-                let part = Span::at(at, PAIR).intersect(rest);
-                let data = &pair[(part.start - at).bytes()..(part.end - at).bytes()];
-                let taken =
-                    (!checked || piece.has::<H>(entries, at, pair)) && take(part.start, data);
-                at = if taken { at + PAIR } else { at };
+            let mut offer = |pairs: &[u8]| {
+                let run = Span::at(at, Sectors::in_buffer(pairs));
+                let part = run.intersect(rest);
+                let is_right = |(pair, data): (Span<DiscSector>, &[u8])| {
+                    piece.has::<H>(entries, pair.start, data)
+                };
+                let taken = (!checked
+                    || run.split(PAIR).zip(pairs.chunks(PAIR_BYTES)).all(is_right))
+                    && take(part.start, &pairs[(part.start - at).byte_range(part.len())]);
+
+                at = if taken { run.end } else { at };
                 taken
             };
             let mut lend =

@@ -28,6 +28,10 @@ const DECAY_SECTORS: Sectors = Sectors(4096);
 /// Reads within this distance count as nearby, however quickly the drive seeks: 128 KiB.
 const MIN_DISTANCE: Sectors = Sectors(64);
 
+/// For the choice of a fetch size, a seek costs at least as much as reading this many sectors, or else this
+/// time. Any real drive is slower, but an emulated drive can seem to seek in no time.
+const LEAST_SEEK: (Sectors, Duration) = (Sectors(256), Duration::from_millis(75));
+
 /// When the rules apply.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum When {
@@ -235,7 +239,8 @@ impl BypassPolicy {
             return size;
         }
         scores.best(|seeks, sectors| {
-            let seeking = self.seeks[1]? * seeks;
+            let least = self.transfer.time_for(LEAST_SEEK.0)?.min(LEAST_SEEK.1);
+            let seeking = self.seeks[1].unwrap_or_default().max(least) * seeks;
             let reading = self.transfer.time_for(sectors)?;
 
             Some(seeking + if full { reading } else { reading.half() })

@@ -22,12 +22,14 @@ pub(crate) mod map;
 mod options;
 pub(crate) mod retry;
 pub(crate) mod retrying_reader;
+pub(crate) mod sector_store;
 pub mod skip;
 pub(crate) mod source;
 pub(crate) mod state;
 pub mod status;
 #[cfg(feature = "ops")]
 pub mod survey;
+pub(crate) mod turns;
 
 pub use options::{Options, Overwrite, Share, BUFFER_SECTORS, DEFAULT_MAX_STEPS};
 
@@ -98,7 +100,8 @@ pub(crate) trait Layout<H: Platform, D: Drive> {
     /// Has the cache fetch what is worth having of `span`.
     fn warm(&mut self, state: &impl Lock<Self::State>, span: Span<DiscSector>) -> Result;
 
-    /// Moves the buffer to the disc, without promising that the data survives a power cut.
+    /// Moves the buffer to the disc, without promising that the data survives a power cut. Like
+    /// [`Self::flush`], it may [pause](turns).
     fn drain(&mut self, state: &impl Lock<Self::State>) -> Result;
 
     /// Makes every write so far survive a power cut.

@@ -207,9 +207,14 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             && !loaded.findings.sealed;
         state.tables.publish_cost = medium.cost_of_sessions(2, HEAD_SECTORS);
         let writer = match read_only {
-            None if !options.volatile => {
-                Some(Writer::new(&mut disc, &mut loaded, anchor, next, options)?)
-            }
+            None if !options.volatile => Some(Writer::new(
+                &mut disc,
+                &mut loaded,
+                state.buffer.data(),
+                anchor,
+                next,
+                options,
+            )?),
             _ => None,
         };
         let end = next

@@ -11,10 +11,10 @@
 //! | The format on the disc | `geometry`, `info`, `page`, `entry` |
 //! | The tables in memory | `tables`, made of `checksums`, `defects`, `ring` and `spares` |
 //! | The drive | `packet_io`, `identity` |
-//! | Attach | `open`, `load`, `replay`, `recover` |
+//! | Attach | `open`, `load`, `replay`, `intent`, `recover` |
 //! | Reads | `state`, `read`, `outcome` |
 //! | Writes of data | `writer`, which calls `plan`, `certify`, `repairs`, `place` and `replace` |
-//! | Writes of metadata | `metadata`, made of `changes`, `journal` and `checkpoint` |
+//! | Writes of metadata | `metadata`, made of `changes`, `journal`, `image_copies` and `checkpoint` |
 
 mod batch;
 mod certify;
@@ -28,7 +28,9 @@ mod format;
 mod geometry;
 mod home_map;
 mod identity;
+mod image_copies;
 mod info;
+mod intent;
 mod journal;
 mod load;
 mod meta_packets;
@@ -94,8 +96,8 @@ pub(crate) struct Mdt<H: Platform, D> {
     geometry: Geometry,
     /// Scratch memory for reads and writes, with room for a request and one more packet.
     window: H::Array<u8>,
-    /// The batch that is being written. Between writes it is empty, or holds a batch that a power cut or
-    /// a failure has interrupted, from which reads are then served.
+    /// The batch that is being written. Between writes it is empty, or holds a batch that is deferred, or
+    /// that a pause, a power cut or a failure has interrupted. Reads are then served from that batch.
     batch: Batch<H>,
     /// Absent when the disc is never to be written.
     writer: Option<H::Boxed<Writer<H>>>,
@@ -112,15 +114,18 @@ impl<H: Platform, D: Drive> Mdt<H, D> {
         if writer.has_urgent_repairs() {
             return Some(Urgency::Urgent);
         }
-        (writer.has_backlog() || self.may_resume_format || self.wants_certifying)
+        (writer.has_backlog()
+            || self.batch.is_deferred()
+            || self.may_resume_format
+            || self.wants_certifying)
             .then_some(Urgency::Idle)
     }
 
-    /// Does a short step of repairing, certifying or formatting.
+    /// Does a short step of writing deferred packets, repairing, certifying or formatting.
     pub(crate) fn do_background_work(&mut self, state: &impl Lock<State<H>>) -> Result {
-        if self.has_backlog() {
+        if self.has_backlog() || self.batch.is_deferred() {
             // Every write begins with the backlog.
-            self.write(state, |_| Ok(()))
+            self.write(state, |access| access.finish_deferred())
         } else if core::mem::take(&mut self.may_resume_format) {
             self.io.require_same_disc()?;
             self.io.set_formatting(true)
@@ -129,6 +134,17 @@ impl<H: Platform, D: Drive> Mdt<H, D> {
         } else {
             Ok(())
         }
+    }
+
+    /// See [`WriteAccess::commit`].
+    fn commit(&mut self, state: &impl Lock<State<H>>, may_defer: bool) -> Result {
+        // Reads already return the batch that attach has recovered, so a flush has to write that too.
+        let is_recovered = self.batch.is_announced() && !self.batch.is_deferred();
+
+        if is_recovered || state.with(|state| state.is_dirty()) {
+            self.write(state, |access| access.commit(may_defer))?;
+        }
+        Ok(())
     }
 
     fn has_backlog(&self) -> bool {
@@ -150,6 +166,7 @@ impl<H: Platform, D: Drive> Mdt<H, D> {
 
         self.wants_certifying = state.with(|state| {
             match result {
+                Err(Error::Paused) => {}
                 Err(error) => state.fail(error),
                 Ok(()) => {
                     state.condition.read_only =
@@ -182,7 +199,7 @@ impl<H: Platform, D: Drive> Layout<H, D> for Mdt<H, D> {
         sink: &mut impl Sink,
     ) -> Result {
         self.io.reject_other_disc_after_reset()?;
-        let repairs = self.writer.as_deref_mut().map(Writer::repairs_mut);
+        let repairs = self.writer.as_deref_mut().and_then(Writer::repairs_mut);
         let result = PacketReader::new(&mut self.io, state).read(
             &mut self.window,
             &self.batch,
@@ -229,16 +246,12 @@ impl<H: Platform, D: Drive> Layout<H, D> for Mdt<H, D> {
     }
 
     fn flush(&mut self, state: &impl Lock<State<H>>) -> Result {
-        // Reads already return the batch that attach has recovered, so a flush has to write that too.
-        if self.batch.is_announced() || state.with(|state| state.is_dirty()) {
-            self.write(state, |access| access.commit())?;
-        }
-        Ok(())
+        self.commit(state, true)
     }
 
     /// Also stops a format in the background, which would keep the tray shut.
     fn close(&mut self, state: &impl Lock<State<H>>) -> Result {
-        let mut result = self.flush(state);
+        let mut result = self.commit(state, false);
         if self.writer.is_none() || self.io.io.guard().is_lost() {
             return result;
         }

@@ -132,7 +132,7 @@ impl<H: Platform, D: Drive> Slip<H, D> {
         disc.io.guard().end_writing::<H>(true);
         state.with(|state| {
             match result {
-                Ok(()) | Err(Error::NoMemory) => {}
+                Ok(()) | Err(Error::NoMemory | Error::Paused) => {}
                 Err(error) => state.fail(error),
             }
             state.update_room();

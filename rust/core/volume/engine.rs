@@ -13,6 +13,7 @@
 //!   wait behind it.
 //! - A write completes when it is in the buffer. A FUA write then joins the flushes instead.
 //! - A flush completes after a commit that began after the flush had been queued.
+//! - A long commit pauses for the reads that need the drive.
 //! - A commit that lacks memory is repeated, and its flushes go on waiting.
 
 use super::{
@@ -32,7 +33,7 @@ use crate::{
     cache::{self, Platform},
     device::{Drive, DriveError},
     error::{Error, Result},
-    layout::common::{history::NamedPoint, status::Room},
+    layout::common::{history::NamedPoint, status::Room, turns::Turns},
 };
 use core::{
     fmt,
@@ -46,6 +47,8 @@ pub struct EngineConfig {
     pub depth: usize,
     /// Buffered writes are flushed after this long without a new write.
     pub idle_flush: Duration,
+    /// This many tasks can copy cache hits at once. Each takes 1 to 3 MiB of memory.
+    pub hit_readers: usize,
 }
 
 impl EngineConfig {
@@ -54,6 +57,7 @@ impl EngineConfig {
         Self {
             depth,
             idle_flush: Duration::from_secs(5),
+            hit_readers: 1,
         }
     }
 }
@@ -180,7 +184,7 @@ impl<H: Platform, R: Request> Engine<H, R> {
         mut volume: Volume<H, D>,
         config: EngineConfig,
     ) -> Result<(Self, Workers<H, D>)> {
-        let (hits, hit_worker) = HitPath::new(&mut volume)?.unzip();
+        let (hits, hit_worker) = HitPath::new(&mut volume, config.hit_readers)?.unzip();
         let queues = Queues {
             reads: Ring::new(config.depth)?,
             hits: Ring::new(config.depth)?,
@@ -273,9 +277,18 @@ impl<H: Platform, R: Request> Engine<H, R> {
 
     /// Leaves a read to the drive's worker.
     pub(super) fn queue_read(&self, request: R) -> Wake {
-        self.queues
-            .with(|queues| enqueue(&mut queues.reads, request));
+        self.queues.with(|queues| {
+            enqueue(&mut queues.reads, request);
+            self.state.update_turns(Turns::note_waiting_read);
+        });
         Wake::Worker
+    }
+
+    /// Leaves a read to the worker for hits.
+    pub(super) fn queue_hit(&self, request: R) -> Wake {
+        self.queues
+            .with(|queues| enqueue(&mut queues.hits, request));
+        Wake::HitWorker
     }
 
     /// Passes on a `result`, and acts on the errors that concern the whole volume.

@@ -11,7 +11,7 @@ use crate::{
     cache::Platform,
     error::{Error, Result},
     layout::{
-        common::{history::NamedPoint, status::Room, Front},
+        common::{history::NamedPoint, status::Room, turns::Turns, Front},
         log, mdt, plain, slip,
     },
 };
@@ -87,6 +87,11 @@ impl<H: Platform> AnyState<H> {
 
     pub(super) fn wants_drain(&self) -> bool {
         with_state!(self, |state| state.wants_drain())
+    }
+
+    /// Lets `update` change the turns at the drive. A `plain` volume has no commits, and so no turns.
+    pub(super) fn update_turns(&self, update: impl FnOnce(&mut Turns)) {
+        with_state!(self, |state| update(&mut state.turns), |_| ());
     }
 
     /// Records the drive's warning that the disc's management area is almost full.

@@ -5,13 +5,13 @@
 //! The submitting task copies what is in memory. What is on the partition goes to a worker of its
 //! own, since a task that is submitting a request must not start or wait for other I/O.
 
-use super::{engine::enqueue, AnyLayout, Engine, Request, Volume, Wake};
+use super::{AnyLayout, Engine, Request, Volume, Wake};
 use crate::{
     base::{
         host::{Lock, LockClass, Sink},
         units::{LogicalSector, Span},
     },
-    cache::{self, CacheReader, Level, Platform, WaitMode},
+    cache::{self, CacheReader, ClientId, Level, Platform, WaitMode},
     device::{Drive, DriveError},
     error::{Error, Result},
     layout::{
@@ -74,15 +74,6 @@ impl<H: Platform> AnyReader<H> {
         }))
     }
 
-    fn cache(&mut self) -> &mut CacheReader<H> {
-        match self {
-            Self::Log(reader, _) => reader.cache(),
-            Self::Mdt(reader, _) => reader.cache(),
-            Self::Slip(reader, _) => reader.cache(),
-            Self::Plain(reader, _) => reader.cache(),
-        }
-    }
-
     /// Completes a read, or queues it for the worker that the result names.
     fn attempt<R: Request>(
         &mut self,
@@ -108,47 +99,73 @@ impl<H: Platform> AnyReader<H> {
                 Wake::Nobody
             }
             Err(Error::Drive(DriveError::Busy)) if mode != WaitMode::Wait => {
-                engine
-                    .queues
-                    .with(|queues| enqueue(&mut queues.hits, request));
-                Wake::HitWorker
+                engine.queue_hit(request)
             }
             Err(_) => engine.queue_read(request),
         }
     }
 }
 
-/// The reader that the submitting tasks share. It is gone once the volume is closed.
-pub(super) struct HitPath<H: Platform>(H::Shared<Option<AnyReader<H>>>);
+/// The readers that no task is using, and the volume's place in the cache.
+struct IdleReaders<H: Platform> {
+    readers: H::Array<Option<AnyReader<H>>>,
+    cache: (H::Cache, ClientId),
+}
+
+/// The readers that the submitting tasks share. They are gone once the volume is closed.
+///
+/// A task takes a reader out for the length of a request, so that it copies with no lock held.
+pub(super) struct HitPath<H: Platform>(H::Shared<Option<IdleReaders<H>>>);
 
 impl<H: Platform> HitPath<H> {
-    /// Makes both readers, if the volume has a cache.
-    pub(super) fn new<D: Drive>(volume: &mut Volume<H, D>) -> Result<Option<(Self, HitWorker<H>)>> {
-        let Some((quick, patient)) = AnyReader::new(volume)?.zip(AnyReader::new(volume)?) else {
+    /// Makes a reader for each of this many `tasks` and one for the worker, if the volume has a cache.
+    pub(super) fn new<D: Drive>(
+        volume: &mut Volume<H, D>,
+        tasks: usize,
+    ) -> Result<Option<(Self, HitWorker<H>)>> {
+        let Some((cache, patient)) = volume.cache().zip(AnyReader::new(volume)?) else {
             return Ok(None);
         };
+        let mut readers = H::array(tasks, || None)?;
 
-        Ok(Some((
-            Self(H::shared(Some(quick), LockClass::HitReader)?),
-            HitWorker(patient),
-        )))
+        for reader in readers.iter_mut() {
+            *reader = AnyReader::new(volume)?;
+        }
+        let idle = H::shared(Some(IdleReaders { readers, cache }), LockClass::HitReader)?;
+
+        Ok(Some((Self(idle), HitWorker(patient))))
     }
 
     /// Serves a read from memory, or else queues it.
     pub(super) fn submit<R: Request>(&self, engine: &Engine<H, R>, request: R) -> Wake {
-        self.0.with(|reader| match reader {
-            Some(reader) => reader.attempt(engine, request, WaitMode::None),
-            None => engine.queue_read(request),
-        })
+        let taken = self.0.with(|idle| {
+            let mut readers = idle.as_mut()?.readers.iter_mut().enumerate();
+
+            readers.find_map(|(index, reader)| Some((index, reader.take()?)))
+        });
+        let Some((index, mut reader)) = taken else {
+            return engine.queue_hit(request);
+        };
+        let wake = reader.attempt(engine, request, WaitMode::None);
+
+        self.0.with(|idle| {
+            if let Some(idle) = idle {
+                idle.readers[index] = Some(reader);
+            }
+        });
+        wake
     }
 
     pub(super) fn cache_status(&self) -> Option<cache::Status> {
-        self.0
-            .with(|reader| Some(reader.as_mut()?.cache().status()))
+        self.0.with(|idle| {
+            let (store, client) = &idle.as_ref()?.cache;
+
+            Some(store.with(|cache| cache.status(*client)))
+        })
     }
 
     pub(super) fn close(&self) {
-        self.0.with(|reader| *reader = None);
+        self.0.with(|idle| *idle = None);
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{
     cache::Platform,
     device::{Drive, DriveError},
     error::{Error, Result},
-    layout::common::{history::Versions, Urgency},
+    layout::common::{history::Versions, turns::Turns, Urgency},
     ondisc::superblock::Label,
 };
 
@@ -22,6 +22,13 @@ const QUIET: Duration = Duration::from_secs(1);
 
 /// The wait before a commit that lacked memory goes on.
 const MEMORY_WAIT: Duration = Duration::from_millis(100);
+
+/// While both a commit and reads want the drive, each has it for this long at a time.
+const TURN: Duration = Duration::from_secs(1);
+
+/// A paused commit waits this long for the next read. A program's reads often depend on each other, and
+/// each would otherwise wait for a turn of its own.
+const NEXT_READ_WAIT: Duration = Duration::from_millis(5);
 
 /// The time until a write may begin that is `due` at some moment, and that no request has asked for.
 fn unasked_delay<H: Platform>(due: Instant) -> Duration {
@@ -60,6 +67,8 @@ pub struct Worker<H: Platform, D> {
     volume: Volume<H, D>,
     /// When the drive last worked for a request.
     last_use: Instant,
+    /// When a commit last went on after a pause.
+    last_pause: Option<Instant>,
     /// The last failure of the current step.
     failure: Option<(Activity, Error)>,
 }
@@ -69,6 +78,7 @@ impl<H: Platform, D: Drive> Worker<H, D> {
         Self {
             volume,
             last_use: H::uptime(),
+            last_pause: None,
             failure: None,
         }
     }
@@ -85,9 +95,9 @@ impl<H: Platform, D: Drive> Worker<H, D> {
         let result = if wants_flush {
             self.flush(engine)
         } else if is_crowded || engine.state.wants_drain() {
-            self.use_drive(engine, Volume::drain)
+            self.commit(engine, Volume::drain)
         } else if self.background_delay(engine) == Some(Duration::ZERO) {
-            engine.watch(self.volume.do_background_work())
+            self.take_turns(engine, Volume::do_background_work)
         } else {
             Ok(())
         };
@@ -159,24 +169,84 @@ impl<H: Platform, D: Drive> Worker<H, D> {
     ) -> Result {
         let result = engine.watch(work(&mut self.volume));
 
+        self.note_use();
+        result
+    }
+
+    fn note_use(&mut self) {
         self.volume.note_warnings();
         self.last_use = H::uptime();
+    }
+
+    /// Has the volume commit for a request or a command.
+    fn commit<R: Request>(
+        &mut self,
+        engine: &Engine<H, R>,
+        work: impl FnMut(&mut Volume<H, D>) -> Result,
+    ) -> Result {
+        let result = self.take_turns(engine, work);
+
+        self.note_use();
         result
+    }
+
+    /// Calls `work` until it no longer pauses, and serves reads during each pause.
+    fn take_turns<R: Request>(
+        &mut self,
+        engine: &Engine<H, R>,
+        mut work: impl FnMut(&mut Volume<H, D>) -> Result,
+    ) -> Result {
+        loop {
+            let until = self.last_pause.map_or_else(H::uptime, |last| last + TURN);
+
+            engine.queues.with(|queues| {
+                engine
+                    .state
+                    .update_turns(|turns| turns.begin_commit(until, !queues.reads.is_empty()))
+            });
+            let result = work(&mut self.volume);
+
+            engine.state.update_turns(Turns::end_commit);
+            if result != Err(Error::Paused) {
+                return engine.watch(result);
+            }
+            self.serve_reads_during_pause(engine);
+        }
+    }
+
+    /// Serves reads until no more arrive, or their turn is over.
+    fn serve_reads_during_pause<R: Request>(&mut self, engine: &Engine<H, R>) {
+        let end = H::uptime() + TURN;
+
+        while H::uptime() < end {
+            let Some(request) = engine.queues.with(|queues| queues.reads.pop()) else {
+                break;
+            };
+
+            self.serve_read(engine, request);
+            if engine.queues.with(|queues| queues.reads.is_empty()) {
+                H::sleep(NEXT_READ_WAIT);
+            }
+        }
+        self.last_pause = Some(H::uptime());
+    }
+
+    fn serve_read<R: Request>(&mut self, engine: &Engine<H, R>, mut request: R) {
+        let result = self.use_drive(engine, |volume| {
+            volume.read(request.span(), &mut request.data())
+        });
+
+        self.note(Activity::Read, result);
+        request.complete(result);
     }
 
     /// Serves the reads that are waiting now, so that a stream of reads cannot hold up a commit.
     fn serve_reads<R: Request>(&mut self, engine: &Engine<H, R>) {
         let waiting = engine.queues.with(|queues| queues.reads.len());
 
-        for mut request in
-            (0..waiting).filter_map(|_| engine.queues.with(|queues| queues.reads.pop()))
+        for request in (0..waiting).filter_map(|_| engine.queues.with(|queues| queues.reads.pop()))
         {
-            let result = self.use_drive(engine, |volume| {
-                volume.read(request.span(), &mut request.data())
-            });
-
-            self.note(Activity::Read, result);
-            request.complete(result);
+            self.serve_read(engine, request);
         }
     }
 
@@ -224,7 +294,7 @@ impl<H: Platform, D: Drive> Worker<H, D> {
             queues.unflushed = false;
             (queues.flushes.len(), queues.host_flushes.asked)
         });
-        let result = self.use_drive(engine, Volume::flush);
+        let result = self.commit(engine, Volume::flush);
         let lacks_memory = result == Err(Error::NoMemory);
 
         if lacks_memory || self.volume.wants_flush() {
@@ -256,7 +326,7 @@ impl<H: Platform, D: Drive> Worker<H, D> {
     /// Flushes, and makes a point with this name. A step is due afterwards, for writes that have
     /// waited for room.
     pub fn mark<R: Request>(&mut self, engine: &Engine<H, R>, name: &Label) -> Result {
-        self.use_drive(engine, |volume| volume.mark(name))
+        self.commit(engine, |volume| volume.mark(name))
     }
 
     /// Does the next step of a search for the versions of `sector` that are on the disc.

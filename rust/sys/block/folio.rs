@@ -12,6 +12,9 @@ use kernel::{
     prelude::*,
 };
 
+/// The most bytes that are lent at once. They are hashed and then copied, and stay in the CPU's cache between.
+const RUN_BYTES: usize = 32 * 1024;
+
 /// # Invariants
 ///
 /// The pointer is a counted reference to a folio that this value has locked. Once [`Self::lock`] has
@@ -79,8 +82,8 @@ impl<'a> Folio<'a> {
         start..start + len as u64
     }
 
-    /// Offers `take` the folio's blocks of `BLOCK` bytes that lie in `wanted`, until it declines one.
-    /// Returns the end of what was accepted.
+    /// Offers `take` the folio's blocks of `BLOCK` bytes that lie in `wanted`, a run at a time, until it
+    /// declines a run. Returns the end of what was accepted.
     #[inline]
     pub(super) fn lend<const BLOCK: usize>(
         &self,
@@ -89,23 +92,30 @@ impl<'a> Folio<'a> {
     ) -> u64 {
         const { assert!(PAGE_SIZE % BLOCK == 0) };
         let (range, mut offset) = (self.range(), wanted.start);
+        // SAFETY: The folio is locked and counted.
+        let maps_by_page = unsafe { ffi::optiblk_folio_maps_by_page(self.0.as_ptr()) };
+        let longest = if maps_by_page { BLOCK } else { RUN_BYTES };
         let within = |offset: u64| usize::try_from(offset.checked_sub(range.start)?).ok();
         while let Some(within) = within(offset).filter(|within| within % BLOCK == 0) {
-            if offset >= wanted.end.min(range.end) {
+            let left = wanted.end.min(range.end).saturating_sub(offset);
+            let len =
+                usize::try_from(left).map_or(longest, |left| left.min(longest)) / BLOCK * BLOCK;
+
+            if len == 0 {
                 break;
             }
-            // SAFETY: The block lies in the one page that is mapped, and by the invariant its bytes are
+            // SAFETY: The run lies in the part of the folio that is mapped, and by the invariant its bytes are
             // initialised and stay as they are. Any mapping that `take` makes ends before this one.
             let taken = unsafe {
                 let address = ffi::optiblk_map_folio(self.0.as_ptr(), within);
-                let taken = take(core::slice::from_raw_parts(address.cast(), BLOCK));
+                let taken = take(core::slice::from_raw_parts(address.cast(), len));
                 ffi::optiblk_unmap(address);
                 taken
             };
             if !taken {
                 break;
             }
-            offset += BLOCK as u64;
+            offset += len as u64;
         }
         offset
     }

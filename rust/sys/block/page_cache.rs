@@ -71,7 +71,7 @@ impl PageCache {
             .is_ok()
     }
 
-    /// Offers `take` the blocks of 4 KiB from `offset` on where they lie in memory, until it declines
+    /// Offers `take` runs of the 4 KiB blocks from `offset` on where they lie in memory, until it declines
     /// one. It starts no I/O, and may `wait` for what has been started. Returns `false` if the first block
     /// is absent.
     pub fn lend(

@@ -134,46 +134,60 @@ pub struct Cursor<'a> {
 }
 
 impl Cursor<'_> {
-    /// Steps over at most `limit` bytes within one page, and returns them. The request must be a
-    /// read or a write, since the bios of others have no pages.
+    /// Copies up to `len` bytes, to the request if it is a read and from it if it is a write. Returns how
+    /// many there were.
+    ///
+    /// # Safety
+    ///
+    /// The request must be a read or a write, since the bios of others have no pages. `buffer` must be valid
+    /// for `len` bytes of reading in the first case, and of writing in the second.
     #[inline]
-    fn step(&mut self, limit: usize) -> Option<bindings::bio_vec> {
-        while self.iter.bi_size == 0 {
-            self.bio = NonNull::new(self.next)?.as_ptr();
-            // SAFETY: By the invariant, this is a bio of a request in flight.
-            let (iter, next) = unsafe { ((*self.bio).bi_iter, (*self.bio).bi_next) };
-            (self.iter, self.next) = (iter, next);
+    unsafe fn copy(&mut self, buffer: *mut u8, len: usize) -> usize {
+        let (to_bio, mut done) = (self.operation == Operation::Read, 0);
+
+        while done < len {
+            if self.iter.bi_size > 0 {
+                // SAFETY: By the invariant, `iter` is a position in `bio`. The caller vouches for the rest.
+                done += unsafe {
+                    ffi::optiblk_bio_copy(
+                        self.bio,
+                        &mut self.iter,
+                        buffer.add(done).cast(),
+                        len - done,
+                        to_bio,
+                    )
+                };
+            } else if self.next.is_null() {
+                break;
+            } else {
+                self.bio = self.next;
+                // SAFETY: By the invariant, this is a bio of a request in flight.
+                (self.iter, self.next) = unsafe { ((*self.bio).bi_iter, (*self.bio).bi_next) };
+            }
         }
-        let mut page = bindings::bio_vec::default();
-        // SAFETY: By the invariant, `iter` is a position in `bio`, and it has bytes left.
-        unsafe { ffi::optiblk_bio_step(self.bio, &mut self.iter, limit, &mut page) };
-        Some(page)
+        done
     }
 
     /// Fills `buffer` with the next bytes of a write. What lies past its end reads as zeros.
-    pub fn take(&mut self, mut buffer: &mut [u8]) {
-        while !buffer.is_empty() && self.operation == Operation::Write {
-            let Some(mut page) = self.step(buffer.len()) else {
-                break;
-            };
-            // SAFETY: `page` lies in one page of the request, and is no longer than `buffer`.
-            unsafe { ffi::optiblk_copy_from_bvec(buffer.as_mut_ptr().cast(), &mut page) };
-            buffer = &mut buffer[page.bv_len as usize..];
-        }
-        if !buffer.is_empty() {
-            buffer.fill(0);
+    #[inline]
+    pub fn take(&mut self, buffer: &mut [u8]) {
+        let done = match self.operation {
+            // SAFETY: The request is a write, and all of `buffer` may be written.
+            Operation::Write => unsafe { self.copy(buffer.as_mut_ptr(), buffer.len()) },
+            _ => 0,
+        };
+
+        if done < buffer.len() {
+            buffer[done..].fill(0);
         }
     }
 
     /// Stores the next bytes of a read. What lies past its end is dropped.
-    pub fn put(&mut self, mut data: &[u8]) {
-        while !data.is_empty() && self.operation == Operation::Read {
-            let Some(mut page) = self.step(data.len()) else {
-                break;
-            };
-            // SAFETY: `page` lies in one page that a read may fill, and is no longer than `data`.
-            unsafe { ffi::optiblk_copy_to_bvec(&mut page, data.as_ptr().cast()) };
-            data = &data[page.bv_len as usize..];
+    #[inline]
+    pub fn put(&mut self, data: &[u8]) {
+        if self.operation == Operation::Read {
+            // SAFETY: The request is a read, so `data` is only read.
+            unsafe { self.copy(data.as_ptr().cast_mut(), data.len()) };
         }
     }
 }

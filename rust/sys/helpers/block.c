@@ -71,21 +71,23 @@ ssize_t optiblk_filemap_read(struct file *file, loff_t offset, void *buffer, siz
 	return filemap_read(&iocb, &iter, 0);
 }
 
-void optiblk_bio_step(struct bio *bio, struct bvec_iter *iter, size_t limit, struct bio_vec *page)
+/* Copies between a buffer and a bio, from the position @iter on, until either of them ends. */
+size_t optiblk_bio_copy(struct bio *bio, struct bvec_iter *iter, void *buffer, size_t len, bool to_bio)
 {
-	*page = bio_iter_iovec(bio, *iter);
-	page->bv_len = min_t(size_t, page->bv_len, limit);
-	bio_advance_iter_single(bio, iter, page->bv_len);
-}
+	size_t done = 0;
 
-void optiblk_copy_from_bvec(void *to, struct bio_vec *from)
-{
-	memcpy_from_bvec(to, from);
-}
+	while (done < len && iter->bi_size) {
+		struct bio_vec page = bio_iter_iovec(bio, *iter);
 
-void optiblk_copy_to_bvec(struct bio_vec *to, const void *from)
-{
-	memcpy_to_bvec(to, from);
+		page.bv_len = min_t(size_t, page.bv_len, len - done);
+		if (to_bio)
+			memcpy_to_bvec(&page, buffer + done);
+		else
+			memcpy_from_bvec(buffer + done, &page);
+		bio_advance_iter_single(bio, iter, page.bv_len);
+		done += page.bv_len;
+	}
+	return done;
 }
 
 bool optiblk_is_heap(const void *address)

@@ -79,6 +79,12 @@ void *optiblk_map_folio(struct folio *folio, size_t offset)
 	return kmap_local_folio(folio, offset);
 }
 
+/* Whether optiblk_map_folio() maps only one page. */
+bool optiblk_folio_maps_by_page(struct folio *folio)
+{
+	return folio_test_partial_kmap(folio);
+}
+
 void optiblk_unmap(const void *address)
 {
 	kunmap_local(address);

@@ -69,9 +69,7 @@ void optiblk_suppress_partitions(struct gendisk *disk, bool suppress);
 enum blk_eh_timer_return optiblk_keep_waiting(struct request *request);
 void optiblk_get_disk(struct gendisk *disk);
 ssize_t optiblk_filemap_read(struct file *file, loff_t offset, void *buffer, size_t len, int flags);
-void optiblk_bio_step(struct bio *bio, struct bvec_iter *iter, size_t limit, struct bio_vec *page);
-void optiblk_copy_from_bvec(void *to, struct bio_vec *from);
-void optiblk_copy_to_bvec(struct bio_vec *to, const void *from);
+size_t optiblk_bio_copy(struct bio *bio, struct bvec_iter *iter, void *buffer, size_t len, bool to_bio);
 bool optiblk_is_heap(const void *address);
 void optiblk_invalidate_vmap(void *address, int len);
 loff_t optiblk_bdev_bytes(struct block_device *bdev);
@@ -119,6 +117,7 @@ bool optiblk_folio_is_pinned(struct folio *folio);
 u64 optiblk_folio_position(struct folio *folio);
 size_t optiblk_folio_bytes(struct folio *folio);
 void *optiblk_map_folio(struct folio *folio, size_t offset);
+bool optiblk_folio_maps_by_page(struct folio *folio);
 void optiblk_unmap(const void *address);
 
 /* power.c */

@@ -6,27 +6,16 @@
 //! readable until it is released. A batch holds a sector at most once, and its data counts as newer
 //! than its zeroed ranges. Nothing here allocates after [`Buffer::new`].
 
+use super::sector_store::{SectorStore, Slot};
 use crate::base::{
     hash,
-    host::{Host, NoMemory, Source},
+    host::{Host, NoMemory, Sink, Source},
     list::List,
     units::{count, LogicalSector, Sectors, Span, ZEROS},
 };
 
 /// The most zeroed ranges in a batch.
 pub(crate) const MAX_ZEROED: usize = 4096;
-
-/// A sector of the buffer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Slot(u32);
-
-impl Slot {
-    /// Where the slot's sector lies in the buffer's data.
-    #[inline]
-    fn range(self) -> core::ops::Range<usize> {
-        Sectors(self.0).byte_range(Sectors::ONE)
-    }
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Batch {
@@ -48,18 +37,10 @@ struct Header {
 }
 
 /// What the buffer knows about a sector.
-pub(crate) enum Buffered<'a> {
-    Data(&'a [u8]),
+#[derive(Clone, Copy)]
+pub(crate) enum Buffered {
+    Data(Slot),
     Zeroed,
-}
-
-impl<'a> Buffered<'a> {
-    pub(crate) fn bytes(self) -> &'a [u8] {
-        match self {
-            Self::Data(data) => data,
-            Self::Zeroed => &ZEROS,
-        }
-    }
 }
 
 /// Sorted ranges that neither overlap nor touch.
@@ -84,7 +65,7 @@ impl<H: Host> Ranges<H> {
 }
 
 pub(crate) struct Buffer<H: Host> {
-    data: H::Array<u8>,
+    data: SectorStore<H>,
     headers: H::Array<Header>,
     buckets: H::Array<Option<Slot>>,
     free: Option<Slot>,
@@ -108,7 +89,7 @@ impl<H: Host> Buffer<H> {
             rank: 0,
         };
         Ok(Self {
-            data: H::zeros(sectors.bytes())?,
+            data: SectorStore::new(sectors)?,
             headers: H::array(sectors.index(), header)?,
             buckets: H::array((sectors.index()).next_power_of_two(), || None)?,
             free: (!sectors.is_zero()).then_some(Slot(0)),
@@ -153,8 +134,25 @@ impl<H: Host> Buffer<H> {
         self.open >= (self.capacity().0 * sixteenths).div_ceil(16)
     }
 
-    pub(crate) fn data(&self, slot: Slot) -> &[u8] {
-        &self.data[slot.range()]
+    /// The memory of the slots. A frozen slot does not change until it is released.
+    pub(crate) fn data(&self) -> &SectorStore<H> {
+        &self.data
+    }
+
+    /// Passes a sector that the buffer knows to `sink`.
+    pub(crate) fn put(&self, sector: Buffered, sink: &mut impl Sink) {
+        match sector {
+            Buffered::Data(slot) => self.data.with(slot, |data| sink.put(data)),
+            Buffered::Zeroed => sink.put(&ZEROS),
+        }
+    }
+
+    /// Whether a sector that the buffer knows has this `data`.
+    pub(crate) fn equals(&self, sector: Buffered, data: &[u8]) -> bool {
+        match sector {
+            Buffered::Data(slot) => self.data.with(slot, |held| held == data),
+            Buffered::Zeroed => *data == ZEROS,
+        }
     }
 
     fn header(&mut self, slot: Slot) -> &mut Header {
@@ -178,18 +176,16 @@ impl<H: Host> Buffer<H> {
             .map(|(header, slot)| (header.logical, Slot(slot)))
     }
 
-    fn get_in(&self, sector: LogicalSector, batch: Batch) -> Option<Buffered<'_>> {
+    fn get_in(&self, sector: LogicalSector, batch: Batch) -> Option<Buffered> {
         let zeroed = match batch {
             Batch::Open => &self.open_zeroed,
             Batch::Frozen => &self.frozen_zeroed,
         };
-        let data = self
-            .find(sector, batch)
-            .map(|slot| Buffered::Data(self.data(slot)));
+        let data = self.find(sector, batch).map(Buffered::Data);
         data.or(zeroed.contains(sector).then_some(Buffered::Zeroed))
     }
 
-    pub(crate) fn get(&self, sector: LogicalSector) -> Option<Buffered<'_>> {
+    pub(crate) fn get(&self, sector: LogicalSector) -> Option<Buffered> {
         self.get_in(sector, Batch::Open)
             .or_else(|| self.get_frozen(sector))
     }
@@ -201,7 +197,7 @@ impl<H: Host> Buffer<H> {
         Span::new(span.start, first.unwrap_or(span.end))
     }
 
-    pub(crate) fn get_frozen(&self, sector: LogicalSector) -> Option<Buffered<'_>> {
+    pub(crate) fn get_frozen(&self, sector: LogicalSector) -> Option<Buffered> {
         self.get_in(sector, Batch::Frozen)
     }
 
@@ -319,7 +315,10 @@ impl<H: Host> Buffer<H> {
     ) -> Result<bool, NoMemory> {
         self.forget_one(sector);
         let slot = self.free.ok_or(NoMemory)?;
-        source.take(&mut self.data[slot.range()]);
+        let has_data = self.data.with(slot, |data| {
+            source.take(data);
+            *data != ZEROS
+        });
         let bucket = self.bucket(sector);
         let next = self.buckets[bucket].replace(slot);
         self.free = self.header(slot).next;
@@ -332,7 +331,7 @@ impl<H: Host> Buffer<H> {
         };
         self.order[self.open as usize] = slot;
         self.open += 1;
-        Ok(*self.data(slot) != ZEROS)
+        Ok(has_data)
     }
 
     /// Whether a request began with the sector in `slot`.

@@ -42,6 +42,9 @@ pub struct Options {
     pub memory: u64,
     /// The most work that one pass over the disc's records may take, in steps of about a nanosecond.
     pub max_steps: u64,
+    /// Let a small flush of `mdt` on a disc end once the journal has its data. Tests turn this off to reach,
+    /// with little data, the path that large flushes take.
+    pub defers_flushes: bool,
     /// Make the assertion before each write to the drive fail, to test what follows from a bug.
     pub inject_bug: bool,
 }
@@ -61,6 +64,7 @@ impl Default for Options {
             buffer_sectors: Sectors(16 * 1024),
             memory: u64::MAX,
             max_steps: DEFAULT_MAX_STEPS,
+            defers_flushes: true,
             inject_bug: false,
         }
     }

@@ -2,7 +2,7 @@
 
 //! The half of a volume that needs no drive: admission of writes, and the failure latch.
 
-use super::{buffer::Buffer, status::Condition, Options};
+use super::{buffer::Buffer, status::Condition, turns::Turns, Options};
 use crate::{
     base::{
         host::Host,
@@ -31,6 +31,7 @@ pub(crate) struct State<H: Host, T: Capacity> {
     pub(crate) buffer: Buffer<H>,
     pub(crate) tables: H::Boxed<T>,
     pub(crate) condition: H::Boxed<Condition<T::Recovery>>,
+    pub(crate) turns: Turns,
     failure: Option<Error>,
 }
 
@@ -52,6 +53,7 @@ impl<H: Host, T: Capacity> State<H, T> {
             buffer: Buffer::new(sectors)?,
             tables,
             condition,
+            turns: Turns::default(),
             failure: None,
         })
     }
@@ -92,6 +94,12 @@ impl<H: Host, T: Capacity> State<H, T> {
     /// Whether the buffer holds anything that is meant for the disc.
     pub(crate) fn has_unwritten_data(&self) -> bool {
         !self.condition.volatile && !self.buffer.is_empty()
+    }
+
+    /// Whether a commit should pause for the reads that wait. A pause takes a flush, and each flush may
+    /// use up a part of the disc's management area.
+    pub(crate) fn wants_pause(&self) -> bool {
+        self.turns.wants_pause::<H>() && !self.condition.management_low
     }
 
     /// Takes no more writes that would need the disc, for this `reason`. Those that have been

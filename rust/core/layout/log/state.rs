@@ -14,7 +14,6 @@ use crate::{
     },
     error::{Error, Result},
     layout::common::{
-        buffer::Buffered,
         history::{NamedPoint, Point},
         map::{Map, Place},
         skip::SkipList,
@@ -233,7 +232,7 @@ impl<H: Host> State<H> {
     ) -> Option<Span<DiscSector>> {
         while !span.is_empty() {
             match (self.buffer.get(span.start), self.tables.map.find(*span)) {
-                (Some(Buffered::Data(data)), _) => sink.put(data),
+                (Some(buffered), _) => self.buffer.put(buffered, sink),
                 (None, (Place::Data(at), len)) => {
                     let extent = self.buffer.unknown(Span::at(span.start, len));
                     return Some(Span::at(at, extent.len()));

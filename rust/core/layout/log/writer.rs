@@ -2,7 +2,7 @@
 
 //! Commits: moving a frozen batch to the disc, however many passes that takes, and into the map.
 //!
-//! A commit freezes the write buffer into a [`Batch`], and runs a [`Pass`] until all of the batch has
+//! A commit freezes the write buffer into a [`Batch`], and runs a [`Pass`](pass::Pass) until all of the batch has
 //! read back and a summary describes it. Only then does the batch enter the map. The [`Writer`] directs
 //! these steps, and each of its parts keeps its own invariants.
 
@@ -12,6 +12,7 @@ mod dead_zone;
 mod identity;
 mod obligations;
 mod pass;
+mod passes;
 mod position;
 mod staging;
 mod summaries;
@@ -21,31 +22,25 @@ use crate::{
     base::{
         host::{Host, Lock},
         list::List,
-        units::{count, DiscSector, PointNumber, Sectors, Span},
+        units::{DiscSector, PointNumber, Span},
     },
     cache::Platform,
     device::Drive,
     error::{Error, Result},
     layout::common::{
-        guard::Claim,
-        history::Point,
-        retry::{back_off, MAX_RETRIES},
-        Options, MAX_REQUEST,
+        guard::Claim, history::Point, sector_store::SectorStore, Options, MAX_REQUEST,
     },
     ondisc::superblock::{Label, FRAME, LABEL_BYTES},
 };
 use batch::Batch;
 use chain::MappingChain;
-use dead_zone::{dead_zones_in, longest_zone, SHORTEST_ZONE, SUSPICIOUS_PASSES};
+use dead_zone::{dead_zones_in, SHORTEST_ZONE};
 use identity::IdentityRecord;
 use obligations::Obligations;
-use pass::Pass;
+use passes::Progress;
 use position::WritePosition;
 use staging::Staging;
 use summaries::SummaryBuilder;
-
-/// The most disc that passes without progress may waste outside a dead zone: 64 MiB.
-const MAX_WASTE: Sectors = Sectors(32 * 1024);
 
 /// What a commit is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -80,6 +75,8 @@ struct CommitPlan<'a> {
     closes: bool,
     /// The log is being sealed. A mapping record must then be a checkpoint, and a closing summary is final.
     is_sealing: bool,
+    /// The commit may pause for reads. Only a commit that needs no argument but its goal can go on again.
+    may_pause: bool,
 }
 
 /// The state of a log that is open for writing.
@@ -90,16 +87,21 @@ struct CommitPlan<'a> {
 /// # Invariants
 ///
 /// - Between commits, the batch is empty or is being published. A commit that fails after it has frozen
-///   the batch makes the volume fail, so no later commit meets a batch that is half written.
+///   the batch makes the volume fail, and one that pauses is repeated, so no other commit meets a batch
+///   that is half written.
 /// - The staging buffers and the summary builder are sized for the same number of units in a pass.
 pub(super) struct Writer<H: Host> {
     batch: Batch<H>,
+    /// The memory of the write buffer, from which a pass copies the batch.
+    buffered: SectorStore<H>,
     summaries: SummaryBuilder<H>,
     staging: Staging<H>,
     position: WritePosition<H>,
     chain: MappingChain<H>,
     obligations: Obligations,
     identity: IdentityRecord,
+    /// How far the current commit has got, or the last.
+    progress: Progress,
     /// Whether a pass reads its units back even if the drive has reported no error.
     verify: bool,
 }
@@ -111,6 +113,7 @@ impl<H: Platform> Writer<H> {
     pub(super) fn new<D: Drive>(
         disc: &mut LogIo<H, D>,
         loaded: &mut Loaded<H>,
+        buffered: &SectorStore<H>,
         anchor: Option<Anchor>,
         next: Option<DiscSector>,
         options: &Options,
@@ -132,12 +135,14 @@ impl<H: Platform> Writer<H> {
 
         Ok(H::boxed(Self {
             batch: Batch::new(options.buffer_sectors, end)?,
+            buffered: buffered.share()?,
             staging: Staging::new(anchor.is_some(), units)?,
             position: WritePosition::new(head, end, anchor)?,
             chain: MappingChain::new(links, loaded.tip.footer.link, loaded.findings.wants_mapping),
             obligations: Obligations::after_attach(&loaded.findings, options.accept_loss),
             identity: IdentityRecord::new(is_end_guessed, end, now.resets),
             summaries: SummaryBuilder::new(&mut loaded.tip, &disc.superblock, units)?,
+            progress: Progress::default(),
             verify: options.verify,
         })?)
     }
@@ -234,28 +239,41 @@ impl<H: Platform> Writer<H> {
         annotation: &Annotation,
     ) -> Result {
         state.with(|state| state.check_not_failed())?;
-        self.publish(disc, state)?;
-        if !annotation.accepts_loss {
-            let written = self.batch.freeze(state)?;
-            self.summaries.set_written(written);
+        let is_resumed = self.progress.is_paused();
+
+        if !is_resumed {
+            self.publish(disc, state)?;
+            if !annotation.accepts_loss {
+                let written = self.batch.freeze(state)?;
+                self.summaries.set_written(written);
+            }
         }
-        let start = self.position.head().ceil(disc.superblock.unit);
+        let start = if is_resumed {
+            self.batch.start()
+        } else {
+            self.position.head().ceil(disc.superblock.unit)
+        };
         let Some(plan) = self.plan(goal, annotation, start) else {
             return Ok(());
         };
 
-        self.batch
-            .begin_commit(start, goal == Goal::Drain && !disc.superblock.anchored);
-        self.summaries.begin_commit(&plan, self.chain.newest())?;
-        self.chain.begin_commit(&plan, start, &disc.superblock);
-        let skipped_before = disc.skips.skipped_before(disc.superblock.end);
-
-        if let Err(error) = self.write_batch(disc, state, &plan) {
-            state.with(|state| {
-                state.fail(error);
-                state.update_usage(&disc.skips, self.position.next());
-            });
-            return Err(error);
+        if !is_resumed {
+            self.batch
+                .begin_commit(start, goal == Goal::Drain && !disc.superblock.anchored);
+            self.summaries.begin_commit(&plan, self.chain.newest())?;
+            self.chain.begin_commit(&plan, start, &disc.superblock);
+            self.begin_passes(disc, &plan);
+        }
+        match self.run_passes(disc, state, &plan) {
+            Ok(()) => {}
+            Err(Error::Paused) => return Err(Error::Paused),
+            Err(error) => {
+                state.with(|state| {
+                    state.fail(error);
+                    state.update_usage(&disc.skips, self.position.next());
+                });
+                return Err(error);
+            }
         }
 
         self.summaries.end_commit(self.position.head());
@@ -269,7 +287,8 @@ impl<H: Platform> Writer<H> {
         disc.announce(tip.footer.end);
         checksums.insert_tip(disc, tip);
 
-        let newly_skipped = disc.skips.skipped_before(disc.superblock.end) - skipped_before;
+        let newly_skipped =
+            disc.skips.skipped_before(disc.superblock.end) - self.progress.skipped_before();
         let dead_zones =
             dead_zones_in(&disc.skips, Span::new(start, self.position.head())).min(newly_skipped);
         state.with(|state| {
@@ -313,79 +332,8 @@ impl<H: Platform> Writer<H> {
             // The first commit after a crash cannot vouch for the commit before, since it may be cut short too.
             closes: goal == Goal::Close && !has_changes && self.summaries.settled() == start,
             is_sealing: self.obligations.is_sealing(),
+            may_pause: goal != Goal::Close && *annotation == Annotation::default(),
         })
-    }
-
-    /// Runs passes until all of the batch is on the disc and described there.
-    fn write_batch<D: Drive>(
-        &mut self,
-        disc: &mut LogIo<H, D>,
-        state: &impl Lock<State<H>>,
-        plan: &CommitPlan<'_>,
-    ) -> Result {
-        // One unit stays blank, or the drive would close the track. Two more are kept for closing the log.
-        let reserved_units = if plan.goal == Goal::Close { 1 } else { 3 };
-        let limit = disc
-            .superblock
-            .end
-            .back(reserved_units * disc.superblock.unit);
-        // Nothing that lies in a parity area is covered by its parity, or has room set aside there.
-        let is_in_area = plan.goal == Goal::Close
-            && !plan.is_sealing
-            && self.position.head() < self.summaries.area_end();
-        let mut may_draft_mapping =
-            !is_in_area && !plan.point.is_some_and(|point| point.accepts_loss);
-        // A pass makes progress if it leaves less pending than any pass before it.
-        let mut fewest_pending = u32::MAX;
-        let mut retries = 0;
-        let mut wasted_from = self.position.head();
-
-        loop {
-            if self.chain.is_record_due() && may_draft_mapping {
-                let record = self.chain.draft(disc, state, plan, self.batch.start())?;
-
-                self.batch.set_mapping(record);
-                (may_draft_mapping, fewest_pending) = (false, u32::MAX);
-            }
-            fewest_pending = fewest_pending.min(self.batch.pending());
-            let from = self.position.next();
-            let starts_in_flaw = disc.skips.next_usable(from) > from;
-            let items_before = self.batch.items().len();
-
-            self.check_disc(disc)?;
-            let outcome = Pass::new(self, disc, limit).run(state)?;
-            disc.io.guard().end_writing::<H>(outcome.error.is_none());
-            self.batch.stop_growing();
-            if outcome.error.is_some() {
-                self.staging.shorten_bursts();
-            }
-            if outcome.is_commit_done {
-                return Ok(());
-            }
-
-            let next = self.position.next();
-            fewest_pending =
-                fewest_pending.saturating_add(count(self.batch.items().len() - items_before));
-            if self.batch.pending() < fewest_pending || (starts_in_flaw && next > from) {
-                (retries, wasted_from) = (0, next);
-            } else {
-                retries += 1;
-            }
-            let wasted = next - wasted_from;
-
-            if retries > MAX_RETRIES || wasted > MAX_WASTE.max(longest_zone(&disc.superblock)) {
-                return Err(Error::WriteFailed {
-                    at: next,
-                    cause: outcome.error,
-                });
-            }
-            if next > from && (retries >= SUSPICIOUS_PASSES || wasted >= SHORTEST_ZONE) {
-                self.cross_dead_zone(disc, wasted_from, limit)?;
-            }
-            if retries > 0 || outcome.error.is_some() {
-                back_off::<H>(retries);
-            }
-        }
     }
 
     /// Moves the last commit's batch and its point into the tables, unless that has been done.

@@ -2,17 +2,17 @@
 
 //! A batch: the data packets that are written, checked and recorded together.
 
-use super::{geometry::Geometry, state::TablesLock, State};
+use super::{geometry::Geometry, outcome::sum_with_filler, state::TablesLock, State};
 use crate::{
     base::{
         host::{Host, Lock},
         invariant::{ensure, OrBug},
         list::List,
         mask::Mask,
-        units::{DiscSector, NonZeroSectors, Sectors, Span},
+        units::{count, DiscSector, NonZeroSectors, Sectors, Span},
     },
     error::Result,
-    ondisc::checksum::Sum,
+    ondisc::{checksum::Sum, superblock::Superblock},
 };
 use core::ops::Range;
 
@@ -39,7 +39,7 @@ pub(super) struct PacketWrite {
     pub(super) image: Option<u32>,
     /// The sectors of the image that attach could not read from the journal.
     pub(super) unread: Mask,
-    /// Whether the write destroys data, in which case the journal has to announce it.
+    /// Whether the journal has to announce the write, because it destroys data or is deferred.
     pub(super) overwrites: bool,
     /// Whether the packet is read back even if the drive reports no error.
     pub(super) verify: bool,
@@ -56,12 +56,15 @@ pub(super) struct PacketWrite {
 /// - Each write's image index is less than `images`, and `stage` has room for that many packets.
 /// - While the batch is announced, no other batch may be recorded, because attach would then not
 ///   finish this one.
+/// - A *deferred* batch is announced, and each of its writes has an image. The tables have its checksums,
+///   and its packets have yet to be written in their places.
 pub(super) struct Batch<H: Host> {
     writes: List<H, PacketWrite>,
     /// The images, one after another.
     stage: H::Array<u8>,
     images: u32,
     is_announced: bool,
+    is_deferred: bool,
     unit: NonZeroSectors,
 }
 
@@ -74,6 +77,7 @@ impl<H: Host> Batch<H> {
             stage: H::zeros((images * geometry.unit).bytes())?,
             images: 0,
             is_announced: false,
+            is_deferred: false,
             unit: geometry.unit,
         })
     }
@@ -83,6 +87,7 @@ impl<H: Host> Batch<H> {
         self.writes.truncate(0);
         self.images = 0;
         self.is_announced = false;
+        self.is_deferred = false;
     }
 
     pub(super) fn writes(&self) -> &[PacketWrite] {
@@ -114,6 +119,12 @@ impl<H: Host> Batch<H> {
         self.push(write)
     }
 
+    /// Undoes what was added to a batch that had `len` writes, each with an image.
+    pub(super) fn drop_added(&mut self, len: usize) {
+        self.writes.truncate(len);
+        self.images = count(len);
+    }
+
     /// Keeps only the first `len` writes.
     pub(super) fn truncate(&mut self, len: usize) {
         self.writes.truncate(len);
@@ -134,6 +145,20 @@ impl<H: Host> Batch<H> {
         self.is_announced = true;
     }
 
+    pub(super) fn is_deferred(&self) -> bool {
+        self.is_deferred
+    }
+
+    /// Records that the journal has an intent for this batch with which a flush is complete.
+    pub(super) fn set_deferred(&mut self) {
+        (self.is_announced, self.is_deferred) = (true, true);
+    }
+
+    /// Whether this many more packets fit, each with an image.
+    pub(super) fn has_room_for_images(&self, packets: u32) -> bool {
+        ((self.images + packets) * self.unit).bytes() <= self.stage.len()
+    }
+
     /// Whether the journal has to get an intent before the batch is written.
     pub(super) fn needs_announcing(&self) -> bool {
         !self.is_announced && self.writes.iter().any(|write| write.overwrites)
@@ -149,7 +174,7 @@ impl<H: Host> Batch<H> {
     }
 
     pub(super) fn has_room_for_image(&self) -> bool {
-        self.range(self.images).end <= self.stage.len()
+        self.has_room_for_images(1)
     }
 
     /// The buffer of the image that [`Self::add_image`] would add.
@@ -169,6 +194,21 @@ impl<H: Host> Batch<H> {
         let range = self.range(image);
 
         &mut self.stage[range]
+    }
+
+    /// Whether the write with this `index` has an image that matches its checksum.
+    pub(super) fn is_image_right(&self, superblock: &Superblock, index: usize) -> bool {
+        let PacketWrite {
+            home,
+            sum,
+            lost,
+            image,
+            ..
+        } = self.writes[index];
+
+        image.is_some_and(|image| {
+            sum_with_filler::<H>(superblock, home, &self.stage[self.range(image)], lost) == sum
+        })
     }
 
     /// All images, one after another.

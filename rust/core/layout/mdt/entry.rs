@@ -22,6 +22,9 @@ pub(super) const MAX_BYTES: usize = 16;
 /// A reader may ignore the kinds from this one up.
 const OPTIONAL: u32 = 12;
 
+/// The only value of kind 11 that is in use. Every other is left to a later version.
+const DEFERRED: u64 = 0x44;
+
 /// One fact in a defect table or a transaction. A *home* is the address at which a sector or packet lies
 /// unless it is spared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +51,8 @@ pub(super) enum Entry {
     Journal(u32, u64),
     /// The end of what is certified, and the sectors written to the volume in its life.
     Progress(DiscSector, u64),
+    /// This intent may have completed a flush. Each of its images has two copies.
+    Deferred,
     /// Nothing is written to the journal before the next defect table.
     Closed,
     /// The user last gave up an unreadable end of the journal at this time, in seconds since 1970.
@@ -83,6 +88,7 @@ impl Entry {
             Self::Version(index, update) => (8, index, update),
             Self::Journal(slot, number) => (9, slot, number),
             Self::Progress(certified, written) => (10, certified.0, written),
+            Self::Deferred => (11, *last, DEFERRED),
             Self::Closed => (12, *last, 0),
             Self::AcceptedLoss(time) => (13, *last, time.0),
         };
@@ -119,6 +125,7 @@ impl Entry {
             8 => Self::Version(key, value),
             9 => Self::Journal(key, value),
             10 => Self::Progress(home, value),
+            11 if value == DEFERRED => Self::Deferred,
             12 => Self::Closed,
             13 => Self::AcceptedLoss(UnixSeconds(value)),
             kind if kind >= OPTIONAL => return Some(Decoded::Ignorable),
@@ -201,7 +208,7 @@ impl Entry {
             Self::Progress(end, _) => {
                 (end == data.end || packet(data, end), "certified end", end.0)
             }
-            Self::Closed | Self::AcceptedLoss(_) => return Ok(()),
+            Self::Closed | Self::AcceptedLoss(_) | Self::Deferred => return Ok(()),
         };
         check(valid, at, field, found)
     }

@@ -5,11 +5,14 @@
 //! A batch that overwrites data begins with an *intent*: the new checksums, and an image of each
 //! packet that must survive a torn write. Every batch ends with its *changes* to the tables. The intent
 //! and the changes of a batch have the same number.
+//!
+//! A small flush is *deferred*: it ends once the journal has its intent, and its packets are written
+//! later. The next such flush adds to the same batch, and writes a new intent for all of that batch.
 
 use super::{
     batch::Batch,
     changes::PendingChanges,
-    entry::Entry,
+    image_copies::ImageCopies,
     meta_packets::{write_meta_packets, Destination, Retry},
     packet_io::PacketIo,
     page::{is_sound, Draft, Stamp},
@@ -21,9 +24,8 @@ use crate::{
     base::{
         host::{Host, Lock},
         invariant::OrBug,
-        list::List,
-        mask::{sector, Mask},
-        units::{DiscSector, NonZeroSectors, Sectors, Span, ZEROS},
+        mask::Mask,
+        units::{DiscSector, NonZeroSectors, Sectors},
     },
     cache::Platform,
     device::Drive,
@@ -52,11 +54,7 @@ pub(super) struct JournalWriter<H: Host> {
     unit: NonZeroSectors,
     slots: u32,
     end: JournalEnd,
-    /// For each sector of the batch's images, the offset of its copy in the journal's area. A sector of
-    /// zeros needs no copy.
-    copies: H::Array<Option<Sectors>>,
-    /// The offsets in the batch's images of the sectors that have no good copy in the journal yet.
-    uncopied: List<H, Sectors>,
+    copies: ImageCopies<H>,
 }
 
 impl<H: Platform> JournalWriter<H> {
@@ -70,8 +68,7 @@ impl<H: Platform> JournalWriter<H> {
             unit,
             slots,
             end,
-            copies: H::array(stage_capacity.index(), || None)?,
-            uncopied: List::with_capacity(stage_capacity.index())?,
+            copies: ImageCopies::new(unit, stage_capacity)?,
         })
     }
 
@@ -101,13 +98,14 @@ impl<H: Platform> JournalWriter<H> {
         }
     }
 
-    /// Writes an intent once, or changes twice. Returns whether the journal had room. Slots that were
+    /// Writes an intent or changes, this many `times`. Returns whether the journal had room. Slots that were
     /// written are used up in either case.
     fn append(
         &mut self,
         io: &mut PacketIo<H, impl Drive>,
         state: &impl Lock<State<H>>,
         stamp: Stamp,
+        times: u32,
         draft: &Draft<H>,
         scratch: &mut [u8],
     ) -> Result<bool> {
@@ -117,7 +115,6 @@ impl<H: Platform> JournalWriter<H> {
             first: self.end.used,
             len: self.slots - self.end.used,
         };
-        let times = if stamp.intent { 1 } else { 2 };
         let written = write_meta_packets(io, &mut slots, stamp, times, scratch)?;
 
         self.end.used += written.positions;
@@ -132,7 +129,7 @@ impl<H: Platform> JournalWriter<H> {
         changes: &Draft<H>,
         scratch: &mut [u8],
     ) -> Result<bool> {
-        let had_room = self.append(io, state, self.stamp(false, changes), changes, scratch)?;
+        let had_room = self.append(io, state, self.stamp(false, changes), 2, changes, scratch)?;
 
         if had_room {
             self.end.number += 1;
@@ -150,133 +147,152 @@ impl<H: Platform> JournalWriter<H> {
         draft: &mut Draft<H>,
         scratch: &mut [u8],
     ) -> Result<bool> {
-        let (unit, images) = (self.unit, batch.images());
-
-        self.copies.fill(None);
-        self.uncopied.truncate(0);
-        for offset in Sectors::in_buffer(images).offsets() {
-            if images[sector(offset)] != ZEROS {
-                self.uncopied.push(offset).or_bug()?;
-            }
-        }
+        self.copies.begin_batch(batch)?;
         // Each round uses at least one slot, so the loop ends.
         loop {
             let first = self.end.used;
-            let image_slots = self.assign_copies(state);
 
-            self.draft_intent(batch, draft)?;
-            let stamp = self.stamp(true, draft);
-
-            if draft.has_overflowed() || first + image_slots + stamp.packets(unit) > self.slots {
+            if !self.append_round(io, state, batch, false, draft, scratch)? {
                 return Ok(false);
             }
-            for index in 0..image_slots {
-                self.fill_image_slot(images, index, scratch);
-                io.send(
-                    state.tables(|tables| tables.locate_position(first + index)),
-                    scratch,
-                )?;
-            }
-            self.end.used += image_slots;
-            if !self.append(io, state, stamp, draft, scratch)? {
-                return Ok(false);
-            }
-            self.check_image_slots(io, state, images, first, scratch)?;
-            if self.uncopied.is_empty() {
+            self.check_image_slots(io, state, batch, first, scratch)?;
+            if self.copies.missing_slots() == 0 {
                 return Ok(true);
             }
         }
     }
 
-    /// The number of slots that the uncopied sectors fill.
-    fn image_slots(&self) -> u32 {
-        Sectors::of_count(self.uncopied.len()).div_ceil(self.unit)
+    /// Whether the journal is likely to have room for a deferred flush of this many `packets`, and after
+    /// that for the batch's changes.
+    pub(super) fn has_room_to_defer(&self, packets: u32) -> bool {
+        /// Both copies of a long intent and of long changes.
+        const RECORD_SLOTS: u32 = 8;
+
+        self.end.used + 2 * packets + RECORD_SLOTS <= self.slots
     }
 
-    /// Gives each uncopied sector a place in the next slots, and returns the number of those slots.
-    fn assign_copies(&mut self, state: &impl Lock<State<H>>) -> u32 {
-        for (staged, offset) in self.uncopied.iter().zip((0..).map(Sectors)) {
-            let slot = state.tables(|tables| tables.ring.slot(self.end.used + offset / self.unit));
+    /// Whether no flaw is known in the slots that would take the images of this many `packets`. They will
+    /// hold the only copies of flushed data.
+    pub(super) fn are_next_slots_sound(&self, state: &impl Lock<State<H>>, packets: u32) -> bool {
+        let mut positions = self.end.used..self.end.used + 2 * packets;
 
-            self.copies[staged.index()] = Some(slot * self.unit + offset % self.unit);
+        state.tables(|tables| {
+            positions.all(|position| tables.ring.condition(position) == SlotCondition::Good)
+        })
+    }
+
+    /// Where a deferred flush notes the sectors that it has changed.
+    pub(super) fn copies_mut(&mut self) -> &mut ImageCopies<H> {
+        &mut self.copies
+    }
+
+    /// Writes the changed sectors of a deferred batch and an intent for all of the batch, each twice.
+    /// Returns whether the journal had room, and all of that has read back.
+    pub(super) fn append_deferred(
+        &mut self,
+        io: &mut PacketIo<H, impl Drive>,
+        state: &impl Lock<State<H>>,
+        batch: &Batch<H>,
+        draft: &mut Draft<H>,
+        scratch: &mut [u8],
+    ) -> Result<bool> {
+        self.copies.leave_out_zeros(batch);
+        let (first, slots) = (self.end.used, self.copies.missing_slots());
+
+        if !self.append_round(io, state, batch, true, draft, scratch)? {
+            return Ok(false);
         }
-        self.image_slots()
-    }
+        for index in 0..2 * slots {
+            let (position, index) = (first + index, index.checked_rem(slots).or_bug()?);
 
-    /// Fills `out` with packet `index` of the uncopied sectors.
-    fn fill_image_slot(&self, images: &[u8], index: u32, out: &mut [u8]) {
-        let uncopied = &self.uncopied[(index * self.unit).index()..];
-
-        out.fill(0);
-        for (&staged, offset) in uncopied.iter().zip(self.unit.get().offsets()) {
-            out[sector(offset)].copy_from_slice(&images[sector(staged)]);
+            if !self
+                .check_image_slot(io, state, batch, position, index, scratch)?
+                .is_empty()
+            {
+                return Ok(false);
+            }
         }
+        Ok(true)
     }
 
-    /// Reads back the image slots from position `first` on. Only the sectors that fail stay uncopied.
+    /// Writes the sectors that have no copy yet, and an intent. Returns whether the journal had room.
+    fn append_round(
+        &mut self,
+        io: &mut PacketIo<H, impl Drive>,
+        state: &impl Lock<State<H>>,
+        batch: &Batch<H>,
+        is_deferred: bool,
+        draft: &mut Draft<H>,
+        scratch: &mut [u8],
+    ) -> Result<bool> {
+        let (first, slots) = (self.end.used, self.copies.missing_slots());
+        let times = if is_deferred { 2 } else { 1 };
+
+        for copy in 0..times {
+            self.copies.assign(copy as usize, |index| {
+                state.tables(|tables| tables.ring.slot(first + copy * slots + index))
+            });
+        }
+        self.copies.draft_intent(batch, is_deferred, draft)?;
+        let stamp = self.stamp(true, draft);
+
+        if draft.has_overflowed() || first + times * (slots + stamp.packets(self.unit)) > self.slots
+        {
+            return Ok(false);
+        }
+        for _ in 0..times {
+            for index in 0..slots {
+                self.copies.fill_slot(batch, index, scratch);
+                io.send(
+                    state.tables(|tables| tables.locate_position(self.end.used)),
+                    scratch,
+                )?;
+                self.end.used += 1;
+            }
+        }
+        self.append(io, state, stamp, times, draft, scratch)
+    }
+
+    /// Reads back the image slots from position `first` on. Only the sectors that fail still lack a copy.
     fn check_image_slots(
         &mut self,
         io: &mut PacketIo<H, impl Drive>,
         state: &impl Lock<State<H>>,
-        images: &[u8],
+        batch: &Batch<H>,
         first: u32,
         scratch: &mut [u8],
     ) -> Result {
-        let (unit, mut failed) = (self.unit, 0);
+        let mut failed = 0;
 
-        for index in 0..self.image_slots() {
-            let at = state.tables(|tables| tables.locate_position(first + index));
+        for index in 0..self.copies.missing_slots() {
+            let faults = self.check_image_slot(io, state, batch, first + index, index, scratch)?;
 
-            self.fill_image_slot(images, index, scratch);
-            let faults = io.read_back(at, scratch, Mask::all(unit))?;
-
-            if faults.unreadable.is_most_of(unit) {
-                set_defective(state, first + index);
-            }
-            for offset in faults.all().iter() {
-                if let Some(&staged) = self.uncopied.get((index * unit + offset).index()) {
-                    self.uncopied[failed] = staged;
-                    failed += 1;
-                }
-            }
+            self.copies.keep_missing(index, faults, &mut failed);
         }
-        self.uncopied.truncate(failed);
+        self.copies.truncate_missing(failed);
         Ok(())
     }
 
-    fn draft_intent(&self, batch: &Batch<H>, draft: &mut Draft<H>) -> Result {
-        let unit = self.unit;
-        // An entry describes sectors whose copies follow one another within one slot.
-        let are_adjacent =
-            |first: &Option<Sectors>, second: &Option<Sectors>| match (*first, *second) {
-                (Some(first), Some(second)) => {
-                    first + Sectors::ONE == second && !(second % unit).is_zero()
-                }
-                _ => false,
-            };
+    /// Reads back slot `index` of the images from this `position`, and returns its bad sectors.
+    fn check_image_slot(
+        &self,
+        io: &mut PacketIo<H, impl Drive>,
+        state: &impl Lock<State<H>>,
+        batch: &Batch<H>,
+        position: u32,
+        index: u32,
+        scratch: &mut [u8],
+    ) -> Result<Mask> {
+        let at = state.tables(|tables| tables.locate_position(position));
+        let used = self.copies.fill_slot(batch, index, scratch);
+        let faults = io.read_back(at, scratch, Mask::all(self.unit))?;
 
-        draft.clear();
-        for write in batch.writes().iter().filter(|write| write.overwrites) {
-            draft.push(Entry::Sum(write.home, write.sum))?;
-            if !write.lost.is_empty() {
-                draft.push(Entry::Lost(write.home, write.lost))?;
-            }
-            let Some(image) = write.image else {
-                continue;
-            };
-            let copies = &self.copies[(image * unit).index()..][..unit.get().index()];
-            let mut home = write.home;
-
-            for run in copies.chunk_by(are_adjacent) {
-                let homes = Span::at(home, Sectors::of_count(run.len()));
-
-                if let Some(copy) = run[0] {
-                    draft.push(Entry::Image(homes, copy))?;
-                }
-                home = homes.end;
-            }
+        if faults.unreadable.is_most_of(self.unit) {
+            set_defective(state, position);
+        } else if !faults.all().is_empty() {
+            state.tables(|tables| tables.ring.set_condition(position, SlotCondition::Flawed));
         }
-        Ok(())
+        Ok(faults.all() & used)
     }
 
     /// Finds the slots of a new journal that cannot be read. Attach would take them for lost transactions.
@@ -290,7 +306,7 @@ impl<H: Platform> JournalWriter<H> {
         for position in 0..self.slots {
             let at = state.tables(|tables| tables.locate_position(position));
 
-            if io.read_meta_packet(at, scratch)? {
+            if io.read_meta_packet(at, scratch)? == super::packet_io::Soundness::Damaged {
                 set_defective(state, position);
             }
         }
@@ -319,7 +335,7 @@ impl<H: Platform> JournalWriter<H> {
                 SlotCondition::Unreadable if position >= self.end.used => {
                     clear(state.tables(|tables| tables.locate_position(position)))?
                 }
-                SlotCondition::Unreadable | SlotCondition::Good => continue,
+                SlotCondition::Unreadable | SlotCondition::Flawed | SlotCondition::Good => continue,
             };
             let home = state.tables(|tables| tables.geometry.slot_home(tables.ring.slot(position)));
 

@@ -7,7 +7,7 @@ use super::{
     entry::Entry,
     geometry::SLACK,
     journal::JournalEnd,
-    packet_io::PacketIo,
+    packet_io::{PacketIo, Soundness},
     page::{each_page, pages_in_packet, Page},
     page_set::{PageGroup, PageSet, StoredBody},
     recover::recover_batch,
@@ -82,6 +82,8 @@ pub(super) struct Loader<'a, H: Platform, D, L> {
     budget: Budget,
     /// The steps of the budget that have been spent on entries for ranges.
     steps: u64,
+    /// Of the packet that [`Self::read_pages`] has read last.
+    pub(super) last_soundness: Soundness,
     pub(super) found: Loaded,
 }
 
@@ -99,6 +101,7 @@ impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> Loader<'a, H, D, L> {
             salvage: options.salvage,
             budget: Budget::new(options),
             steps: 0,
+            last_soundness: Soundness::Whole,
             found: Loaded::default(),
         }
     }
@@ -122,8 +125,17 @@ impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> Loader<'a, H, D, L> {
     }
 
     /// Recovers the batch of an `intent` that has no changes in the journal.
-    pub(super) fn recover(&mut self, batch: &mut Batch<H>, intent: PageGroup<'_>) -> Result {
-        self.found.recovery.torn = recover_batch(self.io, self.state, batch, intent, self.scratch)?;
+    /// The intent before it is the `previous` one.
+    pub(super) fn recover(
+        &mut self,
+        batch: &mut Batch<H>,
+        intent: PageGroup<'_>,
+        previous: Option<PageGroup<'_>>,
+    ) -> Result {
+        let found = recover_batch(self.io, self.state, batch, intent, previous, self.scratch)?;
+
+        self.found.recovery.torn = found.torn;
+        self.found.recovery.doubtful_end |= found.may_lack_flush;
         Ok(())
     }
 
@@ -135,7 +147,7 @@ impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> Loader<'a, H, D, L> {
         mut f: impl FnMut(Page<&[u8]>) -> Result,
     ) -> Result<PacketState> {
         check_interrupt::<H>()?;
-        let damaged = self.io.read_meta_packet(at, self.scratch)?;
+        self.last_soundness = self.io.read_meta_packet(at, self.scratch)?;
         let PacketIo {
             superblock,
             footprint,
@@ -145,7 +157,7 @@ impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> Loader<'a, H, D, L> {
             footprint.note_page(kind, page.stamp);
             f(page)
         })?;
-        Ok(if damaged {
+        Ok(if self.last_soundness == Soundness::Damaged {
             PacketState::Damaged
         } else if self.scratch.iter().all(|&byte| byte == 0) {
             PacketState::Zeros

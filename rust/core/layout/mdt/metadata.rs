@@ -11,6 +11,7 @@ use super::{
     load::Loaded,
     packet_io::PacketIo,
     page::{pages_in_packet, Draft},
+    plan::CommitPlanner,
     state::TablesLock,
     tables::Tables,
     State,
@@ -105,6 +106,50 @@ impl<H: Platform> MetadataWriter<H> {
             self.checkpoint(io, state)?;
         }
         Err(io.write_failure())
+    }
+
+    /// See [`JournalWriter::has_room_to_defer`].
+    pub(super) fn has_room_to_defer(&self, packets: u32) -> bool {
+        self.journal.has_room_to_defer(packets)
+    }
+
+    /// See [`JournalWriter::are_next_slots_sound`].
+    pub(super) fn are_next_slots_sound(&self, state: &impl Lock<State<H>>, packets: u32) -> bool {
+        self.journal.are_next_slots_sound(state, packets)
+    }
+
+    /// Adds the `planner`'s commit to a `batch` that is empty or deferred, and makes that durable in the
+    /// journal alone. Returns `false` if it cannot; the batch must then be written before anything else.
+    pub(super) fn defer(
+        &mut self,
+        io: &mut PacketIo<H, impl Drive>,
+        state: &impl Lock<State<H>>,
+        planner: &CommitPlanner<H>,
+        batch: &mut Batch<H>,
+    ) -> Result<bool> {
+        let (earlier, copies) = (batch.writes().len(), self.journal.copies_mut());
+
+        copies.begin_flush();
+        let is_durable =
+            planner.add_to_deferred(io, state, batch, &mut self.scratch, |image, sectors| {
+                copies.note_change(image, sectors)
+            })? && self.journal.append_deferred(
+                io,
+                state,
+                batch,
+                &mut self.draft,
+                &mut self.scratch,
+            )?;
+
+        if is_durable {
+            batch.set_deferred();
+        } else {
+            // The last good intent does not protect the packets that were added, so those must not be written.
+            // A failed intent may be on the disc all the same, and the batch's changes put an end to it.
+            batch.drop_added(earlier);
+            batch.set_announced();
+        }
+        Ok(is_durable)
     }
 
     /// Makes all pending changes durable, atomically.

@@ -40,6 +40,16 @@ impl Faults {
     }
 }
 
+/// How much of a metadata packet can be read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Soundness {
+    Whole,
+    /// Some sectors have failed, but each page has a readable copy.
+    Flawed,
+    /// Some page may have no readable copy.
+    Damaged,
+}
+
 /// The drive of an `mdt` volume.
 ///
 /// A drive reports a failed write late, and may drop the writes that follow. So callers send packets,
@@ -143,17 +153,19 @@ impl<H: Platform, D: Drive> PacketIo<H, D> {
         Ok(self.reader.read(self.io.drive(), at, out)?.is_none())
     }
 
-    /// Reads a metadata packet. Returns whether any of its pages may have no readable copy.
-    pub(super) fn read_meta_packet(&mut self, at: DiscSector, out: &mut [u8]) -> Result<bool> {
+    /// Reads a metadata packet.
+    pub(super) fn read_meta_packet(&mut self, at: DiscSector, out: &mut [u8]) -> Result<Soundness> {
         let unit = self.superblock.unit;
         let mut missing = Mask::all(unit);
         for tries in [1, READ_TRIES] {
             missing = self.read_sectors(at, missing, out, tries)?.missing;
-            if copies_left(missing, unit) > 0 {
-                return Ok(false);
+            if missing.is_empty() && tries == 1 {
+                return Ok(Soundness::Whole);
+            } else if copies_left(missing, unit) > 0 {
+                return Ok(Soundness::Flawed);
             }
         }
-        Ok(true)
+        Ok(Soundness::Damaged)
     }
 
     /// Reads back the `wanted` sectors of `packet`, which was written `at`. Each sector gets one try.

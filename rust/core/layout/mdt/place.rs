@@ -12,7 +12,7 @@ use crate::{
     base::{host::Lock, list::sort_by_key, mask::Mask},
     cache::Platform,
     device::Drive,
-    error::Result,
+    error::{Error, Result},
     layout::common::MAX_REQUEST,
 };
 use core::ops::Range;
@@ -27,6 +27,35 @@ enum PassErrors {
     /// The suspect has been written again. The drive may have dropped any later packet that is
     /// missing, so the next pass sends those again.
     Explained,
+}
+
+/// How far the placing of a batch has got. The indices are those of the batch's writes.
+///
+/// # Invariants
+///
+/// `first <= checked <= sent <= count`. The writes before `first` are placed, and those from `first` to
+/// `sent` have been sent and flushed in the current pass.
+#[derive(Clone, Copy)]
+pub(super) struct PlacingProgress {
+    first: usize,
+    checked: usize,
+    sent: usize,
+    /// The number of writes that had no place at the start.
+    pub(super) count: usize,
+    errors: PassErrors,
+}
+
+impl PlacingProgress {
+    /// Begins to place the writes of a `batch`. A packet that needs no write keeps its spares as they are.
+    pub(super) fn begin<H: Platform>(batch: &mut Batch<H>) -> Self {
+        Self {
+            first: 0,
+            checked: 0,
+            sent: 0,
+            count: batch.sort_unplaced_first(),
+            errors: PassErrors::None,
+        }
+    }
 }
 
 /// Writes data packets, for the length of one batch.
@@ -57,44 +86,67 @@ impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> PacketPlacer<'a, H, D, L> {
         }
     }
 
-    /// Places the batch's first `count` writes. Each pass sends packets in order of address up to the
-    /// first error, flushes, and reads back. `window` has room for a request and one more packet.
-    pub(super) fn place(&mut self, count: usize, window: &mut [u8]) -> Result {
+    /// Places the batch's writes. Each pass sends packets in order of address up to the first error,
+    /// flushes, and reads back. `window` has room for a request and one more packet.
+    ///
+    /// If it `may_pause`, it can fail with [`Error::Paused`], and a call with the same `progress` goes on.
+    pub(super) fn place(
+        &mut self,
+        progress: &mut PlacingProgress,
+        window: &mut [u8],
+        may_pause: bool,
+    ) -> Result {
         let (run_buffer, rest) = window.split_at_mut(MAX_REQUEST.bytes());
         let packet_buffer = &mut rest[..self.io.unit().bytes()];
-        let mut first = 0;
+        let state = self.state;
+        let wants_pause = || may_pause && state.with(|state| state.wants_pause());
 
         // Each pass places at least one packet, so the loop ends.
-        while first < count {
-            sort_by_key(&mut self.batch.writes_mut()[first..count], |write| write.at);
-            let mut sent = first;
-
-            while sent < count {
-                let run = self.leading_run(sent..count);
-
-                sent = run.end;
-                if !self.send_run(run, run_buffer)? {
-                    break;
-                }
+        while progress.first < progress.count {
+            if wants_pause() {
+                return Err(Error::Paused);
             }
-            let mut errors = if self.io.flush_and_detect_failure()? {
-                PassErrors::Unexplained
+            if progress.sent == progress.first {
+                self.send_pass(progress, run_buffer, wants_pause)?;
+            } else if progress.checked < progress.sent {
+                let run = self.leading_run(progress.checked..progress.sent);
+
+                progress.checked = run.end;
+                self.check_run(run, &mut progress.errors, run_buffer, packet_buffer)?;
             } else {
-                PassErrors::None
-            };
-            let mut checked = first;
+                let pass = &mut self.batch.writes_mut()[progress.first..progress.count];
 
-            while checked < sent {
-                let run = self.leading_run(checked..sent);
-
-                checked = run.end;
-                self.check_run(run, &mut errors, run_buffer, packet_buffer)?;
+                sort_by_key(pass, |write| !write.placed);
+                progress.first += pass.partition_point(|write| write.placed);
+                (progress.checked, progress.sent) = (progress.first, progress.first);
             }
-            let pass = &mut self.batch.writes_mut()[first..count];
-
-            sort_by_key(pass, |write| !write.placed);
-            first += pass.partition_point(|write| write.placed);
         }
+        Ok(())
+    }
+
+    /// Sends the packets that are not placed, until a write fails or `is_cut_short` holds, and flushes.
+    fn send_pass(
+        &mut self,
+        progress: &mut PlacingProgress,
+        run_buffer: &mut [u8],
+        is_cut_short: impl Fn() -> bool,
+    ) -> Result {
+        let PlacingProgress { first, count, .. } = *progress;
+
+        sort_by_key(&mut self.batch.writes_mut()[first..count], |write| write.at);
+        while progress.sent < count {
+            let run = self.leading_run(progress.sent..count);
+
+            progress.sent = run.end;
+            if !self.send_run(run, run_buffer)? || is_cut_short() {
+                break;
+            }
+        }
+        progress.errors = if self.io.flush_and_detect_failure()? {
+            PassErrors::Unexplained
+        } else {
+            PassErrors::None
+        };
         Ok(())
     }
 

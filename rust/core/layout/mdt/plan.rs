@@ -16,10 +16,10 @@ use super::{
 use crate::{
     base::{
         host::{Host, Lock},
-        invariant::ensure,
+        invariant::{ensure, OrBug},
         list::List,
         mask::Mask,
-        units::{DiscSector, Sectors, Span},
+        units::{count, DiscSector, Sectors, Span},
     },
     cache::Platform,
     device::Drive,
@@ -31,6 +31,9 @@ use crate::{
 /// On an optical disc, a run of this many sectors that is overwritten whole gets no images, because
 /// the journal would wear out under that traffic. A power cut can then tear one packet of the run.
 const BULK: Sectors = Sectors(512);
+
+/// The most packets that a commit may touch and still be deferred. Each goes to the journal twice.
+const MAX_DEFERRED: usize = 6;
 
 /// A data packet that a commit changes.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -53,9 +56,12 @@ pub(super) struct CommitPlanner<H: Host> {
     geometry: Geometry,
     /// Whether every data packet is read back.
     verify: bool,
+    defers: bool,
     touched: List<H, TouchedPacket>,
     next: usize,
     bulk_end: usize,
+    /// A commit has been frozen and not yet released.
+    is_active: bool,
 }
 
 impl<H: Platform> CommitPlanner<H> {
@@ -66,9 +72,11 @@ impl<H: Platform> CommitPlanner<H> {
         Ok(Self {
             geometry,
             verify: options.verify,
+            defers: options.defers_flushes,
             touched,
             next: 0,
             bulk_end: 0,
+            is_active: false,
         })
     }
 
@@ -123,7 +131,73 @@ impl<H: Platform> CommitPlanner<H> {
         touched.truncate(distinct);
         self.next = 0;
         self.bulk_end = 0;
+        self.is_active = true;
         Ok(())
+    }
+
+    pub(super) fn is_active(&self) -> bool {
+        self.is_active
+    }
+
+    /// The number of packets that the commit touches, if it is small and simple enough to be deferred.
+    pub(super) fn deferrable_packets(&self, state: &impl Lock<State<H>>) -> Option<u32> {
+        let unit = self.geometry.unit;
+        let is_suitable = |state: &mut State<H>| {
+            let mut zeroed = state
+                .buffer
+                .frozen_zeroed()
+                .iter()
+                .map(|&span| self.geometry.homes(span));
+
+            // With few spares left, a flush must find out at once whether its packets have a place.
+            !state.tables.is_low()
+                && zeroed.all(|homes| homes.start.ceil(unit) >= homes.end.floor(unit))
+        };
+
+        (self.defers && (1..=MAX_DEFERRED).contains(&self.touched.len()) && state.with(is_suitable))
+            .then(|| count(self.touched.len()))
+    }
+
+    /// Adds the whole commit to a `batch` that is empty or deferred, with an image of every packet. Calls
+    /// `changed` with the image and the sectors of each packet that the journal lacks. Returns `false`
+    /// if some packet cannot be deferred; the batch then has only a part of the commit.
+    pub(super) fn add_to_deferred(
+        &self,
+        io: &mut PacketIo<H, impl Drive>,
+        state: &impl Lock<State<H>>,
+        batch: &mut Batch<H>,
+        scratch: &mut [u8],
+        mut changed: impl FnMut(u32, Mask) -> Result,
+    ) -> Result<bool> {
+        for &packet in self.touched.iter() {
+            let known = batch
+                .writes()
+                .iter()
+                .position(|write| write.home == packet.home);
+
+            if let Some(index) = known {
+                let mut write = batch.writes()[index];
+                let image = batch.image_mut(write.image.or_bug()?);
+
+                state.with(|state| state.overlay_frozen(packet.home, image));
+                write.lost = write.lost - packet.new;
+                write.sum = sum_with_filler::<H>(&io.superblock, packet.home, image, write.lost);
+                batch.writes_mut()[index] = write;
+            } else if !self.try_add(io, state, batch, packet, true, scratch)? {
+                return Ok(false);
+            }
+            let write = batch.writes()[known.unwrap_or(batch.writes().len() - 1)];
+            // An intent cannot say that a packet is all zeros.
+            let Some(image) = write.image.filter(|_| write.sum != Sum::ZERO) else {
+                return Ok(false);
+            };
+
+            changed(
+                image,
+                known.map_or(Mask::all(self.geometry.unit), |_| packet.new),
+            )?;
+        }
+        Ok(true)
     }
 
     /// Records the packets that the commit zeroes whole. Those packets need not be written.
@@ -153,6 +227,11 @@ impl<H: Platform> CommitPlanner<H> {
         Ok(())
     }
 
+    /// Whether any touched packet has been given to a batch.
+    pub(super) fn has_begun(&self) -> bool {
+        self.next > 0
+    }
+
     /// Whether every touched packet has been given to a batch.
     pub(super) fn is_done(&self) -> bool {
         self.next == self.touched.len()
@@ -170,16 +249,21 @@ impl<H: Platform> CommitPlanner<H> {
             if self.next >= self.bulk_end && io.is_optical() {
                 self.bulk_end = self.next + self.bulk_run();
             }
-            if !self.try_add(io, state, batch, packet, scratch)? {
+            if !self.try_add(io, state, batch, packet, false, scratch)? {
                 break;
             }
             self.next += 1;
+            // Each packet that is written in part takes a seek.
+            if !batch.images().is_empty() && state.with(|state| state.wants_pause()) {
+                break;
+            }
         }
         Ok(())
     }
 
     /// Ends a commit whose batches have all been recorded: drops the frozen contents of the write buffer.
-    pub(super) fn release(&self, state: &impl Lock<State<H>>) {
+    pub(super) fn release(&mut self, state: &impl Lock<State<H>>) {
+        self.is_active = false;
         // The zeroed ranges go first, because they would hide the data that was written over them.
         state.with(|state| state.buffer.release_zeroed());
         for packet in self.touched.iter() {
@@ -215,12 +299,13 @@ impl<H: Platform> CommitPlanner<H> {
         state: &impl Lock<State<H>>,
         batch: &mut Batch<H>,
         packet: TouchedPacket,
+        is_deferred: bool,
         scratch: &mut [u8],
     ) -> Result<bool> {
         let TouchedPacket { home, new } = packet;
         let old = state.tables(|tables| tables.placement(home));
         let is_at_limit = state.tables(|tables| tables.spares.is_at_vacating_limit());
-        let overwrites = old.sum != Sum::ZERO;
+        let overwrites = old.sum != Sum::ZERO || is_deferred;
         // Even in a bulk run, a packet with spared sectors needs an image, because the packet and those
         // sectors are not written atomically.
         let needs_image = overwrites && !(self.next < self.bulk_end && old.spared.is_empty());

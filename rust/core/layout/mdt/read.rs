@@ -319,7 +319,10 @@ impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> PacketReader<'a, H, D, L> {
             }
             let (first, mut failed_sector) = (run.start.floor(unit), None);
             let window = &mut window[..(run.end.ceil(unit) - first).bytes()];
-            let fetched = self.fetch(first, window, &mut failed_sector)?;
+            let has_image =
+                |part: Span<DiscSector>| batch.find_image(part.start.floor(unit)).is_some();
+            let fetched =
+                !run.split(unit).all(has_image) && self.fetch(first, window, &mut failed_sector)?;
             for (part, packet) in run.split(unit).zip(window.chunks_mut(unit.bytes())) {
                 let home = part.start.floor(unit);
                 if let Some((image, lost)) = batch.find_image(home) {

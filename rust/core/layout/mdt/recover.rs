@@ -5,6 +5,7 @@
 use super::{
     batch::{Batch, PacketWrite},
     entry::Entry,
+    intent::IntentReader,
     outcome::{fill_lost, sum_with_filler},
     packet_io::PacketIo,
     page_set::PageGroup,
@@ -16,33 +17,58 @@ use crate::{
     base::{
         host::{Host, Lock},
         mask::{sector, Mask},
-        units::{count, Sectors},
+        units::Sectors,
     },
     cache::Platform,
-    device::{Drive, READ_TRIES},
-    error::{check, check_interrupt, Error, Result},
+    device::Drive,
+    error::{check_interrupt, Result},
     ondisc::superblock::Superblock,
 };
 
+/// What recovering a batch has found amiss.
+#[derive(Default)]
+pub(super) struct BatchDamage {
+    /// The number of torn packets.
+    pub(super) torn: u32,
+    /// Both copies of a deferred image are damaged. Nothing shows whether its flush had been completed.
+    pub(super) may_lack_flush: bool,
+}
+
 /// Fills an empty `batch` with the writes of the `intent` that have a usable image, so that they can be
-/// repeated. Finds out whether each other packet is old, new or torn, and returns the number of torn
-/// packets. `scratch` has room for one packet.
+/// repeated. Finds out whether each other packet is old, new or torn. A deferred packet falls back on its
+/// image in the `previous` intent. `scratch` has room for one packet.
 #[inline(never)]
 pub(super) fn recover_batch<H: Platform>(
     io: &mut PacketIo<H, impl Drive>,
     state: &impl Lock<State<H>>,
     batch: &mut Batch<H>,
     intent: PageGroup<'_>,
+    previous: Option<PageGroup<'_>>,
     scratch: &mut [u8],
-) -> Result<u32> {
-    let (unit, mut repeated, mut torn) = (io.unit(), 0, 0);
+) -> Result<BatchDamage> {
+    let (unit, mut repeated, mut damage) = (io.unit(), 0, BatchDamage::default());
+    let is_deferred = IntentReader::new(io, state, batch).read_all(intent, scratch)?;
 
-    read_intent(io, state, batch, intent)?;
     for index in 0..batch.writes().len() {
         check_interrupt::<H>()?;
-        let mut write = batch.writes()[index];
-        let home = write.home;
+        let home = batch.writes()[index].home;
         let before = state.tables(|tables| tables.placement(home));
+        // The packet's place may be older than a flush that has been completed.
+        let mut is_place_stale = false;
+
+        if is_deferred && !batch.is_image_right(&io.superblock, index) {
+            let (_, found) = PacketReader::new(io, state).read_from_medium(home, scratch)?;
+
+            if found != batch.writes()[index].sum {
+                damage.may_lack_flush = true;
+                if let Some(previous) = previous {
+                    is_place_stale =
+                        IntentReader::new(io, state, batch).read_again(previous, index, scratch)?;
+                }
+            }
+        }
+        let mut is_repeated = batch.is_image_right(&io.superblock, index);
+        let mut write = batch.writes()[index];
         let mut image = write.image.map(|image| batch.image_mut(image));
 
         // The checksum does not cover the bytes of a lost sector, so zeros there would go unnoticed.
@@ -50,10 +76,6 @@ pub(super) fn recover_batch<H: Platform>(
             fill_lost(write.lost & write.unread, image);
             write.unread = write.unread - write.lost;
         }
-        let mut is_repeated = image.as_ref().is_some_and(|image| {
-            sum_with_filler::<H>(&io.superblock, home, image, write.lost) == write.sum
-        });
-
         if !is_repeated {
             let (reading, found) = PacketReader::new(io, state).read_from_medium(home, scratch)?;
             // The packet also counts as new if it differs from the new contents in one unreadable sector.
@@ -62,7 +84,7 @@ pub(super) fn recover_batch<H: Platform>(
                 .suspect(found, unit)
                 .filter(|&offset| reading.missing.has(offset));
 
-            if found == before.sum {
+            if found == before.sum && !is_place_stale {
                 continue;
             } else if found == write.sum || unreadable.is_some() {
                 write.lost |= unreadable.map_or(Mask::NONE, Mask::one);
@@ -75,7 +97,7 @@ pub(super) fn recover_batch<H: Platform>(
 
                 write.sum = before.sum;
                 write.lost = outcome.lost - outcome.unverified;
-                torn += u32::from(write.lost != before.known_lost);
+                damage.torn += u32::from(write.lost != before.known_lost);
             }
         }
         if is_repeated {
@@ -93,7 +115,7 @@ pub(super) fn recover_batch<H: Platform>(
     }
     batch.truncate(repeated);
     batch.set_announced();
-    Ok(torn)
+    Ok(damage)
 }
 
 /// Fills the gaps of a damaged `image` from the `torn` packet. If that does not give the announced
@@ -128,67 +150,4 @@ fn patch_image<H: Host>(
         write.sum = sum_with_filler::<H>(superblock, home, image, write.lost);
     }
     true
-}
-
-/// Adds a write to the batch for each packet of the intent, and reads the images from the journal.
-fn read_intent<H: Platform>(
-    io: &mut PacketIo<H, impl Drive>,
-    state: &impl Lock<State<H>>,
-    batch: &mut Batch<H>,
-    intent: PageGroup<'_>,
-) -> Result {
-    let unit = io.unit();
-
-    intent.entries(|entry, at| {
-        state.tables(|tables| entry.check_bounds(&tables.geometry, at))?;
-        let (len, last) = (batch.writes().len(), batch.writes().last().copied());
-
-        match (entry, last) {
-            (Entry::Sum(home, sum), _) => {
-                let is_in_order = last.is_none_or(|last| last.home < home);
-
-                check(
-                    is_in_order && !batch.is_full(),
-                    at,
-                    "packet of an intent",
-                    home.0,
-                )?;
-                batch.push(PacketWrite {
-                    home,
-                    sum,
-                    overwrites: true,
-                    verify: true,
-                    ..PacketWrite::default()
-                })?;
-            }
-            (Entry::Lost(home, lost), Some(last)) if last.home == home => {
-                batch.writes_mut()[len - 1].lost = lost
-            }
-            (Entry::Image(homes, copy), Some(mut last))
-                if last.home == homes.start.floor(unit)
-                    && (last.image.is_some() || batch.has_room_for_image()) =>
-            {
-                let image = match last.image {
-                    Some(image) => image,
-                    None => batch.add_image()?,
-                };
-                let offset = homes.start - last.home;
-                let from = state.tables(|tables| tables.locate_slot(copy / unit)) + copy % unit;
-                let out = &mut batch.image_mut(image)[offset.bytes()..];
-                let reading = io.read_sectors(from, Mask::all(homes.len()), out, READ_TRIES)?;
-
-                last.image = Some(image);
-                last.unread |= Mask(reading.missing.0 << offset.0);
-                batch.writes_mut()[len - 1] = last;
-            }
-            _ => {
-                return Err(Error::Invalid {
-                    at,
-                    field: "entry of an intent, after the packets",
-                    found: count(len),
-                })
-            }
-        }
-        Ok(())
-    })
 }

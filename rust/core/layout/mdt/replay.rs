@@ -6,6 +6,7 @@ use super::{
     batch::Batch,
     journal::JournalEnd,
     load::{Loader, PacketState},
+    packet_io::Soundness,
     page_set::{PageGroup, PageSet},
     ring::SlotCondition,
     state::TablesLock,
@@ -23,6 +24,27 @@ enum SlotUse {
     Damaged,
     /// The slot has been written since the checkpoint, or holds something unknown.
     Other,
+}
+
+/// The two whole intents of a transaction that lie furthest on in the journal.
+#[derive(Default)]
+struct LastIntents<'a> {
+    last: Option<PageGroup<'a>>,
+    previous: Option<PageGroup<'a>>,
+}
+
+impl<'a> LastIntents<'a> {
+    fn add(&mut self, intent: PageGroup<'a>) {
+        let is_after = |other: Option<PageGroup<'_>>| {
+            other.is_none_or(|other| other.last().body.source < intent.last().body.source)
+        };
+
+        if is_after(self.last) {
+            self.previous = self.last.replace(intent);
+        } else if is_after(self.previous) {
+            self.previous = Some(intent);
+        }
+    }
 }
 
 /// Whether damage to the slots from `next` on may hide a transaction. A power cut tears one slot, and
@@ -52,7 +74,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
         let mut pages = PageSet::<H>::new();
         let slots = self.read_ring(number, &mut pages)?;
 
-        let (mut used, mut intent) = (0, None::<PageGroup<'_>>);
+        let (mut used, mut intents) = (0, LastIntents::default());
         let (mut lacks_second_copy, mut has_fragment) = (false, false);
         for group in pages.groups() {
             self.state.tables(|tables| tables.closed = false);
@@ -60,7 +82,7 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
             if group.stamp.number > number {
                 self.note_loss("a transaction of the journal")?;
                 number = group.stamp.number;
-                intent = None;
+                intents = LastIntents::default();
             }
             let end = group.last().body.source + 1;
             if group.stamp.number < number || !group.is_complete() {
@@ -78,9 +100,9 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
                 lacks_second_copy = lacks_copy && is_one_packet && !follows_damage;
                 has_fragment = false;
                 number += 1;
-                intent = None;
-            } else if end > used {
-                intent = Some(group);
+                intents = LastIntents::default();
+            } else {
+                intents.add(group);
             }
             used = used.max(end);
         }
@@ -90,15 +112,15 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
             .set_next_slots(self.state.tables(|tables| tables.two_slots(used)));
         let open = !self.state.tables(|tables| tables.closed);
         // No transaction begins before both copies of the last one are written.
-        let next = used as usize + usize::from(lacks_second_copy && intent.is_none());
+        let next = used as usize + usize::from(lacks_second_copy && intents.last.is_none());
 
         self.found.recovery.doubtful_end = open && may_hide_changes(&slots, next, has_fragment);
         self.found.recovery.interrupted = open && !self.found.recovery.salvaged;
         if !self.found.recovery.salvaged {
             self.state.tables(|tables| tables.audit())?;
         }
-        if let Some(intent) = intent {
-            self.recover(batch, intent)?;
+        if let Some(intent) = intents.last {
+            self.recover(batch, intent, intents.previous)?;
         }
         Ok(())
     }
@@ -120,13 +142,14 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Loader<'_, H, D, L> {
                 }
             })?;
 
-            if packet == PacketState::Damaged {
-                self.state.tables(|tables| {
-                    tables
-                        .ring
-                        .set_condition(position, SlotCondition::Unreadable)
-                });
-            }
+            let condition = match self.last_soundness {
+                Soundness::Whole => SlotCondition::Good,
+                Soundness::Flawed => SlotCondition::Flawed,
+                Soundness::Damaged => SlotCondition::Unreadable,
+            };
+
+            self.state
+                .tables(|tables| tables.ring.set_condition(position, condition));
             if is_old || packet == PacketState::Zeros {
                 *slot = SlotUse::Untouched;
             } else if packet == PacketState::Damaged {

@@ -13,6 +13,8 @@ use core::num::NonZeroU32;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum SlotCondition {
     Good,
+    /// Some sectors are bad. The slot still serves for pages, which have four copies.
+    Flawed,
     /// Attach could not read the slot. A power cut may have torn it, so it need not be defective.
     Unreadable,
     /// A write to the slot has failed.

@@ -89,11 +89,11 @@ impl<H: Host> State<H> {
         let geometry = &self.tables.geometry;
         for at in part.iter() {
             let (logical, index) = (geometry.logical(at), at % geometry.unit);
-            sink.put(match self.buffer.get(logical) {
-                Some(buffered) => buffered.bytes(),
+            match self.buffer.get(logical) {
+                Some(buffered) => self.buffer.put(buffered, sink),
                 None if lost.has(index) => return Err(Error::Damaged(logical)),
-                None => packet.map_or(&ZEROS, |packet| &packet[sector(index)]),
-            });
+                None => sink.put(packet.map_or(&ZEROS, |packet| &packet[sector(index)])),
+            }
         }
         Ok(())
     }
@@ -125,7 +125,7 @@ impl<H: Host> State<H> {
         let geometry = &self.tables.geometry;
         for index in geometry.unit.get().offsets() {
             if let Some(frozen) = self.buffer.get_frozen(geometry.logical(home + index)) {
-                packet[sector(index)].copy_from_slice(frozen.bytes());
+                self.buffer.put(frozen, &mut &mut packet[sector(index)]);
             }
         }
     }

@@ -155,7 +155,7 @@ impl<H: Host> Tables<H> {
                     self.defects.set_lost(home, Mask::NONE)?;
                 }
             }
-            Entry::Image(..) => {}
+            Entry::Image(..) | Entry::Deferred => {}
             Entry::Closed => self.closed = true,
             Entry::AcceptedLoss(time) => self.accepted_loss = Some(time),
             Entry::Version(index, version) => self.checksums.set_version(index, version),

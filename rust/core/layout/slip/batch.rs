@@ -11,7 +11,7 @@ use crate::{
         units::{LogicalSector, Sectors, Span},
     },
     error::{Error, Result},
-    layout::common::buffer::{Buffer, Slot},
+    layout::common::{buffer::Buffer, sector_store::Slot},
 };
 use core::ops::Range;
 

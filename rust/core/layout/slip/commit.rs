@@ -42,6 +42,8 @@ pub(super) struct Writer<H: Host> {
     batch: Batch<H>,
     /// The blocks in a row that have failed in the spares during this batch.
     spare_slips: u32,
+    /// The last commit has paused, and the next goes on with its batch.
+    is_paused: bool,
     /// The buffer in which the blocks of one write are put together.
     stage: H::Array<u8>,
 }
@@ -54,6 +56,7 @@ impl<H: Host> Writer<H> {
             burner: Burner::new(options.verify),
             batch: Batch::new(options.buffer_sectors)?,
             spare_slips: 0,
+            is_paused: false,
             stage: H::zeros(MAX_REQUEST.bytes())?,
         })?)
     }
@@ -93,12 +96,19 @@ impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> Work<'a, H, D, L> {
 
     /// Writes all that the buffer holds. Unless this is a `flush`, the map entries may wait in memory.
     pub(super) fn commit(&mut self, flush: bool) -> Result {
-        if self.writer.batch.is_frozen() {
-            self.write_batch()?;
+        // After a pause, the frozen batch is this commit's own. Taking in newer writes each time could keep
+        // the commit from ever ending.
+        if !self.writer.is_paused {
+            if self.writer.batch.is_frozen() {
+                self.write_batch(false)?;
+            }
+            self.writer.batch.freeze(self.state)?;
+            self.writer.spare_slips = 0;
         }
-        self.writer.batch.freeze(self.state)?;
-        self.writer.spare_slips = 0;
-        self.write_batch()?;
+        let result = self.write_batch(true);
+
+        self.writer.is_paused = result == Err(Error::Paused);
+        result?;
         if flush || self.tables(|tables| tables.unrecorded) >= MAX_UNRECORDED {
             self.record()?;
         }
@@ -172,8 +182,8 @@ impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> Work<'a, H, D, L> {
     }
 
     /// Writes what is left of the frozen batch, and drops the batch from the write buffer.
-    fn write_batch(&mut self) -> Result {
-        if let Err(error) = self.place_batch() {
+    fn write_batch(&mut self, may_pause: bool) -> Result {
+        if let Err(error) = self.place_batch(may_pause) {
             // Keep the data that was written before the defect or the lack of room, and the flaws that were
             // found. The first error is the one to report, even if recording fails too.
             if matches!(error, Error::Full | Error::WriteFailed { .. })
@@ -200,9 +210,13 @@ impl<'a, H: Platform, D: Drive, L: Lock<State<H>>> Work<'a, H, D, L> {
     }
 
     /// Does steps until the whole batch is on the disc and in the tables.
-    fn place_batch(&mut self) -> Result {
+    fn place_batch(&mut self, may_pause: bool) -> Result {
         loop {
             self.apply_entries()?;
+            // The drive verifies each write before it answers, so no late error can reach a read.
+            if may_pause && self.state.with(|state| state.wants_pause()) {
+                return Err(Error::Paused);
+            }
             let batch = &self.writer.batch;
 
             if let Some(range) = self.state.with(|state| batch.next_zeroed(&state.buffer)) {

@@ -9,10 +9,12 @@ use super::{
 use crate::{
     base::{
         host::{Host, Sink, Source},
-        units::{DiscSector, LogicalSector, Sectors, Span, SECTOR_BYTES, ZEROS},
+        units::{DiscSector, LogicalSector, Sectors, Span, SECTOR_BYTES},
     },
     error::{Error, Result},
-    layout::common::{map::Place, state::Capacity, status::Room, Front, MAX_REQUEST},
+    layout::common::{
+        buffer::Buffered, map::Place, state::Capacity, status::Room, Front, MAX_REQUEST,
+    },
 };
 
 /// The write buffer and the tables.
@@ -93,7 +95,7 @@ impl<H: Host> State<H> {
         let differs = |&(sector, data): &(_, &[u8])| {
             self.buffer
                 .get(sector)
-                .is_some_and(|held| held.bytes() != data)
+                .is_some_and(|held| !self.buffer.equals(held, data))
         };
         if let Some((sector, _)) = sectors().find(differs) {
             return Err(Error::Recorded(sector));
@@ -110,11 +112,10 @@ impl<H: Host> State<H> {
     }
 
     /// The contents of a sector, unless they have to be read from the disc.
-    fn in_memory(&self, sector: LogicalSector) -> Option<&[u8]> {
-        match self.buffer.get(sector) {
-            Some(held) => Some(held.bytes()),
-            None => self.locate(sector).is_none().then_some(&ZEROS),
-        }
+    fn in_memory(&self, sector: LogicalSector) -> Option<Buffered> {
+        let unwritten = || self.locate(sector).is_none().then_some(Buffered::Zeroed);
+
+        self.buffer.get(sector).or_else(unwritten)
     }
 
     /// Serves sectors from the start of `rest` until one has to be read from the disc. Returns where
@@ -125,7 +126,7 @@ impl<H: Host> State<H> {
         sink: &mut impl Sink,
     ) -> Option<Span<DiscSector>> {
         for data in rest.iter().map_while(|sector| self.in_memory(sector)) {
-            sink.put(data);
+            self.buffer.put(data, sink);
             rest.start = rest.start.next();
         }
         if rest.is_empty() {

@@ -98,7 +98,7 @@ impl Partition for Platter {
             _ => self.peek(offset, &mut data),
         };
         if present {
-            data.chunks(4096).all(take);
+            data.chunks(3 * 4096).all(take);
         }
         present
     }

@@ -22,6 +22,14 @@ impl TestDrive {
         }
     }
 
+    /// Limits an optical drive to this many times the medium's 1x.
+    pub fn with_speed(self, limit: Option<u32>) -> Self {
+        Self {
+            mmc: self.mmc.map(|mmc| mmc.with_speed(limit)),
+            ..self
+        }
+    }
+
     fn with<R>(&mut self, f: impl FnOnce(&mut dyn Drive) -> R) -> R {
         match &mut self.mmc {
             Some(mmc) => f(mmc),

@@ -2,6 +2,7 @@
 
 //! The core on simulated hardware. All chance comes from seeds, so every failure replays.
 
+mod busy_copy;
 mod cache;
 mod disk;
 mod drive;
@@ -16,6 +17,7 @@ mod rig;
 mod store;
 mod units;
 
+pub use busy_copy::BusyCopy;
 pub use cache::{Platter, TestCache};
 pub use drive::TestDrive;
 pub use host::TestHost;

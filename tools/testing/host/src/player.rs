@@ -29,6 +29,7 @@ pub type TestEngine = Engine<TestHost, TestRequest>;
 pub const NO_IDLE_FLUSH: EngineConfig = EngineConfig {
     depth: 64,
     idle_flush: Duration::from_secs(u32::MAX),
+    hit_readers: 2,
 };
 
 /// An attached volume of the layout `L`. Dropping it is a crash of the host.

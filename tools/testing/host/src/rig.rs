@@ -93,6 +93,8 @@ pub struct Rig {
     quirk: Rc<RefCell<Option<Box<Filter>>>>,
     /// The errors that another program has received, if one is reading the disc.
     foreign_errors: Rc<Cell<Option<u32>>>,
+    /// Commands take time only for their data, as in a null drive whose timing is off.
+    is_untimed: Rc<Cell<bool>>,
 }
 
 /// Changes the end of a command, given its bytes, its data and how it ended.
@@ -104,6 +106,7 @@ impl Rig {
             hardware: Rc::new(RefCell::new(hardware)),
             quirk: Rc::default(),
             foreign_errors: Rc::default(),
+            is_untimed: Rc::default(),
         }
     }
 
@@ -234,6 +237,11 @@ impl Rig {
         let set = |burner: &mut Burner| burner.set_quirks(quirks.iter().copied().collect());
         self.either(set, |_| panic!("a disk has no quirks"));
         self
+    }
+
+    /// Lets the host's clock see no seek from now on. The drive's counters still have the modelled time.
+    pub fn turn_timing_off(&self) {
+        self.is_untimed.set(true);
     }
 
     /// Has another program read the disc before each command from now on.
@@ -410,9 +418,15 @@ impl Transport for Rig {
 
                     self.foreign_errors.set(Some(errors + u32::from(failed)));
                 }
-                let before = burner.stats().drive_time;
+                let before = burner.stats();
                 let result = optiblk::simulate(burner, cdb, data);
-                TestHost::spend(burner.stats().drive_time.since(before).0 / 1000);
+                let after = burner.stats();
+
+                TestHost::spend(if self.is_untimed.get() {
+                    10 * (after.sectors_read - before.sectors_read)
+                } else {
+                    after.drive_time.since(before.drive_time).0 / 1000
+                });
                 result
             },
             |_| unreachable!(),

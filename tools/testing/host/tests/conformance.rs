@@ -28,6 +28,7 @@ mod faults;
 mod newer;
 mod power;
 pub(crate) mod reader;
+mod turns;
 
 use optiblk_core::{
     base::units::Sectors,

@@ -6,6 +6,7 @@ mod bytes;
 mod cache;
 mod contents;
 mod defects;
+mod deferred;
 mod formatting;
 mod journal;
 mod power;
@@ -17,7 +18,7 @@ use optiblk_core::{
     base::units::{NonZeroSectors, Sectors},
     device::mmc::Data,
     error::Result,
-    layout::common::{format::Plan, Share},
+    layout::common::{format::Plan, Options, Share},
     ondisc::superblock::LayoutKind,
 };
 use optiblk_sim::Media;
@@ -65,8 +66,22 @@ fn attach(rig: &Rig) -> Result<MdtVolume> {
     MdtVolume::open(rig, &options())
 }
 
+/// Attaches so that even a small flush writes its packets in their places, as a large flush does.
+fn attach_undeferred(rig: &Rig) -> Result<MdtVolume> {
+    let options = Options {
+        defers_flushes: false,
+        ..options()
+    };
+
+    MdtVolume::open(rig, &options)
+}
+
 /// A [`formatted`] volume, written all over and still attached.
 fn filled(kind: Kind) -> (Rig, MdtVolume, Model) {
+    filled_by(kind, attach)
+}
+
+fn filled_by(kind: Kind, attach: fn(&Rig) -> Result<MdtVolume>) -> (Rig, MdtVolume, Model) {
     let rig = formatted(kind);
     let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
     model
@@ -97,6 +112,16 @@ fn record_writes(rig: &Rig) -> Rc<RefCell<Vec<Range<u32>>>> {
         result
     });
     writes
+}
+
+/// The slots that `ops` write, in order.
+fn slots_of(rig: &Rig, volume: &mut MdtVolume, model: &mut Model, ops: &[Op]) -> Vec<u32> {
+    let (writes, journal) = (record_writes(rig), volume.status().geometry.journal);
+    model.run(volume, ops).unwrap();
+    let starts = writes.take().into_iter().map(|write| write.start);
+    starts
+        .filter(|start| (journal.start.0..journal.end.0).contains(start))
+        .collect()
 }
 
 /// The sectors that fail reads. Asserts that all others are current.

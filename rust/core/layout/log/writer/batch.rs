@@ -12,8 +12,9 @@ use crate::{
     error,
     layout::{
         common::{
-            buffer::{Slot, MAX_ZEROED},
+            buffer::MAX_ZEROED,
             map::Place,
+            sector_store::Slot,
             skip::{SkipList, PENDING},
         },
         log::{mapping::MappingDraft, State},

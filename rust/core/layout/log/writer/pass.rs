@@ -34,11 +34,32 @@ const BAD_UNITS_IN_A_ROW: u32 = 4;
 /// The skip runs that a pass can add besides one for each unit.
 const EXTRA_RUNS: usize = 4;
 
+#[derive(Default)]
 pub(super) struct Outcome {
     /// All of the batch is on the disc, and a good summary ends the commit.
     pub(super) is_commit_done: bool,
     /// The fault that ended the pass early, and that may have cleared since.
     pub(super) error: Option<DriveError>,
+}
+
+/// A pass stops sending for a read only after this much: 2 MiB. On CD-R and DVD-R, each stop costs a link.
+const MIN_BEFORE_STOP: Sectors = Sectors(1024);
+
+/// Nor does it stop with less room than this left, since the room of a write makes no allowance for links.
+const MIN_ROOM_FOR_STOP: Sectors = Sectors(8 * 1024);
+
+/// A pass whose units have been flushed, and how far they have been read back.
+pub(super) struct Flushed {
+    /// The whole units that the drive has recorded.
+    burned: Span<DiscSector>,
+    /// The next writable address.
+    next: DiscSector,
+    error: Option<DriveError>,
+    /// The part of `burned` that has yet to be read back.
+    unchecked: Span<DiscSector>,
+    /// The items of the batch that lie before `unchecked`.
+    items_passed: usize,
+    bad_in_a_row: Sectors,
 }
 
 /// How far the sending of a pass has got.
@@ -77,6 +98,29 @@ pub(super) fn flush_until_clean<H: Host>(
     })
 }
 
+/// Whether a pass that has `sent` these units ends here, for a read that waits. If so, the room for
+/// writes is reduced by the link that may follow.
+fn stops_for_read<H: Host>(
+    state: &impl Lock<State<H>>,
+    sent: Span<DiscSector>,
+    unit: NonZeroSectors,
+) -> bool {
+    let link = 2 * unit;
+    // A link that took the place of a frame's last summary would cost the whole segment.
+    let is_clear_of_summary = sent.end % FRAME + link < FRAME.get();
+
+    sent.len() >= MIN_BEFORE_STOP
+        && is_clear_of_summary
+        && state.with(|state| {
+            let stops = state.wants_pause() && state.room_after_buffer() >= Some(MIN_ROOM_FOR_STOP);
+
+            if stops {
+                state.tables.room -= link;
+            }
+            stops
+        })
+}
+
 impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
     pub(super) fn new(
         writer: &'a mut Writer<H>,
@@ -93,25 +137,26 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
         }
     }
 
-    pub(super) fn run(mut self, state: &impl Lock<State<H>>) -> Result<Outcome> {
+    /// Sends units, and flushes them. If the pass `may_stop`, it ends early for a read that waits.
+    /// Returns `None` if there is no memory for a pass.
+    pub(super) fn burn(
+        mut self,
+        state: &impl Lock<State<H>>,
+        may_stop: bool,
+    ) -> Result<Option<Flushed>> {
         // The skip list must have room for the case that every unit fails. Without the memory for
         // that, the pass is shorter.
         let max_units = self.writer.staging.max_units();
         let _ = self.disc.skips.reserve(max_units + EXTRA_RUNS);
         let units = max_units.min(self.disc.skips.spare().saturating_sub(EXTRA_RUNS));
         if units == 0 {
-            return Ok(Outcome {
-                is_commit_done: false,
-                error: None,
-            });
+            return Ok(None);
         }
 
         let start = self.skip_to_start()?;
         let foreign_errors = self.disc.io.interruptions().foreign_errors;
-        let sent = self.send(
-            state,
-            Span::new(start, self.limit.min(start + count(units) * self.unit)),
-        )?;
+        let room = Span::new(start, self.limit.min(start + count(units) * self.unit));
+        let sent = self.send(state, room, may_stop)?;
         let flush_error =
             flush_until_clean::<H>(self.disc.io.drive(), self.writer.position.next())?;
         let error = sent.error.or(flush_error);
@@ -119,10 +164,41 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
         let next = self.writer.position.query_next(self.disc, sent.end)?;
         let burned = Span::new(start, next.min(sent.end).floor(self.unit));
         let is_error_missed = self.disc.io.interruptions().foreign_errors != foreign_errors;
-        if self.writer.verify || error.is_some() || is_error_missed || next < sent.end {
-            self.read_back(burned)?;
+        let needs_check =
+            self.writer.verify || error.is_some() || is_error_missed || next < sent.end;
+
+        Ok(Some(Flushed {
+            burned,
+            next,
+            error,
+            unchecked: if needs_check { burned } else { Span::default() },
+            items_passed: 0,
+            bad_in_a_row: Sectors::ZERO,
+        }))
+    }
+
+    /// Finds out what has become of the `flushed` units. If the pass `may_pause`, it can fail with
+    /// [`Error::Paused`], and the next call goes on.
+    pub(super) fn check(
+        mut self,
+        state: &impl Lock<State<H>>,
+        flushed: &mut Flushed,
+        may_pause: bool,
+    ) -> Result<Outcome> {
+        loop {
+            let is_ending =
+                flushed.unchecked.is_empty() && self.writer.summaries.last_sent().ends_commit;
+
+            if may_pause && !is_ending && state.with(|state| state.wants_pause()) {
+                return Err(Error::Paused);
+            }
+            if !self.read_back_piece(flushed)? {
+                break;
+            }
         }
-        self.writer.position.end_pass(burned.end, next)?;
+        self.writer
+            .position
+            .end_pass(flushed.burned.end, flushed.next)?;
         self.discard_failed_summaries()?;
         self.revoke_failed_places();
 
@@ -136,7 +212,7 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
             && self.writer.batch.unplaced().is_zero();
         Ok(Outcome {
             is_commit_done,
-            error,
+            error: flushed.error,
         })
     }
 
@@ -173,8 +249,14 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
         Ok(start)
     }
 
-    /// Assembles and writes units in `room`, until the batch is placed, the room is used or a write fails.
-    fn send(&mut self, state: &impl Lock<State<H>>, room: Span<DiscSector>) -> Result<Sent> {
+    /// Assembles and writes units in `room`, until the batch is placed, the room is used, a write fails
+    /// or the pass stops for a read.
+    fn send(
+        &mut self,
+        state: &impl Lock<State<H>>,
+        room: Span<DiscSector>,
+        may_stop: bool,
+    ) -> Result<Sent> {
         let segment_has_data = !self
             .disc
             .skips
@@ -182,6 +264,7 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
             .is_zero();
         let Writer {
             batch,
+            buffered,
             summaries,
             staging,
             position,
@@ -220,6 +303,7 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
             let start = staged.map_or(room.start, |burst| burst.end);
             let mut filler = UnitFiller {
                 batch,
+                data: buffered,
                 summaries,
                 buffer,
                 skips: &mut self.disc.skips,
@@ -241,7 +325,12 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
             );
             let (next, error) = (next?, survivable(result)?);
 
-            if error.is_some() || next.is_empty() {
+            let sent = Span::new(room.start, burst.end);
+
+            if error.is_some()
+                || next.is_empty()
+                || (may_stop && stops_for_read(state, sent, self.unit))
+            {
                 return Ok(Sent {
                     end: burst.end,
                     error,
@@ -251,61 +340,61 @@ impl<'a, H: Platform, D: Drive> Pass<'a, H, D> {
         }
     }
 
-    /// Skips each unit in `burned` that the medium does not return as it was sent.
-    fn read_back(&mut self, burned: Span<DiscSector>) -> Result {
-        let mut rest = burned;
-        let mut items_passed = 0;
-        let mut bad_in_a_row = Sectors::ZERO;
+    /// Reads the next unchecked units, and skips each that the medium does not return as it was sent.
+    /// Returns `false` if no unit was left.
+    fn read_back_piece(&mut self, flushed: &mut Flushed) -> Result<bool> {
+        let Flushed {
+            burned,
+            unchecked,
+            items_passed,
+            bad_in_a_row,
+            ..
+        } = flushed;
+        let Some(usable) = self.disc.skips.splice(*unchecked).next() else {
+            return Ok(false);
+        };
+        let longest = if *bad_in_a_row > self.unit {
+            self.unit
+        } else {
+            BURST
+        };
+        let piece = Span::at(usable.start, usable.len().min(longest.get()));
+        let is_piece_read = self.read_to_scratch(piece, Sectors::ZERO)?;
 
-        loop {
-            let Some(usable) = self.disc.skips.splice(rest).next() else {
-                return Ok(());
-            };
-            let longest = if bad_in_a_row > self.unit {
-                self.unit
+        for unit in piece.split(self.unit) {
+            let offset = unit.start - piece.start;
+            let mut is_right =
+                is_piece_read || (unit != piece && self.read_to_scratch(unit, offset)?);
+            let Writer { batch, staging, .. } = &mut *self.writer;
+            let sent_hash = staging.hash((unit.start - burned.start) / self.unit);
+            let data = &staging.scratch()[offset.byte_range(unit.len())];
+            let mut items = &batch.items()[*items_passed..];
+            let hash = hash_unit::<H>(unit.start, data, &mut items, |item, sector| {
+                is_right &=
+                    recorded_checksum::<H>(&self.disc.superblock, sector, item.logical, item.at)
+                        == item.checksum;
+            });
+
+            *items_passed = batch.items().len() - items.len();
+            if is_right && sent_hash == Some(hash) {
+                *bad_in_a_row = Sectors::ZERO;
             } else {
-                BURST
-            };
-            let piece = Span::at(usable.start, usable.len().min(longest.get()));
-            let is_piece_read = self.read_to_scratch(piece, Sectors::ZERO)?;
-
-            for unit in piece.split(self.unit) {
-                let offset = unit.start - piece.start;
-                let mut is_right =
-                    is_piece_read || (unit != piece && self.read_to_scratch(unit, offset)?);
-                let Writer { batch, staging, .. } = &mut *self.writer;
-                let sent_hash = staging.hash((unit.start - burned.start) / self.unit);
-                let data = &staging.scratch()[offset.byte_range(unit.len())];
-                let mut items = &batch.items()[items_passed..];
-                let hash = hash_unit::<H>(unit.start, data, &mut items, |item, sector| {
-                    is_right &= recorded_checksum::<H>(
-                        &self.disc.superblock,
-                        sector,
-                        item.logical,
-                        item.at,
-                    ) == item.checksum;
-                });
-
-                items_passed = batch.items().len() - items.len();
-                if is_right && sent_hash == Some(hash) {
-                    bad_in_a_row = Sectors::ZERO;
-                } else {
-                    self.reject(unit)?;
-                    bad_in_a_row += unit.len();
-                }
-            }
-            rest.start = piece.end;
-
-            // Each failed read takes seconds, and writing good units again takes far less.
-            if bad_in_a_row >= BAD_UNITS_IN_A_ROW * self.unit {
-                let end = (rest.start + bad_in_a_row / 2).floor(self.unit);
-                let untested = Span::new(rest.start, end.min(rest.end));
-
-                self.reject(untested)?;
-                rest.start = untested.end;
-                bad_in_a_row += untested.len();
+                self.reject(unit)?;
+                *bad_in_a_row += unit.len();
             }
         }
+        unchecked.start = piece.end;
+
+        // Each failed read takes seconds, and writing good units again takes far less.
+        if *bad_in_a_row >= BAD_UNITS_IN_A_ROW * self.unit {
+            let end = (unchecked.start + *bad_in_a_row / 2).floor(self.unit);
+            let untested = Span::new(unchecked.start, end.min(unchecked.end));
+
+            self.reject(untested)?;
+            unchecked.start = untested.end;
+            *bad_in_a_row += untested.len();
+        }
+        Ok(true)
     }
 
     /// Reads `span` from the medium itself to this `offset` in the scratch space. Returns whether that worked.

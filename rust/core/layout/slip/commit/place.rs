@@ -212,8 +212,10 @@ impl<H: Platform, D: Drive, L: Lock<State<H>>> Work<'_, H, D, L> {
         stage[..sectors.bytes()].fill(0);
         self.state.with(|state| {
             for (index, offset) in batch.members(piece) {
-                stage[mask::sector(offset)]
-                    .copy_from_slice(state.buffer.data(batch.items()[index].slot));
+                state
+                    .buffer
+                    .data()
+                    .copy_to(batch.items()[index].slot, &mut stage[mask::sector(offset)]);
             }
         });
         sectors

@@ -50,6 +50,23 @@ fn neighbours_that_are_wanted_are_fetched_if_there_is_room() {
 }
 
 #[test]
+fn a_drive_that_seems_to_seek_in_no_time_still_gets_large_fetches() {
+    let (rig, cache) = (Rig::filler(1024 * MIB), TestCache::new(64 * MIB));
+
+    rig.turn_timing_off();
+    let mut player = fetching(&rig, &cache, 0);
+
+    for start in clustered(64, 256, 500) {
+        read_and_fill(&rig, &mut player, &cache, start, 2);
+    }
+    assert!(
+        player.cache_status().fetch.0 >= 128,
+        "{:?}",
+        player.cache_status().fetch
+    );
+}
+
+#[test]
 fn reads_that_have_no_neighbours_fetch_one_block() {
     assert_eq!(replay(64, 0, &clustered(512, BLOCK, 600)).1, 32);
 }

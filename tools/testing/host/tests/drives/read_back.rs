@@ -60,6 +60,7 @@ fn a_weak_sector_in_a_small_commit_of_an_mdt_volume_is_caught_without_fua() {
                 .unwrap();
             weaken_home(&rig, &volume, 701);
             model.run(&mut volume, &SMALL_COMMIT).unwrap();
+            volume.idle(1).unwrap();
             assert!(rig.stats().failed_reads > 0, "{kind:?} {quirk}");
             reattach(&rig, volume, &model);
         }

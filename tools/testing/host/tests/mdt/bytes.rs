@@ -2,7 +2,7 @@
 
 //! The disc format, byte by byte. A change that fails here makes recorded discs unreadable.
 
-use super::{attach, formatted, home, unit_of, DVD};
+use super::{attach_undeferred as attach, formatted, home, unit_of, DVD};
 use optiblk_core::{
     base::{
         host::Host,

@@ -70,7 +70,7 @@ fn scattered_writes_are_gathered_and_go_out_in_order_of_address() {
     let ops = [900, 5, 500, 6, 901, 30, 260].map(|sector| Op::Write(sector, 1));
     model.run(&mut volume, &ops).unwrap();
     assert_eq!(writes.borrow().len(), 0);
-    volume.flush().unwrap();
+    volume.flush().and_then(|()| volume.idle(1)).unwrap();
     let data = volume.status().geometry.data;
     let homes = writes
         .take()

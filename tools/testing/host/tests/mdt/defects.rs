@@ -200,7 +200,12 @@ fn lost_sectors_are_found_again_once_the_disc_is_clean() {
         model
             .run(
                 &mut volume,
-                &[Op::Discard(80, 10), Op::Write(70, 1), Op::Flush],
+                &[
+                    Op::Discard(80, 10),
+                    Op::Write(70, 1),
+                    Op::Flush,
+                    Op::Idle(1),
+                ],
             )
             .unwrap();
         soil(&rig, home(&volume, dirt.start)..home(&volume, dirt.end));

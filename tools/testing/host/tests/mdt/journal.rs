@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Damage to a journal that is in use.
+//! Damage to a journal that is in use, after flushes that were not deferred.
 
 use super::{
-    attach, clean, filled, home, lost, plan, reattach, record_writes, soil, with, CD, DVD, SECTORS,
+    attach_undeferred as attach, clean, filled_by, home, lost, plan, reattach, slots_of, soil,
+    with, CD, DVD, SECTORS,
 };
 use optiblk::archive::Archive;
 use optiblk_core::{
@@ -12,16 +13,6 @@ use optiblk_core::{
 };
 use optiblk_sim::Damage;
 use optiblk_testing::{Kind, MdtVolume, Model, Op, Rig, MIB};
-
-/// The slots that `ops` write, in order.
-fn slots_of(rig: &Rig, volume: &mut MdtVolume, model: &mut Model, ops: &[Op]) -> Vec<u32> {
-    let (writes, journal) = (record_writes(rig), volume.status().geometry.journal);
-    model.run(volume, ops).unwrap();
-    let starts = writes.take().into_iter().map(|write| write.start);
-    starts
-        .filter(|start| (journal.start.0..journal.end.0).contains(start))
-        .collect()
-}
 
 /// A volume that has yet to be certified, and the slots of its last flush: an image, an intent, and
 /// the changes twice.
@@ -192,7 +183,7 @@ fn a_torn_packet_loses_only_what_its_image_cannot_vouch_for() {
         (Damage::Unreadable, 3, 64..96),
         (Damage::Corrupt, 1, 84..85),
     ] {
-        let (rig, mut volume, mut model) = filled(CD);
+        let (rig, mut volume, mut model) = filled_by(CD, attach);
         let slots = slots_of(
             &rig,
             &mut volume,

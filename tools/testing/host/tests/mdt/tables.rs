@@ -2,7 +2,10 @@
 
 //! The tables outlast the loss of any one of their parts.
 
-use super::{attach, filled, home, options, plan, reattach, unit_of, with, CD, DVD, SECTORS};
+use super::{
+    attach, attach_undeferred, filled, filled_by, home, options, plan, reattach, unit_of, with, CD,
+    DVD, SECTORS,
+};
 use optiblk_core::{
     base::units::{DiscSector, Sectors, Span},
     error::Error,
@@ -16,7 +19,7 @@ use optiblk_testing::{pattern, workload, Kind, MdtVolume, Model, Op, Rig, MIB};
 
 /// A volume that has crashed, with spared sectors and packets, and changes in its journal.
 fn used(kind: Kind) -> (Rig, Model, Status) {
-    let (rig, mut volume, mut model) = filled(kind);
+    let (rig, mut volume, mut model) = filled_by(kind, attach_undeferred);
     rig.damage(home(&volume, 100), 2, Damage::Weak);
     rig.damage(home(&volume, 512), kind.unit(), Damage::Weak);
     model

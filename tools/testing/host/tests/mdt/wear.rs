@@ -2,7 +2,7 @@
 
 //! Packets that wear out are spared, and the tables wear slowest.
 
-use super::{attach, plan, reattach, record_writes, with, SECTORS};
+use super::{attach, attach_undeferred, plan, reattach, record_writes, with, SECTORS};
 use optiblk_core::{base::units::DiscSector, layout::mdt::info_packets};
 use optiblk_sim::Media;
 use optiblk_testing::{Model, Op, Rig, MIB};
@@ -16,7 +16,7 @@ fn a_superblock_is_rewritten_2000_times_on_media_that_last_1000() {
             Rig::short_lived(media, 32 * MIB, 1000),
             &plan(SECTORS, 1024),
         );
-        let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
+        let (mut volume, mut model) = (attach_undeferred(&rig).unwrap(), Model::new(SECTORS));
         model.run(&mut volume, &[Op::Write(0, SECTORS)]).unwrap();
         model
             .run(&mut volume, &[Op::Write(0, 1), Op::Flush].repeat(2000))
@@ -33,7 +33,7 @@ fn a_superblock_is_rewritten_2000_times_on_media_that_last_1000() {
 #[test]
 fn the_journal_and_the_tables_wear_far_slower_than_the_data() {
     let rig = with(Rig::full_size(super::CD, 0), &plan(SECTORS, 1024));
-    let (mut volume, mut model) = (attach(&rig).unwrap(), Model::new(SECTORS));
+    let (mut volume, mut model) = (attach_undeferred(&rig).unwrap(), Model::new(SECTORS));
     let writes = record_writes(&rig);
     model
         .run(&mut volume, &[Op::Write(0, 1), Op::Flush].repeat(700))

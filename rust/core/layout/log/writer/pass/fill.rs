@@ -9,7 +9,10 @@ use crate::{
         units::{count, DiscSector, Sectors, Span},
     },
     layout::{
-        common::skip::{SkipList, PENDING},
+        common::{
+            sector_store::SectorStore,
+            skip::{SkipList, PENDING},
+        },
         log::{
             mapping::MappingDraft,
             summary::{recorded_checksum, sectors_for, MAX_NOTES},
@@ -68,6 +71,8 @@ impl Progress {
 /// What it takes to assemble one burst of units. That leaves out the drive, which can write meanwhile.
 pub(super) struct UnitFiller<'a, H: Host> {
     pub(super) batch: &'a mut Batch<H>,
+    /// The memory of the write buffer.
+    pub(super) data: &'a SectorStore<H>,
     pub(super) summaries: &'a mut SummaryBuilder<H>,
     pub(super) buffer: BurstBuffer<'a, H>,
     pub(super) skips: &'a mut SkipList<H>,
@@ -90,16 +95,15 @@ impl<H: Host> UnitFiller<'_, H> {
         while run.end < end && !self.progress.is_finished {
             let first_item = self.progress.next_item;
 
-            // Writes need the lock too, so it is held for copying alone, and released at each summary.
             run.start = run.end;
-            let summary_len = state.with(|state| loop {
-                let summary_len = self.fill_unit(state, Span::at(run.end, unit))?;
+            let summary_len = loop {
+                let summary_len = self.fill_unit(Span::at(run.end, unit))?;
 
                 run.end = run.end + unit;
                 if !summary_len.is_zero() || run.end >= end {
-                    break Ok::<_, Bug>(summary_len);
+                    break summary_len;
                 }
-            })?;
+            };
             self.batch
                 .set_checksums(first_item..self.progress.next_item + 1, run, |item| {
                     let data = self.buffer.sectors(start, Span::single(item.at));
@@ -128,7 +132,7 @@ impl<H: Host> UnitFiller<'_, H> {
 
     /// Copies the sectors of `unit` into the buffer, and pads them with zeros. Returns the size of the
     /// summary that has to end the unit, or zero.
-    fn fill_unit(&mut self, state: &State<H>, unit: Span<DiscSector>) -> Result<Sectors, Bug> {
+    fn fill_unit(&mut self, unit: Span<DiscSector>) -> Result<Sectors, Bug> {
         let (mut summary_len, mut payload) = (Sectors::ZERO, Sectors::ZERO);
 
         // A unit with a known flaw gets only padding.
@@ -137,7 +141,7 @@ impl<H: Host> UnitFiller<'_, H> {
             payload = self.progress.unplaced.min(unit.len() - summary_len);
         }
         for at in Span::at(unit.start, payload).iter() {
-            self.place_sector(state, at)?;
+            self.place_sector(at)?;
         }
         self.progress.unplaced -= payload;
         self.progress.segment_has_data |= summary_len.is_zero() && !payload.is_zero();
@@ -186,14 +190,14 @@ impl<H: Host> UnitFiller<'_, H> {
     }
 
     /// Gives the place `at` to the next sector that has none, and copies that sector into the buffer.
-    fn place_sector(&mut self, state: &State<H>, at: DiscSector) -> Result<(), Bug> {
+    fn place_sector(&mut self, at: DiscSector) -> Result<(), Bug> {
         let out = self.buffer.sectors(self.start, Span::single(at));
 
         // To keep its sectors together, a mapping record comes last in the pass that begins it, and
         // first in the next pass.
         if !self.progress.is_mapping_begun {
             if let Some(slot) = self.batch.place_item(&mut self.progress.next_item, at) {
-                out.copy_from_slice(state.buffer.data(slot));
+                self.data.copy_to(slot, out);
                 return Ok(());
             }
         }
