@@ -21,7 +21,7 @@ bench_sequential() {
 	stream /dev/vda2 write >/dev/null
 	write_log >/dev/null
 	read -r ours raw < <(medians write_log 'stream /dev/vda2 write')
-	ratio "$name, writing: against the raw device" "$ours" "$raw" MB/s least 0.4
+	ratio "$name, writing, verification off: against the raw device" "$ours" "$raw" MB/s least 0.45
 	dev=$(optiblk attach /dev/vda1)
 	read -r ours raw < <(medians "stream $dev read" 'stream /dev/vda2 read')
 	ratio "$name, reading: against the raw device" "$ours" "$raw" MB/s least 0.4

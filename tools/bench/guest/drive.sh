@@ -14,8 +14,8 @@ timed() {
 # The clock also counts the time in which the drive is left waiting. The direct burn sends commands as
 # large as the driver's.
 bench_burning() {
-	local name='Write 512 MiB to a DVD+R at 8x' verify index target
-	local -a burn check reading ours measures=('on the clock' 'in drive time')
+	local name='Write 512 MiB to a DVD+R at 8x' verify index
+	local -a burn check ours buffer=() measures=('on the clock' 'in drive time')
 	wanted "$name"
 	filler 512M data
 	drive=$(optiblk null add --timing real)
@@ -26,18 +26,50 @@ bench_burning() {
 	burn_directly() { direct if=data of="$drive" && sg_sync "$drive"; }
 	read -ra burn < <(timed burn_directly)
 	read -ra check < <(timed direct if="$drive" of=/dev/null iflag=fua)
-	for verify in off on; do
-		[[ $verify == off ]] && target=0.95 reading=(0 0) || target=0.85 reading=("${check[@]}")
+	for verify in on off; do
+		[[ $verify == on ]] || buffer=(--buffer 64M)
 		next_disc dvd+r
 		optiblk format "$drive" >/dev/null
-		dev=$(optiblk attach "$drive" --speed 8 --buffer 64M --verify "$verify")
+		dev=$(optiblk attach "$drive" --speed 8 --verify "$verify" "${buffer[@]}")
 		read -ra ours < <(timed store data conv=fsync)
 		optiblk detach "$dev"
 		for index in 1 0; do
-			ratio "$name, verification $verify, ${measures[index]}: rate against doing it directly" \
-				"$(calc "${burn[index]} + ${reading[index]}")" "${ours[index]}" s least $target
+			if [[ $verify == on ]]; then
+				ratio "$name, ${measures[index]}: rate against a plain burn, which verifies nothing" "${burn[index]}" "${ours[index]}" s
+				ratio "$name, ${measures[index]}: rate against a plain burn and a read-back" \
+					"$(calc "${burn[index]} + ${check[index]}")" "${ours[index]}" s least 0.85
+			else
+				ratio "$name, verification off and a 64M buffer, ${measures[index]}: rate against a plain burn" "${burn[index]}" "${ours[index]}" s least 0.95
+			fi
 		done
 	done
+}
+
+# The time includes the unmount and the detach, which write what the flushes have left in the journal.
+bench_fsync() {
+	local name='Write 1,500 bytes, fsync and rename, ext4 on a DVD+RW' times=200 seeks time
+	wanted "$name"
+	volume_on dvd+rw
+	mkfs.ext4 -q "$dev"
+	mkdir mnt
+	mount "$dev" mnt
+	sync
+	save() {
+		python3 - $times <<-'END'
+			import os, sys
+			for _ in range(int(sys.argv[1])):
+			    with open("mnt/new", "wb", buffering=0) as file:
+			        file.write(os.urandom(1500))
+			        os.fsync(file.fileno())
+			    os.rename("mnt/new", "mnt/file")
+		END
+		umount mnt
+		optiblk detach "$dev"
+	}
+	seeks=$(drive_stat seeks)
+	time=$(drive_seconds save)
+	row "$name: drive time, mean of $times" "$time / $times" s most 1
+	row "$name: seeks" "($(drive_stat seeks) - $seeks) / $times" seeks
 }
 
 bench_small_files() {

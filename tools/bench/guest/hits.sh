@@ -50,12 +50,12 @@ bench_ram_hits() {
 	sync
 	ours() { dev=${devices[$1]} only ram_hits reads rate "${devices[$1]}" "$2" --time_based; }
 	peer() { reads rate "${devices[$1]}" "$2" --time_based; }
-	for size in 4:1.3 512:0.9; do
+	for size in 4:1.3 512:1.0; do
 		target=${size#*:} size=${size%:*}
 		read -r plain log bcache dm < <(medians {ours\ {optiblk,log},peer\ {bcache,dm-cache}}" ${size}k")
 		contender=bcache
 		[[ $(calc "$dm > $bcache") == 0* ]] || contender=dm-cache bcache=$dm
-		ratio "$name, $size KiB, plain: against the faster peer, $contender" "$plain" "$bcache" MB/s least "$target"
+		ratio "$name, $size KiB, plain: against the faster peer, $contender, on its disk" "$plain" "$bcache" MB/s least "$target"
 		ratio "$name, $size KiB, log: against the same" "$log" "$bcache" MB/s least "$target"
 	done
 }
@@ -76,13 +76,35 @@ start_plain() {
 
 from_partition() { drop_pages && only partition_hits reads "$1" "$dev" "$2"; }
 
+# The peers keep nothing in RAM, so these are the hits that compare with theirs.
 bench_partition_hits() {
-	local name='Hits on the partition, page cache dropped' size ours raw
+	local name='Hits on the partition, page cache dropped' contender size ours raw bcache dm
+	wanted "$name"
+	filler $HOT data
+	contenders data
+	for contender in "${CONTENDERS[@]}"; do
+		eventually 300 is_warm "$contender"
+	done
+	sleep 3
+	dev=${devices[optiblk]}
+	for size in 4 512; do
+		read -r ours raw bcache dm < <(medians "from_partition rate ${size}k" "reads rate /dev/vda1 ${size}k --offset=1M" \
+			"reads rate "{"${devices[bcache]}","${devices[dm-cache]}"}" ${size}k")
+		contender=bcache
+		[[ $(calc "$dm > $bcache") == 0* ]] || contender=dm-cache bcache=$dm
+		ratio "$name, $size KiB: against the raw device" "$ours" "$raw" MB/s least 0.7
+		ratio "$name, $size KiB: against the faster peer, $contender" "$ours" "$bcache" MB/s
+	done
+}
+
+bench_two_tasks() {
+	local name='Hits in RAM from two tasks' size one two
 	wanted "$name"
 	start_plain $HOT
+	tasks() { reads rate "$dev" "$2" --time_based --numjobs="$1" --group_reporting --cpus_allowed=0,1 --cpus_allowed_policy=split; }
 	for size in 4 512; do
-		read -r ours raw < <(medians "from_partition rate ${size}k" "reads rate /dev/vda1 ${size}k --offset=1M")
-		ratio "$name, $size KiB: against the raw device" "$ours" "$raw" MB/s least 0.6
+		read -r two one < <(medians "tasks 2 ${size}k" "tasks 1 ${size}k")
+		ratio "$name, $size KiB: against one task" "$two" "$one" MB/s least 1.6
 	done
 }
 

@@ -6,7 +6,7 @@
 
 # The drives run 20 times as fast as real ones, which leaves a seek far longer than a command.
 bench_trace() {
-	local name='First 50,000 reads of ARC P3' trace=${OPTIBLK_CORPUS-}/traces/arc-P3.lis.zst contender pass
+	local name='First 50,000 reads of ARC P3' trace=${OPTIBLK_CORPUS-}/traces/arc-P3.lis.zst contender pass read seeks
 	local -A times
 	wanted "$name"
 	[[ -f $trace ]] || { echo "$name: left out, since OPTIBLK_CORPUS has no traces/arc-P3.lis.zst" >&2 && exit; }
@@ -23,7 +23,9 @@ bench_trace() {
 		{ echo 'fio version 2 iolog' && printf '%s\n' add open | cat - reads | sed "s|^|${devices[$contender]} |"; } >replay
 		set_timing "$contender" 0.05
 		for pass in cold warm; do
+			read=$(drive_stat sectors_read) seeks=$(drive_stat seeks)
 			times[$contender $pass]=$(drive_seconds fio --name=trace --direct=1 --read_iolog=replay --output=/dev/null)
+			echo "$name, $pass: $contender reads $((($(drive_stat sectors_read) - read) / 512)) MiB with $(($(drive_stat seeks) - seeks)) seeks" >&2
 		done
 	done
 	for pass in cold warm; do

@@ -9,6 +9,7 @@ mod history;
 mod log;
 mod mdt;
 mod parity;
+mod responsiveness;
 mod slip;
 mod trace;
 
@@ -63,6 +64,7 @@ fn main() {
     log::rate();
     log::attach();
     log::maps();
+    responsiveness::all();
     mdt::writes();
     mdt::times();
     slip::patent();

@@ -1,23 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The cache on a trace of real reads: P3, from Megiddo and Modha, "ARC: A Self-Tuning, Low Overhead
+//! The cache on traces of real reads: P3 and P12, from Megiddo and Modha, "ARC: A Self-Tuning, Low Overhead
 //! Replacement Cache", FAST 2003.
 
-use crate::{is_wanted, row, seconds};
+use crate::{row, seconds};
 use optiblk_core::{base::units::DiscSector, cache::Settings, device::Drive};
 use optiblk_testing::{bytes, Player, Rig, TestCache, MIB};
 use plotters::prelude::*;
-use std::{collections::BTreeMap, ops::Range, path::PathBuf, process::Command};
+use std::{cell::LazyCell, collections::BTreeMap, ops::Range, path::PathBuf, process::Command};
 
-const NAME: &str = "ARC P3 trace";
+const CACHE_MIB: [u32; 3] = [128, 512, 1024];
+const FETCH_KIB: [u32; 5] = [32, 64, 128, 256, 512];
+
+/// The drive time is noted after this many requests, and at the end.
+const STAGES: [usize; 2] = [20_000, 60_000];
 const DVD_SECTORS: u32 = 2_295_104;
 
 /// Reads of whole sectors.
 type Trace = [Range<u32>];
 
 /// The reads that lie on a DVD. The trace counts blocks of 512 bytes.
-fn load() -> Option<Vec<Range<u32>>> {
-    let path = PathBuf::from(std::env::var_os("OPTIBLK_CORPUS")?).join("traces/arc-P3.lis.zst");
+fn load(name: &str) -> Option<Vec<Range<u32>>> {
+    let path = PathBuf::from(std::env::var_os("OPTIBLK_CORPUS")?)
+        .join(format!("traces/arc-{name}.lis.zst"));
     let output = Command::new("zstd").arg("-dc").arg(path).output().ok()?;
     let text = String::from_utf8(output.stdout).ok()?;
     let reads = text.lines().filter_map(|line| {
@@ -53,38 +58,77 @@ fn exact_lru(rig: &Rig, trace: &Trace, mib: u32) -> f64 {
     })
 }
 
-/// The drive time under ours, recognising the disc included.
-fn ours(rig: &Rig, trace: &Trace, mib: u32, fetch_kib: u32) -> f64 {
+/// The drive time under ours at each stage, recognising the disc included. A `fetch_kib` of zero is the default.
+fn ours(rig: &Rig, trace: &Trace, mib: u32, fetch_kib: u32) -> [f64; 3] {
     let cache = TestCache::new(mib * MIB);
     let settings = Settings {
         fetch_kib,
         ..Settings::default()
     };
-    seconds(rig, || {
-        let mut player = Player::plain(rig, Some(&cache), settings).unwrap();
-        for read in trace {
-            player.read(read.start, read.end - read.start).unwrap();
-            cache.fill();
-        }
+    let mut player = None;
+    let mut time = seconds(rig, || {
+        player = Player::plain(rig, Some(&cache), settings).ok()
+    });
+    let mut player = player.unwrap();
+    let [first, second] = STAGES;
+
+    [&trace[..first], &trace[first..second], &trace[second..]].map(|reads| {
+        time += seconds(rig, || {
+            for read in reads {
+                player.read(read.start, read.end - read.start).unwrap();
+                cache.fill();
+            }
+        });
+        time
     })
 }
 
+fn rows(rig: &Rig, name: &str, lru_targets: Option<[f64; 3]>) {
+    let trace = LazyCell::new(|| load(name).expect("the trace can be read"));
+
+    for (index, mib) in CACHE_MIB.into_iter().enumerate() {
+        let name = format!("ARC {name} trace, {mib} MiB cache: drive time against");
+        let default = LazyCell::new(|| ours(rig, &trace, mib, 0));
+        let fixed = LazyCell::new(|| FETCH_KIB.map(|kib| ours(rig, &trace, mib, kib)));
+
+        if let Some(targets) = lru_targets {
+            row(
+                &format!("{name} exact LRU, which reads nothing ahead"),
+                "times",
+                targets[index],
+                || default[2] / exact_lru(rig, &trace, mib),
+            );
+        }
+        for (stage, when) in ["after 20,000 requests", "after 60,000", "at the end"]
+            .into_iter()
+            .enumerate()
+        {
+            row(
+                &format!("{name} the best fixed --fetch, {when}"),
+                "times",
+                1.15,
+                || {
+                    default[stage]
+                        / fixed
+                            .iter()
+                            .map(|times| times[stage])
+                            .fold(f64::MAX, f64::min)
+                },
+            );
+        }
+    }
+}
+
 pub(crate) fn all() {
-    if !is_wanted(NAME) {
-        return;
+    if std::env::var_os("OPTIBLK_CORPUS").is_none() {
+        return eprintln!("The ARC traces are left out, since OPTIBLK_CORPUS is not set");
     }
-    let Some(trace) = load() else {
-        return eprintln!("{NAME}: left out, since OPTIBLK_CORPUS has no traces/arc-P3.lis.zst");
-    };
-    let rig = Rig::filler(DVD_SECTORS);
-    for (mib, target) in [(128, 0.7), (512, 0.27), (1024, 0.2)] {
-        let name = format!("{NAME}, {mib} MiB cache: drive time against exact LRU");
-        row(&name, "times", target, || {
-            ours(&rig, &trace, mib, 0) / exact_lru(&rig, &trace, mib)
-        });
-    }
+    let rig = LazyCell::new(|| Rig::filler(DVD_SECTORS));
+
+    rows(&rig, "P3", Some([0.7, 0.27, 0.2]));
+    rows(&rig, "P12", None);
     if let Some(path) = std::env::var_os("OPTIBLK_PLOT") {
-        plot(&rig, &trace, path.into()).unwrap();
+        plot(&rig, &load("P3").unwrap(), path.into()).unwrap();
     }
 }
 
@@ -127,7 +171,7 @@ fn plot(rig: &Rig, trace: &Trace, path: PathBuf) -> Result<(), Box<dyn std::erro
         let time = |mib| {
             fetch_kib.map_or_else(
                 || exact_lru(rig, trace, mib),
-                |kib| ours(rig, trace, mib, kib),
+                |kib| ours(rig, trace, mib, kib)[2],
             )
         };
         let style = colour.stroke_width(width);
