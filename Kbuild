@@ -1,6 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0
 
-obj-m := optiblk.o optinull.o
+# Outside the kernel's tree, no configuration chooses.
+ifdef KBUILD_EXTMOD
+CONFIG_BLK_DEV_OPTIBLK := m
+CONFIG_SCSI_OPTINULL := m
+endif
+
+obj-$(CONFIG_BLK_DEV_OPTIBLK) += optiblk.o
+obj-$(CONFIG_SCSI_OPTINULL) += optinull.o
 
 # The lints of Cargo.toml apply on top of the kernel's. The source for DKMS has neither that file nor
 # any need of them.

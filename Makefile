@@ -13,7 +13,7 @@ QUIET := $(if $(MAKE_TERMERR),,--quiet)
 export CARGO_TARGET_DIR := $(BUILD)/cargo
 
 .PHONY: modules kernel tool all debug setup lint check format test test-debug fuzz soak crash demo bench
-.PHONY: deb test-install install uninstall clean help
+.PHONY: deb test-install test-in-tree install uninstall clean help
 
 ifdef KDIR
 
@@ -71,6 +71,9 @@ soak: debug ## Load every layout in a small guest while faults arrive, on both k
 crash: all ## Kill a guest 30 times while it writes to every layout
 	@tools/testing/crash
 
+test-in-tree: ## Build the modules inside a kernel's source tree
+	@tools/testing/in-tree
+
 demo: all ## Make a DVD+R with defects into an ext4 disk in a guest, cut its power, and fill it
 	@tools/env/demo
 
@@ -86,7 +89,7 @@ format: ## Format the Rust sources
 
 else
 
-modules tool all lint check format test crash demo bench: setup
+modules tool all lint check format test test-in-tree crash demo bench: setup
 	@tools/env/run make $@ T='$(T)'
 
 debug test-debug soak fuzz deb:
