@@ -26,7 +26,10 @@ use kernel::{
     sync::{Arc, Mutex},
 };
 use optiblk_core::{
-    base::{host::Host, units::Id},
+    base::{
+        host::Host,
+        units::{Id, SECTOR_BYTES},
+    },
     device::{
         mmc::{Tray, TrayStatus},
         DriveError,
@@ -192,18 +195,19 @@ impl Device {
     }
 
     pub(crate) fn shape(&self) -> Shape {
-        let status = self.status();
-        match (status.as_ref().and_then(Status::outline), &status) {
-            (Some(volume), _) => Shape {
-                bytes: volume.superblock.sectors.size(),
-                writable: volume.read_only.is_none() && !self.current.lock().fenced,
-                partitioned: true,
-            },
-            (None, Some(Status::Plain(status))) => Shape {
-                bytes: status.0.recorded.offset().size(),
-                ..Shape::default()
-            },
-            (None, _) => Shape::default(),
+        let Some(status) = self.status() else {
+            return Shape::default();
+        };
+        let volume = status.outline();
+
+        Shape {
+            bytes: status.sectors().size(),
+            unit_bytes: status.unit().count() << SECTOR_BYTES.ilog2(),
+            writable: volume
+                .as_ref()
+                .is_some_and(|volume| volume.read_only.is_none())
+                && !self.current.lock().fenced,
+            partitioned: volume.is_some(),
         }
     }
 

@@ -58,6 +58,9 @@ pub(crate) trait Front {
     /// and after [`Error::Recorded`](crate::error::Error::Recorded).
     fn write(&mut self, span: Span<LogicalSector>, source: &mut impl Source) -> Result;
 
+    /// Whether a sector of the volume reads as zeros because nothing is stored for it.
+    fn is_hole(&self, sector: LogicalSector) -> bool;
+
     /// Makes sectors read as zeros.
     fn zero(&mut self, span: Span<LogicalSector>) -> Result;
 

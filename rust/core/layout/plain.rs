@@ -35,6 +35,10 @@ impl Front for Status {
         Err(Error::ReadOnly)
     }
 
+    fn is_hole(&self, _: LogicalSector) -> bool {
+        false
+    }
+
     fn zero(&mut self, _: Span<LogicalSector>) -> Result {
         Err(Error::ReadOnly)
     }

@@ -316,6 +316,12 @@ impl<H: Platform, R: Request> Engine<H, R> {
         self.hits.as_ref()?.cache_status()
     }
 
+    /// The length of the start of `span` that is all data or all holes, and whether it is holes. `span` must
+    /// be a part of the volume, and should be short, since each sector is looked up under a lock.
+    pub fn leading_extent(&self, span: Span<LogicalSector>) -> (Sectors, bool) {
+        self.state.leading_extent(span)
+    }
+
     /// How much more the volume can take, if writes use its disc up.
     pub fn room(&self) -> Option<Room> {
         self.state.room()
@@ -324,6 +330,17 @@ impl<H: Platform, R: Request> Engine<H, R> {
     /// The first point from this number on.
     pub fn point_from(&self, number: PointNumber) -> Result<Option<NamedPoint>> {
         self.state.point_from(number)
+    }
+
+    /// Up to `most` points from this number on.
+    pub fn points_from(
+        &self,
+        first: PointNumber,
+        most: usize,
+    ) -> impl Iterator<Item = NamedPoint> + '_ {
+        let from = |number| self.point_from(number).ok().flatten();
+
+        core::iter::successors(from(first), move |last| from(last.0.number.next())).take(most)
     }
 
     /// The first loss of data, if there has been one.

@@ -6,7 +6,7 @@ use super::{AnyLayout, Status};
 use crate::{
     base::{
         host::{Lock, Sink, Source},
-        units::{LogicalSector, PointNumber, Span},
+        units::{LogicalSector, PointNumber, Sectors, Span},
     },
     cache::Platform,
     error::{Error, Result},
@@ -75,6 +75,17 @@ impl<H: Platform> AnyState<H> {
 
     pub(super) fn zero(&self, span: Span<LogicalSector>) -> Result {
         with_state!(self, |state| state.zero(span))
+    }
+
+    pub(super) fn leading_extent(&self, span: Span<LogicalSector>) -> (Sectors, bool) {
+        with_state!(self, |state| {
+            let is_hole = state.is_hole(span.start);
+            let alike = span
+                .iter()
+                .take_while(|&sector| state.is_hole(sector) == is_hole);
+
+            (Sectors::of_count(alike.count()), is_hole)
+        })
     }
 
     pub(super) fn room(&self) -> Option<Room> {

@@ -2,7 +2,10 @@
 
 //! A volume's figures, whatever its layout.
 
-use crate::layout::{common::status::Outline, log, mdt, plain, slip};
+use crate::{
+    base::units::{NonZeroSectors, Sectors},
+    layout::{common::status::Outline, log, mdt, plain, slip},
+};
 use core::fmt;
 
 /// A volume's figures.
@@ -20,6 +23,22 @@ pub enum Status {
 }
 
 impl Status {
+    /// The size of the volume.
+    pub fn sectors(&self) -> Sectors {
+        match self {
+            Self::Log(status) => status.condition.superblock.sectors,
+            Self::Mdt(status) => status.condition.superblock.sectors,
+            Self::Slip(status) => status.condition.superblock.sectors,
+            Self::Plain(status) => status.0.recorded.offset(),
+        }
+    }
+
+    /// The least that the medium writes at once.
+    pub fn unit(&self) -> NonZeroSectors {
+        self.outline()
+            .map_or(NonZeroSectors::of::<1>(), |outline| outline.superblock.unit)
+    }
+
     /// The figures that every volume has which optiblk has formatted.
     pub fn outline(&self) -> Option<Outline<'_>> {
         match self {

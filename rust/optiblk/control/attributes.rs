@@ -49,9 +49,9 @@ struct History<'a>(&'a Volume, PointNumber);
 
 impl Display for History<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let from = |number| self.0.engine().point_from(number).ok().flatten();
-        core::iter::successors(from(self.1), |last| from(last.0.number.next()))
-            .take(POINTS_IN_PAGE)
+        self.0
+            .engine()
+            .points_from(self.1, POINTS_IN_PAGE)
             .try_for_each(|point| writeln!(f, "{point}"))
     }
 }

@@ -303,8 +303,13 @@ impl<T: Operations> Disk<T> {
             logical_block_size: config.block_bytes,
             physical_block_size: config.block_bytes,
             max_hw_sectors: config.max_transfer_bytes >> 9,
-            max_segments: u16::MAX,
-            max_segment_size: u32::MAX,
+            // The longest request fits even if each of its blocks lies apart.
+            max_segments: config
+                .max_transfer_bytes
+                .checked_div(config.block_bytes)
+                .ok_or(EINVAL)?
+                .try_into()?,
+            max_segment_size: config.max_transfer_bytes,
             discard_granularity: config.block_bytes,
             max_hw_discard_sectors: config.max_zero_bytes >> 9,
             max_write_zeroes_sectors: config.max_zero_bytes >> 9,

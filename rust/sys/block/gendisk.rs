@@ -10,6 +10,8 @@ use kernel::{bindings, error::to_result, prelude::*, types::Opaque};
 pub struct Shape {
     /// Its size.
     pub bytes: u64,
+    /// The least that the medium writes at once, or zero.
+    pub unit_bytes: u32,
     /// Whether it takes writes.
     pub writable: bool,
     /// Whether a partition table on it counts.
@@ -48,10 +50,11 @@ impl Gendisk {
         unsafe { ffi::optiblk_disk_openers(self.0.get()) }
     }
 
-    /// Gives it the shape of a new medium.
+    /// Gives it the shape of a new medium. If the write unit changes, this waits for the requests in flight.
     pub fn set_shape(&self, shape: Shape) {
         // SAFETY: By the invariant the disk is valid, and each call does its own locking.
         unsafe {
+            ffi::optiblk_set_io_size(self.0.get(), shape.unit_bytes);
             bindings::set_capacity(self.0.get(), shape.bytes >> 9);
             bindings::set_disk_ro(self.0.get(), !shape.writable);
             ffi::optiblk_suppress_partitions(self.0.get(), !shape.partitioned);

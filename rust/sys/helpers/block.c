@@ -90,6 +90,19 @@ size_t optiblk_bio_copy(struct bio *bio, struct bvec_iter *iter, void *buffer, s
 	return done;
 }
 
+/* The sizes are only advice, so the disk does without them if the block layer refuses them. */
+void optiblk_set_io_size(struct gendisk *disk, unsigned int bytes)
+{
+	struct queue_limits limits;
+
+	if (!bytes || READ_ONCE(disk->queue->limits.io_opt) == bytes)
+		return;
+	limits = queue_limits_start_update(disk->queue);
+	limits.io_min = bytes;
+	limits.io_opt = bytes;
+	queue_limits_commit_update_frozen(disk->queue, &limits);
+}
+
 bool optiblk_is_heap(const void *address)
 {
 	return (is_vmalloc_addr(address) || virt_addr_valid(address)) &&

@@ -70,6 +70,7 @@ enum blk_eh_timer_return optiblk_keep_waiting(struct request *request);
 void optiblk_get_disk(struct gendisk *disk);
 ssize_t optiblk_filemap_read(struct file *file, loff_t offset, void *buffer, size_t len, int flags);
 size_t optiblk_bio_copy(struct bio *bio, struct bvec_iter *iter, void *buffer, size_t len, bool to_bio);
+void optiblk_set_io_size(struct gendisk *disk, unsigned int bytes);
 bool optiblk_is_heap(const void *address);
 void optiblk_invalidate_vmap(void *address, int len);
 loff_t optiblk_bdev_bytes(struct block_device *bdev);

@@ -137,3 +137,29 @@ bench_cold_reads() {
 		done
 	done
 }
+
+# The same requests, in the same order, on a disc of each layout.
+bench_server() {
+	local name='The server against the module' media options
+	local -A times
+	wanted "$name"
+	requests() {
+		local job=(fio --name=job --filename="$dev" --direct=1 --size=256M --end_fsync=1 --output=/dev/null)
+		"${job[@]}" --rw=write --bs=128k --refill_buffers
+		"${job[@]}" --rw=randwrite --bs=4k --io_size=1M --fsync=4 --refill_buffers
+		"${job[@]}" --rw=read --bs=128k
+		"${job[@]}" --rw=randread --bs=4k --io_size=2M
+		optiblk detach "$dev"
+	}
+	for media in dvd+r 'dvd+rw --certify off' 'worm --overwrite relocate'; do
+		for options in --verify=on --userspace; do
+			next_disc "${media%% *}"
+			# shellcheck disable=SC2086 # the options of format
+			optiblk format "$drive" ${media#"${media%% *}"} &>/dev/null
+			dev=$(optiblk attach "$drive" $options)
+			times[$options]=$(drive_seconds requests)
+		done
+		media=${media%% *}
+		ratio "$name, ${media^^}: drive time for the same writes, flushes and reads" "${times[--userspace]}" "${times[--verify=on]}" s most 1.02
+	done
+}

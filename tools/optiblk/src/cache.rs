@@ -8,27 +8,32 @@ mod status;
 pub(crate) use partition::Direct;
 
 use crate::{
+    attach::Choices,
     config::Config,
     device::Device,
     loop_device::{self, LoopDevice},
     output, size,
     status::Report,
+    system,
     target::{contents, Kind, Target},
 };
 use anyhow::{ensure, Context, Result};
 use clap::Subcommand;
-use optiblk::Process;
+use optiblk::{file_cache::FileCache, Process};
 use optiblk_core::{
     base::{
         host::Lock,
         units::{Id, Sectors},
     },
     cache,
-    cache::Filler,
+    cache::{CacheError, Filler},
     error::Error,
 };
 use partition::Opened;
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 /// Sectors that are warmed with one call: 16 MiB.
 const WARM_STEP: u64 = 8192;
@@ -122,6 +127,38 @@ pub(crate) fn node(path: &Path) -> Result<(PathBuf, Option<LoopDevice>)> {
     Ok((loop_device.0.clone(), Some(loop_device)))
 }
 
+/// A server's cache with its path, or why the cache that was asked for is not in use.
+pub(crate) type OpenCache = Option<Result<(Arc<FileCache>, PathBuf), CacheError>>;
+
+/// Opens the cache that a server's `choices` name, or else the configured one. A cache that has broken is
+/// no reason to fail, nor is any fault of a cache that nobody has asked for just now.
+pub(crate) fn open_for_server(choices: &Choices) -> Result<OpenCache> {
+    let open = |path: PathBuf| {
+        let opened = target(&path)
+            .and_then(|target| target.claim_buffered())
+            .and_then(|file| match FileCache::open(file, system::memory() / 4) {
+                Err(error @ (CacheError::Device(_) | CacheError::Shrunk { .. })) => Ok(Err(error)),
+                cache => Ok(Ok((cache?, path.clone()))),
+            });
+
+        opened.with_context(|| format!("the cache {}", path.display()))
+    };
+
+    match &choices.cache {
+        Some(path) => open(path.clone()).map(Some),
+        None if choices.no_cache => Ok(None),
+        None => Ok(Config::load()?.cache.and_then(|path| {
+            let tell = |error: &anyhow::Error| {
+                output::tell(format_args!(
+                    "going on without the configured cache: {error:#}"
+                ))
+            };
+
+            open(path).inspect_err(tell).ok()
+        })),
+    }
+}
+
 fn init(path: &Path, limit: Option<u64>, force: bool) -> Result<()> {
     let target = target(path)?;
     let header = output::spin(format!("making a cache on {}", path.display()), || {
@@ -180,7 +217,7 @@ fn warm(device: &Device) -> Result<()> {
         let bar = output::bar(format!("warming {name}"), end);
         for first in (0..sectors).step_by(WARM_STEP.try_into()?) {
             let end = sectors.min(first + WARM_STEP);
-            device.item.set("warm", format!("{first}-{}", end - 1))?;
+            device.driver.set("warm", format!("{first}-{}", end - 1))?;
             bar.set_position(end * Sectors::ONE.size());
         }
         let cached = Report::of_device(device)?
@@ -219,7 +256,7 @@ fn forget(path: &Path, disc: Option<&str>) -> Result<()> {
     let id = disc.map(|start| find_disc(&opened, start)).transpose()?;
     if let Some(device) = users.first() {
         return device
-            .item
+            .driver
             .set("forget", id.map_or("all".into(), |id| id.to_string()));
     }
     let mut filler = opened.with(|cache| {

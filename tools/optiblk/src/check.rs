@@ -37,7 +37,7 @@ pub(crate) const USAGE: u8 = 16;
 pub(crate) struct Command {
     /// An optical drive, another block device or an image file
     target: PathBuf,
-    /// Name the damaged files, each with the newest mark at which it is whole; this needs root and the module
+    /// Name the damaged files, each with the newest mark at which it is whole; this needs root
     #[arg(long)]
     files: bool,
     /// The mapfile that ddrescue or 'optiblk copy' has made with this image

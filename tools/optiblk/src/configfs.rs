@@ -5,12 +5,12 @@
 use crate::system::{patiently, run};
 use anyhow::{anyhow, bail, ensure, Result};
 use rustix::{
-    fs::{access, flock, Access, FlockOperation},
+    fs::{access, Access},
     io::Errno,
     process::geteuid,
 };
 use std::{
-    fs::{self, File},
+    fs,
     io::{self, ErrorKind, Write},
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
@@ -112,7 +112,7 @@ impl Item {
     }
 
     /// Writes an attribute once, and does not ask for the cause of a failure.
-    pub(crate) fn write(&self, attribute: &str, value: impl AsRef<[u8]>) -> io::Result<()> {
+    fn write(&self, attribute: &str, value: impl AsRef<[u8]>) -> io::Result<()> {
         fs::write(self.0.join(attribute), value)
     }
 
@@ -125,11 +125,8 @@ impl Item {
         })
     }
 
-    /// Keeps other runs of this tool from coming between a write and the read of its answer.
-    pub(crate) fn lock(&self) -> Result<File> {
-        let folder = File::open(&self.0).map_err(|error| explain(error, &self.0))?;
-        flock(&folder, FlockOperation::LockExclusive)?;
-        Ok(folder)
+    pub(crate) fn folder(&self) -> &Path {
+        &self.0
     }
 
     /// Removes the item.
@@ -138,7 +135,7 @@ impl Item {
     }
 }
 
-fn explain(error: io::Error, path: &Path) -> anyhow::Error {
+pub(crate) fn explain(error: io::Error, path: &Path) -> anyhow::Error {
     if error.kind() == ErrorKind::PermissionDenied {
         anyhow!("permission denied on {}: run this as root", path.display())
     } else {
@@ -147,7 +144,7 @@ fn explain(error: io::Error, path: &Path) -> anyhow::Error {
 }
 
 /// Returns the folder of `module`, after loading it if it is installed but not loaded.
-fn load(module: &str) -> Result<PathBuf> {
+pub(crate) fn load(module: &str) -> Result<PathBuf> {
     let folder = Path::new(MOUNT).join(module);
     if !Path::new("/sys/module").join(module).exists() {
         ensure!(

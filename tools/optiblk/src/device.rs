@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An attached device, through its configfs folder.
+//! An attached device, through the attributes of its driver.
 
 use crate::{
     configfs::Item,
+    driver::{Driver, MODULE},
     follower::{Record, Room},
-    loop_device, output, protecting,
+    loop_device, output, protecting, server,
     status::Report,
     system::{nodes_in, same},
 };
@@ -19,13 +20,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub(crate) const MODULE: &str = "optiblk";
-
 pub(crate) struct Device {
-    pub(crate) item: Item,
-    /// `/dev/optiblkN`.
+    pub(crate) driver: Driver,
+    /// `/dev/optiblkN`, or `/dev/nbdN` if a process serves it.
     pub(crate) node: PathBuf,
-    /// The block device below it.
+    /// The block device below it, or the file that a process serves.
     pub(crate) lower: PathBuf,
     /// Whether it was attached at a point.
     pub(crate) past: bool,
@@ -34,18 +33,18 @@ pub(crate) struct Device {
 }
 
 impl Device {
-    /// The device of `item`, if that is attached.
-    pub(crate) fn of(item: Item) -> Result<Option<Self>> {
+    /// The device of `driver`, if that is attached.
+    pub(crate) fn of(driver: Driver) -> Result<Option<Self>> {
         let read = || {
             anyhow::Ok((
-                item.get("device")?,
-                item.get("target")?,
-                item.get("cache")?,
-                item.get("at")?,
+                driver.get("device")?,
+                driver.get("target")?,
+                driver.get("cache")?,
+                driver.get("at")?,
             ))
         };
         let (name, lower, cache, at) = match read() {
-            Err(_) if !item.exists() => return Ok(None),
+            Err(_) if !driver.exists() => return Ok(None),
             attributes => attributes?,
         };
         let (node, cache) = (
@@ -53,7 +52,7 @@ impl Device {
             (!cache.is_empty()).then(|| cache.into()),
         );
         Ok((!name.is_empty()).then(|| Self {
-            item,
+            driver,
             node,
             lower: lower.into(),
             past: !at.is_empty(),
@@ -67,9 +66,7 @@ impl Device {
     }
 
     fn among(items: Vec<Item>) -> Result<Vec<Self>> {
-        let devices = items
-            .into_iter()
-            .filter_map(|item| Self::of(item).transpose());
+        let devices = Driver::all(items).filter_map(|driver| Self::of(driver).transpose());
         let mut devices = devices.collect::<Result<Vec<_>>>()?;
         devices.sort_by_key(|device| (device.node.as_os_str().len(), device.node.clone()));
         Ok(devices)
@@ -150,9 +147,28 @@ impl Device {
                 .any(is_partition)
     }
 
+    /// The volume's id, if optiblk has formatted the disc.
+    fn id(&self) -> Option<String> {
+        Report::of_device(self).ok()?.text("id").map(String::from)
+    }
+
+    /// The properties of the device at `node` for udev. A server has put them in sysfs, since udev asks
+    /// before the server has answered its first question.
+    pub(crate) fn udev_properties(node: &Path) -> Result<String> {
+        let (is_past, id) = match server::read_backend(node) {
+            Some((_, is_past, id)) => (is_past, id),
+            None => Self::at(node).map(|device| (device.past, device.id().unwrap_or_default()))?,
+        };
+
+        Ok(format!(
+            "OPTIBLK_PAST={}\nOPTIBLK_ID={id}",
+            u8::from(is_past)
+        ))
+    }
+
     /// Whether it may write to its disc.
     pub(crate) fn is_writing(&self) -> Result<bool> {
-        let status = self.item.get("status")?;
+        let status = self.driver.get("status")?;
         Ok(status
             .lines()
             .any(|line| matches!(line, "state=writable" | "state=low" | "state=full")))
@@ -160,9 +176,9 @@ impl Device {
 
     /// Writes an attribute, and reads the one that has the `answer`.
     pub(crate) fn ask(&self, attribute: &str, value: &str, answer: &str) -> Result<String> {
-        let _lock = self.item.lock()?;
-        self.item.set(attribute, value)?;
-        self.item.get(answer)
+        let _lock = self.driver.lock()?;
+        self.driver.set(attribute, value)?;
+        self.driver.get(answer)
     }
 
     /// Its points from `first` on.
@@ -199,14 +215,14 @@ impl Device {
     /// A cache that was broken at attach is not held, and its name may now be another's.
     pub(crate) fn held_cache(&self) -> Option<&Path> {
         let below = self.folder().join("slaves");
-        self.cache
-            .as_deref()
-            .filter(|cache| nodes_in(below).any(|node| same(&node, cache)))
+        self.cache.as_deref().filter(|cache| {
+            self.driver.is_server() || nodes_in(below).any(|node| same(&node, cache))
+        })
     }
 
     /// How much more it can take, if writes use its disc up.
     pub(crate) fn room(&self) -> Option<Room> {
-        let text = self.item.get("room").ok()?;
+        let text = self.driver.get("room").ok()?;
         let field = |name: &str| {
             let value = text.lines().find_map(|line| line.strip_prefix(name))?;
             value.parse().ok()
@@ -223,18 +239,18 @@ impl Device {
     pub(crate) fn pause_below(&self, bytes: u64) {
         // This fails only without a disc, and then no write is accepted anyway.
         let _ = self
-            .item
-            .write("pause_below_kib", (bytes >> 10).to_string());
+            .driver
+            .set("pause_below_kib", (bytes >> 10).to_string());
     }
 
     /// Has the driver let go of the disc. Returns the loss of data that the driver reports, if any.
     fn let_go(&self, attribute: &str, value: &str, doing: &str) -> Result<Option<String>> {
         let name = self.node.display().to_string();
-        let _lock = self.item.lock()?;
+        let _lock = self.driver.lock()?;
         let report = Report::of_device(self)?;
 
         output::spin(format!("{doing} {name}"), || {
-            self.item.set(attribute, value)
+            self.driver.set(attribute, value)
         })
         .context(name)?;
         output::tell_all(
@@ -244,7 +260,7 @@ impl Device {
                 .into_iter()
                 .chain(report.management_low()),
         );
-        Ok(Some(self.item.get("error")?).filter(|loss| !loss.is_empty()))
+        Ok(Some(self.driver.get("error")?).filter(|loss| !loss.is_empty()))
     }
 
     /// Takes the disc out. Fails afterwards if data was lost.
@@ -257,11 +273,11 @@ impl Device {
 
     /// Removes the device, unless it is busy. Returns the loss of data that the driver reports, if any.
     pub(crate) fn try_detach(&self) -> Result<Option<String>> {
-        let _cleanup = self.item.remove_if_killed();
+        let _cleanup = self.driver.remove_if_killed();
         let loss = self.let_go("attached", "0", "detaching")?;
 
         Record::of(&self.node).remove();
-        self.item.remove().map(|()| loss)
+        self.driver.remove().map(|()| loss)
     }
 
     /// Does [`Self::detach`], and then adds the parity that the volume gets by itself.

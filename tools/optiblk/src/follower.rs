@@ -11,13 +11,14 @@ mod record;
 mod wakeup;
 
 pub(crate) use budget::{Room, MAX_DIRTY};
+pub(crate) use mounts::mount_points;
 pub(crate) use record::Record;
 
 use crate::{
     device::Device,
     output,
     status::Report,
-    system::{limit_dirty_data, set_read_only},
+    system::{kernel_log, limit_dirty_data, set_read_only, LEAVE_CONTROL_GROUP},
 };
 use anyhow::{ensure, Context, Result};
 use budget::{Budget, Usage};
@@ -28,7 +29,7 @@ use mounts::Mounts;
 use rustix::process::{getppid, setsid};
 use std::{
     env,
-    fs::{self, File},
+    fs::File,
     io::{BufRead, BufReader},
     os::unix::process::CommandExt,
     path::PathBuf,
@@ -39,9 +40,7 @@ use wakeup::Wakeup;
 /// Runs the follower, and stops the file system if the follower dies. It is a shell that outlives
 /// SIGTERM and does not have the tool's name, so that one `killall` or one shutdown cannot end both.
 /// It leaves the caller's control group, since a mount outlasts the service or the login that made it.
-const SUPERVISOR: &str = r#"trap : HUP INT TERM
-[ ! -f /sys/fs/cgroup/cgroup.procs ] || echo $$ >/sys/fs/cgroup/cgroup.procs
-"$TOOL" follow "$NODE" || exec "$TOOL" follow --stop "$NODE""#;
+const SUPERVISOR: &str = r#""$TOOL" follow "$NODE" || exec "$TOOL" follow --stop "$NODE""#;
 
 /// The line that a follower prints once the free space is true.
 const READY: &str = "ready";
@@ -84,7 +83,10 @@ pub(crate) fn start(device: &Device) -> Result<()> {
 
     let mut supervisor = process::Command::new("/bin/sh");
     supervisor
-        .args(["-c", SUPERVISOR])
+        .args([
+            "-c",
+            &format!("trap : HUP INT TERM\n{LEAVE_CONTROL_GROUP}\n{SUPERVISOR}"),
+        ])
         .env("TOOL", env::current_exe()?)
         .env("NODE", &device.node)
         .current_dir("/")
@@ -137,8 +139,10 @@ impl Command {
 
 /// Adds a warning to the kernel's log, beside the driver's own.
 fn log(node: &std::path::Path, text: &str) {
-    let name = node.file_name().unwrap_or_default().to_string_lossy();
-    let _ = fs::write("/dev/kmsg", format!("<4>{name}: {text}\n"));
+    kernel_log(
+        &node.file_name().unwrap_or_default().to_string_lossy(),
+        text,
+    );
 }
 
 struct Follower {

@@ -5,7 +5,7 @@
 use crate::{
     mkfs::FileSystem,
     notice, output, size,
-    target::{contents, Kind, Target},
+    target::{contents, Target},
 };
 use anyhow::{bail, ensure, Context, Result};
 use clap::{builder::BoolishValueParser, Args, ValueEnum};
@@ -30,6 +30,10 @@ use std::{ops::RangeInclusive, path::PathBuf};
 
 const SAFE_CHOICES: &str = "only ext4 and XFS under 'mount -t optiblk' stop in time when this disc is \
     full; any other file system or mount loses what does not fit, and the unmount or detach then fails";
+
+const NEVER_RECLAIMS: &str =
+    "a log never gives room back, not even on a disk; for a volume that is \
+    rewritten freely, use --layout mdt, or a file system directly on the device";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Layout {
@@ -176,7 +180,7 @@ impl Command {
                 "a file system needs --overwrite relocate"
             );
             ensure!(
-                Target::new(&self.target)?.kind != Kind::NullImage,
+                !Target::new(&self.target)?.needs_null_drive(),
                 "--mkfs needs the null disc in a drive: see 'optiblk null load'"
             );
             file_system.check()?;
@@ -269,6 +273,10 @@ impl Command {
         }
         let superblock = format::<Process>(&mut drive, &plan)?;
         let size = size::human(superblock.sectors.size());
+
+        if superblock.layout == LayoutKind::Log && medium.access == Access::Random {
+            output::tell_all(&self.target, [NEVER_RECLAIMS.into()]);
+        }
         let relocates = slip.overwrite == Some(Overwrite::Relocate);
         let outcome = format!(
             "made {} volume of {size} on this {}",

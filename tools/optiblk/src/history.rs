@@ -58,7 +58,7 @@ impl HistoryReader {
 
     fn is_slip(&self) -> Result<bool> {
         Ok(match self {
-            Self::Attached(device) => device.item.get("status")?.starts_with("layout=slip"),
+            Self::Attached(device) => device.driver.get("status")?.starts_with("layout=slip"),
             Self::Detached(archive) => matches!(archive.status(), Status::Slip(_)),
         })
     }

@@ -6,8 +6,10 @@ pub mod archive;
 pub mod block;
 mod careful_reader;
 pub mod copy;
+pub mod file_cache;
 pub mod guide;
 pub mod measure;
+pub mod nbd;
 pub mod parity;
 pub mod placement;
 mod process;
@@ -19,7 +21,7 @@ pub mod spans;
 pub mod tree;
 pub mod udf;
 
-pub use process::Process;
+pub use process::{locked, Process};
 
 use optiblk_core::device::{
     self,

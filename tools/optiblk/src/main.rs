@@ -10,9 +10,11 @@ mod configfs;
 mod copying;
 mod device;
 mod draft;
+mod driver;
 mod export;
 mod follower;
 mod format;
+mod freeze;
 mod history;
 mod loop_device;
 mod manual;
@@ -34,6 +36,8 @@ mod repairing;
 mod revert;
 mod scan;
 mod seal;
+mod serve;
+mod server;
 mod size;
 mod status;
 mod system;
@@ -75,6 +79,8 @@ enum Command {
     Protect(protecting::Command),
     /// Present a disc as /dev/optiblkN, and print that name
     Attach(attach::Command),
+    /// Serve a volume over NBD on a Unix socket, without the module; a signal ends it
+    Serve(serve::Command),
     /// Write out what is buffered, and remove the device; fails afterwards if any write was lost
     Detach {
         /// The device, /dev/optiblkN, or what it was attached from
@@ -164,6 +170,7 @@ impl Command {
             Self::Copy(command) => command.run(),
             Self::Probe(command) => command.run(),
             Self::Attach(command) => command.run(),
+            Self::Serve(command) => command.run(),
             Self::Detach { device } => device::Device::at(&device)?.detach_and_protect(),
             Self::Eject { device } => device::Device::at(&device)?.eject(),
             Self::Cache(command) => command.run(),
@@ -173,10 +180,7 @@ impl Command {
             Self::Manuals { folder } => manual::pages(&folder),
             Self::Follow(command) => command.run(),
             Self::Measure { drive } => qualify::run(&drive),
-            Self::Udev { device } => output::print(format_args!(
-                "OPTIBLK_PAST={}",
-                u8::from(device::Device::at(&device)?.past)
-            )),
+            Self::Udev { device } => output::print(device::Device::udev_properties(&device)?),
         };
         result.map(|()| ExitCode::SUCCESS)
     }

@@ -2,7 +2,7 @@
 
 //! The file system that `optiblk format --mkfs` makes on a new volume.
 
-use crate::{attach, configfs, device::MODULE, output, size, system::run};
+use crate::{attach, driver::Driver, output, size, system::run};
 use anyhow::{ensure, Context, Result};
 use clap::ValueEnum;
 use std::{env, path::Path, process::Command};
@@ -55,7 +55,7 @@ impl FileSystem {
 
     /// Fails if [`Self::make`] would for lack of anything, while the disc is still blank.
     pub(crate) fn check(self) -> Result<()> {
-        configfs::Item::create(MODULE).and_then(|(item, _cleanup)| item.remove())?;
+        Driver::check()?;
         let Recipe {
             package, program, ..
         } = self.recipe();

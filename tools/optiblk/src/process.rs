@@ -2,22 +2,25 @@
 
 //! The standard library as the core's host.
 
+use crate::file_cache::FileCache;
 use optiblk_core::{
     base::{
         host::{Host, Lock, LockClass, NoMemory},
         time::{Duration, Instant, UnixNanos},
     },
-    cache::{Cache, Partition, Platform, Store},
-    device,
+    cache::Platform,
 };
 use rustix::time::{clock_gettime, ClockId};
-use std::{cell::RefCell, rc::Rc, time::SystemTime};
+use std::{
+    sync::{Arc, Mutex, MutexGuard},
+    time::SystemTime,
+};
 
-/// A process that uses each volume from one thread.
+/// A process, whose threads may share a volume's engine.
 pub struct Process;
 
-/// A counted reference to a value that one thread uses.
-pub struct Shared<T>(Rc<RefCell<T>>);
+/// A counted reference to a value behind a mutex.
+pub struct Shared<T>(Arc<Mutex<T>>);
 
 impl<T> Clone for Shared<T> {
     fn clone(&self) -> Self {
@@ -27,8 +30,13 @@ impl<T> Clone for Shared<T> {
 
 impl<T> Lock<T> for Shared<T> {
     fn with<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
-        self.0.with(f)
+        f(&mut locked(&self.0))
     }
+}
+
+/// Takes a mutex. A thread that has panicked may have left the value half changed, so that panic spreads.
+pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("no thread has panicked")
 }
 
 impl Host for Process {
@@ -37,7 +45,7 @@ impl Host for Process {
     type Shared<T> = Shared<T>;
 
     fn shared<T>(value: T, _class: LockClass) -> Result<Shared<T>, NoMemory> {
-        Ok(Shared(Rc::new(RefCell::new(value))))
+        Ok(Shared(Arc::new(Mutex::new(value))))
     }
 
     fn boxed<T>(value: T) -> Result<Box<T>, NoMemory> {
@@ -91,41 +99,6 @@ impl Host for Process {
     }
 }
 
-/// The cache of a volume in a process. The type has no values, because only the driver caches discs.
-pub enum NoCache {}
-
 impl Platform for Process {
-    type Cache = &'static NoCache;
-}
-
-impl Lock<Cache<Process>> for NoCache {
-    fn with<R>(&self, _: impl FnOnce(&mut Cache<Process>) -> R) -> R {
-        match *self {}
-    }
-}
-
-impl Store<Process> for NoCache {
-    type Partition = Self;
-
-    fn partition(&self) -> &Self {
-        self
-    }
-}
-
-impl Partition for NoCache {
-    fn bytes(&self) -> u64 {
-        match *self {}
-    }
-
-    fn read(&self, _: u64, _: &mut [u8]) -> device::Result {
-        match *self {}
-    }
-
-    fn write(&self, _: u64, _: &[u8]) -> device::Result {
-        match *self {}
-    }
-
-    fn sync(&self) -> device::Result {
-        match *self {}
-    }
+    type Cache = Arc<FileCache>;
 }

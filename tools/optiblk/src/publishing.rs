@@ -71,8 +71,8 @@ pub(crate) fn publish_target(
     let target = Target::new(path)?;
 
     match target.kind {
-        Kind::Optical => {}
-        Kind::NullImage => bail!("this is the image of a null disc: put it in a drive with 'optiblk null load', and name the drive"),
+        _ if target.needs_null_drive() => bail!("this is the image of a null disc: put it in a drive with 'optiblk null load', and name the drive"),
+        Kind::Optical | Kind::NullImage => {}
         Kind::Block | Kind::Image => bail!("only a write-once disc can be published; 'optiblk export' makes a plain image of any volume"),
     }
     let options = Options {

@@ -96,6 +96,11 @@ impl Report {
         Self(fields)
     }
 
+    /// The status of a volume that is open in this process.
+    pub(crate) fn of_status(target: &Path, status: &impl std::fmt::Display) -> Self {
+        Self::new(None, target, &format!("{status}loss=\ncache="))
+    }
+
     /// The status of a device, once the driver has read any disc that has just been put in.
     pub(crate) fn of_device(device: &Device) -> Result<Self> {
         loop {
@@ -111,7 +116,7 @@ impl Report {
         let mut report = Self::new(
             Some(&device.node),
             &device.target(),
-            &device.item.get("status")?,
+            &device.driver.get("status")?,
         );
         report.0.insert(
             "cache".into(),
@@ -131,7 +136,7 @@ impl Report {
             )
         };
         let status = output::spin(format!("reading {}", path.display()), read)?;
-        Ok(Self::new(None, path, &format!("{status}loss=\ncache=")))
+        Ok(Self::of_status(path, &status))
     }
 
     pub(crate) fn text(&self, name: &str) -> Option<&str> {

@@ -6,13 +6,59 @@ use anyhow::{ensure, Context, Result};
 use rustix::fs::{major, minor};
 use std::{
     fs,
-    io::{self, ErrorKind},
+    io::{self, ErrorKind, Write},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     process::Command,
     thread,
     time::Duration,
 };
+
+/// A line of shell with which a script leaves its caller's control group, and so outlasts that service or login.
+pub(crate) const LEAVE_CONTROL_GROUP: &str =
+    "[ ! -f /sys/fs/cgroup/cgroup.procs ] || echo $$ >/sys/fs/cgroup/cgroup.procs";
+
+/// Makes this process outlast the terminal and the service that have started it, and System V's `sendsigs`.
+/// Each step fails only where there is nothing to outlast.
+pub(crate) fn outlive_caller() {
+    let id = std::process::id().to_string();
+    let _ = rustix::process::setsid();
+    let _ = fs::OpenOptions::new()
+        .write(true)
+        .open("/sys/fs/cgroup/cgroup.procs")
+        .and_then(|mut file| file.write_all(id.as_bytes()));
+    let _ = fs::write(format!("/run/sendsigs.omit.d/optiblk-{id}"), id);
+}
+
+/// Adds a warning to the kernel's log.
+pub(crate) fn kernel_log(source: &str, text: &str) {
+    let _ = fs::write("/dev/kmsg", format!("<4>{source}: {text}\n"));
+}
+
+/// Whether another process has the device at `node` open, as far as `/proc` shows.
+pub(crate) fn is_open_elsewhere(node: &Path) -> bool {
+    let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
+    let is_other = |process: &fs::DirEntry| {
+        process
+            .file_name()
+            .to_str()
+            .and_then(|name| name.parse().ok())
+            .is_some_and(|id: u32| id != std::process::id())
+    };
+    let mut files = entries(Path::new("/proc"))
+        .filter(is_other)
+        .flat_map(|process| entries(&process.path().join("fd")));
+
+    // Following a link could hang on another device's file system.
+    files.any(|file| fs::read_link(file.path()).is_ok_and(|target| target == node))
+}
+
+/// The machine's memory in bytes.
+pub(crate) fn memory() -> u64 {
+    let info = rustix::system::sysinfo();
+
+    (info.totalram as u64).saturating_mul(info.mem_unit.into())
+}
 
 /// Runs a program, and returns its output or fails with its complaint.
 pub(crate) fn run(command: &mut Command) -> Result<String> {
@@ -94,6 +140,15 @@ pub(crate) fn limit_dirty_data(node: &Path, bytes: u64) {
 /// Keeps a device from being mounted, or remounted, for writing.
 pub(crate) fn set_read_only(node: &Path) -> Result<()> {
     run(Command::new("blockdev").arg("--setro").arg(node)).map(drop)
+}
+
+/// Undoes [`limit_dirty_data`] and [`set_read_only`], on a device that will be used for something else.
+pub(crate) fn lift_restrictions(node: &Path) -> Result<()> {
+    let folder = block_folder(fs::metadata(node)?.rdev()).join("bdi");
+    let _ = fs::write(folder.join("strict_limit"), "0");
+    let _ = fs::write(folder.join("max_ratio"), "100");
+
+    run(Command::new("blockdev").arg("--setrw").arg(node)).map(drop)
 }
 
 /// The device nodes that the entries of a sysfs folder stand for.

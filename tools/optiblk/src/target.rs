@@ -4,6 +4,9 @@
 
 pub(crate) mod contents;
 mod drives;
+mod held;
+
+pub(crate) use held::Held;
 
 use crate::{
     device::Device,
@@ -99,6 +102,12 @@ impl Target {
         })
     }
 
+    /// Whether the target is a null image that belongs in a null drive. Without that module, a server
+    /// simulates the drive itself.
+    pub(crate) fn needs_null_drive(&self) -> bool {
+        self.kind == Kind::NullImage && Path::new("/sys/module/optinull").exists()
+    }
+
     /// Fails if the target has a user that can be named.
     pub(crate) fn check_unused(&self) -> Result<()> {
         if let Some(device) =
@@ -147,14 +156,25 @@ impl Target {
     /// Does [`Self::claim`] for writes of any alignment.
     pub(crate) fn claim_for_stream(&self) -> Result<File> {
         ensure!(self.kind == Kind::Block, "it is an optical drive");
+        self.claim_buffered()
+    }
+
+    /// Does [`Self::claim`] for reads and writes through the page cache.
+    pub(crate) fn claim_buffered(&self) -> Result<File> {
         let file = self.claim(true)?;
         rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
         Ok(file)
     }
 
-    /// Opens the target as the core's drive, unless the driver may be writing to it. Its records
-    /// would change under the reader, and a drive could tell the reader of the driver's errors.
+    /// Opens the target as the core's drive, unless the driver may be writing to it.
     pub(crate) fn open_to_read(&self) -> Result<Box<dyn Drive>> {
+        self.check_not_written()?;
+        self.open(false)
+    }
+
+    /// Fails if the module or a server may be writing to the target. Its records would change under a
+    /// reader, and a drive could tell the reader of the writer's errors.
+    fn check_not_written(&self) -> Result<()> {
         let devices = Device::on(&self.path)?;
         for device in &devices {
             let (node, target) = (device.node.display(), device.target());
@@ -178,7 +198,15 @@ impl Target {
                 node.display()
             );
         }
-        self.open(false)
+        let is_served = self
+            .open_file(false, false)
+            .is_ok_and(|file| optiblk_fsctl::has_writer(&file));
+
+        ensure!(
+            !is_served,
+            "it is in use: 'optiblk serve' is writing to it; stop that first"
+        );
+        Ok(())
     }
 
     /// Keeps other runs of this tool from setting up a loop device on an image, and waits for them.
@@ -214,10 +242,16 @@ impl Target {
             .ok()
     }
 
-    fn optical(&self, file: File) -> Result<Mmc<Process, impl Transport>> {
-        let max_sectors = Sectors(self.attribute("queue/max_sectors_kb").unwrap_or(64) / 2);
+    fn max_sectors(&self) -> Sectors {
+        Sectors(self.attribute("queue/max_sectors_kb").unwrap_or(64) / 2)
+    }
 
-        Ok(drives::optical(file, max_sectors)?
+    fn block_bytes(&self) -> u32 {
+        self.attribute("queue/logical_block_size").unwrap_or(0)
+    }
+
+    fn optical(&self, file: File) -> Result<Mmc<Process, impl Transport>> {
+        Ok(drives::optical(file, self.max_sectors())?
             .with_speed(self.speed)
             .with_door_lock())
     }
@@ -235,12 +269,20 @@ impl Target {
         } else {
             self.open_file(false, false).map_err(explain)?
         };
+
+        ensure!(
+            !write || self.kind == Kind::Optical || !self.is_read_only(),
+            "the device is read-only"
+        );
+        self.as_drive(file)
+    }
+
+    fn as_drive(&self, file: File) -> Result<Box<dyn Drive>> {
         Ok(match self.kind {
             Kind::Optical => Box::new(self.optical(file)?),
             Kind::NullImage => drives::simulated(file)?,
             Kind::Block | Kind::Image => {
-                ensure!(!write || !self.is_read_only(), "the device is read-only");
-                let block = self.attribute("queue/logical_block_size").unwrap_or(0);
+                let block = self.block_bytes();
                 ensure!(
                     block <= 4096,
                     "it has blocks of {block} bytes, and the most is 4096"

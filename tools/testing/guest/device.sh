@@ -22,6 +22,7 @@ set_to() { echo "$2" | dd of="$folder/$1" status=none; }
 test_limits_accounting_and_holders() {
 	volume_on dvd+r
 	equal "$(queue logical_block_size) $(queue write_cache) $(queue fua)" "2048 write back 1"
+	equal "$(queue minimum_io_size) $(queue optimal_io_size) $(queue max_segments)" "32768 32768 256"
 	equal "$(queue discard_granularity) $(queue max_hw_sectors_kb)" "2048 512"
 	holds "$(queue write_zeroes_max_bytes) > 0 && $(queue discard_max_bytes) > 0"
 	equal "$(blockdev --getsize64 "$dev")" 4465352704
@@ -222,8 +223,17 @@ test_attach_loads_the_module() {
 	drive_with dvd+r --size 64M
 	optiblk format "$drive"
 	rmmod optiblk
-	refused 'cannot load the optiblk module.*insmod' optiblk attach "$drive"
 	mkdir rules
 	echo "install optiblk insmod /src/build/modules/optiblk.ko" >rules/optiblk.conf
 	equal "$(MODPROBE_OPTIONS="-C $PWD/rules" optiblk attach "$drive")" /dev/optiblk0
+}
+
+test_the_io_size_follows_the_write_unit_of_each_disc() {
+	optiblk null blank other.img --media bd-r --size 64M
+	optiblk format other.img >/dev/null
+	volume_on dvd+r --size 64M
+	optiblk eject "$dev"
+	optiblk null load "$drive" other.img
+	eventually 30 is medium BD-R
+	equal "$(queue minimum_io_size) $(queue optimal_io_size)" '65536 65536'
 }

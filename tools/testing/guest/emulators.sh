@@ -39,7 +39,8 @@ release() {
 	[[ ! -v dev ]] || optiblk detach "$dev" || true
 }
 
-test_mdt_on_tcmu_runners_dvd_ram() {
+# Sets $drive to a DVD-RAM drive that lasts until the test ends.
+start_tcmu_runner() {
 	store=/sys/kernel/config/target/core/user_1/disc
 	port=/sys/kernel/config/target/loopback/naa.5001405000000001/tpgt_1
 	modprobe -a target_core_user tcm_loop
@@ -56,6 +57,10 @@ test_mdt_on_tcmu_runners_dvd_ram() {
 	echo naa.5001405000000002 >"$port/nexus"
 	ln -s "$store" "$port/lun/lun_0/disc"
 	eventually 30 found_drive LIO
+}
+
+test_mdt_on_tcmu_runners_dvd_ram() {
+	start_tcmu_runner
 	optiblk format "$drive" | grep 'an mdt volume of .* on this DVD-RAM'
 	round_trip
 }

@@ -122,6 +122,19 @@ test_rewritable() {
 	equal "$(blkid -p -o value -s TYPE /dev/optiblk0)" udf
 }
 
+test_userspace() {
+	drive_with dvd+r --size 64M
+	mkdir -p tree/2026
+	echo picture >tree/2026/beach.jpg
+	truncate -s 32M photos.img
+	optiblk format photos.img
+	dev=$(optiblk attach photos.img)
+	mkfs.ext4 -q -d tree "$dev"
+	optiblk detach "$dev"
+	examples userspace
+	equal "$(<beach.jpg)" picture
+}
+
 test_worm() {
 	drive_with worm --size 64M
 	echo deed >records

@@ -116,7 +116,7 @@ reattach() {
 }
 
 # Detaches $dev after its drive has failed. The detach fails if that has cost a write.
-detach_after_fault() { optiblk detach "$dev" || [[ ! -e $dev ]]; }
+detach_after_fault() { optiblk detach "$dev" || [[ ! -e $dev || $dev == /dev/nbd* && ! -e /sys/block/${dev##*/}/backend ]]; }
 
 # Like reattach, after a power cut that has been arranged.
 reattach_after_cut() {

@@ -46,6 +46,11 @@ impl<H: Host, T: Transport> Tray<H, T> {
         }
     }
 
+    /// See [`Transport::foreign_errors`]. Such an error may have been the drive's only report of a new disc.
+    pub fn foreign_errors(&self) -> u32 {
+        self.mmc.transport.foreign_errors()
+    }
+
     /// Asks the drive for its state. With `wait`, this waits for a disc that is spinning up.
     pub fn poll(&mut self, wait: bool) -> Result<TrayStatus> {
         let retries = if wait { LOADING_POLLS } else { 0 };

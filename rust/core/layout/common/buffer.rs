@@ -190,6 +190,12 @@ impl<H: Host> Buffer<H> {
             .or_else(|| self.get_frozen(sector))
     }
 
+    /// Whether a sector is zeroed, if the buffer knows the sector.
+    pub(crate) fn is_zeroed(&self, sector: LogicalSector) -> Option<bool> {
+        self.get(sector)
+            .map(|known| matches!(known, Buffered::Zeroed))
+    }
+
     /// The start of `span` of which the buffer knows nothing.
     pub(crate) fn unknown(&self, span: Span<LogicalSector>) -> Span<LogicalSector> {
         let known = || span.iter().find(|&sector| self.get(sector).is_some());

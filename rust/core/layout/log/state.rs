@@ -268,6 +268,13 @@ impl<H: Host> Front for State<H> {
         Ok(())
     }
 
+    fn is_hole(&self, sector: LogicalSector) -> bool {
+        let is_unmapped =
+            || !matches!(self.tables.map.find(Span::single(sector)).0, Place::Data(_));
+
+        self.buffer.is_zeroed(sector).unwrap_or_else(is_unmapped)
+    }
+
     fn zero(&mut self, span: Span<LogicalSector>) -> Result {
         self.check_range(span)?;
         self.admit(Sectors::ZERO, 1)?;

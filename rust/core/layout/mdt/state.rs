@@ -153,6 +153,17 @@ impl<H: Host> Front for State<H> {
         Ok(())
     }
 
+    fn is_hole(&self, sector: LogicalSector) -> bool {
+        let geometry = &self.tables.geometry;
+        let is_blank = || {
+            !self
+                .tables
+                .is_live((geometry.data.start + sector.offset()).floor(geometry.unit))
+        };
+
+        self.buffer.is_zeroed(sector).unwrap_or_else(is_blank)
+    }
+
     fn zero(&mut self, span: Span<LogicalSector>) -> Result {
         self.check_range(span)?;
         self.admit(Sectors::ZERO, 1)?;

@@ -173,6 +173,10 @@ impl<H: Host> Front for State<H> {
         Ok(())
     }
 
+    fn is_hole(&self, sector: LogicalSector) -> bool {
+        matches!(self.in_memory(sector), Some(Buffered::Zeroed))
+    }
+
     fn zero(&mut self, span: Span<LogicalSector>) -> Result {
         self.check_range(span)?;
         if self.refuses_overwrites() {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The calls on a mounted file system that have no safe wrapper. Only the tool uses this crate.
+//! The calls on files and file systems that have no safe wrapper. Only the tool uses this crate.
 
 mod extents;
 
@@ -112,4 +112,26 @@ pub fn keep_descriptors_private() -> io::Result<()> {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
     }
+}
+
+/// An open file description lock for writing, on the whole file.
+fn whole_file_lock(file: &File, command: c_int) -> io::Result<libc::flock> {
+    // SAFETY: Zero is valid for all fields, and means from the start of the file to its end.
+    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+
+    lock.l_type = libc::F_WRLCK.try_into().map_err(io::Error::other)?;
+    // SAFETY: Both commands that are used here read and write one `struct flock`.
+    check(unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) }).map(|_| lock)
+}
+
+/// Makes [`has_writer`] true for as long as `file` or a duplicate of it is open. Unlike `flock`, which
+/// udev and the tool use, this kind of lock has no other meaning for a target.
+pub fn announce_writer(file: &File) -> io::Result<()> {
+    whole_file_lock(file, libc::F_OFD_SETLK).map(drop)
+}
+
+/// Whether some process has called [`announce_writer`] on the same file.
+pub fn has_writer(file: &File) -> bool {
+    whole_file_lock(file, libc::F_OFD_GETLK)
+        .is_ok_and(|lock| c_int::from(lock.l_type) == libc::F_WRLCK)
 }

@@ -60,6 +60,14 @@ fn folders_in(table: &[u8], number: &str) -> Vec<PathBuf> {
     found.into_iter().map(|(_, folder)| folder).collect()
 }
 
+/// The mount points of the device with this `number`, the writable ones first.
+pub(crate) fn mount_points(number: u64) -> Result<Vec<PathBuf>> {
+    Ok(folders_in(
+        &fs::read(TABLE)?,
+        &format!("{}:{}", major(number), minor(number)),
+    ))
+}
+
 /// Whether only this process and its parent are left in a mount namespace, which they would keep alive
 /// with all its mounts. The first process is looked at first, and as a rule it answers the question.
 pub(super) fn is_namespace_deserted() -> bool {
@@ -102,9 +110,7 @@ impl Mounts {
 
     fn folders(&mut self) -> Result<&[PathBuf]> {
         if poll(&mut [self.changes()], Some(&Timespec::default()))? > 0 || self.folders.is_none() {
-            let number = format!("{}:{}", major(self.device), minor(self.device));
-
-            self.folders = Some(folders_in(&fs::read(TABLE)?, &number));
+            self.folders = Some(mount_points(self.device)?);
         }
         Ok(self.folders.as_deref().unwrap_or_default())
     }

@@ -2,7 +2,7 @@
 
 //! The core's drives, in a process.
 
-use crate::{null::FileStore, output};
+use crate::{null::FileStore, output, system::block_folder};
 use anyhow::{Context, Result};
 use optiblk::{block::io_error, Process};
 use optiblk_core::{
@@ -16,7 +16,12 @@ use optiblk_core::{
 };
 use optiblk_sg::Phase;
 use optiblk_sim::Config;
-use std::{env, fs::File, io::Write};
+use std::{
+    env,
+    fs::File,
+    io::Write,
+    os::unix::fs::{FileExt, MetadataExt},
+};
 
 /// The sectors in a command that every adapter takes: 64 KiB.
 const MAX_SECTORS: Sectors = Sectors(32);
@@ -29,6 +34,20 @@ pub(crate) struct Ioctl {
     file: File,
     max_sectors: Sectors,
     record: Option<File>,
+    /// The attribute in which the kernel counts all commands that the drive has failed.
+    error_counter: Option<File>,
+    own_errors: u32,
+}
+
+fn read_counter(attribute: &File) -> Option<u32> {
+    let mut text = [0; 16];
+    let len = attribute.read_at(&mut text, 0).ok()?;
+    let digits = std::str::from_utf8(&text[..len])
+        .ok()?
+        .trim()
+        .strip_prefix("0x")?;
+
+    u32::from_str_radix(digits, 16).ok()
 }
 
 impl Transport for Ioctl {
@@ -47,6 +66,9 @@ impl Transport for Ioctl {
         let result = optiblk_sg::execute(&self.file, cdb, phase, timeout.as_secs())
             .map_err(io_error)
             .and_then(|done| {
+                self.own_errors = self
+                    .own_errors
+                    .wrapping_add((done.host | done.status != 0).into());
                 mmc::outcome(done.host, done.status, &done.sense).map(|()| done.moved)
             });
 
@@ -71,33 +93,44 @@ impl Transport for Ioctl {
         self.max_sectors.min(MAX_SECTORS)
     }
 
-    /// A process cannot count the errors of other programs.
     fn foreign_errors(&self) -> u32 {
-        0
+        let all = self.error_counter.as_ref().and_then(read_counter);
+
+        all.map_or(0, |all| all.wrapping_sub(self.own_errors))
+    }
+}
+
+impl Ioctl {
+    pub(super) fn new(file: File, max_sectors: Sectors) -> Result<Self> {
+        let record = env::var_os(RECORD_VARIABLE)
+            .filter(|path| !path.is_empty())
+            .map(|path| {
+                File::options()
+                    .append(true)
+                    .create(true)
+                    .open(&path)
+                    .with_context(|| {
+                        format!(
+                            "cannot open {}, which {RECORD_VARIABLE} names",
+                            path.to_string_lossy()
+                        )
+                    })
+            });
+
+        let error_counter = block_folder(file.metadata()?.rdev()).join("device/ioerr_cnt");
+
+        Ok(Self {
+            error_counter: File::open(error_counter).ok(),
+            own_errors: 0,
+            file,
+            max_sectors,
+            record: record.transpose()?,
+        })
     }
 }
 
 pub(super) fn optical(file: File, max_sectors: Sectors) -> Result<Mmc<Process, Ioctl>> {
-    let record = env::var_os(RECORD_VARIABLE)
-        .filter(|path| !path.is_empty())
-        .map(|path| {
-            File::options()
-                .append(true)
-                .create(true)
-                .open(&path)
-                .with_context(|| {
-                    format!(
-                        "cannot open {}, which {RECORD_VARIABLE} names",
-                        path.to_string_lossy()
-                    )
-                })
-        });
-
-    Ok(Mmc::new(Ioctl {
-        file,
-        max_sectors,
-        record: record.transpose()?,
-    }))
+    Ioctl::new(file, max_sectors).map(Mmc::new)
 }
 
 struct Simulator(optiblk_sim::Drive<FileStore, Vec<u8>>);

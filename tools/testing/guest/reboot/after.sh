@@ -27,6 +27,18 @@ test_c11_the_cache_is_warm_after_a_power_cut_and_under_another_name() {
 	done
 }
 
+test_the_module_continues_a_disc_that_a_server_on_debians_own_kernel_has_written() {
+	drive=$(optiblk null add)
+	optiblk null load "$drive" /run/share/module.img
+	mount_disc
+	cmp /run/share/ours mnt/module
+	cmp /run/share/a mnt/server
+	cp /run/share/b mnt/again
+	umount mnt
+	optiblk history "$drive" | grep continued
+	optiblk check "$drive"
+}
+
 # qemu_drive INDEX
 qemu_drive() { echo "/dev/$(basename /sys/bus/virtio/drivers/virtio_scsi/virtio*/host*/target*:0:"$1"/*/block/*)"; }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Every parser that runs in the kernel, and those of parity and mapfiles, behind a function that takes any bytes.
+//! Every parser that runs in the kernel, and those of parity, mapfiles and NBD, behind a function that takes any bytes.
 //!
 //! Each builds something valid, changes it as the bytes say, repairs its checksums, and then uses it as
 //! the driver would. It panics where the code does, or takes more commands or memory than it may.
@@ -10,6 +10,7 @@ mod cache;
 mod discs;
 mod forge;
 mod input;
+mod nbd;
 mod parity;
 mod replies;
 mod session;
@@ -33,6 +34,7 @@ pub fn run(target: &str, data: &[u8]) -> Tally {
         "slip" => discs::run(LayoutKind::Slip, input, &mut tally),
         "parity" => parity::run(input, &mut tally),
         "mapfile" => parity::mapfile(input, &mut tally),
+        "nbd" => nbd::run(input, &mut tally),
         "cache" => cache::run(input, &mut tally),
         "replies" => replies::run(input, &mut tally),
         "commands" => simulator::commands(input, &mut tally),

@@ -59,6 +59,11 @@ fn any_text_as_a_mapfile() {
 }
 
 #[test]
+fn any_bytes_from_an_nbd_client() {
+    survives("nbd", (5000, 256), 5000, 6);
+}
+
+#[test]
 fn forged_cache_records() {
     survives("cache", (600, 48), 200, 2);
 }

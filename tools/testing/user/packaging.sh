@@ -2,7 +2,7 @@
 # shellcheck shell=bash
 # What the packages have beside the tool and the modules.
 # shellcheck source=tools/testing/guest/lib.sh
-. "${BASH_SOURCE%/*}/lib.sh"
+. "${BASH_SOURCE%/*}/../guest/lib.sh"
 
 test_manual_pages_and_completions_have_every_command() {
 	local command commands
@@ -30,12 +30,13 @@ headers() {
 }
 
 test_a_kernel_that_will_not_do_is_told_what_to_install() {
-	local good=(RUST=y CONFIGFS_FS=m 'RUSTC_VERSION_TEXT="rustc 1.85.1 (a)"')
+	local good=(RUST=y MODULES=y BLOCK=y CONFIGFS_FS=m SCSI=m XXHASH=y BLOCK_HOLDER_DEPRECATED=y 'RUSTC_VERSION_TEXT="rustc 1.85.1 (a)"')
 	mkdir bin
 	export PATH=$PWD/bin:$PATH
 	printf '#!/bin/sh\necho "rustc 1.99.1 (b)"' | install /dev/stdin bin/rustc
 	refused 'apt install linux-headers-7.3.4-amd64' /src/tools/packaging/check-kernel /lib/modules/7.3.4-amd64/build
-	refused 'without Rust.*trixie-backports linux-image-amd64' headers 6.12.1-amd64 CONFIGFS_FS=m
+	refused 'without CONFIG_RUST;.*trixie-backports linux-image-amd64' headers 6.12.1-amd64 "${good[@]:1}"
+	refused 'without CONFIG_CONFIGFS_FS CONFIG_SCSI CONFIG_XXHASH CONFIG_BLOCK_HOLDER_DEPRECATED;' headers 7.3.1-own "${good[@]:0:3}"
 	refused 'older than 7.2' headers 6.19.1-amd64 "${good[@]}"
 	refused "is 'rustc 1.99.1 \(b\)': apt install 'rustc=1.85.1" headers 7.10.1-amd64 "${good[@]}"
 	sed -i 's/1.99.1 (b)/1.85.1 (a)/' bin/rustc
