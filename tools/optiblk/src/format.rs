@@ -117,7 +117,7 @@ pub(crate) struct Command {
     /// A name for the volume
     #[arg(long, value_name = "TEXT", value_parser = label)]
     label: Option<Label>,
-    /// Also make a file system with that label; this needs the module. On a write-once disc, only ext4 and xfs stop in time when the disc is full
+    /// Also make a file system with that label; this needs root. On a write-once disc, only ext4 and xfs stop in time when the disc is full
     #[arg(long, value_name = "TYPE", ignore_case = true, conflicts_with = "keep")]
     mkfs: Option<FileSystem>,
     /// Add this much parity after each unmount, detach and publish, such as 10%, and hold back the room for it; for log

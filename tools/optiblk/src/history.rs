@@ -25,7 +25,7 @@ pub(crate) struct Command {
     /// List the versions of this sector of the volume, counted in 2,048 bytes from 0
     #[arg(long, value_name = "N")]
     sector: Option<u32>,
-    /// List the marks at which this file appeared, changed or went; this needs root and the module
+    /// List the marks at which this file appeared, changed or went; this needs root
     #[arg(long, value_name = "PATH", conflicts_with = "sector")]
     file: Option<PathBuf>,
     /// Print a JSON array
