@@ -162,7 +162,9 @@ impl Cursor<'_> {
             } else {
                 self.bio = self.next;
                 // SAFETY: By the invariant, this is a bio of a request in flight.
-                (self.iter, self.next) = unsafe { ((*self.bio).bi_iter, (*self.bio).bi_next) };
+                let (iter, next) = unsafe { ((*self.bio).bi_iter, (*self.bio).bi_next) };
+
+                (self.iter, self.next) = (iter, next);
             }
         }
         done
