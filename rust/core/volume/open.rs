@@ -142,10 +142,7 @@ impl<H: Platform, D: Drive> Opener<'_, H, D> {
     fn finish_mdt(opening: mdt::Opening<H, D>, options: &Options) -> Result<AnyLayout<H, D>> {
         let (mdt, state) = opening.finish(options)?;
 
-        Ok(AnyLayout::Mdt(
-            H::boxed(mdt)?,
-            H::shared(state, LockClass::State)?,
-        ))
+        Ok(AnyLayout::Mdt(mdt, H::shared(state, LockClass::State)?))
     }
 
     #[inline(never)]

@@ -13,6 +13,7 @@ use super::{
     Condition, Mdt, State,
 };
 use crate::{
+    base::host::Host,
     cache::{DiscIdentity, Platform},
     device::{Drive, Medium},
     error::{Error, Result},
@@ -24,12 +25,15 @@ use core::cell::RefCell;
 /// A volume that is being opened. [`Self::new`], [`Self::load`] and [`Self::finish`] are separate calls so
 /// that the drive's deep calls do not come on top of the volume's large values on the kernel's stack.
 pub(crate) struct Opening<H: Platform, D> {
-    volume: Mdt<H, D>,
+    /// On the heap, since a kernel's stack has no room for several copies.
+    volume: H::Boxed<Mdt<H, D>>,
     state: RefCell<State<H>>,
     /// Why the volume must not be written, as far as that is known yet.
     read_only: Option<Error>,
     loaded: Loaded,
 }
+
+type Halves<H, D> = (<H as Host>::Boxed<Mdt<H, D>>, State<H>);
 
 impl<H: Platform, D: Drive> Opening<H, D> {
     /// Allocates the memory for the volume that [`Superblock::find`] has found.
@@ -68,7 +72,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             read_only,
         ))?;
         let state = RefCell::new(State::new(Tables::<H>::new(geometry)?, condition, options)?);
-        let volume = Mdt {
+        let volume = H::boxed(Mdt {
             io,
             geometry,
             window: H::zeros(WINDOW.bytes())?,
@@ -76,7 +80,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             writer: None,
             wants_certifying: false,
             may_resume_format: false,
-        };
+        })?;
         Ok(Self {
             volume,
             state,
@@ -94,7 +98,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
             window,
             batch,
             ..
-        } = &mut self.volume;
+        } = &mut *self.volume;
         let scratch = &mut window[..geometry.unit.bytes()];
 
         self.loaded = Loader::new(io, &self.state, scratch, options).load(batch)?;
@@ -121,7 +125,7 @@ impl<H: Platform, D: Drive> Opening<H, D> {
 
     /// Returns both halves of the volume.
     #[inline(never)]
-    pub(crate) fn finish(self, options: &Options) -> Result<(Mdt<H, D>, State<H>)> {
+    pub(crate) fn finish(self, options: &Options) -> Result<Halves<H, D>> {
         let Self {
             mut volume,
             state,
