@@ -29,6 +29,15 @@ seconds() {
 	calc "$EPOCHREALTIME - $start"
 }
 
+# cost_of COMMAND...: prints the seconds and the KiB of memory that it takes.
+cost_of() {
+	python3 -c '
+import resource, subprocess, sys, time
+start = time.monotonic()
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(time.monotonic() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)' "$@"
+}
+
 # drive_seconds COMMAND...: prints the modelled time that it costs $drive.
 drive_seconds() {
 	local before

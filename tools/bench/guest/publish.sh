@@ -29,11 +29,7 @@ used_bytes() { member used_bytes optiblk status "$drive" --json; }
 publish() {
 	local before figures
 	before=$(used_bytes)
-	figures=$(python3 -c '
-import resource, subprocess, sys, time
-start = time.monotonic()
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
-print(time.monotonic() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)' optiblk publish "$drive")
+	figures=$(cost_of optiblk publish "$drive")
 	echo "$(($(used_bytes) - before)) $figures"
 }
 

@@ -6,7 +6,8 @@ mod files;
 mod parity;
 
 use crate::{
-    mapfile, output, size,
+    catalog::Catalog,
+    loaded, mapfile, output, size,
     target::{Kind, Target},
 };
 use anyhow::{ensure, Context, Result};
@@ -156,9 +157,27 @@ impl Command {
         }
     }
 
+    /// An image has the id of its disc, and says nothing of that disc's health. A user who may not read the
+    /// catalogue can check discs all the same.
+    fn note_in_catalog(&self, id: &str, result: &str) {
+        let is_disc = Target::new(&self.target)
+            .is_ok_and(|target| matches!(target.kind, Kind::Optical | Kind::NullImage));
+        let catalog = is_disc
+            .then(Catalog::existing)
+            .and_then(Result::ok)
+            .flatten();
+
+        if let Some(Err(error)) = catalog.map(|catalog| catalog.note_check(id, result)) {
+            output::tell(format_args!(
+                "the catalogue does not get the result: {error:#}"
+            ));
+        }
+    }
+
     /// Returns whether the volume is sound.
     fn check(&self) -> Result<bool> {
         let mut archive = open(&self.target, None, self.mapfile.as_deref())?;
+        let id = loaded::id_of(&mut archive);
         let (remaining, health) = sweep(&self.target, &mut archive)?;
         let found = parity::with_repairable(&mut archive, &remaining, health.as_ref())?;
         let status = archive.status();
@@ -191,6 +210,16 @@ impl Command {
             is_whole(&remaining) && health.as_ref().is_some_and(|health| health.lost.is_empty())
         });
 
+        self.note_in_catalog(
+            &id,
+            if sound {
+                "sound"
+            } else if repairable == Some(true) {
+                "repairable"
+            } else {
+                "damaged"
+            },
+        );
         notices.extend(open_end.clone());
         let whole_mark = output::spin(format!("reading {}", self.target.display()), || {
             archive.newest_whole_mark(&remaining)

@@ -4,6 +4,7 @@
 
 use anyhow::{bail, ensure, Context, Result};
 use std::{
+    collections::HashMap,
     env, fs,
     io::ErrorKind,
     path::{Path, PathBuf},
@@ -14,11 +15,13 @@ const FILE: &str = "/etc/optiblk.conf";
 /// For the manual page.
 pub(crate) const HELP: &str = "\
 /etc/optiblk.conf, or the file that OPTIBLK_CONFIG names, can have a line 'cache = PARTITION'. That \
-cache then serves every attach and mount that names none. Comments begin with #.";
+cache then serves every attach and mount that names none. A line 'catalog = FILE', or OPTIBLK_CATALOG, moves the \
+catalogue of discs from /var/lib/optiblk/catalog.sqlite. Comments begin with #.";
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Config {
     pub(crate) cache: Option<PathBuf>,
+    pub(crate) catalog: Option<PathBuf>,
 }
 
 impl Config {
@@ -41,20 +44,29 @@ impl Config {
     }
 
     fn parse(text: &str) -> Result<Self> {
-        let mut cache = None;
+        let mut values = HashMap::new();
         let text = text.replace("\r\n", "\n");
         for (line, number) in text.split(['\n', '\r']).zip(1..) {
             let found = setting(line).with_context(|| format!("line {number}"))?;
-            if let Some(value) = found {
+            if let Some((name, value)) = found {
                 ensure!(
-                    cache.replace(value).is_none_or(|before| before == value),
-                    "line {number}: another cache is set above; keep one of them"
+                    values
+                        .insert(name, value)
+                        .is_none_or(|before| before == value),
+                    "line {number}: another {name} is set above; keep one of them"
                 );
             }
         }
-        let cache = cache.filter(|value| value.starts_with('/'));
+        let path = |name: &str| {
+            values
+                .get(name)
+                .filter(|value| value.starts_with('/'))
+                .map(|value| as_spelled(Path::new(value)))
+        };
+
         Ok(Self {
-            cache: cache.map(|value| as_spelled(Path::new(value))),
+            cache: path("cache"),
+            catalog: path("catalog"),
         })
     }
 }
@@ -73,8 +85,8 @@ fn decode(bytes: &[u8]) -> String {
     text.replace('\u{feff}', "")
 }
 
-/// The value of a line that sets the cache.
-fn setting(line: &str) -> Result<Option<&str>> {
+/// The name and the value of a line's setting.
+fn setting(line: &str) -> Result<Option<(&'static str, &str)>> {
     let line = line.trim();
     if line.is_empty() || line.starts_with(['#', ';']) {
         return Ok(None);
@@ -83,15 +95,22 @@ fn setting(line: &str) -> Result<Option<&str>> {
         bail!("{line:?} is no setting; write 'cache = PARTITION'");
     };
     let (name, value) = (name.trim(), bare(value)?);
+    if name.eq_ignore_ascii_case("catalog") {
+        ensure!(
+            value.starts_with('/') || value.is_empty(),
+            "the catalog must be the full path of a file; found {value:?}"
+        );
+        return Ok(Some(("catalog", value)));
+    }
     ensure!(
         name.eq_ignore_ascii_case("cache"),
-        "there is no setting {name:?}, only 'cache'"
+        "there is no setting {name:?}, only 'cache' and 'catalog'"
     );
     ensure!(
         value.starts_with('/') || value.is_empty() || value.eq_ignore_ascii_case("none"),
         "the cache must be a full path, such as /dev/disk/by-partlabel/cache, or none; found {value:?}"
     );
-    Ok(Some(value))
+    Ok(Some(("cache", value)))
 }
 
 /// A value without its quotes, and without a comment behind it.
@@ -172,11 +191,25 @@ mod tests {
     }
 
     #[test]
+    fn config_has_the_catalog_beside_the_cache() {
+        let config = Config::parse("Catalog = '/a b' # discs\ncache = /c").unwrap();
+
+        assert_eq!(
+            [config.catalog, config.cache],
+            [Some("/a b".into()), Some("/c".into())]
+        );
+    }
+
+    #[test]
     fn config_errors_name_the_line_and_the_cause() {
         for (text, words) in [
             ("\r\ncahce = /a", "line 2: there is no setting \"cahce\""),
             ("cache /a", "line 1: \"cache /a\" is no setting"),
             ("cache = sdb3", "line 1: the cache must be a full path"),
+            (
+                "catalog = none",
+                "line 1: the catalog must be the full path",
+            ),
             ("cache = \"/a", "line 1: the quotes"),
             ("cache = /a\rcache = none", "line 2: another cache"),
         ] {

@@ -71,6 +71,19 @@ pub(crate) fn is_full(device: &Device, report: &Report) -> bool {
         .is_some_and(|room| budget_for(report).is_full(room.left.saturating_sub(held_back)))
 }
 
+/// For a writer that keeps its own count, and has written everything back: what its data may take of the `room`
+/// while the file system has so many `files`, and what metadata may take beyond that.
+pub(crate) fn spendable(report: &Report, room: Room, files: u64) -> (u64, u64) {
+    budget_for(report).spendable(room.left.saturating_sub(HeldBack::of(report).bytes(files)))
+}
+
+/// What data may take of a new log on a `disc` of this size, if so much is `left` and a further `session` costs so much.
+pub(crate) fn spendable_when_new(disc: u64, left: u64, session: u64) -> u64 {
+    Budget::new(disc, None)
+        .spendable(left.saturating_sub(HeldBack::new(disc, session, false).bytes(0)))
+        .0
+}
+
 /// Whether a follower can keep the free space of the file system at `folder` true.
 pub(crate) fn can_follow(folder: &File) -> Result<bool> {
     FileSystem::has_reserve(folder)

@@ -26,7 +26,10 @@ use optiblk_core::{
     },
     ops::format::format,
 };
-use std::{ops::RangeInclusive, path::PathBuf};
+use std::{
+    ops::RangeInclusive,
+    path::{Path, PathBuf},
+};
 
 const SAFE_CHOICES: &str = "only ext4 and XFS under 'mount -t optiblk' stop in time when this disc is \
     full; any other file system or mount loses what does not fit, and the unmount or detach then fails";
@@ -61,7 +64,7 @@ enum AtLimit {
     Fail,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 #[group(skip)]
 struct SlipOptions {
     /// What becomes of a second write to a sector [default: refuse, or relocate with --mkfs]
@@ -104,7 +107,7 @@ impl SlipOptions {
     }
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub(crate) struct Command {
     /// An optical drive, another block device or an image file
     target: PathBuf,
@@ -169,6 +172,27 @@ impl Command {
         output::print(format_args!("{name}: {outcome}"))
     }
 
+    /// Makes a log volume with automatic parity, and no file system.
+    pub(crate) fn with_parity(target: &Path, text: &str, permille: u32, force: bool) -> Result<()> {
+        let label = Some(label(text).map_err(anyhow::Error::msg)?);
+
+        Self {
+            target: target.into(),
+            label,
+            parity: Some(permille),
+            force,
+            ..Self::default()
+        }
+        .make_volume()
+        .map(drop)
+    }
+
+    fn make_volume(&self) -> Result<(String, bool)> {
+        output::watch(format!("formatting {}", self.target.display()), |spinner| {
+            self.files.plan(spinner, |plan| self.format(plan))
+        })
+    }
+
     fn make(&self) -> Result<String> {
         ensure!(
             self.target.starts_with("/dev") || self.target.try_exists().unwrap_or(true),
@@ -185,10 +209,7 @@ impl Command {
             );
             file_system.check()?;
         }
-        let (volume, uses_disc_up) =
-            output::watch(format!("formatting {}", self.target.display()), |spinner| {
-                self.files.plan(spinner, |plan| self.format(plan))
-            })?;
+        let (volume, uses_disc_up) = self.make_volume()?;
         if uses_disc_up && !matches!(self.mkfs, Some(FileSystem::Ext4 | FileSystem::Xfs)) {
             output::tell_all(&self.target, [SAFE_CHOICES.into()]);
         }

@@ -3,19 +3,25 @@
 //! The `optiblk` command.
 
 mod attach;
+mod backup;
 mod cache;
+mod catalog;
 mod check;
 mod config;
 mod configfs;
+mod confined;
 mod copying;
 mod device;
 mod draft;
 mod driver;
 mod export;
+mod find;
 mod follower;
 mod format;
 mod freeze;
+mod hashing;
 mod history;
+mod loaded;
 mod loop_device;
 mod manual;
 mod map;
@@ -33,6 +39,7 @@ mod protecting;
 mod publishing;
 mod qualify;
 mod repairing;
+mod restore;
 mod revert;
 mod scan;
 mod seal;
@@ -120,6 +127,14 @@ enum Command {
     Repair(repairing::Command),
     /// Copy a volume with its history to a blank disc or an image, from one damaged source or several
     Copy(copying::Command),
+    /// Save what is new in a folder to a set of write-once discs; exits with 3 when it needs another disc
+    Backup(backup::Command),
+    /// Bring back a folder or some paths from a set's discs, in any order; exits with 3 when it needs another disc
+    Restore(restore::Command),
+    /// List the matching files of all discs in the catalogue, with their versions; no disc is needed
+    Find(find::Command),
+    /// List the discs in the catalogue, add a disc, or declare one lost
+    Catalog(catalog::Command),
     /// Draw a disc's surface: its data, its free room and its defects
     Map(map::Command),
     /// Partitions that remember what was read from discs
@@ -151,6 +166,10 @@ impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         let result = match self {
             Self::Check(command) => return Ok(command.run()),
+            Self::Backup(command) => return command.run(),
+            Self::Restore(command) => return command.run(),
+            Self::Find(command) => return command.run(),
+            Self::Catalog(command) => command.run(),
             Self::History(command) => command.run(),
             Self::Mark { device, name } => mark::run(&device, &name),
             Self::Revert {

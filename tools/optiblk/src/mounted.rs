@@ -2,7 +2,13 @@
 
 //! The file system of one state of a volume, mounted for this process alone.
 
-use crate::{attach, device::Device, output, status::Report, system::signature};
+use crate::{
+    attach,
+    device::Device,
+    output,
+    status::Report,
+    system::{probe, signature},
+};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use optiblk::tree::{scan, Problem, Tree};
 use optiblk_core::base::units::{LogicalSector, PointNumber, Sectors, Span};
@@ -32,6 +38,21 @@ fn kind_of(device: &Device) -> Result<String> {
         Some(kind) => bail!("the volume holds {kind}, and optiblk finds files only in ext4, XFS, UDF, FAT and ISO 9660"),
         None => bail!("the volume has no file system, or the start of its file system is damaged"),
     }
+}
+
+/// Mounts ext4 without a mount point, so that the mount ends with the descriptor. No follower guards its free space.
+pub(crate) fn mount_for_writing(device: &Device) -> rustix::io::Result<OwnedFd> {
+    let context = fsopen("ext4", FsOpenFlags::FSOPEN_CLOEXEC)?;
+
+    fsconfig_set_string(&context, "source", &device.node)?;
+    // Each commit of the journal costs a flush of the drive.
+    fsconfig_set_string(&context, "commit", "60")?;
+    fsconfig_create(&context)?;
+    fsmount(
+        &context,
+        FsMountFlags::FSMOUNT_CLOEXEC,
+        MountAttrFlags::MOUNT_ATTR_NOATIME,
+    )
 }
 
 fn mount(device: &Device, kind: &str) -> rustix::io::Result<OwnedFd> {
@@ -97,6 +118,11 @@ impl Mounted {
             .as_ref()
             .map(AsFd::as_fd)
             .context("nothing is mounted")
+    }
+
+    /// The label of the file system.
+    pub(crate) fn label(&self) -> Option<String> {
+        probe(&self.device.as_ref()?.node, "LABEL")
     }
 
     /// The files, and the paths that could not be described.

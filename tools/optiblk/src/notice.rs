@@ -21,7 +21,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-#[derive(Args)]
+#[derive(Args, Default)]
 #[group(skip)]
 pub(crate) struct Files {
     /// An El Torito boot image: a floppy image, a FAT image for EFI, or code that a BIOS loads

@@ -41,15 +41,17 @@ pub(crate) fn tell_all(path: &Path, messages: impl IntoIterator<Item = String>) 
     }
 }
 
-/// Text from a disc, with escapes for what would steer a terminal, reorder a line or break XML.
+/// Whether a character would steer a terminal, reorder a line or break XML.
+pub(crate) fn steers_terminal(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
+}
+
+/// Text from a disc, with escapes for each character that [`steers_terminal`].
 pub(crate) fn plain(text: &str) -> String {
-    let steers = |c: char| {
-        c.is_control()
-            || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
-    };
     text.chars()
         .map(|c| {
-            if steers(c) {
+            if steers_terminal(c) {
                 c.escape_unicode().to_string()
             } else {
                 c.into()
@@ -72,7 +74,9 @@ pub(crate) fn table<const N: usize>(
             .zip(heads)
             .zip(widths)
             .map(|((text, head), width)| match head {
-                "TIME" | "NAME" => format!("{text:width$}"),
+                "TIME" | "NAME" | "DISC" | "STATE" | "ADDED" | "LAST CHECK" => {
+                    format!("{text:width$}")
+                }
                 _ => format!("{text:>width$}"),
             });
         cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
@@ -200,12 +204,21 @@ fn styled(message: String, len: u64, template: &str) -> ProgressBar {
 
 /// Seconds since 1970, as a local time.
 pub(crate) fn time(seconds: u64) -> String {
+    local(seconds, "%F %T %Z")
+}
+
+/// Seconds since 1970, as a local date.
+pub(crate) fn date(seconds: u64) -> String {
+    local(seconds, "%F")
+}
+
+fn local(seconds: u64, format: &str) -> String {
     let time = i64::try_from(seconds)
         .ok()
         .and_then(|seconds| Timestamp::from_second(seconds).ok());
     time.map_or("an unknown time".into(), |time| {
         time.to_zoned(TimeZone::system())
-            .strftime("%F %T %Z")
+            .strftime(format)
             .to_string()
     })
 }

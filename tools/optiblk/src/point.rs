@@ -56,6 +56,11 @@ pub(crate) fn number(text: &str, path: &Path) -> Result<PointNumber> {
     Ok(point.number)
 }
 
+/// The last second of the time that `text` names, or `None` if it is no time.
+pub(crate) fn end_of_time(text: &str) -> Result<Option<i64>> {
+    time::end_of(text, &Zoned::now()).with_context(|| format!("the time '{text}'"))
+}
+
 /// The point for a `text` that is no mark's name. Those come first, since one may well be 2026-11.
 fn find_time(text: &str, points: &[NamedPoint], in_doubt: bool, now: &Zoned) -> Result<NamedPoint> {
     let names = points

@@ -152,10 +152,12 @@ impl<H: Platform> Output<'_, H> {
         );
         ensure!(
             u32::from(tracks) + sessions <= max_tracks.into(),
-            "the disc has almost as many sessions as it can have; 'optiblk seal --publish' still fits"
+            OnlySealFits("the disc has almost as many sessions as it can have")
         );
         if cost(sessions) > left && cost(1) <= left {
-            bail!("the disc is too full to go on after a publish; 'optiblk seal --publish' still fits");
+            bail!(OnlySealFits(
+                "the disc is too full to go on after a publish"
+            ));
         }
         ensure!(
             cost(sessions) <= left,
@@ -164,6 +166,16 @@ impl<H: Platform> Output<'_, H> {
             left.size() >> 20
         );
         Ok(())
+    }
+}
+
+/// The refusal of a publish after which the volume could not go on, with the reason.
+#[derive(Debug)]
+pub struct OnlySealFits(&'static str);
+
+impl std::fmt::Display for OnlySealFits {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}; 'optiblk seal --publish' still fits", self.0)
     }
 }
 

@@ -74,14 +74,18 @@ pub(crate) fn run(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).trim().into())
 }
 
-/// What blkid finds on a device or in a file.
+/// The value of a `tag` that blkid finds on a device or in a file.
+pub(crate) fn probe(path: &Path, tag: &str) -> Option<String> {
+    let mut blkid = Command::new("blkid");
+
+    blkid.args(["--probe", "--output=value", "--match-tag", tag, "--"]);
+    run(blkid.arg(path)).ok().filter(|value| !value.is_empty())
+}
+
+/// The kind of contents that blkid finds on a device or in a file.
 pub(crate) fn signature(path: &Path) -> Option<String> {
-    let probe = |tag: &str| {
-        let mut blkid = Command::new("blkid");
-        blkid.args(["--probe", "--output=value", "--match-tag", tag, "--"]);
-        run(blkid.arg(path)).ok().filter(|value| !value.is_empty())
-    };
-    probe("TYPE").or_else(|| probe("PTTYPE").map(|table| format!("a {table} partition table")))
+    probe(path, "TYPE")
+        .or_else(|| probe(path, "PTTYPE").map(|table| format!("a {table} partition table")))
 }
 
 /// Lets udev take in a new device. Until then it has no links, and udev would miss a mkfs on it.

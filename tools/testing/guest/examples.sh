@@ -36,6 +36,12 @@ test_readme() {
 	equal "$(debugfs -R 'cat photos/first' photos.img)" picture
 }
 
+test_backup() {
+	drive_with bd-r --size 64M
+	OPTIBLK_CATALOG=$PWD/catalog examples backup
+	diff -r photos restored
+}
+
 test_use() {
 	drive_with bd-r --size 64M
 	examples use

@@ -86,6 +86,14 @@ impl Budget {
         left < self.margin + self.step()
     }
 
+    /// The part of what is `left` that lies above the margin, and the part of the margin that metadata may take.
+    pub(super) fn spendable(&self, left: u64) -> (u64, u64) {
+        (
+            left.saturating_sub(self.margin),
+            left.min(self.margin).saturating_sub(self.margin * 2 / 3),
+        )
+    }
+
     /// The level that lets the page cache be written out, and little else.
     pub(super) fn pause_for_stop(&self, left: u64) -> u64 {
         left.saturating_sub(self.dirty_limit(left) + self.unwritten_inodes + 3 * self.step())

@@ -24,7 +24,7 @@ pub(crate) struct HeldBack {
 impl HeldBack {
     /// For a `disc` of this size on which a further `session` costs so much. If the disc `is_published`, the
     /// driver itself holds back one session.
-    fn new(disc: u64, session: u64, is_published: bool) -> Self {
+    pub(super) fn new(disc: u64, session: u64, is_published: bool) -> Self {
         // A publish and a later seal take three sessions. Where those are dear, as on a CD, there is room
         // only for the one session of 'seal --publish'.
         let affordable = (disc / 32).max(16 * MIB).min(disc / 4);
