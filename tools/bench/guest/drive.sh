@@ -55,6 +55,7 @@ bench_fsync() {
 	mount "$dev" mnt
 	sync
 	save() {
+		# shellcheck disable=SC2086 # one word for each time
 		python3 - $times <<-'END'
 			import os, sys
 			for _ in range(int(sys.argv[1])):

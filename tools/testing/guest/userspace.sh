@@ -112,7 +112,7 @@ test_a_server_cannot_wait_for_reclaim_and_outlives_its_mount() {
 	served_disc
 	process=$(server)
 	# PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE, in every thread.
-	for flags in $(cat "/proc/$process/task/"*/stat 2>/dev/null | cut -d ' ' -f 9); do
+	for flags in $(cut -d ' ' -f 9 "/proc/$process/task/"*/stat 2>/dev/null | xargs); do
 		holds "($flags & 0x180000) == 0x180000"
 	done
 	holds "$(awk '/^VmLck/ { print $2 }' "/proc/$process/status") > 32768"
