@@ -13,6 +13,9 @@ use rusqlite::params;
 use serde_json::json;
 use std::{collections::HashMap, ffi::OsString, path::Path, process::ExitCode};
 
+/// The contents whose discs a search remembers.
+const MAX_REMEMBERED: usize = 100_000;
+
 #[derive(Args)]
 pub(crate) struct Command {
     /// A part of a path, or a pattern with *, ? and [...] for a whole name or path; letter case does not matter
@@ -148,7 +151,7 @@ fn search_set(set: &Set<'_>, matcher: &Matcher, found: &mut Found<'_>) -> Result
     )?;
     let mut rows = paths.query([set.id])?;
     // Many files can have the same contents, and so the same long list of copies.
-    let mut last: Option<(String, Vec<&Disc>)> = None;
+    let mut remembered: HashMap<String, Vec<&Disc>> = HashMap::new();
 
     while let Some(row) = rows.next()? {
         let path = row.get_ref(0)?.as_str()?;
@@ -161,9 +164,9 @@ fn search_set(set: &Set<'_>, matcher: &Matcher, found: &mut Found<'_>) -> Result
         else {
             continue;
         };
-        let holders = match last.take() {
-            Some((known, holders)) if known == sha256 => holders,
-            _ => {
+        let holders = match remembered.remove(&sha256) {
+            Some(holders) => holders,
+            None => {
                 let copies = set.copies_of(&sha256)?;
                 let holds = |disc: &&Disc| {
                     copies.iter().any(|copy| {
@@ -190,7 +193,10 @@ fn search_set(set: &Set<'_>, matcher: &Matcher, found: &mut Found<'_>) -> Result
             discs: holders.clone(),
             saved: Some(saved),
         })?;
-        last = Some((sha256, holders));
+        if remembered.len() == MAX_REMEMBERED {
+            remembered.clear();
+        }
+        remembered.insert(sha256, holders);
     }
     Ok(())
 }

@@ -143,6 +143,13 @@ impl Recorded {
             .map(|NamedPoint(point, _)| point.number)
     }
 
+    /// Whether other computers see this `mark`, and the volume goes on.
+    pub(crate) fn is_published(&self, mark: &str) -> bool {
+        self.point(mark)
+            .is_some_and(|point| self.report.number("published") == u64::from(point.0))
+            && self.report.unasked_read_only().is_none()
+    }
+
     pub(crate) fn is_sealed(&self) -> bool {
         self.report.text("reason_code") == Some(Error::Sealed.code())
     }

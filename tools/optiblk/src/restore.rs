@@ -148,6 +148,8 @@ struct Restore<'a> {
     missing: Vec<Missing>,
     restored_files: usize,
     restored_bytes: u64,
+    /// No disc has a readable copy of some file. A repeat would ask for that file's disc again.
+    has_met_damage: bool,
 }
 
 impl Restore<'_> {
@@ -279,6 +281,7 @@ impl Restore<'_> {
                 further.push(copy.bytes.clone());
             }
         }
+        self.has_met_damage |= !hopeless.is_empty();
         for index in hopeless.into_iter().rev() {
             self.destination.fail(
                 &self.missing.swap_remove(index).wanted.path,
@@ -385,27 +388,35 @@ impl Command {
         })?;
         let marks = set.marks()?;
         let mark = choose_mark(&marks, self.at.as_deref())?.clone();
-        let (files, others): (Vec<_>, Vec<_>) = self
+        let (mut files, others): (Vec<_>, Vec<_>) = self
             .select(&set, &mark)?
             .into_iter()
             .partition(|wanted| wanted.entry.kind == Kind::File);
         let mut destination = Destination::open(&self.folder, self.overwrite)
             .with_context(|| self.folder.display().to_string())?;
-        let (mut missing, mut empty_files) = (Vec::new(), 0);
+        let (mut missing, mut empty_files) = (Vec::<Missing>::new(), 0);
 
-        if !mark.ends_run {
+        if !mark.ends_run && self.at.is_some() {
             output::tell(format_args!(
-                "run {} is unfinished, so some files are as the run before left them",
+                "run {} is unfinished, so some files are missing or older",
                 mark.run
             ));
         }
+        // Thousands of equal files then share one look at their thousands of copies.
+        files.sort_by(|first, second| first.entry.sha256.cmp(&second.entry.sha256));
         for wanted in files {
             if !destination.lacks(&wanted) {
                 // The file is there already, or another is in its way.
             } else if wanted.entry.size == 0 {
                 empty_files += usize::from(destination.complete(&wanted, false));
             } else {
-                let copies = set.copies_of(wanted.entry.sha256.as_deref().unwrap_or_default())?;
+                let copies = match missing
+                    .last()
+                    .filter(|last| last.wanted.entry.sha256 == wanted.entry.sha256)
+                {
+                    Some(last) => last.copies.clone(),
+                    None => set.copies_of(wanted.entry.sha256.as_deref().unwrap_or_default())?,
+                };
 
                 missing.push(Missing {
                     restored: destination.restored_parts(&wanted, &copies),
@@ -428,6 +439,7 @@ impl Command {
             missing,
             restored_files: empty_files,
             restored_bytes: 0,
+            has_met_damage: false,
         };
         let needs_disc = restore
             .read_discs()
@@ -447,8 +459,13 @@ impl Command {
             }
         ))?;
         ensure!(
-            needs_disc || problems == 0,
+            (needs_disc && !restore.has_met_damage) || problems == 0,
             "{problems} path(s) are not restored"
+        );
+        ensure!(
+            needs_disc || mark.ends_run || self.at.is_some(),
+            "run {0} is unfinished, so files are missing or older; if the set has a later disc, run 'optiblk catalog add' on that, and otherwise accept this with '--at {0}'",
+            mark.run
         );
         Ok(if needs_disc {
             NEEDS_DISC.into()

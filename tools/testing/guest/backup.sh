@@ -88,6 +88,7 @@ test_three_runs_over_several_discs_are_restored_from_shuffled_discs_without_the_
 	[[ ! -e $OPTIBLK_CATALOG ]]
 	equal "$(status_of backup)" 3
 	grep -A 3 'photos 1 is full and sealed. Write on its sleeve' said
+	refused 'run 1 is unfinished' optiblk restore "$drive" early --set photos
 	backup_all
 	grep "they take $discs blank disc" estimate
 	listing home >run1
@@ -255,6 +256,45 @@ while True:
 	restores_home
 }
 
+test_no_disc_is_used_up_for_a_duplicate_an_unmounted_source_or_a_split_file_that_keeps_changing() {
+	mkdir home
+	noise 20M home/film
+	blank_disc
+	backup
+	cp home/film home/again
+	backup
+	mv home away
+	mkdir home
+	refused 'is its disk mounted' backup
+	mv away/* home
+
+	noise 40M home/image
+	equal "$(status_of backup)" 3
+	echo more >>home/image
+	blank_disc
+	refused 'image is not saved: it has changed since this run saved its first part' backup
+	backup_all
+	equal "$discs" 3
+	restores_home
+}
+
+test_a_file_that_has_rotted_fails_the_restore_and_the_others_come_back() {
+	local offset
+	mkdir home
+	{ echo needle-in-this-file && head -c 200K /dev/urandom; } >home/rotten
+	noise 1M home/a-sound
+	blank_disc
+	backup
+	optiblk null eject "$drive"
+	offset=$(grep -aob needle-in-this-file disc1.img | sed -n '1s/:.*//p')
+	optiblk null damage disc1.img --kind unreadable --sectors $((offset / 2048 + 40))
+	put_in 1
+	refused "rotten is not restored: no disc has a readable copy" optiblk restore "$drive" back --set photos
+	equal "$(ls -A back)" a-sound
+	optiblk repair "$drive"
+	restores_home
+}
+
 test_a_wrong_disc_is_refused_and_not_written() {
 	local before
 	mkdir home
@@ -305,6 +345,7 @@ test_any_name_survives_and_stays_text() {
 	cmp one/$'\xff\xfe' home/$'\xff\xfe'
 
 	echo mine >'back/a b'
+	chmod 777 back/-rf
 	refused 'a b is not restored: another file has its name' optiblk restore "$drive" back --set photos
 	equal "$(<'back/a b')" mine
 	optiblk restore "$drive" back --set photos --overwrite
@@ -327,6 +368,9 @@ test_the_catalogue_lists_checks_indexes_foreign_discs_and_has_a_lost_disc_saved_
 	refused 'declared lost' backup
 	blank_disc
 	backup
+	rm -r catalog
+	optiblk catalog add "$drive"
+	equal "$(optiblk catalog --json | jq -c 'map([.state, .lost])')" '[["open",true],["open",false]]'
 	restore_from 2 back
 	diff -r home back
 	optiblk find gone | grep '^photos 1 (lost) .*in run 1'

@@ -74,6 +74,9 @@ impl<'a> Drive<'a> {
                 recorded
                     .import(path, catalog, Some(name))
                     .context(WrongDisc("this disc is not continued".into()))?;
+                output::tell_all(path, recorded.is_sealed().then(|| {
+                    "the catalogue has been taken over from this full disc; if the set has a later disc, put that in, and no blank disc".into()
+                }));
             }
         }
         Ok(Self {
@@ -188,6 +191,9 @@ impl<'a> Drive<'a> {
     fn adopt(&self, id: &str) -> Result<Disc> {
         let (disc, transaction) = (self.next_disc(id)?, self.set.catalog.begin()?);
 
+        if self.set.marks()?.is_empty() {
+            output::tell(format_args!("starting the new set '{}'", self.set.name));
+        }
         self.set.save()?;
         self.set.forget_unused_discs()?;
         if let Some(last) = self
@@ -234,10 +240,9 @@ impl<'a> Drive<'a> {
             .0;
         let publish = |ending: &dyn Fn(&_) -> Ending| {
             publishing::publish_target(self.path, Some(&point.to_string()), ending, false)
-                .with_context(|| format!("the files are saved, but the disc '{}' is not published; run the backup again", disc.label))
+                .with_context(|| format!("the files are saved, but the disc '{0}' is not published; run the backup again, and if that fails too, \"optiblk catalog lost '{0}'\" has them saved on a blank disc", disc.label))
         };
-        let is_published = recorded.report.number("published") == u64::from(point)
-            && recorded.report.unasked_read_only().is_none();
+        let is_published = recorded.is_published(&mark.name);
 
         if disc.state == State::Unpublished {
             match (!is_published)

@@ -7,10 +7,11 @@ use crate::{
     catalog::{change_time, name, Entry, Kind, Set},
     output,
 };
-use anyhow::Result;
+use anyhow::{ensure, Context, Result};
 use std::{
     fs,
     io::{self, ErrorKind},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 use walkdir::WalkDir;
@@ -28,6 +29,8 @@ pub(super) struct Change {
 #[derive(Default)]
 pub(super) struct Plan {
     pub(super) root: PathBuf,
+    /// The device and the inode of the root.
+    identity: (u64, u64),
     /// Folders and symbolic links, which only the catalogue records.
     pub(super) structure: Vec<Change>,
     pub(super) files: Vec<Change>,
@@ -193,6 +196,12 @@ impl Planner<'_> {
     }
 }
 
+fn identity(folder: &Path) -> Result<(u64, u64)> {
+    let metadata = fs::metadata(folder).with_context(|| folder.display().to_string())?;
+
+    Ok((metadata.dev(), metadata.ino()))
+}
+
 impl Plan {
     /// Compares the folder at the canonical path `root` with the newest state of the `set`.
     pub(super) fn new(set: &Set<'_>, root: &Path) -> Result<Self> {
@@ -200,6 +209,7 @@ impl Plan {
             set,
             plan: Self {
                 root: root.into(),
+                identity: identity(root)?,
                 ..Self::default()
             },
             has_lost_discs: set.discs()?.iter().any(|disc| disc.is_lost),
@@ -213,7 +223,23 @@ impl Plan {
             || planner.walk(),
         )?;
         transaction.commit()?;
+        planner.plan.check_root()?;
+        ensure!(
+            planner.plan.deleted.is_empty() || fs::read_dir(root)?.next().is_some(),
+            "{} is empty, and the set has files of it; is its disk mounted?",
+            root.display()
+        );
         Ok(planner.plan)
+    }
+
+    /// Fails if the source has been unmounted or moved, since all of its files would then seem to be deleted.
+    pub(super) fn check_root(&self) -> Result<()> {
+        ensure!(
+            identity(&self.root)? == self.identity,
+            "{} has been unmounted or replaced",
+            self.root.display()
+        );
+        Ok(())
     }
 
     pub(super) fn is_empty(&self) -> bool {

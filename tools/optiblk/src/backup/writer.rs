@@ -66,6 +66,8 @@ struct Writer<'a> {
     /// The mark that is to come, and the disc's first. The disc has all marks between them.
     mark: u32,
     first_mark: u32,
+    /// The first mark of the run, which may be on an earlier disc.
+    run_start: u32,
     written: &'a mut Written,
     /// The rows that have been added.
     rows: usize,
@@ -203,6 +205,10 @@ fn write_files(
         room,
         mark: number,
         first_mark,
+        run_start: marks
+            .iter()
+            .find(|mark| mark.run == run)
+            .map_or(number, |mark| mark.number),
         written,
         rows: 0,
         bar,
@@ -216,6 +222,7 @@ fn write_files(
         .map(|time| writer.remove_leftovers(time))
         .transpose()?;
     writer.check_copies()?;
+    plan.check_root()?;
 
     let disc = &mut writer.written.disc;
 

@@ -138,13 +138,21 @@ fn import(catalog: &Catalog, drive: &Path, recorded: &Recorded) -> Result<String
     let set = Set::find(catalog, &import.set)?.context("the disc's catalogue is empty")?;
     let (name, discs, marks) = (output::plain(&set.name), set.discs()?, set.marks()?);
 
-    // A disc's own catalogue is older than its seal.
-    if let Some(disc) = discs
-        .iter()
-        .find(|disc| disc.id == recorded.id && recorded.is_sealed())
-    {
+    let is_finished = recorded
+        .newest_mark()
+        .is_some_and(|mark| recorded.is_published(mark))
+        && recorded.report.number("uncovered_bytes") == 0;
+
+    // A disc's own catalogue is older than its publish and its seal.
+    if let Some(disc) = discs.iter().find(|disc| disc.id == recorded.id) {
+        let state = match disc.state {
+            _ if recorded.is_sealed() => State::Sealed,
+            State::Unpublished if is_finished => State::Open,
+            state => state,
+        };
+
         catalog.save_disc(&Disc {
-            state: State::Sealed,
+            state,
             ..disc.clone()
         })?;
     }

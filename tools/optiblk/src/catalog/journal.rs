@@ -3,7 +3,7 @@
 //! The catalogue that a set's discs carry. Each mark adds a file of JSON lines with the rows that its disc
 //! lacks, so nothing is ever overwritten, and a text editor can read all of it.
 
-use super::{Catalog, Mark, Set};
+use super::{Catalog, Disc, Mark, Set};
 use crate::confined::Confined;
 use anyhow::{bail, ensure, Context, Result};
 use rusqlite::{
@@ -88,8 +88,9 @@ struct Reader<'c> {
     /// The only set that may be read, if there is such a limit.
     wanted: Option<&'c str>,
     set: Option<Set<'c>>,
-    /// The marks that the catalogue had before.
+    /// The marks and the discs that the catalogue had before.
     known: Vec<Mark>,
+    known_discs: Vec<Disc>,
 }
 
 impl Reader<'_> {
@@ -160,6 +161,11 @@ impl Reader<'_> {
             other => other.as_i64().into(),
         };
         let update = match table {
+            // Each file has all discs, and the last file counts.
+            "discs" if self.known_discs.iter().all(|disc| line["id"] != disc.id) => {
+                "ON CONFLICT DO UPDATE SET state = excluded.state, free_bytes = excluded.free_bytes, is_lost = excluded.is_lost,
+                 checked_time = excluded.checked_time, check_result = excluded.check_result"
+            }
             // What the user has declared or checked on this computer stays.
             "discs" => "ON CONFLICT DO UPDATE SET state = excluded.state, free_bytes = excluded.free_bytes WHERE set_id = excluded.set_id AND state != 'sealed'",
             _ => "",
@@ -207,6 +213,7 @@ pub(crate) fn read(catalog: &Catalog, disc: &Confined, wanted: Option<&str>) -> 
         wanted,
         set: None,
         known: Vec::new(),
+        known_discs: catalog.discs()?,
     };
     let mut names = Vec::new();
 
@@ -252,7 +259,7 @@ pub(crate) fn read(catalog: &Catalog, disc: &Confined, wanted: Option<&str>) -> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::catalog::{Disc, Entry, Kind, State};
+    use crate::catalog::{Entry, Kind, State};
     use std::fs;
 
     fn add_run(set: &Set<'_>, number: u32, name: &str, path: &str) {

@@ -319,6 +319,20 @@ impl<'c> Set<'c> {
         self.select_copies("mark = ?", mark)
     }
 
+    /// The parts of split files from this `mark` on.
+    pub(crate) fn parts_since(&self, mark: u32) -> Result<Vec<Copy>> {
+        self.select_copies("mark >= ? AND part_sha256 IS NOT NULL", mark)
+    }
+
+    /// Whether any file has had this size.
+    pub(crate) fn has_size(&self, size: u64) -> Result<bool> {
+        Ok(self
+            .catalog
+            .db
+            .prepare_cached("SELECT 1 FROM entries WHERE set_id = ? AND size = ?")?
+            .exists(params![self.id, size])?)
+    }
+
     /// The newest copy that has the start of these contents.
     pub(crate) fn newest_copy_of(&self, sha256: &str) -> Result<Option<Copy>> {
         Ok(self
@@ -357,7 +371,7 @@ impl<'c> Set<'c> {
     /// Whether the discs that are not lost have all the contents of this file.
     pub(crate) fn has_contents(&self, entry: &Entry) -> Result<bool> {
         entry.sha256.as_ref().map_or(Ok(false), |sha256| {
-            Ok(self.first_missing(sha256, entry.size)?.is_none())
+            Ok(entry.size == 0 || self.first_missing(sha256, entry.size)?.is_none())
         })
     }
 }

@@ -12,8 +12,8 @@ use crate::{
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use rustix::fs::{
-    chownat, mkdirat, readlinkat, renameat, renameat_with, symlinkat, unlinkat, utimensat, AtFlags,
-    Mode, OFlags, RenameFlags,
+    chownat, mkdirat, readlinkat, renameat, renameat_with, statat, symlinkat, unlinkat, utimensat,
+    AtFlags, Mode, OFlags, RenameFlags,
 };
 use std::{
     ffi::{OsStr, OsString},
@@ -26,7 +26,7 @@ use std::{
 };
 use xxhash_rust::xxh64::xxh64;
 
-const EXISTS: &str = "another file has its name; --overwrite replaces that";
+const EXISTS: &str = "another file has its name; --overwrite replaces anything but a folder";
 
 /// The name under which a file's bytes are gathered, in the file's own folder.
 fn partial_name(wanted: &Wanted) -> OsString {
@@ -112,6 +112,7 @@ impl Destination {
                         0..entry.size,
                         entry.sha256.as_deref().unwrap_or_default(),
                     ))
+                && (!self.overwrite || entry.apply(&file).is_ok())
         };
         let refusal = match self
             .make_parent(path)
@@ -243,7 +244,12 @@ impl Destination {
             } else {
                 RenameFlags::NOREPLACE
             }) {
-                // NFS knows no flags. The name was free when the restore began.
+                // NFS knows no flags.
+                Err(rustix::io::Errno::INVAL)
+                    if statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW).is_ok() =>
+                {
+                    Err(io::Error::other(EXISTS))
+                }
                 Err(rustix::io::Errno::INVAL) => {
                     Ok(renameat(&folder, partial_name(wanted), &folder, name)?)
                 }

@@ -82,6 +82,18 @@ impl Writer<'_> {
                 left.push(change);
             }
         }
+        // The disc is not full if all that is left merely duplicates files of the set.
+        while let Some(duplicate) = left
+            .last()
+            .map(|change| self.as_duplicate(change))
+            .transpose()?
+            .flatten()
+        {
+            if !self.try_to_save(&duplicate, whole_disc)? {
+                break;
+            }
+            left.pop();
+        }
         // A file of about a disc's size has met an empty disc, and still does not fit.
         if let Some(change) = left
             .first()
@@ -90,6 +102,28 @@ impl Writer<'_> {
             self.try_to_save(change, 0)?;
         }
         Ok(left.is_empty())
+    }
+
+    /// The `change` with its hash, if the set has its contents.
+    fn as_duplicate(&self, change: &Change) -> Result<Option<Change>> {
+        let hashed = |source: Source| {
+            let entry = source.entry.with_hash(Some(source.hash().ok()?));
+
+            Some(Change {
+                path: change.path.clone(),
+                entry,
+                changed: source.changed,
+            })
+        };
+        let source = Source::open(&self.plan.root.join(&change.path)).ok();
+
+        if !self.set.has_size(change.entry.size)? {
+            return Ok(None);
+        }
+        match source.and_then(hashed) {
+            Some(change) if self.set.has_contents(&change.entry)? => Ok(Some(change)),
+            _ => Ok(None),
+        }
     }
 
     /// Returns `false` if the file needs another disc. A file that is larger than `whole_disc` is split.
@@ -219,6 +253,23 @@ impl Writer<'_> {
 
         if self.set.has_contents(&entry)? {
             return self.reuse(job, &entry);
+        }
+        let is_of_other_version = |part: &Copy| {
+            part.sha256 != sha256
+                && part.path == name::encode(&part_path(&job.place, &part.sha256, part.bytes.start))
+        };
+
+        // Beginning again could use up any number of discs.
+        if self
+            .set
+            .parts_since(self.run_start)?
+            .iter()
+            .any(is_of_other_version)
+        {
+            return Err(Unreadable(io::Error::other(
+                "it has changed since this run saved its first part",
+            ))
+            .into());
         }
         while let Some(gap) = self.set.first_missing(&sha256, entry.size)? {
             let place = part_path(&job.place, &sha256, gap.start);
