@@ -56,7 +56,8 @@ fn a_drive_that_seems_to_seek_in_no_time_still_gets_large_fetches() {
     rig.turn_timing_off();
     let mut player = fetching(&rig, &cache, 0);
 
-    for start in clustered(64, 256, 500) {
+    // The first two reads let the cache measure the drive's rate.
+    for start in [0, BLOCK].into_iter().chain(clustered(64, 256, 500)) {
         read_and_fill(&rig, &mut player, &cache, start, 2);
     }
     assert!(

@@ -167,7 +167,7 @@ fn each_allocation_fails_in_turn() {
     read_and_fill(&rig, &mut play(&rig, &base), &base, 0, 500);
     base.finish();
     let mut served = 0;
-    for failing in 0..70 {
+    for failing in 0..90 {
         TestHost::fail_allocations(failing..failing + 1);
         let Ok(cache) = TestCache::open(base.platter.clone()) else {
             continue;

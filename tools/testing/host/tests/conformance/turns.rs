@@ -105,8 +105,9 @@ fn a_stream_of_reads_does_not_stop_a_commit<L: Conforming>() {
         };
         let ((alone, _), (shared, reads)) = (seconds(None), seconds(Some(0)));
 
+        // The reads get half of the time, and each turn costs the commit a flush and a seek.
         assert!(
-            shared < 3 * alone && reads > 20,
+            shared < 4 * alone && reads > 20,
             "{kind:?}: {shared} against {alone}, {reads} reads"
         );
     }
