@@ -53,6 +53,10 @@ impl Command {
         self.choices.at.is_some()
     }
 
+    pub(crate) fn is_volatile(&self) -> bool {
+        self.choices.volatile
+    }
+
     /// Changes the command so that writes to the volume stay in memory, as with `--volatile`.
     pub(crate) fn volatile(mut self) -> Self {
         (

@@ -86,7 +86,7 @@ impl Command {
                 let partition = partition.map_or_else(configured, Ok)?;
                 (status::show(&partition, json), partition)
             }
-            Self::Warm { device } => return warm(&Device::at(&device)?),
+            Self::Warm { device } => return warm(&Device::at(&crate::in_hand::resolve(&device)?)?),
             Self::Forget { partition, disc } => (forget(&partition, disc.as_deref()), partition),
         };
         result.with_context(|| path.display().to_string())

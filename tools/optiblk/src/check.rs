@@ -7,7 +7,7 @@ mod parity;
 
 use crate::{
     catalog::Catalog,
-    loaded, mapfile, output, size,
+    foreign, loaded, mapfile, output, size,
     target::{Kind, Target},
 };
 use anyhow::{ensure, Context, Result};
@@ -191,6 +191,13 @@ impl Command {
             superblocks
                 .map(|whole| format!("only {whole} of the 7 copies of the superblock are whole")),
         );
+        let medium = archive.drive().medium()?;
+        let cut_short = volume
+            .is_none()
+            .then(|| foreign::cut_short(archive.drive(), &medium))
+            .flatten();
+
+        notices.extend(cut_short.clone());
         let losses = archive.accepted_losses()?;
         notices.extend(losses.iter().map(describe_loss));
 
@@ -202,6 +209,7 @@ impl Command {
             |found: &Findings| found.damaged.is_empty() && found.history.is_empty() && !in_doubt;
         let sound = is_whole(&found)
             && losses.is_empty()
+            && cut_short.is_none()
             && !records
             && !health.as_ref().is_some_and(Health::is_damaged);
         let has_rotted =
@@ -268,6 +276,7 @@ impl Command {
             (false, _) if !remaining.damaged.is_empty() || in_doubt => {
                 "damaged; clean the disc and check it again, and then 'optiblk export' saves what is left"
             }
+            (false, _) if cut_short.is_some() => "incomplete; the files in the missing part are lost",
             (false, _) if !losses.is_empty() => {
                 "changes were lost earlier, and the present contents lack them"
             }

@@ -136,7 +136,7 @@ impl Item {
 }
 
 pub(crate) fn explain(error: io::Error, path: &Path) -> anyhow::Error {
-    if error.kind() == ErrorKind::PermissionDenied {
+    if error.kind() == ErrorKind::PermissionDenied && !geteuid().is_root() {
         anyhow!("permission denied on {}: run this as root", path.display())
     } else {
         anyhow!(error).context(path.display().to_string())

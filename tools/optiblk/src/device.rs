@@ -6,6 +6,7 @@ use crate::{
     configfs::Item,
     driver::{Driver, MODULE},
     follower::{Record, Room},
+    freeze::stack_on,
     loop_device, output, protecting, server,
     status::Report,
     system::{nodes_in, same},
@@ -17,6 +18,7 @@ use optiblk_core::{
 };
 use std::{
     fs,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
@@ -89,6 +91,19 @@ impl Device {
     /// The first of those.
     pub(crate) fn find(path: &Path) -> Result<Option<Self>> {
         Ok(Self::on(path)?.into_iter().next())
+    }
+
+    /// The device that is the block device with this `number`, or lies below that one.
+    pub(crate) fn below(number: u64) -> Result<Option<Self>> {
+        let has_number =
+            |node: &PathBuf| fs::metadata(node).is_ok_and(|found| found.rdev() == number);
+        let mut devices = Self::visible()?;
+
+        devices.retain(|device| stack_on(&device.node).iter().any(has_number));
+        // One device can be stacked on another, and then has fewer above it.
+        Ok(devices
+            .into_iter()
+            .min_by_key(|device| stack_on(&device.node).len()))
     }
 
     /// What lies below `path` if that is a device of ours, and otherwise `path` itself.

@@ -3,7 +3,8 @@
 //! `optiblk format`.
 
 use crate::{
-    mkfs::FileSystem,
+    follower, foreign,
+    mkfs::{FileSystem, Owner},
     notice, output, size,
     target::{contents, Target},
 };
@@ -15,14 +16,14 @@ use optiblk_core::{
         host::Host,
         units::{DiscSector, Span},
     },
-    device::Access,
+    device::{Access, Medium},
     layout::common::{
         format::{Plan, SlipChoices},
         Overwrite, Share,
     },
     ondisc::{
         notice::Extras,
-        superblock::{Label, LayoutKind, LABEL_BYTES},
+        superblock::{Label, LayoutKind, HEAD_SECTORS, LABEL_BYTES},
     },
     ops::format::format,
 };
@@ -123,6 +124,9 @@ pub(crate) struct Command {
     /// Also make a file system with that label; this needs root. On a write-once disc, only ext4 and xfs stop in time when the disc is full
     #[arg(long, value_name = "TYPE", ignore_case = true, conflicts_with = "keep")]
     mkfs: Option<FileSystem>,
+    /// Give the top folder of that file system to this user, and to the user's group
+    #[arg(long, value_name = "USER", requires = "mkfs", value_parser = Owner::named)]
+    owner: Option<Owner>,
     /// Add this much parity after each unmount, detach and publish, such as 10%, and hold back the room for it; for log
     #[arg(long, value_name = "PERCENT", value_parser = size::parity_share)]
     parity: Option<u32>,
@@ -165,6 +169,29 @@ fn label(text: &str) -> Result<Label, String> {
     ))
 }
 
+/// About how much file data a new log takes on a write-once disc, beside its parity, its margin and its sessions.
+pub(crate) fn room_for_files(plan: &Plan<'_>, medium: &Medium) -> Result<u64> {
+    let (left, session) = (
+        plan.room_for_writes::<Process>(medium)?,
+        medium.cost_of_sessions(1, HEAD_SECTORS),
+    );
+
+    Ok(follower::spendable_when_new(
+        medium.capacity.offset().size(),
+        left.size(),
+        session.size(),
+    ))
+}
+
+/// A volume that has been made.
+struct Made {
+    outcome: String,
+    /// Whether overwrites use its disc up.
+    uses_disc_up: bool,
+    /// See [`room_for_files`].
+    room: Option<u64>,
+}
+
 impl Command {
     pub(crate) fn run(self) -> Result<()> {
         let name = self.target.display();
@@ -187,7 +214,7 @@ impl Command {
         .map(drop)
     }
 
-    fn make_volume(&self) -> Result<(String, bool)> {
+    fn make_volume(&self) -> Result<Made> {
         output::watch(format!("formatting {}", self.target.display()), |spinner| {
             self.files.plan(spinner, |plan| self.format(plan))
         })
@@ -207,22 +234,31 @@ impl Command {
                 !Target::new(&self.target)?.needs_null_drive(),
                 "--mkfs needs the null disc in a drive: see 'optiblk null load'"
             );
+            ensure!(
+                self.owner.is_none() || !matches!(file_system, FileSystem::Vfat),
+                "FAT has no owners; mount it with the option uid=USER instead"
+            );
             file_system.check()?;
         }
-        let (volume, uses_disc_up) = self.make_volume()?;
+        let Made {
+            outcome: volume,
+            uses_disc_up,
+            room,
+        } = self.make_volume()?;
+        let room = room.map(|room| format!("\nAbout {} of files fit. Every write uses the disc up, and deleting gives no room back.", size::human(room))).unwrap_or_default();
+
         if uses_disc_up && !matches!(self.mkfs, Some(FileSystem::Ext4 | FileSystem::Xfs)) {
             output::tell_all(&self.target, [SAFE_CHOICES.into()]);
         }
         let Some(file_system) = self.mkfs else {
-            return Ok(volume);
+            return Ok(volume + &room);
         };
         let label = self.label.unwrap_or_default();
-        let name = file_system.make(&self.target, label.as_str(), self.speed)?;
-        Ok(format!("{volume}, with {name}"))
+        let name = file_system.make(&self.target, label.as_str(), self.speed, self.owner)?;
+        Ok(format!("{volume}, with {name}{room}"))
     }
 
-    /// Returns the outcome in words, and whether overwrites use the new volume's disc up.
-    fn format(&self, plan: Plan<'_>) -> Result<(String, bool)> {
+    fn format(&self, plan: Plan<'_>) -> Result<Made> {
         let mut target = Target::new(&self.target)?;
         target.speed = self.speed;
         let mut drive = target.open(true)?;
@@ -241,6 +277,15 @@ impl Command {
             .measure::<Process>(&medium)?;
         }
         contents::check_empty(&target, &mut drive, &medium, self.force || self.keep)?;
+        if let Some(lack) = self
+            .keep
+            .then(|| foreign::cut_short(&mut drive, &medium))
+            .flatten()
+        {
+            bail!(
+                "{lack}; the files there would read as zeros, so copy the others to a blank disc"
+            );
+        }
         if let Some(range) = self
             .avoid
             .iter()
@@ -309,6 +354,15 @@ impl Command {
             medium.name
         );
 
-        Ok((outcome, superblock.layout == LayoutKind::Log || relocates))
+        let is_log = superblock.layout == LayoutKind::Log;
+        let room = room_for_files(&plan, &medium)
+            .ok()
+            .filter(|_| is_log && medium.access == Access::Sequential);
+
+        Ok(Made {
+            outcome,
+            uses_disc_up: is_log || relocates,
+            room: room.map(|room| room.min(superblock.sectors.size())),
+        })
     }
 }

@@ -5,7 +5,7 @@
 mod file;
 mod sector;
 
-use crate::{device::Device, output, size, target::Target};
+use crate::{device::Device, in_hand, output, size, target::Target};
 use anyhow::{bail, Context, Result};
 use clap::Args;
 use optiblk::archive::Archive;
@@ -19,7 +19,7 @@ use std::path::{Path, PathBuf};
 
 #[derive(Args)]
 pub(crate) struct Command {
-    /// /dev/optiblkN, or a drive, block device or image file, attached or not
+    /// A mount point, /dev/optiblkN, or a drive, block device or image file, attached or not
     #[arg(value_name = "DEVICE|TARGET")]
     path: PathBuf,
     /// List the versions of this sector of the volume, counted in 2,048 bytes from 0
@@ -28,6 +28,9 @@ pub(crate) struct Command {
     /// List the marks at which this file appeared, changed or went; this needs root
     #[arg(long, value_name = "PATH", conflicts_with = "sector")]
     file: Option<PathBuf>,
+    /// List only the marks, each with what was written since the mark before
+    #[arg(long, conflicts_with_all = ["sector", "file"])]
+    marks: bool,
     /// Print a JSON array
     #[arg(long)]
     json: bool,
@@ -125,7 +128,8 @@ fn origin(NamedPoint(point, _): &NamedPoint) -> Value {
 }
 
 impl Command {
-    pub(crate) fn run(self) -> Result<()> {
+    pub(crate) fn run(mut self) -> Result<()> {
+        self.path = in_hand::resolve(&self.path)?;
         output::print(
             self.text()
                 .with_context(|| self.path.display().to_string())?,
@@ -165,6 +169,11 @@ impl Command {
     }
 
     fn points(&self, points: &[NamedPoint]) -> String {
+        let points: Vec<_> = points
+            .iter()
+            .filter(|NamedPoint(_, name)| !self.marks || !name.as_str().is_empty())
+            .copied()
+            .collect();
         let before = [0]
             .into_iter()
             .chain(points.iter().map(|NamedPoint(point, _)| point.written));
@@ -184,6 +193,8 @@ impl Command {
                 })
             };
             return format!("{:#}", rows.map(object).collect::<Value>());
+        } else if points.is_empty() && self.marks {
+            return "this volume has no marks yet; 'optiblk mark' makes one".into();
         } else if points.is_empty() {
             return "nothing has been flushed to this volume yet".into();
         }

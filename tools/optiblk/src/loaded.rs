@@ -6,6 +6,7 @@ use crate::{
     catalog::{journal, Catalog},
     confined::Confined,
     hashing,
+    in_hand::move_tray,
     mounted::Mounted,
     output,
     status::Report,
@@ -184,21 +185,16 @@ pub(crate) fn ask_for_disc(drive: &Path, wanted: &str) -> Result<bool> {
         ));
         return Ok(false);
     }
-    // Some trays move only by hand.
-    let move_tray = |open: bool| {
-        if let Some(tray) = Target::new(drive)?.hold(false)?.tray() {
-            let _ = tray.lock(false).and_then(|()| tray.set_open(open));
-            let _ = (!open).then(|| tray.poll(true));
-        }
-        anyhow::Ok(())
-    };
+    // Some trays move only by hand, and an image has none.
+    let _ = move_tray(drive, true);
 
-    move_tray(true)?;
     output::tell(format_args!(
         "put {wanted} in {name} and press Enter, or press Ctrl-D to go on another time"
     ));
     if io::stdin().read_line(&mut String::new())? == 0 {
         return Ok(false);
     }
-    move_tray(false).map(|()| true)
+    let _ = move_tray(drive, false);
+
+    Ok(true)
 }

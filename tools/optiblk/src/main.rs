@@ -17,10 +17,12 @@ mod driver;
 mod export;
 mod find;
 mod follower;
+mod foreign;
 mod format;
 mod freeze;
 mod hashing;
 mod history;
+mod in_hand;
 mod loaded;
 mod loop_device;
 mod manual;
@@ -50,7 +52,7 @@ mod status;
 mod system;
 mod target;
 
-use clap::{Parser, Subcommand};
+use clap::{FromArgMatches, Parser, Subcommand};
 use std::{
     env,
     path::{Path, PathBuf},
@@ -90,21 +92,21 @@ enum Command {
     Serve(serve::Command),
     /// Write out what is buffered, and remove the device; fails afterwards if any write was lost
     Detach {
-        /// The device, /dev/optiblkN, or what it was attached from
+        /// The device, what it was attached from, or its mount point, which is unmounted
         device: PathBuf,
     },
     /// Write out what is buffered, and open the tray; the device stays for the next disc
     Eject {
-        /// The device, /dev/optiblkN, or its drive
+        /// The drive, its device, or its mount point, which is unmounted
         device: PathBuf,
     },
     /// Show the state of a volume, or of all that are attached
     Status(status::Command),
     /// List the points of a log volume, or the versions of a sector
     History(history::Command),
-    /// Name the present state of an attached log volume, with its file system frozen
+    /// Name the present state of a log volume, with its file system frozen
     Mark {
-        /// The device, /dev/optiblkN
+        /// The mount point, the device, or the drive or image, attached or not
         device: PathBuf,
         /// Up to 64 bytes, and not all digits
         name: String,
@@ -190,8 +192,8 @@ impl Command {
             Self::Probe(command) => command.run(),
             Self::Attach(command) => command.run(),
             Self::Serve(command) => command.run(),
-            Self::Detach { device } => device::Device::at(&device)?.detach_and_protect(),
-            Self::Eject { device } => device::Device::at(&device)?.eject(),
+            Self::Detach { device } => in_hand::detach(&device),
+            Self::Eject { device } => in_hand::eject(&device),
             Self::Cache(command) => command.run(),
             Self::Status(command) => command.run(),
             Self::Null(command) => command.run(),
@@ -206,7 +208,10 @@ impl Command {
 }
 
 fn tool() -> anyhow::Result<ExitCode> {
-    match Cli::try_parse() {
+    match manual::syntax()
+        .try_get_matches()
+        .and_then(|matches| Cli::from_arg_matches(&matches))
+    {
         Ok(cli) => cli.command.run(),
         // To those who know fsck, the usual 2 would ask for a reboot.
         Err(error)

@@ -2,9 +2,12 @@
 
 //! The file system that `optiblk format --mkfs` makes on a new volume.
 
-use crate::{attach, driver::Driver, output, size, system::run};
+use crate::{
+    attach, device::Device, driver::Driver, mounted::mount_for_writing, output, size, system::run,
+};
 use anyhow::{ensure, Context, Result};
 use clap::ValueEnum;
+use rustix::fs::{chownat, AtFlags, Gid, Uid};
 use std::{env, path::Path, process::Command};
 
 const XFS_LEAST: u64 = 300 << 20;
@@ -15,6 +18,36 @@ pub(crate) enum FileSystem {
     Xfs,
     Udf,
     Vfat,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Owner(Uid, Gid);
+
+impl Owner {
+    /// A user, with that user's own group.
+    pub(crate) fn named(user: &str) -> Result<Self, String> {
+        let id = |option| {
+            run(Command::new("id").args([option, "--", user]))
+                .ok()?
+                .parse()
+                .ok()
+        };
+        let (uid, gid) = id("-u").zip(id("-g")).ok_or("there is no such user")?;
+
+        Ok(Self(Uid::from_raw(uid), Gid::from_raw(gid)))
+    }
+
+    fn give_top_folder(self, device: &Device, kind: &str) -> Result<()> {
+        let mount = mount_for_writing(device, kind)?;
+
+        Ok(chownat(
+            mount,
+            ".",
+            Some(self.0),
+            Some(self.1),
+            AtFlags::empty(),
+        )?)
+    }
 }
 
 struct Recipe {
@@ -79,7 +112,13 @@ impl FileSystem {
     }
 
     /// Makes it, with as much of `label` as it has room for. Returns its name.
-    pub(crate) fn make(self, target: &Path, label: &str, speed: Option<u32>) -> Result<String> {
+    pub(crate) fn make(
+        self,
+        target: &Path,
+        label: &str,
+        speed: Option<u32>,
+        owner: Option<Owner>,
+    ) -> Result<String> {
         let recipe = self.recipe();
         let is_plain = |c: char| c.is_ascii_alphanumeric() || " -_".contains(c);
         let label = match self {
@@ -94,11 +133,17 @@ impl FileSystem {
             .args(options)
             .args((!label.is_empty()).then_some(label));
 
+        let kind: String = self
+            .to_possible_value()
+            .map_or(String::new(), |value| value.get_name().into());
         let mut make = || {
             let (device, _) = attach::Command::uncached(target, speed).attach()?;
             let made = output::spin(format!("running {}", recipe.program), || {
                 run(command.arg(&device.node))
             });
+            let made = made
+                .and_then(|_| owner.map_or(Ok(()), |owner| owner.give_top_folder(&device, &kind)));
+
             made.and(device.detach())
         };
         make().with_context(|| {
@@ -107,8 +152,6 @@ impl FileSystem {
                 recipe.program
             )
         })?;
-        Ok(self
-            .to_possible_value()
-            .map_or(String::new(), |value| value.get_name().into()))
+        Ok(kind)
     }
 }

@@ -3,6 +3,7 @@
 //! `mount.optiblk` and `umount.optiblk`, which mount(8) and umount(8) call.
 
 mod options;
+mod source;
 mod unmount;
 
 pub(crate) use unmount::Unmount;
@@ -13,14 +14,16 @@ use crate::{
     follower::{self, MAX_DIRTY},
     output, size,
     status::Report,
-    system::{limit_dirty_data, run, same, set_read_only, signature},
+    system::{limit_dirty_data, run, set_read_only},
 };
-use anyhow::{anyhow, bail, ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use clap::Parser;
 use optiblk_core::error::Error;
 use options::Options;
+use source::Source;
 use std::{
-    fs::File,
+    fs::{self, File},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     process::{Command, Stdio},
 };
@@ -30,7 +33,8 @@ pub(crate) const FAILURE: u8 = 32;
 
 const OPTIONS: &str = "\
 Every option of 'optiblk attach' is a mount option, without its dashes: cache=PARTITION, no-cache, \
-at=POINT, volatile, verify=off and so on. ro attaches read-only, unless volatile is given. \
+at=POINT, volatile, verify=off and so on. With ro or at=POINT, nothing is written, and a journal is replayed in memory. \
+A LUKS volume is unlocked, with key-file=FILE if that is given. A volume with one partition mounts that partition. \
 fstype=TYPE names the file system, which gets all other options, and noatime unless another is chosen.
 
 On a write-once disc, ext4 and XFS show only as much free space as the disc can take. A disc that is \
@@ -77,6 +81,13 @@ fn source_of(folder: &Path) -> Option<PathBuf> {
         "--mountpoint",
     ]);
     Some(run(findmnt.arg(folder)).ok()?.lines().next_back()?.into())
+}
+
+/// The device below the file system that is mounted on `folder`.
+fn device_of(folder: &Path) -> Result<Option<Device>> {
+    let source = source_of(folder).unwrap_or(folder.into());
+
+    fs::metadata(source).map_or(Ok(None), |source| Device::below(source.rdev()))
 }
 
 /// A call of mount(8) or umount(8) that does not call us again.
@@ -140,6 +151,9 @@ impl Mount {
 
         let (device, report) = attach.clone().attach()?;
         match reason_for_read_only(&device, &report).filter(|_| !options.is_read_only()) {
+            None if !attach.is_volatile() && (options.is_read_only() || device.past) => {
+                self.mount_read_only(device, &report, attach, options)
+            }
             None => self.mount_as_asked(device, options),
             Some(reason) => {
                 self.mount_read_only(device, &report, attach, options)?;
@@ -151,13 +165,13 @@ impl Mount {
 
     /// `mount -a` cannot tell, since the kernel names the device as the source.
     fn is_mounted_already(&self) -> Result<bool> {
-        let Some(source) = source_of(&self.folder) else {
+        let Some(mounted) = device_of(&self.folder)? else {
             return Ok(false);
         };
 
         Ok(Device::on(&self.target)?
             .iter()
-            .any(|device| same(&device.node, &source)))
+            .any(|device| device.node == mounted.node))
     }
 
     fn remount(&self, options: &Options) -> Result<()> {
@@ -174,8 +188,12 @@ impl Mount {
     fn mount_as_asked(&self, device: Device, mut options: Options) -> Result<()> {
         let uses_disc_up = device.room().is_some() && device.is_writing()?;
         let is_xfs = || {
-            let named = options.fs_type.clone();
-            named.or_else(|| signature(&device.node)).as_deref() == Some("xfs")
+            options
+                .fs_type
+                .clone()
+                .or_else(|| Source::find(&device).kind)
+                .as_deref()
+                == Some("xfs")
         };
 
         // XFS would otherwise allocate far ahead of a growing file, where the follower has no say.
@@ -184,7 +202,7 @@ impl Mount {
         }
         limit_dirty_data(&device.node, MAX_DIRTY);
 
-        let device = self.mount_or_detach(device, &options)?;
+        let (device, _) = self.mount_or_detach(device, options)?;
         if uses_disc_up {
             self.watch_free_space(&device).with_context(|| {
                 format!("{} is mounted, but unsafe to write", self.folder.display())
@@ -198,7 +216,7 @@ impl Mount {
     fn watch_free_space(&self, device: &Device) -> Result<()> {
         let folder = File::open(&self.folder)?;
 
-        if follower::can_follow(&folder)? {
+        if !device.has_layers() && follower::can_follow(&folder)? {
             drop(folder);
             return follower::start(device);
         }
@@ -226,37 +244,54 @@ impl Mount {
     ) -> Result<()> {
         options.add("ro");
 
-        let has_no_writer = report.unasked_read_only().is_some();
-        if has_no_writer && succeeds(self.command(&device.node, &options).stderr(Stdio::null()))? {
-            return Ok(());
+        let (source, is_ours) = (
+            Source::find(&device),
+            report
+                .text("layout")
+                .is_some_and(|layout| layout != "plain"),
+        );
+
+        if !is_ours {
+            return self.mount_or_detach(device, options).map(drop);
+        }
+        // A second attempt would ask for the passphrase again.
+        if !device.is_writing()? && !source.is_encrypted() {
+            let mut options = options.clone();
+
+            source.complete(&device, report, &mut options)?;
+            if succeeds(self.command(&source.node, &options).stderr(Stdio::null()))? {
+                return Ok(());
+            }
         }
         device.detach()?;
 
-        let device = self.mount_or_detach(attach.volatile().attach_quietly()?, &options)?;
+        let (_, source) = self.mount_or_detach(attach.volatile().attach_quietly()?, options)?;
         // A remount for writing would accept files that are dropped at the unmount.
-        set_read_only(&device.node)
+        set_read_only(&source.node)
     }
 
-    fn mount_or_detach(&self, device: Device, options: &Options) -> Result<Device> {
-        let mounted = succeeds(&mut self.command(&device.node, options));
-        if matches!(mounted, Ok(true)) {
-            return Ok(device);
-        }
-        let advice = match Report::of_device(&device)? {
-            report if report.text("state") == Some("empty") => {
-                report.text("reason").unwrap_or_default().into()
+    fn mount_or_detach(&self, device: Device, mut options: Options) -> Result<(Device, Source)> {
+        let mut mount = || {
+            let (source, report) = (
+                Source::open(&device, &options)?,
+                Report::of_device(&device)?,
+            );
+
+            source.complete(&device, &report, &mut options)?;
+            if !succeeds(&mut self.command(&source.node, &options))? {
+                bail!(source.advice(&device, &report));
             }
-            _ if signature(&device.node).is_none() => {
-                "it has no file system; attach it, and make one".into()
-            }
-            report if options.is_read_only() && report.text("state") != Some("volatile") => {
-                "if its journal has to be replayed, add the option volatile".into()
-            }
-            _ => String::from("it is detached again"),
+            Ok(source)
         };
-        device.detach()?;
-        mounted?;
-        Err(anyhow!("{}: not mounted: {advice}", self.target.display()))
+
+        match mount() {
+            Ok(source) => Ok((device, source)),
+            Err(error) => {
+                source::close(&device)?;
+                device.detach()?;
+                Err(error.context(format!("{}: not mounted", self.target.display())))
+            }
+        }
     }
 
     fn command(&self, node: &Path, options: &Options) -> Command {

@@ -40,13 +40,15 @@ fn kind_of(device: &Device) -> Result<String> {
     }
 }
 
-/// Mounts ext4 without a mount point, so that the mount ends with the descriptor. No follower guards its free space.
-pub(crate) fn mount_for_writing(device: &Device) -> rustix::io::Result<OwnedFd> {
-    let context = fsopen("ext4", FsOpenFlags::FSOPEN_CLOEXEC)?;
+/// Mounts a file system of this `kind` without a mount point, so that the mount ends with the descriptor. No follower guards its free space.
+pub(crate) fn mount_for_writing(device: &Device, kind: &str) -> rustix::io::Result<OwnedFd> {
+    let context = fsopen(kind, FsOpenFlags::FSOPEN_CLOEXEC)?;
 
     fsconfig_set_string(&context, "source", &device.node)?;
     // Each commit of the journal costs a flush of the drive.
-    fsconfig_set_string(&context, "commit", "60")?;
+    if kind == "ext4" {
+        fsconfig_set_string(&context, "commit", "60")?;
+    }
     fsconfig_create(&context)?;
     fsmount(
         &context,

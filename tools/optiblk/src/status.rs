@@ -4,7 +4,7 @@
 
 mod text;
 
-use crate::{device::Device, output, size, target::Target};
+use crate::{device::Device, in_hand, output, size, target::Target};
 use anyhow::{Context, Result};
 use clap::Args;
 use optiblk::archive::Archive;
@@ -24,7 +24,7 @@ const RELEASED_READ_ONLY_REASON: &str = "it was attached read-only";
 
 #[derive(Args)]
 pub(crate) struct Command {
-    /// /dev/optiblkN, or a drive, block device or image file, attached or not
+    /// A mount point, /dev/optiblkN, or a drive, block device or image file, attached or not
     #[arg(value_name = "DEVICE|TARGET")]
     path: Option<PathBuf>,
     /// Print JSON: an object, or without an argument an array of them
@@ -35,7 +35,8 @@ pub(crate) struct Command {
 impl Command {
     pub(crate) fn run(self) -> Result<()> {
         if let Some(path) = &self.path {
-            let report = Report::of_path(path).with_context(|| path.display().to_string())?;
+            let report = Report::of_path(&in_hand::resolve(path)?)
+                .with_context(|| path.display().to_string())?;
             return output::print(if self.json {
                 format!("{:#}", json!(report.0))
             } else {

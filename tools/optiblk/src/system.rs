@@ -65,7 +65,7 @@ pub(crate) fn run(command: &mut Command) -> Result<String> {
     let name = command.get_program().to_string_lossy().into_owned();
     let output = command
         .output()
-        .with_context(|| format!("cannot start {name}; is it installed, and are you root?"))?;
+        .with_context(|| format!("cannot start {name}; is it installed?"))?;
     ensure!(
         output.status.success(),
         "{}",

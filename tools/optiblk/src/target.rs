@@ -10,7 +10,7 @@ pub(crate) use held::Held;
 
 use crate::{
     device::Device,
-    loop_device,
+    foreign, loop_device,
     null::{self, FileStore},
     system::{block_folder, nodes_in, patiently, same},
 };
@@ -55,7 +55,9 @@ fn explain(error: io::Error) -> anyhow::Error {
         ErrorKind::ResourceBusy | ErrorKind::WouldBlock | ErrorKind::ExecutableFileBusy => {
             anyhow!("it is in use: mounted, or held by another device or program")
         }
-        ErrorKind::PermissionDenied => anyhow!("permission denied; run this as root"),
+        ErrorKind::PermissionDenied if !rustix::process::geteuid().is_root() => {
+            anyhow!("permission denied; run this as root")
+        }
         _ => anyhow!(error).context("cannot open it"),
     }
 }
@@ -90,6 +92,8 @@ impl Target {
                 optiblk_sim::image::is_image(&mut store).map_err(|error| store.explain(error))?;
             if null {
                 Kind::NullImage
+            } else if let Some(refusal) = foreign::container(&File::open(path)?) {
+                bail!(refusal);
             } else {
                 Kind::Image
             }

@@ -56,7 +56,7 @@ test_fstab_mounts_by_link_and_a_read_only_mount_never_writes() {
 	export LIBMOUNT_FSTAB=$PWD/fstab
 	mount -a
 	mount -a
-	equal "$(findmnt -no OPTIONS mnt)" rw,noatime,commit=60
+	equal "$(findmnt -no OPTIONS mnt)" rw,noatime,commit=60,stripe=16
 	mount -o remount,ro mnt
 	refused 'read-only' touch mnt/file
 	mount -o remount,rw mnt
@@ -68,7 +68,9 @@ test_fstab_mounts_by_link_and_a_read_only_mount_never_writes() {
 
 	optiblk null load "$link" disc.img
 	written=$(drive_stat sectors_written)
-	refused 'add the option volatile' mount -r mnt
+	mount -r mnt
+	equal "$(<mnt/file)" kept
+	umount mnt
 	mount -o ro,volatile mnt
 	equal "$(<mnt/file)" kept
 	umount mnt

@@ -59,14 +59,14 @@ test_monthly_backup_restores_an_earlier_month() {
 	equal "$(drive_stat violations) $(optiblk status --json)" '0 []'
 }
 
-test_encrypted_disc_keeps_no_plain_text_and_its_mark_is_crash_consistent() {
+test_encrypted_disc_keeps_no_plain_text_and_its_mark_is_clean() {
 	drive_with dvd+r --size 128M
 	mkdir mnt
 	noise 32 key
 	LUKS_OPTIONS='--pbkdf pbkdf2 --pbkdf-force-iterations 1000' /src/samples/encrypted-disc open "$drive" mnt key
 	echo 'a very secret sentence' >mnt/secret
 	optiblk mark "$drive" first 2>said
-	grep crash-consistent said
+	[[ ! -s said ]]
 	rm mnt/secret
 	/src/samples/encrypted-disc close "$drive" mnt
 	equal "$(grep -caF 'very secret' disc.img)" 0

@@ -7,7 +7,11 @@
 test_manual_pages_and_completions_have_every_command() {
 	local command commands
 	optiblk manuals pages
-	commands=$(optiblk --help | sed -n '/^Commands/,/^$/s/^  \([a-z]*\) .*/\1/p' | grep -vx help)
+	commands=$(optiblk --help | sed -n 's/^  \([a-z]\+\) .*/\1/p')
+	equal "$(head -n 2 <<<"$commands" | xargs)" 'format status'
+	optiblk --help | grep 'mount -t optiblk'
+	equal "$(grep -L 'SEE ALSO' pages/*)$(grep -LzP 'EXAMPLES\n\.nf\n[^.]' pages/*)" ''
+	grep -A 1 SYNOPSIS pages/optiblk-format.8 | grep -F 'parity\fR \fIPERCENT'
 	for command in $commands; do
 		grep -q "optiblk $command" "pages/optiblk-$command.8"
 	done

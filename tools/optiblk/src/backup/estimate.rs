@@ -9,13 +9,12 @@ use super::{
 };
 use crate::{
     catalog::{Set, State},
-    follower,
+    format::room_for_files,
     loaded::Loaded,
     size,
 };
 use anyhow::{ensure, Context, Result};
-use optiblk::Process;
-use optiblk_core::{device::Medium, layout::common::format, ondisc::superblock::HEAD_SECTORS};
+use optiblk_core::{device::Medium, layout::common::format};
 
 /// About what a backup gets of a blank disc, after both shares of parity, the margin, and the sessions.
 fn room_of_blank(medium: &Medium) -> Result<u64> {
@@ -23,13 +22,8 @@ fn room_of_blank(medium: &Medium) -> Result<u64> {
         parity_permille: Some(PARITY_PERMILLE),
         ..format::Plan::default()
     };
-    let (disc, session) = (
-        medium.capacity.offset(),
-        medium.cost_of_sessions(1, HEAD_SECTORS),
-    );
-    let left = plan.room_for_writes::<Process>(medium)?;
 
-    Ok(follower::spendable_when_new(disc.size(), left.size(), session.size()) / 65 * 64)
+    Ok(room_for_files(&plan, medium)? / 65 * 64)
 }
 
 /// The blank discs that files of these `sizes` take, after an open disc with this much `free`.

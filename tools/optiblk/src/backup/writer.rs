@@ -174,7 +174,7 @@ fn write_files(
         ends_run: false,
     };
 
-    let mount = mount_for_writing(device).context("its file system cannot be mounted")?;
+    let mount = mount_for_writing(device, "ext4").context("its file system cannot be mounted")?;
     let tree = DiscTree::new(Confined::below(mount.as_fd())?, &plan.root);
     let mut backlog = Counter(0);
 
@@ -257,7 +257,7 @@ pub(super) fn write(drive: &Drive<'_>, disc: Disc, plan: &Plan) -> Result<Writte
     let is_new = disc.room_bytes == 0;
 
     if is_new {
-        FileSystem::Ext4.make(drive.path, &disc.label, None)?;
+        FileSystem::Ext4.make(drive.path, &disc.label, None, None)?;
     }
     let (set, (device, _)) = (
         &drive.set,

@@ -8,11 +8,12 @@ use clap::{Args, FromArgMatches};
 use std::{ffi::OsString, path::Path};
 
 /// Mount options, sorted by whom they are for.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Options {
     driver: Vec<String>,
     file_system: Vec<String>,
     pub(super) fs_type: Option<String>,
+    pub(super) key_file: Option<String>,
 }
 
 fn attach_syntax() -> clap::Command {
@@ -31,6 +32,8 @@ impl Options {
             let (name, value) = item.split_once('=').unwrap_or((item, ""));
             if name == "fstype" {
                 options.fs_type = Some(value.into());
+            } else if name == "key-file" {
+                options.key_file = Some(value.replace('"', ""));
             } else if syntax
                 .get_arguments()
                 .any(|arg| arg.get_long() == Some(name))

@@ -2,13 +2,12 @@
 
 //! `umount.optiblk`. It succeeds only if all that was written has reached the disc.
 
-use super::{internal, source_of, succeeds};
+use super::{device_of, internal, source, succeeds};
 use crate::{
     device::Device,
     follower::{Record, MAX_DIRTY},
     output, protecting, size,
     status::Report,
-    system::same,
 };
 use anyhow::{bail, ensure, Result};
 use clap::Parser;
@@ -79,9 +78,7 @@ fn flush(device: &Device) -> Result<Option<String>> {
 impl Unmount {
     pub(crate) fn run(self) -> Result<()> {
         let name = self.folder.display();
-        let source = source_of(&self.folder).unwrap_or(self.folder.clone());
-        let Some(device) = Device::find(&source)?.filter(|device| same(&device.node, &source))
-        else {
+        let Some(device) = device_of(&self.folder)? else {
             return self.unmount();
         };
         let (record, node) = (Record::of(&device.node), device.node.display());
@@ -96,7 +93,7 @@ impl Unmount {
             protecting::is_due(&Report::of_device(&device)?),
         );
         // The unmount has succeeded, whoever else has the device.
-        let (loss, state) = match device.try_detach() {
+        let (loss, state) = match source::close(&device).and_then(|()| device.try_detach()) {
             Ok(loss) => (loss, "is detached"),
             Err(error) => {
                 output::tell(format_args!("{error:#}; run 'optiblk detach {node}' later"));

@@ -3,8 +3,10 @@
 //! A status for people.
 
 use super::{Report, Value};
-use crate::output;
-use crate::size;
+use crate::{
+    follower::{self, Room},
+    output, size,
+};
 use std::fmt;
 
 type Lines = Vec<(&'static str, String)>;
@@ -47,6 +49,43 @@ impl Report {
         })
     }
 
+    /// What a user asks first of any volume of ours.
+    fn leading_lines(&self) -> Lines {
+        let room = match (self.word("layout"), self.word("state")) {
+            ("log", "writable" | "low") => {
+                let room = Room {
+                    left: self.number("free_bytes"),
+                    ..Room::default()
+                };
+
+                format!(
+                    "about {} for more files; deleting gives none back",
+                    size::human(follower::spendable(self, room, 0).0)
+                )
+            }
+            _ => String::new(),
+        };
+        let is_healthy = ["notice", "loss"]
+            .iter()
+            .all(|name| self.text(name).is_none())
+            && self.number("marked_sectors") == 0;
+        let health = if is_healthy {
+            "no damage is known; 'optiblk check' reads all of the disc"
+        } else {
+            ""
+        };
+
+        vec![
+            ("label", output::plain(self.word("label"))),
+            ("state", self.explained("state", "reason")),
+            ("room", room),
+            ("health", health.into()),
+            ("notice", self.word("notice").into()),
+            ("warning", self.management_low().unwrap_or_default()),
+            ("loss", self.word("loss").into()),
+        ]
+    }
+
     /// Those of any volume of ours, around the line for its `disc`.
     fn volume_lines(&self, disc: (&'static str, String)) -> Lines {
         let verify = if self.0.get("verify") == Some(&Value::Bool(true)) {
@@ -57,7 +96,6 @@ impl Report {
         let attached = |text: String| self.text("device").map(|_| text).unwrap_or_default();
         let [size, live] = ["size_bytes", "live_bytes"].map(|name| self.size(name));
         vec![
-            ("label", output::plain(self.word("label"))),
             ("id", self.word("id").into()),
             (
                 "layout",
@@ -67,10 +105,6 @@ impl Report {
                     self.time("created_time")
                 ),
             ),
-            ("state", self.explained("state", "reason")),
-            ("notice", self.word("notice").into()),
-            ("warning", self.management_low().unwrap_or_default()),
-            ("loss", self.word("loss").into()),
             ("volume", format!("{size}, of which {live} hold data")),
             disc,
             ("written", self.size("written_bytes")),
@@ -127,22 +161,24 @@ impl Report {
             ),
         };
         let published = match self.number("published") {
+            0 if self.number("publish_cost_bytes") > 0 => {
+                "nothing is published, so other computers see none of the files".into()
+            }
             0 => String::new(),
             point => format!("point {point} is what other computers see"),
         };
         let cost = Some(self.number("publish_cost_bytes")).filter(|&bytes| bytes > 0);
 
+        lines.splice(..0, [("parity", self.parity()), ("shown", published)]);
         lines.extend([
             flushes,
             ("skipped", self.skips()),
-            ("parity", self.parity()),
             (
                 "origin",
                 self.text("origin")
                     .map(|id| format!("a copy of the volume {id}"))
                     .unwrap_or_default(),
             ),
-            ("shown", published),
             ("publish", cost.map(size::publish_cost).unwrap_or_default()),
         ]);
         lines
@@ -323,8 +359,12 @@ impl fmt::Display for Report {
             Some(_) => self.plain_lines(),
             None => vec![("state", self.explained("state", "reason"))],
         };
-        let mut lines = lines
+        let is_ours = !matches!(self.text("layout"), None | Some("plain"));
+        let mut lines = is_ours
+            .then(|| self.leading_lines())
             .into_iter()
+            .flatten()
+            .chain(lines)
             .chain(self.cache_lines())
             .filter(|(_, text)| !text.is_empty());
         lines.try_for_each(|(name, text)| write!(f, "\n  {name:9}{text}"))
