@@ -42,6 +42,14 @@ test_backup() {
 	diff -r photos restored
 }
 
+test_guide() {
+	drive_with bd-r --size 64M
+	optiblk null blank stick.img --media dvd+rw --size 64M
+	optiblk null load "$(optiblk null add)" stick.img
+	examples guide
+	equal "$(<first) $(optiblk cache status /dev/vda --json | jq '.discs | length')" 'picture 1'
+}
+
 test_use() {
 	drive_with bd-r --size 64M
 	examples use
