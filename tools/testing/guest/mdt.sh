@@ -117,13 +117,17 @@ test_d12_a_superblock_is_rewritten_2000_times() {
 	small dvd+rw
 	noise 64K data
 	store data
+	# A small flush would end at the journal, and spare the packet its wear. One that zeroes a packet does not.
 	python3 - "$dev" <<-'END'
-		import mmap, os, sys
-		device = os.open(sys.argv[1], os.O_WRONLY | os.O_DIRECT | os.O_DSYNC)
+		import fcntl, mmap, os, struct, sys
+		BLKZEROOUT = 0x127F
+		device = os.open(sys.argv[1], os.O_WRONLY | os.O_DIRECT)
 		block = mmap.mmap(-1, 2048)
 		for _ in range(2000):
 		    block[:] = os.urandom(2048)
 		    os.pwrite(device, block, 0)
+		    fcntl.ioctl(device, BLKZEROOUT, struct.pack("QQ", 1 << 20, 1 << 16))
+		    os.fsync(device)
 		open("data", "r+b").write(block)
 	END
 	reattach
