@@ -244,16 +244,11 @@ impl Mount {
     ) -> Result<()> {
         options.add("ro");
 
-        let (source, is_ours) = (
-            Source::find(&device),
-            report
-                .text("layout")
-                .is_some_and(|layout| layout != "plain"),
-        );
-
-        if !is_ours {
+        if !report.is_ours() {
             return self.mount_or_detach(device, options).map(drop);
         }
+        let source = Source::find(&device);
+
         // A second attempt would ask for the passphrase again.
         if !device.is_writing()? && !source.is_encrypted() {
             let mut options = options.clone();

@@ -156,16 +156,20 @@ impl Report {
         output::time(self.number(name))
     }
 
+    /// Whether there is a disc, and optiblk has formatted it.
+    pub(crate) fn is_ours(&self) -> bool {
+        !matches!(self.text("layout"), None | Some("plain"))
+    }
+
     /// Why a volume of ours takes no writes, unless the user has asked for that.
     pub(crate) fn unasked_read_only(&self) -> Option<&str> {
-        let is_ours = !matches!(self.text("layout"), None | Some("plain"));
         let is_asked = match self.text("reason_code") {
             Some(code) => code == Error::ReadOnly.code(),
             // A module from before `reason_code` may still be loaded.
             None => self.text("reason") == Some(RELEASED_READ_ONLY_REASON),
         };
 
-        self.text("reason").filter(|_| is_ours && !is_asked)
+        self.text("reason").filter(|_| self.is_ours() && !is_asked)
     }
 
     /// A sentence about the dead zones that writing has crossed since the attach, if there are any.

@@ -73,9 +73,9 @@ impl<'a> Drive<'a> {
             if is_ahead && is_label_of(recorded.report.text("label"), name) {
                 recorded
                     .import(path, catalog, Some(name))
-                    .context(WrongDisc("this disc is not continued".into()))?;
+                    .context(WrongDisc("the backup cannot go on with this disc".into()))?;
                 output::tell_all(path, recorded.is_sealed().then(|| {
-                    "the catalogue has been taken over from this full disc; if the set has a later disc, put that in, and no blank disc".into()
+                    "the catalogue has been rebuilt from this full disc; if the set has a newer disc, put that one in next, since a blank disc would split the set's history".into()
                 }));
             }
         }

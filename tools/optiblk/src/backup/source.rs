@@ -31,7 +31,7 @@ pub(super) fn trusted_change_time(changed: i64) -> Option<i64> {
     })
 }
 
-fn has_changed() -> io::Error {
+pub(super) fn has_changed() -> io::Error {
     io::Error::other("it has changed while it was read")
 }
 

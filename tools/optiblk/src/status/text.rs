@@ -359,8 +359,8 @@ impl fmt::Display for Report {
             Some(_) => self.plain_lines(),
             None => vec![("state", self.explained("state", "reason"))],
         };
-        let is_ours = !matches!(self.text("layout"), None | Some("plain"));
-        let mut lines = is_ours
+        let mut lines = self
+            .is_ours()
             .then(|| self.leading_lines())
             .into_iter()
             .flatten()

@@ -6,7 +6,7 @@ use super::Writer;
 use crate::{
     backup::{
         plan::{report, Change},
-        source::{trusted_change_time, Difference, Source, BLOCK_BYTES},
+        source::{has_changed, trusted_change_time, Difference, Source, BLOCK_BYTES},
         tree::place_of,
     },
     catalog::{journal, name, Copy, Entry},
@@ -304,9 +304,7 @@ impl Writer<'_> {
                 difference = compare(bytes.clone())?;
             }
             if difference.sha256 != sha256 {
-                return Err(
-                    Unreadable(io::Error::other("it has changed while it was read")).into(),
-                );
+                return Err(Unreadable(has_changed()).into());
             }
             if bytes.is_empty()
                 || !self.write_copy(job, &place, difference, old.map(|(file, _)| file), false)?
