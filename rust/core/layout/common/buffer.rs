@@ -124,7 +124,8 @@ impl<H: Host> Buffer<H> {
         sectors <= self.capacity() - self.sectors() && ranges as usize <= self.open_zeroed.0.spare()
     }
 
-    /// Whether the open batch is large enough to be worth a commit of its own.
+    /// Whether the open batch is large enough to be worth a commit of its own: three quarters of the buffer.
+    /// The last quarter accepts new writes while that commit runs.
     pub(crate) fn is_ripe(&self) -> bool {
         self.holds(12)
     }

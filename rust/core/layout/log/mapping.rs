@@ -84,7 +84,8 @@ impl Link {
     }
 }
 
-/// The number of the newest record that record `number` leaves in the chain.
+/// The number of the newest record that record `number` leaves in the chain. Merging by powers of 8 gives
+/// attach a short chain to follow, and no write has to wait for the whole map to be written.
 pub(super) fn merges_down_to(number: u32) -> u32 {
     number.saturating_sub(1 << (number.trailing_zeros().min(30) / 3 * 3))
 }

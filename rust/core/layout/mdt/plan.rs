@@ -32,7 +32,8 @@ use crate::{
 /// the journal would wear out under that traffic. A power cut can then tear one packet of the run.
 const BULK: Sectors = Sectors(512);
 
-/// The most packets that a commit may touch and still be deferred. Each goes to the journal twice.
+/// The most packets that a commit may touch and still be deferred. Each packet goes to the journal
+/// twice, because the journal has the only copy of a deferred flush.
 const MAX_DEFERRED: usize = 6;
 
 /// A data packet that a commit changes.

@@ -7,7 +7,8 @@
 
 const MIB: u64 = 1 << 20;
 
-/// The most data that may wait in the page cache.
+/// The most data that may wait in the page cache. Dirty pages still have to fit on the disc when the file
+/// system is stopped, and they bound how far a fast writer can overrun the follower.
 pub(crate) const MAX_DIRTY: u64 = 16 * MIB;
 
 /// The margin of any disc that is large enough for it.
@@ -63,6 +64,10 @@ pub(crate) struct Budget {
 
 impl Budget {
     /// For a disc of this size. A `slip` volume has `spares` for its overwrites.
+    ///
+    /// The margin pays for metadata and for a clean unmount. It is 1/64 of the disc, from 8 to 512 MiB. So
+    /// that file data keeps most of a small medium, the margin is at most a sixth of the disc, and on `slip`
+    /// at most a quarter of the spares, or half of small spares.
     pub(crate) fn new(disc: u64, spares: Option<u64>) -> Self {
         let margin = (disc / 64).clamp(LEAST_MARGIN.min(disc / 6), 512 * MIB);
         let share = |spares: u64| (spares / 4).max(LEAST_MARGIN.min(spares / 2));

@@ -25,6 +25,7 @@ use crate::{
 };
 
 /// The most bad units in a row, within the last commit, that pass for defects of the blank disc.
+/// A longer run could hide a completed flush, so the volume then opens read-only.
 const MAX_DEFECTIVE_UNITS: u32 = 4;
 
 /// What the walk has found near the end of the log.

@@ -45,7 +45,8 @@ pub(super) struct Outcome {
 /// A pass stops sending for a read only after this much: 2 MiB. On CD-R and DVD-R, each stop costs a link.
 const MIN_BEFORE_STOP: Sectors = Sectors(1024);
 
-/// Nor does it stop with less room than this left, since the room of a write makes no allowance for links.
+/// A pass does not stop for a read with less free space than this: 16 MiB. Each stop costs a link, and the
+/// space that is reserved for an accepted write makes no allowance for links.
 const MIN_ROOM_FOR_STOP: Sectors = Sectors(8 * 1024);
 
 /// A pass whose units have been flushed, and how far they have been read back.
