@@ -81,6 +81,7 @@ impl GroupOperations for Root {
                 speed: 19,
                 cache: 10,
                 trust_rewritable: 11,
+                trust_damaged: 29,
                 bypass: 12,
                 bypass_rate_kib: 13,
                 bypass_distance_kib: 14,

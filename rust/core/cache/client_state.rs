@@ -120,7 +120,13 @@ impl<H: Host> Cache<H> {
         true
     }
 
-    fn assign_row(
+    /// Ends the client's use of its row, so that its disc is read uncached. The row's blocks stay.
+    pub(super) fn leave_row(&mut self, client: ClientId) {
+        self.update_client(client, |state| state.row = None);
+    }
+
+    /// Lets the client use the sectors of `row` from `start` to the end of `disc`.
+    pub(super) fn assign_row(
         &mut self,
         client: ClientId,
         row: Option<DiscRow>,

@@ -6,10 +6,10 @@ use crate::{
     base::{
         codec::encode,
         host::Host,
-        units::{DiscSector, Id, Sectors, Span},
+        units::{DiscSector, Id, Sectors, Span, SECTOR_BYTES},
     },
-    device::{Fetch, Medium, RUN_OUT},
-    error::Result,
+    device::{DriveError, Fetch, Medium, PAIR, RUN_OUT},
+    error::{local, Result},
     ondisc::{notice, superblock::Label},
 };
 
@@ -20,6 +20,9 @@ const SAMPLE: Sectors = Sectors(32);
 /// descriptors, the end, and the search for a superblock in the first and the last track, they cost
 /// eight seeks.
 const MIDDLE_SAMPLES: u32 = 4;
+
+/// The most sectors in all samples: three at the descriptors, those in the middle, and one at the end.
+const SAMPLED: Sectors = Sectors((3 + MIDDLE_SAMPLES + 1) * SAMPLE.0);
 
 /// What the samples of a foreign disc have shown.
 pub(crate) struct Identity {
@@ -105,4 +108,70 @@ pub(crate) fn sample<H: Host>(read: &mut Fetch<'_>, medium: &Medium) -> Result<I
         label: label.unwrap_or_default(),
         zeros,
     })
+}
+
+/// The sample sectors of a damaged disc, as far as they can be read.
+pub(super) struct ReadableSamples<H: Host> {
+    medium: Medium,
+    /// The sectors of all samples in disc order, with zeros in the place of the unreadable ones.
+    data: H::Array<u8>,
+    is_readable: H::Array<bool>,
+    /// The error of the last read that failed.
+    read_error: DriveError,
+}
+
+impl<H: Host> ReadableSamples<H> {
+    /// Reads the samples. Returns `None` if what can be read is too little to tell discs apart: less than
+    /// half of the sectors, or only zeros.
+    pub(super) fn read(drive: &mut Fetch<'_>, medium: &Medium) -> Result<Option<Self>> {
+        let mut this = Self {
+            medium: *medium,
+            data: H::zeros(SAMPLED.bytes())?,
+            is_readable: H::array(SAMPLED.index(), || false)?,
+            read_error: DriveError::NotCached,
+        };
+        let (mut done, mut readable) = (Sectors(0), Sectors(0));
+
+        for pair in sample_spans(medium).flat_map(|span| span.split(PAIR)) {
+            let data = &mut this.data[done.byte_range(pair.len())];
+
+            if let Some(error) = local(drive(pair.start, data))? {
+                this.read_error = error;
+                data.fill(0);
+            } else {
+                this.is_readable[done.index()..][..pair.len().index()].fill(true);
+                readable += pair.len();
+            }
+            done += pair.len();
+        }
+        let is_enough = readable >= done - readable && this.data.iter().any(|&byte| byte != 0);
+
+        Ok(is_enough.then_some(this))
+    }
+
+    /// The identity that the disc has if its unreadable sample sectors hold what `substitute` reads.
+    pub(super) fn identity_with(&self, substitute: &mut Fetch<'_>) -> Result<Id> {
+        let read = &mut |start: DiscSector, buffer: &mut [u8]| {
+            let earlier = sample_spans(&self.medium).take_while(|span| span.start < start);
+            let first: usize = earlier.map(|span| span.len().index()).sum();
+            let stored = self.data.chunks(SECTOR_BYTES).zip(self.is_readable.iter());
+            let sectors = Span::at(start, Sectors::in_buffer(buffer)).iter();
+
+            for ((out, at), (data, &is_readable)) in buffer
+                .chunks_mut(SECTOR_BYTES)
+                .zip(sectors)
+                .zip(stored.skip(first))
+            {
+                if is_readable {
+                    out.copy_from_slice(data);
+                } else {
+                    // An error of the medium makes `sample` try again without a run-out, as the disc's own did.
+                    substitute(at, out).map_err(|_| self.read_error)?;
+                }
+            }
+            Ok(())
+        };
+
+        sample::<H>(read, &self.medium).map(|found| found.id)
+    }
 }

@@ -75,6 +75,8 @@ pub struct Settings {
     pub fetch_kib: u32,
     /// Recognise a foreign rewritable disc by its samples, as if it could not change.
     pub trust_rewritable: bool,
+    /// Recognise a foreign disc by the sample sectors that can still be read, if they match one cached disc.
+    pub trust_damaged: bool,
 }
 
 impl Settings {
@@ -99,6 +101,7 @@ impl Default for Settings {
             margin: 25,
             fetch_kib: 0,
             trust_rewritable: false,
+            trust_damaged: false,
         }
     }
 }

@@ -9,11 +9,35 @@ use crate::base::{
 };
 use core::fmt;
 
+/// What has become of a foreign disc that has unreadable sample sectors.
+#[derive(Clone, Copy, Debug)]
+pub enum DamagedSamples {
+    /// The user has not allowed a match by the readable sectors.
+    NotTrusted,
+    /// The readable sectors do not match exactly one cached disc.
+    Unmatched,
+    /// The readable sectors match one cached disc, which is in use.
+    Matched,
+}
+
+impl fmt::Display for DamagedSamples {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("some of the sectors that identify the disc cannot be read")?;
+        f.write_str(match self {
+            Self::NotTrusted => ", so it is read uncached; if the whole disc is in the cache, the option trust-damaged serves it from there",
+            Self::Unmatched => ", and the others do not match exactly one disc that is wholly in the cache, so it is read uncached",
+            Self::Matched => ", and the others match one disc in the cache; copy its files while the cache has them",
+        })
+    }
+}
+
 /// What the cache has done for one disc since it was put in.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Status {
     /// The disc's identity, if it is being cached.
     pub disc: Option<Id>,
+    /// Whether the disc has unreadable sample sectors, and what has followed from that.
+    pub damaged_samples: Option<DamagedSamples>,
     /// Why the whole cache is out of use, if it is.
     pub failure: Option<CacheError>,
     /// The bytes that are held of the disc.
@@ -45,12 +69,22 @@ pub struct Status {
 /// One `name=value` line for each field.
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.failure, self.disc) {
-            (Some(error), _) => {
+        match (self.failure, self.disc, self.damaged_samples) {
+            (Some(error), ..) => {
                 writeln!(f, "cache_state=failed\ncache_reason={error}\ncache_disc=")
             }
-            (None, Some(id)) => writeln!(f, "cache_state=active\ncache_reason=\ncache_disc={id}"),
-            (None, None) => writeln!(
+            (None, Some(id), None) => {
+                writeln!(f, "cache_state=active\ncache_reason=\ncache_disc={id}")
+            }
+            (None, Some(id), Some(damage)) => writeln!(
+                f,
+                "cache_state=active\ncache_reason={damage}\ncache_disc={id}"
+            ),
+            (None, None, Some(damage)) => writeln!(
+                f,
+                "cache_state=unidentified\ncache_reason={damage}\ncache_disc="
+            ),
+            (None, None, None) => writeln!(
                 f,
                 "cache_state=unidentified\ncache_reason=the disc cannot be identified, and is read \
                  uncached\ncache_disc="

@@ -10,12 +10,15 @@ use crate::{
         units::{DiscSector, Id, Span},
     },
     cache::{
-        disc_table::{CachedDisc, APPENDED, FILLED, REWRITTEN},
-        identity,
+        disc_table::{CachedDisc, DiscRow, APPENDED, FILLED, REWRITTEN},
+        identity::{self, ReadableSamples},
         index::RandomPick,
-        scan_in_steps, DiscIdentity, Platform, Store, WaitMode, BLOCK, BLOCK_BYTES, PAIR_BYTES,
+        scan_in_steps,
+        status::DamagedSamples,
+        DiscIdentity, Platform, Store, WaitMode, BLOCK, BLOCK_BYTES, PAIR_BYTES,
     },
     device::{Fetch, Medium, PAIR},
+    error::Error,
     ondisc::superblock::LayoutKind,
 };
 
@@ -40,6 +43,8 @@ pub(super) struct Recognised {
     unverified: bool,
     /// Whether that foreign disc is rewritable, so that a mismatch need not mean a second disc.
     rewritable: bool,
+    /// Whether that foreign disc was recognised by only some of its samples.
+    damaged: bool,
     spot_checks: u64,
 }
 
@@ -93,14 +98,19 @@ impl<H: Platform> CacheClient<H> {
     }
 
     fn recognise_foreign(&mut self, drive: &mut Fetch<'_>, medium: &Medium) -> Option<Id> {
-        let found = identity::sample::<H>(drive, medium).ok()?;
+        let trusted = !medium.rewritable || self.policy.settings.trust_rewritable;
+        let found = match identity::sample::<H>(drive, medium) {
+            Err(Error::Drive(error)) if error.is_local() && trusted => {
+                return self.recognise_damaged(drive, medium)
+            }
+            found => found.ok()?,
+        };
         let disc = CachedDisc {
             id: found.id,
             label: found.label,
             end: medium.recorded,
             ..CachedDisc::default()
         };
-        let trusted = !medium.rewritable || self.policy.settings.trust_rewritable;
         self.disc.fixed = Span::new(DiscSector(0), disc.end);
         self.store.with(|cache| {
             if trusted && cache.join(self.client, &disc, DiscSector(0)) {
@@ -111,6 +121,57 @@ impl<H: Platform> CacheClient<H> {
             }
         });
         Some(found.id)
+    }
+
+    /// Recognises a foreign disc that has unreadable sample sectors, if the user has asked for that.
+    #[inline(never)]
+    fn recognise_damaged(&mut self, drive: &mut Fetch<'_>, medium: &Medium) -> Option<Id> {
+        let is_asked = self.policy.settings.trust_damaged;
+        let found = is_asked.then(|| self.only_match(drive, medium)).flatten();
+        let outcome = match found {
+            Some(_) => DamagedSamples::Matched,
+            None if is_asked => DamagedSamples::Unmatched,
+            None => DamagedSamples::NotTrusted,
+        };
+
+        self.store.with(|cache| {
+            cache.leave_row(self.client);
+            cache.update_client(self.client, |state| {
+                state.status.damaged_samples = Some(outcome)
+            });
+            found.filter(|disc| cache.join(self.client, disc, DiscSector(0)))
+        })?;
+        self.disc.fixed = Span::new(DiscSector(0), medium.recorded);
+        (self.disc.unverified, self.disc.damaged) = (true, true);
+        found.map(|disc| disc.id)
+    }
+
+    /// The cached disc whose identity results when its cached sectors stand in for the unreadable sample
+    /// sectors. Returns `None` unless there is exactly one. Leaves the client with the last row that was tried.
+    fn only_match(&mut self, drive: &mut Fetch<'_>, medium: &Medium) -> Option<CachedDisc> {
+        let samples = ReadableSamples::<H>::read(drive, medium).ok()??;
+        let mut matches = DiscRow::all().filter_map(|row| {
+            let disc = self.store.with(|cache| {
+                let disc = *cache
+                    .discs
+                    .get(row)
+                    .filter(|disc| disc.flags == 0 && disc.end == medium.recorded)?;
+
+                cache.assign_row(self.client, Some(row), &disc, DiscSector(0));
+                Some(disc)
+            })?;
+            let cached = &mut |at, buffer: &mut [u8]| {
+                self.lookup
+                    .read(&*self.store, self.client, at, buffer, WaitMode::Wait)
+                    .map(drop)
+            };
+
+            (samples.identity_with(cached) == Ok(disc.id)).then_some(disc)
+        });
+
+        matches
+            .next()
+            .filter(|first| matches.all(|other| other.id == first.id))
     }
 
     /// The state that the volume `disc` had when it ended at `end`. Reads the pair before `end` from
@@ -234,7 +295,7 @@ impl<H: Platform> CacheClient<H> {
     }
 
     /// Compares a cached block with the medium itself: by turns a block that has just been served, and
-    /// any block. If the two differ, all of the disc's blocks are dropped and the result is `false`.
+    /// any block. If the two differ, none of the cached blocks is used again and the result is `false`.
     pub(crate) fn spot_check(&mut self, drive: &mut Fetch<'_>) -> bool {
         self.disc.spot_checks += 1;
         let Some(span) = self.block_to_check() else {
@@ -261,7 +322,14 @@ impl<H: Platform> CacheClient<H> {
                 state.status.spot_checks += 1;
                 state.status.mismatches += u64::from(!same);
             });
-            if !same {
+            if !same && self.disc.damaged {
+                // The blocks stay, since they may be the last good copy of this disc or of another.
+                self.disc.unverified = false;
+                cache.leave_row(self.client);
+                cache.update_client(self.client, |state| {
+                    state.status.damaged_samples = Some(DamagedSamples::Unmatched)
+                });
+            } else if !same {
                 let ambiguous = self.disc.unverified && !self.disc.rewritable;
 
                 self.disc.unverified = false;

@@ -63,6 +63,9 @@ pub(super) struct Caching {
     /// Recognise a foreign rewritable disc or block device by samples, as if it could not change
     #[arg(long)]
     trust_rewritable: bool,
+    /// Serve a rotted foreign disc from the cache, if the sample sectors that can still be read match one disc there
+    #[arg(long)]
+    trust_damaged: bool,
     /// How much a miss reads: 32K, 64K, 128K, 256K or 512K [default: whichever has served best]
     #[arg(long, value_name = "SIZE", value_parser = fetch_size)]
     fetch: Option<u32>,
@@ -104,6 +107,7 @@ impl Caching {
                 "trust_rewritable",
                 number(Some(self.trust_rewritable.into())),
             ),
+            ("trust_damaged", number(self.trust_damaged.then_some(1))),
             ("fetch_kib", number(self.fetch)),
             ("bypass", self.bypass.as_deref().map(str::to_lowercase)),
             ("bypass_rate_kib", number(self.bypass_rate)),
@@ -172,6 +176,7 @@ impl Choices {
             margin: caching.bypass_margin.unwrap_or(usual.margin),
             fetch_kib: caching.fetch.unwrap_or(usual.fetch_kib),
             trust_rewritable: caching.trust_rewritable,
+            trust_damaged: caching.trust_damaged,
         }
     }
 
@@ -189,6 +194,10 @@ impl Choices {
             (
                 "trust-rewritable",
                 caching.trust_rewritable && self.cache.is_some(),
+            ),
+            (
+                "trust-damaged",
+                caching.trust_damaged && self.cache.is_some(),
             ),
         ];
         let values = [

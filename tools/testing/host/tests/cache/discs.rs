@@ -6,6 +6,7 @@ use super::{disc, play, read, read_and_fill};
 use optiblk_core::{base::host::Lock, cache::Settings};
 use optiblk_sim::Damage;
 use optiblk_testing::{bytes, pattern, Player, Rig, TestCache, MIB};
+use std::rc::Rc;
 
 #[test]
 fn a_disc_is_recognised_in_eight_seeks() {
@@ -147,6 +148,89 @@ fn a_disc_that_cannot_be_identified_is_read_uncached() {
             !identified
         );
     }
+}
+
+/// A copy of `rig` in which these sectors have rotted, opened with `trust_damaged`.
+fn rotted(rig: &Rig, cache: &Rc<TestCache>, runs: &[(u32, u32)]) -> Player {
+    let (copy, settings) = (
+        rig.copy(),
+        Settings {
+            trust_damaged: true,
+            ..Settings::default()
+        },
+    );
+
+    for &(start, count) in runs {
+        copy.damage(start, count, Damage::Unreadable);
+    }
+    Player::plain(&copy, Some(cache), settings).unwrap()
+}
+
+#[test]
+fn a_wholly_cached_disc_with_rotted_samples_is_served_only_on_request() {
+    let mut cache = TestCache::new(64 * MIB);
+    let discs = [disc(1, 3001), disc(2, 3001)];
+
+    for rig in &discs {
+        read_and_fill(rig, &mut play(rig, &cache), &cache, 0, 3001);
+    }
+    cache = cache.rebooted();
+    for (rig, seed) in discs.iter().zip(1..) {
+        let mut player = rotted(rig, &cache, &[(16, 2), (700, 9), (1201, 1), (2990, 11)]);
+
+        for at in [16, 700, 1200, 2991] {
+            assert!(player.read(at, 10).unwrap() == pattern(at, 10, seed));
+        }
+        assert!(player.cache_status().to_string().contains("match one disc"));
+    }
+    discs[0].damage(16, 2, Damage::Unreadable);
+    let mut player = play(&discs[0], &cache);
+
+    assert!(player.read(16, 2).is_err());
+    assert!(player.cache_status().to_string().contains("trust-damaged"));
+}
+
+#[test]
+fn a_rotted_disc_is_read_uncached_unless_enough_of_it_matches_exactly_one_cached_disc() {
+    let (cache, first) = (TestCache::new(64 * MIB), disc(1, 3000));
+    let is_matched = |rig, runs: &[_]| rotted(rig, &cache, runs).cache_status().disc.is_some();
+    let (twin, stranger) = (first.copy(), disc(2, 3000));
+
+    read_and_fill(&first, &mut play(&first, &cache), &cache, 0, 600);
+    assert!(
+        !is_matched(&first, &[(1200, 2)]),
+        "the rotted sectors are not cached"
+    );
+    read_and_fill(&first, &mut play(&first, &cache), &cache, 0, 3000);
+    assert!(is_matched(&first, &[(1200, 2)]));
+    assert!(!is_matched(&stranger, &[(1200, 2)]));
+    assert!(
+        !is_matched(&first, &[(256, 2744)]),
+        "most sample sectors have rotted"
+    );
+
+    twin.poke(1200, &pattern(1200, 2, 9));
+    read_and_fill(&twin, &mut play(&twin, &cache), &cache, 0, 3000);
+    assert!(
+        !is_matched(&first, &[(1200, 2)]),
+        "the twins differ only in the rotted sectors"
+    );
+    assert!(is_matched(&first, &[(1202, 2)]));
+}
+
+#[test]
+fn a_rotted_disc_that_fails_a_spot_check_leaves_the_cached_disc_whole() {
+    let (cache, first) = (TestCache::new(64 * MIB), disc(1, 3000));
+    let other = first.copy();
+
+    other.poke(700, &pattern(700, 400, 2));
+    read_and_fill(&first, &mut play(&first, &cache), &cache, 0, 3000);
+    let mut player = rotted(&other, &cache, &[(16, 2)]);
+
+    player.read(800, 2).unwrap();
+    assert!((0..2).any(|_| player.spot_check() == Some(false)));
+    assert!(player.read(800, 2).unwrap() == pattern(800, 2, 2));
+    assert_eq!(read(&first, &mut play(&first, &cache), 0, 3000), 0);
 }
 
 #[test]

@@ -16,6 +16,7 @@ const ALWAYS: Settings = Settings {
     margin: 25,
     fetch_kib: 0,
     trust_rewritable: false,
+    trust_damaged: false,
 };
 
 /// Reads 64 KiB at each of `starts`, and returns what each rule has kept out.
