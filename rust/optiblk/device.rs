@@ -371,7 +371,7 @@ impl Device {
         }
     }
 
-    /// Follows the drive if it is free now, and tells the system of a change.
+    /// Follows the drive if it is free now, and tells the system of a change or of a press of the eject button.
     pub(crate) fn poll(&self, disk: &Gendisk) {
         // A task that is changing the disc follows the drive itself, and may take long.
         let Some(mut media) = self.media.try_lock() else {
@@ -379,7 +379,15 @@ impl Device {
         };
 
         self.refresh(&mut media, disk, IfBusy::GiveUp, false);
+        let is_eject_requested = self.setup.claim.lower.is_writable()
+            && !self.setup.claim.past
+            && self.with_tray(&mut media, IfBusy::GiveUp, Tray::take_eject_request) == Some(true);
+
         drop(media);
+        if is_eject_requested {
+            // If the event lacks memory, the user presses the button again.
+            let _ = disk.raise_event(c"DISK_EJECT_REQUEST=1");
+        }
         if self.changed.load(Ordering::Relaxed) {
             disk.check_media_change();
         }

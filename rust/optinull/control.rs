@@ -54,6 +54,7 @@ impl GroupOperations for Root {
                 stats: 6,
                 error: 7,
                 quirks: 8,
+                button: 9,
             ],
         };
 
@@ -81,6 +82,17 @@ pub(crate) struct Folder {
 impl Folder {
     fn drive(&self) -> &Drive {
         self.host.target()
+    }
+
+    /// Does the `action` of an attribute that accepts only 1.
+    fn trigger(&self, page: &[u8], action: impl FnOnce(&Drive)) -> Result {
+        self.change(|drive| {
+            if kstrtobool_bytes(page) != Ok(true) {
+                return Err(Syntax("1").into());
+            }
+            action(drive);
+            Ok(())
+        })
     }
 
     /// Lets an administrator make `change`, and keeps its outcome for `error`.
@@ -149,13 +161,7 @@ impl AttributeOperations<2> for Folder {
     }
 
     fn store(this: &Folder, page: &[u8]) -> Result {
-        this.change(|drive| {
-            if kstrtobool_bytes(page) != Ok(true) {
-                return Err(Syntax("1").into());
-            }
-            drive.with(|state| state.simulator.eject());
-            Ok(())
-        })
+        this.trigger(page, |drive| drop(drive.with(|state| state.simulator.eject())))
     }
 }
 
@@ -280,5 +286,19 @@ impl AttributeOperations<8> for Folder {
             drive.with(|state| state.simulator.set_quirks(quirks));
             Ok(())
         })
+    }
+}
+
+/// `button`
+#[vtable]
+impl AttributeOperations<9> for Folder {
+    type Data = Folder;
+
+    fn show(_this: &Folder, _page: &mut Page) -> Result<usize> {
+        Ok(0)
+    }
+
+    fn store(this: &Folder, page: &[u8]) -> Result {
+        this.trigger(page, |drive| drive.with(|state| state.simulator.press_button()))
     }
 }

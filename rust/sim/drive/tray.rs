@@ -17,12 +17,14 @@ pub(super) struct Tray {
     /// Events that the host has not fetched. A removal is always the older of the two.
     removed: bool,
     inserted: bool,
+    /// The button has been pressed while the door was locked, and the host has not fetched that event.
+    eject_requested: bool,
 }
 
 impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
     pub(super) fn open_tray(&mut self) {
         self.tray.removed |= self.disc.is_some() && !self.tray.open;
-        self.tray.inserted = false;
+        (self.tray.inserted, self.tray.eject_requested) = (false, false);
         self.tray.open = true;
         self.tray.spin_up = 0;
         // The speed that a host has asked for outlives the disc.
@@ -44,6 +46,29 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         }
     }
 
+    /// Presses the eject button. The tray opens, unless the door is locked; the drive then has an event for the host.
+    pub fn press_button(&mut self) {
+        if self.tray.locked {
+            self.tray.eject_requested = true;
+        } else {
+            // A drive that is busy with its disc ignores the button.
+            let _ = self.stop(true);
+        }
+    }
+
+    /// Ends any recording and stops the disc, and opens the tray if that is to `eject` the disc.
+    fn stop(&mut self, eject: bool) -> Outcome {
+        if let Ok(mut deck) = self.deck() {
+            deck.check_removable()?;
+            deck.finish_recording()?;
+            deck.state.cache = Default::default();
+        }
+        if eject {
+            self.open_tray();
+        }
+        Ok(())
+    }
+
     /// Forgets that the tray has moved.
     pub(super) fn hush(&mut self) {
         (self.tray.removed, self.tray.inserted, self.tray.spin_up) = (false, false, 0);
@@ -61,21 +86,12 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
             (true, true) => {}
             (true, false) => return self.deck().map(drop),
             (false, true) if self.tray.locked => return Err(Sense::REMOVAL_PREVENTED),
-            (false, _) => {
-                if let Ok(mut deck) = self.deck() {
-                    deck.check_removable()?;
-                    deck.finish_recording()?;
-                    deck.state.cache = Default::default();
-                }
-                if move_tray {
-                    self.open_tray();
-                }
-            }
+            (false, _) => return self.stop(move_tray),
         }
         Ok(())
     }
 
-    /// PREVENT ALLOW MEDIUM REMOVAL. The persistent form concerns a button, and there is none.
+    /// PREVENT ALLOW MEDIUM REMOVAL. The persistent form is accepted, and has no effect.
     pub(super) fn prevent_allow_removal(&mut self, cdb: &Cdb) -> Outcome {
         if !cdb.flag(4, 0x02) {
             self.tray.locked = cdb.flag(4, 0x01);
@@ -88,6 +104,7 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
         const MEDIA_CLASS: u8 = 4;
         const MEDIA_MASK: u8 = 1 << MEDIA_CLASS;
         const NO_EVENT_AVAILABLE: u8 = 0x80;
+        const EJECT_REQUEST: u8 = 1;
         const NEW_MEDIA: u8 = 2;
         const MEDIA_REMOVAL: u8 = 3;
 
@@ -109,6 +126,8 @@ impl<S: Store, M: AsMut<[u8]>> Drive<S, M> {
                 MEDIA_REMOVAL
             } else if fetched && core::mem::take(&mut tray.inserted) {
                 NEW_MEDIA
+            } else if fetched && core::mem::take(&mut tray.eject_requested) {
+                EJECT_REQUEST
             } else {
                 0
             };

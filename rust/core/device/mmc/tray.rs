@@ -31,10 +31,22 @@ pub enum TrayStatus {
     New,
 }
 
+/// Whether the drive is asked for presses of its eject button.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ButtonWatch {
+    /// The drive has not been polled yet.
+    Waiting,
+    Active,
+    /// The drive lacks the command, or its disc has changed. The drive reports each event only once, and
+    /// Linux's own driver needs the events of a change to learn of the new disc.
+    Ended,
+}
+
 /// A drive's tray.
 pub struct Tray<H: Host, T: Transport> {
     mmc: Mmc<H, T>,
     loaded: bool,
+    button: ButtonWatch,
 }
 
 impl<H: Host, T: Transport> Tray<H, T> {
@@ -43,6 +55,7 @@ impl<H: Host, T: Transport> Tray<H, T> {
         Self {
             mmc: Mmc::new(transport),
             loaded: false,
+            button: ButtonWatch::Waiting,
         }
     }
 
@@ -54,14 +67,44 @@ impl<H: Host, T: Transport> Tray<H, T> {
     /// Asks the drive for its state. With `wait`, this waits for a disc that is spinning up.
     pub fn poll(&mut self, wait: bool) -> Result<TrayStatus> {
         let retries = if wait { LOADING_POLLS } else { 0 };
+        let mut status = self.test_unit_ready()?;
 
         for _ in 0..retries {
-            match self.test_unit_ready()? {
-                TrayStatus::Loading if !H::is_interrupted() => H::sleep(LOADING_PAUSE),
-                status => return Ok(status),
+            if status != TrayStatus::Loading || H::is_interrupted() {
+                break;
             }
+            H::sleep(LOADING_PAUSE);
+            status = self.test_unit_ready()?;
         }
-        self.test_unit_ready()
+        self.button = match (self.button, status) {
+            (ButtonWatch::Waiting, TrayStatus::New) => ButtonWatch::Active,
+            (watch, TrayStatus::Same | TrayStatus::Reset) => watch,
+            _ => ButtonWatch::Ended,
+        };
+        Ok(status)
+    }
+
+    /// Whether the eject button has been pressed since the last call, while the door was locked. Linux asks
+    /// the drive for this itself, except while a program has claimed the drive for writing.
+    pub fn take_eject_request(&mut self) -> bool {
+        const MEDIA_CLASS: u8 = 4;
+        const EJECT_REQUEST: u8 = 1;
+        /// GET EVENT STATUS NOTIFICATION, polled, for the media class and a reply of eight bytes.
+        const CDB: [u8; 10] = [0x4a, 1, 0, 0, 1 << MEDIA_CLASS, 0, 0, 0, 8, 0];
+
+        if self.button != ButtonWatch::Active {
+            return false;
+        }
+        let mut reply = [0; 8];
+        let asked = self
+            .mmc
+            .command_unless(&CDB, Data::In(&mut reply), QUERY_TIMEOUT, |_| true);
+
+        if asked.is_err() {
+            self.button = ButtonWatch::Ended;
+        }
+        // The top bit of the class says that there is no event.
+        asked.is_ok() && reply[2] & 0x87 == MEDIA_CLASS && reply[4] & 0x0f == EJECT_REQUEST
     }
 
     fn test_unit_ready(&mut self) -> Result<TrayStatus> {

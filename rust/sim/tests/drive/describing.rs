@@ -135,6 +135,19 @@ fn the_tray_locks_moves_and_reports_events() {
 }
 
 #[test]
+fn the_button_opens_an_unlocked_tray_and_is_an_event_for_a_locked_one() {
+    let mut rig = Rig::new(Media::DvdPlusR);
+
+    event(&mut rig);
+    rig.order(&[0x1e, 0, 0, 0, 1, 0]).unwrap();
+    rig.0.press_button();
+    assert_eq!([event(&mut rig), event(&mut rig)], [(1, 2), (0, 2)]);
+    rig.order(&[0x1e, 0, 0, 0, 0, 0]).unwrap();
+    rig.0.press_button();
+    assert_eq!(event(&mut rig), (3, 1));
+}
+
+#[test]
 fn a_disc_can_take_a_while_to_become_ready() {
     let config = Config {
         spin_up_commands: 2,

@@ -64,6 +64,7 @@ optiblk null fault /dev/sr1 power-cut --after 20
 optiblk null quirks /dev/sr1 fragile
 optiblk null sessions disc.iso --starts 0,174
 optiblk null stats /dev/sr1
+optiblk null press /dev/sr1
 optiblk null eject /dev/sr1
 optiblk null remove /dev/sr1
 optiblk completions bash";

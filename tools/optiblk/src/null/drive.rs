@@ -150,6 +150,10 @@ impl Drive {
         self.item.set("eject", "1")
     }
 
+    pub(super) fn press_button(&self) -> Result<()> {
+        self.item.set("button", "1")
+    }
+
     pub(super) fn damage(&self, sectors: &RangeInclusive<u32>, kind: Damage) -> Result<()> {
         let line = format!("{kind} {}-{}", sectors.start(), sectors.end());
         self.item.set("damage", line)

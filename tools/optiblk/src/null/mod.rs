@@ -65,6 +65,11 @@ pub(crate) enum Command {
         /// The drive, /dev/srN
         drive: PathBuf,
     },
+    /// Press the eject button: the tray opens, or the drive reports the press if its door is locked
+    Press {
+        /// The drive, /dev/srN
+        drive: PathBuf,
+    },
     /// Damage sectors of a disc, in a drive or not
     Damage {
         /// The image; the file of a pressed disc grows by a trailer that records the damage
@@ -139,6 +144,7 @@ impl Command {
             } => image::blank(&image, media, size, (defect_rate, seed), endurance, force),
             Self::Load { drive, image } => image::load(&Drive::at(&drive)?, &image),
             Self::Eject { drive } => Drive::at(&drive)?.eject(),
+            Self::Press { drive } => Drive::at(&drive)?.press_button(),
             Self::Damage {
                 image,
                 sectors,

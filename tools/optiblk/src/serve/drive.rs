@@ -105,6 +105,7 @@ pub(super) struct DriveHost {
     log: fn(&str),
     /// The tray's count at the last look.
     foreign_errors: Option<u32>,
+    is_eject_requested: bool,
     is_stopping: bool,
 }
 
@@ -141,6 +142,7 @@ impl DriveHost {
             last_failure: None,
             log,
             foreign_errors: None,
+            is_eject_requested: false,
             is_stopping: false,
         };
 
@@ -268,6 +270,11 @@ impl DriveHost {
     pub(super) fn look(&mut self) {
         let status = self.target.tray().and_then(|tray| tray.poll(false).ok());
 
+        self.is_eject_requested |= self.target.is_writable()
+            && self
+                .target
+                .tray()
+                .is_some_and(|tray| tray.take_eject_request());
         let errors = self.target.tray().map(|tray| tray.foreign_errors());
         let may_have_missed_news = mem::replace(&mut self.foreign_errors, errors) != errors;
 
@@ -297,6 +304,11 @@ impl DriveHost {
         {
             (self.log)("the cache held other data than the disc, and has dropped it; earlier reads may have been wrong");
         }
+    }
+
+    /// Whether the drive's button has been pressed since the last call.
+    pub(super) fn take_eject_request(&mut self) -> bool {
+        mem::take(&mut self.is_eject_requested)
     }
 
     /// Lets the worker do one round, and returns the time until the next.

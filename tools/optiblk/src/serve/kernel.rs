@@ -13,7 +13,7 @@ use crate::{
     attach::Choices,
     output,
     server::{self, Server},
-    system::{kernel_log, outlive_caller, patiently},
+    system::{block_folder, kernel_log, outlive_caller, patiently},
 };
 use anyhow::{Context, Result};
 use optiblk::{
@@ -24,7 +24,7 @@ use std::{
     env, fs,
     io::{self, BufReader},
     ops::ControlFlow,
-    os::unix::{ffi::OsStrExt, net::UnixStream},
+    os::unix::{ffi::OsStrExt, fs::MetadataExt, net::UnixStream},
     path::{Path, PathBuf},
     process::{self, Stdio},
     sync::{Arc, Mutex},
@@ -134,6 +134,15 @@ fn finish_on_termination(node: &Path) -> Result<process::Child> {
     )
 }
 
+/// Raises a uevent with `SYNTH_ARG_EJECTREQUEST=1`. The kernel accepts such a variable only after a UUID.
+fn announce_eject_request(node: &Path) {
+    const EVENT: &str = "change 00000000-0000-0000-0000-000000000000 EJECTREQUEST=1";
+
+    // If this fails, the user presses the button again.
+    let _ = fs::metadata(node)
+        .and_then(|device| fs::write(block_folder(device.rdev()).join("uevent"), EVENT));
+}
+
 /// Serves until the device is detached.
 pub(super) fn run(choices: &Choices) -> Result<()> {
     outlive_caller();
@@ -199,6 +208,9 @@ fn serve(
     host.run(|host| {
         // While the old disc's users have the device open, this fails, and is tried again in each round.
         let _ = locked(link).follow(host.volume().ok());
+        if host.take_eject_request() {
+            announce_eject_request(&node);
+        }
         ControlFlow::Continue(())
     });
     Ok(())
