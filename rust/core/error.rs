@@ -227,15 +227,15 @@ impl fmt::Display for Error {
             Self::OtherVolume => f.write_str("the device shows a point of a disc that is no longer in the drive"),
             Self::Bug(bug) => bug.fmt(f),
             Self::Unfinished => {
-                f.write_str("formatting was interrupted; run 'optiblk format --force' to finish, or with --keep if it had that")
+                f.write_str("formatting was interrupted; run the same 'optiblk format' again, and add --force unless it had --keep")
             }
             Self::UnfinishedCopy => f.write_str("copying was interrupted; run the same 'optiblk copy' again"),
             Self::NotSealed => f.write_str(
-                "this drive or image shows only the disc's first session; use a drive that can write it, or run \
-                 'optiblk seal' there",
+                "this drive shows only the disc's first session; use a drive that can write the disc. After \
+                 'optiblk publish' there, or 'optiblk seal', which ends all writing, this drive can read it too",
             ),
             Self::Sealed => f.write_str("the disc is sealed"),
-            Self::NoReadBack => f.write_str("this drive cannot read back an open track, which the log layout needs"),
+            Self::NoReadBack => f.write_str("this drive cannot read back an open track, which the log layout needs; format the disc in another drive, with --force"),
             Self::SuperblockLost => f.write_str("every copy of the superblock is damaged; run 'optiblk repair' if the disc has parity"),
             Self::HeadUnreadable(Span { start, end }) => write!(
                 f,
@@ -245,7 +245,8 @@ impl fmt::Display for Error {
             ),
             Self::Truncated { wanted, found } => write!(
                 f,
-                "the disc is truncated: it was formatted with {} bytes and has {}",
+                "this copy is truncated: the disc was formatted with {} bytes, and the copy has {}; copy the disc again \
+                 with 'optiblk copy', or save what is here with 'optiblk export'",
                 wanted.size(),
                 found.size()
             ),
@@ -293,10 +294,10 @@ impl fmt::Display for Error {
             Self::Full => f.write_str("the disc is full"),
             Self::VolatileFull => f.write_str("the volatile writes have filled their buffer"),
             Self::ReadOnly => f.write_str("it was attached read-only"),
-            Self::NotWritable => f.write_str("this medium cannot be written, or not by this drive"),
+            Self::NotWritable => f.write_str("this medium cannot be written, or not by this drive; if 'optiblk publish' was interrupted on it, run that again"),
             Self::DamagedEnd => f.write_str(
-                "the log's end is unreadable, and a write would make that loss final; clean the disc \
-                 and attach it again, or use --accept-loss to give up the changes recorded there",
+                "the log's end is unreadable, and a write would make that loss final; clean the disc and try again, or \
+                 save it with 'optiblk copy', which uses any parity; 'optiblk attach --accept-loss' gives up the changes recorded there",
             ),
             Self::WriteFailed { at, cause } => {
                 write!(f, "writing kept failing up to disc sector {at}: ")?;
@@ -311,7 +312,7 @@ impl fmt::Display for Error {
             ),
             Self::DamagedMap => f.write_str(
                 "the map's end is unreadable, and a write would make that loss final; clean the disc \
-                 and attach it again, or use --accept-loss to give up the changes recorded there",
+                 and try again; 'optiblk attach --accept-loss' gives up the changes recorded there",
             ),
             Self::TableLost(what) => write!(
                 f,
@@ -324,7 +325,7 @@ impl fmt::Display for Error {
             ),
             Self::DamagedJournal => f.write_str(
                 "the journal's end is unreadable, and a write would make that loss final; clean the \
-                 disc and attach it again, or use --accept-loss to give up the changes recorded there",
+                 disc and try again; 'optiblk attach --accept-loss' gives up the changes recorded there",
             ),
             Self::NoSpares => {
                 f.write_str("the spares have run out; copy the files to another disc")
@@ -350,7 +351,7 @@ impl fmt::Display for Error {
             Self::NoticeFull { wanted, found } => write!(
                 f,
                 "the notice volume's files take {} KiB, and it has room for {} KiB; \
-                 'optiblk format --notice-size' sets that",
+                 only a new format, which erases the volume, sets that size, with --notice-size",
                 wanted.size() >> 10,
                 found.size() >> 10
             ),

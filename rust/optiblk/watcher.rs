@@ -9,6 +9,7 @@ use kernel::prelude::*;
 use optiblk_core::layout::common::status::Health;
 use optiblk_sys::{block::DiskHandle, wait::Event, worker::Job};
 
+/// How soon a swap, a press of the button or a change of state is noticed.
 const POLL_MILLISECONDS: u32 = 1000;
 
 /// The states that raise a uevent, each with the text of its event.

@@ -104,10 +104,14 @@ impl DriveError {
     }
 }
 
+/// The error of a sparse image or a thin volume whose backing store is full.
+const ENOSPC: i32 = 28;
+
 impl fmt::Display for DriveError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Sense(sense) => write!(f, "the drive reports {sense}"),
+            Self::Io(ENOSPC) => f.write_str("the file system or pool that holds the device's data has no space left"),
             Self::Io(errno) => write!(f, "the device reports an I/O error (errno {errno})"),
             Self::Reset => f.write_str("the drive was reset"),
             Self::Busy => f.write_str("the drive stays busy"),
@@ -127,7 +131,7 @@ impl fmt::Display for DriveError {
             Self::NotOptical => f.write_str("this needs an optical drive"),
             Self::Bug(bug) => bug.fmt(f),
             Self::NoFormat => f.write_str("the drive cannot format this disc"),
-            Self::NoBlankCheck => f.write_str("this drive cannot look for flaws in blank sectors"),
+            Self::NoBlankCheck => f.write_str("this drive cannot look for flaws in blank sectors; do without the scan, since flaws are also found while writing"),
             Self::NotCached => f.write_str("the sectors are not in the cache"),
             Self::BadReply(command) => write!(f, "the drive's reply to {command} makes no sense"),
         }

@@ -251,6 +251,7 @@ impl Sense {
             (_, 0x57, _) => "that it cannot read the table of contents",
             (_, 0x63, _) => "the end of the track",
             (_, 0x64, _) => "a wrong mode for the track",
+            (_, 0x6f, _) => "that the disc is copy-protected",
             (_, 0x72, _) => "that it cannot close the track or session",
             (_, 0x73, 0x01 | 0x06) => "that the disc's management area is almost full",
             (_, 0x73, 0x02) => "that the disc's calibration area is full",

@@ -45,7 +45,8 @@ use core::{
 pub struct EngineConfig {
     /// The most requests that the host has in flight at once.
     pub depth: usize,
-    /// Buffered writes are flushed after this long without a new write.
+    /// Buffered writes are flushed after this long without a new write. A shorter time would spend more of a
+    /// write-once disc on flushes, and a longer one would put more data at risk.
     pub idle_flush: Duration,
     /// This many tasks can copy cache hits at once. Each takes 1 to 3 MiB of memory.
     pub hit_readers: usize,

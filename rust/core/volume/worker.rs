@@ -23,7 +23,8 @@ const QUIET: Duration = Duration::from_secs(1);
 /// The wait before a commit that lacked memory goes on.
 const MEMORY_WAIT: Duration = Duration::from_millis(100);
 
-/// While both a commit and reads want the drive, each has it for this long at a time.
+/// While both a commit and reads want the drive, each has it for this long at a time. Each change of turn
+/// costs a seek, so shorter turns would slow the commit, and longer ones would make reads wait.
 const TURN: Duration = Duration::from_secs(1);
 
 /// A paused commit waits this long for the next read. A program's reads often depend on each other, and

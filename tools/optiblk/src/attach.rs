@@ -9,6 +9,7 @@ pub(crate) use choices::Choices;
 use crate::{
     config::Config,
     configfs::{self, Item},
+    desktop,
     device::Device,
     driver::{Driver, MODULE},
     loop_device::LoopDevice,
@@ -38,6 +39,14 @@ impl Command {
             choices: Choices::uncached(target, speed),
             userspace: false,
         }
+    }
+
+    /// The command that `optiblk attach TARGET` gives.
+    pub(crate) fn with_defaults(target: &Path) -> Self {
+        let mut this = Self::uncached(target, None);
+
+        this.choices.no_cache = false;
+        this
     }
 
     /// Attaches the volume read-only, as it is `at` a point or at present.
@@ -105,6 +114,10 @@ impl Command {
     pub(crate) fn attach_quietly(mut self) -> Result<Device> {
         let name = self.choices.target.display().to_string();
         let at = self.point().context(name.clone())?;
+
+        if at.is_none() {
+            desktop::release(&self.choices.target)?;
+        }
         let configured = self.choose_cache().context(name.clone())?;
         let spin = |this: &Self| output::spin(format!("attaching {name}"), || this.attach_at(at));
         let device = match spin(&self) {
@@ -120,6 +133,8 @@ impl Command {
             device => device,
         };
         let device = device.context(name.clone())?;
+
+        desktop::remove_marker(&device.node);
         output::spin(format!("waiting for udev to probe {name}"), || {
             wait_for_udev(&device.node)
         });

@@ -76,7 +76,7 @@ impl Command {
         }
         let catalog = Catalog::create()?;
         let _lock = catalog.lock_for_backup()?;
-        let mut has_asked = false;
+        let mut last_wanted: Option<String> = None;
 
         loop {
             let wanted = match this
@@ -90,10 +90,17 @@ impl Command {
                     );
                     return Ok(ExitCode::SUCCESS);
                 }
-                Ok(Round::Needs(wanted)) => wanted,
-                Err(error) if has_asked && error.is::<disc::WrongDisc>() => {
+                Ok(Round::Needs(wanted)) => last_wanted.insert(wanted).clone(),
+                Err(error) if last_wanted.is_some() && error.is::<disc::WrongDisc>() => {
                     output::tell(format_args!("{error:#}"));
-                    BLANK.into()
+                    // A blank disc would end the use of the open disc, which may only have been mistaken.
+                    match last_wanted.as_deref().filter(|&disc| disc != BLANK) {
+                        Some(disc) => format!(
+                            "{}, or a blank disc if that cannot be used,",
+                            disc.trim_end_matches(',')
+                        ),
+                        None => BLANK.into(),
+                    }
                 }
                 Err(error) => return Err(error),
             };
@@ -101,7 +108,6 @@ impl Command {
             if !ask_for_disc(&this.drive, &wanted)? {
                 return Ok(NEEDS_DISC.into());
             }
-            has_asked = true;
         }
     }
 

@@ -14,7 +14,7 @@ pub(crate) use disc::{Disc, State};
 pub(crate) use entry::{change_time, Entry, Kind};
 pub(crate) use set::{first_gap, Copy, Mark, Set};
 
-use crate::config::Config;
+use crate::{config::Config, system::explain_permission};
 use anyhow::{bail, ensure, Context, Result};
 use rusqlite::{Connection, Transaction, TransactionBehavior};
 use std::{
@@ -61,7 +61,8 @@ impl Catalog {
                 .open(&path)
         });
 
-        file.with_context(|| format!("cannot write the catalogue {}", path.display()))?;
+        file.map_err(explain_permission)
+            .with_context(|| format!("cannot write the catalogue {}", path.display()))?;
         Self::connect(path)
     }
 
@@ -72,9 +73,8 @@ impl Catalog {
         match File::open(&path).map(drop) {
             Ok(()) => Self::connect(path).map(Some),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) => {
-                Err(error).with_context(|| format!("cannot read the catalogue {}", path.display()))
-            }
+            Err(error) => Err(explain_permission(error))
+                .with_context(|| format!("cannot read the catalogue {}", path.display())),
         }
     }
 

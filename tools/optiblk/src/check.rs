@@ -235,7 +235,7 @@ impl Command {
 
         let files = self
             .files
-            .then(|| files::Report::new(&self.target, &mut archive, &found))
+            .then(|| files::Report::new(&self.target, &mut archive, &found, &remaining))
             .transpose()?;
 
         if self.json {
@@ -273,6 +273,9 @@ impl Command {
             (true, Some(_)) => "no damage to the volume",
             (false, _) if repairable == Some(true) => parity::advice(&archive),
             (true, None) => "all of it can be read; a foreign disc has no checksums to verify",
+            (false, _) if found.damaged.is_empty() && archive.log_status().is_some_and(|status| status.condition.recovery.unfinished_copy) => {
+                "incomplete; run the same 'optiblk copy' again"
+            }
             (false, _) if !remaining.damaged.is_empty() || in_doubt => {
                 "damaged; clean the disc and check it again, and then 'optiblk export' saves what is left"
             }
@@ -280,8 +283,8 @@ impl Command {
             (false, _) if !losses.is_empty() => {
                 "changes were lost earlier, and the present contents lack them"
             }
-            (false, _) if !found.damaged.is_empty() => "damaged; parity can give the present contents back, but not all of the history",
-            (false, _) => "damaged, but the present contents are whole",
+            (false, _) if !found.damaged.is_empty() => "damaged; parity can give the present contents back, but not all of the history; 'optiblk copy' saves it to a new disc or an image",
+            (false, _) => "damaged, but the present contents are whole; clean the disc and check it again, and if the damage stays, copy the files to another disc",
         };
         let lists = [
             ranges(

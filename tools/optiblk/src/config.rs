@@ -16,12 +16,14 @@ const FILE: &str = "/etc/optiblk.conf";
 pub(crate) const HELP: &str = "\
 /etc/optiblk.conf, or the file that OPTIBLK_CONFIG names, can have a line 'cache = PARTITION'. That \
 cache then serves every attach and mount that names none. A line 'catalog = FILE', or OPTIBLK_CATALOG, moves the \
-catalogue of discs from /var/lib/optiblk/catalog.sqlite. Comments begin with #.";
+catalogue of discs from /var/lib/optiblk/catalog.sqlite. With 'desktop = on', a disc that is put in is offered through \
+udisks, and the drive's button unmounts and ejects it. Comments begin with #.";
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Config {
     pub(crate) cache: Option<PathBuf>,
     pub(crate) catalog: Option<PathBuf>,
+    pub(crate) desktop: bool,
 }
 
 impl Config {
@@ -67,6 +69,7 @@ impl Config {
         Ok(Self {
             cache: path("cache"),
             catalog: path("catalog"),
+            desktop: values.get("desktop") == Some(&"on"),
         })
     }
 }
@@ -102,9 +105,16 @@ fn setting(line: &str) -> Result<Option<(&'static str, &str)>> {
         );
         return Ok(Some(("catalog", value)));
     }
+    if name.eq_ignore_ascii_case("desktop") {
+        return match &*value.to_ascii_lowercase() {
+            "on" | "yes" | "true" | "1" => Ok(Some(("desktop", "on"))),
+            "off" | "no" | "false" | "0" | "" => Ok(Some(("desktop", "off"))),
+            _ => bail!("desktop must be on or off; found {value:?}"),
+        };
+    }
     ensure!(
         name.eq_ignore_ascii_case("cache"),
-        "there is no setting {name:?}, only 'cache' and 'catalog'"
+        "there is no setting {name:?}, only 'cache', 'catalog' and 'desktop'"
     );
     ensure!(
         value.starts_with('/') || value.is_empty() || value.eq_ignore_ascii_case("none"),
@@ -201,6 +211,18 @@ mod tests {
     }
 
     #[test]
+    fn config_turns_the_desktop_on_only_when_it_says_so() {
+        for (text, wanted) in [
+            ("", false),
+            ("desktop = off", false),
+            ("Desktop = YES", true),
+            ("desktop='on' # all drives", true),
+        ] {
+            assert_eq!(Config::parse(text).unwrap().desktop, wanted, "{text}");
+        }
+    }
+
+    #[test]
     fn config_errors_name_the_line_and_the_cause() {
         for (text, words) in [
             ("\r\ncahce = /a", "line 2: there is no setting \"cahce\""),
@@ -210,6 +232,7 @@ mod tests {
                 "catalog = none",
                 "line 1: the catalog must be the full path",
             ),
+            ("desktop = sr0", "line 1: desktop must be on or off"),
             ("cache = \"/a", "line 1: the quotes"),
             ("cache = /a\rcache = none", "line 2: another cache"),
         ] {

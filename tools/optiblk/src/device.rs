@@ -4,6 +4,7 @@
 
 use crate::{
     configfs::Item,
+    desktop,
     driver::{Driver, MODULE},
     follower::{Record, Room},
     freeze::stack_on,
@@ -64,6 +65,7 @@ impl Device {
 
     /// All of them, in the order of their numbers.
     pub(crate) fn all() -> Result<Vec<Self>> {
+        server::Server::check_visible()?;
         Self::among(Item::all(MODULE)?)
     }
 
@@ -170,15 +172,25 @@ impl Device {
     /// The properties of the device at `node` for udev. A server has put them in sysfs, since udev asks
     /// before the server has answered its first question.
     pub(crate) fn udev_properties(node: &Path) -> Result<String> {
-        let (is_past, id) = match server::read_backend(node) {
-            Some((_, is_past, id)) => (is_past, id),
-            None => Self::at(node).map(|device| (device.past, device.id().unwrap_or_default()))?,
+        let (is_past, id, target) = match server::read_backend(node) {
+            Some((process, is_past, id)) => (is_past, id, server::Server::target_of(process)),
+            None => Self::at(node).map(|device| {
+                (
+                    device.past,
+                    device.id().unwrap_or_default(),
+                    device.target(),
+                )
+            })?,
         };
+        let mut lines = vec![
+            format!("OPTIBLK_PAST={}", u8::from(is_past)),
+            format!("OPTIBLK_ID={id}"),
+        ];
 
-        Ok(format!(
-            "OPTIBLK_PAST={}\nOPTIBLK_ID={id}",
-            u8::from(is_past)
-        ))
+        if !is_past {
+            lines.extend(desktop::device_properties(&target));
+        }
+        Ok(lines.join("\n"))
     }
 
     /// Whether it may write to its disc.
@@ -292,6 +304,7 @@ impl Device {
         let loss = self.let_go("attached", "0", "detaching")?;
 
         Record::of(&self.node).remove();
+        desktop::remove_marker(&self.node);
         self.driver.remove().map(|()| loss)
     }
 

@@ -6,7 +6,7 @@ use crate::{
     configfs::{self, Cleanup, Item},
     server::Server,
 };
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
 use rustix::fs::{flock, FlockOperation};
 use std::{fs::File, path::PathBuf};
 
@@ -22,6 +22,9 @@ impl Driver {
     pub(crate) fn check() -> Result<()> {
         match configfs::load(MODULE) {
             Ok(_) => Item::create(MODULE).and_then(|(item, _cleanup)| item.remove()),
+            Err(_) if !rustix::process::geteuid().is_root() => {
+                bail!("this attaches the disc, so run this as root; without root, 'optiblk serve' offers a disc over NBD")
+            }
             Err(error) => Server::check()
                 .with_context(|| format!("{error:#}; nor can a process serve the disc")),
         }

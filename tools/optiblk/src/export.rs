@@ -2,7 +2,13 @@
 
 //! `optiblk export`.
 
-use crate::{check, draft::Draft, output, point, size, system::same, target::Target};
+use crate::{
+    check,
+    draft::Draft,
+    output, point, size,
+    system::same,
+    target::{Kind, Target},
+};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
 use optiblk::{
@@ -152,7 +158,10 @@ impl Command {
         let way = match fs::metadata(path).map(|found| found.file_type()) {
             Err(_) => return Ok(Way::Sparse),
             Ok(kind) if kind.is_dir() => bail!("this is a folder; name a file in it"),
-            Ok(kind) if kind.is_block_device() => Way::Device,
+            Ok(kind) if kind.is_block_device() => {
+                ensure!(Target::new(path)?.kind != Kind::Optical, "it is an optical drive; the disc to read comes first, and 'optiblk copy' writes a disc");
+                Way::Device
+            }
             Ok(kind) if kind.is_file() => Way::Sparse,
             Ok(kind) if kind.is_char_device() && !same(path, Path::new("/dev/null")) => Way::Pipe,
             Ok(_) => return Ok(Way::Pipe),

@@ -12,7 +12,7 @@ mod wakeup;
 
 pub(crate) use budget::{Room, MAX_DIRTY};
 pub(crate) use mounts::mount_points;
-pub(crate) use record::Record;
+pub(crate) use record::{Record, FOLDER};
 
 use crate::{
     device::Device,

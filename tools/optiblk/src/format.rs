@@ -265,7 +265,7 @@ impl Command {
         let medium = drive.medium()?;
         ensure!(
             !matches!(medium.access, Access::Closed | Access::Pressed),
-            "this {} cannot be written; optiblk writes recordable discs that are not closed, but for DVD-R DL",
+            "this {} cannot be written; optiblk needs a burner, and a recordable disc that is not closed and is not a DVD-R DL",
             medium.name
         );
         // No option helps with such a disc, so this comes before the advice to use --keep or --force.

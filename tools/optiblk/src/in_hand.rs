@@ -3,12 +3,13 @@
 //! Commands take what the user has in hand: a mount point, a partition, a dm-crypt device, or the drive.
 
 use crate::{
+    desktop,
     device::Device,
     output,
-    system::run,
+    protecting::{Unprotected, UNPROTECTED},
     target::{Kind, Target},
 };
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use std::{
     fs,
     os::unix::fs::{FileTypeExt, MetadataExt},
@@ -40,7 +41,17 @@ pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
     }
 }
 
-/// Unmounts `path` if it is a folder. Returns the device, or its target if the unmount has detached the device.
+/// The mount point of the file system that has this `folder`.
+fn top_folder(folder: &Path) -> Result<PathBuf> {
+    let (folder, number) = (folder.canonicalize()?, fs::metadata(folder)?.dev());
+    let inside = folder
+        .ancestors()
+        .take_while(|above| fs::metadata(above).is_ok_and(|found| found.dev() == number));
+
+    Ok(inside.last().unwrap_or(&folder).into())
+}
+
+/// Unmounts the file system that has `path`, if that is a folder. Returns the device, or its target if the unmount has detached the device.
 fn unmount(path: &Path) -> Result<PathBuf> {
     let node = resolve(path)?;
 
@@ -49,7 +60,19 @@ fn unmount(path: &Path) -> Result<PathBuf> {
     }
     let target = Device::target_of(&node)?;
 
-    run(Command::new("umount").arg("--").arg(path))?;
+    let folder = top_folder(path)?;
+    let status = Command::new("umount")
+        .arg("--")
+        .arg(&folder)
+        .status()
+        .context("cannot start umount")?;
+
+    // umount has named the cause itself.
+    match status.code() {
+        Some(0) => {}
+        Some(code) if code == i32::from(UNPROTECTED) => bail!(Unprotected(target)),
+        _ => bail!("unmounting {} has failed", folder.display()),
+    }
     Ok(
         if Device::on(&target)?
             .iter()
@@ -72,8 +95,13 @@ pub(crate) fn detach(path: &Path) -> Result<()> {
 }
 
 pub(crate) fn eject(path: &Path) -> Result<()> {
-    let path = unmount(path)?;
+    let mut path = unmount(path)?;
 
+    // The desktop gets a new device for the next disc.
+    if let Some(device) = desktop::idle_device(&path)? {
+        path = device.target();
+        device.detach_and_protect()?;
+    }
     if !path.exists() || Device::find(&path)?.is_some() {
         return Device::at(&path)?.eject();
     }

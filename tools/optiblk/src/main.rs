@@ -11,6 +11,7 @@ mod config;
 mod configfs;
 mod confined;
 mod copying;
+mod desktop;
 mod device;
 mod draft;
 mod driver;
@@ -159,6 +160,9 @@ enum Command {
     /// Measure a drive by writing to a blank disc; 'samples/qualify-drive' runs this
     #[command(hide = true)]
     Measure { drive: PathBuf },
+    /// What udev runs for a drive
+    #[command(hide = true, subcommand)]
+    Desktop(desktop::Command),
     /// Print a device's properties for udev
     #[command(hide = true)]
     Udev { device: PathBuf },
@@ -201,6 +205,7 @@ impl Command {
             Self::Manuals { folder } => manual::pages(&folder),
             Self::Follow(command) => command.run(),
             Self::Measure { drive } => qualify::run(&drive),
+            Self::Desktop(command) => command.run(),
             Self::Udev { device } => output::print(device::Device::udev_properties(&device)?),
         };
         result.map(|()| ExitCode::SUCCESS)

@@ -119,6 +119,9 @@ impl FileSystem {
         speed: Option<u32>,
         owner: Option<Owner>,
     ) -> Result<String> {
+        const UNFINISHED: &str =
+            "the volume is made, so do not format again, but attach it and make a file system";
+
         let recipe = self.recipe();
         let is_plain = |c: char| c.is_ascii_alphanumeric() || " -_".contains(c);
         let label = match self {
@@ -136,22 +139,17 @@ impl FileSystem {
         let kind: String = self
             .to_possible_value()
             .map_or(String::new(), |value| value.get_name().into());
-        let mut make = || {
-            let (device, _) = attach::Command::uncached(target, speed).attach()?;
-            let made = output::spin(format!("running {}", recipe.program), || {
-                run(command.arg(&device.node))
+        let (device, _) = attach::Command::uncached(target, speed)
+            .attach()
+            .context(UNFINISHED)?;
+        let made = output::spin(format!("running {}", recipe.program), || run(command.arg(&device.node)))
+            .with_context(|| format!("{UNFINISHED}; {} has failed", recipe.program))
+            .and_then(|_| {
+                owner.map_or(Ok(()), |owner| owner.give_top_folder(&device, &kind))
+                    .context("the volume and its file system are made, but --owner has failed; mount the disc, and run chown")
             });
-            let made = made
-                .and_then(|_| owner.map_or(Ok(()), |owner| owner.give_top_folder(&device, &kind)));
 
-            made.and(device.detach())
-        };
-        make().with_context(|| {
-            format!(
-                "the volume is made, so do not format again, but attach it and make a file system; {} has failed",
-                recipe.program
-            )
-        })?;
+        made.and(device.detach().context(UNFINISHED))?;
         Ok(kind)
     }
 }

@@ -9,9 +9,10 @@ mod unmount;
 pub(crate) use unmount::Unmount;
 
 use crate::{
-    attach,
+    attach, desktop,
     device::Device,
     follower::{self, MAX_DIRTY},
+    freeze::mount_point,
     output, size,
     status::Report,
     system::{limit_dirty_data, run, set_read_only},
@@ -126,8 +127,14 @@ impl Mount {
         let mut options = Options::parse(&self.options.join(","));
         let subtype = self.type_.as_deref().and_then(|name| name.split_once('.'));
         options.fs_type = options.fs_type.or(subtype.map(|(_, name)| name.into()));
-        let attach = options.attach(&self.target)?;
+        let idle = desktop::idle_device(&self.target)?;
+        let attach = options.attach(&idle.as_ref().map_or(self.target.clone(), Device::target))?;
 
+        ensure!(
+            rustix::process::geteuid().is_root() || !options.allows_users(),
+            "only root can mount a disc this way, even with the option 'user', since mount(8) gives this helper no \
+             privileges; with 'desktop = on' in /etc/optiblk.conf, users mount discs through udisks"
+        );
         if self.fake {
             return Ok(());
         } else if options.has("remount") {
@@ -140,16 +147,34 @@ impl Mount {
             ));
             return Ok(());
         }
-        if let Some(device) = Device::present_on(&self.target)?.filter(|_| !attach.is_for_a_point())
+        if let Some(device) =
+            Device::present_on(&self.target)?.filter(|_| !attach.is_for_a_point() && idle.is_none())
         {
             let (target, node) = (device.target(), device.node.display());
+
+            if let Some(folder) = mount_point(&device.node) {
+                bail!(
+                    "{} is mounted on {} already",
+                    target.display(),
+                    folder.display()
+                );
+            }
             bail!(
-                "{} is attached already: mount {node} without '-t optiblk', or run 'optiblk detach {node}'",
+                "{} is attached already; run 'optiblk detach {node}', and mount it again",
                 target.display()
             );
         }
 
-        let (device, report) = attach.clone().attach()?;
+        ensure!(
+            self.folder.exists(),
+            "the mount point {} does not exist",
+            self.folder.display()
+        );
+        // udisks expects to find the very device mounted that it has named.
+        let (device, report) = match idle.filter(|_| !options.has_driver_options()) {
+            Some(device) => Report::of_device(&device).map(|report| (device, report))?,
+            None => attach.clone().attach()?,
+        };
         match reason_for_read_only(&device, &report).filter(|_| !options.is_read_only()) {
             None if !attach.is_volatile() && (options.is_read_only() || device.past) => {
                 self.mount_read_only(device, &report, attach, options)
@@ -180,7 +205,12 @@ impl Mount {
 
         ensure!(
             succeeds(&mut self.command(&source, options))?,
-            "cannot remount {name}; a disc that was mounted read-only has to be unmounted first"
+            "cannot remount {name}{}",
+            if options.is_read_only() {
+                ""
+            } else {
+                "; a disc that was mounted read-only has to be unmounted first"
+            }
         );
         Ok(())
     }

@@ -14,6 +14,7 @@ use optiblk::tree::{scan, Problem, Tree};
 use optiblk_core::base::units::{LogicalSector, PointNumber, Sectors, Span};
 use rustix::{
     fd::{AsFd, BorrowedFd, OwnedFd},
+    io::Errno,
     mount::{
         fsconfig_create, fsconfig_set_flag, fsconfig_set_string, fsmount, fsopen, FsMountFlags,
         FsOpenFlags, MountAttrFlags,
@@ -111,7 +112,13 @@ impl Mounted {
             self.device = Some(self.command.clone().volatile().attach_quietly()?);
             root = mount(self.device()?, &self.kind);
         }
-        self.root = Some(root.map_err(|error| anyhow!("the {} file system cannot be mounted, so its own structures are probably damaged: {error}", self.kind))?);
+        let kind = &self.kind;
+
+        self.root = Some(root.map_err(|error| match error {
+            Errno::NODEV => anyhow!("this kernel has no {kind} file system; load its module"),
+            Errno::PERM => anyhow!("mounting the {kind} file system is not permitted here"),
+            _ => anyhow!("the {kind} file system cannot be mounted, so its own structures are probably damaged: {error}"),
+        })?);
         Ok(self)
     }
 

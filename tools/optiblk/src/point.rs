@@ -5,7 +5,7 @@
 mod time;
 
 use crate::{device::Device, output, target::Target};
-use anyhow::{anyhow, bail, ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use jiff::Zoned;
 use optiblk::archive::Archive;
 use optiblk_core::{base::units::PointNumber, layout::common::history::NamedPoint};
@@ -29,15 +29,20 @@ fn points_of(path: &Path) -> Result<(Vec<NamedPoint>, bool)> {
 
 /// The number of a point of the volume at `path`. Only a name or a time takes a look at that.
 pub(crate) fn number(text: &str, path: &Path) -> Result<PointNumber> {
+    /// No disc has this many points, and every time since 2001 has this many seconds.
+    const TIMES_FROM: u32 = 1_000_000_000;
+
     let text = text.trim();
     ensure!(
         !text.is_empty(),
         "the point is empty; give a number, a name or a time"
     );
     if text.bytes().all(|byte| byte.is_ascii_digit()) {
-        return text.parse().map(PointNumber).map_err(|_| {
-            anyhow!("there is no point {text}; for seconds since 1970, write @{text}")
-        });
+        return match text.parse() {
+            Ok(number @ ..TIMES_FROM) => Ok(PointNumber(number)),
+            Ok(_) => bail!("there is no point {text}; for seconds since 1970, write @{text}"),
+            Err(_) => bail!("there is no point {text}; write a time as in '2026-01-31 17:00'"),
+        };
     }
     let (points, in_doubt) =
         output::spin(format!("reading {}", path.display()), || points_of(path))?;
@@ -93,7 +98,7 @@ fn find_time(text: &str, points: &[NamedPoint], in_doubt: bool, now: &Zoned) -> 
     );
     ensure!(
         next.map_or(!in_doubt, |next| next.0.number == number.next()),
-        "the records behind point {number} are lost or damaged, so '{text}' may mean a later one; give {number} to accept that"
+        "the records after point {number} are lost or damaged, so '{text}' may mean a later one; give {number} to accept that"
     );
     Ok(found)
 }

@@ -27,13 +27,13 @@ pub(crate) const UNPROTECTED: u8 = 5;
 
 /// Marks an error that leads to [`UNPROTECTED`].
 #[derive(Debug)]
-pub(crate) struct Unprotected(PathBuf);
+pub(crate) struct Unprotected(pub(crate) PathBuf);
 
 impl fmt::Display for Unprotected {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
-            "no data is lost, but it has no parity until 'optiblk protect {}' succeeds",
+            "no data is lost, but what was just written has no parity until 'optiblk protect {}' succeeds",
             self.0.display()
         )
     }

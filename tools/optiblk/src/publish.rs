@@ -148,7 +148,7 @@ impl<H: Platform> Output<'_, H> {
 
         ensure!(
             tracks < max_tracks,
-            "the disc has as many sessions as it can have"
+            "the disc has as many sessions as it can have; 'optiblk copy' it to a blank disc, and publish that"
         );
         ensure!(
             u32::from(tracks) + sessions <= max_tracks.into(),
@@ -161,7 +161,7 @@ impl<H: Platform> Output<'_, H> {
         }
         ensure!(
             cost(sessions) <= left,
-            "publishing needs {} MiB, and the disc has {} MiB left",
+            "publishing needs {} MiB, and the disc has {} MiB left; copy it to a blank disc with 'optiblk copy --history none', and publish that",
             mib(cost(1)),
             left.size() >> 20
         );
@@ -280,7 +280,7 @@ pub fn publish<H: Platform>(
 
     ensure!(
         seal || condition.read_only != Some(Error::Sealed),
-        "the disc is sealed; 'optiblk seal --publish' finishes it"
+        "sealing this disc was interrupted; 'optiblk seal --publish' finishes it"
     );
     let mut output = Output {
         appender,

@@ -98,7 +98,11 @@ pub(crate) fn publish_target(
     );
     ensure!(
         !recovery.torn || force,
-        "a part of that point was torn by a power cut; publish another"
+        "a part of point {point} was torn by a power cut; {}",
+        match ending {
+            Ending::Seal(_) => "'optiblk revert' goes back to an earlier point, and --force publishes this one as it is",
+            Ending::GoOn => "choose another from 'optiblk history' with --at",
+        }
     );
     if matches!(ending, Ending::Seal(_)) {
         recovery.check_end(force)?;

@@ -26,6 +26,7 @@ use optiblk_core::{
 };
 use std::collections::VecDeque;
 
+const BEYOND_PARITY: &str = "records of the log are unreadable beyond what parity can give back, and a repair would make that loss final; clean the disc and try again";
 const COPY: &str =
     "'optiblk copy' saves it to another disc or an image, with all that parity can give back";
 
@@ -206,9 +207,8 @@ fn open<'d, H: Platform>(
     superblock: &Superblock,
 ) -> Result<Appender<'d, H>> {
     Appender::open(drive, Some(superblock.id()), TornEnd::AcceptTear).map_err(|error| match error {
-        Error::RecordsLost(_) | Error::DamagedEnd | Error::Full => {
-            anyhow::anyhow!("{error}; {COPY}")
-        }
+        Error::RecordsLost(_) | Error::DamagedEnd => anyhow::anyhow!("{BEYOND_PARITY}; {COPY}"),
+        Error::Full => anyhow::anyhow!("{error}; {COPY}"),
         error => error.into(),
     })
 }
@@ -318,8 +318,7 @@ pub fn repair<H: Platform>(
 
     ensure!(
         !status.condition.recovery.damaged_end,
-        "{}; {COPY}",
-        Error::DamagedEnd
+        "{BEYOND_PARITY}; {COPY}"
     );
     status.condition.recovery.check_end(force)?;
     let (remaining, health) = archive.examine(reading)?;

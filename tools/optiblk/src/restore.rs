@@ -224,7 +224,20 @@ impl Restore<'_> {
             .filter_map(|mark| Some((mark.number, recorded.point(&mark.name)?)))
             .collect();
 
-        if points.is_empty() {
+        // A copy of a disc has another id, so it is known by its marks.
+        let has_found = |disc: &str| {
+            self.marks
+                .iter()
+                .any(|mark| mark.disc == disc && points.contains_key(&mark.number))
+        };
+        let lacks_mark = self.marks.iter().any(|mark| {
+            !points.contains_key(&mark.number)
+                && (mark.disc == recorded.id || has_found(&mark.disc))
+        });
+
+        if lacks_mark {
+            output::tell_all(self.drive, ["some backups on this disc cannot be read; clean it, or let parity mend it: run 'optiblk copy DRIVE IMAGE', and restore from IMAGE".into()]);
+        } else if points.is_empty() {
             output::tell_all(
                 self.drive,
                 [format!(
@@ -285,7 +298,7 @@ impl Restore<'_> {
         for index in hopeless.into_iter().rev() {
             self.destination.fail(
                 &self.missing.swap_remove(index).wanted.path,
-                "no disc has a readable copy; 'optiblk repair' may mend this disc",
+                "no disc has a readable copy; clean the disc and try again, or let parity mend it: run 'optiblk copy DRIVE IMAGE', and restore from IMAGE",
             );
         }
         Ok(needed
@@ -384,7 +397,7 @@ impl Command {
         );
         let catalog = Catalog::open()?;
         let set = Set::find(&catalog, &self.set)?.with_context(|| {
-            format!("the catalogue has no set '{}'; put in the set's newest disc, and run 'optiblk catalog add {}'", self.set, self.drive.display())
+            format!("the catalogue has no set '{}'; 'optiblk catalog' lists the sets. To add this one, put in its newest disc, and run 'optiblk catalog add {}'", self.set, self.drive.display())
         })?;
         let marks = set.marks()?;
         let mark = choose_mark(&marks, self.at.as_deref())?.clone();

@@ -21,11 +21,17 @@ use optiblk_core::{
         seal::seal,
     },
 };
-use std::path::PathBuf;
+use std::{
+    io::{self, IsTerminal},
+    path::PathBuf,
+    thread,
+    time::Duration,
+};
 
-const NEVER_PUBLISHED: &str =
-    "this disc has never been published, and once it is sealed only optiblk \
-    can read its files; 'optiblk seal --publish' makes them readable on any computer";
+const NEVER_PUBLISHED: &str = "this disc has never been published, and cannot be once it is sealed; only optiblk will read its files";
+
+/// The time in which a user at a terminal can stop that. A question would hang the scripts that run there.
+const GRACE: Duration = Duration::from_secs(10);
 
 /// The parity of a seal, which may be none.
 #[derive(Clone, Copy)]
@@ -131,6 +137,10 @@ impl Command {
 
         if is_open_disc && superblock.publication().is_none() {
             self.tell(NEVER_PUBLISHED);
+            if io::stderr().is_terminal() {
+                self.tell(&format!("sealing begins in {} seconds; press Ctrl-C to stop, and use 'optiblk seal --publish'", GRACE.as_secs()));
+                thread::sleep(GRACE);
+            }
         }
         let takes_parity = self.parity.is_some() || is_open_disc || superblock.has_anchors();
         let parity = self

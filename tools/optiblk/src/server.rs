@@ -9,7 +9,7 @@ use crate::{
     attach::Choices,
     freeze::Freeze,
     serve::{kernel::READY, netlink},
-    system::{is_open_elsewhere, lift_restrictions, patiently},
+    system::{is_open_elsewhere, lift_restrictions, nodes_in, patiently},
 };
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use optiblk_core::base::units::Id;
@@ -168,6 +168,20 @@ impl Server {
     /// The process that serves a device, or did until it was killed.
     pub(crate) fn of_node(node: &Path) -> Option<u32> {
         read_backend(node).map(|(process, ..)| process)
+    }
+
+    /// The target of the server with this process ID, which is known before the server has a device.
+    pub(crate) fn target_of(process: u32) -> PathBuf {
+        Self { process }.file("target").unwrap_or_default().into()
+    }
+
+    /// Fails if there is a server that this user may not ask.
+    pub(crate) fn check_visible() -> Result<()> {
+        ensure!(
+            geteuid().is_root() || nodes_in("/sys/block").all(|node| read_backend(&node).is_none()),
+            "only root can see the attached discs; run this as root"
+        );
+        Ok(())
     }
 
     /// The servers that have a device, including those that were killed. An ordinary user sees none.

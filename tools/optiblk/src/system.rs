@@ -2,7 +2,7 @@
 
 //! Other programs, and what sysfs says about block devices.
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use rustix::fs::{major, minor};
 use std::{
     fs,
@@ -51,6 +51,14 @@ pub(crate) fn is_open_elsewhere(node: &Path) -> bool {
 
     // Following a link could hang on another device's file system.
     files.any(|file| fs::read_link(file.path()).is_ok_and(|target| target == node))
+}
+
+/// Advises an ordinary user who has been denied a file to be root. Any other error stays as it is.
+pub(crate) fn explain_permission(error: io::Error) -> anyhow::Error {
+    if error.kind() == ErrorKind::PermissionDenied && !rustix::process::geteuid().is_root() {
+        return anyhow!("permission denied; run this as root");
+    }
+    error.into()
 }
 
 /// The machine's memory in bytes.

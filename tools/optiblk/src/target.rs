@@ -9,10 +9,11 @@ mod held;
 pub(crate) use held::Held;
 
 use crate::{
+    desktop,
     device::Device,
     foreign, loop_device,
     null::{self, FileStore},
-    system::{block_folder, nodes_in, patiently, same},
+    system::{block_folder, explain_permission, nodes_in, patiently, same},
 };
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use optiblk::Process;
@@ -56,7 +57,7 @@ fn explain(error: io::Error) -> anyhow::Error {
             anyhow!("it is in use: mounted, or held by another device or program")
         }
         ErrorKind::PermissionDenied if !rustix::process::geteuid().is_root() => {
-            anyhow!("permission denied; run this as root")
+            explain_permission(error)
         }
         _ => anyhow!(error).context("cannot open it"),
     }
@@ -112,18 +113,22 @@ impl Target {
         self.kind == Kind::NullImage && Path::new("/sys/module/optinull").exists()
     }
 
-    /// Fails if the target has a user that can be named.
+    /// Fails if the target has a user that can be named. A device that only waits on the desktop is detached.
     pub(crate) fn check_unused(&self) -> Result<()> {
+        desktop::release(&self.path)?;
         if let Some(device) =
             Device::find(&self.path)?.filter(|device| !same(&device.node, &self.path))
         {
-            bail!("it is in use: attached as {}", device.node.display());
+            bail!(
+                "it is in use: attached as {0}; unmount it, or run 'optiblk detach {0}'",
+                device.node.display()
+            );
         }
         if let Some(device) = Device::caching_on(&self.path)?.first() {
             bail!("it is in use: the cache of {}", device.node.display());
         }
         if let Some(node) = loop_device::find(&self.path) {
-            bail!("it is in use by {}", node.display());
+            bail!("it is in use by {0}; unmount or detach what uses that, or run 'losetup --detach {0}'", node.display());
         }
         if let Some(drive) = null::Drive::holding(&self.path)?.first() {
             bail!("it is in use: loaded in {drive}; name the drive instead");
@@ -179,6 +184,7 @@ impl Target {
     /// Fails if the module or a server may be writing to the target. Its records would change under a
     /// reader, and a drive could tell the reader of the writer's errors.
     fn check_not_written(&self) -> Result<()> {
+        desktop::release(&self.path)?;
         let devices = Device::on(&self.path)?;
         for device in &devices {
             let (node, target) = (device.node.display(), device.target());
@@ -208,7 +214,7 @@ impl Target {
 
         ensure!(
             !is_served,
-            "it is in use: 'optiblk serve' is writing to it; stop that first"
+            "it is in use: it is mounted or attached, or 'optiblk serve' is writing to it; unmount or detach it, or end that command"
         );
         Ok(())
     }

@@ -21,7 +21,8 @@ test_commands_take_a_mount_point_and_a_drive_that_is_not_attached() {
 	equal "$(optiblk status mnt | sed -n '2,7s/^  \([a-z]*\) .*/\1/p' | xargs)" 'label state room health parity'
 	refused 'no optiblk device is mounted there' optiblk mark . name
 	noise 1M mnt/more
-	optiblk eject mnt
+	refused 'target is busy' optiblk eject mnt 3<mnt/more
+	optiblk eject mnt/lost+found
 	is_empty
 
 	optiblk null load "$drive" disc.img
@@ -90,6 +91,17 @@ test_a_disc_that_does_not_mount_gets_the_advice_for_its_fault() {
 	truncate -s 8M stick.img
 	echo , | sfdisk --quiet stick.img
 	refused 'sectors of 512 bytes' mount -r -t optiblk stick.img mnt
+	refused 'mount point missing does not exist' mount -r -t optiblk stick.img missing
+	truncate -s 16M volume.img
+	optiblk format volume.img
+	refused 'no file system; attach it, and make one' mount -t optiblk volume.img mnt
+	dev=$(optiblk attach volume.img)
+	store files/data
+	refused "attached already; run 'optiblk detach $dev'" mount -t optiblk volume.img mnt
+	optiblk detach "$dev"
+	refused 'may hold data, which making one would overwrite' mount -t optiblk volume.img mnt
+	refused 'write @1796054707' mount -t optiblk -o at=1796054707 volume.img mnt
+	refused 'the disc to read comes first' optiblk export volume.img "$drive"
 	nothing_attached
 }
 
@@ -127,4 +139,53 @@ test_an_image_of_several_sessions_mounts_the_last() {
 	mkdir mnt
 	mount -r -t optiblk $image mnt
 	findmnt -no OPTIONS mnt | grep sbsector=348
+	umount mnt
+	image=ul-udf-multi-0-320-640-mkudffs.img
+	corpus $image
+	mount -r -t optiblk $image mnt
+	findmnt -no OPTIONS mnt | grep session=640
+}
+
+test_a_failure_of_parity_has_its_own_exit_status_through_a_mount_point() {
+	local status=0
+	mounted_disc bd-r 64M ext4 --parity 10%
+	noise 1M mnt/file
+	sync mnt/file
+	# Parity needs the drive alone.
+	exec 3<"$drive"
+	flock --shared 3
+	optiblk detach mnt 2>said || status=$?
+	equal $status 5
+	grep 'no data is lost' said
+}
+
+test_a_user_is_told_that_only_root_sees_a_servers_disc_and_mounts_through_fstab() {
+	drive_with dvd+r --size 64M
+	optiblk format "$drive" --mkfs ext4
+	mkdir mnt
+	refused "even with the option 'user'.*desktop = on" setpriv --reuid 65534 /sbin/mount.optiblk "$drive" mnt -o user
+	mount_disc -o userspace
+	refused 'only root can see' setpriv --reuid 65534 optiblk status
+}
+
+test_a_rotted_disc_that_is_wholly_cached_mounts_on_request() {
+	local way
+	mkdir mnt files
+	noise 3M files/data
+	genisoimage -quiet -o disc.iso files
+	drive=$(optiblk null add)
+	optiblk null load "$drive" disc.iso
+	new_cache
+	dev=$(optiblk attach "$drive" --cache /dev/vda)
+	optiblk cache warm "$dev"
+	optiblk detach "$dev"
+	optiblk null damage disc.iso --kind unreadable --sectors 16-17,256-300,1000
+	optiblk null load "$drive" disc.iso
+	refused 'the option trust-damaged' mount_disc -r -o cache=/dev/vda
+	for way in '' userspace; do
+		mount_disc -r -o "cache=/dev/vda,trust-damaged,$way" 2>said
+		grep 'match one disc' said
+		cmp files/data mnt/data
+		umount mnt
+	done
 }

@@ -187,9 +187,13 @@ fetched() {
 	echo $(($(field misses) - before))
 }
 
-# Gives udev our rules, until the test ends.
+# property DEVICE NAME: prints what udev knows.
+property() { udevadm settle && udevadm info --query=property --property="$2" --value "$1"; }
+
+# with_rules [RULE]: gives udev that rule and ours, until the test ends.
+# shellcheck disable=SC2120
 with_rules() {
-	sed 's|@BINDIR@|/src/build/cargo/debug|' /src/tools/packaging/optiblk.rules >/run/udev/rules.d/61-optiblk.rules
+	sed 's|@BINDIR@|/src/build/cargo/debug|' - /src/tools/packaging/optiblk.rules <<<"${1-}" >/run/udev/rules.d/61-optiblk.rules
 	udevadm control --reload
 }
 

@@ -40,7 +40,7 @@ test_mount_attaches_and_umount_detaches() {
 	mount --bind mnt other
 	umount mnt 2>said
 	grep "optiblk detach $dev" said
-	refused "attached already: mount $dev without" mount -t optiblk "$dev" mnt
+	refused 'is mounted on .*other already' mount -t optiblk "$dev" mnt
 	umount other
 	optiblk detach "$dev"
 	equal "$(drive_stat sectors_written)" "$written"

@@ -7,9 +7,6 @@
 # points LINK DEVICE
 points() { [[ $(realpath "/dev/disk/$1") == "$2" ]]; }
 
-# property DEVICE NAME
-property() { udevadm settle && udevadm info --query=property --property="$2" --value "$1"; }
-
 # Has udev look at the disc in $drive, as it does when one is put in.
 probed() { udevadm trigger --settle "$drive"; }
 

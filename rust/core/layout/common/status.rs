@@ -50,7 +50,8 @@ impl Health {
 /// What people are told when [`Outline::management_low`] is set.
 pub const MANAGEMENT_LOW: &str =
     "the disc's management area is almost full, and a full one can be neither \
-    written nor closed; detach the disc and seal it now";
+    written nor closed; go on with another disc, and if this one has a log volume, \
+                 detach and seal it now, with --publish if other computers are to read it";
 
 /// The figures that each layout works out in its own way. See [`Outline`] for their meaning.
 pub(crate) struct Usage {

@@ -125,7 +125,7 @@ impl fmt::Display for Recovery {
                     self.head_lost,
                     format_args!(
                         "the log's head is damaged, and the superblock of an earlier session stands \
-                         in for it; copy the files to another disc"
+                         in for it; clean the disc, and run 'optiblk repair' if it has parity, or else copy the files to another disc"
                     ),
                 ),
                 (self.unfinished_copy, format_args!(

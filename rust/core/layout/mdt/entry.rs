@@ -199,7 +199,11 @@ impl Entry {
                 "image",
                 span.start.0,
             ),
-            Self::Version(index, _) => (index < geometry.checksum_packets(), "ledger sheet", index),
+            Self::Version(index, _) => (
+                index < geometry.checksum_packets(),
+                "checksum packet",
+                index,
+            ),
             Self::Journal(slot, number) => (
                 slot < geometry.slots() && number < 1 << 62,
                 "journal slot",

@@ -8,7 +8,7 @@ use crate::{
     shared::Shared,
     Process,
 };
-use anyhow::Result;
+use anyhow::{anyhow, Result};
 use optiblk_core::{
     base::units::{DiscSector, NonZeroSectors, PointNumber, Sectors, Span, SECTOR_BYTES},
     device::{Access, Drive},
@@ -84,7 +84,16 @@ impl Archive {
         };
 
         if !has_parity {
-            return Ok(opened?);
+            // The core's own words for these advise a repair, which needs parity.
+            return opened.map_err(|error| match error {
+                Error::SuperblockLost => anyhow!("every copy of the superblock is damaged, and no parity was found; clean the disc, or try another drive"),
+                Error::HeadUnreadable(span) => anyhow!(
+                    "disc sectors {} to {} are unreadable, and they say what the disc holds; no parity was found, so clean the disc, or try another drive",
+                    span.start,
+                    span.end.back(Sectors::ONE)
+                ),
+                error => error.into(),
+            });
         }
         drop((opened, present));
         // The table of moves may have to be reconstructed before it can say where other sectors lie.

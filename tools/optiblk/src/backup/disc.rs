@@ -59,7 +59,13 @@ impl<'a> Drive<'a> {
         for device in Device::on(path)? {
             // A backup that was killed has left this. A device that is in use stays, and fails the backup.
             if is_label_of(Report::of_device(&device)?.text("label"), name) {
-                device.try_detach()?;
+                // What that backup has not finished is saved again, so a loss is reported and is no failure.
+                output::tell_all(
+                    path,
+                    device.try_detach()?.map(|loss| {
+                        format!("an interrupted backup has left the disc attached, and {loss}")
+                    }),
+                );
             }
         }
         let loaded = Loaded::examine(path)?;
@@ -125,7 +131,7 @@ impl<'a> Drive<'a> {
             .last_mark(&disc)?
             .is_some_and(|mark| recorded.point(&mark.name).is_none())
         {
-            bail!(WrongDisc(format!("the newest backup on '{0}' cannot be read; run 'optiblk check', and if that does not help, \"optiblk catalog lost '{0}'\"", disc.label)));
+            bail!(WrongDisc(format!("the newest backup on '{0}' cannot be read; clean the disc, try another drive, and run 'optiblk repair'. If none of that helps, \"optiblk catalog lost '{0}'\" has its files saved again", disc.label)));
         }
         if discs.last().is_some_and(|last| last.number > disc.number)
             || matches!(report.text("reason_code"), Some("full" | "sealed"))
@@ -148,7 +154,7 @@ impl<'a> Drive<'a> {
         let recorded = self.recorded()?;
 
         if let Some(reason) = recorded.report.unasked_read_only() {
-            bail!(WrongDisc(format!("the disc '{}' takes no more writes: {reason}; a backup can go on with a blank disc", disc.label)));
+            bail!(WrongDisc(format!("the disc '{}' takes no more writes: {reason}. If that cannot be mended, a backup can go on with a blank disc", disc.label)));
         }
         Ok(Usable::Open(disc))
     }
@@ -240,7 +246,7 @@ impl<'a> Drive<'a> {
             .0;
         let publish = |ending: &dyn Fn(&_) -> Ending| {
             publishing::publish_target(self.path, Some(&point.to_string()), ending, false)
-                .with_context(|| format!("the files are saved, but the disc '{0}' is not published; run the backup again, and if that fails too, \"optiblk catalog lost '{0}'\" has them saved on a blank disc", disc.label))
+                .with_context(|| format!("the files are saved, but the disc '{0}' is not published; remove the cause that follows, and run the backup again. Only if the disc itself has failed, \"optiblk catalog lost '{0}'\" has its files saved again on a blank disc", disc.label))
         };
         let is_published = recorded.is_published(&mark.name);
 

@@ -285,7 +285,7 @@ pub(super) fn write(drive: &Drive<'_>, disc: Disc, plan: &Plan) -> Result<Writte
             .execute_batch(if result.is_ok() { "COMMIT" } else { "ROLLBACK" })?;
     }
     written.run = result.context(
-        "nothing of this attempt counts as saved, and the next backup goes on from there",
+        "nothing of this attempt counts as saved yet; remove the cause that follows, and run the backup again",
     )?;
     if written.run.is_none() {
         written.disc.state = State::Full;

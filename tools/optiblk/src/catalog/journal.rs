@@ -10,6 +10,7 @@ use rusqlite::{
     params, params_from_iter,
     types::{Value as SqlValue, ValueRef},
 };
+use rustix::io::Errno;
 use serde_json::{json, Map, Value};
 use std::{
     io::{BufRead, BufReader, Read, Write},
@@ -232,7 +233,15 @@ pub(crate) fn read(catalog: &Catalog, disc: &Confined, wanted: Option<&str>) -> 
 
         file.map_err(Into::into)
             .and_then(|file| reader.file(BufReader::new(file)))
-            .context("the disc's catalogue is refused")?;
+            .map_err(|error| {
+                let is_rot = error.downcast_ref().and_then(Errno::from_io_error) == Some(Errno::IO);
+
+                error.context(if is_rot {
+                    "the disc's catalogue cannot be read; clean the disc, or let parity mend it: run 'optiblk copy DRIVE IMAGE' and 'optiblk catalog add IMAGE'"
+                } else {
+                    "the disc's catalogue is refused"
+                })
+            })?;
     }
     let set = reader.set.context("the disc has no catalogue")?;
     let marks = set.marks()?;

@@ -33,6 +33,8 @@ fn overlap<A: Address>(damage: &[Span<A>], span: Span<A>) -> u64 {
 struct DamagedPath {
     /// The bytes of its data that are lost. This is zero if the damage lies in the file system's structures.
     bytes: u64,
+    /// Whether parity can reconstruct all of those bytes.
+    is_repairable: bool,
     whole_mark: Option<NamedPoint>,
 }
 
@@ -61,8 +63,14 @@ fn damage_on_disc(archive: &mut Archive, found: &Findings) -> Result<Vec<Span<Di
 }
 
 impl Report {
-    /// Looks up the damage that was `found` on `target`, whose present is open as `archive`.
-    pub(super) fn new(target: &Path, archive: &mut Archive, found: &Findings) -> Result<Self> {
+    /// Looks up the damage that was `found` on `target`, whose present is open as `archive`. Parity cannot
+    /// reconstruct the part of it that is `remaining`.
+    pub(super) fn new(
+        target: &Path,
+        archive: &mut Archive,
+        found: &Findings,
+        remaining: &Findings,
+    ) -> Result<Self> {
         let mut report = Self {
             other_bytes: super::total(&found.damaged),
             ..Self::default()
@@ -75,12 +83,13 @@ impl Report {
 
         match device.mount().and_then(|mounted| mounted.scan()) {
             Ok((tree, problems)) => {
-                report.add_files(&tree, found);
+                report.add_files(&tree, found, remaining);
                 report.paths.extend(problems.into_iter().map(|problem| {
                     (
                         problem.path,
                         DamagedPath {
                             bytes: 0,
+                            is_repairable: false,
                             whole_mark: None,
                         },
                     )
@@ -104,7 +113,7 @@ impl Report {
         Ok(report)
     }
 
-    fn add_files(&mut self, tree: &Tree, found: &Findings) {
+    fn add_files(&mut self, tree: &Tree, found: &Findings, remaining: &Findings) {
         let lost = |node: &Node| {
             node.spans()
                 .map(|span| overlap(&found.damaged, span))
@@ -121,6 +130,9 @@ impl Report {
                     path.into(),
                     DamagedPath {
                         bytes,
+                        is_repairable: tree.0[node]
+                            .spans()
+                            .all(|span| overlap(&remaining.damaged, span) == 0),
                         whole_mark: None,
                     },
                 )
@@ -170,6 +182,7 @@ impl Report {
             json!({
                 "path": path.to_string_lossy(),
                 "damaged_bytes": damaged.bytes,
+                "repairable": damaged.is_repairable,
                 "in_structures": damaged.bytes == 0,
                 "newest_whole_mark": damaged.whole_mark.map(super::mark_json),
             })
@@ -185,7 +198,12 @@ impl Report {
                 bytes => format!("{} are damaged", size::human(bytes)),
             };
             let remedy = damaged.whole_mark.map_or(
-                "no mark has it whole".into(),
+                if damaged.is_repairable {
+                    "parity can give it back"
+                } else {
+                    "no mark has it whole"
+                }
+                .into(),
                 |NamedPoint(point, name)| {
                     format!(
                         "it is whole at the mark '{}' (point {})",

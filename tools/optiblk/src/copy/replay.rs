@@ -47,7 +47,7 @@ pub(super) fn check_destination(drive: &mut dyn Drive) -> Result<()> {
     match medium.access {
         Access::Sequential | Access::Random => Ok(()),
         Access::Closed | Access::Pressed => bail!("this {} holds data, or cannot be written; use a blank disc", medium.name),
-        _ => bail!("a {} cannot take the log layout; use a blank CD-R, DVD-R, DVD+R or BD-R, a block device or an image file", medium.name),
+        _ => bail!("a {} cannot take a copy; use an image file, or for a log volume a blank CD-R, DVD-R, DVD+R or BD-R, or a block device", medium.name),
     }
 }
 
@@ -56,6 +56,7 @@ pub(super) struct Replayer<'a> {
     source: Archive,
     status: log::Status,
     relatives: Vec<Relative>,
+    history: History,
     steps: Steps,
     published: Option<(Publication, Tree)>,
     report: Report,
@@ -82,7 +83,7 @@ impl<'a> Replayer<'a> {
         archives.sort_by_cached_key(|(archive, _)| std::cmp::Reverse(merit(archive)));
         let (mut source, clones) = archives.remove(0);
         let (open_end, is_end_suspect) = clones.open_end(&source).unzip();
-        let status = source.log_status().context("only a volume with the log layout can be copied to a disc, or without its history; copy this one to an image file")?;
+        let status = source.log_status().context("only a volume with the log layout can be copied to a disc, or without its history; copy this one to an image file, without --history")?;
         let points = source.points()?;
         let relatives = archives
             .into_iter()
@@ -102,7 +103,7 @@ impl<'a> Replayer<'a> {
 
         notices.extend(open_end);
         if publication.is_some() && tree.is_none() {
-            notices.push("the published tree of the source is damaged, so the copy is not published; run 'optiblk publish' on it".into());
+            notices.push("the published tree of the source is damaged, so the copy is not published; 'optiblk publish' can publish a copy that is on a write-once disc".into());
         }
         let report = Report {
             points: steps.steps.len(),
@@ -116,6 +117,7 @@ impl<'a> Replayer<'a> {
             source,
             status,
             relatives,
+            history,
             steps,
             published: publication.zip(tree),
             report,
@@ -198,6 +200,10 @@ impl<'a> Replayer<'a> {
             Err(Error::Unfinished)
                 if superblock_in_head(drive, DiscSector(0))?
                     .is_some_and(|first| first.origin() == origin) => {}
+            Ok((found, _)) if medium.access == Access::Sequential && found.origin().is_some_and(|found| found.id == source.id()) => bail!(
+                "this {} holds data: a copy of this volume with other points; if that copy was interrupted, repeat it with the same --history, and otherwise use a blank disc",
+                medium.name
+            ),
             _ if medium.access == Access::Sequential && !medium.is_blank() => {
                 bail!("this {} holds data; use a blank disc", medium.name)
             }
@@ -227,10 +233,15 @@ impl<'a> Replayer<'a> {
 
         ensure!(
             needed <= room,
-            "the copy needs {} MiB, and this {} has room for {} MiB; '--history marks' and '--history none' need less",
+            "the copy needs {} MiB, and this {} has room for {} MiB; {}",
             needed.size().div_ceil(1 << 20),
             medium.name,
-            room.size() >> 20
+            room.size() >> 20,
+            match self.history {
+                History::All => "'--history marks' and '--history none' may need less",
+                History::Marks => "'--history none' may need less",
+                History::None => "use a larger disc",
+            }
         );
         format::<H>(drive, &plan)?;
         Ok(true)

@@ -12,7 +12,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-const FOLDER: &str = "/run/optiblk";
+/// Holds what is known of the attached devices until the next boot.
+pub(crate) const FOLDER: &str = "/run/optiblk";
 const SHUT_DOWN: &str = "the file system was written out and shut down";
 const READ_ONLY: &str = "the file system was made read-only";
 

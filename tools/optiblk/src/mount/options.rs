@@ -61,6 +61,17 @@ impl Options {
         items.any(|item| item.split('=').next() == Some(name))
     }
 
+    pub(super) fn has_driver_options(&self) -> bool {
+        !self.driver.is_empty()
+    }
+
+    /// Whether fstab lets ordinary users mount.
+    pub(super) fn allows_users(&self) -> bool {
+        ["user", "users", "owner", "group"]
+            .iter()
+            .any(|name| self.has(name))
+    }
+
     /// Adds an option for the file system, which overrides the earlier ones.
     pub(super) fn add(&mut self, item: &str) {
         self.file_system.push(item.into());

@@ -118,8 +118,11 @@ impl Source {
             options.add("nouuid");
         } else if matches!(&*kind, "iso9660" | "udf") && !has_session {
             let start = match report.number("last_session") {
-                0 if kind == "iso9660" && device.target().is_file() => {
-                    foreign::last_session_in(&File::open(&self.node)?)
+                0 if device.target().is_file() && kind == "udf" => {
+                    foreign::last_udf_session_in(&File::open(&self.node)?)
+                }
+                0 if device.target().is_file() => {
+                    foreign::last_iso_session_in(&File::open(&self.node)?)
                 }
                 // The module tells the file system itself.
                 start if device.driver.is_server() => start,
@@ -152,12 +155,18 @@ impl Source {
             _ if report.text("state") == Some("empty") => report.text("reason").unwrap_or_default().into(),
             _ if !is_readable => format!("its start cannot be read; clean the disc, and run 'optiblk check {}'. An audio CD has no data to mount", target.display()),
             None if report.text("layout") == Some("plain") => "it holds no file system that Linux knows".into(),
+            None if device.past => "it had no file system at that point; 'optiblk history' lists the other points".into(),
+            None if report.number("live_bytes") > 0 || report.text("notice").is_some() => format!(
+                "it has no file system that Linux recognises, but may hold data, which making one would overwrite; 'optiblk check {}' looks for damage",
+                target.display()
+            ),
+            None if report.text("overwrite") == Some("refuse") => "it has no file system, and cannot take one, since it refuses overwrites; format a blank disc with --mkfs".into(),
             None => "it has no file system; attach it, and make one".into(),
             Some(kind) if is_partition_table(kind) && stack_on(&device.node).len() > 2 => "it has several partitions; attach it, and mount one of them".into(),
             Some(kind) if is_partition_table(kind) => format!(
                 "it has {kind}, probably for sectors of 512 bytes, and optiblk has sectors of 2,048; attach it, and run 'losetup --find --show --partscan --sector-size 512 DEVICE'"
             ),
-            Some(kind) => format!("Linux has refused its {kind} file system, and dmesg has the reason; 'optiblk check {}' looks for damage", target.display()),
+            Some(kind) => format!("mount(8) has failed on its {kind} file system; see its message above, and dmesg. If the options are right, 'optiblk check {}' looks for damage", target.display()),
         }
     }
 }

@@ -199,7 +199,7 @@ impl<H: Platform> Job<'_, '_, H> {
 
         ensure!(
             hash(index.bytes()) == header.digest,
-            "the disc has been damaged since its parity was begun; run 'optiblk repair'"
+            "the disc has been damaged since its parity was begun; clean it and try again. If 'optiblk repair' cannot mend it, 'optiblk copy' saves it to another disc or an image"
         );
         header.area.end = header
             .area

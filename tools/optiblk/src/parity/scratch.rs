@@ -45,7 +45,7 @@ impl Scratch {
 
         file.map(Self).with_context(|| {
             format!(
-                "this needs {} MiB of temporary space in {}; TMPDIR names another folder",
+                "this needs {} MiB of temporary space in {}; make room there, or set TMPDIR to another folder",
                 sectors.size().div_ceil(1 << 20),
                 folder.display()
             )

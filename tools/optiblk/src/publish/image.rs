@@ -27,7 +27,7 @@ pub fn write_image(
 ) -> Result<()> {
     let published = archive.publication().zip(archive.log_status());
     let (publication, status) =
-        published.context("the disc has not been published; see 'optiblk publish'")?;
+        published.context("the disc has not been published; export it without --udf, or run 'optiblk publish' first if it is a write-once disc that is not sealed")?;
     let (superblock, drive) = (status.condition.superblock, archive.drive());
     let end = publication.file_set + Sectors(2);
     let (mut spans, mut written) = (Vec::new(), Ok(()));
@@ -65,7 +65,7 @@ pub fn write_image(
 
         drive
             .read(piece.start, data, false)
-            .with_context(|| format!("cannot read the disc from sector {}", piece.start))?;
+            .with_context(|| format!("cannot read the disc from sector {}; clean it, or use 'optiblk export' without --udf, which saves what is left", piece.start))?;
         file.write_all_at(data, piece.start.offset().size())?;
         done += u64::from(piece.len());
         progress(done, all);

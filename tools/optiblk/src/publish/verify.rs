@@ -115,7 +115,10 @@ pub(super) fn check_session<H: Host>(
     for &offset in needed {
         drive
             .read(head + offset, &mut sector, true)
-            .context("the new session cannot be read; publish again")?;
+            .context(match medium.next {
+                Some(_) => "the new session cannot be read; publish again",
+                None => "the disc is sealed, but its last session cannot be read, so other computers may not see the files; 'optiblk copy' saves it to a new disc",
+            })?;
         ensure!(
             image[offset.bytes()..].starts_with(&sector),
             "the drive does not name the new session as the disc's last"

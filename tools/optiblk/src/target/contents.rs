@@ -111,6 +111,13 @@ pub(crate) fn describe(
         "an optiblk volume with a damaged head".into()
     } else if matches!(volume, Err(Error::HeadUnreadable(_))) {
         "a recording with an unreadable start, which may be an optiblk volume".into()
+    } else if matches!(
+        volume,
+        Err(Error::NewerVersion(_) | Error::NewerFeature(..))
+    ) {
+        "a volume of a newer optiblk".into()
+    } else if volume == Err(Error::Unfinished) {
+        "an optiblk volume whose format was interrupted".into()
     } else if medium.access == Access::Random && is_cache(drive, medium) {
         "an optiblk cache".into()
     } else if matches!(target.kind, Kind::Block | Kind::Image) {
