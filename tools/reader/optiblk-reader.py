@@ -10,6 +10,7 @@ optiblk-reader.py IMAGE repair >FILE
     Write the image again, with all that its parity can give back. Use FILE as IMAGE from then on.
 
 Sectors that fail their checksum are written as they are and listed, and the exit status is then 1.
+The status is also 1 if the newest changes may be lost, and FILE may then hold older data.
 This program follows optiblk-format.txt, which lies beside it on the disc.
 """
 
@@ -29,6 +30,12 @@ MASK32, MASK64 = 2**32 - 1, 2**64 - 1
 # The contents of one sector of a volume, and whether they are right.
 Sector = tuple[bytes, bool]
 
+# Only the log layout has parity, so no complaint about another layout ends with this advice.
+TRY_REPAIR = "; if the volume is a log with parity, run 'optiblk-reader.py IMAGE repair >FILE' and use FILE"
+
+# In a superblock or a summary, an unknown flag among these forbids only writing.
+WRITER_FLAGS = 0xF000
+
 
 def fail(complaint: str) -> NoReturn:
     sys.exit(f"optiblk-reader.py: {complaint}")
@@ -36,7 +43,7 @@ def fail(complaint: str) -> NoReturn:
 
 def check_flags(flags: int, known: int) -> None:
     """Refuse a record with a flag that a reader has to know."""
-    if flags & 0x0FFF & ~known:
+    if flags & 0xFFFF & ~known:
         fail(f"the disc has a newer format, with the flags {flags:#x}")
 
 
@@ -134,6 +141,13 @@ class Disc:
         self.image, self.size = image, len(image) // SECTOR
         # The sectors that a repair has moved or has reconstructed.
         self.replaced: dict[int, bytes] = {}
+        self.doubts: set[str] = set()
+
+    def doubt(self, cause: str) -> None:
+        """Report that the newest changes may be lost. Reading goes on, since older data is better than none."""
+        if cause not in self.doubts:
+            self.doubts.add(cause)
+            print(f"optiblk-reader.py: {cause}, so the output may hold older data", file=sys.stderr)
 
     def read(self, start: int, sectors: int = 1) -> bytes:
         """Return sectors of the image, with zeros for those that it lacks."""
@@ -189,7 +203,7 @@ class Disc:
         for head in filter(None, map(self.superblock, range(last, 0, -1))):
             if head.start and (not first or (head.id, head.key) == (first.id, first.key)):
                 return head
-        fail("the image has no superblock of a volume")
+        fail("the image has no superblock of a volume, so it is damaged or of another kind of disc" + TRY_REPAIR)
 
 
 # The log layout
@@ -237,14 +251,14 @@ class Summary(NamedTuple):
 
 def decode_summary(data: bytes, end: int) -> Summary:
     flags, repeated, own, before, start, settled, earlier, *link = struct.unpack_from("<IHH8I", data[-128:])
-    check_flags(flags, 31)
+    check_flags(flags, 31 | WRITER_FLAGS)
     entries = list(map(Entry._make, struct.iter_unpack("<4I", data[4096 : 4096 + 16 * (repeated + own)])))
     if any(entry.kind not in (DATA, ZEROED, SKIP) and entry.kind < 0x80 for entry in entries):
         fail("the disc has a newer format, with an unknown kind of entry")
-    points = [
-        Point._make((*fields, name.rstrip(b"\0")))
-        for *fields, name in struct.iter_unpack("<IIQII8x64s", data[-320:-128])
-    ]
+    points = []
+    for *fields, point_flags, name in struct.iter_unpack("<IIQIII4x64s", data[-320:-128]):
+        check_flags(point_flags, 0)
+        points.append(Point._make((*fields, name.rstrip(b"\0"))))
     # The summary's own frame comes last, since it also stands for "no earlier frame".
     tables = {earlier // FRAME: data[:SECTOR], (end - 1) // FRAME: data[SECTOR : 2 * SECTOR]}
     area, moves = (range(*struct.unpack_from("<II", data[-128:], offset)) for offset in (60, 76))
@@ -349,7 +363,7 @@ class Log:
             else:
                 summary = next(self.summaries_after(at - 1), None)
                 if not summary or summary.start_before >= at:
-                    fail(f"no summary describes the log before position {at}")
+                    fail(f"the image is damaged: no summary describes the log before position {at}" + TRY_REPAIR)
                 is_repeat = summary.start >= at
                 entries += [entry for entry in (summary.repeated if is_repeat else summary.own) if entry.position < at]
                 points += summary.points
@@ -357,7 +371,7 @@ class Log:
                 back = summary.start_before if is_repeat else summary.start
                 link = summary.link if summary.link.covers <= at else None
             if back >= at:
-                fail(f"the log does not lead back from position {at}")
+                fail(f"the image is damaged: the log does not lead back from position {at}" + TRY_REPAIR)
             at = back
         return entries, points
 
@@ -430,6 +444,22 @@ def whole_sets(pages: Iterable[Page]) -> list[list[Page]]:
     return sorted(whole, key=lambda found: found[0].counter)
 
 
+class Intent:
+    """What an intent announces. Without pages, it announces nothing."""
+
+    def __init__(self, pages: list[Page]) -> None:
+        entries = list(table_entries(pages))
+        self.is_deferred = bool(entries) and entries[0][0] == LATER_KIND
+        self.checksums = {home: value for kind, home, value in entries if kind == CHECKSUM}
+        self.lost = {home: value for kind, home, value in entries if kind == LOST}
+        # For each home, the offsets of its copies in the journal.
+        self.copies: dict[int, list[int]] = {}
+        for kind, home, value in entries:
+            source, sectors = divmod(value, 256)
+            for offset in range(sectors) if kind == IMAGE else ():
+                self.copies.setdefault(home + offset, []).append(source + offset)
+
+
 class Mdt:
     def __init__(self, disc: Disc, head: Head) -> None:
         flags, main, secondary, largest, self.journal, journal_sectors, self.data = struct.unpack_from("<7I", head.fields)
@@ -443,8 +473,9 @@ class Mdt:
         if not tables:
             fail("no copy of the defect table is whole")
         self.apply(tables[-1])
-        self.load_checksums([main + table_sectors, secondary + table_sectors])
-        self.intent = self.replay(range(self.journal, self.journal + journal_sectors, self.unit))
+        self.load_checksums([main + table_sectors, secondary + table_sectors], tables[-1][0].counter)
+        intents = self.replay(range(self.journal, self.journal + journal_sectors, self.unit))
+        self.previous_intent, self.intent = map(Intent, [[], [], *intents][-2:])
 
     def locate(self, home: int) -> int:
         packet = home - home % self.unit
@@ -468,19 +499,24 @@ class Mdt:
             else:
                 self.entries[kind][key] = value
 
-    def load_checksums(self, copies: list[int]) -> None:
+    def load_checksums(self, copies: list[int], table_counter: int) -> None:
         all_pages = -(-self.head.sectors // (self.unit * CHECKSUMS_IN_PAGE))
-        for index, version in self.entries[VERSION].items():
-            found = (page for start in copies for page in self.pages(b"L", self.locate(start + index * self.unit)))
-            bodies = {page.place: page.body for page in found if page.counter == version}
+        for index in range(-(-all_pages * 4 // self.unit)):
+            version = self.entries[VERSION].get(index, 0)
+            main, secondary = (list(self.pages(b"L", self.locate(start + index * self.unit))) for start in copies)
+            newest = [max((page.counter for page in copy), default=0) for copy in (main, secondary)]
+            # The second copy is written only after a defect table that names the version of the first.
+            if newest[0] == newest[1] > table_counter:
+                self.disc.doubt("the newest defect table is lost")
+            bodies = {page.place: page.body for page in main + secondary if page.counter == version}
             for place in range(index * self.unit // 4, min((index + 1) * self.unit // 4, all_pages)) if version else ():
                 if place not in bodies:
                     fail("no copy of the checksum table is whole")
                 for packet, (checksum,) in enumerate(struct.iter_unpack("<Q", bodies[place]), place * CHECKSUMS_IN_PAGE):
                     self.entries[CHECKSUM][self.data + packet * self.unit] = checksum
 
-    def replay(self, slots: range) -> list[Page]:
-        """Apply the journal's changes, and return an intent that follows them."""
+    def replay(self, slots: range) -> list[list[Page]]:
+        """Apply the journal's changes, and return the intents that follow them, the newest last."""
         first_slot, wanted = next(iter(self.entries[JOURNAL].items()))
         in_order = [*slots[first_slot:], *slots[:first_slot]]
         found = whole_sets(page for slot in in_order for page in self.pages(b"J", self.locate(slot)))
@@ -490,42 +526,48 @@ class Mdt:
                 wanted += 1
         if found and found[-1][0].counter > wanted:
             fail("a transaction of the journal is lost")
-        return found[-1] if found and found[-1][0].counter == wanted else []
+        return [pages for pages in found if pages[0].counter == wanted]
 
-    def packet(self, home: int, announced: dict[tuple[int, int], int], copies: dict[int, list[int]]) -> list[Sector]:
-        """Return a packet: its image in the journal, or else what the disc has if that is old or new."""
-        homes = range(home, home + self.unit)
-        old = (self.entries[CHECKSUM].get(home, 0), self.entries[LOST].get(home, 0))
-        recorded = [self.disc.read(self.locate(sector)) for sector in homes]
-        choices = [(recorded if old[0] else [ZEROS] * self.unit, old)]
-        if (CHECKSUM, home) in announced:
-            new = (announced[CHECKSUM, home], announced.get((LOST, home), 0))
-            places = [copies.get(sector, []) for sector in homes]
-            read = [[self.disc.read(self.locate(place)) for place in found] or [ZEROS] for found in places]
-            images = [([found[copy] for found in read], new) for copy in (0, -1)]
-            # After a deferred flush, the old contents are no longer valid.
-            choices = [*images, (recorded, new), *([] if (LATER_KIND, 0) in announced else choices)]
-        for sectors_found, (checksum, lost) in choices:
-            filled = [LOST_TEXT if lost >> index & 1 else data for index, data in enumerate(sectors_found)]
-            for covered in (sectors_found, filled) if lost else (sectors_found,):
-                if packet_checksum(covered, self.head.key, home) == checksum:
-                    is_lost = (lost >> index & 1 and data == LOST_TEXT for index, data in enumerate(covered))
-                    return [(data, not flag) for data, flag in zip(sectors_found, is_lost)]
-        return [(data, False) for data in recorded]
+    def verified(self, home: int, sectors: list[bytes], checksum: int, lost: int) -> list[Sector] | None:
+        """Return the `sectors` of a packet if they match the `checksum`. The mask `lost` marks the lost sectors."""
+        filled = [LOST_TEXT if lost >> index & 1 else data for index, data in enumerate(sectors)]
+        for covered in (sectors, filled) if lost else (sectors,):
+            if packet_checksum(covered, self.head.key, home) == checksum:
+                is_lost = (lost >> index & 1 and data == LOST_TEXT for index, data in enumerate(covered))
+                return [(data, not flag) for data, flag in zip(sectors, is_lost)]
+        return None
+
+    def announced(self, home: int, intent: Intent, recorded: list[bytes]) -> list[Sector] | None:
+        """Return a packet as the `intent` announces it, from a copy of its image or from the sectors `recorded` in its place."""
+        offsets = [intent.copies.get(sector, []) for sector in range(home, home + self.unit)]
+        read = [[self.disc.read(self.locate(self.journal + offset)) for offset in found] or [ZEROS] for found in offsets]
+        choices = [[found[0] for found in read], [found[-1] for found in read], recorded]
+        checksum, lost = intent.checksums[home], intent.lost.get(home, 0)
+        return next(filter(None, (self.verified(home, sectors, checksum, lost) for sectors in choices)), None)
+
+    def packet(self, home: int) -> list[Sector]:
+        """Return the newest contents of a packet that can be verified, or else what its place holds."""
+        recorded = [self.disc.read(self.locate(sector)) for sector in range(home, home + self.unit)]
+        unverified = [(data, False) for data in recorded]
+        if home in self.intent.checksums:
+            if new := self.announced(home, self.intent, recorded):
+                return new
+            if self.intent.is_deferred:
+                self.disc.doubt("the journal is damaged and the last flush may be lost")
+                # The old contents are older than a completed flush if the previous intent lists the packet.
+                if home in self.previous_intent.checksums:
+                    return self.announced(home, self.previous_intent, recorded) or unverified
+        checksum, lost = self.entries[CHECKSUM].get(home, 0), self.entries[LOST].get(home, 0)
+        return self.verified(home, recorded if checksum else [ZEROS] * self.unit, checksum, lost) or unverified
 
     def contents(self) -> Iterator[Sector]:
-        announced = {(kind, key): value for kind, key, value in table_entries(self.intent)}
-        # For each home, the places of its copies in the journal.
-        copies: dict[int, list[int]] = {}
-        for kind, key, value in table_entries(self.intent):
-            source, sectors = divmod(value, 256)
-            for offset in range(sectors) if kind == IMAGE else ():
-                copies.setdefault(key + offset, []).append(self.journal + source + offset)
         for address in range(0, self.head.sectors, self.unit):
-            yield from self.packet(self.data + address, announced, copies)[: self.head.sectors - address]
+            yield from self.packet(self.data + address)[: self.head.sectors - address]
 
 
 # The slip layout
+
+ENDS_COMMIT = 0x10000
 
 
 class MapPage(NamedTuple):
@@ -537,6 +579,7 @@ class MapPage(NamedTuple):
     earlier_entries: int
     earlier_start: int
     earlier_end: int
+    time: int
 
 
 class Slip:
@@ -548,6 +591,9 @@ class Slip:
         end, last = next(((end, page) for end in ends if (page := self.page(end))), (0, None))
         if not last:
             fail("the map has no page")
+        # A commit has two copies, so the block right after the last valid page cannot end a later commit.
+        if any(self.ends_later_commit(later, last[0].time) for later in ends if later > end + self.block):
+            disc.doubt("the end of the map is damaged and a flush is lost")
         self.groups = [self.group(last[0].group_start, end, last[0].group_entries)]
         header = last[0]
         while header.group:
@@ -559,10 +605,21 @@ class Slip:
 
     def page(self, end: int) -> tuple[MapPage, bytes] | None:
         if data := self.disc.record(b"P", end, self.head):
-            flags, *fields = struct.unpack_from("<9I", data)
+            flags, *fields = struct.unpack_from("<9I12xQ", data)
             check_flags(flags, 0)
             return MapPage(*fields), data[64:]
         return None
+
+    def ends_later_commit(self, end: int, time: int) -> bool:
+        """Tell whether a damaged page is the last of a commit after `time`.
+
+        A power cut cannot explain such a page, since it is written only once the commit's first copy is safe.
+        """
+        data = self.disc.tagged(b"P", end)
+        if not data or data[-24:-8] != self.head.id:
+            return False
+        flags, its_time = struct.unpack_from("<I44xQ", data)
+        return bool(flags == ENDS_COMMIT and its_time > time)
 
     def group(self, start: int, end: int, count: int) -> list[bytes]:
         entries = {}
@@ -759,10 +816,10 @@ def contents(disc: Disc, head: Head, point: str | None) -> Iterator[Sector]:
     for found in log.points.values():
         if point in (str(found.number), found.name.decode(errors="replace")):
             return log.contents(found.end)
-    fail(f"there is no point {point}")
+    fail(f"there is no point {point}; 'optiblk-reader.py IMAGE points' lists them")
 
 
-def write_sectors(sectors: Iterator[Sector], what: str) -> None:
+def write_sectors(sectors: Iterator[Sector], what: str, advice: str = "") -> None:
     damaged: list[list[int]] = []
     for address, (data, is_right) in enumerate(sectors):
         sys.stdout.buffer.write(data)
@@ -771,7 +828,7 @@ def write_sectors(sectors: Iterator[Sector], what: str) -> None:
         elif not is_right:
             damaged.append([address, address])
     if damaged:
-        fail(f"these sectors of the {what} may be wrong: " + " ".join(f"{first}-{last}" for first, last in damaged))
+        fail(f"these sectors of the {what} may be wrong: " + " ".join(f"{first}-{last}" for first, last in damaged) + advice)
 
 
 def main(arguments: list[str]) -> None:
@@ -788,13 +845,16 @@ def main(arguments: list[str]) -> None:
         write_repaired(disc)
         return
     head = disc.head()
-    check_flags(head.flags, HAS_ANCHORS | IS_LATER_HEAD | IS_COPY)
+    check_flags(head.flags, HAS_ANCHORS | IS_LATER_HEAD | IS_COPY | WRITER_FLAGS)
     if head.layout not in (LOG, MDT, SLIP):
         fail(f"the disc has a newer format, with the layout {head.layout}")
     if arguments[1] == "points":
         sys.stdout.buffer.writelines(b"%d %d %d %d %d %s\n" % point for point in open_log(disc, head).points.values())
     else:
-        write_sectors(contents(disc, head, arguments[2] if arguments[2:] else None), "volume")
+        point = arguments[2] if arguments[2:] else None
+        write_sectors(contents(disc, head, point), "volume", TRY_REPAIR if head.layout == LOG else "")
+    if disc.doubts:
+        sys.exit(1)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,11 @@
 
 //! A volume with a later feature that forbids only writing.
 
-use super::{attach, filled, Conforming};
+use super::{
+    attach, filled,
+    reader::{image, python},
+    Conforming,
+};
 use crate::log::bytes::reseal;
 use optiblk_core::error::Error;
 use optiblk_testing::{pattern, Kind};
@@ -18,6 +22,7 @@ fn a_superblock_with_an_unknown_flag_for_writers_is_read_and_never_written<L: Co
     let (written, mut volume) = (rig.stats().sectors_written, attach::<L>(&rig).unwrap());
 
     model.check(&mut volume);
+    assert!(python(&image(&rig), &["volume"]).unwrap() == model.image());
     assert_eq!(
         volume.write(0, &pattern(0, 1, 9)),
         Err(Error::NeedsNewerWriter)

@@ -3,7 +3,7 @@
 //! The Python reader that lies on every disc decodes every layout.
 
 use super::{attach, filled, kinds, Conforming, SECTORS};
-use optiblk_core::device::Drive;
+use optiblk_core::{device::Drive, ondisc::superblock::LayoutKind};
 use optiblk_testing::{bytes, pattern, workload, Kind, Model, Op, Rig};
 use std::{fs, process::Command, thread};
 
@@ -11,10 +11,18 @@ for_each_layout!(
     the_python_reader_extracts_a_volume_with_defects_after_a_detach_and_after_a_crash,
     the_python_reader_agrees_with_the_driver_after_a_power_cut_inside_a_flush,
     the_python_reader_lists_a_sector_that_is_wrong_and_fails,
+    the_python_reader_advises_a_repair_only_for_a_log,
 );
 
 /// Runs the reader on an `image`, and returns its output or its complaint.
 pub(crate) fn python(image: &[u8], arguments: &[&str]) -> Result<Vec<u8>, String> {
+    let (output, complaint) = python_outcome(image, arguments);
+
+    complaint.map_or(Ok(output), Err)
+}
+
+/// Runs the reader on an `image`, and returns its output, and also its complaint if it has failed.
+pub(crate) fn python_outcome(image: &[u8], arguments: &[&str]) -> (Vec<u8>, Option<String>) {
     let path = format!(
         "{}/{}.img",
         env!("CARGO_TARGET_TMPDIR"),
@@ -33,13 +41,16 @@ pub(crate) fn python(image: &[u8], arguments: &[&str]) -> Result<Vec<u8>, String
         .unwrap();
 
     fs::remove_file(path).unwrap();
-    match output.status.success() {
-        true => Ok(output.stdout),
-        false => Err(String::from_utf8_lossy(&output.stderr).into()),
-    }
+    let complaint = String::from_utf8_lossy(&output.stderr).into();
+
+    (
+        output.stdout,
+        (!output.status.success()).then_some(complaint),
+    )
 }
 
-fn image(rig: &Rig) -> Vec<u8> {
+/// All that the medium stores.
+pub(crate) fn image(rig: &Rig) -> Vec<u8> {
     rig.peek(0, rig.device().medium().unwrap().capacity.0)
 }
 
@@ -104,7 +115,8 @@ fn the_python_reader_agrees_with_the_driver_after_a_power_cut_inside_a_flush<L: 
     }
 }
 
-fn the_python_reader_lists_a_sector_that_is_wrong_and_fails<L: Conforming>() {
+/// The image of a volume whose sector 100 has rotted.
+fn rotted_image<L: Conforming>() -> Vec<u8> {
     let mut image = image(&filled::<L>(L::DISCS[0]).0);
     let wanted = pattern(100, 1, 1);
 
@@ -112,8 +124,15 @@ fn the_python_reader_lists_a_sector_that_is_wrong_and_fails<L: Conforming>() {
         .chunks_mut(bytes(1))
         .filter(|sector| **sector == wanted)
         .for_each(|sector| sector[7] ^= 1);
-    let complaint = python(&image, &["volume"]).unwrap_err();
+    image
+}
+
+fn the_python_reader_lists_a_sector_that_is_wrong_and_fails<L: Conforming>() {
+    let complaint = python(&rotted_image::<L>(), &["volume"]).unwrap_err();
     let (first, last) = complaint
+        .split(';')
+        .next()
+        .unwrap()
         .trim()
         .rsplit(' ')
         .next()
@@ -125,4 +144,13 @@ fn the_python_reader_lists_a_sector_that_is_wrong_and_fails<L: Conforming>() {
         (first.parse().unwrap()..=last.parse().unwrap()).contains(&100),
         "{complaint}"
     );
+}
+
+fn the_python_reader_advises_a_repair_only_for_a_log<L: Conforming>() {
+    let image = rotted_image::<L>();
+    let complaint = python(&image, &["volume"]).unwrap_err();
+    // The superblock in sector 32 begins with the number of the layout.
+    let is_log = image[bytes(32)] == LayoutKind::Log as u8;
+
+    assert_eq!(complaint.contains("IMAGE repair"), is_log, "{complaint}");
 }

@@ -3,7 +3,10 @@
 //! The Python reader knows the log only from `Documentation/format.md`, and so tests that page.
 
 use super::*;
-use crate::conformance::reader::python;
+use crate::{
+    conformance::reader::{image, python},
+    log::bytes::reseal,
+};
 use optiblk_core::{device::Drive, layout::common::history::Point, ops::seal::seal};
 
 /// Runs the reader on the first `sectors` of the story's disc.
@@ -98,4 +101,29 @@ fn the_python_reader_lets_mapping_records_stand_in_for_three_summaries() {
         .iter()
         .for_each(|&at| story.rig.poke(at, &[0; 2048]));
     assert!(run("covered", &story, 96 * MIB, &["volume"]) == story.model.image());
+}
+
+#[test]
+fn the_python_reader_refuses_the_flag_1000h_in_a_mapping_sector_or_a_point_but_not_in_a_summary() {
+    let base = Story::random(Kind::Disk, 1).rig;
+    let complaint = |rig: &Rig| python(&image(rig), &["points"]).err();
+    let is_refused = |rig: &Rig| complaint(rig).is_some_and(|text| text.contains("newer format"));
+    let last = *records(&base, b'S').last().unwrap();
+    // The tag gives the number of sectors in the summary.
+    let len = u32::from(base.peek(last, 1)[2018]);
+    let with_flag_in_summary = |before_end: usize| {
+        let rig = base.copy();
+
+        reseal(&rig, last + 1 - len, len, |record| {
+            record[bytes(len) - before_end + 1] |= 0x10
+        });
+        rig
+    };
+    let (footer, point) = (with_flag_in_summary(128), with_flag_in_summary(320 - 24));
+
+    for at in records(&base, b'M') {
+        reseal(&base, at, 1, |record| record[33] |= 0x10);
+    }
+    assert_eq!(complaint(&footer), None);
+    assert_eq!([is_refused(&base), is_refused(&point)], [true; 2]);
 }

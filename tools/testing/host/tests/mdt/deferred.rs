@@ -6,7 +6,10 @@ use super::{
     attach, clean, filled, home, lost, options, plan, reattach, record_writes, slots_of, soil,
     with, CD, DVD, SECTORS,
 };
-use crate::conformance::cuts::Campaign;
+use crate::conformance::{
+    cuts::Campaign,
+    reader::{image, python_outcome},
+};
 use optiblk_core::{error::Error, layout::common::Options};
 use optiblk_sim::Damage;
 use optiblk_testing::{dump, Mdt, MdtVolume, Model, Op, Rig, TestCache, MIB};
@@ -160,6 +163,36 @@ fn the_loss_of_both_copies_of_an_earlier_flush_never_shows_older_data() {
         lost(&earlier, &mut MdtVolume::open(&rig, &accepting).unwrap()),
         [70]
     );
+}
+
+#[test]
+fn the_python_reader_falls_back_on_the_previous_flush_and_says_so() {
+    // The previous intent lists the packet of sector 71, and not that of sector 500.
+    for sector in [71, 500] {
+        let (rig, mut volume, [_, earlier], _) = flushed_twice();
+        let ops = [Op::Write(sector, 1), Op::Flush];
+
+        for &slot in &slots_of(&rig, &mut volume, &mut earlier.clone(), &ops)[..2] {
+            rig.poke(slot, &[1; 16 * 2048]);
+        }
+        earlier.check(&mut attach(&rig).unwrap());
+        let (found, complaint) = python_outcome(&image(&rig), &["volume"]);
+
+        assert!(found == earlier.image(), "{sector}");
+        assert!(complaint.unwrap().contains("the last flush may be lost"));
+    }
+}
+
+#[test]
+fn the_python_reader_lists_a_packet_that_is_older_than_the_previous_flush() {
+    let (rig, _, _, slots) = flushed_twice();
+
+    for &slot in &slots[..2] {
+        rig.poke(slot, &[1; 16 * 2048]);
+    }
+    let complaint = python_outcome(&image(&rig), &["volume"]).1.unwrap();
+
+    assert!(complaint.contains("may be wrong: 64-79"), "{complaint}");
 }
 
 #[test]

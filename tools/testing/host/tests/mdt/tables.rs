@@ -6,6 +6,7 @@ use super::{
     attach, attach_undeferred, filled, filled_by, home, options, plan, reattach, unit_of, with, CD,
     DVD, SECTORS,
 };
+use crate::conformance::reader::{image, python};
 use optiblk_core::{
     base::units::{DiscSector, Sectors, Span},
     error::Error,
@@ -299,8 +300,9 @@ fn the_checksums_of_a_checkpoint_that_was_cut_short_are_not_used() {
     assert_eq!(volume.status().table_updates, abandoned + 1);
 }
 
-#[test]
-fn an_older_defect_table_does_not_pass_for_the_newest() {
+/// A detached volume, and the two copies of its newest defect table. Only that table names the
+/// second packet of the checksum table.
+fn with_newest_defect_table() -> (Rig, [Span<DiscSector>; 2]) {
     let rig = with(Rig::blank(DVD, 64 * MIB, 0, 0), &plan(17_000, 1024));
     let mut volume = attach(&rig).unwrap();
     volume
@@ -317,6 +319,26 @@ fn an_older_defect_table_does_not_pass_for_the_newest() {
     let spans = geometry
         .tables
         .map(|table| Span::at(table + Sectors(16 * newest), Sectors(16)));
+    (rig, spans)
+}
+
+#[test]
+fn an_older_defect_table_does_not_pass_for_the_newest() {
+    let (rig, spans) = with_newest_defect_table();
     let error = attach(&spoil(&rig, &spans, Damage::Unreadable)).err();
     assert_eq!(error, Some(Error::TableLost("the newest defect table")));
+}
+
+#[test]
+fn the_python_reader_reports_that_the_newest_defect_table_is_lost() {
+    let (rig, spans) = with_newest_defect_table();
+
+    for span in spans {
+        rig.poke(span.start.0, &[0; 16 * 2048]);
+    }
+    let complaint = python(&image(&rig), &["volume"]).err();
+
+    assert!(complaint
+        .unwrap()
+        .contains("the newest defect table is lost"));
 }

@@ -3,6 +3,10 @@
 //! The map: damage to it, its groups, and what attaching reads.
 
 use super::*;
+use crate::{
+    conformance::reader::{image, python, python_outcome},
+    log::bytes::reseal,
+};
 use optiblk_core::error::Error;
 use optiblk_sim::Damage;
 use optiblk_testing::{workload, Op};
@@ -159,6 +163,45 @@ fn a_corrupt_end_of_the_map_on_a_disk_keeps_writes_away_until_it_is_given_up() {
     model.run(&mut volume, &[Op::Write(0, 100)]).unwrap();
     let status = reattach(&rig, volume, &model).status();
     assert!(status.condition.read_only.is_none() && status.accepted_loss.is_some());
+}
+
+#[test]
+fn the_python_reader_reports_a_lost_flush_only_if_both_copies_of_its_commit_are_corrupt() {
+    for kind in Kind::SLIP {
+        let (rig, model, pages) = used(kind, &[Op::Write(0, 1), Op::Flush].repeat(3));
+        let corrupt = |at: u32| {
+            let mut sector = rig.peek(at, 1);
+
+            sector[100] ^= 1;
+            rig.poke(at, &sector);
+        };
+
+        corrupt(pages[pages.len() - 1]);
+        assert!(python(&image(&rig), &["volume"])
+            .unwrap()
+            .starts_with(&model.image()));
+
+        corrupt(pages[pages.len() - 2]);
+        let (found, complaint) = python_outcome(&image(&rig), &["volume"]);
+        let mut volume = attach(&rig).unwrap();
+
+        assert!(volume.status().condition.recovery.doubtful_end, "{kind:?}");
+        assert!(found == volume.read(0, SECTORS).unwrap(), "{kind:?}");
+        assert!(complaint.unwrap().contains("a flush is lost"), "{kind:?}");
+    }
+}
+
+#[test]
+fn the_python_reader_refuses_the_flag_1000h_in_a_page() {
+    let (rig, _, pages) = used(Kind::Disk, &scattered(10));
+
+    reseal(&rig, pages[pages.len() - 1], pages[1] - pages[0], |page| {
+        page[1] |= 0x10
+    });
+    assert!(matches!(attach(&rig), Err(Error::NewerFeature(..))));
+    let complaint = python(&image(&rig), &["volume"]).err();
+
+    assert!(complaint.unwrap().contains("newer format"));
 }
 
 #[test]
