@@ -219,7 +219,7 @@ pub(crate) fn all() {
         }
     }
     assert!(theirs > 0, "dvdisaster has repaired nothing");
-    row_at_least(&format!("{NAME}: of the {theirs} patterns that it repairs, those that optiblk repairs, of {ours} in all"), "patterns", theirs.into(), || both.into());
+    row_at_least(&format!("{NAME}: optiblk repairs {ours} patterns of damage, and so many of the {theirs} that dvdisaster repairs"), "patterns", theirs.into(), || both.into());
     row(
         &format!("{NAME}: CPU time to encode 1 GiB, against its time"),
         "times",
