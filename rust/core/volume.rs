@@ -72,6 +72,8 @@ pub struct Volume<H: Platform, D> {
     pub(crate) layout: AnyLayout<H, D>,
     /// A second reference to the state in `layout`.
     state: AnyState<H>,
+    /// See [`Options::postpone_upkeep`](crate::layout::common::Options::postpone_upkeep).
+    postpones_upkeep: bool,
 }
 
 impl<H: Platform, D: Drive> Volume<H, D> {

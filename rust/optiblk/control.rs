@@ -74,6 +74,7 @@ impl GroupOperations for Root {
                 verify: 4,
                 salvage: 5,
                 accept_loss: 25,
+                postpone_upkeep: 30,
                 buffer_kib: 6,
                 device: 7,
                 status: 8,

@@ -97,7 +97,7 @@ impl Job for Watcher {
         self.raise_alarm();
         if device.volume().is_ok_and(|volume| volume.spot_check()) {
             pr_warn!(
-                "optiblk{}: the cache held other data than the disc, and has dropped it; earlier reads \
+                "optiblk{}: the cache held other data than the disc, and no longer serves it; earlier reads \
                  may have been wrong\n",
                 device.setup.number
             );

@@ -161,7 +161,9 @@ impl AttributeOperations<2> for Folder {
     }
 
     fn store(this: &Folder, page: &[u8]) -> Result {
-        this.trigger(page, |drive| drop(drive.with(|state| state.simulator.eject())))
+        this.trigger(page, |drive| {
+            drop(drive.with(|state| state.simulator.eject()))
+        })
     }
 }
 
@@ -299,6 +301,8 @@ impl AttributeOperations<9> for Folder {
     }
 
     fn store(this: &Folder, page: &[u8]) -> Result {
-        this.trigger(page, |drive| drive.with(|state| state.simulator.press_button()))
+        this.trigger(page, |drive| {
+            drive.with(|state| state.simulator.press_button())
+        })
     }
 }

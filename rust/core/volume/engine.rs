@@ -140,6 +140,8 @@ pub(super) struct Queues<H: Platform, R> {
     pub(super) last_write: Instant,
     /// Something has been written since the last flush began, so the worker's timer is running.
     pub(super) unflushed: bool,
+    /// Upkeep is postponed, and no write or mark has come yet. The worker leaves the disc as it is.
+    pub(super) is_dormant: bool,
     pub(super) pause: WritePause,
     /// The first loss of data.
     pub(super) loss: Option<Loss>,
@@ -193,7 +195,8 @@ impl<H: Platform, R: Request> Engine<H, R> {
             flushes: Ring::new(config.depth)?,
             host_flushes: HostFlushes::default(),
             last_write: H::uptime(),
-            unflushed: volume.wants_flush(),
+            unflushed: volume.wants_flush() && !volume.postpones_upkeep,
+            is_dormant: volume.postpones_upkeep,
             pause: WritePause::default(),
             loss: None,
         };
@@ -245,6 +248,7 @@ impl<H: Platform, R: Request> Engine<H, R> {
     }
 
     fn submit_write(&self, queues: &mut Queues<H, R>, mut request: R) -> Wake {
+        queues.is_dormant = false;
         if !queues.writes.is_empty() || queues.pause.delay(&self.state).is_some() {
             enqueue(&mut queues.writes, request);
             return Wake::Worker;
@@ -347,6 +351,11 @@ impl<H: Platform, R: Request> Engine<H, R> {
     /// The first loss of data, if there has been one.
     pub fn loss(&self) -> Option<Loss> {
         self.queues.with(|queues| queues.loss)
+    }
+
+    /// See [`Queues::is_dormant`].
+    pub(super) fn is_dormant(&self) -> bool {
+        self.queues.with(|queues| queues.is_dormant)
     }
 
     /// Whether a flush would have anything to do.

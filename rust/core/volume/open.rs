@@ -210,6 +210,7 @@ impl<H: Platform, D: Drive> Volume<H, D> {
         Ok(Self {
             state: AnyState::of(&layout),
             layout,
+            postpones_upkeep: options.postpone_upkeep,
         })
     }
 }

@@ -145,7 +145,7 @@ impl<H: Platform, D: Drive> Worker<H, D> {
         match self
             .volume
             .background_work()
-            .filter(|_| !engine.is_lost())?
+            .filter(|_| !engine.is_lost() && !engine.is_dormant())?
         {
             Urgency::Urgent => Some(unasked_delay::<H>(H::uptime())),
             Urgency::Idle => {
@@ -295,10 +295,15 @@ impl<H: Platform, D: Drive> Worker<H, D> {
             queues.unflushed = false;
             (queues.flushes.len(), queues.host_flushes.asked)
         });
-        let result = self.commit(engine, Volume::flush);
+        let is_dormant = engine.is_dormant();
+        let result = if is_dormant {
+            Ok(())
+        } else {
+            self.commit(engine, Volume::flush)
+        };
         let lacks_memory = result == Err(Error::NoMemory);
 
-        if lacks_memory || self.volume.wants_flush() {
+        if lacks_memory || (self.volume.wants_flush() && !is_dormant) {
             engine.queues.with(|queues| queues.unflushed = true);
         }
         if !lacks_memory {
@@ -327,6 +332,7 @@ impl<H: Platform, D: Drive> Worker<H, D> {
     /// Flushes, and makes a point with this name. A step is due afterwards, for writes that have
     /// waited for room.
     pub fn mark<R: Request>(&mut self, engine: &Engine<H, R>, name: &Label) -> Result {
+        engine.queues.with(|queues| queues.is_dormant = false);
         self.commit(engine, |volume| volume.mark(name))
     }
 
@@ -347,7 +353,7 @@ impl<H: Platform, D: Drive> Worker<H, D> {
     }
 
     /// Has the cache compare a block with the disc, if the drive is idle and a check is due. Returns
-    /// whether the two agreed. If they did not, the cache has dropped the whole disc.
+    /// whether the two agreed. If they did not, the cache serves none of its blocks for this disc again.
     pub fn spot_check(&mut self) -> Option<bool> {
         let is_idle = H::uptime() >= self.last_use + QUIET;
 
@@ -360,7 +366,11 @@ impl<H: Platform, D: Drive> Worker<H, D> {
     /// An error may have cost only the closing record. [`Engine::loss`] tells whether data is lost.
     pub fn close<R: Request>(mut self, engine: &Engine<H, R>, save: bool) -> Result {
         const GONE: Result = Err(Error::Drive(DriveError::Changed));
-        let result = if save { self.volume.close() } else { GONE };
+        let result = match save {
+            true if engine.is_dormant() => Ok(()),
+            true => self.volume.close(),
+            false => GONE,
+        };
 
         // The volume's id at the cache goes with the volume, and another drive may then get that id.
         if let Some(hits) = &engine.hits {

@@ -124,6 +124,7 @@ choices! {
     20: options.at, point, |at| Optional(*at);
     24: settings.fetch_kib, fetch_size, |kib| kib;
     29: settings.trust_damaged, boolean, |on| u8::from(*on);
+    30: options.postpone_upkeep, boolean, |on| u8::from(*on);
     25: options.accept_loss, boolean, |on| u8::from(*on);
     28: log_commands, boolean, |on| u8::from(*on);
 }

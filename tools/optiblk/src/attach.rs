@@ -41,11 +41,11 @@ impl Command {
         }
     }
 
-    /// The command that `optiblk attach TARGET` gives.
-    pub(crate) fn with_defaults(target: &Path) -> Self {
+    /// Attaches a disc that nobody has asked for yet, with the configured cache.
+    pub(crate) fn unasked(target: &Path) -> Self {
         let mut this = Self::uncached(target, None);
 
-        this.choices.no_cache = false;
+        (this.choices.no_cache, this.choices.postpone_upkeep) = (false, true);
         this
     }
 

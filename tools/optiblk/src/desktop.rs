@@ -3,36 +3,30 @@
 //! Discs on a desktop. With `desktop = on` in the configuration, udev has a disc attached when it is put in, so
 //! that udisks shows it, and has it unmounted and ejected when the drive's button is pressed.
 
+mod lock;
+mod properties;
+mod waiting;
+
+pub(crate) use properties::device_properties;
+pub(crate) use waiting::{detach, device_to_mount, release, remove_marker, waiting_device};
+
 use crate::{
     attach,
     config::Config,
     device::Device,
-    follower,
-    freeze::{mount_point, stack_on},
+    follower::FOLDER,
+    freeze::stack_on,
     in_hand, output,
-    system::{block_folder, kernel_log, run, same},
-    target::{Kind, Target},
+    system::{block_folder, kernel_log, run},
 };
 use anyhow::{Context, Result};
 use clap::Subcommand;
 use std::{
-    fs,
+    env, fs,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     process,
 };
-
-/// The file systems that udisks is to mount through `mount.optiblk`, and whether each needs to be given an owner.
-const FILE_SYSTEMS: [(&str, bool); 8] = [
-    ("BTRFS", false),
-    ("EXFAT", true),
-    ("EXT2", false),
-    ("EXT3", false),
-    ("EXT4", false),
-    ("UDF", true),
-    ("VFAT", true),
-    ("XFS", false),
-];
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -46,8 +40,11 @@ pub(crate) enum Command {
 
 impl Command {
     pub(crate) fn run(self) -> Result<()> {
+        env::set_var(lock::JOB_VARIABLE, "1");
         let result = match self {
-            Self::Properties { drive } => return output::print(drive_properties(&drive)?),
+            Self::Properties { drive } => {
+                return output::print(properties::drive_properties(&drive)?)
+            }
             Self::Insert { drive } => insert(&drive),
             Self::Eject { device } => eject(&device),
         };
@@ -62,76 +59,16 @@ fn is_enabled() -> bool {
     Config::load().is_ok_and(|config| config.desktop)
 }
 
-/// Says whether desktops are to get the discs of a `drive`, and who acts on its eject button. udev's own rule
-/// would unlock the door and eject, with no regard for buffered writes.
-fn drive_properties(drive: &Path) -> Result<String> {
-    let is_enabled = is_enabled();
-    let button = match Device::find(drive)? {
-        Some(_) if is_enabled => "optiblk",
-        Some(device) if device.is_writing()? => "nobody",
-        _ => "udev",
-    };
-
-    Ok(format!(
-        "OPTIBLK_DESKTOP={}\nOPTIBLK_BUTTON={button}",
-        u8::from(is_enabled)
-    ))
-}
-
-/// The properties with which udisks lets the user at the screen mount the device that is attached to `target`.
-pub(crate) fn device_properties(target: &Path) -> Vec<String> {
-    if !is_enabled() || !Target::new(target).is_ok_and(|target| target.kind == Kind::Optical) {
-        return Vec::new();
-    }
-    let mut properties = vec!["OPTIBLK_BUTTON=optiblk".into(), "UDISKS_SYSTEM=0".into()];
-
-    for (name, needs_owner) in FILE_SYSTEMS {
-        properties.push(format!("UDISKS_MOUNT_OPTIONS_{name}_DRIVERS=optiblk"));
-        if needs_owner {
-            properties.extend(["DEFAULTS", "ALLOW"].map(|list| {
-                format!("UDISKS_MOUNT_OPTIONS_{name}:OPTIBLK_{list}=uid=$UID,gid=$GID")
-            }));
-        }
-    }
-    properties
-}
-
-/// The file that exists for a device that was attached for the desktop, and not on a user's request.
-fn marker(node: &Path) -> PathBuf {
-    Path::new(follower::FOLDER)
+/// A file that lasts until the next boot, for a drive or a device and one `purpose`.
+fn run_file(node: &Path, purpose: &str) -> PathBuf {
+    Path::new(FOLDER)
         .join(node.file_name().unwrap_or_default())
-        .with_extension("desktop")
+        .with_extension(purpose)
 }
 
-/// Removes the marker of a device that has been detached, or whose number has been given out again.
-pub(crate) fn remove_marker(node: &Path) {
-    let _ = fs::remove_file(marker(node));
-}
-
-fn insert(drive: &Path) -> Result<()> {
-    if Device::find(drive)?.is_some() {
-        return Ok(());
-    }
-    let (device, _) = attach::Command::with_defaults(drive).attach()?;
-
-    fs::create_dir_all(follower::FOLDER)?;
-    Ok(fs::write(marker(&device.node), "")?)
-}
-
-/// The device that `path` is or holds, if it was attached for the desktop and nobody has mounted or unlocked it.
-pub(crate) fn idle_device(path: &Path) -> Result<Option<Device>> {
-    let is_idle = |node: &PathBuf| mount_point(node).is_none() && mapping_name(node).is_none();
-
-    Ok(Device::find(path)?.filter(|device| {
-        marker(&device.node).exists() && stack_on(&device.node).iter().all(is_idle)
-    }))
-}
-
-/// Detaches the [`idle_device`] of a `drive` that a command needs for itself.
-pub(crate) fn release(drive: &Path) -> Result<()> {
-    idle_device(drive)?
-        .filter(|device| !same(&device.node, drive))
-        .map_or(Ok(()), Device::detach_and_protect)
+/// This goes by the source's name, since a mount of btrfs does not have its device's number.
+fn is_mounted(node: &Path) -> bool {
+    run(process::Command::new("findmnt").arg("--source").arg(node)).is_ok()
 }
 
 /// The name of a device-mapper device, such as an unlocked LUKS volume.
@@ -146,13 +83,34 @@ fn mapping_name(node: &Path) -> Option<String> {
     )
 }
 
+fn insert(drive: &Path) -> Result<()> {
+    if Device::find(drive)?.is_some() {
+        return Ok(());
+    }
+    let _lock = lock::for_inserting(drive)?;
+    let udevadm = |words: [&str; 2]| run(process::Command::new("udevadm").args(words));
+
+    // A command that was waited for may have attached the disc, or changed it. Events of other devices may outlast the timeout.
+    let _ = udevadm(["settle", "--timeout=10"]);
+    let properties = udevadm(["info", &drive.to_string_lossy()])?;
+
+    if Device::find(drive)?.is_some()
+        || !properties
+            .lines()
+            .any(|line| line == "E: OPTIBLK_DESKTOP=1")
+    {
+        return Ok(());
+    }
+    waiting::add_marker(&attach::Command::unasked(drive).attach()?.0)
+}
+
 /// The disc stays in after any failure, since a tray that does not open is the only sign that the user gets.
 fn eject(path: &Path) -> Result<()> {
     let drive = Device::target_of(path)?;
-    let devices = Device::on(&drive)?;
+    let (lock, devices) = (lock::for_ejecting(&drive)?, Device::on(&drive)?);
 
-    // The handler of an earlier press has the drive.
-    if devices.is_empty() {
+    // The job of an earlier press has the drive, or has had it.
+    if lock.is_none() || devices.is_empty() {
         return Ok(());
     }
     // The present comes last, because its parity can be added only when no point is attached.
@@ -169,9 +127,9 @@ fn eject(path: &Path) -> Result<()> {
 /// Unmounts and locks all that is on a device, and detaches the device.
 fn take_down(device: Device, drive: &Path) -> Result<()> {
     for node in stack_on(&device.node) {
-        while let Some(folder) = mount_point(&node) {
+        while is_mounted(&node) {
             // The error has umount's own words, for the kernel's log.
-            run(process::Command::new("umount").arg("--").arg(folder))?;
+            run(process::Command::new("umount").arg("--").arg(&node))?;
         }
         if let Some(name) = mapping_name(&node) {
             run(process::Command::new("cryptsetup").args(["close", "--", &name]))?;
@@ -181,5 +139,5 @@ fn take_down(device: Device, drive: &Path) -> Result<()> {
     Device::on(drive)?
         .into_iter()
         .find(|left| left.node == device.node)
-        .map_or(Ok(()), Device::detach_and_protect)
+        .map_or(Ok(()), detach)
 }

@@ -95,6 +95,19 @@ impl Device {
         Ok(Self::on(path)?.into_iter().next())
     }
 
+    /// Fails if `path` is or holds a device, since the `command` needs its disc detached.
+    pub(crate) fn refuse_attached(path: &Path, command: &str) -> Result<()> {
+        desktop::release(path)?;
+        if let Some(device) = Self::find(path)? {
+            bail!(
+                "it is in use: unmount and detach {}, and then {command} {}",
+                device.node.display(),
+                device.target().display()
+            );
+        }
+        Ok(())
+    }
+
     /// The device that is the block device with this `number`, or lies below that one.
     pub(crate) fn below(number: u64) -> Result<Option<Self>> {
         let has_number =

@@ -91,16 +91,16 @@ pub(crate) fn detach(path: &Path) -> Result<()> {
     if is_folder && Device::find(&rest)?.is_none_or(|device| device.node != rest) {
         return Ok(());
     }
-    Device::at(&rest)?.detach_and_protect()
+    desktop::detach(Device::at(&rest)?)
 }
 
 pub(crate) fn eject(path: &Path) -> Result<()> {
     let mut path = unmount(path)?;
 
     // The desktop gets a new device for the next disc.
-    if let Some(device) = desktop::idle_device(&path)? {
+    if let Some(device) = desktop::waiting_device(&path)? {
         path = device.target();
-        device.detach_and_protect()?;
+        desktop::detach(device)?;
     }
     if !path.exists() || Device::find(&path)?.is_some() {
         return Device::at(&path)?.eject();

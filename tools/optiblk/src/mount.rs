@@ -127,7 +127,7 @@ impl Mount {
         let mut options = Options::parse(&self.options.join(","));
         let subtype = self.type_.as_deref().and_then(|name| name.split_once('.'));
         options.fs_type = options.fs_type.or(subtype.map(|(_, name)| name.into()));
-        let idle = desktop::idle_device(&self.target)?;
+        let idle = desktop::device_to_mount(&self.target)?;
         let attach = options.attach(&idle.as_ref().map_or(self.target.clone(), Device::target))?;
 
         ensure!(

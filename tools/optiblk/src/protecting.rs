@@ -130,6 +130,8 @@ fn open<'d>(
 
 fn protect_new_writes(path: &Path) -> Result<Vec<Report>> {
     let target = Target::new(path)?;
+    // The detach has unlocked the door, and the user may be waiting at the button.
+    let _door = target.lock_door();
     let status =
         Archive::open(target.open_to_read()?, &Options::with_smallest_buffer())?.log_status();
     let Some((status, request)) =

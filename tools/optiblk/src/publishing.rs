@@ -61,13 +61,7 @@ pub(crate) fn publish_target(
     ending: &dyn Fn(&Superblock) -> Ending,
     force: bool,
 ) -> Result<Report> {
-    if let Some(device) = Device::find(path)? {
-        bail!(
-            "it is in use: unmount and detach {}, and then publish {}",
-            device.node.display(),
-            device.target().display()
-        );
-    }
+    Device::refuse_attached(path, "publish")?;
     let target = Target::new(path)?;
 
     match target.kind {

@@ -3,7 +3,7 @@
 //! `optiblk revert`.
 
 use crate::{device::Device, output, point, target::Target};
-use anyhow::{bail, Context, Result};
+use anyhow::{Context, Result};
 use optiblk::Process;
 use optiblk_core::ops::revert::revert;
 use std::path::Path;
@@ -11,13 +11,7 @@ use std::path::Path;
 pub(crate) fn run(path: &Path, point: &str, force: bool) -> Result<()> {
     let name = path.display();
     let work = || -> Result<_> {
-        if let Some(device) = Device::find(path)? {
-            bail!(
-                "it is in use: unmount and detach {}, and then revert {}",
-                device.node.display(),
-                device.target().display()
-            );
-        }
+        Device::refuse_attached(path, "revert")?;
         let (target, origin) = (Target::new(path)?, point::number(point, path)?);
         let mut drive = target.open(true)?;
         let number = output::spin(format!("reverting {name}"), || {

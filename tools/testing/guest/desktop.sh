@@ -7,7 +7,8 @@
 # desktop on|off: gives udev our rules and that setting, until the test ends.
 desktop() {
 	echo "desktop = $1" >optiblk.conf
-	with_rules "ENV{OPTIBLK_CONFIG}=\"$PWD/optiblk.conf\""
+	export OPTIBLK_CONFIG=$PWD/optiblk.conf
+	with_rules "ENV{OPTIBLK_CONFIG}=\"$OPTIBLK_CONFIG\""
 }
 
 is_offered() { compgen -G '/run/optiblk/*.desktop'; }
@@ -16,6 +17,7 @@ is_offered() { compgen -G '/run/optiblk/*.desktop'; }
 insert() {
 	optiblk null load "$drive" disc.img
 	eventually 60 is_offered
+	settle
 	dev=$(member device optiblk status "$drive" --json)
 }
 
@@ -41,6 +43,8 @@ test_a_disc_that_is_put_in_is_offered_and_the_button_saves_protects_and_ejects_i
 	optiblk null press "$drive"
 	eventually 60 logged "$drive is not ejected.*busy"
 	exec 3<&-
+	# While one press is handled, udev's own rule must not act on another.
+	flock "/run/optiblk/${drive##*/}.eject" optiblk desktop properties "$drive" | grep OPTIBLK_BUTTON=nobody
 	optiblk null press "$drive"
 	eventually 120 is_ejected
 	nothing_attached
@@ -65,8 +69,47 @@ test_a_published_disc_is_offered_in_the_place_of_its_udf_volume_and_yields_to_co
 	is verify false
 	umount mnt
 	insert
+	optiblk publish "$drive"
+	insert
 	optiblk eject "$drive"
 	nothing_attached
+	# A command that is typed at once meets the attach at any of its steps.
+	optiblk null load "$drive" disc.img
+	optiblk check "$drive"
+	flock "/run/optiblk/${drive##*/}.use" true
+}
+
+test_a_crashed_disc_without_parity_is_not_written_by_being_put_in_read_and_ejected() {
+	local written
+	mounted_disc bd-r 64M ext4 --parity 10%
+	noise 1M file
+	cp file mnt
+	sync mnt/file
+	optiblk null fault "$drive" power-cut
+	umount mnt || true
+	written=$(drive_stat sectors_written)
+	desktop on
+	insert
+	optiblk check "$drive"
+	insert
+	mount -r -t optiblk "$dev" mnt
+	cmp file mnt/file
+	umount mnt
+	insert
+	optiblk null press "$drive"
+	eventually 120 is_ejected
+	equal "$(drive_stat sectors_written)" "$written"
+}
+
+test_udisks_can_mount_a_device_that_was_attached_by_hand() {
+	drive_with dvd+r --size 64M
+	optiblk format "$drive" --mkfs ext4
+	desktop on
+	dev=$(optiblk attach "$drive")
+	mkdir mnt
+	refused 'attached already' mount -t optiblk "$drive" mnt
+	mount -t optiblk "$dev" mnt
+	equal "$(findmnt -no SOURCE mnt)" "$dev"
 }
 
 test_the_button_reaches_a_server_and_luks_that_was_opened_by_hand() {

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     base::{host::Host, time::Duration},
-    device::{DriveError, Result},
+    device::{sense::UNIT_ATTENTION, DriveError, Result},
 };
 
 /// The pause between two polls of a disc that is spinning up.
@@ -98,9 +98,11 @@ impl<H: Host, T: Transport> Tray<H, T> {
         let mut reply = [0; 8];
         let asked = self
             .mmc
-            .command_unless(&CDB, Data::In(&mut reply), QUERY_TIMEOUT, |_| true);
+            .command_unless(&CDB, Data::In(&mut reply), QUERY_TIMEOUT, |sense| {
+                sense.key != UNIT_ATTENTION
+            });
 
-        if asked.is_err() {
+        if asked.is_err_and(|error| !matches!(error, DriveError::Busy | DriveError::Reset)) {
             self.button = ButtonWatch::Ended;
         }
         // The top bit of the class says that there is no event.

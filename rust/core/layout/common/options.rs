@@ -30,6 +30,8 @@ pub struct Options {
     pub salvage: bool,
     /// Write to a volume whose end is unreadable, which gives up for good what lies there.
     pub accept_loss: bool,
+    /// Write nothing until the user writes or marks: no repair, no certification and no closing record.
+    pub postpone_upkeep: bool,
     /// Go on with the tool's own work on a log: write into a reserved parity area, or to an unfinished copy.
     pub continues_work: bool,
     /// Show a `log` volume as it was at this point. The disc is then never written.
@@ -58,6 +60,7 @@ impl Default for Options {
             verify: true,
             salvage: false,
             accept_loss: false,
+            postpone_upkeep: false,
             continues_work: false,
             at: None,
             only: None,

@@ -39,6 +39,9 @@ pub(crate) struct Choices {
     /// Write to a disc whose end is unreadable; the changes that were recorded there are lost for good
     #[arg(long, conflicts_with_all = ["read_only", "volatile", "salvage", "at"])]
     pub(super) accept_loss: bool,
+    /// Write nothing to the disc, not even a repair after a power cut, until something is written to the device
+    #[arg(long, conflicts_with = "accept_loss")]
+    pub(super) postpone_upkeep: bool,
     /// The size of the write buffer, from 1M to 256M [default: 32M]
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     pub(super) buffer: Option<u64>,
@@ -154,6 +157,7 @@ impl Choices {
             verify: self.verify,
             salvage: self.salvage,
             accept_loss: self.accept_loss,
+            postpone_upkeep: self.postpone_upkeep,
             at,
             buffer_sectors: buffer.transpose()?.unwrap_or(usual.buffer_sectors),
             memory: system::memory() / 2,
@@ -188,6 +192,7 @@ impl Choices {
             ("volatile", self.volatile),
             ("salvage", self.salvage),
             ("accept-loss", self.accept_loss),
+            ("postpone-upkeep", self.postpone_upkeep),
             ("log-commands", self.log_commands),
             ("verify=off", !self.verify),
             ("no-cache", self.cache.is_none()),
@@ -253,11 +258,14 @@ impl Choices {
         for (attribute, on) in switches {
             item.set(attribute, if on { "1" } else { "0" })?;
         }
-        if self.accept_loss {
-            item.set("accept_loss", "1")?;
-        }
-        if self.log_commands {
-            item.set("log_commands", "1")?;
+        // These are set only on request, since a module that is still loaded after an upgrade may lack them.
+        let rare = [
+            ("accept_loss", self.accept_loss),
+            ("log_commands", self.log_commands),
+            ("postpone_upkeep", self.postpone_upkeep),
+        ];
+        for (attribute, _) in rare.into_iter().filter(|&(_, on)| on) {
+            item.set(attribute, "1")?;
         }
         if let Some(number) = at {
             item.set("at", number.to_string())?;

@@ -302,7 +302,7 @@ impl DriveHost {
             .and_then(|(worker, _)| worker.spot_check())
             == Some(false)
         {
-            (self.log)("the cache held other data than the disc, and has dropped it; earlier reads may have been wrong");
+            (self.log)("the cache held other data than the disc, and no longer serves it; earlier reads may have been wrong");
         }
     }
 

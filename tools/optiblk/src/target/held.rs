@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A target that a server keeps for its whole life, across changes of disc.
+//! Keeping hold of a target: a server does so for its whole life, across changes of disc, and a command by the door.
 
 use super::{drives, explain, Kind, Target};
 use anyhow::{ensure, Result};
@@ -16,7 +16,26 @@ pub(crate) struct Held {
     is_writable: bool,
 }
 
+/// Keeps a drive's door locked until this is dropped.
+pub(crate) struct DoorLock(Tray<Process, drives::Ioctl>);
+
+impl Drop for DoorLock {
+    fn drop(&mut self) {
+        let _ = self.0.lock(false);
+    }
+}
+
 impl Target {
+    /// Locks the door for work that opens the drive several times. Returns `None` if there is no door that can be locked.
+    pub(crate) fn lock_door(&self) -> Option<DoorLock> {
+        let file = (self.kind == Kind::Optical)
+            .then(|| self.open_file(false, false))?
+            .ok()?;
+        let mut tray = Tray::new(drives::Ioctl::new(file, self.max_sectors()).ok()?);
+
+        tray.lock(true).ok().map(|()| DoorLock(tray))
+    }
+
     /// Opens the target for a server. One that may `write` has it alone, and any others can share it.
     pub(crate) fn hold(self, write: bool) -> Result<Held> {
         let is_writable = write

@@ -5,14 +5,14 @@
 use super::{
     attach,
     cuts::{recover, survives},
-    filled, kinds, options, Conforming, SECTORS,
+    filled, kinds, options, reattach, Conforming, SECTORS,
 };
 use optiblk_core::{
     base::{host::Host, units::Sectors},
     layout::common::Options,
 };
 use optiblk_testing::{
-    first_seed, pattern, workload, Model, Player, TestEngine, TestHost, TestRequest,
+    first_seed, pattern, workload, Model, Op, Player, TestEngine, TestHost, TestRequest,
 };
 use std::{cell::RefCell, ops::Range, rc::Rc};
 
@@ -20,7 +20,39 @@ for_each_layout!(
     a_cut_among_queued_requests_loses_nothing_acknowledged,
     a_cut_while_allocations_fail_loses_nothing_acknowledged,
     a_cut_during_an_attach_changes_nothing,
+    postponed_upkeep_leaves_a_crashed_disc_as_it_is_until_the_first_write,
 );
+
+fn postponed_upkeep_leaves_a_crashed_disc_as_it_is_until_the_first_write<L: Conforming>() {
+    let postponed = Options {
+        postpone_upkeep: true,
+        ..options()
+    };
+
+    for kind in kinds::<L>() {
+        let (rig, mut model) = filled::<L>(kind);
+        let mut volume = attach::<L>(&rig).unwrap();
+
+        model
+            .run(&mut volume, &[Op::Write(3, 5), Op::Flush])
+            .unwrap();
+        drop(volume);
+        rig.power_cycle();
+        let written = rig.stats().sectors_written;
+        let mut volume = Player::<L>::open(&rig, &postponed).unwrap();
+
+        model.check(&mut volume);
+        volume.flush().unwrap();
+        volume.idle(100).unwrap();
+        volume.close().unwrap();
+        assert_eq!(rig.stats().sectors_written, written, "{kind:?}");
+
+        let mut volume = Player::<L>::open(&rig, &postponed).unwrap();
+
+        model.run(&mut volume, &[Op::Write(90, 40)]).unwrap();
+        reattach(&rig, volume, &model);
+    }
+}
 
 /// The most requests that are in flight at once.
 const DEPTH: usize = 8;
