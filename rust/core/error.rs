@@ -231,8 +231,8 @@ impl fmt::Display for Error {
             }
             Self::UnfinishedCopy => f.write_str("copying was interrupted; run the same 'optiblk copy' again"),
             Self::NotSealed => f.write_str(
-                "this drive shows only the disc's first session; use a drive that can write the disc. After \
-                 'optiblk publish' there, or 'optiblk seal', which ends all writing, this drive can read it too",
+                "this drive shows only the disc's first session; use a drive that can write the disc. To read it here \
+                 too, run 'optiblk publish' there, or run 'optiblk seal', which ends all writing",
             ),
             Self::Sealed => f.write_str("the disc is sealed"),
             Self::NoReadBack => f.write_str("this drive cannot read back an open track, which the log layout needs; format the disc in another drive, with --force"),

@@ -22,11 +22,19 @@ pub enum DamagedSamples {
 
 impl fmt::Display for DamagedSamples {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("some of the sectors that identify the disc cannot be read")?;
         f.write_str(match self {
-            Self::NotTrusted => ", so it is read uncached; if the whole disc is in the cache, the option trust-damaged serves it from there",
-            Self::Unmatched => ", and the others do not match exactly one disc that is wholly in the cache, so it is read uncached",
-            Self::Matched => ", and the others match one disc in the cache; copy its files while the cache has them",
+            Self::NotTrusted => {
+                "the disc cannot be identified, since some of its sample sectors cannot be read, and is read uncached; \
+                 if the whole disc is in the cache, the option trust-damaged serves it from there"
+            }
+            Self::Unmatched => {
+                "the disc cannot be identified, and is read uncached; some of its sample sectors cannot be read, and \
+                 the rest of it does not match exactly one disc that is wholly in the cache"
+            }
+            Self::Matched => {
+                "some of the disc's sample sectors cannot be read, and the others match one disc in the cache; copy \
+                 its files while the cache has them"
+            }
         })
     }
 }
