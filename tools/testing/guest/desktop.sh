@@ -101,6 +101,33 @@ test_a_crashed_disc_without_parity_is_not_written_by_being_put_in_read_and_eject
 	equal "$(drive_stat sectors_written)" "$written"
 }
 
+test_without_the_module_a_server_offers_the_disc_and_a_user_fills_it_to_the_end() {
+	local number status=0
+	drive_with bd-r --size 64M
+	optiblk format "$drive" --mkfs ext4 --parity 10% --owner nobody
+	rmmod optiblk
+	desktop on
+	insert
+	equal "${dev%%[0-9]*} $(property "$dev" UDISKS_SYSTEM)" '/dev/nbd 0'
+	mkdir mnt photos
+	for number in {1..50}; do
+		noise 1M "photos/$number"
+	done
+	mount -t optiblk -o nosuid,nodev "$dev" mnt
+	setpriv --reuid 65534 --regid 65534 --clear-groups cp -r photos mnt 2>said || status=$?
+	equal $status 1
+	optiblk null press "$drive"
+	eventually 120 is_ejected
+
+	insert
+	is uncovered_bytes 0
+	mount_disc -r
+	holds "$(grep -c 'No space left' said) < 30"
+	for number in {1..50}; do
+		grep -q "photos/$number': No space left" said || cmp "photos/$number" "mnt/photos/$number"
+	done
+}
+
 test_udisks_can_mount_a_device_that_was_attached_by_hand() {
 	drive_with dvd+r --size 64M
 	optiblk format "$drive" --mkfs ext4
