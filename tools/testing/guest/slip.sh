@@ -104,24 +104,30 @@ test_ext4_works_where_overwrites_are_relocated() {
 }
 
 test_a_power_cut_burns_nothing_twice() {
-	local media
+	local media commands collided
 	noise 1M flushed
 	# The cut has to come before its map entry, and 3 MiB take only 26 commands on a BD-R.
 	noise 8M lost
 	noise 3M other
 	for media in worm bd-r-rrm; do
-		flawed "$media"
-		store flushed conv=fsync
-		optiblk null fault "$drive" power-cut --after 25
-		refused 'error' store lost seek=1 conv=fsync
-		reattach_after_cut
-		store other seek=1 conv=fsync
-		reattach
-		stored flushed
-		stored other $((1 << 20))
-		holds "$(field collided_sectors) > 0"
-		optiblk detach "$dev"
-		equal "$(drive_stat violations)" 0
+		# On a slow kernel, polls and checks of the disc can use up these commands before any data is burned.
+		# A later cut is then tried, since the test needs a collision.
+		for commands in 25 45 65; do
+			flawed "$media"
+			store flushed conv=fsync
+			optiblk null fault "$drive" power-cut --after $commands
+			refused 'error' store lost seek=1 conv=fsync
+			reattach_after_cut
+			store other seek=1 conv=fsync
+			reattach
+			stored flushed
+			stored other $((1 << 20))
+			collided=$(field collided_sectors)
+			optiblk detach "$dev"
+			equal "$(drive_stat violations)" 0
+			((collided == 0)) || break
+		done
+		holds "$collided > 0"
 	done
 }
 
