@@ -41,8 +41,8 @@ impl Command {
         }
     }
 
-    /// Attaches a disc that nobody has asked for yet, with the configured cache.
-    pub(crate) fn unasked(target: &Path) -> Self {
+    /// Attaches a disc that was just inserted, with the configured cache and without writing to the disc.
+    pub(crate) fn for_desktop(target: &Path) -> Self {
         let mut this = Self::uncached(target, None);
 
         (this.choices.no_cache, this.choices.postpone_upkeep) = (false, true);

@@ -18,6 +18,7 @@ use crate::{
     freeze::stack_on,
     in_hand, output,
     system::{block_folder, kernel_log, run},
+    target::{Kind, Target},
 };
 use anyhow::{Context, Result};
 use clap::Subcommand;
@@ -54,9 +55,15 @@ impl Command {
     }
 }
 
-/// A mistake in the configuration must not cost a device its links. The next attach reports the mistake.
+/// Whether the configuration has `desktop = on`. An invalid file counts as off, because a failure here would keep
+/// udev from making the device's links. The next attach reports the mistake.
 fn is_enabled() -> bool {
     Config::load().is_ok_and(|config| config.desktop)
+}
+
+/// Whether the setting is on, and `path` is an optical drive.
+fn is_desktop_drive(path: &Path) -> bool {
+    is_enabled() && Target::new(path).is_ok_and(|target| target.kind == Kind::Optical)
 }
 
 /// A file that lasts until the next boot, for a drive or a device and one `purpose`.
@@ -66,7 +73,8 @@ fn run_file(node: &Path, purpose: &str) -> PathBuf {
         .with_extension(purpose)
 }
 
-/// This goes by the source's name, since a mount of btrfs does not have its device's number.
+/// Whether the device is mounted anywhere. Mounts are matched by their source's name,
+/// since a mount of btrfs does not have its device's number.
 fn is_mounted(node: &Path) -> bool {
     run(process::Command::new("findmnt").arg("--source").arg(node)).is_ok()
 }
@@ -101,15 +109,16 @@ fn insert(drive: &Path) -> Result<()> {
     {
         return Ok(());
     }
-    waiting::add_marker(&attach::Command::unasked(drive).attach()?.0)
+    waiting::add_marker(&attach::Command::for_desktop(drive).attach()?.0)
 }
 
-/// The disc stays in after any failure, since a tray that does not open is the only sign that the user gets.
+/// Handles a press of the button. The disc stays in after any failure,
+/// since a tray that does not open is the only sign that the user gets.
 fn eject(path: &Path) -> Result<()> {
     let drive = Device::target_of(path)?;
     let (lock, devices) = (lock::for_ejecting(&drive)?, Device::on(&drive)?);
 
-    // The job of an earlier press has the drive, or has had it.
+    // An earlier press is being handled, or has already detached everything.
     if lock.is_none() || devices.is_empty() {
         return Ok(());
     }

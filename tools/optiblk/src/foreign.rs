@@ -153,9 +153,7 @@ pub(crate) fn last_udf_session_in(image: &File) -> u64 {
 
     near_last_partition
         .filter(is_session)
-        .chain([start])
-        .max()
-        .unwrap_or(start)
+        .fold(start, u32::max)
         .into()
 }
 

@@ -2,11 +2,8 @@
 
 //! What the udev rules are told about drives and devices.
 
-use super::{is_enabled, lock};
-use crate::{
-    device::Device,
-    target::{Kind, Target},
-};
+use super::{is_desktop_drive, is_enabled, lock};
+use crate::device::Device;
 use anyhow::Result;
 use std::path::Path;
 
@@ -41,7 +38,7 @@ pub(super) fn drive_properties(drive: &Path) -> Result<String> {
 
 /// The properties with which udisks lets the user at the screen mount the device that is attached to `target`.
 pub(crate) fn device_properties(target: &Path) -> Vec<String> {
-    if !is_enabled() || !Target::new(target).is_ok_and(|target| target.kind == Kind::Optical) {
+    if !is_desktop_drive(target) {
         return Vec::new();
     }
     let mut properties = vec!["OPTIBLK_BUTTON=optiblk".into(), "UDISKS_SYSTEM=0".into()];

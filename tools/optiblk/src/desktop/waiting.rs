@@ -2,14 +2,8 @@
 
 //! Devices that were attached for the desktop, and wait for a user to mount them. They yield to any command.
 
-use super::{is_enabled, is_mounted, lock, mapping_name, run_file};
-use crate::{
-    device::Device,
-    freeze::stack_on,
-    status::Report,
-    system::same,
-    target::{Kind, Target},
-};
+use super::{is_desktop_drive, is_enabled, is_mounted, lock, mapping_name, run_file};
+use crate::{device::Device, freeze::stack_on, status::Report, system::same};
 use anyhow::Result;
 use std::{
     fs,
@@ -43,12 +37,9 @@ fn is_idle(device: &Device) -> bool {
         .all(|node| !is_mounted(node) && mapping_name(node).is_none())
 }
 
-/// The waiting device that `path` is or holds.
+/// The waiting device that `path` is or holds. For a drive, this also takes [`lock::for_command`].
 pub(crate) fn waiting_device(path: &Path) -> Result<Option<Device>> {
-    if is_enabled()
-        && rustix::process::geteuid().is_root()
-        && Target::new(path).is_ok_and(|target| target.kind == Kind::Optical)
-    {
+    if rustix::process::geteuid().is_root() && is_desktop_drive(path) {
         lock::for_command(path)?;
     }
     Ok(Device::find(path)?.filter(|device| marker(&device.node).exists() && is_idle(device)))
@@ -66,10 +57,10 @@ pub(crate) fn device_to_mount(path: &Path) -> Result<Option<Device>> {
 /// Detaches any device, and adds parity unless the device has only waited. A disc that was merely put in may be
 /// about to be rescued, and must stay as it is.
 pub(crate) fn detach(device: Device) -> Result<()> {
-    if fs::read_to_string(marker(&device.node)).ok() == Some(written_bytes(&device)?) {
-        return device.detach();
+    match fs::read_to_string(marker(&device.node)) {
+        Ok(at_attach) if at_attach == written_bytes(&device)? => device.detach(),
+        _ => device.detach_and_protect(),
     }
-    device.detach_and_protect()
 }
 
 /// Detaches the [`waiting_device`] of a `drive` that a command needs for itself.
